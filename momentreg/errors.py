@@ -1,0 +1,122 @@
+"""Errors and warnings, and the checks of user input that every layer shares."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Collection, Iterable
+from typing import Any
+
+
+class MomentRegError(Exception):
+    """Base class of every error that momentreg raises."""
+
+
+class FormulaError(MomentRegError, ValueError):
+    """A formula cannot be read, or names something that does not exist."""
+
+
+class DataError(MomentRegError, ValueError):
+    """The data cannot be used as they are."""
+
+
+class OptionError(MomentRegError, ValueError):
+    """An argument has a name or a value that is not valid."""
+
+
+class NotApplicableError(MomentRegError):
+    """A method, test or result does not exist for this kind of model or fit."""
+
+
+class IdentificationError(MomentRegError):
+    """The moments do not determine the parameters or the weight matrix."""
+
+
+class ConvergenceError(MomentRegError):
+    """A solver did not reach a verified optimum.
+
+    Attributes
+    ----------
+    params : pandas.Series or None
+        The last iterate.
+    """
+
+    def __init__(self, message: str, params: Any = None) -> None:
+        super().__init__(message)
+        self.params = params
+
+
+class MomentRegWarning(UserWarning):
+    """Base class of every warning that momentreg gives."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first line outside the package."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, MomentRegWarning, stacklevel=level)
+
+
+def listing(names: Iterable[Any], most: int = 8) -> str:
+    """Join names for a message, cutting a long list short."""
+    shown = [str(name) for name in names]
+    more = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more
+
+
+def suggestion(name: Any, valid: Iterable[Any]) -> str:
+    """A sentence that gives the nearest valid name, or else the valid names."""
+    lowered = {str(item).lower(): str(item) for item in valid}
+    close = difflib.get_close_matches(str(name).lower(), lowered, n=1, cutoff=0.5)
+    if close:
+        return f"Did you mean {lowered[close[0]]!r}?"
+    return f"Valid names: {listing(lowered.values(), 25)}." if lowered else "There are none."
+
+
+def choice(value: Any, valid: Collection[str], what: str) -> str:
+    """Return the member of ``valid`` that ``value`` spells, in any letter case."""
+    for item in valid:
+        if isinstance(value, str) and value.lower() == item.lower():
+            return item
+    raise OptionError(f"Unknown {what} {value!r}. {suggestion(value, valid)}")
+
+
+def position(name: Any, valid: list[str], what: str) -> int:
+    """Index of a parameter, instrument or term; spaces in the name do not matter."""
+    if name in valid:
+        return valid.index(name)
+    squeezed = [item.replace(" ", "") for item in valid]
+    if isinstance(name, str) and name.replace(" ", "") in squeezed:
+        return squeezed.index(name.replace(" ", ""))
+    raise OptionError(f"Unknown {what} {name!r}. {suggestion(name, valid)}")
+
+
+def number(value: Any, name: str, low: float = -math.inf, high: float = math.inf) -> float:
+    """Check that ``value`` is a real number strictly between the limits."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise OptionError(f"{name} must be a number, not {value!r}.")
+    if not low < float(value) < high:
+        raise OptionError(f"{name} must lie strictly between {low:g} and {high:g}; got {value}.")
+    return float(value)
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    """Check that ``value`` is a whole number of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise OptionError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def flag(value: Any, name: str) -> bool:
+    """Check that ``value`` is True or False."""
+    if not any(
+        value is item or (hasattr(value, "dtype") and value == item) for item in (True, False)
+    ):
+        raise OptionError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)

@@ -1,0 +1,1 @@
+"""Factorisations, Newton solvers, blocked sums and operators on plain arrays."""

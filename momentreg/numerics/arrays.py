@@ -1,0 +1,66 @@
+"""Sums over cache-sized row blocks.
+
+Tall matrices are column-major, so that scaling their rows runs along memory.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+ALL = slice(None)
+BLOCK_ROWS = 4096
+
+
+def row_blocks(n: int, size: int = BLOCK_ROWS) -> list[slice]:
+    """Slices that cover ``n`` rows."""
+    if n <= size:
+        return [ALL]
+    return [slice(start, min(start + size, n)) for start in range(0, n, size)]
+
+
+def times(tall: Array, small: Array) -> Array:
+    """``tall @ small``, column-major."""
+    return (small.T @ tall.T).T
+
+
+def scaled(tall: Array, factor: Array) -> Array:
+    """Multiply each row, of a vector or a matrix, by its factor."""
+    return (tall.T * factor).T
+
+
+def gram(tall: Array, weight: Array) -> Array:
+    """The sum of ``weight[i]`` times the outer product of row ``i``."""
+    return (tall.T * weight) @ tall
+
+
+def stacked(rows_of: Callable[[slice], Array], blocks: Sequence[slice], n: int) -> Array:
+    """Fill one matrix block by block, so that temporaries stay small."""
+    first = rows_of(blocks[0])
+    if len(blocks) == 1:
+        return first
+    out = np.empty((n, *first.shape[1:]), order="F")
+    out[blocks[0]] = first
+    for block in blocks[1:]:
+        out[block] = rows_of(block)
+    return out
+
+
+def group_sums(values: Array, codes: Array, size: int) -> Array:
+    """Sum the rows of a vector or matrix within groups."""
+    if values.ndim == 1:
+        return np.bincount(codes, values, size)
+    out = np.empty((size, values.shape[1]), order="F")
+    for j in range(values.shape[1]):
+        out[:, j] = np.bincount(codes, values[:, j], size)
+    return out
+
+
+def reciprocal(values: Array) -> Array:
+    """``1 / values``, with zero where a value is zero."""
+    return np.divide(1.0, values, out=np.zeros(np.shape(values)), where=values != 0)

@@ -1,0 +1,62 @@
+"""Tail probabilities and quantiles from ``scipy.special``; ``scipy.stats`` is slow to import.
+
+``df_denom=None`` stands for the large-sample limit.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+
+def tail(statistic: float, df: int, df_denom: float | None = None) -> float:
+    """Upper tail of chi-squared, or of F."""
+    statistic = np.maximum(statistic, 0.0)
+    if df_denom is None:
+        return float(special.chdtrc(df, statistic))
+    return float(special.fdtrc(df, df_denom, statistic))
+
+
+def critical_chi2(alpha: float, df: int, df_denom: float | None = None) -> float:
+    """Critical value on the chi-squared scale, which is ``df`` times that of F."""
+    if df_denom is None:
+        return float(special.chdtri(df, alpha))
+    return df * float(special.fdtri(df, df_denom, 1 - alpha))
+
+
+def two_sided(ratio: Any, df_denom: float | None = None) -> Any:
+    """Two-sided p-value of a normal, or t, ratio."""
+    if df_denom is None:
+        return 2 * special.ndtr(-np.abs(ratio))
+    return 2 * special.stdtr(df_denom, -np.abs(ratio))
+
+
+def critical_ratio(alpha: float, df_denom: float | None = None) -> float:
+    """Two-sided critical value of a normal, or t, ratio."""
+    if df_denom is None:
+        return -float(special.ndtri(alpha / 2))
+    return -float(special.stdtrit(df_denom, alpha / 2))
+
+
+def conditional_lr_tail(statistic: float, strength: float, tested: int, moments: int) -> float:
+    """P-value of the conditional likelihood ratio, given the identification statistic.
+
+    With independent chi-squared A (``tested`` degrees) and B (the rest), the ratio exceeds x
+    exactly when A + B x / (x + strength) does.
+    """
+    from scipy import integrate
+
+    rest = moments - tested
+    if rest == 0 or statistic <= 0:
+        return tail(statistic, tested)
+    limit = statistic + max(strength, 0.0)
+    constant = (1 - rest / 2) * np.log(2) - special.gammaln(rest / 2)
+
+    def integrand(root: float) -> float:
+        density = np.exp(constant + special.xlogy(rest - 1, root) - root**2 / 2)
+        return density * special.chdtrc(tested, max(statistic * (1 - root**2 / limit), 0.0))
+
+    top = min(np.sqrt(limit), np.sqrt(rest) + 12)
+    return tail(limit, rest) + integrate.quad(integrand, 0, top, epsabs=1e-12, epsrel=1e-9)[0]

@@ -1,0 +1,138 @@
+"""Products with n x n kernel matrices that are never stored when n is large."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from momentreg.errors import NotApplicableError
+from momentreg.numerics.arrays import Array, group_sums, row_blocks
+from momentreg.numerics.progress import progress
+
+DENSE_ROWS = 2000
+# No entry of the low-rank kernel is further than this from the exact one.
+ENTRY_ERROR = 1e-9
+FACTOR_BYTES = 450e6
+EXACT_LIMIT = 200_000
+ORTHANT_LIMIT = 20_000
+_BLOCK_CELLS = 2**19
+_PANEL = 32
+
+
+def gaussian(left: Array, right: Array) -> Array:
+    """``exp(-|a - b|^2)`` for each pair of rows."""
+    out = (2 * left) @ right.T
+    out -= (left**2).sum(axis=1)[:, None]
+    out -= (right**2).sum(axis=1)
+    return np.exp(out, out=out)
+
+
+def _blockwise(rows_of: Callable[[slice], Array], n: int, values: Array) -> Array:
+    """Multiply by a square matrix that is produced a few rows at a time."""
+    out = np.empty((n, *values.shape[1:]))
+    blocks = row_blocks(n, max(16, _BLOCK_CELLS // n))
+    with progress(len(blocks), "kernel") as advance:
+        for block in blocks:
+            out[block] = rows_of(block) @ values
+            advance(1)
+    return out
+
+
+class GaussianKernel:
+    """The matrix ``exp(-|z_i - z_j|^2)``, with tied rows merged.
+
+    It is stored when small, replaced by a pivoted Cholesky factor when that is short, and
+    otherwise recomputed in row blocks for each product.
+    """
+
+    def __init__(self, points: Array) -> None:
+        self.points, codes = np.unique(points - points.mean(axis=0), axis=0, return_inverse=True)
+        self.codes = codes.ravel()
+        self.dense: Array | None = None
+        self.panels: list[Array] | None = None
+        size = len(self.points)
+        if size <= DENSE_ROWS:
+            self.dense = gaussian(self.points, self.points)
+            return
+        self.panels = self._factor()
+        if self.panels is None and size > EXACT_LIMIT:
+            raise NotApplicableError(
+                f"The kernel of these conditioning variables has no short factor, and exact "
+                f"products are limited to {EXACT_LIMIT:,} distinct rows; there are {size:,}. "
+                "Condition on fewer variables, or use method='gmm' on the spline basis."
+            )
+
+    def __getstate__(self) -> dict[str, object]:
+        # The stored matrix is far larger than the points that give it.
+        return {**self.__dict__, "dense": None}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self.__dict__.update(state)
+        if len(self.points) <= DENSE_ROWS:
+            self.dense = gaussian(self.points, self.points)
+
+    def _factor(self) -> list[Array] | None:
+        """Rows of L' with K ~ LL'. The largest residual diagonal bounds every entry's error."""
+        size = len(self.points)
+        budget = FACTOR_BYTES if size <= EXACT_LIMIT else 8 * size * 500
+        longest = int(min(budget / (8 * size), size / 4, 800))
+        rest = np.ones(size)
+        panels: list[Array] = []
+        with progress(longest, "kernel factor") as advance:
+            for rank in range(longest):
+                pivot = int(rest.argmax())
+                if rest[pivot] < ENTRY_ERROR:
+                    return panels
+                if rank % _PANEL == 0:
+                    panels.append(np.zeros((_PANEL, size)))
+                column = gaussian(self.points[[pivot]], self.points)[0]
+                for panel in panels:
+                    column -= panel[:, pivot].copy() @ panel
+                column /= np.sqrt(rest[pivot])
+                panels[-1][rank % _PANEL] = column
+                rest -= column**2
+                advance(1)
+        return None
+
+    def __matmul__(self, values: Array) -> Array:
+        sums = group_sums(values, self.codes, len(self.points))
+        if self.dense is not None:
+            out = self.dense @ sums
+        elif self.panels is not None:
+            out = np.zeros(sums.shape)
+            for panel in self.panels:
+                out += panel.T @ (panel @ sums)
+        else:
+            points = self.points
+            out = _blockwise(lambda block: gaussian(points[block], points), len(points), sums)
+        return out[self.codes]
+
+
+class Orthants:
+    """The matrix of indicators ``z_j <= z_i`` in every coordinate."""
+
+    def __init__(self, points: Array) -> None:
+        self.points, codes = np.unique(points, axis=0, return_inverse=True)
+        self.codes = codes.ravel()
+        if points.shape[1] > 1 and len(self.points) > ORTHANT_LIMIT:
+            raise NotApplicableError(
+                f"With several conditioning variables, 'dl' takes quadratic time and is limited "
+                f"to {ORTHANT_LIMIT:,} distinct rows; there are {len(self.points):,}. "
+                "Use method='smd'."
+            )
+
+    def sums(self, values: Array, below: bool) -> Array:
+        """For each row, the sum of ``values`` over the rows below it, or above it."""
+        sums = group_sums(values, self.codes, len(self.points))
+        if self.points.shape[1] == 1:
+            return (sums.cumsum(axis=0) if below else sums[::-1].cumsum(axis=0)[::-1])[self.codes]
+        points = self.points if below else -self.points
+
+        def indicators(block: slice) -> Array:
+            inside = points[block, :1] >= points[:, 0]
+            for column in points.T[1:]:
+                inside &= column[block, None] >= column
+            return inside.astype(float)
+
+        return _blockwise(indicators, len(points), sums)[self.codes]

@@ -1,0 +1,161 @@
+"""Small factorisations that refuse singular input, whatever its units."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import lapack
+
+from momentreg.errors import IdentificationError
+from momentreg.numerics.arrays import Array, reciprocal, row_blocks
+
+_SINGULAR_PIVOT = 1e-13
+# Just above the rounding of float32, in which many data sets are stored.
+COLLINEAR = 2e-7
+_ROUNDING = 1e-12
+
+
+class SingularError(IdentificationError):
+    """A matrix is singular. ``direction`` lets a higher layer name the culprits."""
+
+    def __init__(self, message: str, direction: Array | None = None) -> None:
+        super().__init__(message)
+        self.direction = direction
+
+
+class SingularCovarianceError(SingularError):
+    """Some combination of the moments has no variance."""
+
+
+class SingularJacobianError(SingularError):
+    """Some combination of the parameters does not move the moments."""
+
+
+def cholesky(matrix: Array) -> Array | None:
+    """The lower factor, or None unless the matrix is clearly positive definite."""
+    factor, info = lapack.dpotrf(matrix, lower=1)
+    if info or not (factor.diagonal() ** 2 > _SINGULAR_PIVOT * matrix.diagonal()).all():
+        return None
+    return factor
+
+
+def cholesky_solve(factor: Array, right: Array) -> Array:
+    """Solve a system from its lower Cholesky factor."""
+    return lapack.dpotrs(factor, right, lower=1)[0]
+
+
+def inverse_root(covariance: Array) -> Array:
+    """A matrix ``root`` with ``root.T @ root`` the inverse of a moment covariance."""
+    factor = cholesky(covariance)
+    if factor is not None:
+        return lapack.dtrtri(factor, lower=1)[0]
+    direction = None
+    if np.isfinite(covariance).all():
+        size = np.sqrt(np.abs(covariance.diagonal()))
+        size[size == 0] = 1.0
+        direction = np.linalg.eigh(covariance / np.outer(size, size))[1][:, 0] / size
+    raise SingularCovarianceError(
+        "The covariance of the moments is not positive definite.", direction
+    )
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """Solve a square system after balancing its rows and columns."""
+    rows = reciprocal(np.sqrt(np.abs(matrix).max(axis=1)))
+    balanced = matrix * rows[:, None]
+    columns = reciprocal(np.abs(balanced).max(axis=0))
+    balanced *= columns
+    again = reciprocal(np.abs(balanced).max(axis=1))
+    balanced *= again[:, None]
+    factor, _, solution, info = lapack.dgesv(balanced, (right.T * (rows * again)).T)
+    if info or not np.abs(factor.diagonal()).min() > 1e-14:
+        finite = np.isfinite(balanced).all()
+        direction = (
+            np.linalg.svd(balanced)[2][-1] * np.where(columns, columns, 1) if finite else None
+        )
+        raise SingularJacobianError("The first-order conditions are singular.", direction)
+    return (solution.T * columns).T
+
+
+def inverse(matrix: Array) -> Array:
+    """The inverse of a square matrix that must not be singular."""
+    return solve(matrix, np.eye(len(matrix)))
+
+
+def sensitivity(root: Array, jacobian: Array) -> Array:
+    """``(G'WG)^-1 G'W`` for ``W = root.T @ root``, without forming ``G'WG``."""
+    if jacobian.shape[0] == jacobian.shape[1]:
+        return inverse(jacobian)
+    weighted = root @ jacobian
+    # Householder QR stays accurate on rows of very different size if the largest come first.
+    order = np.argsort(-np.abs(weighted).max(axis=1))
+    packed, tau, _, _ = lapack.dgeqrf(weighted[order])
+    k = jacobian.shape[1]
+    orthogonal = lapack.dorgqr(packed, tau)[0]
+    out, info = lapack.dtrtrs(packed[:k], orthogonal.T @ root[order])
+    if info or not np.isfinite(out).all():
+        direction = np.linalg.svd(weighted)[2][-1] if np.isfinite(weighted).all() else None
+        raise SingularJacobianError("The Jacobian of the moments is singular.", direction)
+    return out
+
+
+def triangle(tall: Array) -> Array:
+    """A small matrix with the inner products of ``tall``, accurate enough to judge rank."""
+    cross = sum(tall[block].T @ tall[block] for block in row_blocks(len(tall)))
+    assert isinstance(cross, np.ndarray)
+    factor = cholesky(cross)
+    if factor is not None and (factor.diagonal() ** 2 > 1e-6 * cross.diagonal()).all():
+        return factor.T
+    out = tall[:0]
+    for block in row_blocks(len(tall)):
+        out = np.asarray(np.linalg.qr(np.vstack([out, tall[block]]), mode="r"))
+    return out
+
+
+def independent_columns(small: Array, floor: Array | None = None) -> tuple[list[int], Array, Array]:
+    """Keep each column that the earlier ones do not span.
+
+    A column goes when what is left of it is below its ``floor``, by default a share of its
+    length. Returns the kept positions and their factors Q and R.
+    """
+    length = np.linalg.norm(small, axis=0)
+    floor = np.maximum(COLLINEAR * length if floor is None else floor, _ROUNDING * length)
+    rows, columns = small.shape
+    basis, upper = np.zeros((rows, columns)), np.zeros((columns, columns))
+    kept: list[int] = []
+    for j in range(columns):
+        rank = len(kept)
+        span, rest = basis[:, :rank], small[:, j]
+        loading = rest @ span
+        rest = rest - span @ loading
+        # A second pass restores orthogonality after heavy cancellation.
+        more = rest @ span
+        rest = rest - span @ more
+        left = np.sqrt(rest @ rest)
+        if left > floor[j]:
+            basis[:, rank], upper[:rank, rank], upper[rank, rank] = (
+                rest / left,
+                loading + more,
+                left,
+            )
+            kept.append(j)
+    rank = len(kept)
+    return kept, basis[:, :rank], upper[:rank, :rank]
+
+
+def triangular_inverse(upper: Array) -> Array:
+    """The inverse of an upper-triangular factor."""
+    return lapack.dtrtri(upper)[0] if len(upper) else upper
+
+
+def complement(columns: Array) -> Array:
+    """An orthonormal basis of what the (independent) columns do not span."""
+    if not columns.shape[1]:
+        return np.eye(len(columns))
+    return linalg.qr(columns)[0][:, columns.shape[1] :]
+
+
+def quadratic_form(vector: Array, covariance: Array) -> float:
+    """``vector' covariance^-1 vector``; NaN unless the covariance is positive definite."""
+    factor = cholesky(covariance)
+    return np.nan if factor is None else float(vector @ cholesky_solve(factor, vector))
