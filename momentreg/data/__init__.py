@@ -1,0 +1,1 @@
+"""DataFrames to arrays: dtypes, lags, the row mask and design matrices."""

@@ -1,0 +1,133 @@
+"""The one row mask: missing values, zero weights and singleton groups."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from momentreg.data import dtypes
+from momentreg.data.table import Table, require_finite
+from momentreg.errors import DataError, listing
+from momentreg.formula.terms import Term
+from momentreg.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows in use. ``weight`` has mean one; ``dropped`` counts the other rows by reason."""
+
+    table: Table
+    weight: Array | None
+    dropped: dict[str, int]
+    lost: str
+
+    def losses(self) -> str:
+        """A sentence on the columns that lost rows, if any did."""
+        return f" Rows are missing in {self.lost}." if self.lost else ""
+
+    def require_more_rows_than(self, needed: int, what: str) -> None:
+        if self.table.n <= needed:
+            raise DataError(
+                f"There are {self.table.n:,} rows for {needed:,} {what}; more rows are needed."
+                + self.losses()
+            )
+
+    @property
+    def root_weight(self) -> Array | None:
+        return None if self.weight is None else np.sqrt(self.weight)
+
+    def weights_or_ones(self) -> Array:
+        return np.ones(self.table.n) if self.weight is None else self.weight
+
+
+def select(
+    table: Table,
+    gaps: Mapping[str, Array],
+    weights: Any = None,
+    missing: str = "drop",
+    absorb: Sequence[Term] = (),
+) -> Sample:
+    """Choose the rows. ``gaps`` marks, by variable, where the model's own data are missing."""
+    gaps = dict(gaps)
+    weight, label = None, weights if isinstance(weights, str) else "weights"
+    if weights is not None:
+        weight = dtypes.clean(table.series(weights, "weights"), label)
+        if not isinstance(weight, np.ndarray):
+            raise DataError(f"The weights ({label}) must be numbers, not labels.")
+        gaps[label] = np.isnan(weight)
+    if table.entity is not None:
+        gaps[table.entity if isinstance(table.entity, str) else "entity"] = (
+            table.calendar().entity < 0
+        )
+    if table.time is not None:
+        gaps[table.time if isinstance(table.time, str) else "time"] = np.isnan(
+            table.calendar().period
+        )
+    keep = np.ones(len(table.frame), dtype=bool)
+    for absent in gaps.values():
+        keep &= ~absent
+    counts = sorted(((int(absent.sum()), name) for name, absent in gaps.items()), reverse=True)
+    lost = listing(f"{name} ({count:,})" for count, name in counts if count)
+    if lost and missing == "raise":
+        raise DataError(f"Rows are missing in {lost}. Remove or fill them, or pass missing='drop'.")
+    dropped = {"missing": int((~keep).sum())}
+    if weight is not None:
+        require_finite(weight[keep], f"The weight {label}")
+        negative = int((weight[keep] < 0).sum())
+        if negative:
+            raise DataError(
+                f"The weight {label} is negative in {negative:,} rows. Sampling weights are "
+                "positive; set missing-value codes to NaN."
+            )
+        dropped["zero weight"] = int((keep & (weight == 0)).sum())
+        keep &= weight != 0
+    if absorb and keep.any():
+        dropped["singleton"] = _drop_singletons([groups(table, term) for term in absorb], keep)
+    dropped = {reason: count for reason, count in dropped.items() if count}
+    if not keep.any():
+        why = (
+            listing(f"{count:,} {reason}" for reason, count in dropped.items())
+            or "the data are empty"
+        )
+        hint = " Lags need periods one apart." if table.time is not None and "(" in lost else ""
+        raise DataError(
+            f"No rows are left: {why}." + (f" Rows are missing in {lost}.{hint}" if lost else "")
+        )
+    chosen = table.take(keep)
+    if weight is not None:
+        weight = weight[keep] / weight[keep].max()
+        weight /= weight.mean()
+    return Sample(chosen, weight, dropped, lost)
+
+
+def compact(codes: Array) -> Array:
+    """Renumber codes from zero without holes, keeping their order."""
+    if codes.min() < 0 or codes.max() > 10 * len(codes) + 1000:
+        return np.unique(codes, return_inverse=True)[1]
+    return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
+
+
+def groups(table: Table, term: Term) -> Array:
+    """Codes of the combinations of a term's factors."""
+    out = np.zeros(table.n, dtype=np.int64)
+    for factor in term:
+        labels = table.evaluate(factor, {})
+        assert isinstance(labels, pd.Categorical)
+        out = compact(out * (len(labels.categories) + 1) + labels.codes + 1)
+    return out
+
+
+def _drop_singletons(factors: list[Array], keep: Array) -> int:
+    """Unmark rows that are alone in a level, until none is. Returns how many."""
+    before = int(keep.sum())
+    while True:
+        alone = np.zeros(len(keep), dtype=bool)
+        for codes in factors:
+            alone |= keep & (np.bincount(codes, keep) == 1)[codes]
+        if not alone.any():
+            return before - int(keep.sum())
+        keep &= ~alone

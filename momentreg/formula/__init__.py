@@ -1,0 +1,1 @@
+"""Text to a specification, with no data."""

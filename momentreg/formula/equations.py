@@ -1,0 +1,236 @@
+"""Whole equations, in every IV spelling."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from momentreg.errors import FormulaError, suggestion, warn
+from momentreg.formula.expressions import Expression, Series, parse_expression
+from momentreg.formula.programs import Program, parse_program
+from momentreg.formula.terms import Side, Term, parse_plain_side, parse_side, term_label, union
+from momentreg.formula.tokens import Phrase, Token, tokenize
+
+
+@dataclass(frozen=True)
+class LinearSpec:
+    """``instruments`` is the full list, or None where the formula gives none.
+
+    ``maybe_effects`` marks ``y ~ x | firm``, which a fixest user writes for fixed effects.
+    """
+
+    response: Expression
+    regressors: tuple[Term, ...]
+    instruments: tuple[Term, ...] | None = None
+    smooths: tuple[Series, ...] = ()
+    offsets: tuple[Expression, ...] = ()
+    absorb: tuple[Term, ...] = ()
+    maybe_effects: bool = False
+
+    def expressions(self) -> list[Expression]:
+        terms = (*self.regressors, *(self.instruments or ()), *self.absorb)
+        smoothed = [argument for smooth in self.smooths for argument in smooth.arguments]
+        return [self.response, *(f for term in terms for f in term), *smoothed, *self.offsets]
+
+
+@dataclass(frozen=True)
+class NonlinearSpec:
+    """``right`` is the right side of an explicit equation, and ``label`` names the left."""
+
+    residual: Program
+    right: Program | None
+    label: str
+    instruments: tuple[Term, ...] | None = None
+
+    def expressions(self) -> list[Expression]:
+        terms = [*(self.instruments or ()), *(t for index in self.residual.indexes for t in index)]
+        return [*self.residual.data, *(factor for term in terms for factor in term)]
+
+
+EquationSpec = LinearSpec | NonlinearSpec
+
+
+def parse_equations(
+    formula: Any, instruments: Any, params: Collection[str]
+) -> dict[str, EquationSpec]:
+    """Equations by name. A lone equation has the empty name."""
+    if isinstance(formula, Mapping):
+        texts = {str(name): text for name, text in formula.items()}
+    elif isinstance(formula, Sequence) and not isinstance(formula, str):
+        texts = {f"eq{i + 1}" if len(formula) > 1 else "": text for i, text in enumerate(formula)}
+    else:
+        texts = {"": formula}
+    if not texts:
+        raise FormulaError("The system has no equations.")
+    by_name = instruments if isinstance(instruments, Mapping) else dict.fromkeys(texts, instruments)
+    for name in by_name:
+        if name not in texts:
+            raise FormulaError(f"instruments names no equation {name!r}. {suggestion(name, texts)}")
+    return {
+        name: _equation(tokenize(text), by_name.get(name), params) for name, text in texts.items()
+    }
+
+
+def parse_list(text: Any) -> Phrase:
+    """A list of terms given on its own: a string, maybe with a leading ``~``, or column names."""
+    if isinstance(text, list | tuple) and all(isinstance(item, str) for item in text):
+        text = " + ".join(
+            item if "(" in item or "`" in item or item in "01" else f"`{item}`" for item in text
+        )
+    phrase = tokenize(text)
+    return phrase[1:] if phrase and phrase.tokens[0].text == "~" else phrase
+
+
+def parse_absorbed(phrase: Phrase) -> tuple[Term, ...]:
+    """Factors to absorb; ``a:b`` and fixest's ``a^b`` are their combination."""
+    terms = []
+    for part in phrase.split("+"):
+        factors = []
+        for piece in part.split(":", "^"):
+            if piece and piece.is_call(0) and piece.tokens[0].text == "C":
+                piece = piece[2:-1]
+            if len(piece.tokens) != 1 or piece.tokens[0].kind not in ("name", "quoted"):
+                raise piece.error("Absorbed effects are column names joined by + or :.")
+            factors.append(Expression.column(piece.text.strip("`"), as_factor=True))
+        terms.append(tuple(factors))
+    return tuple(terms)
+
+
+def _equation(phrase: Phrase, instruments: Any, params: Collection[str]) -> EquationSpec:
+    parts = phrase.split("|")
+    sides = parts[0].split("~")
+    if len(sides) != 2:
+        raise sides[-1].error("An equation has one ~, as in 'y ~ x' or '~ x - mu'.")
+    left, right = sides
+    if not left or _is_nonlinear(parts[0], params):
+        if len(parts) > 1:
+            raise parts[1].error("Give the instruments of a nonlinear equation as instruments=.")
+        listed = None
+        if instruments is not None:
+            listed = parse_plain_side(parse_list(instruments), "instruments").with_intercept()
+        if not left:
+            return NonlinearSpec(parse_program(params, right), None, "", listed)
+        residual = parse_program(params, left, right)
+        return NonlinearSpec(residual, parse_program(params, right), left.text, listed)
+    spec = _linear(_response(left), right, parts[1:])
+    if instruments is not None:
+        if spec.instruments is not None:
+            raise phrase.error("Instruments stand in the formula and in instruments=. Keep one.")
+        spec = replace(spec, instruments=_full_list(parse_list(instruments), spec.regressors))
+    _check_roles(spec, phrase)
+    return spec
+
+
+def _is_nonlinear(phrase: Phrase, params: Collection[str]) -> bool:
+    return any(
+        token.text == "index" if phrase.is_call(i) else token.text.strip("`") in params
+        for i, token in enumerate(phrase.tokens)
+    )
+
+
+def _response(phrase: Phrase) -> Expression:
+    if len(phrase.split("+", "-", "*", "/", ":", "^", "**", ",")) > 1:
+        raise phrase.error(f"The left side is one variable. For arithmetic write I({phrase.text}).")
+    response = parse_expression(phrase[1:-1] if phrase.tokens[0].text == "{" else phrase)
+    if response.expectations() or not response.references:
+        raise phrase.error("The left side must be an observed variable.")
+    return response
+
+
+def _linear(response: Expression, right: Phrase, others: list[Phrase]) -> LinearSpec:
+    rest, pairs = _take_brackets(right)
+    side = parse_side(rest) if rest or not pairs else Side()
+    controls = side.with_intercept()
+    spec = LinearSpec(response, controls, None, side.smooths, side.offsets)
+    last = others[-1].split("~") if others else []
+    if len(others) > 2 or len(last) > 2 or (others and pairs):
+        raise others[-1].error(
+            "Too many parts. Write 'y ~ x + [e ~ z]', 'y ~ x + e | x + z', 'y ~ x | e | z' or "
+            "'y ~ x | firm | e ~ z'; with brackets, fixed effects go in absorb=."
+        )
+    if len(last) == 2:
+        pairs = [(last[0], last[1])]
+        if len(others) == 2:
+            spec = replace(spec, absorb=parse_absorbed(others[0]))
+    elif len(others) == 2:
+        pairs = [(others[0], others[1])]
+    elif others:
+        listed = _full_list(others[0], controls)
+        disjoint = not (set(listed) & set(controls)) - {()}
+        return replace(spec, instruments=listed, maybe_effects=disjoint)
+    regressors = instruments = controls
+    for left, listed_right in pairs:
+        endogenous = parse_plain_side(left, "endogenous variables").terms
+        excluded = parse_plain_side(listed_right, "instruments")
+        if not endogenous:
+            raise left.error("Name the endogenous variables here.")
+        for term in endogenous:
+            if len(union(controls, (term,))) == len(controls) or term in excluded.terms:
+                raise left.error(
+                    f"{term_label(term)} is listed as endogenous and as exogenous. Keep one."
+                )
+        regressors = union(regressors, endogenous)
+        instruments = union(((),) if excluded.intercept else (), union(instruments, excluded.terms))
+    return replace(spec, regressors=regressors, instruments=instruments if pairs else None)
+
+
+def _take_brackets(phrase: Phrase) -> tuple[Phrase, list[tuple[Phrase, Phrase]]]:
+    """Remove each ``[endogenous ~ instruments]`` from a right side."""
+    kept: list[Token] = []
+    pairs, tokens, i = [], phrase.tokens, 0
+    while i < len(tokens):
+        if tokens[i].text == "[" and tokens[i].depth == 0:
+            end = phrase.closing(i)
+            inside = phrase[i + 1 : end].split("~")
+            alone = (not i or tokens[i - 1].text == "+") and all(
+                token.text in "+-" for token in tokens[end + 1 : end + 2]
+            )
+            if len(inside) != 2 or not alone:
+                raise phrase.error(
+                    "Write + [endogenous ~ instruments], with interactions inside the bracket.",
+                    tokens[i],
+                )
+            pairs.append((inside[0], inside[1]))
+            kept, i = kept[:-1], end
+        else:
+            kept.append(tokens[i])
+        i += 1
+    if pairs and len(kept) > 1 and kept[0].text == "+":
+        kept = kept[1:]
+    return Phrase(phrase.formula, kept, phrase.start), pairs
+
+
+def _full_list(phrase: Phrase, regressors: tuple[Term, ...]) -> tuple[Term, ...]:
+    """All instruments. As in ivreg, a leading dot stands for the regressors."""
+    if not (phrase and phrase.tokens[0].text == "."):
+        return parse_plain_side(phrase, "instruments").with_intercept()
+    terms, end = regressors, 0
+    for part in phrase.split("+", "-")[1:]:
+        sign, end = phrase.tokens[end + 1].text, end + 1 + len(part.tokens)
+        named = parse_plain_side(part, "instruments").terms or ((),)
+        keep = sign == "+" and part.text != "0"
+        terms = union(terms, named) if keep else tuple(t for t in terms if t not in named)
+    return terms
+
+
+def _check_roles(spec: LinearSpec, phrase: Phrase) -> None:
+    if (spec.response,) in spec.regressors:
+        raise phrase.error(f"{spec.response.label} stands on both sides. Remove it from the right.")
+    if spec.instruments is None:
+        return
+    exogenous = {frozenset(term) for term in spec.instruments}
+    endogenous = {
+        name
+        for term in spec.regressors
+        if len(term) == 1 and frozenset(term) not in exogenous and term[0].bare
+        for name in term[0].columns()
+    }
+    for term in spec.regressors:
+        used = endogenous & {name for factor in term for name in factor.columns()}
+        if used and frozenset(term) in exogenous:
+            warn(
+                f"{term_label(term)} is treated as exogenous, but it is a function of the "
+                f"endogenous {used.pop()}. List it with the endogenous variables and add an "
+                "instrument for it."
+            )

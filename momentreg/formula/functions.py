@@ -1,0 +1,24 @@
+"""The numerical functions that formulas can call."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from momentreg.formula.syntax import MATH
+
+
+def normpdf(x: Any) -> Any:
+    return np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
+
+
+def power_log(base: Any, exponent: Any, logs: int) -> Any:
+    """``base**exponent * log(base)**logs``, with its limit at a base of zero."""
+    value = np.power(base, exponent)
+    return value * np.log(np.where(value == 0, 1.0, base)) ** logs if logs else value
+
+
+_OWN = {"logistic": special.expit, "normcdf": special.ndtr, "normpdf": normpdf}
+NUMERIC = {name: _OWN.get(target) or getattr(np, target) for name, target in MATH.items()}

@@ -1,0 +1,133 @@
+"""Differentiate a program with SymPy and compile it, once per expression."""
+
+from __future__ import annotations
+
+import ast
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, lru_cache
+from typing import Any
+
+import numpy as np
+
+from momentreg.errors import FormulaError
+from momentreg.formula.functions import NUMERIC, power_log
+
+_ARITHMETIC = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+}
+
+
+@dataclass(frozen=True)
+class Compiled:
+    """Functions of (a0, ..., d0, ...). ``hessian`` gives the entries at ``pairs`` only."""
+
+    value: Callable[..., Any]
+    gradient: Callable[..., Any]
+    hessian: Callable[..., Any]
+    pairs: tuple[tuple[int, int], ...]
+
+    @property
+    def linear(self) -> bool:
+        return not self.pairs
+
+
+@cache
+def _functions() -> dict[str, Any]:
+    import sympy
+
+    def define(name: str, derivative: Callable[..., Any]) -> Any:
+        def fdiff(self: Any, argindex: int = 1) -> Any:
+            return derivative(*self.args)[argindex - 1]
+
+        return type(name, (sympy.Function,), {"fdiff": fdiff})
+
+    def power_slopes(x: Any, b: Any, logs: Any) -> tuple[Any, Any]:
+        power = table["power_log"]
+        lower = logs * power(x, b - 1, logs - 1) if logs else 0
+        return b * power(x, b - 1, logs) + lower, power(x, b, logs + 1)
+
+    # These stay opaque, so that their derivatives neither overflow nor hold delta functions.
+    rules: dict[str, Callable[..., Any]] = {
+        "logistic": lambda x: [table["logistic"](x) * table["logistic"](-x)],
+        "normcdf": lambda x: [table["normpdf"](x)],
+        "normpdf": lambda x: [-x * table["normpdf"](x)],
+        "magnitude": lambda x: [table["signum"](x)],
+        "signum": lambda x: [sympy.S.Zero],
+        "log_one_plus": lambda x: [1 / (1 + x)],
+        "exp_minus_one": lambda x: [sympy.exp(x)],
+        "power_log": power_slopes,
+    }
+    table = {name: define(name, rule) for name, rule in rules.items()}
+    same = ("exp", "log", "sqrt", "sin", "cos", "tan", "sinh", "cosh", "tanh")
+    return {
+        **table,
+        **{name: getattr(sympy, name) for name in same},
+        **{f"arc{name}": getattr(sympy, f"a{name}") for name in ("sin", "cos", "tan", "sinh")},
+        "abs": table["magnitude"],
+        "log1p": table["log_one_plus"],
+        "expm1": table["exp_minus_one"],
+        "log2": lambda x: sympy.log(x, 2),
+        "log10": lambda x: sympy.log(x, 10),
+    }
+
+
+def _to_sympy(node: ast.expr) -> Any:
+    import sympy
+
+    if isinstance(node, ast.Name):
+        return sympy.Symbol(node.id)
+    if isinstance(node, ast.Constant):
+        value = float(str(node.value))
+        whole = value.is_integer() and value <= 16
+        return sympy.Integer(int(value)) if whole else sympy.Float(repr(value), 17)
+    if isinstance(node, ast.UnaryOp):
+        return _to_sympy(node.operand) * (-1 if isinstance(node.op, ast.USub) else 1)
+    if isinstance(node, ast.Call):
+        return _functions()[ast.unparse(node.func)](_to_sympy(node.args[0]))
+    assert isinstance(node, ast.BinOp)
+    left, right = _to_sympy(node.left), _to_sympy(node.right)
+    if not isinstance(node.op, ast.Pow):
+        return _ARITHMETIC[type(node.op)](left, right)
+    if right.is_number and not left.is_number:
+        return left**right
+    return _functions()["power_log"](left, right, 0)
+
+
+@lru_cache(maxsize=512)
+def compile_expression(source: str, arguments: int, data: int) -> Compiled:
+    """Compile a program's value, and its first and second derivatives in the arguments."""
+    import sympy
+
+    unknowns = sympy.symbols(f"a:{arguments}")
+    symbols = [*unknowns, *sympy.symbols(f"d:{data}")]
+    numeric = {
+        **{name: NUMERIC[name] for name in ("logistic", "normcdf", "normpdf")},
+        "magnitude": np.abs,
+        "signum": np.sign,
+        "power_log": power_log,
+        "log_one_plus": np.log1p,
+        "exp_minus_one": np.expm1,
+    }
+    try:
+        value = _to_sympy(ast.parse(source, mode="eval").body)
+        if value.has(sympy.zoo, sympy.nan, sympy.oo, -sympy.oo, sympy.I):
+            raise ZeroDivisionError
+        first = [value.diff(unknown) for unknown in unknowns]
+        second = {
+            (i, j): first[i].diff(unknowns[j]) for i in range(arguments) for j in range(i + 1)
+        }
+        second = {pair: entry for pair, entry in second.items() if entry != 0}
+        outputs = (value, first, list(second.values()))
+        made = [sympy.lambdify(symbols, out, [numeric, "numpy"], cse=out != []) for out in outputs]
+    except ZeroDivisionError:
+        raise FormulaError("The equation divides by zero or is not a real number.") from None
+    except RecursionError:
+        raise FormulaError(
+            "The equation nests past the limit of what can be differentiated."
+        ) from None
+    return Compiled(made[0], made[1], made[2], tuple(second))

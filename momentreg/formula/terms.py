@@ -1,0 +1,190 @@
+"""One side of a linear formula, expanded into terms by formulaic's algebra."""
+
+from __future__ import annotations
+
+import ast
+import math
+from dataclasses import dataclass, replace
+
+from momentreg.errors import warn
+from momentreg.formula.expressions import Expression, Series, expression, series
+from momentreg.formula.syntax import called, read
+from momentreg.formula.tokens import Phrase, tokenize
+
+MAX_TERMS = 5_000
+
+# The product of its factors; the intercept has none.
+Term = tuple[Expression, ...]
+
+
+@dataclass(frozen=True)
+class Offset:
+    inner: Expression
+
+
+_Atom = Expression | Series | Offset
+
+
+@dataclass(frozen=True)
+class Side:
+    """The terms without the intercept. ``intercept`` is None where the text does not say."""
+
+    terms: tuple[Term, ...] = ()
+    intercept: bool | None = None
+    smooths: tuple[Series, ...] = ()
+    offsets: tuple[Expression, ...] = ()
+
+    def with_intercept(self) -> tuple[Term, ...]:
+        return self.terms if self.intercept is False else ((), *self.terms)
+
+
+def term_label(term: Term) -> str:
+    return ":".join(factor.label for factor in term) or "Intercept"
+
+
+def union(first: tuple[Term, ...], second: tuple[Term, ...]) -> tuple[Term, ...]:
+    """The terms of both, once each; ``a:b`` and ``b:a`` are one term."""
+    seen: dict[frozenset[Expression], Term] = {}
+    for term in (*first, *second):
+        seen.setdefault(frozenset(term), term)
+    return tuple(seen.values())
+
+
+def parse_plain_side(phrase: Phrase, role: str) -> Side:
+    """A side in which ``s()`` and ``offset()`` make no sense."""
+    side = parse_side(phrase)
+    if side.smooths or side.offsets:
+        raise phrase.error(f"s() and offset() go among the regressors, not in the {role}.")
+    return side
+
+
+def parse_side(phrase: Phrase) -> Side:
+    """Expand ``a * b + log(c) - 1`` and the like."""
+    if not phrase:
+        raise phrase.error("Terms are missing here. Write 1 for the intercept alone.")
+    words, atoms = _atoms(phrase)
+    if len(words) % 2 and set(words[1::2]) <= {"+"} and set(words[::2]) <= set(atoms):
+        # A plain sum needs no parser.
+        products, intercept = [[word] for word in dict.fromkeys(words[::2])], None
+    else:
+        products, intercept = _expand(phrase, " ".join(words))
+    if len(products) > MAX_TERMS:
+        raise phrase.error(f"The formula has more than the limit of {MAX_TERMS:,} terms.")
+    side, terms = Side(intercept=intercept), []
+    for product in products:
+        factors = [atoms[word] for word in product]
+        plain = tuple(factor for factor in factors if isinstance(factor, Expression))
+        if len(plain) == len(factors):
+            terms.append(_checked(plain, phrase))
+        elif len(factors) > 1:
+            raise phrase.error("s() and offset() cannot be part of an interaction.")
+        elif isinstance(factors[0], Series):
+            side = replace(side, smooths=(*side.smooths, factors[0]))
+        elif isinstance(factors[0], Offset):
+            side = replace(side, offsets=(*side.offsets, *_checked((factors[0].inner,), phrase)))
+    return replace(side, terms=tuple(terms))
+
+
+def _checked(term: Term, phrase: Phrase) -> Term:
+    if any(factor.expectations() for factor in term) and (len(term) > 1 or not term[0].bare):
+        raise phrase.error(
+            "In a linear formula expect() must be a term of its own. For a function of it, "
+            "write a nonlinear equation with params=."
+        )
+    return term
+
+
+def _atoms(phrase: Phrase) -> tuple[list[str], dict[str, _Atom]]:
+    """Replace each name and call by a placeholder, which formulaic cannot misread."""
+    words: list[str] = []
+    placeholders: dict[_Atom, str] = {}
+    tokens, i = phrase.tokens, 0
+    while i < len(tokens):
+        token, end = tokens[i], i
+        atom: _Atom | None = None
+        if phrase.is_call(i):
+            end = phrase.closing(i + 1)
+            atom = _call(phrase[i : end + 1])
+        elif token.text == "{":
+            end = phrase.closing(i)
+            atom = _call(phrase[i + 1 : end] or phrase[i:i])
+        elif token.kind in ("name", "quoted"):
+            atom = Expression.column(token.text.strip("`"))
+        elif token.text == ".":
+            raise phrase.error("Name the columns; the dot does not stand for them here.", token)
+        elif token.kind != "number" and token.text not in (*"+-*/:^()", "**", "%in%"):
+            raise phrase.error(f"{token.text!r} cannot stand here. Put arithmetic in I().", token)
+        if atom is not None and words and (words[-1][0] in "f)" or words[-1][0].isdigit()):
+            raise phrase.error("An operator such as + is missing before this term.", token)
+        words.append(
+            token.text if atom is None else placeholders.setdefault(atom, f"f{len(placeholders)}")
+        )
+        if (
+            isinstance(atom, Expression)
+            and end + 2 < len(tokens)
+            and tokens[end + 1].text in ("^", "**")
+        ):
+            power = phrase[i : end + 3].text
+            warn(
+                f"In a linear formula {power} means just {atom.label}. For a power write "
+                f"I({power})."
+            )
+        i = end + 1
+    return words, {word: atom for atom, word in placeholders.items()}
+
+
+def _call(phrase: Phrase) -> _Atom:
+    tree = read(phrase)
+    root = tree.root
+    if isinstance(root, ast.Call) and called(root) == "s":
+        return series(tree, root)
+    if isinstance(root, ast.Call) and called(root) == "offset":
+        if len(root.args) != 1 or root.keywords:
+            raise phrase.error("offset() takes one expression.")
+        return Offset(expression(tree, root.args[0]))
+    return expression(tree, root)
+
+
+def _expand(phrase: Phrase, text: str) -> tuple[list[list[str]], bool | None]:
+    from formulaic import Formula
+    from formulaic.parser import DefaultFormulaParser
+
+    if _most_terms(tokenize(text)) > 4 * MAX_TERMS:
+        raise phrase.error(f"The formula expands past the limit of {MAX_TERMS:,} terms.")
+    try:
+        terms = [[factor.expr for factor in term.factors] for term in Formula(text)]
+        written = "1" in text.split() and any(
+            str(term) == "1"
+            for term in Formula(text, _parser=DefaultFormulaParser(include_intercept=False))
+        )
+    except Exception:  # formulaic raises many types, with colour codes in their messages.
+        last = phrase.tokens[-1]
+        raise phrase.error(
+            "These terms cannot be read: an operator lacks a term, or a power is not a whole "
+            "number. Put arithmetic in I().",
+            last if last.kind == "operator" else None,
+        ) from None
+    products = [term for term in terms if term != ["1"]]
+    if any(not word.startswith("f") for term in products for word in term):
+        raise phrase.error("Only 0 and 1 can stand as numbers among terms. Put arithmetic in I().")
+    return products, False if len(products) == len(terms) else written or None
+
+
+def _most_terms(phrase: Phrase) -> float:
+    """A bound on the work of expanding, found without expanding."""
+    for operators in (("+", "-"), ("*", "/", "%in%"), (":",), ("^", "**")):
+        parts = phrase.split(*operators)
+        if len(parts) == 1:
+            continue
+        if operators[0] == "^":
+            exponents = [float(t.text) for p in parts[1:] for t in p.tokens if t.kind == "number"]
+            return min(max(_most_terms(parts[0]), 1.1), 1e6) ** min(math.prod(exponents), 40) + sum(
+                exponents
+            )
+        sizes = [_most_terms(part) for part in parts]
+        if operators[0] == "+":
+            return sum(sizes)
+        return math.prod(size + (operators[0] == "*") for size in sizes)
+    if phrase and phrase.tokens[0].text == "(" and phrase.closing(0) == len(phrase.tokens) - 1:
+        return _most_terms(phrase[1:-1])
+    return 1.0
