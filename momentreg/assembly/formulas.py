@@ -1,0 +1,228 @@
+"""Models written as formulas: one equation or a system, linear or not."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from momentreg.assembly import conditioning, preparation
+from momentreg.assembly.built import Built
+from momentreg.assembly.context import BuiltEquation, Context
+from momentreg.assembly.linear import build_linear
+from momentreg.assembly.nonlinear import build_nonlinear
+from momentreg.data.sample import select
+from momentreg.data.table import Table
+from momentreg.errors import DataError, FormulaError, NotApplicableError, listing, suggestion, warn
+from momentreg.formula.equations import (
+    EquationSpec,
+    LinearSpec,
+    parse_absorbed,
+    parse_equations,
+    parse_list,
+)
+from momentreg.formula.expressions import Expression, Variable
+from momentreg.formula.terms import Term, parse_plain_side, term_label, union
+from momentreg.moments.instrumented import Instrumented, Part
+from momentreg.moments.source import Source
+from momentreg.numerics.arrays import ALL, Array
+
+
+@dataclass(frozen=True)
+class FormulaRecipe:
+    """A parsed specification and its data, from which the model can be built on any rows."""
+
+    table: Table
+    equations: dict[str, EquationSpec]
+    given: tuple[Term, ...] | None
+    params: dict[str, float]
+    bounds: Any
+    weights: Any
+    missing: str
+
+    @property
+    def default_method(self) -> str:
+        return "gmm" if self.given is None else "smd"
+
+    def expressions(self) -> list[Expression]:
+        own = [item for spec in self.equations.values() for item in spec.expressions()]
+        return [*own, *(factor for term in self.given or () for factor in term)]
+
+    def build(self, gaps: Mapping[str, Array], sieve: bool = False, df: int | None = None) -> Built:
+        """``gaps`` marks more rows to drop; ``sieve`` makes instruments of the given variables."""
+        linear = [spec for spec in self.equations.values() if isinstance(spec, LinearSpec)]
+        absorb = union((), tuple(term for spec in linear for term in spec.absorb))
+        every_gap = {**self.table.gaps(self.expressions()), **gaps}
+        sample = select(self.table, every_gap, self.weights, self.missing, absorb)
+        context = Context(sample, self.expressions())
+        basis = points = None
+        if self.given is not None:
+            given = conditioning.given_columns(self.given, sample)
+            context.description.append(("Given", listing(map(term_label, self.given), 20)))
+            if sieve:
+                df = df or conditioning.default_size(sample.table.n, given)
+                basis = conditioning.sieve(given, df)
+                context.description.append(("Instruments", f"splines with df={df}, and products"))
+            else:
+                points = conditioning.conditioning(given, sample)
+        built = {}
+        for name, spec in self.equations.items():
+            prefix = f"{name}:" if len(self.equations) > 1 else ""
+            if isinstance(spec, LinearSpec):
+                built[name] = build_linear(spec, prefix, context, basis, points is not None)
+            else:
+                built[name] = build_nonlinear(spec, prefix, context, basis, self.params)
+            if self.given is not None:
+                built[name].view.instruments = ()
+        source, names, moment_names = self._join(built, context, points)
+        views = {name: equation.view for name, equation in built.items()}
+        return Built(
+            source,
+            sample,
+            names,
+            moment_names,
+            views,
+            context.expectations,
+            None,
+            tuple(context.description),
+            tuple(context.notes),
+        )
+
+    def _join(
+        self, built: dict[str, BuiltEquation], context: Context, points: Any
+    ) -> tuple[Source, list[str], list[str]]:
+        found = list(dict.fromkeys(name for equation in built.values() for name in equation.names))
+        for name in self.params:
+            if name not in found:
+                raise FormulaError(
+                    f"params names {name!r}, which no equation uses. {suggestion(name, found)}"
+                )
+        specs = [spec for spec in self.equations.values() if not isinstance(spec, LinearSpec)]
+        scalars = {name for spec in specs for name in spec.residual.scalars}
+        names = [name for name in self.params if name in scalars] + [
+            n for n in found if n not in scalars
+        ]
+        if not names:
+            raise FormulaError(
+                "The model has no parameters. Name them in params=, as in {'mu': 0}."
+            )
+        basis, parts = np.zeros((len(names),) * 2), []
+        moment_names, places = [], []
+        for number, (name, equation) in enumerate(built.items()):
+            positions = np.array([names.index(own) for own in equation.names], dtype=int)
+            basis[np.ix_(positions, positions)] = equation.basis
+            instruments = equation.instruments
+            parts.append(Part(equation.equation, instruments.columns, positions))
+            moment_names += [f"{name}:" * (len(built) > 1) + own for own in instruments.names]
+            places += [(number, place) for place in instruments.places]
+        coordinates = preparation.coordinates(basis, names, self.bounds, self.params)
+        start = np.clip(
+            [self.params.get(name, 0.0) for name in names], coordinates.lower, coordinates.upper
+        )
+        source = Source(
+            Instrumented(parts, len(names)),
+            coordinates,
+            linalg.block_diag(*(equation.instruments.basis for equation in built.values())),
+            coordinates.from_user(start) if start.any() else start,
+            steps=tuple(context.steps),
+            conditioning=points,
+            weighted=self.weights is not None,
+        )
+        kept = list(range(len(moment_names)))
+        if specs:
+            with np.errstate(all="ignore"):
+                _check_start(built, parts, source.start, dict(zip(names, start)))
+                other = preparation.nearby(source)
+                if len(built) > 1 and points is None:
+                    source, kept = preparation.drop_redundant(
+                        source, moment_names, context.notes, other
+                    )
+                preparation.check_identified(source, names, other)
+                source = preparation.well_conditioned(source, other)
+        order = sorted(range(len(kept)), key=lambda j: places[kept[j]])
+        source = replace(source, moment_basis=source.moment_basis[order])
+        return preparation.boxed(source), names, [moment_names[kept[j]] for j in order]
+
+
+def _check_start(
+    built: dict[str, BuiltEquation], parts: list[Part], start: Array, named: dict[str, float]
+) -> None:
+    for (name, equation), part in zip(built.items(), parts):
+        residual = part.equation.at(start[part.positions], ALL)
+        for what, rows in (("residual", residual.value[:, None]), ("derivative", residual.slope())):
+            bad = int((~np.isfinite(rows).all(axis=1)).sum())
+            if bad:
+                values = listing(f"{own}={named[own]:g}" for own in equation.names)
+                title = repr(name) if name else f"for {equation.view.label or 'the residual'}"
+                raise DataError(
+                    f"In the equation {title}, the {what} is not finite in {bad:,} rows at the "
+                    f"starting values {values}. Give other values in params=."
+                )
+
+
+def formula_recipe(
+    formula: Any,
+    table: Table,
+    instruments: Any,
+    given: Any,
+    params: Any,
+    bounds: Any,
+    weights: Any,
+    absorb: Any,
+    missing: str,
+) -> FormulaRecipe:
+    """Parse everything, and refuse the combinations that have no meaning."""
+    start = preparation.starting_values(params)
+    equations = parse_equations(formula, instruments, start)
+    absorbed = () if absorb is None else parse_absorbed(parse_list(absorb))
+    for name, spec in equations.items():
+        if isinstance(spec, LinearSpec):
+            spec = equations[name] = replace(spec, absorb=union(spec.absorb, absorbed))
+            if (spec.absorb or spec.smooths) and any(
+                item.expectations() for item in spec.expressions()
+            ):
+                raise NotApplicableError(
+                    "expect() cannot share an equation with s() or absorbed effects. Write those "
+                    "as ordinary terms, with bs(w, df=5) or C(firm)."
+                )
+            if spec.maybe_effects:
+                _warn_if_effects(spec, table)
+        elif absorbed:
+            raise NotApplicableError(
+                "absorb= needs linear equations. Put C(firm) inside index() instead."
+            )
+    terms = None
+    if given is not None:
+        phrase = parse_list(given)
+        terms = parse_plain_side(phrase, "conditioning variables").terms
+        if not terms or any(factor.expectations() for term in terms for factor in term):
+            raise phrase.error("given= lists observed variables, as in 'z1 + z2'.")
+        if any(spec.instruments is not None for spec in equations.values()):
+            raise FormulaError(
+                "A conditional model has no instruments. Write all regressors plainly, as in "
+                "'y ~ x + e', and list the exogenous variables in given=, as in 'x + z'."
+            )
+    return FormulaRecipe(table, equations, terms, start, bounds, weights, missing)
+
+
+def _warn_if_effects(spec: LinearSpec, table: Table) -> None:
+    terms = [term for term in spec.instruments or () if term]
+    for factor in (factor for term in terms for factor in term):
+        if not isinstance(factor.bare, Variable) and not factor.label.startswith("C("):
+            return
+        for name in factor.columns():
+            values = table.series(name).dropna()
+            levels = values.nunique()
+            fractional = values.dtype.kind == "f" and (values % 1 != 0).any()
+            binary = values.dtype.kind in "biuf" and levels <= 2
+            if fractional or binary or 2 * levels > len(values):
+                return
+    if terms:
+        shown = " + ".join(map(term_label, terms))
+        warn(
+            f"The part after | ({shown}) is read as instruments, as in R's ivreg, but it looks "
+            f"like group identifiers. For fixed effects, pass absorb={shown!r}."
+        )

@@ -1,0 +1,282 @@
+"""Models given as a Python function of the parameters and the data."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from momentreg.assembly import preparation
+from momentreg.assembly.built import Built
+from momentreg.assembly.context import Context
+from momentreg.assembly.nonlinear import independent
+from momentreg.assembly.series import regression_step, series_regression
+from momentreg.data.design import Design
+from momentreg.data.frames import as_frame
+from momentreg.data.sample import select
+from momentreg.data.table import Table
+from momentreg.errors import DataError, FormulaError, MomentRegError, OptionError, listing
+from momentreg.formula.equations import LinearSpec, parse_equations
+from momentreg.moments.function import FunctionMoments
+from momentreg.moments.protocol import Shifts
+from momentreg.moments.source import Source
+from momentreg.numerics.arrays import Array, reciprocal, scaled
+
+
+@dataclass(frozen=True)
+class UserFunction:
+    """The user's function on the rows in use, times the sampling weights.
+
+    It always sees all of its data, so it can take lags. ``fitted`` has NaN in the other rows.
+    """
+
+    moments: Callable[..., Any]
+    derivative: Callable[..., Any] | None
+    data: Any = field(repr=False)
+    fitted: Array | None = None
+    rows: Array | None = None
+    weight: Array | None = None
+    shape: tuple[int, ...] | None = None
+
+    def raw(self, function: Callable[..., Any], theta: Array) -> Any:
+        if self.fitted is None:
+            return function(theta.copy(), self.data)
+        return function(
+            theta.copy(),
+            self.data,
+            self.fitted.squeeze(axis=1 if self.fitted.shape[1] == 1 else ()).copy(),
+        )
+
+    def _used(self, values: Array) -> Array:
+        values = values if self.rows is None else values[self.rows]
+        return values if self.weight is None else scaled(values, self.weight)
+
+    def __call__(self, theta: Array) -> Array:
+        values = np.array(self.raw(self.moments, theta), dtype=float, order="F")
+        values = values[:, None] if values.ndim == 1 else values
+        if self.shape is not None and values.shape != self.shape:
+            raise DataError(
+                f"The moment function returned shape {values.shape} at {theta}, but {self.shape} "
+                "at the starting values. It must always return the same rows and moments."
+            )
+        return self._used(values)
+
+    def jacobian(self, theta: Array) -> Array | None:
+        if self.derivative is None:
+            return None
+        values = np.array(self.raw(self.derivative, theta), dtype=float)
+        assert self.shape is not None
+        if values.shape == (*self.shape, len(theta)):
+            return self._used(values)
+        if (
+            values.shape == (self.shape[1], len(theta))
+            and self.rows is None
+            and self.weight is None
+        ):
+            return values
+        raise DataError(
+            f"The jacobian function returned shape {values.shape}. It must return "
+            f"{(*self.shape, len(theta))}, the derivative of each row; or, if no rows are dropped "
+            f"or weighted, their mean of shape {(self.shape[1], len(theta))}."
+        )
+
+    def shifted(self, shifts: Shifts) -> UserFunction:
+        assert self.fitted is not None
+        fitted = self.fitted.copy()
+        for step, shift in shifts.items():
+            fitted[slice(None) if self.rows is None else self.rows, step] += shift[:, 0]
+        return replace(self, fitted=fitted)
+
+
+class FunctionRecipe:
+    """A moment function and its data, from which the model can be built on any rows."""
+
+    default_method = "gmm"
+
+    def __init__(
+        self,
+        moments: Any,
+        data: Any,
+        params: Any,
+        jacobian: Any,
+        bounds: Any,
+        weights: Any,
+        first_step: Any,
+    ) -> None:
+        if not callable(moments) or not (jacobian is None or callable(jacobian)):
+            raise OptionError("moments and jacobian must be functions of (theta, data).")
+        self.params, self.bounds, self.weights = (
+            preparation.starting_values(params),
+            bounds,
+            weights,
+        )
+        if not self.params:
+            raise OptionError("params must name at least one parameter, as in {'a': 0.0}.")
+        self.start = np.array(list(self.params.values()))
+        self.steps = [] if first_step is None else _first_steps(first_step)
+        # The function gets a copy, so that it cannot change the user's data.
+        self.function = UserFunction(
+            moments,
+            jacobian,
+            data.copy() if isinstance(data, pd.DataFrame) else copy.deepcopy(data),
+        )
+        if self.steps:
+            self.table = Table(data)
+            return
+        with np.errstate(all="ignore"):
+            rows = self._at_start(self.function)[0]
+        self.table = Table(_frame(data, rows.shape))
+
+    def _at_start(self, function: UserFunction) -> tuple[Array, list[str]]:
+        output = function.raw(function.moments, self.start)
+        try:
+            values = np.array(output, dtype=float)
+        except (TypeError, ValueError):
+            raise DataError("The moment function must return an n x q array of numbers.") from None
+        values = values[:, None] if values.ndim == 1 else values
+        if values.ndim != 2 or len(values) <= values.shape[1]:
+            raise DataError(
+                f"The moment function returned shape {np.shape(output)} at {self.params}. It must "
+                "return n x q: a row per observation (not their mean) and a column per moment, "
+                "with more rows than moments."
+            )
+        names = getattr(output, "columns", [f"g{j + 1}" for j in range(values.shape[1])])
+        return values, [str(name) for name in names]
+
+    def build(self, gaps: Mapping[str, Array], sieve: bool = False, df: int | None = None) -> Built:
+        """``gaps`` marks more rows to drop."""
+        with np.errstate(all="ignore"):
+            return self._build(dict(gaps))
+
+    def _build(self, gaps: dict[str, Array]) -> Built:
+        gaps.update(self.table.gaps(item for step in self.steps for item in step.expressions()))
+        context, function = self._on_rows(gaps)
+        values, names = self._at_start(function)
+        if len(values) != self.table.n:
+            raise DataError(
+                f"The moment function returned {len(values):,} rows for {self.table.n:,} rows "
+                "of data."
+            )
+        unknown = np.isnan(values).any(axis=1)
+        if unknown.any():
+            # The function does not say which columns it reads, so a NaN stands for missing data
+            # only in rows where some value is missing.
+            gaps["the moment function's data"] = (
+                unknown & self.table.frame.isna().any(axis=1).to_numpy()
+            )
+            context, function = self._on_rows(gaps)
+        function = replace(function, shape=values.shape)
+        bad = int((~np.isfinite(function(self.start)).all(axis=1)).sum())
+        if bad:
+            raise DataError(
+                f"The moment function is not finite in {bad:,} rows at the starting values "
+                f"{self.params}. Give other values in params, or leave those rows out."
+            )
+        moments, identity = FunctionMoments.calibrated(function, self.start), np.eye(len(names))
+        _check_jacobian(moments, function, self.start, list(self.params))
+        source = Source(
+            moments,
+            preparation.coordinates(np.eye(moments.k), list(self.params), self.bounds, self.params),
+            identity,
+            self.start,
+            steps=tuple(context.steps),
+            first_root=identity,
+            weighted=self.weights is not None,
+        )
+        other = preparation.nearby(source)
+        _check_jacobian(moments, function, other, list(self.params))
+        source, kept = preparation.drop_redundant(source, names, context.notes, other)
+        preparation.check_identified(source, list(self.params), other)
+        source = preparation.boxed(preparation.well_conditioned(source, other))
+        return Built(
+            source,
+            context.sample,
+            list(self.params),
+            [names[j] for j in kept],
+            description=tuple(context.description),
+            notes=tuple(context.notes),
+        )
+
+    def _on_rows(self, gaps: dict[str, Array]) -> tuple[Context, UserFunction]:
+        sample = select(self.table, gaps, self.weights)
+        context, fitted = Context(sample, []), None
+        if self.steps:
+            fitted = np.full((self.table.n, len(self.steps)), np.nan)
+            rows = sample.table.chosen(np.arange(self.table.n))
+            fitted[rows] = np.array([_fit_step(spec, context) for spec in self.steps]).T
+        return context, replace(
+            self.function, fitted=fitted, rows=sample.table.rows, weight=sample.weight
+        )
+
+
+def _frame(data: Any, shape: tuple[int, ...]) -> pd.DataFrame:
+    """The data's columns, for weights and clusters, if its rows are the function's rows."""
+    try:
+        frame = pd.DataFrame(data) if isinstance(data, np.ndarray) else as_frame(data)
+    except (MomentRegError, ValueError):
+        return pd.DataFrame(index=range(shape[0]))
+    return frame if len(frame) == shape[0] else pd.DataFrame(index=range(shape[0]))
+
+
+def _first_steps(formulas: Any) -> list[LinearSpec]:
+    specs = []
+    for spec in parse_equations(formulas, None, ()).values():
+        if (
+            not isinstance(spec, LinearSpec)
+            or spec.instruments is not None
+            or spec.offsets
+            or (spec.smooths and any(spec.regressors))
+            or any(item.expectations() for item in spec.expressions())
+        ):
+            raise FormulaError(
+                "first_step is a regression on smooth terms, as in 'x2 ~ s(x1)', or on ordinary "
+                "terms, as in 'x2 ~ bs(x1, df=5) + w'."
+            )
+        specs.append(spec)
+    return specs
+
+
+def _fit_step(spec: LinearSpec, context: Context) -> Array:
+    table, weight = context.table, context.sample.weights_or_ones()
+    target = table.numbers(spec.response, {})
+    if spec.smooths:
+        fit, fitted, step = series_regression(target, spec.smooths, table, weight)
+        detail = "; ".join(
+            f"s({t.label}): {fit.design.describe(j)}" for j, t in enumerate(spec.smooths)
+        )
+    else:
+        basis = independent(
+            Design(spec.regressors).columns(table), None, "", context, weighted=False
+        )[1]
+        _, fitted, step = regression_step(target, basis.columns.values, weight)
+        detail = f"{len(basis.names)} columns"
+    context.steps.append(step)
+    context.description.append(("First step", f"{spec.response.label} on {detail}"))
+    return fitted
+
+
+def _check_jacobian(
+    moments: FunctionMoments, function: UserFunction, theta: Array, names: list[str]
+) -> None:
+    """A wrong Jacobian would give wrong standard errors without any other sign."""
+    given = function.jacobian(theta)
+    if given is None:
+        return
+    local = FunctionMoments(
+        replace(function, derivative=None), (moments.n, moments.q), moments.steps
+    ).at(theta)
+    weight = np.full(moments.n, 1 / moments.n)
+    size = reciprocal(np.abs(local.rows()).mean(axis=0))[:, None]
+    numerical = local.jacobian(weight) * size
+    error = np.abs((given if given.ndim == 2 else given.mean(axis=0)) * size - numerical)
+    wrong = error.max(axis=0) > 1e-4 * np.abs(numerical).max(axis=0) + 1e-9 / moments.steps
+    if wrong.any():
+        raise DataError(
+            f"The jacobian function disagrees with finite differences of the moments in "
+            f"{listing(n for n, w in zip(names, wrong) if w)} at {theta}. Correct it, or "
+            "leave it out."
+        )

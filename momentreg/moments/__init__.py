@@ -1,0 +1,1 @@
+"""The Moments protocol, its models and wrappers, first steps and moment covariances."""

@@ -1,0 +1,97 @@
+"""Moments given as a Python function, with numerical derivatives where none are supplied."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+
+from momentreg.moments.protocol import Local, Moments, Shifts
+from momentreg.numerics import differences
+from momentreg.numerics.arrays import ALL, Array
+
+# Beyond this many cells the derivatives are recomputed, a parameter at a time, and not kept.
+_KEPT_CELLS = 10_000_000
+
+
+class RowFunction(Protocol):
+    """A function from parameters to moment rows."""
+
+    def __call__(self, theta: Array) -> Array: ...
+
+    def jacobian(self, theta: Array) -> Array | None:
+        """The n x q x k derivatives, their q x k mean, or None."""
+
+    def shifted(self, shifts: Shifts) -> RowFunction: ...
+
+
+class FunctionMoments(Moments):
+    """``steps`` are first guesses at a good finite-difference step for each parameter."""
+
+    linear = False
+
+    def __init__(self, function: RowFunction, shape: tuple[int, ...], steps: Array) -> None:
+        self.function, self.steps = function, steps
+        self.n, self.q, self.k = shape[0], shape[1], len(steps)
+
+    @classmethod
+    def calibrated(cls, function: RowFunction, theta: Array) -> FunctionMoments:
+        value = function(theta)
+        guesses = 1e-4 * np.where(theta == 0, 1.0, np.abs(theta))
+        found = [differences.slope(function, theta, value, j, h) for j, h in enumerate(guesses)]
+        steps = [abs(step) if rows.any() else h for (rows, step), h in zip(found, guesses)]
+        return cls(function, value.shape, np.array(steps))
+
+    def at(self, theta: Array, block: slice = ALL) -> Local:
+        return _FunctionLocal(self, theta)
+
+    def shifted(self, shifts: Shifts) -> Moments:
+        return FunctionMoments(self.function.shifted(shifts), (self.n, self.q), self.steps)
+
+
+class _FunctionLocal(Local):
+    def __init__(self, moments: FunctionMoments, theta: Array) -> None:
+        self.function, self.theta, self.steps = moments.function, theta, moments.steps.copy()
+        self._rows = self.function(theta)
+        self._kept: list[Array] | None = None
+        self._given: Array | None = None
+
+    def rows(self) -> Array:
+        return self._rows
+
+    def _supplied(self) -> Array | None:
+        if self._given is None:
+            self._given = self.function.jacobian(self.theta)
+        return self._given
+
+    def _slopes(self) -> Iterator[Array]:
+        """The derivative of all rows in each parameter in turn."""
+        given = self._supplied()
+        if given is not None and given.ndim == 3:
+            return iter(np.moveaxis(given, 2, 0))
+        if self._kept is None and self._rows.size * len(self.theta) <= _KEPT_CELLS:
+            self._kept = list(self._differences())
+        return self._differences() if self._kept is None else iter(self._kept)
+
+    def _differences(self) -> Iterator[Array]:
+        for j, guess in enumerate(self.steps):
+            rows, step = differences.slope(self.function, self.theta, self._rows, j, guess)
+            if rows.any():
+                self.steps[j] = step
+            yield rows
+
+    def jacobian(self, weight: Array) -> Array:
+        given = self._supplied()
+        if given is not None and given.ndim == 2 and (weight == weight[0]).all():
+            return given * weight.sum()
+        return np.array([weight @ rows for rows in self._slopes()]).T
+
+    def pull(self, direction: Array) -> Array:
+        return np.array([rows @ direction for rows in self._slopes()]).T
+
+    def curvature(self, weight: Array, direction: Array) -> Array:
+        def scalar(theta: Array) -> float:
+            return float(weight @ ((self.function(theta) - self._rows) @ direction))
+
+        return differences.hessian(scalar, self.theta, self.steps)

@@ -1,0 +1,202 @@
+"""Residuals times instruments: every contraction is a product of three thin matrices."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from momentreg.moments.columns import Columns
+from momentreg.moments.protocol import Factors, Local, Moments, Shifts
+from momentreg.numerics.arrays import ALL, Array, row_blocks, scaled, times
+
+
+class Residual(ABC):
+    """One equation at one value of its own parameters."""
+
+    value: Array
+
+    @abstractmethod
+    def slope(self) -> Array:
+        """The derivative of each row's residual."""
+
+    def curvature(self, weight: Array) -> Array | float:
+        """The Hessian of the weighted sum of residuals."""
+        return 0.0
+
+
+class Equation(ABC):
+    """A residual, already multiplied by the root of the sampling weights."""
+
+    linear: bool
+
+    @abstractmethod
+    def at(self, theta: Array, block: slice) -> Residual: ...
+
+    @abstractmethod
+    def shifted(self, shifts: Shifts) -> Equation: ...
+
+
+class _LinearResidual(Residual):
+    def __init__(self, value: Array, slope: Array) -> None:
+        self.value, self._slope = value, slope
+
+    def slope(self) -> Array:
+        return self._slope
+
+
+@dataclass(frozen=True)
+class LinearEquation(Equation):
+    """The residual ``response + regressors @ theta``.
+
+    The minus sign lives in the map to the user's parameters, so the stored regressors are the
+    derivative and can share memory with the instruments.
+    """
+
+    response: Columns
+    regressors: Columns
+    linear = True
+
+    def at(self, theta: Array, block: slice) -> Residual:
+        slope = self.regressors.values[block]
+        return _LinearResidual(self.response.values[block, 0] + slope @ theta, slope)
+
+    def shifted(self, shifts: Shifts) -> Equation:
+        return LinearEquation(self.response.shifted(shifts), self.regressors.shifted(shifts))
+
+
+@dataclass(frozen=True)
+class Part:
+    """An equation, its instruments and the positions of its parameters."""
+
+    equation: Equation
+    instruments: Columns
+    positions: Array
+
+
+class _OneLocal(Local):
+    def __init__(self, residual: Residual, instruments: Array) -> None:
+        self.residual, self.u, self.z = residual, residual.value, instruments
+        self._rows: Array | None = None
+
+    def rows(self) -> Array:
+        if self._rows is None:
+            self._rows = scaled(self.z, self.u)
+        return self._rows
+
+    def dot(self, direction: Array) -> Array:
+        out = times(self.z, direction)
+        np.multiply(out.T, self.u, out=out.T)
+        return out
+
+    def total(self, weight: Array) -> Array:
+        return self.z.T @ scaled(weight, self.u)
+
+    def gram(self, weight: Array) -> Array:
+        rooted = self.z.T * (np.sqrt(weight) * self.u)
+        return rooted @ rooted.T
+
+    def jacobian(self, weight: Array) -> Array:
+        return self.z.T @ scaled(self.residual.slope(), weight)
+
+    def pull(self, direction: Array) -> Array:
+        return scaled(self.residual.slope(), self.z @ direction)
+
+    def pull_total(self, weight: Array, direction: Array) -> Array:
+        return (weight * (self.z @ direction)) @ self.residual.slope()
+
+    def joint_gram(self, weight: Array, direction: Array) -> Array:
+        slope, root = self.residual.slope().T, np.sqrt(weight)
+        rooted = np.empty((len(slope) + self.z.shape[1], len(root)))
+        np.multiply(slope, root * (self.z @ direction), out=rooted[: len(slope)])
+        np.multiply(self.z.T, root * self.u, out=rooted[len(slope) :])
+        return rooted @ rooted.T
+
+    def curvature(self, weight: Array, direction: Array) -> Array:
+        k = self.residual.slope().shape[1]
+        if isinstance(self.residual, _LinearResidual):
+            return np.zeros((k, k))
+        return np.zeros((k, k)) + self.residual.curvature(weight * (self.z @ direction))
+
+
+class _SystemLocal(Local):
+    def __init__(self, system: Instrumented, locals_: list[_OneLocal]) -> None:
+        self.k, self.q = system.k, system.q
+        self.parts = list(zip(locals_, system.slices, (part.positions for part in system.parts)))
+        self._rows: Array | None = None
+
+    def rows(self) -> Array:
+        if self._rows is None:
+            self._rows = np.concatenate([local.rows().T for local, _, _ in self.parts]).T
+        return self._rows
+
+    def jacobian(self, weight: Array) -> Array:
+        out = np.zeros((self.q, self.k))
+        for local, own, positions in self.parts:
+            out[own, positions] = local.jacobian(weight)
+        return out
+
+    def pull(self, direction: Array) -> Array:
+        out = np.zeros((len(self.parts[0][0].u), self.k), order="F")
+        for local, own, positions in self.parts:
+            out[:, positions] += local.pull(direction[own])
+        return out
+
+    def curvature(self, weight: Array, direction: Array) -> Array:
+        out = np.zeros((self.k, self.k))
+        for local, own, positions in self.parts:
+            out[np.ix_(positions, positions)] += local.curvature(weight, direction[own])
+        return out
+
+
+class Instrumented(Moments):
+    """The moments of one equation or a system, linear or not."""
+
+    def __init__(self, parts: Sequence[Part], k: int) -> None:
+        self.parts, self.k = tuple(parts), k
+        widths = [part.instruments.values.shape[1] for part in parts]
+        self.slices = [slice(end - width, end) for end, width in zip(np.cumsum(widths), widths)]
+        self.n, self.q = len(parts[0].instruments.values), sum(widths)
+        self.linear = all(part.equation.linear for part in parts)
+        self._single = len(parts) == 1 and np.array_equal(parts[0].positions, np.arange(k))
+
+    def blocks(self) -> list[slice]:
+        return row_blocks(self.n)
+
+    def at(self, theta: Array, block: slice = ALL) -> Local:
+        if self._single:
+            part = self.parts[0]
+            return _OneLocal(part.equation.at(theta, block), part.instruments.values[block])
+        locals_ = [
+            _OneLocal(
+                part.equation.at(theta[part.positions], block), part.instruments.values[block]
+            )
+            for part in self.parts
+        ]
+        return _SystemLocal(self, locals_)
+
+    def shifted(self, shifts: Shifts) -> Moments:
+        parts = [
+            Part(part.equation.shifted(shifts), part.instruments.shifted(shifts), part.positions)
+            for part in self.parts
+        ]
+        return Instrumented(parts, self.k)
+
+    def factors(self) -> Factors:
+        ones = Columns(np.broadcast_to(1.0, (self.n, 1)))
+        residuals = Instrumented([replace(part, instruments=ones) for part in self.parts], self.k)
+        return Factors(residuals, tuple(part.instruments.values for part in self.parts))
+
+
+def linear_moments(
+    residuals: Array, slopes: Sequence[Array], instruments: Sequence[Array]
+) -> Moments:
+    """The moments whose residuals are ``residuals + slope @ theta``, equation by equation."""
+    k = slopes[0].shape[1]
+    parts = [
+        Part(LinearEquation(Columns(u[:, None]), Columns(slope)), Columns(z), np.arange(k))
+        for u, slope, z in zip(residuals.T, slopes, instruments)
+    ]
+    return Instrumented(parts, k)

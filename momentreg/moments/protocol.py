@@ -1,0 +1,112 @@
+"""What an estimator may know about a model.
+
+Everything is a sum over observations, never a mean, so ``total' gram^-1 total`` is already a
+chi-squared statistic and a mass of two is a repeated row.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from momentreg.numerics.arrays import ALL, Array, gram, times
+
+# Changes in the fitted values of first steps, by the step's number.
+Shifts = Mapping[int, Array]
+
+
+class Local(ABC):
+    """The rows g_i at one parameter value, and the contractions of their Jacobians G_i."""
+
+    @abstractmethod
+    def rows(self) -> Array:
+        """The rows g_i. Callers must not change them."""
+
+    @abstractmethod
+    def jacobian(self, weight: Array) -> Array:
+        """The sum of ``weight[i] * G_i``."""
+
+    @abstractmethod
+    def pull(self, direction: Array) -> Array:
+        """The rows ``G_i' direction``."""
+
+    @abstractmethod
+    def curvature(self, weight: Array, direction: Array) -> Array:
+        """The Hessian of the sum of ``weight[i] * g_i' direction``."""
+
+    def dot(self, direction: Array) -> Array:
+        """The rows times a vector or a matrix."""
+        return times(self.rows(), direction)
+
+    def total(self, weight: Array) -> Array:
+        """The sum of ``weight[i] * g_i``; a column for each column of ``weight``."""
+        return self.rows().T @ weight
+
+    def gram(self, weight: Array) -> Array:
+        """The sum of ``weight[i] * g_i g_i'``, for weights that are not negative."""
+        return gram(self.rows(), weight)
+
+    def pull_total(self, weight: Array, direction: Array) -> Array:
+        """The sum of ``weight[i] * G_i' direction``."""
+        return weight @ self.pull(direction)
+
+    def joint_gram(self, weight: Array, direction: Array) -> Array:
+        """As ``gram``, for the rows ``(G_i' direction, g_i)``."""
+        rooted = np.concatenate([self.pull(direction).T, self.rows().T])
+        rooted *= np.sqrt(weight)
+        return rooted @ rooted.T
+
+
+@dataclass(frozen=True)
+class Factors:
+    """Moments as residuals times instruments. ``residuals`` has one moment per equation."""
+
+    residuals: Moments
+    instruments: tuple[Array, ...]
+
+    def slices(self) -> list[slice]:
+        """Which moments belong to each equation."""
+        ends = np.cumsum([z.shape[1] for z in self.instruments])
+        return [slice(end - z.shape[1], end) for end, z in zip(ends, self.instruments)]
+
+    def evaluate(self, theta: Array) -> tuple[Array, list[Array]]:
+        """The residuals, a column per equation, and each equation's derivative."""
+        local = self.residuals.at(theta)
+        return local.rows(), [local.pull(unit) for unit in np.eye(self.residuals.q)]
+
+
+class Moments(ABC):
+    """``n`` rows of ``q`` moments in ``k`` parameters; ``linear`` if the G_i are constant."""
+
+    n: int
+    q: int
+    k: int
+    linear: bool
+
+    @abstractmethod
+    def at(self, theta: Array, block: slice = ALL) -> Local:
+        """Evaluate one of ``blocks()``, or all rows."""
+
+    @abstractmethod
+    def shifted(self, shifts: Shifts) -> Moments:
+        """The same model after the fitted values of its first steps have moved."""
+
+    def blocks(self) -> list[slice]:
+        """Row ranges that can be evaluated on their own."""
+        return [ALL]
+
+    def factors(self) -> Factors | None:
+        """The residuals and instruments, if the moments have that form."""
+        return None
+
+    def sums(self, theta: Array, mass: Array) -> tuple[Array, Array]:
+        """The total of the moments and of their Jacobians."""
+        total, jacobian = np.zeros(self.q), np.zeros((self.q, self.k))
+        for block in self.blocks():
+            local = self.at(theta, block)
+            total += local.total(mass[block])
+            jacobian += local.jacobian(mass[block])
+        return total, jacobian

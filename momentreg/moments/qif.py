@@ -1,0 +1,177 @@
+"""Quadratic inference functions: a GLM score for each basis matrix of the working correlation.
+
+Row t holds ``x_t a_t (M r)_t``, with r the Pearson residual and a the derivative of the mean
+over its standard deviation. Only the sums over an entity are the model's moments.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from momentreg.moments.columns import Columns
+from momentreg.moments.protocol import Local, Moments, Shifts
+from momentreg.numerics.arrays import ALL, Array, gram, group_sums, scaled
+
+# A function of the linear predictor, with its first two derivatives.
+Jet = tuple[Array, Array, Array]
+
+
+def _gaussian(y: Array, eta: Array) -> tuple[Jet, Jet]:
+    one, zero = np.ones_like(eta), np.zeros_like(eta)
+    return (one, zero, zero), (y - eta, -one, zero)
+
+
+def _poisson(y: Array, eta: Array) -> tuple[Jet, Jet]:
+    root = np.exp(eta / 2)
+    pearson = y / root - root
+    return (root, root / 2, root / 4), (pearson, -(y / root + root) / 2, pearson / 4)
+
+
+def _binomial(y: Array, eta: Array) -> tuple[Jet, Jet]:
+    odds, tilt = np.exp(eta / 2), np.tanh(eta / 2)
+    a = 1 / (odds + 1 / odds)
+    up, down = y / odds, (1 - y) * odds
+    return (a, -a * tilt / 2, a * (2 * tilt**2 - 1) / 4), (
+        up - down,
+        -(up + down) / 2,
+        (up - down) / 4,
+    )
+
+
+def _gamma(y: Array, eta: Array) -> tuple[Jet, Jet]:
+    mean = _reciprocal_mean(eta)
+    return (-mean, mean**2, -2 * mean**3), (y * eta - 1, y, np.zeros_like(eta))
+
+
+def _reciprocal_mean(eta: Array) -> Array:
+    return 1 / np.where(eta > 0, eta, np.nan)
+
+
+@dataclass(frozen=True)
+class Family:
+    """A variance function with its canonical link, and the responses that it allows."""
+
+    jets: Callable[[Array, Array], tuple[Jet, Jet]]
+    mean: Callable[[Array], Array]
+    link: Callable[[Array], Array]
+    low: float = -np.inf
+    high: float = np.inf
+
+
+FAMILIES = {
+    "gaussian": Family(_gaussian, np.positive, np.positive),
+    "binomial": Family(_binomial, special.expit, special.logit, 0.0, 1.0),
+    "poisson": Family(_poisson, np.exp, np.log, 0.0),
+    "gamma": Family(_gamma, _reciprocal_mean, np.reciprocal, 0.0),
+}
+
+CORRELATIONS = {
+    "independence": ("identity",),
+    "exchangeable": ("identity", "others"),
+    "ar1": ("identity", "neighbours"),
+    "ar1-boundary": ("identity", "neighbours", "corners"),
+}
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Each row's entity, the pairs of rows one period apart, and the entities' end rows."""
+
+    entity: Array
+    earlier: Array
+    later: Array
+    corners: Array
+
+    def apply(self, matrix: str, values: Array) -> Array:
+        """Multiply by one of the symmetric basis matrices."""
+        if matrix == "identity":
+            return values
+        if matrix == "others":
+            return group_sums(values, self.entity, self.entity.max() + 1)[self.entity] - values
+        if matrix == "corners":
+            return scaled(values, self.corners)
+        out = np.zeros_like(values)
+        out[self.earlier] = values[self.later]
+        out[self.later] += values[self.earlier]
+        return out
+
+
+@dataclass(frozen=True)
+class QifMoments(Moments):
+    """The extended score of a marginal model."""
+
+    response: Array
+    regressors: Columns
+    offset: Columns
+    weight: Array
+    family: str
+    matrices: tuple[str, ...]
+    panel: Panel
+
+    def __post_init__(self) -> None:
+        n, k = self.regressors.values.shape
+        sizes = {"n": n, "k": k, "q": k * len(self.matrices), "linear": self.family == "gaussian"}
+        self.__dict__.update(sizes)
+
+    def at(self, theta: Array, block: slice = ALL) -> Local:
+        return _QifLocal(self, theta)
+
+    def shifted(self, shifts: Shifts) -> Moments:
+        return replace(
+            self, regressors=self.regressors.shifted(shifts), offset=self.offset.shifted(shifts)
+        )
+
+
+class _QifLocal(Local):
+    def __init__(self, model: QifMoments, theta: Array) -> None:
+        self.x, self.apply, self.matrices = (
+            model.regressors.values,
+            model.panel.apply,
+            model.matrices,
+        )
+        eta = self.x @ theta + model.offset.values[:, 0]
+        a, self.r = FAMILIES[model.family].jets(model.response, eta)
+        self.a = [model.weight * derivative for derivative in a]
+        self.mixed = [self.apply(matrix, self.r[0]) for matrix in self.matrices]
+        self._rows = np.concatenate([self.x.T * (self.a[0] * mixed) for mixed in self.mixed]).T
+        self._slopes: list[Array] | None = None
+
+    def rows(self) -> Array:
+        return self._rows
+
+    def _mixed_slopes(self) -> list[Array]:
+        if self._slopes is None:
+            own = scaled(self.x, self.r[1])
+            self._slopes = [self.apply(matrix, own) for matrix in self.matrices]
+        return self._slopes
+
+    def _scalar_slopes(self) -> list[Array]:
+        """For each basis matrix, the derivative of ``a_t (M r)_t``."""
+        return [
+            scaled(self.x, self.a[1] * mixed) + scaled(slope, self.a[0])
+            for mixed, slope in zip(self.mixed, self._mixed_slopes())
+        ]
+
+    def _loadings(self, direction: Array) -> Array:
+        return direction.reshape(len(self.matrices), -1) @ self.x.T
+
+    def jacobian(self, weight: Array) -> Array:
+        return np.vstack([(self.x.T * weight) @ slope for slope in self._scalar_slopes()])
+
+    def pull(self, direction: Array) -> Array:
+        pieces = zip(self._scalar_slopes(), self._loadings(direction))
+        return np.sum([scaled(slope, loading) for slope, loading in pieces], axis=0)
+
+    def curvature(self, weight: Array, direction: Array) -> Array:
+        out = np.zeros((self.x.shape[1],) * 2)
+        pieces = zip(self.matrices, self.mixed, self._mixed_slopes(), self._loadings(direction))
+        for matrix, mixed, slope, loading in pieces:
+            c = weight * loading
+            own = c * self.a[2] * mixed + self.apply(matrix, c * self.a[0]) * self.r[2]
+            cross = (self.x.T * (c * self.a[1])) @ slope
+            out += gram(self.x, own) + cross + cross.T
+        return out

@@ -1,0 +1,50 @@
+"""Everything numerical that a model hands to its estimators."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from momentreg.moments.coordinates import Coordinates
+from momentreg.moments.first_steps import FirstStep
+from momentreg.moments.protocol import Moments
+from momentreg.numerics.arrays import Array
+from momentreg.numerics.newton import Box
+
+
+@dataclass(frozen=True)
+class Conditioning:
+    """Conditioning variables: as given, and standardised; and the root of the sampling weights."""
+
+    raw: Array
+    standardised: Array
+    root_weight: Array
+
+
+@dataclass(frozen=True)
+class Source:
+    """Moments in internal coordinates.
+
+    The user's moments are ``moment_basis @ g``. ``first_root`` is the root of the default
+    first-step weight matrix, for models without instruments.
+    """
+
+    moments: Moments
+    coordinates: Coordinates
+    moment_basis: Array
+    start: Array
+    box: Box | None = None
+    steps: tuple[FirstStep, ...] = ()
+    first_root: Array | None = None
+    conditioning: Conditioning | None = None
+    weighted: bool = False
+
+    def partialled_columns(self, clusters: Sequence[Array] = ()) -> int:
+        """Degrees of freedom taken by absorbed effects and smooth terms, in one equation."""
+        spans = [step.span for step in self.steps if step.partialled]
+        return max((span.columns(clusters) for span in spans), default=0)
+
+    @property
+    def generated(self) -> bool:
+        """Whether a first step adds to the moments' variance."""
+        return any(not step.partialled for step in self.steps)
