@@ -1,0 +1,1 @@
+"""Estimators: functions of the moments and a mass on the observations."""

@@ -1,0 +1,73 @@
+"""The table of methods. A factory's signature lists the options that the method takes."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import cache, partial
+from typing import Any
+
+from momentreg.errors import OptionError, choice, listing, suggestion
+from momentreg.estimators import gmm, kclass
+from momentreg.estimators.base import Estimator
+from momentreg.estimators.conditional import DominguezLobato, FourierWeighted
+from momentreg.estimators.likelihood import Likelihood
+from momentreg.estimators.local import OptimalInstruments, SmoothedLikelihood
+from momentreg.estimators.three_step import ThreeStep
+
+METHODS: dict[str, Callable[..., Estimator]] = {
+    "2sls": gmm.TwoStage,
+    "3sls": gmm.ThreeStage,
+    "liml": kclass.Liml,
+    "fuller": kclass.Fuller,
+    "kclass": kclass.KClass,
+    "onestep": gmm.OneStep,
+    "gmm": gmm.TwoStep,
+    "iterated": gmm.Iterated,
+    "cue": gmm.ContinuouslyUpdated,
+    "el": partial(Likelihood, "EL", False, -1.0),
+    "et": partial(Likelihood, "ET", False, 0.0),
+    "eel": partial(Likelihood, "Euclidean EL", False, 1.0),
+    "hd": partial(Likelihood, "Hellinger", False, -0.5),
+    "cr": partial(Likelihood, "Cressie-Read", False),
+    "etel": partial(Likelihood, "ETEL", True, -1.0),
+    "ethd": partial(Likelihood, "ETHD", True, -0.5),
+    "cecr": partial(Likelihood, "Combined Cressie-Read", True),
+    "3s": partial(ThreeStep, "Three-step (3S)", None),
+    "m3s0": partial(ThreeStep, "Three-step (m3S0)", 0.0),
+    "m3s": partial(ThreeStep, "Three-step (m3S)", 0.5),
+    "smd": FourierWeighted,
+    "optimal": OptimalInstruments,
+    "dl": DominguezLobato,
+    "sel": SmoothedLikelihood,
+}
+
+# Options of the search, which every method takes.
+SEARCH_OPTIONS = ("multistart", "on_failure", "maxiter")
+
+
+@cache
+def _options(method: str) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(METHODS[method]).parameters
+
+
+def make_estimator(method: Any, options: Mapping[str, Any]) -> tuple[str, Estimator]:
+    """Check the method's name and its options."""
+    name = choice(method, METHODS, "method")
+    allowed = _options(name)
+    for option in options:
+        if option not in allowed:
+            others = [other for other in METHODS if option in _options(other)]
+            fit_arguments = ("cov_type", "cov_kwds", "cluster", "misspecified", "small", "start")
+            cure = (
+                f"It belongs to {listing(others)}."
+                if others
+                else suggestion(option, [*allowed, *SEARCH_OPTIONS, *fit_arguments])
+            )
+            raise OptionError(f"Method {name!r} has no option {option!r}. {cure}")
+    for option, parameter in allowed.items():
+        if parameter.default is parameter.empty and option not in options:
+            raise OptionError(
+                f"Method {name!r} needs {option}=, as in fit({name!r}, {option}=0.5)."
+            )
+    return name, METHODS[name](**options)
