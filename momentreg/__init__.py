@@ -1,0 +1,35 @@
+"""Moment-condition models from formulas: IV, GMM, empirical likelihood and robust inference."""
+
+from momentreg.errors import (
+    ConvergenceError,
+    DataError,
+    FormulaError,
+    IdentificationError,
+    MomentRegError,
+    MomentRegWarning,
+    NotApplicableError,
+    OptionError,
+)
+from momentreg.model import Model
+from momentreg.results.averaging import average
+from momentreg.results.comparison import compare
+from momentreg.results.results import Results
+from momentreg.simulation import simulate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceError",
+    "DataError",
+    "FormulaError",
+    "IdentificationError",
+    "Model",
+    "MomentRegError",
+    "MomentRegWarning",
+    "NotApplicableError",
+    "OptionError",
+    "Results",
+    "average",
+    "compare",
+    "simulate",
+]

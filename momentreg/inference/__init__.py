@@ -1,0 +1,1 @@
+"""Covariances, tests, confidence sets and resampling for a fitted model."""

@@ -1,0 +1,178 @@
+"""Shi's average of a robust and a restricted estimate, on arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from momentreg.errors import ConvergenceError, DataError, IdentificationError
+from momentreg.estimators.base import Estimate, Estimator, Problem
+from momentreg.inference import resampling
+from momentreg.inference.bootstrap import block_resampler, refit, report_failures, units
+from momentreg.inference.fit import Fit
+from momentreg.moments.dependence import Clustered, Serial
+from momentreg.numerics.arrays import Array
+from momentreg.numerics.distributions import critical_chi2
+from momentreg.numerics.replicates import entropy, replicate
+
+_SIMULATIONS, _BOUNDARY, _INSIDE = 2000, 160, 40
+
+
+def require_comparable(first: Fit, second: Fit) -> None:
+    tables = first.built.sample.table, second.built.sample.table
+    if not tables[0].same_data(tables[1]):
+        raise DataError(
+            f"The two fits must use the same rows of the same data, in the same order; they use "
+            f"{first.n:,} and {second.n:,} rows. Drop the rows that either lacks, then fit both."
+        )
+    probe = np.cos(np.arange(first.n) ** 1.5)
+    a, b = first.problem.dependence, second.problem.dependence
+    if isinstance(a, Clustered) != isinstance(b, Clustered) or not np.allclose(
+        a.apply(probe), b.apply(probe)
+    ):
+        raise DataError(
+            "The two fits must allow the same dependence. Give both the same cluster=, or the "
+            "same HAC kernel and maxlags."
+        )
+
+
+def joint_from_influence(fits: tuple[Fit, Fit], positions: tuple[list[int], list[int]]) -> Array:
+    rows = np.hstack([fit.rows()[:, own] for fit, own in zip(fits, positions)])
+    return fits[0].problem.dependence.outer(rows - rows.mean(axis=0), fits[0].problem.mass)
+
+
+@dataclass(frozen=True)
+class _JointDraw:
+    members: tuple[tuple[Estimator, Problem, Estimate, Array], ...]
+    resampler: resampling.MassResampler
+
+    def __call__(self, rng: np.random.Generator) -> Array | None:
+        mass, out = self.resampler.on_rows(self.resampler.unit_mass(rng)), []
+        for estimator, problem, warm, rows in self.members:
+            try:
+                with np.errstate(all="ignore"):
+                    estimate = refit(estimator, problem.reweighted(mass), warm)
+            except (IdentificationError, ConvergenceError):
+                return None
+            if estimate is None:
+                return None
+            out.append(rows @ (estimate.theta - warm.theta))
+        return np.concatenate(out)
+
+
+def joint_from_bootstrap(
+    fits: tuple[Fit, Fit],
+    positions: tuple[list[int], list[int]],
+    reps: int,
+    seed: Any,
+    n_jobs: int,
+    truncate: bool,
+) -> Array:
+    """Both fits on the same resamples; ``truncate`` clips the deviations as Shao does."""
+    serial = isinstance(fits[0].problem.dependence, Serial)
+    resampler = block_resampler(fits[0]) if serial else resampling.Counts(*units(fits[0]))
+    members = tuple(
+        (f.estimator, replace(f.problem, starts=()), f.estimate, f.basis[own])
+        for f, own in zip(fits, positions)
+    )
+    found = [
+        d
+        for d in replicate(_JointDraw(members, resampler), reps, seed, n_jobs, "bootstrap")
+        if d is not None
+    ]
+    report_failures(len(found), reps)
+    deviations = np.array(found)
+    if truncate:
+        limit = np.maximum(
+            np.abs(np.concatenate([f.params[own] for f, own in zip(fits, positions)])), 0.05
+        )
+        deviations = np.clip(deviations, -limit, limit)
+    return np.cov(deviations.T, bias=True)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Two estimates, the covariance of both stacked, and the loss matrix."""
+
+    robust: Array
+    restricted: Array
+    joint: Array
+    loss: Array
+    guard: bool
+
+    def _form(self, first: float, second: float) -> Array:
+        """The covariance of ``first * robust + second * restricted``."""
+        combination = np.kron([first, second], np.eye(len(self.robust)))
+        return combination @ self.joint @ combination.T
+
+    @property
+    def gain(self) -> Array:
+        """The loss matrix times the robust variance less the covariance."""
+        k = len(self.robust)
+        return self.loss @ (self.joint[:k, :k] - self.joint[:k, k:])
+
+    @property
+    def guarded(self) -> bool:
+        """Whether the guard is on and the restricted fit is not more precise in every direction."""
+        robust = self._form(1, 0)
+        size = np.sqrt(robust.diagonal())
+        return (
+            self.guard
+            and np.linalg.eigvalsh((robust - self._form(0, 1)) / np.outer(size, size))[0] < -1e-10
+        )
+
+    def raw_weight(self, gaps: Array) -> Array:
+        """The estimated optimal weight, for each row of differences between the estimates."""
+        risk = np.trace(self.loss @ self._form(-1, 1)) + ((gaps @ self.loss) * gaps).sum(axis=-1)
+        negligible = risk <= 1e-14 * np.trace(self.loss @ self._form(1, 0))
+        return np.where(negligible, 0.0, np.trace(self.gain) / np.where(negligible, 1.0, risk))
+
+    def weight(self, gaps: Array) -> Array:
+        return np.clip(self.raw_weight(gaps), 0, 1) * (not self.guarded)
+
+    @property
+    def gap(self) -> Array:
+        return self.restricted - self.robust
+
+    @property
+    def estimate(self) -> Array:
+        return self.robust + self.weight(self.gap) * self.gap
+
+    def dominance(self) -> float:
+        """Trace over largest eigenvalue of the gain; at 4 or more, averaging dominates."""
+        k = len(self.robust)
+        difference = self.joint[:k, :k] - (self.joint[:k, k:] + self.joint[k:, :k]) / 2
+        largest = np.linalg.eigvals(self.loss @ difference).real.max()
+        return float(np.trace(self.gain) / largest) if largest > 0 else np.nan
+
+    def naive_errors(self) -> Array:
+        weight = float(self.weight(self.gap))
+        return np.sqrt(self._form(1 - weight, weight).diagonal())
+
+    def two_step(self, alpha: float, seed: Any) -> tuple[Array, Array]:
+        """Half of alpha bounds the bias of the restricted fit; half covers the worst case in it."""
+        rng, k = np.random.default_rng(entropy(seed)), len(self.robust)
+        root = _root(self.joint, np.sqrt(self.joint.diagonal()))
+        noise = rng.standard_normal((_SIMULATIONS, root.shape[1])) @ root.T
+        own, difference = noise[:, :k], noise[:, k:] - noise[:, :k]
+        axes = _root(self._form(-1, 1), np.sqrt(self.joint.diagonal()[:k]))
+        rank = axes.shape[1]
+        directions = rng.standard_normal((_BOUNDARY + _INSIDE, rank))
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300
+        directions[_BOUNDARY:] *= rng.random((_INSIDE, 1)) ** (1 / max(rank, 1))
+        ball = np.vstack([np.zeros(rank), np.eye(rank), -np.eye(rank), directions])
+        biases = self.gap + np.sqrt(critical_chi2(alpha / 2, max(rank, 1))) * ball @ axes.T
+        gaps = difference + biases[:, None, :]
+        errors = own + self.weight(gaps)[..., None] * gaps
+        low, high = np.quantile(errors, [alpha / 4, 1 - alpha / 4], axis=1)
+        return self.estimate - high.max(axis=0), self.estimate - low.min(axis=0)
+
+
+def _root(covariance: Array, size: Array) -> Array:
+    """A root with as many columns as the covariance has rank, relative to ``size``."""
+    size = np.where(size > 0, size, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(size, size))
+    keep = values > 1e-12
+    return size[:, None] * vectors[:, keep] * np.sqrt(values[keep])

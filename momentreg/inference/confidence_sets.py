@@ -1,0 +1,125 @@
+"""Confidence sets by inverting a test."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from momentreg.errors import NotApplicableError, OptionError, choice, listing, number, position
+from momentreg.inference.fit import Fit
+from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest, singular_reason
+from momentreg.inference.ratio import ASSUMES_MOMENTS, Profile, ratio_profile
+from momentreg.inference.score import score_profile
+from momentreg.inference.weak_iv import LinearTests, general_profile, uses_reduced_form
+from momentreg.numerics.distributions import critical_chi2
+from momentreg.numerics.inversion import sublevel_set
+from momentreg.numerics.linalg import SingularError
+
+# Distances from the estimate, in standard errors, for tests that need a fit at each point.
+_STEPS = np.concatenate([[0.0, 0.7, 1.4], 2 * 1.25 ** np.arange(15), [65, 100, 200, 500, 2e3, 1e4]])
+
+
+def inverted(fit: Fit, j: int, kind: str, options: dict[str, Any]) -> Profile | LinearTests:
+    """The test of one parameter that ``kind`` names."""
+    kind = choice(kind, ("lr", "score", "ar", "k", "clr"), "kind of test")
+    allowed = ("suspect", "local", "sigma") if kind == "score" else ()
+    if unknown := [name for name in options if name not in allowed]:
+        raise OptionError(
+            f"kind={kind!r} has no option {listing(unknown)}. Only 'score' takes suspect, local "
+            "and sigma."
+        )
+    if kind == "lr":
+        return ratio_profile(fit)
+    if kind == "score":
+        return score_profile(fit, **options)
+    return LinearTests(fit, [j], kind) if uses_reduced_form(fit) else general_profile(fit, kind)
+
+
+def test_at(fit: Fit, test: Profile | LinearTests, j: int, value: float) -> HypothesisTest:
+    return test.test({j: value}) if isinstance(test, LinearTests) else test.test(fit, {j: value})
+
+
+def conf_set(
+    fit: Fit, name: str, kind: str, alpha: float, options: dict[str, Any]
+) -> ConfidenceSet:
+    j, alpha = position(name, fit.names, "parameter"), number(alpha, "alpha", 0, 1)
+    test = inverted(fit, j, kind, options)
+    notes = [ASSUMES_MOMENTS] if fit.spec.misspecified else []
+    intervals = (
+        _linear_set(fit, test, j, alpha)
+        if isinstance(test, LinearTests)
+        else _profile_set(fit, test, j, alpha, notes)
+    )
+    return ConfidenceSet(fit.names[j], test.name, alpha, intervals, " ".join(notes))
+
+
+def _linear_set(fit: Fit, test: LinearTests, j: int, alpha: float) -> list[tuple[float, float]]:
+    centre, unit = fit.params[j], test.unit(j)
+    if not test.available or np.isnan(test.statistic({j: centre})[0]):
+        raise NotApplicableError(
+            f"The {test.name} is unavailable. {singular_reason(test.size, fit.cluster_counts)}"
+        )
+    scale, exact = min(fit.errors[j], unit) or unit, test.breakpoints(j, alpha)
+    if exact is None:
+        # The statistics are smooth in the angle of the residual's direction, out to infinity.
+        angles = np.tan(np.pi * (np.arange(1, 160) / 160 - 0.5))
+        grid = centre + np.concatenate(
+            [
+                scale * angles,
+                np.sqrt(scale * unit) * angles,
+                unit * angles,
+                [-1e7 * unit, 1e7 * unit],
+            ]
+        )
+    else:
+        exact = np.sort(exact)
+        reach = 2 * np.abs(exact - centre).max(initial=unit)
+        grid = np.concatenate([[centre - reach, centre + reach], (exact[1:] + exact[:-1]) / 2])
+    return sublevel_set(
+        lambda value: test.margin({j: value}, alpha), grid, scale, (-np.inf, np.inf), exact is None
+    )
+
+
+def _profile_set(
+    fit: Fit, test: Profile, j: int, alpha: float, notes: list[str]
+) -> list[tuple[float, float]]:
+    coordinates, centre = fit.built.source.coordinates, fit.params[j]
+    critical, scale = critical_chi2(alpha, 1 + test.extra_df), fit.errors[j] or 1.0
+    doubtful: list[float] = []
+
+    def margin(value: float) -> float:
+        try:
+            found = test.evaluate({j: value})
+        except SingularError:
+            return np.inf
+        if found.failure is not None and found.value < 2 * critical:
+            doubtful.append(value)
+        return found.value - critical
+
+    ends = (coordinates.lower[j], coordinates.upper[j])
+    if fit.conditional:
+        # Walk outwards to the first rejection on each side.
+        grid = [centre]
+        for side in (-1, 1):
+            for step in _STEPS[1:]:
+                grid.append(float(np.clip(centre + side * step * scale, *ends)))
+                if not margin(grid[-1]) <= 0:
+                    break
+        notes.append(
+            "This is the piece around the estimate. The estimating equations can have other "
+            "roots, which the test cannot reject."
+        )
+    else:
+        steps = np.append(_STEPS, 1e6) if fit.problem.moments.linear else _STEPS
+        others = [coordinates.to_user(theta)[j] for theta, _ in fit.estimate.optima]
+        grid = np.clip(
+            [*(centre + scale * steps), *(centre - scale * steps), *others], *ends
+        ).tolist()
+    intervals = sublevel_set(margin, np.array(grid), scale, ends, not fit.conditional)
+    if doubtful:
+        notes.append(
+            f"The fit under the null did not converge at some values between {min(doubtful):.4g} "
+            f"and {max(doubtful):.4g}; there the last iterate decided."
+        )
+    return intervals

@@ -1,0 +1,73 @@
+"""A fitted smooth term with its pointwise standard errors."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from momentreg.assembly.linear import LinearView
+from momentreg.errors import NotApplicableError, OptionError, position
+from momentreg.inference.fit import Fit
+from momentreg.numerics.arrays import Array, scaled
+from momentreg.numerics.projection import Projector
+
+
+def smooth_term(fit: Fit, name: str, at: Any) -> tuple[list[str], Array, Array, Array]:
+    """The term's arguments, the points, and the centred function there with its errors."""
+    terms = {
+        f"{equation}:" * (len(fit.built.equations) > 1) + term.label: (view, j)
+        for equation, view in fit.built.equations.items()
+        if isinstance(view, LinearView)
+        for j, term in enumerate(view.spec.smooths)
+    }
+    if not terms:
+        raise NotApplicableError("The model has no smooth term. Add one, as in 'y ~ x + s(w)'.")
+    bare = (
+        name[2:-1]
+        if isinstance(name, str) and name.startswith("s(") and name.endswith(")")
+        else name
+    )
+    view, j = list(terms.values())[position(bare, list(terms), "smooth term")]
+    assert view.partialling is not None and view.partialling.series is not None
+    series, weight = view.partialling.series, view.partialling.weight
+    points = _points(series.points[j], at)
+    projector = Projector(view.partialling.span, weight)
+    assert projector.basis is not None
+    evaluation = (series.bases[j](points) - series.means[j]) @ series.transform[series.slices[j]]
+    residuals = view.residuals(fit.named)
+    # The coefficients move with their own regression's errors and with the slopes.
+    own = [fit.names.index(parameter) for parameter in view.names.values()]
+    through = projector.coefficients(view.regressors(view.table)).T
+    if fit.problem.homoskedastic:
+        covariance = (
+            projector.unscale(np.eye(projector.basis.shape[1])) * (weight @ residuals**2) / fit.n
+        )
+        covariance *= fit.small_factor(fit.width) if fit.spec.small else 1.0
+        covariance += through.T @ fit.covariance[np.ix_(own, own)] @ through
+    else:
+        rows = (
+            projector.unscale(scaled(projector.basis, weight * residuals).T).T
+            - fit.rows()[:, own] @ through
+        )
+        covariance = fit.problem.dependence.outer(rows, fit.problem.mass)
+        covariance *= (
+            fit.small_factor(fit.width) if fit.spec.small or fit.spec.kind == "HC1" else 1.0
+        )
+    values = evaluation @ projector.coefficients(view.remainder(fit.named))
+    errors = np.sqrt(np.maximum(((evaluation @ covariance) * evaluation).sum(axis=1), 0.0))
+    return [argument.label for argument in series.terms[j].arguments], points, values, errors
+
+
+def _points(sample: Array, at: Any) -> Array:
+    size = sample.shape[1]
+    if at is None:
+        axes = np.linspace(sample.min(axis=0), sample.max(axis=0), {1: 100, 2: 30}.get(size, 8)).T
+        return np.array(np.meshgrid(*axes, indexing="ij")).reshape(size, -1).T
+    try:
+        points = np.asarray(at, dtype=float).reshape(-1, size)
+    except (TypeError, ValueError):
+        raise OptionError(f"at must hold numbers, with {size} for each point.") from None
+    if not len(points) or not np.isfinite(points).all():
+        raise OptionError("at must hold at least one point, and only finite numbers.")
+    return points

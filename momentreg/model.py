@@ -1,0 +1,258 @@
+"""The model: a specification joined to data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from momentreg.assembly.built import Built
+from momentreg.assembly.formulas import FormulaRecipe, formula_recipe
+from momentreg.assembly.functions import FunctionRecipe
+from momentreg.assembly.qif import QifRecipe
+from momentreg.data.table import Table
+from momentreg.errors import OptionError, choice, count
+from momentreg.estimators.conditional import Conditional
+from momentreg.estimators.methods import SEARCH_OPTIONS, make_estimator
+from momentreg.inference.covariance_spec import covariance_spec
+from momentreg.inference.fitting import Search, run
+from momentreg.results.results import Results
+
+Bounds = Mapping[str, tuple[float | None, float | None]]
+
+
+class Model:
+    """A moment-condition model written as a formula.
+
+    Parameters
+    ----------
+    formula : str, list of str or dict of str
+        One equation, such as ``"y ~ x + [e ~ z1 + z2]"``, or a system. A formula can run Python
+        code, so never take one from a source you do not trust.
+    data : pandas.DataFrame, polars.DataFrame or dict of arrays
+        It is never changed.
+    instruments : str or dict of str, optional
+        The full list of instruments, for all equations or by equation.
+    given : str, optional
+        Every conditioning variable of the restriction ``E[residual | given] = 0``.
+    params : dict, optional
+        The parameters of a nonlinear formula, with their starting values.
+    bounds : dict, optional
+        ``(low, high)`` by parameter; None leaves a side open.
+    weights : str, Series or array, optional
+        Sampling weights. Their scale does not matter.
+    absorb : str or list of str, optional
+        Factors whose fixed effects are absorbed.
+    entity, time : str, optional
+        The panel's unit and period. Lags and HAC covariances follow them.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value in any variable used.
+
+    Examples
+    --------
+    >>> model = Model("lwage ~ exper + [educ ~ fatheduc + motheduc]", data)  # doctest: +SKIP
+    >>> model.fit("etel", misspecified=True).summary()  # doctest: +SKIP
+    """
+
+    def __init__(
+        self,
+        formula: str | Sequence[str] | Mapping[str, str],
+        data: Any,
+        *,
+        instruments: str | Sequence[str] | Mapping[str, str] | None = None,
+        given: str | Sequence[str] | None = None,
+        params: Mapping[str, float] | None = None,
+        bounds: Bounds | None = None,
+        weights: Any = None,
+        absorb: str | Sequence[str] | None = None,
+        entity: Any = None,
+        time: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        table, missing = Table(data, entity, time), _missing(missing)
+        recipe = formula_recipe(
+            formula, table, instruments, given, params, bounds, weights, absorb, missing
+        )
+        self._set_up(recipe, formula)
+
+    def _set_up(self, recipe: FormulaRecipe | FunctionRecipe | QifRecipe, formula: Any) -> Model:
+        self._recipe, self._formula = recipe, formula
+        self._built: Built = recipe.build({})
+        return self
+
+    @classmethod
+    def from_function(
+        cls,
+        moments: Callable[..., Any],
+        data: Any,
+        params: Mapping[str, float],
+        *,
+        jacobian: Callable[..., Any] | None = None,
+        bounds: Bounds | None = None,
+        weights: Any = None,
+        first_step: str | Sequence[str] | None = None,
+    ) -> Model:
+        """A model whose moments are a Python function.
+
+        Parameters
+        ----------
+        moments : callable
+            ``moments(theta, data)`` returns an n x q array. ``theta`` is a 1-D array in the order
+            of ``params``. A row is dropped if it is NaN and its data have a missing value.
+        data : object
+            The function gets a copy.
+        params : dict
+            The parameters, with their starting values.
+        jacobian : callable, optional
+            ``jacobian(theta, data)`` returns the n x q x k derivatives, or their q x k mean. It is
+            checked against finite differences, which are used where it does not suffice.
+        bounds, weights : optional
+            As for a formula.
+        first_step : str or list of str, optional
+            A series regression, such as ``"x2 ~ s(x1)"`` or ``"x2 ~ bs(x1, df=5)"``. Both functions
+            then get its fitted values as a third argument, with a column for each formula if
+            there are several. Standard errors and bootstraps account for it.
+
+        Returns
+        -------
+        Model
+        """
+        recipe = FunctionRecipe(moments, data, params, jacobian, bounds, weights, first_step)
+        return cls.__new__(cls)._set_up(recipe, None)
+
+    @classmethod
+    def qif(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        entity: Any,
+        time: Any = None,
+        family: str = "gaussian",
+        corr: str = "exchangeable",
+        weights: Any = None,
+        missing: str = "drop",
+    ) -> Model:
+        """A marginal model for longitudinal data, by quadratic inference functions.
+
+        Parameters
+        ----------
+        formula : str
+            A linear predictor; it may hold ``offset()`` and ``expect()``.
+        data : pandas.DataFrame, polars.DataFrame or dict of arrays
+            One row per entity and period, in any order.
+        entity, time : str
+            The subject, which is the observation; and the period, by default the row order.
+        family : {"gaussian", "binomial", "poisson", "gamma"}
+            With the identity, logit, log and reciprocal link.
+        corr : {"independence", "exchangeable", "ar1", "ar1-boundary"}
+            The working correlation.
+        weights, missing : optional
+            As for a formula. Weights must be constant within an entity.
+
+        Returns
+        -------
+        Model
+            Its default method is ``"cue"``.
+        """
+        recipe = QifRecipe(
+            formula, Table(data, entity, time), family, corr, weights, _missing(missing)
+        )
+        return cls.__new__(cls)._set_up(recipe, formula)
+
+    @property
+    def formula(self) -> Any:
+        """The formula as it was given; None for a moment function."""
+        return self._formula
+
+    @property
+    def param_names(self) -> list[str]:
+        """The parameters, in the order of every result."""
+        return list(self._built.param_names)
+
+    @property
+    def moment_names(self) -> list[str]:
+        """The moments, in the order of ``weight_matrix`` and ``multipliers``."""
+        return list(self._built.moment_names)
+
+    def fit(
+        self,
+        method: str | None = None,
+        *,
+        cov_type: str = "robust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        cluster: Any = None,
+        misspecified: bool = False,
+        small: bool = False,
+        start: Any = None,
+        **options: Any,
+    ) -> Results:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        method : str, optional
+            ``"gmm"`` by default; ``"smd"`` with ``given``; ``"cue"`` for QIF. The others are
+            ``"2sls"``, ``"3sls"``, ``"liml"``, ``"fuller"``, ``"kclass"``, ``"onestep"``,
+            ``"iterated"``, ``"el"``, ``"et"``, ``"eel"``, ``"hd"``, ``"cr"``, ``"etel"``,
+            ``"ethd"``, ``"cecr"``, ``"3s"``, ``"m3s0"``, ``"m3s"``, ``"optimal"``, ``"dl"`` and
+            ``"sel"``.
+        cov_type : {"robust", "unadjusted", "HC1", "cluster", "HAC", "driscoll-kraay"}
+            The covariance, which is also GMM's efficient weighting.
+        cov_kwds : dict, optional
+            ``groups`` for clusters. ``kernel`` and either ``maxlags`` or ``bandwidth``
+            (``"newey-west"`` or ``"andrews"``) for HAC and Driscoll-Kraay.
+        cluster : str, Series, array or list of them, optional
+            Short for ``cov_type="cluster"`` with these groups.
+        misspecified : bool
+            Give the covariance that stays valid if the moments do not hold.
+        small : bool
+            Apply Stata's small-sample factors, and use t and F.
+        start : dict or array, optional
+            Where GMM's search begins.
+        **options
+            For every method: ``multistart`` (a number of starting points), ``maxiter``, and
+            ``on_failure`` (``"raise"`` or ``"warn"``). By method: ``weight_matrix``, ``center``,
+            ``alpha``, ``kappa``, ``gamma``, ``smooth``, ``mu``, ``standardize``, ``bandwidth``;
+            and ``df`` for an unconditional method with ``given``.
+
+        Returns
+        -------
+        Results
+
+        Raises
+        ------
+        ConvergenceError
+            If no verified optimum was reached. It carries the last iterate as ``params``.
+        """
+        recipe = self._recipe
+        search = Search(
+            start, **{name: options.pop(name) for name in SEARCH_OPTIONS if name in options}
+        )
+        df = options.pop("df", None)
+        name, estimator = make_estimator(
+            recipe.default_method if method is None else method, options
+        )
+        sieve = self._built.source.conditioning is not None and not isinstance(
+            estimator, Conditional
+        )
+        if df is not None and not sieve:
+            raise OptionError(
+                "df sizes the spline instruments of an unconditional method on a model with given=."
+            )
+        spec = covariance_spec(recipe.table, cov_type, cov_kwds, cluster, misspecified, small)
+        built, gaps = self._built, spec.gaps()
+        if sieve or any(built.sample.table.chosen(absent).any() for absent in gaps.values()):
+            built = recipe.build(gaps, sieve, None if df is None else count(df, "df", 3))
+        return Results(self, run(built, name, estimator, spec, search))
+
+    def __repr__(self) -> str:
+        built = self._built
+        shown = "a moment function" if self._formula is None else repr(self._formula)
+        return (
+            f"<Model of {shown}: {built.sample.table.n:,} rows, {len(built.param_names)} "
+            "parameters>"
+        )
+
+
+def _missing(missing: Any) -> str:
+    return choice(missing, ("drop", "raise"), "value of missing")

@@ -1,0 +1,1 @@
+"""What users see: labelled results, summaries, tables and plots."""

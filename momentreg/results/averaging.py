@@ -1,0 +1,214 @@
+"""Shi's averaging estimator, labelled."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from momentreg.assembly.linear import LinearView
+from momentreg.errors import NotApplicableError, OptionError, choice, count, flag, number, position
+from momentreg.inference import averaging
+from momentreg.inference.fit import Fit, explained
+from momentreg.inference.overidentification import converged
+from momentreg.numerics.arrays import Array, gram
+from momentreg.numerics.distributions import critical_ratio
+from momentreg.results.estimates import fit_of
+from momentreg.results.grid import Grid, Summary, figure
+from momentreg.results.results import Results
+
+
+class AverageResults:
+    """The outcome of ``average``.
+
+    Attributes
+    ----------
+    params : pandas.Series
+        The averaged estimates.
+    weight : float
+        The weight on the restricted fit, between 0 and 1.
+    raw_weight : float
+        The weight before clipping and guarding.
+    dominance : float
+        Shi's ratio. At 4 or more, the average has lower large-sample risk than the robust fit
+        however wrong the restriction is.
+    """
+
+    def __init__(
+        self, mixture: averaging.Mixture, names: list[str], facts: list[tuple[str, str]]
+    ) -> None:
+        self._mixture, self._facts = mixture, facts
+        self.params = pd.Series(mixture.estimate, names, name="params")
+        self.weight, self.raw_weight = (
+            float(mixture.weight(mixture.gap)),
+            float(mixture.raw_weight(mixture.gap)),
+        )
+        self.dominance = mixture.dominance()
+
+    def conf_int(self, alpha: float = 0.05, kind: str = "two-step", seed: Any = 0) -> pd.DataFrame:
+        """Confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        kind : {"two-step", "naive"}
+            The two-step interval allows for the restricted fit's bias and the random weight. The
+            naive one ignores both, and covers too rarely when the restriction is slightly wrong.
+        seed : int
+            Seeds the simulated quantiles of the two-step interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``lower`` and ``upper``.
+        """
+        alpha, mixture = number(alpha, "alpha", 0, 1), self._mixture
+        if choice(kind, ("two-step", "naive"), "kind of interval") == "naive":
+            half = critical_ratio(alpha) * mixture.naive_errors()
+            lower, upper = mixture.estimate - half, mixture.estimate + half
+        else:
+            lower, upper = mixture.two_step(alpha, seed)
+        return pd.DataFrame({"lower": lower, "upper": upper}, index=self.params.index)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Both estimates, their average with its two-step interval, and the weight."""
+        mixture = self._mixture
+        values = np.column_stack(
+            [mixture.robust, mixture.restricted, mixture.estimate, self.conf_int(alpha)]
+        )
+        rows = [[name, *map(figure, row)] for name, row in zip(self.params.index, values)]
+        guard = "; the guard set it to zero" * mixture.guarded
+        verdict = (
+            "dominance holds" if self.dominance >= 4 else "below 4, so dominance is not guaranteed"
+        )
+        facts = [
+            *self._facts,
+            (
+                "Weight",
+                f"{self.weight:.4f} on the restricted fit (raw weight "
+                f"{self.raw_weight:.4f}{guard})",
+            ),
+            ("Dominance", f"trace / largest eigenvalue = {figure(self.dominance, 2)}; {verdict}"),
+        ]
+        header = ["", "robust", "restricted", "average", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        return Summary(
+            Grid(header, [rows], "Averaging estimator", facts, ["The intervals are two-step."])
+        )
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def average(
+    robust: Results,
+    restricted: Results,
+    *,
+    params: Sequence[str] | None = None,
+    loss: Any = None,
+    cov: str = "influence",
+    guard: bool = False,
+    reps: int | None = None,
+    truncate: bool = False,
+    seed: Any = None,
+    n_jobs: int = 1,
+) -> AverageResults:
+    """Average a robust fit with a more precise one that may be biased.
+
+    Parameters
+    ----------
+    robust, restricted : Results
+        Two fits on the same rows, with the same clusters if any.
+    params : list of str, optional
+        The parameters to average. By default, all that the fits share.
+    loss : array_like or "prediction", optional
+        The matrix of the quadratic loss; the identity by default. ``"prediction"`` is the
+        second-moment matrix of the regressors.
+    cov : {"influence", "bootstrap"}
+        Where the joint covariance of the two estimates comes from.
+    guard : bool
+        Give the restricted fit no weight unless it is more precise in every direction.
+    reps, truncate, seed, n_jobs : optional
+        For ``cov="bootstrap"``: the number of draws (200), whether to clip each deviation at the
+        size of its estimate as Shao does, the seed, and the number of processes.
+
+    Returns
+    -------
+    AverageResults
+    """
+    if not isinstance(robust, Results) or not isinstance(restricted, Results):
+        raise OptionError("average takes two fitted results.")
+    fits = (fit_of(robust), fit_of(restricted))
+    for fit in fits:
+        converged(fit.estimate, "fit")
+    averaging.require_comparable(*fits)
+    shared = [name for name in fits[0].names if name in fits[1].names]
+    chosen = shared if params is None else [params] if isinstance(params, str) else params
+    names = list(
+        dict.fromkeys(shared[position(name, shared, "shared parameter")] for name in chosen)
+    )
+    if not names:
+        raise OptionError(
+            "The fits share no parameter to average. Give the parameters the same names."
+        )
+    first, second = ([fit.names.index(name) for name in names] for fit in fits)
+    matrix = _loss(loss, fits[0], names)
+    with explained(fits[0].built):
+        if choice(cov, ("influence", "bootstrap"), "cov") == "bootstrap":
+            draws = count(200 if reps is None else reps, "reps", 2)
+            joint = averaging.joint_from_bootstrap(
+                fits, (first, second), draws, seed, n_jobs, flag(truncate, "truncate")
+            )
+            source = f"{draws} bootstrap draws" + ", truncated" * truncate
+        elif reps is not None or truncate or seed is not None or n_jobs != 1:
+            raise OptionError("reps, truncate, seed and n_jobs belong to cov='bootstrap'.")
+        else:
+            joint, source = averaging.joint_from_influence(fits, (first, second)), "influence rows"
+    mixture = averaging.Mixture(
+        fits[0].params[first], fits[1].params[second], joint, matrix, flag(guard, "guard")
+    )
+    facts = [
+        ("Robust fit", fits[0].estimator.label),
+        ("Restricted fit", fits[1].estimator.label),
+        ("Observations", f"{fits[0].n:,}"),
+        ("Covariance", source + ", clustered" * bool(fits[0].cluster_counts)),
+    ]
+    return AverageResults(mixture, names, facts)
+
+
+def _loss(loss: Any, fit: Fit, names: list[str]) -> Array:
+    if loss is None:
+        return np.eye(len(names))
+    if isinstance(loss, str):
+        choice(loss, ("prediction",), "loss")
+        view, *others = fit.built.views("regressors").values()
+        if others or not isinstance(view, LinearView):
+            raise NotApplicableError(
+                "loss='prediction' needs one linear equation. Give the loss as a matrix."
+            )
+        own = list(view.names.values())
+        x = view.regressors(view.table)[:, [own.index(name) for name in names]]
+        return gram(x, fit.built.sample.weights_or_ones()) / fit.n
+    try:
+        matrix = np.atleast_2d(
+            np.asarray(
+                loss.loc[names, names] if isinstance(loss, pd.DataFrame) else loss, dtype=float
+            )
+        )
+        values = np.linalg.eigvalsh(matrix)
+        if (
+            matrix.shape == (len(names),) * 2
+            and np.allclose(matrix, matrix.T)
+            and values[0] >= -1e-12 * values[-1] < 0
+        ):
+            return matrix
+    except (KeyError, TypeError, ValueError):
+        pass
+    raise OptionError(
+        f"loss must be 'prediction' or a symmetric, positive semi-definite matrix for {names}."
+    )

@@ -1,0 +1,124 @@
+"""Bootstrap draws, labelled, with their intervals and tests."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from momentreg.errors import OptionError, choice, number, position
+from momentreg.inference.bootstrap import Draws
+from momentreg.results import plots
+from momentreg.results.grid import Grid, Summary
+from momentreg.results.summary import coefficient_header, coefficient_rows
+
+
+class BootstrapResults:
+    """The outcome of ``Results.bootstrap``.
+
+    Attributes
+    ----------
+    params : pandas.Series
+        The estimates of the original fit.
+    draws, tdraws : pandas.DataFrame
+        A row for each draw that succeeded: its estimates, and their studentised deviations.
+    bse : pandas.Series
+        The standard deviations of the draws.
+    tvalues : pandas.Series
+        The estimates over their misspecification-robust standard errors.
+    pvalues : pandas.Series
+        Symmetric percentile-t p-values for each parameter being zero.
+    failures : int
+        The number of draws that gave no estimate.
+    kind : str
+        The resampling in effect: for ``"adaptive"``, either ``"el"`` or ``"pairs"``.
+    """
+
+    def __init__(self, params: pd.Series, draws: Draws, estimator: str) -> None:
+        self._errors, self._description, self._estimator = (
+            draws.errors,
+            draws.description,
+            estimator,
+        )
+        self.params, self.failures, self.kind = params, draws.failures, draws.kind
+        self.draws = pd.DataFrame(draws.values, columns=params.index)
+        self.tdraws = pd.DataFrame(draws.ratios, columns=params.index)
+        self.bse = self.draws.std().rename("bse")
+        self.tvalues = (params / draws.errors).rename("tvalues")
+        beyond = (np.abs(draws.ratios) >= np.abs(self.tvalues.to_numpy())).sum(axis=0)
+        self.pvalues = pd.Series((1 + beyond) / (1 + len(self.draws)), params.index, name="pvalues")
+
+    def conf_int(self, alpha: float = 0.05, kind: str = "t") -> pd.DataFrame:
+        """Confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        kind : {"t", "percentile"}
+            Symmetric percentile-t, or quantiles of the draws.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``lower`` and ``upper``.
+        """
+        alpha = number(alpha, "alpha", 0, 1)
+        if choice(kind, ("t", "percentile"), "kind of interval") == "percentile":
+            lower, upper = np.quantile(self.draws, [alpha / 2, 1 - alpha / 2], axis=0)
+        else:
+            half = self._critical(alpha) * self._errors
+            lower, upper = self.params - half, self.params + half
+        return pd.DataFrame({"lower": lower, "upper": upper}, index=self.params.index)
+
+    def _critical(self, alpha: float) -> Any:
+        # The order statistic at which the interval and the p-value agree.
+        rank = int(np.ceil((len(self.draws) + 1) * (1 - alpha) - 1e-9))
+        if rank > len(self.draws):
+            raise OptionError(
+                f"{len(self.draws)} draws are too few for alpha={alpha:g}; at least "
+                f"{int(np.ceil(1 / alpha - 1 - 1e-9))} are needed."
+            )
+        return np.sort(np.abs(self.tdraws.to_numpy()), axis=0)[max(rank, 1) - 1]
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """A table with bootstrap standard errors and percentile-t inference."""
+        notes = [
+            "t is the estimate over its misspecification-robust standard error. P-values and "
+            "intervals are symmetric percentile-t."
+        ]
+        number(alpha, "alpha", 0, 1)
+        try:
+            limits = self.conf_int(alpha)
+        except OptionError as error:
+            limits = self.conf_int(alpha, "percentile") * np.nan
+            notes.append(str(error))
+        frame = pd.concat([self.params, self.bse, self.tvalues, self.pvalues, limits], axis=1)
+        facts = [
+            ("Estimator", self._estimator),
+            ("Resampling", self._description),
+            ("Draws", f"{len(self.draws):,} used, {self.failures:,} failed"),
+        ]
+        return Summary(
+            Grid(
+                coefficient_header("t", alpha),
+                [coefficient_rows(frame)],
+                "Bootstrap results",
+                facts,
+                notes,
+            )
+        )
+
+    def plot_distribution(self, name: str, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Draw one parameter's draws, its estimate and its interval. Returns the axes."""
+        name = self.params.index[position(name, list(self.params.index), "parameter")]
+        return plots.distribution(
+            self.draws[name], self.params[name], self.conf_int(alpha).loc[name], alpha, ax
+        )
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

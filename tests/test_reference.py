@@ -1,0 +1,48 @@
+"""Values from established software; tests/reference/README.md says where they come from."""
+
+import json
+import warnings
+from pathlib import Path
+
+import pytest
+
+import momentreg as mr
+from tests.samples import dataset
+
+CASES = json.loads((Path(__file__).parent / "reference" / "cases.json").read_text())
+
+
+def pairs(got, expected):
+    if isinstance(expected, dict):
+        return [(got[name], value) for name, value in expected.items()]
+    if isinstance(expected, list):
+        assert len(got) == len(expected), got
+        return [
+            (a, float(b)) for piece, wanted in zip(got, expected) for a, b in zip(piece, wanted)
+        ]
+    return [(got, expected)]
+
+
+def test_all_cases_are_present():
+    assert len(CASES) == 56
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case["id"])
+def test_reference_case(case):
+    data = dataset(case["data"]["name"], case["data"]["package"])
+    if case["data"]["query"]:
+        data = data.query(case["data"]["query"])
+    build = mr.Model.qif if case["constructor"] == "qif" else mr.Model
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Dropped redundant moment")
+        result = build(data=data, **case["model"]).fit(**case["fit"])
+    for check in case["checks"]:
+        got = getattr(result, check["get"])
+        if "args" in check:
+            got = got(*check["args"], **check.get("kwargs", {}))
+        if check.get("field"):
+            got = getattr(got, check["field"])
+        for value, wanted in pairs(got, check["value"]):
+            allowed = check.get("atol", 0) + check.get("rtol", 0) * abs(wanted)
+            assert value == wanted or abs(value - wanted) <= allowed < float("inf"), check
+    assert max(map(len, str(result.summary()).splitlines())) <= 80
