@@ -15,6 +15,7 @@ from momentreg.estimators.conditional import Conditional
 from momentreg.estimators.methods import SEARCH_OPTIONS, make_estimator
 from momentreg.inference.covariance_spec import covariance_spec
 from momentreg.inference.fitting import Search, run
+from momentreg.numerics.threads import one_thread
 from momentreg.results.results import Results
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
@@ -76,8 +77,12 @@ class Model:
 
     def _set_up(self, recipe: FormulaRecipe | FunctionRecipe | QifRecipe, formula: Any) -> Model:
         self._recipe, self._formula = recipe, formula
-        self._built: Built = recipe.build({})
+        self._built = self._build({})
         return self
+
+    def _build(self, gaps: Mapping[str, Any], sieve: bool = False, df: int | None = None) -> Built:
+        with one_thread():
+            return self._recipe.build(gaps, sieve, df)
 
     @classmethod
     def from_function(
@@ -242,7 +247,7 @@ class Model:
         spec = covariance_spec(recipe.table, cov_type, cov_kwds, cluster, misspecified, small)
         built, gaps = self._built, spec.gaps()
         if sieve or any(built.sample.table.chosen(absent).any() for absent in gaps.values()):
-            built = recipe.build(gaps, sieve, None if df is None else count(df, "df", 3))
+            built = self._build(gaps, sieve, None if df is None else count(df, "df", 3))
         return Results(self, run(built, name, estimator, spec, search))
 
     def __repr__(self) -> str:

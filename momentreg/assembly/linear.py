@@ -175,7 +175,7 @@ def build_linear(
     equation = LinearEquation(stored.select(slice(-1, None)), stored.select(slice(0, k)))
     written = [column.name for column in z]
     instruments = Instruments(
-        stored.select(slice(k - common, -1)),
+        replace(stored.select(slice(k - common, -1)), orthogonal=True),
         layout.names(in_z),
         [written.index(name) for name in layout.names(in_z)],
         triangular_inverse(total[in_z, k - common : -1]).T,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -136,10 +135,8 @@ def independent(
     if role is not None:
         dropped = [prefix + column.name for j, column in enumerate(columns) if j not in kept]
         context.notes += warn_dropped(dropped, role, f"collinear with the other {role}s")
-    stored = replace(
-        Columns(data.transformed(transform), context.links(columns, transform)),
-        row_scale=root_weight,
-    )
+    links = context.links(columns, transform)
+    stored = Columns(data.transformed(transform), links, root_weight, orthogonal=True)
     basis = triangular_inverse((data.centring @ transform)[kept]).T
     return [columns[j] for j in kept], Instruments(
         stored, [columns[j].name for j in kept], kept, basis

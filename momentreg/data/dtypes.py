@@ -29,10 +29,10 @@ def clean(series: pd.Series, name: str, as_factor: bool = False) -> Values:
     """Numbers as float64 with NaN for missing; text and categories as a Categorical."""
     if isinstance(series.dtype, pd.CategoricalDtype) or as_factor:
         return factor(series, name)
-    if types.is_complex_dtype(series.dtype):
-        raise DataError(f"Column {name!r} holds complex numbers. Use its real part or modulus.")
     if series.dtype == np.float64:
         return series.to_numpy()
+    if types.is_complex_dtype(series.dtype):
+        raise DataError(f"Column {name!r} holds complex numbers. Use its real part or modulus.")
     if types.is_numeric_dtype(series.dtype) or types.is_bool_dtype(series.dtype):
         return series.to_numpy(dtype=float, na_value=np.nan)
     levels = _levels(series, name)

@@ -64,7 +64,7 @@ class Problem:
     """Moments, a mass on their rows, and how those rows depend on each other.
 
     ``starts`` are further starting points, and ``pooling`` forms the observations of the methods
-    that need independent ones.
+    that need independent ones. A ``rough`` problem is solved only to start another search.
     """
 
     source: Source
@@ -74,6 +74,7 @@ class Problem:
     pooling: Pooling | None = None
     starts: Sequence[Array] = ()
     maxiter: int = 200
+    rough: bool = False
 
     @property
     def moments(self) -> Moments:
@@ -100,6 +101,11 @@ class Problem:
     def linear_sums(self) -> tuple[Array, Array]:
         """The total at zero and the Jacobian, which describe linear moments everywhere."""
         return self.moments.sums(np.zeros(self.moments.k), self.mass)
+
+    def share_sums(self, twin: Problem) -> None:
+        """Take over what a problem with the same moments and mass has already summed."""
+        if "linear_sums" in twin.__dict__:
+            self.__dict__["linear_sums"] = twin.linear_sums
 
     def sums(self, theta: Array) -> tuple[Array, Array]:
         """The total of the moments and of their Jacobians."""

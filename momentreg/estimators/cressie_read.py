@@ -111,10 +111,11 @@ class CressieRead(Conditions):
             return None
         mass = self.mass[block]
         value, ratio = float(mass @ parts[0]), mass * parts[1]
-        score = -np.concatenate([local.pull_total(ratio, dual), local.total(ratio)])
         if stale is not None:
+            score = -np.concatenate([local.pull_total(ratio, dual), local.total(ratio)])
             return System(value, score, stale.hessian, stale.spread, stale.slope)
         k, slope = self.moments.k, local.jacobian(ratio)
+        score = -np.concatenate([dual @ slope, local.total(ratio)])
         hessian = -local.joint_gram(mass * parts[2], dual)
         spread = -hessian[k:, k:]
         hessian[k:, :k] -= slope

@@ -92,7 +92,7 @@ class Likelihood(OnUnits):
         )
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
-        conditions, plain = self.conditions(problem), problem.independent()
+        conditions = self.conditions(problem)
         zero = conditions.guess(np.zeros(problem.moments.q))
         if warm is not None and problem.overidentified:
             found = self._descend(problem, conditions, warm.theta, warm.state.dual)
@@ -100,10 +100,12 @@ class Likelihood(OnUnits):
                 return Estimate(
                     found.x, Saddle(found.state, warm.state.start), None, 2 * found.value
                 )
+        plain = replace(problem.independent(), rough=problem.overidentified)
         start = TwoStep().fit(plain, None if warm is None else warm.state.start)
         if solved_exactly(problem, start):
             return replace(start, state=Saddle(zero, start), criterion=0.0)
         root = start.state.root
+        problem.share_sums(plain)
         lam = -(root @ plain.sums(start.theta)[0]) @ root * problem.width
         dual = conditions.guess(lam) if start.failure is None else zero
 

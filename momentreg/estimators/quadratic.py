@@ -51,7 +51,9 @@ def minimise_fixed(
         noise = 1e-11 * value + 1e-14 * (own @ variance)
         return Point(value, gap @ weighted, hessian, metric, reach, noise)
 
-    return best_of(lambda start: minimise(objective, start, box, problem.maxiter), starts)
+    return best_of(
+        lambda start: minimise(objective, start, box, problem.maxiter, problem.rough), starts
+    )
 
 
 def updated_system(

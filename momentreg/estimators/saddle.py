@@ -107,7 +107,9 @@ def joint_newton(
     if system is None or information is None:
         return None
     spread, point = system.spread, np.concatenate([theta, dual])
-    limit, fresh, damped = 50.0 + 4 * abs(system.value), True, 0
+    limit, previous, fresh, damped = 50.0 + 5 * len(point) + 4 * abs(system.value), 0.0, True, 0
+    # After a step that barely changes any row's weight, the old Hessian still contracts fast.
+    slight = 1e-4 * size if len(conditions.moments.blocks()) > 1 else 1e-5
     for iteration in range(min(maxiter, 25)):
         step = _solve(system.hessian, -system.score)
         if step is None:
@@ -115,19 +117,16 @@ def joint_newton(
         length = step[:k] @ information @ step[:k]
         for start in range(k, len(point), q + 1):
             length += step[start : start + q] @ spread @ step[start : start + q]
-        if length < (1e-12 if fresh else 1e-16) and (iteration == 0 or length < limit / 100):
+        # Lengths are squared standard errors; the second test is of the error after this step.
+        if length < 1e-19 or (length < previous / 100 and length**2 < 1e-19 * previous):
             end, profiled = point + step, _profiled(system, k)
-            if (
-                profiled is None
-                or cholesky(profiled[0]) is None
-                or (box is not None and box.touches(end[:k]).any())
-            ):
+            outside = box is not None and box.touches(end[:k]).any()
+            if outside or profiled is None or cholesky(profiled[0]) is None:
                 return None
             return Solution(end[:k], system.value + step @ system.score / 2, None, end[k:])
-        if not length < limit:
+        if not length < (max(4 * previous, 1.0) if iteration else limit):
             return None
-        # After a step that barely changes any row's weight, the old Hessian still contracts fast.
-        stale = system if length < 1e-4 * size and (fresh or length < 1e-3 * limit) else None
+        stale = system if length < slight and (fresh or length < 1e-3 * previous) else None
         for _ in range(3):
             following = conditions.system(point[:k] + step[:k], point[k:] + step[k:], stale)
             if following is not None:
@@ -135,8 +134,7 @@ def joint_newton(
             step, damped, stale = step / 2, damped + 1, None
         if following is None or damped > 5:
             return None
-        limit = length * (4 if iteration < 2 else 1)
-        point, system, fresh = point + step, following, stale is None
+        point, system, previous, fresh = point + step, following, length, stale is None
     return None
 
 

@@ -72,12 +72,11 @@ class Tilted(Conditions):
         lam, kappa = dual[:q], dual[q + 1 : -1]
         level, r, first, second = self._scalars(local, dual, block)
         r, first = mass * r, mass * first
-        total = local.total(r)
-        by_theta = local.pull_total(first, lam) + local.pull_total(r, kappa)
-        score = np.concatenate(
-            [by_theta, local.total(first), [first.sum()], total, [r.sum() - mass.sum()]]
-        )
+        score = np.empty(k + len(dual))
+        score[k : k + q], score[k + q] = local.total(first), first.sum()
+        score[k + q + 1 : -1], score[-1] = local.total(r), r.sum() - mass.sum()
         if stale is not None:
+            score[:k] = local.pull_total(first, lam) + local.pull_total(r, kappa)
             return System(float(mass @ level), score, stale.hessian, stale.spread, stale.slope)
         # The rows of dv and dw in (theta, b) and (theta, m); the Hessian is made of their products.
         size = k + q + 1
@@ -87,10 +86,11 @@ class Tilted(Conditions):
         by_w = by_v * r
         by_w[:k] = local.pull(kappa).T * r
         cross = by_w @ by_v.T
-        slope = local.jacobian(r)
+        slope, tilt = local.jacobian(r), local.jacobian(first)
+        score[:k] = lam @ tilt + kappa @ slope
         hessian = np.zeros((len(score),) * 2)
         hessian[:k, :size], hessian[size:, :size] = cross[:k], cross[k:]
-        hessian[k : k + q, :k] = local.jacobian(first)
+        hessian[k : k + q, :k] = tilt
         hessian[size:-1, :k] += slope
         hessian = hessian + hessian.T
         hessian[:size, :size] += own

@@ -63,9 +63,11 @@ def parse_side(phrase: Phrase) -> Side:
     if not phrase:
         raise phrase.error("Terms are missing here. Write 1 for the intercept alone.")
     words, atoms = _atoms(phrase)
-    if len(words) % 2 and set(words[1::2]) <= {"+"} and set(words[::2]) <= set(atoms):
+    intercept = {"0": False, "1": True}.get(words[0])
+    summands = words[0 if intercept is None else 2 :: 2]
+    if len(words) % 2 and set(words[1::2]) <= {"+"} and set(summands) <= set(atoms):
         # A plain sum needs no parser.
-        products, intercept = [[word] for word in dict.fromkeys(words[::2])], None
+        products = [[word] for word in dict.fromkeys(summands)]
     else:
         products, intercept = _expand(phrase, " ".join(words))
     if len(products) > MAX_TERMS:

@@ -93,7 +93,9 @@ def _profile_set(
             found = test.evaluate({j: value})
         except SingularError:
             return np.inf
-        if found.failure is not None and found.value < 2 * critical:
+        if found.failure is not None:
+            if not found.value < 2 * critical:
+                return np.inf
             doubtful.append(value)
         return found.value - critical
 

@@ -27,6 +27,7 @@ from momentreg.inference.sandwich import influence_rows, rows_covariance
 from momentreg.moments.dependence import Clustered, Independent
 from momentreg.numerics.arrays import Array, times
 from momentreg.numerics.linalg import SingularCovarianceError, SingularError, cholesky, solve
+from momentreg.numerics.threads import one_thread
 
 
 @dataclass(frozen=True)
@@ -190,7 +191,7 @@ def explained(built: Built) -> Iterator[None]:
     """Run numerical code quietly, and put names into its complaints about singular matrices."""
     source = built.source
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), one_thread(source.moments.q):
             yield
     except SingularError as error:
         direction = error.direction

@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from momentreg.errors import NotApplicableError
 from momentreg.inference.fit import Fit
@@ -138,6 +138,8 @@ class LinearTests:
 
     def _levels(self, cross: Array, noise: Array, critical: float, alpha: float) -> list[float]:
         """Under homoskedasticity K and CLR are functions of AR. These values of AR are critical."""
+        from scipy import optimize
+
         shares = linalg.eigvalsh(cross, cross + noise)
         low, high = shares / np.maximum(1 - shares, 1e-15)
         if self.kind == "k":

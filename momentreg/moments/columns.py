@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from momentreg.moments.protocol import Shifts
 from momentreg.numerics.arrays import Array, scaled, times
 
@@ -14,12 +12,14 @@ from momentreg.numerics.arrays import Array, scaled, times
 class Columns:
     """A matrix, and for each first step the loadings of its fitted values on these columns.
 
-    ``row_scale`` is the factor that the rows already carry.
+    ``row_scale`` is the factor that the rows already carry. ``orthogonal`` columns have the
+    cross-product n times the identity.
     """
 
     values: Array
     links: tuple[tuple[int, Array], ...] = ()
     row_scale: Array | None = None
+    orthogonal: bool = False
 
     def shifted(self, shifts: Shifts) -> Columns:
         values = self.values
@@ -29,17 +29,9 @@ class Columns:
                 values = values + (
                     change if self.row_scale is None else scaled(change, self.row_scale)
                 )
-        return replace(self, values=values)
+        return replace(self, values=values, orthogonal=False)
 
     def select(self, columns: slice) -> Columns:
         """A view of some columns."""
         links = tuple((step, loadings[:, columns]) for step, loadings in self.links)
         return Columns(self.values[:, columns], links, self.row_scale)
-
-    def transformed(self, matrix: Array) -> Columns:
-        links = tuple((step, loadings @ matrix) for step, loadings in self.links)
-        return Columns(times(self.values, matrix), links, self.row_scale)
-
-    @classmethod
-    def ones(cls, n: int) -> Columns:
-        return cls(np.ones((n, 1)))

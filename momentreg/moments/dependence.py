@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from momentreg.errors import DataError
-from momentreg.numerics.arrays import Array, gram, group_sums, reciprocal, row_blocks, scaled
+from momentreg.numerics.arrays import Array, group_sums, reciprocal, row_blocks, scaled
 
 
 class Dependence(ABC):
@@ -45,8 +45,11 @@ class Independent(Dependence):
         return values
 
     def outer(self, values: Array, mass: Array) -> Array:
-        pieces = (gram(values[block], mass[block]) for block in row_blocks(len(values)))
-        return sum(pieces, np.zeros((values.shape[1],) * 2))
+        out = np.zeros((values.shape[1],) * 2)
+        for block in row_blocks(len(values)):
+            rooted = values[block].T * np.sqrt(mass[block])
+            out += rooted @ rooted.T
+        return out
 
 
 class Clustered(Dependence):

@@ -187,7 +187,10 @@ class Instrumented(Moments):
     def factors(self) -> Factors:
         ones = Columns(np.broadcast_to(1.0, (self.n, 1)))
         residuals = Instrumented([replace(part, instruments=ones) for part in self.parts], self.k)
-        return Factors(residuals, tuple(part.instruments.values for part in self.parts))
+        instruments = tuple(part.instruments.values for part in self.parts)
+        return Factors(
+            residuals, instruments, self._single and self.parts[0].instruments.orthogonal
+        )
 
 
 def linear_moments(

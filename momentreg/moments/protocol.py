@@ -62,10 +62,14 @@ class Local(ABC):
 
 @dataclass(frozen=True)
 class Factors:
-    """Moments as residuals times instruments. ``residuals`` has one moment per equation."""
+    """Moments as residuals times instruments. ``residuals`` has one moment per equation.
+
+    ``orthogonal`` says that the cross-product of all instruments is n times the identity.
+    """
 
     residuals: Moments
     instruments: tuple[Array, ...]
+    orthogonal: bool = False
 
     def slices(self) -> list[slice]:
         """Which moments belong to each equation."""

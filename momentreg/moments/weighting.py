@@ -56,6 +56,8 @@ def instrument_gram(factors: Factors, mass: Array) -> Array:
     """``Z'Z`` for the instruments of all equations side by side."""
     size = factors.slices()[-1].stop
     out, plain = np.zeros((size, size)), (mass == 1).all()
+    if plain and factors.orthogonal:
+        return len(mass) * np.eye(size)
     for block in row_blocks(len(mass)):
         pieces = [z[block] for z in factors.instruments]
         z = pieces[0] if len(pieces) == 1 else np.hstack(pieces)

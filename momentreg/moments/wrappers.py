@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,7 @@ class Reparametrised(Moments):
         inner = self.inner.factors()
         if inner is None:
             return None
-        return Factors(Reparametrised(inner.residuals, self.offset, self.matrix), inner.instruments)
+        return replace(inner, residuals=Reparametrised(inner.residuals, self.offset, self.matrix))
 
 
 class _ReparametrisedLocal(Local):

@@ -10,6 +10,8 @@ import numpy as np
 
 from momentreg.numerics.arrays import Array
 
+_HUGE = 1e12
+
 
 def sublevel_set(
     margin: Callable[[float], float],
@@ -28,11 +30,13 @@ def sublevel_set(
     @cache
     def value(x: float) -> float:
         # Compressed, so that infinite values do not upset interpolation.
-        return float(np.arcsinh(np.nan_to_num(margin(x), nan=1e12, posinf=1e12)))
+        return float(np.arcsinh(np.nan_to_num(margin(x), nan=_HUGE, posinf=_HUGE)))
 
     points = np.unique(grid).tolist()
     if hunt:
         for left, middle, right in zip(points[:], points[1:], points[2:]):
+            if max(value(left), value(right)) >= np.arcsinh(_HUGE):
+                continue
             sign = 1.0 if value(middle) > 0 else -1.0
             if sign * value(middle) < min(sign * value(left), sign * value(right)) - 1e-6:
                 found = optimize.minimize_scalar(

@@ -14,6 +14,7 @@ from momentreg.numerics.linalg import cholesky, cholesky_solve
 # Squared step lengths, in standard errors. The last step is still taken, which squares the error.
 _CONVERGED = 1e-12
 _STALLED = 1e-8
+_ROUGH = 1e-2
 
 
 @dataclass(frozen=True)
@@ -63,8 +64,10 @@ Objective = Callable[[Array, float], Point | None]
 NOT_FINITE = "the criterion is not finite at the starting values"
 
 
-def minimise(objective: Objective, x: Array, box: Box | None, maxiter: int) -> Solution:
-    """Find a local minimum.
+def minimise(
+    objective: Objective, x: Array, box: Box | None, maxiter: int, rough: bool = False
+) -> Solution:
+    """Find a local minimum; if ``rough``, only to a tenth of a standard error.
 
     A point counts as one when the Hessian is positive definite, the Newton step is negligible,
     and the last step left the curvature unchanged. The third condition tells an optimum from a
@@ -84,7 +87,11 @@ def minimise(objective: Objective, x: Array, box: Box | None, maxiter: int) -> S
         if step is not None:
             size, length = float(step @ point.metric @ step), _norm(scale * step)
             tiny = size < _CONVERGED or previous / 4 < size < _STALLED
-            if not step.any() or (steady and (tiny or length <= 1e-13 * _norm(scale * x))):
+            if (
+                (rough and size < _ROUGH)
+                or not step.any()
+                or (steady and (tiny or length <= 1e-13 * _norm(scale * x)))
+            ):
                 end = x + step if box is None else box.clip(x + step)
                 return Solution(end, point.value + step @ point.gradient / 2, None, point.state)
             previous = size

@@ -6,13 +6,13 @@ import numbers
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 
 from momentreg.errors import OptionError
 from momentreg.numerics.progress import progress
+from momentreg.numerics.threads import one_thread
 
 T = TypeVar("T")
 
@@ -57,16 +57,9 @@ def replicate(
 
 def _run(task: Callable[[np.random.Generator], T], root: int, chunk: range) -> list[T]:
     # One BLAS thread: workers do not fight for cores, and sums round alike for any n_jobs.
-    with _thread_pools().limit(limits=1):
+    with one_thread():
         seeds = (np.random.SeedSequence(root, spawn_key=(index,)) for index in chunk)
         return [task(np.random.default_rng(seed)) for seed in seeds]
-
-
-@cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
 
 
 def _dask_client() -> Any:

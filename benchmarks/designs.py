@@ -1,0 +1,54 @@
+"""Data-generating processes that several benchmarks share."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+import momentreg as mr
+
+EXOGENOUS = [f"x{j}" for j in range(1, 9)]
+EXCLUDED = [f"z{j}" for j in range(1, 12)]
+CONTROLS, INSTRUMENTS = " + ".join(EXOGENOUS), " + ".join(EXCLUDED)
+WIDE_IV = f"y ~ 1 + {CONTROLS} + [e ~ {INSTRUMENTS}]"
+
+
+def wide_iv(n: int, seed: int = 0) -> pd.DataFrame:
+    """Ten parameters and twenty moments, with heteroskedastic errors."""
+    rng = np.random.default_rng(seed)
+    columns = {name: rng.standard_normal(n) for name in EXOGENOUS + EXCLUDED}
+    v = rng.standard_normal(n)
+    u = (0.5 * v + rng.standard_normal(n)) * np.sqrt(0.5 + 0.5 * columns["z1"] ** 2)
+    controls = 0.3 * sum(columns[name] for name in EXOGENOUS)
+    columns["e"] = 0.3 * sum(columns[name] for name in EXCLUDED) + controls + v
+    columns["y"] = 1 + controls + columns["e"] + u
+    return pd.DataFrame(columns, copy=False)
+
+
+def draw_d(rng: np.random.Generator, n: int, moments: int) -> pd.DataFrame:
+    """Dovonon's design D, where theta is 3."""
+    columns = {name: rng.normal(0, 0.4, n) for name in ("x1", "x2")}
+    return pd.DataFrame(columns | {f"x{j}": rng.chisquare(1, n) - 1 for j in range(3, moments + 1)})
+
+
+def model_d(data: pd.DataFrame, bounded: bool = True) -> mr.Model:
+    return mr.Model(
+        "~ exp(-0.72 - (x1 + x2) * theta + 3 * x2) - 1",
+        data,
+        params={"theta": 3.0},
+        instruments=list(data.columns[1:]),
+        bounds={"theta": (-19.5, 25.5)} if bounded else None,
+    )
+
+
+def draw_m(rng: np.random.Generator, n: int, sd: float) -> pd.DataFrame:
+    """Dovonon's design M(sd); design C has sd = 1. The pseudo-true theta is 0."""
+    return pd.DataFrame({"x": rng.normal(0, sd, n)})
+
+
+def model_m(data: pd.DataFrame) -> mr.Model:
+    formulas = ["~ x - theta", "~ (x - theta)^2 - 1"]
+    return mr.Model(formulas, data, params={"theta": 0.0}, bounds={"theta": (-22.5, 22.5)})
+
+
+FIRST_STEP_M = np.diag([1, 2 / 3])

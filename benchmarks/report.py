@@ -1,0 +1,64 @@
+"""Command-line options and Markdown output for the benchmarks."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+TABLES = Path(__file__).parents[1] / "docs" / "tables"
+
+
+@dataclass(frozen=True)
+class Run:
+    """A quick run checks that a script works; only a full run can write the manual's tables."""
+
+    quick: bool
+    jobs: int
+    write: bool
+    only: Sequence[str] = ()
+
+    @classmethod
+    def from_arguments(cls, description: str | None) -> Run:
+        parser = argparse.ArgumentParser(description=description)
+        mode = parser.add_mutually_exclusive_group()
+        mode.add_argument("--quick", action="store_true", help="few replications, small samples")
+        mode.add_argument("--write", action="store_true", help="update the tables in docs/tables")
+        parser.add_argument("--jobs", type=int, default=-1, help="processes; all cores by default")
+        parser.add_argument("only", nargs="*", help="the tables to make; all by default")
+        given = parser.parse_args()
+        return cls(given.quick, given.jobs, given.write, given.only)
+
+    def reps(self, full: int) -> int:
+        return min(full, 20) if self.quick else full
+
+    def wants(self, name: str) -> bool:
+        return not self.only or name in self.only
+
+    def table(
+        self, name: str, header: Sequence[str], rows: Iterable[Sequence[object]], note: str = ""
+    ) -> None:
+        """Print each row as it is computed, and save the table if asked."""
+        if not self.wants(name):
+            return
+        lines = [_line(header), _line(["---"] * len(header))]
+        print(f"\n{name}", *lines, sep="\n", flush=True)
+        for row in rows:
+            lines.append(_line(row))
+            print(lines[-1], flush=True)
+        if note:
+            lines += ["", note]
+            print(note)
+        if self.write:
+            TABLES.mkdir(exist_ok=True)
+            (TABLES / f"{name}.md").write_text("\n".join(lines) + "\n")
+
+
+def _line(cells: Sequence[object]) -> str:
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
+def with_error(row: dict[str, float], column: str, digits: int = 3) -> str:
+    """A figure of a simulation's table, with its Monte Carlo standard error."""
+    return f"{row[column]:.{digits}f} ({row[column + '_se']:.{digits}f})"
