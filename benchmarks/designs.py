@@ -52,3 +52,19 @@ def model_m(data: pd.DataFrame) -> mr.Model:
 
 
 FIRST_STEP_M = np.diag([1, 2 / 3])
+
+
+def globally(model: mr.Model, weight_matrix: object) -> dict[str, object]:
+    """Options that start a fit from the global minimum of its first GMM step."""
+    return {"start": model.fit("onestep", weight_matrix=weight_matrix, multistart=6).params}
+
+
+def one_draw(result: mr.Results, name: str, kind: str = "multiplier") -> float:
+    """One studentised bootstrap draw, seeded by the sample itself."""
+    seed = int(np.float64(result.params[name]).view(np.uint64))
+    return float(result.bootstrap(1, kind, seed=seed).tdraws[name].iloc[0])
+
+
+def warp_speed_rejection(ratios: pd.Series, draws: pd.Series, alpha: float) -> float:
+    """The rejection rate of a symmetric bootstrap test, pooling one draw from each sample."""
+    return float((ratios.dropna().abs() > draws.dropna().abs().quantile(1 - alpha)).mean())

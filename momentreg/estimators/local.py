@@ -18,12 +18,14 @@ from momentreg.estimators.conditional import (
 from momentreg.estimators.search import best_of
 from momentreg.numerics.arrays import Array, row_blocks, scaled, times
 from momentreg.numerics.kernels import GaussianKernel, gaussian
-from momentreg.numerics.linalg import inverse
+from momentreg.numerics.linalg import cholesky, inverse
 from momentreg.numerics.newton import Point, minimise
 
 SEL_LIMIT = 4000
 # Rows with fewer effective neighbours say nothing about their own conditional mean.
 _FEWEST_NEIGHBOURS = 5
+# In rows. A variance near zero would give one row all the weight, so it is steadied more.
+_MEAN_PRIOR, _VARIANCE_PRIOR = 1e-3, 1.0
 
 
 class Smoothing(Conditional):
@@ -80,31 +82,29 @@ class OptimalInstruments(Smoothing):
         pilot = self.pilot.fit(problem, None if warm is None else warm.state.pilot)
         u, slopes, weight = plain_residuals(problem, pilot.theta)
         (n, m, k), mass = slopes.shape, problem.mass * weight
+        mean = self._local_mean(slopes.reshape(n, -1), mass, _MEAN_PRIOR).reshape(n, m, k)
         products = (u[:, :, None] * u[:, None, :]).reshape(n, -1)
-        sums = self.kernel @ scaled(
-            np.column_stack([slopes.reshape(n, -1), products, np.ones(n)]), mass
-        )
-        instruments, used = np.zeros((n, m, k)), mass > 0
-        try:
-            variance = sums[used, m * k : -1].reshape(-1, m, m)
-            np.linalg.cholesky(variance)
-            instruments[used] = np.linalg.solve(variance, sums[used, : m * k].reshape(-1, m, k))
-        except np.linalg.LinAlgError:
+        variance = self._local_mean(products, mass, _VARIANCE_PRIOR).reshape(n, m, m)
+        if cholesky(variance.mean(axis=0)) is None:
             raise IdentificationError(
-                "The local variance of the residuals is singular at some rows. Choose a larger "
-                "bandwidth."
-            ) from None
+                "The residuals have a singular covariance. Drop a redundant equation, or use 'smd'."
+            )
+        instruments = np.linalg.solve(variance, mean)
         weighted = instruments * mass[:, None, None]
         step = inverse(np.einsum("iak,ial->kl", weighted, slopes)) @ np.einsum(
             "iak,ia->k", weighted, u
         )
-        notes = pilot.notes
-        if warm is None and np.mean(mass / sums[:, -1]) > 0.2:
-            notes += (
-                "Each row carries over a fifth of its own instrument's weight, which pulls the "
-                "estimate towards least squares. Choose a larger bandwidth, or method='smd'.",
-            )
-        return Estimate(pilot.theta - step, Optimal(pilot, instruments), pilot.failure, notes=notes)
+        state = Optimal(pilot, instruments)
+        return Estimate(pilot.theta - step, state, pilot.failure, notes=pilot.notes)
+
+    def _local_mean(self, values: Array, mass: Array, prior: float) -> Array:
+        """Each row's own value is left out, or its instrument would correlate with its error.
+
+        The overall mean stands in with weight ``prior``, for rows that have few neighbours.
+        """
+        weighted = scaled(np.column_stack([values, np.ones(len(mass))]), mass)
+        sums = self.kernel @ weighted - weighted + prior * weighted.mean(axis=0)
+        return sums[:, :-1] / sums[:, -1:]
 
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
         return _sandwich(problem, estimate.theta, estimate.state.instruments)

@@ -1,0 +1,102 @@
+"""Coverage of 95% intervals around the pseudo-true value, in misspecified models."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+import numpy as np
+import pandas as pd
+
+import momentreg as mr
+from benchmarks import designs
+from benchmarks.report import Run
+
+METHODS = ("gmm", "iterated", "et", "etel", "m3s")
+N = 1000
+
+
+def draw_iv(rng: np.random.Generator, n: int, strength: float, invalid: float) -> pd.DataFrame:
+    """Bounded variables; z1 and z2 enter the error with opposite signs."""
+    z1, z2, v, e = rng.uniform(-(3**0.5), 3**0.5, (4, n))
+    x = strength * (z1 + z2) + v
+    return pd.DataFrame({"z1": z1, "z2": z2, "x": x, "y": x + 0.5 * v + e + invalid * (z1 - z2)})
+
+
+def model_iv(data: pd.DataFrame) -> mr.Model:
+    return mr.Model("y ~ [x ~ z1 + z2]", data)
+
+
+def fits(build: Any, name: str, first_step: Any, data: pd.DataFrame) -> dict[str, Any]:
+    model, out = build(data), {}
+    for method in METHODS:
+        options = {} if method in ("et", "etel") else {"weight_matrix": first_step}
+        try:
+            plain, robust = (
+                model.fit(method, misspecified=flag, **options) for flag in (False, True)
+            )
+        except mr.ConvergenceError:
+            continue
+        out |= {
+            f"{method} estimate": robust.params[name],
+            f"{method} ordinary": plain.bse[name],
+            f"{method} robust": robust.bse[name],
+            f"{method} draw": partial(designs.one_draw, robust, name),
+        }
+    return out
+
+
+def rows(run: Run) -> Iterator[list[object]]:
+    cases = {
+        "IV, mildly invalid": (partial(draw_iv, strength=0.5, invalid=0.15), model_iv, "x", None),
+        "IV, badly invalid": (partial(draw_iv, strength=0.3, invalid=0.35), model_iv, "x", None),
+        "M(0.8)": (partial(designs.draw_m, sd=0.8), designs.model_m, "theta", designs.FIRST_STEP_M),
+        "M(1.2)": (partial(designs.draw_m, sd=1.2), designs.model_m, "theta", designs.FIRST_STEP_M),
+    }
+    for seed, (label, (draw, build, name, first_step)) in enumerate(cases.items()):
+        truth = dict.fromkeys(METHODS, 0.0)
+        if name == "x":
+            population = build(draw(np.random.default_rng(99), 20_000 if run.quick else 8_000_000))
+            truth = {method: population.fit(method).params["x"] for method in METHODS}
+        fit = partial(fits, build, name, first_step)
+        found = mr.simulate(partial(draw, n=N), fit, run.reps(2000), seed=seed, n_jobs=run.jobs)
+        values = found.estimates.droplevel(1, axis=1)
+        for method in METHODS:
+            error = values[f"{method} estimate"].dropna() - truth[method]
+            ratios = {
+                kind: (error / values[f"{method} {kind}"]).dropna()
+                for kind in ("ordinary", "robust")
+            }
+            rates = [(ratio.abs() < 1.959964).mean() for ratio in ratios.values()]
+            rates.append(
+                1 - designs.warp_speed_rejection(ratios["robust"], values[f"{method} draw"], 0.05)
+            )
+            scales = (truth[method], error.std(), values[f"{method} robust"].median())
+            yield [
+                label,
+                f"`{method}`",
+                *(f"{v:.3f}" for v in scales),
+                *(f"{100 * rate:.1f}" for rate in rates),
+                len(values) - len(error),
+            ]
+
+
+if __name__ == "__main__":
+    run = Run.from_arguments(__doc__)
+    header = [
+        "Design",
+        "Method",
+        "Pseudo-true",
+        "SD",
+        "Median robust SE",
+        "Ordinary",
+        "Robust",
+        "Bootstrap",
+        "Failed",
+    ]
+    run.table("coverage", header, rows(run))
