@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from momentreg.assembly.built import Built
@@ -13,6 +14,7 @@ from momentreg.data.table import Table
 from momentreg.errors import OptionError, choice, count
 from momentreg.estimators.conditional import Conditional
 from momentreg.estimators.methods import SEARCH_OPTIONS, make_estimator
+from momentreg.formula.tokens import UnknownNameError
 from momentreg.inference.covariance_spec import covariance_spec
 from momentreg.inference.fitting import Search, run
 from momentreg.numerics.threads import one_thread
@@ -70,10 +72,11 @@ class Model:
         missing: str = "drop",
     ) -> None:
         table, missing = Table(data, entity, time), _missing(missing)
-        recipe = formula_recipe(
-            formula, table, instruments, given, params, bounds, weights, absorb, missing
-        )
-        self._set_up(recipe, formula)
+        with _placing(formula, instruments, given, absorb):
+            recipe = formula_recipe(
+                formula, table, instruments, given, params, bounds, weights, absorb, missing
+            )
+            self._set_up(recipe, formula)
 
     def _set_up(self, recipe: FormulaRecipe | FunctionRecipe | QifRecipe, formula: Any) -> Model:
         self._recipe, self._formula = recipe, formula
@@ -122,7 +125,8 @@ class Model:
         Model
         """
         recipe = FunctionRecipe(moments, data, params, jacobian, bounds, weights, first_step)
-        return cls.__new__(cls)._set_up(recipe, None)
+        with _placing(first_step):
+            return cls.__new__(cls)._set_up(recipe, None)
 
     @classmethod
     def qif(
@@ -162,7 +166,8 @@ class Model:
         recipe = QifRecipe(
             formula, Table(data, entity, time), family, corr, weights, _missing(missing)
         )
-        return cls.__new__(cls)._set_up(recipe, formula)
+        with _placing(formula):
+            return cls.__new__(cls)._set_up(recipe, formula)
 
     @property
     def formula(self) -> Any:
@@ -257,6 +262,15 @@ class Model:
             f"<Model of {shown}: {built.sample.table.n:,} rows, {len(built.param_names)} "
             "parameters>"
         )
+
+
+@contextmanager
+def _placing(*texts: Any) -> Iterator[None]:
+    """Show where an unknown column stands in the user's text."""
+    try:
+        yield
+    except UnknownNameError as error:
+        raise error.pointing(texts) from None
 
 
 def _missing(missing: Any) -> str:

@@ -26,6 +26,9 @@ from momentreg.moments.protocol import Shifts
 from momentreg.moments.source import Source
 from momentreg.numerics.arrays import Array, reciprocal, scaled
 
+# A shorter vector is more likely the mean of the moments than one moment's rows.
+_FEWEST_ROWS = 10
+
 
 @dataclass(frozen=True)
 class UserFunction:
@@ -137,7 +140,8 @@ class FunctionRecipe:
             values = np.array(output, dtype=float)
         except (TypeError, ValueError):
             raise DataError("The moment function must return an n x q array of numbers.") from None
-        values = values[:, None] if values.ndim == 1 else values
+        if values.ndim == 1 and len(self.start) == 1 and len(values) > _FEWEST_ROWS:
+            values = values[:, None]
         if values.ndim != 2 or len(values) <= values.shape[1]:
             raise DataError(
                 f"The moment function returned shape {np.shape(output)} at {self.params}. It must "

@@ -137,7 +137,7 @@ class Coder:
 
     def _check(self, factor: Expression, n: int, values: Any) -> Any:
         plain = getattr(values, "__wrapped__", values)
-        if not isinstance(plain, dict) and np.shape(plain)[:1] != (n,):
+        if not isinstance(plain, dict) and getattr(plain, "shape", ())[:1] != (n,):
             raise FormulaError(f"{factor.label} must give a value for each row of the data.")
         if not _is_factor(values):
             return values

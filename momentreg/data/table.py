@@ -15,6 +15,7 @@ from momentreg.data.frames import aligned, as_frame
 from momentreg.data.materialise import constant, run_code
 from momentreg.errors import DataError, FormulaError, suggestion
 from momentreg.formula.expressions import Expectation, Expression, Reference, Shift, Variable
+from momentreg.formula.tokens import UnknownNameError
 from momentreg.numerics.arrays import Array
 
 
@@ -77,9 +78,10 @@ class Table:
             return pd.Series(getattr(self.series(owner).dt, attribute))
         if role != "column":
             raise DataError(f"Unknown {role} column {source!r}. {suggestion(source, self.frame)}")
-        raise FormulaError(
+        raise UnknownNameError(
             f"Unknown column {source!r}. {suggestion(source, self.frame)} "
-            "(A parameter must be listed in params=.)"
+            "(A parameter must be listed in params=.)",
+            source,
         )
 
     def labels(self, source: Any, role: str) -> pd.Categorical:
@@ -161,7 +163,7 @@ class Table:
             return result
         if isinstance(result, int | float | np.number | np.bool_):
             return np.full(self.n, float(result))
-        if np.shape(result) != (self.n,):
+        if getattr(result, "shape", None) != (self.n,):
             raise FormulaError(f"{expression.label} must give one value for each row.")
         if isinstance(result, np.ndarray) and result.dtype == np.float64:
             return result

@@ -19,7 +19,7 @@ from momentreg.estimators.base import (
     linear_influence,
 )
 from momentreg.estimators.quadratic import (
-    curvature,
+    Linearised,
     minimise_fixed,
     minimise_updated,
     updated_system,
@@ -52,10 +52,10 @@ def check_weight_matrix(matrix: Any) -> Array | str | None:
     message = "weight_matrix must be 'identity' or a symmetric, positive definite q x q array."
     try:
         values = np.array(matrix, dtype=float)
-        size = np.sqrt(values.diagonal())
-        if not np.abs((values - values.T) / np.outer(size, size)).max() < 1e-6:
-            raise OptionError(message)
         np.linalg.cholesky(values)
+        size = np.sqrt(values.diagonal())
+        if not (np.abs(values - values.T) < 1e-6 * np.outer(size, size)).all():
+            raise ValueError
     except (TypeError, ValueError, np.linalg.LinAlgError):
         raise OptionError(message) from None
     return (values + values.T) / 2
@@ -116,17 +116,9 @@ class _Stage:
     def __init__(
         self, problem: Problem, weighting: Weighting, root: Array, weighted_at: Array, theta: Array
     ) -> None:
-        total, jacobian = problem.sums(theta)
         self.weighting, self.weighted_at, self.theta = weighting, weighted_at, theta
-        self.p = (root @ total) @ root
-        # Written through (G'WG)^-1 G'W, which stays accurate when W is badly scaled.
-        response = sensitivity(root, jacobian)
-        weighted = root @ jacobian
-        outer = inverse(weighted.T @ weighted)
-        bend = inverse(
-            np.eye(len(theta)) + curvature(problem.moments, theta, problem.mass, self.p) @ outer
-        )
-        self.on_g, self.on_slope = response.T @ bend, outer @ bend
+        system = Linearised.at(problem, root, theta)
+        self.p, self.on_g, self.on_slope = system.p, system.on_g, system.on_slope
         self.rows = weighting.rows(weighted_at, self.p, self.on_g)
 
     def carry(self) -> Array:

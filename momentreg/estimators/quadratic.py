@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from momentreg.estimators.search import Optima, best_of
 from momentreg.moments.protocol import Moments
 from momentreg.moments.weighting import Covariance
 from momentreg.numerics.arrays import Array
-from momentreg.numerics.linalg import SingularError, sensitivity
+from momentreg.numerics.linalg import SingularError, inverse, least_squares, sensitivity
 from momentreg.numerics.newton import Point, Solution, minimise
 
 
@@ -51,9 +52,70 @@ def minimise_fixed(
         noise = 1e-11 * value + 1e-14 * (own @ variance)
         return Point(value, gap @ weighted, hessian, metric, reach, noise)
 
-    return best_of(
-        lambda start: minimise(objective, start, box, problem.maxiter, problem.rough), starts
-    )
+    def search(start: Array) -> Solution:
+        found = minimise(objective, start, box, problem.maxiter, problem.rough)
+        if found.failure is None or np.isinf(found.value) or len(root) != moments.q:
+            return found
+        return _lopsided(problem, root, start) or found
+
+    return best_of(search, starts)
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """The conditions ``G'p = 0`` with ``p = W g``, solved without forming ``G'WG``.
+
+    The estimate moves by ``-(dg' on_g + p'dG on_slope)``. ``bend`` is the Hessian relative to
+    ``G'WG``.
+    """
+
+    p: Array
+    on_g: Array
+    on_slope: Array
+    bend: Array
+
+    @classmethod
+    def at(cls, problem: Problem, root: Array, theta: Array) -> Linearised:
+        total, jacobian = problem.sums(theta)
+        solver, rest = least_squares(root @ jacobian)
+        # Taking out what a step would remove keeps rounding in a dominant moment out of p.
+        p, outer = (rest @ (root @ total @ rest)) @ root, solver @ solver.T
+        bend = np.eye(len(theta)) + curvature(problem.moments, theta, problem.mass, p) @ outer
+        undo = inverse(bend)
+        return cls(p, (solver @ root).T @ undo, outer @ undo, bend)
+
+
+def _lopsided(problem: Problem, root: Array, start: Array) -> Solution | None:
+    """A second attempt for weights that dwarf some moments, as the identity does with mixed units.
+
+    The criterion is then a valley too narrow for a trust region, but plain Newton steps converge
+    from the minimum under balanced weights.
+    """
+    sizes = np.linalg.norm(problem.moments.at(start).dot(root.T), axis=0)
+    if not 0 < 1e3 * sizes.min() < sizes.max():
+        return None
+    balanced = root / sizes[:, None]
+    found = minimise_fixed(problem, balanced, [start])[0]
+    theta, box = found.x, problem.source.box
+    for _ in range(min(problem.maxiter, 30) if found.failure is None else 0):
+        total, jacobian = problem.sums(theta)
+        try:
+            system = Linearised.at(problem, root, theta)
+        except SingularError:
+            return None
+        step = -total @ system.on_g
+        theta = theta + step
+        if not np.isfinite(theta).all() or (box is not None and box.touches(theta).any()):
+            return None
+        spread = np.linalg.norm(problem.moments.at(theta).rows(), axis=0)
+        if np.linalg.norm(jacobian @ step / spread) < 1e-8:
+            gap = root @ problem.sums(theta)[0]
+            return (
+                Solution(theta, gap @ gap / 2)
+                if np.linalg.eigvals(system.bend).real.min() > 0
+                else None
+            )
+    return None
 
 
 def updated_system(

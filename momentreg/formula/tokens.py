@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -89,6 +89,24 @@ def located(formula: str, place: int, message: str) -> FormulaError:
     first = max(0, place - 45)
     window = re.sub(r"\s", " ", formula[first : first + 74])
     return FormulaError(f"{message}\n    {window}\n    {' ' * (place - first)}^")
+
+
+class UnknownNameError(FormulaError):
+    """Raised where the formula's text is not at hand; ``pointing`` adds the place."""
+
+    def __init__(self, message: str, name: str = "") -> None:
+        super().__init__(message)
+        self.name = name
+
+    def pointing(self, texts: object) -> FormulaError:
+        """The same error, marking the name in the first of any nested texts that holds it."""
+        if isinstance(texts, Mapping | list | tuple):
+            items = texts.values() if isinstance(texts, Mapping) else texts
+            return next((e for e in map(self.pointing, items) if e is not self), self)
+        for match in _PATTERN.finditer(texts if isinstance(texts, str) else ""):
+            if match.group().strip("`") == self.name:
+                return located(str(texts), match.start(), str(self))
+        return self
 
 
 def tokenize(formula: object) -> Phrase:

@@ -114,7 +114,12 @@ def _profile_set(
         )
     else:
         steps = np.append(_STEPS, 1e6) if fit.problem.moments.linear else _STEPS
+        if len(fit.names) == 1:
+            # With nothing to profile out, a point is cheap.
+            steps = np.interp(np.arange(0, len(steps) - 0.9, 0.125), np.arange(len(steps)), steps)
         others = [coordinates.to_user(theta)[j] for theta, _ in fit.estimate.optima]
+        if np.isfinite(ends).all():
+            others += np.linspace(*ends, 41).tolist()
         grid = np.clip(
             [*(centre + scale * steps), *(centre - scale * steps), *others], *ends
         ).tolist()

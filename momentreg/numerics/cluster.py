@@ -5,7 +5,6 @@ from __future__ import annotations
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
 from distributed import WorkerPlugin, get_worker
@@ -18,8 +17,17 @@ class _Payload(WorkerPlugin):
         self.task = task
 
 
-def _call(name: str, argument: Any) -> Any:
-    return get_worker().plugins[name].task(argument)
+class _StandIn:
+    """Travels without its task. It keeps it at home, where joblib works if there is one worker."""
+
+    def __init__(self, name: str, task: Callable[[Any], Any] | None = None) -> None:
+        self.name, self.task = name, task
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return _StandIn, (self.name,)
+
+    def __call__(self, argument: Any) -> Any:
+        return (self.task or get_worker().plugins[self.name].task)(argument)
 
 
 @contextmanager
@@ -28,6 +36,6 @@ def shipped(client: Any, task: Callable[[Any], Any]) -> Iterator[Callable[[Any],
     name = f"momentreg-{uuid.uuid4().hex}"
     client.register_plugin(_Payload(task), name=name)
     try:
-        yield partial(_call, name)
+        yield _StandIn(name, task)
     finally:
         client.unregister_worker_plugin(name)

@@ -86,17 +86,25 @@ def sensitivity(root: Array, jacobian: Array) -> Array:
     """``(G'WG)^-1 G'W`` for ``W = root.T @ root``, without forming ``G'WG``."""
     if jacobian.shape[0] == jacobian.shape[1]:
         return inverse(jacobian)
-    weighted = root @ jacobian
-    # Householder QR stays accurate on rows of very different size if the largest come first.
-    order = np.argsort(-np.abs(weighted).max(axis=1))
-    packed, tau, _, _ = lapack.dgeqrf(weighted[order])
-    k = jacobian.shape[1]
-    orthogonal = lapack.dorgqr(packed, tau)[0]
-    out, info = lapack.dtrtrs(packed[:k], orthogonal.T @ root[order])
-    if info or not np.isfinite(out).all():
-        direction = np.linalg.svd(weighted)[2][-1] if np.isfinite(weighted).all() else None
+    return least_squares(root @ jacobian)[0] @ root
+
+
+def least_squares(tall: Array) -> tuple[Array, Array]:
+    """The left inverse of a matrix, and an orthonormal basis of what its columns leave.
+
+    With the largest rows first and pivoted columns, Householder QR stays accurate on rows of
+    very different size.
+    """
+    (q, k), order = tall.shape, np.argsort(-np.abs(tall).max(axis=1))
+    packed, pivots, tau, _, _ = lapack.dgeqp3(tall[order])
+    square, orthogonal, left = np.zeros((q, q), order="F"), np.empty((q, q)), np.empty((k, q))
+    square[:, :k] = packed
+    orthogonal[order] = lapack.dorgqr(square, tau)[0]
+    left[pivots - 1], info = lapack.dtrtrs(packed[:k], orthogonal[:, :k].T)
+    if info or not np.isfinite(left).all():
+        direction = np.linalg.svd(tall)[2][-1] if np.isfinite(tall).all() else None
         raise SingularJacobianError("The Jacobian of the moments is singular.", direction)
-    return out
+    return left, orthogonal[:, k:]
 
 
 def triangle(tall: Array) -> Array:

@@ -83,6 +83,10 @@ def minimise(
     steady, previous = False, np.inf
     for _ in range(maxiter):
         scale = np.maximum(scale, np.sqrt(np.abs(point.metric.diagonal())))
+        if not scale.all():
+            # A parameter with no first-order effect can still sit on a maximum.
+            falling = np.maximum(-point.hessian.diagonal(), 0.0) / (abs(point.value) or 1.0)
+            scale = np.where(scale > 0, scale, point.reach * np.sqrt(falling) / 4)
         free, step = _newton_step(point, x, box)
         if step is not None:
             size, length = float(step @ point.metric @ step), _norm(scale * step)

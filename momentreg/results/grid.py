@@ -29,7 +29,7 @@ def figure(value: float, digits: int = 4) -> str:
     """Fixed notation, unless that would hide the value or run long."""
     if not math.isfinite(value):
         return "n/a" if math.isnan(value) else str(value)
-    if value == 0 or 10 ** -(digits - 1) <= abs(value) < 1e5 or digits == 0:
+    if value == 0 or 10**-digits <= abs(value) < 1e5 or digits == 0:
         return f"{value:.{digits}f}"
     return f"{value:.{max(digits - 2, 1)}e}"
 

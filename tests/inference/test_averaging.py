@@ -1,0 +1,80 @@
+"""Shi's averaging estimator."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import momentreg as mr
+from tests.samples import IV, iv_data
+
+DATA = iv_data(400)
+
+
+def fits(data=DATA, **options):
+    return [
+        mr.Model(formula, data).fit("2sls", **options)
+        for formula in (IV + " + s(w, df=4)", "y ~ x + e")
+    ]
+
+
+@pytest.mark.parametrize("cluster", [None, "group"])
+@pytest.mark.parametrize("loss", [None, "prediction", [[2, 0], [0, 0]]])
+def test_the_weight_and_the_naive_interval(cluster, loss):
+    robust, restricted = fits(cluster=cluster)
+    s, p = (
+        fit.influence[["x", "e"]].groupby(DATA[cluster] if cluster else DATA.index).sum().to_numpy()
+        / 400
+        for fit in (robust, restricted)
+    )
+    x = DATA[["x", "e"]].to_numpy()
+    matrix = np.eye(2) if loss is None else x.T @ x if loss == "prediction" else np.array(loss)
+    gap = (restricted.params[["x", "e"]] - robust.params).to_numpy()
+    weight = np.trace(matrix @ s.T @ (s - p)) / (
+        np.trace(matrix @ (s - p).T @ (s - p)) + gap @ matrix @ gap
+    )
+    mixed = mr.average(robust, restricted, loss=loss)
+    assert 0 < weight < 1 and mixed.weight == pytest.approx(weight)
+    assert_allclose(mixed.params, robust.params + weight * gap)
+    half = 1.959964 * np.linalg.norm((1 - weight) * s + weight * p, axis=0)
+    assert_allclose(mixed.conf_int(kind="naive").upper, mixed.params + half, rtol=1e-6)
+    assert (mixed.conf_int().diff(axis=1).upper > 2 * half).all()
+    assert "raw weight" in str(mixed) and "Dominance" in str(mixed)
+
+
+def test_clipping_and_the_guard():
+    robust, restricted = fits()
+    assert mr.average(restricted, robust, guard=True).weight == 0
+    data = DATA.assign(y=DATA.y + 3 * DATA.w)
+    noisy = mr.average(
+        mr.Model("y ~ x + w", data).fit(), mr.Model("y ~ x", data).fit(), params=["x"]
+    )
+    assert noisy.weight == np.clip(noisy.raw_weight, 0, 1)
+    assert_allclose(mr.average(robust, robust).params, robust.params)
+
+
+def test_the_bootstrap_covariance_is_near_the_influence_one():
+    robust, restricted = fits()
+    drawn = mr.average(robust, restricted, cov="bootstrap", reps=400, seed=0)
+    assert drawn.weight == pytest.approx(mr.average(robust, restricted).weight, rel=0.25)
+    shifted = fits(DATA.assign(y=DATA.y - robust.params["x"] * DATA.x))
+    whole, clipped = (
+        mr.average(*shifted, params="x", cov="bootstrap", seed=0, truncate=t)
+        .conf_int(kind="naive")
+        .diff(axis=1)
+        .upper["x"]
+        for t in (False, True)
+    )
+    assert clipped < 0.9 * whole
+
+
+@pytest.mark.parametrize(
+    "other", [DATA[1:], DATA[::-1], iv_data(400, seed=1)], ids=["fewer", "order", "other"]
+)
+def test_other_rows_are_refused(other):
+    with pytest.raises(mr.DataError, match="same rows"):
+        mr.average(fits()[0], fits(other)[1])
+
+
+def test_other_clusters_are_refused():
+    with pytest.raises(mr.DataError, match="same cluster"):
+        mr.average(fits(cluster="id")[0], fits()[1])

@@ -1,0 +1,206 @@
+"""Bootstraps and Monte Carlo experiments."""
+
+import io
+import os
+import pickle
+import sys
+import threading
+import time
+
+import joblib
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import momentreg as mr
+from momentreg.numerics import progress
+from tests.samples import IV, MODELS, iv_data
+
+DATA = iv_data(600, invalid=0.15)
+
+
+def rng_of(seed, draw):
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(draw,)))
+
+
+@pytest.mark.parametrize("kind", ["linear", "nonlinear", "absorbed", "system"])
+@pytest.mark.parametrize("method", ["2sls", "gmm", "cue", "el", "etel", "m3s"])
+@pytest.mark.parametrize("cluster", [None, "id"])
+def test_a_pairs_draw_is_a_fit_on_the_resampled_data(kind, method, cluster):
+    result = MODELS[kind](DATA).fit(method, cluster=cluster)
+    size = 150 if cluster else 600
+    picked = rng_of(3, 0).choice(size, size)
+    rows = (4 * picked[:, None] + np.arange(4)).ravel() if cluster else picked
+    expected = MODELS[kind](DATA.iloc[rows].assign(id=np.arange(600) // 4)).fit(
+        method, cluster=cluster, misspecified=True
+    )
+    boot = result.bootstrap(1, "pairs", seed=3)
+    assert_allclose(boot.draws.iloc[0], expected.params, rtol=1e-7)
+    assert_allclose(
+        boot.tdraws.iloc[0], (expected.params - result.params) / expected.bse, rtol=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "fit", "options"),
+    [
+        ("linear", {"method": "etel"}, {}),
+        ("linear", {"method": "gmm"}, {"weights": "exponential"}),
+        ("linear", {"method": "gmm"}, {"kind": "el"}),
+        ("linear", {"method": "liml", "cluster": "id"}, {"kind": "wild"}),
+        ("absorbed", {"method": "2sls", "cluster": "group"}, {"kind": "wild", "weights": "webb"}),
+        ("linear", {"method": "2sls", "cov_type": "HAC"}, {"kind": "block"}),
+        ("linear", {"method": "et", "smooth": 1}, {"kind": "block", "block_length": 12}),
+        ("qif expect", {"method": "gmm"}, {}),
+    ],
+    ids=str,
+)
+def test_the_spread_of_the_draws(model, fit, options):
+    result = MODELS[model](iv_data(600)).fit(misspecified=True, **fit)
+    boot = result.bootstrap(299, seed=0, **options)
+    # Each standard deviation has a Monte Carlo error of 4%.
+    assert_allclose(boot.bse, result.bse, rtol=0.2)
+    assert_allclose(boot.tdraws.std(), 1, rtol=0.2)
+    assert (np.abs(boot.draws.mean() - result.params) < 0.35 * result.bse).all()
+
+
+def test_intervals_and_p_values_agree():
+    result = mr.Model(IV + " + w", DATA).fit(misspecified=True)
+    boot = result.bootstrap(199, seed=1)
+    p = boot.pvalues["w"]
+    assert boot.conf_int(p).loc["w"].prod() > 0 > boot.conf_int(p - 1 / 200).loc["w"].prod()
+    assert_allclose(boot.conf_int(kind="percentile").T, boot.draws.quantile([0.025, 0.975]))
+    assert_allclose(boot.conf_int().mean(axis=1), result.params)
+    assert_array_equal(pickle.loads(pickle.dumps(boot)).draws, boot.draws)
+    with pytest.raises(mr.OptionError, match="too few"):
+        boot.conf_int(0.001)
+
+
+def test_adaptive_reports_what_it_used():
+    result = mr.Model(IV, DATA).fit("el")
+    for level, used in ((0.5, "pairs"), (1e-9, "el")):
+        boot = result.bootstrap(5, "adaptive", seed=0, pretest_alpha=level)
+        assert boot.kind == used and "adaptive" in str(boot)
+        assert_array_equal(boot.draws, result.bootstrap(5, used, seed=0).draws)
+
+
+def test_failed_draws_are_counted():
+    result = mr.Model("y ~ x + rare", DATA.assign(rare=DATA.index < 2)).fit()
+    with pytest.warns(mr.MomentRegWarning, match="draws failed"):
+        boot = result.bootstrap(100, "pairs", seed=0)
+    lost = sum(not np.isin([0, 1], rng_of(0, draw).choice(600, 600)).any() for draw in range(100))
+    assert boot.failures == lost == 100 - len(boot.draws)
+
+
+@pytest.mark.parametrize(
+    ("fit", "options", "message"),
+    [
+        ({"cov_type": "HAC"}, {}, "kind='block'"),
+        ({"cluster": "id"}, {"kind": "block"}, "break up"),
+        ({"cluster": ["id", "group"]}, {}, "one dimension"),
+        ({}, {"block_length": 3}, "belongs to kind='block'"),
+        ({}, {"weights": "webb"}, "two-point"),
+        ({}, {"seed": -1}, "seed"),
+    ],
+)
+def test_refusals(fit, options, message):
+    with pytest.raises(mr.MomentRegError, match=message):
+        mr.Model(IV, DATA).fit(**fit).bootstrap(5, **options)
+
+
+def test_any_number_of_jobs_gives_the_same_draws(capsys):
+    result = MODELS["nonlinear"](DATA).fit("etel")
+    one, two = (result.bootstrap(30, seed=5, n_jobs=jobs) for jobs in (1, 2))
+    assert_array_equal(one.draws, two.draws)
+    assert not np.allclose(one.draws, result.bootstrap(30, seed=6).draws)
+    assert capsys.readouterr() == ("", "")
+
+
+def test_a_terminal_shows_progress(monkeypatch):
+    terminal = io.StringIO()
+    terminal.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", terminal)
+    monkeypatch.setattr(progress, "_DELAY_SECONDS", 0)
+    mr.Model(IV, DATA).fit().bootstrap(5, seed=0)
+    assert "bootstrap" in terminal.getvalue()
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_dask_cluster_gives_the_same_draws_when_a_worker_is_lost():
+    from distributed import Client, LocalCluster
+
+    result = mr.Model(IV, DATA).fit("el")
+    expected = result.bootstrap(400, seed=2).draws
+    settings = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with (
+        LocalCluster(**settings, scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster,
+        Client(cluster) as client,
+    ):
+        workers, lost = client.run(os.getpid), []
+
+        def lose_a_worker():
+            address = next(iter(workers))
+            deadline = time.monotonic() + 60
+            while time.monotonic() < deadline and not lost:
+                if client.run(
+                    lambda dask_worker: dask_worker.state.executed_count, workers=[address]
+                )[address]:
+                    os.kill(workers[address], 9)
+                    lost.append(address)
+
+        killer = threading.Thread(target=lose_a_worker)
+        killer.start()
+        with joblib.parallel_config(backend="dask"):
+            draws = result.bootstrap(400, seed=2, n_jobs=-1).draws
+            assert lost
+            simulated = mr.simulate(lambda rng: rng.random(), float, 8, seed=0, n_jobs=-1)
+        killer.join()
+    assert_array_equal(draws, expected)
+    assert_array_equal(
+        simulated.estimates, mr.simulate(lambda rng: rng.random(), float, 8, seed=0).estimates
+    )
+
+
+def test_simulate_against_the_normal_mean():
+    def fits(data):
+        def unlucky():
+            if data["y"][0] > 1:
+                raise mr.ConvergenceError("unlucky")
+            return 1.0
+
+        result = mr.Model("y ~ 1", data).fit("2sls", cov_type="unadjusted", small=True)
+        return {"mean": result, "test": result.wald_test({"Intercept": 1}), "flaky": unlucky}
+
+    found = mr.simulate(
+        lambda rng: {"y": rng.normal(1, 2, 16)}, fits, 600, truth={"Intercept": 1}, seed=0
+    )
+    row = found.table.loc["mean", "Intercept"]
+    for column, value in {
+        "bias": 0,
+        "median": 1,
+        "sd": 0.5,
+        "iqr": 0.6745,
+        "rmse": 0.5,
+        "coverage": 0.95,
+    }.items():
+        assert abs(row[column] - value) < 3 * row[f"{column}_se"]
+    assert_allclose(
+        row[["bias_se", "median_se", "sd_se", "iqr_se"]] * 600**0.5,
+        [0.5, 0.627, 0.354, 0.787],
+        rtol=0.25,
+    )
+    assert found.table.loc[("test", "statistic"), "rejection"] == pytest.approx(1 - row["coverage"])
+    assert found.failures["mean"] == 0 and found.failures["flaky"] == pytest.approx(300, abs=37)
+    assert max(map(len, str(found).splitlines())) <= 80
+
+
+def test_simulate_does_not_hide_mistakes():
+    with pytest.raises(mr.FormulaError):
+        mr.simulate(
+            lambda rng: DATA, lambda data: mr.Model("y ~ xx", data).fit(), 2, truth={"x": 1}
+        )
