@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import pandas as pd
+
 from momentreg.assembly.built import Built
 from momentreg.assembly.formulas import FormulaRecipe, formula_recipe
 from momentreg.assembly.functions import FunctionRecipe
@@ -239,6 +241,11 @@ class Model:
             start, **{name: options.pop(name) for name in SEARCH_OPTIONS if name in options}
         )
         df = options.pop("df", None)
+        matrix = options.get("weight_matrix")
+        if isinstance(matrix, pd.DataFrame) and set(matrix) == set(matrix.index) == set(
+            self.moment_names
+        ):
+            options["weight_matrix"] = matrix.loc[self.moment_names, self.moment_names]
         name, estimator = make_estimator(
             recipe.default_method if method is None else method, options
         )

@@ -14,6 +14,7 @@ from momentreg.assembly.built import Built
 from momentreg.assembly.context import BuiltEquation, Context
 from momentreg.assembly.linear import build_linear
 from momentreg.assembly.nonlinear import build_nonlinear
+from momentreg.data.dtypes import looks_like_identifier
 from momentreg.data.sample import select
 from momentreg.data.table import Table
 from momentreg.errors import DataError, FormulaError, NotApplicableError, listing, suggestion, warn
@@ -210,17 +211,12 @@ def formula_recipe(
 
 def _warn_if_effects(spec: LinearSpec, table: Table) -> None:
     terms = [term for term in spec.instruments or () if term]
-    for factor in (factor for term in terms for factor in term):
-        if not isinstance(factor.bare, Variable) and not factor.label.startswith("C("):
-            return
-        for name in factor.columns():
-            values = table.series(name).dropna()
-            levels = values.nunique()
-            fractional = values.dtype.kind == "f" and (values % 1 != 0).any()
-            binary = values.dtype.kind in "biuf" and levels <= 2
-            if fractional or binary or 2 * levels > len(values):
-                return
-    if terms:
+    if terms and all(
+        (isinstance(factor.bare, Variable) or factor.label.startswith("C("))
+        and all(looks_like_identifier(table.series(name), name) for name in factor.columns())
+        for term in terms
+        for factor in term
+    ):
         shown = " + ".join(map(term_label, terms))
         warn(
             f"The part after | ({shown}) is read as instruments, as in R's ivreg, but it looks "

@@ -23,6 +23,9 @@ _DATE = re.compile(r"\s*(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/]\d\d?[-/]\d{2,4})([ T]
 _MISSING_MARK = re.compile(
     r"\s*(\.[a-z]?|\.\.+|-+|\?|#?n/?a|nan|null|none|missing|#[a-z/0]+[!?])?\s*", re.I
 )
+_GROUP_NAME = re.compile(
+    r"(id|code|fips)$|^(firm|state|county|country|region|city|school|industry|group|year)$", re.I
+)
 
 
 def clean(series: pd.Series, name: str, as_factor: bool = False) -> Values:
@@ -61,6 +64,18 @@ def factor(series: pd.Series, name: str) -> pd.Categorical:
 
 def missing(values: Values) -> Array:
     return np.isnan(values) if isinstance(values, np.ndarray) else values.codes < 0
+
+
+def looks_like_identifier(series: pd.Series, name: str) -> bool:
+    """Labels; or whole numbers that are named like groups or repeat evenly, unlike a count."""
+    counts = series.value_counts()
+    if series.dtype.kind not in "biuf":
+        return True
+    if len(counts) <= 2 or counts.mean() < 2 or (counts.index.to_numpy(dtype=float) % 1).any():
+        return False
+    return bool(
+        _GROUP_NAME.search(name) or counts.max() <= 1.3 * counts.mean() + 3 * counts.mean() ** 0.5
+    )
 
 
 def _levels(series: pd.Series, name: str) -> list[object]:

@@ -132,6 +132,10 @@ class Table:
         values = self.take(None).evaluate(shift.inner, {})
         if shift.as_factor and isinstance(values, np.ndarray):
             values = dtypes.factor(pd.Series(values), shift.inner.label)
+        for absent in self.gaps([shift.inner]).values():
+            # A comparison would turn a missing value into False.
+            values = values.copy()
+            values[absent] = np.nan
         source = self.calendar().before(
             -shift.periods if shift.operation == "lead" else shift.periods
         )

@@ -193,13 +193,15 @@ class Estimator(ABC):
 
     ``on_units`` methods treat a one-way cluster as the observation. ``center`` says whether
     moment covariances are centred. ``zeroes_moments`` is True if, with as many moments as
-    parameters, the method sets them all to zero.
+    parameters, the method sets them all to zero. ``orthogonal`` is True if it uses the
+    partialled instruments, so that absorbed effects and smooth terms have no first-order effect.
     """
 
     label: str
     on_units = False
     center = False
     zeroes_moments = True
+    orthogonal = True
 
     def prepared(self, problem: Problem) -> Estimator:
         """Refuse a problem that the method cannot solve, and settle options that need data."""

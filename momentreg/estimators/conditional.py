@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from momentreg.errors import NotApplicableError, flag, number
-from momentreg.estimators.base import Estimate, Estimator, Influence, Problem
+from momentreg.errors import IdentificationError, NotApplicableError, flag, number
+from momentreg.estimators.base import Estimate, Estimator, Influence, Problem, View
 from momentreg.estimators.search import best_of, distinct, scattered
-from momentreg.moments.protocol import Factors
+from momentreg.moments.protocol import Moments
 from momentreg.moments.source import Conditioning
 from momentreg.numerics.arrays import Array, scaled, times
 from momentreg.numerics.kernels import DENSE_ROWS, GaussianKernel, Orthants
@@ -30,6 +30,7 @@ class Conditional(Estimator):
     """A method for ``E[residual | Z] = 0``."""
 
     zeroes_moments = False
+    orthogonal = False
 
     def prepared(self, problem: Problem) -> Estimator:
         if problem.source.conditioning is None:
@@ -37,10 +38,11 @@ class Conditional(Estimator):
                 f"{self.label} is for conditional restrictions. Build the model with given=, "
                 "listing every exogenous variable."
             )
-        if problem.source.steps:
-            raise NotApplicableError(
-                f"{self.label} cannot account for s(), expect() or absorbed effects. Write them as "
-                "bs(w, df=5) or C(firm), or use an unconditional method such as 'gmm'."
+        points, needed = problem.source.conditioning.raw, problem.moments.k / problem.moments.q
+        if len(np.unique(points[:, 0])) < needed > (values := len(np.unique(points, axis=0))):
+            raise IdentificationError(
+                f"The model is under-identified: {problem.moments.k} parameters, but the "
+                f"conditioning variables take only {values} values. Add a variable to given=."
             )
         if problem.homoskedastic:
             raise NotApplicableError(
@@ -60,16 +62,15 @@ def conditioning_of(problem: Problem) -> Conditioning:
     return problem.source.conditioning
 
 
-def factors_of(problem: Problem) -> Factors:
-    factors = problem.moments.factors()
-    assert factors is not None
-    return factors
-
-
-def weighted_residuals(problem: Problem, theta: Array) -> tuple[Array, list[Array]]:
+def weighted_residuals(moments: Moments, theta: Array) -> tuple[Array, list[Array]]:
     """Residuals and their derivatives, each row times its sampling weight."""
-    local = problem.moments.at(theta)
-    return local.rows(), [local.pull(unit) for unit in np.eye(problem.moments.q)]
+    local = moments.at(theta)
+    return local.rows(), [local.pull(unit) for unit in np.eye(moments.q)]
+
+
+def _paired(matrices: list[Array], columns: Array) -> Array:
+    """The sum over equations of each matrix, its rows scaled by that equation's column."""
+    return np.sum([scaled(matrix, column) for matrix, column in zip(matrices, columns.T)], axis=0)
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ class Pairs:
     instruments: list[Array]
 
     def scores(self) -> Array:
-        return np.sum([scaled(a, u) for a, u in zip(self.instruments, self.residuals.T)], axis=0)
+        return _paired(self.instruments, self.residuals)
 
     def bread(self, mass: Array) -> Array:
         return np.sum(
@@ -106,7 +107,7 @@ class Pairwise(Conditional):
         return self.on_points(conditioning_of(problem), slice(None))
 
     def pairs(self, problem: Problem, theta: Array, rows: Array | slice = slice(None)) -> Pairs:
-        u, slopes = weighted_residuals(problem, theta)
+        u, slopes = weighted_residuals(problem.moments, theta)
         u, slopes = u[rows], [slope[rows] for slope in slopes]
         smoothed = self.smooth(np.hstack([u, *slopes]), problem.mass[rows])
         return Pairs(
@@ -207,17 +208,25 @@ class Pairwise(Conditional):
 
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
         pairs = self.pairs(problem, estimate.theta)
-        rows = times(pairs.scores(), -inverse(pairs.bread(problem.mass)).T)
-        return lambda _view: rows
+        bread = -inverse(pairs.bread(problem.mass)).T
+
+        def rows(view: View) -> Array:
+            return times(_paired(pairs.instruments, view.rows.at(estimate.theta).rows()), bread)
+
+        return rows
 
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
         pairs = self.pairs(problem, estimate.theta)
-        scores = pairs.scores() + self.mass_scores(pairs, problem.mass)
-        scores += np.sum(
-            [scaled(slope, s) for slope, s in zip(pairs.slopes, pairs.smoothed.T)], axis=0
-        )
-        rows = times(scores, -inverse(self._hessian(problem, estimate.theta, pairs)))
-        return lambda _view: rows
+        bread = -inverse(self._hessian(problem, estimate.theta, pairs))
+        through_weights = self.mass_scores(pairs, problem.mass)
+
+        def rows(view: View) -> Array:
+            # A row enters every pair twice: by its residual, and by its derivative.
+            u, slopes = weighted_residuals(view.rows, estimate.theta)
+            scores = _paired(pairs.instruments, u) + _paired(slopes, pairs.smoothed)
+            return times(scores + through_weights, bread)
+
+        return rows
 
     def mass_scores(self, pairs: Pairs, mass: Array) -> Array | float:
         """The effect of each row's mass on the gradient through W itself."""

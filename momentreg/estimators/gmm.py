@@ -93,7 +93,16 @@ class OneStep(Estimator):
         start = problem.source.start if warm is None else warm.state.first
         root = self.first_weighting(problem).root(start)
         found, optima = minimise_fixed(problem, root, [start, *problem.starts])
-        return Estimate(found.x, Steps(found.x, root, root), found.failure, found.value, optima)
+        estimate = Estimate(found.x, Steps(found.x, root, root), found.failure, found.value, optima)
+        if (
+            found.failure is None
+            and solved_exactly(problem, estimate)
+            and not _is_root(problem, found.x)
+        ):
+            return replace(
+                estimate, failure="the moments have no root where their criterion is least"
+            )
+        return estimate
 
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
         jacobian = problem.sums(estimate.theta)[1]
@@ -139,6 +148,15 @@ def solved_exactly(problem: Problem, estimate: Estimate) -> bool:
     """Whether the moments are zero at the estimate, so that no weight matrix matters."""
     box = problem.source.box
     return not problem.overidentified and (box is None or not box.touches(estimate.theta).any())
+
+
+def _is_root(problem: Problem, theta: Array) -> bool:
+    if problem.moments.linear:
+        return True
+    local = problem.moments.at(theta)
+    rounding = np.abs(local.jacobian(problem.mass)) @ np.abs(theta)
+    size = problem.mass @ np.abs(local.rows())
+    return bool((np.abs(local.total(problem.mass)) <= 1e-7 * size + 1e-10 * rounding).all())
 
 
 class TwoStep(OneStep):

@@ -49,7 +49,7 @@ class Smoothing(Conditional):
 
 def plain_residuals(problem: Problem, theta: Array) -> tuple[Array, Array, Array]:
     """Unweighted residuals (n x m) and derivatives (n x m x k), and the sampling weights."""
-    u, slopes = weighted_residuals(problem, theta)
+    u, slopes = weighted_residuals(problem.moments, theta)
     weight = conditioning_of(problem).root_weight ** 2
     return u / weight[:, None], np.stack(slopes, axis=1) / weight[:, None, None], weight
 
@@ -111,11 +111,11 @@ class OptimalInstruments(Smoothing):
 
 
 def _sandwich(problem: Problem, theta: Array, instruments: Array) -> Influence:
-    u, slopes, weight = plain_residuals(problem, theta)
-    weighted = instruments * weight[:, None, None]
-    bread = inverse(np.einsum("i,iak,ial->kl", problem.mass, weighted, slopes))
-    rows = times(np.einsum("iak,ia->ik", weighted, u), -bread.T)
-    return lambda _view: rows
+    _, slopes, weight = plain_residuals(problem, theta)
+    bread = -inverse(np.einsum("i,iak,ial->kl", problem.mass * weight, instruments, slopes)).T
+    return lambda view: times(
+        np.einsum("iak,ia->ik", instruments, view.rows.at(theta).rows()), bread
+    )
 
 
 def _pseudo_log(x: Array, floor: float) -> tuple[Array, Array, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 from momentreg.errors import NotApplicableError
 from momentreg.estimators import gmm
 from momentreg.estimators.likelihood import Likelihood, unit_root
-from momentreg.inference.conditional import one_way
+from momentreg.inference.conditional import plain_units
 from momentreg.inference.fit import Fit
 from momentreg.moments.dependence import Independent
 from momentreg.moments.weighting import Empirical
@@ -26,11 +26,8 @@ def bias(fit: Fit) -> Array:
             "bias() is for 'gmm', 'iterated' and 'cue' with a robust weight matrix, and for the "
             "likelihood and three-step methods."
         )
-    if fit.problem.source.steps:
-        raise NotApplicableError(
-            "bias() has no formula for a model with a first step. Use bootstrap()."
-        )
-    problem = replace(fit.problem, pooling=one_way(fit, "bias()"))
+
+    problem = replace(fit.problem, pooling=plain_units(fit, "bias()"))
     local, mass = problem.units.at(theta), problem.unit_mass
     root, jacobian = unit_root(problem, theta), local.jacobian(mass)
     h = sensitivity(root, jacobian)

@@ -64,24 +64,29 @@ def _score_moments(scores: _Scores, theta: Array) -> Moments:
     else:
         # In a linear model the one-step scores do not involve the pilot, which profiles away.
         instruments = list(np.moveaxis(scores.optimal, 1, 0))
-    stacked = linear_moments(*weighted_residuals(problem, zero), instruments)
+    stacked = linear_moments(*weighted_residuals(problem.moments, zero), instruments)
     return Recombined(stacked, np.vstack([np.eye(len(zero))] * len(instruments)))
 
 
-def one_way(fit: Fit, what: str) -> Pooling | None:
-    """The clusters as observations, for methods that need independent ones."""
+def plain_units(fit: Fit, what: str) -> Pooling | None:
+    """The clusters as observations, for methods that need independent ones and no first step."""
+    if fit.problem.source.steps:
+        raise NotApplicableError(
+            f"{what} does not account for s(), expect() or absorbed effects, so it does not apply. "
+            "Use wald_test() or bootstrap(), or write those terms out with bs() and C()."
+        )
     dependence = fit.problem.dependence
     if isinstance(dependence, Independent):
         return None
     if isinstance(dependence, Clustered) and len(dependence.dimensions) == 1:
         return Pooling.clusters(dependence.dimensions[0])
     raise NotApplicableError(
-        f"{what} needs independent rows or one-way clusters. Use wald_test() with this covariance."
+        f"{what} needs independent rows or one-way clusters. Use wald_test() or bootstrap()."
     )
 
 
 def _ratio(fit: Fit, scores: _Scores, centre: Array) -> Callable[[Mapping[int, float]], Solution]:
-    pooling, k = one_way(fit, "The empirical likelihood ratio"), len(fit.names)
+    pooling, k = plain_units(fit, "The empirical likelihood ratio"), len(fit.names)
     moments, coordinates = _score_moments(scores, centre), fit.built.source.coordinates
     if moments.k > k:
         free = np.full(2 * k, np.inf)

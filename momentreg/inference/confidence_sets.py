@@ -63,7 +63,8 @@ def _linear_set(fit: Fit, test: LinearTests, j: int, alpha: float) -> list[tuple
     scale, exact = min(fit.errors[j], unit) or unit, test.breakpoints(j, alpha)
     if exact is None:
         # The statistics are smooth in the angle of the residual's direction, out to infinity.
-        angles = np.tan(np.pi * (np.arange(1, 160) / 160 - 0.5))
+        size = 40 if test.free else 160
+        angles = np.tan(np.pi * (np.arange(1, size) / size - 0.5))
         grid = centre + np.concatenate(
             [
                 scale * angles,

@@ -191,7 +191,7 @@ def explained(built: Built) -> Iterator[None]:
     """Run numerical code quietly, and put names into its complaints about singular matrices."""
     source = built.source
     try:
-        with np.errstate(all="ignore"), one_thread(source.moments.q):
+        with np.errstate(all="ignore"), one_thread(source.moments.n, source.moments.q):
             yield
     except SingularError as error:
         direction = error.direction

@@ -13,11 +13,10 @@ from momentreg.estimators.base import Estimate, Problem
 from momentreg.estimators.likelihood import OUTSIDE_HULL, Likelihood
 from momentreg.estimators.local import SmoothedLikelihood
 from momentreg.estimators.quadratic import minimise_fixed, minimise_updated
-from momentreg.inference.conditional import score_ratio
+from momentreg.inference.conditional import plain_units, score_ratio
 from momentreg.inference.fit import Fit
 from momentreg.inference.outcomes import HypothesisTest, chi2_test
 from momentreg.inference.overidentification import EfficientGmm, converged, is_efficient
-from momentreg.moments.dependence import Independent
 from momentreg.numerics.newton import Solution
 
 ASSUMES_MOMENTS = (
@@ -109,7 +108,7 @@ def ratio_profile(fit: Fit) -> Profile:
 
 
 def _smoothed_profile(fit: Fit, estimator: SmoothedLikelihood) -> Profile:
-    if fit.problem.source.weighted or not isinstance(fit.problem.dependence, Independent):
+    if plain_units(fit, "The smoothed likelihood ratio") or fit.problem.source.weighted:
         raise NotApplicableError(
             "The smoothed likelihood ratio is chi-squared only for independent, unweighted rows. "
             "Use wald_test(), or method='smd'."

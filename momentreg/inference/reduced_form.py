@@ -79,7 +79,7 @@ class Coefficients:
                 value, gradient[1:], hessian[1:, 1:], np.eye(len(x)), 0.5, 1e-12 * (1 + value)
             )
 
-        return 2 * minimise(objective, np.zeros(self.values.shape[1] - 1), None, 100).value
+        return 2 * minimise(objective, np.zeros(self.values.shape[1] - 1), None, 30).value
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,8 @@ def influence_rows(
     """The change in the estimate per unit of each data row's mass."""
     if misspecified and not (estimator.zeroes_moments and solved_exactly(problem, estimate)):
         return with_first_steps(problem, estimator.robust(problem, estimate), every=True)
-    return with_first_steps(problem, estimator.conventional(problem, estimate), every=False)
+    rows_of = estimator.conventional(problem, estimate)
+    return with_first_steps(problem, rows_of, every=not estimator.orthogonal)
 
 
 def with_first_steps(problem: Problem, rows_of: Influence, every: bool) -> Array:

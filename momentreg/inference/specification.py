@@ -11,7 +11,7 @@ from scipy import special
 from momentreg.errors import NotApplicableError, OptionError, choice, count, number
 from momentreg.estimators.conditional import FourierWeighted, conditioning_of, weighted_residuals
 from momentreg.estimators.cressie_read import carrier, multipliers
-from momentreg.inference.conditional import one_way
+from momentreg.inference.conditional import plain_units
 from momentreg.inference.fit import Fit
 from momentreg.inference.outcomes import HypothesisTest
 from momentreg.inference.overidentification import converged
@@ -55,7 +55,7 @@ def spec_test(
 
 def _kernel_test(fit: Fit, rng: np.random.Generator, reps: int) -> HypothesisTest:
     """The statistic and its projected multiplier bootstrap, at Berger's estimate."""
-    pooling, problem, n = one_way(fit, "spec_test"), fit.problem, fit.n
+    pooling, problem, n = plain_units(fit, "spec_test"), fit.problem, fit.n
     estimator, estimate = fit.estimator, fit.estimate
     if not isinstance(estimator, FourierWeighted):
         estimator = FourierWeighted().on_points(conditioning_of(problem), slice(None))
@@ -93,13 +93,13 @@ def _kernel_test(fit: Fit, rng: np.random.Generator, reps: int) -> HypothesisTes
 def _max_el_test(
     fit: Fit, rng: np.random.Generator, radius: float, frequencies: int
 ) -> HypothesisTest:
-    pooling, conditioning = one_way(fit, "spec_test"), conditioning_of(fit.problem)
+    pooling, conditioning = plain_units(fit, "spec_test"), conditioning_of(fit.problem)
     points = (
         conditioning.standardised
         if getattr(fit.estimator, "standardize", True)
         else conditioning.raw
     )
-    u = weighted_residuals(fit.problem, fit.estimate.theta)[0]
+    u = weighted_residuals(fit.problem.moments, fit.estimate.theta)[0]
     directions = rng.standard_normal((frequencies, points.shape[1]))
     lengths = (
         radius

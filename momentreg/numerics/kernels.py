@@ -13,7 +13,8 @@ from momentreg.numerics.progress import progress
 DENSE_ROWS = 2000
 # No entry of the low-rank kernel is further than this from the exact one.
 ENTRY_ERROR = 1e-9
-FACTOR_BYTES = 450e6
+LONGEST_FACTOR = 800
+_FACTOR_BYTES, _ALWAYS_TRIED = 450e6, 400
 EXACT_LIMIT = 200_000
 ORTHANT_LIMIT = 20_000
 _BLOCK_CELLS = 2**19
@@ -75,8 +76,7 @@ class GaussianKernel:
     def _factor(self) -> list[Array] | None:
         """Rows of L' with K ~ LL'. The largest residual diagonal bounds every entry's error."""
         size = len(self.points)
-        budget = FACTOR_BYTES if size <= EXACT_LIMIT else 8 * size * 500
-        longest = int(min(budget / (8 * size), size / 4, 800))
+        longest = int(min(max(_FACTOR_BYTES / (8 * size), _ALWAYS_TRIED), size / 4, LONGEST_FACTOR))
         rest = np.ones(size)
         panels: list[Array] = []
         with progress(longest, "kernel factor") as advance:
@@ -84,6 +84,8 @@ class GaussianKernel:
                 pivot = int(rest.argmax())
                 if rest[pivot] < ENTRY_ERROR:
                     return panels
+                if 3 * rank > longest and rest[pivot] > 0.1:
+                    break
                 if rank % _PANEL == 0:
                     panels.append(np.zeros((_PANEL, size)))
                 column = gaussian(self.points[[pivot]], self.points)[0]

@@ -129,7 +129,12 @@ def independent_columns(small: Array, floor: Array | None = None) -> tuple[list[
     length = np.linalg.norm(small, axis=0)
     floor = np.maximum(COLLINEAR * length if floor is None else floor, _ROUNDING * length)
     rows, columns = small.shape
-    basis, upper = np.zeros((rows, columns)), np.zeros((columns, columns))
+    if 0 < columns <= rows:
+        basis, upper = linalg.qr(small, mode="economic", check_finite=False)
+        if (np.abs(upper.diagonal()) > floor).all():
+            signs = np.sign(upper.diagonal())
+            return list(range(columns)), basis * signs, upper * signs[:, None]
+    basis, upper = np.zeros((rows, columns), order="F"), np.zeros((columns, columns))
     kept: list[int] = []
     for j in range(columns):
         rank = len(kept)

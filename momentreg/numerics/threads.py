@@ -11,17 +11,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-# From about this many columns, more threads pay.
-WIDE = 150
+# More threads pay only for wide matrices, and for products that take seconds.
+_WIDE, _HEAVY = 150, 2e10
 
 _lock = threading.Lock()
 _state: dict[str, Any] = {"users": 0, "pools": None, "saved": []}
 
 
 @contextmanager
-def one_thread(columns: int = 0) -> Iterator[None]:
-    """Limit BLAS unless ``columns`` is wide. The last caller to leave restores the setting."""
-    if columns >= WIDE:
+def one_thread(rows: int = 0, columns: int = 0) -> Iterator[None]:
+    """Limit BLAS unless the matrix is large. The last caller to leave restores the setting."""
+    if columns >= _WIDE and rows * columns**2 >= _HEAVY:
         yield
         return
     with _lock:

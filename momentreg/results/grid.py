@@ -59,10 +59,13 @@ class Grid:
     facts: Sequence[tuple[str, str]] = ()
     notes: Sequence[str] = ()
 
+    def _widths(self) -> list[int]:
+        rows = [self.header, *(row for section in self.sections for row in section)]
+        return [max(len(row[j]) for row in rows) + 2 * bool(j) for j in range(len(self.header))]
+
     def as_text(self, fit_width: bool = True) -> str:
         """With ``fit_width``, a long label gets lines of its own, so that all fits 80 columns."""
-        rows = [self.header, *(row for section in self.sections for row in section)]
-        widths = [max(len(row[j]) for row in rows) + 2 * bool(j) for j in range(len(self.header))]
+        widths = self._widths()
         if fit_width:
             widths[0] = max(min(widths[0], WIDTH - sum(widths[1:])), 1)
             spare = max(WIDTH - sum(widths), 0)
@@ -103,21 +106,22 @@ class Grid:
         def line(row: Sequence[str]) -> str:
             return " & ".join(map(_latex, row)) + r" \\"
 
-        def paragraph(text: str) -> str:
-            column = rf"p{{{min(0.25 + 0.1 * size, 0.95):.2f}\linewidth}}"
-            return rf"\multicolumn{{{size}}}{{{column}}}{{\raggedright {text}}} \\"
+        def paragraph(text: str, font: str = "") -> list[str]:
+            # Wrapped here, because a line wider than the columns would stretch the last one.
+            lines = textwrap.wrap(text, max(sum(self._widths()), 40))
+            return [rf"\multicolumn{{{size}}}{{l}}{{{font}{_latex(part)}}} \\" for part in lines]
 
         out = [rf"\begin{{tabular}}{{l{align * (size - 1)}}}", r"\toprule"]
         if self.title:
             out += [rf"\multicolumn{{{size}}}{{c}}{{{_latex(self.title)}}} \\", r"\midrule"]
-        out += [paragraph(f"{_latex(label)}: {_latex(value)}") for label, value in self.facts]
+        for label, value in self.facts:
+            out += paragraph(f"{label}: {value}")
         out += [r"\midrule"] * bool(self.facts) + [line(self.header)]
         for section in self.sections:
             out += [r"\midrule", *map(line, section)]
-        out += [
-            r"\bottomrule",
-            *(paragraph(rf"\footnotesize {_latex(note)}") for note in self.notes),
-        ]
+        out.append(r"\bottomrule")
+        for note in self.notes:
+            out += paragraph(note, r"\footnotesize ")
         return "\n".join([*out, r"\end{tabular}"]) + "\n"
 
     def as_html(self, align: str = "right") -> str:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
 from momentreg.errors import MomentRegError, MomentRegWarning, listing
+from momentreg.estimators import gmm
 from momentreg.estimators.kclass import KClassState
 from momentreg.estimators.likelihood import Likelihood
 from momentreg.estimators.local import OptimalInstruments, Smoothing
@@ -21,6 +23,8 @@ from momentreg.results.grid import Grid, figure
 
 T = TypeVar("T")
 WEAK_F = 10
+# In standard errors.
+FAR = 20
 
 
 def optional(fit: Fit, diagnostic: Callable[[Fit], T]) -> T | None:
@@ -183,7 +187,7 @@ def _pilot(fit: Fit, notes: list[str]) -> list[tuple[str, str]]:
         return []
     test = optional(fit, conditional.pilot_check)
     if test is None:
-        return [("Diagnostic", "unavailable with this covariance")]
+        return [("Diagnostic", "unavailable with this covariance or first step")]
     if test.pvalue < 0.05:
         notes.append(
             "The one-step estimate is outside the confidence region of smd, so it is not "
@@ -196,6 +200,19 @@ def _pilot(fit: Fit, notes: list[str]) -> list[tuple[str, str]]:
             f"{_test_line(test)}",
         )
     ]
+
+
+def _distance_from_start(fit: Fit) -> float:
+    """How far CUE or a likelihood method moved, per parameter, in GMM's standard errors."""
+    if (
+        not isinstance(fit.estimator, Likelihood | gmm.ContinuouslyUpdated)
+        or not fit.problem.overidentified
+    ):
+        return 0.0
+    problem = fit.problem.independent() if fit.estimator.on_units else fit.problem
+    start = gmm.TwoStep().fit(replace(problem, starts=(), rough=True))
+    move = start.state.root @ problem.sums(start.theta)[1] @ (fit.estimate.theta - start.theta)
+    return float(np.sqrt(move @ move / len(fit.names)))
 
 
 def _search_notes(fit: Fit) -> list[str]:
@@ -213,6 +230,12 @@ def _search_notes(fit: Fit) -> list[str]:
         notes.append(
             f"The estimate of {names} is on its bound, where standard errors and tests are "
             "not valid."
+        )
+    distance = optional(fit, _distance_from_start)
+    if distance is not None and distance > FAR:
+        notes.append(
+            f"The estimate lies {distance:.3g} standard errors from the GMM estimate where its "
+            "search began. This criterion can be lowest at absurd values; consider bounds=."
         )
     if estimate.optima:
         shown = (

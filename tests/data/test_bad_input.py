@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import momentreg as mr
-from tests.samples import ABC, IV, Z, iv_data, iv_moments
+from tests.samples import ABC, IV, Z, dataset, iv_data, iv_moments
 
 DATA = iv_data(200)
 
@@ -86,6 +86,7 @@ ERRORS = [
         mr.IdentificationError,
         "of e are not identified",
     ),
+    (lambda: model("y ~ x + e", given="I(z1 > 0)").fit(), mr.IdentificationError, "only 2 values"),
     (lambda: model(x=np.nan), mr.DataError, r"No rows.*x \(200\)"),
     (
         lambda: model(x=DATA.x.where(DATA.index < 4)),
@@ -265,3 +266,10 @@ def test_frames_from_files(kind):
             mr.Model(formula, loaded, time="day").fit().params,
             mr.Model(formula, FILES).fit().params,
         )
+
+
+def test_a_count_as_the_only_instrument_does_not_warn():
+    assert mr.Model("lwage ~ educ | fatheduc", dataset("mroz")).moment_names == [
+        "Intercept",
+        "fatheduc",
+    ]

@@ -453,3 +453,18 @@ def test_identity_weights_on_moments_of_very_different_size(method):
         method, weight_matrix="identity", misspecified=True
     )
     assert_allclose(closed_form.tvalues, milder.tvalues, rtol=1e-5)
+
+
+def test_a_lagged_comparison_of_a_missing_value_is_missing():
+    data = with_gaps(DATA, "x")
+    by_hand = data.assign(v=(data.x > 0).astype(float).where(data.x.notna()).shift())
+    same(mr.Model("y ~ lag(x > 0)", data).fit(), mr.Model("y ~ v", by_hand).fit())
+
+
+def test_a_labelled_weight_matrix_is_matched_by_name():
+    model = mr.Model(IV, DATA)
+    matrix = pd.DataFrame(np.diag([1.0, 2, 3, 4, 5]), model.moment_names, model.moment_names)
+    same(
+        model.fit("onestep", weight_matrix=matrix.iloc[::-1, ::-1]),
+        model.fit("onestep", weight_matrix=matrix.to_numpy()),
+    )

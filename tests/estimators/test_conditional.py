@@ -44,7 +44,7 @@ def test_each_path_of_the_kernel(path, monkeypatch):
     data = iv_data(1500)
     if path != "dense":
         monkeypatch.setattr(kernels, "DENSE_ROWS", 10)
-        monkeypatch.setattr(kernels, "FACTOR_BYTES", 1e9 if path == "factor" else 1e5)
+        monkeypatch.setattr(kernels, "LONGEST_FACTOR", 800 if path == "factor" else 10)
     result = mr.Model("y ~ x + e", data, given="x + z1", weights="wt").fit(cluster="group")
     operator = fit_of(result).estimator.kernel
     assert (operator.dense is not None, operator.panels is not None) == (
@@ -213,3 +213,16 @@ def test_specification_tests():
         and papers.pvalue < 0.01
     )
     assert "unreliable" in str(papers)
+
+
+def test_absorbed_effects_demean_the_instruments_in_the_covariance():
+    def within(values):
+        return (values - pd.DataFrame(values).groupby(DATA.id).transform("mean")).to_numpy()
+
+    x, y = within(X[:, 1:]), within(Y[:, None])[:, 0]
+    beta, rows = instrumented(within(kernel(GIVEN) @ x), x, y)
+    result = mr.Model("y ~ x + e", DATA, given="x + z1", absorb="id").fit()
+    assert_allclose(result.params, beta, rtol=1e-7)
+    assert_allclose(result.cov_params(), rows.T @ rows, rtol=1e-6)
+    with pytest.raises(mr.NotApplicableError, match="absorbed"):
+        result.lr_test({"e": 1})

@@ -96,3 +96,9 @@ def test_a_start_outside_the_hull_finds_its_way_in(method):
     result = model.fit(method)
     assert result.lr_test(model.fit("gmm").params).statistic == np.inf
     assert_allclose([result.implied_probs @ data[name] for name in "ab"], result.params["mu"])
+
+
+@pytest.mark.parametrize("method", ["gmm", "el"])
+def test_a_minimum_that_is_no_root_is_not_a_solution(method):
+    with pytest.raises(mr.ConvergenceError, match="no root"):
+        mr.Model("~ a^2 + wt", DATA, params={"a": 1}).fit(method)

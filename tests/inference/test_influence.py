@@ -96,7 +96,14 @@ def test_smoothed_likelihood(method):
 
 @pytest.mark.parametrize("method", ["smd", "dl"])
 @pytest.mark.parametrize(
-    "formula", ["y ~ x + e", "pos ~ exp(index(x + e))", ["y ~ x + e", "y2 ~ e"]]
+    "formula",
+    [
+        "y ~ x + e",
+        "pos ~ exp(index(x + e))",
+        ["y ~ x + e", "y2 ~ e"],
+        "y ~ e + s(x, df=4)",
+        "y ~ e + expect(m, x, df=3)",
+    ],
 )
 def test_conditional_methods(method, formula):
     check(mr.Model(formula, DATA, given="x + z1 + z3", weights="wt").fit(method, misspecified=True))

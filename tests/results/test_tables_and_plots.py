@@ -164,3 +164,13 @@ def test_importing_leaves_the_slow_libraries_alone():
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
         == "set()\n"
     )
+
+
+def test_a_runaway_estimate_gets_a_note():
+    euler = mr.Model(
+        "~ beta * (1 + r3 / 100) * exp(-gamma * gc) - 1",
+        dataset("consump"),
+        params={"beta": 1, "gamma": 1},
+        instruments="lag(gc) + lag(r3)",
+    )
+    assert "absurd values" in flat(euler.fit("cue")) and "absurd" not in flat(euler.fit("el"))
