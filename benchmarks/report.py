@@ -3,11 +3,27 @@
 from __future__ import annotations
 
 import argparse
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-TABLES = Path(__file__).parents[1] / "docs" / "tables"
+DOCS = Path(__file__).parents[1] / "docs"
+
+
+def find_table(name: str) -> tuple[Path, re.Match[str]]:
+    """The page of the manual that shows a table, and the text between the table's markers."""
+    pattern = re.compile(rf"<!-- table: {name} -->\n\n(.*?)\n<!-- end -->", re.DOTALL)
+    for page in DOCS.glob("*.md"):
+        if match := pattern.search(page.read_text(encoding="utf-8")):
+            return page, match
+    raise LookupError(f"No page of the manual shows the table {name}.")
+
+
+def write_table(name: str, table: str) -> None:
+    page, match = find_table(name)
+    text = match.string[: match.start(1)] + table + match.string[match.end(1) :]
+    page.write_text(text, encoding="utf-8")
 
 
 @dataclass(frozen=True)
@@ -24,7 +40,7 @@ class Run:
         parser = argparse.ArgumentParser(description=description)
         mode = parser.add_mutually_exclusive_group()
         mode.add_argument("--quick", action="store_true", help="few replications, small samples")
-        mode.add_argument("--write", action="store_true", help="update the tables in docs/tables")
+        mode.add_argument("--write", action="store_true", help="update the tables in the manual")
         parser.add_argument("--jobs", type=int, default=-1, help="processes; all cores by default")
         parser.add_argument("only", nargs="*", help="the tables to make; all by default")
         given = parser.parse_args()
@@ -36,9 +52,7 @@ class Run:
     def wants(self, name: str) -> bool:
         return not self.only or name in self.only
 
-    def table(
-        self, name: str, header: Sequence[str], rows: Iterable[Sequence[object]], note: str = ""
-    ) -> None:
+    def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         """Print each row as it is computed, and save the table if asked."""
         if not self.wants(name):
             return
@@ -47,12 +61,8 @@ class Run:
         for row in rows:
             lines.append(_line(row))
             print(lines[-1], flush=True)
-        if note:
-            lines += ["", note]
-            print(note)
         if self.write:
-            TABLES.mkdir(exist_ok=True)
-            (TABLES / f"{name}.md").write_text("\n".join(lines) + "\n")
+            write_table(name, "\n".join(lines) + "\n")
 
 
 def _line(cells: Sequence[object]) -> str:

@@ -5,14 +5,13 @@
 
 import warnings
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 
 import momentreg as mr
+from benchmarks.report import write_table
 from tests.samples import CONDITIONAL, MODELS, UNCONDITIONAL, fit, iv_data
 
-TABLE = Path(__file__).parents[1] / "docs" / "tables" / "support.md"
 METHODS = UNCONDITIONAL + CONDITIONAL
 DATA = iv_data(160)
 KINDS = {
@@ -135,4 +134,4 @@ def table():
 
 
 if __name__ == "__main__":
-    TABLE.write_text(table())
+    write_table("support", table())

@@ -2,6 +2,7 @@
 
 import pytest
 
+from benchmarks.report import find_table
 from tests import support
 
 
@@ -11,4 +12,4 @@ def test_every_cell(method):
 
 
 def test_the_manual_shows_the_same():
-    assert support.TABLE.read_text() == support.table(), "Run python -m tests.support"
+    assert find_table("support")[1].group(1) == support.table(), "Run python -m tests.support"

@@ -26,5 +26,6 @@ print(mr.compare({"Two-step": two_step, "Iterated": model.fit("iterated", **hac)
 # The annual rate of time preference, by the delta method.
 print(two_step.delta("beta^(-4) - 1"))
 
-# Growth is hard to predict, so gamma is weakly identified. This set allows for that.
+# This set stays valid if gamma is weakly identified. It is empty: no gamma satisfies the moments,
+# which agrees with the overidentification test.
 print(two_step.conf_set("gamma", kind="ar"))

@@ -1,0 +1,36 @@
+site_name: momentreg
+site_description: Moment-condition models from formulas
+
+nav:
+  - Getting started: index.md
+  - Guide:
+      - Formulas and data: formulas.md
+      - Choosing an estimator: estimators.md
+      - Inference under misspecification: misspecification.md
+      - Tests and confidence sets: tests.md
+      - Conditional models: conditional.md
+      - Semiparametric models: semiparametric.md
+      - Tables and plots: tables.md
+      - Coming from Stata, R and linearmodels: coming-from.md
+  - Reference:
+      - Methods and conventions: methods.md
+      - Limits: limits.md
+      - Performance: performance.md
+      - Replications: replications.md
+      - Architecture: architecture.md
+      - API: api.md
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            heading_level: 3
+            inherited_members: true
+            members_order: source
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false

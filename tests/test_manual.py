@@ -1,0 +1,64 @@
+"""Every code block of the manual, and every example, runs as written from any folder."""
+
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib
+import pytest
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+
+import momentreg as mr
+from momentreg.estimators.methods import METHODS
+from tests.samples import IV, iv_data
+
+ROOT = Path(__file__).parents[1]
+PAGES = [
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in page.read_text("utf-8")
+]
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
+    yield
+    pyplot.close("all")
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+def run(page):
+    names = {"__name__": "__main__"}
+    for block in blocks(page, "python"):
+        exec(compile(block, page.name, "exec"), names)
+    return names
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_blocks(page, capsys):
+    assert len(run(page)) > 2
+    printed = capsys.readouterr().out
+    assert all(shown in printed for shown in blocks(page, "text"))
+
+
+@pytest.mark.parametrize(
+    "script", sorted(ROOT.glob("docs/examples/*.py")), ids=lambda path: path.name
+)
+def test_examples(script, capsys):
+    runpy.run_path(str(script), run_name="__main__")
+    assert "=====" in capsys.readouterr().out
+
+
+def test_the_estimator_of_the_architecture_page_works(monkeypatch):
+    monkeypatch.setitem(METHODS, "unweighted", run(ROOT / "docs" / "architecture.md")["Unweighted"])
+    model = mr.Model(IV, iv_data(invalid=0.3), absorb="g")
+    expected = model.fit("onestep", weight_matrix="identity", misspecified=True)
+    result = model.fit("unweighted", misspecified=True)
+    assert_allclose(result.to_frame(), expected.to_frame())
+    assert result.j_test().statistic == pytest.approx(expected.j_test().statistic)
