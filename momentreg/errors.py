@@ -97,6 +97,13 @@ def position(name: Any, valid: list[str], what: str) -> int:
     raise OptionError(f"Unknown {what} {name!r}. {suggestion(name, valid)}")
 
 
+def several(names: Any) -> list[Any]:
+    """One name, or any collection of names, as a list."""
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        return [] if names is None else [names]
+    return list(names)
+
+
 def number(value: Any, name: str, low: float = -math.inf, high: float = math.inf) -> float:
     """Check that ``value`` is a real number strictly between the limits."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):

@@ -69,10 +69,11 @@ class Instruments:
 
 @dataclass(frozen=True)
 class BuiltEquation:
-    """The named parameters are ``basis`` times the equation's own."""
+    """The named parameters are ``basis`` times the equation's own, ``scalars`` first."""
 
     equation: Equation
     instruments: Instruments
     names: list[str]
     basis: Array
     view: EquationView
+    scalars: int = 0

@@ -6,30 +6,27 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-from scipy import linalg
-
 from momentreg.assembly import conditioning, preparation
 from momentreg.assembly.built import Built
-from momentreg.assembly.context import BuiltEquation, Context
+from momentreg.assembly.context import Context
 from momentreg.assembly.linear import build_linear
 from momentreg.assembly.nonlinear import build_nonlinear
+from momentreg.assembly.systems import join
 from momentreg.data.dtypes import looks_like_identifier
 from momentreg.data.sample import select
 from momentreg.data.table import Table
-from momentreg.errors import DataError, FormulaError, NotApplicableError, listing, suggestion, warn
+from momentreg.errors import FormulaError, NotApplicableError, listing, warn
 from momentreg.formula.equations import (
     EquationSpec,
     LinearSpec,
     parse_absorbed,
     parse_equations,
     parse_list,
+    prefix_of,
 )
 from momentreg.formula.expressions import Expression, Variable
 from momentreg.formula.terms import Term, parse_plain_side, term_label, union
-from momentreg.moments.instrumented import Instrumented, Part
-from momentreg.moments.source import Source
-from momentreg.numerics.arrays import ALL, Array
+from momentreg.numerics.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -71,14 +68,14 @@ class FormulaRecipe:
                 points = conditioning.conditioning(given, sample)
         built = {}
         for name, spec in self.equations.items():
-            prefix = f"{name}:" if len(self.equations) > 1 else ""
+            prefix = prefix_of(name)
             if isinstance(spec, LinearSpec):
                 built[name] = build_linear(spec, prefix, context, basis, points is not None)
             else:
                 built[name] = build_nonlinear(spec, prefix, context, basis, self.params)
             if self.given is not None:
                 built[name].view.instruments = ()
-        source, names, moment_names = self._join(built, context, points)
+        source, names, moment_names = join(built, context, self.params, self.bounds, points)
         views = {name: equation.view for name, equation in built.items()}
         return Built(
             source,
@@ -87,81 +84,9 @@ class FormulaRecipe:
             moment_names,
             views,
             context.expectations,
-            None,
-            tuple(context.description),
-            tuple(context.notes),
+            description=tuple(context.description),
+            notes=tuple(context.notes),
         )
-
-    def _join(
-        self, built: dict[str, BuiltEquation], context: Context, points: Any
-    ) -> tuple[Source, list[str], list[str]]:
-        found = list(dict.fromkeys(name for equation in built.values() for name in equation.names))
-        for name in self.params:
-            if name not in found:
-                raise FormulaError(
-                    f"params names {name!r}, which no equation uses. {suggestion(name, found)}"
-                )
-        specs = [spec for spec in self.equations.values() if not isinstance(spec, LinearSpec)]
-        scalars = {name for spec in specs for name in spec.residual.scalars}
-        names = [name for name in self.params if name in scalars] + [
-            n for n in found if n not in scalars
-        ]
-        if not names:
-            raise FormulaError(
-                "The model has no parameters. Name them in params=, as in {'mu': 0}."
-            )
-        basis, parts = np.zeros((len(names),) * 2), []
-        moment_names, places = [], []
-        for number, (name, equation) in enumerate(built.items()):
-            positions = np.array([names.index(own) for own in equation.names], dtype=int)
-            basis[np.ix_(positions, positions)] = equation.basis
-            instruments = equation.instruments
-            parts.append(Part(equation.equation, instruments.columns, positions))
-            moment_names += [f"{name}:" * (len(built) > 1) + own for own in instruments.names]
-            places += [(number, place) for place in instruments.places]
-        coordinates = preparation.coordinates(basis, names, self.bounds, self.params)
-        start = np.clip(
-            [self.params.get(name, 0.0) for name in names], coordinates.lower, coordinates.upper
-        )
-        source = Source(
-            Instrumented(parts, len(names)),
-            coordinates,
-            linalg.block_diag(*(equation.instruments.basis for equation in built.values())),
-            coordinates.from_user(start) if start.any() else start,
-            steps=tuple(context.steps),
-            conditioning=points,
-            weighted=self.weights is not None,
-        )
-        kept = list(range(len(moment_names)))
-        if specs:
-            with np.errstate(all="ignore"):
-                _check_start(built, parts, source.start, dict(zip(names, start)))
-                other = preparation.nearby(source)
-                if len(built) > 1 and points is None:
-                    source, kept = preparation.drop_redundant(
-                        source, moment_names, context.notes, other
-                    )
-                preparation.check_identified(source, names, other)
-                source = preparation.well_conditioned(source, other)
-        order = sorted(range(len(kept)), key=lambda j: places[kept[j]])
-        source = replace(source, moment_basis=source.moment_basis[order])
-        return preparation.boxed(source), names, [moment_names[kept[j]] for j in order]
-
-
-def _check_start(
-    built: dict[str, BuiltEquation], parts: list[Part], start: Array, named: dict[str, float]
-) -> None:
-    for (name, equation), part in zip(built.items(), parts):
-        residual = part.equation.at(start[part.positions], ALL)
-        for what, rows in (("residual", residual.value[:, None]), ("derivative", residual.slope())):
-            bad = int((~np.isfinite(rows).all(axis=1)).sum())
-            if bad:
-                values = listing(f"{own}={named[own]:g}" for own in equation.names)
-                title = repr(name) if name else f"for {equation.view.label or 'the residual'}"
-                raise DataError(
-                    f"In the equation {title}, the {what} is not finite in {bad:,} rows at the "
-                    f"starting values {values}. Give other values in params=."
-                )
 
 
 def formula_recipe(

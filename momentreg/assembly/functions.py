@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,86 +13,21 @@ import pandas as pd
 from momentreg.assembly import preparation
 from momentreg.assembly.built import Built
 from momentreg.assembly.context import Context
-from momentreg.assembly.nonlinear import independent
+from momentreg.assembly.instruments import independent
 from momentreg.assembly.series import regression_step, series_regression
+from momentreg.assembly.user_function import UserFunction, check_jacobian
 from momentreg.data.design import Design
 from momentreg.data.frames import as_frame
 from momentreg.data.sample import select
 from momentreg.data.table import Table
-from momentreg.errors import DataError, FormulaError, MomentRegError, OptionError, listing
+from momentreg.errors import DataError, FormulaError, MomentRegError, OptionError
 from momentreg.formula.equations import LinearSpec, parse_equations
 from momentreg.moments.function import FunctionMoments
-from momentreg.moments.protocol import Shifts
 from momentreg.moments.source import Source
-from momentreg.numerics.arrays import Array, reciprocal, scaled
+from momentreg.numerics.arrays import Array
 
 # A shorter vector is more likely the mean of the moments than one moment's rows.
 _FEWEST_ROWS = 10
-
-
-@dataclass(frozen=True)
-class UserFunction:
-    """The user's function on the rows in use, times the sampling weights.
-
-    It always sees all of its data, so it can take lags. ``fitted`` has NaN in the other rows.
-    """
-
-    moments: Callable[..., Any]
-    derivative: Callable[..., Any] | None
-    data: Any = field(repr=False)
-    fitted: Array | None = None
-    rows: Array | None = None
-    weight: Array | None = None
-    shape: tuple[int, ...] | None = None
-
-    def raw(self, function: Callable[..., Any], theta: Array) -> Any:
-        if self.fitted is None:
-            return function(theta.copy(), self.data)
-        return function(
-            theta.copy(),
-            self.data,
-            self.fitted.squeeze(axis=1 if self.fitted.shape[1] == 1 else ()).copy(),
-        )
-
-    def _used(self, values: Array) -> Array:
-        values = values if self.rows is None else values[self.rows]
-        return values if self.weight is None else scaled(values, self.weight)
-
-    def __call__(self, theta: Array) -> Array:
-        values = np.array(self.raw(self.moments, theta), dtype=float, order="F")
-        values = values[:, None] if values.ndim == 1 else values
-        if self.shape is not None and values.shape != self.shape:
-            raise DataError(
-                f"The moment function returned shape {values.shape} at {theta}, but {self.shape} "
-                "at the starting values. It must always return the same rows and moments."
-            )
-        return self._used(values)
-
-    def jacobian(self, theta: Array) -> Array | None:
-        if self.derivative is None:
-            return None
-        values = np.array(self.raw(self.derivative, theta), dtype=float)
-        assert self.shape is not None
-        if values.shape == (*self.shape, len(theta)):
-            return self._used(values)
-        if (
-            values.shape == (self.shape[1], len(theta))
-            and self.rows is None
-            and self.weight is None
-        ):
-            return values
-        raise DataError(
-            f"The jacobian function returned shape {values.shape}. It must return "
-            f"{(*self.shape, len(theta))}, the derivative of each row; or, if no rows are dropped "
-            f"or weighted, their mean of shape {(self.shape[1], len(theta))}."
-        )
-
-    def shifted(self, shifts: Shifts) -> UserFunction:
-        assert self.fitted is not None
-        fitted = self.fitted.copy()
-        for step, shift in shifts.items():
-            fitted[slice(None) if self.rows is None else self.rows, step] += shift[:, 0]
-        return replace(self, fitted=fitted)
 
 
 class FunctionRecipe:
@@ -181,7 +116,7 @@ class FunctionRecipe:
                 f"{self.params}. Give other values in params, or leave those rows out."
             )
         moments, identity = FunctionMoments.calibrated(function, self.start), np.eye(len(names))
-        _check_jacobian(moments, function, self.start, list(self.params))
+        check_jacobian(moments, function, self.start, list(self.params))
         source = Source(
             moments,
             preparation.coordinates(np.eye(moments.k), list(self.params), self.bounds, self.params),
@@ -192,7 +127,7 @@ class FunctionRecipe:
             weighted=self.weights is not None,
         )
         other = preparation.nearby(source)
-        _check_jacobian(moments, function, other, list(self.params))
+        check_jacobian(moments, function, other, list(self.params))
         source, kept = preparation.drop_redundant(source, names, context.notes, other)
         preparation.check_identified(source, list(self.params), other)
         source = preparation.boxed(preparation.well_conditioned(source, other))
@@ -261,26 +196,3 @@ def _fit_step(spec: LinearSpec, context: Context) -> Array:
     context.steps.append(step)
     context.description.append(("First step", f"{spec.response.label} on {detail}"))
     return fitted
-
-
-def _check_jacobian(
-    moments: FunctionMoments, function: UserFunction, theta: Array, names: list[str]
-) -> None:
-    """A wrong Jacobian would give wrong standard errors without any other sign."""
-    given = function.jacobian(theta)
-    if given is None:
-        return
-    local = FunctionMoments(
-        replace(function, derivative=None), (moments.n, moments.q), moments.steps
-    ).at(theta)
-    weight = np.full(moments.n, 1 / moments.n)
-    size = reciprocal(np.abs(local.rows()).mean(axis=0))[:, None]
-    numerical = local.jacobian(weight) * size
-    error = np.abs((given if given.ndim == 2 else given.mean(axis=0)) * size - numerical)
-    wrong = error.max(axis=0) > 1e-4 * np.abs(numerical).max(axis=0) + 1e-9 / moments.steps
-    if wrong.any():
-        raise DataError(
-            f"The jacobian function disagrees with finite differences of the moments in "
-            f"{listing(n for n, w in zip(names, wrong) if w)} at {theta}. Correct it, or "
-            "leave it out."
-        )

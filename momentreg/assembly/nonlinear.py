@@ -10,7 +10,7 @@ import numpy as np
 
 from momentreg.assembly.built import EquationView
 from momentreg.assembly.context import BuiltEquation, Context, Instruments
-from momentreg.assembly.whitening import Stack, warn_dropped
+from momentreg.assembly.instruments import independent
 from momentreg.data.design import Column, Design, stack
 from momentreg.data.table import Table
 from momentreg.errors import FormulaError, NotApplicableError
@@ -21,7 +21,6 @@ from momentreg.formula.terms import Term
 from momentreg.moments.columns import Columns
 from momentreg.moments.nonlinear import NonlinearEquation
 from momentreg.numerics.arrays import ALL, Array
-from momentreg.numerics.linalg import triangular_inverse
 
 
 class NonlinearView(EquationView):
@@ -117,27 +116,6 @@ def build_nonlinear(
             raise FormulaError("The list of instruments is empty. Write 1 for the constant alone.")
         instruments = independent(columns, None if sieve else "instrument", prefix, context)[1]
     view.size, view.instruments = len(names), tuple(instruments.names)
-    return BuiltEquation(equation, instruments, names, np.eye(len(names)), view)
-
-
-def independent(
-    columns: list[Column], role: str | None, prefix: str, context: Context, weighted: bool = True
-) -> tuple[list[Column], Instruments]:
-    """The columns that are not redundant, and their orthogonal version. No role, no warning."""
-    context.sample.require_more_rows_than(len(columns), f"{role or 'basis column'}s")
-    intercept = 0 if columns[0].name == "Intercept" else None
-    data = Stack(columns, len(columns) * (intercept is not None), intercept)
-    root_weight = context.sample.root_weight if weighted else None
-    if root_weight is not None:
-        data.values *= root_weight[:, None]
-    data.factorise(len(columns))
-    kept, transform, _ = data.orthogonal(range(len(columns)))
-    if role is not None:
-        dropped = [prefix + column.name for j, column in enumerate(columns) if j not in kept]
-        context.notes += warn_dropped(dropped, role, f"collinear with the other {role}s")
-    links = context.links(columns, transform)
-    stored = Columns(data.transformed(transform), links, root_weight, orthogonal=True)
-    basis = triangular_inverse((data.centring @ transform)[kept]).T
-    return [columns[j] for j in kept], Instruments(
-        stored, [columns[j].name for j in kept], kept, basis
+    return BuiltEquation(
+        equation, instruments, names, np.eye(len(names)), view, len(program.scalars)
     )

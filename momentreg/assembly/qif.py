@@ -10,8 +10,8 @@ import numpy as np
 from momentreg.assembly import preparation
 from momentreg.assembly.built import Built
 from momentreg.assembly.context import Context
+from momentreg.assembly.instruments import independent
 from momentreg.assembly.linear import LinearView
-from momentreg.assembly.nonlinear import independent
 from momentreg.data.calendar import Calendar, row_order
 from momentreg.data.design import Design
 from momentreg.data.sample import compact, select

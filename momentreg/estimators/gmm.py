@@ -12,12 +12,11 @@ from momentreg.estimators.base import (
     Estimate,
     Estimator,
     Influence,
-    Problem,
-    View,
     by_blocks,
     efficient_covariance,
     linear_influence,
 )
+from momentreg.estimators.problem import Problem, View
 from momentreg.estimators.quadratic import (
     Linearised,
     minimise_fixed,
@@ -281,6 +280,11 @@ class ContinuouslyUpdated(TwoStep):
             return by_blocks(view.rows, block_rows, covariance.whole)
 
         return rows
+
+
+def is_weighted_gmm(estimator: Estimator) -> bool:
+    """Whether this is GMM whose weight matrix follows the covariance type."""
+    return isinstance(estimator, TwoStep) and not isinstance(estimator, ThreeStage)
 
 
 def require_instruments(problem: Problem, what: str) -> None:

@@ -8,8 +8,9 @@ import numpy as np
 from scipy import linalg
 
 from momentreg.errors import IdentificationError, NotApplicableError, number
-from momentreg.estimators.base import Estimate, Estimator, Influence, Problem, View
+from momentreg.estimators.base import Estimate, Estimator, Influence
 from momentreg.estimators.gmm import require_instruments
+from momentreg.estimators.problem import Problem, View
 from momentreg.moments.protocol import Moments
 from momentreg.numerics.arrays import Array, gram, scaled, times
 from momentreg.numerics.linalg import cholesky, inverse, inverse_root

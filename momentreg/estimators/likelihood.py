@@ -11,18 +11,11 @@ from typing import Any
 import numpy as np
 
 from momentreg.errors import count, number
-from momentreg.estimators.base import (
-    Estimate,
-    Estimator,
-    Influence,
-    Problem,
-    View,
-    by_blocks,
-    linear_influence,
-)
+from momentreg.estimators.base import Estimate, Estimator, Influence, by_blocks, linear_influence
 from momentreg.estimators.cressie_read import CressieRead
 from momentreg.estimators.gmm import TwoStep, solved_exactly
 from momentreg.estimators.mse_gamma import mse_gamma
+from momentreg.estimators.problem import Problem, View
 from momentreg.estimators.saddle import Conditions, joint_newton, nested_newton
 from momentreg.estimators.search import best_of, scattered
 from momentreg.estimators.tilted import Tilted

@@ -10,9 +10,10 @@ from typing import Any
 from momentreg.errors import OptionError, choice, listing, suggestion
 from momentreg.estimators import gmm, kclass
 from momentreg.estimators.base import Estimator
-from momentreg.estimators.conditional import DominguezLobato, FourierWeighted
 from momentreg.estimators.likelihood import Likelihood
-from momentreg.estimators.local import OptimalInstruments, SmoothedLikelihood
+from momentreg.estimators.optimal import OptimalInstruments
+from momentreg.estimators.pairwise import DominguezLobato, FourierWeighted
+from momentreg.estimators.smoothed_el import SmoothedLikelihood
 from momentreg.estimators.three_step import ThreeStep
 
 METHODS: dict[str, Callable[..., Estimator]] = {

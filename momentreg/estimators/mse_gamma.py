@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from momentreg.errors import NotApplicableError
-from momentreg.estimators.base import Problem
+from momentreg.estimators.problem import Problem
 from momentreg.moments.dependence import Independent
 from momentreg.numerics.arrays import Array
 

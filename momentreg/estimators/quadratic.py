@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from momentreg.estimators.base import Problem
+from momentreg.estimators.problem import Problem
 from momentreg.estimators.search import Optima, best_of
 from momentreg.moments.protocol import Moments
 from momentreg.moments.weighting import Covariance

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.estimators.base import Estimate, Influence, Problem, View
+from momentreg.estimators.base import Estimate, Influence
 from momentreg.estimators.gmm import TwoStep, solved_exactly
 from momentreg.estimators.likelihood import OnUnits
+from momentreg.estimators.problem import Problem, View
 from momentreg.estimators.quadratic import curvature, minimise_fixed
 from momentreg.estimators.search import scattered
 from momentreg.moments.protocol import Local

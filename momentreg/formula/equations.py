@@ -72,6 +72,11 @@ def parse_equations(
     }
 
 
+def prefix_of(equation: str) -> str:
+    """What goes before the names of an equation's coefficients and moments."""
+    return f"{equation}:" if equation else ""
+
+
 def parse_list(text: Any) -> Phrase:
     """A list of terms given on its own: a string, maybe with a leading ``~``, or column names."""
     if isinstance(text, list | tuple) and all(isinstance(item, str) for item in text):

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from momentreg.errors import ConvergenceError, DataError, IdentificationError
-from momentreg.estimators.base import Estimate, Estimator, Problem
+from momentreg.estimators.base import Estimate, Estimator
+from momentreg.estimators.problem import Problem
 from momentreg.inference import resampling
 from momentreg.inference.bootstrap import block_resampler, refit, report_failures, units
 from momentreg.inference.fit import Fit

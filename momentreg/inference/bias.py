@@ -20,7 +20,7 @@ from momentreg.numerics.linalg import sensitivity
 def bias(fit: Fit) -> Array:
     """Written in sums over the observations, which absorbs every factor of n."""
     estimator, theta = fit.estimator, fit.estimate.theta
-    is_gmm = isinstance(estimator, gmm.TwoStep) and not isinstance(estimator, gmm.ThreeStage)
+    is_gmm = gmm.is_weighted_gmm(estimator)
     if not (is_gmm or estimator.on_units) or (is_gmm and fit.problem.homoskedastic):
         raise NotApplicableError(
             "bias() is for 'gmm', 'iterated' and 'cue' with a robust weight matrix, and for the "

@@ -18,9 +18,10 @@ from momentreg.errors import (
     number,
     warn,
 )
-from momentreg.estimators.base import Estimate, Estimator, Pooling, Problem
+from momentreg.estimators.base import Estimate, Estimator
 from momentreg.estimators.cressie_read import multipliers
 from momentreg.estimators.local import Smoothing
+from momentreg.estimators.problem import Pooling, Problem
 from momentreg.inference import resampling
 from momentreg.inference.covariance_spec import timeline
 from momentreg.inference.fit import Fit
@@ -121,10 +122,10 @@ def block_resampler(fit: Fit, length: Any = None) -> resampling.Blocks:
     return resampling.Blocks(size, codes, length)
 
 
-def _el_probabilities(fit: Fit, codes: Array | None) -> Array:
+def _el_probabilities(fit: Fit) -> Array:
     """Brown and Newey's: those that make the moments zero at the fit's estimate."""
-    rows = fit.problem.moments.at(fit.estimate.theta).rows()
-    rows = rows if codes is None else Pooling.clusters(codes).matrix @ rows
+    pooled = replace(fit.problem, pooling=Pooling.clusters(fit.problem.dependence))
+    rows = pooled.units.at(fit.estimate.theta).rows()
     lam = multipliers(rows, np.ones(len(rows)), -1.0)
     if lam is None:
         raise NotApplicableError(
@@ -169,7 +170,7 @@ def _resampler(
         )
     if kind == "el":
         return (
-            resampling.Counts(size, codes, _el_probabilities(fit, codes)),
+            resampling.Counts(size, codes, _el_probabilities(fit)),
             kind,
             f"EL probabilities on {what}{why}",
         )

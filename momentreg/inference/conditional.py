@@ -9,14 +9,16 @@ import numpy as np
 from scipy import linalg
 
 from momentreg.errors import NotApplicableError
-from momentreg.estimators.base import Estimate, Pooling, Problem
-from momentreg.estimators.conditional import FourierWeighted, weighted_residuals
+from momentreg.estimators.base import Estimate
+from momentreg.estimators.conditional import weighted_residuals
 from momentreg.estimators.likelihood import Likelihood, Saddle
-from momentreg.estimators.local import OptimalInstruments
+from momentreg.estimators.optimal import OptimalInstruments
+from momentreg.estimators.pairwise import FourierWeighted
+from momentreg.estimators.problem import Pooling, Problem
 from momentreg.inference.fit import Fit
 from momentreg.inference.outcomes import HypothesisTest, chi2_test
 from momentreg.moments.coordinates import Coordinates
-from momentreg.moments.dependence import Clustered, Independent
+from momentreg.moments.dependence import Independent
 from momentreg.moments.function import FunctionMoments
 from momentreg.moments.instrumented import linear_moments
 from momentreg.moments.protocol import Moments, Shifts
@@ -75,11 +77,9 @@ def plain_units(fit: Fit, what: str) -> Pooling | None:
             f"{what} does not account for s(), expect() or absorbed effects, so it does not apply. "
             "Use wald_test() or bootstrap(), or write those terms out with bs() and C()."
         )
-    dependence = fit.problem.dependence
-    if isinstance(dependence, Independent):
-        return None
-    if isinstance(dependence, Clustered) and len(dependence.dimensions) == 1:
-        return Pooling.clusters(dependence.dimensions[0])
+    pooling = Pooling.clusters(fit.problem.dependence)
+    if pooling is not None or isinstance(fit.problem.dependence, Independent):
+        return pooling
     raise NotApplicableError(
         f"{what} needs independent rows or one-way clusters. Use wald_test() or bootstrap()."
     )

@@ -36,7 +36,7 @@ def inverted(fit: Fit, j: int, kind: str, options: dict[str, Any]) -> Profile | 
     return LinearTests(fit, [j], kind) if uses_reduced_form(fit) else general_profile(fit, kind)
 
 
-def test_at(fit: Fit, test: Profile | LinearTests, j: int, value: float) -> HypothesisTest:
+def evaluate_at(fit: Fit, test: Profile | LinearTests, j: int, value: float) -> HypothesisTest:
     return test.test({j: value}) if isinstance(test, LinearTests) else test.test(fit, {j: value})
 
 

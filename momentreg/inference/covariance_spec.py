@@ -56,6 +56,11 @@ class CovarianceSpec:
     def serial(self) -> bool:
         return self.kind in ("HAC", "driscoll-kraay")
 
+    @property
+    def corrected(self) -> bool:
+        """Whether covariances carry a degrees-of-freedom factor."""
+        return self.small or self.kind == "HC1"
+
     def gaps(self) -> dict[str, Array]:
         return {
             name: labels.codes < 0 for name, labels in self.clusters.items() if labels.isna().any()

@@ -20,10 +20,11 @@ from momentreg.errors import (
     position,
     warn,
 )
-from momentreg.estimators.base import Estimate, Estimator, Problem
+from momentreg.estimators.base import Estimate, Estimator
 from momentreg.estimators.conditional import Conditional
+from momentreg.estimators.problem import Problem
 from momentreg.inference.covariance_spec import CovarianceSpec
-from momentreg.inference.sandwich import influence_rows, rows_covariance
+from momentreg.inference.sandwich import influence_rows
 from momentreg.moments.dependence import Clustered, Independent
 from momentreg.numerics.arrays import Array, times
 from momentreg.numerics.linalg import SingularCovarianceError, SingularError, cholesky, solve
@@ -80,12 +81,10 @@ class Fit:
             out = estimator.unadjusted(problem, self.estimate)
         else:
             rows = influence_rows(estimator, problem, self.estimate, self.spec.misspecified)
-            out = rows_covariance(problem, rows, estimator.center)
+            out = problem.dependence.outer(rows, problem.mass)
             if len(self.cluster_counts) > 1 and cholesky(out) is None:
                 out = _without_negative_part(out, Independent().outer(rows, problem.mass))
-        if self.spec.small or self.spec.kind == "HC1":
-            out = out * self.small_factor(self.width)
-        return (out + out.T) / 2
+        return (out + out.T) / 2 * self.small_factor(self.width)
 
     @cached_property
     def covariance(self) -> Array:
@@ -106,6 +105,10 @@ class Fit:
         """The number of parameters in the largest equation."""
         return max((view.size for view in self.built.equations.values()), default=len(self.names))
 
+    def can_test(self, restrictions: int) -> bool:
+        """Whether there are clusters enough. Scores sum to zero, which costs one."""
+        return all(size > restrictions for size in self.cluster_counts)
+
     def spare(self, columns: int, nested: bool = False) -> int:
         """Rows less ``columns`` and those partialled; ``nested`` frees factors within clusters."""
         dependence = self.problem.dependence
@@ -113,7 +116,9 @@ class Fit:
         return self.n - columns - self.built.source.partialled_columns(clusters)
 
     def small_factor(self, columns: int) -> float:
-        """Stata's factor for a regression on ``columns`` columns."""
+        """Stata's factor for a regression on ``columns`` columns; one unless it was asked for."""
+        if not self.spec.corrected:
+            return 1.0
         spare = self.spare(columns, nested=True)
         if spare < 1:
             raise IdentificationError(

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from momentreg.assembly.built import Built
 from momentreg.errors import (
@@ -22,15 +21,16 @@ from momentreg.errors import (
     warn,
 )
 from momentreg.estimators import gmm
-from momentreg.estimators.base import Estimate, Estimator, Pooling, Problem
-from momentreg.estimators.conditional import NO_MINIMUM, Conditional
+from momentreg.estimators.base import Estimator
+from momentreg.estimators.conditional import Conditional
 from momentreg.estimators.likelihood import OUTSIDE_HULL, Likelihood
+from momentreg.estimators.pairwise import NO_MINIMUM
+from momentreg.estimators.problem import Pooling, Problem
 from momentreg.estimators.search import scattered
 from momentreg.inference.covariance_spec import CovarianceSpec, cross_section, timeline
 from momentreg.inference.fit import Fit, explained
-from momentreg.inference.sandwich import influence_rows
-from momentreg.moments.bandwidth import automatic_bandwidth
-from momentreg.moments.dependence import Clustered, Serial, Timeline
+from momentreg.inference.time_series import windows, with_lags
+from momentreg.moments.dependence import Clustered, Serial
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import SingularError
 
@@ -63,10 +63,10 @@ def run(
         _require_enough_units(built, estimator, problem)
         windowed = problem.width > 1
         if spec.serial and not (estimator.on_units or isinstance(estimator, Conditional)):
-            problem = _with_lags(built, spec, problem, None)
+            problem = with_lags(built, spec, problem, None)
         estimate = estimator.fit(problem)
         if (spec.serial or windowed) and not isinstance(problem.dependence, Serial):
-            problem = _with_lags(built, spec, problem, (estimator, estimate))
+            problem = with_lags(built, spec, problem, (estimator, estimate))
         fit = Fit(built, method, estimator, problem, estimate, spec)
         if estimate.failure is not None:
             _report_failure(fit, search.on_failure)
@@ -103,19 +103,16 @@ def _problem(built: Built, estimator: Estimator, spec: CovarianceSpec, search: S
                 "smooth= models serial dependence itself, and goes with cov_type='robust' or "
                 "'HAC'; not with clusters, entities as observations, or other types."
             )
-        pooling = _windows(timeline(built.sample.table), estimator.smooth)
-    elif (
-        estimator.on_units and isinstance(dependence, Clustered) and len(dependence.dimensions) == 1
-    ):
-        pooling = Pooling.clusters(dependence.dimensions[0])
+        pooling = windows(timeline(built.sample.table), estimator.smooth)
+    elif estimator.on_units:
+        pooling = Pooling.clusters(dependence)
     starts: list[Array] = []
     if search.multistart is not None:
         # A linear model's own start is arbitrary, so the points are scattered about its estimate.
         linear = source.moments.linear and source.conditioning is None
         centre = gmm.OneStep().fit(problem).theta if linear else None
         starts = scattered(source, search.multistart - 1, centre) or [source.start]
-    if search.start is not None and search.multistart is not None:
-        starts.append(source.start)
+        starts += [source.start] if search.start is not None else []
     return replace(problem, pooling=pooling, starts=starts)
 
 
@@ -136,65 +133,13 @@ def _start(built: Built, start: Any) -> Array:
     return coordinates.from_user(values)
 
 
-def _windows(line: Timeline, reach: int) -> Pooling:
-    """Means over ``2 * reach + 1`` periods. A period without data counts as the window's centre,
-    so every row has total weight one and the smoothed moments keep their mean."""
-    n, width = len(line.period), 2 * reach + 1
-    if width > line.span:
-        raise OptionError(
-            f"smooth={reach} averages {width} periods, but the data span only {line.span + 1}."
-        )
-    cells = line.cells(reach)
-    row_at = np.full(cells.max() + width, -1)
-    row_at[cells + reach] = np.arange(n)
-    members = row_at[cells[:, None] + np.arange(width)]
-    members = np.where(members < 0, np.arange(n)[:, None], members)
-    entries = (np.full(members.size, 1 / width), (np.repeat(np.arange(n), width), members.ravel()))
-    return Pooling(sparse.csr_array(entries, shape=(n, n)), None, width)
-
-
-def _with_lags(
-    built: Built, spec: CovarianceSpec, problem: Problem, fitted: tuple[Estimator, Estimate] | None
-) -> Problem:
-    """Add serial dependence. An automatic bandwidth is chosen once, from the one-step moments."""
-    line = timeline(built.sample.table, across=spec.kind == "driscoll-kraay")
-    kernel, rule, width = spec.kernel, spec.rule, problem.width
-    bandwidth = None if spec.maxlags is None else spec.maxlags + 1
-    # The robust rows of a smoothed fit are window means, correlated over a whole window.
-    least = 2 * width if width > 1 and spec.misspecified else 0
-    if not spec.serial:
-        kernel, rule, bandwidth = (
-            ("quadratic-spectral", "andrews", None) if least else (kernel, rule, width)
-        )
-    if bandwidth is None:
-        if fitted is not None and (least or isinstance(fitted[0], Conditional)):
-            rows = (
-                influence_rows(fitted[0], problem, fitted[1], spec.misspecified)
-                @ built.source.coordinates.basis.T
-            )
-        else:
-            rows = problem.moments.at(gmm.OneStep().fit(problem).theta).dot(
-                built.source.moment_basis.T
-            )
-        bandwidth = max(automatic_bandwidth(rows, line, kernel, rule), least)
-    if bandwidth < least:
-        raise OptionError(
-            f"With smooth= and misspecified=True, maxlags must be at least {least - 1}."
-        )
-    return replace(problem, dependence=Serial(line, kernel, bandwidth))
-
-
 def _require_enough_units(built: Built, estimator: Estimator, problem: Problem) -> None:
-    weighted = estimator.on_units or (
-        isinstance(estimator, gmm.TwoStep) and not isinstance(estimator, gmm.ThreeStage)
-    )
+    weighted = estimator.on_units or gmm.is_weighted_gmm(estimator)
     dependence, q = problem.dependence, problem.moments.q
     units, what = problem.moments.n, "rows"
     if isinstance(dependence, Clustered):
-        units, what = (
-            min(dependence.sizes),
-            "clusters" if built.entities is None else "entities or clusters",
-        )
+        units = min(dependence.sizes)
+        what = "clusters" if built.entities is None else "entities or clusters"
     if weighted and problem.overidentified and units <= q:
         raise IdentificationError(
             f"{estimator.label} needs more {what} than moments to weight them, but there are "

@@ -142,6 +142,6 @@ def wald_test(fit: Fit, given: Any) -> HypothesisTest:
             f"These restrictions repeat or contradict each other: {functions.null}. Remove one."
         )
     statistic = quadratic_form(functions.values - functions.targets, functions.covariance(fit))
-    if np.isnan(statistic) or min(fit.cluster_counts, default=np.inf) <= df:
+    if np.isnan(statistic) or not fit.can_test(df):
         return unavailable("Wald test", functions.null, df, fit.cluster_counts)
     return chi2_test("Wald test", functions.null, statistic, df, fit.denominator())

@@ -15,11 +15,13 @@ from momentreg.errors import (
     choice,
     listing,
     position,
+    several,
 )
 from momentreg.estimators import gmm, kclass
 from momentreg.estimators.base import Estimate
 from momentreg.estimators.likelihood import Likelihood, unit_root
 from momentreg.estimators.quadratic import minimise_fixed
+from momentreg.formula.equations import prefix_of
 from momentreg.inference.fit import Fit
 from momentreg.inference.outcomes import HypothesisTest, chi2_test, unavailable
 from momentreg.inference.sandwich import moment_covariance
@@ -105,7 +107,7 @@ def j_test(fit: Fit, kind: str | None = None) -> HypothesisTest:
     size = np.sqrt(np.abs(variance.diagonal())) + 1e-300
     free = complement(jacobian / size[:, None]) / size[:, None]
     statistic = quadratic_form(total @ free, free.T @ variance @ free)
-    if np.isnan(statistic) or min(fit.cluster_counts, default=np.inf) <= df:
+    if np.isnan(statistic) or not fit.can_test(df):
         return unavailable(name, _NULL, df, fit.cluster_counts)
     return chi2_test(name, _NULL, statistic, df)
 
@@ -127,11 +129,11 @@ def _on_units(fit: Fit, kind: str | None, df: int) -> HypothesisTest:
 def moment_positions(fit: Fit, names: Any) -> list[int]:
     """The moments of some instruments. A factor's name gives all of its dummies, and in a system
     a name without an equation gives it in all of them."""
-    names = [names] if isinstance(names, str) else list(names)
+    names = several(names)
     if not names:
         raise OptionError("Name at least one instrument.")
     known, out = fit.built.moment_names, []
-    prefixes = ["", *(f"{name}:" for name in fit.built.equations if name)]
+    prefixes = ["", *map(prefix_of, fit.built.equations)]
     for name in names:
         spellings = [prefix + form for prefix in prefixes for form in (str(name), f"C({name})")]
         found = [

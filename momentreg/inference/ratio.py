@@ -9,10 +9,11 @@ import numpy as np
 
 from momentreg.errors import NotApplicableError
 from momentreg.estimators import gmm
-from momentreg.estimators.base import Estimate, Problem
+from momentreg.estimators.base import Estimate
 from momentreg.estimators.likelihood import OUTSIDE_HULL, Likelihood
-from momentreg.estimators.local import SmoothedLikelihood
+from momentreg.estimators.problem import Problem
 from momentreg.estimators.quadratic import minimise_fixed, minimise_updated
+from momentreg.estimators.smoothed_el import SmoothedLikelihood
 from momentreg.inference.conditional import plain_units, score_ratio
 from momentreg.inference.fit import Fit
 from momentreg.inference.outcomes import HypothesisTest, chi2_test

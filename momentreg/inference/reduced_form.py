@@ -105,7 +105,7 @@ class ReducedForm:
         return out / np.linalg.norm(out)
 
 
-def require_linear(fit: Fit, what: str) -> None:
+def _require_linear(fit: Fit, what: str) -> None:
     fit.require_unconditional(what, "Fit '2sls' to examine the spline instruments.")
     source = fit.built.source
     if source.moments.factors() is None or not source.moments.linear:
@@ -158,7 +158,19 @@ def reduced_form(fit: Fit, equation: int = 0, also: Collection[int] = ()) -> Red
     else:
         rows = np.concatenate([instruments.T * column for column in residuals.T]).T
         covariance = fit.problem.dependence.outer(rows, fit.problem.mass)
-    if fit.spec.small or fit.spec.kind == "HC1":
-        covariance *= fit.small_factor(z.shape[1])
+    covariance *= fit.small_factor(z.shape[1])
     coefficients = Coefficients(values, covariance.reshape(width, size, width, size))
     return ReducedForm(endogenous, scales, coefficients, residuals, instruments, z.shape[1])
+
+
+def endogenous_forms(fit: Fit, what: str) -> list[ReducedForm]:
+    _require_linear(fit, what)
+    forms = [reduced_form(fit, j) for j in range(len(fit.built.equations))]
+    forms = [form for form in forms if form.endogenous]
+    if not forms:
+        raise NotApplicableError(f"{what} does not apply: the model has no endogenous regressor.")
+    if any(len(form.coefficients.values) < len(form.endogenous) for form in forms):
+        raise NotApplicableError(
+            f"{what} needs each equation to be identified by its own instruments."
+        )
+    return forms

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from momentreg.errors import NotApplicableError
-from momentreg.estimators.base import Problem
+from momentreg.estimators.problem import Problem
 from momentreg.moments.instrumented import linear_moments
 from momentreg.numerics.arrays import Array, scaled, times
 from momentreg.numerics.projection import Projector

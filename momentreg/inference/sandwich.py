@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from momentreg.errors import NotApplicableError
-from momentreg.estimators.base import Estimate, Estimator, Influence, Problem
+from momentreg.estimators.base import Estimate, Estimator, Influence
 from momentreg.estimators.gmm import solved_exactly
+from momentreg.estimators.problem import Problem
 from momentreg.moments import first_steps
 from momentreg.moments.protocol import Moments
 from momentreg.numerics.arrays import Array
@@ -17,7 +18,8 @@ def influence_rows(
     if misspecified and not (estimator.zeroes_moments and solved_exactly(problem, estimate)):
         return with_first_steps(problem, estimator.robust(problem, estimate), every=True)
     rows_of = estimator.conventional(problem, estimate)
-    return with_first_steps(problem, rows_of, every=not estimator.orthogonal)
+    rows = with_first_steps(problem, rows_of, every=not estimator.orthogonal)
+    return _centred(problem, rows) if estimator.center else rows
 
 
 def with_first_steps(problem: Problem, rows_of: Influence, every: bool) -> Array:
@@ -39,10 +41,8 @@ def with_first_steps(problem: Problem, rows_of: Influence, every: bool) -> Array
     return rows
 
 
-def rows_covariance(problem: Problem, rows: Array, center: bool = False) -> Array:
-    if center:
-        rows = rows - problem.mass @ rows / problem.mass.sum()
-    return problem.dependence.outer(rows, problem.mass)
+def _centred(problem: Problem, rows: Array) -> Array:
+    return rows - problem.mass @ rows / problem.mass.sum()
 
 
 def moment_covariance(problem: Problem, theta: Array, center: bool) -> Array:
@@ -50,4 +50,4 @@ def moment_covariance(problem: Problem, theta: Array, center: bool) -> Array:
     if not problem.source.generated:
         return problem.covariance(center).matrix(theta)
     rows = with_first_steps(problem, lambda view: view.rows.at(theta).rows(), every=False)
-    return rows_covariance(problem, rows, center)
+    return problem.dependence.outer(_centred(problem, rows) if center else rows, problem.mass)

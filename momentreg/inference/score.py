@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.errors import OptionError, choice, listing, position
+from momentreg.errors import OptionError, choice, listing, position, several
 from momentreg.estimators import gmm
-from momentreg.estimators.base import Pooling, Problem
 from momentreg.estimators.likelihood import Likelihood
+from momentreg.estimators.problem import Pooling, Problem
 from momentreg.estimators.quadratic import minimise_fixed
 from momentreg.inference.fit import Fit
 from momentreg.inference.overidentification import (
@@ -21,7 +21,6 @@ from momentreg.inference.overidentification import (
 )
 from momentreg.inference.ratio import Profile, restricted_likelihood
 from momentreg.inference.sandwich import moment_covariance
-from momentreg.moments.dependence import Clustered, Independent
 from momentreg.numerics.arrays import Array, gram
 from momentreg.numerics.linalg import complement, inverse_root, quadratic_form
 from momentreg.numerics.newton import Solution
@@ -34,14 +33,10 @@ def _as_likelihood(fit: Fit) -> tuple[Likelihood, Problem] | None:
         return None
     if isinstance(estimator, Likelihood):
         return (Likelihood("ET", False, 0.0) if estimator.tilted else estimator), problem
-    dependence = problem.dependence
     if not isinstance(estimator, gmm.ContinuouslyUpdated) or problem.homoskedastic:
         return None
-    if isinstance(dependence, Clustered) and len(dependence.dimensions) == 1:
-        return Likelihood("CUE", False, 1.0), replace(
-            problem, pooling=Pooling.clusters(dependence.dimensions[0])
-        )
-    return (Likelihood("CUE", False, 1.0), problem) if isinstance(dependence, Independent) else None
+    pooled = replace(problem, pooling=Pooling.clusters(problem.dependence))
+    return (Likelihood("CUE", False, 1.0), pooled) if pooled.has_independent_units else None
 
 
 def score_profile(
@@ -49,7 +44,7 @@ def score_profile(
 ) -> Profile:
     fit.require_unconditional("score_test", "Use lr_test().")
     matched = choice(sigma, ("matched", "plain"), "sigma") == "matched"
-    local = [local] if isinstance(local, str) else list(local or ())
+    local = several(local)
     at_zero = {position(name, fit.names, "parameter in local"): 0.0 for name in local}
     basis = fit.built.source.moment_basis
     doubted = [] if suspect is None or not len(suspect) else moment_positions(fit, suspect)

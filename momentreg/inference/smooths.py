@@ -8,6 +8,7 @@ import numpy as np
 
 from momentreg.assembly.linear import LinearView
 from momentreg.errors import NotApplicableError, OptionError, position
+from momentreg.formula.equations import prefix_of
 from momentreg.inference.fit import Fit
 from momentreg.numerics.arrays import Array, scaled
 from momentreg.numerics.projection import Projector
@@ -16,7 +17,7 @@ from momentreg.numerics.projection import Projector
 def smooth_term(fit: Fit, name: str, at: Any) -> tuple[list[str], Array, Array, Array]:
     """The term's arguments, the points, and the centred function there with its errors."""
     terms = {
-        f"{equation}:" * (len(fit.built.equations) > 1) + term.label: (view, j)
+        prefix_of(equation) + term.label: (view, j)
         for equation, view in fit.built.equations.items()
         if isinstance(view, LinearView)
         for j, term in enumerate(view.spec.smooths)
@@ -43,7 +44,7 @@ def smooth_term(fit: Fit, name: str, at: Any) -> tuple[list[str], Array, Array, 
         covariance = (
             projector.unscale(np.eye(projector.basis.shape[1])) * (weight @ residuals**2) / fit.n
         )
-        covariance *= fit.small_factor(fit.width) if fit.spec.small else 1.0
+        covariance *= fit.small_factor(fit.width)
         covariance += through.T @ fit.covariance[np.ix_(own, own)] @ through
     else:
         rows = (
@@ -51,9 +52,7 @@ def smooth_term(fit: Fit, name: str, at: Any) -> tuple[list[str], Array, Array, 
             - fit.rows()[:, own] @ through
         )
         covariance = fit.problem.dependence.outer(rows, fit.problem.mass)
-        covariance *= (
-            fit.small_factor(fit.width) if fit.spec.small or fit.spec.kind == "HC1" else 1.0
-        )
+        covariance *= fit.small_factor(fit.width)
     values = evaluation @ projector.coefficients(view.remainder(fit.named))
     errors = np.sqrt(np.maximum(((evaluation @ covariance) * evaluation).sum(axis=1), 0.0))
     return [argument.label for argument in series.terms[j].arguments], points, values, errors

@@ -9,8 +9,9 @@ import numpy as np
 from scipy import special
 
 from momentreg.errors import NotApplicableError, OptionError, choice, count, number
-from momentreg.estimators.conditional import FourierWeighted, conditioning_of, weighted_residuals
+from momentreg.estimators.conditional import conditioning_of, weighted_residuals
 from momentreg.estimators.cressie_read import carrier, multipliers
+from momentreg.estimators.pairwise import FourierWeighted
 from momentreg.inference.conditional import plain_units
 from momentreg.inference.fit import Fit
 from momentreg.inference.outcomes import HypothesisTest

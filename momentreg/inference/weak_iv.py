@@ -62,7 +62,7 @@ class LinearTests:
         self.df = self.size - len(self.free) if self.kind == "ar" else self.count
         self.df_denom = None if self.kind == "clr" else fit.denominator(self.form.columns)
         needed = self.size * (1 + self.count if self.kind == "clr" else 1)
-        self.available = min(fit.cluster_counts, default=np.inf) > needed
+        self.available = fit.can_test(needed)
 
     def statistic(self, fixed: Mapping[int, float]) -> tuple[float, float]:
         """The statistic on the chi-squared scale, and for CLR the strength it is conditioned on."""

@@ -9,7 +9,16 @@ import numpy as np
 import pandas as pd
 
 from momentreg.assembly.linear import LinearView
-from momentreg.errors import NotApplicableError, OptionError, choice, count, flag, number, position
+from momentreg.errors import (
+    NotApplicableError,
+    OptionError,
+    choice,
+    count,
+    flag,
+    number,
+    position,
+    several,
+)
 from momentreg.inference import averaging
 from momentreg.inference.fit import Fit, explained
 from momentreg.inference.overidentification import converged
@@ -148,7 +157,7 @@ def average(
         converged(fit.estimate, "fit")
     averaging.require_comparable(*fits)
     shared = [name for name in fits[0].names if name in fits[1].names]
-    chosen = shared if params is None else [params] if isinstance(params, str) else params
+    chosen = shared if params is None else several(params)
     names = list(
         dict.fromkeys(shared[position(name, shared, "shared parameter")] for name in chosen)
     )

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from momentreg.errors import OptionError, choice, count, number, position
+from momentreg.errors import OptionError, choice, count, number, position, several
 from momentreg.inference import first_stage, overidentification
 from momentreg.inference.fit import Fit
 from momentreg.results import plots
@@ -184,10 +184,7 @@ def _terms(
     known: list[str], keep: Any, drop: Any, order: Any, rename: Mapping[str, str]
 ) -> dict[str, str]:
     def resolved(names: Any) -> list[str]:
-        return [
-            known[position(name, known, "parameter")]
-            for name in ([names] if isinstance(names, str) else names)
-        ]
+        return [known[position(name, known, "parameter")] for name in (several(names))]
 
     kept = [
         name for name in (known if keep is None else resolved(keep)) if name not in resolved(drop)

@@ -15,11 +15,13 @@ from momentreg.errors import (
     count,
     number,
     position,
+    several,
     warn,
 )
 from momentreg.inference import (
     bootstrap,
     confidence_sets,
+    endogeneity,
     first_stage,
     hypotheses,
     overidentification,
@@ -93,7 +95,7 @@ class Results(Estimates):
         Unadjusted fits get Durbin's test, or Wu-Hausman's with ``small=True``. Other fits get the
         control-function Wald test under their covariance type.
         """
-        return first_stage.endogeneity_test(self._fit, variables)
+        return endogeneity.endogeneity_test(self._fit, variables)
 
     @property
     @computed
@@ -263,10 +265,7 @@ class Results(Estimates):
         shown = (
             names
             if keep is None
-            else [
-                names[position(name, names, "parameter")]
-                for name in ([keep] if isinstance(keep, str) else keep)
-            ]
+            else [names[position(name, names, "parameter")] for name in (several(keep))]
         )
         return plots.coefficients({"": self.to_frame(alpha)}, dict(zip(shown, shown)), alpha, ax)
 
@@ -296,7 +295,7 @@ class Results(Estimates):
         )
         for i, value in enumerate(values):
             try:
-                pvalues[i] = confidence_sets.test_at(fit, test, j, value).pvalue
+                pvalues[i] = confidence_sets.evaluate_at(fit, test, j, value).pvalue
             except ConvergenceError:
                 continue  # The curve shows a gap there.
         return plots.profile(values, pvalues, region, centre, ax)

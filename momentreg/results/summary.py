@@ -14,7 +14,8 @@ from momentreg.errors import MomentRegError, MomentRegWarning, listing
 from momentreg.estimators import gmm
 from momentreg.estimators.kclass import KClassState
 from momentreg.estimators.likelihood import Likelihood
-from momentreg.estimators.local import OptimalInstruments, Smoothing
+from momentreg.estimators.local import Smoothing
+from momentreg.estimators.optimal import OptimalInstruments
 from momentreg.inference import conditional, first_stage, overidentification
 from momentreg.inference.fit import Fit, explained
 from momentreg.inference.outcomes import HypothesisTest
@@ -256,7 +257,7 @@ def _covariance_notes(fit: Fit) -> list[str]:
             "Unadjusted errors treat the weights as inverse variances. For sampling weights use "
             "cov_type='robust'."
         )
-    counted = fit.spec.small or fit.spec.kind == "HC1"
+    counted = fit.spec.corrected
     if problem.source.steps and not counted and fit.spare(0, nested=True) < 0.9 * fit.n:
         notes.append(
             "The absorbed effects or smooth terms use over a tenth of the degrees of freedom, "
