@@ -219,20 +219,32 @@ class Iterated(TwoStep):
         if estimate.failure is not None or solved_exactly(problem, estimate):
             return estimate
         optima, plain, last = estimate.optima, replace(problem, starts=()), np.inf
-        for _ in range(5 * problem.maxiter):
+        for _ in range(problem.maxiter):
             previous, estimate = estimate, self.second(plain, estimate, estimate.theta)
             if estimate.failure is not None:
                 return estimate
-            move = (
-                estimate.state.root
-                @ plain.sums(estimate.theta)[1]
-                @ (estimate.theta - previous.theta)
-            )
-            size = float(move @ move)
+            metric = estimate.state.root @ plain.sums(estimate.theta)[1]
+            size = float(np.sum((metric @ (estimate.theta - previous.theta)) ** 2))
             if size < 1e-22 or last <= size < 1e-14:
                 return replace(estimate, optima=optima)
+            if last / 20 < size < 0.1:
+                estimate = self._extrapolated(plain, previous.theta, estimate, metric)
             last = size
         return replace(estimate, failure="the weight matrix did not settle; it may be cycling")
+
+    def _extrapolated(
+        self, problem: Problem, before: Array, after: Estimate, metric: Array
+    ) -> Estimate:
+        """Jump to where slow iterations are heading, if they contract and that is near."""
+        stage = _Stage(problem, self.covariance(problem), after.state.root, before, after.theta)
+        slope = stage.carry().T
+        if not np.abs(np.linalg.eigvals(slope)).max() < 1:
+            return after
+        limit = before + np.linalg.solve(np.eye(len(slope)) - slope, after.theta - before)
+        box = problem.source.box
+        inside = box is None or not (box.touches(limit) | box.touches(after.theta)).any()
+        near = np.linalg.norm(metric @ (limit - after.theta)) < 0.5
+        return replace(after, theta=limit) if inside and near else after
 
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
         theta = estimate.theta
