@@ -45,7 +45,7 @@ class Coordinates:
         special = sorted({*fixed, *bounded.tolist()})
         length = np.linalg.norm(self.basis[special], axis=1)
         rows = self.basis[special] / length[:, None]
-        slots = linalg.qr(rows, pivoting=True)[2][: len(special)]
+        slots = linalg.qr(rows, pivoting=True)[2][: len(special)] if special else []
         forward = np.eye(k)
         forward[slots] = rows
         lower, upper = np.full(k, -np.inf), np.full(k, np.inf)
