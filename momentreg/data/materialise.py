@@ -52,9 +52,13 @@ def _as_series(values: Any) -> Any:
 @contextmanager
 def _explained(factors: Sequence[Expression]) -> Iterator[None]:
     """Report a failure inside a user's expression in the user's own names."""
+    from formulaic.errors import DataMismatchWarning
+
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
+            # formulaic would code a value outside C(levels=...) as the reference level.
+            warnings.simplefilter("error", DataMismatchWarning)
             yield
     except MomentRegError:
         raise
@@ -67,6 +71,10 @@ def _explained(factors: Sequence[Expression]) -> Iterator[None]:
             factors[int(marked.group(1))].label if marked else ", ".join(f.label for f in factors)
         )
         detail = re.sub(r"_v[0-9a-f]{16}", "its argument", str(cause))
+        if isinstance(cause, DataMismatchWarning):
+            raise DataError(
+                f"In {where}, levels= leaves out a value that occurs. List them all."
+            ) from None
         kind = DataError if "extend beyond" in detail else FormulaError
         raise kind(f"Cannot evaluate {where}: {detail}") from None
 

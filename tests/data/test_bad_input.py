@@ -87,6 +87,7 @@ ERRORS = [
         "of e are not identified",
     ),
     (lambda: model("y ~ x + e", given="I(z1 > 0)").fit(), mr.IdentificationError, "only 2 values"),
+    (lambda: model("y ~ C(g, levels=['c', 'b'])"), mr.DataError, "leaves out a value"),
     (lambda: model(x=np.nan), mr.DataError, r"No rows.*x \(200\)"),
     (
         lambda: model(x=DATA.x.where(DATA.index < 4)),
