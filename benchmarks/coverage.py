@@ -15,7 +15,7 @@ import pandas as pd
 
 import momentreg as mr
 from benchmarks import designs
-from benchmarks.report import Run
+from benchmarks.report import Run, with_error
 
 METHODS = ("gmm", "iterated", "et", "etel", "m3s")
 N = 1000
@@ -86,6 +86,33 @@ def rows(run: Run) -> Iterator[list[object]]:
             ]
 
 
+def larger_rows(run: Run) -> Iterator[list[object]]:
+    """The cells that miss at n = 1,000, in larger samples."""
+    mild = partial(draw_iv, strength=0.5, invalid=0.15)
+    population = model_iv(mild(np.random.default_rng(99), 20_000 if run.quick else 8_000_000))
+    cases = [
+        ("IV, mildly invalid", "m3s", mild, model_iv, {"x": population.fit("m3s").params["x"]}),
+        ("M(0.8)", "etel", partial(designs.draw_m, sd=0.8), designs.model_m, {"theta": 0.0}),
+    ]
+    for label, method, draw, build, truth in cases:
+        fit = partial(robust_fit, build, method)
+        found = (
+            mr.simulate(
+                partial(draw, n=n), fit, run.reps(1000), truth=truth, seed=n, n_jobs=run.jobs
+            )
+            for n in (5000, 50_000)
+        )
+        yield [
+            label,
+            f"`{method}`",
+            *(with_error(100 * each.table.iloc[0], "coverage", 1) for each in found),
+        ]
+
+
+def robust_fit(build: Any, method: str, data: pd.DataFrame) -> mr.Results:
+    return build(data).fit(method, misspecified=True)
+
+
 if __name__ == "__main__":
     run = Run.from_arguments(__doc__)
     header = [
@@ -100,3 +127,4 @@ if __name__ == "__main__":
         "Failed",
     ]
     run.table("coverage", header, rows(run))
+    run.table("coverage-larger", ["Design", "Method", "n = 5,000", "n = 50,000"], larger_rows(run))

@@ -26,7 +26,7 @@ def axes(ax: Any) -> Any:
         from matplotlib import pyplot
     except ImportError:
         raise MissingExtraError(
-            "Plots need matplotlib. Install the extra: pip install 'momentreg[plot]'."
+            "Plots need matplotlib. Install it, or the extra momentreg[plot]."
         ) from None
     return pyplot.subplots(layout="constrained")[1]
 
