@@ -96,21 +96,21 @@ def larger_rows(run: Run) -> Iterator[list[object]]:
     ]
     for label, method, draw, build, truth in cases:
         fit = partial(robust_fit, build, method)
-        found = (
-            mr.simulate(
+        for n in (5000, 50_000):
+            found = mr.simulate(
                 partial(draw, n=n), fit, run.reps(1000), truth=truth, seed=n, n_jobs=run.jobs
             )
-            for n in (5000, 50_000)
-        )
-        yield [
-            label,
-            f"`{method}`",
-            *(with_error(100 * each.table.iloc[0], "coverage", 1) for each in found),
-        ]
+            row, error = (
+                found.table.loc["fit"].iloc[0],
+                found.table.loc[("error", "value"), "median"],
+            )
+            ratios = (f"{row[column] / error:.2f}" for column in ("bias", "sd"))
+            yield [label, f"`{method}`", f"{n:,}", *ratios, with_error(100 * row, "coverage", 1)]
 
 
-def robust_fit(build: Any, method: str, data: pd.DataFrame) -> mr.Results:
-    return build(data).fit(method, misspecified=True)
+def robust_fit(build: Any, method: str, data: pd.DataFrame) -> dict[str, Any]:
+    result = build(data).fit(method, misspecified=True)
+    return {"fit": result, "error": result.bse.iloc[-1]}
 
 
 if __name__ == "__main__":
@@ -127,4 +127,5 @@ if __name__ == "__main__":
         "Failed",
     ]
     run.table("coverage", header, rows(run))
-    run.table("coverage-larger", ["Design", "Method", "n = 5,000", "n = 50,000"], larger_rows(run))
+    header = ["Design", "Method", "n", "Bias / median SE", "SD / median SE", "Robust coverage"]
+    run.table("coverage-larger", header, larger_rows(run))

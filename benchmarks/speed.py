@@ -1,6 +1,6 @@
 """Time momentreg beside its peers, from DataFrame and formula to robust standard errors.
 
-Each time is the best of several runs, and the estimates must agree before it is reported. The R
+Short jobs are timed as the best of several runs, and the estimates must agree before it is reported. The R
 rows need the gmm package (Debian: r-cran-gmm), and are skipped without it.
 """
 
@@ -154,7 +154,7 @@ def linear_rows(large: int) -> Iterator[Row]:
 
 
 def likelihood_rows(run: Run) -> Iterator[Row]:
-    for n, aim, repeats in ((500, 25, 5), (10_000, 50, 3), (100_000, 100, 2))[
+    for n, aim, repeats in ((500, 25, 5), (10_000, 50, 3), (100_000, 100, 1))[
         : 2 if run.quick else 3
     ]:
         data = wide_iv(n)

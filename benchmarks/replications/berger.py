@@ -63,7 +63,7 @@ def power(data: pd.DataFrame) -> dict[str, Any]:
 def table_1(run: Run) -> Iterator[list[object]]:
     tables = [
         mr.simulate(
-            partial(draw_curve, mean=mean), power, run.reps(2000), seed=mean, n_jobs=run.jobs
+            partial(draw_curve, mean=mean), power, run.reps(1500), seed=mean, n_jobs=run.jobs
         ).table.droplevel(1)
         for mean in (0, 1)
     ]
@@ -91,7 +91,7 @@ def rival_rows(run: Run) -> Iterator[list[object]]:
         found = mr.simulate(
             partial(draw_curve, mean=mean),
             rivals,
-            run.reps(500),
+            run.reps(300),
             truth={"theta": THETA},
             seed=2 + mean,
             n_jobs=run.jobs,
@@ -135,7 +135,7 @@ def specification_rows(run: Run) -> Iterator[list[object]]:
             * mr.simulate(
                 partial(draw_bierens, n=n, design=design),
                 specification,
-                run.reps(800),
+                run.reps(600),
                 seed=1000 * seed + n,
                 n_jobs=run.jobs,
             ).table.droplevel(1)

@@ -86,7 +86,7 @@ def table_1(run: Run) -> Iterator[list[object]]:
             partial(fits, designs.model_d, "identity"),
         )
         found = mr.simulate(
-            draw, fit, run.reps(1000), truth={"theta": 3}, seed=seed, n_jobs=run.jobs
+            draw, fit, run.reps(600), truth={"theta": 3}, seed=seed, n_jobs=run.jobs
         )
         for j, (column, label) in enumerate((("bias", "bias"), ("sd", "SD"), ("iqr", "IQR"))):
             yield [
@@ -104,7 +104,7 @@ def table_2(run: Run) -> Iterator[list[object]]:
             partial(fits, designs.model_m, designs.FIRST_STEP_M),
         )
         found = mr.simulate(
-            draw, fit, run.reps(1000), truth={"theta": 0}, seed=seed, n_jobs=run.jobs
+            draw, fit, run.reps(600), truth={"theta": 0}, seed=seed, n_jobs=run.jobs
         )
         yield [
             f"{'C' if sd == 1 else f'M({sd})'}, n={n}",

@@ -72,7 +72,7 @@ def rows(run: Run) -> Iterator[list[object]]:
                 seed=0,
                 n_jobs=run.jobs,
             ).estimates.droplevel(1, axis=1)
-            for flag, reps in ((False, 1500), (True, 600))
+            for flag, reps in ((False, 1500), (True, 400))
         )
         ratio = values["average"].mean() / values["robust"].mean()
         error = (values["average"] - ratio * values["robust"]).sem() / values["robust"].mean()

@@ -160,6 +160,15 @@ class ThreeStep(OnUnits):
 
         return rows
 
+    def cautions(self, problem: Problem) -> list[str]:
+        if self.power is None:
+            return []
+        return [
+            "These standard errors hold the shrinkage fixed. If the model is wrong, the target "
+            "moves with the shrinkage, so an interval can miss the large-sample limit; that of "
+            "'gmm' or 'etel' does not move."
+        ]
+
     def ratios(self, problem: Problem, estimate: Estimate) -> Array:
         local = problem.units.at(estimate.theta)
         return self._euclidean(local, problem.unit_mass).ratios(local)

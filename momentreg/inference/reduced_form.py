@@ -118,8 +118,14 @@ def _require_linear(fit: Fit, what: str) -> None:
         )
 
 
-def reduced_form(fit: Fit, equation: int = 0, also: Collection[int] = ()) -> ReducedForm:
-    """``also`` lists exogenous regressors to treat as endogenous and their own instruments."""
+def reduced_form(
+    fit: Fit, equation: int = 0, also: Collection[int] = (), under_null: bool = False
+) -> ReducedForm:
+    """``also`` lists exogenous regressors to treat as endogenous and their own instruments.
+
+    With ``under_null``, a robust covariance uses the columns themselves and not their residuals,
+    as a score test does. That keeps a test's size with few clusters or many lags.
+    """
     factors, coordinates = fit.problem.moments.factors(), fit.built.source.coordinates
     assert factors is not None
     local = factors.residuals.at(fit.estimate.theta)
@@ -156,7 +162,8 @@ def reduced_form(fit: Fit, equation: int = 0, also: Collection[int] = ()) -> Red
     if fit.problem.homoskedastic:
         covariance = np.kron(residuals.T @ residuals / fit.n, np.eye(size))
     else:
-        rows = np.concatenate([instruments.T * column for column in residuals.T]).T
+        errors = residuals + times(instruments, values) if under_null else residuals
+        rows = np.concatenate([instruments.T * column for column in errors.T]).T
         covariance = fit.problem.dependence.outer(rows, fit.problem.mass)
     covariance *= fit.small_factor(z.shape[1])
     coefficients = Coefficients(values, covariance.reshape(width, size, width, size))

@@ -48,7 +48,8 @@ class LinearTests:
     """One kind of test on some coefficients of a linear equation."""
 
     def __init__(self, fit: Fit, tested: Collection[int], kind: str) -> None:
-        self.fit, self.form = fit, reduced_form(fit, also=tested)
+        # The F distribution of small=True belongs to the Wald form, which is also Stata's.
+        self.fit, self.form = fit, reduced_form(fit, also=tested, under_null=not fit.spec.small)
         self.size, self.count = len(self.form.coefficients.values), len(tested)
         self.free = [1 + i for i, j in enumerate(self.form.endogenous) if j not in tested]
         self.name = NAMES[kind] if not self.free else f"Subvector {NAMES[kind]}"

@@ -107,11 +107,21 @@ def test_joint_clr_is_between_k_and_ar():
 
 
 @pytest.mark.parametrize("covariance", ["robust", "HAC"])
-def test_robust_ar_is_a_wald_test_in_the_reduced_form(covariance):
-    options = COVARIANCES[covariance]
-    reduced = mr.Model("I(y - 0.8 * e) ~ x + z1 + z2 + z3", DATA).fit("2sls", **options)
-    test = mr.Model(IV, DATA).fit(**options).weak_iv_test({"e": 0.8})
-    assert test.statistic == pytest.approx(reduced.wald_test("z1 = z2 = z3 = 0").statistic)
+def test_robust_ar_is_a_test_in_the_reduced_form(covariance):
+    options, model = COVARIANCES[covariance], mr.Model(IV, DATA)
+    reduced = mr.Model("I(y - 0.8 * e) ~ x + z1 + z2 + z3", DATA).fit("2sls", small=True, **options)
+    wald = model.fit(small=True, **options).weak_iv_test({"e": 0.8})
+    assert wald.pvalue == pytest.approx(reduced.wald_test("z1 = z2 = z3 = 0").pvalue)
+    score = mr.Model("I(y - 0.8 * e) ~ x", DATA, instruments=Z).fit("2sls", **options)
+    controls = np.column_stack([np.ones(len(DATA)), DATA.x])
+    z = DATA[["z1", "z2", "z3"]].to_numpy()
+    rows = (z - controls @ np.linalg.lstsq(controls, z, rcond=None)[0]) * score.resid.to_numpy()[
+        :, None
+    ]
+    lags = np.abs(np.subtract.outer(DATA.index.to_numpy(), DATA.index.to_numpy()))
+    spread = rows.T @ np.maximum(1 - lags / (3 if options else 1), 0) @ rows
+    expected = rows.sum(axis=0) @ np.linalg.solve(spread, rows.sum(axis=0))
+    assert model.fit(**options).weak_iv_test({"e": 0.8}).statistic == pytest.approx(expected)
 
 
 def test_nonlinear_ar_and_k_by_definition():
