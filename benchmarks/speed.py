@@ -1,7 +1,7 @@
 """Time momentreg beside its peers, from DataFrame and formula to robust standard errors.
 
-Short jobs are timed as the best of several runs, and the estimates must agree before it is reported. The R
-rows need the gmm package (Debian: r-cran-gmm), and are skipped without it.
+The estimates must agree before a time is reported. The R rows need the gmm package (Debian:
+r-cran-gmm), and are skipped without it.
 """
 
 from __future__ import annotations

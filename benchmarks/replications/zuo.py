@@ -134,7 +134,7 @@ def bootstrap_rows(run: Run) -> Iterator[list[object]]:
     for seed, ((table, n), printed) in enumerate(BOOTSTRAP.items()):
         tests = partial(panel_tests, 0.4 if table == "B.1" else 0.3961)
         found = mr.simulate(
-            partial(draw_panel, n=n, table=table), tests, run.reps(2500), seed=seed, n_jobs=run.jobs
+            partial(draw_panel, n=n, table=table), tests, run.reps(1000), seed=seed, n_jobs=run.jobs
         )
         values = found.estimates.droplevel(1, axis=1)
         rates = [(values["t"].dropna().abs() > 1.644854).mean()]

@@ -87,36 +87,29 @@ class Likelihood(OnUnits):
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
         conditions = self.conditions(problem)
         zero = conditions.guess(np.zeros(problem.moments.q))
+
+        def search(theta: Array) -> Solution:
+            return nested_newton(conditions, theta, zero, problem.source.box, problem.maxiter)
+
         if warm is not None and problem.overidentified:
-            found = self._descend(problem, conditions, warm.theta, warm.state.dual)
+            nearby = self._descend(problem, conditions, warm.theta, warm.state.dual)
+            found = best_of([nearby, *map(search, problem.starts)])[0]
             if found.failure is None:
-                return Estimate(
-                    found.x, Saddle(found.state, warm.state.start), None, 2 * found.value
-                )
+                state = Saddle(found.state, warm.state.start)
+                return Estimate(found.x, state, None, 2 * found.value)
         plain = replace(problem.independent(), rough=problem.overidentified)
         start = TwoStep().fit(plain, None if warm is None else warm.state.start)
         if solved_exactly(problem, start):
             return replace(start, state=Saddle(zero, start), criterion=0.0)
-        root = start.state.root
         problem.share_sums(plain)
+        root = start.state.root
         lam = -(root @ plain.sums(start.theta)[0]) @ root * problem.width
         dual = conditions.guess(lam) if start.failure is None else zero
-
-        def search(theta: Array) -> Solution:
-            if theta is start.theta:
-                return self._descend(problem, conditions, theta, dual)
-            return nested_newton(conditions, theta, zero, problem.source.box, problem.maxiter)
-
-        found, optima = best_of(search, [start.theta, *problem.starts])
+        nearby = self._descend(problem, conditions, start.theta, dual)
+        found, optima = best_of([nearby, *map(search, problem.starts)])
         if np.isinf(found.value):
-            found = next(
-                (
-                    s
-                    for s in map(search, self._inside(problem, start.theta))
-                    if np.isfinite(s.value)
-                ),
-                found,
-            )
+            attempts = map(search, self._inside(problem, start.theta))
+            found = next((attempt for attempt in attempts if np.isfinite(attempt.value)), found)
         failure = OUTSIDE_HULL if np.isinf(found.value) else found.failure
         others = tuple((theta, 2 * value) for theta, value in optima)
         return Estimate(found.x, Saddle(found.state, start), failure, 2 * found.value, others)

@@ -119,13 +119,14 @@ class Pairwise(Conditional):
                 return root
             found = self._search(problem, root.theta)
             return Estimate(found.x, None, found.failure, 2 * found.value)
-        starts = [source.start, *(problem.starts or scattered(source, DEFAULT_STARTS - 1))]
-        found, optima = best_of(
-            lambda start: self._search(problem, start),
-            [warm.theta] if warm else self._screened(problem, starts),
-        )
+        if warm is None:
+            others = problem.starts or scattered(source, DEFAULT_STARTS - 1)
+            starts = self._screened(problem, [source.start, *others])
+        else:
+            starts = [warm.theta, *(theta for theta, _ in warm.optima)]
+        found, optima = best_of([self._search(problem, start) for start in starts])
         if found.failure is not None and source.box is None:
-            saddle = self._root(problem, starts[0] if warm is None else warm.theta)
+            saddle = self._root(problem, source.start if warm is None else warm.theta)
             if saddle.failure is None:
                 return saddle
         size = problem.mass.sum() ** 2 / 2

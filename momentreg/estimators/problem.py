@@ -136,7 +136,7 @@ class Problem:
         if source.steps:
             moments, steps = first_steps.refit(source.moments, source.steps, mass)
             source = replace(source, moments=moments, steps=steps)
-        return replace(self, source=source, mass=mass, starts=())
+        return replace(self, source=source, mass=mass)
 
     def with_moments(self, moments: Moments, **changes: Any) -> Problem:
         return replace(self, source=replace(self.source, moments=moments, **changes), starts=())

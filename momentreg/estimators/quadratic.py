@@ -58,7 +58,7 @@ def minimise_fixed(
             return found
         return _lopsided(problem, root, start) or found
 
-    return best_of(search, starts)
+    return best_of([search(start) for start in starts])
 
 
 @dataclass(frozen=True)
@@ -163,4 +163,4 @@ def minimise_updated(
         )
 
     box = problem.source.box
-    return best_of(lambda start: minimise(objective, start, box, problem.maxiter), starts)
+    return best_of([minimise(objective, start, box, problem.maxiter) for start in starts])

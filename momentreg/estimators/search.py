@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-
 import numpy as np
 
 from momentreg.moments.scales import natural_units
@@ -44,11 +42,8 @@ def scattered(source: Source, count: int, centre: Array | None = None) -> list[A
     return list(points)
 
 
-def best_of(
-    search: Callable[[Array], Solution], starts: Iterable[Array]
-) -> tuple[Solution, Optima]:
+def best_of(attempts: list[Solution]) -> tuple[Solution, Optima]:
     """The lowest verified optimum and the other distinct ones; the first attempt if all fail."""
-    attempts = [search(start) for start in starts]
     found = distinct([attempt for attempt in attempts if attempt.failure is None])
     if not found:
         return attempts[0], ()

@@ -154,7 +154,7 @@ class SmoothedLikelihood(Smoothing):
             return point
 
         found, optima = best_of(
-            lambda x: minimise(objective, x, problem.source.box, problem.maxiter), starts
+            [minimise(objective, x, problem.source.box, problem.maxiter) for x in starts]
         )
         state = LocalFit(
             pilot,

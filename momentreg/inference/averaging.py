@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -75,8 +75,7 @@ def joint_from_bootstrap(
     serial = isinstance(fits[0].problem.dependence, Serial)
     resampler = block_resampler(fits[0]) if serial else resampling.Counts(*units(fits[0]))
     members = tuple(
-        (f.estimator, replace(f.problem, starts=()), f.estimate, f.basis[own])
-        for f, own in zip(fits, positions)
+        (f.estimator, f.problem, f.estimate, f.basis[own]) for f, own in zip(fits, positions)
     )
     found = [
         d

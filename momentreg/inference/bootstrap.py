@@ -188,7 +188,7 @@ def bootstrap(
                 f"{kind!r}."
             )
     converged(fit.estimate, "fit to be resampled")
-    estimator, problem, centre = fit.estimator, replace(fit.problem, starts=()), fit.estimate
+    estimator, problem, centre = fit.estimator, fit.problem, fit.estimate
     errors = studentising_errors(estimator, problem, centre)
     resampler, used, description = _resampler(fit, kind, options)
     if isinstance(resampler, resampling.Counts) and resampler.probabilities is not None:

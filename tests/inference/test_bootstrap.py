@@ -204,3 +204,12 @@ def test_simulate_does_not_hide_mistakes():
         mr.simulate(
             lambda rng: DATA, lambda data: mr.Model("y ~ xx", data).fit(), 2, truth={"x": 1}
         )
+
+
+@pytest.mark.parametrize("method", ["gmm", "el"])
+def test_draws_search_as_widely_as_the_fit(method):
+    """Both signs of a fit about equally well, so resamples should choose both."""
+    data = DATA.assign(y=DATA.x + DATA.w - np.polyval(np.polyfit(DATA.z1, DATA.w, 1), DATA.z1))
+    model = mr.Model("y ~ a^2 * x + 0.01 * a * z1", data, params={"a": 1}, instruments="x + z1")
+    assert (model.fit(method).bootstrap(20, seed=0).draws.a > 0).all()
+    assert 0 < (model.fit(method, multistart=6).bootstrap(20, seed=0).draws.a > 0).mean() < 1
