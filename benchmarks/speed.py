@@ -17,6 +17,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+# This folder leaves the path, because its coverage.py would hide the package that numba imports.
+sys.path.pop(0)
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import numpy as np

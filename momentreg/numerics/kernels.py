@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from scipy import linalg
 
 from momentreg.errors import NotApplicableError
 from momentreg.numerics.arrays import Array, group_sums, row_blocks
@@ -18,7 +19,7 @@ _FACTOR_BYTES, _ALWAYS_TRIED = 450e6, 400
 EXACT_LIMIT = 200_000
 ORTHANT_LIMIT = 20_000
 _BLOCK_CELLS = 2**19
-_PANEL = 32
+_PANEL, _CANDIDATES = 48, 400
 
 
 def gaussian(left: Array, right: Array) -> Array:
@@ -77,25 +78,36 @@ class GaussianKernel:
         """Rows of L' with K ~ LL'. The largest residual diagonal bounds every entry's error."""
         size = len(self.points)
         longest = int(min(max(_FACTOR_BYTES / (8 * size), _ALWAYS_TRIED), size / 4, LONGEST_FACTOR))
-        rest = np.ones(size)
+        rest, rank = np.ones(size), 0
         panels: list[Array] = []
         with progress(longest, "kernel factor") as advance:
-            for rank in range(longest):
-                pivot = int(rest.argmax())
-                if rest[pivot] < ENTRY_ERROR:
-                    return panels
-                if 3 * rank > longest and rest[pivot] > 0.1:
-                    break
-                if rank % _PANEL == 0:
-                    panels.append(np.zeros((_PANEL, size)))
-                column = gaussian(self.points[[pivot]], self.points)[0]
-                for panel in panels:
-                    column -= panel[:, pivot].copy() @ panel
-                column /= np.sqrt(rest[pivot])
-                panels[-1][rank % _PANEL] = column
-                rest -= column**2
-                advance(1)
-        return None
+            while (worst := rest.max()) >= ENTRY_ERROR:
+                if rank >= longest or (3 * rank > longest and worst > 0.1):
+                    return None
+                pivots, lower = self._pivots(rest, panels)
+                panel = self._remainder(pivots, slice(None), panels)
+                panels.append(linalg.solve_triangular(lower, panel, lower=True, check_finite=False))
+                rest -= np.einsum("ij,ij->j", panels[-1], panels[-1])
+                rank += len(pivots)
+                advance(len(pivots))
+        return panels
+
+    def _remainder(self, rows: Array, columns: Array | slice, panels: list[Array]) -> Array:
+        """Part of what the factor so far leaves of the kernel."""
+        out = gaussian(self.points[rows], self.points[columns])
+        for panel in panels:
+            out -= panel[:, rows].T @ panel[:, columns]
+        return out
+
+    def _pivots(self, rest: Array, panels: list[Array]) -> tuple[Array, Array]:
+        """The next pivots and their factor. Choosing them among a few of the worst rows lets a
+        whole panel be computed by matrix products."""
+        poor = np.flatnonzero(rest >= max(rest.max() / 30, ENTRY_ERROR))
+        rows = np.union1d(poor[:: -(-len(poor) // _CANDIDATES)], rest.argmax())
+        remainder = self._remainder(rows, rows, panels)
+        factor, order, rank, _ = linalg.lapack.dpstrf(remainder, tol=rest.max() / 30, lower=1)
+        rank = min(rank, _PANEL)
+        return rows[order[:rank] - 1], np.tril(factor[:rank, :rank])
 
     def __matmul__(self, values: Array) -> Array:
         sums = group_sums(values, self.codes, len(self.points))

@@ -226,3 +226,11 @@ def test_absorbed_effects_demean_the_instruments_in_the_covariance():
     assert_allclose(result.cov_params(), rows.T @ rows, rtol=1e-6)
     with pytest.raises(mr.NotApplicableError, match="absorbed"):
         result.lr_test({"e": 1})
+
+
+@pytest.mark.parametrize("columns", [1, 2])
+def test_the_factor_keeps_its_error_bound(columns):
+    operator = kernels.GaussianKernel(np.random.default_rng(0).standard_t(8, (5000, columns)) / 2)
+    factor = np.vstack(operator.panels)
+    exact = np.exp(-cdist(operator.points[::10], operator.points, "sqeuclidean"))
+    assert np.abs(exact - factor[:, ::10].T @ factor).max() <= kernels.ENTRY_ERROR
