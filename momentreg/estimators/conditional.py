@@ -7,9 +7,7 @@ import numpy as np
 from momentreg.errors import IdentificationError, NotApplicableError
 from momentreg.estimators.base import Estimate, Estimator, Influence
 from momentreg.estimators.problem import Problem
-from momentreg.moments.protocol import Moments
 from momentreg.moments.source import Conditioning
-from momentreg.numerics.arrays import Array
 
 
 class Conditional(Estimator):
@@ -46,9 +44,3 @@ class Conditional(Estimator):
 def conditioning_of(problem: Problem) -> Conditioning:
     assert problem.source.conditioning is not None
     return problem.source.conditioning
-
-
-def weighted_residuals(moments: Moments, theta: Array) -> tuple[Array, list[Array]]:
-    """Residuals and their derivatives, each row times its sampling weight."""
-    local = moments.at(theta)
-    return local.rows(), [local.pull(unit) for unit in np.eye(moments.q)]

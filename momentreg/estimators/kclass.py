@@ -20,7 +20,7 @@ def _arrays(moments: Moments, theta: Array) -> tuple[Array, Array, Array]:
     """The residual, its derivative and the instruments."""
     factors = moments.factors()
     assert factors is not None
-    u, (slope,) = factors.evaluate(theta)
+    u, (slope,) = factors.residuals.rows_and_slopes(theta)
     return u[:, 0], slope, factors.instruments[0]
 
 

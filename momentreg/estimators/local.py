@@ -8,7 +8,7 @@ import numpy as np
 
 from momentreg.errors import number
 from momentreg.estimators.base import Influence
-from momentreg.estimators.conditional import Conditional, conditioning_of, weighted_residuals
+from momentreg.estimators.conditional import Conditional, conditioning_of
 from momentreg.estimators.pairwise import FourierWeighted
 from momentreg.estimators.problem import Problem
 from momentreg.numerics.arrays import Array, times
@@ -36,7 +36,7 @@ class Smoothing(Conditional):
 
 def plain_residuals(problem: Problem, theta: Array) -> tuple[Array, Array, Array]:
     """Unweighted residuals (n x m) and derivatives (n x m x k), and the sampling weights."""
-    u, slopes = weighted_residuals(problem.moments, theta)
+    u, slopes = problem.moments.rows_and_slopes(theta)
     weight = conditioning_of(problem).root_weight ** 2
     return u / weight[:, None], np.stack(slopes, axis=1) / weight[:, None, None], weight
 

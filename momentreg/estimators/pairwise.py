@@ -10,7 +10,7 @@ import numpy as np
 
 from momentreg.errors import flag, number
 from momentreg.estimators.base import Estimate, Estimator, Influence
-from momentreg.estimators.conditional import Conditional, conditioning_of, weighted_residuals
+from momentreg.estimators.conditional import Conditional, conditioning_of
 from momentreg.estimators.problem import Problem, View
 from momentreg.estimators.search import best_of, distinct, scattered
 from momentreg.moments.source import Conditioning
@@ -68,7 +68,7 @@ class Pairwise(Conditional):
         return self.on_points(conditioning_of(problem), slice(None))
 
     def pairs(self, problem: Problem, theta: Array, rows: Array | slice = slice(None)) -> Pairs:
-        u, slopes = weighted_residuals(problem.moments, theta)
+        u, slopes = problem.moments.rows_and_slopes(theta)
         u, slopes = u[rows], [slope[rows] for slope in slopes]
         smoothed = self.smooth(np.hstack([u, *slopes]), problem.mass[rows])
         return Pairs(
@@ -184,7 +184,7 @@ class Pairwise(Conditional):
 
         def rows(view: View) -> Array:
             # A row enters every pair twice: by its residual, and by its derivative.
-            u, slopes = weighted_residuals(view.rows, estimate.theta)
+            u, slopes = view.rows.rows_and_slopes(estimate.theta)
             scores = _paired(pairs.instruments, u) + _paired(slopes, pairs.smoothed)
             return times(scores + through_weights, bread)
 

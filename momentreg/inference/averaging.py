@@ -11,7 +11,7 @@ from momentreg.errors import ConvergenceError, DataError, IdentificationError
 from momentreg.estimators.base import Estimate, Estimator
 from momentreg.estimators.problem import Problem
 from momentreg.inference import resampling
-from momentreg.inference.bootstrap import block_resampler, refit, report_failures, units
+from momentreg.inference.bootstrap import block_resampler, report_failures, units
 from momentreg.inference.fit import Fit
 from momentreg.moments.dependence import Clustered, Serial
 from momentreg.numerics.arrays import Array
@@ -54,10 +54,10 @@ class _JointDraw:
         for estimator, problem, warm, rows in self.members:
             try:
                 with np.errstate(all="ignore"):
-                    estimate = refit(estimator, problem.reweighted(mass), warm)
+                    estimate = estimator.fit(problem.reweighted(mass), warm)
             except (IdentificationError, ConvergenceError):
                 return None
-            if estimate is None:
+            if estimate.failure is not None:
                 return None
             out.append(rows @ (estimate.theta - warm.theta))
         return np.concatenate(out)

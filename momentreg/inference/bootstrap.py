@@ -39,15 +39,6 @@ _OPTIONS = {
 }
 
 
-def refit(estimator: Estimator, problem: Problem, warm: Estimate) -> Estimate | None:
-    """The estimate on a resampled problem, or None if there is none."""
-    try:
-        estimate = estimator.fit(problem, warm)
-    except (IdentificationError, ConvergenceError):
-        return None
-    return estimate if estimate.failure is None else None
-
-
 def studentising_errors(estimator: Estimator, problem: Problem, estimate: Estimate) -> Array:
     """Misspecification-robust standard errors, for every method that has them."""
     rows = influence_rows(estimator, problem, estimate, not isinstance(estimator, Smoothing))
@@ -68,8 +59,8 @@ class _Draw:
         with np.errstate(all="ignore"):
             try:
                 problem = self.resampler.draw(self.problem, rng)
-                estimate = refit(self.estimator, problem, self.warm)
-                if estimate is None:
+                estimate = self.estimator.fit(problem, self.warm)
+                if estimate.failure is not None:
                     return None
                 errors = studentising_errors(self.estimator, problem, estimate)
             except (IdentificationError, ConvergenceError):

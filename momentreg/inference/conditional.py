@@ -10,7 +10,6 @@ from scipy import linalg
 
 from momentreg.errors import NotApplicableError
 from momentreg.estimators.base import Estimate
-from momentreg.estimators.conditional import weighted_residuals
 from momentreg.estimators.likelihood import Likelihood, Saddle
 from momentreg.estimators.optimal import OptimalInstruments
 from momentreg.estimators.pairwise import FourierWeighted
@@ -66,7 +65,7 @@ def _score_moments(scores: _Scores, theta: Array) -> Moments:
     else:
         # In a linear model the one-step scores do not involve the pilot, which profiles away.
         instruments = list(np.moveaxis(scores.optimal, 1, 0))
-    stacked = linear_moments(*weighted_residuals(problem.moments, zero), instruments)
+    stacked = linear_moments(*problem.moments.rows_and_slopes(zero), instruments)
     return Recombined(stacked, np.vstack([np.eye(len(zero))] * len(instruments)))
 
 

@@ -110,7 +110,7 @@ class Wild(Resampler):
             )
         self.theta, self.size, self.codes, self.law = theta, size, codes, law
         self.instruments = factors.instruments
-        self.residuals, slopes = factors.evaluate(theta)
+        self.residuals, slopes = factors.residuals.rows_and_slopes(theta)
         self.fitted = [
             times(z, np.linalg.solve(z.T @ z, z.T @ slope))
             for z, slope in zip(self.instruments, slopes)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from momentreg.errors import NotApplicableError, OptionError, choice, count, number
-from momentreg.estimators.conditional import conditioning_of, weighted_residuals
+from momentreg.estimators.conditional import conditioning_of
 from momentreg.estimators.cressie_read import carrier, multipliers
 from momentreg.estimators.pairwise import FourierWeighted
 from momentreg.inference.conditional import plain_units
@@ -100,7 +100,7 @@ def _max_el_test(
         if getattr(fit.estimator, "standardize", True)
         else conditioning.raw
     )
-    u = weighted_residuals(fit.problem.moments, fit.estimate.theta)[0]
+    u = fit.problem.moments.rows_and_slopes(fit.estimate.theta)[0]
     directions = rng.standard_normal((frequencies, points.shape[1]))
     lengths = (
         radius

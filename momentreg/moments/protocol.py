@@ -76,11 +76,6 @@ class Factors:
         ends = np.cumsum([z.shape[1] for z in self.instruments])
         return [slice(end - z.shape[1], end) for end, z in zip(ends, self.instruments)]
 
-    def evaluate(self, theta: Array) -> tuple[Array, list[Array]]:
-        """The residuals, a column per equation, and each equation's derivative."""
-        local = self.residuals.at(theta)
-        return local.rows(), [local.pull(unit) for unit in np.eye(self.residuals.q)]
-
 
 class Moments(ABC):
     """``n`` rows of ``q`` moments in ``k`` parameters; ``linear`` if the G_i are constant."""
@@ -114,3 +109,8 @@ class Moments(ABC):
             total += local.total(mass[block])
             jacobian += local.jacobian(mass[block])
         return total, jacobian
+
+    def rows_and_slopes(self, theta: Array) -> tuple[Array, list[Array]]:
+        """The rows and each moment's derivative. For residuals, which have few columns."""
+        local = self.at(theta)
+        return local.rows(), [local.pull(unit) for unit in np.eye(self.q)]
