@@ -11,7 +11,7 @@ from momentreg.errors import ConvergenceError, DataError, IdentificationError
 from momentreg.estimators.base import Estimate, Estimator
 from momentreg.estimators.problem import Problem
 from momentreg.inference import resampling
-from momentreg.inference.bootstrap import block_resampler, report_failures, units
+from momentreg.inference.bootstrap import block_resampler, refit, report_failures, units
 from momentreg.inference.fit import Fit
 from momentreg.moments.dependence import Clustered, Serial
 from momentreg.numerics.arrays import Array
@@ -54,7 +54,7 @@ class _JointDraw:
         for estimator, problem, warm, rows in self.members:
             try:
                 with np.errstate(all="ignore"):
-                    estimate = estimator.fit(problem.reweighted(mass), warm)
+                    estimate = refit(estimator, problem.reweighted(mass), warm)
             except (IdentificationError, ConvergenceError):
                 return None
             if estimate.failure is not None:
@@ -82,7 +82,11 @@ def joint_from_bootstrap(
         for d in replicate(_JointDraw(members, resampler), reps, seed, n_jobs, "bootstrap")
         if d is not None
     ]
-    report_failures(len(found), reps)
+    report_failures(
+        len(found),
+        reps,
+        "A draw fails if it loses a rare dummy or does not converge; cov='influence' needs none.",
+    )
     deviations = np.array(found)
     if truncate:
         limit = np.maximum(

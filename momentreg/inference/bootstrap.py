@@ -46,6 +46,15 @@ def studentising_errors(estimator: Estimator, problem: Problem, estimate: Estima
     return np.sqrt(((basis @ problem.dependence.outer(rows, problem.mass)) * basis).sum(axis=1))
 
 
+def refit(estimator: Estimator, problem: Problem, warm: Estimate) -> Estimate:
+    """Search from the estimate and, if that fails, as a first fit would."""
+    try:
+        estimate = estimator.fit(problem, warm)
+    except IdentificationError:
+        return estimator.fit(problem)
+    return estimate if estimate.failure is None else estimator.fit(problem)
+
+
 @dataclass(frozen=True)
 class _Draw:
     """One replicate, on arrays alone: the estimate above its standard errors."""
@@ -59,7 +68,7 @@ class _Draw:
         with np.errstate(all="ignore"):
             try:
                 problem = self.resampler.draw(self.problem, rng)
-                estimate = self.estimator.fit(problem, self.warm)
+                estimate = refit(self.estimator, problem, self.warm)
                 if estimate.failure is not None:
                     return None
                 errors = studentising_errors(self.estimator, problem, estimate)
@@ -189,17 +198,13 @@ def bootstrap(
         converged(centre, "fit under the EL probabilities")
     task = _Draw(estimator, problem, centre, resampler)
     found = [draw for draw in replicate(task, reps, seed, n_jobs, "bootstrap") if draw is not None]
-    failures = report_failures(len(found), reps)
+    failures = report_failures(len(found), reps, resampler.why_draws_fail)
     deviations = np.array([draw[0] for draw in found]) - fit.basis @ centre.theta
     ratios = deviations / np.array([draw[1] for draw in found])
     return Draws(fit.params + deviations, ratios, errors, failures, used, description)
 
 
-def report_failures(successes: int, reps: int) -> int:
-    cause = (
-        "A draw fails if it does not converge or loses a rare dummy; kind='multiplier' keeps "
-        "every row."
-    )
+def report_failures(successes: int, reps: int, cause: str) -> int:
     if not successes:
         raise ConvergenceError(f"All {reps} bootstrap draws failed. {cause}")
     if reps - successes > 0.01 * reps:

@@ -29,6 +29,11 @@ def _discrete(rng: np.random.Generator, law: tuple[tuple, tuple], size: int) -> 
 
 
 class Resampler(ABC):
+    why_draws_fail = (
+        "A draw fails if its search finds no optimum, as happens when the model is weakly "
+        "identified or badly wrong. Try bounds= on the model, or 'gmm' or '2sls'."
+    )
+
     @abstractmethod
     def draw(self, problem: Problem, rng: np.random.Generator) -> Problem: ...
 
@@ -68,6 +73,10 @@ class Counts(MassResampler):
     """Units drawn with replacement, with equal or given probabilities."""
 
     probabilities: Array | None = None
+    why_draws_fail = (
+        "A draw fails if it loses a rare dummy or does not converge; kind='multiplier' keeps "
+        "every row."
+    )
 
     def unit_mass(self, rng: np.random.Generator) -> Array:
         return np.bincount(
@@ -80,6 +89,10 @@ class Blocks(MassResampler):
     """Circular blocks of consecutive periods, the same for every entity."""
 
     length: int
+    why_draws_fail = (
+        "A draw fails if it does not converge, or loses every period of a rare dummy. Absorb or "
+        "drop such dummies."
+    )
 
     def unit_mass(self, rng: np.random.Generator) -> Array:
         starts = rng.integers(self.size, size=-(-self.size // self.length))

@@ -15,6 +15,7 @@ from momentreg.numerics.linalg import cholesky, cholesky_solve
 _CONVERGED = 1e-12
 _STALLED = 1e-8
 _ROUGH = 1e-2
+_NEGLIGIBLE = 1e-10
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,27 @@ class Solution:
 Objective = Callable[[Array, float], Point | None]
 
 NOT_FINITE = "the criterion is not finite at the starting values"
+DRIFTS = "the estimate drifts without limit while the criterion levels off"
+
+
+class _Drift:
+    """Tells a criterion that falls towards a limit at infinity from one that has a minimum.
+
+    Near a minimum the steps shrink. On the way to infinity they do not, and they look negligible
+    only because the standard errors grow faster still. The search must stop there: further out
+    the derivatives are rounding errors, which can pass for those of a minimum.
+    """
+
+    def __init__(self) -> None:
+        self.steps, self.length, self.information = 0, np.inf, 0.0
+
+    def after(self, length: float, size: float, gained: bool) -> bool:
+        """``length`` is a step in fixed units, and ``size`` its square in standard errors."""
+        information = size / length**2 if length**2 > 0 else 0.0
+        fading = length > 0.9 * self.length and information < 0.7 * self.information
+        self.steps = self.steps + 1 if fading and (size < _NEGLIGIBLE or not gained) else 0
+        self.length, self.information = length, information
+        return self.steps == 3
 
 
 def minimise(
@@ -80,7 +102,7 @@ def minimise(
     if not len(x):
         return Solution(x, point.value, None, point.state)
     scale, radius = np.zeros(len(x)), np.nan
-    steady, previous = False, np.inf
+    steady, previous, drift = False, np.inf, _Drift()
     for _ in range(maxiter):
         scale = np.maximum(scale, np.sqrt(np.abs(point.metric.diagonal())))
         if not scale.all():
@@ -126,6 +148,9 @@ def minimise(
         elif gain > point.noise and point.value - trial.value < gain / 10:
             radius = _norm(scale * move) / 2
         steady = full and abs(move @ trial.hessian @ move - bend) <= 0.1 * bend
+        gained = point.value - trial.value > point.noise
+        if drift.after(_norm(scale * move), float(move @ point.metric @ move), gained):
+            return Solution(target, trial.value, DRIFTS, trial.state)
         x, point = target, trial
     return Solution(x, point.value, f"it was still moving after {maxiter} iterations", point.state)
 

@@ -6,6 +6,7 @@ import pickle
 import sys
 import threading
 import time
+from dataclasses import replace
 
 import joblib
 import numpy as np
@@ -14,7 +15,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import momentreg as mr
 from momentreg.numerics import progress
-from tests.samples import IV, MODELS, iv_data
+from momentreg.results.estimates import fit_of
+from tests.samples import IV, MODELS, dataset, iv_data
 
 DATA = iv_data(600, invalid=0.15)
 
@@ -213,3 +215,34 @@ def test_draws_search_as_widely_as_the_fit(method):
     model = mr.Model("y ~ a^2 * x + 0.01 * a * z1", data, params={"a": 1}, instruments="x + z1")
     assert (model.fit(method).bootstrap(20, seed=0).draws.a > 0).all()
     assert 0 < (model.fit(method, multistart=6).bootstrap(20, seed=0).draws.a > 0).mean() < 1
+
+
+def test_no_draw_stops_on_its_way_to_infinity():
+    """In draws 3 and 88 the ETEL criterion falls without end on one side of the estimate.
+
+    Draw 3 has a minimum on the other side, which a cold start finds.
+    """
+    model = mr.Model("lpassen ~ ldist + [lfare ~ concen + I(concen^2)]", dataset("airfare"))
+    boot = model.fit("etel", cluster="id").bootstrap(100, seed=0)
+    assert boot.failures == 1 and boot.draws.lfare.abs().max() < 10
+    assert boot.draws.lfare[3] == pytest.approx(3.09646, abs=1e-4)
+
+
+@pytest.mark.parametrize("method", ["cue", "iterated", "el", "m3s"])
+def test_a_draw_whose_warm_start_fails_gets_a_cold_one(method, monkeypatch):
+    result = MODELS["nonlinear"](DATA).fit(method)
+    expected, kind = result.bootstrap(3, seed=0), type(fit_of(result).estimator)
+    search = kind.fit
+
+    def cold_only(self, problem, warm=None):
+        return search(self, problem) if warm is None else replace(warm, failure="it is stuck")
+
+    monkeypatch.setattr(kind, "fit", cold_only)
+    assert_allclose(result.bootstrap(3, seed=0).draws, expected.draws, rtol=1e-6)
+
+
+def test_the_warning_does_not_advise_the_kind_in_use():
+    model = mr.Model("lpassen ~ ldist + [lfare ~ concen + I(concen^2)]", dataset("airfare"))
+    with pytest.warns(mr.MomentRegWarning, match="draws failed") as caught:
+        model.fit("etel", cluster="id").bootstrap(90, seed=0)
+    assert "multiplier" not in str(caught[0].message)
