@@ -17,6 +17,7 @@ nav:
       - Limits: limits.md
       - Performance: performance.md
       - Replications: replications.md
+      - Changes: changes.md
       - Architecture: architecture.md
       - API: api.md
 

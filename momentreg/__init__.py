@@ -16,7 +16,7 @@ from momentreg.results.comparison import compare
 from momentreg.results.results import Results
 from momentreg.simulation import simulate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceError",
