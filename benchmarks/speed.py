@@ -178,8 +178,8 @@ def likelihood_rows(run: Run) -> Iterator[Row]:
 
 
 def overhead_rows(large: int) -> Iterator[Row]:
-    from momentreg.inference.fit import explained
-    from momentreg.results.estimates import fit_of
+    from momentreg.fitting.guard import explained
+    from momentreg.results.base import fit_of
 
     data = wide_iv(large)
     fit = fit_of(mr.Model(WIDE_IV, data).fit("el"))

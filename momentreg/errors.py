@@ -8,7 +8,9 @@ import numbers
 import os
 import sys
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 
@@ -54,8 +56,23 @@ class MomentRegWarning(UserWarning):
     """Base class of every warning that momentreg gives."""
 
 
+_QUIET = ContextVar("quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Give no warnings of ours in this thread. Python's own filters are shared by all threads."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the first line outside the package."""
+    if _QUIET.get():
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
@@ -68,6 +85,10 @@ def listing(names: Iterable[Any], most: int = 8) -> str:
     shown = [str(name) for name in names]
     more = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more
+
+
+def plural(noun: str, size: int) -> str:
+    return noun if size == 1 else f"{noun}s"
 
 
 def suggestion(name: Any, valid: Iterable[Any]) -> str:

@@ -6,20 +6,15 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import pandas as pd
-
-from momentreg.assembly.built import Built
-from momentreg.assembly.formulas import FormulaRecipe, formula_recipe
-from momentreg.assembly.functions import FunctionRecipe
-from momentreg.assembly.qif import QifRecipe
 from momentreg.data.table import Table
-from momentreg.errors import OptionError, choice, count
-from momentreg.estimators.conditional import Conditional
-from momentreg.estimators.methods import SEARCH_OPTIONS, make_estimator
+from momentreg.errors import choice
+from momentreg.fitting.covariance_options import covariance_options
+from momentreg.fitting.run import build, fit_model
 from momentreg.formula.tokens import UnknownNameError
-from momentreg.inference.covariance_spec import covariance_spec
-from momentreg.inference.fitting import Search, run
-from momentreg.numerics.threads import one_thread
+from momentreg.models.formulas import formula_recipe
+from momentreg.models.function import FunctionRecipe
+from momentreg.models.qif import QifRecipe
+from momentreg.models.recipe import Recipe
 from momentreg.results.results import Results
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
@@ -80,14 +75,10 @@ class Model:
             )
             self._set_up(recipe, formula)
 
-    def _set_up(self, recipe: FormulaRecipe | FunctionRecipe | QifRecipe, formula: Any) -> Model:
+    def _set_up(self, recipe: Recipe, formula: Any) -> Model:
         self._recipe, self._formula = recipe, formula
-        self._built = self._build({})
+        self._built = build(recipe, {})
         return self
-
-    def _build(self, gaps: Mapping[str, Any], sieve: bool = False, df: int | None = None) -> Built:
-        with one_thread():
-            return self._recipe.build(gaps, sieve, df)
 
     @classmethod
     def from_function(
@@ -236,31 +227,11 @@ class Model:
         ConvergenceError
             If no verified optimum was reached. It carries the last iterate as ``params``.
         """
-        recipe = self._recipe
-        search = Search(
-            start, **{name: options.pop(name) for name in SEARCH_OPTIONS if name in options}
+        covariance = covariance_options(
+            self._recipe.table, cov_type, cov_kwds, cluster, misspecified, small
         )
-        df = options.pop("df", None)
-        matrix = options.get("weight_matrix")
-        if isinstance(matrix, pd.DataFrame) and set(matrix) == set(matrix.index) == set(
-            self.moment_names
-        ):
-            options["weight_matrix"] = matrix.loc[self.moment_names, self.moment_names]
-        name, estimator = make_estimator(
-            recipe.default_method if method is None else method, options
-        )
-        sieve = self._built.source.conditioning is not None and not isinstance(
-            estimator, Conditional
-        )
-        if df is not None and not sieve:
-            raise OptionError(
-                "df sizes the spline instruments of an unconditional method on a model with given=."
-            )
-        spec = covariance_spec(recipe.table, cov_type, cov_kwds, cluster, misspecified, small)
-        built, gaps = self._built, spec.gaps()
-        if sieve or any(built.sample.table.chosen(absent).any() for absent in gaps.values()):
-            built = self._build(gaps, sieve, None if df is None else count(df, "df", 3))
-        return Results(self, run(built, name, estimator, spec, search))
+        fit = fit_model(self._recipe, self._built, method, covariance, start, options)
+        return Results(self, fit)
 
     def __repr__(self) -> str:
         built = self._built

@@ -19,8 +19,8 @@ from momentreg.errors import (
     number,
     position,
 )
-from momentreg.numerics.replicates import replicate
-from momentreg.results.grid import Grid, Summary, figure
+from momentreg.numerics.runtime.replicates import replicate
+from momentreg.report.grid import Grid, Summary, figure
 
 # What an unlucky sample can cause. Any other error is a mistake in the experiment.
 _FAILURES = (ConvergenceError, IdentificationError, DataError)

@@ -16,7 +16,7 @@ import pandas as pd
 
 from momentreg.errors import DataError, FormulaError, MomentRegError
 from momentreg.formula.expressions import Expression
-from momentreg.formula.functions import NUMERIC
+from momentreg.formula.primitives import NUMERIC
 from momentreg.formula.syntax import CONTRASTS, STATEFUL
 from momentreg.formula.terms import Term, term_label
 from momentreg.numerics.arrays import Array

@@ -13,7 +13,7 @@ from momentreg.data import calendar, dtypes
 from momentreg.data.dtypes import Values
 from momentreg.data.frames import aligned, as_frame
 from momentreg.data.materialise import constant, run_code
-from momentreg.errors import DataError, FormulaError, suggestion
+from momentreg.errors import DataError, FormulaError, plural, suggestion
 from momentreg.formula.expressions import Expectation, Expression, Reference, Shift, Variable
 from momentreg.formula.tokens import UnknownNameError
 from momentreg.numerics.arrays import Array
@@ -215,6 +215,6 @@ def require_finite(values: Array, label: str) -> None:
     if not np.isfinite(values).all():
         bad = int((~np.isfinite(values)).sum())
         raise DataError(
-            f"{label} is infinite or undefined in {bad:,} row{'s' * (bad > 1)}, as from log(0) or "
+            f"{label} is infinite or undefined in {bad:,} {plural('row', bad)}, as from log(0) or "
             "a division by zero. Remove those rows or change the transform."
         )

@@ -1,62 +1,56 @@
-"""What an estimator must give back."""
+"""What an estimator must state about itself, and what holds if it states nothing."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-
-from momentreg.estimators.problem import Problem, View
-from momentreg.moments.protocol import Moments
-from momentreg.numerics.arrays import ALL, Array, stacked
+from momentreg.errors import NotApplicableError
+from momentreg.estimators import efficient
+from momentreg.estimators.estimate import Check, Estimate, Null, Profile, Score, Solved, Statistic
+from momentreg.estimators.influence import Influence
+from momentreg.estimators.problem import Problem
+from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import inverse
-
-# Derivatives of the estimate in each data row's mass, with all sums frozen at the estimate.
-Influence = Callable[[View], Array]
-
-
-def by_blocks(moments: Moments, rows_of: Callable[[slice], Array], whole: bool = False) -> Array:
-    return stacked(rows_of, [ALL] if whole else moments.blocks(), moments.n)
-
-
-def linear_influence(theta: Array, sensitivity: Array) -> Influence:
-    """The rows ``-H g_i`` of an estimator that sets ``H`` times the moments to zero."""
-
-    def rows(view: View) -> Array:
-        return by_blocks(view.rows, lambda block: view.rows.at(theta, block).dot(-sensitivity.T))
-
-    return rows
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """``state`` is the estimator's own. ``optima`` pairs other local optima with their criteria."""
-
-    theta: Array
-    state: Any = None
-    failure: str | None = None
-    criterion: float = np.nan
-    optima: tuple[tuple[Array, float], ...] = ()
-    notes: tuple[str, ...] = ()
 
 
 class Estimator(ABC):
     """A method with its options.
 
-    ``on_units`` methods treat a one-way cluster as the observation. ``center`` says whether
-    moment covariances are centred. ``zeroes_moments`` is True if, with as many moments as
-    parameters, the method sets them all to zero. ``orthogonal`` is True if it uses the
-    partialled instruments, so that absorbed effects and smooth terms have no first-order effect.
+    Attributes
+    ----------
+    conditional : bool
+        It uses the conditioning variables, and no instruments.
+    on_units : bool
+        It treats a one-way cluster as the observation.
+    reach : int
+        It averages the moments over this many periods on each side.
+    weights_moments : bool
+        It inverts the covariance of the moments under the fit's covariance type.
+    needs_lags : bool
+        The HAC bandwidth is chosen before the estimate, which may depend on it.
+    center : bool
+        Moment covariances are centred.
+    zeroes_moments : bool
+        With as many moments as parameters, it sets them all to zero.
+    orthogonal : bool
+        It uses the partialled instruments, so absorbed effects and smooth terms have no
+        first-order effect.
+    has_robust : bool
+        ``robust`` gives rows, and no refusal.
     """
 
     label: str
+    conditional = False
     on_units = False
+    reach = 0
+    weights_moments = False
+    needs_lags = True
     center = False
     zeroes_moments = True
     orthogonal = True
+    has_robust = True
+
+    # The estimate and its covariance.
 
     def prepared(self, problem: Problem) -> Estimator:
         """Refuse a problem that the method cannot solve, and settle options that need data."""
@@ -80,8 +74,81 @@ class Estimator(ABC):
             problem, estimate.theta, problem.covariance().root(estimate.theta)
         )
 
-    def cautions(self, problem: Problem) -> list[str]:
-        """Limits of the misspecification-robust covariance, for the summary."""
+    # The criterion. Each default is efficient GMM's statistic, under GMM's name.
+
+    def efficient_gmm(self, solved: Solved) -> efficient.EfficientGmm:
+        """The GMM fit that stands in; by default weighted at this method's estimate."""
+        return efficient.EfficientGmm.weighted_at(
+            solved.problem, solved.estimate.theta, self.center
+        )
+
+    def overidentification(self, solved: Solved, kind: str | None) -> Statistic:
+        """The statistic of all moments. ``kind`` is "j", "lr", "lm", or None for its own."""
+        return efficient.projected_j(solved.problem, solved.estimate.theta, self.center)
+
+    def subset(self, solved: Solved, kept: Array) -> Statistic:
+        """The statistic of the moments beyond the combinations in the columns of ``kept``."""
+        return self.efficient_gmm(solved).subset(solved.problem, kept)
+
+    def ratio(self, solved: Solved) -> Profile:
+        """The rise in the criterion under a restriction."""
+        return self.efficient_gmm(solved).ratio(solved)
+
+    def score(self, solved: Solved, fixed: Null, shifts: Array, matched: bool) -> Score:
+        """The criterion's gradient under a restriction.
+
+        Each column of ``shifts`` is a direction in which the moments may be slightly off.
+        ``matched`` gives the variance the weights of the score itself.
+        """
+        return efficient.gmm_score(solved, fixed, shifts, self.center)
+
+    # What only some methods have. Each default is a refusal.
+
+    def bias(self, problem: Problem, estimate: Estimate) -> Array:
+        """The bias of order 1/n."""
+        raise NotApplicableError(
+            "bias() is for 'gmm', 'iterated' and 'cue' with a robust weight matrix, and for the "
+            "likelihood and three-step methods."
+        )
+
+    def ratios(self, problem: Problem, estimate: Estimate) -> Array:
+        """Implied probabilities over the mass, up to a constant."""
+        raise self._no_likelihood("implied probabilities")
+
+    def multipliers(self, problem: Problem, estimate: Estimate) -> Array:
+        """The Lagrange multipliers of the moments."""
+        raise self._no_likelihood("multipliers")
+
+    def _no_likelihood(self, what: str) -> NotApplicableError:
+        return NotApplicableError(
+            f"{self.label} has no {what}. Fit a likelihood or three-step method; 'eel' has the "
+            "estimate of 'cue'."
+        )
+
+    # What the summary says. Each default is nothing.
+
+    def constants(self, estimate: Estimate) -> dict[str, float]:
+        """Numbers that define the method, by the name of the result's member."""
+        return {}
+
+    def details(self, estimate: Estimate) -> list[str]:
+        """What follows the label in parentheses."""
+        return ["centred"] if self.center else []
+
+    def check(self, solved: Solved) -> Check | None:
+        """A test of whether the estimate can be relied on."""
+        return None
+
+    def distance_from_start(self, solved: Solved) -> float:
+        """How far the search moved from GMM, per parameter, in GMM's standard errors."""
+        return 0.0
+
+    def robust_limits(self, problem: Problem) -> list[str]:
+        """Limits of the misspecification-robust covariance."""
+        return []
+
+    def if_rejected(self) -> list[str]:
+        """What to know about the method when the overidentification test rejects."""
         return []
 
 

@@ -8,43 +8,51 @@ from functools import cache, partial
 from typing import Any
 
 from momentreg.errors import OptionError, choice, listing, suggestion
-from momentreg.estimators import gmm, kclass
 from momentreg.estimators.base import Estimator
-from momentreg.estimators.likelihood import Likelihood
-from momentreg.estimators.optimal import OptimalInstruments
-from momentreg.estimators.pairwise import DominguezLobato, FourierWeighted
-from momentreg.estimators.smoothed_el import SmoothedLikelihood
-from momentreg.estimators.three_step import ThreeStep
+from momentreg.estimators.conditional.dl import DominguezLobato
+from momentreg.estimators.conditional.optimal import OptimalInstruments
+from momentreg.estimators.conditional.sel import NeighbourhoodLikelihood
+from momentreg.estimators.conditional.smd import FourierWeighted
+from momentreg.estimators.gmm.least_squares import ThreeStage, TwoStage
+from momentreg.estimators.gmm.onestep import OneStep
+from momentreg.estimators.gmm.twostep import Iterated, TwoStep
+from momentreg.estimators.kclass.family import Fuller, KClass, Liml
+from momentreg.estimators.likelihood.cue import ContinuouslyUpdated
+from momentreg.estimators.likelihood.family import GivenGamma, Likelihood
+from momentreg.estimators.likelihood.three_step import ThreeStep
 
 METHODS: dict[str, Callable[..., Estimator]] = {
-    "2sls": gmm.TwoStage,
-    "3sls": gmm.ThreeStage,
-    "liml": kclass.Liml,
-    "fuller": kclass.Fuller,
-    "kclass": kclass.KClass,
-    "onestep": gmm.OneStep,
-    "gmm": gmm.TwoStep,
-    "iterated": gmm.Iterated,
-    "cue": gmm.ContinuouslyUpdated,
+    "2sls": TwoStage,
+    "3sls": ThreeStage,
+    "liml": Liml,
+    "fuller": Fuller,
+    "kclass": KClass,
+    "onestep": OneStep,
+    "gmm": TwoStep,
+    "iterated": Iterated,
+    "cue": ContinuouslyUpdated,
     "el": partial(Likelihood, "EL", False, -1.0),
     "et": partial(Likelihood, "ET", False, 0.0),
     "eel": partial(Likelihood, "Euclidean EL", False, 1.0),
     "hd": partial(Likelihood, "Hellinger", False, -0.5),
-    "cr": partial(Likelihood, "Cressie-Read", False),
+    "cr": partial(GivenGamma, "Cressie-Read", False),
     "etel": partial(Likelihood, "ETEL", True, -1.0),
     "ethd": partial(Likelihood, "ETHD", True, -0.5),
-    "cecr": partial(Likelihood, "Combined Cressie-Read", True),
+    "cecr": partial(GivenGamma, "Combined Cressie-Read", True),
     "3s": partial(ThreeStep, "Three-step (3S)", None),
     "m3s0": partial(ThreeStep, "Three-step (m3S0)", 0.0),
     "m3s": partial(ThreeStep, "Three-step (m3S)", 0.5),
     "smd": FourierWeighted,
     "optimal": OptimalInstruments,
     "dl": DominguezLobato,
-    "sel": SmoothedLikelihood,
+    "sel": NeighbourhoodLikelihood,
 }
 
-# Options of the search, which every method takes.
-SEARCH_OPTIONS = ("multistart", "on_failure", "maxiter")
+# Only for suggestions.
+_OF_EVERY_FIT = (
+    *("multistart", "on_failure", "maxiter", "start"),
+    *("cov_type", "cov_kwds", "cluster", "misspecified", "small"),
+)
 
 
 @cache
@@ -59,11 +67,10 @@ def make_estimator(method: Any, options: Mapping[str, Any]) -> tuple[str, Estima
     for option in options:
         if option not in allowed:
             others = [other for other in METHODS if option in _options(other)]
-            fit_arguments = ("cov_type", "cov_kwds", "cluster", "misspecified", "small", "start")
             cure = (
                 f"It belongs to {listing(others)}."
                 if others
-                else suggestion(option, [*allowed, *SEARCH_OPTIONS, *fit_arguments])
+                else suggestion(option, [*allowed, *_OF_EVERY_FIT])
             )
             raise OptionError(f"Method {name!r} has no option {option!r}. {cure}")
     for option, parameter in allowed.items():

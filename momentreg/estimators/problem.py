@@ -10,12 +10,20 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from momentreg.errors import NotApplicableError
 from momentreg.moments import first_steps
 from momentreg.moments.coordinates import Chart
-from momentreg.moments.dependence import Clustered, Dependence, Independent
 from momentreg.moments.protocol import Moments
 from momentreg.moments.source import Source
-from momentreg.moments.weighting import Covariance, Empirical, Homoskedastic
+from momentreg.moments.variance.dependence import Dependence, Independent
+from momentreg.moments.variance.weighting import (
+    Covariance,
+    Empirical,
+    Fixed,
+    Homoskedastic,
+    InstrumentMetric,
+    Weighting,
+)
 from momentreg.moments.wrappers import OneRowMoved, Pooled, Reparametrised
 from momentreg.numerics.arrays import Array, scaled
 
@@ -31,9 +39,9 @@ class Pooling:
     @classmethod
     def clusters(cls, dependence: Dependence) -> Pooling | None:
         """The clusters as observations, if the dependence is one-way clustering."""
-        if not isinstance(dependence, Clustered) or len(dependence.dimensions) > 1:
+        if len(dependence.clusters) != 1:
             return None
-        codes = dependence.dimensions[0]
+        codes = dependence.clusters[0]
         return cls(sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes))))), codes)
 
     def mass(self, row_mass: Array) -> Array:
@@ -49,7 +57,7 @@ class Pooling:
 
 
 @dataclass(frozen=True)
-class View:
+class Observations:
     """Where influence rows are evaluated: on the data rows, and on the observations they form."""
 
     rows: Moments
@@ -63,6 +71,7 @@ class Problem:
 
     ``starts`` are further starting points, and ``pooling`` forms the observations of the methods
     that need independent ones. A ``rough`` problem is solved only to start another search.
+    ``twin`` is a problem that lends its sums, for as long as the moments and the mass are its own.
     """
 
     source: Source
@@ -73,6 +82,7 @@ class Problem:
     starts: Sequence[Array] = ()
     maxiter: int = 200
     rough: bool = False
+    twin: Problem | None = field(default=None, repr=False)
 
     @property
     def moments(self) -> Moments:
@@ -85,7 +95,7 @@ class Problem:
     @property
     def has_independent_units(self) -> bool:
         """Whether rows, clusters or windows carry all of the dependence."""
-        return isinstance(self.dependence, Independent) or self.pooling is not None
+        return self.dependence.independent or self.pooling is not None
 
     @cached_property
     def units(self) -> Moments:
@@ -98,12 +108,10 @@ class Problem:
     @cached_property
     def linear_sums(self) -> tuple[Array, Array]:
         """The total at zero and the Jacobian, which describe linear moments everywhere."""
+        twin = self.twin
+        if twin is not None and twin.moments is self.moments and twin.mass is self.mass:
+            return twin.linear_sums
         return self.moments.sums(np.zeros(self.moments.k), self.mass)
-
-    def share_sums(self, twin: Problem) -> None:
-        """Take over what a problem with the same moments and mass has already summed."""
-        if "linear_sums" in twin.__dict__:
-            self.__dict__["linear_sums"] = twin.linear_sums
 
     def sums(self, theta: Array) -> tuple[Array, Array]:
         """The total of the moments and of their Jacobians."""
@@ -123,10 +131,48 @@ class Problem:
             return Homoskedastic(self.moments, self.mass)
         return Empirical(self.moments, self.mass, self.dependence, center)
 
+    def unit_covariance(self) -> Covariance:
+        """The uncentred moment covariance of the observations, taken as independent."""
+        return Empirical(self.units, self.unit_mass, Independent())
+
+    def unit_root(self, theta: Array) -> Array:
+        return self.unit_covariance().root(theta)
+
+    def first_weighting(self) -> Weighting:
+        """The default weights of a first step: the model's own, or the inverse of ``Z'Z``."""
+        root = self.source.first_root
+        return InstrumentMetric(self.moments, self.mass) if root is None else Fixed(root)
+
+    def solved_exactly(self, theta: Array) -> bool:
+        """Whether the moments are zero at this estimate, so that no weight matrix matters."""
+        box = self.source.box
+        return not self.overidentified and (box is None or not box.touches(theta).any())
+
+    def require_instruments(self, what: str) -> None:
+        if self.moments.factors() is None:
+            raise NotApplicableError(
+                f"{what} needs residuals and instruments, which a moment function or a QIF model "
+                "does not have. Use 'onestep' or 'gmm' with robust errors."
+            )
+
+    def plain_units(self, what: str) -> Pooling | None:
+        """The clusters as observations, where independent ones and no first step are needed."""
+        if self.source.steps:
+            raise NotApplicableError(
+                f"{what} does not account for s(), expect() or absorbed effects, so it does not "
+                "apply. Use wald_test() or bootstrap(), or write those terms out with bs() and C()."
+            )
+        pooling = Pooling.clusters(self.dependence)
+        if pooling is not None or self.dependence.independent:
+            return pooling
+        raise NotApplicableError(
+            f"{what} needs independent rows or one-way clusters. Use wald_test() or bootstrap()."
+        )
+
     def independent(self) -> Problem:
         """The problem that the likelihood methods solve: independent rows or clusters."""
-        clustered = isinstance(self.dependence, Clustered) and self.pooling is not None
-        if not self.homoskedastic and (clustered or isinstance(self.dependence, Independent)):
+        clustered = bool(self.dependence.clusters) and self.pooling is not None
+        if not self.homoskedastic and (clustered or self.dependence.independent):
             return self
         return replace(self, dependence=Independent(), homoskedastic=False)
 
@@ -147,14 +193,16 @@ class Problem:
         moments = Reparametrised(self.moments, chart.offset, chart.matrix)
         return self.with_moments(moments, start=chart.back @ theta, box=chart.box), chart
 
-    def view(self, moved: Moments | None = None, row_by_row: bool = False) -> View:
+    def observations(self, moved: Moments | None = None, row_by_row: bool = False) -> Observations:
         """``moved`` has other first-step values; ``row_by_row`` isolates each row's own effect."""
         rows, pooling = moved or self.moments, self.pooling
         if pooling is None:
-            return View(rows, rows, _same)
+            return Observations(rows, rows, _same)
         if row_by_row and pooling.codes is not None:
-            return View(rows, OneRowMoved(self.moments, rows, pooling.matrix, pooling.codes), _same)
-        return View(rows, Pooled(rows, pooling.matrix), pooling.spread)
+            return Observations(
+                rows, OneRowMoved(self.moments, rows, pooling.matrix, pooling.codes), _same
+            )
+        return Observations(rows, Pooled(rows, pooling.matrix), pooling.spread)
 
 
 def _same(rows: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from momentreg.estimators.problem import Problem
 from momentreg.estimators.search import Optima, best_of
 from momentreg.moments.protocol import Moments
-from momentreg.moments.weighting import Covariance
+from momentreg.moments.variance.weighting import Covariance
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import SingularError, inverse, least_squares, sensitivity
 from momentreg.numerics.newton import Point, Solution, minimise
@@ -61,12 +61,24 @@ def minimise_fixed(
     return best_of([search(start) for start in starts])
 
 
+def one_step(problem: Problem) -> Solution:
+    """One-step GMM under the default weights, as a start or a pilot for something else."""
+    start = problem.source.start
+    root = problem.first_weighting().root(start)
+    return minimise_fixed(problem, root, [start, *problem.starts])[0]
+
+
 @dataclass(frozen=True)
 class Linearised:
-    """The conditions ``G'p = 0`` with ``p = W g``, solved without forming ``G'WG``.
+    """How the solution of ``G'p = 0``, for ``p = W g``, moves with the totals g and G.
 
-    The estimate moves by ``-(dg' on_g + p'dG on_slope)``. ``bend`` is the Hessian relative to
-    ``G'WG``.
+    Let C be the Hessian of ``p'g`` at fixed p, and ``H = G'WG + C`` that of the criterion. If g
+    and G change by dg and dG, the estimate moves by ``-(A'dg + B'dG'p)``, where
+
+        on_slope = B = H^-1,        on_g = A = W G H^-1.
+
+    ``bend`` is ``H (G'WG)^-1``, whose eigenvalues are positive at a minimum. ``G'WG`` itself is
+    never formed, as that would square its condition number.
     """
 
     p: Array
@@ -126,8 +138,13 @@ def updated_system(
     total: Array,
     jacobian: Array,
 ) -> tuple[Array, Array, Array, Array]:
-    """For the continuously updated criterion: ``S^-1 g``, the gradient, the Hessian, and the
-    Jacobian net of the weight matrix's own movement."""
+    """For ``g'S(theta)^-1 g / 2``: p, the gradient, the Hessian, and N.
+
+    With ``p = S^-1 g`` and, at fixed p, ``T = d(S p)/dtheta`` and ``N = G - T``:
+
+        gradient = (G - T/2)'p,
+        Hessian = N'S^-1 N + d2(p'g)/dtheta2 - d2(p'S p / 2)/dtheta2.
+    """
     p = (root @ total) @ root
     slope, bend = covariance.derivatives(theta, p)
     net = jacobian - slope

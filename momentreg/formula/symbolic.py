@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from momentreg.errors import FormulaError
-from momentreg.formula.functions import NUMERIC, power_log
+from momentreg.formula.primitives import NUMERIC, power_log
 
 _ARITHMETIC = {
     ast.Add: operator.add,

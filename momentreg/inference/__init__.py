@@ -1,1 +1,1 @@
-"""Covariances, tests, confidence sets and resampling for a fitted model."""
+"""Tests, confidence sets and resampling for a fitted model."""

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from momentreg.errors import ConvergenceError, DataError, IdentificationError
-from momentreg.estimators.base import Estimate, Estimator
+from momentreg.estimators.base import Estimator
+from momentreg.estimators.estimate import Estimate
 from momentreg.estimators.problem import Problem
-from momentreg.inference import resampling
-from momentreg.inference.bootstrap import block_resampler, refit, report_failures, units
-from momentreg.inference.fit import Fit
-from momentreg.moments.dependence import Clustered, Serial
+from momentreg.fitting.fit import Fit
+from momentreg.inference.resampling import resamplers
+from momentreg.inference.resampling.bootstrap import block_resampler, refit, report_failures
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import critical_chi2
-from momentreg.numerics.replicates import entropy, replicate
+from momentreg.numerics.runtime.replicates import entropy, replicate
 
 _SIMULATIONS, _BOUNDARY, _INSIDE = 2000, 160, 40
 
@@ -30,9 +30,7 @@ def require_comparable(first: Fit, second: Fit) -> None:
         )
     probe = np.cos(np.arange(first.n) ** 1.5)
     a, b = first.problem.dependence, second.problem.dependence
-    if isinstance(a, Clustered) != isinstance(b, Clustered) or not np.allclose(
-        a.apply(probe), b.apply(probe)
-    ):
+    if bool(a.clusters) != bool(b.clusters) or not np.allclose(a.apply(probe), b.apply(probe)):
         raise DataError(
             "The two fits must allow the same dependence. Give both the same cluster=, or the "
             "same HAC kernel and maxlags."
@@ -47,7 +45,7 @@ def joint_from_influence(fits: tuple[Fit, Fit], positions: tuple[list[int], list
 @dataclass(frozen=True)
 class _JointDraw:
     members: tuple[tuple[Estimator, Problem, Estimate, Array], ...]
-    resampler: resampling.MassResampler
+    resampler: resamplers.MassResampler
 
     def __call__(self, rng: np.random.Generator) -> Array | None:
         mass, out = self.resampler.on_rows(self.resampler.unit_mass(rng)), []
@@ -72,8 +70,12 @@ def joint_from_bootstrap(
     truncate: bool,
 ) -> Array:
     """Both fits on the same resamples; ``truncate`` clips the deviations as Shao does."""
-    serial = isinstance(fits[0].problem.dependence, Serial)
-    resampler = block_resampler(fits[0]) if serial else resampling.Counts(*units(fits[0]))
+    dependence = fits[0].problem.dependence
+    if dependence.serial:
+        resampler: resamplers.MassResampler = block_resampler(fits[0])
+    else:
+        units = dependence.resampled(fits[0].n)
+        resampler = resamplers.Counts(units.size, units.codes)
     members = tuple(
         (f.estimator, f.problem, f.estimate, f.basis[own]) for f, own in zip(fits, positions)
     )

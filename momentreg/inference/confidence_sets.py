@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from momentreg.errors import NotApplicableError, OptionError, choice, listing, number, position
-from momentreg.inference.fit import Fit
+from momentreg.estimators.estimate import Profile
+from momentreg.fitting.fit import Fit
+from momentreg.inference.hypotheses.score import score_profile
+from momentreg.inference.instruments.weak_iv import LinearTests, general_profile, uses_reduced_form
 from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest, singular_reason
-from momentreg.inference.ratio import ASSUMES_MOMENTS, Profile, ratio_profile
-from momentreg.inference.score import score_profile
-from momentreg.inference.weak_iv import LinearTests, general_profile, uses_reduced_form
+from momentreg.inference.profiles import ASSUMES_MOMENTS, profile_test
 from momentreg.numerics.distributions import critical_chi2
 from momentreg.numerics.inversion import sublevel_set
 from momentreg.numerics.linalg import SingularError
@@ -30,14 +31,16 @@ def inverted(fit: Fit, j: int, kind: str, options: dict[str, Any]) -> Profile | 
             "and sigma."
         )
     if kind == "lr":
-        return ratio_profile(fit)
+        return fit.estimator.ratio(fit)
     if kind == "score":
         return score_profile(fit, **options)
     return LinearTests(fit, [j], kind) if uses_reduced_form(fit) else general_profile(fit, kind)
 
 
 def evaluate_at(fit: Fit, test: Profile | LinearTests, j: int, value: float) -> HypothesisTest:
-    return test.test({j: value}) if isinstance(test, LinearTests) else test.test(fit, {j: value})
+    if isinstance(test, LinearTests):
+        return test.test({j: value})
+    return profile_test(fit, test, {j: value})
 
 
 def conf_set(
@@ -45,7 +48,7 @@ def conf_set(
 ) -> ConfidenceSet:
     j, alpha = position(name, fit.names, "parameter"), number(alpha, "alpha", 0, 1)
     test = inverted(fit, j, kind, options)
-    notes = [ASSUMES_MOMENTS] if fit.spec.misspecified else []
+    notes = [ASSUMES_MOMENTS] if fit.options.misspecified else []
     intervals = (
         _linear_set(fit, test, j, alpha)
         if isinstance(test, LinearTests)

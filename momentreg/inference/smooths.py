@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.assembly.linear import LinearView
 from momentreg.errors import NotApplicableError, OptionError, position
+from momentreg.fitting.fit import Fit
 from momentreg.formula.equations import prefix_of
-from momentreg.inference.fit import Fit
+from momentreg.models.equations.linear import LinearView
 from momentreg.numerics.arrays import Array, scaled
 from momentreg.numerics.projection import Projector
 

@@ -22,6 +22,9 @@ class Chart:
     back: Array
     box: Box | None
 
+    def point(self, y: Array) -> Array:
+        return self.offset + self.matrix @ y
+
 
 @dataclass(frozen=True)
 class Coordinates:

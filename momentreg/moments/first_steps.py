@@ -49,6 +49,11 @@ def effect(
 ) -> Array:
     """The derivative in each row's mass, through one step, of the total of ``rows_of``.
 
+    In m_i the fitted values move by ``B (B'MWB)^-1 b_i w_i e_i``, for the basis B, the mass M, the
+    weights W and the residuals e. If the total moves by ``m_j d_j`` per unit of row j's fitted
+    value, row i's effect is ``w_i e_i`` times the fitted value at i of the regression of ``d / w``
+    on B. The d_j are central differences.
+
     For a partialled step, row i of ``rows_of`` must hold the whole effect of row i's fitted
     values. All rows then move at once, which is what makes millions of absorbed levels feasible.
     Any other step moves one basis function at a time and asks nothing of the rows.

@@ -14,7 +14,7 @@ from momentreg.moments.protocol import Shifts
 from momentreg.numerics.arrays import Array
 
 
-@dataclass(frozen=True)
+@dataclass
 class NonlinearEquation(Equation):
     """``source`` is arithmetic in a0, a1, ... (scalars, then indexes) and data d0, d1, ...
 
@@ -29,7 +29,7 @@ class NonlinearEquation(Equation):
     root_weight: Array | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "linear", self.compiled().linear)
+        self.linear = self.compiled().linear
 
     def compiled(self) -> Any:
         # Looked up each time, so that only text is pickled.

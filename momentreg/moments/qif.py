@@ -100,7 +100,7 @@ class Panel:
         return out
 
 
-@dataclass(frozen=True)
+@dataclass
 class QifMoments(Moments):
     """The extended score of a marginal model."""
 
@@ -113,9 +113,8 @@ class QifMoments(Moments):
     panel: Panel
 
     def __post_init__(self) -> None:
-        n, k = self.regressors.values.shape
-        sizes = {"n": n, "k": k, "q": k * len(self.matrices), "linear": self.family == "gaussian"}
-        self.__dict__.update(sizes)
+        self.n, self.k = self.regressors.values.shape
+        self.q, self.linear = self.k * len(self.matrices), self.family == "gaussian"
 
     def at(self, theta: Array, block: slice = ALL) -> Local:
         return _QifLocal(self, theta)
@@ -167,6 +166,12 @@ class _QifLocal(Local):
         return np.sum([scaled(slope, loading) for slope, loading in pieces], axis=0)
 
     def curvature(self, weight: Array, direction: Array) -> Array:
+        """For each M the sum is ``sum_t c_t a_t (M r)_t``, with c the weight times ``x'direction``.
+
+        With primes for derivatives in the linear predictor, its Hessian is
+
+            X' diag(c a'' M r + r'' M (c a)) X + T + T',    T = X' diag(c a') M diag(r') X.
+        """
         out = np.zeros((self.x.shape[1],) * 2)
         pieces = zip(self.matrices, self.mixed, self._mixed_slopes(), self._loadings(direction))
         for matrix, mixed, slope, loading in pieces:

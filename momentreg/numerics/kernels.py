@@ -9,7 +9,7 @@ from scipy import linalg
 
 from momentreg.errors import NotApplicableError
 from momentreg.numerics.arrays import Array, group_sums, row_blocks
-from momentreg.numerics.progress import progress
+from momentreg.numerics.runtime.progress import progress
 
 DENSE_ROWS = 2000
 # No entry of the low-rank kernel is further than this from the exact one.

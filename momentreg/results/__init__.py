@@ -1,1 +1,1 @@
-"""What users see: labelled results, summaries, tables and plots."""
+"""What users hold: labelled members, grouped by the question that they answer."""

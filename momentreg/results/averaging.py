@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from momentreg.assembly.linear import LinearView
 from momentreg.errors import (
     NotApplicableError,
     OptionError,
@@ -19,13 +18,15 @@ from momentreg.errors import (
     position,
     several,
 )
+from momentreg.estimators.estimate import converged
+from momentreg.fitting.fit import Fit
+from momentreg.fitting.guard import explained
 from momentreg.inference import averaging
-from momentreg.inference.fit import Fit, explained
-from momentreg.inference.overidentification import converged
+from momentreg.models.equations.linear import LinearView
 from momentreg.numerics.arrays import Array, gram
 from momentreg.numerics.distributions import critical_ratio
-from momentreg.results.estimates import fit_of
-from momentreg.results.grid import Grid, Summary, figure
+from momentreg.report.grid import Grid, Summary, figure
+from momentreg.results.base import fit_of
 from momentreg.results.results import Results
 
 
@@ -89,7 +90,7 @@ class AverageResults:
             [mixture.robust, mixture.restricted, mixture.estimate, self.conf_int(alpha)]
         )
         rows = [[name, *map(figure, row)] for name, row in zip(self.params.index, values)]
-        guard = "; the guard set it to zero" * mixture.guarded
+        guard = "; the guard set it to zero" if mixture.guarded else ""
         verdict = (
             "dominance holds" if self.dominance >= 4 else "below 4, so dominance is not guaranteed"
         )
@@ -173,7 +174,7 @@ def average(
             joint = averaging.joint_from_bootstrap(
                 fits, (first, second), draws, seed, n_jobs, flag(truncate, "truncate")
             )
-            source = f"{draws} bootstrap draws" + ", truncated" * truncate
+            source = f"{draws} bootstrap draws" + (", truncated" if truncate else "")
         elif reps is not None or truncate or seed is not None or n_jobs != 1:
             raise OptionError("reps, truncate, seed and n_jobs belong to cov='bootstrap'.")
         else:
@@ -185,7 +186,7 @@ def average(
         ("Robust fit", fits[0].estimator.label),
         ("Restricted fit", fits[1].estimator.label),
         ("Observations", f"{fits[0].n:,}"),
-        ("Covariance", source + ", clustered" * bool(fits[0].cluster_counts)),
+        ("Covariance", f"{source}, clustered" if fits[0].cluster_counts else source),
     ]
     return AverageResults(mixture, names, facts)
 

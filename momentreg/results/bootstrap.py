@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from momentreg.errors import OptionError, choice, number, position
-from momentreg.inference.bootstrap import Draws
-from momentreg.results import plots
-from momentreg.results.grid import Grid, Summary
-from momentreg.results.summary import coefficient_header, coefficient_rows
+from momentreg.inference.resampling.bootstrap import Draws, bootstrap
+from momentreg.report import plots
+from momentreg.report.coefficients import coefficient_header, coefficient_rows
+from momentreg.report.grid import Grid, Summary
+from momentreg.report.labels import estimator_label
+from momentreg.results.base import Members, computed
 
 
 class BootstrapResults:
@@ -122,3 +124,46 @@ class BootstrapResults:
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+class Resampling(Members):
+    """The bootstrap."""
+
+    @computed
+    def bootstrap(
+        self,
+        reps: int = 999,
+        kind: str = "multiplier",
+        seed: Any = None,
+        n_jobs: int = 1,
+        *,
+        weights: str | None = None,
+        block_length: int | None = None,
+        pretest_alpha: float | None = None,
+    ) -> BootstrapResults:
+        """Refit on resampled data, first steps included. Clusters are resampled whole.
+
+        Parameters
+        ----------
+        reps : int
+            The number of draws.
+        kind : {"multiplier", "pairs", "el", "adaptive", "block", "wild"}
+            How to resample. A fit with HAC errors needs ``"block"``.
+        seed : int or numpy.random.Generator, optional
+            The same seed gives the same draws for any ``n_jobs``.
+        n_jobs : int
+            The number of processes; -1 uses all cores.
+        weights : str, optional
+            For ``"multiplier"``: ``"two-point"`` (default) or ``"exponential"``. For ``"wild"``:
+            ``"rademacher"`` (default), ``"mammen"`` or ``"webb"``.
+        block_length : int, optional
+            For ``"block"``, the periods in a block.
+        pretest_alpha : float, optional
+            For ``"adaptive"``, the level of the overidentification test; 0.05 by default.
+        """
+        given = {"weights": weights, "block_length": block_length, "pretest_alpha": pretest_alpha}
+        options = {name: value for name, value in given.items() if value is not None}
+        draws = bootstrap(self._fit, reps, kind, seed, n_jobs, options)
+        return BootstrapResults(
+            self._series(self._fit.params, "params"), draws, estimator_label(self._fit)
+        )

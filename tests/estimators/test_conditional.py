@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import momentreg as mr
 from momentreg.numerics import kernels
-from momentreg.results.estimates import fit_of
+from momentreg.results.base import fit_of
 from tests.samples import iv_data
 
 DATA = iv_data(250)

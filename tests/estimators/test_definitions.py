@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import momentreg as mr
-from momentreg.results.estimates import fit_of
+from momentreg.results.base import fit_of
 from tests.samples import ABC, IV, MODELS, Z, curved_moments, fit, iv_data, iv_moments
 
 DATA = iv_data(150, invalid=0.4)

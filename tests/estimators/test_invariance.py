@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import momentreg as mr
-from momentreg.results.estimates import fit_of
+from momentreg.results.base import fit_of
 from tests.samples import (
     ABC,
     GENERAL,

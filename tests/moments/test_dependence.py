@@ -6,8 +6,8 @@ from linearmodels.iv.covariance import kernel_optimal_bandwidth
 from numpy.testing import assert_allclose
 
 import momentreg as mr
-from momentreg.moments.bandwidth import automatic_bandwidth
-from momentreg.moments.dependence import KERNELS, Clustered, Serial, Timeline
+from momentreg.moments.variance.bandwidth import automatic_bandwidth
+from momentreg.moments.variance.dependence import KERNELS, Clustered, Serial, Timeline
 from tests.samples import iv_data
 
 RNG = np.random.default_rng(0)

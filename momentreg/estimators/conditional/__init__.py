@@ -1,0 +1,1 @@
+"""Estimators for ``E[residual | Z] = 0``."""

@@ -1,0 +1,100 @@
+"""One step with estimated optimal instruments."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from momentreg.errors import IdentificationError, NotApplicableError
+from momentreg.estimators.conditional.kernel_regression import (
+    KernelRegression,
+    instrument_influence,
+    plain_residuals,
+)
+from momentreg.estimators.conditional.score_ratio import Scores, score_ratio
+from momentreg.estimators.estimate import Check, Estimate, Profile, Solved
+from momentreg.estimators.influence import Influence
+from momentreg.estimators.problem import Problem
+from momentreg.numerics.arrays import Array, scaled
+from momentreg.numerics.kernels import GaussianKernel
+from momentreg.numerics.linalg import cholesky, inverse
+
+# In rows. A variance near zero would give one row all the weight, so it is steadied more.
+_MEAN_PRIOR, _VARIANCE_PRIOR = 1e-3, 1.0
+
+
+@dataclass(frozen=True)
+class Optimal:
+    """The pilot estimate, and the instruments (n x m x k) estimated there."""
+
+    pilot: Estimate
+    instruments: Array
+
+
+class OptimalInstruments(KernelRegression):
+    """One Newton step with Nadaraya-Watson estimates of the optimal instruments."""
+
+    label = "Optimal instruments"
+    kernel: GaussianKernel
+
+    def prepared(self, problem: Problem) -> KernelRegression:
+        if problem.source.box is not None:
+            raise NotApplicableError(
+                "A single Newton step cannot respect bounds. Use 'smd' or 'sel'."
+            )
+        out = super().prepared(problem)
+        assert isinstance(out, OptimalInstruments)
+        out.kernel = GaussianKernel(out.points)
+        return out
+
+    def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
+        pilot = self.pilot.fit(problem, None if warm is None else warm.state.pilot)
+        u, slopes, weight = plain_residuals(problem, pilot.theta)
+        (n, m, k), mass = slopes.shape, problem.mass * weight
+        mean = self._local_mean(slopes.reshape(n, -1), mass, _MEAN_PRIOR).reshape(n, m, k)
+        products = (u[:, :, None] * u[:, None, :]).reshape(n, -1)
+        variance = self._local_mean(products, mass, _VARIANCE_PRIOR).reshape(n, m, m)
+        if cholesky(variance.mean(axis=0)) is None:
+            raise IdentificationError(
+                "The residuals have a singular covariance. Drop a redundant equation, or use 'smd'."
+            )
+        instruments = np.linalg.solve(variance, mean)
+        weighted = instruments * mass[:, None, None]
+        step = inverse(np.einsum("iak,ial->kl", weighted, slopes)) @ np.einsum(
+            "iak,ia->k", weighted, u
+        )
+        state = Optimal(pilot, instruments)
+        return Estimate(pilot.theta - step, state, pilot.failure, warnings=pilot.warnings)
+
+    def _local_mean(self, values: Array, mass: Array, prior: float) -> Array:
+        """Each row's own value is left out, or its instrument would correlate with its error.
+
+        The overall mean stands in with weight ``prior``, for rows that have few neighbours.
+        """
+        weighted = scaled(np.column_stack([values, np.ones(len(mass))]), mass)
+        sums = self.kernel @ weighted - weighted + prior * weighted.mean(axis=0)
+        return sums[:, :-1] / sums[:, -1:]
+
+    def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
+        return instrument_influence(problem, estimate.theta, estimate.state.instruments)
+
+    def ratio(self, solved: Solved) -> Profile:
+        """Berger's adjusted ratio, which stacks the pilot's scores."""
+        theta, state = solved.estimate.theta, solved.estimate.state
+        scores = Scores(self.pilot, solved.problem, state.instruments)
+        return score_ratio(solved, scores, np.concatenate([theta, state.pilot.theta]))
+
+    def check(self, solved: Solved) -> Check:
+        """Berger's diagnostic: is the estimate inside the confidence region of ``smd``?"""
+        problem, theta = solved.problem, solved.estimate.theta
+        profile = score_ratio(solved, Scores(self.pilot, problem), theta)
+        found = profile.evaluate(dict(enumerate(problem.source.coordinates.to_user(theta))))
+        return Check(
+            found.value,
+            len(theta),
+            "inside the 95% smd confidence region",
+            "outside the 95% smd confidence region",
+            "The one-step estimate is outside the confidence region of smd, so it is not "
+            "reliable. Use method='smd'.",
+        )

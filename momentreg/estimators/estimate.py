@@ -1,0 +1,101 @@
+"""What an estimator gives back: an estimate, and the statistics of its criterion."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from momentreg.errors import ConvergenceError
+from momentreg.estimators.problem import Problem
+from momentreg.moments.coordinates import Chart
+from momentreg.numerics.arrays import Array
+from momentreg.numerics.newton import Solution
+
+OUTSIDE_HULL = (
+    "zero is outside the convex hull of the moments at every point tried, so no reweighting of "
+    "the observations satisfies the moments"
+)
+
+# Values of some of the user's parameters, by position.
+Null = Mapping[int, float]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """``state`` is the estimator's own. ``optima`` pairs other local optima with their criteria.
+
+    The summary shows ``warnings`` and ``notes``; the first are also given as Python warnings.
+    """
+
+    theta: Array
+    state: Any = None
+    failure: str | None = None
+    criterion: float = np.nan
+    optima: tuple[tuple[Array, float], ...] = ()
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+def converged(result: Solution | Estimate, what: str) -> None:
+    if result.failure is not None:
+        raise ConvergenceError(
+            f"The {what} did not converge: {result.failure}. Try bounds= on the model."
+        )
+
+
+class Solved(Protocol):
+    """A problem with its estimate: as much of a fit as an estimator may know."""
+
+    @property
+    def problem(self) -> Problem: ...
+
+    @property
+    def estimate(self) -> Estimate: ...
+
+    def restricted(self, fixed: Null, problem: Problem | None = None) -> tuple[Problem, Chart]:
+        """The problem under a hypothesis, starting from the restricted Wald point."""
+
+
+@dataclass(frozen=True)
+class Statistic:
+    """A value on the chi-squared scale; NaN if its covariance is singular."""
+
+    name: str
+    value: float
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A statistic as a function of the hypothesis.
+
+    ``evaluate`` gives the statistic as a solution's value. ``extra_df`` adds to the number of
+    restrictions.
+    """
+
+    name: str
+    evaluate: Callable[[Null], Solution]
+    extra_df: int = 0
+
+
+@dataclass(frozen=True)
+class Score:
+    """The fit under a null; the gradient there, in the parameters and then in shifts of some
+    moments; and a matrix whose cross-product is that gradient's variance."""
+
+    found: Solution
+    gradient: Array | None = None
+    root: Array | None = None
+
+
+@dataclass(frozen=True)
+class Check:
+    """A method's test of its own estimate, with the summary's words for each outcome."""
+
+    statistic: float
+    df: int
+    passed: str
+    failed: str
+    advice: str

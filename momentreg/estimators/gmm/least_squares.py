@@ -1,0 +1,54 @@
+"""Two- and three-stage least squares, as cases of GMM."""
+
+from __future__ import annotations
+
+from momentreg.estimators.base import Estimator, efficient_covariance
+from momentreg.estimators.estimate import Estimate
+from momentreg.estimators.gmm.onestep import OneStep
+from momentreg.estimators.gmm.twostep import TwoStep
+from momentreg.estimators.problem import Problem
+from momentreg.moments.variance.weighting import Covariance, Homoskedastic
+from momentreg.numerics.arrays import Array
+
+
+class TwoStage(OneStep):
+    """Two-stage least squares."""
+
+    label = "2SLS"
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def prepared(self, problem: Problem) -> Estimator:
+        problem.require_instruments(self.label)
+        return self
+
+
+class ThreeStage(TwoStep):
+    """Two-step GMM weighted by the covariance of the 2SLS residuals."""
+
+    label = "3SLS"
+    weights_moments = False
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def prepared(self, problem: Problem) -> Estimator:
+        problem.require_instruments(self.label)
+        return self
+
+    def covariance(self, problem: Problem) -> Covariance:
+        return Homoskedastic(problem.moments, problem.mass)
+
+    def unadjusted(self, problem: Problem, estimate: Estimate) -> Array:
+        root = self.covariance(problem).root(estimate.state.first)
+        return efficient_covariance(problem, estimate.theta, root)
+
+    def efficient(self, problem: Problem) -> bool:
+        return problem.homoskedastic and super().efficient(problem)
+
+    def bias(self, problem: Problem, estimate: Estimate) -> Array:
+        return Estimator.bias(self, problem, estimate)
+
+    def robust_limits(self, problem: Problem) -> list[str]:
+        return []

@@ -1,0 +1,1 @@
+"""Generalised empirical likelihood, CUE and the three-step estimators."""

@@ -1,0 +1,43 @@
+"""What the methods that reweight independent observations share."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from momentreg.errors import NotApplicableError
+from momentreg.estimators.base import Estimator
+from momentreg.estimators.estimate import Estimate, Solved, Statistic
+from momentreg.estimators.influence import Influence, linear_influence
+from momentreg.estimators.problem import Problem
+from momentreg.numerics.linalg import sensitivity
+
+
+class OnUnits(Estimator):
+    """A method that is efficient for independent observations, be they rows or clusters."""
+
+    on_units = True
+    weights_moments = True
+    needs_lags = False
+
+    def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
+        theta = estimate.theta
+        root = problem.unit_root(theta) if problem.overidentified else np.eye(len(theta))
+        return linear_influence(theta, sensitivity(root, problem.sums(theta)[1]))
+
+    def efficient(self, problem: Problem) -> bool:
+        """Whether the criterion is chi-squared under the fit's covariance type."""
+        return not problem.source.generated and problem.has_independent_units
+
+    def overidentification(self, solved: Solved, kind: str | None) -> Statistic:
+        problem, theta = solved.problem, solved.estimate.theta
+        if self.efficient(problem):
+            gap = problem.unit_root(theta) @ problem.sums(theta)[0]
+            return Statistic("Hansen J test", gap @ gap / problem.width)
+        if kind in ("lr", "lm"):
+            generated = problem.source.generated
+            cause = "an estimated first step" if generated else "this dependence between rows"
+            raise NotApplicableError(
+                f"The {kind.upper()} statistic is not chi-squared with {cause}, so it does not "
+                "apply. kind='j' accounts for it."
+            )
+        return super().overidentification(solved, kind)

@@ -1,0 +1,1 @@
+"""From a model and the options of ``fit`` to an estimate with its covariance."""

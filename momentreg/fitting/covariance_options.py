@@ -1,0 +1,123 @@
+"""The user's choice of covariance, checked."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from momentreg.data.table import Table
+from momentreg.errors import OptionError, choice, flag, number
+from momentreg.numerics.arrays import Array
+
+_TYPES = {
+    "unadjusted": "unadjusted",
+    "nonrobust": "unadjusted",
+    "robust": "robust",
+    "HC0": "robust",
+    "HC1": "HC1",
+    "cluster": "cluster",
+    "HAC": "HAC",
+    "driscoll-kraay": "driscoll-kraay",
+}
+_KERNELS = {
+    "bartlett": "bartlett",
+    "parzen": "parzen",
+    "quadratic-spectral": "quadratic-spectral",
+    "quadratic_spectral": "quadratic-spectral",
+    "quadratic spectral": "quadratic-spectral",
+    "qs": "quadratic-spectral",
+}
+_SERIAL_KEYS = ("maxlags", "kernel", "bandwidth")
+_KEYS = {"cluster": ("groups",), "HAC": _SERIAL_KEYS, "driscoll-kraay": _SERIAL_KEYS}
+
+
+@dataclass(frozen=True)
+class CovarianceOptions:
+    """``clusters`` holds labels on the whole frame. ``rule`` chooses a missing ``maxlags``."""
+
+    kind: str
+    misspecified: bool
+    small: bool
+    clusters: dict[str, pd.Categorical] = field(default_factory=dict)
+    kernel: str = "bartlett"
+    maxlags: float | None = None
+    rule: str = "newey-west"
+
+    @property
+    def serial(self) -> bool:
+        return self.kind in ("HAC", "driscoll-kraay")
+
+    @property
+    def corrected(self) -> bool:
+        """Whether covariances carry a degrees-of-freedom factor."""
+        return self.small or self.kind == "HC1"
+
+    def gaps(self) -> dict[str, Array]:
+        return {
+            name: labels.codes < 0 for name, labels in self.clusters.items() if labels.isna().any()
+        }
+
+
+def covariance_options(
+    table: Table, cov_type: Any, cov_kwds: Any, cluster: Any, misspecified: Any, small: Any
+) -> CovarianceOptions:
+    """Check the covariance arguments of ``fit``."""
+    kind = _TYPES[choice(cov_type, _TYPES, "cov_type")]
+    misspecified, small = flag(misspecified, "misspecified"), flag(small, "small")
+    if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
+        raise OptionError("cov_kwds must be a dict, as in {'maxlags': 4}.")
+    given = dict(cov_kwds or {})
+    if cluster is not None:
+        if kind not in ("robust", "cluster") or "groups" in given:
+            other = "cov_kwds['groups']" if "groups" in given else f"cov_type={cov_type!r}"
+            raise OptionError(
+                f"cluster= conflicts with {other}. Give one; small=True adds Stata's factors."
+            )
+        kind, given["groups"] = "cluster", cluster
+    for key in given:
+        if key not in _KEYS.get(kind, ()):
+            owners = [name for name, keys in _KEYS.items() if key in keys]
+            if owners:
+                raise OptionError(
+                    f"cov_kwds[{key!r}] belongs to cov_type={owners[0]!r}, not {kind!r}."
+                )
+            choice(key, ("groups", *_SERIAL_KEYS), "key in cov_kwds")
+            raise OptionError(f"Write the key {key!r} of cov_kwds in lower case.")
+    if misspecified and kind == "unadjusted":
+        raise OptionError("misspecified=True needs a robust covariance, not cov_type='unadjusted'.")
+    if kind == "cluster":
+        if given.get("groups") is None:
+            raise OptionError("cov_type='cluster' needs the groups. Pass cluster='column'.")
+        return CovarianceOptions(kind, misspecified, small, _cluster_labels(table, given["groups"]))
+    if kind == "driscoll-kraay" and table.time is None:
+        raise OptionError("Driscoll-Kraay errors sum over each period. Build the model with time=.")
+    if "maxlags" in given and "bandwidth" in given:
+        raise OptionError("Give maxlags or bandwidth in cov_kwds, not both.")
+    kernel = _KERNELS[choice(given.get("kernel", "bartlett"), _KERNELS, "kernel")]
+    width = given.get("maxlags", given.get("bandwidth"))
+    if width is None or (isinstance(width, str) and "bandwidth" in given):
+        rule = choice(width or "newey-west", ("andrews", "newey-west"), "bandwidth")
+        return CovarianceOptions(kind, misspecified, small, kernel=kernel, rule=rule)
+    return CovarianceOptions(
+        kind, misspecified, small, kernel=kernel, maxlags=number(width, "maxlags", -1e-300)
+    )
+
+
+def _cluster_labels(table: Table, groups: Any) -> dict[str, pd.Categorical]:
+    if isinstance(groups, pd.DataFrame):
+        sources = [groups.iloc[:, j] for j in range(groups.shape[1])]
+    elif isinstance(groups, np.ndarray) and groups.ndim == 2:
+        sources = list(groups.T)
+    elif isinstance(groups, list | tuple) and 0 < len(groups) < min(len(table.frame), 6):
+        sources = list(groups)
+    else:
+        sources = [groups]
+    out = {}
+    for j, source in enumerate(sources):
+        name = source if isinstance(source, str) else str(getattr(source, "name", None) or "groups")
+        out[name if name not in out else f"{name} {j + 1}"] = table.labels(source, "cluster")
+    return out

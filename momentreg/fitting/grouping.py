@@ -1,0 +1,47 @@
+"""The rows' clusters and periods, as the dependence between them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from momentreg.data.calendar import row_order
+from momentreg.data.sample import compact
+from momentreg.data.table import Table
+from momentreg.errors import DataError, NotApplicableError
+from momentreg.fitting.covariance_options import CovarianceOptions
+from momentreg.models.built import Built
+from momentreg.moments.variance.dependence import Clustered, Dependence, Independent, Timeline
+from momentreg.numerics.projection import is_nested
+
+
+def timeline(table: Table, across: bool = False) -> Timeline:
+    """Periods by ``time`` or in row order; one series per entity unless summed ``across`` them."""
+    entity = None if table.entity is None else compact(table.chosen(table.calendar().entity))
+    if table.time is not None:
+        period = table.chosen(table.calendar().period)
+    else:
+        period = np.arange(table.n) if entity is None else row_order(entity)
+    return Timeline(period.astype(np.int64), None if across else entity)
+
+
+def cross_section(options: CovarianceOptions, built: Built) -> Dependence:
+    """The dependence that the clusters or entities give."""
+    table = built.sample.table
+    dimensions = [
+        compact(table.chosen(labels.codes).astype(np.int64)) for labels in options.clusters.values()
+    ]
+    for name, codes in zip(options.clusters, dimensions):
+        if not codes.any():
+            raise DataError(f"The cluster variable {name} has one group; at least two are needed.")
+    if built.entities is None:
+        return Clustered(dimensions) if dimensions else Independent()
+    if options.serial or options.kind == "unadjusted":
+        raise NotApplicableError(
+            f"In a QIF model the entity is the observation, so cov_type={options.kind!r} does not "
+            "apply. The default is robust to any correlation within an entity."
+        )
+    if not all(is_nested(built.entities, codes) for codes in dimensions):
+        raise DataError(
+            "In a QIF model each entity must lie within one cluster. Use coarser clusters."
+        )
+    return Clustered(dimensions or [built.entities])

@@ -1,0 +1,50 @@
+"""The setting in which numerical code runs, and its errors in the user's names."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from momentreg.errors import IdentificationError, listing
+from momentreg.models.built import Built
+from momentreg.numerics.linalg import SingularCovarianceError, SingularError, solve
+from momentreg.numerics.runtime.threads import one_thread
+
+
+@contextmanager
+def explained(built: Built) -> Iterator[None]:
+    """Run numerical code quietly, and put names into its complaints about singular matrices."""
+    source = built.source
+    try:
+        with np.errstate(all="ignore"), one_thread(source.moments.n, source.moments.q):
+            yield
+    except SingularError as error:
+        direction = error.direction
+        if isinstance(error, SingularCovarianceError):
+            names, basis = built.moment_names, source.moment_basis
+            share = None
+            if direction is not None and len(direction) == len(names):
+                share = np.abs(solve(basis.T, direction)) * np.linalg.norm(basis, axis=1)
+            cure = (
+                "This happens with a dummy for a single row or cluster, with too few clusters, "
+                "with multi-way clusters, or with a perfect fit. Drop the moment, absorb the "
+                "dummies, or use '2sls' or 'onestep', which need no weight matrix."
+            )
+        else:
+            names, basis = built.param_names, source.coordinates.basis
+            share = None
+            if direction is not None and len(direction) == len(names):
+                share = np.abs(basis @ direction) / np.linalg.norm(basis, axis=1)
+            cure = (
+                "The parameters are not identified there. Add a relevant instrument, or start "
+                "elsewhere."
+            )
+        involved = (
+            ""
+            if share is None
+            else " It involves "
+            f"{listing(n for n, s in zip(names, share) if s > 1e-3 * share.max())}."
+        )
+        raise IdentificationError(f"{error}{involved} {cure}") from None

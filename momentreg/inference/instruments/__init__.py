@@ -1,0 +1,1 @@
+"""Whether the instruments are valid, needed and strong; tests that allow weak ones."""

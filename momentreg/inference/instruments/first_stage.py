@@ -1,0 +1,95 @@
+"""Instrument strength."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from momentreg.fitting.fit import Fit
+from momentreg.inference.instruments.reduced_form import (
+    endogenous_forms,
+)
+from momentreg.inference.outcomes import HypothesisTest, chi2_test, singular_reason
+from momentreg.numerics.linalg import (
+    inverse,
+    quadratic_form,
+)
+
+COLUMNS = ("partial_r2", "shea_r2", "f", "pvalue", "effective_f")
+
+
+@dataclass(frozen=True)
+class Strength:
+    """A row of COLUMNS per endogenous regressor, and the two rank statistics on the F scale.
+
+    In a system the rank statistics are those of the weakest equation.
+    """
+
+    rows: dict[str, tuple[float, ...]]
+    cragg_donald: HypothesisTest
+    kleibergen_paap: HypothesisTest
+
+
+def strength(fit: Fit) -> Strength:
+    rows: dict[str, tuple[float, ...]] = {}
+    ranks = []
+    for form in endogenous_forms(fit, "first_stage"):
+        first = form.coefficients.within(np.eye(len(form.scales))[:, 1:])
+        size, width = first.values.shape
+        explained = first.values.T @ first.values
+        total = explained + form.residuals[:, 1:].T @ form.residuals[:, 1:]
+        shea = inverse(total).diagonal() / inverse(explained).diagonal()
+        enough = fit.can_test(size)
+        for j, unit in enumerate(np.eye(width)):
+            test = chi2_test(
+                "", "", first.ratio(unit) if enough else np.nan, size, fit.denominator(form.columns)
+            )
+            ratio = test.statistic / (size if test.df_denom is None else 1)
+            effective = explained[j, j] / np.trace(first.variance(unit, unit))
+            rows[fit.names[form.endogenous[j]]] = (
+                explained[j, j] / total[j, j],
+                shea[j],
+                ratio,
+                test.pvalue,
+                effective,
+            )
+        shares, vectors = linalg.eigh(explained, total)
+        weakest = vectors[:, 0]
+        free = np.linalg.svd(first.values @ vectors)[0][:, width - 1 :]
+        robust = quadratic_form(
+            first.values @ weakest @ free, free.T @ first.variance(weakest, weakest) @ free
+        )
+        rows_left = fit.spare(form.columns) if fit.options.corrected else fit.n
+        plain = rows_left * shares[0] / (1 - shares[0])
+        df = size - width + 1
+        robust = robust if fit.can_test(df) else np.nan
+        ranks.append(
+            (
+                _rank_test("Cragg-Donald", plain, df, size, fit),
+                _rank_test("Kleibergen-Paap", robust, df, size, fit),
+            )
+        )
+    plain_tests, robust_tests = zip(*ranks)
+    return Strength(
+        rows,
+        *(
+            min(tests, key=lambda test: np.nan_to_num(test.statistic))
+            for tests in (plain_tests, robust_tests)
+        ),
+    )
+
+
+def _rank_test(name: str, statistic: float, df: int, instruments: int, fit: Fit) -> HypothesisTest:
+    note = singular_reason(df, fit.cluster_counts) if np.isnan(statistic) else ""
+    test = chi2_test(name, "", statistic, df)
+    return HypothesisTest(
+        f"{name} Wald F",
+        "the instruments do not identify the endogenous regressors",
+        test.statistic / instruments,
+        test.pvalue,
+        df,
+        f"chi2({df}) / {instruments}",
+        note=note,
+    )

@@ -1,0 +1,91 @@
+"""Tests of all overidentifying restrictions, and of some of the instruments."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from momentreg.errors import (
+    IdentificationError,
+    NotApplicableError,
+    OptionError,
+    choice,
+    listing,
+    position,
+    several,
+)
+from momentreg.fitting.fit import Fit
+from momentreg.formula.equations import prefix_of
+from momentreg.inference.outcomes import HypothesisTest, chi2_test, unavailable
+from momentreg.numerics.arrays import Array
+from momentreg.numerics.linalg import independent_columns
+
+_NULL = "all moment conditions hold"
+
+
+def j_test(fit: Fit, kind: str | None = None) -> HypothesisTest:
+    fit.require_unconditional("j_test", "Use spec_test().")
+    problem = fit.problem
+    kind = None if kind is None else choice(kind, ("j", "lr", "lm"), "kind of j_test")
+    df = problem.moments.q - problem.moments.k
+    if not df:
+        raise NotApplicableError(
+            f"The model is exactly identified ({problem.moments.q} moments and parameters), so it "
+            "has no overidentifying restrictions to test."
+        )
+    found = fit.estimator.overidentification(fit, kind)
+    if np.isnan(found.value) or not fit.can_test(df):
+        return unavailable(found.name, _NULL, df, fit.cluster_counts)
+    return chi2_test(found.name, _NULL, found.value, df)
+
+
+def moment_positions(fit: Fit, names: Any) -> list[int]:
+    """The moments of some instruments. A factor's name gives all of its dummies, and in a system
+    a name without an equation gives it in all of them."""
+    names = several(names)
+    if not names:
+        raise OptionError("Name at least one instrument.")
+    known, out = fit.built.moment_names, []
+    prefixes = ["", *map(prefix_of, fit.built.equations)]
+    for name in names:
+        spellings = [prefix + form for prefix in prefixes for form in (str(name), f"C({name})")]
+        found = [
+            j
+            for j, moment in enumerate(known)
+            if moment in spellings
+            or (
+                moment.count("[") == 1
+                and moment.endswith("]")
+                and moment.split("[")[0] in spellings
+            )
+        ]
+        out += (
+            [known.index(name)] if name in known else found or [position(name, known, "instrument")]
+        )
+    return sorted(set(out))
+
+
+def c_test(fit: Fit, instruments: Any) -> HypothesisTest:
+    fit.require_unconditional("c_test", "Use spec_test().")
+    suspect = moment_positions(fit, instruments)
+    shown = listing(fit.built.moment_names[j] for j in suspect)
+    kept = np.linalg.qr(np.delete(fit.built.source.moment_basis, suspect, axis=0).T)[0]
+    require_identified(fit, kept, shown)
+    found = fit.estimator.subset(fit, kept)
+    null = f"the moments of {shown} hold, given that the others do"
+    return chi2_test(found.name, null, found.value, len(suspect))
+
+
+def require_identified(fit: Fit, kept: Array, shown: str) -> None:
+    """Refuse unless the combinations ``kept`` of the moments identify every parameter."""
+    k, jacobian = len(fit.names), fit.problem.sums(fit.estimate.theta)[1]
+    left = kept.T @ jacobian
+    if (
+        len(left) < k
+        or len(independent_columns(left, 1e-10 * np.linalg.norm(jacobian, axis=0))[0]) < k
+    ):
+        raise IdentificationError(
+            f"Too few valid instruments: without {shown}, {len(left)} moments are left, and they "
+            f"do not identify the {k} parameters. Suspect fewer instruments."
+        )

@@ -1,0 +1,203 @@
+"""Tests that keep their size however weak the instruments: AR, K and CLR."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from momentreg.errors import NotApplicableError
+from momentreg.estimators.estimate import Null, Profile
+from momentreg.estimators.likelihood.cue import restricted_updated
+from momentreg.fitting.fit import Fit
+from momentreg.inference.instruments.reduced_form import Coefficients, reduced_form
+from momentreg.inference.outcomes import HypothesisTest, chi2_test, unavailable
+from momentreg.inference.profiles import ASSUMES_MOMENTS, profile_test
+from momentreg.numerics.arrays import Array
+from momentreg.numerics.distributions import conditional_lr_tail, critical_chi2
+from momentreg.numerics.linalg import cholesky, cholesky_solve, complement, quadratic_form
+from momentreg.numerics.newton import Solution
+
+NAMES = {
+    "ar": "Anderson-Rubin test",
+    "k": "Kleibergen K test",
+    "clr": "Conditional likelihood ratio test",
+}
+
+
+def uses_reduced_form(fit: Fit) -> bool:
+    """Whether the model is one linear equation; refuses those that no such test fits."""
+    fit.require_unconditional(
+        "weak_iv_test", "Use lr_test(), or fit 'gmm' on the spline instruments."
+    )
+    source = fit.built.source
+    if source.generated:
+        raise NotApplicableError(
+            "Weak-instrument tests do not account for a first step, so they do not apply."
+        )
+    factors = source.moments.factors()
+    return (
+        factors is not None
+        and source.moments.linear
+        and len(factors.instruments) == 1
+        and source.box is None
+    )
+
+
+class LinearTests:
+    """One kind of test on some coefficients of a linear equation."""
+
+    def __init__(self, fit: Fit, tested: Collection[int], kind: str) -> None:
+        # The F distribution of small=True belongs to the Wald form, which is also Stata's.
+        self.fit, self.form = fit, reduced_form(fit, also=tested, under_null=not fit.options.small)
+        self.size, self.count = len(self.form.coefficients.values), len(tested)
+        self.free = [1 + i for i, j in enumerate(self.form.endogenous) if j not in tested]
+        self.name = NAMES[kind] if not self.free else f"Subvector {NAMES[kind]}"
+        # With no overidentification the three statistics are one.
+        self.kind = "ar" if self.size == len(self.form.endogenous) else kind
+        if self.free and self.kind != "ar":
+            raise NotApplicableError(
+                f"The {NAMES[kind]} keeps its size only if every endogenous coefficient is tested. "
+                "Give them all, or use kind='ar', which has a subvector form."
+            )
+        self.df = self.size - len(self.free) if self.kind == "ar" else self.count
+        self.df_denom = None if self.kind == "clr" else fit.denominator(self.form.columns)
+        needed = self.size * (1 + self.count if self.kind == "clr" else 1)
+        self.available = fit.can_test(needed)
+
+    def statistic(self, fixed: Null) -> tuple[float, float]:
+        """The statistic on the chi-squared scale, and for CLR the strength it is conditioned on."""
+        full, b = self.form.coefficients, self.form.contrast(self.fit, dict(fixed))
+        if self.kind == "ar":
+            return full.within(
+                np.column_stack([b, np.eye(len(b))[:, self.free]])
+            ).smallest(), np.nan
+        turned = full.within(np.column_stack([b, complement(b[:, None])]))
+        factor = cholesky(turned.covariance[0, :, 0])
+        if factor is None:
+            return np.nan, np.nan
+        g, link = turned.values[:, 0], turned.covariance[1:, :, 0]
+        p = cholesky_solve(factor, g)
+        # The first stage, less its regression on the moments, is independent of them.
+        slope = turned.values[:, 1:] - (link @ p).T
+        score = quadratic_form(p @ slope, slope.T @ cholesky_solve(factor, slope))
+        if self.kind == "k":
+            return score, np.nan
+        flat = link.reshape(-1, self.size)
+        removed = (flat @ cholesky_solve(factor, flat.T)).reshape(
+            turned.covariance[1:, :, 1:].shape
+        )
+        strength = Coefficients(slope, turned.covariance[1:, :, 1:] - removed).smallest()
+        gap = g @ p - strength
+        root = np.sqrt(gap**2 + 4 * score * strength)
+        return ((gap + root) / 2 if gap > 0 else 2 * score * strength / (root - gap)), strength
+
+    def test(self, fixed: Null) -> HypothesisTest:
+        statistic, strength = self.statistic(fixed)
+        null = self.fit.null(fixed) + (
+            ", and the instruments are valid" if self.kind == "ar" else ""
+        )
+        if np.isnan(statistic) or not self.available:
+            return unavailable(self.name, null, self.size, self.fit.cluster_counts)
+        note = ASSUMES_MOMENTS if self.fit.options.misspecified else ""
+        test = chi2_test(self.name, null, statistic, self.df, self.df_denom, note)
+        if self.kind != "clr":
+            return test
+        pvalue = conditional_lr_tail(test.statistic, strength, self.count, self.size)
+        return replace(test, pvalue=pvalue, distribution=f"given strength {strength:.4g}")
+
+    def margin(self, fixed: Null, alpha: float) -> float:
+        """Positive where the test rejects."""
+        statistic, strength = self.statistic(fixed)
+        if self.kind != "clr":
+            return statistic - critical_chi2(alpha, self.df, self.df_denom)
+        # The conditional critical value lies between these, so most values need no integral.
+        low, high = critical_chi2(alpha, self.count), critical_chi2(alpha, self.size)
+        if not low <= statistic <= high:
+            return statistic - (low if statistic < low else high) + np.sign(statistic - low)
+        return alpha - conditional_lr_tail(statistic, strength, self.count, self.size)
+
+    def breakpoints(self, j: int, alpha: float) -> Array | None:
+        """Every value where the decision can change, if there is a closed form."""
+        full, critical = self.form.coefficients, critical_chi2(alpha, self.df, self.df_denom)
+        if self.fit.problem.homoskedastic:
+            cross, noise = full.values.T @ full.values, full.covariance[:, 0, :, 0]
+            levels = (
+                [critical] if self.kind == "ar" else self._levels(cross, noise, critical, alpha)
+            )
+            roots = [self._quadric_roots(cross - level * noise, j) for level in levels]
+            return self._values(j, np.concatenate([[], *roots]))
+        if self.kind != "ar" or self.free:
+            return None
+        # AR equals c where c V(t) - g(t) g(t)' is singular: a quadratic eigenvalue problem.
+        m = critical * full.covariance - np.einsum("ia,jb->aibj", full.values, full.values)
+        m, identity, zero = m / np.abs(m).max(), np.eye(self.size), np.zeros((self.size,) * 2)
+        left = np.block([[zero, identity], [-m[0, :, 0], -m[0, :, 1] - m[1, :, 0]]])
+        return self._values(
+            j, linalg.eigvals(left, np.block([[identity, zero], [zero, m[1, :, 1]]]))
+        )
+
+    def _levels(self, cross: Array, noise: Array, critical: float, alpha: float) -> list[float]:
+        """Under homoskedasticity K and CLR are functions of AR. These values of AR are critical."""
+        from scipy import optimize
+
+        shares = linalg.eigvalsh(cross, cross + noise)
+        low, high = shares / np.maximum(1 - shares, 1e-15)
+        if self.kind == "k":
+            roots = np.roots([1.0, -(low + high + critical), low * high + critical * (low + high)])
+            return list(roots.real[roots.imag == 0])
+
+        def excess(ratio: float) -> float:
+            return conditional_lr_tail(ratio, high - ratio, 1, self.size) - alpha
+
+        top = min(high - low, critical_chi2(alpha, self.size) + 1)
+        return [] if excess(top) >= 0 else [low + optimize.brentq(excess, 0, top, xtol=1e-12)]
+
+    def _quadric_roots(self, form: Array, j: int) -> Array:
+        own = [0, 1 + self.form.endogenous.index(j)]
+        reduced = form[np.ix_(own, own)]
+        if self.free:
+            link = form[np.ix_(self.free, own)]
+            reduced = reduced - link.T @ np.linalg.solve(form[np.ix_(self.free, self.free)], link)
+        return np.roots([reduced[1, 1], 2 * reduced[0, 1], reduced[0, 0]])
+
+    def unit(self, j: int) -> float:
+        """The change in a coefficient that moves the residual by its own size."""
+        return self.form.scales[0] / self.form.scales[1 + self.form.endogenous.index(j)]
+
+    def _values(self, j: int, roots: Array) -> Array:
+        real = np.isfinite(roots) & (np.abs(roots.imag) <= 1e-9 * (1 + np.abs(roots)))
+        return self.fit.params[j] - self.unit(j) * roots.real[real]
+
+
+def general_profile(fit: Fit, kind: str) -> Profile:
+    """Stock and Wright's S, or Kleibergen's (2005) K, with the other parameters at their CUE."""
+    if kind == "clr":
+        raise NotApplicableError(
+            "The CLR test is for one linear equation without bounds. Use kind='ar' or 'k'."
+        )
+    problem, center = fit.problem, fit.estimator.center
+
+    def evaluate(fixed: Null) -> Solution:
+        restricted, chart = fit.restricted(fixed)
+        found = restricted_updated(restricted, center)
+        if kind == "ar" or np.isinf(found.value):
+            return replace(found, value=2 * found.value)
+        theta, covariance = chart.point(found.x), problem.covariance(center)
+        root, (total, jacobian) = covariance.root(theta), problem.sums(theta)
+        slope = root @ (jacobian - covariance.slope_covariance(theta, (root @ total) @ root))
+        return replace(found, value=quadratic_form((root @ total) @ slope, slope.T @ slope))
+
+    if kind == "k":
+        return Profile(NAMES[kind], evaluate)
+    return Profile(
+        "Anderson-Rubin (Stock-Wright S) test", evaluate, problem.moments.q - problem.moments.k
+    )
+
+
+def weak_iv_test(fit: Fit, fixed: Null, kind: str) -> HypothesisTest:
+    if uses_reduced_form(fit):
+        return LinearTests(fit, fixed, kind).test(fixed)
+    return profile_test(fit, general_profile(fit, kind), fixed)

@@ -1,0 +1,284 @@
+"""A linear equation: one orthogonal matrix whose overlapping slices are X, Z and y."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from momentreg.data.design import Column, Design, stack
+from momentreg.data.table import Table
+from momentreg.errors import FormulaError, IdentificationError, listing
+from momentreg.formula.equations import LinearSpec
+from momentreg.formula.expressions import Expression
+from momentreg.formula.terms import Term, union
+from momentreg.models.built import EquationView
+from momentreg.models.equations.partialling import Partialling
+from momentreg.models.shared.context import BuiltEquation, Context, Instruments
+from momentreg.models.shared.whitening import Stack, warn_dropped
+from momentreg.moments.columns import Columns
+from momentreg.moments.first_steps import FirstStep
+from momentreg.moments.instrumented import LinearEquation
+from momentreg.numerics.arrays import Array, scaled
+from momentreg.numerics.linalg import triangular_inverse
+
+
+@dataclass
+class LinearView(EquationView):
+    """``names`` maps each kept column to its parameter."""
+
+    spec: LinearSpec
+    table: Table
+    design: Design
+    partialling: Partialling | None = None
+    names: dict[str, str] = field(default_factory=dict)
+    states: dict[Expression, dict[str, Any]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.label = self.spec.response.label
+
+    def numbers(self, expression: Expression, table: Table) -> Array:
+        return table.numbers(expression, self.states.setdefault(expression, {}))
+
+    def needs(self) -> list[Expression]:
+        extra = [] if self.partialling is None else self.partialling.needs()
+        return [*self.design.expressions(), *self.spec.offsets, *extra]
+
+    def regressors(self, table: Table) -> Array:
+        return stack([c for c in self.design.columns(table) if c.name in self.names], table.n)
+
+    def offset(self, table: Table) -> Array:
+        return sum((self.numbers(item, table) for item in self.spec.offsets), np.zeros(table.n))
+
+    def index(self, table: Table, params: Mapping[str, float]) -> Array:
+        out = self.offset(table)
+        for column in self.design.columns(table):
+            if column.name in self.names:
+                out += params[self.names[column.name]] * column.values
+        return out
+
+    def remainder(self, params: Mapping[str, float]) -> Array:
+        """The response less the linear part."""
+        return self.numbers(self.spec.response, self.table) - self.index(self.table, params)
+
+    def predict(self, table: Table, params: Mapping[str, float]) -> Array:
+        if self.partialling is None:
+            return self.index(table, params)
+        return self.index(table, params) + self.partialling.predict(table, self.remainder(params))
+
+    def residuals(self, params: Mapping[str, float]) -> Array:
+        return self.numbers(self.spec.response, self.table) - self.predict(self.table, params)
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """Columns in the order endogenous, shared, excluded, response; and their positions."""
+
+    columns: list[Column]
+    endogenous: list[int]
+    shared: list[int]
+    excluded: list[int]
+
+    @classmethod
+    def of(cls, x: list[Column], z: list[Column], response: Column) -> _Layout:
+        in_x, in_z = {column.name for column in x}, {column.name for column in z}
+        groups = (
+            [column for column in x if column.name not in in_z],
+            [column for column in x if column.name in in_z],
+            [column for column in z if column.name not in in_x],
+        )
+        ends = np.cumsum([len(group) for group in groups])
+        positions = [list(range(end - len(group), end)) for end, group in zip(ends, groups)]
+        return cls([*groups[0], *groups[1], *groups[2], response], *positions)
+
+    def names(self, positions: Sequence[int]) -> list[str]:
+        return [self.columns[j].name for j in positions]
+
+    def pilot(self, floor: Array, weight: Array, values: Array) -> Array:
+        """Coefficients on all columns that give the 2SLS residual, ignoring redundant columns."""
+        length = np.sqrt(weight @ values**2)
+        # What the projection removed entirely is rounding noise, not a column.
+        length[length <= floor] = np.inf
+        unit = scaled(values, np.sqrt(weight)) / length
+        regressors, z = self.endogenous + self.shared, unit[:, self.shared + self.excluded]
+        fitted = z @ np.linalg.lstsq(z, unit[:, regressors], rcond=1e-7)[0]
+        out = np.zeros(len(self.columns))
+        out[regressors], out[-1] = -np.linalg.lstsq(fitted, unit[:, -1], rcond=1e-7)[0], 1.0
+        return out / length
+
+
+def build_linear(
+    spec: LinearSpec, prefix: str, context: Context, sieve: list[Column] | None, conditional: bool
+) -> BuiltEquation:
+    """``sieve`` replaces the formula's instruments; a ``conditional`` equation has none."""
+    table, sample = context.table, context.sample
+    partialled = bool(spec.absorb or spec.smooths)
+
+    def design(terms: tuple[Term, ...]) -> Design:
+        # Factors are coded as beside an intercept, which the projection then absorbs.
+        return Design(union(((),), terms) if partialled else terms)
+
+    def kept(columns: list[Column]) -> list[Column]:
+        return [column for column in columns if not partialled or column.name != "Intercept"]
+
+    view = LinearView(spec, table, design(spec.regressors))
+    x = kept(view.design.columns(table)) if view.design.terms else []
+    if not x:
+        raise FormulaError(
+            f"The equation for {view.label} has no coefficient to estimate. Add a regressor."
+        )
+    if sieve is not None:
+        z = kept(sieve)
+    else:
+        z = x if spec.instruments is None else kept(design(spec.instruments).columns(table))
+    sample.require_more_rows_than(len(z), "moments")
+    sample.require_more_rows_than(len(x), "parameters")
+    y = view.numbers(spec.response, table)
+    layout = _Layout.of(x, z, Column(view.label, y - view.offset(table) if spec.offsets else y))
+    size = len(layout.columns)
+    intercept = next((j for j in layout.shared if layout.columns[j].name == "Intercept"), None)
+    data = Stack(
+        layout.columns, size if partialled else (size - 1) * (intercept is not None), intercept
+    )
+    if partialled:
+        view.partialling = Partialling(spec.absorb, spec.smooths, sample)
+        view.partialling.remove(
+            data.values, partial(layout.pilot, data.floor, sample.weights_or_ones())
+        )
+    root_weight = sample.root_weight
+    if root_weight is not None:
+        data.values *= root_weight[:, None]
+    data.factorise(size - 1)
+
+    in_x, to_x, x_image = data.orthogonal(layout.shared + layout.endogenous)
+    in_z, to_z, z_image = data.orthogonal(layout.shared + layout.excluded)
+    _report_dropped(layout, data, in_x, in_z, context, prefix, quiet=sieve is not None)
+    _check_identified(layout, in_x, in_z, z_image.T @ x_image, to_x, data, prefix)
+    common = len(set(in_x) & set(in_z))
+    outside = (
+        np.linalg.norm(data.small - z_image @ (z_image.T @ data.small), axis=0) > data.floor[:-1]
+    )
+    view.endogenous = tuple(layout.names([j for j in in_x[common:] if outside[j]]))
+    view.instruments = tuple(layout.names(in_z[common:]))
+    view.centred = partialled or _spans_constant(x, in_x, layout)
+
+    transform = np.column_stack([to_x[:, common:], to_z, np.eye(size)[:, -1]])
+    stored = Columns(
+        data.transformed(transform), _links(layout, view, transform, context), root_weight
+    )
+    k, total = len(in_x), data.centring @ transform
+    if view.partialling is not None:
+        stored = _add_step(stored, view.partialling, context)
+    equation = LinearEquation(stored.select(slice(-1, None)), stored.select(slice(0, k)))
+    written = [column.name for column in z]
+    instruments = Instruments(
+        replace(stored.select(slice(k - common, -1)), orthogonal=True),
+        layout.names(in_z),
+        [written.index(name) for name in layout.names(in_z)],
+        triangular_inverse(total[in_z, k - common : -1]).T,
+    )
+    place = dict(zip(layout.names(in_x), in_x))
+    view.names = {column.name: prefix + column.name for column in x if column.name in place}
+    view.size = k
+    if conditional:
+        instruments = Instruments.constant(sample)
+    basis = -total[[place[name] for name in view.names], :k]
+    return BuiltEquation(equation, instruments, list(view.names.values()), basis, view)
+
+
+def _spans_constant(x: list[Column], in_x: list[int], layout: _Layout) -> bool:
+    if "Intercept" in layout.names(in_x):
+        return True
+    totals: dict[Term, Any] = {}
+    for column in x:
+        totals[column.term] = totals.get(column.term, 0.0) + column.values
+    return any(
+        total[0] != 0 and np.ptp(total) <= 1e-12 * abs(total[0]) for total in totals.values()
+    )
+
+
+def _links(layout: _Layout, view: LinearView, transform: Array, context: Context) -> tuple:
+    offsets = [Column(item.label, np.empty(0), (item,)) for item in view.spec.offsets]
+    on_response = np.repeat(-transform[[-1]], len(offsets), axis=0)
+    return context.links(layout.columns, transform) + context.links(offsets, on_response)
+
+
+def _add_step(stored: Columns, partialling: Partialling, context: Context) -> Columns:
+    values = stored.values
+    residuals = values if stored.row_scale is None else scaled(values, 1 / stored.row_scale)
+    scale = np.ones(values.shape[1])
+    scale[-1] = values[:, -1].std() or 1.0
+    context.steps.append(FirstStep(partialling.span, residuals, partialling.weight, scale, True))
+    context.description += [
+        line for line in partialling.describe() if line not in context.description
+    ]
+    return replace(stored, links=((len(context.steps) - 1, -np.eye(values.shape[1])),))
+
+
+def _report_dropped(
+    layout: _Layout,
+    data: Stack,
+    in_x: list[int],
+    in_z: list[int],
+    context: Context,
+    prefix: str,
+    quiet: bool,
+) -> None:
+    vanished = np.linalg.norm(data.small, axis=0) <= data.floor[:-1]
+
+    def names(positions: list[int], kept: list[int], gone: bool) -> list[str]:
+        return [
+            prefix + n
+            for n in layout.names([j for j in positions if j not in kept and vanished[j] == gone])
+        ]
+
+    regressors = layout.shared + layout.endogenous
+    flat = "constant, or explained by the absorbed effects or smooth terms"
+    context.notes += warn_dropped(names(regressors, in_x, True), "regressor", flat)
+    context.notes += warn_dropped(
+        names(regressors, in_x, False), "regressor", "collinear with the other regressors"
+    )
+    if not quiet:
+        context.notes += warn_dropped(names(layout.excluded, in_z, True), "instrument", flat)
+        context.notes += warn_dropped(
+            names(layout.excluded, in_z, False),
+            "instrument",
+            "collinear with the other instruments",
+        )
+
+
+def _check_identified(
+    layout: _Layout,
+    in_x: list[int],
+    in_z: list[int],
+    cosines: Array,
+    to_x: Array,
+    data: Stack,
+    prefix: str,
+) -> None:
+    endogenous = [prefix + name for name in layout.names([j for j in in_x if j not in in_z])]
+    excluded = layout.names([j for j in in_z if j not in in_x])
+    if not in_x:
+        raise IdentificationError("Every regressor is redundant, so nothing is left to estimate.")
+    if len(in_z) < len(in_x):
+        raise IdentificationError(
+            f"The model is under-identified: {len(endogenous)} endogenous regressor(s) "
+            f"({listing(endogenous)}) but {len(excluded)} excluded instrument(s) "
+            f"({listing(excluded) or 'none'}); in all, {len(in_x)} parameters and {len(in_z)} "
+            "moments. Add instruments, or treat fewer regressors as endogenous."
+        )
+    if endogenous:
+        _, values, vectors = np.linalg.svd(cosines)
+        if values[-1] < 1e-9:
+            share = np.abs(to_x @ vectors[-1]) * data.floor
+            involved = [j for j in in_x if j not in in_z and share[j] > 1e-6 * share.max()]
+            raise IdentificationError(
+                f"The coefficients of {listing(prefix + n for n in layout.names(involved))} "
+                "are not "
+                f"identified: the Jacobian has rank {(values >= 1e-9).sum()} for {len(in_x)} "
+                f"parameters, as the instruments ({listing(excluded)}) do not move them apart. "
+                "Add a relevant instrument."
+            )

@@ -1,0 +1,34 @@
+"""What every kind of model must provide."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+from momentreg.data.table import Table
+from momentreg.errors import OptionError
+from momentreg.models.built import Built
+from momentreg.numerics.arrays import Array
+
+
+class Recipe(ABC):
+    """A checked specification and its data, from which the model can be built on any rows."""
+
+    table: Table
+
+    @property
+    def default_method(self) -> str:
+        return "gmm"
+
+    @abstractmethod
+    def build(self, gaps: Mapping[str, Array]) -> Built:
+        """``gaps`` marks, by name, more rows to drop: those that lack a cluster, for instance."""
+
+    def for_method(self, conditional: bool, df: Any) -> Recipe:
+        """The recipe of the moments that a method needs; this one, if it already gives them."""
+        if df is not None:
+            raise OptionError(
+                "df sizes the spline instruments of an unconditional method on a model with given=."
+            )
+        return self

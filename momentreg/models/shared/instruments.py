@@ -1,0 +1,32 @@
+"""Columns made independent and orthogonal, for use as instruments or as a basis."""
+
+from __future__ import annotations
+
+from momentreg.data.design import Column
+from momentreg.models.shared.context import Context, Instruments
+from momentreg.models.shared.whitening import Stack, warn_dropped
+from momentreg.moments.columns import Columns
+from momentreg.numerics.linalg import triangular_inverse
+
+
+def independent(
+    columns: list[Column], role: str | None, prefix: str, context: Context, weighted: bool = True
+) -> tuple[list[Column], Instruments]:
+    """The columns that are not redundant, and their orthogonal version. No role, no warning."""
+    context.sample.require_more_rows_than(len(columns), f"{role or 'basis column'}s")
+    intercept = 0 if columns[0].name == "Intercept" else None
+    data = Stack(columns, len(columns) * (intercept is not None), intercept)
+    root_weight = context.sample.root_weight if weighted else None
+    if root_weight is not None:
+        data.values *= root_weight[:, None]
+    data.factorise(len(columns))
+    kept, transform, _ = data.orthogonal(range(len(columns)))
+    if role is not None:
+        dropped = [prefix + column.name for j, column in enumerate(columns) if j not in kept]
+        context.notes += warn_dropped(dropped, role, f"collinear with the other {role}s")
+    links = context.links(columns, transform)
+    stored = Columns(data.transformed(transform), links, root_weight, orthogonal=True)
+    basis = triangular_inverse((data.centring @ transform)[kept]).T
+    return [columns[j] for j in kept], Instruments(
+        stored, [columns[j].name for j in kept], kept, basis
+    )

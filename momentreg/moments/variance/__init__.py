@@ -1,0 +1,1 @@
+"""The variance of the moments: dependence between rows, bandwidths and weight matrices."""

@@ -1,0 +1,238 @@
+"""How rows are correlated: the matrix K in every ``rows' K rows``.
+
+The same object gives GMM's weight matrix and the covariance of any estimator. With a mass m,
+the pair (i, j) counts ``sqrt(m_i m_j)`` times, which is exact for rows and for whole clusters.
+"""
+
+from __future__ import annotations
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from momentreg.errors import DataError, NotApplicableError
+from momentreg.numerics.arrays import Array, group_sums, reciprocal, row_blocks, scaled
+
+
+@dataclass(frozen=True)
+class Units:
+    """``size`` groups of rows. ``codes`` gives each row's group, or None if it is its own."""
+
+    name: str
+    size: int
+    codes: Array | None = None
+
+
+class Dependence(ABC):
+    """A symmetric n x n matrix, known through its products.
+
+    Attributes
+    ----------
+    independent : bool
+        K is the identity.
+    serial : bool
+        K is a kernel in time.
+    definite : bool
+        K is positive semi-definite, so every covariance is.
+    clusters : tuple of arrays
+        Each row's cluster, in each dimension.
+    """
+
+    independent = False
+    serial = False
+    definite = True
+    clusters: tuple[Array, ...] = ()
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        """The number of clusters in each dimension."""
+        return [int(codes.max()) + 1 for codes in self.clusters]
+
+    def units(self, n: int) -> Units:
+        """The groups whose number limits the rank of a covariance."""
+        return Units("rows", n)
+
+    def degrees_of_freedom(self, spare: int) -> int:
+        """Those of t and F, for a regression that leaves ``spare`` rows."""
+        return spare
+
+    def small_factor(self, n: int, spare: int) -> float:
+        """Stata's small-sample factor."""
+        return n / spare
+
+    def resampled(self, n: int) -> Units:
+        """The independent groups that a bootstrap can draw; a refusal if there are none."""
+        return self.units(n)
+
+    def shortest_block(self) -> float:
+        """The periods that a block bootstrap should keep together; a refusal if it cannot."""
+        return 1
+
+    def describe(self) -> str:
+        """Its settings, for the summary."""
+        return ""
+
+    @abstractmethod
+    def apply(self, values: Array) -> Array:
+        """``K @ values``."""
+
+    def neighbours(self, values: Array, mass: Array) -> Array:
+        """The rows y for which ``sum(mass * x * y)`` is the covariance of x with ``values``."""
+        root = np.sqrt(mass)
+        return scaled(self.apply(scaled(values, root)), reciprocal(root))
+
+    def outer(self, values: Array, mass: Array) -> Array:
+        """``values' K values`` under a mass."""
+        rooted = scaled(values, np.sqrt(mass))
+        out = rooted.T @ self.apply(rooted)
+        return (out + out.T) / 2
+
+
+class Independent(Dependence):
+    """K is the identity."""
+
+    independent = True
+
+    def apply(self, values: Array) -> Array:
+        return values
+
+    def neighbours(self, values: Array, mass: Array) -> Array:
+        return values
+
+    def outer(self, values: Array, mass: Array) -> Array:
+        out = np.zeros((values.shape[1],) * 2)
+        for block in row_blocks(len(values)):
+            rooted = values[block].T * np.sqrt(mass[block])
+            out += rooted @ rooted.T
+        return out
+
+
+class Clustered(Dependence):
+    """K is one for rows that share a cluster in any dimension, by inclusion and exclusion."""
+
+    def __init__(self, dimensions: Sequence[Array]) -> None:
+        self.clusters, self.definite = tuple(dimensions), len(dimensions) == 1
+        self.terms = []
+        for count in range(1, len(dimensions) + 1):
+            for chosen in itertools.combinations(dimensions, count):
+                codes = chosen[0]
+                for other in chosen[1:]:
+                    codes = np.unique(codes * (other.max() + 1) + other, return_inverse=True)[1]
+                self.terms.append((1.0 if count % 2 else -1.0, codes, int(codes.max()) + 1))
+
+    def units(self, n: int) -> Units:
+        fewest = int(np.argmin(self.sizes))
+        return Units("clusters", self.sizes[fewest], self.clusters[fewest])
+
+    def degrees_of_freedom(self, spare: int) -> int:
+        return min(self.sizes) - 1
+
+    def small_factor(self, n: int, spare: int) -> float:
+        groups = min(self.sizes)
+        return groups / (groups - 1) * (n - 1) / spare
+
+    def resampled(self, n: int) -> Units:
+        if len(self.clusters) > 1:
+            raise NotApplicableError(
+                "The bootstrap resamples clusters in one dimension. Refit with one cluster "
+                "variable."
+            )
+        return self.units(n)
+
+    def shortest_block(self) -> float:
+        raise NotApplicableError(
+            "Blocks of periods would break up the clusters. Use kind='pairs' or 'multiplier'."
+        )
+
+    def apply(self, values: Array) -> Array:
+        out = np.zeros_like(values)
+        for sign, codes, size in self.terms:
+            out += sign * group_sums(values, codes, size)[codes]
+        return out
+
+    def outer(self, values: Array, mass: Array) -> Array:
+        rooted, out = scaled(values, np.sqrt(mass)), np.zeros((values.shape[1],) * 2)
+        for sign, codes, size in self.terms:
+            sums = group_sums(rooted, codes, size)
+            out += sign * sums.T @ sums
+        return out
+
+
+def _parzen(x: Array) -> Array:
+    return np.where(x <= 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * np.maximum(1 - x, 0) ** 3)
+
+
+def _quadratic_spectral(x: Array) -> Array:
+    from scipy import special
+
+    z = 6 * np.pi * x / 5
+    return np.where(z > 0, 3 * special.spherical_jn(1, z) * reciprocal(z), 1.0)
+
+
+KERNELS = {
+    "bartlett": lambda x: np.maximum(1 - x, 0.0),
+    "parzen": _parzen,
+    "quadratic-spectral": _quadratic_spectral,
+}
+
+
+class Timeline:
+    """Each row's period and series. Rows of one series and period are summed before lagging."""
+
+    def __init__(self, period: Array, series: Array | None = None) -> None:
+        self.period = period - period.min()
+        self.series = np.zeros(len(period), dtype=int) if series is None else series
+        self.span = int(self.period.max())
+
+    def cells(self, reach: int) -> Array:
+        """Positions on one line where distances up to ``reach`` are true lags."""
+        order = np.lexsort((self.period, self.series))
+        gaps = np.minimum(np.diff(self.period[order]), reach + 1)
+        gaps[np.diff(self.series[order]) != 0] = reach + 1
+        out = np.empty(len(order), dtype=np.int64)
+        out[order] = np.concatenate([[0], np.cumsum(gaps)])
+        if out.max() > 50 * len(out) + 10**7:
+            raise DataError(
+                "The time variable is too sparse for this kernel: almost every period is empty. "
+                "Number the periods consecutively, or give a smaller maxlags."
+            )
+        return out
+
+
+class Serial(Dependence):
+    """K is ``kernel(lag / bandwidth)`` within a series."""
+
+    serial = True
+
+    def __init__(self, timeline: Timeline, kernel: str, bandwidth: float) -> None:
+        self.timeline, self.kernel, self.bandwidth = timeline, kernel, bandwidth
+        unbounded = kernel == "quadratic-spectral"
+        reach = timeline.span if unbounded else min(int(np.ceil(bandwidth)) - 1, timeline.span)
+        self.weights = KERNELS[kernel](np.abs(np.arange(-reach, reach + 1)) / bandwidth)
+        self.cells = timeline.cells(reach)
+
+    def resampled(self, n: int) -> Units:
+        raise NotApplicableError(
+            "This fit allows serial correlation, which only kind='block' preserves."
+        )
+
+    def shortest_block(self) -> float:
+        return self.bandwidth
+
+    def describe(self) -> str:
+        return f"{self.kernel} kernel, maxlags = {self.bandwidth - 1:.4g}"
+
+    def apply(self, values: Array) -> Array:
+        line = group_sums(values, self.cells, int(self.cells.max()) + 1)
+        if len(self.weights) <= 100:
+            from scipy.ndimage import correlate1d
+
+            return correlate1d(line, self.weights, axis=0, mode="constant")[self.cells]
+        from scipy.signal import fftconvolve
+
+        window = self.weights.reshape(-1, *[1] * (line.ndim - 1))
+        return fftconvolve(line, window, mode="same", axes=0)[self.cells]

@@ -1,0 +1,265 @@
+"""Estimates S(theta) of the moments' covariance, whose inverses weight GMM.
+
+Each also gives the derivatives that CUE and the misspecification-robust influence rows need.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from momentreg.moments.protocol import Factors, Local, Moments
+from momentreg.moments.variance.dependence import Dependence, Independent
+from momentreg.numerics.arrays import ALL, Array, gram, row_blocks, scaled, times
+from momentreg.numerics.linalg import inverse_root
+
+# The rows of one block, for the model itself or for one with slightly different data.
+BlockRows = Callable[[Moments, slice], Array | float]
+
+
+class Weighting(ABC):
+    """``whole`` is True if rows cannot be taken in blocks."""
+
+    whole = False
+
+    @abstractmethod
+    def root(self, theta: Array) -> Array:
+        """A root of the weight matrix."""
+
+    @abstractmethod
+    def rows(self, theta: Array, p: Array, on_g: Array, on_slope: Array | None = None) -> BlockRows:
+        """Derivatives in each row's mass of ``p'S A + (d(p'Sp / 2)/dtheta)' B``.
+
+        S is the inverse of the weight matrix at theta; p, A (``on_g``) and B (``on_slope``) are
+        held fixed. Without B, the second term is left out.
+        """
+
+
+class Fixed(Weighting):
+    """A weight matrix that does not depend on the data."""
+
+    def __init__(self, root: Array) -> None:
+        self._root = root
+
+    def root(self, theta: Array) -> Array:
+        return self._root
+
+    def rows(self, theta: Array, p: Array, on_g: Array, on_slope: Array | None = None) -> BlockRows:
+        return lambda _moments, _block: 0.0
+
+
+def _factors(moments: Moments) -> Factors:
+    factors = moments.factors()
+    assert factors is not None
+    return factors
+
+
+def instrument_gram(factors: Factors, mass: Array) -> Array:
+    """``Z'Z`` for the instruments of all equations side by side."""
+    size = factors.slices()[-1].stop
+    out, plain = np.zeros((size, size)), (mass == 1).all()
+    if plain and factors.orthogonal:
+        return len(mass) * np.eye(size)
+    for block in row_blocks(len(mass)):
+        pieces = [z[block] for z in factors.instruments]
+        z = pieces[0] if len(pieces) == 1 else np.hstack(pieces)
+        out += z.T @ z if plain else gram(z, mass[block])
+    return out
+
+
+def _equation_map(factors: Factors) -> Array:
+    """The moments-by-equations indicator matrix."""
+    widths = [z.shape[1] for z in factors.instruments]
+    return np.repeat(np.eye(len(widths)), widths, axis=0)
+
+
+class InstrumentMetric(Weighting):
+    """``Z'Z``, block by block: the weighting of 2SLS."""
+
+    def __init__(self, moments: Moments, mass: Array) -> None:
+        self.factors, self.mass = _factors(moments), mass
+
+    def root(self, theta: Array) -> Array:
+        member = _equation_map(self.factors)
+        return inverse_root(instrument_gram(self.factors, self.mass) * (member @ member.T))
+
+    def rows(self, theta: Array, p: Array, on_g: Array, on_slope: Array | None = None) -> BlockRows:
+        """``(z_i'p)(z_i'A)``, summed over the equations."""
+
+        def rows_of(moments: Moments, block: slice) -> Array | float:
+            pieces = zip(_factors(moments).instruments, self.factors.slices())
+            return sum(scaled(times(z[block], on_g[own]), z[block] @ p[own]) for z, own in pieces)
+
+        return rows_of
+
+
+class Covariance(Weighting):
+    """A weighting that estimates the variance of the moments' total, and moves with theta."""
+
+    @abstractmethod
+    def matrix(self, theta: Array) -> Array: ...
+
+    @abstractmethod
+    def derivatives(self, theta: Array, p: Array) -> tuple[Array, Array]:
+        """The Jacobian of ``S p`` and the Hessian of ``p'Sp / 2``."""
+
+    @abstractmethod
+    def slope_covariance(self, theta: Array, p: Array) -> Array:
+        """The covariance of the Jacobian with ``g'p``: the part of ``d(Sp)`` due to its left g."""
+
+    def root(self, theta: Array) -> Array:
+        return inverse_root(self.matrix(theta))
+
+
+class Empirical(Covariance):
+    """``g'Kg``: robust to heteroskedasticity, and to the dependence that K describes."""
+
+    def __init__(
+        self, moments: Moments, mass: Array, dependence: Dependence, center: bool = False
+    ) -> None:
+        self.moments, self.mass, self.dependence, self.center = moments, mass, dependence, center
+        self.whole = center or not dependence.independent
+        self.blocks = [ALL] if self.whole else moments.blocks()
+
+    def _centred(self, values: Array) -> Array:
+        return values - self.mass @ values / self.mass.sum() if self.center else values
+
+    def _paired(self, values: Array, block: slice) -> tuple[Array, Array]:
+        """The neighbours' sums of the centred values, before and after centring them too."""
+        raw = self.dependence.neighbours(self._centred(values), self.mass[block])
+        return raw, self._centred(raw)
+
+    def _applied(self, values: Array, block: slice) -> Array:
+        return scaled(self._paired(values, block)[1], self.mass[block])
+
+    def matrix(self, theta: Array) -> Array:
+        if self.whole:
+            return self.dependence.outer(self._centred(self.moments.at(theta).rows()), self.mass)
+        pieces = (self.moments.at(theta, block).gram(self.mass[block]) for block in self.blocks)
+        return sum(pieces, np.zeros((self.moments.q,) * 2))
+
+    def derivatives(self, theta: Array, p: Array) -> tuple[Array, Array]:
+        """With the rows ``x_i = g_i'p`` and ``X_i = G_i'p``, ``level = Kx`` and ``tilt = KX``:
+
+        d(S p)/dtheta = sum (level_i G_i + g_i tilt_i'),
+        d2(p'S p / 2)/dtheta2 = X'tilt + sum level_i d2(g_i'p)/dtheta2.
+        """
+        slope, bend = np.zeros((self.moments.q, len(theta))), np.zeros((len(theta),) * 2)
+        for block in self.blocks:
+            local = self.moments.at(theta, block)
+            pulled = local.pull(p)
+            level, tilt = self._applied(local.dot(p), block), self._applied(pulled, block)
+            slope += local.jacobian(level) + local.total(tilt)
+            bend += pulled.T @ tilt + local.curvature(level, p)
+        return slope, bend
+
+    def slope_covariance(self, theta: Array, p: Array) -> Array:
+        local = self.moments.at(theta)
+        return local.jacobian(self._applied(local.dot(p), ALL))
+
+    def rows(self, theta: Array, p: Array, on_g: Array, on_slope: Array | None = None) -> BlockRows:
+        """The quantity is ``sum_ij sqrt(m_i m_j) K_ij x_i y_j``, for ``x_i = g_i'p`` and
+        ``y_i = g_i'A + p'G_i B``. Its derivative in m_i is ``(x_i (Ky)_i + y_i (Kx)_i) / 2``.
+
+        Centring replaces x and y by their deviations. The means then move with m_i too, which
+        subtracts ``x_i mean(Ky) + y_i mean(Kx)``: ``with`` is ``raw`` less its mean.
+        """
+
+        def sides(local: Local) -> tuple[Array, Array]:
+            right = local.dot(on_g)
+            return local.dot(p), right if on_slope is None else right + times(
+                local.pull(p), on_slope
+            )
+
+        def rows_of(moments: Moments, block: slice) -> Array:
+            if not self.whole:
+                x, y = sides(moments.at(theta, block))
+                return scaled(y, x)
+            x, y = sides(self.moments.at(theta))
+            (raw_x, with_x), (raw_y, with_y) = self._paired(x, ALL), self._paired(y, ALL)
+            out = scaled(with_y - raw_y / 2, self._centred(x))
+            out += scaled(self._centred(y), with_x - raw_x / 2)
+            if moments is not self.moments:
+                # Each row answers for the whole effect of its own change, on its neighbours too.
+                new_x, new_y = sides(moments.at(theta))
+                out += scaled(with_y, new_x - x) + scaled(new_y - y, with_x)
+            return out
+
+        return rows_of
+
+
+class Homoskedastic(Covariance):
+    """The residuals' covariance times ``Z'Z``: block (a, b) of S is ``sigma_ab Z_a'Z_b``.
+
+    Below, p_a is equation a's part of p, J_a the derivative of its residual, and
+    ``c_ab = mean(J_a u_b)``. Column b of ``reach`` is ``Z'Z_b p_b``.
+    """
+
+    def __init__(self, moments: Moments, mass: Array) -> None:
+        self.factors, self.mass, self.size = _factors(moments), mass, mass.sum()
+        self.cross, self.member = instrument_gram(self.factors, mass), _equation_map(self.factors)
+        self.residual = Empirical(self.factors.residuals, mass, Independent())
+
+    def _expanded(self, by_equation: Array) -> Array:
+        return self.cross * (self.member @ by_equation @ self.member.T)
+
+    def matrix(self, theta: Array) -> Array:
+        return self._expanded(self.residual.matrix(theta) / self.size)
+
+    def _covariances(self, theta: Array) -> Array:
+        """The mean of derivative a times residual b, as an array indexed (a, b, parameter)."""
+        local = self.factors.residuals.at(theta)
+        columns = [local.jacobian(self.mass * u) for u in local.rows().T]
+        return np.stack(columns, axis=1) / self.size
+
+    def _reach(self, p: Array) -> Array:
+        return self.cross @ (self.member * p[:, None])
+
+    def slope_covariance(self, theta: Array, p: Array) -> Array:
+        return np.einsum("qa,qb,abk->qk", self.member, self._reach(p), self._covariances(theta))
+
+    def derivatives(self, theta: Array, p: Array) -> tuple[Array, Array]:
+        """Block a of ``d(S p)`` is ``sum_b Z_a'Z_b p_b (c_ab + c_ba)'``. And ``p'S p`` is
+        ``sum_i u_i'F u_i``, for ``F_ab = p_a'Z_a'Z_b p_b / n``, taken along F's eigenvectors."""
+        both = self._covariances(theta)
+        reach = self._reach(p)
+        slope = np.einsum("qa,qb,abk->qk", self.member, reach, both + both.transpose(1, 0, 2))
+        values, vectors = np.linalg.eigh((self.member.T * p) @ reach / self.size)
+        bends = (
+            value * self.residual.derivatives(theta, v)[1] for value, v in zip(values, vectors.T)
+        )
+        return slope, sum(bends, np.zeros((len(theta),) * 2))
+
+    def rows(self, theta: Array, p: Array, on_g: Array, on_slope: Array | None = None) -> BlockRows:
+        """In m_i, ``sigma_ab`` moves by ``(u_ia u_ib - sigma_ab) / n``, ``Z_a'Z_b`` by
+        ``z_ia z_ib'``, and ``c_ab`` by ``(J_ia u_ib - c_ab) / n``. The product rule on
+
+            p'S A = sum_ab sigma_ab p_b'Z_b'Z_a A_a,    d(p'S p / 2)/dtheta = n sum_ab F_ab c_ab
+
+        gives the rows; ``inner`` is F, and ``fitted`` holds ``z_ia'p_a``.
+        """
+        sigma, reach = self.residual.matrix(theta) / self.size, self._reach(p)
+        on_sigma = np.einsum("qa,qb,qk->abk", self.member, reach, on_g) / self.size
+        inner = (self.member.T * p) @ reach / self.size
+        both = self._covariances(theta)
+
+        def rows_of(moments: Moments, block: slice) -> Array:
+            factors = _factors(moments)
+            local = factors.residuals.at(theta, block)
+            u = local.rows()
+            pieces = [(z[block], own) for z, own in zip(factors.instruments, factors.slices())]
+            fitted = np.column_stack([z @ p[own] for z, own in pieces])
+            out = np.einsum("ia,ib,abk->ik", u, u, on_sigma) - np.einsum("ab,abk", sigma, on_sigma)
+            for (z, own), row in zip(pieces, sigma):
+                out += scaled(z @ on_g[own], fitted @ row)
+            if on_slope is not None:
+                slope = np.einsum("ia,ib,abk->ik", fitted, fitted, both)
+                slope -= np.einsum("ab,abk", inner, both)
+                for column, row in zip(u.T, inner):
+                    slope += scaled(local.pull(row), column)
+                out += slope @ on_slope
+            return out
+
+        return rows_of

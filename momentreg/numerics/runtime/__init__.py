@@ -1,0 +1,1 @@
+"""How work runs: threads, progress bars, and replicates on processes or Dask."""

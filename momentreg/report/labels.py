@@ -1,0 +1,47 @@
+"""A fit's estimator, covariance and sample, in words."""
+
+from __future__ import annotations
+
+from momentreg.fitting.fit import Fit
+
+
+def _with_details(label: str, details: list[str]) -> str:
+    return f"{label} ({', '.join(details)})" if details else label
+
+
+def estimator_label(fit: Fit) -> str:
+    return _with_details(fit.estimator.label, fit.estimator.details(fit.estimate))
+
+
+def _covariance_name(fit: Fit) -> str:
+    if fit.options.kind == "driscoll-kraay":
+        return "Driscoll-Kraay"
+    return "HAC" if fit.problem.dependence.serial else fit.options.kind
+
+
+def brief_covariance_label(fit: Fit) -> str:
+    return _covariance_name(fit) + (", misspec." if fit.options.misspecified else "")
+
+
+def covariance_label(fit: Fit) -> str:
+    options, settings = fit.options, fit.problem.dependence.describe()
+    if options.serial and options.maxlags is None:
+        settings += f" by the {options.rule} rule"
+    details = [settings] if settings else []
+    details += [
+        f"{name}: {size:,} {'clusters' if options.clusters else 'groups'}"
+        for name, size in zip(options.clusters or ["entity"], fit.cluster_counts)
+    ]
+    parts = [_with_details(_covariance_name(fit), details)]
+    if options.misspecified:
+        parts.append("misspecification-robust")
+    if options.small:
+        parts.append("small-sample")
+    return ", ".join(parts)
+
+
+def sample_label(fit: Fit) -> str:
+    dropped = fit.built.sample.dropped
+    reasons = [f"{count:,} {reason}" for reason, count in dropped.items()]
+    label = _with_details(f"{fit.n:,} used, {sum(dropped.values()):,} dropped", reasons)
+    return f"{label}, with sampling weights" if fit.built.source.weighted else label

@@ -1,0 +1,75 @@
+"""What a reader should know about a fit's search and its covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from momentreg.errors import MomentRegError, listing, quietly
+from momentreg.fitting.fit import Fit
+from momentreg.fitting.guard import explained
+
+T = TypeVar("T")
+# In standard errors.
+FAR = 20
+
+
+def optional(fit: Fit, diagnostic: Callable[[Fit], T]) -> T | None:
+    """A diagnostic, or None where it does not exist. Reports say that without warnings."""
+    try:
+        with quietly(), explained(fit.built):
+            return diagnostic(fit) if fit.estimate.failure is None else None
+    except MomentRegError:
+        return None
+
+
+def search_notes(fit: Fit) -> list[str]:
+    estimate, coordinates, notes = fit.estimate, fit.built.source.coordinates, []
+    if estimate.failure is not None:
+        notes.append(
+            f"The fit did not converge: {estimate.failure}. This is the last iterate, not an "
+            "estimate."
+        )
+    box = fit.built.source.box
+    if box is not None and box.touches(estimate.theta).any():
+        near = np.isclose(fit.params, [coordinates.lower, coordinates.upper], rtol=1e-9, atol=0)
+        near |= np.abs(fit.params - [coordinates.lower, coordinates.upper]) <= 1e-9 * fit.errors
+        names = listing(name for name, on in zip(fit.names, near.any(axis=0)) if on)
+        notes.append(
+            f"The estimate of {names} is on its bound, where standard errors and tests are "
+            "not valid."
+        )
+    distance = optional(fit, fit.estimator.distance_from_start)
+    if distance is not None and distance > FAR:
+        notes.append(
+            f"The estimate lies {distance:.3g} standard errors from the GMM estimate where its "
+            "search began. This criterion can be lowest at absurd values; consider bounds=."
+        )
+    if estimate.optima:
+        shown = (
+            f"({listing((f'{value:.4g}' for value in coordinates.to_user(theta)), 6)}) with "
+            f"{criterion:.4g}"
+            for theta, criterion in estimate.optima
+        )
+        notes.append(f"Other local optima, with their criteria: {listing(shown, 3)}. See .optima.")
+    return notes
+
+
+def covariance_notes(fit: Fit) -> list[str]:
+    problem, notes = fit.problem, []
+    if fit.options.misspecified and problem.overidentified:
+        notes += fit.estimator.robust_limits(problem)
+    if problem.homoskedastic and problem.source.weighted:
+        notes.append(
+            "Unadjusted errors treat the weights as inverse variances. For sampling weights use "
+            "cov_type='robust'."
+        )
+    counted = fit.options.corrected
+    if problem.source.steps and not counted and fit.spare(0, nested=True) < 0.9 * fit.n:
+        notes.append(
+            "The absorbed effects or smooth terms use over a tenth of the degrees of freedom, "
+            "which these standard errors ignore. Use small=True, or cluster on the absorbed factor."
+        )
+    return notes

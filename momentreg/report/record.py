@@ -1,0 +1,46 @@
+"""Everything that a report says about a fit, as plain values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from momentreg.inference.outcomes import HypothesisTest
+from momentreg.numerics.arrays import Array
+from momentreg.report.coefficients import tidy
+
+
+@dataclass(frozen=True)
+class Record:
+    """It holds no data rows and no code, and rendering it computes no statistic of the data.
+
+    Attributes
+    ----------
+    df_denom : int or None
+        The degrees of freedom of t; None for normal inference.
+    estimator, cov_type : str
+        Short labels. ``facts`` has the long ones.
+    overidentification, first_stage : HypothesisTest or None
+        The headline tests, where they apply.
+    facts, notes : tuple
+        The labelled lines above a summary's table, and the sentences below it.
+    """
+
+    names: tuple[str, ...]
+    params: Array
+    covariance: Array
+    df_denom: int | None
+    nobs: int
+    converged: bool
+    estimator: str
+    cov_type: str
+    overidentification: HypothesisTest | None
+    first_stage: HypothesisTest | None
+    facts: tuple[tuple[str, str], ...]
+    notes: tuple[str, ...]
+
+    def frame(self, alpha: float) -> pd.DataFrame:
+        errors = np.sqrt(np.maximum(self.covariance.diagonal(), 0.0))
+        return tidy(self.names, self.params, errors, alpha, self.df_denom)

@@ -1,0 +1,207 @@
+"""Which values of the parameters the data allow."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from momentreg.errors import ConvergenceError, NotApplicableError, choice, number
+from momentreg.inference.confidence_sets import conf_set, evaluate_at, inverted
+from momentreg.inference.hypotheses.score import score_profile
+from momentreg.inference.hypotheses.wald import Functions, read_functions, wald_test
+from momentreg.inference.instruments.weak_iv import NAMES, weak_iv_test
+from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest
+from momentreg.inference.profiles import profile_test
+from momentreg.numerics.arrays import Array
+from momentreg.numerics.distributions import critical_chi2
+from momentreg.numerics.linalg import quadratic_form
+from momentreg.report import plots
+from momentreg.report.coefficients import coefficient_header, coefficient_rows, tidy
+from momentreg.report.grid import Grid
+from momentreg.results.base import Members, computed
+
+
+class Contrast:
+    """Functions of the parameters, with delta-method standard errors and t tests.
+
+    Attributes
+    ----------
+    estimate, se, statistic, pvalue : float or pandas.Series
+        Numbers for one function; Series for several.
+    df : int
+        The number of restrictions in each test, which is one.
+    df_denom : int or None
+        The degrees of freedom of t; None for normal inference.
+    """
+
+    df = 1
+
+    def __init__(self, functions: Functions, covariance: Array, df_denom: int | None) -> None:
+        self._functions, self.df_denom = functions, df_denom
+        self._errors = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
+        frame = self._frame(0.05)
+        self.estimate, self.se, self.statistic, self.pvalue = (
+            float(frame.iloc[0, j]) if len(frame) == 1 else frame.iloc[:, j] for j in range(4)
+        )
+
+    def _frame(self, alpha: float) -> pd.DataFrame:
+        functions = self._functions
+        return tidy(
+            functions.labels,
+            functions.values,
+            self._errors,
+            alpha,
+            self.df_denom,
+            functions.targets,
+        )
+
+    def conf_int(self, alpha: float = 0.05) -> pd.Series | pd.DataFrame:
+        """The lower and upper limits: a Series for one function, a DataFrame for several."""
+        limits = self._frame(alpha)[["lower", "upper"]]
+        return limits.iloc[0] if len(limits) == 1 else limits
+
+    def __repr__(self) -> str:
+        header = coefficient_header("z" if self.df_denom is None else "t", 0.05)
+        note = f"Null hypothesis: {self._functions.null}"
+        return Grid(header, [coefficient_rows(self._frame(0.05))], notes=[note]).as_text()
+
+
+class Hypotheses(Members):
+    """Tests of the parameters, and confidence sets."""
+
+    @computed
+    def t_test(self, hypothesis: Any) -> Contrast:
+        """Test restrictions one at a time.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str, dict or array
+            As ``"educ = 0"`` or ``"a = b, c = 0"``; nonlinear functions are allowed. Also a dict
+            of values, a matrix R, or a pair (R, r).
+        """
+        functions = read_functions(self._fit, hypothesis)
+        return Contrast(functions, functions.covariance(self._fit), self._fit.denominator())
+
+    def delta(self, expression: str | Sequence[str]) -> Contrast:
+        """A function of the parameters, as ``"-exper / (2 * expersq)"``, by the delta method."""
+        return self.t_test(expression)
+
+    @computed
+    def wald_test(self, hypothesis: Any) -> HypothesisTest:
+        """Test restrictions jointly, written as for ``t_test``. It is an F with ``small=True``."""
+        return wald_test(self._fit, hypothesis)
+
+    @computed
+    def lr_test(self, values: Mapping[str, float]) -> HypothesisTest:
+        """Test values of some parameters by the rise in the criterion, profiling out the rest.
+
+        The likelihood methods and CUE use their own criterion where it is chi-squared. Other fits
+        use efficient GMM's, with one weight matrix for both minima.
+        """
+        fixed = self._fit.hypothesis(values)
+        return profile_test(self._fit, self._fit.estimator.ratio(self._fit), fixed)
+
+    @computed
+    def score_test(
+        self,
+        values: Mapping[str, float],
+        suspect: Sequence[str] | None = None,
+        local: Sequence[str] | None = None,
+        sigma: str = "matched",
+    ) -> HypothesisTest:
+        """Score test of some parameters, optionally adjusted for local misspecification.
+
+        Parameters
+        ----------
+        values : dict
+            The null values.
+        suspect : list of str, optional
+            Instruments that may be slightly invalid.
+        local : list of str, optional
+            Parameters that are assumed to be zero, but may be slightly off.
+        sigma : {"matched", "plain"}
+            Whether the score's variance uses the weights of the score itself, or equal weights.
+            The two are the same for GMM with a fixed weight matrix.
+        """
+        fixed = self._fit.hypothesis(values)
+        return profile_test(self._fit, score_profile(self._fit, suspect, local, sigma), fixed)
+
+    @computed
+    def weak_iv_test(self, values: Mapping[str, float], kind: str = "ar") -> HypothesisTest:
+        """A test that keeps its size with weak instruments, under the fit's covariance type.
+
+        Parameters
+        ----------
+        values : dict
+            The null values.
+        kind : {"ar", "k", "clr"}
+            Anderson-Rubin, Kleibergen's K, or the conditional likelihood ratio.
+        """
+        return weak_iv_test(
+            self._fit,
+            self._fit.hypothesis(values),
+            choice(kind, NAMES, "kind of weak_iv_test"),
+        )
+
+    @computed
+    def conf_set(
+        self, name: str, kind: str = "lr", alpha: float = 0.05, **options: Any
+    ) -> ConfidenceSet:
+        """The values of one parameter that a test does not reject.
+
+        Parameters
+        ----------
+        name : str
+            The parameter.
+        kind : {"lr", "score", "ar", "k", "clr"}
+            The test.
+        alpha : float
+            Its level.
+        **options
+            For ``"score"``: ``suspect``, ``local`` and ``sigma``.
+        """
+        return conf_set(self._fit, name, kind, alpha, options)
+
+    @computed
+    def local_power(self, shifts: Mapping[str, float], alpha: float = 0.05) -> float:
+        """The large-sample power of a test of these parameters whose null is off by ``shifts``."""
+        fixed = self._fit.hypothesis(shifts)
+        variance = self._fit.covariance[np.ix_(list(fixed), list(fixed))]
+        distance = quadratic_form(np.array(list(fixed.values())), variance)
+        if np.isnan(distance):
+            raise NotApplicableError(
+                "The covariance of these parameters is singular. Name fewer of them."
+            )
+        critical = critical_chi2(number(alpha, "alpha", 0, 1), len(fixed))
+        return 1 - float(special.chndtr(critical, len(fixed), min(distance, 1e6)))
+
+    @computed
+    def plot_profile(
+        self, name: str, kind: str = "lr", alpha: float = 0.05, ax: Any = None, **options: Any
+    ) -> Any:
+        """Draw a test's p-value against the null value, over ``conf_set``. Returns the axes."""
+        fit, region = self._fit, self.conf_set(name, kind, alpha, **options)
+        j = fit.names.index(region.parameter)
+        centre, error = fit.params[j], fit.errors[j]
+        ends = [end for piece in region.intervals for end in piece if np.isfinite(end)]
+        low, high = min([centre - 2 * error, *ends]), max([centre + 2 * error, *ends])
+        pieces = [np.linspace(a, b, 25) for a, b in region.intervals if np.isfinite(b - a)]
+        values = np.concatenate(
+            [np.linspace(low - (high - low) / 4, high + (high - low) / 4, 80), [centre], *pieces]
+        )
+        coordinates = fit.built.source.coordinates
+        values = np.unique(np.clip(values, coordinates.lower[j], coordinates.upper[j]))
+        test, pvalues = (
+            inverted(fit, j, kind, options),
+            np.full(len(values), np.nan),
+        )
+        for i, value in enumerate(values):
+            try:
+                pvalues[i] = evaluate_at(fit, test, j, value).pvalue
+            except ConvergenceError:
+                continue  # The curve shows a gap there.
+        return plots.profile(values, pvalues, region, centre, ax)

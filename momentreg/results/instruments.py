@@ -1,0 +1,154 @@
+"""Whether the moments hold, and the instruments are needed and strong."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from momentreg.errors import warn
+from momentreg.inference.instruments.conditional_restriction import spec_test
+from momentreg.inference.instruments.endogeneity import endogeneity_test
+from momentreg.inference.instruments.first_stage import COLUMNS, Strength, strength
+from momentreg.inference.instruments.overidentification import c_test, j_test
+from momentreg.inference.outcomes import HypothesisTest
+from momentreg.report.grid import Grid, Summary, figure
+from momentreg.report.labels import covariance_label
+from momentreg.results.base import Members, computed
+
+
+class RankStatistic(float):
+    """An F statistic of instrument strength, usable as a number.
+
+    Attributes
+    ----------
+    statistic, pvalue, df
+        The statistic again, and the test that the instruments do not identify the model.
+    """
+
+    statistic: float
+    pvalue: float
+    df: int
+
+
+def _rank_statistic(test: HypothesisTest) -> RankStatistic:
+    out = RankStatistic(test.statistic)
+    out.statistic, out.pvalue, out.df = test.statistic, test.pvalue, test.df
+    return out
+
+
+class FirstStage:
+    """The strength of the instruments.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        For each endogenous regressor: ``partial_r2``, ``shea_r2``, ``f`` under the fit's
+        covariance type with its ``pvalue``, and the Montiel Olea-Pflueger ``effective_f``.
+    cragg_donald, kleibergen_paap : RankStatistic
+        Joint Wald F statistics, under homoskedasticity and under the fit's covariance type.
+        In a system they are those of the weakest equation.
+    """
+
+    def __init__(self, strength: Strength, covariance: str) -> None:
+        self._tests, self._covariance = (
+            (strength.cragg_donald, strength.kleibergen_paap),
+            covariance,
+        )
+        self.table = pd.DataFrame.from_dict(strength.rows, orient="index", columns=list(COLUMNS))
+        self.cragg_donald, self.kleibergen_paap = map(_rank_statistic, self._tests)
+
+    def summary(self) -> Summary:
+        """The diagnostics as a table."""
+        rows = [
+            [
+                str(name),
+                *(figure(v) if j != 3 or np.isnan(v) else f"{v:.4f}" for j, v in enumerate(values)),
+            ]
+            for name, values in zip(self.table.index, self.table.to_numpy())
+        ]
+        facts = [("Covariance", self._covariance)]
+        facts += [
+            (test.name, test.note or f"{test.statistic:.3f} (p = {test.pvalue:.4f})")
+            for test in self._tests
+        ]
+        header = ["", "partial R2", "Shea R2", "F", "P>F", "effective F"]
+        note = "The p-values test for no identification at all, not for weak instruments."
+        return Summary(Grid(header, [rows], "First stage", facts, [note]))
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+class Diagnostics(Members):
+    """Tests of the instruments and of the model."""
+
+    @computed
+    def j_test(self, kind: str | None = None) -> HypothesisTest:
+        """Test the overidentifying restrictions.
+
+        Parameters
+        ----------
+        kind : {"j", "lr", "lm"}, optional
+            By default the method's own: the likelihood ratio for the likelihood methods and for
+            unadjusted LIML, and otherwise J. For a quadratic criterion the three coincide.
+        """
+        return j_test(self._fit, kind)
+
+    @computed
+    def c_test(self, instruments: str | Sequence[str]) -> HypothesisTest:
+        """Test some instruments, given that the others are valid, by a difference in J or LR."""
+        return c_test(self._fit, instruments)
+
+    @computed
+    def endogeneity_test(self, variables: str | Sequence[str] | None = None) -> HypothesisTest:
+        """Test whether endogenous regressors, by default all, can be treated as exogenous.
+
+        Unadjusted fits get Durbin's test, or Wu-Hausman's with ``small=True``. Other fits get the
+        control-function Wald test under their covariance type.
+        """
+        return endogeneity_test(self._fit, variables)
+
+    @property
+    @computed
+    def first_stage(self) -> FirstStage:
+        """Diagnostics of instrument strength."""
+        found = strength(self._fit)
+        if any(np.isnan(row[2]) for row in found.rows.values()):
+            warn(
+                "The first-stage F is unavailable: it needs more clusters than excluded "
+                "instruments."
+            )
+        return FirstStage(found, covariance_label(self._fit))
+
+    @computed
+    def spec_test(
+        self,
+        kind: str = "icm",
+        seed: Any = None,
+        *,
+        reps: int | None = None,
+        radius: float | None = None,
+        frequencies: int | None = None,
+    ) -> HypothesisTest:
+        """Test a conditional restriction against any alternative.
+
+        Parameters
+        ----------
+        kind : {"icm", "max-el"}
+            The kernel test with a multiplier bootstrap, or Berger's maximum of EL ratios, whose
+            size is unreliable.
+        seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+        reps : int, optional
+            For ``"icm"``, the number of draws; 999 by default.
+        radius, frequencies : optional
+            For ``"max-el"``, the ball of frequencies (5) and how many are drawn (pi times the
+            squared radius).
+        """
+        return spec_test(self._fit, kind, seed, reps, radius, frequencies)

@@ -1,0 +1,95 @@
+"""What the fitted model says about the response."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from momentreg.inference.goodness import rsquared
+from momentreg.inference.smooths import smooth_term
+from momentreg.numerics.arrays import Array
+from momentreg.report import plots
+from momentreg.report.coefficients import tidy
+from momentreg.results.base import Members, computed
+
+
+class Predictions(Members):
+    """Residuals, fitted values and smooth terms."""
+
+    def _by_equation(
+        self, values: dict[str, Array], index: Any, name: str
+    ) -> pd.Series | pd.DataFrame:
+        return (
+            pd.Series(*values.values(), index, name=name)
+            if len(values) == 1
+            else pd.DataFrame(values, index)
+        )
+
+    @property
+    def resid(self) -> pd.Series | pd.DataFrame:
+        """Structural residuals on the rows used, with their labels; a column per equation."""
+        built = self._fit.built
+        values = {
+            name: view.residuals(self._fit.named) for name, view in built.views("residuals").items()
+        }
+        return self._by_equation(values, built.sample.table.index, "resid")
+
+    @property
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
+        """Fitted values on the rows used, including absorbed effects and smooth terms."""
+        built = self._fit.built
+        views = built.views("fitted values").items()
+        values = {name: view.predict(built.sample.table, self._fit.named) for name, view in views}
+        return self._by_equation(values, built.sample.table.index, "fittedvalues")
+
+    def predict(self, new_data: Any = None) -> pd.Series | pd.DataFrame:
+        """Evaluate the right side of each equation.
+
+        Parameters
+        ----------
+        new_data : DataFrame or dict, optional
+            Needs the regressors only. By default, the fitted values are returned.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            A value for each row, NaN where a regressor is missing; a column per equation.
+        """
+        if new_data is None:
+            return self.fittedvalues
+        index, values = self._fit.built.predict(new_data, self._fit.named)
+        return self._by_equation(values, index, "predicted")
+
+    @property
+    def rsquared(self) -> float | pd.Series:
+        """One less the residual over the total sum of squares; a Series for a system."""
+        out = rsquared(self._fit)
+        return next(iter(out.values())) if len(out) == 1 else pd.Series(out, name="rsquared")
+
+    @computed
+    def smooth(self, name: str, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """A fitted smooth term, centred to mean zero on the sample.
+
+        Parameters
+        ----------
+        name : str
+            The term's argument: ``"w1"``, or ``"w1, w2"`` for a joint term.
+        at : array_like, optional
+            Where to evaluate it. By default, a grid over the sample's range.
+        alpha : float
+            One minus the level of the pointwise band.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The arguments, then ``estimate``, ``std_error``, ``lower`` and ``upper``.
+        """
+        arguments, points, values, errors = smooth_term(self._fit, name, at)
+        band = tidy(range(len(values)), values, errors, alpha, self._fit.denominator())
+        band = band[["estimate", "std_error", "lower", "upper"]].reset_index(drop=True)
+        return pd.concat([pd.DataFrame(points, columns=arguments), band], axis=1)
+
+    def plot_smooth(self, name: str, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Draw a smooth term with its band, or the contours of a joint term. Returns the axes."""
+        return plots.smooth(self.smooth(name, alpha=alpha), alpha, ax)

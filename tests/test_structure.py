@@ -1,0 +1,49 @@
+"""The rules of docs/architecture.md that import-linter cannot see."""
+
+import ast
+from pathlib import Path
+
+import momentreg as mr
+from momentreg.estimators.base import Estimator
+from momentreg.moments.variance.dependence import Dependence
+from momentreg.report import recording
+from tests.samples import IV, iv_data
+
+PACKAGE = Path(mr.__file__).parent
+
+
+def family(base):
+    return {base.__name__}.union(*map(family, base.__subclasses__()))
+
+
+def class_tests(names, allowed):
+    """Where code outside the folder `allowed` asks whether something is one of these classes."""
+    return [
+        f"{path.name}:{node.lineno}"
+        for path in PACKAGE.rglob("*.py")
+        if allowed not in path.relative_to(PACKAGE).parts
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Call)
+        and getattr(node.func, "id", "") in ("isinstance", "issubclass")
+        and names & {getattr(n, "id", getattr(n, "attr", "")) for n in ast.walk(node.args[1])}
+    ]
+
+
+def test_nothing_asks_an_estimator_or_a_dependence_for_its_class():
+    assert class_tests(family(Estimator), "nowhere"), "the search must find those inside"
+    assert not class_tests(family(Estimator), "estimators")
+    assert not class_tests(family(Dependence), "variance")
+
+
+def test_no_folder_is_a_heap():
+    for marker in PACKAGE.rglob("__init__.py"):
+        assert len(list(marker.parent.glob("*.py"))) <= 14, marker.parent
+
+
+def test_every_report_reads_one_record(monkeypatch):
+    result, calls, j_test = mr.Model(IV, iv_data()).fit(), [], recording.j_test
+    monkeypatch.setattr(recording, "j_test", lambda fit: calls.append(1) or j_test(fit))
+    pvalue = result.j_test().pvalue
+    assert f"{pvalue:.4f}" in repr(result) and f"{pvalue:.4f}" in result.summary(0.1).as_latex()
+    assert f"{pvalue:.3f}" in str(mr.compare([result, result]))
+    assert len(calls) == 1
