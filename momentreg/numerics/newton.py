@@ -135,7 +135,12 @@ def minimise(
             trial = None
             if gain > 0 or (full and gain > -point.noise):
                 ceiling = point.value - 1e-4 * gain + (point.noise if full else 0.0)
-                trial = _finite(objective(target, ceiling))
+                # So short a step gains less than the rounding of terms that cancel, as a year and
+                # its square do. Steady curvature then vouches for it, in place of the value.
+                short = full and size < _STALLED
+                trial = _finite(objective(target, np.inf if short else ceiling))
+                if trial is not None and trial.value > ceiling and not _steady(move, point, trial):
+                    trial = None
             if trial is not None:
                 break
             radius = min(radius, _norm(scale * move)) / 4
@@ -147,12 +152,17 @@ def minimise(
             radius = max(radius, 2.5 * _norm(scale * move))
         elif gain > point.noise and point.value - trial.value < gain / 10:
             radius = _norm(scale * move) / 2
-        steady = full and abs(move @ trial.hessian @ move - bend) <= 0.1 * bend
+        steady = full and _steady(move, point, trial)
         gained = point.value - trial.value > point.noise
         if drift.after(_norm(scale * move), float(move @ point.metric @ move), gained):
             return Solution(target, trial.value, DRIFTS, trial.state)
         x, point = target, trial
     return Solution(x, point.value, f"it was still moving after {maxiter} iterations", point.state)
+
+
+def _steady(move: Array, before: Point, after: Point) -> bool:
+    bend = move @ before.hessian @ move
+    return bool(abs(move @ after.hessian @ move - bend) <= 0.1 * bend)
 
 
 def _norm(vector: Array) -> float:
