@@ -109,13 +109,36 @@ def choice(value: Any, valid: Collection[str], what: str) -> str:
 
 
 def position(name: Any, valid: list[str], what: str) -> int:
-    """Index of a parameter, instrument or term; spaces in the name do not matter."""
+    """Index of a parameter, instrument or term. Spaces matter only if they tell names apart."""
     if name in valid:
         return valid.index(name)
-    squeezed = [item.replace(" ", "") for item in valid]
-    if isinstance(name, str) and name.replace(" ", "") in squeezed:
-        return squeezed.index(name.replace(" ", ""))
+    close = [item for item in valid if isinstance(name, str) and squeezed(item) == squeezed(name)]
+    if len(close) > 1:
+        raise OptionError(f"The {what} {name!r} could be {listing(map(repr, close))}. Spell it so.")
+    if close:
+        return valid.index(close[0])
     raise OptionError(f"Unknown {what} {name!r}. {suggestion(name, valid)}")
+
+
+def squeezed(name: str) -> str:
+    return "".join(name.split())
+
+
+def labelled(labels: Iterable[Any], valid: list[str], what: str) -> list[int] | None:
+    """The position of each label's name; None if the axis is to be read by position.
+
+    That is so if it has the full length, and each label is either no name or in its own place.
+    """
+    given, known = list(labels), set(map(squeezed, valid))
+    named = [j for j, x in enumerate(given) if isinstance(x, str) and squeezed(x) in known]
+    if not named:
+        return None
+    if len(given) == len(valid) and all(position(given[j], valid, what) == j for j in named):
+        return None
+    places = [position(label, valid, what) for label in given]
+    if len(set(places)) < len(places):
+        raise OptionError(f"A {what} stands twice among the labels {listing(given)}. Keep one.")
+    return places
 
 
 def several(names: Any) -> list[Any]:

@@ -195,10 +195,10 @@ class Model:
         ----------
         method : str, optional
             ``"gmm"`` by default; ``"smd"`` with ``given``; ``"cue"`` for QIF. The others are
-            ``"2sls"``, ``"3sls"``, ``"liml"``, ``"fuller"``, ``"kclass"``, ``"onestep"``,
-            ``"iterated"``, ``"el"``, ``"et"``, ``"eel"``, ``"hd"``, ``"cr"``, ``"etel"``,
-            ``"ethd"``, ``"cecr"``, ``"3s"``, ``"m3s0"``, ``"m3s"``, ``"optimal"``, ``"dl"`` and
-            ``"sel"``.
+            ``"2sls"``, ``"3sls"``, ``"sur"``, ``"liml"``, ``"fuller"``, ``"kclass"``,
+            ``"onestep"``, ``"iterated"``, ``"el"``, ``"et"``, ``"eel"``, ``"hd"``, ``"cr"``,
+            ``"etel"``, ``"ethd"``, ``"cecr"``, ``"3s"``, ``"m3s0"``, ``"m3s"``, ``"optimal"``,
+            ``"dl"`` and ``"sel"``.
         cov_type : {"robust", "unadjusted", "HC1", "cluster", "HAC", "driscoll-kraay"}
             The covariance, which is also GMM's efficient weighting.
         cov_kwds : dict, optional
@@ -215,8 +215,8 @@ class Model:
         **options
             For every method: ``multistart`` (a number of starting points), ``maxiter``, and
             ``on_failure`` (``"raise"`` or ``"warn"``). By method: ``weight_matrix``, ``center``,
-            ``alpha``, ``kappa``, ``gamma``, ``smooth``, ``mu``, ``standardize``, ``bandwidth``;
-            and ``df`` for an unconditional method with ``given``.
+            ``alpha``, ``kappa``, ``gamma``, ``smooth``, ``mu``, ``standardize``, ``bandwidth``,
+            ``windmeijer``; and ``df`` for an unconditional method with ``given``.
 
         Returns
         -------

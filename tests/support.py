@@ -12,10 +12,11 @@ import momentreg as mr
 from benchmarks.report import write_table
 from tests.samples import CONDITIONAL, MODELS, UNCONDITIONAL, fit, iv_data
 
-METHODS = UNCONDITIONAL + CONDITIONAL
+METHODS = [*UNCONDITIONAL, "sur", *CONDITIONAL]
 DATA = iv_data(160)
 KINDS = {
     **MODELS,
+    "system without instruments": lambda d: mr.Model(["y ~ x + z1", "y2 ~ x + z2"], d),
     "conditional": lambda d: mr.Model("y ~ e", d, given="z1"),
     "nonlinear conditional": lambda d: mr.Model(
         "pos ~ exp(0.2 + b * e)", d, params={"b": 0}, given="z1"
@@ -86,6 +87,7 @@ def models():
     plain = (
         mr.Model("y ~ x + [e ~ z1 + z2]", panel, **timed),
         mr.Model("y ~ e", panel, given="z1", **timed),
+        mr.Model(["y ~ x + z1", "y2 ~ x + z2"], panel, **timed),
     )
     return {kind: build(DATA) for kind, build in KINDS.items()}, plain
 
@@ -102,8 +104,9 @@ def supported(method):
             for options in COVARIANCES.values():
                 other = attempt(lambda m=model, o=options: fit(m, method, **o))
                 assert other is None or (other.bse > 0).all(), (kind, options)
+    own = plain[2 if method == "sur" else method in CONDITIONAL]
     for name, options in COVARIANCES.items():
-        result = attempt(lambda o=options: fit(plain[method in CONDITIONAL], method, **o))
+        result = attempt(lambda o=options: fit(own, method, **o))
         if result is not None:
             found.add(name)
             members_of(result)

@@ -18,8 +18,9 @@ class Estimator(ABC):
 
     Attributes
     ----------
-    conditional : bool
-        It uses the conditioning variables, and no instruments.
+    instruments : {"own", "none", "exogenous", "regressors"}
+        Those that the model names; none, as it uses the conditioning variables; or, in a system
+        that names none, the exogenous or all regressors of every equation.
     on_units : bool
         It treats a one-way cluster as the observation.
     reach : int
@@ -37,10 +38,14 @@ class Estimator(ABC):
         first-order effect.
     has_robust : bool
         ``robust`` gives rows, and no refusal.
+    conditions_on_strength : bool
+        Its likelihood ratio needs the conditional critical values of the reduced form.
+    covariance_label : str
+        What the method's own options do to the covariance.
     """
 
     label: str
-    conditional = False
+    instruments = "own"
     on_units = False
     reach = 0
     weights_moments = False
@@ -49,6 +54,12 @@ class Estimator(ABC):
     zeroes_moments = True
     orthogonal = True
     has_robust = True
+    conditions_on_strength = False
+    covariance_label = ""
+
+    @property
+    def conditional(self) -> bool:
+        return self.instruments == "none"
 
     # The estimate and its covariance.
 
@@ -59,6 +70,10 @@ class Estimator(ABC):
     @abstractmethod
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
         """``warm`` is the estimate under a nearby mass."""
+
+    def revised(self, problem: Problem, estimate: Estimate) -> Estimator | None:
+        """A better form of the method, if its estimate shows that this sample needs one."""
+        return None
 
     @abstractmethod
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
@@ -75,6 +90,10 @@ class Estimator(ABC):
         )
 
     # The criterion. Each default is efficient GMM's statistic, under GMM's name.
+
+    def lender(self, solved: Solved, test: str) -> str | None:
+        """Whose criterion "ratio", "score" or "subset" uses; None if it is this method's own."""
+        return efficient.NAME
 
     def efficient_gmm(self, solved: Solved) -> efficient.EfficientGmm:
         """The GMM fit that stands in; by default weighted at this method's estimate."""
@@ -140,7 +159,7 @@ class Estimator(ABC):
         return None
 
     def distance_from_start(self, solved: Solved) -> float:
-        """How far the search moved from GMM, per parameter, in GMM's standard errors."""
+        """The furthest that the search moved a parameter from GMM, in GMM's standard errors."""
         return 0.0
 
     def robust_limits(self, problem: Problem) -> list[str]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from momentreg.errors import NotApplicableError
 from momentreg.estimators.problem import Problem
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import sensitivity
@@ -19,6 +20,11 @@ class BiasTerms:
     """
 
     def __init__(self, problem: Problem, theta: Array) -> None:
+        if problem.source.kinked:
+            raise NotApplicableError(
+                "bias() needs second derivatives, which abs() of a parameter and data does not "
+                "have. Use bootstrap()."
+            )
         self.problem, self.theta = replace(problem, pooling=problem.plain_units("bias()")), theta
         self.local, self.mass = self.problem.units.at(theta), self.problem.unit_mass
         root, self.jacobian = self.problem.unit_root(theta), self.local.jacobian(self.mass)

@@ -13,11 +13,13 @@ import numpy as np
 from momentreg.estimators.estimate import Null, Profile, Score, Solved, Statistic, converged
 from momentreg.estimators.influence import moment_covariance
 from momentreg.estimators.problem import Problem
-from momentreg.estimators.quadratic import minimise_fixed, one_step
+from momentreg.estimators.quadratic import minimise_fixed, one_step, restricted_updated
 from momentreg.moments.wrappers import Recombined
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import complement, inverse_root, quadratic_form
 from momentreg.numerics.newton import Solution
+
+NAME = "efficient two-step GMM"
 
 
 @dataclass(frozen=True)
@@ -84,3 +86,20 @@ def gmm_score(solved: Solved, fixed: Null, shifts: Array, center: bool) -> Score
     total, jacobian = solved.problem.sums(chart.point(found.x))
     weighted = root @ np.hstack([jacobian, shifts])
     return Score(found, (root @ total) @ weighted, weighted)
+
+
+def updated_score(solved: Solved, fixed: Null, shifts: Array, center: bool) -> Score:
+    """Kleibergen's ``g'S^-1 (D, shifts)`` at the restricted CUE, which is CUE's own gradient.
+
+    D is G less its regression on g. That makes the two independent, however many or weak the
+    instruments are.
+    """
+    restricted, chart = solved.restricted(fixed)
+    found = restricted_updated(restricted, center)
+    if np.isinf(found.value):
+        return Score(found)
+    theta, covariance = chart.point(found.x), solved.problem.covariance(center)
+    root, (total, jacobian) = covariance.root(theta), solved.problem.sums(theta)
+    net = jacobian - covariance.slope_covariance(theta, (root @ total) @ root)
+    weighted = root @ np.hstack([net, shifts])
+    return Score(replace(found, value=2 * found.value), (root @ total) @ weighted, weighted)

@@ -78,6 +78,7 @@ class Profile:
     name: str
     evaluate: Callable[[Null], Solution]
     extra_df: int = 0
+    note: str = ""
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from momentreg.estimators.conditional.dl import DominguezLobato
 from momentreg.estimators.conditional.optimal import OptimalInstruments
 from momentreg.estimators.conditional.sel import NeighbourhoodLikelihood
 from momentreg.estimators.conditional.smd import FourierWeighted
-from momentreg.estimators.gmm.least_squares import ThreeStage, TwoStage
+from momentreg.estimators.gmm.least_squares import SeeminglyUnrelated, ThreeStage, TwoStage
 from momentreg.estimators.gmm.onestep import OneStep
 from momentreg.estimators.gmm.twostep import Iterated, TwoStep
 from momentreg.estimators.kclass.family import Fuller, KClass, Liml
@@ -24,6 +24,7 @@ from momentreg.estimators.likelihood.three_step import ThreeStep
 METHODS: dict[str, Callable[..., Estimator]] = {
     "2sls": TwoStage,
     "3sls": ThreeStage,
+    "sur": SeeminglyUnrelated,
     "liml": Liml,
     "fuller": Fuller,
     "kclass": KClass,

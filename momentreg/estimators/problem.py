@@ -93,6 +93,11 @@ class Problem:
         return self.moments.q > self.moments.k
 
     @property
+    def has_own_start(self) -> bool:
+        """Whether the start says something; that of a linear model is zero unless it was given."""
+        return not self.moments.linear or bool(self.source.start.any())
+
+    @property
     def has_independent_units(self) -> bool:
         """Whether rows, clusters or windows carry all of the dependence."""
         return self.dependence.independent or self.pooling is not None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,7 @@ from momentreg.moments.variance.weighting import Covariance
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import SingularError, inverse, least_squares, sensitivity
 from momentreg.numerics.newton import Point, Solution, minimise
+from momentreg.numerics.roots import newton_root
 
 
 def curvature(moments: Moments, theta: Array, mass: Array, direction: Array) -> Array:
@@ -52,7 +53,15 @@ def minimise_fixed(
         noise = 1e-11 * value + 1e-14 * (own @ variance)
         return Point(value, gap @ weighted, hessian, metric, reach, noise)
 
+    def equations(theta: Array) -> tuple[Array, Array, Callable[[], Array]]:
+        local = moments.at(theta)
+        return local.total(mass), np.sqrt(mass @ local.rows() ** 2), lambda: local.jacobian(mass)
+
     def search(start: Array) -> Solution:
+        if len(root) == moments.q == moments.k > 0:
+            exact = newton_root(equations, start, box, min(problem.maxiter, 30))
+            if exact is not None:
+                return Solution(exact, 0.0)
         found = minimise(objective, start, box, problem.maxiter, problem.rough)
         if found.failure is None or np.isinf(found.value) or len(root) != moments.q:
             return found
@@ -181,3 +190,11 @@ def minimise_updated(
 
     box = problem.source.box
     return best_of([minimise(objective, start, box, problem.maxiter) for start in starts])
+
+
+def restricted_updated(problem: Problem, center: bool) -> Solution:
+    """Minimise the continuously updated criterion from the Wald point and from one-step GMM."""
+    starts = [problem.source.start]
+    if problem.moments.k:
+        starts.append(one_step(problem).x)
+    return minimise_updated(problem, problem.covariance(center), starts)[0]

@@ -12,16 +12,19 @@ from momentreg.errors import (
     IdentificationError,
     NotApplicableError,
     OptionError,
+    listing,
     number,
     position,
 )
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import Estimate, Null
+from momentreg.estimators.failures import PERFECT_FIT
 from momentreg.estimators.problem import Problem
 from momentreg.fitting.covariance_options import CovarianceOptions
-from momentreg.fitting.sandwich import influence_rows
+from momentreg.fitting.sandwich import Sandwich, influence_rows
 from momentreg.models.built import Built
 from momentreg.moments.coordinates import Chart
+from momentreg.moments.variance.dependence import Units
 from momentreg.numerics.arrays import Array, times
 from momentreg.numerics.linalg import cholesky, solve
 
@@ -30,7 +33,7 @@ from momentreg.numerics.linalg import cholesky, solve
 class Fit:
     """Arrays are in the user's parameters unless they come from ``problem`` or ``estimate``.
 
-    ``sandwich`` is the covariance in the solvers' coordinates, before any small-sample factor.
+    ``sandwich`` has the covariance in the solvers' coordinates, before any small-sample factor.
     """
 
     built: Built
@@ -39,7 +42,7 @@ class Fit:
     problem: Problem
     estimate: Estimate
     options: CovarianceOptions
-    sandwich: Array
+    sandwich: Sandwich
 
     @property
     def names(self) -> list[str]:
@@ -75,16 +78,42 @@ class Fit:
     @cached_property
     def inner_covariance(self) -> Array:
         """The covariance in the solvers' coordinates, where it is well conditioned."""
-        return self.sandwich * self.small_factor(self.width)
+        return self.sandwich.matrix * self.small_factor(self.width)
+
+    def covariance_of(self, gradients: Array) -> Array:
+        """The covariance of some functions; NaN for those whose variance is rounding noise."""
+        inner = gradients @ self.basis
+        out, lost = inner @ self.inner_covariance @ inner.T, self.sandwich.degenerate(inner)
+        out[lost], out[:, lost] = np.nan, np.nan
+        return (out + out.T) / 2
 
     @cached_property
     def covariance(self) -> Array:
-        out = self.basis @ self.inner_covariance @ self.basis.T
-        return (out + out.T) / 2
+        return self.covariance_of(np.eye(len(self.names)))
 
     @property
     def errors(self) -> Array:
         return np.sqrt(np.maximum(self.covariance.diagonal(), 0.0))
+
+    def scale(self, j: int) -> float:
+        """A length for searches along a parameter: its standard error, if it has one."""
+        error = self.errors[j]
+        return error if error > 0 else float(np.sqrt(self.basis[j] ** 2 @ self.sandwich.size)) or 1
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the fit warns of, and its summary repeats."""
+        found = [*self.built.warnings, *self.estimate.warnings, self._missing_errors()]
+        return [message for message in found if message]
+
+    def _missing_errors(self) -> str:
+        """A sentence on the standard errors that are unavailable; empty if all exist."""
+        lost = [
+            name for name, gone in zip(self.names, self.sandwich.degenerate(self.basis)) if gone
+        ]
+        if not lost:
+            return ""
+        return f"No standard error is available for {listing(lost)}. {self.why_degenerate}"
 
     @property
     def cluster_counts(self) -> list[int]:
@@ -95,13 +124,48 @@ class Fit:
         """The number of parameters in the largest equation."""
         return max((view.size for view in self.built.equations.values()), default=len(self.names))
 
+    @property
+    def units(self) -> Units:
+        return self.problem.dependence.units(self.n)
+
+    def why_untestable(self, restrictions: int) -> str:
+        """Why a covariance of this size must be singular; empty if it need not be."""
+        if self.sandwich.perfect:
+            return PERFECT_FIT
+        units = self.units
+        # Scores sum to zero, which costs one unit.
+        if units.size > restrictions:
+            return ""
+        return (
+            f"With {units.size} {units.name}, the covariance of these {restrictions} restrictions "
+            f"is singular. A joint test needs more {units.name} than restrictions."
+        )
+
     def can_test(self, restrictions: int) -> bool:
-        """Whether there are clusters enough. Scores sum to zero, which costs one."""
-        return all(size > restrictions for size in self.cluster_counts)
+        return not self.why_untestable(restrictions)
+
+    def why_singular(self, restrictions: int) -> str:
+        """The reason for a covariance that turned out to be singular."""
+        return self.why_untestable(restrictions) or (
+            f"The covariance of {'this restriction' if restrictions == 1 else 'these restrictions'}"
+            f" is singular. {self.why_degenerate}"
+        )
+
+    @property
+    def why_degenerate(self) -> str:
+        if self.sandwich.perfect:
+            return PERFECT_FIT
+        units = self.units
+        if units.codes is None:
+            return "The model fits exactly the rows that identify it, as a dummy for one row does."
+        return (
+            f"The scores cancel within each of the {units.size:,} {units.name}, as when a dummy "
+            f"or a treatment marks just one of them. More {units.name} must share it."
+        )
 
     def spare(self, columns: int, nested: bool = False) -> int:
         """Rows less ``columns`` and those partialled; ``nested`` frees factors within clusters."""
-        clusters = self.problem.dependence.clusters if nested else ()
+        clusters = self.problem.dependence.nests if nested else ()
         return self.n - columns - self.built.source.partialled_columns(clusters)
 
     def small_factor(self, columns: int) -> float:
@@ -115,11 +179,21 @@ class Fit:
             )
         return self.problem.dependence.small_factor(self.n, spare)
 
+    def score_factor(self, controls: int = 0) -> float:
+        """The small-sample factor of a statistic that imposes its null, or is a criterion.
+
+        Only what is partialled out shrinks its variance: absorbed effects, smooth terms, and
+        ``controls`` more columns. The constant alone is not counted, so this is often one.
+        """
+        if not self.options.corrected:
+            return 1.0
+        return max((self.n - 1) / max(self.spare(controls, nested=True), 1), 1.0)
+
     def denominator(self, columns: int | None = None) -> int | None:
         """The denominator degrees of freedom of t and F; None for normal inference."""
         if not self.options.small:
             return None
-        return self.problem.dependence.degrees_of_freedom(self.spare(columns or self.width))
+        return self.problem.dependence.degrees_of_freedom(self.n, self.spare(columns or self.width))
 
     def hypothesis(self, values: Any) -> dict[int, float]:
         """Check a mapping from parameter names to values."""
@@ -127,10 +201,13 @@ class Fit:
             raise OptionError(
                 f"Give values by name, as in {{{self.names[-1]!r}: 0}}; got {values!r}."
             )
-        return {
+        fixed = {
             position(name, self.names, "parameter"): number(value, f"The value of {name}")
             for name, value in values.items()
         }
+        if len(fixed) < len(values):
+            raise OptionError(f"{listing(values.keys())} name one parameter twice. Keep one.")
+        return fixed
 
     def null(self, fixed: Null) -> str:
         return ", ".join(f"{self.names[j]} = {value:g}" for j, value in fixed.items())
@@ -143,7 +220,10 @@ class Fit:
             if not coordinates.lower[j] <= value <= coordinates.upper[j]:
                 raise OptionError(f"{self.names[j]} = {value:g} is outside its bounds.")
         link = self.inner_covariance @ self.basis[tested].T
-        if cholesky(self.basis[tested] @ link) is not None:
+        if (
+            np.isfinite(self.errors[tested]).all()
+            and cholesky(self.basis[tested] @ link) is not None
+        ):
             theta = theta + link @ solve(
                 self.basis[tested] @ link, np.array(list(fixed.values())) - self.params[tested]
             )

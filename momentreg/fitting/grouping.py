@@ -33,6 +33,8 @@ def cross_section(options: CovarianceOptions, built: Built) -> Dependence:
     for name, codes in zip(options.clusters, dimensions):
         if not codes.any():
             raise DataError(f"The cluster variable {name} has one group; at least two are needed.")
+    if options.kind == "driscoll-kraay" and not timeline(table).span:
+        raise DataError("Driscoll-Kraay errors need at least two periods; the data have one.")
     if built.entities is None:
         return Clustered(dimensions) if dimensions else Independent()
     if options.serial or options.kind == "unadjusted":

@@ -13,24 +13,29 @@ from momentreg.errors import (
     ConvergenceError,
     IdentificationError,
     NotApplicableError,
+    OptionError,
+    labelled,
     warn,
 )
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import OUTSIDE_HULL, Estimate
+from momentreg.estimators.failures import PERFECT_FIT, perfect_at_first_step, strong_rejection
 from momentreg.estimators.methods import make_estimator
 from momentreg.estimators.problem import Pooling, Problem
 from momentreg.fitting.covariance_options import CovarianceOptions
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.grouping import cross_section, timeline
 from momentreg.fitting.guard import explained
-from momentreg.fitting.sandwich import sandwich
+from momentreg.fitting.sandwich import Sandwich, sandwich
 from momentreg.fitting.search_options import SEARCH_OPTIONS, SearchOptions, search_options
 from momentreg.fitting.time_series import windows, with_lags
 from momentreg.models.built import Built
 from momentreg.models.recipe import Recipe
 from momentreg.numerics.arrays import Array
-from momentreg.numerics.linalg import SingularError
+from momentreg.numerics.linalg import SingularCovarianceError, SingularError
 from momentreg.numerics.runtime.threads import one_thread
+
+_WITHOUT_WEIGHTS = "'onestep' gives the coefficients."
 
 
 def build(recipe: Recipe, gaps: Mapping[str, Array]) -> Built:
@@ -52,16 +57,27 @@ def fit_model(
     if "weight_matrix" in own:
         own["weight_matrix"] = _in_order(own["weight_matrix"], built.moment_names)
     name, estimator = make_estimator(recipe.default_method if method is None else method, own)
-    needed, gaps = recipe.for_method(estimator.conditional, others.get("df")), options.gaps()
+    if options.misspecified and estimator.covariance_label:
+        raise OptionError("windmeijer= and misspecified=True each choose the covariance. Give one.")
+    needed, gaps = recipe.for_method(estimator.instruments, others.get("df")), options.gaps()
     if needed is not recipe or any(built.sample.table.chosen(g).any() for g in gaps.values()):
         built = build(needed, gaps)
     return run(built, name, estimator, options, search)
 
 
 def _in_order(matrix: Any, names: list[str]) -> Any:
-    if isinstance(matrix, pd.DataFrame) and set(matrix) == set(matrix.index) == set(names):
-        return matrix.loc[names, names]
-    return matrix
+    if not isinstance(matrix, pd.DataFrame):
+        return matrix
+    rows, columns = (labelled(axis, names, "moment in weight_matrix") for axis in matrix.axes)
+    # A matrix that is labelled on one side only has the same order on the other.
+    if rows is None and not set(matrix.index) & set(names):
+        rows = columns
+    if columns is None and not set(matrix.columns) & set(names):
+        columns = rows
+    values = matrix.to_numpy()
+    values = values if rows is None or len(rows) != len(values) else values[np.argsort(rows)]
+    square = columns is not None and len(columns) == values.shape[1]
+    return values if columns is None or not square else values[:, np.argsort(columns)]
 
 
 def run(
@@ -75,28 +91,40 @@ def run(
     with explained(built):
         problem = search.applied(built, _problem(built, estimator, options))
         estimator = estimator.prepared(problem)
-        _require_enough_units(built, estimator, problem)
         if options.serial and estimator.needs_lags:
             problem = with_lags(built, options, problem, None)
-        estimate = estimator.fit(problem)
+        _require_enough_units(built, estimator, problem)
+        estimate = _estimate(estimator, problem)
         if (options.serial or estimator.reach) and not problem.dependence.serial:
             problem = with_lags(built, options, problem, (estimator, estimate))
+        if (revised := estimator.revised(problem, estimate)) is not None:
+            estimator, estimate = revised, revised.fit(problem)
         if estimate.failure is not None:
-            _report_failure(built, estimator, estimate, search.on_failure)
+            _report_failure(built, estimator, problem, estimate, search.on_failure)
         try:
             covariance = sandwich(estimator, problem, estimate, options.misspecified)
         except SingularError:
             if estimate.failure is None:
                 raise
-            covariance = np.full((problem.moments.k,) * 2, np.nan)
+            unknown = np.full((problem.moments.k,) * 2, np.nan)
+            covariance = Sandwich(unknown, unknown[0])
         fit = Fit(built, method, estimator, problem, estimate, options, covariance)
         if not np.isfinite(fit.inner_covariance).all() and estimate.failure is None:
             raise IdentificationError(
                 "The covariance is not finite at the estimate. Rescale the data, or add bounds=."
             )
-    for message in estimate.warnings:
+    for message in fit.warnings:
         warn(message)
     return fit
+
+
+def _estimate(estimator: Estimator, problem: Problem) -> Estimate:
+    try:
+        return estimator.fit(problem)
+    except SingularCovarianceError:
+        if not estimator.conditional and perfect_at_first_step(problem):
+            raise IdentificationError(f"{PERFECT_FIT} {_WITHOUT_WEIGHTS}") from None
+        raise
 
 
 def _problem(built: Built, estimator: Estimator, options: CovarianceOptions) -> Problem:
@@ -122,6 +150,9 @@ def _problem(built: Built, estimator: Estimator, options: CovarianceOptions) -> 
 
 
 def _require_enough_units(built: Built, estimator: Estimator, problem: Problem) -> None:
+    """A sum of outer products has no more rank than terms; ``Sigma`` times ``Z'Z`` has more."""
+    if problem.homoskedastic and not estimator.on_units:
+        return
     units, q = problem.dependence.units(problem.moments.n), problem.moments.q
     what = units.name if built.entities is None else "entities or clusters"
     if estimator.weights_moments and problem.overidentified and units.size <= q:
@@ -133,16 +164,22 @@ def _require_enough_units(built: Built, estimator: Estimator, problem: Problem) 
 
 
 def _report_failure(
-    built: Built, estimator: Estimator, estimate: Estimate, on_failure: str
+    built: Built, estimator: Estimator, problem: Problem, estimate: Estimate, on_failure: str
 ) -> None:
-    failure = estimate.failure
-    if failure == OUTSIDE_HULL:
-        message = f"{estimator.label} has no solution: {failure}. Try method='m3s' or 'gmm'."
+    failure, label = estimate.failure, estimator.label
+    plain = problem.independent() if estimator.on_units else problem
+    cause = strong_rejection(plain) if estimator.weights_moments else ""
+    if estimator.weights_moments and perfect_at_first_step(problem):
+        message = f"{label} has no solution. {PERFECT_FIT} {_WITHOUT_WEIGHTS}"
+    elif failure == OUTSIDE_HULL:
+        message = f"{label} has no solution: {failure}. Try method='m3s' or 'gmm'. {cause}".strip()
     else:
+        cause = cause or (
+            "If the estimate drifts without limit, the model is weakly identified or badly wrong."
+        )
         message = (
-            f"{estimator.label} did not converge: {failure}. Try other values in start=, "
-            "multistart=20, bounds= on the model, or a larger maxiter=. If the estimate drifts "
-            "without limit, the model is weakly identified or badly wrong."
+            f"{label} did not converge: {failure}. {cause} For the search, try other values in "
+            "start=, multistart=20, bounds= on the model, or a larger maxiter=."
         )
     if on_failure == "raise":
         last = built.source.coordinates.to_user(estimate.theta)

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from momentreg.errors import warn
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import Estimate
+from momentreg.estimators.failures import fits_perfectly
 from momentreg.estimators.influence import centred, with_first_steps
 from momentreg.estimators.problem import Problem
 from momentreg.moments.variance.dependence import Independent
-from momentreg.numerics.arrays import Array
-from momentreg.numerics.linalg import cholesky, solve
+from momentreg.moments.variance.weighting import Homoskedastic
+from momentreg.numerics.arrays import Array, reciprocal
+from momentreg.numerics.linalg import cholesky, sensitivity, solve
+
+# A variance below this share of its terms' sizes is what rounding leaves of zero.
+ROUNDING = 1e-13
 
 
 def influence_rows(
@@ -25,18 +32,64 @@ def influence_rows(
     return centred(problem, rows) if estimator.center else rows
 
 
+@dataclass(frozen=True)
+class Sandwich:
+    """A covariance in the solvers' coordinates, with no small-sample factor.
+
+    ``size`` is what each variance would be if nothing cancelled, against which rounding is
+    judged. ``perfect`` says that some equation or moment has no error at all.
+    """
+
+    matrix: Array
+    size: Array
+    perfect: bool = False
+
+    def degenerate(self, functions: Array) -> Array:
+        """Which of these linear functions have a variance that is rounding noise."""
+        variances = ((functions @ self.matrix) * functions).sum(axis=1)
+        return variances <= ROUNDING * (functions**2 @ self.size)
+
+    def singular(self, functions: Array) -> bool:
+        """Whether that is so for some combination of them."""
+        spanning = np.linalg.qr((functions * np.sqrt(self.size)).T)[0].T * reciprocal(
+            np.sqrt(self.size)
+        )
+        return not np.linalg.eigvalsh(spanning @ self.matrix @ spanning.T)[0] > ROUNDING
+
+
 def sandwich(
     estimator: Estimator, problem: Problem, estimate: Estimate, misspecified: bool
-) -> Array:
-    """``sum_ij K_ij psi_i psi_j'`` in the solvers' coordinates, with no small-sample factor."""
+) -> Sandwich:
+    """``sum_ij K_ij psi_i psi_j'``, or the method's unadjusted covariance."""
+    theta, dependence = estimate.theta, problem.dependence
     if problem.homoskedastic:
         out = estimator.unadjusted(problem, estimate)
+        size = out.diagonal()
     else:
         rows = influence_rows(estimator, problem, estimate, misspecified)
-        out = problem.dependence.outer(rows, problem.mass)
-        if not problem.dependence.definite and cholesky(out) is None:
+        out = dependence.outer(rows, problem.mass)
+        size = out.diagonal()
+        if not dependence.independent:
+            size = np.maximum(size, np.einsum("ij,ij->j", rows, rows))
+        if not dependence.definite and cholesky(out) is None:
             out = _without_negative_part(out, Independent().outer(rows, problem.mass))
-    return (out + out.T) / 2
+    # The checks below cost a pass over the rows, so they wait for a variance that is tiny.
+    magnitude = np.abs(theta).max()
+    perfect = size.min() <= (1e-9 * magnitude) ** 2 and fits_perfectly(problem, theta)
+    if perfect:
+        size = np.maximum(size, (1e-5 * magnitude) ** 2)
+    elif size.min() <= 1e-20 * size.max():
+        size = np.maximum(size, _pooled_variances(problem, theta))
+    return Sandwich((out + out.T) / 2, size, perfect)
+
+
+def _pooled_variances(problem: Problem, theta: Array) -> Array | float:
+    """The variances of 2SLS if every row had the mean squared residual of its equation."""
+    if problem.moments.factors() is None or problem.source.conditioning is not None:
+        return 0.0
+    response = sensitivity(problem.first_weighting().root(theta), problem.sums(theta)[1])
+    variance = Homoskedastic(problem.moments, problem.mass).matrix(theta)
+    return ((response @ variance) * response).sum(axis=1)
 
 
 def _without_negative_part(covariance: Array, reference: Array) -> Array:

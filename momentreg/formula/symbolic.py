@@ -24,16 +24,18 @@ _ARITHMETIC = {
 
 @dataclass(frozen=True)
 class Compiled:
-    """Functions of (a0, ..., d0, ...). ``hessian`` gives the entries at ``pairs`` only."""
+    """Functions of (a0, ..., d0, ...). ``hessian`` gives the entries at ``pairs`` only.
+
+    A zero Hessian does not make it ``linear``: that needs a gradient free of the arguments.
+    It is ``kinked`` if it takes the absolute value of something that mixes arguments and data.
+    """
 
     value: Callable[..., Any]
     gradient: Callable[..., Any]
     hessian: Callable[..., Any]
     pairs: tuple[tuple[int, int], ...]
-
-    @property
-    def linear(self) -> bool:
-        return not self.pairs
+    linear: bool
+    kinked: bool
 
 
 @cache
@@ -130,4 +132,9 @@ def compile_expression(source: str, arguments: int, data: int) -> Compiled:
         raise FormulaError(
             "The equation nests past the limit of what can be differentiated."
         ) from None
-    return Compiled(made[0], made[1], made[2], tuple(second))
+    linear = not any(entry.has(*unknowns) for entry in first)
+    kinked = any(
+        piece.has(*unknowns) and not piece.free_symbols <= set(unknowns)
+        for piece in value.atoms(_functions()["magnitude"])
+    )
+    return Compiled(made[0], made[1], made[2], tuple(second), linear, kinked)

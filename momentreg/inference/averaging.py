@@ -13,7 +13,8 @@ from momentreg.estimators.estimate import Estimate
 from momentreg.estimators.problem import Problem
 from momentreg.fitting.fit import Fit
 from momentreg.inference.resampling import resamplers
-from momentreg.inference.resampling.bootstrap import block_resampler, refit, report_failures
+from momentreg.inference.resampling.bootstrap import refit, report_failures
+from momentreg.inference.resampling.units import blocks_or_entities, independent_units
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import critical_chi2
 from momentreg.numerics.runtime.replicates import entropy, replicate
@@ -70,11 +71,11 @@ def joint_from_bootstrap(
     truncate: bool,
 ) -> Array:
     """Both fits on the same resamples; ``truncate`` clips the deviations as Shao does."""
-    dependence = fits[0].problem.dependence
-    if dependence.serial:
-        resampler: resamplers.MassResampler = block_resampler(fits[0])
+    if fits[0].problem.dependence.serial:
+        resampler: resamplers.MassResampler = blocks_or_entities(fits[0], None)[0]
     else:
-        units = dependence.resampled(fits[0].n)
+        # The coarser units keep the absorbed levels of both fits whole.
+        units = min(map(independent_units, fits), key=lambda found: found.size)
         resampler = resamplers.Counts(units.size, units.codes)
     members = tuple(
         (f.estimator, f.problem, f.estimate, f.basis[own]) for f, own in zip(fits, positions)

@@ -7,40 +7,42 @@ from typing import Any
 import numpy as np
 
 from momentreg.errors import NotApplicableError, OptionError, choice, listing, number, position
-from momentreg.estimators.estimate import Profile
+from momentreg.estimators.estimate import Null, Profile
 from momentreg.fitting.fit import Fit
+from momentreg.inference.hypotheses.ratio import ratio_test
 from momentreg.inference.hypotheses.score import score_profile
-from momentreg.inference.instruments.weak_iv import LinearTests, general_profile, uses_reduced_form
-from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest, singular_reason
-from momentreg.inference.profiles import ASSUMES_MOMENTS, profile_test
+from momentreg.inference.instruments.weak_iv import (
+    LinearTests,
+    weak_iv,
+)
+from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest
+from momentreg.inference.profiles import profile_notes, profile_test
 from momentreg.numerics.distributions import critical_chi2
 from momentreg.numerics.inversion import sublevel_set
 from momentreg.numerics.linalg import SingularError
 
 # Distances from the estimate, in standard errors, for tests that need a fit at each point.
 _STEPS = np.concatenate([[0.0, 0.7, 1.4], 2 * 1.25 ** np.arange(15), [65, 100, 200, 500, 2e3, 1e4]])
+_OPTIONS = {"lr": (), "score": ("suspect", "local", "sigma")}
 
 
 def inverted(fit: Fit, j: int, kind: str, options: dict[str, Any]) -> Profile | LinearTests:
     """The test of one parameter that ``kind`` names."""
     kind = choice(kind, ("lr", "score", "ar", "k", "clr"), "kind of test")
-    allowed = ("suspect", "local", "sigma") if kind == "score" else ()
-    if unknown := [name for name in options if name not in allowed]:
+    if unknown := [name for name in options if name not in _OPTIONS.get(kind, ("form",))]:
         raise OptionError(
-            f"kind={kind!r} has no option {listing(unknown)}. Only 'score' takes suspect, local "
-            "and sigma."
+            f"kind={kind!r} has no option {listing(unknown)}. 'score' takes suspect, local and "
+            "sigma; 'ar', 'k' and 'clr' take form."
         )
     if kind == "lr":
-        return fit.estimator.ratio(fit)
+        return ratio_test(fit, [j])
     if kind == "score":
         return score_profile(fit, **options)
-    return LinearTests(fit, [j], kind) if uses_reduced_form(fit) else general_profile(fit, kind)
+    return weak_iv(fit, [j], kind, **options)
 
 
-def evaluate_at(fit: Fit, test: Profile | LinearTests, j: int, value: float) -> HypothesisTest:
-    if isinstance(test, LinearTests):
-        return test.test({j: value})
-    return profile_test(fit, test, {j: value})
+def evaluate_at(fit: Fit, test: Profile | LinearTests, fixed: Null) -> HypothesisTest:
+    return test.test(fixed) if isinstance(test, LinearTests) else profile_test(fit, test, fixed)
 
 
 def conf_set(
@@ -48,22 +50,21 @@ def conf_set(
 ) -> ConfidenceSet:
     j, alpha = position(name, fit.names, "parameter"), number(alpha, "alpha", 0, 1)
     test = inverted(fit, j, kind, options)
-    notes = [ASSUMES_MOMENTS] if fit.options.misspecified else []
-    intervals = (
-        _linear_set(fit, test, j, alpha)
-        if isinstance(test, LinearTests)
-        else _profile_set(fit, test, j, alpha, notes)
-    )
+    if fit.sandwich.perfect:
+        raise NotApplicableError(f"No confidence set is available. {fit.why_degenerate}")
+    if isinstance(test, LinearTests):
+        notes, intervals = [test.note], _linear_set(fit, test, j, alpha)
+    else:
+        notes = profile_notes(fit, test)
+        intervals = _profile_set(fit, test, j, alpha, notes)
     return ConfidenceSet(fit.names[j], test.name, alpha, intervals, " ".join(notes))
 
 
 def _linear_set(fit: Fit, test: LinearTests, j: int, alpha: float) -> list[tuple[float, float]]:
     centre, unit = fit.params[j], test.unit(j)
     if not test.available or np.isnan(test.statistic({j: centre})[0]):
-        raise NotApplicableError(
-            f"The {test.name} is unavailable. {singular_reason(test.size, fit.cluster_counts)}"
-        )
-    scale, exact = min(fit.errors[j], unit) or unit, test.breakpoints(j, alpha)
+        raise NotApplicableError(f"The {test.name} is unavailable. {fit.why_singular(test.needed)}")
+    scale, exact = min(fit.scale(j), unit), test.breakpoints(j, alpha)
     if exact is None:
         # The statistics are smooth in the angle of the residual's direction, out to infinity.
         size = 40 if test.free else 160
@@ -89,7 +90,7 @@ def _profile_set(
     fit: Fit, test: Profile, j: int, alpha: float, notes: list[str]
 ) -> list[tuple[float, float]]:
     coordinates, centre = fit.built.source.coordinates, fit.params[j]
-    critical, scale = critical_chi2(alpha, 1 + test.extra_df), fit.errors[j] or 1.0
+    critical, scale = critical_chi2(alpha, 1 + test.extra_df) * fit.score_factor(), fit.scale(j)
     doubtful: list[float] = []
 
     def margin(value: float) -> float:

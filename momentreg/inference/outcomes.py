@@ -66,18 +66,8 @@ def chi2_test(
     )
 
 
-def singular_reason(df: int, clusters: list[int]) -> str:
-    if clusters:
-        return (
-            f"With {min(clusters)} clusters, the covariance of these {df} restrictions is "
-            "singular. A joint test needs more clusters than restrictions."
-        )
-    return f"The covariance of these {df} restrictions is singular."
-
-
-def unavailable(name: str, null: str, df: int, clusters: list[int]) -> HypothesisTest:
+def unavailable(name: str, null: str, df: int, reason: str) -> HypothesisTest:
     """A test whose covariance is singular, with a warning."""
-    reason = singular_reason(df, clusters)
     warn(f"{name} is unavailable. {reason}")
     return chi2_test(name, null, math.nan, df, note=reason)
 

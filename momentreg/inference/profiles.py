@@ -6,16 +6,34 @@ import numpy as np
 
 from momentreg.estimators.estimate import OUTSIDE_HULL, Null, Profile, converged
 from momentreg.fitting.fit import Fit
-from momentreg.inference.outcomes import HypothesisTest, chi2_test
+from momentreg.inference.outcomes import HypothesisTest, chi2_test, unavailable
 
 ASSUMES_MOMENTS = (
     "This test assumes that the moments hold; wald_test() does not with misspecified=True."
 )
 
 
+def borrowed_note(fit: Fit, test: str) -> str:
+    """A sentence if the "ratio", "score" or "subset" statistic is another estimator's."""
+    lender = fit.estimator.lender(fit, test)
+    if lender is None:
+        return ""
+    return (
+        f"This test uses the criterion of {lender}, not that of {fit.estimator.label}, so it is "
+        "centred on that estimator's estimate."
+    )
+
+
+def profile_notes(fit: Fit, profile: Profile) -> list[str]:
+    notes = [profile.note, ASSUMES_MOMENTS if fit.options.misspecified else ""]
+    return [note for note in notes if note]
+
+
 def profile_test(fit: Fit, profile: Profile, fixed: Null) -> HypothesisTest:
-    found = profile.evaluate(fixed)
-    notes = [ASSUMES_MOMENTS] if fit.options.misspecified else []
+    df = len(fixed) + profile.extra_df
+    if fit.sandwich.perfect:
+        return unavailable(profile.name, fit.null(fixed), df, fit.why_singular(df))
+    found, notes = profile.evaluate(fixed), profile_notes(fit, profile)
     if found.failure == OUTSIDE_HULL:
         notes.append("Under the null, zero is outside the convex hull of the moments.")
     elif not np.isinf(found.value):
@@ -25,5 +43,5 @@ def profile_test(fit: Fit, profile: Profile, fixed: Null) -> HypothesisTest:
             "The null fits better than the estimate, which is only a local optimum. Refit "
             "with multistart=."
         )
-    df = len(fixed) + profile.extra_df
-    return chi2_test(profile.name, fit.null(fixed), found.value, df, note=" ".join(notes))
+    statistic = found.value / fit.score_factor()
+    return chi2_test(profile.name, fit.null(fixed), statistic, df, note=" ".join(notes))

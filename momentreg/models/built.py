@@ -42,7 +42,7 @@ class EquationView(ABC):
 
 @dataclass(frozen=True)
 class Built:
-    """``entities`` is set where the entity is the observation."""
+    """``entities`` is set where the entity is the observation. Each fit gives the ``warnings``."""
 
     source: Source
     sample: Sample
@@ -53,6 +53,7 @@ class Built:
     entities: Array | None = None
     description: tuple[tuple[str, str], ...] = ()
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def views(self, what: str) -> dict[str, EquationView]:
         if not self.equations:

@@ -9,7 +9,14 @@ from typing import Any
 from momentreg.data.dtypes import looks_like_identifier
 from momentreg.data.sample import select
 from momentreg.data.table import Table
-from momentreg.errors import FormulaError, NotApplicableError, count, listing, warn
+from momentreg.errors import (
+    FormulaError,
+    IdentificationError,
+    NotApplicableError,
+    count,
+    listing,
+    warn,
+)
 from momentreg.formula.equations import (
     EquationSpec,
     LinearSpec,
@@ -24,6 +31,10 @@ from momentreg.models.built import Built
 from momentreg.models.equations import conditioning
 from momentreg.models.equations.linear import build_linear
 from momentreg.models.equations.nonlinear import build_nonlinear
+from momentreg.models.equations.simultaneity import (
+    uninstrumented_responses,
+    with_pooled_instruments,
+)
 from momentreg.models.equations.systems import join
 from momentreg.models.recipe import Recipe
 from momentreg.models.shared import preparation
@@ -36,6 +47,7 @@ class FormulaRecipe(Recipe):
     """A parsed specification and its data.
 
     With ``sieve``, splines of the given variables are the instruments, with ``df`` columns each.
+    With ``pooled``, the instruments were gathered from the regressors of all equations.
     """
 
     table: Table
@@ -47,6 +59,11 @@ class FormulaRecipe(Recipe):
     missing: str
     sieve: bool = False
     df: int | None = None
+    pooled: bool = False
+
+    @property
+    def linear(self) -> dict[str, LinearSpec]:
+        return {n: spec for n, spec in self.equations.items() if isinstance(spec, LinearSpec)}
 
     @property
     def default_method(self) -> str:
@@ -56,13 +73,31 @@ class FormulaRecipe(Recipe):
         own = [item for spec in self.equations.values() for item in spec.expressions()]
         return [*own, *(factor for term in self.given or () for factor in term)]
 
-    def for_method(self, conditional: bool, df: Any) -> Recipe:
-        if self.given is None or conditional:
-            return super().for_method(conditional, df)
-        return replace(self, sieve=True, df=None if df is None else count(df, "df", 3))
+    def for_method(self, instruments: str, df: Any) -> Recipe:
+        if self.given is not None and instruments in ("own", "exogenous"):
+            return replace(self, sieve=True, df=None if df is None else count(df, "df", 3))
+        unnamed = [spec for spec in self.linear.values() if spec.instruments is None]
+        can_pool = self.given is None and len(unnamed) == len(self.equations) and df is None
+        if not can_pool or instruments not in ("exogenous", "regressors"):
+            return super().for_method(instruments, df)
+        if len(unnamed) == 1:
+            return self
+        equations = with_pooled_instruments(self.linear, instruments == "regressors")
+        return replace(self, equations=equations, pooled=True)
 
     def build(self, gaps: Mapping[str, Array]) -> Built:
-        linear = [spec for spec in self.equations.values() if isinstance(spec, LinearSpec)]
+        try:
+            return self._build(gaps)
+        except IdentificationError as error:
+            if not self.pooled:
+                raise
+            raise IdentificationError(
+                f"{error} With no instruments named, '3sls' treats every response as endogenous. "
+                "If the system is recursive, use 'sur' or '2sls'."
+            ) from None
+
+    def _build(self, gaps: Mapping[str, Array]) -> Built:
+        linear = self.linear.values()
         absorb = union((), tuple(term for spec in linear for term in spec.absorb))
         every_gap = {**self.table.gaps(self.expressions()), **gaps}
         sample = select(self.table, every_gap, self.weights, self.missing, absorb)
@@ -81,7 +116,9 @@ class FormulaRecipe(Recipe):
         for name, spec in self.equations.items():
             prefix = prefix_of(name)
             if isinstance(spec, LinearSpec):
-                built[name] = build_linear(spec, prefix, context, basis, points is not None)
+                built[name] = build_linear(
+                    spec, prefix, context, basis, points is not None, self.pooled
+                )
             else:
                 built[name] = build_nonlinear(spec, prefix, context, basis, self.params)
             if self.given is not None:
@@ -97,6 +134,7 @@ class FormulaRecipe(Recipe):
             context.expectations,
             description=tuple(context.description),
             notes=tuple(context.notes),
+            warnings=() if self.given else tuple(uninstrumented_responses(self.linear)),
         )
 
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from momentreg.data.table import Table
-from momentreg.errors import OptionError
+from momentreg.errors import NotApplicableError, OptionError
 from momentreg.models.built import Built
 from momentreg.numerics.arrays import Array
 
@@ -25,8 +25,15 @@ class Recipe(ABC):
     def build(self, gaps: Mapping[str, Array]) -> Built:
         """``gaps`` marks, by name, more rows to drop: those that lack a cluster, for instance."""
 
-    def for_method(self, conditional: bool, df: Any) -> Recipe:
-        """The recipe of the moments that a method needs; this one, if it already gives them."""
+    def for_method(self, instruments: str, df: Any) -> Recipe:
+        """The recipe of the moments that a method needs; this one, if it already gives them.
+
+        ``instruments`` is the method's attribute of that name.
+        """
+        if instruments == "regressors":
+            raise NotApplicableError(
+                "'sur' is for linear equations without instruments or given=. Use '3sls' or 'gmm'."
+            )
         if df is not None:
             raise OptionError(
                 "df sizes the spline instruments of an unconditional method on a model with given=."

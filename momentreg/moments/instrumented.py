@@ -31,6 +31,7 @@ class Equation(ABC):
     """A residual, already multiplied by the root of the sampling weights."""
 
     linear: bool
+    kinked = False
 
     @abstractmethod
     def at(self, theta: Array, block: slice) -> Residual: ...

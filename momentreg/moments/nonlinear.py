@@ -29,7 +29,7 @@ class NonlinearEquation(Equation):
     root_weight: Array | None = None
 
     def __post_init__(self) -> None:
-        self.linear = self.compiled().linear
+        self.linear, self.kinked = self.compiled().linear, self.compiled().kinked
 
     def compiled(self) -> Any:
         # Looked up each time, so that only text is pickled.

@@ -26,7 +26,8 @@ class Source:
     """Moments in internal coordinates.
 
     The user's moments are ``moment_basis @ g``. ``first_root`` is the root of the default
-    first-step weight matrix, for models without instruments.
+    first-step weight matrix, for models without instruments. ``kinked`` moments have jumps in
+    their derivatives.
     """
 
     moments: Moments
@@ -38,6 +39,7 @@ class Source:
     first_root: Array | None = None
     conditioning: Conditioning | None = None
     weighted: bool = False
+    kinked: bool = False
 
     def partialled_columns(self, clusters: Sequence[Array] = ()) -> int:
         """Degrees of freedom taken by absorbed effects and smooth terms, in one equation."""

@@ -18,7 +18,7 @@ LONGEST_FACTOR = 800
 _FACTOR_BYTES, _ALWAYS_TRIED = 450e6, 400
 EXACT_LIMIT = 200_000
 ORTHANT_LIMIT = 20_000
-_BLOCK_CELLS = 2**19
+BLOCK_CELLS = 2**19
 _PANEL, _CANDIDATES = 48, 400
 
 
@@ -33,7 +33,7 @@ def gaussian(left: Array, right: Array) -> Array:
 def _blockwise(rows_of: Callable[[slice], Array], n: int, values: Array) -> Array:
     """Multiply by a square matrix that is produced a few rows at a time."""
     out = np.empty((n, *values.shape[1:]))
-    blocks = row_blocks(n, max(16, _BLOCK_CELLS // n))
+    blocks = row_blocks(n, max(16, BLOCK_CELLS // n))
     with progress(len(blocks), "kernel") as advance:
         for block in blocks:
             out[block] = rows_of(block) @ values
@@ -44,18 +44,19 @@ def _blockwise(rows_of: Callable[[slice], Array], n: int, values: Array) -> Arra
 class GaussianKernel:
     """The matrix ``exp(-|z_i - z_j|^2)``, with tied rows merged.
 
-    It is stored when small, replaced by a pivoted Cholesky factor when that is short, and
-    otherwise recomputed in row blocks for each product.
+    It is stored when small (unless ``store`` is off), replaced by a pivoted Cholesky factor when
+    that is short, and otherwise recomputed in row blocks for each product.
     """
 
-    def __init__(self, points: Array) -> None:
+    def __init__(self, points: Array, store: bool = True) -> None:
         self.points, codes = np.unique(points - points.mean(axis=0), axis=0, return_inverse=True)
         self.codes = codes.ravel()
         self.dense: Array | None = None
         self.panels: list[Array] | None = None
         size = len(self.points)
+        self.stored = store and size <= DENSE_ROWS
         if size <= DENSE_ROWS:
-            self.dense = gaussian(self.points, self.points)
+            self.dense = gaussian(self.points, self.points) if store else None
             return
         self.panels = self._factor()
         if self.panels is None and size > EXACT_LIMIT:
@@ -71,7 +72,7 @@ class GaussianKernel:
 
     def __setstate__(self, state: dict[str, object]) -> None:
         self.__dict__.update(state)
-        if len(self.points) <= DENSE_ROWS:
+        if self.stored:
             self.dense = gaussian(self.points, self.points)
 
     def _factor(self) -> list[Array] | None:

@@ -83,6 +83,17 @@ class Absorber:
             "Absorb fewer factors, or keep the largest connected group of rows."
         )
 
+    def identifies(self, codes: Sequence[Array]) -> Array:
+        """For new combinations of levels, whether the sample determines the sum of the effects.
+
+        It does if arbitrary effects are recovered, in that sum, from their own fitted values.
+        """
+        rng = np.random.default_rng(0)
+        true = [rng.standard_normal((size, 2)) for size in self.sizes]
+        found = self.effects(np.sum([t[own] for t, own in zip(true, self.factors)], axis=0))
+        gap = np.sum([(t - f)[new] for t, f, new in zip(true, found, codes)], axis=0)
+        return np.abs(gap).max(axis=1) < 1e-5
+
     def remove(self, values: Array) -> None:
         """Subtract the fitted effects in place."""
         for effect, codes in zip(self.effects(values), self.factors):

@@ -33,6 +33,8 @@ def covariance_label(fit: Fit) -> str:
         for name, size in zip(options.clusters or ["entity"], fit.cluster_counts)
     ]
     parts = [_with_details(_covariance_name(fit), details)]
+    if fit.estimator.covariance_label:
+        parts.append(fit.estimator.covariance_label)
     if options.misspecified:
         parts.append("misspecification-robust")
     if options.small:

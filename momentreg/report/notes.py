@@ -13,7 +13,7 @@ from momentreg.fitting.guard import explained
 
 T = TypeVar("T")
 # In standard errors.
-FAR = 20
+FAR = 10
 
 
 def optional(fit: Fit, diagnostic: Callable[[Fit], T]) -> T | None:
@@ -61,6 +61,12 @@ def covariance_notes(fit: Fit) -> list[str]:
     problem, notes = fit.problem, []
     if fit.options.misspecified and problem.overidentified:
         notes += fit.estimator.robust_limits(problem)
+    exact = fit.estimator.zeroes_moments and not problem.overidentified
+    if fit.options.misspecified and problem.source.kinked and not exact:
+        notes.append(
+            "These standard errors leave out the curvature at the kink of abs(), which matters "
+            "if the moments do not hold. The percentile intervals of bootstrap() include it."
+        )
     if problem.homoskedastic and problem.source.weighted:
         notes.append(
             "Unadjusted errors treat the weights as inverse variances. For sampling weights use "

@@ -29,7 +29,7 @@ def record_of(fit: Fit) -> Record:
     built, estimate = fit.built, fit.estimate
     first_stage, overidentification = optional(fit, strength), optional(fit, j_test)
     explained = optional(fit, rsquared) if len(built.equations) == 1 else None
-    notes = [*search_notes(fit), *built.notes, *estimate.warnings, *estimate.notes]
+    notes = [*search_notes(fit), *built.notes, *fit.warnings, *estimate.notes]
     facts = [
         ("Dep. variable", listing(view.label for view in built.equations.values() if view.label)),
         ("Estimator", estimator_label(fit)),

@@ -50,6 +50,7 @@ class BootstrapResults:
         self.tvalues = (params / draws.errors).rename("tvalues")
         beyond = (np.abs(draws.ratios) >= np.abs(self.tvalues.to_numpy())).sum(axis=0)
         self.pvalues = pd.Series((1 + beyond) / (1 + len(self.draws)), params.index, name="pvalues")
+        self.pvalues = self.pvalues.where(self.tvalues.notna())
 
     def conf_int(self, alpha: float = 0.05, kind: str = "t") -> pd.DataFrame:
         """Confidence intervals.

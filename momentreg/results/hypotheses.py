@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from momentreg.errors import ConvergenceError, NotApplicableError, choice, number
+from momentreg.errors import ConvergenceError, NotApplicableError, listing, number, warn
 from momentreg.inference.confidence_sets import conf_set, evaluate_at, inverted
+from momentreg.inference.hypotheses.ratio import ratio_test
 from momentreg.inference.hypotheses.score import score_profile
 from momentreg.inference.hypotheses.wald import Functions, read_functions, wald_test
-from momentreg.inference.instruments.weak_iv import NAMES, weak_iv_test
+from momentreg.inference.instruments.weak_iv import weak_iv
 from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest
 from momentreg.inference.profiles import profile_test
 from momentreg.numerics.arrays import Array
@@ -84,7 +85,11 @@ class Hypotheses(Members):
             of values, a matrix R, or a pair (R, r).
         """
         functions = read_functions(self._fit, hypothesis)
-        return Contrast(functions, functions.covariance(self._fit), self._fit.denominator())
+        covariance = self._fit.covariance_of(functions.gradients)
+        lost = [label for label, v in zip(functions.labels, covariance.diagonal()) if np.isnan(v)]
+        if lost:
+            warn(f"No standard error is available for {listing(lost)}. {self._fit.why_degenerate}")
+        return Contrast(functions, covariance, self._fit.denominator())
 
     def delta(self, expression: str | Sequence[str]) -> Contrast:
         """A function of the parameters, as ``"-exper / (2 * expersq)"``, by the delta method."""
@@ -99,11 +104,11 @@ class Hypotheses(Members):
     def lr_test(self, values: Mapping[str, float]) -> HypothesisTest:
         """Test values of some parameters by the rise in the criterion, profiling out the rest.
 
-        The likelihood methods and CUE use their own criterion where it is chi-squared. Other fits
-        use efficient GMM's, with one weight matrix for both minima.
+        The likelihood methods, CUE, efficient GMM and LIML use their own criterion where it is
+        valid. Otherwise another stands in, and the result's ``note`` names it.
         """
         fixed = self._fit.hypothesis(values)
-        return profile_test(self._fit, self._fit.estimator.ratio(self._fit), fixed)
+        return evaluate_at(self._fit, ratio_test(self._fit, fixed), fixed)
 
     @computed
     def score_test(
@@ -131,7 +136,9 @@ class Hypotheses(Members):
         return profile_test(self._fit, score_profile(self._fit, suspect, local, sigma), fixed)
 
     @computed
-    def weak_iv_test(self, values: Mapping[str, float], kind: str = "ar") -> HypothesisTest:
+    def weak_iv_test(
+        self, values: Mapping[str, float], kind: str = "ar", *, form: str = "score"
+    ) -> HypothesisTest:
         """A test that keeps its size with weak instruments, under the fit's covariance type.
 
         Parameters
@@ -140,12 +147,12 @@ class Hypotheses(Members):
             The null values.
         kind : {"ar", "k", "clr"}
             Anderson-Rubin, Kleibergen's K, or the conditional likelihood ratio.
+        form : {"score", "wald"}
+            Whether a robust variance imposes the null. The Wald form is Stata's, and an F with
+            ``small=True``; it rejects too often with few clusters. Unadjusted tests have one form.
         """
-        return weak_iv_test(
-            self._fit,
-            self._fit.hypothesis(values),
-            choice(kind, NAMES, "kind of weak_iv_test"),
-        )
+        fixed = self._fit.hypothesis(values)
+        return evaluate_at(self._fit, weak_iv(self._fit, fixed, kind, form), fixed)
 
     @computed
     def conf_set(
@@ -162,7 +169,8 @@ class Hypotheses(Members):
         alpha : float
             Its level.
         **options
-            For ``"score"``: ``suspect``, ``local`` and ``sigma``.
+            For ``"score"``: ``suspect``, ``local`` and ``sigma``. For ``"ar"``, ``"k"`` and
+            ``"clr"``: ``form``.
         """
         return conf_set(self._fit, name, kind, alpha, options)
 
@@ -186,7 +194,7 @@ class Hypotheses(Members):
         """Draw a test's p-value against the null value, over ``conf_set``. Returns the axes."""
         fit, region = self._fit, self.conf_set(name, kind, alpha, **options)
         j = fit.names.index(region.parameter)
-        centre, error = fit.params[j], fit.errors[j]
+        centre, error = fit.params[j], fit.scale(j)
         ends = [end for piece in region.intervals for end in piece if np.isfinite(end)]
         low, high = min([centre - 2 * error, *ends]), max([centre + 2 * error, *ends])
         pieces = [np.linspace(a, b, 25) for a, b in region.intervals if np.isfinite(b - a)]
@@ -201,7 +209,7 @@ class Hypotheses(Members):
         )
         for i, value in enumerate(values):
             try:
-                pvalues[i] = evaluate_at(fit, test, j, value).pvalue
+                pvalues[i] = evaluate_at(fit, test, {j: value}).pvalue
             except ConvergenceError:
                 continue  # The curve shows a gap there.
         return plots.profile(values, pvalues, region, centre, ax)

@@ -120,10 +120,8 @@ class Diagnostics(Members):
         """Diagnostics of instrument strength."""
         found = strength(self._fit)
         if any(np.isnan(row[2]) for row in found.rows.values()):
-            warn(
-                "The first-stage F is unavailable: it needs more clusters than excluded "
-                "instruments."
-            )
+            reason = found.kleibergen_paap.note or "It needs more clusters than instruments."
+            warn(f"The first-stage F is unavailable. {reason}")
         return FirstStage(found, covariance_label(self._fit))
 
     @computed

@@ -83,10 +83,16 @@ class Predictions(Members):
         Returns
         -------
         pandas.DataFrame
-            The arguments, then ``estimate``, ``std_error``, ``lower`` and ``upper``.
+            The arguments, then ``estimate``, ``std_error``, ``lower`` and ``upper``. If GCV chose
+            the size, the last three come from a larger basis, whose bias is negligible.
         """
-        arguments, points, values, errors = smooth_term(self._fit, name, at)
-        band = tidy(range(len(values)), values, errors, alpha, self._fit.denominator())
+        arguments, points, values, centres, errors = smooth_term(self._fit, name, at)
+        band = tidy(range(len(values)), centres, errors, alpha, self._fit.denominator())
+        band = band.assign(
+            estimate=values,
+            lower=band.lower.clip(upper=values),
+            upper=band.upper.clip(lower=values),
+        )
         band = band[["estimate", "std_error", "lower", "upper"]].reset_index(drop=True)
         return pd.concat([pd.DataFrame(points, columns=arguments), band], axis=1)
 

@@ -52,8 +52,9 @@ def test_each_path_of_the_kernel(path, monkeypatch):
         path == "factor",
     )
     x, w = np.column_stack([np.ones(1500), data.x, data.e]), data.wt.to_numpy()
+    apart = np.not_equal.outer(*[data.group.to_numpy()] * 2)
     beta, rows = instrumented(
-        kernel(data[["x", "z1"]].to_numpy()) * np.outer(w, w) @ x, x, data.y.to_numpy()
+        kernel(data[["x", "z1"]].to_numpy()) * apart * np.outer(w, w) @ x, x, data.y.to_numpy()
     )
     sums = pd.DataFrame(rows).groupby(data.group).sum()
     assert_allclose(result.params, beta, rtol=1e-6)

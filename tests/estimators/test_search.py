@@ -1,13 +1,14 @@
 """Convergence, bounds and several starts."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import momentreg as mr
-from tests.samples import ABC, GENERAL, IV, Z, curved_moments, fit, iv_data
+from tests.samples import ABC, GENERAL, IV, Z, curved_moments, dataset, fit, iv_data
 
 DATA = iv_data(300, invalid=0.1)
 CURVE = "pos ~ exp(a + b * x + c * e)"
@@ -102,3 +103,67 @@ def test_a_start_outside_the_hull_finds_its_way_in(method):
 def test_a_minimum_that_is_no_root_is_not_a_solution(method):
     with pytest.raises(mr.ConvergenceError, match="no root"):
         mr.Model("~ a^2 + wt", DATA, params={"a": 1}).fit(method)
+
+
+def griliches():
+    formula = "lw ~ school + expr + tenure + rns + smsa + C(year) + [iq ~ med + kww + age + mrt]"
+    return mr.Model(formula, dataset("Griliches", "Ecdat"))
+
+
+def test_a_failed_search_from_gmm_goes_on_from_start():
+    with pytest.raises(mr.ConvergenceError, match=r"likely cause.*J = 74\.2"):
+        griliches().fit("el")
+    found = griliches().fit("el", multistart=100).params
+    assert_allclose(griliches().fit("el", start=found).params, found, rtol=1e-5)
+
+
+def test_one_parameter_far_from_gmm_is_noted():
+    assert "from the GMM estimate" in " ".join(str(griliches().fit("cue")).split())
+
+
+@pytest.mark.parametrize("method", ["2sls", "liml", "gmm", "iterated", "cue", "el", "etel", "m3s"])
+@pytest.mark.parametrize("instruments", ["z1", "z1 + z2"])
+def test_a_perfect_fit_says_so(method, instruments):
+    """Whether a weight matrix of rounding errors can be inverted is up to the processor."""
+    model = mr.Model(f"y ~ x + [e ~ {instruments}]", DATA.eval("y = 1 + 2 * x - e"))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            result = model.fit(method)
+        except mr.MomentRegError as error:
+            assert "perfectly" in str(error) or "fit the response exactly" in str(error)
+            return
+    assert "perfectly" in str(caught[0].message) and result.bse.isna().all()
+    assert_allclose(result.params, [1, 2, -1])
+
+
+@pytest.mark.parametrize("method", ["gmm", "el"])
+def test_an_exactly_identified_function_takes_few_calls(method):
+    """Inverse probability weighting, from zeros."""
+    d, calls = dataset("lalonde", "MatchIt"), []
+    x = np.c_[np.ones(len(d)), d[["age", "educ", "married", "nodegree"]], d[["re74", "re75"]] / 1e3]
+    a, y = d.treat.to_numpy(), d.re78.to_numpy()
+
+    def moments(theta, _):
+        calls.append(1)
+        p = 1 / (1 + np.exp(-x @ theta[2:]))
+        treated, control = a * (y - theta[0] - theta[1]) / p, (1 - a) * (y - theta[0]) / (1 - p)
+        return np.c_[treated, control, x * (a - p)[:, None]]
+
+    start = dict.fromkeys(["control", "effect", *"abcdefg"], 0.0)
+    result = mr.Model.from_function(moments, d[["treat"]], start).fit(method)
+    assert result.params["effect"] == pytest.approx(3068.650, abs=1e-2) and len(calls) < 1500
+
+
+def test_a_root_at_infinity_is_no_solution():
+    data = DATA.assign(d=DATA.x > 1, b=(DATA.x > 1) | (DATA.z1 > 0))
+    with pytest.raises(mr.MomentRegError):
+        mr.Model("b ~ logistic(index(d + z2))", data, instruments="d + z2").fit()
+
+
+def test_the_kink_of_abs_is_noted_where_curvature_matters():
+    system = ["~ x - mu", "~ abs(x - mu) - s", "~ (x - mu)^2 - 1.5708 * s^2"]
+    result = mr.Model(system, DATA, params={"mu": 0, "s": 1}).fit(misspecified=True)
+    assert result.params["s"] == pytest.approx(0.8, abs=0.06) and "kink" in str(result)
+    with pytest.raises(mr.NotApplicableError, match="abs"):
+        result.bias()

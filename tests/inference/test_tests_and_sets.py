@@ -110,7 +110,7 @@ def test_joint_clr_is_between_k_and_ar():
 def test_robust_ar_is_a_test_in_the_reduced_form(covariance):
     options, model = COVARIANCES[covariance], mr.Model(IV, DATA)
     reduced = mr.Model("I(y - 0.8 * e) ~ x + z1 + z2 + z3", DATA).fit("2sls", small=True, **options)
-    wald = model.fit(small=True, **options).weak_iv_test({"e": 0.8})
+    wald = model.fit(small=True, **options).weak_iv_test({"e": 0.8}, form="wald")
     assert wald.pvalue == pytest.approx(reduced.wald_test("z1 = z2 = z3 = 0").pvalue)
     score = mr.Model("I(y - 0.8 * e) ~ x", DATA, instruments=Z).fit("2sls", **options)
     controls = np.column_stack([np.ones(len(DATA)), DATA.x])

@@ -18,7 +18,14 @@ RELEASES = {path.stem: json.loads(path.read_text("utf-8")) for path in HERE.glob
 
 # By release: patterns of the cells that were wrong, each with the words that announce its
 # correction in docs/changes.md. The right value has a test of its own.
-CORRECTED = {"0.1.0": {}}
+CORRECTED = {
+    "0.1.0": {
+        r"(liml|fuller) / (lr|score)_test|unadjusted / cue / score_test": "after `liml` and `fuller`",
+        r"small / \w+ / weak_iv_test": "Robust `weak_iv_test` and its sets with `small=True`",
+        r"/ HAC, automatic /": "The default HAC bandwidth",
+        r"conditional / (cluster|two-way).* / (smd|optimal|sel) /": "`smd`, `optimal`, `sel` and",
+    }
+}
 
 interface, numbers = cache(cases.interface), cache(cases.numbers)
 

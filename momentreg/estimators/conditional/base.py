@@ -15,7 +15,7 @@ from momentreg.moments.source import Conditioning
 class Conditional(Estimator):
     """A method for ``E[residual | Z] = 0``."""
 
-    conditional = True
+    instruments = "none"
     needs_lags = False
     zeroes_moments = False
     orthogonal = False
@@ -43,6 +43,9 @@ class Conditional(Estimator):
             f"{self.label} has no theory under misspecification, as its smoothing bias does not "
             "vanish at the root-n rate. Use method='smd' or 'dl'."
         )
+
+    def lender(self, solved: Solved, test: str) -> None:
+        return None
 
     def ratio(self, solved: Solved) -> Profile:
         raise NotApplicableError(

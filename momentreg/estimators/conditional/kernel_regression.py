@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from typing import Self
 
 import numpy as np
 
@@ -26,14 +27,19 @@ class KernelRegression(Conditional):
         self.bandwidth = None if bandwidth is None else number(bandwidth, "bandwidth", 0)
         self.pilot = FourierWeighted()
 
-    def prepared(self, problem: Problem) -> KernelRegression:
+    def prepared(self, problem: Problem) -> Self:
         super().prepared(problem)
         out, conditioning = copy.copy(self), conditioning_of(problem)
         n, size = conditioning.standardised.shape
         out.bandwidth = self.bandwidth or 1.06 * n ** (-1 / (4 + size))
         out.points = conditioning.standardised / (np.sqrt(2) * out.bandwidth)
-        out.pilot = self.pilot.on_points(conditioning, slice(None))
+        out.pilot = self.pilot.prepared(problem)
         return out
+
+    def pair_kernel(self, problem: Problem, width: float = 1.0) -> FourierWeighted:
+        """Sums over pairs under the Gaussian kernel of ``width`` bandwidths."""
+        assert self.bandwidth is not None
+        return FourierWeighted(mu=1 / (2 * (width * self.bandwidth) ** 2)).prepared(problem)
 
     def details(self, estimate: Estimate) -> list[str]:
         return [f"bandwidth = {self.bandwidth:.3g}"]

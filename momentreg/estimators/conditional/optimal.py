@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -13,14 +15,14 @@ from momentreg.estimators.conditional.kernel_regression import (
     plain_residuals,
 )
 from momentreg.estimators.conditional.score_ratio import Scores, score_ratio
+from momentreg.estimators.conditional.smd import FourierWeighted
 from momentreg.estimators.estimate import Check, Estimate, Profile, Solved
 from momentreg.estimators.influence import Influence
 from momentreg.estimators.problem import Problem
-from momentreg.numerics.arrays import Array, scaled
-from momentreg.numerics.kernels import GaussianKernel
+from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import cholesky, inverse
 
-# In rows. A variance near zero would give one row all the weight, so it is steadied more.
+# In observations. A variance near zero would give one row all the weight, so it is steadied more.
 _MEAN_PRIOR, _VARIANCE_PRIOR = 1e-3, 1.0
 
 
@@ -36,25 +38,38 @@ class OptimalInstruments(KernelRegression):
     """One Newton step with Nadaraya-Watson estimates of the optimal instruments."""
 
     label = "Optimal instruments"
-    kernel: GaussianKernel
+    kernel: FourierWeighted
 
-    def prepared(self, problem: Problem) -> KernelRegression:
+    def prepared(self, problem: Problem) -> Self:
         if problem.source.box is not None:
             raise NotApplicableError(
                 "A single Newton step cannot respect bounds. Use 'smd' or 'sel'."
             )
         out = super().prepared(problem)
-        assert isinstance(out, OptimalInstruments)
-        out.kernel = GaussianKernel(out.points)
+        out.kernel = out.pair_kernel(problem)
         return out
+
+    def revised(self, problem: Problem, estimate: Estimate) -> Self | None:
+        pilot, kernel = (
+            part.revised(problem, estimate.state.pilot) for part in (self.pilot, self.kernel)
+        )
+        if pilot is None and kernel is None:
+            return None
+        out = copy.copy(self)
+        out.pilot, out.kernel = pilot or self.pilot, kernel or self.kernel
+        return out
+
+    def details(self, estimate: Estimate) -> list[str]:
+        return [*super().details(estimate), *self.kernel.details(estimate)]
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
         pilot = self.pilot.fit(problem, None if warm is None else warm.state.pilot)
         u, slopes, weight = plain_residuals(problem, pilot.theta)
         (n, m, k), mass = slopes.shape, problem.mass * weight
-        mean = self._local_mean(slopes.reshape(n, -1), mass, _MEAN_PRIOR).reshape(n, m, k)
+        rows = n / max(problem.dependence.sizes, default=n)
+        mean = self._local_mean(slopes.reshape(n, -1), mass, _MEAN_PRIOR * rows).reshape(n, m, k)
         products = (u[:, :, None] * u[:, None, :]).reshape(n, -1)
-        variance = self._local_mean(products, mass, _VARIANCE_PRIOR).reshape(n, m, m)
+        variance = self._local_mean(products, mass, _VARIANCE_PRIOR * rows).reshape(n, m, m)
         if cholesky(variance.mean(axis=0)) is None:
             raise IdentificationError(
                 "The residuals have a singular covariance. Drop a redundant equation, or use 'smd'."
@@ -68,12 +83,12 @@ class OptimalInstruments(KernelRegression):
         return Estimate(pilot.theta - step, state, pilot.failure, warnings=pilot.warnings)
 
     def _local_mean(self, values: Array, mass: Array, prior: float) -> Array:
-        """Each row's own value is left out, or its instrument would correlate with its error.
+        """Related rows are left out, or a row's instrument would correlate with its error.
 
         The overall mean stands in with weight ``prior``, for rows that have few neighbours.
         """
-        weighted = scaled(np.column_stack([values, np.ones(len(mass))]), mass)
-        sums = self.kernel @ weighted - weighted + prior * weighted.mean(axis=0)
+        both = np.column_stack([values, np.ones(len(mass))])
+        sums = self.kernel.pair_sums(both, mass) + prior * (mass @ both) / len(mass)
         return sums[:, :-1] / sums[:, -1:]
 
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:

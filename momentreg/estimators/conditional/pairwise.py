@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+import copy
 from abc import abstractmethod
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
-from momentreg.estimators.base import Estimator
 from momentreg.estimators.conditional.base import Conditional, conditioning_of
+from momentreg.estimators.conditional.related import (
+    Exposure,
+    Related,
+    beyond_clusters,
+    in_clusters,
+)
 from momentreg.estimators.estimate import Estimate
 from momentreg.estimators.influence import Influence
 from momentreg.estimators.problem import Observations, Problem
@@ -54,19 +61,71 @@ class Pairs:
 
 
 class Pairwise(Conditional):
-    """Minimises ``sum_ij W_ij u_i' u_j`` for a weight matrix W."""
+    """Minimises ``sum_ij W_ij u_i' u_j``, where W is a kernel without the pairs ``left_out``."""
+
+    left_out: Related | None = None
+
+    def always_left_out(self, problem: Problem) -> Related | None:
+        return None
 
     @abstractmethod
-    def on_points(self, conditioning: Conditioning, rows: Array | slice) -> Pairwise:
-        """A copy with its operator built on some rows."""
+    def build_kernel(self, conditioning: Conditioning, rows: Array | slice) -> None: ...
 
     @abstractmethod
+    def build_within(self, terms: list[tuple[float, Array]]) -> None:
+        """Prepare ``left_out_sums`` from the terms of ``left_out``."""
+
+    @abstractmethod
+    def all_sums(self, values: Array, mass: Array) -> Array:
+        """The whole kernel times ``mass * values``."""
+
+    @abstractmethod
+    def left_out_sums(self, values: Array, mass: Array) -> Array:
+        """The part of ``all_sums`` that comes from the pairs left out."""
+
     def pair_sums(self, values: Array, mass: Array) -> Array:
         """``W @ (mass * values)``."""
+        return self.all_sums(values, mass) - self.left_out_sums(values, mass)
 
-    def prepared(self, problem: Problem) -> Estimator:
+    def without(self, left_out: Related | None, rows: Array | slice = slice(None)) -> Self:
+        out = copy.copy(self)
+        out.left_out = left_out
+        out.build_within([] if left_out is None else left_out.terms(rows))
+        return out
+
+    def on_points(self, conditioning: Conditioning, rows: Array | slice) -> Self:
+        """A copy with its operators built on some rows."""
+        out = copy.copy(self)
+        out.build_kernel(conditioning, rows)
+        return out.without(self.left_out, rows)
+
+    def prepared(self, problem: Problem) -> Self:
         super().prepared(problem)
-        return self.on_points(conditioning_of(problem), slice(None))
+        out = copy.copy(self)
+        out.left_out = self.always_left_out(problem)
+        return out.on_points(conditioning_of(problem), slice(None))
+
+    def revised(self, problem: Problem, estimate: Estimate) -> Self | None:
+        """Leave out each further kind of related pair that could bias the estimate."""
+        candidates = list(beyond_clusters(problem))
+        if self.left_out is None or len(self.left_out.groupings) < len(problem.dependence.clusters):
+            candidates.insert(0, in_clusters(problem))
+        if not candidates or estimate.failure is not None:
+            return None
+        pairs = self.pairs(problem, estimate.theta)
+        out, u = self, pairs.residuals
+        exposure = Exposure.of(
+            problem, pairs.bread(problem.mass), pairs.instruments, pairs.slopes, u
+        )
+        for more in candidates:
+            other = out.without((out.left_out or Related()) | more)
+            sums = other.left_out_sums(u, problem.mass) - out.left_out_sums(u, problem.mass)
+            if exposure.biased_by(problem.mass @ (u * sums)):
+                out = other
+        return None if out is self else out
+
+    def details(self, estimate: Estimate) -> list[str]:
+        return [] if self.left_out is None else [self.left_out.describe()]
 
     def pairs(self, problem: Problem, theta: Array, rows: Array | slice = slice(None)) -> Pairs:
         u, slopes = problem.moments.rows_and_slopes(theta)

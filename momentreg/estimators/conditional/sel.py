@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -12,11 +13,20 @@ from momentreg.estimators.conditional.kernel_regression import (
     instrument_influence,
     plain_residuals,
 )
+from momentreg.estimators.conditional.neighbourhoods import (
+    Neighbourhoods,
+    inner,
+    local_multipliers,
+    local_sums,
+    outer,
+    pseudo_log,
+)
+from momentreg.estimators.conditional.related import TOLERATED_BIAS, Related, beyond_clusters
 from momentreg.estimators.estimate import Estimate, Null, Profile, Solved
 from momentreg.estimators.influence import Influence
-from momentreg.estimators.problem import Problem
+from momentreg.estimators.problem import Pooling, Problem
 from momentreg.estimators.search import best_of
-from momentreg.numerics.arrays import Array, row_blocks, scaled
+from momentreg.numerics.arrays import Array, gram, row_blocks, scaled
 from momentreg.numerics.kernels import gaussian
 from momentreg.numerics.newton import Point, Solution, minimise
 
@@ -25,39 +35,6 @@ SEL_LIMIT = 4000
 
 # Rows with fewer effective neighbours say nothing about their own conditional mean.
 _FEWEST_NEIGHBOURS = 5
-
-
-def _pseudo_log(x: Array, floor: float) -> tuple[Array, Array, Array]:
-    """The logarithm, continued below ``floor`` as a quadratic; its slope; minus its curvature."""
-    inside = np.maximum(x, floor)
-    gap, slope = (x - inside) / floor, 1 / inside
-    return np.log(inside) + gap - gap * gap / 2, slope * (1 - gap), slope * slope
-
-
-def _local_multipliers(weights: Array, u: Array, products: Array, start: Array) -> Array:
-    """Maximise each row's ``sum_j weights_ij log(1 + lam_i' u_j)`` by damped Newton steps."""
-    m, floor = u.shape[1], 1 / len(u)
-    lam, active = start.copy(), np.arange(len(weights))
-    for _ in range(100):
-        w = weights[active]
-        logs, first, second = _pseudo_log(1 + lam[active] @ u.T, floor)
-        value, gradient = (w * logs).sum(axis=1), (w * first) @ u
-        step = np.linalg.solve(((w * second) @ products).reshape(-1, m, m), gradient[..., None])[
-            ..., 0
-        ]
-        gain = (gradient * step).sum(axis=1)
-        doubtful = np.flatnonzero(gain > 1e-9)
-        for _ in range(60):
-            trial = _pseudo_log(1 + (lam[active] + step)[doubtful] @ u.T, floor)[0]
-            doubtful = doubtful[~((w[doubtful] * trial).sum(axis=1) >= value[doubtful])]
-            if not len(doubtful):
-                break
-            step[doubtful] /= 2
-        lam[active] += step
-        active = active[~(gain <= 1e-15)]
-        if not len(active):
-            return lam
-    return lam * np.nan
 
 
 @dataclass(frozen=True)
@@ -75,7 +52,7 @@ class NeighbourhoodLikelihood(KernelRegression):
     label = "Smoothed EL"
     centres: Array
 
-    def prepared(self, problem: Problem) -> KernelRegression:
+    def prepared(self, problem: Problem) -> Self:
         n = problem.moments.n
         if n > SEL_LIMIT and problem.source.conditioning is not None:
             raise NotApplicableError(
@@ -83,16 +60,32 @@ class NeighbourhoodLikelihood(KernelRegression):
                 f"rows; there are {n:,}. Use method='smd' or 'optimal'."
             )
         out = super().prepared(problem)
-        assert isinstance(out, NeighbourhoodLikelihood)
-        kernel = gaussian(out.points, out.points)
+        pooling = Pooling.clusters(problem.dependence)
+        kernel = Neighbourhoods(gaussian(out.points, out.points), pooling).weights
         neighbours = kernel.sum(axis=1) ** 2 / np.einsum("ij,ij->i", kernel, kernel)
         out.centres = np.flatnonzero(neighbours >= _FEWEST_NEIGHBOURS * problem.moments.q)
         if 2 * len(out.centres) < n:
             raise IdentificationError(
                 f"At bandwidth {out.bandwidth:.3g}, {n - len(out.centres):,} of {n:,} rows have "
-                "almost no neighbours. Choose a larger bandwidth, or method='smd'."
+                f"almost no neighbours{'' if pooling is None else ' in other clusters'}. Choose a "
+                "larger bandwidth, or method='smd'."
             )
         return out
+
+    def revised(self, problem: Problem, estimate: Estimate) -> None:
+        """A likelihood corrects for a row's or a cluster's own terms, but for no other pairs."""
+        one_way = len(problem.dependence.clusters) <= 1
+        if estimate.failure is not None or (one_way and not any(beyond_clusters(problem))):
+            return
+        # Two rows meet in neighbourhoods under the kernel's convolution with itself.
+        kernel = self.pair_kernel(problem, np.sqrt(2))
+        if (kernel if one_way else kernel.without(Related())).revised(problem, estimate):
+            raise NotApplicableError(
+                "'sel' cannot leave out the pairs of rows that are close in time, share an "
+                "absorbed level, or share one of several kinds of cluster. Here they could bias it "
+                f"by over {TOLERATED_BIAS} standard errors. Use method='smd' or 'optimal', or "
+                "one-way clusters."
+            )
 
     def point(self, problem: Problem, theta: Array, start: Array) -> Point | None:
         """The criterion with its exact derivatives; the state is (multipliers, instruments).
@@ -105,42 +98,53 @@ class NeighbourhoodLikelihood(KernelRegression):
             Hessian = sum_i m_i C_i'(sum_j b_ij u_j u_j')^-1 C_i
                       - sum_ij m_i b_ij J_j'lam_i lam_i'J_j + sum_ij m_i a_ij d2(lam_i'u_j),
 
-        with ``C_i = sum_j (a_ij J_j - b_ij u_j lam_i'J_j)`` (``cross``).
+        with ``C_i = sum_j (a_ij J_j - b_ij u_j lam_i'J_j)`` (``cross``). With one-way clusters,
+        j runs over the clusters of ``Neighbourhoods``.
         """
         u, slopes, weight = plain_residuals(problem, theta)
         if not np.isfinite(u).all():
             return None
         (n, m, k), mass = slopes.shape, problem.mass * weight
-        products, flat = (u[:, :, None] * u[:, None, :]).reshape(n, -1), slopes.reshape(n, m * k)
-        mixed = (u[:, :, None] * flat[:, None, :]).reshape(n, m * m * k)
+        pooling, flat = Pooling.clusters(problem.dependence), slopes.reshape(n, m * k)
         value, hessian, metric = 0.0, np.zeros((k, k)), np.zeros((k, k))
         pull, bend = np.zeros((n, m)), np.zeros((n, m * m))
         lams, instruments = np.empty_like(start), np.zeros((n, m * k))
+        shared = (u, flat, outer(u, u), outer(u, flat))
         for block in row_blocks(len(self.centres), max(8, 2**16 // n)):
             rows = self.centres[block]
-            weights = gaussian(self.points[rows], self.points) * mass
-            weights /= weights.sum(axis=1, keepdims=True)
+            on_rows = gaussian(self.points[rows], self.points) * mass
+            near = Neighbourhoods(on_rows / on_rows.sum(axis=1, keepdims=True), pooling)
+            weights, own, size = near.weights, mass[rows], len(rows)
+            if pooling is None:
+                e, j, products, mixed = shared
+            else:
+                e, j = near.means(u), near.means(flat)
+                products, mixed = outer(e, e), outer(e, j)
             try:
-                lam = lams[block] = _local_multipliers(weights, u, products, start[block])
-                logs, first, second = _pseudo_log(1 + lam @ u.T, 1 / n)
-                first, second, own = weights * first, weights * second, mass[rows]
-                mean_slope = (weights @ flat).reshape(len(rows), m, k)
-                optimal = np.linalg.solve((weights @ products).reshape(-1, m, m), mean_slope)
-                cross = (first @ flat).reshape(len(rows), m, k)
-                cross -= np.einsum(
-                    "iabk,ib->iak", (second @ mixed).reshape(len(rows), m, m, k), lam
+                lam = lams[block] = local_multipliers(weights, e, products, start[block])
+                logs, first, second = pseudo_log(1 + inner(lam, e), 1 / weights.shape[1])
+                first, second = weights * first, weights * second
+                mean_slope = local_sums(weights, j).reshape(size, m, k)
+                optimal = np.linalg.solve(
+                    local_sums(weights, products).reshape(-1, m, m), mean_slope
                 )
-                response = np.linalg.solve((second @ products).reshape(-1, m, m), cross)
+                cross = local_sums(first, j).reshape(size, m, k)
+                cross -= np.einsum(
+                    "iabk,ib->iak", local_sums(second, mixed).reshape(size, m, m, k), lam
+                )
+                response = np.linalg.solve(local_sums(second, products).reshape(-1, m, m), cross)
             except np.linalg.LinAlgError:
                 return None
             value += own @ (weights * logs).sum(axis=1)
-            pull += first.T @ scaled(lam, own)
-            bend += second.T @ scaled(
-                (lam[:, :, None] * lam[:, None, :]).reshape(len(rows), -1), own
-            )
+            pull += near.to_rows(first).T @ scaled(lam, own)
+            if pooling is None:
+                bend += second.T @ scaled(outer(lam, lam), own)
+            else:
+                pulled = np.einsum("icak,ia->ick", j.reshape(*weights.shape, m, k), lam)
+                hessian -= gram(pulled.reshape(weights.size, k), scaled(second, own).ravel())
             hessian += np.einsum("i,iak,ial->kl", own, cross, response)
             metric += np.einsum("i,iak,ial->kl", own, mean_slope, optimal)
-            instruments += weights.T @ scaled(optimal.reshape(len(rows), m * k), own)
+            instruments += near.on_rows.T @ scaled(optimal.reshape(size, m * k), own)
         hessian -= np.einsum(
             "jak,jab,jbl->kl", slopes, bend.reshape(n, m, m), slopes, optimize=True
         )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -11,44 +10,56 @@ from momentreg.errors import flag, number
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.conditional.base import conditioning_of
 from momentreg.estimators.conditional.pairwise import Pairwise
+from momentreg.estimators.conditional.related import Related, in_clusters
 from momentreg.estimators.conditional.score_ratio import Scores, score_ratio
 from momentreg.estimators.estimate import Estimate, Profile, Solved, converged
 from momentreg.estimators.problem import Problem
 from momentreg.moments.source import Conditioning
 from momentreg.numerics.arrays import Array, scaled
 from momentreg.numerics.kernels import GaussianKernel
+from momentreg.numerics.within import GaussianWithin
 
 
 class FourierWeighted(Pairwise):
-    """Berger's estimator: W is the Gaussian kernel without its diagonal."""
+    """W is the Gaussian kernel, without the pairs of a row with itself or with its cluster."""
 
     label = "Conditional SMD"
-    kernel: GaussianKernel
 
     def __init__(self, mu: float = 0.5, standardize: bool = True) -> None:
         self.mu, self.standardize = number(mu, "mu", 0), flag(standardize, "standardize")
 
-    def on_points(self, conditioning: Conditioning, rows: Array | slice) -> FourierWeighted:
-        out = copy.copy(self)
-        points = conditioning.standardised if self.standardize else conditioning.raw
-        out.kernel = GaussianKernel(np.sqrt(self.mu) * points[rows])
-        return out
+    def always_left_out(self, problem: Problem) -> Related:
+        return in_clusters(problem)
 
-    def pair_sums(self, values: Array, mass: Array) -> Array:
+    def build_kernel(self, conditioning: Conditioning, rows: Array | slice) -> None:
+        points = conditioning.standardised if self.standardize else conditioning.raw
+        self.points = np.sqrt(self.mu) * points[rows]
+        self.kernel = GaussianKernel(self.points)
+
+    def build_within(self, terms: list[tuple[float, Array]]) -> None:
+        self.within = [(sign, GaussianWithin(self.points, codes)) for sign, codes in terms]
+
+    def all_sums(self, values: Array, mass: Array) -> Array:
+        return self.kernel @ scaled(values, mass)
+
+    def left_out_sums(self, values: Array, mass: Array) -> Array:
         weighted = scaled(values, mass)
-        return self.kernel @ weighted - weighted
+        if not self.within:
+            return weighted
+        return np.sum([sign * (kernel @ weighted) for sign, kernel in self.within], axis=0)
+
+    def details(self, estimate: Estimate) -> list[str]:
+        return super().details(estimate) if self.left_out and self.left_out.groupings else []
 
     def ratio(self, solved: Solved) -> Profile:
         return score_ratio(solved, Scores(self, solved.problem), solved.estimate.theta)
 
 
-def as_smd(
-    estimator: Estimator, problem: Problem, estimate: Estimate
-) -> tuple[FourierWeighted, Estimate]:
+def as_smd(estimator: Estimator, problem: Problem, estimate: Estimate) -> tuple[Pairwise, Estimate]:
     """A conditional fit itself if it is Berger's, and otherwise his estimate near it."""
     if isinstance(estimator, FourierWeighted):
         return estimator, estimate
-    smd = FourierWeighted().on_points(conditioning_of(problem), slice(None))
+    smd = FourierWeighted().prepared(problem)
     found = smd.fit(replace(problem, source=replace(problem.source, start=estimate.theta)))
     converged(found, "smd fit behind this test")
     return smd, found

@@ -28,6 +28,7 @@ class ThreeStage(TwoStep):
     """Two-step GMM weighted by the covariance of the 2SLS residuals."""
 
     label = "3SLS"
+    instruments = "exogenous"
     weights_moments = False
 
     def __init__(self) -> None:
@@ -52,3 +53,10 @@ class ThreeStage(TwoStep):
 
     def robust_limits(self, problem: Problem) -> list[str]:
         return []
+
+
+class SeeminglyUnrelated(ThreeStage):
+    """Zellner's feasible GLS, which is 3SLS with all regressors as the instruments."""
+
+    label = "SUR"
+    instruments = "regressors"

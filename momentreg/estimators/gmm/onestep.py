@@ -9,7 +9,7 @@ import numpy as np
 
 from momentreg.errors import OptionError, flag
 from momentreg.estimators.base import Estimator
-from momentreg.estimators.estimate import Estimate
+from momentreg.estimators.estimate import Estimate, Solved
 from momentreg.estimators.gmm.step import StepInfluence
 from momentreg.estimators.influence import Influence, linear_influence
 from momentreg.estimators.problem import Problem
@@ -95,6 +95,15 @@ class OneStep(Estimator):
 
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
         return self.first_influence(problem, estimate.state)
+
+    def lender(self, solved: Solved, test: str) -> str | None:
+        """None where this estimate is efficient GMM's."""
+        problem, factors = solved.problem, solved.problem.moments.factors()
+        single = factors is not None and len(factors.instruments) == 1
+        two_stage = problem.homoskedastic and single and self.weight_matrix is None
+        if two_stage or problem.solved_exactly(solved.estimate.theta):
+            return None
+        return super().lender(solved, test)
 
     def first_influence(self, problem: Problem, steps: Steps) -> StepInfluence:
         return StepInfluence(

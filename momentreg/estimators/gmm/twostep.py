@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from momentreg.errors import flag
 from momentreg.estimators.bias import BiasTerms
 from momentreg.estimators.efficient import EfficientGmm, j_name
 from momentreg.estimators.estimate import Estimate, Solved, Statistic
 from momentreg.estimators.gmm.onestep import OneStep
 from momentreg.estimators.gmm.step import StepInfluence
-from momentreg.estimators.influence import Influence, by_blocks
+from momentreg.estimators.influence import Influence, by_blocks, linear_influence
 from momentreg.estimators.problem import Observations, Problem
 from momentreg.estimators.quadratic import (
     minimise_fixed,
@@ -20,7 +22,7 @@ from momentreg.moments.variance.weighting import (
     Covariance,
 )
 from momentreg.numerics.arrays import Array, times
-from momentreg.numerics.linalg import inverse
+from momentreg.numerics.linalg import inverse, least_squares, sensitivity, solve
 
 
 class TwoStep(OneStep):
@@ -28,6 +30,14 @@ class TwoStep(OneStep):
 
     label = "Two-step GMM"
     weights_moments = True
+
+    def __init__(
+        self, weight_matrix: Any = None, center: bool = False, windmeijer: bool | None = None
+    ) -> None:
+        super().__init__(weight_matrix, center)
+        self.windmeijer = None if windmeijer is None else flag(windmeijer, "windmeijer")
+        if self.windmeijer is not None:
+            self.covariance_label = "Windmeijer-corrected" if windmeijer else "(G'WG)^-1"
 
     def covariance(self, problem: Problem) -> Covariance:
         return problem.covariance(self.center)
@@ -47,6 +57,38 @@ class TwoStep(OneStep):
         return Estimate(
             found.x, replace(previous.state, root=root), found.failure, 2 * found.value, optima
         )
+
+    def _as_weighted(self, problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
+        """Where W was estimated, and the matrix H of the rows ``-H g_i`` there.
+
+        With ``P = (G'WG)^-1 G'W``, H = P gives ``(G'WG)^-1``. Windmeijer (2005) adds the effect
+        of the first estimate on W: ``H = P + D P1``, for ``D = P d(S p)/dtheta1``.
+        """
+        steps = estimate.state
+        response, feedback = self._response_and_feedback(problem, estimate, steps.first)
+        if self.windmeijer:
+            response += feedback @ sensitivity(steps.first_root, problem.sums(steps.first)[1])
+        return steps.first, response
+
+    def _response_and_feedback(
+        self, problem: Problem, estimate: Estimate, weighted_at: Array
+    ) -> tuple[Array, Array]:
+        """P and D."""
+        root, (total, jacobian) = estimate.state.root, problem.sums(estimate.theta)
+        response = sensitivity(root, jacobian)
+        slope = self.covariance(problem).derivatives(weighted_at, (root @ total) @ root)[0]
+        return response, response @ slope
+
+    def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
+        if self.windmeijer is None or problem.solved_exactly(estimate.theta):
+            return super().conventional(problem, estimate)
+        return linear_influence(*self._as_weighted(problem, estimate))
+
+    def unadjusted(self, problem: Problem, estimate: Estimate) -> Array:
+        if self.windmeijer is None or problem.solved_exactly(estimate.theta):
+            return super().unadjusted(problem, estimate)
+        theta, response = self._as_weighted(problem, estimate)
+        return response @ problem.covariance().matrix(theta) @ response.T
 
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
         """The second step's rows, plus D times the first step's; see ``StepInfluence``."""
@@ -68,6 +110,9 @@ class TwoStep(OneStep):
     def efficient(self, problem: Problem) -> bool:
         """Whether the criterion is chi-squared under the fit's covariance type."""
         return not problem.source.generated
+
+    def lender(self, solved: Solved, test: str) -> str | None:
+        return None if self.efficient(solved.problem) else super().lender(solved, test)
 
     def efficient_gmm(self, solved: Solved) -> EfficientGmm:
         estimate = solved.estimate
@@ -140,6 +185,13 @@ class Iterated(TwoStep):
         near = np.linalg.norm(metric @ (limit - after.theta)) < 0.5
         return replace(after, theta=limit) if inside and near else after
 
+    def _as_weighted(self, problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
+        """At the limit, Windmeijer's H is ``(I - D)^-1 P``."""
+        response, feedback = self._response_and_feedback(problem, estimate, estimate.theta)
+        if self.windmeijer:
+            response = solve(np.eye(len(feedback)) - feedback, response)
+        return estimate.theta, response
+
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
         """At the fixed point the weights move with the estimate: ``(I - D)^-1`` times the rows
         of one step."""
@@ -153,9 +205,12 @@ class Iterated(TwoStep):
 
 
 def distance_from_gmm(problem: Problem, theta: Array) -> float:
-    """The distance from two-step GMM, per parameter, in its standard errors."""
+    """The largest distance of a parameter from two-step GMM, in GMM's standard errors."""
     if not problem.overidentified:
         return 0.0
     start = TwoStep().fit(replace(problem, starts=(), rough=True, twin=problem))
-    move = start.state.root @ problem.sums(start.theta)[1] @ (theta - start.theta)
-    return float(np.sqrt(move @ move / len(theta)))
+    basis = problem.source.coordinates.basis
+    errors = np.linalg.norm(
+        basis @ least_squares(start.state.root @ problem.sums(start.theta)[1])[0], axis=1
+    )
+    return float(np.abs(basis @ (theta - start.theta) / errors).max())

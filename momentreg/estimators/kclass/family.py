@@ -8,10 +8,12 @@ import numpy as np
 
 from momentreg.errors import IdentificationError, NotApplicableError, number
 from momentreg.estimators.base import Estimator
-from momentreg.estimators.estimate import Estimate, Solved, Statistic
+from momentreg.estimators.efficient import updated_score
+from momentreg.estimators.estimate import Estimate, Null, Score, Solved, Statistic
 from momentreg.estimators.influence import Influence
 from momentreg.estimators.kclass.projections import Projections, equation_arrays
 from momentreg.estimators.problem import Observations, Problem
+from momentreg.moments.wrappers import Recombined
 from momentreg.numerics.arrays import Array, scaled, times
 from momentreg.numerics.linalg import cholesky, inverse
 
@@ -129,6 +131,7 @@ class Fuller(KClass):
     """LIML's kappa less ``alpha / (n - L)``."""
 
     label = "Fuller"
+    conditions_on_strength = True
 
     def __init__(self, alpha: float = 1) -> None:
         self.alpha = number(alpha, "alpha", -1e-300)
@@ -164,10 +167,35 @@ class Fuller(KClass):
     def overidentification(self, solved: Solved, kind: str | None) -> Statistic:
         if not solved.problem.homoskedastic or kind not in (None, "lr"):
             return super().overidentification(solved, kind)
-        share = solved.estimate.state.projections.smallest()[0]
-        return Statistic(
-            "Anderson-Rubin overidentification test", -solved.problem.moments.n * np.log1p(-share)
-        )
+        ratio = _likelihood_ratio(solved.problem, solved.estimate.state.projections)
+        return Statistic("Anderson-Rubin overidentification test", ratio)
+
+    def lender(self, solved: Solved, test: str) -> str | None:
+        problem = solved.problem
+        if problem.source.generated or (test == "subset" and not problem.homoskedastic):
+            return super().lender(solved, test)
+        if not problem.homoskedastic:
+            return "CUE"
+        return "LIML" if self.alpha else None
+
+    def subset(self, solved: Solved, kept: Array) -> Statistic:
+        problem, whole = solved.problem, solved.estimate.state.projections
+        if not problem.homoskedastic:
+            return super().subset(solved, kept)
+        smaller = problem.with_moments(Recombined(problem.moments, kept))
+        without = _likelihood_ratio(smaller, Projections.at(smaller, whole.centre))
+        return Statistic("Difference-in-LR test", _likelihood_ratio(problem, whole) - without)
+
+    def score(self, solved: Solved, fixed: Null, shifts: Array, matched: bool) -> Score:
+        """Kleibergen's K, which under homoskedasticity is the score of LIML."""
+        if solved.problem.source.generated:
+            return super().score(solved, fixed, shifts, matched)
+        return updated_score(solved, fixed, shifts, False)
+
+
+def _likelihood_ratio(problem: Problem, projections: Projections) -> float:
+    """``n log(kappa)``, for LIML's kappa."""
+    return -problem.moments.n * np.log1p(-projections.smallest()[0])
 
 
 class Liml(Fuller):

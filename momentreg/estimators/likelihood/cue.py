@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.bias import BiasTerms
-from momentreg.estimators.efficient import EfficientGmm
+from momentreg.estimators.efficient import NAME, EfficientGmm, updated_score
 from momentreg.estimators.estimate import Estimate, Null, Profile, Score, Solved
 from momentreg.estimators.gmm.twostep import TwoStep, distance_from_gmm
 from momentreg.estimators.influence import Influence, by_blocks
 from momentreg.estimators.likelihood.family import Likelihood
 from momentreg.estimators.problem import Observations, Pooling, Problem
-from momentreg.estimators.quadratic import minimise_updated, one_step, updated_system
+from momentreg.estimators.quadratic import (
+    minimise_updated,
+    restricted_updated,
+    updated_system,
+)
 from momentreg.numerics.arrays import Array, times
 from momentreg.numerics.linalg import inverse
 from momentreg.numerics.newton import Solution
@@ -25,6 +30,9 @@ class ContinuouslyUpdated(TwoStep):
 
     label = "Continuously updated GMM"
 
+    def __init__(self, weight_matrix: Any = None, center: bool = False) -> None:
+        super().__init__(weight_matrix, center)
+
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
         start = (
             TwoStep.fit(self, problem, warm) if warm is None or not problem.overidentified else warm
@@ -33,6 +41,9 @@ class ContinuouslyUpdated(TwoStep):
             return start
         covariance = self.covariance(problem)
         found, optima = minimise_updated(problem, covariance, [start.theta, *problem.starts])
+        if found.failure is not None and warm is None and problem.has_own_start:
+            again = minimise_updated(problem, covariance, [problem.source.start])
+            found, optima = (found, optima) if again[0].failure else again
         steps = (
             start.state
             if np.isinf(found.value)
@@ -72,6 +83,13 @@ class ContinuouslyUpdated(TwoStep):
         # The estimate does not minimise the criterion with its own weights held fixed.
         return Estimator.efficient_gmm(self, solved)
 
+    def lender(self, solved: Solved, test: str) -> str | None:
+        dependence = solved.problem.dependence
+        on_units = dependence.independent or len(dependence.clusters) == 1
+        if not self.efficient(solved.problem) or test == "subset":
+            return NAME
+        return None if test == "ratio" or on_units else NAME
+
     def ratio(self, solved: Solved) -> Profile:
         problem, estimate = solved.problem, solved.estimate
         if not self.efficient(problem):
@@ -85,11 +103,13 @@ class ContinuouslyUpdated(TwoStep):
         return Profile("CUE criterion difference test", evaluate)
 
     def score(self, solved: Solved, fixed: Null, shifts: Array, matched: bool) -> Score:
-        """On independent rows or clusters, that of the Euclidean likelihood."""
+        """That of the Euclidean likelihood; under homoskedasticity, that of LIML."""
         problem = solved.problem
-        pooled = replace(problem, pooling=Pooling.clusters(problem.dependence))
-        if not self.efficient(problem) or problem.homoskedastic or not pooled.has_independent_units:
+        if self.lender(solved, "score") is not None:
             return super().score(solved, fixed, shifts, matched)
+        if problem.homoskedastic:
+            return updated_score(solved, fixed, shifts, self.center)
+        pooled = replace(problem, pooling=Pooling.clusters(problem.dependence))
         return Likelihood("CUE", False, 1.0).own_score(solved, pooled, fixed, shifts, matched)
 
     def bias_from(self, terms: BiasTerms, estimate: Estimate) -> Array:
@@ -97,11 +117,3 @@ class ContinuouslyUpdated(TwoStep):
 
     def distance_from_start(self, solved: Solved) -> float:
         return distance_from_gmm(solved.problem, solved.estimate.theta)
-
-
-def restricted_updated(problem: Problem, center: bool) -> Solution:
-    """Minimise the continuously updated criterion from the Wald point and from one-step GMM."""
-    starts = [problem.source.start]
-    if problem.moments.k:
-        starts.append(one_step(problem).x)
-    return minimise_updated(problem, problem.covariance(center), starts)[0]

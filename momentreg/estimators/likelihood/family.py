@@ -88,6 +88,8 @@ class Likelihood(OnUnits):
         dual = conditions.guess(lam) if start.failure is None else zero
         nearby = self._descend(problem, conditions, start.theta, dual)
         found, optima = best_of([nearby, *map(search, problem.starts)])
+        if found.failure is not None and problem.has_own_start:
+            found = best_of([found, search(problem.source.start)])[0]
         if np.isinf(found.value):
             attempts = map(search, self._inside(problem, start.theta))
             found = next((attempt for attempt in attempts if np.isfinite(attempt.value)), found)
@@ -162,6 +164,11 @@ class Likelihood(OnUnits):
             return Statistic(name, float(problem.unit_mass @ v**2) / problem.width)
         name = "Likelihood ratio overidentification test"
         return Statistic(name, estimate.criterion / problem.width)
+
+    def lender(self, solved: Solved, test: str) -> str | None:
+        if not self.efficient(solved.problem):
+            return super().lender(solved, test)
+        return "ET" if self.tilted and test == "score" else None
 
     def subset(self, solved: Solved, kept: Array) -> Statistic:
         problem, estimate = solved.problem, solved.estimate

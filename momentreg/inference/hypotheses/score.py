@@ -11,6 +11,7 @@ from momentreg.errors import OptionError, choice, listing, position, several
 from momentreg.estimators.estimate import Null, Profile
 from momentreg.fitting.fit import Fit
 from momentreg.inference.instruments.overidentification import moment_positions, require_identified
+from momentreg.inference.profiles import borrowed_note
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import complement, quadratic_form
 from momentreg.numerics.newton import Solution
@@ -46,7 +47,8 @@ def score_profile(
         return replace(found, value=statistic / fit.problem.width)
 
     adjusted = listing([*shown, *local])
-    return Profile(f"Score test, adjusted for {adjusted}" if adjusted else "Score test", evaluate)
+    name = f"Score test, adjusted for {adjusted}" if adjusted else "Score test"
+    return Profile(name, evaluate, note=borrowed_note(fit, "score"))
 
 
 def _explained(score: Array, weighted: Array) -> float:

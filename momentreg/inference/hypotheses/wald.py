@@ -8,7 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.errors import FormulaError, OptionError, listing, suggestion
+from momentreg.errors import (
+    FormulaError,
+    OptionError,
+    labelled,
+    listing,
+    position,
+    squeezed,
+    suggestion,
+)
 from momentreg.fitting.fit import Fit
 from momentreg.formula.programs import parse_program
 from momentreg.formula.symbolic import compile_expression
@@ -26,10 +34,6 @@ class Functions:
     values: Array
     gradients: Array
     targets: Array
-
-    def covariance(self, fit: Fit) -> Array:
-        inner = self.gradients @ fit.basis
-        return inner @ fit.inner_covariance @ inner.T
 
     @property
     def null(self) -> str:
@@ -58,22 +62,40 @@ def read_functions(fit: Fit, given: Any) -> Functions:
     return Functions(list(labels), np.array(values), np.array(gradients), np.array(targets))
 
 
+def _is_arithmetic(name: str, names: list[str]) -> bool:
+    """Whether a name, such as ``a-b`` or ``2019``, also reads as arithmetic in other names."""
+    pieces = [piece.strip() for piece in re.split(r"[-+*/^=,()]", name) if piece.strip()]
+    others = {*names} - {name}
+    is_call = re.match(r"\s*[^\W\d][\w.]*\(", name)
+    return not is_call and all(p in others or re.fullmatch(r"[\d.]+", p) for p in pieces)
+
+
 def _quoted(text: str, names: list[str]) -> str:
-    """Put backticks around names such as ``C(g)[T.1]`` or ``demand:inc``."""
-    odd = sorted((name for name in names if not name.isidentifier()), key=len, reverse=True)
-    if not odd:
-        return text
-    patterns = [r"\s*".join(map(re.escape, name.replace(" ", ""))) for name in odd]
-    pattern = "|".join([*(rf"(?<![\w.])`?({p})`?(?![\w.])" for p in patterns), "`[^`]*`"])
+    """Put backticks around names such as ``C(g)[T.1]`` or ``demand:inc``.
+
+    Spaces in such a name are optional, unless they tell it from another.
+    """
+    odd = [name for name in names if not name.isidentifier() and squeezed(name) in squeezed(text)]
+    doubtful = [name for name in odd if _is_arithmetic(name, names)]
+    patterns = [
+        re.escape(name) if name in doubtful else r"\s*".join(map(re.escape, squeezed(name)))
+        for name in sorted(odd, key=lambda name: -len(squeezed(name)))
+    ]
 
     def quote(match: re.Match[str]) -> str:
-        return (
-            match.group()
-            if match.lastindex is None
-            else f"`{odd[match.lastindex - 1].replace('`', chr(39))}`"
-        )
+        written = match.group()
+        if written in doubtful:
+            raise FormulaError(
+                f"{written!r} is a parameter's name, but also reads as arithmetic. Write "
+                f"`{written}` for the parameter, or space or bracket the arithmetic differently."
+            )
+        if written not in names and match.group("quoted"):
+            written = written[1:-1]
+        name = names[position(written, names, "parameter")]
+        return f"`{name.replace('`', chr(39))}`"
 
-    return re.sub(pattern, quote, text)
+    bare = [rf"(?<![\w.]){pattern}(?![\w.])" for pattern in patterns]
+    return re.sub("|".join([*bare, "(?P<quoted>`[^`]*`)"]), quote, text)
 
 
 def _function(fit: Fit, left: Phrase, right: Phrase | None) -> tuple[str, float, Array, float]:
@@ -109,8 +131,14 @@ def _function(fit: Fit, left: Phrase, right: Phrase | None) -> tuple[str, float,
 
 
 def _from_matrix(fit: Fit, matrix: Any, targets: Any) -> Functions:
+    matrix = matrix.to_frame().T if hasattr(matrix, "to_frame") else matrix
+    places = labelled(getattr(matrix, "columns", ()), fit.names, "parameter in the matrix")
+    if hasattr(targets, "reindex") and set(targets.index) == set(getattr(matrix, "axes", [()])[0]):
+        targets = targets.reindex(matrix.index) if targets.index.is_unique else targets
     try:
         rows = np.atleast_2d(np.asarray(matrix, dtype=float))
+        if places is not None:
+            rows = rows @ np.eye(len(fit.names))[places]
         values, targets = (
             rows @ fit.params,
             np.broadcast_to(np.ravel(targets).astype(float), len(rows)),
@@ -133,7 +161,7 @@ def _from_matrix(fit: Fit, matrix: Any, targets: Any) -> Functions:
 def wald_test(fit: Fit, given: Any) -> HypothesisTest:
     functions = read_functions(fit, given)
     df, inner = len(functions.labels), functions.gradients @ fit.basis
-    reach = np.sqrt(np.abs(fit.inner_covariance.diagonal())) + 1e-300
+    reach = np.sqrt(fit.sandwich.size) + 1e-300
     if (
         np.isfinite(reach).all()
         and len(independent_columns((inner * reach).T, np.zeros(df))[0]) < df
@@ -141,7 +169,8 @@ def wald_test(fit: Fit, given: Any) -> HypothesisTest:
         raise OptionError(
             f"These restrictions repeat or contradict each other: {functions.null}. Remove one."
         )
-    statistic = quadratic_form(functions.values - functions.targets, functions.covariance(fit))
-    if np.isnan(statistic) or not fit.can_test(df):
-        return unavailable("Wald test", functions.null, df, fit.cluster_counts)
+    covariance = fit.covariance_of(functions.gradients)
+    statistic = quadratic_form(functions.values - functions.targets, covariance)
+    if np.isnan(statistic) or fit.sandwich.singular(inner) or fit.units.size <= df:
+        return unavailable("Wald test", functions.null, df, fit.why_singular(df))
     return chi2_test("Wald test", functions.null, statistic, df, fit.denominator())

@@ -55,7 +55,7 @@ def _kernel_test(fit: Fit, rng: np.random.Generator, reps: int) -> HypothesisTes
     pooling, problem, n = fit.problem.plain_units("spec_test"), fit.problem, fit.n
     estimator, estimate = as_smd(fit.estimator, problem, fit.estimate)
     pairs = estimator.pairs(problem, estimate.theta)
-    statistic = float((pairs.residuals * pairs.neighbours).sum()) / n
+    statistic = float((pairs.residuals * pairs.neighbours).sum())
     bread = inverse(pairs.bread(problem.mass))
     codes = np.arange(n) if pooling is None else pooling.codes
     assert codes is not None
@@ -68,15 +68,13 @@ def _kernel_test(fit: Fit, rng: np.random.Generator, reps: int) -> HypothesisTes
             errors = [scaled(signs, u) for u in pairs.residuals.T]
             shift = bread @ sum(a.T @ e for a, e in zip(pairs.instruments, errors))
             projected = [e - slope @ shift for e, slope in zip(errors, pairs.slopes)]
-            draws = (
-                sum((e * estimator.pair_sums(e, problem.mass)).sum(axis=0) for e in projected) / n
-            )
+            draws = sum((e * estimator.pair_sums(e, problem.mass)).sum(axis=0) for e in projected)
             exceed += int(np.sum(draws >= statistic))
             advance(signs.shape[1])
     return HypothesisTest(
         "Kernel (ICM) specification test",
         _NULL,
-        statistic,
+        statistic * (codes.max() + 1) / n**2,
         (1 + exceed) / (reps + 1),
         0,
         f"bootstrap, {reps} draws",

@@ -8,6 +8,7 @@ import numpy as np
 
 from momentreg.errors import NotApplicableError, listing, position, several
 from momentreg.fitting.fit import Fit
+from momentreg.fitting.sandwich import ROUNDING
 from momentreg.inference.instruments.reduced_form import (
     endogenous_forms,
 )
@@ -46,6 +47,8 @@ def endogeneity_test(fit: Fit, variables: Any = None) -> HypothesisTest:
         f"{listing(names[j] for j in tested)} can be treated as exogenous",
         fit.width + df,
     )
+    if fit.sandwich.perfect or np.isnan(fit.errors[form.endogenous][tested]).any():
+        return unavailable("Test of endogeneity", null, df, fit.why_singular(df))
     if fit.problem.homoskedastic and not fit.options.small:
         return chi2_test(
             "Durbin test of endogeneity",
@@ -62,8 +65,9 @@ def endogeneity_test(fit: Fit, variables: Any = None) -> HypothesisTest:
             fit.problem.dependence.outer(scaled(added, left), fit.problem.mass),
         )
     statistic = quadratic_form(score, variance) / fit.small_factor(columns)
-    if np.isnan(statistic) or not fit.can_test(df):
-        return unavailable(name, null, df, fit.cluster_counts)
+    noise = variance.diagonal().min() < ROUNDING * (left @ left) / fit.n
+    if np.isnan(statistic) or noise or not fit.can_test(df):
+        return unavailable(name, null, df, fit.why_singular(df))
     return chi2_test(name, null, statistic, df, fit.denominator(columns))
 
 

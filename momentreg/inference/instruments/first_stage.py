@@ -11,7 +11,7 @@ from momentreg.fitting.fit import Fit
 from momentreg.inference.instruments.reduced_form import (
     endogenous_forms,
 )
-from momentreg.inference.outcomes import HypothesisTest, chi2_test, singular_reason
+from momentreg.inference.outcomes import HypothesisTest, chi2_test
 from momentreg.numerics.linalg import (
     inverse,
     quadratic_form,
@@ -47,7 +47,7 @@ def strength(fit: Fit) -> Strength:
                 "", "", first.ratio(unit) if enough else np.nan, size, fit.denominator(form.columns)
             )
             ratio = test.statistic / (size if test.df_denom is None else 1)
-            effective = explained[j, j] / np.trace(first.variance(unit, unit))
+            effective = explained[j, j] / (np.trace(first.variance(unit, unit)) or np.nan)
             rows[fit.names[form.endogenous[j]]] = (
                 explained[j, j] / total[j, j],
                 shea[j],
@@ -82,7 +82,7 @@ def strength(fit: Fit) -> Strength:
 
 
 def _rank_test(name: str, statistic: float, df: int, instruments: int, fit: Fit) -> HypothesisTest:
-    note = singular_reason(df, fit.cluster_counts) if np.isnan(statistic) else ""
+    note = fit.why_singular(df) if np.isnan(statistic) else ""
     test = chi2_test(name, "", statistic, df)
     return HypothesisTest(
         f"{name} Wald F",

@@ -18,6 +18,7 @@ from momentreg.errors import (
 from momentreg.fitting.fit import Fit
 from momentreg.formula.equations import prefix_of
 from momentreg.inference.outcomes import HypothesisTest, chi2_test, unavailable
+from momentreg.inference.profiles import borrowed_note
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import independent_columns
 
@@ -36,8 +37,8 @@ def j_test(fit: Fit, kind: str | None = None) -> HypothesisTest:
         )
     found = fit.estimator.overidentification(fit, kind)
     if np.isnan(found.value) or not fit.can_test(df):
-        return unavailable(found.name, _NULL, df, fit.cluster_counts)
-    return chi2_test(found.name, _NULL, found.value, df)
+        return unavailable(found.name, _NULL, df, fit.why_singular(df))
+    return chi2_test(found.name, _NULL, found.value / fit.score_factor(), df)
 
 
 def moment_positions(fit: Fit, names: Any) -> list[int]:
@@ -72,9 +73,11 @@ def c_test(fit: Fit, instruments: Any) -> HypothesisTest:
     shown = listing(fit.built.moment_names[j] for j in suspect)
     kept = np.linalg.qr(np.delete(fit.built.source.moment_basis, suspect, axis=0).T)[0]
     require_identified(fit, kept, shown)
-    found = fit.estimator.subset(fit, kept)
     null = f"the moments of {shown} hold, given that the others do"
-    return chi2_test(found.name, null, found.value, len(suspect))
+    if reason := fit.why_untestable(fit.problem.moments.q):
+        return unavailable("C test", null, len(suspect), reason)
+    found, note = fit.estimator.subset(fit, kept), borrowed_note(fit, "subset")
+    return chi2_test(found.name, null, found.value / fit.score_factor(), len(suspect), note=note)
 
 
 def require_identified(fit: Fit, kept: Array, shown: str) -> None:

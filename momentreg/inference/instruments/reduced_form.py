@@ -10,6 +10,7 @@ from scipy import linalg
 
 from momentreg.errors import NotApplicableError
 from momentreg.fitting.fit import Fit
+from momentreg.fitting.sandwich import ROUNDING
 from momentreg.numerics.arrays import Array, times
 from momentreg.numerics.linalg import (
     cholesky,
@@ -165,7 +166,13 @@ def reduced_form(
         errors = residuals + times(instruments, values) if under_null else residuals
         rows = np.concatenate([instruments.T * column for column in errors.T]).T
         covariance = fit.problem.dependence.outer(rows, fit.problem.mass)
-    covariance *= fit.small_factor(z.shape[1])
+        pooled = np.repeat((errors**2).sum(axis=0), size) / fit.n
+        lost = covariance.diagonal() < ROUNDING * pooled
+        covariance[lost], covariance[:, lost] = 0.0, 0.0
+    if under_null and fit.options.small and not fit.problem.homoskedastic:
+        covariance *= fit.score_factor(z.shape[1] - size)
+    else:
+        covariance *= fit.small_factor(z.shape[1])
     coefficients = Coefficients(values, covariance.reshape(width, size, width, size))
     return ReducedForm(endogenous, scales, coefficients, residuals, instruments, z.shape[1])
 

@@ -8,13 +8,14 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from momentreg.errors import NotApplicableError
+from momentreg.errors import NotApplicableError, choice
+from momentreg.estimators.efficient import updated_score
 from momentreg.estimators.estimate import Null, Profile
-from momentreg.estimators.likelihood.cue import restricted_updated
+from momentreg.estimators.quadratic import restricted_updated
 from momentreg.fitting.fit import Fit
 from momentreg.inference.instruments.reduced_form import Coefficients, reduced_form
 from momentreg.inference.outcomes import HypothesisTest, chi2_test, unavailable
-from momentreg.inference.profiles import ASSUMES_MOMENTS, profile_test
+from momentreg.inference.profiles import ASSUMES_MOMENTS
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import conditional_lr_tail, critical_chi2
 from momentreg.numerics.linalg import cholesky, cholesky_solve, complement, quadratic_form
@@ -49,31 +50,41 @@ def uses_reduced_form(fit: Fit) -> bool:
 class LinearTests:
     """One kind of test on some coefficients of a linear equation."""
 
-    def __init__(self, fit: Fit, tested: Collection[int], kind: str) -> None:
-        # The F distribution of small=True belongs to the Wald form, which is also Stata's.
-        self.fit, self.form = fit, reduced_form(fit, also=tested, under_null=not fit.options.small)
+    def __init__(self, fit: Fit, tested: Collection[int], kind: str, form: str = "score") -> None:
+        self.fit, self.form = fit, reduced_form(fit, also=tested, under_null=form == "score")
+        self.note = ASSUMES_MOMENTS if fit.options.misspecified else ""
         self.size, self.count = len(self.form.coefficients.values), len(tested)
         self.free = [1 + i for i, j in enumerate(self.form.endogenous) if j not in tested]
         self.name = NAMES[kind] if not self.free else f"Subvector {NAMES[kind]}"
-        # With no overidentification the three statistics are one.
-        self.kind = "ar" if self.size == len(self.form.endogenous) else kind
-        if self.free and self.kind != "ar":
+        self.kind = self._kind_in_effect(kind)
+        self.rank = self.size - len(self.free)
+        self.df = self.rank if self.kind == "ar" else self.count
+        # The F distribution belongs to the Wald form; the score form is bounded by the clusters.
+        is_f = self.kind != "clr" and (form == "wald" or fit.problem.homoskedastic)
+        self.df_denom = fit.denominator(self.form.columns) if is_f else None
+        self.needed = self.size * (1 + self.count if self.kind == "clr" else 1)
+        self.available = fit.can_test(self.needed)
+
+    def _kind_in_effect(self, kind: str) -> str:
+        if kind == "ar" or self.size == len(self.form.endogenous):
+            return "ar"  # With no overidentification the three statistics are one.
+        if self.free:
             raise NotApplicableError(
                 f"The {NAMES[kind]} keeps its size only if every endogenous coefficient is tested. "
                 "Give them all, or use kind='ar', which has a subvector form."
             )
-        self.df = self.size - len(self.free) if self.kind == "ar" else self.count
-        self.df_denom = None if self.kind == "clr" else fit.denominator(self.form.columns)
-        needed = self.size * (1 + self.count if self.kind == "clr" else 1)
-        self.available = fit.can_test(needed)
+        return kind
+
+    def anderson_rubin(self, fixed: Null) -> float:
+        b = self.form.contrast(self.fit, dict(fixed))
+        span = np.column_stack([b, np.eye(len(b))[:, self.free]])
+        return self.form.coefficients.within(span).smallest()
 
     def statistic(self, fixed: Null) -> tuple[float, float]:
         """The statistic on the chi-squared scale, and for CLR the strength it is conditioned on."""
-        full, b = self.form.coefficients, self.form.contrast(self.fit, dict(fixed))
         if self.kind == "ar":
-            return full.within(
-                np.column_stack([b, np.eye(len(b))[:, self.free]])
-            ).smallest(), np.nan
+            return self.anderson_rubin(fixed), np.nan
+        full, b = self.form.coefficients, self.form.contrast(self.fit, dict(fixed))
         turned = full.within(np.column_stack([b, complement(b[:, None])]))
         factor = cholesky(turned.covariance[0, :, 0])
         if factor is None:
@@ -100,12 +111,11 @@ class LinearTests:
             ", and the instruments are valid" if self.kind == "ar" else ""
         )
         if np.isnan(statistic) or not self.available:
-            return unavailable(self.name, null, self.size, self.fit.cluster_counts)
-        note = ASSUMES_MOMENTS if self.fit.options.misspecified else ""
-        test = chi2_test(self.name, null, statistic, self.df, self.df_denom, note)
+            return unavailable(self.name, null, self.size, self.fit.why_singular(self.needed))
+        test = chi2_test(self.name, null, statistic, self.df, self.df_denom, self.note)
         if self.kind != "clr":
             return test
-        pvalue = conditional_lr_tail(test.statistic, strength, self.count, self.size)
+        pvalue = conditional_lr_tail(test.statistic, strength, self.count, self.rank)
         return replace(test, pvalue=pvalue, distribution=f"given strength {strength:.4g}")
 
     def margin(self, fixed: Null, alpha: float) -> float:
@@ -114,10 +124,10 @@ class LinearTests:
         if self.kind != "clr":
             return statistic - critical_chi2(alpha, self.df, self.df_denom)
         # The conditional critical value lies between these, so most values need no integral.
-        low, high = critical_chi2(alpha, self.count), critical_chi2(alpha, self.size)
+        low, high = critical_chi2(alpha, self.count), critical_chi2(alpha, self.rank)
         if not low <= statistic <= high:
             return statistic - (low if statistic < low else high) + np.sign(statistic - low)
-        return alpha - conditional_lr_tail(statistic, strength, self.count, self.size)
+        return alpha - conditional_lr_tail(statistic, strength, self.count, self.rank)
 
     def breakpoints(self, j: int, alpha: float) -> Array | None:
         """Every value where the decision can change, if there is a closed form."""
@@ -178,26 +188,35 @@ def general_profile(fit: Fit, kind: str) -> Profile:
         raise NotApplicableError(
             "The CLR test is for one linear equation without bounds. Use kind='ar' or 'k'."
         )
-    problem, center = fit.problem, fit.estimator.center
+    moments, center = fit.problem.moments, fit.estimator.center
 
-    def evaluate(fixed: Null) -> Solution:
-        restricted, chart = fit.restricted(fixed)
-        found = restricted_updated(restricted, center)
-        if kind == "ar" or np.isinf(found.value):
-            return replace(found, value=2 * found.value)
-        theta, covariance = chart.point(found.x), problem.covariance(center)
-        root, (total, jacobian) = covariance.root(theta), problem.sums(theta)
-        slope = root @ (jacobian - covariance.slope_covariance(theta, (root @ total) @ root))
-        return replace(found, value=quadratic_form((root @ total) @ slope, slope.T @ slope))
+    def stock_wright(fixed: Null) -> Solution:
+        found = restricted_updated(fit.restricted(fixed)[0], center)
+        return replace(found, value=2 * found.value)
+
+    def kleibergen(fixed: Null) -> Solution:
+        score = updated_score(fit, fixed, np.zeros((moments.q, 0)), center)
+        if score.gradient is None or score.root is None:
+            return score.found
+        return replace(score.found, value=quadratic_form(score.gradient, score.root.T @ score.root))
 
     if kind == "k":
-        return Profile(NAMES[kind], evaluate)
-    return Profile(
-        "Anderson-Rubin (Stock-Wright S) test", evaluate, problem.moments.q - problem.moments.k
+        return Profile(NAMES[kind], kleibergen)
+    return Profile("Anderson-Rubin (Stock-Wright S) test", stock_wright, moments.q - moments.k)
+
+
+def weak_iv(
+    fit: Fit, tested: Collection[int], kind: str, form: str = "score"
+) -> LinearTests | Profile:
+    kind, form = (
+        choice(kind, NAMES, "kind of weak_iv_test"),
+        choice(form, ("score", "wald"), "form"),
     )
-
-
-def weak_iv_test(fit: Fit, fixed: Null, kind: str) -> HypothesisTest:
     if uses_reduced_form(fit):
-        return LinearTests(fit, fixed, kind).test(fixed)
-    return profile_test(fit, general_profile(fit, kind), fixed)
+        return LinearTests(fit, tested, kind, form)
+    if form == "wald":
+        raise NotApplicableError(
+            "form='wald' is for one linear equation without bounds. Its counterpart here is a "
+            "GMM fit with center=True."
+        )
+    return general_profile(fit, kind)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.data.sample import compact
 from momentreg.errors import (
     ConvergenceError,
     IdentificationError,
@@ -23,10 +22,11 @@ from momentreg.estimators.estimate import Estimate, converged
 from momentreg.estimators.likelihood.cressie_read import multipliers
 from momentreg.estimators.problem import Pooling, Problem
 from momentreg.fitting.fit import Fit
-from momentreg.fitting.grouping import timeline
 from momentreg.fitting.sandwich import influence_rows
 from momentreg.inference.instruments.overidentification import j_test
 from momentreg.inference.resampling import resamplers
+from momentreg.inference.resampling.units import blocks_or_entities, independent_units
+from momentreg.moments.variance.dependence import Clustered, Dependence, Units
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.runtime.replicates import replicate
 
@@ -38,11 +38,13 @@ _OPTIONS = {
 }
 
 
-def studentising_errors(estimator: Estimator, problem: Problem, estimate: Estimate) -> Array:
+def studentising_errors(
+    estimator: Estimator, problem: Problem, estimate: Estimate, dependence: Dependence
+) -> Array:
     """Misspecification-robust standard errors, for every method that has them."""
     rows = influence_rows(estimator, problem, estimate, estimator.has_robust)
     basis = problem.source.coordinates.basis
-    return np.sqrt(((basis @ problem.dependence.outer(rows, problem.mass)) * basis).sum(axis=1))
+    return np.sqrt(((basis @ dependence.outer(rows, problem.mass)) * basis).sum(axis=1))
 
 
 def refit(estimator: Estimator, problem: Problem, warm: Estimate) -> Estimate:
@@ -56,12 +58,17 @@ def refit(estimator: Estimator, problem: Problem, warm: Estimate) -> Estimate:
 
 @dataclass(frozen=True)
 class _Draw:
-    """One replicate, on arrays alone: the estimate above its standard errors."""
+    """One replicate, on arrays alone: the estimate above its standard errors.
+
+    ``live`` marks the parameters that have a standard error in the fit.
+    """
 
     estimator: Estimator
     problem: Problem
     warm: Estimate
     resampler: resamplers.Resampler
+    dependence: Dependence
+    live: Array
 
     def __call__(self, rng: np.random.Generator) -> Array | None:
         with np.errstate(all="ignore"):
@@ -70,11 +77,12 @@ class _Draw:
                 estimate = refit(self.estimator, problem, self.warm)
                 if estimate.failure is not None:
                     return None
-                errors = studentising_errors(self.estimator, problem, estimate)
+                errors = studentising_errors(self.estimator, problem, estimate, self.dependence)
             except (IdentificationError, ConvergenceError):
                 return None
         out = np.array([problem.source.coordinates.basis @ estimate.theta, errors])
-        return out if np.isfinite(out).all() and errors.all() else None
+        usable = np.isfinite(out[:, self.live]).all() and errors[self.live].all()
+        return np.where(self.live, out, np.nan) if usable else None
 
 
 @dataclass(frozen=True)
@@ -89,20 +97,9 @@ class Draws:
     description: str
 
 
-def block_resampler(fit: Fit, length: Any = None) -> resamplers.Blocks:
-    shortest = fit.problem.dependence.shortest_block()
-    codes = compact(timeline(fit.built.sample.table).period)
-    size = int(codes.max()) + 1
-    if length is None:
-        length = max(1, min(int(np.ceil(max(1.5 * size ** (1 / 3), shortest))), size // 2))
-    if count(length, "block_length") > size // 2:
-        raise OptionError(f"block_length can be at most half of the {size:,} periods.")
-    return resamplers.Blocks(size, codes, length)
-
-
-def _el_probabilities(fit: Fit) -> Array:
+def _el_probabilities(fit: Fit, dependence: Dependence) -> Array:
     """Brown and Newey's: those that make the moments zero at the fit's estimate."""
-    pooled = replace(fit.problem, pooling=Pooling.clusters(fit.problem.dependence))
+    pooled = replace(fit.problem, pooling=Pooling.clusters(dependence))
     rows = pooled.units.at(fit.estimate.theta).rows()
     lam = multipliers(rows, np.ones(len(rows)), -1.0)
     if lam is None:
@@ -115,13 +112,9 @@ def _el_probabilities(fit: Fit) -> Array:
 
 
 def _resampler(
-    fit: Fit, kind: str, options: dict[str, Any]
+    fit: Fit, kind: str, options: dict[str, Any], units: Units, dependence: Dependence
 ) -> tuple[resamplers.Resampler, str, str]:
-    """The resampler, the kind in effect, and a description."""
-    if kind == "block":
-        blocks = block_resampler(fit, options.get("block_length"))
-        return blocks, kind, f"circular blocks of {blocks.length} periods"
-    units = fit.problem.dependence.resampled(fit.n)
+    """The resampler of independent units, the kind in effect, and a description."""
     size, codes, what = units.size, units.codes, f"{units.size:,} {units.name}"
     if kind == "multiplier":
         law = choice(
@@ -148,7 +141,7 @@ def _resampler(
         )
     if kind == "el":
         return (
-            resamplers.Counts(size, codes, _el_probabilities(fit)),
+            resamplers.Counts(size, codes, _el_probabilities(fit, dependence)),
             kind,
             f"EL probabilities on {what}{why}",
         )
@@ -167,14 +160,24 @@ def bootstrap(
             )
     converged(fit.estimate, "fit to be resampled")
     estimator, problem, centre = fit.estimator, fit.problem, fit.estimate
-    errors = studentising_errors(estimator, problem, centre)
-    resampler, used, description = _resampler(fit, kind, options)
+    live, dependence = np.isfinite(fit.errors), problem.dependence
+    if not live.any():
+        raise NotApplicableError(f"Resampling cannot estimate a variance. {fit.why_degenerate}")
+    resampler: resamplers.Resampler
+    if kind == "block":
+        used, (resampler, description) = kind, blocks_or_entities(fit, options.get("block_length"))
+    else:
+        units = independent_units(fit)
+        if units.codes is not None and dependence.independent:
+            dependence = Clustered([units.codes])
+        resampler, used, description = _resampler(fit, kind, options, units, dependence)
+    errors = np.where(live, studentising_errors(estimator, problem, centre, dependence), np.nan)
     if isinstance(resampler, resamplers.Counts) and resampler.probabilities is not None:
         # With a first step, or a fixed kappa, this population's own estimate is not the fit's.
         population = problem.reweighted(resampler.on_rows(resampler.size * resampler.probabilities))
         centre = estimator.fit(population, centre)
         converged(centre, "fit under the EL probabilities")
-    task = _Draw(estimator, problem, centre, resampler)
+    task = _Draw(estimator, problem, centre, resampler, dependence, live)
     found = [draw for draw in replicate(task, reps, seed, n_jobs, "bootstrap") if draw is not None]
     failures = report_failures(len(found), reps, resampler.why_draws_fail)
     deviations = np.array([draw[0] for draw in found]) - fit.basis @ centre.theta

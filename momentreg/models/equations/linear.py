@@ -111,9 +111,17 @@ class _Layout:
 
 
 def build_linear(
-    spec: LinearSpec, prefix: str, context: Context, sieve: list[Column] | None, conditional: bool
+    spec: LinearSpec,
+    prefix: str,
+    context: Context,
+    sieve: list[Column] | None,
+    conditional: bool,
+    pooled: bool,
 ) -> BuiltEquation:
-    """``sieve`` replaces the formula's instruments; a ``conditional`` equation has none."""
+    """``sieve`` replaces the formula's instruments; a ``conditional`` equation has none.
+
+    ``pooled`` instruments were not written by the user, so they may be redundant or too many.
+    """
     table, sample = context.table, context.sample
     partialled = bool(spec.absorb or spec.smooths)
 
@@ -134,7 +142,8 @@ def build_linear(
         z = kept(sieve)
     else:
         z = x if spec.instruments is None else kept(design(spec.instruments).columns(table))
-    sample.require_more_rows_than(len(z), "moments")
+    if not pooled:
+        sample.require_more_rows_than(len(z), "moments")
     sample.require_more_rows_than(len(x), "parameters")
     y = view.numbers(spec.response, table)
     layout = _Layout.of(x, z, Column(view.label, y - view.offset(table) if spec.offsets else y))
@@ -155,7 +164,7 @@ def build_linear(
 
     in_x, to_x, x_image = data.orthogonal(layout.shared + layout.endogenous)
     in_z, to_z, z_image = data.orthogonal(layout.shared + layout.excluded)
-    _report_dropped(layout, data, in_x, in_z, context, prefix, quiet=sieve is not None)
+    _report_dropped(layout, data, in_x, in_z, context, prefix, quiet=pooled or sieve is not None)
     _check_identified(layout, in_x, in_z, z_image.T @ x_image, to_x, data, prefix)
     common = len(set(in_x) & set(in_z))
     outside = (

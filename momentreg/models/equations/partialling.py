@@ -9,7 +9,7 @@ import pandas as pd
 
 from momentreg.data.sample import Sample, groups
 from momentreg.data.table import Table
-from momentreg.errors import DataError
+from momentreg.errors import DataError, listing, warn
 from momentreg.formula.expressions import Expression, Series
 from momentreg.formula.terms import Term, term_label
 from momentreg.models.shared.series import SeriesDesign
@@ -71,9 +71,22 @@ class Partialling:
             remainder = remainder - self.series.matrix @ coefficients
         if projector.absorber is not None:
             effects = projector.absorber.effects(remainder[:, None])
-            for term, codes, effect in zip(self.absorb, self.factors, effects):
-                out += effect[codes if table is self.table else self._codes(table, term, codes), 0]
+            codes = self.factors
+            if table is not self.table:
+                codes = tuple(self._codes(table, *pair) for pair in zip(self.absorb, codes))
+                self._blank_unconnected(out, projector.absorber, codes)
+            for own, effect in zip(codes, effects):
+                out += effect[own, 0]
         return out
+
+    def _blank_unconnected(self, out: Array, absorber: Absorber, codes: Sequence[Array]) -> None:
+        if len(codes) > 1 and (unknown := ~absorber.identifies(codes)).any():
+            out[unknown] = np.nan
+            warn(
+                f"The prediction is NaN in {unknown.sum():,} of {len(out):,} rows. No chain of "
+                f"sample rows connects their levels of {listing(map(term_label, self.absorb))}, so "
+                "the sum of those effects is not identified."
+            )
 
     def _codes(self, table: Table, term: Term, codes: Array) -> Array:
         """The sample's codes for new rows."""

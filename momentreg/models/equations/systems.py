@@ -47,6 +47,7 @@ def join(
         steps=tuple(context.steps),
         conditioning=points,
         weighted=context.sample.weight is not None,
+        kinked=any(part.equation.kinked for part in parts),
     )
     kept = list(range(len(moment_names)))
     # Linear equations have had their ranks checked one by one.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -120,6 +121,22 @@ class SeriesDesign:
             for j, sizes in enumerate(self.candidates):
                 best = min(((*best[:j], size, *best[j + 1 :]) for size in sizes), key=score)
         self.resize(best)
+
+    def undersmoothed(self) -> SeriesDesign:
+        """A copy whose chosen sizes are doubled, as far as the rows allow.
+
+        GCV balances bias against variance, so a band at its size is off centre by a share of its
+        width that does not vanish.
+        """
+        most = min(len(self.weight) / (3 * len(self.terms)), _MOST_COLUMNS)
+        sizes = []
+        for term, size in zip(self.terms, self.sizes):
+            wanted = size if term.size is not None else max(2 * size, size + 4)
+            fitting = [s for s in range(size, wanted + 1) if _width(term, s) <= most]
+            sizes.append(max(fitting, default=size))
+        out = copy.copy(self)
+        out.resize(sizes)
+        return out
 
     def describe(self, j: int) -> str:
         term = self.terms[j]

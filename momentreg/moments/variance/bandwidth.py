@@ -1,4 +1,4 @@
-"""Automatic HAC bandwidths. Columns are standardised first, so units do not matter."""
+"""Automatic HAC bandwidths. Each column is standardised alone, so no unit or sign matters."""
 
 from __future__ import annotations
 
@@ -33,11 +33,12 @@ def automatic_bandwidth(rows: Array, timeline: Timeline, kernel: str, rule: str)
         slope = 2 * rho / (1 - rho**2) if order == 1 else 2 * rho / (1 - rho) ** 2
         ratio = level @ slope**2 / level.sum() if level.any() else 0.0
     else:
-        total = line.sum(axis=1)
+        # Newey and West add the columns first, so that a sign could cancel their persistence.
         lags = np.arange(1, pilot + 1)
-        covariances = np.array([total[lag:] @ total[:-lag] for lag in lags])
-        level = total @ total + 2 * covariances.sum()
-        ratio = (2 * lags**order @ covariances / level) ** 2 if level else 0.0
+        covariances = np.array([(line[lag:] * line[:-lag]).sum(axis=0) for lag in lags])
+        level = (line**2).sum(axis=0) + 2 * covariances.sum(axis=0)
+        slope = 2 * lags**order @ covariances
+        ratio = slope @ slope / (level @ level) if level.any() else 0.0
     width = min(float(constant * (ratio * periods) ** (1 / (2 * order + 1))), periods - 1.0)
     if rule == "newey-west" and kernel != "quadratic-spectral":
         return np.floor(width) + 1.0  # Their rule gives the last lag used.

@@ -56,13 +56,22 @@ class Dependence(ABC):
         """The groups whose number limits the rank of a covariance."""
         return Units("rows", n)
 
-    def degrees_of_freedom(self, spare: int) -> int:
+    @property
+    def nests(self) -> tuple[Array, ...]:
+        """Groupings within which any correlation is allowed."""
+        return self.clusters
+
+    def degrees_of_freedom(self, n: int, spare: int) -> int:
         """Those of t and F, for a regression that leaves ``spare`` rows."""
-        return spare
+        units = self.units(n)
+        return spare if units.codes is None else units.size - 1
 
     def small_factor(self, n: int, spare: int) -> float:
         """Stata's small-sample factor."""
-        return n / spare
+        units = self.units(n)
+        if units.codes is None:
+            return n / spare
+        return units.size / (units.size - 1) * (n - 1) / spare
 
     def resampled(self, n: int) -> Units:
         """The independent groups that a bootstrap can draw; a refusal if there are none."""
@@ -71,6 +80,10 @@ class Dependence(ABC):
     def shortest_block(self) -> float:
         """The periods that a block bootstrap should keep together; a refusal if it cannot."""
         return 1
+
+    def stretches(self) -> tuple[Array, ...]:
+        """Groupings in time, such that serially correlated rows share a group in one of them."""
+        return ()
 
     def describe(self) -> str:
         """Its settings, for the summary."""
@@ -127,13 +140,6 @@ class Clustered(Dependence):
     def units(self, n: int) -> Units:
         fewest = int(np.argmin(self.sizes))
         return Units("clusters", self.sizes[fewest], self.clusters[fewest])
-
-    def degrees_of_freedom(self, spare: int) -> int:
-        return min(self.sizes) - 1
-
-    def small_factor(self, n: int, spare: int) -> float:
-        groups = min(self.sizes)
-        return groups / (groups - 1) * (n - 1) / spare
 
     def resampled(self, n: int) -> Units:
         if len(self.clusters) > 1:
@@ -215,6 +221,20 @@ class Serial(Dependence):
         self.weights = KERNELS[kernel](np.abs(np.arange(-reach, reach + 1)) / bandwidth)
         self.cells = timeline.cells(reach)
 
+    @cached_property
+    def _periods(self) -> Units | None:
+        """The periods, if rows share them, as under Driscoll-Kraay."""
+        distinct, codes = np.unique(self.cells, return_inverse=True)
+        return Units("periods", len(distinct), codes) if len(distinct) < len(codes) else None
+
+    def units(self, n: int) -> Units:
+        return self._periods or super().units(n)
+
+    @property
+    def nests(self) -> tuple[Array, ...]:
+        periods = self._periods
+        return () if periods is None or periods.codes is None else (periods.codes,)
+
     def resampled(self, n: int) -> Units:
         raise NotApplicableError(
             "This fit allows serial correlation, which only kind='block' preserves."
@@ -222,6 +242,13 @@ class Serial(Dependence):
 
     def shortest_block(self) -> float:
         return self.bandwidth
+
+    def stretches(self) -> tuple[Array, ...]:
+        """Two staggered cuts of each series, into stretches of twice the last lag."""
+        line, lags = self.timeline, max(int(np.ceil(self.bandwidth)) - 1, 0)
+        cuts = [(line.period + shift) // (2 * lags or 1) for shift in {0, lags}]
+        cells = (line.series * (cut.max() + 1) + cut for cut in cuts)
+        return tuple(np.unique(cell, return_inverse=True)[1] for cell in cells)
 
     def describe(self) -> str:
         return f"{self.kernel} kernel, maxlags = {self.bandwidth - 1:.4g}"

@@ -1,0 +1,112 @@
+"""Pairs of rows whose errors are correlated, and the bias that they give a sum over pairs.
+
+A pair (i, j) uses row j's regressors as an instrument for row i's residual. If the two errors are
+correlated, that instrument is invalid, and pulls the estimate towards least squares.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from momentreg.estimators.conditional.base import conditioning_of
+from momentreg.estimators.problem import Problem
+from momentreg.moments.variance.dependence import Clustered
+from momentreg.numerics.arrays import Array, reciprocal, scaled, times
+from momentreg.numerics.linalg import inverse
+from momentreg.numerics.projection import Projector, is_nested
+
+# In standard errors. A bias of this size takes a 5% test to 7.9%.
+TOLERATED_BIAS = 0.5
+
+
+@dataclass(frozen=True)
+class Related:
+    """Each row's pair with itself, and the pairs that share a group in any of ``groupings``."""
+
+    groupings: tuple[Array, ...] = ()
+    names: tuple[str, ...] = ()
+
+    def __or__(self, other: Related) -> Related:
+        return Related(self.groupings + other.groupings, self.names + other.names)
+
+    def terms(self, rows: Array | slice) -> list[tuple[float, Array]]:
+        """Signs and groupings whose within-group pairs add up to these, on some of the rows."""
+        chosen = Clustered([codes[rows] for codes in self.groupings])
+        return [(sign, codes) for sign, codes, _ in chosen.terms]
+
+    def describe(self) -> str:
+        names = " or ".join(dict.fromkeys(self.names)) or "of a row with itself"
+        return f"without pairs {names}"
+
+
+def in_clusters(problem: Problem) -> Related:
+    clusters = problem.dependence.clusters
+    return Related(clusters, ("within a cluster",) if clusters else ())
+
+
+def beyond_clusters(problem: Problem) -> Iterator[Related]:
+    """Rows close in time; and rows of one absorbed level, whose residuals share its mean."""
+    if stretches := problem.dependence.stretches():
+        yield Related(stretches, ("close in time",))
+    factors = {id(f): f for step in problem.source.steps for f in step.span.factors}
+    seen: list[Array] = list(problem.dependence.clusters)
+    for codes in factors.values():
+        if not any(is_nested(codes, other) for other in seen):
+            seen.append(codes)
+            yield Related((codes,), ("within an absorbed level",))
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """How far related pairs could move an estimate, in the worst case.
+
+    Let A be the instruments, J the residual's derivative, ``H = A'J``, and V the part of J that Z
+    does not explain. To second order, a set of pairs D biases the estimate by
+    ``H^-1 (V'Du - tr(H^-1 A'Cov(u, V)A))``. The worst case is a V proportional to u. The first
+    term is then a multiple of ``u'Du``, and the second the same multiple of ``offset``.
+    ``reach`` is that multiple, by equation and parameter, in standard errors.
+    """
+
+    reach: Array
+    offset: Array
+
+    @classmethod
+    def of(
+        cls, problem: Problem, bread: Array, instruments: list[Array], slopes: list[Array], u: Array
+    ) -> Exposure:
+        undo, outer, mass = inverse(bread), problem.dependence.outer, problem.mass
+        response = (problem.source.coordinates.basis @ undo).T
+        scores = [scaled(a, column) for a, column in zip(instruments, u.T)]
+        errors = np.sqrt(np.abs(outer(times(np.sum(scores, axis=0), response), mass).diagonal()))
+        sizes = np.array([times(_unexplained(problem, j), response).std(axis=0) for j in slopes])
+        offset = np.array([np.trace(undo @ outer(own, mass)) for own in scores])
+        return cls(scaled(sizes, reciprocal(u.std(axis=0))) * reciprocal(errors), offset)
+
+    def biased_by(self, sums: Array) -> bool:
+        """Whether pairs with these ``u'Du`` had better be left out.
+
+        The offset remains without them, so they may stay as long as they mostly cancel it.
+        """
+        own, offset = sums @ self.reach, np.maximum(self.offset @ self.reach, 0.0)
+        harmless = (own >= -TOLERATED_BIAS) & (
+            own - offset <= np.maximum(TOLERATED_BIAS, offset / 2)
+        )
+        return not harmless.all()
+
+
+def _unexplained(problem: Problem, slope: Array) -> Array:
+    """What a cubic in each conditioning variable leaves of a residual's derivative.
+
+    Only this part can be correlated with an error.
+    """
+    conditioning = conditioning_of(problem)
+    z, weight = conditioning.standardised, conditioning.root_weight**2
+    basis = np.asfortranarray(np.column_stack([np.ones(len(z)), z, z**2, z**3]))
+    for step in [step for step in problem.source.steps if step.partialled][:1]:
+        Projector(step.span, step.weight).remove(basis)
+    basis = scaled(basis, weight)
+    # Powers of a dummy repeat it; any least-squares solution leaves the same residual.
+    return slope - basis @ np.linalg.lstsq(basis, slope, rcond=1e-10)[0]
