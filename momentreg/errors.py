@@ -6,6 +6,7 @@ import difflib
 import math
 import numbers
 import os
+import re
 import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator
@@ -121,7 +122,8 @@ def position(name: Any, valid: list[str], what: str) -> int:
 
 
 def squeezed(name: str) -> str:
-    return "".join(name.split())
+    """A name without what a formula may spell either way: spaces, ``np.``, and ``**`` for ``^``."""
+    return re.sub(r"\bnp\.(?=\w+\()", "", "".join(name.split())).replace("**", "^")
 
 
 def labelled(labels: Iterable[Any], valid: list[str], what: str) -> list[int] | None:

@@ -46,7 +46,7 @@ MEMBERS = {
     "wald_test": lambda r: r.wald_test(near(r)).pvalue,
     "influence": lambda r: r.influence,
     "j_test": lambda r: r.j_test().pvalue,
-    "c_test": lambda r: r.c_test(r.model.moment_names[-1]).pvalue,
+    "c_test": lambda r: r.j_test() and r.c_test(r.model.moment_names[-1]).pvalue,
     "first_stage": lambda r: r.first_stage.table,
     "endogeneity_test": lambda r: r.endogeneity_test().pvalue,
     "lr_test": lambda r: r.lr_test(near(r)).pvalue,

@@ -76,6 +76,15 @@ class Expression:
         """The columns used directly, not through a lag or a first step."""
         return {ref.name for _, ref in self.references if isinstance(ref, Variable)}
 
+    def cells(self) -> set[tuple[str, int]]:
+        """Each column that is read, with the periods by which it is moved forward."""
+        out = {(name, 0) for name in self.columns()}
+        for shift in (ref for _, ref in self.references if isinstance(ref, Shift)):
+            moves = {"lag": [-1], "lead": [1], "diff": [0, -1]}[shift.operation]
+            inner = shift.inner.cells()
+            out |= {(name, own + move * shift.periods) for name, own in inner for move in moves}
+        return out
+
     def expectations(self) -> list[Expectation]:
         return [ref for _, ref in self.references if isinstance(ref, Expectation)]
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import momentreg as mr
-from tests.samples import IV, MODELS, fit, iv_data
+from tests.samples import IV, MODELS, MROZ, dataset, fit, iv_data
 
 
 def design(seed, n, instruments, strength, shared=None, **model):
@@ -55,8 +55,16 @@ def test_size_after_liml_with_many_instruments(cov_type):
     tests = []
     for seed in range(150):
         result = design(seed, 300, 40, 0.07)[0].fit("liml", cov_type=cov_type)
-        tests.append([result.lr_test({"x": 1}), result.score_test({"x": 1})])
+        ratios = [result.lr_test(null) for null in ({"x": 1}, {"w": 0})]
+        tests.append([*ratios, result.score_test({"x": 1})])
     assert (sizes(tests) < 0.11).all()
+
+
+def test_a_control_after_robust_liml_gets_one_interval():
+    """Kleibergen's K would add a piece of the wrong sign, ten standard errors away."""
+    result = mr.Model(MROZ, dataset("mroz")).fit("liml")
+    (interval,) = result.conf_set("exper").intervals
+    assert_allclose(interval, result.conf_int().loc["exper"], atol=0.3 * result.bse["exper"])
 
 
 def test_cues_score_is_zero_at_its_estimate():

@@ -67,3 +67,13 @@ def test_other_labelled_inputs():
         model.fit(weight_matrix=turned.rename(index={"x": "w"}, columns={"x": "w"}))
     at = pd.DataFrame({"m": [0.5], "w": [-0.2]})
     assert_allclose(result.smooth("w, m", at=at), result.smooth("w, m", at=[[-0.2, 0.5]]))
+
+
+def test_a_term_in_another_spelling_is_not_arithmetic():
+    result = mr.Model("y ~ wt + np.log(wt) + x + I(x**2) + w + I(x * w) + I(w^3)", iv_data()).fit()
+    spellings = {"log(wt)": "np.log(wt)", "I(x^2)": "I(x ** 2)", "I(w ** 3)": "I(w ^ 3)"}
+    for text, name in spellings.items():
+        assert result.t_test(text).estimate == pytest.approx(result.params[name])
+    for text in ("I(w * x)", "I(x^3)"):
+        with pytest.raises(mr.FormulaError, match="Unknown parameter 'I"):
+            result.t_test(text)

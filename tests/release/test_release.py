@@ -20,7 +20,7 @@ RELEASES = {path.stem: json.loads(path.read_text("utf-8")) for path in HERE.glob
 # correction in docs/changes.md. The right value has a test of its own.
 CORRECTED = {
     "0.1.0": {
-        r"(liml|fuller) / (lr|score)_test|unadjusted / cue / score_test": "after `liml` and `fuller`",
+        r"(liml|fuller) / (lr|score)_test|unadjusted / cue / score_test": "after `liml`",
         r"small / \w+ / weak_iv_test": "Robust `weak_iv_test` and its sets with `small=True`",
         r"/ HAC, automatic /": "The default HAC bandwidth",
         r"conditional / (cluster|two-way).* / (smd|optimal|sel) /": "`smd`, `optimal`, `sel` and",

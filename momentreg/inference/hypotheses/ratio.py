@@ -11,7 +11,7 @@ from scipy import linalg
 from momentreg.errors import NotApplicableError
 from momentreg.estimators.estimate import Null, Profile
 from momentreg.fitting.fit import Fit
-from momentreg.inference.instruments.weak_iv import LinearTests, general_profile
+from momentreg.inference.instruments.weak_iv import LinearTests
 from momentreg.inference.profiles import borrowed_note
 
 
@@ -46,6 +46,29 @@ class LimlRatio(LinearTests):
         return None
 
 
+class RobustRatio(LinearTests):
+    """The same for a robust covariance, where the CLR test itself does not apply.
+
+    The statistic is ``a - m1``: the robust subvector AR less its minimum. In place of m2 stands the
+    robust rank statistic of the first stage. Under homoskedasticity that lies below m2, which makes
+    the test conservative.
+    """
+
+    def __init__(self, fit: Fit, tested: Collection[int]) -> None:
+        super().__init__(fit, tested, "clr")
+        self.name, self.needed = "Anderson-Rubin difference test", self.size
+        self.available, full = fit.can_test(self.size), self.form.coefficients
+        self.least = full.smallest() if self.size > len(self.form.endogenous) else 0.0
+        self.second = full.within(np.eye(full.values.shape[1])[:, 1:]).smallest()
+
+    def _kind_in_effect(self, kind: str) -> str:
+        return kind
+
+    def statistic(self, fixed: Null) -> tuple[float, float]:
+        a = self.anderson_rubin(fixed)
+        return a - self.least, max(self.least + self.second - a, 0.0)
+
+
 def ratio_test(fit: Fit, tested: Collection[int]) -> LinearTests | Profile:
     if not fit.estimator.conditions_on_strength or fit.problem.source.generated:
         return replace(fit.estimator.ratio(fit), note=borrowed_note(fit, "ratio"))
@@ -61,7 +84,7 @@ def ratio_test(fit: Fit, tested: Collection[int]) -> LinearTests | Profile:
             return _noted(test, note)
     except NotApplicableError:
         pass  # Some endogenous coefficient is free.
-    return replace(general_profile(fit, "k"), note=note)
+    return _noted(RobustRatio(fit, tested), note)
 
 
 def _noted(test: LinearTests, note: str) -> LinearTests:

@@ -70,6 +70,17 @@ def _is_arithmetic(name: str, names: list[str]) -> bool:
     return not is_call and all(p in others or re.fullmatch(r"[\d.]+", p) for p in pieces)
 
 
+def _spellings(name: str) -> str:
+    """A pattern for every text that ``squeezed`` takes to this name."""
+    parts = []
+    for piece in re.findall(r"\w+\(|.", squeezed(name)):
+        spaced = r"\s*".join(map(re.escape, piece))
+        parts.append(r"(?:\^|\*\*)" if piece == "^" else spaced)
+        if len(piece) > 1:
+            parts[-1] = rf"(?:np\.)?{spaced}"
+    return r"\s*".join(parts)
+
+
 def _quoted(text: str, names: list[str]) -> str:
     """Put backticks around names such as ``C(g)[T.1]`` or ``demand:inc``.
 
@@ -78,7 +89,7 @@ def _quoted(text: str, names: list[str]) -> str:
     odd = [name for name in names if not name.isidentifier() and squeezed(name) in squeezed(text)]
     doubtful = [name for name in odd if _is_arithmetic(name, names)]
     patterns = [
-        re.escape(name) if name in doubtful else r"\s*".join(map(re.escape, squeezed(name)))
+        re.escape(name) if name in doubtful else _spellings(name)
         for name in sorted(odd, key=lambda name: -len(squeezed(name)))
     ]
 
@@ -102,6 +113,11 @@ def _function(fit: Fit, left: Phrase, right: Phrase | None) -> tuple[str, float,
     names = [name.replace("`", "'") for name in fit.names]
 
     def evaluate(phrase: Phrase) -> tuple[float, Array]:
+        for i, token in enumerate(phrase.tokens):
+            if token.text == "I" and phrase.is_call(i) and any("I(" in name for name in names):
+                # As arithmetic it would be a function of other coefficients, under a term's name.
+                term = phrase[i : phrase.closing(i + 1) + 1].text.replace("`", "")
+                raise phrase.error(f"Unknown parameter {term!r}. {suggestion(term, fit.names)}")
         program = parse_program(names, phrase)
         for unknown in program.data:
             name = next(iter(unknown.columns()), unknown.label)

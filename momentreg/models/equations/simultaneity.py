@@ -2,36 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 from momentreg.errors import listing
 from momentreg.formula.equations import EquationSpec, LinearSpec
-from momentreg.formula.expressions import Expression, Variable
 from momentreg.formula.terms import Term, term_label, union
 
 
-def _sources(expressions: Iterable[Expression]) -> set[object]:
-    """The columns, lags and first steps that are read, whether as numbers or as labels."""
+def _determined(spec: LinearSpec) -> dict[str, int]:
+    """The columns that an equation determines, with the latest period in its response.
+
+    A column that also stands among the equation's own regressors is given, as in ``I(y - x) ~ x``.
+    """
+    given = {cell for term in spec.regressors for factor in term for cell in factor.cells()}
+    cells = spec.response.cells()
+    latest = max((period for _, period in cells), default=0)
+    return {name: latest for name, period in cells - given if period == latest}
+
+
+def _responses_in(term: Term, determined: Mapping[str, dict[str, int]]) -> set[str]:
+    """The equations whose response this term reads, in its own period or a later one."""
+    cells = [cell for factor in term for cell in factor.cells()]
     return {
-        reference.name if isinstance(reference, Variable) else reference
-        for expression in expressions
-        for _, reference in expression.references
+        equation
+        for equation, own in determined.items()
+        if any(name in own and period >= own[name] for name, period in cells)
     }
-
-
-def _responses_in(term: Term, equations: Mapping[str, LinearSpec]) -> list[str]:
-    """The equations whose response this term is a function of. A lag is another variable."""
-    used = _sources(term)
-    return [name for name, spec in equations.items() if _sources([spec.response]) <= used]
 
 
 def with_pooled_instruments(
     equations: Mapping[str, LinearSpec], responses_too: bool
 ) -> dict[str, EquationSpec]:
     """Every equation gets the regressors of all as its instruments, as in Stata's reg3."""
+    determined = {name: _determined(spec) for name, spec in equations.items()}
     pooled = union((), tuple(term for spec in equations.values() for term in spec.regressors))
-    kept = (term for term in pooled if responses_too or not _responses_in(term, equations))
+    kept = (term for term in pooled if responses_too or not _responses_in(term, determined))
     # Factors are coded against the terms before them, so main effects go first.
     instruments = tuple(sorted(kept, key=len))
     return {name: replace(spec, instruments=instruments) for name, spec in equations.items()}
@@ -39,12 +45,15 @@ def with_pooled_instruments(
 
 def uninstrumented_responses(equations: Mapping[str, LinearSpec]) -> list[str]:
     """A warning, if a response stands as an exogenous regressor in another equation."""
+    if len(equations) < 2:
+        return []
+    determined = {name: _determined(spec) for name, spec in equations.items()}
     found = [
         f"{term_label(term)} in {name}"
         for name, spec in equations.items()
         for term in spec.regressors
         if spec.instruments is None or frozenset(term) in map(frozenset, spec.instruments)
-        if set(_responses_in(term, equations)) - {name}
+        if _responses_in(term, determined) - {name}
     ]
     if not found:
         return []
