@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from momentreg.arguments import translating
+from momentreg.checks import choice
 from momentreg.data.table import Table
-from momentreg.errors import choice
 from momentreg.fitting.covariance_options import covariance_options
 from momentreg.fitting.run import build, fit_model
 from momentreg.formula.tokens import UnknownNameError
@@ -28,8 +30,8 @@ class Model:
     formula : str, list of str or dict of str
         One equation, such as ``"y ~ x + [e ~ z1 + z2]"``, or a system. A formula can run Python
         code, so never take one from a source you do not trust.
-    data : pandas.DataFrame, polars.DataFrame or dict of arrays
-        It is never changed.
+    data : DataFrame or dict of arrays
+        From pandas, polars (also lazy), PyArrow or DuckDB. It is never changed.
     instruments : str or dict of str, optional
         The full list of instruments, for all equations or by equation.
     given : str, optional
@@ -46,6 +48,8 @@ class Model:
         The panel's unit and period. Lags and HAC covariances follow them.
     missing : {"drop", "raise"}
         What to do with rows that lack a value in any variable used.
+    context : dict, optional
+        Your own functions and constants, by the names that the formula uses.
 
     Examples
     --------
@@ -53,6 +57,7 @@ class Model:
     >>> model.fit("etel", misspecified=True).summary()  # doctest: +SKIP
     """
 
+    @translating
     def __init__(
         self,
         formula: str | Sequence[str] | Mapping[str, str],
@@ -67,20 +72,38 @@ class Model:
         entity: Any = None,
         time: Any = None,
         missing: str = "drop",
+        context: Mapping[str, Any] | None = None,
     ) -> None:
         table, missing = Table(data, entity, time), _missing(missing)
         with _placing(formula, instruments, given, absorb):
             recipe = formula_recipe(
-                formula, table, instruments, given, params, bounds, weights, absorb, missing
+                formula,
+                table,
+                instruments,
+                given,
+                params,
+                bounds,
+                weights,
+                absorb,
+                missing,
+                context,
             )
             self._set_up(recipe, formula)
 
     def _set_up(self, recipe: Recipe, formula: Any) -> Model:
-        self._recipe, self._formula = recipe, formula
+        self._recipe, self._formula = recipe, copy.deepcopy(formula)
         self._built = build(recipe, {})
+        # Only the model keeps the other columns, for the clusters that a fit may name.
+        self._frame = recipe.table.frame.detached()
         return self
 
+    def _without_other_columns(self) -> Model:
+        out = copy.copy(self)
+        out._frame = self._recipe.table.frame
+        return out
+
     @classmethod
+    @translating
     def from_function(
         cls,
         moments: Callable[..., Any],
@@ -91,6 +114,7 @@ class Model:
         bounds: Bounds | None = None,
         weights: Any = None,
         first_step: str | Sequence[str] | None = None,
+        context: Mapping[str, Any] | None = None,
     ) -> Model:
         """A model whose moments are a Python function.
 
@@ -112,16 +136,21 @@ class Model:
             A series regression, such as ``"x2 ~ s(x1)"`` or ``"x2 ~ bs(x1, df=5)"``. Both functions
             then get its fitted values as a third argument, with a column for each formula if
             there are several. Standard errors and bootstraps account for it.
+        context : dict, optional
+            As for a formula, for those of ``first_step``.
 
         Returns
         -------
         Model
         """
-        recipe = FunctionRecipe(moments, data, params, jacobian, bounds, weights, first_step)
+        recipe = FunctionRecipe(
+            moments, data, params, jacobian, bounds, weights, first_step, context
+        )
         with _placing(first_step):
             return cls.__new__(cls)._set_up(recipe, None)
 
     @classmethod
+    @translating
     def qif(
         cls,
         formula: str,
@@ -133,6 +162,7 @@ class Model:
         corr: str = "exchangeable",
         weights: Any = None,
         missing: str = "drop",
+        context: Mapping[str, Any] | None = None,
     ) -> Model:
         """A marginal model for longitudinal data, by quadratic inference functions.
 
@@ -140,7 +170,7 @@ class Model:
         ----------
         formula : str
             A linear predictor; it may hold ``offset()`` and ``expect()``.
-        data : pandas.DataFrame, polars.DataFrame or dict of arrays
+        data : DataFrame or dict of arrays
             One row per entity and period, in any order.
         entity, time : str
             The subject, which is the observation; and the period, by default the row order.
@@ -148,7 +178,7 @@ class Model:
             With the identity, logit, log and reciprocal link.
         corr : {"independence", "exchangeable", "ar1", "ar1-boundary"}
             The working correlation.
-        weights, missing : optional
+        weights, missing, context : optional
             As for a formula. Weights must be constant within an entity.
 
         Returns
@@ -157,7 +187,7 @@ class Model:
             Its default method is ``"cue"``.
         """
         recipe = QifRecipe(
-            formula, Table(data, entity, time), family, corr, weights, _missing(missing)
+            formula, Table(data, entity, time), family, corr, weights, _missing(missing), context
         )
         with _placing(formula):
             return cls.__new__(cls)._set_up(recipe, formula)
@@ -165,7 +195,7 @@ class Model:
     @property
     def formula(self) -> Any:
         """The formula as it was given; None for a moment function."""
-        return self._formula
+        return copy.copy(self._formula)
 
     @property
     def param_names(self) -> list[str]:
@@ -195,7 +225,7 @@ class Model:
         ----------
         method : str, optional
             ``"gmm"`` by default; ``"smd"`` with ``given``; ``"cue"`` for QIF. The others are
-            ``"2sls"``, ``"3sls"``, ``"sur"``, ``"liml"``, ``"fuller"``, ``"kclass"``,
+            ``"ols"``, ``"2sls"``, ``"3sls"``, ``"sur"``, ``"liml"``, ``"fuller"``, ``"kclass"``,
             ``"onestep"``, ``"iterated"``, ``"el"``, ``"et"``, ``"eel"``, ``"hd"``, ``"cr"``,
             ``"etel"``, ``"ethd"``, ``"cecr"``, ``"3s"``, ``"m3s0"``, ``"m3s"``, ``"optimal"``,
             ``"dl"`` and ``"sel"``.
@@ -205,7 +235,8 @@ class Model:
             ``groups`` for clusters. ``kernel`` and either ``maxlags`` or ``bandwidth``
             (``"newey-west"`` or ``"andrews"``) for HAC and Driscoll-Kraay.
         cluster : str, Series, array or list of them, optional
-            Short for ``cov_type="cluster"`` with these groups.
+            Short for ``cov_type="cluster"`` with these groups. Also as ``"firm + year"``,
+            ``"~firm"``, or ``"state:year"`` for their combination.
         misspecified : bool
             Give the covariance that stays valid if the moments do not hold.
         small : bool
@@ -228,7 +259,7 @@ class Model:
             If no verified optimum was reached. It carries the last iterate as ``params``.
         """
         covariance = covariance_options(
-            self._recipe.table, cov_type, cov_kwds, cluster, misspecified, small
+            self._recipe.table, self._frame, cov_type, cov_kwds, cluster, misspecified, small
         )
         fit = fit_model(self._recipe, self._built, method, covariance, start, options)
         return Results(self, fit)

@@ -10,15 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from momentreg.errors import (
-    ConvergenceError,
-    DataError,
-    IdentificationError,
-    OptionError,
-    count,
-    number,
-    position,
-)
+from momentreg.checks import count, number, position
+from momentreg.errors import ConvergenceError, DataError, IdentificationError, OptionError
 from momentreg.numerics.runtime.replicates import replicate
 from momentreg.report.grid import Grid, Summary, figure
 

@@ -12,7 +12,7 @@ import momentreg as mr
 from benchmarks.report import write_table
 from tests.samples import CONDITIONAL, MODELS, UNCONDITIONAL, fit, iv_data
 
-METHODS = [*UNCONDITIONAL, "sur", *CONDITIONAL]
+METHODS = [*UNCONDITIONAL, "sur", "ols", *CONDITIONAL]
 DATA = iv_data(160)
 KINDS = {
     **MODELS,
@@ -104,7 +104,7 @@ def supported(method):
             for options in COVARIANCES.values():
                 other = attempt(lambda m=model, o=options: fit(m, method, **o))
                 assert other is None or (other.bse > 0).all(), (kind, options)
-    own = plain[2 if method == "sur" else method in CONDITIONAL]
+    own = plain[2 if method in ("sur", "ols") else method in CONDITIONAL]
     for name, options in COVARIANCES.items():
         result = attempt(lambda o=options: fit(own, method, **o))
         if result is not None:

@@ -1,79 +1,25 @@
-"""Time as whole periods, and which row lies a given number of periods before another."""
+"""Which row lies a given number of periods before another, and how evenly the rows are spaced."""
 
 from __future__ import annotations
 
-import datetime
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from momentreg.data.dtypes import clean
-from momentreg.errors import DataError
+from momentreg.checks import plural
+from momentreg.errors import DataError, warn
 from momentreg.numerics.arrays import Array
 
 
-def periods(series: pd.Series, name: str) -> Array:
-    """Whole numbers, one apart for consecutive periods; NaN where time is missing."""
-    known = series.notna().to_numpy()
-    values = series[known]
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        numbered = values.cat.ordered and values.cat.categories.dtype.kind == "O"
-        values = values.cat.codes if numbered else values.astype(values.cat.categories.dtype)
-    out = np.full(len(series), np.nan)
-    first = values.iloc[0] if len(values) else 0
-    if isinstance(first, pd.Period):
-        out[known] = pd.PeriodIndex(values).asi8 // first.freq.n
-    elif isinstance(first, datetime.date):
-        out[known] = _date_periods(pd.DatetimeIndex(values))
-    elif isinstance(first, str):
-        raise DataError(
-            f"The time column {name!r} holds text, such as {first!r}. Convert it with "
-            "pd.to_datetime, pd.PeriodIndex or pd.to_numeric."
-        )
-    else:
-        out[known] = clean(values, name)
-        if np.isinf(out).any() or (out % 1 > 0).any():
-            raise DataError(
-                f"The time column {name!r} must hold whole numbers, dates or periods. "
-                "Number the periods, for instance 4 * year + quarter."
-            )
-    return out
-
-
-def _date_periods(dates: pd.DatetimeIndex) -> Array:
-    """Count in the dates' own step: years, quarters, months, weeks, working days, or less."""
-    distinct = dates.unique().sort_values()
-    if len(distinct) == 1:
-        return np.zeros(len(dates))
-    months, days = distinct.year * 12 + distinct.month, distinct.tz_localize(None).normalize()
-    if (
-        months.is_unique
-        and np.diff(days).min() >= np.timedelta64(25, "D")
-        and not _four_weekly(days)
-    ):
-        count = np.asarray(months - months[0])
-        step = np.gcd.reduce([*count, 12])
-    elif days.is_unique:
-        plain = days.to_numpy().astype("datetime64[D]")
-        count = (plain - plain[0]).astype(int)
-        step = np.gcd.reduce(count)
-        if step == 1 and count[-1] > 14 and np.is_busday(plain).all():
-            count = np.busday_count(plain[0], plain)
-    else:
-        count = distinct.asi8 - distinct.asi8[0]
-        step = np.gcd.reduce(count)
-    return (count // step)[distinct.get_indexer(dates)]
-
-
-def _four_weekly(days: pd.DatetimeIndex) -> bool:
-    return len(days) > 2 and bool((np.diff(days) == np.timedelta64(28, "D")).all())
-
-
 class Calendar:
-    """Each row's entity (-1 if missing) and period (NaN if missing)."""
+    """Each row's entity (-1 if missing) and period (NaN if missing).
 
-    def __init__(self, entity: Array, period: Array) -> None:
-        self.entity, self.period = entity, period
+    ``name`` is that of the time column, and ``doubt`` says why its periods may be misread.
+    """
+
+    def __init__(self, entity: Array, period: Array, name: str = "time", doubt: str = "") -> None:
+        self.entity, self.period, self.name, self.doubt = entity, period, name, doubt
         self.known = np.flatnonzero((entity >= 0) & ~np.isnan(period))
         self.distinct, rank = np.unique(period[self.known], return_inverse=True)
         keys = entity[self.known].astype(np.int64) * len(self.distinct) + rank
@@ -84,6 +30,52 @@ class Calendar:
         """A row whose entity and period another row has too."""
         again = np.flatnonzero(np.diff(self.keys) == 0)
         return int(self.rows[again[0]]) if len(again) else None
+
+    @cached_property
+    def _steps(self) -> Array:
+        same = np.diff(self.entity[self.rows]) == 0
+        return np.diff(self.period[self.rows])[same].astype(np.int64)
+
+    def step(self, across: bool = False) -> int:
+        """The largest unit in which all steps within an entity, or ``across`` them, are whole."""
+        steps = np.diff(self.distinct).astype(np.int64) if across else self._steps
+        return int(np.gcd.reduce(steps)) or 1
+
+    def renumbering(self) -> str:
+        return (
+            "To count the waves, number them one apart and pass that as time=: "
+            f"({self.name} - first) // step, or its dense rank."
+        )
+
+    def warn_if_uneven(self, what: str) -> None:
+        """Gaps that are many, or long, are more likely a way of coding time than missing data."""
+        if self.doubt:
+            warn(self.doubt)
+            return
+        own, shared = self._steps // self.step(), np.diff(self.distinct) // self.step(True)
+        gaps = int((shared > 1).sum())
+        calendar_wide = gaps > 1 and (gaps >= 0.15 * len(shared) or shared.mean() > 5)
+        if len(own) and (calendar_wide or np.mean(own > 1) >= 0.5):
+            warn(
+                f"{self.name} is unevenly spaced: {np.mean(own > 1):.0%} of the steps between "
+                f"rows are longer than one period, and {what}. Check that any dates were parsed "
+                f"rightly. {self.renumbering()}"
+            )
+
+    def check_lag(self, label: str, lag: int) -> None:
+        step = self.step()
+        if lag % step:
+            raise DataError(
+                f"{label} is missing in every row, as {self.name} moves in steps of {step} and a "
+                f"lag of one is one unit. Use a lag of {step} for the wave before. "
+                + self.renumbering()
+            )
+        if step > 1 and lag:
+            warn(
+                f"{self.name} moves in steps of {step}, so {label} reaches {abs(lag) // step} "
+                f"{plural('wave', abs(lag) // step)} away. {self.renumbering()}"
+            )
+        self.warn_if_uneven("a lag across such a gap is missing")
 
     def before(self, lag: int) -> Array:
         """For each row, the row ``lag`` periods earlier in its entity, or -1."""

@@ -2,26 +2,40 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from momentreg.data.materialise import Coder
+from momentreg.data.coding import Basis, Levels, is_labels
 from momentreg.data.table import Table, require_finite
-from momentreg.errors import DataError
+from momentreg.data.transforms import Coded
+from momentreg.errors import DataError, warn
 from momentreg.formula.expressions import Expectation, Expression
 from momentreg.formula.terms import Term, term_label
 from momentreg.numerics.arrays import Array
+from momentreg.numerics.runtime.memory import require_memory
+
+# Dense cross-products beyond this width would take hours.
+MAX_COLUMNS = 5_000
+
+# Factors of a term, each with whether it leaves out its first level.
+Coding = tuple[tuple[Expression, bool], ...]
 
 
 @dataclass(frozen=True)
 class Column:
-    """``values`` may be a view of the user's data, and is never written to."""
+    """``values`` may be a view of the user's data, and is never written to.
+
+    ``reference`` marks a dummy for the level that the user named as the reference.
+    """
 
     name: str
     values: Array = field(repr=False)
     term: Term = ()
+    reference: bool = False
 
     @property
     def expectation(self) -> Expectation | None:
@@ -34,31 +48,24 @@ class Design:
 
     def __init__(self, terms: tuple[Term, ...]) -> None:
         self.terms = terms
-        self.coder: Coder | None = None
-        self.fitted = False
+        self.states: dict[Expression, dict[Any, Any]] = {}
+        self.levels: dict[Expression, list[Any] | None] = {}
 
     def expressions(self) -> list[Expression]:
         return [factor for term in self.terms for factor in term]
 
     def columns(self, table: Table) -> list[Column]:
         """The columns on the table's rows, all finite."""
-        references = dict(pair for factor in self.expressions() for pair in factor.references)
-        bound = {alias: table.values(reference) for alias, reference in references.items()}
-        plain = all(isinstance(bound.get(f.code), np.ndarray) for f in self.expressions())
-        if self.fitted:
-            self._check_kinds(bound)
-        elif not plain:
-            self.coder = Coder(self.terms)
-        self.fitted = True
-        if self.coder is None:
-            # Products of numeric columns need no coding, and formulaic would copy them.
-            out = [
-                Column(term_label(term), _product(term, bound, table.n), term)
-                for term in self.terms
-            ]
-        else:
-            matrix, names, owners = self.coder(bound, table.n)
-            out = [Column(*parts) for parts in zip(names, np.asfortranarray(matrix).T, owners)]
+        factors = {item: self._factor(item, table) for item in dict.fromkeys(self.expressions())}
+        spanned: set[frozenset[tuple[Expression, bool]]] = set()
+        plan = [(term, _codings(term, factors, spanned)) for term in self.terms]
+        _check_size(plan, factors, table.n)
+        out = [
+            column
+            for term, codings in plan
+            for coding in codings
+            for column in _products(term, coding, factors, table.n)
+        ]
         seen = set()
         for column in out:
             require_finite(column.values, column.name)
@@ -67,24 +74,94 @@ class Design:
             seen.add(column.name)
         return out
 
-    def _check_kinds(self, bound: dict[str, object]) -> None:
-        levels = {} if self.coder is None else self.coder.levels
-        for factor in self.expressions():
-            if factor.bare and isinstance(bound[factor.code], pd.Categorical) != (factor in levels):
-                if factor not in levels:
-                    raise DataError(
-                        f"{factor.label} was numeric in the fit. Convert it to numbers."
-                    )
-                bound[factor.code] = pd.Categorical(bound[factor.code])
+    def _factor(self, item: Expression, table: Table) -> Basis | Levels:
+        result = table.run(item, self.states.setdefault(item, {}))
+        if item in self.levels and self.levels[item] is None and is_labels(result):
+            raise DataError(f"{item.label} was numeric in the fit. Convert it to numbers.")
+        if not is_labels(result) and self.levels.get(item) is None:
+            self.levels[item] = None
+            return Basis(item.label, result, table.n)
+        coded = result if isinstance(result, Coded) else Coded(result)
+        factor = Levels(item.label, coded, table.n, self.levels.get(item))
+        self.levels[item] = factor.levels
+        return factor
 
 
-def _product(term: Term, bound: dict[str, Array], n: int) -> Array:
-    if len(term) == 1:
-        return bound[term[0].code]
-    out = np.broadcast_to(1.0, n)
-    for factor in term:
-        out = out * bound[factor.code]
+Factors = dict[Expression, Basis | Levels]
+
+
+def _codings(term: Term, factors: Factors, spanned: set[Any]) -> list[Coding]:
+    """Patsy's rule: a factor is its contrasts plus a constant, so a term is a sum of products of
+    contrasts. Those that earlier terms do not span are added, in as few products as possible."""
+    choices = [
+        [((item, True),), ()] if factors[item].spans_intercept else [((item, False),)]
+        for item in term
+    ]
+    parts = [sum(chosen, ()) for chosen in itertools.product(*choices)]
+    fresh = [part for part in parts if frozenset(part) not in spanned]
+    spanned.update(map(frozenset, fresh))
+    return _merged(fresh)
+
+
+def _merged(parts: list[Coding]) -> list[Coding]:
+    """A product with a factor's contrasts, and the same without it, make that with all levels."""
+    out: list[Coding] = []
+    for part in sorted(parts, key=len):
+        for other in out:
+            extra = set(part) - set(other)
+            if len(part) == len(other) + 1 and len(extra) == 1 and next(iter(extra))[1]:
+                whole = tuple(
+                    (item, reduced and (item, True) not in extra) for item, reduced in part
+                )
+                out = _merged([*(kept for kept in out if kept != other), whole])
+                break
+        else:
+            out.append(part)
     return out
+
+
+def _check_size(plan: list[tuple[Term, list[Coding]]], factors: Factors, n: int) -> None:
+    if not plan:
+        return
+    widths = [
+        sum(math.prod(factors[item].width(reduced) for item, reduced in part) for part in codings)
+        for _, codings in plan
+    ]
+    widest, width = term_label(plan[int(np.argmax(widths))][0]), max(widths)
+    cure = "Use absorb= for a factor with many levels, or use fewer terms or rows."
+    if width > MAX_COLUMNS:
+        raise DataError(
+            f"{widest} would make {width:,} columns; the limit is {MAX_COLUMNS:,}. {cure}"
+        )
+    # Every column is copied to be orthogonalised. All but the data's own must first be made, as
+    # regressors and again as instruments.
+    made = sum(w for w, (term, _) in zip(widths, plan) if w > 1 or len(term) > 1)
+    what = f"These {sum(widths):,} columns, {width:,} of them for {widest},"
+    require_memory(n * (sum(widths) + 2 * made), what, cure)
+
+
+def _products(term: Term, coding: Coding, factors: Factors, n: int) -> list[Column]:
+    """The first factor varies fastest."""
+    pieces = [factors[item].pieces(reduced) for item, reduced in coding]
+    out = []
+    for backwards in itertools.product(*reversed(pieces)):
+        chosen = backwards[::-1]
+        values = chosen[0].make() if chosen else np.broadcast_to(1.0, n)
+        for piece in chosen[1:]:
+            values = values * piece.make()
+        name = ":".join(piece.name for piece in chosen) or "Intercept"
+        reference = any(piece.reference for piece in chosen)
+        out.append(Column(name, np.asarray(values, dtype=float), term, reference))
+    return out
+
+
+def warn_of_unused_references(kept: list[Column]) -> None:
+    for term in dict.fromkeys(column.term for column in kept if column.reference):
+        warn(
+            f"In {term_label(term)} the reference has no effect: nothing else in the model spans "
+            "the sum over its levels, so every level gets a coefficient. For contrasts, add the "
+            "intercept or the other main effect."
+        )
 
 
 def stack(columns: list[Column], n: int) -> Array:

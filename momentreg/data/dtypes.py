@@ -11,18 +11,13 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from momentreg.data import disguises
+from momentreg.data.levels import tidied
 from momentreg.errors import DataError
 from momentreg.numerics.arrays import Array
 
 Values: TypeAlias = Array | pd.Categorical
 
-_NUMBER = re.compile(
-    r"[\s(]*[-+\u2212<>]?\s*[$€£¥]?\s*[-+\u2212]?[.,]?\d[\d\s.,'\u2019]*([eE][-+]?\d+)?\s*[%$€£¥]?[-\s)]*"
-)
-_DATE = re.compile(r"\s*(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/]\d\d?[-/]\d{2,4})([ T][\d:.+Z]+)?\s*")
-_MISSING_MARK = re.compile(
-    r"\s*(\.[a-z]?|\.\.+|-+|\?|#?n/?a|nan|null|none|missing|#[a-z/0]+[!?])?\s*", re.I
-)
 _GROUP_NAME = re.compile(
     r"(id|code|fips)$|^(firm|state|county|country|region|city|school|industry|group|year)$", re.I
 )
@@ -30,25 +25,43 @@ _GROUP_NAME = re.compile(
 
 def clean(series: pd.Series, name: str, as_factor: bool = False) -> Values:
     """Numbers as float64 with NaN for missing; text and categories as a Categorical."""
-    if isinstance(series.dtype, pd.CategoricalDtype) or as_factor:
-        return factor(series, name)
+    if as_factor:
+        return labels(series, name)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        disguises.warn_if_numbers(series.array, name)
+        return labels(series, name)
     if series.dtype == np.float64:
         return series.to_numpy()
     if types.is_complex_dtype(series.dtype):
         raise DataError(f"Column {name!r} holds complex numbers. Use its real part or modulus.")
     if types.is_numeric_dtype(series.dtype) or types.is_bool_dtype(series.dtype):
         return series.to_numpy(dtype=float, na_value=np.nan)
+    series = without_stata_missing(series)
     levels = _levels(series, name)
     if all(isinstance(level, numbers.Real | decimal.Decimal | np.bool_) for level in levels):
         return series.astype(object).where(series.notna(), np.nan).to_numpy(dtype=float)
-    _refuse_misread(levels, name)
-    return factor(series, name)
+    disguises.refuse_misread(levels, name)
+    values = labels(series, name)
+    disguises.warn_if_numbers(values, name)
+    return values
+
+
+def without_stata_missing(series: pd.Series) -> pd.Series:
+    """``read_stata(convert_missing=True)`` gives objects in place of NaN."""
+    if series.dtype != object or types.infer_dtype(series) not in ("mixed", "mixed-integer"):
+        return series
+    return series.mask([type(value).__name__ == "StataMissingValue" for value in series])
+
+
+def labels(series: pd.Series, name: str) -> pd.Categorical:
+    """A column of the user's as a factor, with its levels checked."""
+    return tidied(factor(without_stata_missing(series), name), name)
 
 
 def factor(series: pd.Series, name: str) -> pd.Categorical:
-    """The values as labels, in sorted or declared order. Empty text is missing, as in Stata."""
+    """The values as labels, in sorted or declared order."""
     if isinstance(series.dtype, pd.CategoricalDtype):
-        return series.array
+        return series.array.copy()
     if series.dtype.kind == "f":
         series = pd.Series(series.to_numpy(dtype=float, na_value=np.nan))
     try:
@@ -58,8 +71,7 @@ def factor(series: pd.Series, name: str) -> pd.Categorical:
         codes, levels = pd.factorize(series.astype(str).where(series.notna()), sort=True)
     if not isinstance(levels.dtype, np.dtype):
         levels = pd.Index(levels.tolist())
-    out = pd.Categorical.from_codes(codes, levels, validate=False)
-    return out.remove_categories([""]) if levels.dtype.kind == "O" and "" in list(levels) else out
+    return pd.Categorical.from_codes(codes, levels, validate=False)
 
 
 def missing(values: Values) -> Array:
@@ -85,23 +97,3 @@ def _levels(series: pd.Series, name: str) -> list[object]:
         raise DataError(
             f"Column {name!r} holds lists or the like. Give each row one value."
         ) from None
-
-
-def _refuse_misread(levels: list[object], name: str) -> None:
-    """Text that is really numbers or dates must never turn into dummies unasked."""
-    real = [v for v in levels[:2000] if not (isinstance(v, str) and _MISSING_MARK.fullmatch(v))]
-    dates = [v for v in real if not isinstance(v, str | numbers.Number) or _DATE.fullmatch(str(v))]
-    if dates and 2 * len(dates) >= len(real):
-        raise DataError(
-            f"Column {name!r} holds dates or other values that are not numbers, such as "
-            f"{dates[0]!r}. Convert it to a number (years, days), or write C({name}) for dummies."
-        )
-    numeric = [v for v in real if isinstance(v, numbers.Number) or _NUMBER.fullmatch(str(v))]
-    if numeric and 2 * len(numeric) >= len(real):
-        text = [value for value in levels if isinstance(value, str)]
-        odd = [v for v in text if not re.fullmatch(r"-?\d+(\.\d+)?", v)] or text or levels
-        raise DataError(
-            f"Column {name!r} holds numbers read as text, such as {odd[0]!r}. Convert it with "
-            "pd.to_numeric, or read the file again with decimal=, thousands= or na_values=. "
-            f"If these are labels, write C({name})."
-        )

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from momentreg.checks import listing
 from momentreg.data import dtypes
+from momentreg.data.disguises import warn_if_nearly_unique
 from momentreg.data.table import Table, require_finite
-from momentreg.errors import DataError, listing
-from momentreg.formula.terms import Term
+from momentreg.errors import DataError
+from momentreg.formula.terms import Term, term_label
 from momentreg.numerics.arrays import Array
 
 
@@ -55,7 +57,7 @@ def select(
     gaps = dict(gaps)
     weight, label = None, weights if isinstance(weights, str) else "weights"
     if weights is not None:
-        weight = dtypes.clean(table.series(weights, "weights"), label)
+        weight = dtypes.clean(table.frame.series(weights, "weights"), label)
         if not isinstance(weight, np.ndarray):
             raise DataError(f"The weights ({label}) must be numbers, not labels.")
         gaps[label] = np.isnan(weight)
@@ -85,8 +87,12 @@ def select(
             )
         dropped["zero weight"] = int((keep & (weight == 0)).sum())
         keep &= weight != 0
-    if absorb and keep.any():
-        dropped["singleton"] = _drop_singletons([groups(table, term) for term in absorb], keep)
+    factors = {term_label(term): groups(table, term) for term in absorb} if keep.any() else {}
+    table.warn_if_lags_cross(factors, indexed=True)
+    for name, codes in factors.items():
+        warn_if_nearly_unique(f"The absorbed {name}", int(codes.max()) + 1, len(codes))
+    if factors:
+        dropped["singleton"] = _drop_singletons(list(factors.values()), keep)
     dropped = {reason: count for reason, count in dropped.items() if count}
     if not keep.any():
         why = (

@@ -3,28 +3,45 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from momentreg.checks import plural
 from momentreg.data import calendar, dtypes
 from momentreg.data.dtypes import Values
-from momentreg.data.frames import aligned, as_frame
-from momentreg.data.materialise import constant, run_code
-from momentreg.errors import DataError, FormulaError, plural, suggestion
-from momentreg.formula.expressions import Expectation, Expression, Reference, Shift, Variable
-from momentreg.formula.tokens import UnknownNameError
+from momentreg.data.frames import Frame, own_copy
+from momentreg.data.periods import periods
+from momentreg.data.transforms import Coded, constant, run_code
+from momentreg.errors import DataError, FormulaError, warn
+from momentreg.formula.expressions import (
+    Constant,
+    Expectation,
+    Expression,
+    Reference,
+    Shift,
+    Variable,
+)
+from momentreg.formula.habits import undefined_hint
 from momentreg.numerics.arrays import Array
 
 
 class Table:
-    """``rows`` holds the chosen positions, or None for all; ``generated`` holds first steps."""
+    """``rows`` holds the chosen positions, or None for all; ``generated`` holds first steps.
 
-    def __init__(self, data: Any, entity: Any = None, time: Any = None) -> None:
-        self.frame = as_frame(data)
-        self.entity, self.time = entity, time
+    New data to predict on have the ``fitted`` table, whose periods and states they take over.
+    """
+
+    def __init__(
+        self, data: Any, entity: Any = None, time: Any = None, fitted: Table | None = None
+    ) -> None:
+        self.fitted = fitted
+        self.frame = Frame(data)
+        self.entity, self.time = own_copy(entity), own_copy(time)
+        self.frame.expect([entity, time])
+        self.shift_states: dict[Expression, dict[Any, Any]] = fitted.shift_states if fitted else {}
         self.rows: Array | None = None
         self.generated: dict[Expectation, Array] = {}
         self._cache: dict[Any, Any] = {}
@@ -48,9 +65,6 @@ class Table:
         """Restrict a whole-frame vector to the chosen rows."""
         return values if self.rows is None else values[self.rows]
 
-    def has(self, name: Any) -> bool:
-        return name in self.frame.columns or (name is not None and name in self.frame.index.names)
-
     def same_data(self, other: Table) -> bool:
         """Whether two tables hold the same rows, by label and by the columns both have read."""
         if not self.index.equals(other.index):
@@ -62,31 +76,10 @@ class Table:
             for key in shared
         )
 
-    def series(self, source: Any, role: str = "column") -> pd.Series:
-        """A column or index level by name, or a vector matched to the whole frame's rows."""
-        if not isinstance(source, str):
-            return aligned(source, self.frame.index, role)
-        if source in self.frame.columns:
-            column = self.frame[source]
-            if column.ndim > 1:
-                raise DataError(f"The data have several columns named {source!r}. Rename one.")
-            return column
-        if self.has(source):
-            return pd.Series(self.frame.index.get_level_values(source))
-        owner, _, attribute = source.rpartition(".dt.")
-        if self.has(owner) and hasattr(getattr(self.series(owner), "dt", None), attribute):
-            return pd.Series(getattr(self.series(owner).dt, attribute))
-        if role != "column":
-            raise DataError(f"Unknown {role} column {source!r}. {suggestion(source, self.frame)}")
-        raise UnknownNameError(
-            f"Unknown column {source!r}. {suggestion(source, self.frame)} "
-            "(A parameter must be listed in params=.)",
-            source,
-        )
-
     def labels(self, source: Any, role: str) -> pd.Categorical:
         """A vector of group labels on the whole frame."""
-        return dtypes.factor(self.series(source, role), role)
+        name = source if isinstance(source, str) else role
+        return dtypes.labels(self.frame.series(source, role), name)
 
     def calendar(self) -> calendar.Calendar:
         """Entities and periods of the whole frame."""
@@ -95,18 +88,18 @@ class Table:
         entity = np.zeros(len(self.frame), dtype=int)
         if self.entity is not None:
             entity = self.labels(self.entity, "entity").codes
+        name, doubt = self.time if isinstance(self.time, str) else "time", ""
         if self.time is None:
             period = calendar.row_order(entity)
         else:
-            name = self.time if isinstance(self.time, str) else "time"
-            period = calendar.periods(self.series(self.time, "time"), name)
-        out = calendar.Calendar(entity, period)
+            period, doubt = self._periods(name, entity)
+        out = calendar.Calendar(entity, period, name, doubt)
         row = out.repeated()
         if row is not None:
             pairs = ((self.entity, "entity"), (self.time, "time"))
             shown = [
                 f"{source if isinstance(source, str) else role} = "
-                f"{self.series(source, role).iloc[row]}"
+                f"{self.frame.series(source, role).iloc[row]}"
                 for source, role in pairs
                 if source is not None
             ]
@@ -115,21 +108,35 @@ class Table:
         self._cache["calendar"] = out
         return out
 
+    def _periods(self, name: str, entity: Array) -> tuple[Array, str]:
+        """A few new dates say little about the length of a period, so the fit's are added."""
+        own = self.frame.series(self.time, "time")
+        known = None if self.fitted is None else self.fitted.frame.series(self.time, "time")
+        if self.fitted is None or known is None or isinstance(known.dtype, pd.CategoricalDtype):
+            return periods(own, name, entity)
+        others = self.fitted.calendar().entity.astype(int) + int(entity.max(initial=0)) + 2
+        period, doubt = periods(pd.concat([own, known]), name, np.concatenate([entity, others]))
+        return period[: len(own)], doubt
+
     def _whole(self, reference: Variable | Shift) -> Any:
         if reference not in self._cache:
             if isinstance(reference, Shift):
                 values = self._shift(reference)
-            elif not self.has(reference.name) and constant(reference.name) is not None:
+            elif not self.frame.has(reference.name) and constant(reference.name) is not None:
                 return constant(reference.name)
             else:
                 values = dtypes.clean(
-                    self.series(reference.name), reference.name, reference.as_factor
+                    self.frame.series(reference.name), reference.name, reference.as_factor
                 )
             self._cache[reference] = values
         return self._cache[reference]
 
     def _shift(self, shift: Shift) -> Values:
-        values = self.take(None).evaluate(shift.inner, {})
+        values = self.take(None).evaluate(
+            shift.inner, self.shift_states.setdefault(shift.inner, {})
+        )
+        if self.fitted is None:
+            self.calendar().check_lag(shift.label, shift.periods)
         if shift.as_factor and isinstance(values, np.ndarray):
             values = dtypes.factor(pd.Series(values), shift.inner.label)
         for absent in self.gaps([shift.inner]).values():
@@ -151,18 +158,37 @@ class Table:
         """A reference on the chosen rows; a factor keeps only the levels that occur there."""
         if isinstance(reference, Expectation):
             return self.generated[reference]
+        if isinstance(reference, Constant):
+            return reference.value
         whole = self._whole(reference)
         if isinstance(whole, pd.Categorical):
             return self.chosen(whole).remove_unused_categories()
         return self.chosen(whole) if isinstance(whole, np.ndarray) else whole
 
-    def evaluate(self, expression: Expression, state: dict[str, Any]) -> Values:
-        """An expression with one value per row. Transforms keep what they learn in ``state``."""
+    def run(self, expression: Expression, state: dict[Any, Any] | None) -> Any:
+        """Whatever an expression gives. Transforms keep what they learn in ``state``."""
         if expression.bare is not None:
-            result = self.values(expression.bare)
-        else:
-            bound = {alias: self.values(reference) for alias, reference in expression.references}
-            result = run_code(expression, bound, state)
+            return self.values(expression.bare)
+        bound = {}
+        for alias, reference in expression.references:
+            values = bound[alias] = self.values(reference)
+            if isinstance(reference, Constant):
+                if np.shape(values)[:1] == (len(self.frame),):
+                    raise DataError(
+                        f"{reference.name} in context= has a value per row. Put it in the data."
+                    )
+            elif isinstance(values, np.ndarray | pd.Categorical):
+                # A categorical would refuse the new label that fills it.
+                loose = alias in expression.filled and isinstance(values, pd.Categorical)
+                bound[alias] = pd.Series(values, dtype=object if loose else None, copy=True)
+        return run_code(expression, bound, state, self.n)
+
+    def evaluate(self, expression: Expression, state: dict[Any, Any]) -> Values:
+        """An expression with one value per row."""
+        result = self.run(expression, state)
+        if isinstance(result, Coded):
+            return dtypes.factor(pd.Series(result.values), expression.label)
+        result = getattr(result, "__wrapped__", result)
         if isinstance(result, pd.Categorical):
             return result
         if isinstance(result, int | float | np.number | np.bool_):
@@ -187,28 +213,56 @@ class Table:
 
     def gaps(self, expressions: Iterable[Expression], targets: bool = True) -> dict[str, Array]:
         """By variable, the rows of the whole frame where it is missing."""
+        expressions = list(expressions)
+        self.frame.expect(name for item in expressions for name in item.names())
         out: dict[str, Array] = {}
-        for label, reference in dict(self._observed(expressions, targets)).items():
-            whole = self._whole(reference)
-            if isinstance(whole, np.ndarray | pd.Categorical):
-                absent = dtypes.missing(whole)
-                if absent.any():
-                    out[label] = absent
+        for item in dict.fromkeys(expressions):
+            out |= self._gaps_of(item, targets)
         return out
 
-    def _observed(
-        self, expressions: Iterable[Expression], targets: bool
-    ) -> Iterator[tuple[str, Variable | Shift]]:
-        for expression in expressions:
-            for _, reference in expression.references:
-                if isinstance(reference, Variable):
-                    yield reference.name, reference
-                elif isinstance(reference, Shift):
-                    order = "" if reference.periods == 1 else f", {reference.periods}"
-                    yield f"{reference.operation}({reference.inner.label}{order})", reference
-                else:
-                    used = [*reference.series.arguments, *([reference.target] if targets else [])]
-                    yield from self._observed(used, targets)
+    def _gaps_of(self, expression: Expression, targets: bool) -> dict[str, Array]:
+        out: dict[str, Array] = {}
+        fillable = []
+        for alias, reference in expression.references:
+            if isinstance(reference, Expectation):
+                used = [*reference.series.arguments, *([reference.target] if targets else [])]
+                out |= self.gaps(used, targets)
+            elif not isinstance(reference, Constant):
+                whole = self._whole(reference)
+                if not isinstance(whole, np.ndarray | pd.Categorical):
+                    continue
+                if (absent := dtypes.missing(whole)).any() and alias in expression.filled:
+                    fillable.append(absent)
+                elif absent.any():
+                    out[reference.label] = absent
+        if fillable:
+            result = self.take(None).run(expression, None)
+            values = result.values if isinstance(result, Coded) else result
+            left = np.asarray(pd.isna(values))
+            left = np.asarray(left.any(axis=1)) if left.ndim == 2 else left
+            out[expression.label] = np.any(fillable, axis=0) & left
+        return out
+
+    def warn_if_lags_cross(self, units: Mapping[str, Array], indexed: bool = False) -> None:
+        """``units`` are groupings of the whole frame that suggest a panel, as its index may."""
+        shifts = [key for key in self._cache if isinstance(key, Shift) and key.periods]
+        if not shifts or self.entity is not None or self.time is not None:
+            return
+        for name, codes in {**units, **(self._index_units() if indexed else {})}.items():
+            if crossings := int(np.count_nonzero(np.diff(codes))):
+                warn(
+                    f"{shifts[0].label} follows row order, and runs from one level of {name} into "
+                    f"another in {crossings:,} places. For a panel give entity= and time=; for one "
+                    "time series give time=."
+                )
+                return
+
+    def _index_units(self) -> dict[str, Array]:
+        """The index level that looks like a panel's unit: a named one whose labels repeat."""
+        index = self.frame.index
+        if index.nlevels == 1 and (index.name is None or index.is_unique):
+            return {}
+        return {str(index.names[0] or "the index"): pd.factorize(index.get_level_values(0))[0]}
 
 
 def require_finite(values: Array, label: str) -> None:
@@ -216,5 +270,5 @@ def require_finite(values: Array, label: str) -> None:
         bad = int((~np.isfinite(values)).sum())
         raise DataError(
             f"{label} is infinite or undefined in {bad:,} {plural('row', bad)}, as from log(0) or "
-            "a division by zero. Remove those rows or change the transform."
+            "a division by zero. Remove those rows or change the transform." + undefined_hint(label)
         )

@@ -7,13 +7,20 @@ from collections.abc import Callable, Mapping
 from functools import cache, partial
 from typing import Any
 
-from momentreg.errors import OptionError, choice, listing, suggestion
+from momentreg.arguments import METHOD_NAMES, OF_FIT, translation
+from momentreg.checks import choice, listing, suggestion
+from momentreg.errors import OptionError
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.conditional.dl import DominguezLobato
 from momentreg.estimators.conditional.optimal import OptimalInstruments
 from momentreg.estimators.conditional.sel import NeighbourhoodLikelihood
 from momentreg.estimators.conditional.smd import FourierWeighted
-from momentreg.estimators.gmm.least_squares import SeeminglyUnrelated, ThreeStage, TwoStage
+from momentreg.estimators.gmm.least_squares import (
+    LeastSquares,
+    SeeminglyUnrelated,
+    ThreeStage,
+    TwoStage,
+)
 from momentreg.estimators.gmm.onestep import OneStep
 from momentreg.estimators.gmm.twostep import Iterated, TwoStep
 from momentreg.estimators.kclass.family import Fuller, KClass, Liml
@@ -22,6 +29,7 @@ from momentreg.estimators.likelihood.family import GivenGamma, Likelihood
 from momentreg.estimators.likelihood.three_step import ThreeStep
 
 METHODS: dict[str, Callable[..., Estimator]] = {
+    "ols": LeastSquares,
     "2sls": TwoStage,
     "3sls": ThreeStage,
     "sur": SeeminglyUnrelated,
@@ -49,12 +57,6 @@ METHODS: dict[str, Callable[..., Estimator]] = {
     "sel": NeighbourhoodLikelihood,
 }
 
-# Only for suggestions.
-_OF_EVERY_FIT = (
-    *("multistart", "on_failure", "maxiter", "start"),
-    *("cov_type", "cov_kwds", "cluster", "misspecified", "small"),
-)
-
 
 @cache
 def _options(method: str) -> Mapping[str, inspect.Parameter]:
@@ -63,6 +65,8 @@ def _options(method: str) -> Mapping[str, inspect.Parameter]:
 
 def make_estimator(method: Any, options: Mapping[str, Any]) -> tuple[str, Estimator]:
     """Check the method's name and its options."""
+    if isinstance(method, str) and method.lower() in METHOD_NAMES:
+        raise OptionError(f"Unknown method {method!r}. Here it is {METHOD_NAMES[method.lower()]}.")
     name = choice(method, METHODS, "method")
     allowed = _options(name)
     for option in options:
@@ -71,7 +75,7 @@ def make_estimator(method: Any, options: Mapping[str, Any]) -> tuple[str, Estima
             cure = (
                 f"It belongs to {listing(others)}."
                 if others
-                else suggestion(option, [*allowed, *_OF_EVERY_FIT])
+                else translation(option, to_fit=True) or suggestion(option, [*allowed, *OF_FIT])
             )
             raise OptionError(f"Method {name!r} has no option {option!r}. {cure}")
     for option, parameter in allowed.items():

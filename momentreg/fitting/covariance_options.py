@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,8 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from momentreg.checks import choice, flag, number
+from momentreg.data import dtypes
+from momentreg.data.foreign import split
+from momentreg.data.frames import Frame
 from momentreg.data.table import Table
-from momentreg.errors import OptionError, choice, flag, number
+from momentreg.errors import OptionError
+from momentreg.formula.equations import parse_absorbed, parse_list
+from momentreg.formula.terms import term_label
+from momentreg.formula.tokens import Scope
 from momentreg.numerics.arrays import Array
 
 _TYPES = {
@@ -63,9 +71,15 @@ class CovarianceOptions:
 
 
 def covariance_options(
-    table: Table, cov_type: Any, cov_kwds: Any, cluster: Any, misspecified: Any, small: Any
+    table: Table,
+    frame: Frame,
+    cov_type: Any,
+    cov_kwds: Any,
+    cluster: Any,
+    misspecified: Any,
+    small: Any,
 ) -> CovarianceOptions:
-    """Check the covariance arguments of ``fit``."""
+    """Check the covariance arguments of ``fit``. ``frame`` has all of the data's columns."""
     kind = _TYPES[choice(cov_type, _TYPES, "cov_type")]
     misspecified, small = flag(misspecified, "misspecified"), flag(small, "small")
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
@@ -92,7 +106,9 @@ def covariance_options(
     if kind == "cluster":
         if given.get("groups") is None:
             raise OptionError("cov_type='cluster' needs the groups. Pass cluster='column'.")
-        return CovarianceOptions(kind, misspecified, small, _cluster_labels(table, given["groups"]))
+        clusters = _cluster_labels(frame, given["groups"])
+        table.warn_if_lags_cross({name: labels.codes for name, labels in clusters.items()})
+        return CovarianceOptions(kind, misspecified, small, clusters)
     if kind == "driscoll-kraay" and table.time is None:
         raise OptionError("Driscoll-Kraay errors sum over each period. Build the model with time=.")
     if "maxlags" in given and "bandwidth" in given:
@@ -107,17 +123,47 @@ def covariance_options(
     )
 
 
-def _cluster_labels(table: Table, groups: Any) -> dict[str, pd.Categorical]:
+def _cluster_labels(frame: Frame, groups: Any) -> dict[str, pd.Categorical]:
     if isinstance(groups, pd.DataFrame):
         sources = [groups.iloc[:, j] for j in range(groups.shape[1])]
     elif isinstance(groups, np.ndarray) and groups.ndim == 2:
         sources = list(groups.T)
-    elif isinstance(groups, list | tuple) and 0 < len(groups) < min(len(table.frame), 6):
+    elif isinstance(groups, list | tuple) and 0 < len(groups) < min(len(frame), 6):
         sources = list(groups)
-    else:
+    elif isinstance(groups, str | np.ndarray | pd.Series):
         sources = [groups]
-    out = {}
-    for j, source in enumerate(sources):
-        name = source if isinstance(source, str) else str(getattr(source, "name", None) or "groups")
-        out[name if name not in out else f"{name} {j + 1}"] = table.labels(source, "cluster")
+    else:
+        sources = split(groups) or [groups]
+    out: dict[str, pd.Categorical] = {}
+    for source in sources:
+        for name, labels in _dimensions(frame, source):
+            out[name if name not in out else f"{name} {len(out) + 1}"] = labels
     return out
+
+
+def _dimensions(frame: Frame, source: Any) -> list[tuple[str, pd.Categorical]]:
+    """From a vector, a column's name, or R's ``~firm + year`` and ``state^year``."""
+
+    def read(own: Any, name: str) -> pd.Categorical:
+        return dtypes.labels(frame.series(own, "cluster"), name)
+
+    if not isinstance(source, str):
+        name = str(getattr(source, "name", None) or "groups")
+        return [(name, read(source, name))]
+    if frame.has(source) or not set(source) & set("~+:^`"):
+        return [(source, read(source, source))]
+    out = []
+    for term in parse_absorbed(parse_list(source, Scope(frame.has)), "Clusters"):
+        first, *others = (read(factor.label, factor.label) for factor in term)
+        out.append((term_label(term), functools.reduce(_combined, others, first)))
+    return out
+
+
+def _combined(left: pd.Categorical, right: pd.Categorical) -> pd.Categorical:
+    size, known = len(right.categories), (left.codes >= 0) & (right.codes >= 0)
+    codes = np.full(len(known), -1)
+    cells, codes[known] = np.unique(
+        (left.codes.astype(np.int64) * size + right.codes)[known], return_inverse=True
+    )
+    pairs = zip(left.categories[cells // size], right.categories[cells % size])
+    return pd.Categorical.from_codes(codes, pd.Index(list(pairs), tupleize_cols=False))

@@ -8,14 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.errors import (
-    IdentificationError,
-    NotApplicableError,
-    OptionError,
-    listing,
-    number,
-    position,
-)
+from momentreg.checks import listing, number, position
+from momentreg.errors import IdentificationError, NotApplicableError, OptionError
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import Estimate, Null
 from momentreg.estimators.failures import PERFECT_FIT

@@ -4,21 +4,26 @@ from __future__ import annotations
 
 import numpy as np
 
+from momentreg.checks import plural
 from momentreg.data.calendar import row_order
 from momentreg.data.sample import compact
 from momentreg.data.table import Table
-from momentreg.errors import DataError, NotApplicableError
+from momentreg.errors import DataError, NotApplicableError, warn
 from momentreg.fitting.covariance_options import CovarianceOptions
 from momentreg.models.built import Built
 from momentreg.moments.variance.dependence import Clustered, Dependence, Independent, Timeline
 from momentreg.numerics.projection import is_nested
 
 
-def timeline(table: Table, across: bool = False) -> Timeline:
-    """Periods by ``time`` or in row order; one series per entity unless summed ``across`` them."""
+def timeline(table: Table, across: bool = False, in_waves: bool = True) -> Timeline:
+    """Periods by ``time`` or in row order; one series per entity unless summed ``across`` them.
+
+    With ``in_waves``, time that moves in steps of five is counted in those steps.
+    """
     entity = None if table.entity is None else compact(table.chosen(table.calendar().entity))
     if table.time is not None:
         period = table.chosen(table.calendar().period)
+        period = period // table.calendar().step(across) if in_waves else period
     else:
         period = np.arange(table.n) if entity is None else row_order(entity)
     return Timeline(period.astype(np.int64), None if across else entity)
@@ -47,3 +52,21 @@ def cross_section(options: CovarianceOptions, built: Built) -> Dependence:
             "In a QIF model each entity must lie within one cluster. Use coarser clusters."
         )
     return Clustered(dimensions or [built.entities])
+
+
+def kernel_timeline(table: Table, across: bool, maxlags: float | None) -> Timeline:
+    """The timeline for lags of the moments, with a warning if its spacing may surprise."""
+    if table.time is None or maxlags == 0:
+        return timeline(table, across)
+    calendar = table.calendar()
+    calendar.warn_if_uneven("rows across such a gap count as less correlated, or as unrelated")
+    step = calendar.step(across)
+    # In units of time, fewer lags than one step would be none, which nobody means.
+    in_waves = maxlags is None or maxlags < step
+    if not in_waves and step > 1 and maxlags is not None:
+        waves = int(maxlags // step)
+        warn(
+            f"{calendar.name} moves in steps of {step}, so maxlags={maxlags:g} reaches back "
+            f"{waves} {plural('wave', waves)}. {calendar.renumbering()}"
+        )
+    return timeline(table, across, in_waves)

@@ -7,7 +7,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from momentreg.errors import IdentificationError, listing
+from momentreg.checks import listing
+from momentreg.errors import IdentificationError
 from momentreg.models.built import Built
 from momentreg.numerics.linalg import SingularCovarianceError, SingularError, solve
 from momentreg.numerics.runtime.threads import one_thread

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from momentreg.checks import labelled
 from momentreg.errors import (
     ConvergenceError,
     IdentificationError,
     NotApplicableError,
     OptionError,
-    labelled,
     warn,
 )
 from momentreg.estimators.base import Estimator

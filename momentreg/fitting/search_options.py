@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.errors import OptionError, choice, count, number, position
+from momentreg.checks import choice, count, number, position
+from momentreg.errors import OptionError
 from momentreg.estimators.problem import Problem
 from momentreg.estimators.quadratic import one_step
 from momentreg.estimators.search import scattered

@@ -15,7 +15,7 @@ from momentreg.estimators.estimate import Estimate
 from momentreg.estimators.problem import Pooling, Problem
 from momentreg.estimators.quadratic import one_step
 from momentreg.fitting.covariance_options import CovarianceOptions
-from momentreg.fitting.grouping import timeline
+from momentreg.fitting.grouping import kernel_timeline
 from momentreg.fitting.sandwich import influence_rows
 from momentreg.models.built import Built
 from momentreg.moments.variance.bandwidth import automatic_bandwidth
@@ -46,7 +46,7 @@ def with_lags(
     fitted: tuple[Estimator, Estimate] | None,
 ) -> Problem:
     """Add serial dependence. An automatic bandwidth is chosen once, from the one-step moments."""
-    line = timeline(built.sample.table, across=options.kind == "driscoll-kraay")
+    line = kernel_timeline(built.sample.table, options.kind == "driscoll-kraay", options.maxlags)
     kernel, rule, width = options.kernel, options.rule, problem.width
     bandwidth = None if options.maxlags is None else options.maxlags + 1
     # The robust rows of a smoothed fit are window means, correlated over a whole window.

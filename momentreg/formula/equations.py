@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from momentreg.errors import FormulaError, suggestion, warn
-from momentreg.formula.expressions import Expression, Series, parse_expression
+from momentreg.checks import suggestion
+from momentreg.errors import FormulaError
+from momentreg.formula.binding import parse_expression
+from momentreg.formula.expressions import Expression, Series
 from momentreg.formula.programs import Program, parse_program
+from momentreg.formula.roles import warn_of_roles
 from momentreg.formula.terms import Side, Term, parse_plain_side, parse_side, term_label, union
-from momentreg.formula.tokens import Phrase, Token, tokenize
+from momentreg.formula.tokens import Phrase, Scope, Token, tokenize
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,7 @@ EquationSpec = LinearSpec | NonlinearSpec
 
 
 def parse_equations(
-    formula: Any, instruments: Any, params: Collection[str]
+    formula: Any, instruments: Any, params: Collection[str], scope: Scope
 ) -> dict[str, EquationSpec]:
     """Equations by name. A lone equation has the empty name."""
     if isinstance(formula, Mapping):
@@ -68,7 +72,8 @@ def parse_equations(
         if name not in texts:
             raise FormulaError(f"instruments names no equation {name!r}. {suggestion(name, texts)}")
     return {
-        name: _equation(tokenize(text), by_name.get(name), params) for name, text in texts.items()
+        name: _equation(tokenize(text, scope), by_name.get(name), params)
+        for name, text in texts.items()
     }
 
 
@@ -77,27 +82,46 @@ def prefix_of(equation: str) -> str:
     return f"{equation}:" if equation else ""
 
 
-def parse_list(text: Any) -> Phrase:
-    """A list of terms given on its own: a string, maybe with a leading ``~``, or column names."""
-    if isinstance(text, list | tuple) and all(isinstance(item, str) for item in text):
-        text = " + ".join(
-            item if "(" in item or "`" in item or item in "01" else f"`{item}`" for item in text
-        )
-    phrase = tokenize(text)
-    return phrase[1:] if phrase and phrase.tokens[0].text == "~" else phrase
+def parse_list(given: Any, scope: Scope) -> Phrase:
+    """A list of terms given on its own: a string, maybe with a leading ``~``, or several.
+
+    A string that is a column's name is that column, and is never read as code.
+    """
+    several = isinstance(given, list | tuple) and all(isinstance(item, str) for item in given)
+    if not several and not (isinstance(given, str) and scope.is_column(given)):
+        phrase = tokenize(given, scope)
+        return phrase[1:] if phrase and phrase.tokens[0].text == "~" else phrase
+    text = ""
+    tokens: list[Token] = []
+    for item in given if several else [given]:
+        if tokens:
+            tokens.append(Token("operator", "+", len(text) + 1, 0))
+            text += " + "
+        if scope.is_column(item) or not (item in ("0", "1") or set(item) & set("(`:^*")):
+            own: Sequence[Token] = [Token("quoted", f"`{item}`", 0, 0)]
+            item = own[0].text
+        else:
+            own = tokenize(item).tokens
+        tokens += [token._replace(start=token.start + len(text)) for token in own]
+        text += item
+    return Phrase(text, tokens, 0, scope)
 
 
-def parse_absorbed(phrase: Phrase) -> tuple[Term, ...]:
-    """Factors to absorb; ``a:b`` and fixest's ``a^b`` are their combination."""
+def parse_absorbed(phrase: Phrase, role: str = "Absorbed effects") -> tuple[Term, ...]:
+    """Factors that group the rows; ``a:b`` and fixest's ``a^b`` are their combination."""
+    if phrase.text == "0":
+        return ()
+    if any(token.text == "[" for token in phrase.tokens):
+        raise phrase.error("A varying slope cannot be absorbed. Write it as a term: C(firm):x.")
     terms = []
     for part in phrase.split("+"):
         factors = []
         for piece in part.split(":", "^"):
-            if piece and piece.is_call(0) and piece.tokens[0].text == "C":
+            if piece and piece.is_call(0) and piece.tokens[0].text in ("C", "factor", "as.factor"):
                 piece = piece[2:-1]
             if len(piece.tokens) != 1 or piece.tokens[0].kind not in ("name", "quoted"):
-                raise piece.error("Absorbed effects are column names joined by + or :.")
-            factors.append(Expression.column(piece.text.strip("`"), as_factor=True))
+                raise piece.error(f"{role} are column names joined by + or :.")
+            factors.append(Expression.column(piece.tokens[0].name, as_factor=True))
         terms.append(tuple(factors))
     return tuple(terms)
 
@@ -113,7 +137,9 @@ def _equation(phrase: Phrase, instruments: Any, params: Collection[str]) -> Equa
             raise parts[1].error("Give the instruments of a nonlinear equation as instruments=.")
         listed = None
         if instruments is not None:
-            listed = parse_plain_side(parse_list(instruments), "instruments").with_intercept()
+            listed = parse_plain_side(
+                parse_list(instruments, phrase.scope), "instruments"
+            ).with_intercept()
         if not left:
             return NonlinearSpec(parse_program(params, right), None, "", listed)
         residual = parse_program(params, left, right)
@@ -122,14 +148,16 @@ def _equation(phrase: Phrase, instruments: Any, params: Collection[str]) -> Equa
     if instruments is not None:
         if spec.instruments is not None:
             raise phrase.error("Instruments stand in the formula and in instruments=. Keep one.")
-        spec = replace(spec, instruments=_full_list(parse_list(instruments), spec.regressors))
+        spec = replace(
+            spec, instruments=_full_list(parse_list(instruments, phrase.scope), spec.regressors)
+        )
     _check_roles(spec, phrase)
     return spec
 
 
 def _is_nonlinear(phrase: Phrase, params: Collection[str]) -> bool:
     return any(
-        token.text == "index" if phrase.is_call(i) else token.text.strip("`") in params
+        token.text == "index" if phrase.is_call(i) else token.name in params
         for i, token in enumerate(phrase.tokens)
     )
 
@@ -148,6 +176,8 @@ def _linear(response: Expression, right: Phrase, others: list[Phrase]) -> Linear
     side = parse_side(rest) if rest or not pairs else Side()
     controls = side.with_intercept()
     spec = LinearSpec(response, controls, None, side.smooths, side.offsets)
+    absorbed, others = _lfe_parts(others)
+    spec = replace(spec, absorb=absorbed)
     last = others[-1].split("~") if others else []
     if len(others) > 2 or len(last) > 2 or (others and pairs):
         raise others[-1].error(
@@ -155,12 +185,18 @@ def _linear(response: Expression, right: Phrase, others: list[Phrase]) -> Linear
             "'y ~ x | firm | e ~ z'; with brackets, fixed effects go in absorb=."
         )
     if len(last) == 2:
-        pairs = [(last[0], last[1])]
+        # lfe separates the endogenous variables by bars.
+        tokens = [
+            t._replace(text="+") if t.text == "|" and t.depth == last[0].tokens[0].depth else t
+            for t in last[0].tokens
+        ]
+        pairs = [(replace(last[0], tokens=tokens), last[1])]
         if len(others) == 2:
             spec = replace(spec, absorb=parse_absorbed(others[0]))
     elif len(others) == 2:
         pairs = [(others[0], others[1])]
     elif others:
+        _refuse_fixest_effects(others[0])
         listed = _full_list(others[0], controls)
         disjoint = not (set(listed) & set(controls)) - {()}
         return replace(spec, instruments=listed, maybe_effects=disjoint)
@@ -171,13 +207,43 @@ def _linear(response: Expression, right: Phrase, others: list[Phrase]) -> Linear
         if not endogenous:
             raise left.error("Name the endogenous variables here.")
         for term in endogenous:
-            if len(union(controls, (term,))) == len(controls) or term in excluded.terms:
+            if set(term) in map(set, (*controls, *excluded.terms)):
                 raise left.error(
                     f"{term_label(term)} is listed as endogenous and as exogenous. Keep one."
                 )
         regressors = union(regressors, endogenous)
         instruments = union(((),) if excluded.intercept else (), union(instruments, excluded.terms))
     return replace(spec, regressors=regressors, instruments=instruments if pairs else None)
+
+
+def _lfe_parts(others: list[Phrase]) -> tuple[tuple[Term, ...], list[Phrase]]:
+    """Take the zeros and brackets out of ``| effects | (e ~ z) | clusters``.
+
+    Returns the effects if no part for instruments is left to follow them, and the other parts.
+    """
+    if len(others) == 3 and (others[1].text == "0" or "~" in others[1].text):
+        if others[2].text != "0":
+            raise others[2].error(
+                f"Clusters belong to the fit. Leave this part out, and write "
+                f"fit(cluster={others[2].text!r})."
+            )
+        others = others[:2]
+    if others and others[-1].text == "0" and len(others) <= 2:
+        return (parse_absorbed(others[0]) if len(others) == 2 else ()), []
+    if others and others[-1].bracketed and len(others[-1][1:-1].split("~")) == 2:
+        return (), [*others[:-1], others[-1][1:-1]]
+    return (), others
+
+
+def _refuse_fixest_effects(part: Phrase) -> None:
+    """``firm^year`` and ``firm[x]`` cannot be instruments, so they were meant as effects."""
+    pairs = itertools.pairwise(token for token in part.tokens if token.depth == 0)
+    if any(a.text == "[" or (a.text == "^" and b.kind in ("name", "quoted")) for a, b in pairs):
+        parse_absorbed(part)
+        raise part.error(
+            "The part after | lists instruments, as in R's ivreg. For fixed effects, pass "
+            f"absorb={part.text!r}."
+        )
 
 
 def _take_brackets(phrase: Phrase) -> tuple[Phrase, list[tuple[Phrase, Phrase]]]:
@@ -203,7 +269,7 @@ def _take_brackets(phrase: Phrase) -> tuple[Phrase, list[tuple[Phrase, Phrase]]]
         i += 1
     if pairs and len(kept) > 1 and kept[0].text == "+":
         kept = kept[1:]
-    return Phrase(phrase.formula, kept, phrase.start), pairs
+    return Phrase(phrase.formula, kept, phrase.start, phrase.scope), pairs
 
 
 def _full_list(phrase: Phrase, regressors: tuple[Term, ...]) -> tuple[Term, ...]:
@@ -215,27 +281,19 @@ def _full_list(phrase: Phrase, regressors: tuple[Term, ...]) -> tuple[Term, ...]
         sign, end = phrase.tokens[end + 1].text, end + 1 + len(part.tokens)
         named = parse_plain_side(part, "instruments").terms or ((),)
         keep = sign == "+" and part.text != "0"
-        terms = union(terms, named) if keep else tuple(t for t in terms if t not in named)
+        terms = (
+            union(terms, named)
+            if keep
+            else tuple(t for t in terms if set(t) not in map(set, named))
+        )
     return terms
 
 
 def _check_roles(spec: LinearSpec, phrase: Phrase) -> None:
     if (spec.response,) in spec.regressors:
         raise phrase.error(f"{spec.response.label} stands on both sides. Remove it from the right.")
+    nuisance = [*spec.absorb, *(smooth.arguments for smooth in spec.smooths)]
     if spec.instruments is None:
-        return
-    exogenous = {frozenset(term) for term in spec.instruments}
-    endogenous = {
-        name
-        for term in spec.regressors
-        if len(term) == 1 and frozenset(term) not in exogenous and term[0].bare
-        for name in term[0].columns()
-    }
-    for term in spec.regressors:
-        used = endogenous & {name for factor in term for name in factor.columns()}
-        if used and frozenset(term) in exogenous:
-            warn(
-                f"{term_label(term)} is treated as exogenous, but it is a function of the "
-                f"endogenous {used.pop()}. List it with the endogenous variables and add an "
-                "instrument for it."
-            )
+        warn_of_roles(spec.response, spec.regressors, None)
+    else:
+        warn_of_roles(spec.response, [*spec.regressors, *nuisance], [*spec.instruments, *nuisance])

@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-import ast
-import copy
 import hashlib
+import re
 from dataclasses import dataclass, field
 from typing import Any
-
-from momentreg.formula.syntax import SHIFTS, STATEFUL, Tree, called, read
-from momentreg.formula.tokens import Phrase
 
 
 @dataclass(frozen=True)
@@ -18,6 +14,10 @@ class Variable:
 
     name: str
     as_factor: bool = False
+
+    @property
+    def label(self) -> str:
+        return self.name
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,11 @@ class Shift:
     inner: Expression
     periods: int
     as_factor: bool = False
+
+    @property
+    def label(self) -> str:
+        order = "" if self.periods == 1 else f", {self.periods}"
+        return f"{self.operation}({self.inner.label}{order})"
 
 
 @dataclass(frozen=True)
@@ -48,21 +53,33 @@ class Expectation:
     series: Series
 
 
-Reference = Variable | Shift | Expectation
+@dataclass(frozen=True)
+class Constant:
+    """A function or a value from the user's context."""
+
+    name: str
+    value: Any = field(compare=False, repr=False)
+
+
+Reference = Variable | Shift | Expectation | Constant
 
 
 @dataclass(frozen=True)
 class Expression:
-    """Python ``code`` in aliases, each bound to a reference."""
+    """Python ``code`` in aliases, each bound to a reference.
+
+    The expression itself says what becomes of a missing value in the aliases that are ``filled``.
+    """
 
     label: str = field(compare=False)
     code: str
     references: tuple[tuple[str, Reference], ...] = field(compare=False)
+    filled: frozenset[str] = field(default=frozenset(), compare=False, repr=False)
 
     @classmethod
     def column(cls, name: str, as_factor: bool = False) -> Expression:
         reference = Variable(name, as_factor)
-        alias = _alias(reference)
+        alias = alias_of(reference)
         return cls(name, alias, ((alias, reference),))
 
     @property
@@ -75,6 +92,17 @@ class Expression:
     def columns(self) -> set[str]:
         """The columns used directly, not through a lag or a first step."""
         return {ref.name for _, ref in self.references if isinstance(ref, Variable)}
+
+    def names(self) -> set[str]:
+        """Every column that is read, in any way."""
+        inner = [e for own in self.expectations() for e in (own.target, *own.series.arguments)]
+        return {name for item in (self, *inner) for name, _ in item.cells()}
+
+    @property
+    def calls_out(self) -> bool:
+        """Whether it runs code that may look at other rows: a method, NumPy or the user's own."""
+        own = any(callable(getattr(ref, "value", None)) for _, ref in self.references)
+        return own or bool(re.search(r"\.\w+\(", self.code))
 
     def cells(self) -> set[tuple[str, int]]:
         """Each column that is read, with the periods by which it is moved forward."""
@@ -89,131 +117,5 @@ class Expression:
         return [ref for _, ref in self.references if isinstance(ref, Expectation)]
 
 
-def _alias(reference: Reference) -> str:
+def alias_of(reference: Reference) -> str:
     return "_v" + hashlib.blake2s(repr(reference).encode(), digest_size=8).hexdigest()
-
-
-def parse_expression(phrase: Phrase) -> Expression:
-    tree = read(phrase)
-    return expression(tree, tree.root)
-
-
-def expression(tree: Tree, node: ast.expr, as_factor: bool = False) -> Expression:
-    """Turn a node without parameters into code for the data layer."""
-    binder = _Binder(tree)
-    bound = binder.bind(copy.deepcopy(node), as_factor)
-    return Expression(tree.label(node), ast.unparse(bound), tuple(binder.references.items()))
-
-
-def series(tree: Tree, call: ast.Call, skip: int = 0) -> Series:
-    """The arguments and options of ``s()``, or of ``expect()`` after its first argument."""
-    name = called(call)
-    options = _options(tree, call, ("df", "degree", "basis"))
-    arguments = tuple(expression(tree, argument) for argument in call.args[skip:])
-    if not 1 <= len(arguments) <= 4 or any(argument.expectations() for argument in arguments):
-        example = "expect(x2, x1)" if skip else "s(w)"
-        raise tree.error(f"{name}() smooths over one to four observed variables, as in {example}.")
-    basis = options.pop("basis", "poly" if "degree" in options else "spline")
-    if basis not in ("spline", "bs", "poly"):
-        raise tree.error(f"The basis of {name}() is 'spline' or 'poly', not {basis!r}.")
-    key, least = ("degree", 1) if basis == "poly" else ("df", 3)
-    size = options.pop(key, None)
-    if options:
-        raise tree.error(f"The size of a {basis!r} basis is set by {key}=.")
-    if size is not None and (type(size) is not int or not least <= size <= 500):
-        raise tree.error(f"{key} in {name}() must be a whole number from {least} to 500.")
-    label = ", ".join(argument.label for argument in arguments)
-    return Series(label, arguments, basis == "poly", size)
-
-
-def _literal(tree: Tree, node: ast.expr) -> Any:
-    try:
-        return ast.literal_eval(node)
-    except (ValueError, TypeError):
-        raise tree.error(f"Write a constant in place of {tree.label(node)}.") from None
-
-
-def _options(tree: Tree, call: ast.Call, allowed: tuple[str, ...]) -> dict[str, Any]:
-    for item in call.keywords:
-        if item.arg not in allowed:
-            raise tree.error(f"{called(call)}() takes {', '.join(allowed)}; not {item.arg!r}.")
-    return {str(item.arg): _literal(tree, item.value) for item in call.keywords}
-
-
-class _Binder(ast.NodeTransformer):
-    """Replace each reference by its alias."""
-
-    def __init__(self, tree: Tree) -> None:
-        self.tree = tree
-        self.references: dict[str, Reference] = {}
-
-    def bind(self, node: ast.expr, as_factor: bool) -> ast.expr:
-        name, function = self.tree.name(node), called(node)
-        if function == "Q" and isinstance(node, ast.Call) and len(node.args) == 1:
-            name = str(_literal(self.tree, node.args[0]))
-        if name is not None:
-            return self._use(Variable(name, as_factor))
-        if isinstance(node, ast.Call) and function in SHIFTS:
-            return self._use(self._shift(node, as_factor))
-        if isinstance(node, ast.Call) and function == "expect":
-            smoother = series(self.tree, node, skip=1)
-            target = expression(self.tree, node.args[0])
-            if target.expectations():
-                raise self.tree.error("expect() cannot be nested.")
-            return self._use(Expectation(target, smoother))
-        if function in ("s", "offset") or (isinstance(node, ast.Name) and node.id[:2] == "_i"):
-            raise self.tree.error(
-                "s() and offset() are terms of their own among the regressors of a linear "
-                "formula, and index() belongs in the arithmetic of a nonlinear one."
-            )
-        return self._descend(node, function)
-
-    def visit(self, node: ast.AST) -> ast.AST:
-        return self.bind(node, False) if isinstance(node, ast.expr) else self.generic_visit(node)
-
-    def _descend(self, node: ast.expr, function: str | None) -> ast.expr:
-        if isinstance(node, ast.Call) and function == "C" and node.args:
-            first = self.bind(node.args.pop(0), True)
-            self.generic_visit(node)
-            node.args.insert(0, first)
-        elif isinstance(node, ast.Compare):
-            sides = [node.left, *node.comparators]
-            text = any(isinstance(getattr(side, "value", None), str) for side in sides)
-            node.left, *node.comparators = (self.bind(side, text) for side in sides)
-        else:
-            self.generic_visit(node)
-        if isinstance(node, ast.BinOp) and not isinstance(node.op, ast.BitAnd | ast.BitOr):
-            node.left, node.right = _numeric(node.left), _numeric(node.right)
-            if isinstance(node.op, ast.Pow):
-                # A tower of whole-number powers would never finish.
-                node.left = ast.BinOp(ast.Constant(1.0), ast.Mult(), node.left)
-        elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
-            node.operand = _numeric(node.operand)
-        return node
-
-    def _use(self, reference: Reference) -> ast.expr:
-        alias = _alias(reference)
-        self.references[alias] = reference
-        return ast.Name(alias, ast.Load())
-
-    def _shift(self, call: ast.Call, as_factor: bool) -> Shift:
-        name = str(called(call))
-        given = [_literal(self.tree, node) for node in call.args[1:]]
-        given += _options(self.tree, call, ("k", "periods")).values()
-        periods = given[0] if given else 1
-        if not call.args or len(given) > 1 or type(periods) is not int or abs(periods) > 10**9:
-            raise self.tree.error(f"Write {name}(x), or {name}(x, 2) with a whole number.")
-        barred = {called(node) for node in ast.walk(call.args[0])} & {*STATEFUL, "C", "expect"}
-        if barred:
-            inner = barred.pop()
-            raise self.tree.error(f"Take the {name} first: write {inner}({name}(x)).")
-        inner_factor = as_factor and name != "diff"
-        return Shift(name, expression(self.tree, call.args[0], inner_factor), periods, inner_factor)
-
-
-def _numeric(node: ast.expr) -> ast.expr:
-    """NumPy adds booleans as a logical or; users mean zeros and ones."""
-    logical = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
-    if logical or isinstance(node, ast.Compare):
-        return ast.BinOp(ast.Constant(1.0), ast.Mult(), node)
-    return node

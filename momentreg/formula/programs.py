@@ -7,7 +7,8 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from momentreg.formula.expressions import Expression, expression
+from momentreg.formula.binding import expression
+from momentreg.formula.expressions import Expression
 from momentreg.formula.syntax import MATH, SHIFTS, Tree, called, read
 from momentreg.formula.terms import Term, parse_plain_side
 from momentreg.formula.tokens import Phrase
@@ -86,6 +87,11 @@ class _Builder:
                 return self.convert(node.args[0])
             if name in MATH:
                 return ast.Call(ast.Name(MATH[name], ast.Load()), [self.convert(node.args[0])], [])
+        if isinstance(node, ast.Call) and function == "log":
+            arguments = [*node.args, *(item.value for item in node.keywords if item.arg == "base")]
+            if len(arguments) == 2:
+                top, bottom = (ast.Call(node.func, [self.convert(a)], []) for a in arguments)
+                return ast.BinOp(top, ast.Div(), bottom)
         if function in SHIFTS:
             raise tree.error(
                 f"{function}() applies to data, not to parameters. Move it inside, as in "

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import ast
+import functools
 import keyword
 import re
-import warnings
 from dataclasses import dataclass
+from typing import Any
 
-from momentreg.errors import FormulaError, suggestion
+from momentreg.checks import suggestion
+from momentreg.errors import FormulaError
+from momentreg.formula.habits import FUNCTIONS
 from momentreg.formula.tokens import Phrase
 
 # Functions of parameters and data alike, by their NumPy or SciPy name.
@@ -25,21 +28,20 @@ MATH = {
 SHIFTS = ("lag", "lead", "diff")
 STATEFUL = ("bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize")
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
-_FUNCTIONS = (
-    *MATH,
-    *SHIFTS,
-    *STATEFUL,
-    *CONTRASTS,
-    "C",
-    "I",
-    "Q",
-    "s",
-    "expect",
-    "offset",
-    "index",
-)
+# Functions that give a formula its structure, which a user's own cannot replace.
+_RESERVED = (*SHIFTS, "C", "I", "Q", "s", "expect", "offset", "index")
+# R's functions. Python cannot parse those with a dot, which get an underscore.
+_DOTTED = ("as.factor", "as.numeric", "is.na")
+_FROM_R = (*_DOTTED, "factor", "relevel", "ifelse", "c", "pmin", "pmax", "mean", "sd")
+_FUNCTIONS = (*MATH, *STATEFUL, *CONTRASTS, *_RESERVED, *_FROM_R)
+# Python's words have the precedence that R gives these signs.
+_OPERATORS = {"^": "**", "&": "and", "&&": "and", "|": "or", "!": "not", "%in%": "@"}
 _INFIX_WORDS = ("and", "or", "if", "else", "in", "is")
 _MAX_DEPTH = 250
+_REWRITTEN = re.compile(
+    r"""(?P<text>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|\b_n(?P<number>\d+)\b| \*\* | @ """
+    r"|\b(as_factor|as_numeric|is_na)(?=\()"
+)
 
 
 @dataclass(frozen=True)
@@ -59,18 +61,34 @@ class Tree:
         return None
 
     def label(self, node: ast.expr) -> str:
-        """The node as formulaic would print it."""
+        """The node in Python's spacing, with the user's names."""
         if self.name(node) is not None:
             return str(self.name(node))
 
         def spelled(match: re.Match[str]) -> str:
-            name = self.names[int(match.group(1))]
-            return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
+            if match["text"]:
+                return match["text"]
+            if match["number"]:
+                name = self.names[int(match["number"])]
+                return name if re.fullmatch(r"[^\W\d][\w.]*", name) else f"`{name}`"
+            caret = any(token.text == "^" for token in self.phrase.tokens)
+            signs = {" ** ": " ^ " if caret else " ** ", " @ ": " %in% "}
+            return signs.get(match[0], match[0].replace("_", "."))
 
-        text = ast.unparse(node)
-        if any(token.text == "^" for token in self.phrase.tokens):
-            text = text.replace(" ** ", " ^ ")
-        return re.sub(r"\b_n(\d+)\b", spelled, text)
+        return _REWRITTEN.sub(spelled, ast.unparse(node))
+
+    def constant(self, node: ast.AST) -> tuple[Any] | None:
+        """The value that the context gives a name, unless a column has that name."""
+        name, scope = self.name(node), self.phrase.scope
+        if name is None or scope.is_column(name) or not scope.knows(name):
+            return None
+        return (self.from_context(name),)
+
+    def from_context(self, name: str) -> Any:
+        try:
+            return self.phrase.scope.get(name)
+        except AttributeError as error:
+            raise self.error(f"context= does not give {name}: {error}.") from None
 
     def error(self, message: str) -> FormulaError:
         return self.phrase.error(message)
@@ -96,37 +114,78 @@ def read(phrase: Phrase) -> Tree:
 
     while i < len(phrase.tokens):
         token = phrase.tokens[i]
-        text = "**" if token.text == "^" else token.text
+        text = _OPERATORS.get(token.text, token.text)
+        if token.text == "|" and i and phrase.tokens[i - 1].text == "|":
+            text = ""
         if phrase.is_call(i) and text == "index":
             end = phrase.closing(i + 1)
             indexes.append(phrase[i + 2 : end] or phrase[i:i])
             text, i = f"_i{len(indexes) - 1}", end
         elif token.kind == "quoted":
-            text = stand_in(text[1:-1])
+            text = stand_in(token.name)
         elif token.kind == "name" and not _is_syntax(phrase, i):
             if not phrase.is_call(i):
+                text = _truth_value(phrase, i) or stand_in(text)
+            elif _is_own_function(phrase, i):
                 text = stand_in(text)
+            elif text in _DOTTED:
+                text = text.replace(".", "_")
             elif "." in text and not text.startswith(("np.", "contr.")):
                 column, method = text.rsplit(".", 1)
                 text = f"{stand_in(column)}.{method}"
             elif "." not in text and text not in _FUNCTIONS:
-                raise phrase.error(
-                    f"Unknown function {text!r}. {suggestion(text, _FUNCTIONS)}", token
-                )
+                cure = f"{suggestion(text, _FUNCTIONS)} Give your own in context=."
+                cure = f"Write {FUNCTIONS[text]}." if text in FUNCTIONS else cure
+                raise phrase.error(f"Unknown function {text!r}. {cure}", token)
         places.append((len(source), token))
         source += text + " "
         i += 1
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            root = ast.parse(source, mode="eval").body
+        root = ast.parse(source.strip(), mode="eval").body
     except SyntaxError as error:
         before = [token for place, token in places if place < (error.offset or len(source))]
-        raise phrase.error("This is not valid arithmetic.", before[-1]) from None
+        cure = ""
+        if any(token.text == ":" for token in phrase.tokens):
+            cure = " A range, as in lag(x, 1:3), is a term of its own in a linear formula."
+        raise phrase.error(f"This is not valid arithmetic.{cure}", before[-1]) from None
     except (RecursionError, MemoryError, ValueError):
         raise phrase.error("The expression is too long or holds an invalid value.") from None
     _check_depth(root, phrase)
-    return Tree(phrase, root, names, indexes)
+    return Tree(phrase, _Logic().visit(root), names, indexes)
+
+
+class _Logic(ast.NodeTransformer):
+    """Turn the words that stood in for ``&``, ``|`` and ``!`` into operators on columns."""
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        operands = map(self.visit, node.values)
+        return functools.reduce(lambda left, right: ast.BinOp(left, operator, right), operands)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        operator = ast.Invert() if isinstance(node.op, ast.Not) else node.op
+        return ast.UnaryOp(operator, self.visit(node.operand))
+
+
+def _truth_value(phrase: Phrase, i: int) -> str | None:
+    """R's TRUE and FALSE; and its T and F as the value of an option."""
+    text, scope = phrase.tokens[i].text, phrase.scope
+    short = text in ("T", "F") and i and phrase.tokens[i - 1].text == "="
+    if not (short or text in ("TRUE", "FALSE")) or scope.is_column(text) or scope.knows(text):
+        return None
+    return "True" if text[0] == "T" else "False"
+
+
+def _is_own_function(phrase: Phrase, i: int) -> bool:
+    """Whether a call is to a function in the context."""
+    text, scope = phrase.tokens[i].text, phrase.scope
+    if not scope.knows(text) or text.startswith("np."):
+        return False
+    if "." in text:
+        return text not in _DOTTED and not scope.is_column(text.rpartition(".")[0])
+    if callable(scope.context[text]) and text in _RESERVED:
+        raise phrase.error(f"context= cannot replace {text}(). Rename yours.", phrase.tokens[i])
+    return callable(scope.context[text])
 
 
 def _is_syntax(phrase: Phrase, i: int) -> bool:

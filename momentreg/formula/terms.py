@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import ast
+import itertools
 import math
+import re
 from dataclasses import dataclass, replace
 
 from momentreg.errors import warn
-from momentreg.formula.expressions import Expression, Series, expression, series
+from momentreg.formula.binding import expression, series
+from momentreg.formula.expressions import Expression, Series
 from momentreg.formula.syntax import called, read
 from momentreg.formula.tokens import Phrase, tokenize
 
@@ -63,6 +66,7 @@ def parse_side(phrase: Phrase) -> Side:
     if not phrase:
         raise phrase.error("Terms are missing here. Write 1 for the intercept alone.")
     words, atoms = _atoms(phrase)
+    _warn_of_lost_powers(words, atoms)
     intercept = {"0": False, "1": True}.get(words[0])
     summands = words[0 if intercept is None else 2 :: 2]
     if len(words) % 2 and set(words[1::2]) <= {"+"} and set(summands) <= set(atoms):
@@ -104,23 +108,29 @@ def _atoms(phrase: Phrase) -> tuple[list[str], dict[str, _Atom]]:
     while i < len(tokens):
         token, end = tokens[i], i
         atom: _Atom | None = None
+        several: list[_Atom] = []
         if phrase.is_call(i):
             end = phrase.closing(i + 1)
-            atom = _call(phrase[i : end + 1])
+            while end + 2 < len(tokens) and tokens[end + 1].text == "." and phrase.is_call(end + 2):
+                end = phrase.closing(end + 3)  # A method of the result, as in lag(x).fillna(0).
+            several = _lag_range(phrase[i : end + 1])
+            atom = several[0] if several else _call(phrase[i : end + 1])
         elif token.text == "{":
             end = phrase.closing(i)
             atom = _call(phrase[i + 1 : end] or phrase[i:i])
         elif token.kind in ("name", "quoted"):
-            atom = Expression.column(token.text.strip("`"))
+            atom = Expression.column(token.name)
         elif token.text == ".":
             raise phrase.error("Name the columns; the dot does not stand for them here.", token)
         elif token.kind != "number" and token.text not in (*"+-*/:^()", "**", "%in%"):
             raise phrase.error(f"{token.text!r} cannot stand here. Put arithmetic in I().", token)
         if atom is not None and words and (words[-1][0] in "f)" or words[-1][0].isdigit()):
             raise phrase.error("An operator such as + is missing before this term.", token)
-        words.append(
-            token.text if atom is None else placeholders.setdefault(atom, f"f{len(placeholders)}")
-        )
+        own = [
+            placeholders.setdefault(a, f"f{len(placeholders)}")
+            for a in several or ([atom] if atom else [])
+        ]
+        words += ["(", *" + ".join(own).split(), ")"] if len(own) > 1 else own or [token.text]
         if (
             isinstance(atom, Expression)
             and end + 2 < len(tokens)
@@ -132,7 +142,74 @@ def _atoms(phrase: Phrase) -> tuple[list[str], dict[str, _Atom]]:
                 f"I({power})."
             )
         i = end + 1
-    return words, {word: atom for atom, word in placeholders.items()}
+    return _nested(words), {word: atom for atom, word in placeholders.items()}
+
+
+def _nested(words: list[str]) -> list[str]:
+    """R's ``a %in% (b + c)`` is ``a:b:c``, with no main effect."""
+    out, depth = [], None
+    for word in words:
+        if depth is not None:
+            depth += (word == "(") - (word == ")")
+        out.append(":" if word == "%in%" or (depth and word in "+*/") else word)
+        depth = 0 if word == "%in%" and not depth else depth or None
+    return out
+
+
+def _lag_range(call: Phrase) -> list[_Atom]:
+    """The terms of ``lag(x, 0:2)`` or ``lag(x, c(1, 4))``; none if this is no such call."""
+    name, arguments = call.tokens[0].text, call[2:-1].split(",")
+    whole = call.closing(1) == len(call.tokens) - 1
+    if name not in ("lag", "lead") or not whole or len(arguments) != 2 or not arguments[0]:
+        return []
+    orders = "".join(arguments[1].split("=")[-1].text.split())
+    if ends := re.fullmatch(r"(-?\d+):(-?\d+)", orders):
+        first, last = int(ends[1]), int(ends[2])
+        if abs(last - first) >= MAX_TERMS:
+            raise call.error(f"The formula has more than the limit of {MAX_TERMS:,} terms.")
+        periods = list(range(first, last + 1) if first <= last else range(first, last - 1, -1))
+    elif re.fullmatch(r"c\(-?\d+(,-?\d+)*\)", orders):
+        periods = [int(order) for order in orders[2:-1].split(",")]
+    else:
+        return []
+    tree = read(arguments[0])
+    name_node = ast.Name(name, ast.Load())
+    return [
+        expression(tree, ast.Call(name_node, [tree.root, ast.Constant(k)], []) if k else tree.root)
+        for k in periods
+    ]
+
+
+def _warn_of_lost_powers(words: list[str], atoms: dict[str, _Atom]) -> None:
+    """Among terms a product of x with itself is x, where users mean its square."""
+    if len(words) < 3 or not {"*", ":", "^", "**"} & set(words):
+        return
+    for word in sorted(_repeated(tokenize(" ".join(words)))):
+        if isinstance(atom := atoms[word], Expression):
+            warn(
+                f"In a linear formula, a product or power of {atom.label} with itself means just "
+                f"{atom.label}. For its square write I({atom.label}^2)."
+            )
+
+
+def _repeated(phrase: Phrase) -> set[str]:
+    """The placeholders that some product, or power of a bracket, multiplies by themselves."""
+
+    def inside(part: Phrase) -> set[str]:
+        return {token.text for token in part.tokens if token.kind == "name"}
+
+    for operators in (("+", "-"), ("*", ":", "/"), ("^", "**")):
+        parts = phrase.split(*operators)
+        if len(parts) == 1:
+            continue
+        out = set().union(*map(_repeated, parts))
+        if operators[0] == "*":
+            pairs = itertools.combinations(map(inside, parts), 2)
+            out = out.union(*(left & right for left, right in pairs))
+        elif operators[0] == "^" and len(parts[0].tokens) > 1 and len(inside(parts[0])) == 1:
+            out |= inside(parts[0])
+        return out
+    return _repeated(phrase[1:-1]) if phrase.bracketed else set()
 
 
 def _call(phrase: Phrase) -> _Atom:
@@ -174,7 +251,7 @@ def _expand(phrase: Phrase, text: str) -> tuple[list[list[str]], bool | None]:
 
 def _most_terms(phrase: Phrase) -> float:
     """A bound on the work of expanding, found without expanding."""
-    for operators in (("+", "-"), ("*", "/", "%in%"), (":",), ("^", "**")):
+    for operators in (("+", "-"), ("*", "/"), (":",), ("^", "**")):
         parts = phrase.split(*operators)
         if len(parts) == 1:
             continue
@@ -187,6 +264,6 @@ def _most_terms(phrase: Phrase) -> float:
         if operators[0] == "+":
             return sum(sizes)
         return math.prod(size + (operators[0] == "*") for size in sizes)
-    if phrase and phrase.tokens[0].text == "(" and phrase.closing(0) == len(phrase.tokens) - 1:
+    if phrase.bracketed:
         return _most_terms(phrase[1:-1])
     return 1.0

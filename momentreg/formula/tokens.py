@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 from momentreg.errors import FormulaError
+from momentreg.formula.habits import CHARACTERS
 
 MAX_LENGTH = 50_000
 MAX_NESTING = 40
@@ -20,7 +22,7 @@ _PATTERN = re.compile(
       | (?P<name>[^\W\d][\w.]*)
       | (?P<open>[(\[{])
       | (?P<close>[)\]}])
-      | (?P<operator>%in%|\*\*|//|[<>=!]=|[-+*/^:~|,<>=&%.])
+      | (?P<operator>%in%|\*\*|//|&&|[<>=!]=|[-+*/^:~|,<>=&%.!])
       | (?P<other>.)""",
     re.VERBOSE | re.DOTALL,
 )
@@ -35,6 +37,32 @@ class Token(NamedTuple):
     start: int
     depth: int
 
+    @property
+    def name(self) -> str:
+        return self.text[1:-1] if self.kind == "quoted" else self.text
+
+
+def _no_column(name: str) -> bool:
+    return False
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What the names in a formula can stand for: columns, and the user's own objects."""
+
+    is_column: Callable[[str], bool] = _no_column
+    context: Mapping[str, Any] = field(default_factory=dict)
+
+    def knows(self, name: str) -> bool:
+        """Whether the context has this name, or the module of a name such as ``stats.norm``."""
+        return name in self.context or name.partition(".")[0] in self.context
+
+    def get(self, name: str) -> Any:
+        if name in self.context:
+            return self.context[name]
+        root, *attributes = name.split(".")
+        return functools.reduce(getattr, attributes, self.context[root])
+
 
 @dataclass(frozen=True)
 class Phrase:
@@ -43,13 +71,14 @@ class Phrase:
     formula: str
     tokens: Sequence[Token]
     start: int = 0
+    scope: Scope = Scope()
 
     def __bool__(self) -> bool:
         return bool(self.tokens)
 
     def __getitem__(self, span: slice) -> Phrase:
         tokens = self.tokens[span]
-        return Phrase(self.formula, tokens, tokens[0].start if tokens else self.start)
+        return Phrase(self.formula, tokens, tokens[0].start if tokens else self.start, self.scope)
 
     @property
     def text(self) -> str:
@@ -67,10 +96,10 @@ class Phrase:
         parts, begin, place = [], 0, self.start
         for i, token in enumerate(self.tokens):
             if token.text in operators and token.depth == self.tokens[0].depth:
-                parts.append(Phrase(self.formula, self.tokens[begin:i], place))
+                parts.append(Phrase(self.formula, self.tokens[begin:i], place, self.scope))
                 begin = i + 1
                 place = self.tokens[min(begin, len(self.tokens) - 1)].start
-        return [*parts, Phrase(self.formula, self.tokens[begin:], place)]
+        return [*parts, Phrase(self.formula, self.tokens[begin:], place, self.scope)]
 
     def closing(self, opening: int) -> int:
         """The position of the bracket that closes the one at ``opening``."""
@@ -78,6 +107,11 @@ class Phrase:
         return next(
             i for i in range(opening + 1, len(self.tokens)) if self.tokens[i].depth == depth
         )
+
+    @property
+    def bracketed(self) -> bool:
+        """Whether one pair of parentheses holds it all."""
+        return bool(self) and self.tokens[0].text == "(" and self.closing(0) == len(self.tokens) - 1
 
     def is_call(self, i: int) -> bool:
         following = self.tokens[i + 1 : i + 2]
@@ -109,7 +143,7 @@ class UnknownNameError(FormulaError):
         return self
 
 
-def tokenize(formula: object) -> Phrase:
+def tokenize(formula: object, scope: Scope | None = None) -> Phrase:
     """Read the text, checking its length and its brackets."""
     if not isinstance(formula, str):
         raise FormulaError(f"A formula must be a string, not {type(formula).__name__}.")
@@ -124,7 +158,9 @@ def tokenize(formula: object) -> Phrase:
             continue
         if kind == "other":
             cure = "Close the quote." if text in "`'\"" else "Put an unusual name in `backticks`."
-            raise located(formula, start, f"Unexpected character {text!r}. {cure}")
+            raise located(
+                formula, start, f"Unexpected character {text!r}. {CHARACTERS.get(text, cure)}"
+            )
         if kind == "close" and (not opened or _CLOSERS[opened.pop().text] != text):
             raise located(formula, start, f"This {text!r} matches no opening bracket.")
         tokens.append(Token(kind, text, start, len(opened)))
@@ -134,4 +170,4 @@ def tokenize(formula: object) -> Phrase:
                 raise located(formula, start, f"Brackets nest past the limit of {MAX_NESTING}.")
     if opened:
         raise located(formula, opened[-1].start, f"This {opened[-1].text!r} is never closed.")
-    return Phrase(formula, tokens)
+    return Phrase(formula, tokens, 0, scope or Scope())

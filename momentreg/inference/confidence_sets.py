@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.errors import NotApplicableError, OptionError, choice, listing, number, position
+from momentreg.checks import choice, listing, number, position
+from momentreg.errors import NotApplicableError, OptionError
 from momentreg.estimators.estimate import Null, Profile
 from momentreg.fitting.fit import Fit
 from momentreg.inference.hypotheses.ratio import ratio_test

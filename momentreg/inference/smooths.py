@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.errors import NotApplicableError, OptionError, labelled, position
+from momentreg.checks import labelled, position
+from momentreg.errors import NotApplicableError, OptionError
 from momentreg.fitting.fit import Fit
 from momentreg.formula.equations import prefix_of
 from momentreg.models.equations.linear import LinearView

@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from momentreg.checks import listing
 from momentreg.data.sample import Sample
 from momentreg.data.table import Table
-from momentreg.errors import NotApplicableError
+from momentreg.errors import DataError, NotApplicableError
 from momentreg.formula.expressions import Expectation, Expression
 from momentreg.moments.source import Source
 from momentreg.numerics.arrays import Array
@@ -65,10 +66,14 @@ class Built:
     def predict(self, data: Any, params: Mapping[str, float]) -> tuple[Any, dict[str, Array]]:
         """The new data's index, and by equation a value for each row, NaN where it is unknown."""
         training = self.sample.table
-        whole, out = Table(data, training.entity, training.time), {}
-        for name, view in self.views("predictions").items():
+        views = self.views("predictions")
+        whole, out = Table(data, training.entity, training.time, training), {}
+        whole.frame.expect(n for view in views.values() for e in view.needs() for n in e.names())
+        for name, view in views.items():
+            self._require_row_by_row(view, params)
+            gaps = whole.gaps(view.needs(), targets=False)
             keep = np.ones(whole.n, dtype=bool)
-            for absent in whole.gaps(view.needs(), targets=False).values():
+            for absent in gaps.values():
                 keep &= ~absent
             out[name] = np.full(whole.n, np.nan)
             if keep.any():
@@ -77,3 +82,23 @@ class Built:
                     table.generated[wanted] = self.expectations[wanted].predict(table)
                 out[name][keep] = view.predict(table, params)
         return whole.index, out
+
+    def _require_row_by_row(self, view: EquationView, params: Mapping[str, float]) -> None:
+        """A rank or a running sum changes with the rows, as half of the sample shows."""
+        doubtful, table = [item.label for item in view.needs() if item.calls_out], self.sample.table
+        if not doubtful:
+            return
+        keep = np.zeros(len(table.frame), dtype=bool)
+        keep[table.chosen(np.arange(len(keep)))[1::2]] = True
+        half = table.take(keep)
+        half.generated = {key: values[1::2] for key, values in table.generated.items()}
+        whole = view.predict(table, params)
+        try:
+            gap = np.abs(view.predict(half, params) - whole[1::2]).max()
+        except DataError:
+            gap = np.inf
+        if not gap <= 1e-7 * np.abs(whole).max():
+            raise NotApplicableError(
+                f"Among {listing(doubtful)}, a row's value depends on the other rows, so it has no "
+                "meaning on new data. Compute it as a column, and fit on that."
+            )

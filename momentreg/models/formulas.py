@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from momentreg.checks import count, listing
 from momentreg.data.dtypes import looks_like_identifier
+from momentreg.data.frames import own_copy
 from momentreg.data.sample import select
 from momentreg.data.table import Table
-from momentreg.errors import (
-    FormulaError,
-    IdentificationError,
-    NotApplicableError,
-    count,
-    listing,
-    warn,
-)
+from momentreg.errors import FormulaError, IdentificationError, NotApplicableError, warn
 from momentreg.formula.equations import (
     EquationSpec,
     LinearSpec,
@@ -26,6 +22,7 @@ from momentreg.formula.equations import (
     prefix_of,
 )
 from momentreg.formula.expressions import Expression, Variable
+from momentreg.formula.roles import warn_of_roles
 from momentreg.formula.terms import Term, parse_plain_side, term_label, union
 from momentreg.models.built import Built
 from momentreg.models.equations import conditioning
@@ -36,7 +33,7 @@ from momentreg.models.equations.simultaneity import (
     with_pooled_instruments,
 )
 from momentreg.models.equations.systems import join
-from momentreg.models.recipe import Recipe
+from momentreg.models.recipe import Recipe, scope_of
 from momentreg.models.shared import preparation
 from momentreg.models.shared.context import Context
 from momentreg.numerics.arrays import Array
@@ -148,11 +145,14 @@ def formula_recipe(
     weights: Any,
     absorb: Any,
     missing: str,
+    context: Any,
 ) -> FormulaRecipe:
     """Parse everything, and refuse the combinations that have no meaning."""
     start = preparation.starting_values(params)
-    equations = parse_equations(formula, instruments, start)
-    absorbed = () if absorb is None else parse_absorbed(parse_list(absorb))
+    scope = scope_of(table, context)
+    equations = parse_equations(formula, instruments, start, scope)
+    table.frame.expect([weights])
+    absorbed = () if absorb is None else parse_absorbed(parse_list(absorb, scope))
     for name, spec in equations.items():
         if isinstance(spec, LinearSpec):
             spec = equations[name] = replace(spec, absorb=union(spec.absorb, absorbed))
@@ -171,7 +171,7 @@ def formula_recipe(
             )
     terms = None
     if given is not None:
-        phrase = parse_list(given)
+        phrase = parse_list(given, scope)
         terms = parse_plain_side(phrase, "conditioning variables").terms
         if not terms or any(factor.expectations() for term in terms for factor in term):
             raise phrase.error("given= lists observed variables, as in 'z1 + z2'.")
@@ -180,14 +180,21 @@ def formula_recipe(
                 "A conditional model has no instruments. Write all regressors plainly, as in "
                 "'y ~ x + e', and list the exogenous variables in given=, as in 'x + z'."
             )
+        for spec in equations.values():
+            if isinstance(spec, LinearSpec):
+                warn_of_roles(spec.response, (), terms)
+    bounds, weights = copy.deepcopy(bounds), own_copy(weights)
     return FormulaRecipe(table, equations, terms, start, bounds, weights, missing)
 
 
 def _warn_if_effects(spec: LinearSpec, table: Table) -> None:
     terms = [term for term in spec.instruments or () if term]
     if terms and all(
-        (isinstance(factor.bare, Variable) or factor.label.startswith("C("))
-        and all(looks_like_identifier(table.series(name), name) for name in factor.columns())
+        (
+            isinstance(factor.bare, Variable)
+            or factor.label.startswith(("C(", "factor(", "as.factor("))
+        )
+        and all(looks_like_identifier(table.frame.series(name), name) for name in factor.columns())
         for term in terms
         for factor in term
     ):

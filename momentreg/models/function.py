@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from momentreg.data.design import Design
-from momentreg.data.frames import as_frame
+from momentreg.data.frames import own_copy
 from momentreg.data.sample import select
 from momentreg.data.table import Table
 from momentreg.errors import DataError, FormulaError, MomentRegError, OptionError
 from momentreg.formula.equations import LinearSpec, parse_equations
+from momentreg.formula.tokens import Scope
 from momentreg.models.built import Built
-from momentreg.models.recipe import Recipe
+from momentreg.models.recipe import Recipe, scope_of
 from momentreg.models.shared import preparation
 from momentreg.models.shared.callbacks import UserFunction, check_jacobian
 from momentreg.models.shared.context import Context
@@ -43,30 +44,35 @@ class FunctionRecipe(Recipe):
         bounds: Any,
         weights: Any,
         first_step: Any,
+        context: Any,
     ) -> None:
         if not callable(moments) or not (jacobian is None or callable(jacobian)):
             raise OptionError("moments and jacobian must be functions of (theta, data).")
         self.params, self.bounds, self.weights = (
             preparation.starting_values(params),
-            bounds,
-            weights,
+            copy.deepcopy(bounds),
+            own_copy(weights),
         )
         if not self.params:
             raise OptionError("params must name at least one parameter, as in {'a': 0.0}.")
         self.start = np.array(list(self.params.values()))
-        self.steps = [] if first_step is None else _first_steps(first_step)
+        self.steps: list[LinearSpec] = []
+        self.incomplete: Array | None = None
+        if context is not None and first_step is None:
+            raise OptionError("context serves the formulas of first_step, and there are none.")
         # The function gets a copy, so that it cannot change the user's data.
         self.function = UserFunction(
             moments,
             jacobian,
-            data.copy() if isinstance(data, pd.DataFrame) else copy.deepcopy(data),
+            _copy_of(data),
         )
-        if self.steps:
+        if first_step is not None:
             self.table = Table(data)
+            self.steps = _first_steps(first_step, scope_of(self.table, context))
             return
         with np.errstate(all="ignore"):
             rows = self._at_start(self.function)[0]
-        self.table = Table(_frame(data, rows.shape))
+        self.table = _table(data, len(rows))
 
     def _at_start(self, function: UserFunction) -> tuple[Array, list[str]]:
         output = function.raw(function.moments, self.start)
@@ -102,9 +108,9 @@ class FunctionRecipe(Recipe):
         if unknown.any():
             # The function does not say which columns it reads, so a NaN stands for missing data
             # only in rows where some value is missing.
-            gaps["the moment function's data"] = (
-                unknown & self.table.frame.isna().any(axis=1).to_numpy()
-            )
+            if self.incomplete is None:
+                self.incomplete = self.table.frame.incomplete()
+            gaps["the moment function's data"] = unknown & self.incomplete
             context, function = self._on_rows(gaps)
         function = replace(function, shape=values.shape)
         bad = int((~np.isfinite(function(self.start)).all(axis=1)).sum())
@@ -150,18 +156,30 @@ class FunctionRecipe(Recipe):
         )
 
 
-def _frame(data: Any, shape: tuple[int, ...]) -> pd.DataFrame:
+def _copy_of(data: Any) -> Any:
+    try:
+        return data.copy() if isinstance(data, pd.DataFrame) else copy.deepcopy(data)
+    except TypeError:
+        raise DataError(
+            f"A moment function gets a copy of the data, and a {type(data).__name__} cannot be "
+            "copied. Collect it into a DataFrame first."
+        ) from None
+
+
+def _table(data: Any, n: int) -> Table:
     """The data's columns, for weights and clusters, if its rows are the function's rows."""
     try:
-        frame = pd.DataFrame(data) if isinstance(data, np.ndarray) else as_frame(data)
+        table = Table(pd.DataFrame(data, copy=True) if isinstance(data, np.ndarray) else data)
+        if table.n == n:
+            return table
     except (MomentRegError, ValueError):
-        return pd.DataFrame(index=range(shape[0]))
-    return frame if len(frame) == shape[0] else pd.DataFrame(index=range(shape[0]))
+        pass
+    return Table(pd.DataFrame(index=range(n)))
 
 
-def _first_steps(formulas: Any) -> list[LinearSpec]:
+def _first_steps(formulas: Any, scope: Scope) -> list[LinearSpec]:
     specs = []
-    for spec in parse_equations(formulas, None, ()).values():
+    for spec in parse_equations(formulas, None, (), scope).values():
         if (
             not isinstance(spec, LinearSpec)
             or spec.instruments is not None

@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from momentreg.checks import choice
 from momentreg.data.calendar import Calendar, row_order
 from momentreg.data.design import Design
+from momentreg.data.frames import own_copy
 from momentreg.data.sample import compact, select
 from momentreg.data.table import Table
-from momentreg.errors import DataError, FormulaError, OptionError, choice
+from momentreg.errors import DataError, FormulaError, OptionError
 from momentreg.formula.equations import LinearSpec, parse_equations
 from momentreg.models.built import Built
 from momentreg.models.equations.linear import LinearView
-from momentreg.models.recipe import Recipe
+from momentreg.models.recipe import Recipe, scope_of
 from momentreg.models.shared import preparation
 from momentreg.models.shared.context import Context
 from momentreg.models.shared.instruments import independent
@@ -37,16 +39,24 @@ class QifRecipe(Recipe):
     """A marginal model and its panel."""
 
     def __init__(
-        self, formula: Any, table: Table, family: str, corr: str, weights: Any, missing: str
+        self,
+        formula: Any,
+        table: Table,
+        family: str,
+        corr: str,
+        weights: Any,
+        missing: str,
+        context: Any,
     ) -> None:
         if table.entity is None:
             raise OptionError("entity must name the column that identifies the subjects.")
-        self.table, self.weights, self.missing = table, weights, missing
+        self.table, self.weights, self.missing = table, own_copy(weights), missing
+        table.frame.expect([weights])
         self.family, self.corr = (
             choice(family, FAMILIES, "family"),
             choice(corr, CORRELATIONS, "corr"),
         )
-        spec, *others = parse_equations(formula, None, ()).values()
+        spec, *others = parse_equations(formula, None, (), scope_of(table, context)).values()
         if (
             others
             or not isinstance(spec, LinearSpec)
@@ -75,7 +85,7 @@ class QifRecipe(Recipe):
         x = independent(view.design.columns(table), "regressor", "", context, weighted=False)[1]
         view.names, view.size = {name: name for name in x.names}, len(x.names)
         links = tuple(link for item in spec.offsets for link in context.leaf(item, {}).links)
-        panel, weight = _panel(table), sample.weights_or_ones()
+        panel, weight = _panel(table, "neighbours" in matrices), sample.weights_or_ones()
         if (
             np.ptp(
                 weight
@@ -147,12 +157,14 @@ class QifRecipe(Recipe):
         raise DataError(f"No starting values give a valid {self.family} mean. Add an intercept.")
 
 
-def _panel(table: Table) -> Panel:
+def _panel(table: Table, by_time: bool) -> Panel:
     whole = table.calendar()
     entity = compact(table.chosen(whole.entity))
     period = row_order(entity) if table.time is None else table.chosen(whole.period)
+    if by_time:
+        whole.warn_if_uneven("rows across such a gap are not neighbours")
     calendar = Calendar(entity, period)
-    before = calendar.before(1)
+    before = calendar.before(whole.step())
     later = np.flatnonzero(before >= 0)
     changes = np.flatnonzero(np.diff(entity[calendar.rows], prepend=-1))
     corners = np.zeros(len(entity))

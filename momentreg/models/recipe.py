@@ -8,6 +8,7 @@ from typing import Any
 
 from momentreg.data.table import Table
 from momentreg.errors import NotApplicableError, OptionError
+from momentreg.formula.tokens import Scope
 from momentreg.models.built import Built
 from momentreg.numerics.arrays import Array
 
@@ -39,3 +40,10 @@ class Recipe(ABC):
                 "df sizes the spline instruments of an unconditional method on a model with given=."
             )
         return self
+
+
+def scope_of(table: Table, context: Any) -> Scope:
+    """Check ``context``."""
+    if context is not None and not isinstance(context, Mapping):
+        raise OptionError("context must map names to functions or constants, as in {'f': f}.")
+    return Scope(table.frame.has, context or {})

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from momentreg.errors import number
+from momentreg.checks import number
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import critical_ratio, two_sided
 from momentreg.report.grid import figure

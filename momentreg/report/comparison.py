@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from momentreg.errors import choice, count, number, position, several
+from momentreg.checks import choice, count, number, position, several
 from momentreg.report import plots
 from momentreg.report.grid import Grid, Summary, figure
 from momentreg.report.record import Record

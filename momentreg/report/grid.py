@@ -20,7 +20,7 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
     "`": r"\textasciigrave{}",
-    "\n": " ",
+    '"': "''",
 }
 _NUMERIC = re.compile(r"([-+\d.,e()\[\] ]*\d[-+\d.,e()\[\] ]*)(\**)")
 
@@ -34,22 +34,32 @@ def figure(value: float, digits: int = 4) -> str:
     return f"{value:.{max(digits - 2, 1)}e}"
 
 
-def _latex(text: str) -> str:
+def _one_line(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]+", " ", text)
+
+
+def _latex_cell(text: str) -> str:
+    """A cell of the table's body, where a number gets a true minus and raised stars."""
     match = _NUMERIC.fullmatch(text)
     if match:
         stars = f"$^{{{match.group(2)}}}$" if match.group(2) else ""
         return re.sub(r"(?<!e)-", "$-$", match.group(1)).replace("[", "{[}") + stars
-    escaped = "".join(_LATEX.get(char, char) for char in text)
+    return _latex(text)
+
+
+def _latex(text: str) -> str:
+    # Two hyphens or commas in a row would make one glyph.
+    escaped = re.sub(r"([-,])(?=\1)", r"\1{}", "".join(_LATEX.get(char, char) for char in text))
     # After a line break, LaTeX would read a leading [ or * as an argument.
     return "{}" + escaped if text[:1] in ("[", "*") else escaped
 
 
 def _markdown(text: str) -> str:
-    escaped = re.sub(r"([\\`*_|\[\]$~])", r"\\\1", text.replace("\n", " "))
+    escaped = re.sub(r"([\\`*_|\[\]$~])", r"\\\1", text)
     return html.escape(escaped, quote=False)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Grid:
     """Rows in sections with a rule between them, under ``facts`` and above ``notes``."""
 
@@ -58,6 +68,13 @@ class Grid:
     title: str = ""
     facts: Sequence[tuple[str, str]] = ()
     notes: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        """Names come from the data, and a line end in one would break every format."""
+        self.header, self.title = list(map(_one_line, self.header)), _one_line(self.title)
+        self.sections = [[list(map(_one_line, row)) for row in rows] for rows in self.sections]
+        self.facts = [(_one_line(label), _one_line(value)) for label, value in self.facts]
+        self.notes = list(map(_one_line, self.notes))
 
     def _widths(self) -> list[int]:
         rows = [self.header, *(row for section in self.sections for row in section)]
@@ -106,7 +123,7 @@ class Grid:
         size = len(self.header)
 
         def line(row: Sequence[str]) -> str:
-            return " & ".join(map(_latex, row)) + r" \\"
+            return " & ".join([_latex(row[0]), *map(_latex_cell, row[1:])]) + r" \\"
 
         def paragraph(text: str, font: str = "") -> list[str]:
             # Wrapped here, because a line wider than the columns would stretch the last one.
@@ -120,7 +137,7 @@ class Grid:
             out += paragraph(f"{label}: {value}")
         if self.facts:
             out.append(r"\midrule")
-        out.append(line(self.header))
+        out.append(" & ".join(map(_latex, self.header)) + r" \\")
         for section in self.sections:
             out += [r"\midrule", *map(line, section)]
         out.append(r"\bottomrule")
@@ -143,7 +160,8 @@ class Grid:
             span = f' colspan="{len(self.header)}"'
             return f"<tr>{cell('td', content, ruled, 'left', span)}</tr>"
 
-        out = ['<table style="border-collapse:collapse">']
+        # The classes keep MathJax from reading two dollar signs as mathematics.
+        out = ['<table class="tex2jax_ignore mathjax_ignore" style="border-collapse:collapse">']
         if self.title:
             out.append(f"<caption><b>{html.escape(self.title)}</b></caption>")
         facts = (

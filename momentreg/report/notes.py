@@ -7,7 +7,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from momentreg.errors import MomentRegError, listing, quietly
+from momentreg.checks import listing
+from momentreg.errors import MomentRegError, quietly
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import explained
 

@@ -33,7 +33,7 @@ def axes(ax: Any) -> Any:
 
 def _plain(text: Any) -> str:
     """Two dollar signs in a name would start mathematics."""
-    return str(text).replace("$", r"\$")
+    return " ".join(str(text).splitlines()).replace("$", r"\$")
 
 
 def _level(alpha: float) -> str:
@@ -45,11 +45,12 @@ def coefficients(
 ) -> Any:
     """``frames`` are tidy tables by fit; ``terms`` maps the rows to show to their labels."""
     ax, places = axes(ax), np.arange(len(terms))
+    handles = []
     for j, (name, frame) in enumerate(frames.items()):
         rows = frame.reindex(list(terms))
         shift = 0.6 * (j - (len(frames) - 1) / 2) / len(frames)
         spans = [rows.estimate - rows.lower, rows.upper - rows.estimate]
-        ax.errorbar(
+        handle = ax.errorbar(
             rows.estimate,
             places + shift,
             xerr=spans,
@@ -57,11 +58,14 @@ def coefficients(
             capsize=2,
             label=_plain(name),
         )
+        handles.append(handle)
     ax.axvline(0, **_REFERENCE)
     ax.set_yticks(places, [_plain(label) for label in terms.values()])
     ax.set(ylim=(len(terms) - 0.5, -0.5), xlabel=f"Estimate and {_level(alpha)} interval")
     if len(frames) > 1:
-        ax.legend()
+        # matplotlib hides a label that starts with an underscore, so the texts are set afterwards.
+        for text, name in zip(ax.legend(handles, ["-"] * len(frames)).get_texts(), frames):
+            text.set_text(_plain(name))
     return ax
 
 

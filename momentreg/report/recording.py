@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from momentreg.errors import listing
+from momentreg.checks import listing
 from momentreg.fitting.fit import Fit
 from momentreg.inference.goodness import rsquared
 from momentreg.inference.instruments.first_stage import Strength, strength

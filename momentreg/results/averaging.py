@@ -8,16 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from momentreg.errors import (
-    NotApplicableError,
-    OptionError,
-    choice,
-    count,
-    flag,
-    number,
-    position,
-    several,
-)
+from momentreg.checks import choice, count, flag, number, position, several
+from momentreg.errors import NotApplicableError, OptionError
 from momentreg.estimators.estimate import converged
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import explained

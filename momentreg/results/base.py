@@ -45,6 +45,9 @@ class Members:
     def __init__(self, model: Model, fit: Fit) -> None:
         self.model, self._fit = model, fit
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"model": self.model._without_other_columns()}
+
     @cached_property
     def _record(self) -> Record:
         return record_of(self._fit)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from momentreg.errors import OptionError, choice, number, position
+from momentreg.checks import choice, number, position
+from momentreg.errors import OptionError
 from momentreg.inference.resampling.bootstrap import Draws, bootstrap
 from momentreg.report import plots
 from momentreg.report.coefficients import coefficient_header, coefficient_rows

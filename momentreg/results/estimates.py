@@ -7,7 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from momentreg.errors import NotApplicableError, position, several
+from momentreg.checks import position, several
+from momentreg.errors import NotApplicableError
 from momentreg.report import plots
 from momentreg.report.coefficients import tidy
 from momentreg.report.grid import Summary

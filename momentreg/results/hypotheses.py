@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from momentreg.errors import ConvergenceError, NotApplicableError, listing, number, warn
+from momentreg.checks import listing, number
+from momentreg.errors import ConvergenceError, NotApplicableError, warn
 from momentreg.inference.confidence_sets import conf_set, evaluate_at, inverted
 from momentreg.inference.hypotheses.ratio import ratio_test
 from momentreg.inference.hypotheses.score import score_profile

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from momentreg.errors import count
+from momentreg.checks import count
 from momentreg.numerics.arrays import Array, group_sums
 from momentreg.numerics.linalg import solve
 from momentreg.report import plots

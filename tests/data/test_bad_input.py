@@ -5,7 +5,6 @@ import time
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
@@ -145,7 +144,6 @@ ERRORS = [
         mr.FormulaError,
         "comparisons are for data",
     ),
-    (lambda: mr.Model(IV, pl.from_pandas(DATA).lazy()), mr.DataError, "collect"),
     (lambda: mr.Model(IV, DATA.to_numpy()), mr.DataError, "DataFrame"),
     (lambda: mr.Model("y ~ x", {"y": [1, 2], "x": [1]}), mr.DataError, "one length"),
     (lambda: mr.Model("y ~ x", DATA[["y", "x", "x"]]), mr.DataError, "several columns"),

@@ -174,3 +174,17 @@ def test_a_runaway_estimate_gets_a_note():
         instruments="lag(gc) + lag(r3)",
     )
     assert "absurd values" in flat(euler.fit("cue")) and "absurd" not in flat(euler.fit("el"))
+
+
+def test_labels_stay_text():
+    from matplotlib.figure import Figure
+
+    levels = {"a": "$0-$10", "b": "$10--$20", "c": "two\r\nlines"}
+    result = mr.Model("y ~ g", iv_data().assign(g=lambda d: d.g.map(levels))).fit()
+    table = mr.compare({"2010-2015": result, "_base": result}, rename={"Intercept": "18-24"})
+    assert 'class="tex2jax_ignore mathjax_ignore"' in table.as_html()
+    assert all(text in table.as_latex() for text in ("& 2010-2015 &", "\n18-24 &", r"10-{}-\$20"))
+    for text in (table.as_text(), table.as_latex(), table.as_markdown(), str(result)):
+        assert "two lines" in text and "\r" not in text
+    legend = table.plot_coefficients(ax=Figure().subplots()).get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["2010-2015", "_base"]

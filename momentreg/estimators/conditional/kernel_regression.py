@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from momentreg.errors import number
+from momentreg.checks import number
 from momentreg.estimators.conditional.base import Conditional, conditioning_of
 from momentreg.estimators.conditional.smd import FourierWeighted
 from momentreg.estimators.estimate import Estimate

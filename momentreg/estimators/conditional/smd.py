@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from momentreg.errors import flag, number
+from momentreg.checks import flag, number
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.conditional.base import conditioning_of
 from momentreg.estimators.conditional.pairwise import Pairwise

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from momentreg.errors import NotApplicableError
 from momentreg.estimators.base import Estimator, efficient_covariance
 from momentreg.estimators.estimate import Estimate
 from momentreg.estimators.gmm.onestep import OneStep
@@ -9,6 +10,7 @@ from momentreg.estimators.gmm.twostep import TwoStep
 from momentreg.estimators.problem import Problem
 from momentreg.moments.variance.weighting import Covariance, Homoskedastic
 from momentreg.numerics.arrays import Array
+from momentreg.numerics.linalg import inverse_root
 
 
 class TwoStage(OneStep):
@@ -21,6 +23,26 @@ class TwoStage(OneStep):
 
     def prepared(self, problem: Problem) -> Estimator:
         problem.require_instruments(self.label)
+        return self
+
+
+class LeastSquares(TwoStage):
+    """2SLS where that is OLS: on linear equations whose regressors are all instruments."""
+
+    label = "OLS"
+
+    def prepared(self, problem: Problem) -> Estimator:
+        factors = problem.moments.factors()
+        if factors is None or not problem.moments.linear:
+            raise NotApplicableError("'ols' is for linear equations. Use '2sls' or 'gmm'.")
+        slopes = factors.residuals.rows_and_slopes(problem.source.start)[1]
+        for z, slope in zip(factors.instruments, slopes):
+            explained = inverse_root(z.T @ z) @ (z.T @ slope)
+            if ((explained**2).sum(axis=0) < (1 - 1e-10) * (slope**2).sum(axis=0)).any():
+                raise NotApplicableError(
+                    "The model has endogenous regressors, which 'ols' would take as exogenous. Use "
+                    "'2sls', or leave the instruments out."
+                )
         return self
 
 

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.errors import OptionError, flag
+from momentreg.checks import flag
+from momentreg.errors import OptionError
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import Estimate, Solved
 from momentreg.estimators.gmm.step import StepInfluence

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.errors import flag
+from momentreg.checks import flag
 from momentreg.estimators.bias import BiasTerms
 from momentreg.estimators.efficient import EfficientGmm, j_name
 from momentreg.estimators.estimate import Estimate, Solved, Statistic

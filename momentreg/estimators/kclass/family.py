@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from momentreg.errors import IdentificationError, NotApplicableError, number
+from momentreg.checks import number
+from momentreg.errors import IdentificationError, NotApplicableError
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.efficient import updated_score
 from momentreg.estimators.estimate import Estimate, Null, Score, Solved, Statistic

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.errors import count, number
+from momentreg.checks import count, number
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.bias import BiasTerms
 from momentreg.estimators.estimate import (

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.errors import OptionError, choice, listing, position, several
+from momentreg.checks import choice, listing, position, several
+from momentreg.errors import OptionError
 from momentreg.estimators.estimate import Null, Profile
 from momentreg.fitting.fit import Fit
 from momentreg.inference.instruments.overidentification import moment_positions, require_identified

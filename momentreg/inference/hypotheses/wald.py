@@ -8,15 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.errors import (
-    FormulaError,
-    OptionError,
-    labelled,
-    listing,
-    position,
-    squeezed,
-    suggestion,
-)
+from momentreg.checks import labelled, listing, position, squeezed, suggestion
+from momentreg.errors import FormulaError, OptionError
 from momentreg.fitting.fit import Fit
 from momentreg.formula.programs import parse_program
 from momentreg.formula.symbolic import compile_expression
@@ -54,7 +47,7 @@ def read_functions(fit: Fit, given: Any) -> Functions:
         return _from_matrix(fit, *(given if paired else (given, 0.0)))
     rows = []
     for phrase in tokenize(_quoted(given, fit.names)).split(","):
-        if phrase and phrase.tokens[0].text == "(" and phrase.closing(0) == len(phrase.tokens) - 1:
+        if phrase.bracketed:
             phrase = phrase[1:-1]
         *sides, last = phrase.split("=", "==")
         rows += [_function(fit, side, last) for side in sides] or [_function(fit, last, None)]

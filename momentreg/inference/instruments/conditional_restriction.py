@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from momentreg.errors import NotApplicableError, OptionError, choice, count, number
+from momentreg.checks import choice, count, number
+from momentreg.errors import NotApplicableError, OptionError
 from momentreg.estimators.conditional.smd import as_smd, kernel_points
 from momentreg.estimators.likelihood.cressie_read import carrier, multipliers
 from momentreg.fitting.fit import Fit

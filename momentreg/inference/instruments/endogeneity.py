@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.errors import NotApplicableError, listing, position, several
+from momentreg.checks import listing, position, several
+from momentreg.errors import NotApplicableError
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.sandwich import ROUNDING
 from momentreg.inference.instruments.reduced_form import (

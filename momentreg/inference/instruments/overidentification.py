@@ -6,15 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.errors import (
-    IdentificationError,
-    NotApplicableError,
-    OptionError,
-    choice,
-    listing,
-    position,
-    several,
-)
+from momentreg.checks import choice, listing, position, several
+from momentreg.errors import IdentificationError, NotApplicableError, OptionError
 from momentreg.fitting.fit import Fit
 from momentreg.formula.equations import prefix_of
 from momentreg.inference.outcomes import HypothesisTest, chi2_test, unavailable

@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from momentreg.errors import NotApplicableError, choice
+from momentreg.checks import choice
+from momentreg.errors import NotApplicableError
 from momentreg.estimators.efficient import updated_score
 from momentreg.estimators.estimate import Null, Profile
 from momentreg.estimators.quadratic import restricted_updated

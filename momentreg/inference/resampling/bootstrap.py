@@ -7,14 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from momentreg.checks import choice, count, number
 from momentreg.errors import (
     ConvergenceError,
     IdentificationError,
     NotApplicableError,
     OptionError,
-    choice,
-    count,
-    number,
     warn,
 )
 from momentreg.estimators.base import Estimator

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from momentreg.checks import count
 from momentreg.data.sample import compact
-from momentreg.errors import NotApplicableError, OptionError, count, warn
+from momentreg.errors import NotApplicableError, OptionError, warn
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.grouping import timeline
 from momentreg.inference.resampling.resamplers import Blocks, Counts

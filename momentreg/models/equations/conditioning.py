@@ -11,6 +11,7 @@ from momentreg.data.sample import Sample
 from momentreg.errors import DataError
 from momentreg.formula.terms import Term
 from momentreg.moments.source import Conditioning
+from momentreg.numerics.runtime.memory import require_memory
 from momentreg.numerics.splines import SeriesBasis
 
 
@@ -59,6 +60,11 @@ def default_size(n: int, columns: list[Column]) -> int:
 
 def sieve(columns: list[Column], df: int) -> list[Column]:
     """A constant, the variables, a spline in each, and their pairwise products."""
+    varying = sum(len(np.unique(column.values[:1000])) > 2 for column in columns)
+    pairs = sum(a.term != b.term for a, b in itertools.combinations(columns, 2))
+    width = len(columns) + varying * df + pairs
+    cure = "Give a smaller df=, or fewer variables in given=."
+    require_memory(2 * len(columns[0].values) * width, f"{width:,} spline instruments", cure)
     out = [Column("Intercept", np.ones(len(columns[0].values))), *columns]
     for column in columns:
         if len(np.unique(column.values)) > 2:

@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.data.design import Column, Design, stack
+from momentreg.checks import listing
+from momentreg.data.design import Column, Design, stack, warn_of_unused_references
 from momentreg.data.table import Table
-from momentreg.errors import FormulaError, IdentificationError, listing
+from momentreg.errors import FormulaError, IdentificationError, warn
 from momentreg.formula.equations import LinearSpec
 from momentreg.formula.expressions import Expression
+from momentreg.formula.roles import cells
 from momentreg.formula.terms import Term, union
 from momentreg.models.built import EquationView
 from momentreg.models.equations.partialling import Partialling
@@ -24,6 +26,7 @@ from momentreg.moments.first_steps import FirstStep
 from momentreg.moments.instrumented import LinearEquation
 from momentreg.numerics.arrays import Array, scaled
 from momentreg.numerics.linalg import triangular_inverse
+from momentreg.numerics.runtime.memory import require_memory
 
 
 @dataclass
@@ -85,6 +88,8 @@ class _Layout:
     @classmethod
     def of(cls, x: list[Column], z: list[Column], response: Column) -> _Layout:
         in_x, in_z = {column.name for column in x}, {column.name for column in z}
+        # Of collinear columns the last is dropped, and a reference level should be that one.
+        x, z = (sorted(columns, key=lambda column: column.reference) for columns in (x, z))
         groups = (
             [column for column in x if column.name not in in_z],
             [column for column in x if column.name in in_z],
@@ -148,6 +153,7 @@ def build_linear(
     y = view.numbers(spec.response, table)
     layout = _Layout.of(x, z, Column(view.label, y - view.offset(table) if spec.offsets else y))
     size = len(layout.columns)
+    require_memory(table.n * size, f"The {size:,} columns of {view.label}'s equation", "Use fewer.")
     intercept = next((j for j in layout.shared if layout.columns[j].name == "Intercept"), None)
     data = Stack(
         layout.columns, size if partialled else (size - 1) * (intercept is not None), intercept
@@ -171,6 +177,10 @@ def build_linear(
         np.linalg.norm(data.small - z_image @ (z_image.T @ data.small), axis=0) > data.floor[:-1]
     )
     view.endogenous = tuple(layout.names([j for j in in_x[common:] if outside[j]]))
+    warn_of_unused_references([layout.columns[j] for j in in_x])
+    if sieve is None and not pooled:
+        spanned = [layout.columns[j] for j in in_x[common:] if not outside[j]]
+        context.notes += _warn_if_least_squares(spanned, spec.instruments or (), prefix)
     view.instruments = tuple(layout.names(in_z[common:]))
     view.centred = partialled or _spans_constant(x, in_x, layout)
 
@@ -196,6 +206,23 @@ def build_linear(
         instruments = Instruments.constant(sample)
     basis = -total[[place[name] for name in view.names], :k]
     return BuiltEquation(equation, instruments, list(view.names.values()), basis, view)
+
+
+def _warn_if_least_squares(
+    spanned: list[Column], instruments: tuple[Term, ...], prefix: str
+) -> list[str]:
+    """``spanned`` are no instruments by name, but lie in their span. That is as meant if the
+    instruments are made from the same variables, as bs(x) is from x."""
+    known = cells(factor for term in instruments for factor in term)
+    names = [prefix + column.name for column in spanned if not cells(column.term) <= known]
+    if not names:
+        return []
+    message = (
+        f"The instruments fit the endogenous {listing(names)} exactly, so it is treated as "
+        "exogenous, as by OLS. Look for a copy of it, or for its components, among the instruments."
+    )
+    warn(message)
+    return [message]
 
 
 def _spans_constant(x: list[Column], in_x: list[int], layout: _Layout) -> bool:
@@ -239,10 +266,8 @@ def _report_dropped(
     vanished = np.linalg.norm(data.small, axis=0) <= data.floor[:-1]
 
     def names(positions: list[int], kept: list[int], gone: bool) -> list[str]:
-        return [
-            prefix + n
-            for n in layout.names([j for j in positions if j not in kept and vanished[j] == gone])
-        ]
+        lost = [j for j in positions if j not in kept and not layout.columns[j].reference]
+        return [prefix + name for name in layout.names([j for j in lost if vanished[j] == gone])]
 
     regressors = layout.shared + layout.endogenous
     flat = "constant, or explained by the absorbed effects or smooth terms"

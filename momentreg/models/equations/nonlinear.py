@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.data.design import Column, Design, stack
+from momentreg.data.design import Column, Design, stack, warn_of_unused_references
 from momentreg.data.table import Table
 from momentreg.errors import FormulaError, NotApplicableError
 from momentreg.formula.equations import NonlinearSpec
@@ -80,7 +80,7 @@ def build_nonlinear(
     """``sieve`` replaces the formula's instruments."""
     table, program = context.table, spec.residual
     for name in program.scalars:
-        if table.has(name):
+        if table.frame.has(name):
             raise FormulaError(
                 f"{name!r} is both a parameter in params= and a column of the data. Rename one. "
                 "(A linear formula needs no params=.)"
@@ -90,6 +90,7 @@ def build_nonlinear(
         terms: independent(design.columns(table), "regressor", prefix, context)[0]
         for terms, design in view.designs.items()
     }
+    warn_of_unused_references([column for columns in kept.values() for column in columns])
     repeats = Counter(column.name for columns in kept.values() for column in columns)
     for number, (terms, columns) in enumerate(kept.items(), 1):
         own = f"{prefix}index{number}:" if max(repeats.values()) > 1 else prefix

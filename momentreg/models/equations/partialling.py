@@ -7,9 +7,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
+from momentreg.checks import listing
+from momentreg.data.levels import positions
 from momentreg.data.sample import Sample, groups
 from momentreg.data.table import Table
-from momentreg.errors import DataError, listing, warn
+from momentreg.errors import DataError, warn
 from momentreg.formula.expressions import Expression, Series
 from momentreg.formula.terms import Term, term_label
 from momentreg.models.shared.series import SeriesDesign
@@ -91,13 +93,14 @@ class Partialling:
     def _codes(self, table: Table, term: Term, codes: Array) -> Array:
         """The sample's codes for new rows."""
         first = np.unique(codes, return_index=True)[1]
-        known = pd.MultiIndex.from_arrays(
-            [np.asarray(self.table.evaluate(f, {}))[first] for f in term]
-        )
-        wanted = pd.MultiIndex.from_arrays([np.asarray(table.evaluate(f, {})) for f in term])
-        found = known.get_indexer(wanted)
+        mine, theirs = [], []
+        for factor in term:
+            old, new = (pd.Categorical(rows.evaluate(factor, {})) for rows in (self.table, table))
+            mine.append(old.codes[first])
+            theirs.append(positions(new.categories, old.categories)[new.codes])
+        found = pd.MultiIndex.from_arrays(mine).get_indexer(pd.MultiIndex.from_arrays(theirs))
         if (found < 0).any():
-            level = ", ".join(map(str, wanted[int(found.argmin())]))
+            level = ", ".join(str(table.evaluate(f, {})[int(found.argmin())]) for f in term)
             raise DataError(
                 f"The absorbed {term_label(term)} has the level {level}, which the fit did not "
                 "see or dropped as a singleton. Remove those rows."

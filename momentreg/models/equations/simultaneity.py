@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 
-from momentreg.errors import listing
+from momentreg.checks import listing
 from momentreg.formula.equations import EquationSpec, LinearSpec
+from momentreg.formula.roles import cells
 from momentreg.formula.terms import Term, term_label, union
 
 
@@ -15,19 +16,18 @@ def _determined(spec: LinearSpec) -> dict[str, int]:
 
     A column that also stands among the equation's own regressors is given, as in ``I(y - x) ~ x``.
     """
-    given = {cell for term in spec.regressors for factor in term for cell in factor.cells()}
-    cells = spec.response.cells()
-    latest = max((period for _, period in cells), default=0)
-    return {name: latest for name, period in cells - given if period == latest}
+    given = cells(factor for term in spec.regressors for factor in term)
+    own = spec.response.cells()
+    latest = max((period for _, period in own), default=0)
+    return {name: latest for name, period in own - given if period == latest}
 
 
 def _responses_in(term: Term, determined: Mapping[str, dict[str, int]]) -> set[str]:
     """The equations whose response this term reads, in its own period or a later one."""
-    cells = [cell for factor in term for cell in factor.cells()]
     return {
         equation
         for equation, own in determined.items()
-        if any(name in own and period >= own[name] for name, period in cells)
+        if any(name in own and period >= own[name] for name, period in cells(term))
     }
 
 

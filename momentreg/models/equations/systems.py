@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from momentreg.errors import DataError, FormulaError, listing, suggestion
+from momentreg.checks import listing, suggestion
+from momentreg.errors import DataError, FormulaError
 from momentreg.formula.equations import (
     prefix_of,
 )

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.errors import DataError, listing
+from momentreg.checks import listing
+from momentreg.errors import DataError
 from momentreg.moments.differenced import FunctionMoments
 from momentreg.moments.protocol import Shifts
 from momentreg.numerics.arrays import Array, reciprocal, scaled

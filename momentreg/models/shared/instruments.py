@@ -14,6 +14,9 @@ def independent(
 ) -> tuple[list[Column], Instruments]:
     """The columns that are not redundant, and their orthogonal version. No role, no warning."""
     context.sample.require_more_rows_than(len(columns), f"{role or 'basis column'}s")
+    # Of collinear columns the last is dropped, and a reference level should be that one.
+    places = sorted(range(len(columns)), key=lambda j: columns[j].reference)
+    columns = [columns[j] for j in places]
     intercept = 0 if columns[0].name == "Intercept" else None
     data = Stack(columns, len(columns) * (intercept is not None), intercept)
     root_weight = context.sample.root_weight if weighted else None
@@ -22,11 +25,15 @@ def independent(
     data.factorise(len(columns))
     kept, transform, _ = data.orthogonal(range(len(columns)))
     if role is not None:
-        dropped = [prefix + column.name for j, column in enumerate(columns) if j not in kept]
+        dropped = [
+            prefix + column.name
+            for j, column in enumerate(columns)
+            if j not in kept and not column.reference
+        ]
         context.notes += warn_dropped(dropped, role, f"collinear with the other {role}s")
     links = context.links(columns, transform)
     stored = Columns(data.transformed(transform), links, root_weight, orthogonal=True)
     basis = triangular_inverse((data.centring @ transform)[kept]).T
     return [columns[j] for j in kept], Instruments(
-        stored, [columns[j].name for j in kept], kept, basis
+        stored, [columns[j].name for j in kept], [places[j] for j in kept], basis
     )

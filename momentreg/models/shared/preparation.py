@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.errors import IdentificationError, OptionError, listing, number, position
+from momentreg.checks import listing, number, position
+from momentreg.errors import IdentificationError, OptionError
 from momentreg.models.shared.whitening import warn_dropped
 from momentreg.moments.coordinates import Coordinates
 from momentreg.moments.scales import effects, natural_units

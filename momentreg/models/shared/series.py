@@ -16,6 +16,7 @@ from momentreg.moments.first_steps import FirstStep
 from momentreg.numerics.arrays import Array, scaled, times
 from momentreg.numerics.linalg import independent_columns, triangle, triangular_inverse
 from momentreg.numerics.projection import Absorber, Projector, Span
+from momentreg.numerics.runtime.memory import require_memory
 from momentreg.numerics.splines import SeriesBasis
 
 _SPLINE_SIZES = (3, 4, 5, 6, 7, 8, 10, 12, 15, 20)
@@ -71,6 +72,9 @@ class SeriesDesign:
     def resize(self, sizes: Sequence[int]) -> None:
         """Build the basis at these sizes."""
         self.sizes = list(sizes)
+        width = sum(map(_width, self.terms, sizes))
+        cure = "Choose a smaller df or degree."
+        require_memory(5 * len(self.weight) * width, f"A series of {width:,} columns", cure)
         self.bases = [
             (SeriesBasis.power if term.power else SeriesBasis.spline)(points, size)
             for term, points, size in zip(self.terms, self.points, sizes)

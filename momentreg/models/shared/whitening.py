@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from momentreg.checks import listing, plural
 from momentreg.data.design import Column
-from momentreg.errors import listing, plural, warn
+from momentreg.errors import warn
 from momentreg.numerics.arrays import Array, row_blocks, times
 from momentreg.numerics.linalg import COLLINEAR, independent_columns, triangle, triangular_inverse
 

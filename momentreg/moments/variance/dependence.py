@@ -16,6 +16,7 @@ import numpy as np
 
 from momentreg.errors import DataError, NotApplicableError
 from momentreg.numerics.arrays import Array, group_sums, reciprocal, row_blocks, scaled
+from momentreg.numerics.runtime.memory import require_memory
 
 
 @dataclass(frozen=True)
@@ -218,8 +219,8 @@ class Serial(Dependence):
         self.timeline, self.kernel, self.bandwidth = timeline, kernel, bandwidth
         unbounded = kernel == "quadratic-spectral"
         reach = timeline.span if unbounded else min(int(np.ceil(bandwidth)) - 1, timeline.span)
-        self.weights = KERNELS[kernel](np.abs(np.arange(-reach, reach + 1)) / bandwidth)
         self.cells = timeline.cells(reach)
+        self.weights = KERNELS[kernel](np.abs(np.arange(-reach, reach + 1)) / bandwidth)
 
     @cached_property
     def _periods(self) -> Units | None:
@@ -254,7 +255,10 @@ class Serial(Dependence):
         return f"{self.kernel} kernel, maxlags = {self.bandwidth - 1:.4g}"
 
     def apply(self, values: Array) -> Array:
-        line = group_sums(values, self.cells, int(self.cells.max()) + 1)
+        size = int(self.cells.max()) + 1
+        cure = "Number the periods consecutively, or use the Bartlett kernel."
+        require_memory(4 * size * values[0].size, f"A kernel over {size:,} periods", cure)
+        line = group_sums(values, self.cells, size)
         if len(self.weights) <= 100:
             from scipy.ndimage import correlate1d
 

@@ -33,7 +33,7 @@ def replicate(
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
         raise OptionError(f"n_jobs must be a whole number, or -1 for all cores; got {n_jobs!r}.")
     root, client = entropy(seed), _dask_client()
-    serial = n_jobs == 1 and client is None
+    serial = (n_jobs == 1 and client is None) or _on_dask_worker()
     size = max(1, min(-(-reps // 24), 10 if serial else 250))
     chunks = [range(start, min(start + size, reps)) for start in range(0, reps, size)]
     with progress(reps, label) as advance, ExitStack() as stack:
@@ -46,8 +46,13 @@ def replicate(
                 from momentreg.numerics.runtime.dask_workers import shipped
 
                 task = stack.enter_context(shipped(client, task))
+            streams = getattr(
+                joblib.parallel.get_active_backend()[0], "supports_return_generator", True
+            )
             parallel = joblib.Parallel(
-                -1 if n_jobs == 1 else n_jobs, return_as="generator", batch_size=1
+                -1 if n_jobs == 1 else n_jobs,
+                return_as="generator" if streams else "list",
+                batch_size=1,
             )
             batches = parallel(joblib.delayed(_run)(task, root, chunk) for chunk in chunks)
         for batch in batches:
@@ -69,3 +74,14 @@ def _dask_client() -> Any:
     from joblib.parallel import get_active_backend
 
     return getattr(get_active_backend()[0], "client", None)
+
+
+def _on_dask_worker() -> bool:
+    """Tasks that wait for tasks of their own can hold every thread of a cluster."""
+    if "distributed" not in sys.modules:
+        return False
+    try:
+        sys.modules["distributed"].get_worker()
+    except ValueError:
+        return False
+    return True

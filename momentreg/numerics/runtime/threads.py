@@ -9,36 +9,35 @@ from __future__ import annotations
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 # More threads pay only for wide matrices, and for products that take seconds.
 _WIDE, _HEAVY = 150, 2e10
 
-_lock = threading.Lock()
-_state: dict[str, Any] = {"users": 0, "pools": None, "saved": []}
+_OWNER = threading.Lock()
+
+
+@cache
+def _controller() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
 def one_thread(rows: int = 0, columns: int = 0) -> Iterator[None]:
-    """Limit BLAS unless the matrix is large. The last caller to leave restores the setting."""
-    if columns >= _WIDE and rows * columns**2 >= _HEAVY:
+    """Limit BLAS unless the matrix is large.
+
+    The setting is the whole process's, and threadpoolctl lets only the thread that changed it
+    change it back. So one caller at a time owns the limit, and the others run under it.
+    """
+    large = columns >= _WIDE and rows * columns**2 >= _HEAVY
+    if large or not _OWNER.acquire(blocking=False):
         yield
         return
-    with _lock:
-        if _state["pools"] is None:
-            from threadpoolctl import ThreadpoolController
-
-            _state["pools"] = ThreadpoolController().select(user_api="blas").lib_controllers
-        if not _state["users"]:
-            _state["saved"] = [(pool, pool.get_num_threads()) for pool in _state["pools"]]
-            for pool in _state["pools"]:
-                pool.set_num_threads(1)
-        _state["users"] += 1
     try:
-        yield
+        with _controller().limit(limits=1):
+            yield
     finally:
-        with _lock:
-            _state["users"] -= 1
-            if not _state["users"]:
-                for pool, threads in _state["saved"]:
-                    pool.set_num_threads(threads)
+        _OWNER.release()

@@ -1,0 +1,75 @@
+"""Arguments and names that belong elsewhere, or to other packages, with their translations."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+from momentreg.checks import suggestion
+from momentreg.errors import OptionError
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+METHOD_NAMES = {
+    **dict.fromkeys(("twostep", "two-step", "2step", "gmm2s", "efficient"), "'gmm'"),
+    **dict.fromkeys(("igmm", "iterative", "iter"), "'iterated'"),
+    **dict.fromkeys(("iv", "tsls", "ivreg", "ivregress"), "'2sls'"),
+    **dict.fromkeys(("sure", "sureg"), "'sur'"),
+    **dict.fromkeys(("fe", "within"), "absorb= on the model, and then 'ols' or '2sls'"),
+    "reg3": "'3sls'",
+    "gel": "'el', 'et' or 'etel'",
+    "wls": "weights= on the model, and then 'ols'",
+}
+OF_MODEL = (
+    *("instruments", "given", "params", "bounds", "weights", "absorb", "entity", "time"),
+    *("missing", "context", "family", "corr", "jacobian", "first_step", "data", "formula"),
+)
+OF_FIT = (
+    *("cov_type", "cov_kwds", "cluster", "misspecified", "small", "start", "method"),
+    *("multistart", "on_failure", "maxiter"),
+)
+_OF_A_METHOD = ("weight_matrix", "center", "windmeijer", "kappa", "gamma", "smooth", "df")
+_FOREIGN = {
+    **dict.fromkeys(("vce", "vcov", "se"), "Use fit(cov_type=...) or fit(cluster=...)."),
+    **dict.fromkeys(("clusters", "groups", "cluster_by"), "Use fit(cluster=...)."),
+    **dict.fromkeys(("subset", "where"), "Select the rows of the data, as with data.query(...)."),
+    **dict.fromkeys(("fe", "fixef", "fixed_effects"), "Use Model(..., absorb=...)."),
+    **dict.fromkeys(("pweight", "aweight", "weight"), "Use Model(..., weights=...)."),
+    **dict.fromkeys(("index", "panel", "panel_id"), "Use Model(..., entity=..., time=...)."),
+    **dict.fromkeys(("debiased", "use_t"), "Use fit(small=True)."),
+    **dict.fromkeys(("maxlags", "kernel"), "It is a key of fit(cov_type='HAC', cov_kwds={...})."),
+    "robust": "Errors are robust by default; see fit(cov_type=...).",
+    "twostep": "That is the default, fit('gmm').",
+    "igmm": "Use fit('iterated').",
+    "wmatrix": "The weight matrix follows fit(cov_type=...).",
+}
+
+
+class UnknownArgumentError(OptionError, TypeError):
+    """Python itself would raise a TypeError here."""
+
+
+def translation(name: str, to_fit: bool) -> str:
+    """Where an argument belongs that was given to ``fit``, or else to a model; empty if nowhere."""
+    if to_fit and name in OF_MODEL:
+        return f"It belongs to the model: Model(..., {name}=...)."
+    if not to_fit and name in (*OF_FIT, *_OF_A_METHOD):
+        return f"It belongs to the fit: model.fit({name}=...)."
+    return _FOREIGN.get(name, "")
+
+
+def translating(constructor: F) -> F:
+    """Answer an unknown keyword of a model's constructor with its translation."""
+    known = list(inspect.signature(constructor).parameters)[1:]
+
+    @functools.wraps(constructor)
+    def wrapper(*args: Any, **options: Any) -> Any:
+        for name in options.keys() - known:
+            owner = constructor.__qualname__.removesuffix(".__init__")
+            cure = translation(name, to_fit=False) or suggestion(name, known)
+            raise UnknownArgumentError(f"{owner} has no argument {name!r}. {cure}")
+        return constructor(*args, **options)
+
+    return cast(F, wrapper)

@@ -1,0 +1,145 @@
+"""One factor of a term as columns: dummies or contrasts by integer code, or a numeric basis."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from momentreg.data import dtypes
+from momentreg.data.disguises import warn_if_nearly_unique
+from momentreg.data.levels import positions
+from momentreg.data.transforms import Coded
+from momentreg.errors import DataError, FormulaError
+from momentreg.numerics.arrays import Array
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A column that is made on demand. ``reference`` marks the level named as the reference."""
+
+    name: str
+    make: Callable[[], Array]
+    reference: bool = False
+
+
+class Basis:
+    """One or more numeric columns."""
+
+    def __init__(self, label: str, result: Any, n: int) -> None:
+        metadata = getattr(result, "__formulaic_metadata__", None)
+        plain = getattr(result, "__wrapped__", result)
+        self.spans_intercept = bool(metadata and metadata.spans_intercept)
+        if isinstance(plain, dict | pd.DataFrame):
+            named = {f"{label}[{key}]": values for key, values in plain.items()}
+        elif np.ndim(plain) == 2:
+            keys = getattr(metadata, "column_names", None) or range(np.shape(plain)[1])
+            named = {f"{label}[{key}]": values for key, values in zip(keys, np.transpose(plain))}
+        else:
+            named = {label: plain}
+        if any(np.shape(values) != (n,) for values in named.values()):
+            raise FormulaError(f"{label} must give a value for each row of the data.")
+        try:
+            self.named = {name: np.asarray(values, dtype=float) for name, values in named.items()}
+        except (TypeError, ValueError):
+            raise FormulaError(f"{label} must give real numbers or labels.") from None
+
+    def width(self, reduced: bool) -> int:
+        return len(self.named) - reduced
+
+    def pieces(self, reduced: bool) -> list[Piece]:
+        return [Piece(name, values.view) for name, values in self.named.items()][reduced:]
+
+
+class Levels:
+    """A factor's codes among ``levels``, which are those of the fit if they are given."""
+
+    def __init__(self, label: str, coded: Coded, n: int, levels: list[Any] | None) -> None:
+        if np.shape(coded.values) != (n,):
+            raise FormulaError(f"{label} must give a value for each row of the data.")
+        self.label, self.spans_intercept = label, coded.spans_intercept
+        values = dtypes.factor(pd.Series(coded.values), label).remove_unused_categories()
+        if values.isna().any():
+            raise DataError(f"{label} is undefined in {values.isna().sum():,} rows.")
+        present = values.categories.tolist()
+        listed = present if coded.levels is None else list(coded.levels)
+        self.levels = listed if levels is None else levels
+        places = positions(present, self.levels)
+        if (places < 0).any():
+            level = present[int(places.argmin())]
+            if levels is None:
+                raise DataError(
+                    f"In {label}, levels= leaves out a value that occurs, {level!r}. List them all."
+                )
+            raise DataError(
+                f"{label} has the level {level!r}, which the fit did not see. Remove those rows, "
+                "or refit with that level."
+            )
+        if levels is None:
+            warn_if_nearly_unique(label, len(present), n)
+        self.codes = places[values.codes]
+        self.contrasts, self.base, self.named_base = self._contrasts(coded.contrasts)
+
+    def _contrasts(self, given: Any) -> tuple[Any, int, bool]:
+        """The contrasts, or None for dummies; their reference level; whether that was named."""
+        if given is None:
+            return None, 0, False
+        from formulaic.transforms import contrasts
+
+        given = given() if isinstance(given, type) else given
+        if not isinstance(given, contrasts.Contrasts):
+            return self._checked(contrasts.CustomContrasts, given), 0, False
+        if not isinstance(given, contrasts.TreatmentContrasts):
+            return given, 0, False
+        if given.base is contrasts.UNSET:
+            last = isinstance(given, contrasts.SASContrasts)
+            return None, len(self.levels) - 1 if last else 0, False
+        base = int(self._checked(positions, [given.base], self.levels)[0])
+        if base < 0:
+            raise FormulaError(
+                f"In {self.label}, the reference {given.base!r} is not a level in the sample. "
+                f"Choose one that is, such as {self.levels[0]!r}."
+            )
+        return None, base, True
+
+    def _checked(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return function(*arguments)
+        except Exception as error:  # The contrasts are the user's code.
+            raise FormulaError(f"Cannot evaluate {self.label}: {error}") from None
+
+    def width(self, reduced: bool) -> int:
+        return len(self.levels) - reduced
+
+    def pieces(self, reduced: bool) -> list[Piece]:
+        if self.contrasts is None:
+            mark = "T." if reduced else ""
+            return [
+                Piece(
+                    f"{self.label}[{mark}{level}]",
+                    partial(np.equal, self.codes, j),
+                    self.named_base and j == self.base,
+                )
+                for j, level in enumerate(self.levels)
+                if not (reduced and j == self.base)
+            ]
+        # formulaic sees stand-ins, so that it can neither drop nor merge a level for its name.
+        stand_ins = {f"\0{j}": level for j, level in enumerate(self.levels)}
+        matrix = self._checked(self.contrasts.get_coding_matrix, list(stand_ins), reduced)
+        form = self.contrasts.get_factor_format(list(stand_ins), reduced)
+        return [
+            Piece(
+                form.format(name=self.label, field=stand_ins.get(field, field)),
+                partial(np.take, column.to_numpy(dtype=float), self.codes),
+            )
+            for field, column in matrix.items()
+        ]
+
+
+def is_labels(result: Any) -> bool:
+    kind = getattr(getattr(result, "dtype", None), "kind", "f")
+    return isinstance(result, Coded) or (kind in "OUT" and np.ndim(result) == 1)

@@ -1,0 +1,172 @@
+"""The functions that a formula can call on data, and the running of its code."""
+
+from __future__ import annotations
+
+import ast
+import functools
+import re
+from dataclasses import dataclass, replace
+from types import CodeType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from momentreg.errors import DataError, FormulaError, MomentRegError
+from momentreg.formula.expressions import Expression
+from momentreg.formula.primitives import NUMERIC
+from momentreg.formula.syntax import CONTRASTS, STATEFUL
+from momentreg.numerics.runtime.memory import require_memory
+
+
+@dataclass(frozen=True)
+class Coded:
+    """What ``C()`` returns: values to be read as labels, and how to turn them into columns."""
+
+    values: Any
+    contrasts: Any = None
+    levels: Any = None
+    spans_intercept: bool = True
+
+
+def _coded(
+    data: Any, contrasts: Any = None, *, levels: Any = None, spans_intercept: bool = True
+) -> Coded:
+    if isinstance(data, Coded):
+        levels, data = data.levels if levels is None else levels, data.values
+    return Coded(data, contrasts, levels, spans_intercept)
+
+
+def _factor(x: Any, levels: Any = None) -> Coded:
+    return _coded(x, levels=levels)
+
+
+def _relevel(x: Any, ref: Any) -> Coded:
+    return replace(_coded(x), contrasts=_namespace()["Treatment"](ref))
+
+
+def _log(x: Any, base: Any = None) -> Any:
+    return np.log(x) if base is None else np.log(x) / np.log(base)
+
+
+def _ifelse(test: Any, yes: Any, no: Any) -> Any:
+    # As objects, numbers beside text stay numbers, and NaN stays missing.
+    branches = [np.asarray(branch) for branch in (yes, no)]
+    if any(branch.dtype.kind in "OUT" for branch in branches):
+        branches = [branch.astype(object) for branch in branches]
+    return pd.Series(np.where(_truth(test), *branches))
+
+
+def _truth(x: Any) -> Any:
+    if np.asarray(x).dtype.kind not in "biuf":
+        raise TypeError("logic needs numbers or booleans; compare a label, as in g == 'a'")
+    return x != 0
+
+
+def _as_numeric(x: Any) -> Any:
+    if np.asarray(x).dtype.kind not in "biuf" or hasattr(x, "cat"):
+        raise TypeError("R would give a factor's codes; convert the column with pd.to_numeric")
+    return 1.0 * x
+
+
+_OWN = {
+    "C": _coded,
+    "I": lambda x: x,
+    "log": _log,
+    "factor": _factor,
+    "as_factor": _factor,
+    "relevel": _relevel,
+    "ifelse": _ifelse,
+    "is_na": pd.isna,
+    "as_numeric": _as_numeric,
+    "c": lambda *items: list(items),
+    "pmin": np.minimum,
+    "pmax": np.maximum,
+    "mean": np.mean,
+    "sd": lambda x: np.std(x, ddof=1),
+    "_and": lambda a, b: _truth(a) & _truth(b),
+    "_or": lambda a, b: _truth(a) | _truth(b),
+    "_not": lambda a: np.logical_not(_truth(a)),
+    "_in": lambda x, members: pd.Series(x).isin(members if np.ndim(members) else [members]),
+}
+
+
+@functools.cache
+def _namespace() -> dict[str, Any]:
+    from formulaic.transforms import TRANSFORMS
+
+    names = ("contr", *STATEFUL, *CONTRASTS)
+    return {"np": np, **{name: TRANSFORMS[name] for name in names}, **NUMERIC, **_OWN}
+
+
+def constant(name: str) -> Any:
+    """What a name means when it is no column: ``pi``, ``np.inf``, a contrast. Else None."""
+    if name in ("pi", "Inf", "NA"):
+        return {"pi": np.pi, "Inf": np.inf, "NA": np.nan}[name]
+    root, _, attribute = name.partition(".")
+    if root in ("np", "contr") and attribute:
+        return getattr(_namespace()[root], attribute, None)
+    return _namespace()[name] if name in CONTRASTS else None
+
+
+class _Memory:
+    """Gives each call in an expression its own place in the expression's state."""
+
+    def __init__(self, state: dict[Any, Any], n: int) -> None:
+        self.state, self.n = state, n
+
+    def transform(self, place: int, function: Any, data: Any, *args: Any, **options: Any) -> Any:
+        sizes = [*args[:1], options.get("df"), options.get("degree")]
+        width = max((size for size in sizes if isinstance(size, int)), default=1)
+        require_memory(4 * self.n * width, f"A basis of {width:,} columns", "Choose a smaller one.")
+        return function(data, *args, _state=self.state.setdefault(place, {}), **options)
+
+    def keep(self, place: int, value: Any) -> Any:
+        """A summary of the sample, as ``x.mean()``, stays what it was on the first rows seen."""
+        if place not in self.state:
+            numeric = isinstance(value, int | float | np.number | np.ndarray | pd.Series)
+            self.state[place] = value if numeric and np.shape(value)[:1] != (self.n,) else None
+        return value if self.state[place] is None else self.state[place]
+
+
+class _Forgetful(_Memory):
+    """Leaves out the stateful transforms, which would spread one missing value to every row."""
+
+    def transform(self, place: int, function: Any, data: Any, *args: Any, **options: Any) -> Any:
+        return data
+
+
+class _Remembering(ast.NodeTransformer):
+    def __init__(self) -> None:
+        self.places = 0
+
+    def visit_Call(self, node: ast.Call) -> ast.Call:
+        self.generic_visit(node)
+        self.places += 1
+        place, memory = ast.Constant(self.places), ast.Name("_memory", ast.Load())
+        if isinstance(node.func, ast.Name) and node.func.id in STATEFUL:
+            method = ast.Attribute(memory, "transform", ast.Load())
+            return ast.Call(method, [place, node.func, *node.args], node.keywords)
+        return ast.Call(ast.Attribute(memory, "keep", ast.Load()), [place, node], [])
+
+
+@functools.lru_cache(maxsize=1024)
+def _compiled(code: str) -> CodeType:
+    tree = _Remembering().visit(ast.parse(code, mode="eval"))
+    return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+
+
+def run_code(
+    expression: Expression, bound: dict[str, Any], state: dict[Any, Any] | None, n: int
+) -> Any:
+    """Evaluate one expression on its bound references. Without a state, only NaNs are right."""
+    memory = _Forgetful({}, n) if state is None else _Memory(state, n)
+    try:
+        with np.errstate(all="ignore"):
+            return eval(_compiled(expression.code), {**_namespace(), **bound, "_memory": memory})
+    except MomentRegError:
+        raise
+    except Exception as error:  # Formulas are code, and can raise anything.
+        detail = re.sub(r"_v[0-9a-f]{16}", "its argument", str(error))
+        kind = DataError if "extend beyond" in detail else FormulaError
+        raise kind(f"Cannot evaluate {expression.label}: {detail}") from None

@@ -1,0 +1,217 @@
+"""From a syntax tree to an expression: each column, lag and first step gets an alias."""
+
+from __future__ import annotations
+
+import ast
+import copy
+import inspect
+import numbers
+from typing import Any
+
+from momentreg.formula.expressions import (
+    Constant,
+    Expectation,
+    Expression,
+    Reference,
+    Series,
+    Shift,
+    Variable,
+    alias_of,
+)
+from momentreg.formula.syntax import SHIFTS, STATEFUL, Tree, called, read
+from momentreg.formula.tokens import Phrase
+
+_FACTORS = ("C", "factor", "as_factor", "relevel")
+# Calls that ask whether a value is missing, and calls that may choose another in its place.
+_TESTS = ("is_na", "isna", "isnull", "notna", "notnull", "isnan", "isfinite")
+_FILLS = ("fillna", "nan_to_num", "combine_first", "fmax", "fmin", "ffill", "bfill", "interpolate")
+_CHOICES = ("ifelse", "np.where")
+
+
+def parse_expression(phrase: Phrase) -> Expression:
+    tree = read(phrase)
+    return expression(tree, tree.root)
+
+
+def expression(tree: Tree, node: ast.expr, as_factor: bool = False) -> Expression:
+    """Turn a node without parameters into code for the data layer."""
+    binder = _Binder(tree)
+    bound = binder.bind(copy.deepcopy(node), as_factor)
+    references = tuple(binder.references.items())
+    filled = _filled(bound) if not any(isinstance(r, Expectation) for _, r in references) else ()
+    return Expression(tree.label(node), ast.unparse(bound), references, frozenset(filled))
+
+
+def _filled(root: ast.expr) -> set[str]:
+    """The aliases that are tested for missing values; and those that may be replaced, unless a
+    comparison would first turn their missing values into False."""
+
+    def aliases(node: ast.AST) -> set[str]:
+        return {item.id for item in ast.walk(node) if isinstance(item, ast.Name)}
+
+    tested, replaced, hidden = set(), set(), set()
+    for node in ast.walk(root):
+        function = called(node) or ""
+        if isinstance(node, ast.Compare) or function in ("_and", "_or", "_not", "_in"):
+            hidden |= aliases(node)
+        elif function.rpartition(".")[2] in _TESTS:
+            tested |= aliases(node)
+        elif isinstance(node, ast.Call) and function.rpartition(".")[2] in _FILLS:
+            tested |= aliases(
+                node.args[0] if function.startswith("np.") and node.args else node.func
+            )
+            replaced |= aliases(node)
+        elif isinstance(node, ast.Call) and function in _CHOICES and node.args:
+            hidden |= aliases(node.args[0])
+            replaced |= aliases(node)
+    return tested | (replaced - hidden)
+
+
+def series(tree: Tree, call: ast.Call, skip: int = 0) -> Series:
+    """The arguments and options of ``s()``, or of ``expect()`` after its first argument."""
+    name = called(call)
+    options = _options(tree, call, ("df", "degree", "basis"))
+    arguments = tuple(expression(tree, argument) for argument in call.args[skip:])
+    if not 1 <= len(arguments) <= 4 or any(argument.expectations() for argument in arguments):
+        example = "expect(x2, x1)" if skip else "s(w)"
+        raise tree.error(f"{name}() smooths over one to four observed variables, as in {example}.")
+    basis = options.pop("basis", "poly" if "degree" in options else "spline")
+    if basis not in ("spline", "bs", "poly"):
+        raise tree.error(f"The basis of {name}() is 'spline' or 'poly', not {basis!r}.")
+    key, least = ("degree", 1) if basis == "poly" else ("df", 3)
+    size = options.pop(key, None)
+    if options:
+        raise tree.error(f"The size of a {basis!r} basis is set by {key}=.")
+    if size is not None and (type(size) is not int or not least <= size <= 500):
+        raise tree.error(f"{key} in {name}() must be a whole number from {least} to 500.")
+    label = ", ".join(argument.label for argument in arguments)
+    return Series(label, arguments, basis == "poly", size)
+
+
+def _literal(tree: Tree, node: ast.expr) -> Any:
+    if (found := tree.constant(node)) is not None:
+        return int(found[0]) if isinstance(found[0], numbers.Integral) else found[0]
+    try:
+        return ast.literal_eval(node)
+    except (ValueError, TypeError):
+        raise tree.error(f"Write a constant in place of {tree.label(node)}.") from None
+
+
+def _options(tree: Tree, call: ast.Call, allowed: tuple[str, ...]) -> dict[str, Any]:
+    for item in call.keywords:
+        if item.arg not in allowed:
+            raise tree.error(f"{called(call)}() takes {', '.join(allowed)}; not {item.arg!r}.")
+    return {str(item.arg): _literal(tree, item.value) for item in call.keywords}
+
+
+class _Binder(ast.NodeTransformer):
+    """Replace each reference by its alias."""
+
+    def __init__(self, tree: Tree) -> None:
+        self.tree = tree
+        self.references: dict[str, Reference] = {}
+
+    def bind(self, node: ast.expr, as_factor: bool) -> ast.expr:
+        name, function = self.tree.name(node), called(node)
+        if function == "Q" and isinstance(node, ast.Call) and len(node.args) == 1:
+            name = str(_literal(self.tree, node.args[0]))
+        if (found := self.tree.constant(node)) is not None:
+            return self._use(Constant(str(name), self._own_copy(str(name), found[0])))
+        if name is not None:
+            return self._use(Variable(name, as_factor))
+        if isinstance(node, ast.Call) and function in SHIFTS:
+            return self._use(self._shift(node, as_factor))
+        if isinstance(node, ast.Call) and function == "expect":
+            smoother = series(self.tree, node, skip=1)
+            target = expression(self.tree, node.args[0])
+            if target.expectations():
+                raise self.tree.error("expect() cannot be nested.")
+            return self._use(Expectation(target, smoother))
+        if function in ("s", "offset") or (isinstance(node, ast.Name) and node.id[:2] == "_i"):
+            raise self.tree.error(
+                "s() and offset() are terms of their own among the regressors of a linear "
+                "formula, and index() belongs in the arithmetic of a nonlinear one."
+            )
+        return self._descend(node, function)
+
+    def visit(self, node: ast.AST) -> ast.AST:
+        return self.bind(node, False) if isinstance(node, ast.expr) else self.generic_visit(node)
+
+    def _descend(self, node: ast.expr, function: str | None) -> ast.expr:
+        if isinstance(node, ast.Call) and (own := self.tree.name(node.func)) is not None:
+            node.func = ast.Constant(None)
+            self.generic_visit(node)
+            node.func = self._use(Constant(own, self.tree.from_context(own)))
+        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.MatMult):
+            text = any(
+                isinstance(getattr(item, "value", None), str) for item in ast.walk(node.right)
+            )
+            return _call("_in", self.bind(node.left, text), self.bind(node.right, False))
+        elif isinstance(node, ast.Call) and function in _FACTORS and node.args:
+            first = self.bind(node.args.pop(0), True)
+            self.generic_visit(node)
+            node.args.insert(0, first)
+        elif isinstance(node, ast.Compare):
+            sides = [node.left, *node.comparators]
+            text = any(isinstance(getattr(side, "value", None), str) for side in sides)
+            node.left, *node.comparators = (self.bind(side, text) for side in sides)
+        else:
+            self.generic_visit(node)
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
+            return _call(
+                "_and" if isinstance(node.op, ast.BitAnd) else "_or", node.left, node.right
+            )
+        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert):
+            return _call("_not", node.operand)
+        if isinstance(node, ast.BinOp):
+            node.left, node.right = _numeric(node.left), _numeric(node.right)
+            if isinstance(node.op, ast.Pow):
+                # A tower of whole-number powers would never finish.
+                node.left = ast.BinOp(ast.Constant(1.0), ast.Mult(), node.left)
+        elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+            node.operand = _numeric(node.operand)
+        return node
+
+    def _own_copy(self, name: str, value: Any) -> Any:
+        """A constant that the user's later changes cannot reach."""
+        if hasattr(value, "iloc") or hasattr(value, "columns"):
+            raise self.tree.error(
+                f"{name} in context= is a column or a table, whose rows would not follow the "
+                "sample. Put it in the data."
+            )
+        return value if callable(value) or inspect.ismodule(value) else copy.deepcopy(value)
+
+    def _use(self, reference: Reference) -> ast.expr:
+        alias = alias_of(reference)
+        self.references[alias] = reference
+        return ast.Name(alias, ast.Load())
+
+    def _shift(self, call: ast.Call, as_factor: bool) -> Shift:
+        name = str(called(call))
+        given = [_literal(self.tree, node) for node in call.args[1:]]
+        given += _options(self.tree, call, ("k", "periods")).values()
+        periods = given[0] if given else 1
+        if not call.args or len(given) > 1 or type(periods) is not int or abs(periods) > 10**9:
+            raise self.tree.error(f"Write {name}(x), or {name}(x, 2) with a whole number.")
+        barred = {called(node) for node in ast.walk(call.args[0])} & {
+            *STATEFUL,
+            *_FACTORS,
+            "expect",
+        }
+        if barred:
+            inner = str(barred.pop()).replace("_", ".")
+            raise self.tree.error(f"Take the {name} first: write {inner}({name}(x)).")
+        inner_factor = as_factor and name != "diff"
+        return Shift(name, expression(self.tree, call.args[0], inner_factor), periods, inner_factor)
+
+
+def _call(function: str, *arguments: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name(function, ast.Load()), list(arguments), [])
+
+
+def _numeric(node: ast.expr) -> ast.expr:
+    """NumPy adds booleans as a logical or; users mean zeros and ones."""
+    function = (called(node) or "").rpartition(".")[2]
+    if isinstance(node, ast.Compare) or function in ("_and", "_or", "_not", "_in", *_TESTS):
+        return ast.BinOp(ast.Constant(1.0), ast.Mult(), node)
+    return node
