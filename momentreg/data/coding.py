@@ -20,11 +20,12 @@ from momentreg.numerics.arrays import Array
 
 @dataclass(frozen=True)
 class Piece:
-    """A column that is made on demand. ``reference`` marks the level named as the reference."""
+    """A column made on demand. ``base`` marks a base level; ``reference``, one named as such."""
 
     name: str
     make: Callable[[], Array]
     reference: bool = False
+    base: bool = False
 
 
 class Basis:
@@ -123,6 +124,7 @@ class Levels:
                     f"{self.label}[{mark}{level}]",
                     partial(np.equal, self.codes, j),
                     self.named_base and j == self.base,
+                    j == self.base,
                 )
                 for j, level in enumerate(self.levels)
                 if not (reduced and j == self.base)

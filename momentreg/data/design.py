@@ -29,13 +29,15 @@ Coding = tuple[tuple[Expression, bool], ...]
 class Column:
     """``values`` may be a view of the user's data, and is never written to.
 
-    ``reference`` marks a dummy for the level that the user named as the reference.
+    ``reference`` marks a dummy for the level that the user named as the reference. A term with
+    such a factor has ``spare`` columns, those of any base level: they go first if any is redundant.
     """
 
     name: str
     values: Array = field(repr=False)
     term: Term = ()
     reference: bool = False
+    spare: bool = False
 
     @property
     def expectation(self) -> Expectation | None:
@@ -143,6 +145,7 @@ def _check_size(plan: list[tuple[Term, list[Coding]]], factors: Factors, n: int)
 def _products(term: Term, coding: Coding, factors: Factors, n: int) -> list[Column]:
     """The first factor varies fastest."""
     pieces = [factors[item].pieces(reduced) for item, reduced in coding]
+    named = any(getattr(factors[item], "named_base", False) for item in term)
     out = []
     for backwards in itertools.product(*reversed(pieces)):
         chosen = backwards[::-1]
@@ -151,7 +154,8 @@ def _products(term: Term, coding: Coding, factors: Factors, n: int) -> list[Colu
             values = values * piece.make()
         name = ":".join(piece.name for piece in chosen) or "Intercept"
         reference = any(piece.reference for piece in chosen)
-        out.append(Column(name, np.asarray(values, dtype=float), term, reference))
+        spare = named and any(piece.base for piece in chosen)
+        out.append(Column(name, np.asarray(values, dtype=float), term, reference, spare))
     return out
 
 

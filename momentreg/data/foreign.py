@@ -32,7 +32,8 @@ class _Query:
     """A lazy frame whose column names are looked up once."""
 
     def __init__(self, frame: Any) -> None:
-        self.frame, self.columns = frame, frame.collect_schema().names()
+        self.frame, self.schema = frame, frame.collect_schema()
+        self.columns = self.schema.names()
 
 
 def is_lazy(source: Any) -> bool:
@@ -49,6 +50,11 @@ def columns(source: Any, names: list[str], known: dict[str, pd.Series]) -> dict[
     # polars reads a name between ^ and $ as a pattern, so the columns are taken by position.
     places = [source.columns.index(name) for name in every]
     found = columns(source.frame.select(nw.nth(places)).collect(), every, {})
+    for name in every:
+        # DuckDB's enums lose their order on the way through Arrow.
+        if source.schema[name] == nw.Enum:
+            levels = list(source.schema[name].categories)
+            found[name] = pd.Series(pd.Categorical(found[name].astype(object), levels, True))
     if not known:
         return found
     # A query promises no order, so the rows are matched by what was read before.

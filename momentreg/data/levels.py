@@ -71,6 +71,7 @@ def tidied(values: pd.Categorical, name: str) -> pd.Categorical:
 def _likeness(label: Any) -> str:
     text = " ".join(unicodedata.normalize("NFKC", spelling(label)).casefold().split())
     text = text.replace("\u200b", "").replace("\ufeff", "")
+    text = text.rstrip(".,;") or text
     return text.lstrip("0") if text.isdigit() and not isinstance(label, str) else text
 
 
@@ -85,8 +86,9 @@ def _warn_of_look_alikes(labels: list[Any], name: str) -> None:
         if key in seen:
             warn(
                 f"{name} has the levels {seen[key]!a} and {label!a}, which differ only in case, "
-                "spaces, zeros or Unicode form. They are kept apart. If they are one, clean the "
-                "column, as with .str.strip().str.lower().str.normalize('NFKC')."
+                "spaces, zeros, a last stop or Unicode form. They are kept apart. If they are "
+                "one, clean the column, as with "
+                ".str.strip().str.lower().str.normalize('NFKC')."
             )
             break
         seen[key] = label

@@ -8,6 +8,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from momentreg.checks import listing
 from momentreg.data.dtypes import clean, without_stata_missing
 from momentreg.errors import DataError
 from momentreg.numerics.arrays import Array
@@ -35,8 +36,9 @@ def periods(series: pd.Series, name: str, entity: Array) -> tuple[Array, str]:
     elif isinstance(first, datetime.date | datetime.timedelta | np.datetime64):
         out[known] = _date_periods(_as_dates(values, name), entity[known])
     elif values.dtype.kind == "O" and (text := [v for v in values.unique() if isinstance(v, str)]):
+        odd = next((label for label in text if not re.search(r"\d", label)), text[0])
         raise DataError(
-            f"The time column {name!r} holds text, such as {text[0]!r}. Convert it with "
+            f"The time column {name!r} holds text, such as {odd!r}. Convert it with "
             "pd.to_datetime, pd.PeriodIndex or pd.to_numeric."
         )
     else:
@@ -60,15 +62,17 @@ def steps(period: Array, entity: Array) -> Array:
 
 
 def _decoded(numbers: Array, name: str, entity: Array) -> tuple[Array, str]:
-    """Read 20010131, 200101 and 20011 as calendar codes, if every value is one."""
-    if not len(numbers) or not 18_001 <= numbers.min() <= numbers.max() <= 22_001_231:
+    """Read 2001013123, 20010131, 200101 and 20011 as calendar codes, if every value is one."""
+    if not len(numbers) or not 18_001 <= numbers.min() <= numbers.max() < 1e14:
         return numbers, ""
     distinct, rank = np.unique(numbers.astype(np.int64), return_inverse=True)
-    if distinct[0] > 18_000_000:
-        dates = pd.to_datetime(distinct.astype(str), format="%Y%m%d", errors="coerce")
-        return (numbers if dates.hasnans else _date_periods(dates[rank], entity)), ""
-    base = 10 ** (len(str(distinct[0])) - 4)
+    digits = len(str(distinct[0]))
+    base = 10 ** (digits - 4)
     year, part = np.divmod(distinct, base)
+    if digits in (8, 10, 12, 14) and 1800 <= year[0] <= year[-1] <= 2200:
+        form = "%Y%m%d%H%M%S"[: digits - 2]
+        dates = pd.to_datetime(distinct.astype(str), format=form, errors="coerce")
+        return (numbers if dates.hasnans else _date_periods(dates[rank], entity)), ""
     if not 1800 <= year[0] < year[-1] <= 2200 or part.min() < 1:
         return numbers, ""
     top, doubt = part.max(), ""
@@ -100,7 +104,15 @@ def _check_categories(labels: list[object], name: str) -> str:
     """Ordered categories are one period each, unless their own labels say otherwise."""
     places, values = _implied_times(labels)
     if len(places) < 2:
-        return ""
+        texts = [str(label) for label in labels]
+        padded = len(set(map(len, texts))) == 1 and re.match(r"\d{4}|.$", texts[0])
+        if len(texts) < 3 or padded or texts != sorted(texts):
+            return ""
+        first = listing(map(repr, texts[:3]))
+        return (
+            f"The categories of {name} are in alphabetical order ({first}), "
+            "which is taken as the order in time. If it is not, give numbers or dates."
+        )
     rate = np.diff(values) / np.diff(places)
     if (rate < 0).any():
         j = int(rate.argmin())
@@ -108,7 +120,8 @@ def _check_categories(labels: list[object], name: str) -> str:
             f"The categories of {name!r} are not in time order: {labels[places[j]]!r} stands "
             f"before {labels[places[j + 1]]!r}. Reorder them, or give numbers or dates."
         )
-    if rate.max() <= 1.25 * rate.min():
+    # A 53rd week has the number of the next year's first.
+    if rate.max() <= 1.25 * max(rate.min(), 1):
         return ""
     j = int(rate.argmax())
     return (
@@ -122,11 +135,11 @@ def _implied_times(labels: list[object]) -> tuple[Array, Array]:
     """The places and values of the labels that are dates, or hold one number as "wave 3" does."""
     texts = [str(label) for label in labels]
     if all(re.search(r"\d{4}", text) and not text.isdigit() for text in texts):
-        quarters = [re.fullmatch(r"(\d{4})[- ]?[qQ]([1-4])", text) for text in texts]
-        if all(quarters):
-            return np.arange(len(texts)), np.array(
-                [4 * int(q[1]) + int(q[2]) for q in quarters if q]
-            )
+        parts = [re.fullmatch(r"(\d{4})[- ]?([hqmw])(\d\d?)", text.lower()) for text in texts]
+        if all(parts):
+            each = {"h": 2, "q": 4, "m": 12, "w": 52}
+            counts = [each[p[2]] * int(p[1]) + int(p[3]) for p in parts if p]
+            return np.arange(len(texts)), np.array(counts)
         dates = pd.to_datetime(pd.Index(texts), format="mixed", errors="coerce", utc=True)
         if not dates.hasnans and not any(re.match(r"\d\d?\D\d\d?\D", text) for text in texts):
             return np.arange(len(texts)), _date_periods(dates, np.zeros(len(dates)))

@@ -181,6 +181,8 @@ class Table:
                 # A categorical would refuse the new label that fills it.
                 loose = alias in expression.filled and isinstance(values, pd.Categorical)
                 bound[alias] = pd.Series(values, dtype=object if loose else None, copy=True)
+                if isinstance(values, pd.Categorical) and _holds_dates(values):
+                    bound[alias] = pd.Series(pd.to_datetime(np.asarray(values)))
         return run_code(expression, bound, state, self.n)
 
     def evaluate(self, expression: Expression, state: dict[Any, Any]) -> Values:
@@ -235,12 +237,12 @@ class Table:
                     fillable.append(absent)
                 elif absent.any():
                     out[reference.label] = absent
-        if fillable:
+        if fillable or expression.blanks:
             result = self.take(None).run(expression, None)
             values = result.values if isinstance(result, Coded) else result
             left = np.asarray(pd.isna(values))
             left = np.asarray(left.any(axis=1)) if left.ndim == 2 else left
-            out[expression.label] = np.any(fillable, axis=0) & left
+            out[expression.label] = left if expression.blanks else np.any(fillable, axis=0) & left
         return out
 
     def warn_if_lags_cross(self, units: Mapping[str, Array], indexed: bool = False) -> None:
@@ -263,6 +265,10 @@ class Table:
         if index.nlevels == 1 and (index.name is None or index.is_unique):
             return {}
         return {str(index.names[0] or "the index"): pd.factorize(index.get_level_values(0))[0]}
+
+
+def _holds_dates(values: pd.Categorical) -> bool:
+    return values.categories.inferred_type in ("datetime64", "datetime", "date")
 
 
 def require_finite(values: Array, label: str) -> None:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from momentreg.data import logic
 from momentreg.errors import DataError, FormulaError, MomentRegError
 from momentreg.formula.expressions import Expression
 from momentreg.formula.primitives import NUMERIC
@@ -49,20 +50,6 @@ def _log(x: Any, base: Any = None) -> Any:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
-def _ifelse(test: Any, yes: Any, no: Any) -> Any:
-    # As objects, numbers beside text stay numbers, and NaN stays missing.
-    branches = [np.asarray(branch) for branch in (yes, no)]
-    if any(branch.dtype.kind in "OUT" for branch in branches):
-        branches = [branch.astype(object) for branch in branches]
-    return pd.Series(np.where(_truth(test), *branches))
-
-
-def _truth(x: Any) -> Any:
-    if np.asarray(x).dtype.kind not in "biuf":
-        raise TypeError("logic needs numbers or booleans; compare a label, as in g == 'a'")
-    return x != 0
-
-
 def _as_numeric(x: Any) -> Any:
     if np.asarray(x).dtype.kind not in "biuf" or hasattr(x, "cat"):
         raise TypeError("R would give a factor's codes; convert the column with pd.to_numeric")
@@ -76,18 +63,19 @@ _OWN = {
     "factor": _factor,
     "as_factor": _factor,
     "relevel": _relevel,
-    "ifelse": _ifelse,
+    "ifelse": logic.choice,
     "is_na": pd.isna,
     "as_numeric": _as_numeric,
     "c": lambda *items: list(items),
-    "pmin": np.minimum,
-    "pmax": np.maximum,
+    "pmin": lambda *items: functools.reduce(np.minimum, items),
+    "pmax": lambda *items: functools.reduce(np.maximum, items),
     "mean": np.mean,
     "sd": lambda x: np.std(x, ddof=1),
-    "_and": lambda a, b: _truth(a) & _truth(b),
-    "_or": lambda a, b: _truth(a) | _truth(b),
-    "_not": lambda a: np.logical_not(_truth(a)),
-    "_in": lambda x, members: pd.Series(x).isin(members if np.ndim(members) else [members]),
+    "_and": logic.both,
+    "_or": logic.either,
+    "_not": logic.negation,
+    "_in": logic.among,
+    "_known": logic.known,
 }
 
 
@@ -128,6 +116,15 @@ class _Memory:
             self.state[place] = value if numeric and np.shape(value)[:1] != (self.n,) else None
         return value if self.state[place] is None else self.state[place]
 
+    def aligned(self, value: Any) -> Any:
+        """A result in the order of the rows; ``groupby(g).rolling()`` gives that of the groups."""
+        if not isinstance(value, pd.Series | pd.DataFrame) or len(value) != self.n:
+            return value
+        rows, labels = pd.RangeIndex(self.n), value.index.get_level_values(-1)
+        if value.index.equals(rows) or labels.dtype.kind != "i":
+            return value
+        return value.set_axis(labels).sort_index() if labels.sort_values().equals(rows) else value
+
 
 class _Forgetful(_Memory):
     """Leaves out the stateful transforms, which would spread one missing value to every row."""
@@ -140,7 +137,20 @@ class _Remembering(ast.NodeTransformer):
     def __init__(self) -> None:
         self.places = 0
 
+    def visit_Attribute(self, node: ast.Attribute) -> ast.Attribute:
+        # The links of a chain of methods keep their own order.
+        node.value = (
+            self._kept(node.value) if isinstance(node.value, ast.Call) else self.visit(node.value)
+        )
+        return node
+
     def visit_Call(self, node: ast.Call) -> ast.Call:
+        if getattr(node.func, "attr", None) == "sort_values":
+            return self._kept(node)
+        align = ast.Attribute(ast.Name("_memory", ast.Load()), "aligned", ast.Load())
+        return ast.Call(align, [self._kept(node)], [])
+
+    def _kept(self, node: ast.Call) -> ast.Call:
         self.generic_visit(node)
         self.places += 1
         place, memory = ast.Constant(self.places), ast.Name("_memory", ast.Load())

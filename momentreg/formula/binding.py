@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import ast
 import copy
+import datetime
 import inspect
 import numbers
 from typing import Any
 
+from momentreg.formula import absences
 from momentreg.formula.expressions import (
     Constant,
     Expectation,
@@ -18,14 +20,10 @@ from momentreg.formula.expressions import (
     Variable,
     alias_of,
 )
-from momentreg.formula.syntax import SHIFTS, STATEFUL, Tree, called, read
+from momentreg.formula.syntax import MATH, SHIFTS, STATEFUL, Tree, called, read
 from momentreg.formula.tokens import Phrase
 
 _FACTORS = ("C", "factor", "as_factor", "relevel")
-# Calls that ask whether a value is missing, and calls that may choose another in its place.
-_TESTS = ("is_na", "isna", "isnull", "notna", "notnull", "isnan", "isfinite")
-_FILLS = ("fillna", "nan_to_num", "combine_first", "fmax", "fmin", "ffill", "bfill", "interpolate")
-_CHOICES = ("ifelse", "np.where")
 
 
 def parse_expression(phrase: Phrase) -> Expression:
@@ -38,33 +36,13 @@ def expression(tree: Tree, node: ast.expr, as_factor: bool = False) -> Expressio
     binder = _Binder(tree)
     bound = binder.bind(copy.deepcopy(node), as_factor)
     references = tuple(binder.references.items())
-    filled = _filled(bound) if not any(isinstance(r, Expectation) for _, r in references) else ()
-    return Expression(tree.label(node), ast.unparse(bound), references, frozenset(filled))
-
-
-def _filled(root: ast.expr) -> set[str]:
-    """The aliases that are tested for missing values; and those that may be replaced, unless a
-    comparison would first turn their missing values into False."""
-
-    def aliases(node: ast.AST) -> set[str]:
-        return {item.id for item in ast.walk(node) if isinstance(item, ast.Name)}
-
-    tested, replaced, hidden = set(), set(), set()
-    for node in ast.walk(root):
-        function = called(node) or ""
-        if isinstance(node, ast.Compare) or function in ("_and", "_or", "_not", "_in"):
-            hidden |= aliases(node)
-        elif function.rpartition(".")[2] in _TESTS:
-            tested |= aliases(node)
-        elif isinstance(node, ast.Call) and function.rpartition(".")[2] in _FILLS:
-            tested |= aliases(
-                node.args[0] if function.startswith("np.") and node.args else node.func
-            )
-            replaced |= aliases(node)
-        elif isinstance(node, ast.Call) and function in _CHOICES and node.args:
-            hidden |= aliases(node.args[0])
-            replaced |= aliases(node)
-    return tested | (replaced - hidden)
+    filled, blanks = set(), False
+    if not any(isinstance(reference, Expectation) for _, reference in references):
+        names = {reference.name for _, reference in references if isinstance(reference, Variable)}
+        filled, blanks = absences.filled(bound), absences.blanks(bound, names)
+    if filled or blanks:
+        bound = absences.KeepMissing().visit(bound)
+    return Expression(tree.label(node), ast.unparse(bound), references, frozenset(filled), blanks)
 
 
 def series(tree: Tree, call: ast.Call, skip: int = 0) -> Series:
@@ -132,6 +110,10 @@ class _Binder(ast.NodeTransformer):
                 "s() and offset() are terms of their own among the regressors of a linear "
                 "formula, and index() belongs in the arithmetic of a nonlinear one."
             )
+        # NumPy would take a second argument as the place to write to.
+        given = len(node.args) + len(node.keywords) if isinstance(node, ast.Call) else 0
+        if function in MATH and given > 1 + (function == "log"):
+            raise self.tree.error(f"{function}() has too many arguments.")
         return self._descend(node, function)
 
     def visit(self, node: ast.AST) -> ast.AST:
@@ -153,7 +135,8 @@ class _Binder(ast.NodeTransformer):
             node.args.insert(0, first)
         elif isinstance(node, ast.Compare):
             sides = [node.left, *node.comparators]
-            text = any(isinstance(getattr(side, "value", None), str) for side in sides)
+            fixed = [(self.tree.constant(s) or [getattr(s, "value", None)])[0] for s in sides]
+            text = any(isinstance(value, str | datetime.date) for value in fixed)
             node.left, *node.comparators = (self.bind(side, text) for side in sides)
         else:
             self.generic_visit(node)
@@ -212,6 +195,6 @@ def _call(function: str, *arguments: ast.expr) -> ast.expr:
 def _numeric(node: ast.expr) -> ast.expr:
     """NumPy adds booleans as a logical or; users mean zeros and ones."""
     function = (called(node) or "").rpartition(".")[2]
-    if isinstance(node, ast.Compare) or function in ("_and", "_or", "_not", "_in", *_TESTS):
+    if isinstance(node, ast.Compare) or function in (*absences.LOGIC, *absences.TESTS):
         return ast.BinOp(ast.Constant(1.0), ast.Mult(), node)
     return node

@@ -69,12 +69,14 @@ class Expression:
     """Python ``code`` in aliases, each bound to a reference.
 
     The expression itself says what becomes of a missing value in the aliases that are ``filled``.
+    If it ``blanks`` values on purpose, its NaNs are missing values and no error.
     """
 
     label: str = field(compare=False)
     code: str
     references: tuple[tuple[str, Reference], ...] = field(compare=False)
     filled: frozenset[str] = field(default=frozenset(), compare=False, repr=False)
+    blanks: bool = field(default=False, compare=False, repr=False)
 
     @classmethod
     def column(cls, name: str, as_factor: bool = False) -> Expression:

@@ -6,15 +6,15 @@ import re
 from collections.abc import Callable
 
 _SHIFTS = {"l": "lag", "f": "lead", "d": "diff"}
-_RANGE = "lag(x, 1), or lag(x, 1:3) for several"
+_RANGE = "lag(x, k), or lag(x, 1:k) for several"
 FUNCTIONS = {
     "i": "C(year), or C(year, Treatment(reference=2004)):treat for an event study",
     "l": _RANGE,
     "L": _RANGE,
-    "f": "lead(x, 1)",
-    "F": "lead(x, 1)",
-    "d": "diff(x)",
-    "D": "diff(x)",
+    "f": "lead(x, k)",
+    "F": "lead(x, k)",
+    "d": "diff(x, k), or diff(x) for one period",
+    "D": "diff(x, k), or diff(x) for one period",
     "ln": "log(x)",
     "ns": "cr(x, df=4, constraints='center')",
     "interaction": "C(a):C(b)",
@@ -27,7 +27,7 @@ FUNCTIONS = {
     "normal": "normcdf(x)",
     "dnorm": "normpdf(x)",
     "missing": "is.na(x)",
-    "round": "np.round(x)",
+    "round": "np.round(x, digits)",
     "floor": "np.floor(x)",
     "cbind": "a list of formulas, one for each response",
 }
@@ -66,3 +66,15 @@ def undefined_hint(label: str) -> str:
     if re.search(r"\.(shift|diff|pct_change)\(", label):
         return " For lags and differences write lag(x) and diff(x), which follow entity and time."
     return ""
+
+
+def invalid_hint(text: str) -> str:
+    """For R's arithmetic that Python cannot parse."""
+    hints = {
+        "%/%": "For R's a %/% b write (a // b).",
+        "%%": "For R's a %% b write (a % b).",
+        "na.rm": "Leave out na.rm: rows with a missing value are dropped first.",
+        ":": "Only lag() and lead() take a range such as 1:3, as a term of their own in a linear "
+        "formula. Elsewhere list the values: c(1, 2, 3).",
+    }
+    return next((f" {hint}" for sign, hint in hints.items() if sign in text), "")

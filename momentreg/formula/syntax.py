@@ -11,7 +11,7 @@ from typing import Any
 
 from momentreg.checks import suggestion
 from momentreg.errors import FormulaError
-from momentreg.formula.habits import FUNCTIONS
+from momentreg.formula.habits import FUNCTIONS, invalid_hint
 from momentreg.formula.tokens import Phrase
 
 # Functions of parameters and data alike, by their NumPy or SciPy name.
@@ -144,9 +144,7 @@ def read(phrase: Phrase) -> Tree:
         root = ast.parse(source.strip(), mode="eval").body
     except SyntaxError as error:
         before = [token for place, token in places if place < (error.offset or len(source))]
-        cure = ""
-        if any(token.text == ":" for token in phrase.tokens):
-            cure = " A range, as in lag(x, 1:3), is a term of its own in a linear formula."
+        cure = invalid_hint(phrase.text)
         raise phrase.error(f"This is not valid arithmetic.{cure}", before[-1]) from None
     except (RecursionError, MemoryError, ValueError):
         raise phrase.error("The expression is too long or holds an invalid value.") from None

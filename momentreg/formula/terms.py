@@ -162,7 +162,11 @@ def _lag_range(call: Phrase) -> list[_Atom]:
     whole = call.closing(1) == len(call.tokens) - 1
     if name not in ("lag", "lead") or not whole or len(arguments) != 2 or not arguments[0]:
         return []
-    orders = "".join(arguments[1].split("=")[-1].text.split())
+    scope = call.scope
+    orders = "".join(
+        str(scope.get(text)) if text in scope.context and not scope.is_column(text) else text
+        for text in (token.text for token in arguments[1].split("=")[-1].tokens)
+    )
     if ends := re.fullmatch(r"(-?\d+):(-?\d+)", orders):
         first, last = int(ends[1]), int(ends[2])
         if abs(last - first) >= MAX_TERMS:

@@ -141,3 +141,10 @@ def test_a_csv_saved_in_another_way_names_the_cause(change, options, message):
     text = change(SMALL).to_csv(index=False, **options)
     with pytest.raises(mr.MomentRegError, match=message):
         mr.Model("y ~ x + g", pd.read_csv(io.StringIO(text)), time="day")
+
+
+def test_a_duckdb_enum_keeps_its_order():
+    data = pd.DataFrame({"y": np.arange(9.0) ** 2, "g": pd.Categorical([*"abc"] * 3, [*"cba"])})
+    assert (
+        mr.Model("y ~ g", duckdb.from_df(data)).param_names == mr.Model("y ~ g", data).param_names
+    )

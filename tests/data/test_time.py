@@ -141,3 +141,26 @@ def test_new_data_keep_the_period_of_the_fit():
 def test_a_lag_across_units_warns(action):
     with pytest.warns(mr.MomentRegWarning, match="level of id into another in 39 places"):
         action()
+
+
+def _slope(time):
+    x = np.cos(np.arange(len(time)) ** 2.0)
+    data = pd.DataFrame({"x": x, "y": np.r_[0, x[:-1]] + np.sin(np.arange(len(x))), "t": time})
+    return mr.Model("y ~ lag(x)", data, time="t").fit("ols")
+
+
+@pytest.mark.parametrize("form", ["%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S"])
+def test_codes_with_the_hour_run_through_midnight(form):
+    hours = pd.date_range("2020-03-05", periods=200, freq="h")
+    assert _slope(hours.strftime(form).astype("int64")).nobs == 199
+
+
+def test_labels_in_alphabetical_order_are_not_taken_on_trust():
+    months = pd.date_range("2000", periods=60, freq="MS")
+    stata = [f"{month.year}m{month.month}" for month in months]
+    assert _slope(pd.Categorical(stata, stata, ordered=True)).nobs == 59
+    with pytest.raises(mr.DataError, match="not in time order"):
+        _slope(pd.Categorical(stata, ordered=True))
+    for form in ("%m/%d/%Y", "%b-%y"):
+        with pytest.warns(mr.MomentRegWarning, match="alphabetical order"):
+            _slope(pd.Categorical(months.strftime(form), ordered=True))

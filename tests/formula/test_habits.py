@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -225,3 +226,60 @@ def test_a_columns_name_is_never_code(role, name, listed):
     data = DATA.assign(**{name: DATA.z3.round()}, plain=DATA.z3.round().clip(-1, 1))
     data[name] = data.plain
     same(*(mr.Model("y ~ e", data, **{role: [n] if listed else n}).fit() for n in (name, "plain")))
+
+
+def slope(term, data=DATA, **options):
+    return mr.Model(f"y ~ {term}", data, **options).fit("ols")
+
+
+def test_pmax_takes_any_number_of_arguments_and_exp_takes_one():
+    same(slope("pmax(x, w, 0)"), slope("v", DATA.assign(v=DATA[["x", "w"]].max(axis=1).clip(0))))
+    with pytest.raises(mr.FormulaError, match="too many arguments"):
+        slope("exp(x, w)")
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["smooth(x, g)", "x.groupby(g).rolling(2, min_periods=1).mean()", "pmax(smooth(x, g), -9)"],
+)
+def test_a_result_is_matched_to_the_rows_by_its_index(term):
+    def smooth(v, g):
+        return v.groupby(g, observed=True).rolling(2, min_periods=1).mean().droplevel(0)
+
+    term = term.replace("groupby(g)", "groupby(g, observed=True)")
+    expected = slope("v", DATA.assign(v=smooth(DATA.x, DATA.g)))
+    same(slope(f"I({term})", context={"smooth": smooth}), expected)
+
+
+@pytest.mark.parametrize(
+    ("term", "meant"),
+    [
+        ("ifelse(is.na(m) & a, 0, m > 0)", lambda d, up: up.mask(d.m.isna() & d.a, 0)),
+        ("np.where(m.isna() & a, 0, m.gt(0))", lambda d, up: up.mask(d.m.isna() & d.a, 0)),
+        ("I(m.fillna(0) + (m > 0))", lambda d, up: d.m + up),
+        ("I(!is.na(m) & m > 0)", lambda d, up: up.fillna(0)),
+        ("I(is.na(m) & a | m > 0)", lambda d, up: up.mask(d.m.isna() & d.a, 1)),
+        ("ifelse(a, NA, w)", lambda d, up: d.w.mask(d.a)),
+        ("t.replace(2, np.nan)", lambda d, up: d.t.mask(d.t == 2)),
+        ("I(w.where(a) > 0)", lambda d, up: (1.0 * d.b).where(d.a)),
+    ],
+)
+def test_comparisons_and_logic_keep_missing_values(term, meant):
+    up = (1.0 * (HOLES.m > 0)).mask(HOLES.m.isna())
+    same(slope(term, HOLES), slope("v", HOLES.assign(v=meant(HOLES, up))))
+
+
+def test_dates_compare_with_text_and_timestamps():
+    data = DATA.assign(day=pd.Timestamp("2001-01-01") + pd.to_timedelta(DATA.t, "D"))
+    same(slope("I(day >= '2001-01-03')", data), slope("I(t >= 2)"))
+    same(slope("I(day >= d)", data, context={"d": pd.Timestamp("2001-01-03")}), slope("I(t >= 2)"))
+
+
+def test_a_range_of_lags_takes_a_constant():
+    same(slope("lag(x, 1:p)", context={"p": 2}, **PANEL), slope("lag(x, 1:2)", **PANEL))
+
+
+def test_an_event_study_keeps_the_treated_group_of_a_factor():
+    data = DATA.assign(d=DATA.id % 2, arm=np.where(DATA.id % 2, "treated", "control"))
+    fits = [slope(f"C(t, Treatment(2)):{v}", data, absorb="id + t") for v in ("d", "arm")]
+    same(*fits)

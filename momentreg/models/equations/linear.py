@@ -89,7 +89,10 @@ class _Layout:
     def of(cls, x: list[Column], z: list[Column], response: Column) -> _Layout:
         in_x, in_z = {column.name for column in x}, {column.name for column in z}
         # Of collinear columns the last is dropped, and a reference level should be that one.
-        x, z = (sorted(columns, key=lambda column: column.reference) for columns in (x, z))
+        x, z = (
+            sorted(columns, key=lambda column: (column.spare, column.reference))
+            for columns in (x, z)
+        )
         groups = (
             [column for column in x if column.name not in in_z],
             [column for column in x if column.name in in_z],
@@ -266,7 +269,7 @@ def _report_dropped(
     vanished = np.linalg.norm(data.small, axis=0) <= data.floor[:-1]
 
     def names(positions: list[int], kept: list[int], gone: bool) -> list[str]:
-        lost = [j for j in positions if j not in kept and not layout.columns[j].reference]
+        lost = [j for j in positions if j not in kept and not layout.columns[j].spare]
         return [prefix + name for name in layout.names([j for j in lost if vanished[j] == gone])]
 
     regressors = layout.shared + layout.endogenous

@@ -15,7 +15,7 @@ def independent(
     """The columns that are not redundant, and their orthogonal version. No role, no warning."""
     context.sample.require_more_rows_than(len(columns), f"{role or 'basis column'}s")
     # Of collinear columns the last is dropped, and a reference level should be that one.
-    places = sorted(range(len(columns)), key=lambda j: columns[j].reference)
+    places = sorted(range(len(columns)), key=lambda j: (columns[j].spare, columns[j].reference))
     columns = [columns[j] for j in places]
     intercept = 0 if columns[0].name == "Intercept" else None
     data = Stack(columns, len(columns) * (intercept is not None), intercept)
@@ -28,7 +28,7 @@ def independent(
         dropped = [
             prefix + column.name
             for j, column in enumerate(columns)
-            if j not in kept and not column.reference
+            if j not in kept and not column.spare
         ]
         context.notes += warn_dropped(dropped, role, f"collinear with the other {role}s")
     links = context.links(columns, transform)
