@@ -119,9 +119,9 @@ def test_context():
                 "ib2.t": "C(t, Treatment(2))",
                 "c.x#c.x": "I(x^2)",
                 "i(t)": "C(year)",
-                "l(x, 1)": "lag(x, 1)",
+                "l(x, 1)": "lag(x, k)",
                 "x.shift(1)": "lag(x)",
-                "log(lag(wt, 1:2))": "term of its own",
+                "log(lag(wt, 1:2))": "term of their own",
                 "x | g^t": "absorb='g^t'",
                 "x | g[w] | e ~ z1": "slope",
                 "x | g | 0 | id": "fit(cluster='id')",
@@ -261,7 +261,7 @@ def test_a_result_is_matched_to_the_rows_by_its_index(term):
         ("I(is.na(m) & a | m > 0)", lambda d, up: up.mask(d.m.isna() & d.a, 1)),
         ("ifelse(a, NA, w)", lambda d, up: d.w.mask(d.a)),
         ("t.replace(2, np.nan)", lambda d, up: d.t.mask(d.t == 2)),
-        ("I(w.where(a) > 0)", lambda d, up: (1.0 * d.b).where(d.a)),
+        ("I(w.where(x > 0) > 0)", lambda d, up: (1.0 * d.b).where(d.a)),
     ],
 )
 def test_comparisons_and_logic_keep_missing_values(term, meant):
@@ -281,5 +281,6 @@ def test_a_range_of_lags_takes_a_constant():
 
 def test_an_event_study_keeps_the_treated_group_of_a_factor():
     data = DATA.assign(d=DATA.id % 2, arm=np.where(DATA.id % 2, "treated", "control"))
-    fits = [slope(f"C(t, Treatment(2)):{v}", data, absorb="id + t") for v in ("d", "arm")]
+    with pytest.warns(mr.MomentRegWarning, match=r"redundant regressor arm\[T.treated\]"):
+        fits = [slope(f"C(t, Treatment(2)):{v}", data, absorb="id + t") for v in ("d", "arm")]
     same(*fits)
