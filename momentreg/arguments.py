@@ -18,6 +18,7 @@ METHOD_NAMES = {
     **dict.fromkeys(("iv", "tsls", "ivreg", "ivregress"), "'2sls'"),
     **dict.fromkeys(("sure", "sureg"), "'sur'"),
     **dict.fromkeys(("fe", "within"), "absorb= on the model, and then 'ols' or '2sls'"),
+    **dict.fromkeys(("jive", "jive1", "ijive", "cjive"), "'ujive'"),
     "reg3": "'3sls'",
     "gel": "'el', 'et' or 'etel'",
     "wls": "weights= on the model, and then 'ols'",

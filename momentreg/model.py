@@ -13,6 +13,7 @@ from momentreg.data.table import Table
 from momentreg.fitting.covariance_options import covariance_options
 from momentreg.fitting.run import build, fit_model
 from momentreg.formula.tokens import UnknownNameError
+from momentreg.models.built import Built
 from momentreg.models.formulas import formula_recipe
 from momentreg.models.function import FunctionRecipe
 from momentreg.models.qif import QifRecipe
@@ -92,10 +93,24 @@ class Model:
 
     def _set_up(self, recipe: Recipe, formula: Any) -> Model:
         self._recipe, self._formula = recipe, copy.deepcopy(formula)
-        self._built = build(recipe, {})
+        outline = recipe.outline()
+        self._outline = build(outline, {})
+        self._whole = self._outline if outline is recipe else None
         # Only the model keeps the other columns, for the clusters that a fit may name.
         self._frame = recipe.table.frame.detached()
         return self
+
+    def _built(self) -> Built:
+        if self._whole is None:
+            self._whole = build(self._recipe, {})
+        return self._whole
+
+    def _of_stage(self, recipe: Recipe, built: Built) -> Model:
+        out = copy.copy(self)
+        out._recipe, out._outline, out._whole = recipe, built, built
+        (view,) = built.equations.values()
+        out._formula = f"{view.label} ~ {' + '.join(built.param_names)}"
+        return out
 
     def _without_other_columns(self) -> Model:
         out = copy.copy(self)
@@ -200,12 +215,12 @@ class Model:
     @property
     def param_names(self) -> list[str]:
         """The parameters, in the order of every result."""
-        return list(self._built.param_names)
+        return list(self._outline.param_names)
 
     @property
     def moment_names(self) -> list[str]:
         """The moments, in the order of ``weight_matrix`` and ``multipliers``."""
-        return list(self._built.moment_names)
+        return list(self._built().moment_names)
 
     def fit(
         self,
@@ -226,17 +241,22 @@ class Model:
         method : str, optional
             ``"gmm"`` by default; ``"smd"`` with ``given``; ``"cue"`` for QIF. The others are
             ``"ols"``, ``"2sls"``, ``"3sls"``, ``"sur"``, ``"liml"``, ``"fuller"``, ``"kclass"``,
-            ``"onestep"``, ``"iterated"``, ``"el"``, ``"et"``, ``"eel"``, ``"hd"``, ``"cr"``,
-            ``"etel"``, ``"ethd"``, ``"cecr"``, ``"3s"``, ``"m3s0"``, ``"m3s"``, ``"optimal"``,
-            ``"dl"`` and ``"sel"``.
-        cov_type : {"robust", "unadjusted", "HC1", "cluster", "HAC", "driscoll-kraay"}
-            The covariance, which is also GMM's efficient weighting.
+            ``"ujive"``, ``"onestep"``, ``"iterated"``, ``"el"``, ``"et"``, ``"eel"``, ``"hd"``,
+            ``"cr"``, ``"etel"``, ``"ethd"``, ``"cecr"``, ``"3s"``, ``"m3s0"``, ``"m3s"``,
+            ``"optimal"``, ``"dl"`` and ``"sel"``.
+        cov_type : str
+            ``"robust"``, ``"unadjusted"``, ``"HC1"``, ``"cluster"``, ``"HAC"``,
+            ``"driscoll-kraay"``, ``"EWC"`` and ``"conley"`` also set GMM's efficient weighting.
+            ``"HC2"``, ``"HC3"``, ``"CR2"``, ``"CR3"`` and ``"bekker"`` change only the covariance
+            of the parameters.
         cov_kwds : dict, optional
             ``groups`` for clusters. ``kernel`` and either ``maxlags`` or ``bandwidth``
-            (``"newey-west"`` or ``"andrews"``) for HAC and Driscoll-Kraay.
+            (``"newey-west"`` or ``"andrews"``) for HAC and Driscoll-Kraay. ``df``, the number of
+            cosines, for EWC. ``lat``, ``lon``, ``cutoff`` in km, and ``kernel`` (``"bartlett"``
+            or ``"uniform"``) for Conley.
         cluster : str, Series, array or list of them, optional
-            Short for ``cov_type="cluster"`` with these groups. Also as ``"firm + year"``,
-            ``"~firm"``, or ``"state:year"`` for their combination.
+            The groups of ``"CR2"`` or ``"CR3"``; otherwise short for ``cov_type="cluster"``. Also
+            as ``"firm + year"``, ``"~firm"``, or ``"state:year"`` for their combination.
         misspecified : bool
             Give the covariance that stays valid if the moments do not hold.
         small : bool
@@ -247,7 +267,8 @@ class Model:
             For every method: ``multistart`` (a number of starting points), ``maxiter``, and
             ``on_failure`` (``"raise"`` or ``"warn"``). By method: ``weight_matrix``, ``center``,
             ``alpha``, ``kappa``, ``gamma``, ``smooth``, ``mu``, ``standardize``, ``bandwidth``,
-            ``windmeijer``; and ``df`` for an unconditional method with ``given``.
+            ``windmeijer``, ``leave_out``, ``partial``; and ``df`` for an unconditional method with
+            ``given``.
 
         Returns
         -------
@@ -265,7 +286,7 @@ class Model:
         return Results(self, fit)
 
     def __repr__(self) -> str:
-        built = self._built
+        built = self._outline
         shown = "a moment function" if self._formula is None else repr(self._formula)
         return (
             f"<Model of {shown}: {built.sample.table.n:,} rows, {len(built.param_names)} "

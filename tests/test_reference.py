@@ -9,7 +9,8 @@ import pytest
 import momentreg as mr
 from tests.samples import dataset
 
-CASES = json.loads((Path(__file__).parent / "reference" / "cases.json").read_text())
+FILES = [Path(__file__).parent / "reference" / f"{name}.json" for name in ("cases", "inference")]
+CASES = [case for file in FILES for case in json.loads(file.read_text())]
 
 
 def pairs(got, expected):
@@ -24,12 +25,12 @@ def pairs(got, expected):
 
 
 def test_all_cases_are_present():
-    assert len(CASES) == 56
+    assert len(CASES) == 73
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["id"])
 def test_reference_case(case):
-    data = dataset(case["data"]["name"], case["data"]["package"])
+    data = dataset(case["data"]["name"], case["data"].get("group", case["data"]["package"]))
     if case["data"]["query"]:
         data = data.query(case["data"]["query"])
     build = mr.Model.qif if case["constructor"] == "qif" else mr.Model

@@ -38,6 +38,14 @@ class Sample:
                 + self.losses()
             )
 
+    def without(self, rows: Array, reason: str) -> Sample:
+        """The sample less the marked ones among its rows."""
+        keep = np.zeros(len(self.table.frame), dtype=bool)
+        keep[self.table.chosen(np.arange(len(keep)))[~rows]] = True
+        weight = None if self.weight is None else self.weight[~rows] / self.weight[~rows].mean()
+        dropped = self.dropped | {reason: self.dropped.get(reason, 0) + int(rows.sum())}
+        return Sample(self.table.take(keep), weight, dropped, self.lost)
+
     @property
     def root_weight(self) -> Array | None:
         return None if self.weight is None else np.sqrt(self.weight)

@@ -18,9 +18,10 @@ class Estimator(ABC):
 
     Attributes
     ----------
-    instruments : {"own", "none", "exogenous", "regressors"}
-        Those that the model names; none, as it uses the conditioning variables; or, in a system
-        that names none, the exogenous or all regressors of every equation.
+    instruments : {"own", "coded", "none", "exogenous", "regressors"}
+        Those that the model names; the same with factors as codes; none, as it uses the
+        conditioning variables; or, in a system that names none, the exogenous or all regressors of
+        every equation.
     on_units : bool
         It treats a one-way cluster as the observation.
     reach : int
@@ -40,6 +41,10 @@ class Estimator(ABC):
         ``robust`` gives rows, and no refusal.
     conditions_on_strength : bool
         Its likelihood ratio needs the conditional critical values of the reduced form.
+    allows_many : bool
+        It is consistent with many instruments.
+    reweights : bool
+        It can be fitted under any mass, as resampling needs.
     covariance_label : str
         What the method's own options do to the covariance.
     """
@@ -55,6 +60,8 @@ class Estimator(ABC):
     orthogonal = True
     has_robust = True
     conditions_on_strength = False
+    allows_many = False
+    reweights = True
     covariance_label = ""
 
     @property
@@ -70,6 +77,11 @@ class Estimator(ABC):
     @abstractmethod
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
         """``warm`` is the estimate under a nearby mass."""
+
+    def kappa_from(self, share: Array, spare: Array) -> Array | None:
+        """If it is a k-class estimator, its kappa in samples with these rows less instruments, and
+        these least shares of a residual that the instruments explain."""
+        return None
 
     def revised(self, problem: Problem, estimate: Estimate) -> Estimator | None:
         """A better form of the method, if its estimate shows that this sample needs one."""
@@ -161,6 +173,10 @@ class Estimator(ABC):
     def distance_from_start(self, solved: Solved) -> float:
         """The furthest that the search moved a parameter from GMM, in GMM's standard errors."""
         return 0.0
+
+    def limits(self, problem: Problem, estimate: Estimate) -> list[str]:
+        """Limits of the estimate under the fit's dependence."""
+        return []
 
     def robust_limits(self, problem: Problem) -> list[str]:
         """Limits of the misspecification-robust covariance."""

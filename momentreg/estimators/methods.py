@@ -24,6 +24,7 @@ from momentreg.estimators.gmm.least_squares import (
 from momentreg.estimators.gmm.onestep import OneStep
 from momentreg.estimators.gmm.twostep import Iterated, TwoStep
 from momentreg.estimators.kclass.family import Fuller, KClass, Liml
+from momentreg.estimators.kclass.ujive import Ujive
 from momentreg.estimators.likelihood.cue import ContinuouslyUpdated
 from momentreg.estimators.likelihood.family import GivenGamma, Likelihood
 from momentreg.estimators.likelihood.three_step import ThreeStep
@@ -36,6 +37,7 @@ METHODS: dict[str, Callable[..., Estimator]] = {
     "liml": Liml,
     "fuller": Fuller,
     "kclass": KClass,
+    "ujive": Ujive,
     "onestep": OneStep,
     "gmm": TwoStep,
     "iterated": Iterated,

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from momentreg.checks import choice, flag, number
+from momentreg.checks import choice, count, flag, listing, number
 from momentreg.data import dtypes
 from momentreg.data.foreign import split
 from momentreg.data.frames import Frame
 from momentreg.data.table import Table
-from momentreg.errors import OptionError
+from momentreg.errors import DataError, NotApplicableError, OptionError
 from momentreg.formula.equations import parse_absorbed, parse_list
 from momentreg.formula.terms import term_label
 from momentreg.formula.tokens import Scope
@@ -30,7 +30,9 @@ _TYPES = {
     "cluster": "cluster",
     "HAC": "HAC",
     "driscoll-kraay": "driscoll-kraay",
+    **{name: name for name in ("HC2", "HC3", "CR2", "CR3", "EWC", "conley", "bekker")},
 }
+_CLUSTERED = ("cluster", "CR2", "CR3")
 _KERNELS = {
     "bartlett": "bartlett",
     "parzen": "parzen",
@@ -40,12 +42,17 @@ _KERNELS = {
     "qs": "quadratic-spectral",
 }
 _SERIAL_KEYS = ("maxlags", "kernel", "bandwidth")
-_KEYS = {"cluster": ("groups",), "HAC": _SERIAL_KEYS, "driscoll-kraay": _SERIAL_KEYS}
+_KEYS = {
+    **dict.fromkeys(_CLUSTERED, ("groups",)),
+    **dict.fromkeys(("HAC", "driscoll-kraay"), _SERIAL_KEYS),
+    "EWC": ("df",),
+    "conley": ("lat", "lon", "cutoff", "kernel"),
+}
 
 
 @dataclass(frozen=True)
 class CovarianceOptions:
-    """``clusters`` holds labels on the whole frame. ``rule`` chooses a missing ``maxlags``."""
+    """``clusters`` and ``places`` cover the whole frame. ``rule`` chooses a missing ``maxlags``."""
 
     kind: str
     misspecified: bool
@@ -54,20 +61,38 @@ class CovarianceOptions:
     kernel: str = "bartlett"
     maxlags: float | None = None
     rule: str = "newey-west"
+    cosines: int | None = None
+    places: dict[str, Array] = field(default_factory=dict)
+    cutoff: float = 0.0
+
+    @property
+    def homoskedastic(self) -> bool:
+        return self.kind in ("unadjusted", "bekker")
+
+    @property
+    def adjusted(self) -> bool:
+        """Whether the parameters' covariance is not that of their influence rows."""
+        return self.kind in ("HC2", "HC3", "CR2", "CR3", "bekker")
+
+    @property
+    def by_period(self) -> bool:
+        """Whether a panel's rows are summed over each period."""
+        return self.kind in ("driscoll-kraay", "EWC")
 
     @property
     def serial(self) -> bool:
+        """Whether it is a kernel over lags."""
         return self.kind in ("HAC", "driscoll-kraay")
 
     @property
     def corrected(self) -> bool:
         """Whether covariances carry a degrees-of-freedom factor."""
-        return self.small or self.kind == "HC1"
+        return (self.small and self.kind != "EWC") or self.kind == "HC1"
 
     def gaps(self) -> dict[str, Array]:
-        return {
-            name: labels.codes < 0 for name, labels in self.clusters.items() if labels.isna().any()
-        }
+        absent = {name: labels.codes < 0 for name, labels in self.clusters.items()}
+        absent |= {name: np.isnan(values) for name, values in self.places.items()}
+        return {name: rows for name, rows in absent.items() if rows.any()}
 
 
 def covariance_options(
@@ -86,12 +111,13 @@ def covariance_options(
         raise OptionError("cov_kwds must be a dict, as in {'maxlags': 4}.")
     given = dict(cov_kwds or {})
     if cluster is not None:
-        if kind not in ("robust", "cluster") or "groups" in given:
+        if kind not in ("robust", *_CLUSTERED) or "groups" in given:
             other = "cov_kwds['groups']" if "groups" in given else f"cov_type={cov_type!r}"
             raise OptionError(
-                f"cluster= conflicts with {other}. Give one; small=True adds Stata's factors."
+                f"cluster= conflicts with {other}. Give one; small=True adds Stata's factors, "
+                "and 'CR2' and 'CR3' are the clustered forms of 'HC2' and 'HC3'."
             )
-        kind, given["groups"] = "cluster", cluster
+        kind, given["groups"] = "cluster" if kind == "robust" else kind, cluster
     for key in given:
         if key not in _KEYS.get(kind, ()):
             owners = [name for name, keys in _KEYS.items() if key in keys]
@@ -99,14 +125,26 @@ def covariance_options(
                 raise OptionError(
                     f"cov_kwds[{key!r}] belongs to cov_type={owners[0]!r}, not {kind!r}."
                 )
-            choice(key, ("groups", *_SERIAL_KEYS), "key in cov_kwds")
+            choice(key, {name for keys in _KEYS.values() for name in keys}, "key in cov_kwds")
             raise OptionError(f"Write the key {key!r} of cov_kwds in lower case.")
-    if misspecified and kind == "unadjusted":
-        raise OptionError("misspecified=True needs a robust covariance, not cov_type='unadjusted'.")
-    if kind == "cluster":
-        if given.get("groups") is None:
-            raise OptionError("cov_type='cluster' needs the groups. Pass cluster='column'.")
+    if misspecified and kind in ("unadjusted", "bekker"):
+        raise OptionError(f"misspecified=True needs a robust covariance, not cov_type={kind!r}.")
+    # A QIF model brings its own clusters for CR3.
+    if kind in ("cluster", "CR2") and given.get("groups") is None:
+        raise OptionError(f"cov_type={kind!r} needs the groups. Pass cluster='column'.")
+    if kind == "conley":
+        return _spatial(CovarianceOptions(kind, misspecified, small), frame, given)
+    if kind == "EWC":
+        if table.entity is not None and table.time is None:
+            raise OptionError("In a panel, EWC sums over each period. Build the model with time=.")
+        cosines = None if given.get("df") is None else count(given["df"], "cov_kwds['df']")
+        return CovarianceOptions(kind, misspecified, small, cosines=cosines)
+    if given.get("groups") is not None:
         clusters = _cluster_labels(frame, given["groups"])
+        if kind != "cluster" and len(clusters) > 1:
+            raise NotApplicableError(
+                f"{kind} takes one dimension of clusters. Give one, or use cov_type='cluster'."
+            )
         table.warn_if_lags_cross({name: labels.codes for name, labels in clusters.items()})
         return CovarianceOptions(kind, misspecified, small, clusters)
     if kind == "driscoll-kraay" and table.time is None:
@@ -121,6 +159,33 @@ def covariance_options(
     return CovarianceOptions(
         kind, misspecified, small, kernel=kernel, maxlags=number(width, "maxlags", -1e-300)
     )
+
+
+def _spatial(options: CovarianceOptions, frame: Frame, given: dict[str, Any]) -> CovarianceOptions:
+    if absent := [key for key in ("lat", "lon", "cutoff") if given.get(key) is None]:
+        raise OptionError(
+            f"Conley's errors need {listing(absent)} in cov_kwds, as in "
+            "{'lat': 'lat', 'lon': 'lon', 'cutoff': 200}, in degrees and km."
+        )
+    places = {}
+    frame.expect([given["lat"], given["lon"]])
+    for key, limit in (("lat", 90), ("lon", 360)):
+        name = given[key] if isinstance(given[key], str) else key
+        values = dtypes.clean(frame.series(given[key], key), name)
+        if not isinstance(values, np.ndarray):
+            raise DataError(f"The coordinate {name} must hold degrees as numbers, not labels.")
+        if (outside := np.abs(values) > limit).any():
+            raise DataError(
+                f"cov_kwds[{key!r}] must hold degrees from {-limit} to {limit}, but {name} has "
+                f"{values[outside][0]:g}. Check that lat and lon are not swapped or projected, and "
+                "set missing-value codes to NaN."
+            )
+        places[name] = values.copy()
+    if len(places) < 2:
+        raise OptionError("cov_kwds gives one column as both lat and lon. Give two.")
+    kernel = choice(given.get("kernel", "bartlett"), ("bartlett", "uniform"), "kernel for Conley")
+    cutoff = number(given["cutoff"], "cutoff", 0)
+    return replace(options, places=places, cutoff=cutoff, kernel=kernel)
 
 
 def _cluster_labels(frame: Frame, groups: Any) -> dict[str, pd.Categorical]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from momentreg.checks import listing, number, position
-from momentreg.errors import IdentificationError, NotApplicableError, OptionError
+from momentreg.errors import IdentificationError, NotApplicableError, OptionError, quietly
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import Estimate, Null
 from momentreg.estimators.failures import PERFECT_FIT
@@ -20,6 +21,7 @@ from momentreg.models.built import Built
 from momentreg.moments.coordinates import Chart
 from momentreg.moments.variance.dependence import Units
 from momentreg.numerics.arrays import Array, times
+from momentreg.numerics.distributions import Law
 from momentreg.numerics.linalg import cholesky, solve
 
 
@@ -28,6 +30,7 @@ class Fit:
     """Arrays are in the user's parameters unless they come from ``problem`` or ``estimate``.
 
     ``sandwich`` has the covariance in the solvers' coordinates, before any small-sample factor.
+    ``companion`` fits another model on these rows, with this covariance type.
     """
 
     built: Built
@@ -37,6 +40,15 @@ class Fit:
     estimate: Estimate
     options: CovarianceOptions
     sandwich: Sandwich
+    companion: Callable[[Fit, Built, str], Fit]
+
+    @cached_property
+    def with_dummies(self) -> Fit:
+        """A fit that has the instruments as columns: this one, or else 2SLS on its rows."""
+        if self.built.with_dummies is None:
+            return self
+        with quietly():
+            return self.companion(self, self.built.with_dummies(), "2sls")
 
     @property
     def names(self) -> list[str]:
@@ -72,7 +84,9 @@ class Fit:
     @cached_property
     def inner_covariance(self) -> Array:
         """The covariance in the solvers' coordinates, where it is well conditioned."""
-        return self.sandwich.matrix * self.small_factor(self.width)
+        return self.sandwich.matrix * (
+            1 if self.options.adjusted else self.small_factor(self.width)
+        )
 
     def covariance_of(self, gradients: Array) -> Array:
         """The covariance of some functions; NaN for those whose variance is rounding noise."""
@@ -127,9 +141,13 @@ class Fit:
         if self.sandwich.perfect:
             return PERFECT_FIT
         units = self.units
-        # Scores sum to zero, which costs one unit.
-        if units.size > restrictions:
+        if self.problem.dependence.rank(self.n) >= restrictions:
             return ""
+        if self.problem.dependence.cosines is not None:
+            return (
+                f"With {units.size} cosines, the covariance of these {restrictions} restrictions "
+                f"is singular. Pass cov_kwds={{'df': {restrictions}}} or more."
+            )
         return (
             f"With {units.size} {units.name}, the covariance of these {restrictions} restrictions "
             f"is singular. A joint test needs more {units.name} than restrictions."
@@ -150,6 +168,11 @@ class Fit:
         if self.sandwich.perfect:
             return PERFECT_FIT
         units = self.units
+        if self.options.kind == "CR2":
+            return (
+                "Much of its variance comes from a cluster that the model fits exactly, as when a "
+                "dummy or a treatment marks just one. More clusters must share it."
+            )
         if units.codes is None:
             return "The model fits exactly the rows that identify it, as a dummy for one row does."
         return (
@@ -188,6 +211,36 @@ class Fit:
         if not self.options.small:
             return None
         return self.problem.dependence.degrees_of_freedom(self.n, self.spare(columns or self.width))
+
+    def degrees_of(self, gradients: Array) -> Any:
+        """The degrees of freedom of these functions' t: one number, one each, or None."""
+        own = self.sandwich.degrees(gradients @ self.basis)
+        return self.denominator() if own is None else own
+
+    @cached_property
+    def degrees(self) -> Any:
+        return self.degrees_of(np.eye(len(self.names)))
+
+    def law(
+        self, restrictions: int, columns: int | None = None, spent: int = 0, j: float = 0.0
+    ) -> Law:
+        """That of a statistic made from the moments' covariance.
+
+        It is F with ``small=True`` if it comes from a regression on ``columns`` columns. Under EWC
+        it is always F, and allows for ``spent`` other moments whose own statistic is ``j``.
+        """
+        cosines = self.problem.dependence.cosines
+        if cosines is None:
+            return Law(None if columns is None else self.denominator(columns))
+        law = Law.hotelling(cosines - spent, restrictions)
+        return Law(law.df_denom, law.scale * (cosines - spent) / (cosines + j))
+
+    def require_influence(self, what: str) -> None:
+        if self.options.adjusted:
+            raise NotApplicableError(
+                f"{what} is made from influence rows, which cov_type={self.options.kind!r} does "
+                "not use. Refit with cov_type='robust' or 'cluster', and small=True."
+            )
 
     def hypothesis(self, values: Any) -> dict[int, float]:
         """Check a mapping from parameter names to values."""

@@ -8,10 +8,17 @@ from momentreg.checks import plural
 from momentreg.data.calendar import row_order
 from momentreg.data.sample import compact
 from momentreg.data.table import Table
-from momentreg.errors import DataError, NotApplicableError, warn
+from momentreg.errors import DataError, NotApplicableError, OptionError, warn
 from momentreg.fitting.covariance_options import CovarianceOptions
 from momentreg.models.built import Built
-from momentreg.moments.variance.dependence import Clustered, Dependence, Independent, Timeline
+from momentreg.moments.variance.dependence import (
+    Clustered,
+    Cosine,
+    Dependence,
+    Independent,
+    Timeline,
+)
+from momentreg.moments.variance.spatial import Spatial
 from momentreg.numerics.projection import is_nested
 
 
@@ -30,7 +37,7 @@ def timeline(table: Table, across: bool = False, in_waves: bool = True) -> Timel
 
 
 def cross_section(options: CovarianceOptions, built: Built) -> Dependence:
-    """The dependence that the clusters or entities give."""
+    """The dependence that the clusters, entities, places or cosines give."""
     table = built.sample.table
     dimensions = [
         compact(table.chosen(labels.codes).astype(np.int64)) for labels in options.clusters.values()
@@ -40,18 +47,43 @@ def cross_section(options: CovarianceOptions, built: Built) -> Dependence:
             raise DataError(f"The cluster variable {name} has one group; at least two are needed.")
     if options.kind == "driscoll-kraay" and not timeline(table).span:
         raise DataError("Driscoll-Kraay errors need at least two periods; the data have one.")
+    if options.places:
+        lat, lon = map(table.chosen, options.places.values())
+        spatial = Spatial(lat, lon, options.cutoff, options.kernel)
+        if built.entities is not None and not is_nested(built.entities, spatial.codes):
+            raise DataError("In a QIF model each entity must stay in one place. Give it one.")
+        if not spatial.codes.any():
+            raise DataError("All rows have the same coordinates; at least two places are needed.")
+        return spatial
     if built.entities is None:
+        if options.kind == "CR3" and not dimensions:
+            raise OptionError("cov_type='CR3' needs the groups. Pass cluster='column'.")
+        if options.kind == "EWC":
+            return _cosines(table, options.cosines)
         return Clustered(dimensions) if dimensions else Independent()
-    if options.serial or options.kind == "unadjusted":
+    if options.kind not in ("robust", "HC1", "cluster", "CR3"):
         raise NotApplicableError(
             f"In a QIF model the entity is the observation, so cov_type={options.kind!r} does not "
-            "apply. The default is robust to any correlation within an entity."
+            "apply. The default is robust to any correlation within an entity, as is 'CR3'."
         )
     if not all(is_nested(built.entities, codes) for codes in dimensions):
         raise DataError(
             "In a QIF model each entity must lie within one cluster. Use coarser clusters."
         )
     return Clustered(dimensions or [built.entities])
+
+
+def _cosines(table: Table, cosines: int | None) -> Cosine:
+    """Periods without rows are closed up, so that every cosine sums to zero."""
+    period = compact(timeline(table, across=True).period)
+    size = int(period.max()) + 1
+    cosines = max(int(0.4 * size ** (2 / 3) + 1e-9), 1) if cosines is None else cosines
+    if cosines >= size:
+        raise DataError(
+            f"EWC needs more periods than cosines, but there are {size:,} periods and {cosines:,} "
+            "cosines. Lower cov_kwds['df'], or cluster on the entity."
+        )
+    return Cosine(period, cosines)
 
 
 def kernel_timeline(table: Table, across: bool, maxlags: float | None) -> Timeline:

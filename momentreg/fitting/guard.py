@@ -30,8 +30,9 @@ def explained(built: Built) -> Iterator[None]:
                 share = np.abs(solve(basis.T, direction)) * np.linalg.norm(basis, axis=1)
             cure = (
                 "This happens with a dummy for a single row or cluster, with too few clusters, "
-                "with multi-way clusters, or with a perfect fit. Drop the moment, absorb the "
-                "dummies, or use '2sls' or 'onestep', which need no weight matrix."
+                "with multi-way clusters or Conley's kernels, or with a perfect fit. Drop the "
+                "moment, absorb the dummies, or use '2sls' or 'onestep', which need no weight "
+                "matrix."
             )
         else:
             names, basis = built.param_names, source.coordinates.basis

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +14,6 @@ from momentreg.errors import (
     ConvergenceError,
     IdentificationError,
     NotApplicableError,
-    OptionError,
     warn,
 )
 from momentreg.estimators.base import Estimator
@@ -23,14 +22,16 @@ from momentreg.estimators.failures import PERFECT_FIT, perfect_at_first_step, st
 from momentreg.estimators.methods import make_estimator
 from momentreg.estimators.problem import Pooling, Problem
 from momentreg.fitting.covariance_options import CovarianceOptions
+from momentreg.fitting.covariances import check_covariance, covariance
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.grouping import cross_section, timeline
 from momentreg.fitting.guard import explained
-from momentreg.fitting.sandwich import Sandwich, sandwich
+from momentreg.fitting.sandwich import Sandwich
 from momentreg.fitting.search_options import SEARCH_OPTIONS, SearchOptions, search_options
 from momentreg.fitting.time_series import windows, with_lags
 from momentreg.models.built import Built
 from momentreg.models.recipe import Recipe
+from momentreg.moments.variance.dependence import Dependence
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import SingularCovarianceError, SingularError
 from momentreg.numerics.runtime.threads import one_thread
@@ -45,24 +46,33 @@ def build(recipe: Recipe, gaps: Mapping[str, Array]) -> Built:
 
 def fit_model(
     recipe: Recipe,
-    built: Built,
+    whole: Callable[[], Built],
     method: Any,
     options: CovarianceOptions,
     start: Any,
     others: Mapping[str, Any],
 ) -> Fit:
-    """Give each option to its owner, build the model again if they ask for that, and fit it."""
+    """Give each option to its owner, build the model again if they ask for that, and fit it.
+
+    ``whole`` gives the recipe as built on all its rows.
+    """
     own = {name: value for name, value in others.items() if name not in (*SEARCH_OPTIONS, "df")}
     search = search_options(start, **{n: others[n] for n in SEARCH_OPTIONS if n in others})
     if "weight_matrix" in own:
-        own["weight_matrix"] = _in_order(own["weight_matrix"], built.moment_names)
+        own["weight_matrix"] = _in_order(own["weight_matrix"], whole().moment_names)
     name, estimator = make_estimator(recipe.default_method if method is None else method, own)
-    if options.misspecified and estimator.covariance_label:
-        raise OptionError("windmeijer= and misspecified=True each choose the covariance. Give one.")
+    check_covariance(estimator, options)
     needed, gaps = recipe.for_method(estimator.instruments, others.get("df")), options.gaps()
-    if needed is not recipe or any(built.sample.table.chosen(g).any() for g in gaps.values()):
-        built = build(needed, gaps)
-    return run(built, name, estimator, options, search)
+    same = needed is recipe and not any(whole().sample.table.chosen(g).any() for g in gaps.values())
+    return run(whole() if same else build(needed, gaps), name, estimator, options, search)
+
+
+def companion(fit: Fit, built: Built, method: str) -> Fit:
+    """Another model on a fit's rows, with its covariance type and its lags."""
+    kind = "unadjusted" if fit.options.homoskedastic else fit.options.kind
+    options, lags = replace(fit.options, kind=kind), fit.problem.dependence
+    estimator, search = make_estimator(method, {})[1], search_options(None)
+    return run(built, method, estimator, options, search, lags if lags.serial else None)
 
 
 def _in_order(matrix: Any, names: list[str]) -> Any:
@@ -86,12 +96,15 @@ def run(
     estimator: Estimator,
     options: CovarianceOptions,
     search: SearchOptions,
+    lags: Dependence | None = None,
 ) -> Fit:
     """Estimate, and compute the covariance so that any problem with it shows now."""
     with explained(built):
         problem = search.applied(built, _problem(built, estimator, options))
         estimator = estimator.prepared(problem)
-        if options.serial and estimator.needs_lags:
+        if lags is not None:
+            problem = replace(problem, dependence=lags)
+        elif options.serial and estimator.needs_lags:
             problem = with_lags(built, options, problem, None)
         _require_enough_units(built, estimator, problem)
         estimate = _estimate(estimator, problem)
@@ -102,13 +115,13 @@ def run(
         if estimate.failure is not None:
             _report_failure(built, estimator, problem, estimate, search.on_failure)
         try:
-            covariance = sandwich(estimator, problem, estimate, options.misspecified)
+            found = covariance(built, estimator, problem, estimate, options)
         except SingularError:
             if estimate.failure is None:
                 raise
             unknown = np.full((problem.moments.k,) * 2, np.nan)
-            covariance = Sandwich(unknown, unknown[0])
-        fit = Fit(built, method, estimator, problem, estimate, options, covariance)
+            found = Sandwich(unknown, unknown[0])
+        fit = Fit(built, method, estimator, problem, estimate, options, found, companion)
         if not np.isfinite(fit.inner_covariance).all() and estimate.failure is None:
             raise IdentificationError(
                 "The covariance is not finite at the estimate. Rescale the data, or add bounds=."
@@ -129,7 +142,7 @@ def _estimate(estimator: Estimator, problem: Problem) -> Estimate:
 
 def _problem(built: Built, estimator: Estimator, options: CovarianceOptions) -> Problem:
     source, dependence = built.source, cross_section(options, built)
-    problem = Problem(source, np.ones(source.moments.n), dependence, options.kind == "unadjusted")
+    problem = Problem(source, np.ones(source.moments.n), dependence, options.homoskedastic)
     if problem.homoskedastic:
         problem.require_instruments("cov_type='unadjusted'")
         if source.generated:
@@ -155,7 +168,18 @@ def _require_enough_units(built: Built, estimator: Estimator, problem: Problem) 
         return
     units, q = problem.dependence.units(problem.moments.n), problem.moments.q
     what = units.name if built.entities is None else "entities or clusters"
-    if estimator.weights_moments and problem.overidentified and units.size <= q:
+    cosines, weighs = (
+        problem.dependence.cosines,
+        estimator.weights_moments and problem.overidentified,
+    )
+    if cosines is not None:
+        if weighs and not estimator.on_units and cosines < q:
+            raise IdentificationError(
+                f"{estimator.label} needs as many cosines as moments to weight them, but there are "
+                f"{cosines} cosines and {q} moments. Use '2sls' or 'onestep', fewer instruments, "
+                f"or cov_kwds={{'df': {q}}}."
+            )
+    elif weighs and units.size <= q:
         raise IdentificationError(
             f"{estimator.label} needs more {what} than moments to weight them, but there are "
             f"{units.size:,} {what} and {q} moments. Use '2sls' or 'onestep', or fewer instruments."

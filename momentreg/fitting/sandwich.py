@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,9 +13,10 @@ from momentreg.estimators.estimate import Estimate
 from momentreg.estimators.failures import fits_perfectly
 from momentreg.estimators.influence import centred, with_first_steps
 from momentreg.estimators.problem import Problem
-from momentreg.moments.variance.dependence import Independent
+from momentreg.moments.variance.dependence import Dependence, Independent
 from momentreg.moments.variance.weighting import Homoskedastic
 from momentreg.numerics.arrays import Array, reciprocal
+from momentreg.numerics.distributions import Law
 from momentreg.numerics.linalg import cholesky, sensitivity, solve
 
 # A variance below this share of its terms' sizes is what rounding leaves of zero.
@@ -26,7 +28,7 @@ def influence_rows(
 ) -> Array:
     """The change in the estimate per unit of each data row's mass."""
     if misspecified and not (estimator.zeroes_moments and problem.solved_exactly(estimate.theta)):
-        return with_first_steps(problem, estimator.robust(problem, estimate), every=True)
+        return with_first_steps(problem, estimator.robust(problem, estimate), estimator.reweights)
     rows_of = estimator.conventional(problem, estimate)
     rows = with_first_steps(problem, rows_of, every=not estimator.orthogonal)
     return centred(problem, rows) if estimator.center else rows
@@ -44,6 +46,14 @@ class Sandwich:
     size: Array
     perfect: bool = False
 
+    def degrees(self, functions: Array) -> Any:
+        """The degrees of freedom of each function's t, if the covariance has its own."""
+        return None
+
+    def law(self, functions: Array) -> Law | None:
+        """That of their Wald statistic, if the covariance has its own."""
+        return None
+
     def degenerate(self, functions: Array) -> Array:
         """Which of these linear functions have a variance that is rounding noise."""
         variances = ((functions @ self.matrix) * functions).sum(axis=1)
@@ -55,6 +65,20 @@ class Sandwich:
             np.sqrt(self.size)
         )
         return not np.linalg.eigvalsh(spanning @ self.matrix @ spanning.T)[0] > ROUNDING
+
+
+@dataclass(frozen=True, kw_only=True)
+class WithDegrees(Sandwich):
+    """One that gives t(df), and F(r, df) or else Hotelling's law."""
+
+    df: int
+    hotelling: bool = False
+
+    def degrees(self, functions: Array) -> int:
+        return self.df
+
+    def law(self, functions: Array) -> Law:
+        return Law.hotelling(self.df, len(functions)) if self.hotelling else Law(self.df)
 
 
 def sandwich(
@@ -72,7 +96,7 @@ def sandwich(
         if not dependence.independent:
             size = np.maximum(size, np.einsum("ij,ij->j", rows, rows))
         if not dependence.definite and cholesky(out) is None:
-            out = _without_negative_part(out, Independent().outer(rows, problem.mass))
+            out = _without_negative_part(out, Independent().outer(rows, problem.mass), dependence)
     # The checks below cost a pass over the rows, so they wait for a variance that is tiny.
     magnitude = np.abs(theta).max()
     perfect = size.min() <= (1e-9 * magnitude) ** 2 and fits_perfectly(problem, theta)
@@ -92,7 +116,7 @@ def _pooled_variances(problem: Problem, theta: Array) -> Array | float:
     return ((response @ variance) * response).sum(axis=1)
 
 
-def _without_negative_part(covariance: Array, reference: Array) -> Array:
+def _without_negative_part(covariance: Array, reference: Array, dependence: Dependence) -> Array:
     """Zero the negative eigenvalues, measured against ``reference`` so that units do not matter."""
     factor = cholesky(reference)
     if factor is None:
@@ -100,8 +124,7 @@ def _without_negative_part(covariance: Array, reference: Array) -> Array:
     values, vectors = np.linalg.eigh(solve(factor, solve(factor, covariance).T))
     if values[0] < -1e-10:
         warn(
-            "The multi-way cluster covariance is not positive semi-definite, so its negative "
-            "eigenvalues were set to zero (Cameron, Gelbach and Miller 2011). A dimension "
-            "probably has too few clusters."
+            "The covariance is not positive semi-definite, so its negative eigenvalues were set "
+            f"to zero (Cameron, Gelbach and Miller 2011). {dependence.if_indefinite}"
         )
     return (factor @ vectors * np.maximum(values, 0.0)) @ (factor @ vectors).T

@@ -46,7 +46,7 @@ def with_lags(
     fitted: tuple[Estimator, Estimate] | None,
 ) -> Problem:
     """Add serial dependence. An automatic bandwidth is chosen once, from the one-step moments."""
-    line = kernel_timeline(built.sample.table, options.kind == "driscoll-kraay", options.maxlags)
+    line = kernel_timeline(built.sample.table, options.by_period, options.maxlags)
     kernel, rule, width = options.kernel, options.rule, problem.width
     bandwidth = None if options.maxlags is None else options.maxlags + 1
     # The robust rows of a smoothed fit are window means, correlated over a whole window.
@@ -56,7 +56,7 @@ def with_lags(
             ("quadratic-spectral", "andrews", None) if least else (kernel, rule, width)
         )
     if bandwidth is None:
-        if fitted is not None and (least or fitted[0].conditional):
+        if fitted is not None and (least or fitted[0].instruments in ("none", "coded")):
             rows = (
                 influence_rows(fitted[0], problem, fitted[1], options.misspecified)
                 @ built.source.coordinates.basis.T

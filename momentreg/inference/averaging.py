@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.errors import ConvergenceError, DataError, IdentificationError
+from momentreg.errors import ConvergenceError, DataError, IdentificationError, NotApplicableError
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import Estimate
 from momentreg.estimators.problem import Problem
 from momentreg.fitting.fit import Fit
+from momentreg.fitting.refits import refit, require_reweighting
 from momentreg.inference.resampling import resamplers
-from momentreg.inference.resampling.bootstrap import refit, report_failures
+from momentreg.inference.resampling.bootstrap import report_failures
 from momentreg.inference.resampling.units import blocks_or_entities, independent_units
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import critical_chi2
@@ -29,6 +30,13 @@ def require_comparable(first: Fit, second: Fit) -> None:
             f"The two fits must use the same rows of the same data, in the same order; they use "
             f"{first.n:,} and {second.n:,} rows. Drop the rows that either lacks, then fit both."
         )
+    for fit in (first, second):
+        require_reweighting(fit.estimator, "Averaging")
+        fit.require_influence("The average")
+        if fit.problem.dependence.cosines is not None:
+            raise NotApplicableError(
+                "The average treats its covariance as known. Use cov_type='HAC'."
+            )
     probe = np.cos(np.arange(first.n) ** 1.5)
     a, b = first.problem.dependence, second.problem.dependence
     if bool(a.clusters) != bool(b.clusters) or not np.allclose(a.apply(probe), b.apply(probe)):

@@ -6,92 +6,74 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.checks import choice, listing, number, position
+from momentreg.checks import choice, listing, number
 from momentreg.errors import NotApplicableError, OptionError
 from momentreg.estimators.estimate import Null, Profile
 from momentreg.fitting.fit import Fit
+from momentreg.inference.direct import DirectTest
 from momentreg.inference.hypotheses.ratio import ratio_test
 from momentreg.inference.hypotheses.score import score_profile
+from momentreg.inference.instruments.tf import Tf
 from momentreg.inference.instruments.weak_iv import (
-    LinearTests,
     weak_iv,
 )
 from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest
-from momentreg.inference.profiles import profile_notes, profile_test
-from momentreg.numerics.distributions import critical_chi2
+from momentreg.inference.profiles import profile_law, profile_notes, profile_test
+from momentreg.inference.resampling.wild import WildTest
 from momentreg.numerics.inversion import sublevel_set
 from momentreg.numerics.linalg import SingularError
 
 # Distances from the estimate, in standard errors, for tests that need a fit at each point.
 _STEPS = np.concatenate([[0.0, 0.7, 1.4], 2 * 1.25 ** np.arange(15), [65, 100, 200, 500, 2e3, 1e4]])
-_OPTIONS = {"lr": (), "score": ("suspect", "local", "sigma")}
+_OPTIONS = {
+    **dict.fromkeys(("lr", "jar", "tf"), ()),
+    "score": ("suspect", "local", "sigma"),
+    **dict.fromkeys(("ar", "k", "clr"), ("form",)),
+    **dict.fromkeys(("wild", "wild-ar"), ("reps", "weights", "seed")),
+}
 
 
-def inverted(fit: Fit, j: int, kind: str, options: dict[str, Any]) -> Profile | LinearTests:
+def inverted(fit: Fit, j: int, kind: str, options: dict[str, Any]) -> Profile | DirectTest:
     """The test of one parameter that ``kind`` names."""
-    kind = choice(kind, ("lr", "score", "ar", "k", "clr"), "kind of test")
-    if unknown := [name for name in options if name not in _OPTIONS.get(kind, ("form",))]:
+    kind = choice(kind, _OPTIONS, "kind of test")
+    if unknown := [name for name in options if name not in _OPTIONS[kind]]:
         raise OptionError(
             f"kind={kind!r} has no option {listing(unknown)}. 'score' takes suspect, local and "
-            "sigma; 'ar', 'k' and 'clr' take form."
+            "sigma; 'ar', 'k' and 'clr' take form; 'wild' and 'wild-ar' take reps, weights, seed."
         )
     if kind == "lr":
         return ratio_test(fit, [j])
     if kind == "score":
         return score_profile(fit, **options)
+    if kind == "tf":
+        return Tf(fit, j)
+    if kind in ("wild", "wild-ar"):
+        return WildTest(fit, [j], "t" if kind == "wild" else "ar", **options)
     return weak_iv(fit, [j], kind, **options)
 
 
-def evaluate_at(fit: Fit, test: Profile | LinearTests, fixed: Null) -> HypothesisTest:
-    return test.test(fixed) if isinstance(test, LinearTests) else profile_test(fit, test, fixed)
+def evaluate_at(fit: Fit, test: Profile | DirectTest, fixed: Null) -> HypothesisTest:
+    return test.test(fixed) if isinstance(test, DirectTest) else profile_test(fit, test, fixed)
 
 
-def conf_set(
-    fit: Fit, name: str, kind: str, alpha: float, options: dict[str, Any]
-) -> ConfidenceSet:
-    j, alpha = position(name, fit.names, "parameter"), number(alpha, "alpha", 0, 1)
-    test = inverted(fit, j, kind, options)
+def conf_set(fit: Fit, test: Profile | DirectTest, j: int, alpha: float) -> ConfidenceSet:
+    alpha = number(alpha, "alpha", 0, 1)
     if fit.sandwich.perfect:
         raise NotApplicableError(f"No confidence set is available. {fit.why_degenerate}")
-    if isinstance(test, LinearTests):
-        notes, intervals = [test.note], _linear_set(fit, test, j, alpha)
+    if isinstance(test, DirectTest):
+        intervals, notes = test.intervals(j, alpha), [test.note]
     else:
         notes = profile_notes(fit, test)
         intervals = _profile_set(fit, test, j, alpha, notes)
     return ConfidenceSet(fit.names[j], test.name, alpha, intervals, " ".join(notes))
 
 
-def _linear_set(fit: Fit, test: LinearTests, j: int, alpha: float) -> list[tuple[float, float]]:
-    centre, unit = fit.params[j], test.unit(j)
-    if not test.available or np.isnan(test.statistic({j: centre})[0]):
-        raise NotApplicableError(f"The {test.name} is unavailable. {fit.why_singular(test.needed)}")
-    scale, exact = min(fit.scale(j), unit), test.breakpoints(j, alpha)
-    if exact is None:
-        # The statistics are smooth in the angle of the residual's direction, out to infinity.
-        size = 40 if test.free else 160
-        angles = np.tan(np.pi * (np.arange(1, size) / size - 0.5))
-        grid = centre + np.concatenate(
-            [
-                scale * angles,
-                np.sqrt(scale * unit) * angles,
-                unit * angles,
-                [-1e7 * unit, 1e7 * unit],
-            ]
-        )
-    else:
-        exact = np.sort(exact)
-        reach = 2 * np.abs(exact - centre).max(initial=unit)
-        grid = np.concatenate([[centre - reach, centre + reach], (exact[1:] + exact[:-1]) / 2])
-    return sublevel_set(
-        lambda value: test.margin({j: value}, alpha), grid, scale, (-np.inf, np.inf), exact is None
-    )
-
-
 def _profile_set(
     fit: Fit, test: Profile, j: int, alpha: float, notes: list[str]
 ) -> list[tuple[float, float]]:
     coordinates, centre = fit.built.source.coordinates, fit.params[j]
-    critical, scale = critical_chi2(alpha, 1 + test.extra_df) * fit.score_factor(), fit.scale(j)
+    df, scale = 1 + test.extra_df, fit.scale(j)
+    critical = profile_law(fit, test, df).critical(alpha, df) * fit.score_factor()
     doubtful: list[float] = []
 
     def margin(value: float) -> float:

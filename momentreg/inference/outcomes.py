@@ -5,9 +5,12 @@ from __future__ import annotations
 import math
 import textwrap
 from dataclasses import dataclass
+from typing import Any
 
 from momentreg.errors import warn
-from momentreg.numerics.distributions import tail
+from momentreg.numerics.distributions import Law, tail
+
+_CHI2 = Law()
 
 
 @dataclass(frozen=True, repr=False)
@@ -22,7 +25,7 @@ class HypothesisTest:
         Both are NaN if the test is unavailable; ``note`` then says why.
     df : int
         The number of restrictions.
-    df_denom : int or None
+    df_denom : float or None
         The denominator degrees of freedom, if the statistic is an F.
     distribution : str
         The reference distribution.
@@ -34,9 +37,9 @@ class HypothesisTest:
     null: str
     statistic: float
     pvalue: float
-    df: int
+    df: Any
     distribution: str
-    df_denom: int | None = None
+    df_denom: float | None = None
     note: str = ""
 
     def __repr__(self) -> str:
@@ -51,18 +54,37 @@ class HypothesisTest:
         return "\n".join(textwrap.fill(line, 80) for line in [*lines, self.note] if line)
 
 
+@dataclass(frozen=True, repr=False)
+class StrengthTest(HypothesisTest):
+    """A test whose null is that the instruments are weak.
+
+    Attributes
+    ----------
+    critical_value : float
+        The instruments pass if the statistic is above it.
+    df : float
+        The effective degrees of freedom; for the jackknife test, the number of instruments.
+    """
+
+    critical_value: float = math.nan
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\nCritical value: {self.critical_value:.4f}"
+
+
 def chi2_test(
-    name: str, null: str, statistic: float, df: int, df_denom: int | None = None, note: str = ""
+    name: str, null: str, statistic: float, df: int, law: Law = _CHI2, note: str = ""
 ) -> HypothesisTest:
-    """From a statistic on the chi-squared scale; with ``df_denom`` it is reported as an F."""
-    statistic = float(statistic) if math.isnan(statistic) else max(float(statistic), 0.0)
+    """From a statistic on the chi-squared scale, which is reported as an F if its law is."""
+    statistic, df_denom = float(statistic * law.scale), law.df_denom
+    statistic = statistic if math.isnan(statistic) else max(statistic, 0.0)
     if df_denom is None:
         return HypothesisTest(
             name, null, statistic, tail(statistic, df), df, f"chi2({df})", None, note
         )
-    ratio = statistic / df
+    ratio, shown = statistic / df, df_denom if isinstance(df_denom, int) else f"{df_denom:.4g}"
     return HypothesisTest(
-        name, null, ratio, tail(ratio, df, df_denom), df, f"F({df}, {df_denom})", df_denom, note
+        name, null, ratio, tail(ratio, df, df_denom), df, f"F({df}, {shown})", df_denom, note
     )
 
 

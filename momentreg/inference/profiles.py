@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from momentreg.errors import NotApplicableError
 from momentreg.estimators.estimate import OUTSIDE_HULL, Null, Profile, converged
 from momentreg.fitting.fit import Fit
 from momentreg.inference.outcomes import HypothesisTest, chi2_test, unavailable
+from momentreg.numerics.distributions import Law
 
 ASSUMES_MOMENTS = (
     "This test assumes that the moments hold; wald_test() does not with misspecified=True."
@@ -29,10 +31,24 @@ def profile_notes(fit: Fit, profile: Profile) -> list[str]:
     return [note for note in notes if note]
 
 
+def profile_law(fit: Fit, profile: Profile, df: int) -> Law:
+    """Under EWC, a statistic that holds J fixed has the law of the Wald test (Hwang and Sun)."""
+    moments = fit.problem.moments
+    if fit.problem.dependence.cosines is None or fit.conditional:
+        return fit.law(df)
+    if reason := fit.why_untestable(moments.q):
+        raise NotApplicableError(f"The {profile.name} weights all moments. {reason}")
+    if profile.extra_df or moments.q == moments.k:
+        return fit.law(df)
+    j = fit.estimator.overidentification(fit, "j").value
+    return fit.law(df, spent=moments.q - moments.k, j=j)
+
+
 def profile_test(fit: Fit, profile: Profile, fixed: Null) -> HypothesisTest:
     df = len(fixed) + profile.extra_df
     if fit.sandwich.perfect:
         return unavailable(profile.name, fit.null(fixed), df, fit.why_singular(df))
+    law = profile_law(fit, profile, df)
     found, notes = profile.evaluate(fixed), profile_notes(fit, profile)
     if found.failure == OUTSIDE_HULL:
         notes.append("Under the null, zero is outside the convex hull of the moments.")
@@ -44,4 +60,4 @@ def profile_test(fit: Fit, profile: Profile, fixed: Null) -> HypothesisTest:
             "with multistart=."
         )
     statistic = found.value / fit.score_factor()
-    return chi2_test(profile.name, fit.null(fixed), statistic, df, note=" ".join(notes))
+    return chi2_test(profile.name, fit.null(fixed), statistic, df, law, " ".join(notes))

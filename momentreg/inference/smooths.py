@@ -27,6 +27,7 @@ def smooth_term(fit: Fit, name: str, at: Any) -> tuple[list[str], Array, Array, 
     }
     if not terms:
         raise NotApplicableError("The model has no smooth term. Add one, as in 'y ~ x + s(w)'.")
+    fit.require_influence("The band of a smooth term")
     bare = (
         name[2:-1]
         if isinstance(name, str) and name.startswith("s(") and name.endswith(")")

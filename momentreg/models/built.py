@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -43,7 +43,10 @@ class EquationView(ABC):
 
 @dataclass(frozen=True)
 class Built:
-    """``entities`` is set where the entity is the observation. Each fit gives the ``warnings``."""
+    """``entities`` is set where the entity is the observation. Each fit gives the ``warnings``.
+
+    If the instruments are kept as codes, ``with_dummies`` builds the model on the same rows.
+    """
 
     source: Source
     sample: Sample
@@ -55,6 +58,7 @@ class Built:
     description: tuple[tuple[str, str], ...] = ()
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    with_dummies: Callable[[], Built] | None = None
 
     def views(self, what: str) -> dict[str, EquationView]:
         if not self.equations:

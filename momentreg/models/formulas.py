@@ -5,12 +5,13 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from momentreg.checks import count, listing
 from momentreg.data.dtypes import looks_like_identifier
 from momentreg.data.frames import own_copy
-from momentreg.data.sample import select
+from momentreg.data.sample import Sample, select
 from momentreg.data.table import Table
 from momentreg.errors import FormulaError, IdentificationError, NotApplicableError, warn
 from momentreg.formula.equations import (
@@ -25,8 +26,8 @@ from momentreg.formula.expressions import Expression, Variable
 from momentreg.formula.roles import warn_of_roles
 from momentreg.formula.terms import Term, parse_plain_side, term_label, union
 from momentreg.models.built import Built
-from momentreg.models.equations import conditioning
-from momentreg.models.equations.linear import build_linear
+from momentreg.models.equations import coded, conditioning
+from momentreg.models.equations.linear import LinearView, build_linear
 from momentreg.models.equations.nonlinear import build_nonlinear
 from momentreg.models.equations.simultaneity import (
     uninstrumented_responses,
@@ -38,6 +39,9 @@ from momentreg.models.shared import preparation
 from momentreg.models.shared.context import Context
 from momentreg.numerics.arrays import Array
 
+# Larger dummies of an instrument wait until a method needs them.
+_DEFERRED_CELLS = 5e6
+
 
 @dataclass(frozen=True)
 class FormulaRecipe(Recipe):
@@ -45,6 +49,7 @@ class FormulaRecipe(Recipe):
 
     With ``sieve``, splines of the given variables are the instruments, with ``df`` columns each.
     With ``pooled``, the instruments were gathered from the regressors of all equations.
+    With ``coded``, factors among the instruments stay codes. A given ``sample`` fixes the rows.
     """
 
     table: Table
@@ -57,6 +62,8 @@ class FormulaRecipe(Recipe):
     sieve: bool = False
     df: int | None = None
     pooled: bool = False
+    coded: bool = False
+    sample: Sample | None = None
 
     @property
     def linear(self) -> dict[str, LinearSpec]:
@@ -70,7 +77,34 @@ class FormulaRecipe(Recipe):
         own = [item for spec in self.equations.values() for item in spec.expressions()]
         return [*own, *(factor for term in self.given or () for factor in term)]
 
+    @property
+    def _instrumented(self) -> LinearSpec | None:
+        """The equation, if there is one alone whose instruments could be kept as codes."""
+        spec, *others = self.equations.values()
+        if others or not isinstance(spec, LinearSpec) or not spec.instruments or spec.smooths:
+            return None
+        generated = any(item.expectations() for item in spec.expressions())
+        return None if generated or self.bounds else spec
+
+    def _without_instruments(self) -> FormulaRecipe:
+        equations = {name: replace(spec, instruments=None) for name, spec in self.linear.items()}
+        return replace(self, equations=dict(equations), coded=False)
+
+    def outline(self) -> Recipe:
+        spec, n = self._instrumented, self.table.n
+        if spec is None or n * n <= _DEFERRED_CELLS:
+            return self
+        self.table.frame.expect(name for item in self.expressions() for name in item.names())
+        widths = coded.factor_terms(spec, self.table)
+        if n * sum(widths.get(term, 0) for term in coded.excluded_terms(spec)) <= _DEFERRED_CELLS:
+            return self
+        return replace(self._without_instruments(), sample=self._select({}))
+
     def for_method(self, instruments: str, df: Any) -> Recipe:
+        if instruments == "coded" and self._instrumented is not None and df is None:
+            return replace(self, coded=True)
+        if instruments == "coded" and self._instrumented is not None:
+            instruments = "own"
         if self.given is not None and instruments in ("own", "exogenous"):
             return replace(self, sieve=True, df=None if df is None else count(df, "df", 3))
         unnamed = [spec for spec in self.linear.values() if spec.instruments is None]
@@ -83,8 +117,9 @@ class FormulaRecipe(Recipe):
         return replace(self, equations=equations, pooled=True)
 
     def build(self, gaps: Mapping[str, Array]) -> Built:
+        sample = self.sample or self._select(gaps)
         try:
-            return self._build(gaps)
+            return self._build_coded(sample) if self.coded else self._build(sample)
         except IdentificationError as error:
             if not self.pooled:
                 raise
@@ -93,11 +128,24 @@ class FormulaRecipe(Recipe):
                 "If the system is recursive, use 'sur' or '2sls'."
             ) from None
 
-    def _build(self, gaps: Mapping[str, Array]) -> Built:
-        linear = self.linear.values()
-        absorb = union((), tuple(term for spec in linear for term in spec.absorb))
+    def _select(self, gaps: Mapping[str, Array]) -> Sample:
+        absorb = union((), tuple(term for spec in self.linear.values() for term in spec.absorb))
         every_gap = {**self.table.gaps(self.expressions()), **gaps}
-        sample = select(self.table, every_gap, self.weights, self.missing, absorb)
+        return select(self.table, every_gap, self.weights, self.missing, absorb)
+
+    def _build_coded(self, sample: Sample) -> Built:
+        (spec,) = self.linear.values()
+        sample, hat = coded.leave_one_out(spec, sample)
+        built = self._without_instruments()._build(sample)
+        (view,) = built.equations.values()
+        assert isinstance(view, LinearView)
+        return replace(
+            built,
+            source=replace(built.source, coded=coded.coded_instruments(spec, view, hat)),
+            with_dummies=partial(replace(self, coded=False)._build, sample),
+        )
+
+    def _build(self, sample: Sample) -> Built:
         context = Context(sample, self.expressions())
         basis = points = None
         if self.given is not None:

@@ -26,6 +26,10 @@ class Recipe(ABC):
     def build(self, gaps: Mapping[str, Array]) -> Built:
         """``gaps`` marks, by name, more rows to drop: those that lack a cluster, for instance."""
 
+    def outline(self) -> Recipe:
+        """A recipe that checks the model and names its parameters; this one, if it is cheap."""
+        return self
+
     def for_method(self, instruments: str, df: Any) -> Recipe:
         """The recipe of the moments that a method needs; this one, if it already gives them.
 
@@ -34,6 +38,11 @@ class Recipe(ABC):
         if instruments == "regressors":
             raise NotApplicableError(
                 "'sur' is for linear equations without instruments or given=. Use '3sls' or 'gmm'."
+            )
+        if instruments == "coded":
+            raise NotApplicableError(
+                "'ujive' is for one linear equation with named instruments, and without s(), "
+                "expect() or bounds. Write s() as bs(); otherwise use 'cue' or 'el'."
             )
         if df is not None:
             raise OptionError(

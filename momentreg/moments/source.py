@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from momentreg.moments.coordinates import Coordinates
 from momentreg.moments.first_steps import FirstStep
 from momentreg.moments.protocol import Moments
 from momentreg.numerics.arrays import Array
+from momentreg.numerics.leverage.hat import Hat
 from momentreg.numerics.newton import Box
 
 
@@ -22,12 +23,27 @@ class Conditioning:
 
 
 @dataclass(frozen=True)
+class CodedInstruments:
+    """The projection on all instruments, for an equation that keeps its factors as codes.
+
+    ``response`` and ``regressors`` (by position) are not partialled. ``name`` says which
+    instruments a row has.
+    """
+
+    hat: Hat
+    response: Array
+    regressors: Mapping[int, Array]
+    name: Callable[[int], str]
+
+
+@dataclass(frozen=True)
 class Source:
     """Moments in internal coordinates.
 
     The user's moments are ``moment_basis @ g``. ``first_root`` is the root of the default
     first-step weight matrix, for models without instruments. ``kinked`` moments have jumps in
-    their derivatives.
+    their derivatives. With ``coded`` instruments, the moments are those of least squares, and
+    serve only for their residual.
     """
 
     moments: Moments
@@ -40,6 +56,7 @@ class Source:
     conditioning: Conditioning | None = None
     weighted: bool = False
     kinked: bool = False
+    coded: CodedInstruments | None = None
 
     def partialled_columns(self, clusters: Sequence[Array] = ()) -> int:
         """Degrees of freedom taken by absorbed effects and smooth terms, in one equation."""

@@ -5,7 +5,7 @@ Tall matrices are column-major, so that scaling their rows runs along memory.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,14 @@ def group_sums(values: Array, codes: Array, size: int) -> Array:
     for j in range(values.shape[1]):
         out[:, j] = np.bincount(codes, values[:, j], size)
     return out
+
+
+def group_members(codes: Array) -> Iterator[Array]:
+    """For each size of group, a matrix with the rows of one such group in each row."""
+    order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
+    starts = np.cumsum(sizes) - sizes
+    for size in np.unique(sizes[sizes > 0]):
+        yield order[starts[sizes == size, None] + np.arange(size)]
 
 
 def reciprocal(values: Array) -> Array:

@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -26,18 +27,35 @@ def critical_chi2(alpha: float, df: int, df_denom: float | None = None) -> float
     return df * float(special.fdtri(df, df_denom, 1 - alpha))
 
 
-def two_sided(ratio: Any, df_denom: float | None = None) -> Any:
+@dataclass(frozen=True)
+class Law:
+    """``scale`` times a statistic on r restrictions is chi-squared, or r times F(r, df_denom)."""
+
+    df_denom: float | None = None
+    scale: float = 1.0
+
+    @classmethod
+    def hotelling(cls, df: float, restrictions: int) -> Law:
+        """For a covariance that is the mean of ``df`` independent outer products."""
+        left = df - restrictions + 1
+        return cls(left, left / df) if left > 0 else cls(None, np.nan)
+
+    def critical(self, alpha: float, df: int) -> float:
+        return critical_chi2(alpha, df, self.df_denom) / self.scale
+
+
+def two_sided(ratio: Any, df_denom: Any = None) -> Any:
     """Two-sided p-value of a normal, or t, ratio."""
     if df_denom is None:
         return 2 * special.ndtr(-np.abs(ratio))
     return 2 * special.stdtr(df_denom, -np.abs(ratio))
 
 
-def critical_ratio(alpha: float, df_denom: float | None = None) -> float:
+def critical_ratio(alpha: float, df_denom: Any = None) -> Any:
     """Two-sided critical value of a normal, or t, ratio."""
     if df_denom is None:
         return -float(special.ndtri(alpha / 2))
-    return -float(special.stdtrit(df_denom, alpha / 2))
+    return -special.stdtrit(df_denom, alpha / 2)
 
 
 def conditional_lr_tail(statistic: float, strength: float, tested: int, moments: int) -> float:

@@ -7,18 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from momentreg.numerics.arrays import Array, row_blocks, scaled
+from momentreg.numerics.arrays import Array, group_members, row_blocks, scaled
 from momentreg.numerics.kernels import BLOCK_CELLS, GaussianKernel, Orthants
 
 _SMALL_GROUP, _STORED_CELLS = 64, 2e7
-
-
-def _members(codes: Array) -> Iterator[Array]:
-    """For each size of group, a matrix with the rows of one such group in each row."""
-    order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
-    starts = np.cumsum(sizes) - sizes
-    for size in np.unique(sizes[sizes > 0]):
-        yield order[starts[sizes == size, None] + np.arange(size)]
 
 
 class GaussianWithin:
@@ -28,7 +20,7 @@ class GaussianWithin:
         n, store = len(codes), (np.bincount(codes) ** 2.0).sum() <= _STORED_CELLS
         self.small = sparse.csr_array((n, n))
         self.large: list[tuple[Array, GaussianKernel]] = []
-        for members in _members(codes):
+        for members in group_members(codes):
             size = members.shape[1]
             if size > _SMALL_GROUP:
                 self.large += [(rows, GaussianKernel(points[rows], store)) for rows in members]
@@ -51,7 +43,7 @@ class OrthantsWithin:
     """
 
     def __init__(self, orthants: Orthants, codes: Array) -> None:
-        self.orthants, self.groups = orthants, list(_members(codes))
+        self.orthants, self.groups = orthants, list(group_members(codes))
         # With one variable, or one row in a group, the rows below l are the group's first few.
         self.ordered = orthants.points.shape[1] == 1 or self.groups[-1].shape[1] == 1
         if self.ordered:

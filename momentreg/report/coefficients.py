@@ -14,7 +14,7 @@ from momentreg.report.grid import figure
 
 
 def tidy(
-    labels: Any, values: Array, errors: Array, alpha: float, df: int | None, targets: Any = 0.0
+    labels: Any, values: Array, errors: Array, alpha: float, df: Any, targets: Any = 0.0
 ) -> pd.DataFrame:
     """Estimates with their ratios, p-values and limits."""
     with np.errstate(all="ignore"):
@@ -39,6 +39,14 @@ def coefficient_rows(frame: pd.DataFrame) -> list[list[str]]:
         ]
         for name, (b, se, t, p, low, high) in zip(frame.index, frame.to_numpy())
     ]
+
+
+def with_degrees(header: list[str], rows: list[list[str]], df: Any) -> None:
+    """Add a column after the ratio, if each row's t has its own degrees of freedom."""
+    if np.ndim(df):
+        header.insert(4, "df")
+        for row, value in zip(rows, df):
+            row.insert(4, "n/a" if np.isnan(value) else f"{value:.1f}")
 
 
 def coefficient_header(ratio: str, alpha: float) -> list[str]:

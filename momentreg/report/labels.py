@@ -16,7 +16,10 @@ def estimator_label(fit: Fit) -> str:
 def _covariance_name(fit: Fit) -> str:
     if fit.options.kind == "driscoll-kraay":
         return "Driscoll-Kraay"
-    return "HAC" if fit.problem.dependence.serial else fit.options.kind
+    if fit.options.kind in ("conley", "bekker"):
+        return fit.options.kind.title()
+    lagged = fit.problem.dependence.serial and fit.options.kind != "EWC"
+    return "HAC" if lagged else fit.options.kind
 
 
 def brief_covariance_label(fit: Fit) -> str:

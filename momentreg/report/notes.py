@@ -11,10 +11,13 @@ from momentreg.checks import listing
 from momentreg.errors import MomentRegError, quietly
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import explained
+from momentreg.fitting.leverage import is_two_stage
+from momentreg.inference.clusters import effective_clusters
 
 T = TypeVar("T")
 # In standard errors.
 FAR = 10
+FEW_CLUSTERS = 20
 
 
 def optional(fit: Fit, diagnostic: Callable[[Fit], T]) -> T | None:
@@ -58,8 +61,32 @@ def search_notes(fit: Fit) -> list[str]:
     return notes
 
 
+def _few_clusters(fit: Fit) -> list[str]:
+    """By the endogenous regressors or, if there are none, by all slopes."""
+    if len(fit.cluster_counts) != 1 or fit.options.adjusted:
+        return []
+    figures, fewest = f"There are {fit.units.size:,} clusters", float(fit.units.size)
+    effective = optional(fit, effective_clusters)
+    if effective is not None and np.isfinite(effective).all():
+        (view,) = fit.built.equations.values()
+        watched = [j for j, name in enumerate(fit.names) if name.endswith(view.endogenous)]
+        watched = watched or [j for j, name in enumerate(fit.names) if name != "Intercept"] or [0]
+        j = min(watched, key=lambda place: effective[place])
+        figures, fewest = (
+            f"{figures}, {effective[j]:.1f} effective for {fit.names[j]}",
+            effective[j],
+        )
+    if fewest >= FEW_CLUSTERS:
+        return []
+    cure = "Use cov_type='CR3'." if fit.estimator.reweights else "No remedy is known for it."
+    if optional(fit, lambda _: is_two_stage(fit.problem.source, fit.estimate.theta)):
+        cure = "Use cov_type='CR2' or wild_test()."
+    return [f"{figures}. With so few clusters, these tests can reject too often. {cure}"]
+
+
 def covariance_notes(fit: Fit) -> list[str]:
-    problem, notes = fit.problem, []
+    problem = fit.problem
+    notes = [*fit.estimator.limits(problem, fit.estimate), *_few_clusters(fit)]
     if fit.options.misspecified and problem.overidentified:
         notes += fit.estimator.robust_limits(problem)
     exact = fit.estimator.zeroes_moments and not problem.overidentified
@@ -73,7 +100,7 @@ def covariance_notes(fit: Fit) -> list[str]:
             "Unadjusted errors treat the weights as inverse variances. For sampling weights use "
             "cov_type='robust'."
         )
-    counted = fit.options.corrected
+    counted = fit.options.corrected or fit.options.adjusted or fit.options.kind == "EWC"
     if problem.source.steps and not counted and fit.spare(0, nested=True) < 0.9 * fit.n:
         notes.append(
             "The absorbed effects or smooth terms use over a tenth of the degrees of freedom, "

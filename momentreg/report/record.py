@@ -18,8 +18,8 @@ class Record:
 
     Attributes
     ----------
-    df_denom : int or None
-        The degrees of freedom of t; None for normal inference.
+    df_denom : int, array or None
+        The degrees of freedom of t, or of each t; None for normal inference.
     estimator, cov_type : str
         Short labels. ``facts`` has the long ones.
     overidentification, first_stage : HypothesisTest or None
@@ -31,7 +31,7 @@ class Record:
     names: tuple[str, ...]
     params: Array
     covariance: Array
-    df_denom: int | None
+    df_denom: int | Array | None
     nobs: int
     converged: bool
     estimator: str

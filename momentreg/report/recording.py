@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from momentreg.checks import listing
 from momentreg.fitting.fit import Fit
 from momentreg.inference.goodness import rsquared
-from momentreg.inference.instruments.first_stage import Strength, strength
+from momentreg.inference.instruments.first_stage import COLUMNS, strength
+from momentreg.inference.instruments.jackknife import f_tilde, jackknife_j
 from momentreg.inference.instruments.overidentification import j_test
 from momentreg.inference.outcomes import HypothesisTest, chi2_test
 from momentreg.report.grid import figure
@@ -27,9 +30,11 @@ Facts = list[tuple[str, str]]
 
 def record_of(fit: Fit) -> Record:
     built, estimate = fit.built, fit.estimate
-    first_stage, overidentification = optional(fit, strength), optional(fit, j_test)
+    coded = built.source.coded is not None
+    overidentification = optional(fit, jackknife_j if coded else j_test)
     explained = optional(fit, rsquared) if len(built.equations) == 1 else None
     notes = [*search_notes(fit), *built.notes, *fit.warnings, *estimate.notes]
+    first_stage, strength_facts = (_jackknife_strength if coded else _strength)(fit, notes)
     facts = [
         ("Dep. variable", listing(view.label for view in built.equations.values() if view.label)),
         ("Estimator", estimator_label(fit)),
@@ -38,7 +43,7 @@ def record_of(fit: Fit) -> Record:
         ("R-squared", "" if explained is None else figure(next(iter(explained.values())))),
         *built.description,
         *_roles(fit),
-        *_strength(first_stage, notes),
+        *strength_facts,
         *_overidentification(fit, overidentification, notes),
         *_own_check(fit, notes),
     ]
@@ -46,13 +51,13 @@ def record_of(fit: Fit) -> Record:
         names=tuple(fit.names),
         params=fit.params,
         covariance=fit.covariance,
-        df_denom=fit.denominator(),
+        df_denom=fit.degrees,
         nobs=fit.n,
         converged=estimate.failure is None,
         estimator=fit.estimator.label,
         cov_type=brief_covariance_label(fit),
         overidentification=overidentification,
-        first_stage=None if first_stage is None else first_stage.kleibergen_paap,
+        first_stage=first_stage,
         facts=tuple(fact for fact in facts if fact[1]),
         notes=(*notes, *covariance_notes(fit)),
     )
@@ -75,38 +80,52 @@ def _test_line(test: HypothesisTest) -> str:
     return f"{test.distribution} = {test.statistic:.3f}, p = {test.pvalue:.4f}"
 
 
-def _strength(first_stage: Strength | None, notes: list[str]) -> Facts:
+def _strength(fit: Fit, notes: list[str]) -> tuple[HypothesisTest | None, Facts]:
+    first_stage = optional(fit, strength)
     if first_stage is None:
-        return []
+        return None, []
     robust = first_stage.kleibergen_paap
-    plain, name, value = "", "Kleibergen-Paap F", robust.statistic
+    plain, name, value, least = "", "Kleibergen-Paap F", robust.statistic, float(WEAK_F)
     if len(first_stage.rows) == 1:
         (row,) = first_stage.rows.values()
-        plain, name, value = f"F = {robust.statistic:.2f}, ", "effective F", row[-1]
-    if value < WEAK_F:
+        plain, name = f"F = {robust.statistic:.2f}, ", "effective F"
+        value, least = row[COLUMNS.index("effective_f")], first_stage.threshold
+    if value < least:
         notes.append(
-            f"Weak instruments: the {name} is below {WEAK_F}, so the estimates may be biased and "
-            "the intervals too short. Use weak_iv_test() and conf_set(kind='ar')."
+            f"Weak instruments: the {name} is below {least:.4g}, so the estimates may be biased "
+            "and the intervals too short. Use weak_iv_test() and conf_set(kind='ar')."
         )
     if np.isnan(robust.statistic):
-        return [("First stage", f"F unavailable. {robust.note}")]
-    return [("First stage", f"{plain}{name} = {value:.2f}")]
+        return robust, [("First stage", f"F unavailable. {robust.note}")]
+    return robust, [("First stage", f"{plain}{name} = {value:.2f}")]
+
+
+def _jackknife_strength(fit: Fit, notes: list[str]) -> tuple[HypothesisTest | None, Facts]:
+    test = optional(fit, partial(f_tilde, alpha=0.05))
+    if test is None or np.isnan(test.statistic):
+        return None, [("First stage", "F-tilde unavailable; strength_test() says why")]
+    if test.statistic < test.critical_value:
+        notes.append(
+            f"Weak instruments: F-tilde is below {test.critical_value:.3g}, so the intervals may "
+            "be too short. Use weak_iv_test() and conf_set() with kind='jar'."
+        )
+    return test, [("First stage", f"F-tilde = {test.statistic:.2f}, {test.df:,} instruments")]
 
 
 def _overidentification(fit: Fit, test: HypothesisTest | None, notes: list[str]) -> Facts:
     if fit.conditional:
         return []
-    if not fit.problem.overidentified:
+    if not fit.problem.overidentified and fit.built.source.coded is None:
         return [("Overidentification", "none to test (exactly identified)")]
     if test is None:
         return [("Overidentification", "unavailable")]
     if test.pvalue < 0.05:
-        if not fit.options.misspecified:
+        if not fit.options.misspecified and fit.options.kind != "CR3":
             notes.append(
                 "The overidentification test rejects at 5%. These standard errors assume that the "
                 "moments hold; misspecified=True gives ones that do not."
             )
-        notes += fit.estimator.if_rejected()
+        notes += [*fit.estimator.if_rejected(), *([test.note] if test.note else [])]
     name = test.name.removesuffix(" test").removesuffix(" overidentification")
     return [("Overidentification", f"{name}: {_test_line(test)}")]
 

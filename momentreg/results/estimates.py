@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from momentreg.checks import position, several
@@ -36,8 +37,14 @@ class Estimates(Members):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values: normal, or t with ``small=True``."""
+        """Two-sided p-values: normal, or t with ``df_denom`` degrees of freedom."""
         return self._series(self.to_frame()["pvalue"].to_numpy(), "pvalues")
+
+    @property
+    def df_denom(self) -> pd.Series:
+        """The degrees of freedom of each t; infinite for normal inference."""
+        degrees = np.inf if self._fit.degrees is None else self._fit.degrees
+        return self._series(np.full(len(self._fit.names), degrees, dtype=float), "df_denom")
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance matrix of the estimates."""
@@ -50,7 +57,7 @@ class Estimates(Members):
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row per parameter: estimate, std_error, statistic, pvalue, lower and upper."""
         fit = self._fit
-        return tidy(fit.names, fit.params, fit.errors, alpha, fit.denominator())
+        return tidy(fit.names, fit.params, fit.errors, alpha, fit.degrees)
 
     @property
     def method(self) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from momentreg.checks import listing, number
+from momentreg.checks import listing, number, position
 from momentreg.errors import ConvergenceError, NotApplicableError, warn
 from momentreg.inference.confidence_sets import conf_set, evaluate_at, inverted
 from momentreg.inference.hypotheses.ratio import ratio_test
@@ -18,11 +18,12 @@ from momentreg.inference.hypotheses.wald import Functions, read_functions, wald_
 from momentreg.inference.instruments.weak_iv import weak_iv
 from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest
 from momentreg.inference.profiles import profile_test
+from momentreg.inference.resampling.wild import WildTest
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import critical_chi2
 from momentreg.numerics.linalg import quadratic_form
 from momentreg.report import plots
-from momentreg.report.coefficients import coefficient_header, coefficient_rows, tidy
+from momentreg.report.coefficients import coefficient_header, coefficient_rows, tidy, with_degrees
 from momentreg.report.grid import Grid
 from momentreg.results.base import Members, computed
 
@@ -36,14 +37,19 @@ class Contrast:
         Numbers for one function; Series for several.
     df : int
         The number of restrictions in each test, which is one.
-    df_denom : int or None
-        The degrees of freedom of t; None for normal inference.
+    df_denom : float, pandas.Series or None
+        The degrees of freedom of t, which HC2 and CR2 give each function; None for normal
+        inference.
     """
 
     df = 1
 
-    def __init__(self, functions: Functions, covariance: Array, df_denom: int | None) -> None:
-        self._functions, self.df_denom = functions, df_denom
+    def __init__(self, functions: Functions, covariance: Array, degrees: Any) -> None:
+        self._functions, self._degrees, self.df_denom = functions, degrees, degrees
+        if np.ndim(degrees):
+            self.df_denom = (
+                float(degrees[0]) if len(degrees) == 1 else pd.Series(degrees, functions.labels)
+            )
         self._errors = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
         frame = self._frame(0.05)
         self.estimate, self.se, self.statistic, self.pvalue = (
@@ -57,7 +63,7 @@ class Contrast:
             functions.values,
             self._errors,
             alpha,
-            self.df_denom,
+            self._degrees,
             functions.targets,
         )
 
@@ -69,7 +75,9 @@ class Contrast:
     def __repr__(self) -> str:
         header = coefficient_header("z" if self.df_denom is None else "t", 0.05)
         note = f"Null hypothesis: {self._functions.null}"
-        return Grid(header, [coefficient_rows(self._frame(0.05))], notes=[note]).as_text()
+        rows = coefficient_rows(self._frame(0.05))
+        with_degrees(header, rows, self._degrees)
+        return Grid(header, [rows], notes=[note]).as_text()
 
 
 class Hypotheses(Members):
@@ -90,7 +98,7 @@ class Hypotheses(Members):
         lost = [label for label, v in zip(functions.labels, covariance.diagonal()) if np.isnan(v)]
         if lost:
             warn(f"No standard error is available for {listing(lost)}. {self._fit.why_degenerate}")
-        return Contrast(functions, covariance, self._fit.denominator())
+        return Contrast(functions, covariance, self._fit.degrees_of(functions.gradients))
 
     def delta(self, expression: str | Sequence[str]) -> Contrast:
         """A function of the parameters, as ``"-exper / (2 * expersq)"``, by the delta method."""
@@ -98,7 +106,10 @@ class Hypotheses(Members):
 
     @computed
     def wald_test(self, hypothesis: Any) -> HypothesisTest:
-        """Test restrictions jointly, written as for ``t_test``. It is an F with ``small=True``."""
+        """Test restrictions jointly, written as for ``t_test``.
+
+        It is an F with ``small=True``, CR3 or EWC, and the HTZ test with HC2 or CR2.
+        """
         return wald_test(self._fit, hypothesis)
 
     @computed
@@ -146,14 +157,43 @@ class Hypotheses(Members):
         ----------
         values : dict
             The null values.
-        kind : {"ar", "k", "clr"}
-            Anderson-Rubin, Kleibergen's K, or the conditional likelihood ratio.
+        kind : {"ar", "k", "clr", "jar"}
+            Anderson-Rubin, Kleibergen's K, the conditional likelihood ratio, or the jackknife AR
+            for many instruments.
         form : {"score", "wald"}
             Whether a robust variance imposes the null. The Wald form is Stata's, and an F with
             ``small=True``; it rejects too often with few clusters. Unadjusted tests have one form.
         """
         fixed = self._fit.hypothesis(values)
         return evaluate_at(self._fit, weak_iv(self._fit, fixed, kind, form), fixed)
+
+    @computed
+    def wild_test(
+        self,
+        values: Mapping[str, float],
+        kind: str = "t",
+        reps: int = 9999,
+        weights: str = "rademacher",
+        seed: Any = None,
+    ) -> HypothesisTest:
+        """The wild cluster bootstrap with the null imposed. Without clusters, each row is one.
+
+        Parameters
+        ----------
+        values : dict
+            The null values.
+        kind : {"t", "ar"}
+            The t test of one coefficient of OLS, or of the only endogenous one of 2SLS; or the
+            Anderson-Rubin test of all endogenous coefficients.
+        reps : int
+            The number of draws. If it suffices, all Rademacher signs are used once each.
+        weights : {"rademacher", "webb", "mammen"}
+            Webb's six points suit fewer than 10 clusters.
+        seed : int or numpy.random.Generator, optional
+            Makes the result repeatable.
+        """
+        fixed = self._fit.hypothesis(values)
+        return WildTest(self._fit, fixed, kind, reps, weights, seed).test(fixed)
 
     @computed
     def conf_set(
@@ -165,15 +205,16 @@ class Hypotheses(Members):
         ----------
         name : str
             The parameter.
-        kind : {"lr", "score", "ar", "k", "clr"}
-            The test.
+        kind : {"lr", "score", "ar", "k", "clr", "jar", "wild", "wild-ar", "tf"}
+            The test. ``"tf"`` widens the t interval by the first-stage F of one instrument.
         alpha : float
             Its level.
         **options
             For ``"score"``: ``suspect``, ``local`` and ``sigma``. For ``"ar"``, ``"k"`` and
-            ``"clr"``: ``form``.
+            ``"clr"``: ``form``. For ``"wild"`` and ``"wild-ar"``: ``reps``, ``weights``, ``seed``.
         """
-        return conf_set(self._fit, name, kind, alpha, options)
+        j = position(name, self._fit.names, "parameter")
+        return conf_set(self._fit, inverted(self._fit, j, kind, options), j, alpha)
 
     @computed
     def local_power(self, shifts: Mapping[str, float], alpha: float = 0.05) -> float:
@@ -193,8 +234,9 @@ class Hypotheses(Members):
         self, name: str, kind: str = "lr", alpha: float = 0.05, ax: Any = None, **options: Any
     ) -> Any:
         """Draw a test's p-value against the null value, over ``conf_set``. Returns the axes."""
-        fit, region = self._fit, self.conf_set(name, kind, alpha, **options)
-        j = fit.names.index(region.parameter)
+        fit, j = self._fit, position(name, self._fit.names, "parameter")
+        test = inverted(fit, j, kind, options)
+        region = conf_set(fit, test, j, alpha)
         centre, error = fit.params[j], fit.scale(j)
         ends = [end for piece in region.intervals for end in piece if np.isfinite(end)]
         low, high = min([centre - 2 * error, *ends]), max([centre + 2 * error, *ends])
@@ -204,10 +246,7 @@ class Hypotheses(Members):
         )
         coordinates = fit.built.source.coordinates
         values = np.unique(np.clip(values, coordinates.lower[j], coordinates.upper[j]))
-        test, pvalues = (
-            inverted(fit, j, kind, options),
-            np.full(len(values), np.nan),
-        )
+        pvalues = np.full(len(values), np.nan)
         for i, value in enumerate(values):
             try:
                 pvalues[i] = evaluate_at(fit, test, {j: value}).pvalue

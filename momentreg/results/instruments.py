@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
-from momentreg.errors import warn
+from momentreg.checks import choice
+from momentreg.errors import NotApplicableError, OptionError, warn
 from momentreg.inference.instruments.conditional_restriction import spec_test
 from momentreg.inference.instruments.endogeneity import endogeneity_test
 from momentreg.inference.instruments.first_stage import COLUMNS, Strength, strength
+from momentreg.inference.instruments.jackknife import jackknife_j
 from momentreg.inference.instruments.overidentification import c_test, j_test
-from momentreg.inference.outcomes import HypothesisTest
+from momentreg.inference.instruments.strength import strength_test
+from momentreg.inference.outcomes import HypothesisTest, StrengthTest
+from momentreg.inference.resampling.overidentification import bootstrap_j
+from momentreg.models.stages import stage_recipe
 from momentreg.report.grid import Grid, Summary, figure
 from momentreg.report.labels import covariance_label
 from momentreg.results.base import Members, computed
+
+if TYPE_CHECKING:
+    from momentreg.results.results import Results
 
 
 class RankStatistic(float):
@@ -46,7 +54,10 @@ class FirstStage:
     ----------
     table : pandas.DataFrame
         For each endogenous regressor: ``partial_r2``, ``shea_r2``, ``f`` under the fit's
-        covariance type with its ``pvalue``, and the Montiel Olea-Pflueger ``effective_f``.
+        covariance type with its ``pvalue``, the Montiel Olea-Pflueger ``effective_f``, and the
+        Sanderson-Windmeijer ``conditional_f``.
+    conditional_f : pandas.Series
+        That column: the F for what the other endogenous regressors leave of each.
     cragg_donald, kleibergen_paap : RankStatistic
         Joint Wald F statistics, under homoskedasticity and under the fit's covariance type.
         In a system they are those of the weakest equation.
@@ -58,6 +69,7 @@ class FirstStage:
             covariance,
         )
         self.table = pd.DataFrame.from_dict(strength.rows, orient="index", columns=list(COLUMNS))
+        self.conditional_f = self.table["conditional_f"].copy()
         self.cragg_donald, self.kleibergen_paap = map(_rank_statistic, self._tests)
 
     def summary(self) -> Summary:
@@ -74,7 +86,7 @@ class FirstStage:
             (test.name, test.note or f"{test.statistic:.3f} (p = {test.pvalue:.4f})")
             for test in self._tests
         ]
-        header = ["", "partial R2", "Shea R2", "F", "P>F", "effective F"]
+        header = ["", "partial R2", "Shea R2", "F", "P>F", "effective F", "cond. F"]
         note = "The p-values test for no identification at all, not for weak instruments."
         return Summary(Grid(header, [rows], "First stage", facts, [note]))
 
@@ -89,16 +101,32 @@ class Diagnostics(Members):
     """Tests of the instruments and of the model."""
 
     @computed
-    def j_test(self, kind: str | None = None) -> HypothesisTest:
+    def j_test(
+        self, kind: str | None = None, reps: int | None = None, seed: Any = None, n_jobs: int = 1
+    ) -> HypothesisTest:
         """Test the overidentifying restrictions.
 
         Parameters
         ----------
-        kind : {"j", "lr", "lm"}, optional
+        kind : {"j", "lr", "lm", "jackknife"}, optional
             By default the method's own: the likelihood ratio for the likelihood methods and for
-            unadjusted LIML, and otherwise J. For a quadratic criterion the three coincide.
+            unadjusted LIML, the jackknife test for UJIVE, and otherwise J. For a quadratic
+            criterion the first three coincide.
+        reps : int, optional
+            Take the p-value from this many bootstrap draws, in which the moments hold.
+        seed, n_jobs : optional
+            As for ``bootstrap``.
         """
-        return j_test(self._fit, kind)
+        fit, kinds = self._fit, ("j", "lr", "lm", "jackknife")
+        own = None if fit.built.source.coded is None else "jackknife"
+        kind = own if kind is None else choice(kind, kinds, "kind of j_test")
+        if reps is None and (seed is not None or n_jobs != 1):
+            raise OptionError("seed and n_jobs belong to the bootstrap. Give reps= too.")
+        if kind == "jackknife":
+            if reps is not None:
+                raise NotApplicableError("The jackknife J has no bootstrap. Leave out reps=.")
+            return jackknife_j(fit)
+        return j_test(fit, kind) if reps is None else bootstrap_j(fit, kind, reps, seed, n_jobs)
 
     @computed
     def c_test(self, instruments: str | Sequence[str]) -> HypothesisTest:
@@ -123,6 +151,47 @@ class Diagnostics(Members):
             reason = found.kleibergen_paap.note or "It needs more clusters than instruments."
             warn(f"The first-stage F is unavailable. {reason}")
         return FirstStage(found, covariance_label(self._fit))
+
+    @computed
+    def strength_test(
+        self, kind: str | None = None, tau: float = 0.1, alpha: float = 0.05
+    ) -> StrengthTest:
+        """Test the null that the instruments of the one endogenous regressor are weak.
+
+        Parameters
+        ----------
+        kind : {"exact", "simplified", "jackknife"}, optional
+            Montiel Olea and Pflueger's effective F, with the critical value for this covariance
+            (the default) or its upper bound; or Mikusheva and Sun's F-tilde, UJIVE's default.
+        tau : float
+            For the effective F, the share of the worst-case bias that is tolerated.
+        alpha : float
+            The level of ``critical_value``.
+        """
+        test = strength_test(self._fit, kind, tau, alpha)
+        if np.isnan(test.statistic):
+            warn(f"{test.name} is unavailable. {test.note}")
+        return test
+
+    @computed
+    def first_stage_fit(self, name: str | None = None) -> Results:
+        """OLS of an endogenous regressor on all instruments.
+
+        It keeps this fit's rows, weights, absorbed effects and covariance type. ``name`` is needed
+        if there are several endogenous regressors.
+        """
+        return self._stage(True, name)
+
+    @computed
+    def reduced_form_fit(self) -> Results:
+        """OLS of the response on all instruments, made as ``first_stage_fit`` is."""
+        return self._stage(False, None)
+
+    def _stage(self, first: bool, name: str | None) -> Results:
+        recipe = stage_recipe(self._fit.with_dummies.built, first, name)
+        built = recipe.build({})
+        fit = self._fit.companion(self._fit, built, "ols")
+        return cast("Results", type(self)(self.model._of_stage(recipe, built), fit))
 
     @computed
     def spec_test(

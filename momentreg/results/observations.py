@@ -2,16 +2,50 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from momentreg.checks import count
+from momentreg.checks import count, position
+from momentreg.fitting.covariances import cluster_labels
+from momentreg.fitting.fit import Fit
+from momentreg.fitting.guard import explained
+from momentreg.fitting.refits import require_reweighting
+from momentreg.inference.clusters import by_cluster, effective_clusters, one_way
 from momentreg.numerics.arrays import Array, group_sums
 from momentreg.numerics.linalg import solve
 from momentreg.report import plots
 from momentreg.results.base import Members, computed
+
+
+class ClusterDiagnostics:
+    """The outcome of ``Results.cluster_diagnostics``.
+
+    Attributes
+    ----------
+    effective : float
+        The effective number of clusters, from the partial leverages of 2SLS. It is NaN unless the
+        model is one linear equation.
+    """
+
+    def __init__(self, fit: Fit, j: int) -> None:
+        self._fit, self._j, self.effective = fit, j, float(effective_clusters(fit)[j])
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """By cluster, its ``size`` and the ``estimate_without`` it; for OLS and 2SLS also its
+        ``leverage``, and its ``partial_leverage`` on this parameter."""
+        fit = self._fit
+        with explained(fit.built):
+            columns = by_cluster(fit, self._j)
+        return pd.DataFrame(columns, cluster_labels(fit.built, fit.options, one_way(fit)))
+
+    def __repr__(self) -> str:
+        effective = "" if np.isnan(self.effective) else f", {self.effective:.1f} effective"
+        return f"{self._fit.names[self._j]}: {len(self.table):,} clusters{effective}\n{self.table}"
 
 
 class Contributions(Members):
@@ -20,16 +54,18 @@ class Contributions(Members):
     def _observations(self) -> tuple[Array | None, pd.Index]:
         """Each data row's observation, if these are clusters or entities, and their labels."""
         fit = self._fit
-        table, pooling = fit.built.sample.table, fit.problem.pooling
+        pooling, codes = fit.problem.pooling, fit.built.entities
         if pooling is not None and pooling.codes is not None and fit.options.clusters:
-            codes, (name, labels) = pooling.codes, next(iter(fit.options.clusters.items()))
-        elif fit.built.entities is not None:
-            codes, labels = fit.built.entities, table.labels(table.entity, "entity")
-            name = table.entity if isinstance(table.entity, str) else "entity"
-        else:
-            return None, table.index
-        first = np.unique(codes, return_index=True)[1]
-        return codes, pd.Index(np.asarray(table.chosen(labels)[first]), name=name)
+            return pooling.codes, cluster_labels(fit.built, fit.options, pooling.codes)
+        if codes is None:
+            return None, fit.built.sample.table.index
+        return codes, cluster_labels(fit.built, replace(fit.options, clusters={}), codes)
+
+    @computed
+    def cluster_diagnostics(self, name: str) -> ClusterDiagnostics:
+        """How unevenly the clusters bear on the parameter ``name``."""
+        require_reweighting(self._fit.estimator, "cluster_diagnostics")
+        return ClusterDiagnostics(self._fit, position(name, self._fit.names, "parameter"))
 
     @property
     @computed

@@ -87,7 +87,9 @@ class Predictions(Members):
             the size, the last three come from a larger basis, whose bias is negligible.
         """
         arguments, points, values, centres, errors = smooth_term(self._fit, name, at)
-        band = tidy(range(len(values)), centres, errors, alpha, self._fit.denominator())
+        band = tidy(
+            range(len(values)), centres, errors, alpha, self._fit.law(1, self._fit.width).df_denom
+        )
         band = band.assign(
             estimate=values,
             lower=band.lower.clip(upper=values),

@@ -81,10 +81,10 @@ class NeighbourhoodLikelihood(KernelRegression):
         kernel = self.pair_kernel(problem, np.sqrt(2))
         if (kernel if one_way else kernel.without(Related())).revised(problem, estimate):
             raise NotApplicableError(
-                "'sel' cannot leave out the pairs of rows that are close in time, share an "
-                "absorbed level, or share one of several kinds of cluster. Here they could bias it "
-                f"by over {TOLERATED_BIAS} standard errors. Use method='smd' or 'optimal', or "
-                "one-way clusters."
+                "'sel' cannot leave out the pairs of rows that are close in time or space, share "
+                "an absorbed level, or share one of several kinds of cluster. Here they could "
+                f"bias it by over {TOLERATED_BIAS} standard errors. Use method='smd' or "
+                "'optimal', or one-way clusters."
             )
 
     def point(self, problem: Problem, theta: Array, start: Array) -> Point | None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from momentreg.errors import NotApplicableError
 from momentreg.estimators.base import Estimator, efficient_covariance
 from momentreg.estimators.estimate import Estimate
@@ -24,6 +26,9 @@ class TwoStage(OneStep):
     def prepared(self, problem: Problem) -> Estimator:
         problem.require_instruments(self.label)
         return self
+
+    def kappa_from(self, share: Array, spare: Array) -> Array:
+        return np.ones(len(share))
 
 
 class LeastSquares(TwoStage):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +13,9 @@ from momentreg.estimators.base import Estimator
 from momentreg.estimators.efficient import updated_score
 from momentreg.estimators.estimate import Estimate, Null, Score, Solved, Statistic
 from momentreg.estimators.influence import Influence
-from momentreg.estimators.kclass.projections import Projections, equation_arrays
+from momentreg.estimators.kclass.projections import Projections
 from momentreg.estimators.problem import Observations, Problem
+from momentreg.moments.projected import equation_arrays
 from momentreg.moments.wrappers import Recombined
 from momentreg.numerics.arrays import Array, scaled, times
 from momentreg.numerics.linalg import cholesky, inverse
@@ -36,6 +38,9 @@ class KClass(Estimator):
 
     def kappa(self, problem: Problem, projections: Projections) -> float:
         return self.given
+
+    def kappa_from(self, share: Array, spare: Array) -> Array:
+        return np.full(len(share), self.given)
 
     def kappa_rows(
         self, problem: Problem, state: KClassState, both: Array, z: Array
@@ -133,6 +138,7 @@ class Fuller(KClass):
 
     label = "Fuller"
     conditions_on_strength = True
+    allows_many = True
 
     def __init__(self, alpha: float = 1) -> None:
         self.alpha = number(alpha, "alpha", -1e-300)
@@ -145,9 +151,12 @@ class Fuller(KClass):
         return float(spare)
 
     def kappa(self, problem: Problem, projections: Projections) -> float:
-        modification = self.alpha / self._spare(problem)
+        spare = self._spare(problem)
         share = projections.smallest()[0] if problem.overidentified else 0.0
-        return 1 / (1 - share) - modification
+        return self.kappa_from(share, spare)
+
+    def kappa_from(self, share: Any, spare: Any) -> Any:
+        return 1 / (1 - share) - self.alpha / spare
 
     def kappa_rows(
         self, problem: Problem, state: KClassState, both: Array, z: Array

@@ -9,17 +9,9 @@ from scipy import linalg
 
 from momentreg.errors import IdentificationError
 from momentreg.estimators.problem import Problem
-from momentreg.moments.protocol import Moments
+from momentreg.moments.projected import equation_arrays
 from momentreg.numerics.arrays import Array, gram, scaled
 from momentreg.numerics.linalg import cholesky, inverse_root
-
-
-def equation_arrays(moments: Moments, theta: Array) -> tuple[Array, Array, Array]:
-    """The residual, its derivative and the instruments."""
-    factors = moments.factors()
-    assert factors is not None
-    u, (slope,) = factors.residuals.rows_and_slopes(theta)
-    return u[:, 0], slope, factors.instruments[0]
 
 
 @dataclass(frozen=True)

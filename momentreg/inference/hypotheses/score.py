@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from momentreg.checks import choice, listing, position, several
-from momentreg.errors import OptionError
+from momentreg.errors import NotApplicableError, OptionError
 from momentreg.estimators.estimate import Null, Profile
 from momentreg.fitting.fit import Fit
 from momentreg.inference.instruments.overidentification import moment_positions, require_identified
@@ -30,6 +30,11 @@ def score_profile(
     shown = [fit.built.moment_names[j] for j in doubted]
     # How a shift in each suspect moment shows in the internal moments.
     shifts = np.linalg.qr(np.linalg.inv(basis)[:, doubted])[0]
+    if (doubted or at_zero) and fit.problem.dependence.cosines is not None:
+        raise NotApplicableError(
+            "The adjusted score test has no known law under EWC. Use cov_type='HAC', or drop the "
+            "suspect instruments."
+        )
     if doubted:
         require_identified(fit, complement(shifts), listing(shown))
 

@@ -16,6 +16,7 @@ from momentreg.formula.symbolic import compile_expression
 from momentreg.formula.tokens import Phrase, tokenize
 from momentreg.inference.outcomes import HypothesisTest, chi2_test, unavailable
 from momentreg.numerics.arrays import Array
+from momentreg.numerics.distributions import Law
 from momentreg.numerics.linalg import independent_columns, quadratic_form
 
 
@@ -180,6 +181,10 @@ def wald_test(fit: Fit, given: Any) -> HypothesisTest:
         )
     covariance = fit.covariance_of(functions.gradients)
     statistic = quadratic_form(functions.values - functions.targets, covariance)
-    if np.isnan(statistic) or fit.sandwich.singular(inner) or fit.units.size <= df:
+    if np.isnan(statistic) or fit.sandwich.singular(inner) or not fit.can_test(df):
         return unavailable("Wald test", functions.null, df, fit.why_singular(df))
-    return chi2_test("Wald test", functions.null, statistic, df, fit.denominator())
+    law = fit.sandwich.law(inner) or Law(fit.denominator())
+    if np.isnan(law.scale):
+        reason = f"Too few degrees of freedom are left for {df} restrictions. Test fewer."
+        return unavailable("Wald test", functions.null, df, reason)
+    return chi2_test("Wald test", functions.null, statistic, df, law)

@@ -25,6 +25,7 @@ from momentreg.numerics.linalg import (
 
 def endogeneity_test(fit: Fit, variables: Any = None) -> HypothesisTest:
     """The control-function regression: do the first-stage residuals explain the response?"""
+    fit = fit.with_dummies
     form, *others = endogenous_forms(fit, "endogeneity_test")
     if others or len(fit.built.equations) > 1:
         raise NotApplicableError(
@@ -69,7 +70,7 @@ def endogeneity_test(fit: Fit, variables: Any = None) -> HypothesisTest:
     noise = variance.diagonal().min() < ROUNDING * (left @ left) / fit.n
     if np.isnan(statistic) or noise or not fit.can_test(df):
         return unavailable(name, null, df, fit.why_singular(df))
-    return chi2_test(name, null, statistic, df, fit.denominator(columns))
+    return chi2_test(name, null, statistic, df, fit.law(df, columns))
 
 
 def _orthonormaliser(tall: Array) -> Array:

@@ -15,11 +15,12 @@ from momentreg.inference.profiles import borrowed_note
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import independent_columns
 
-_NULL = "all moment conditions hold"
+ALL_HOLD = "all moment conditions hold"
 
 
 def j_test(fit: Fit, kind: str | None = None) -> HypothesisTest:
     fit.require_unconditional("j_test", "Use spec_test().")
+    fit = fit.with_dummies
     problem = fit.problem
     kind = None if kind is None else choice(kind, ("j", "lr", "lm"), "kind of j_test")
     df = problem.moments.q - problem.moments.k
@@ -30,8 +31,8 @@ def j_test(fit: Fit, kind: str | None = None) -> HypothesisTest:
         )
     found = fit.estimator.overidentification(fit, kind)
     if np.isnan(found.value) or not fit.can_test(df):
-        return unavailable(found.name, _NULL, df, fit.why_singular(df))
-    return chi2_test(found.name, _NULL, found.value / fit.score_factor(), df)
+        return unavailable(found.name, ALL_HOLD, df, fit.why_singular(df))
+    return chi2_test(found.name, ALL_HOLD, found.value / fit.score_factor(), df, fit.law(df))
 
 
 def moment_positions(fit: Fit, names: Any) -> list[int]:
@@ -62,6 +63,11 @@ def moment_positions(fit: Fit, names: Any) -> list[int]:
 
 def c_test(fit: Fit, instruments: Any) -> HypothesisTest:
     fit.require_unconditional("c_test", "Use spec_test().")
+    if fit.built.source.coded is not None:
+        raise NotApplicableError(
+            f"c_test compares criteria, and {fit.estimator.label} has none. Use j_test(), or fit "
+            "'liml'."
+        )
     suspect = moment_positions(fit, instruments)
     shown = listing(fit.built.moment_names[j] for j in suspect)
     kept = np.linalg.qr(np.delete(fit.built.source.moment_basis, suspect, axis=0).T)[0]
@@ -70,7 +76,11 @@ def c_test(fit: Fit, instruments: Any) -> HypothesisTest:
     if reason := fit.why_untestable(fit.problem.moments.q):
         return unavailable("C test", null, len(suspect), reason)
     found, note = fit.estimator.subset(fit, kept), borrowed_note(fit, "subset")
-    return chi2_test(found.name, null, found.value / fit.score_factor(), len(suspect), note=note)
+    spent, rest = kept.shape[1] - len(fit.names), 0.0
+    if spent and fit.problem.dependence.cosines is not None:
+        rest = max(fit.estimator.efficient_gmm(fit).criterion - found.value, 0.0)
+    law = fit.law(len(suspect), spent=spent, j=rest)
+    return chi2_test(found.name, null, found.value / fit.score_factor(), len(suspect), law, note)
 
 
 def require_identified(fit: Fit, kept: Array, shown: str) -> None:

@@ -89,7 +89,8 @@ class ReducedForm:
 
     The exogenous regressors are partialled out, the excluded instruments are orthonormal, and the
     columns are divided by ``scales``. ``endogenous`` holds parameter positions; ``residuals`` is
-    what the instruments leave, and ``columns`` counts all instruments.
+    what the instruments leave, and ``columns`` counts all instruments. The equation's own
+    instruments times ``controls`` are an orthonormal basis of the exogenous regressors.
     """
 
     endogenous: list[int]
@@ -98,12 +99,17 @@ class ReducedForm:
     residuals: Array
     instruments: Array
     columns: int
+    controls: Array
 
     def contrast(self, fit: Fit, fixed: dict[int, float]) -> Array:
         """The combination of the columns that is the residual under a hypothesis."""
         gaps = [fit.params[j] - fixed[j] if j in fixed else 0.0 for j in self.endogenous]
         out = np.append(1.0, gaps) * self.scales
         return out / np.linalg.norm(out)
+
+    def unit(self, j: int) -> float:
+        """The change in a coefficient that moves the residual by its own size."""
+        return self.scales[0] / self.scales[1 + self.endogenous.index(j)]
 
 
 def _require_linear(fit: Fit, what: str) -> None:
@@ -142,7 +148,8 @@ def reduced_form(
     endogenous = [j for j in range(len(outside)) if outside[j] > 1e-9 * inside[j] or j in also]
     controls = explained @ coordinates.chart(dict.fromkeys(endogenous, 0.0)).matrix
     floor = np.full(controls.shape[1], 0.0)
-    excluded = complement(independent_columns(controls, floor)[1])
+    included = independent_columns(controls, floor)[1]
+    excluded = complement(included)
     moves = (
         -np.array(
             [coordinates.chart({i: float(i == j) for i in endogenous}).offset for j in endogenous]
@@ -169,12 +176,14 @@ def reduced_form(
         pooled = np.repeat((errors**2).sum(axis=0), size) / fit.n
         lost = covariance.diagonal() < ROUNDING * pooled
         covariance[lost], covariance[:, lost] = 0.0, 0.0
-    if under_null and fit.options.small and not fit.problem.homoskedastic:
+    if under_null and fit.options.small and fit.options.corrected and not fit.problem.homoskedastic:
         covariance *= fit.score_factor(z.shape[1] - size)
     else:
         covariance *= fit.small_factor(z.shape[1])
     coefficients = Coefficients(values, covariance.reshape(width, size, width, size))
-    return ReducedForm(endogenous, scales, coefficients, residuals, instruments, z.shape[1])
+    return ReducedForm(
+        endogenous, scales, coefficients, residuals, instruments, z.shape[1], root.T @ included
+    )
 
 
 def endogenous_forms(fit: Fit, what: str) -> list[ReducedForm]:

@@ -14,11 +14,14 @@ from momentreg.estimators.efficient import updated_score
 from momentreg.estimators.estimate import Null, Profile
 from momentreg.estimators.quadratic import restricted_updated
 from momentreg.fitting.fit import Fit
+from momentreg.inference.direct import LINE, DirectTest, Intervals, angle_grid, between
+from momentreg.inference.instruments.jackknife import JackknifeAr
 from momentreg.inference.instruments.reduced_form import Coefficients, reduced_form
 from momentreg.inference.outcomes import HypothesisTest, chi2_test, unavailable
 from momentreg.inference.profiles import ASSUMES_MOMENTS
 from momentreg.numerics.arrays import Array
-from momentreg.numerics.distributions import conditional_lr_tail, critical_chi2
+from momentreg.numerics.distributions import Law, conditional_lr_tail, critical_chi2
+from momentreg.numerics.inversion import sublevel_set
 from momentreg.numerics.linalg import cholesky, cholesky_solve, complement, quadratic_form
 from momentreg.numerics.newton import Solution
 
@@ -48,7 +51,7 @@ def uses_reduced_form(fit: Fit) -> bool:
     )
 
 
-class LinearTests:
+class LinearTests(DirectTest):
     """One kind of test on some coefficients of a linear equation."""
 
     def __init__(self, fit: Fit, tested: Collection[int], kind: str, form: str = "score") -> None:
@@ -62,7 +65,9 @@ class LinearTests:
         self.df = self.rank if self.kind == "ar" else self.count
         # The F distribution belongs to the Wald form; the score form is bounded by the clusters.
         is_f = self.kind != "clr" and (form == "wald" or fit.problem.homoskedastic)
-        self.df_denom = fit.denominator(self.form.columns) if is_f else None
+        self.columns = self.form.columns if is_f else None
+        if self.kind == "clr" and fit.problem.dependence.cosines is not None:
+            raise NotApplicableError("The CLR test has no known law under EWC. Use 'ar' or 'k'.")
         self.needed = self.size * (1 + self.count if self.kind == "clr" else 1)
         self.available = fit.can_test(self.needed)
 
@@ -76,13 +81,19 @@ class LinearTests:
             )
         return kind
 
+    def law(self, rest: float = 0.0) -> Law:
+        """``rest`` is what K leaves of AR."""
+        spent = self.rank - self.df
+        return self.fit.law(self.df, self.columns, spent, rest if spent else 0.0)
+
     def anderson_rubin(self, fixed: Null) -> float:
         b = self.form.contrast(self.fit, dict(fixed))
         span = np.column_stack([b, np.eye(len(b))[:, self.free]])
         return self.form.coefficients.within(span).smallest()
 
     def statistic(self, fixed: Null) -> tuple[float, float]:
-        """The statistic on the chi-squared scale, and for CLR the strength it is conditioned on."""
+        """The statistic on the chi-squared scale; and the strength that CLR is conditioned on, or
+        what K leaves of AR."""
         if self.kind == "ar":
             return self.anderson_rubin(fixed), np.nan
         full, b = self.form.coefficients, self.form.contrast(self.fit, dict(fixed))
@@ -96,7 +107,7 @@ class LinearTests:
         slope = turned.values[:, 1:] - (link @ p).T
         score = quadratic_form(p @ slope, slope.T @ cholesky_solve(factor, slope))
         if self.kind == "k":
-            return score, np.nan
+            return score, g @ p - score
         flat = link.reshape(-1, self.size)
         removed = (flat @ cholesky_solve(factor, flat.T)).reshape(
             turned.covariance[1:, :, 1:].shape
@@ -113,7 +124,7 @@ class LinearTests:
         )
         if np.isnan(statistic) or not self.available:
             return unavailable(self.name, null, self.size, self.fit.why_singular(self.needed))
-        test = chi2_test(self.name, null, statistic, self.df, self.df_denom, self.note)
+        test = chi2_test(self.name, null, statistic, self.df, self.law(strength), self.note)
         if self.kind != "clr":
             return test
         pvalue = conditional_lr_tail(test.statistic, strength, self.count, self.rank)
@@ -123,16 +134,28 @@ class LinearTests:
         """Positive where the test rejects."""
         statistic, strength = self.statistic(fixed)
         if self.kind != "clr":
-            return statistic - critical_chi2(alpha, self.df, self.df_denom)
+            return statistic - self.law(strength).critical(alpha, self.df)
         # The conditional critical value lies between these, so most values need no integral.
         low, high = critical_chi2(alpha, self.count), critical_chi2(alpha, self.rank)
         if not low <= statistic <= high:
             return statistic - (low if statistic < low else high) + np.sign(statistic - low)
         return alpha - conditional_lr_tail(statistic, strength, self.count, self.rank)
 
+    def intervals(self, j: int, alpha: float) -> Intervals:
+        fit, centre, unit = self.fit, self.fit.params[j], self.form.unit(j)
+        if not self.available or np.isnan(self.statistic({j: centre})[0]):
+            reason = fit.why_singular(self.needed)
+            raise NotApplicableError(f"The {self.name} is unavailable. {reason}")
+        scale, exact = min(fit.scale(j), unit), self.breakpoints(j, alpha)
+        if exact is None:
+            grid = angle_grid(centre, scale, unit, 40 if self.free else 160)
+        else:
+            grid = between(exact, centre, unit)
+        return sublevel_set(lambda b: self.margin({j: b}, alpha), grid, scale, LINE, exact is None)
+
     def breakpoints(self, j: int, alpha: float) -> Array | None:
         """Every value where the decision can change, if there is a closed form."""
-        full, critical = self.form.coefficients, critical_chi2(alpha, self.df, self.df_denom)
+        full, critical = self.form.coefficients, self.law().critical(alpha, self.df)
         if self.fit.problem.homoskedastic:
             cross, noise = full.values.T @ full.values, full.covariance[:, 0, :, 0]
             levels = (
@@ -174,13 +197,9 @@ class LinearTests:
             reduced = reduced - link.T @ np.linalg.solve(form[np.ix_(self.free, self.free)], link)
         return np.roots([reduced[1, 1], 2 * reduced[0, 1], reduced[0, 0]])
 
-    def unit(self, j: int) -> float:
-        """The change in a coefficient that moves the residual by its own size."""
-        return self.form.scales[0] / self.form.scales[1 + self.form.endogenous.index(j)]
-
     def _values(self, j: int, roots: Array) -> Array:
         real = np.isfinite(roots) & (np.abs(roots.imag) <= 1e-9 * (1 + np.abs(roots)))
-        return self.fit.params[j] - self.unit(j) * roots.real[real]
+        return self.fit.params[j] - self.form.unit(j) * roots.real[real]
 
 
 def general_profile(fit: Fit, kind: str) -> Profile:
@@ -208,11 +227,16 @@ def general_profile(fit: Fit, kind: str) -> Profile:
 
 def weak_iv(
     fit: Fit, tested: Collection[int], kind: str, form: str = "score"
-) -> LinearTests | Profile:
+) -> DirectTest | Profile:
     kind, form = (
-        choice(kind, NAMES, "kind of weak_iv_test"),
+        choice(kind, (*NAMES, "jar"), "kind of weak_iv_test"),
         choice(form, ("score", "wald"), "form"),
     )
+    if kind == "jar":
+        if form == "wald":
+            raise NotApplicableError("The jackknife AR test has one form. Leave out form=.")
+        return JackknifeAr(fit, tested)
+    fit = fit.with_dummies
     if uses_reduced_form(fit):
         return LinearTests(fit, tested, kind, form)
     if form == "wald":

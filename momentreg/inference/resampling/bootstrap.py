@@ -20,6 +20,7 @@ from momentreg.estimators.estimate import Estimate, converged
 from momentreg.estimators.likelihood.cressie_read import multipliers
 from momentreg.estimators.problem import Pooling, Problem
 from momentreg.fitting.fit import Fit
+from momentreg.fitting.refits import refit, require_reweighting
 from momentreg.fitting.sandwich import influence_rows
 from momentreg.inference.instruments.overidentification import j_test
 from momentreg.inference.resampling import resamplers
@@ -43,15 +44,6 @@ def studentising_errors(
     rows = influence_rows(estimator, problem, estimate, estimator.has_robust)
     basis = problem.source.coordinates.basis
     return np.sqrt(((basis @ dependence.outer(rows, problem.mass)) * basis).sum(axis=1))
-
-
-def refit(estimator: Estimator, problem: Problem, warm: Estimate) -> Estimate:
-    """Search from the estimate and, if that fails, as a first fit would."""
-    try:
-        estimate = estimator.fit(problem, warm)
-    except IdentificationError:
-        return estimator.fit(problem)
-    return estimate if estimate.failure is None else estimator.fit(problem)
 
 
 @dataclass(frozen=True)
@@ -95,15 +87,14 @@ class Draws:
     description: str
 
 
-def _el_probabilities(fit: Fit, dependence: Dependence) -> Array:
+def el_probabilities(fit: Fit, dependence: Dependence, cure: str) -> Array:
     """Brown and Newey's: those that make the moments zero at the fit's estimate."""
     pooled = replace(fit.problem, pooling=Pooling.clusters(dependence))
     rows = pooled.units.at(fit.estimate.theta).rows()
     lam = multipliers(rows, np.ones(len(rows)), -1.0)
     if lam is None:
         raise NotApplicableError(
-            "No reweighting of the observations satisfies the moments at this estimate. Use "
-            "kind='pairs'."
+            f"No reweighting of the observations satisfies the moments at this estimate. {cure}"
         )
     ratios = 1 / (1 - rows @ lam)
     return ratios / ratios.sum()
@@ -139,7 +130,7 @@ def _resampler(
         )
     if kind == "el":
         return (
-            resamplers.Counts(size, codes, _el_probabilities(fit, dependence)),
+            resamplers.Counts(size, codes, el_probabilities(fit, dependence, "Use kind='pairs'.")),
             kind,
             f"EL probabilities on {what}{why}",
         )
@@ -157,6 +148,7 @@ def bootstrap(
                 f"{kind!r}."
             )
     converged(fit.estimate, "fit to be resampled")
+    require_reweighting(fit.estimator, "The bootstrap")
     estimator, problem, centre = fit.estimator, fit.problem, fit.estimate
     live, dependence = np.isfinite(fit.errors), problem.dependence
     if not live.any():

@@ -24,7 +24,7 @@ SIGNS = {
 }
 
 
-def _discrete(rng: np.random.Generator, law: tuple[tuple, tuple], size: int) -> Array:
+def discrete(rng: np.random.Generator, law: tuple[tuple, tuple], size: int) -> Array:
     return np.array(law[0])[np.searchsorted(np.cumsum(law[1][:-1]), rng.random(size))]
 
 
@@ -63,7 +63,7 @@ class Multiplier(MassResampler):
         mass = (
             rng.standard_exponential(self.size)
             if self.law == "exponential"
-            else _discrete(rng, _TWO_POINT, self.size)
+            else discrete(rng, _TWO_POINT, self.size)
         )
         return mass * (self.size / mass.sum())
 
@@ -132,7 +132,7 @@ class Wild(Resampler):
         self.projectors = [Projector(step.span, step.weight) for step in source.steps]
 
     def draw(self, problem: Problem, rng: np.random.Generator) -> Problem:
-        signs = _discrete(rng, SIGNS[self.law], self.size)
+        signs = discrete(rng, SIGNS[self.law], self.size)
         signs = signs if self.codes is None else signs[self.codes]
         responses, slopes = [], []
         for j, (fitted, noise) in enumerate(zip(self.fitted, self.noise)):

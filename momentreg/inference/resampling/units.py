@@ -58,7 +58,7 @@ def blocks_or_entities(fit: Fit, length: Any) -> tuple[Blocks | Counts, str]:
     Blocks are the same for every entity, so a short panel has very few distinct draws of them.
     """
     shortest, table = fit.problem.dependence.shortest_block(), fit.built.sample.table
-    line = timeline(table, across=fit.options.kind == "driscoll-kraay")
+    line = timeline(table, across=fit.options.by_period)
     codes, entities = compact(line.period), int(line.series.max()) + 1
     size = int(codes.max()) + 1
     if length is None:

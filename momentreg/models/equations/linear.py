@@ -31,7 +31,7 @@ from momentreg.numerics.runtime.memory import require_memory
 
 @dataclass
 class LinearView(EquationView):
-    """``names`` maps each kept column to its parameter."""
+    """``names`` maps each kept column to its parameter. ``target`` replaces the response."""
 
     spec: LinearSpec
     table: Table
@@ -39,9 +39,15 @@ class LinearView(EquationView):
     partialling: Partialling | None = None
     names: dict[str, str] = field(default_factory=dict)
     states: dict[Expression, dict[str, Any]] = field(default_factory=dict)
+    target: Column | None = None
 
     def __post_init__(self) -> None:
-        self.label = self.spec.response.label
+        self.label = self.spec.response.label if self.target is None else self.target.name
+
+    def response(self) -> Array:
+        if self.target is None:
+            return self.numbers(self.spec.response, self.table)
+        return self.target.values
 
     def numbers(self, expression: Expression, table: Table) -> Array:
         return table.numbers(expression, self.states.setdefault(expression, {}))
@@ -65,7 +71,7 @@ class LinearView(EquationView):
 
     def remainder(self, params: Mapping[str, float]) -> Array:
         """The response less the linear part."""
-        return self.numbers(self.spec.response, self.table) - self.index(self.table, params)
+        return self.response() - self.index(self.table, params)
 
     def predict(self, table: Table, params: Mapping[str, float]) -> Array:
         if self.partialling is None:
@@ -73,7 +79,7 @@ class LinearView(EquationView):
         return self.index(table, params) + self.partialling.predict(table, self.remainder(params))
 
     def residuals(self, params: Mapping[str, float]) -> Array:
-        return self.numbers(self.spec.response, self.table) - self.predict(self.table, params)
+        return self.response() - self.predict(self.table, params)
 
 
 @dataclass(frozen=True)
@@ -125,10 +131,13 @@ def build_linear(
     sieve: list[Column] | None,
     conditional: bool,
     pooled: bool,
+    target: Column | None = None,
+    partialling: Partialling | None = None,
 ) -> BuiltEquation:
     """``sieve`` replaces the formula's instruments; a ``conditional`` equation has none.
 
     ``pooled`` instruments were not written by the user, so they may be redundant or too many.
+    A stage of another equation has its own ``target``, and that equation's ``partialling``.
     """
     table, sample = context.table, context.sample
     partialled = bool(spec.absorb or spec.smooths)
@@ -140,7 +149,7 @@ def build_linear(
     def kept(columns: list[Column]) -> list[Column]:
         return [column for column in columns if not partialled or column.name != "Intercept"]
 
-    view = LinearView(spec, table, design(spec.regressors))
+    view = LinearView(spec, table, design(spec.regressors), target=target)
     x = kept(view.design.columns(table)) if view.design.terms else []
     if not x:
         raise FormulaError(
@@ -153,7 +162,7 @@ def build_linear(
     if not pooled:
         sample.require_more_rows_than(len(z), "moments")
     sample.require_more_rows_than(len(x), "parameters")
-    y = view.numbers(spec.response, table)
+    y = view.response()
     layout = _Layout.of(x, z, Column(view.label, y - view.offset(table) if spec.offsets else y))
     size = len(layout.columns)
     require_memory(table.n * size, f"The {size:,} columns of {view.label}'s equation", "Use fewer.")
@@ -162,7 +171,7 @@ def build_linear(
         layout.columns, size if partialled else (size - 1) * (intercept is not None), intercept
     )
     if partialled:
-        view.partialling = Partialling(spec.absorb, spec.smooths, sample)
+        view.partialling = partialling or Partialling(spec.absorb, spec.smooths, sample)
         view.partialling.remove(
             data.values, partial(layout.pilot, data.floor, sample.weights_or_ones())
         )

@@ -36,12 +36,14 @@ class Partialling:
         """Residualise in place.
 
         ``pilot`` maps residualised columns to the combination that is the equation's error. The
-        smooth terms are sized to fit that combination.
+        smooth terms are sized to fit that combination, the first time.
         """
         absorber = Absorber(self.factors, self.weight) if self.factors else None
         if absorber is not None:
             absorber.remove(values)
-        if self.smooths:
+        if self.series is not None:
+            values[:] = self.series.remove(values)
+        elif self.smooths:
             series = self.series = SeriesDesign(self.smooths, self.table, self.weight, absorber)
             series.choose(lambda: values @ pilot(series.remove(values)))
             values[:] = series.remove(values)

@@ -41,12 +41,18 @@ class Dependence(ABC):
         K is positive semi-definite, so every covariance is.
     clusters : tuple of arrays
         Each row's cluster, in each dimension.
+    cosines : int or None
+        K is a sum of this many outer products, so statistics follow Hotelling's law.
+    if_indefinite : str
+        Why a covariance can have negative eigenvalues.
     """
 
     independent = False
     serial = False
     definite = True
     clusters: tuple[Array, ...] = ()
+    cosines: int | None = None
+    if_indefinite = ""
 
     @cached_property
     def sizes(self) -> list[int]:
@@ -56,6 +62,10 @@ class Dependence(ABC):
     def units(self, n: int) -> Units:
         """The groups whose number limits the rank of a covariance."""
         return Units("rows", n)
+
+    def rank(self, n: int) -> int:
+        """The highest rank of a covariance. Scores sum to zero, which costs one unit."""
+        return self.units(n).size - 1
 
     @property
     def nests(self) -> tuple[Array, ...]:
@@ -83,7 +93,7 @@ class Dependence(ABC):
         return 1
 
     def stretches(self) -> tuple[Array, ...]:
-        """Groupings in time, such that serially correlated rows share a group in one of them."""
+        """Groupings in time or space, such that correlated rows share a group in one of them."""
         return ()
 
     def describe(self) -> str:
@@ -127,6 +137,8 @@ class Independent(Dependence):
 
 class Clustered(Dependence):
     """K is one for rows that share a cluster in any dimension, by inclusion and exclusion."""
+
+    if_indefinite = "A dimension of the multi-way clusters probably has too few."
 
     def __init__(self, dimensions: Sequence[Array]) -> None:
         self.clusters, self.definite = tuple(dimensions), len(dimensions) == 1
@@ -267,3 +279,34 @@ class Serial(Dependence):
 
         window = self.weights.reshape(-1, *[1] * (line.ndim - 1))
         return fftconvolve(line, window, mode="same", axes=0)[self.cells]
+
+
+class Cosine(Serial):
+    """The equal-weighted cosine estimator (Lazarus, Lewis, Stock and Watson 2018).
+
+    With the sums g_t of T periods, ``S = (T / nu) sum_j L_j L_j'`` over j = 1..nu, for
+    ``L_j = sqrt(2 / T) sum_t g_t cos(pi j (t - 1/2) / T)``.
+    """
+
+    cosines: int
+
+    def __init__(self, period: Array, cosines: int) -> None:
+        self.cosines, self.size = cosines, int(period.max()) + 1
+        super().__init__(Timeline(period), "bartlett", self.size / cosines)
+
+    def units(self, n: int) -> Units:
+        return Units("cosines", self.cosines)
+
+    def rank(self, n: int) -> int:
+        return self.cosines
+
+    def describe(self) -> str:
+        return f"{self.cosines} cosines, {self.size:,} periods"
+
+    def apply(self, values: Array) -> Array:
+        from scipy import fft
+
+        period = self.timeline.period
+        waves = fft.dct(group_sums(values, period, self.size), norm="ortho", axis=0)
+        waves[0], waves[self.cosines + 1 :] = 0.0, 0.0
+        return fft.idct(waves, norm="ortho", axis=0)[period] * (self.size / self.cosines)

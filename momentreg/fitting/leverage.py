@@ -1,0 +1,138 @@
+"""HC2, HC3 and CR2: covariances of 2SLS that undo the shrinkage of its residuals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from momentreg.errors import NotApplicableError
+from momentreg.estimators.problem import Problem
+from momentreg.fitting.sandwich import Sandwich
+from momentreg.moments.projected import equation_arrays, hat_with, is_one_linear_equation
+from momentreg.moments.source import Source
+from momentreg.numerics.arrays import Array, group_sums, scaled, times
+from momentreg.numerics.distributions import Law
+from momentreg.numerics.leverage.blocks import blocks, is_one, power_of_rest
+from momentreg.numerics.leverage.hat import MOST_LEVELS, Hat, Totals, total
+from momentreg.numerics.linalg import inverse, inverse_root
+
+_MOST_LEVELS = 2_000
+# A variance that misses this share takes a 5% test to 7%.
+UNSEEN_SHARE = 0.15
+
+
+@dataclass(frozen=True)
+class SecondStage:
+    """The residuals u, the fitted regressors X, and ``A = X(X'X)^-1``."""
+
+    residuals: Array
+    fitted: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, source: Source, theta: Array) -> SecondStage:
+        u, slope, z = equation_arrays(source.moments, theta)
+        root = inverse_root(z.T @ z)
+        explained = root @ (z.T @ slope)
+        fitted = times(z, root.T @ explained)
+        return cls(u, fitted, times(fitted, inverse(explained.T @ explained)))
+
+
+def is_two_stage(source: Source, theta: Array) -> bool:
+    """Whether this is one linear equation's 2SLS estimate, whichever method found it."""
+    if not is_one_linear_equation(source) or source.coded is not None:
+        return False
+    u, slope, z = equation_arrays(source.moments, theta)
+    root = inverse_root(z.T @ z)
+    gap = (root @ (u @ z)) @ np.linalg.qr(root @ (z.T @ slope))[0]
+    rounding = 1e-12 * np.linalg.norm(slope @ theta)
+    return bool(np.linalg.norm(gap) <= 1e-6 * np.linalg.norm(u) / np.sqrt(len(u)) + rounding)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Satterthwaite(Sandwich):
+    """Bell and McCaffrey's degrees of freedom, and Pustejovsky and Tipton's HTZ test.
+
+    ``adjusted`` has the rows ``a_c``. For contrasts s and t, ``P_st = diag(d) - B_s B_t'``, where
+    ``d_c = (a_c s)'(a_c t)`` and row c of B_s is ``Q_c'a_c s``. ``unseen`` is the part of
+    ``whole = A'A`` that lies where a cluster is fitted exactly, and so has no residual.
+    """
+
+    hat: Hat
+    codes: Array | None
+    adjusted: Array
+    whole: Array
+    unseen: Array
+
+    def degenerate(self, functions: Array) -> Array:
+        excess = ((functions @ (self.unseen - UNSEEN_SHARE * self.whole)) * functions).sum(axis=1)
+        return super().degenerate(functions) | (excess > 0)
+
+    def singular(self, functions: Array) -> bool:
+        excess = functions @ (self.unseen - UNSEEN_SHARE * self.whole) @ functions.T
+        return super().singular(functions) or bool(np.linalg.eigvalsh(excess)[-1] > 0)
+
+    def _contrast(self, function: Array) -> tuple[Array, Totals]:
+        column = self.adjusted @ function
+        return column, self.hat.totals(column, self.codes)
+
+    def _sums(self, values: Array) -> Array:
+        return values if self.codes is None else np.bincount(self.codes, values)
+
+    def _trace(self, s: tuple[Array, Totals], t: tuple[Array, Totals]) -> float:
+        return float(s[0] @ t[0] - s[1].rowwise(t[1]).sum())
+
+    def _squares(self, s: tuple[Array, Totals], t: tuple[Array, Totals]) -> float:
+        """``tr(P_st P_st) + tr(P_ss P_tt)``, with no matrix as large as P."""
+        (a, left), (b, right) = s, t
+        d, d_s, d_t = self._sums(a * b), self._sums(a * a), self._sums(b * b)
+        cross, places = left.cross(right), [(i, j) for i in (0, 1) for j in (0, 1)]
+        out = d @ (d - 2 * left.rowwise(right)) + d_s @ (d_t - right.rowwise(right))
+        out -= d_t @ left.rowwise(left)
+        return out + sum(total(cross[i][j], cross[i][j] + cross[j][i].T) for i, j in places)
+
+    def degrees(self, functions: Array) -> Array:
+        """``(tr P_ss)^2 / tr(P_ss^2)``."""
+        with np.errstate(all="ignore"):
+            pairs = ((s, s) for s in map(self._contrast, functions))
+            out = np.array([np.divide(2 * self._trace(*p) ** 2, self._squares(*p)) for p in pairs])
+        return np.where(self.degenerate(functions), np.nan, out)
+
+    def law(self, functions: Array) -> Law:
+        size, given = len(functions), list(map(self._contrast, functions))
+        traces = np.array([[self._trace(s, t) for t in given] for s in given])
+        own = list(map(self._contrast, inverse_root(traces) @ functions))
+        pairs = combinations_with_replacement(range(size), 2)
+        spread = sum((1 + (s != t)) * self._squares(own[s], own[t]) for s, t in pairs)
+        return Law.hotelling(size * (size + 1) / spread, size)
+
+
+def by_leverage(kind: str, problem: Problem, theta: Array, plain: Sandwich) -> Sandwich:
+    """``sum_c (a_c'u_c)(a_c'u_c)'`` for ``a_c = (I - Q_c Q_c')^p A_c``; p is -1/2, or -1 in HC3."""
+    if not is_two_stage(problem.source, theta):
+        raise NotApplicableError(
+            f"{kind} is for one linear equation whose estimate is OLS or 2SLS, without expect(). "
+            "Use cov_type='CR3', which works with other methods and models; a cluster may be a row."
+        )
+    stage = SecondStage.of(problem.source, theta)
+    hat = hat_with(problem.source, stage.fitted, MOST_LEVELS if kind == "HC3" else _MOST_LEVELS)
+    codes = problem.dependence.clusters[0] if kind == "CR2" else None
+    own = blocks(hat, codes)
+    adjusted = own.apply(power_of_rest(-1 if kind == "HC3" else -0.5), stage.weights)
+    scores = scaled(adjusted, stage.residuals)
+    scores = scores if codes is None else group_sums(scores, codes, int(codes.max()) + 1)
+    if kind == "HC3":
+        return Sandwich(scores.T @ scores, plain.size, plain.perfect)
+    lost = own.apply(is_one, stage.weights) if kind == "CR2" and own.whole else stage.weights[:0]
+    return Satterthwaite(
+        scores.T @ scores,
+        plain.size,
+        plain.perfect,
+        hat=hat,
+        codes=codes,
+        adjusted=adjusted,
+        whole=stage.weights.T @ stage.weights,
+        unseen=lost.T @ lost,
+    )

@@ -1,0 +1,58 @@
+"""How unevenly the clusters bear on a parameter."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from momentreg.checks import listing
+from momentreg.errors import NotApplicableError, warn
+from momentreg.fitting.covariances import cluster_labels
+from momentreg.fitting.fit import Fit
+from momentreg.fitting.leverage import SecondStage, is_two_stage
+from momentreg.fitting.refits import without_each
+from momentreg.moments.projected import is_one_linear_equation
+from momentreg.numerics.arrays import Array, group_sums, times
+
+
+def one_way(fit: Fit) -> Array:
+    if len(fit.problem.dependence.clusters) != 1:
+        raise NotApplicableError(
+            "cluster_diagnostics is for a fit with one-way clusters. Refit with cluster='column'."
+        )
+    return fit.problem.dependence.clusters[0]
+
+
+def partial_leverages(fit: Fit) -> Array | None:
+    """By cluster and parameter, the share in the sum of squares of 2SLS's weights on the rows."""
+    source, codes = fit.problem.source, one_way(fit)
+    if not is_one_linear_equation(source) or source.coded is not None:
+        return None
+    weights = times(SecondStage.of(source, fit.estimate.theta).weights, fit.basis.T)
+    squares = group_sums(weights**2, codes, fit.units.size)
+    return squares / squares.sum(axis=0)
+
+
+def effective_clusters(fit: Fit) -> Array:
+    """Carter, Schnepel and Steigerwald's (2017) number for each parameter, at zero correlation."""
+    shares = partial_leverages(fit)
+    return np.full(len(fit.names), np.nan) if shares is None else 1 / (shares**2).sum(axis=0)
+
+
+def by_cluster(fit: Fit, j: int) -> dict[str, Array]:
+    codes, source, lost = one_way(fit), fit.problem.source, []
+    out = {"size": np.bincount(codes), "estimate_without": np.full(fit.units.size, np.nan)}
+    for cluster, change in without_each(fit.estimator, fit.problem, fit.estimate):
+        if isinstance(change, str):
+            lost.append((cluster, change))
+        else:
+            out["estimate_without"][cluster] = fit.params[j] + fit.basis[j] @ change
+    if lost:
+        labels = cluster_labels(fit.built, fit.options, codes)
+        names = listing(labels[cluster] for cluster, _ in lost)
+        warn(f"Without {labels.name} = {names} there is no estimate: {lost[0][1]}.")
+    if is_two_stage(source, fit.estimate.theta):
+        stage, shares = SecondStage.of(source, fit.estimate.theta), partial_leverages(fit)
+        assert shares is not None
+        out["leverage"] = np.bincount(codes, np.einsum("ij,ij->i", stage.fitted, stage.weights))
+        out["partial_leverage"] = shares[:, j]
+    return out

@@ -1,0 +1,1 @@
+"""Entries of a projection matrix, from factor codes and never from dense dummies."""
