@@ -4,11 +4,19 @@ from __future__ import annotations
 
 import argparse
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
+import numpy as np
+
+from momentreg.errors import quietly
+from momentreg.numerics.runtime.replicates import replicate
+
 DOCS = Path(__file__).parents[1] / "docs"
+
+Sample = Callable[[np.random.Generator], Sequence[float]]
 
 
 def find_table(name: str) -> tuple[Path, re.Match[str]]:
@@ -49,6 +57,11 @@ class Run:
     def reps(self, full: int) -> int:
         return min(full, 20) if self.quick else full
 
+    def outcomes(self, sample: Sample, full: int, seed: int) -> np.ndarray:
+        """A row for each sample, of the numbers that ``sample`` draws and computes."""
+        task = partial(_quiet, sample)
+        return np.array(list(replicate(task, self.reps(full), seed, self.jobs, "samples")), float)
+
     def wants(self, name: str) -> bool:
         return not self.only or name in self.only
 
@@ -72,3 +85,17 @@ def _line(cells: Sequence[object]) -> str:
 def with_error(row: dict[str, float], column: str, digits: int = 3) -> str:
     """A figure of a simulation's table, with its Monte Carlo standard error."""
     return f"{row[column]:.{digits}f} ({row[column + '_se']:.{digits}f})"
+
+
+def _quiet(sample: Sample, rng: np.random.Generator) -> Sequence[float]:
+    with quietly():
+        return sample(rng)
+
+
+def percent(events: np.ndarray) -> list[str]:
+    """The percent of each column that is true; blank for a column of NaN."""
+    return ["" if np.isnan(share) else f"{100 * share:.1f}" for share in events.mean(axis=0)]
+
+
+def rejections(pvalues: np.ndarray) -> list[str]:
+    return percent(np.where(np.isnan(pvalues), np.nan, pvalues <= 0.05))

@@ -19,6 +19,8 @@ from typing import Any
 
 # This folder leaves the path, because its coverage.py would hide the package that numba imports.
 sys.path.pop(0)
+# In place of this folder, whose coverage.py would hide the package that numba imports.
+sys.path.pop(0)
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import numpy as np

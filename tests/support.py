@@ -12,8 +12,8 @@ import momentreg as mr
 from benchmarks.report import write_table
 from tests.samples import CONDITIONAL, MODELS, UNCONDITIONAL, fit, iv_data
 
-METHODS = [*UNCONDITIONAL, "sur", "ols", *CONDITIONAL]
-DATA = iv_data(160)
+METHODS = [*UNCONDITIONAL, "sur", "ols", "ujive", *CONDITIONAL]
+DATA = iv_data(160).assign(block=lambda d: d.id // 2)
 KINDS = {
     **MODELS,
     "system without instruments": lambda d: mr.Model(["y ~ x + z1", "y2 ~ x + z2"], d),
@@ -29,6 +29,11 @@ COVARIANCES = {
     "multi-way clusters": {"cluster": ["id", "group"]},
     "HAC": {"cov_type": "HAC"},
     "Driscoll-Kraay": {"cov_type": "driscoll-kraay", "cov_kwds": {"maxlags": 1}},
+    "HC2, HC3, CR2": {"cov_type": "CR2", "cluster": "id"},
+    "CR3": {"cov_type": "CR3", "cluster": "block"},
+    "EWC": {"cov_type": "EWC"},
+    "Conley": {"cov_type": "conley", "cov_kwds": {"lat": "w", "lon": "wt", "cutoff": 8}},
+    "Bekker": {"cov_type": "bekker"},
     "small": {"small": True},
     "misspecified": {"misspecified": True},
 }
@@ -52,6 +57,9 @@ MEMBERS = {
     "lr_test": lambda r: r.lr_test(near(r)).pvalue,
     "score_test": lambda r: r.score_test(near(r)).pvalue,
     "weak_iv_test": lambda r: r.weak_iv_test(near(r)).pvalue,
+    "wild_test": lambda r: r.wild_test(near(r), "ar", reps=9, seed=0).pvalue,
+    "strength_test": lambda r: r.strength_test("simplified").pvalue,
+    "first_stage_fit": lambda r: r.first_stage_fit().bse,
     "spec_test": lambda r: r.spec_test(seed=0, reps=9).pvalue,
     "local_power": lambda r: r.local_power(near(r)),
     "implied_probs": lambda r: r.implied_probs,
@@ -101,7 +109,8 @@ def supported(method):
         result = attempt(lambda m=model: fit(m, method))
         if result is not None:
             found |= {kind, *members_of(result)}
-            for options in COVARIANCES.values():
+            # The value of CR3 on every kind of model has its own test.
+            for options in (own for name, own in COVARIANCES.items() if name != "CR3"):
                 other = attempt(lambda m=model, o=options: fit(m, method, **o))
                 assert other is None or (other.bse > 0).all(), (kind, options)
     own = plain[2 if method in ("sur", "ols") else method in CONDITIONAL]
@@ -109,7 +118,8 @@ def supported(method):
         result = attempt(lambda o=options: fit(own, method, **o))
         if result is not None:
             found.add(name)
-            members_of(result)
+            if name not in ("CR3", "HC2, HC3, CR2"):
+                members_of(result)
     return found
 
 

@@ -13,7 +13,7 @@ from momentreg.data.coding import Basis, Levels, is_labels
 from momentreg.data.table import Table, require_finite
 from momentreg.data.transforms import Coded
 from momentreg.errors import DataError, warn
-from momentreg.formula.expressions import Expectation, Expression
+from momentreg.formula.expressions import Expectation, Expression, Variable
 from momentreg.formula.terms import Term, term_label
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.runtime.memory import require_memory
@@ -58,16 +58,7 @@ class Design:
 
     def columns(self, table: Table) -> list[Column]:
         """The columns on the table's rows, all finite."""
-        factors = {item: self._factor(item, table) for item in dict.fromkeys(self.expressions())}
-        spanned: set[frozenset[tuple[Expression, bool]]] = set()
-        plan = [(term, _codings(term, factors, spanned)) for term in self.terms]
-        _check_size(plan, factors, table.n)
-        out = [
-            column
-            for term, codings in plan
-            for coding in codings
-            for column in _products(term, coding, factors, table.n)
-        ]
+        out = self._plain(table) or self._coded(table)
         seen = set()
         for column in out:
             require_finite(column.values, column.name)
@@ -75,6 +66,39 @@ class Design:
                 raise DataError(f"The name {column.name!r} stands for two columns. Rename yours.")
             seen.add(column.name)
         return out
+
+    def _plain(self, table: Table) -> list[Column] | None:
+        """The usual sum of numeric columns, which needs no coding; None for anything else."""
+        out = []
+        for term in self.terms:
+            if not term:
+                out.append(Column("Intercept", np.broadcast_to(1.0, table.n)))
+                continue
+            item, reference = term[0], term[0].bare
+            if (
+                len(term) > 1
+                or not isinstance(reference, Variable)
+                or self.levels.get(item) is not None
+            ):
+                return None
+            values = table.values(reference)
+            if not isinstance(values, np.ndarray) or values.shape != (table.n,):
+                return None
+            self.levels[item] = None
+            out.append(Column(item.label, values, term))
+        return out
+
+    def _coded(self, table: Table) -> list[Column]:
+        factors = {item: self._factor(item, table) for item in dict.fromkeys(self.expressions())}
+        spanned: set[frozenset[tuple[Expression, bool]]] = set()
+        plan = [(term, _codings(term, factors, spanned)) for term in self.terms]
+        _check_size(plan, factors, table.n)
+        return [
+            column
+            for term, codings in plan
+            for coding in codings
+            for column in _products(term, coding, factors, table.n)
+        ]
 
     def _factor(self, item: Expression, table: Table) -> Basis | Levels:
         result = table.run(item, self.states.setdefault(item, {}))

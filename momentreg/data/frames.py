@@ -44,7 +44,8 @@ class Frame:
 
     def expect(self, names: Iterable[Any]) -> None:
         """Announce columns, so that a lazy source is run once for all of them."""
-        self.wanted += [name for name in names if isinstance(name, str) and name in self.names]
+        if not isinstance(self.source, pd.DataFrame):
+            self.wanted += [name for name in names if isinstance(name, str) and name in self.names]
 
     @property
     def index(self) -> pd.Index:

@@ -119,7 +119,8 @@ class Table:
         return period[: len(own)], doubt
 
     def _whole(self, reference: Variable | Shift) -> Any:
-        if reference not in self._cache:
+        values = self._cache.get(reference)
+        if values is None:
             if isinstance(reference, Shift):
                 values = self._shift(reference)
             elif not self.frame.has(reference.name) and constant(reference.name) is not None:
@@ -129,7 +130,7 @@ class Table:
                     self.frame.series(reference.name), reference.name, reference.as_factor
                 )
             self._cache[reference] = values
-        return self._cache[reference]
+        return values
 
     def _shift(self, shift: Shift) -> Values:
         values = self.take(None).evaluate(

@@ -9,6 +9,7 @@ from momentreg.estimators import efficient
 from momentreg.estimators.estimate import Check, Estimate, Null, Profile, Score, Solved, Statistic
 from momentreg.estimators.influence import Influence
 from momentreg.estimators.problem import Problem
+from momentreg.moments.projected import Projected
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import inverse
 
@@ -132,6 +133,10 @@ class Estimator(ABC):
         ``matched`` gives the variance the weights of the score itself.
         """
         return efficient.gmm_score(solved, fixed, shifts, self.center)
+
+    def projected(self, solved: Solved, what: str) -> Projected:
+        """The equation as projections, for the tests that allow many instruments."""
+        return Projected(solved.problem.source, what)
 
     # What only some methods have. Each default is a refusal.
 

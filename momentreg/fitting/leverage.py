@@ -12,6 +12,7 @@ from momentreg.estimators.problem import Problem
 from momentreg.fitting.sandwich import Sandwich
 from momentreg.moments.projected import equation_arrays, hat_with, is_one_linear_equation
 from momentreg.moments.source import Source
+from momentreg.moments.variance.weighting import instrument_gram
 from momentreg.numerics.arrays import Array, group_sums, scaled, times
 from momentreg.numerics.distributions import Law
 from momentreg.numerics.leverage.blocks import blocks, is_one, power_of_rest
@@ -44,11 +45,13 @@ def is_two_stage(source: Source, theta: Array) -> bool:
     """Whether this is one linear equation's 2SLS estimate, whichever method found it."""
     if not is_one_linear_equation(source) or source.coded is not None:
         return False
-    u, slope, z = equation_arrays(source.moments, theta)
-    root = inverse_root(z.T @ z)
-    gap = (root @ (u @ z)) @ np.linalg.qr(root @ (z.T @ slope))[0]
-    rounding = 1e-12 * np.linalg.norm(slope @ theta)
-    return bool(np.linalg.norm(gap) <= 1e-6 * np.linalg.norm(u) / np.sqrt(len(u)) + rounding)
+    factors, mass = source.moments.factors(), np.ones(source.moments.n)
+    assert factors is not None
+    root = inverse_root(instrument_gram(factors, mass))
+    moments, jacobian = (root @ part for part in source.moments.sums(theta, mass))
+    gap, u = moments @ np.linalg.qr(jacobian)[0], factors.residuals.at(theta).rows()
+    rounding = 1e-12 * np.linalg.norm(jacobian @ theta)
+    return bool(np.linalg.norm(gap) <= 1e-6 * np.sqrt(np.mean(u**2)) + rounding)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import re
 from dataclasses import dataclass, field
@@ -78,13 +79,15 @@ class Expression:
     filled: frozenset[str] = field(default=frozenset(), compare=False, repr=False)
     blanks: bool = field(default=False, compare=False, repr=False)
 
+    def __hash__(self) -> int:
+        return hash(self.code)
+
     @classmethod
     def column(cls, name: str, as_factor: bool = False) -> Expression:
-        reference = Variable(name, as_factor)
-        alias = alias_of(reference)
+        reference, alias = Variable(name, as_factor), _column_alias(name, as_factor)
         return cls(name, alias, ((alias, reference),))
 
-    @property
+    @functools.cached_property
     def bare(self) -> Reference | None:
         """The reference, if the expression is nothing more."""
         if len(self.references) == 1 and self.references[0][0] == self.code:
@@ -97,6 +100,8 @@ class Expression:
 
     def names(self) -> set[str]:
         """Every column that is read, in any way."""
+        if isinstance(bare := self.bare, Variable):
+            return {bare.name}
         inner = [e for own in self.expectations() for e in (own.target, *own.series.arguments)]
         return {name for item in (self, *inner) for name, _ in item.cells()}
 
@@ -108,6 +113,8 @@ class Expression:
 
     def cells(self) -> set[tuple[str, int]]:
         """Each column that is read, with the periods by which it is moved forward."""
+        if isinstance(bare := self.bare, Variable):
+            return {(bare.name, 0)}
         out = {(name, 0) for name in self.columns()}
         for shift in (ref for _, ref in self.references if isinstance(ref, Shift)):
             moves = {"lag": [-1], "lead": [1], "diff": [0, -1]}[shift.operation]
@@ -117,6 +124,11 @@ class Expression:
 
     def expectations(self) -> list[Expectation]:
         return [ref for _, ref in self.references if isinstance(ref, Expectation)]
+
+
+@functools.lru_cache(maxsize=4096)
+def _column_alias(name: str, as_factor: bool) -> str:
+    return alias_of(Variable(name, as_factor))
 
 
 def alias_of(reference: Reference) -> str:

@@ -32,7 +32,10 @@ def warn_of_roles(
     trusted = regressors if exogenous is None else list(exogenous)
     known = set(map(frozenset, trusted))
     endogenous = [term for term in regressors if term and frozenset(term) not in known]
+    sources = {name for name, _ in cells([response, *(f for term in endogenous for f in term)])}
     for term in trusted:
+        if all(factor.names().isdisjoint(sources) for factor in term):
+            continue
         if _is_function_of(term, (response,)):
             warn(
                 f"{term_label(term)} is treated as exogenous, but it is a function of the response "

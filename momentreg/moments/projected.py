@@ -27,15 +27,17 @@ def equation_arrays(moments: Moments, theta: Array) -> tuple[Array, Array, Array
     return u[:, 0], slope, factors.instruments[0]
 
 
-def hat_with(source: Source, columns: Array, most: int = MOST_LEVELS) -> Hat:
+def hat_with(
+    source: Source, columns: Array, most: int = MOST_LEVELS, orthonormal: bool = False
+) -> Hat:
     """The projection on these columns, the absorbed effects and the smooth terms."""
     if not source.steps:
-        return Hat((), columns)
+        return Hat((), columns, orthonormal=orthonormal)
     (step,) = source.steps
     root = np.sqrt(step.weight)
     if step.span.basis is not None:
-        columns = np.hstack([scaled(step.span.basis, root), columns])
-    return Hat(step.span.factors, columns, root, most)
+        columns, orthonormal = np.hstack([scaled(step.span.basis, root), columns]), False
+    return Hat(step.span.factors, columns, root, most, orthonormal)
 
 
 class Projected:
@@ -53,7 +55,12 @@ class Projected:
                 "bounds. Use 'cue' with misspecified=True, and weak_iv_test(kind='ar')."
             )
         u, self.slope, z = equation_arrays(source.moments, np.zeros(source.moments.k))
-        self.large = hat_with(source, z) if source.coded is None else source.coded.hat
+        if source.coded is not None:
+            self.large = source.coded.hat
+        else:
+            factors = source.moments.factors()
+            ready = factors is not None and factors.orthogonal
+            self.large = hat_with(source, z / np.sqrt(len(z)), orthonormal=ready)
         directions = inverse(source.coordinates.basis)
         outside, whole = (
             np.linalg.norm(triangle(columns) @ directions, axis=0)

@@ -34,6 +34,12 @@ def computed(member: F) -> F:
     return cast(F, wrapper)
 
 
+@functools.lru_cache(maxsize=32)
+def _labels(names: tuple[str, ...]) -> pd.Index:
+    """Making an index of text takes a tenth of a small fit."""
+    return pd.Index(names)
+
+
 def fit_of(results: Members) -> Fit:
     """The arrays behind a result, for the package's other tables."""
     return results._fit
@@ -53,4 +59,4 @@ class Members:
         return record_of(self._fit)
 
     def _series(self, values: Array, name: str) -> pd.Series:
-        return pd.Series(values, self._fit.names, name=name, copy=True)
+        return pd.Series(values, _labels(tuple(self._fit.names)).copy(), name=name, copy=True)

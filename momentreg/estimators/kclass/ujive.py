@@ -107,6 +107,9 @@ class Ujive(Estimator):
         state = estimate.state
         return lambda where: _with_controls(state, state.rows + state.added)
 
+    def projected(self, solved: Solved, what: str) -> Projected:
+        return solved.estimate.state.projected
+
     def ratio(self, solved: Solved) -> Profile:
         raise NotApplicableError(_NO_CRITERION)
 

@@ -16,7 +16,7 @@ from momentreg.estimators.estimate import Null
 from momentreg.fitting.fit import Fit
 from momentreg.inference.direct import LINE, DirectTest, Intervals, between
 from momentreg.inference.outcomes import HypothesisTest, StrengthTest, chi2_test
-from momentreg.moments.projected import OwnTerms, Projected
+from momentreg.moments.projected import OwnTerms
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import critical_chi2
 from momentreg.numerics.inversion import sublevel_set
@@ -39,7 +39,7 @@ class _Ratio:
                 f"{what} needs independent rows or one-way clusters. Refit with those, or use "
                 "weak_iv_test(kind='ar') and strength_test(kind='exact')."
             )
-        self.equation = Projected(fit.problem.source, what)
+        self.equation = fit.estimator.projected(fit, what)
         self.own = OwnTerms(self.equation, next(iter(dependence.clusters), None))
         self.size = self.equation.excluded
         if self.own.codes is None and self.own.large.whole:
@@ -68,13 +68,17 @@ class _Ratio:
         numerator = e @ (self.equation.explained(e) - own.explained(own.small.apply(undo, e)))
         if own.codes is None:
             weight = e * own.large.apply(undo, large.residual(e))
-            groups, diagonal = by_group(np.ones(len(e)), None), own.explained(weight)
+            groups, diagonal = None, own.explained(weight)
         else:
             groups = by_group(e, own.codes)
             diagonal = groups @ own.explained(e)
-            weight = np.ones(len(diagonal))
-        pairs = ((1, large, large), (-2, large, small), (1, small, small))
-        whole = sum(times * a.squared_norm(b, groups, weight) for times, a, b in pairs)
+        of_large, of_small = large.parts(groups), small.parts(groups)
+        by_large, by_small = of_large, of_small
+        if own.codes is None:
+            by_large, by_small = (hat.parts(by_group(weight, None)) for hat in (large, small))
+        whole = large.squared_norm(of_large, large, by_large)
+        whole -= 2 * large.squared_norm(of_large, small, by_small)
+        whole += small.squared_norm(of_small, small, by_small)
         return float(numerator), 2 * float(whole - diagonal @ diagonal)
 
     def statistic(self, slope: float) -> float:

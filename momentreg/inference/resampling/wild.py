@@ -24,7 +24,7 @@ from momentreg.inference.instruments.reduced_form import reduced_form
 from momentreg.inference.outcomes import HypothesisTest, unavailable
 from momentreg.inference.profiles import ASSUMES_MOMENTS
 from momentreg.inference.resampling.resamplers import SIGNS, discrete
-from momentreg.moments.projected import equation_arrays, hat_with, is_one_linear_equation
+from momentreg.moments.projected import hat_with, is_one_linear_equation
 from momentreg.numerics.arrays import Array, group_sums, row_blocks, scaled, times
 from momentreg.numerics.inversion import sublevel_set
 from momentreg.numerics.leverage.blocks import blocks, is_one
@@ -80,6 +80,8 @@ class WildTest(DirectTest):
 
     def _prepare(self) -> None:
         form, source = self.form, self.fit.problem.source
+        factors = source.moments.factors()
+        assert factors is not None
         fitted = times(form.instruments, form.coefficients.values)
         columns, direction = fitted + form.residuals, fitted[:, 1:2] / np.linalg.norm(fitted[:, 1])
         q = form.instruments if self.ar or self.efficient else direction
@@ -88,10 +90,10 @@ class WildTest(DirectTest):
                 f"The wild AR test needs more clusters than instruments, but there are {self.size} "
                 f"and {q.shape[1]}. Use kind='t', or fewer instruments."
             )
-        controls = times(equation_arrays(source.moments, source.start)[2], form.controls)
+        controls = times(factors.instruments[0], form.controls)
         self._require_shared(q if self.ar else direction, controls)
         hat, sources = (
-            hat_with(source, controls),
+            hat_with(source, controls, orthonormal=True),
             [*columns.T, *(fitted.T if self.efficient else ())],
         )
         self.own = np.array([self._by_cluster(scaled(q, r)).T for r in sources])

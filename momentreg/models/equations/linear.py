@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 from momentreg.checks import listing
 from momentreg.data.design import Column, Design, stack, warn_of_unused_references
 from momentreg.data.table import Table
-from momentreg.errors import FormulaError, IdentificationError, warn
+from momentreg.errors import FormulaError, IdentificationError, quietly, warn
 from momentreg.formula.equations import LinearSpec
 from momentreg.formula.expressions import Expression
 from momentreg.formula.roles import cells
@@ -182,7 +183,9 @@ def build_linear(
 
     in_x, to_x, x_image = data.orthogonal(layout.shared + layout.endogenous)
     in_z, to_z, z_image = data.orthogonal(layout.shared + layout.excluded)
-    _report_dropped(layout, data, in_x, in_z, context, prefix, quiet=pooled or sieve is not None)
+    _report_dropped(
+        layout, data, in_x, in_z, context, prefix, pooled or sieve is not None, bool(spec.absorb)
+    )
     _check_identified(layout, in_x, in_z, z_image.T @ x_image, to_x, data, prefix)
     common = len(set(in_x) & set(in_z))
     outside = (
@@ -274,6 +277,7 @@ def _report_dropped(
     context: Context,
     prefix: str,
     quiet: bool,
+    absorbed: bool,
 ) -> None:
     vanished = np.linalg.norm(data.small, axis=0) <= data.floor[:-1]
 
@@ -289,11 +293,12 @@ def _report_dropped(
     )
     if not quiet:
         context.notes += warn_dropped(names(layout.excluded, in_z, True), "instrument", flat)
-        context.notes += warn_dropped(
-            names(layout.excluded, in_z, False),
-            "instrument",
-            "collinear with the other instruments",
-        )
+        # Of judges within absorbed courts, one in each court is redundant by design.
+        repeated = names(layout.excluded, in_z, False)
+        expected = absorbed and all(name.endswith("]") for name in repeated)
+        with quietly() if expected else nullcontext():
+            reason = "collinear with the other instruments"
+            context.notes += warn_dropped(repeated, "instrument", reason)
 
 
 def _check_identified(

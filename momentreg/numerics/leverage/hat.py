@@ -26,13 +26,22 @@ _FEWER = "Use fewer factors, or factors with fewer levels."
 
 def by_group(values: Array, codes: Array | None) -> Any:
     """The sparse matrix with a row for each group, which holds the values of its rows."""
-    rows = np.arange(len(values))
-    return sparse.csr_array((values, (rows if codes is None else codes, rows)))
+    places = np.arange(len(values) + 1)
+    if codes is None:
+        return sparse.csr_array((values, places[:-1], places))
+    return sparse.csc_array((values, codes, places), shape=(int(codes.max()) + 1, len(values)))
 
 
 def total(matrix: Any, other: Any) -> float:
     """The sum of the products of the entries, for sparse or dense matrices."""
     return float((matrix * other).sum())
+
+
+def _product(left: Any, right: Any) -> Any:
+    """``left'right``, without a pass over the rows if either is empty."""
+    if left.shape[1] and right.shape[1]:
+        return left.T @ right
+    return np.zeros((left.shape[1], right.shape[1]))
 
 
 @dataclass(frozen=True)
@@ -62,6 +71,7 @@ class Hat:
 
     Q has three parts: the largest factor's dummies E, scaled to length one; ``(D - EE'D) turn``
     for the other factors' dummies D; and ``dense``, which is what those leave of the columns.
+    ``orthonormal`` columns are that already.
     """
 
     def __init__(
@@ -70,6 +80,7 @@ class Hat:
         columns: Array,
         root_weight: Array | None = None,
         most: int = MOST_LEVELS,
+        orthonormal: bool = False,
     ) -> None:
         self.n = len(columns)
         self.root = np.ones(self.n) if root_weight is None else root_weight
@@ -92,7 +103,7 @@ class Hat:
         self.means = (self.main.T @ self.other).tocsr()
         self.turn = self._turn()
         self.dense = np.zeros((self.n, 0))
-        self.dense = self._orthonormal(columns)
+        self.dense = columns if orthonormal else self._orthonormal(columns)
         self.width = self.turn.shape[1] + self.dense.shape[1]
         self.rank = self.main.shape[1] + self.width
 
@@ -131,7 +142,7 @@ class Hat:
         for _ in range(2 if self.turn.size else 0):
             effects = self.turn @ (self.turn.T @ (self.other.T @ values))
             values = values - self.other @ effects + self.main @ (self.means @ effects)
-        return values - self.dense @ (self.dense.T @ values)
+        return values - times(self.dense, self.dense.T @ values) if self.dense.size else values
 
     def coordinates(self, rows: Array) -> Array:
         """Some rows of Q, without the largest factor's part."""
@@ -164,25 +175,29 @@ class Hat:
         groups = by_group(values, codes)
         what = f"Sums of {self.width:,} columns in {groups.shape[0]:,} groups"
         require_memory(3 * groups.shape[0] * self.width, what, _FEWER)
-        main, other, dense = self._raw(groups)
-        return Totals(main, np.hstack([(other - main @ self.means) @ self.turn, dense]))
+        main, other, dense = self._turned(self.parts(groups))
+        return Totals(main, np.hstack([other, dense]) if other.size else dense)
 
-    def _raw(self, groups: Any) -> list[Any]:
-        dense = np.empty((groups.shape[0], self.dense.shape[1]))
+    def parts(self, groups: Any) -> list[Any]:
+        """E, D and ``dense``, summed by the matrix of ``by_group``, or as they are for None."""
+        if groups is None:
+            return [self.main, self.other, self.dense]
+        dense = np.empty((groups.shape[0], self.dense.shape[1]), order="F")
         for j, column in enumerate(self.dense.T):
             dense[:, j] = groups @ column
-        return [groups @ self.main, groups @ self.other, dense]
+        none = sparse.csr_array((groups.shape[0], 0))
+        return [*(groups @ m if m.shape[1] else none for m in (self.main, self.other)), dense]
 
     def _turned(self, blocks: Sequence[Any]) -> list[Any]:
         """From products with (E, D, dense) on the right to products with Q."""
         main, other, dense = blocks
         require_memory(2 * main.shape[0] * len(self.turn), "The factors' cross-tables", _FEWER)
+        if not self.turn.size:
+            return [main, np.zeros((main.shape[0], 0)), dense]
         return [main, (other - main @ self.means) @ self.turn, dense]
 
-    def squared_norm(self, other: Hat, groups: Any, weight: Array) -> float:
-        """``|Q'G' diag(weight) G Q_other|^2`` for the matrix G of ``by_group``."""
-        middle = by_group(weight, None)
-        right = [middle @ part for part in other._raw(groups)]
-        rows = [other._turned([part.T @ b for b in right]) for part in self._raw(groups)]
+    def squared_norm(self, left: Sequence[Any], other: Hat, right: Sequence[Any]) -> float:
+        """``|Q'F'G Q_other|^2``, from this hat's ``parts`` under F and the other's under G."""
+        rows = [other._turned([_product(a, b) for b in right]) for a in left]
         blocks = (b for column in zip(*rows) for b in self._turned([m.T for m in column]))
         return sum(total(block, block) for block in blocks)
