@@ -100,6 +100,7 @@ class Model:
         self._frame = recipe.table.frame.detached()
         return self
 
+    @property
     def _built(self) -> Built:
         if self._whole is None:
             self._whole = build(self._recipe, {})
@@ -220,7 +221,7 @@ class Model:
     @property
     def moment_names(self) -> list[str]:
         """The moments, in the order of ``weight_matrix`` and ``multipliers``."""
-        return list(self._built().moment_names)
+        return list(self._built.moment_names)
 
     def fit(
         self,
@@ -282,7 +283,7 @@ class Model:
         covariance = covariance_options(
             self._recipe.table, self._frame, cov_type, cov_kwds, cluster, misspecified, small
         )
-        fit = fit_model(self._recipe, self._built, method, covariance, start, options)
+        fit = fit_model(self._recipe, lambda: self._built, method, covariance, start, options)
         return Results(self, fit)
 
     def __repr__(self) -> str:

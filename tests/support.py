@@ -31,7 +31,7 @@ COVARIANCES = {
     "Driscoll-Kraay": {"cov_type": "driscoll-kraay", "cov_kwds": {"maxlags": 1}},
     "HC2, HC3, CR2": {"cov_type": "CR2", "cluster": "id"},
     "CR3": {"cov_type": "CR3", "cluster": "block"},
-    "EWC": {"cov_type": "EWC"},
+    "EWC": {"cov_type": "EWC", "cov_kwds": {"df": 20}},
     "Conley": {"cov_type": "conley", "cov_kwds": {"lat": "w", "lon": "wt", "cutoff": 8}},
     "Bekker": {"cov_type": "bekker"},
     "small": {"small": True},
@@ -96,6 +96,7 @@ def models():
         mr.Model("y ~ x + [e ~ z1 + z2]", panel, **timed),
         mr.Model("y ~ e", panel, given="z1", **timed),
         mr.Model(["y ~ x + z1", "y2 ~ x + z2"], panel, **timed),
+        mr.Model("y ~ x + z1", panel, **timed),
     )
     return {kind: build(DATA) for kind, build in KINDS.items()}, plain
 
@@ -113,7 +114,7 @@ def supported(method):
             for options in (own for name, own in COVARIANCES.items() if name != "CR3"):
                 other = attempt(lambda m=model, o=options: fit(m, method, **o))
                 assert other is None or (other.bse > 0).all(), (kind, options)
-    own = plain[2 if method in ("sur", "ols") else method in CONDITIONAL]
+    own = plain[{"sur": 2, "ols": 3}.get(method, method in CONDITIONAL)]
     for name, options in COVARIANCES.items():
         result = attempt(lambda o=options: fit(own, method, **o))
         if result is not None:

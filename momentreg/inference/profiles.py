@@ -31,13 +31,19 @@ def profile_notes(fit: Fit, profile: Profile) -> list[str]:
     return [note for note in notes if note]
 
 
+def require_cosines(fit: Fit) -> None:
+    if fit.problem.dependence.cosines is None or fit.conditional:
+        return
+    if reason := fit.why_untestable(fit.problem.moments.q):
+        raise NotApplicableError(f"This test weights all moments. {reason} Or use wald_test().")
+
+
 def profile_law(fit: Fit, profile: Profile, df: int) -> Law:
     """Under EWC, a statistic that holds J fixed has the law of the Wald test (Hwang and Sun)."""
     moments = fit.problem.moments
     if fit.problem.dependence.cosines is None or fit.conditional:
         return fit.law(df)
-    if reason := fit.why_untestable(moments.q):
-        raise NotApplicableError(f"The {profile.name} weights all moments. {reason}")
+    require_cosines(fit)
     if profile.extra_df or moments.q == moments.k:
         return fit.law(df)
     j = fit.estimator.overidentification(fit, "j").value

@@ -12,7 +12,7 @@ from momentreg.errors import NotApplicableError
 from momentreg.estimators.estimate import Null, Profile
 from momentreg.fitting.fit import Fit
 from momentreg.inference.instruments.weak_iv import LinearTests
-from momentreg.inference.profiles import borrowed_note
+from momentreg.inference.profiles import borrowed_note, require_cosines
 
 
 class LimlRatio(LinearTests):
@@ -70,6 +70,7 @@ class RobustRatio(LinearTests):
 
 
 def ratio_test(fit: Fit, tested: Collection[int]) -> LinearTests | Profile:
+    require_cosines(fit)
     if not fit.estimator.conditions_on_strength or fit.problem.source.generated:
         return replace(fit.estimator.ratio(fit), note=borrowed_note(fit, "ratio"))
     if fit.problem.homoskedastic:
