@@ -170,7 +170,7 @@ class Fit:
         units = self.units
         if self.options.kind == "CR2":
             return (
-                "Much of its variance comes from a cluster that the model fits exactly, as when a "
+                "It rests on a cluster that the model fits exactly, as when a "
                 "dummy or a treatment marks just one. More clusters must share it."
             )
         if units.codes is None:

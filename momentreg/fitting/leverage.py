@@ -20,8 +20,8 @@ from momentreg.numerics.leverage.hat import MOST_LEVELS, Hat, Totals, total
 from momentreg.numerics.linalg import inverse, inverse_root
 
 _MOST_LEVELS = 2_000
-# A variance that misses this share takes a 5% test to 7%.
-UNSEEN_SHARE = 0.15
+# Correlation within a large cluster can make even this share of A'A most of the true variance.
+UNSEEN_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -55,17 +55,10 @@ def is_two_stage(source: Source, theta: Array) -> bool:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Satterthwaite(Sandwich):
-    """Bell and McCaffrey's degrees of freedom, and Pustejovsky and Tipton's HTZ test.
+class Guarded(Sandwich):
+    """``unseen`` is the part of ``whole = A'A`` that lies where a row or a cluster is fitted
+    exactly. No residual shows the noise there."""
 
-    ``adjusted`` has the rows ``a_c``. For contrasts s and t, ``P_st = diag(d) - B_s B_t'``, where
-    ``d_c = (a_c s)'(a_c t)`` and row c of B_s is ``Q_c'a_c s``. ``unseen`` is the part of
-    ``whole = A'A`` that lies where a cluster is fitted exactly, and so has no residual.
-    """
-
-    hat: Hat
-    codes: Array | None
-    adjusted: Array
     whole: Array
     unseen: Array
 
@@ -76,6 +69,19 @@ class Satterthwaite(Sandwich):
     def singular(self, functions: Array) -> bool:
         excess = functions @ (self.unseen - UNSEEN_SHARE * self.whole) @ functions.T
         return super().singular(functions) or bool(np.linalg.eigvalsh(excess)[-1] > 0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Satterthwaite(Guarded):
+    """Bell and McCaffrey's degrees of freedom, and Pustejovsky and Tipton's HTZ test.
+
+    ``adjusted`` has the rows ``a_c``. For contrasts s and t, ``P_st = diag(d) - B_s B_t'``, where
+    ``d_c = (a_c s)'(a_c t)`` and row c of B_s is ``Q_c'a_c s``.
+    """
+
+    hat: Hat
+    codes: Array | None
+    adjusted: Array
 
     def _contrast(self, function: Array) -> tuple[Array, Totals]:
         column = self.adjusted @ function
@@ -126,16 +132,9 @@ def by_leverage(kind: str, problem: Problem, theta: Array, plain: Sandwich) -> S
     adjusted = own.apply(power_of_rest(-1 if kind == "HC3" else -0.5), stage.weights)
     scores = scaled(adjusted, stage.residuals)
     scores = scores if codes is None else group_sums(scores, codes, int(codes.max()) + 1)
+    lost = own.apply(is_one, stage.weights) if own.whole else stage.weights[:0]
+    whole = stage.weights.T @ stage.weights
+    found = Guarded(scores.T @ scores, plain.size, plain.perfect, whole=whole, unseen=lost.T @ lost)
     if kind == "HC3":
-        return Sandwich(scores.T @ scores, plain.size, plain.perfect)
-    lost = own.apply(is_one, stage.weights) if kind == "CR2" and own.whole else stage.weights[:0]
-    return Satterthwaite(
-        scores.T @ scores,
-        plain.size,
-        plain.perfect,
-        hat=hat,
-        codes=codes,
-        adjusted=adjusted,
-        whole=stage.weights.T @ stage.weights,
-        unseen=lost.T @ lost,
-    )
+        return found
+    return Satterthwaite(**vars(found), hat=hat, codes=codes, adjusted=adjusted)

@@ -20,7 +20,10 @@ from momentreg.numerics.arrays import Array
 
 @dataclass(frozen=True)
 class StageRecipe(Recipe):
-    """OLS of ``target`` on all of an equation's instruments, on that equation's rows."""
+    """OLS of ``target`` on all of an equation's instruments, on that equation's rows.
+
+    The response, which is no term, keeps its offsets.
+    """
 
     table: Table
     sample: Sample
@@ -40,7 +43,8 @@ class StageRecipe(Recipe):
                 "fit itself."
             )
         spec, context = self.view.spec, Context(self.sample, ())
-        spec = replace(spec, regressors=spec.instruments or (), instruments=None, offsets=())
+        offsets = () if self.target.term else spec.offsets
+        spec = replace(spec, regressors=spec.instruments or (), instruments=None, offsets=offsets)
         # The equation itself has warned of its redundant instruments.
         with quietly():
             equation = build_linear(
@@ -67,7 +71,7 @@ def stage_recipe(built: Built, first: bool, name: str | None = None) -> StageRec
         )
     table, endogenous = view.table, list(view.endogenous)
     if not first:
-        target = Column(view.label, view.response() - view.offset(table))
+        target = Column(view.label, view.response())
     elif name is None and len(endogenous) > 1:
         raise OptionError(f"Name one of the endogenous regressors: {listing(endogenous)}.")
     else:

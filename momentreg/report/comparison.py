@@ -20,7 +20,10 @@ def _overidentification(record: Record) -> str:
 
 
 def _first_stage(record: Record) -> str:
-    return "" if record.first_stage is None else figure(record.first_stage.statistic, 2)
+    test = record.first_stage
+    if test is None:
+        return ""
+    return figure(test.statistic, 2) + (" (F-tilde)" if "F-tilde" in test.name else "")
 
 
 _FOOTER: dict[str, tuple[str, Callable[[Record], str]]] = {

@@ -12,6 +12,7 @@ from momentreg.errors import MomentRegError, quietly
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import explained
 from momentreg.fitting.leverage import is_two_stage
+from momentreg.formula.equations import prefix_of
 from momentreg.inference.clusters import effective_clusters
 
 T = TypeVar("T")
@@ -68,9 +69,10 @@ def _few_clusters(fit: Fit) -> list[str]:
     figures, fewest = f"There are {fit.units.size:,} clusters", float(fit.units.size)
     effective = optional(fit, effective_clusters)
     if effective is not None and np.isfinite(effective).all():
-        (view,) = fit.built.equations.values()
-        watched = [j for j, name in enumerate(fit.names) if name.endswith(view.endogenous)]
-        watched = watched or [j for j, name in enumerate(fit.names) if name != "Intercept"] or [0]
+        ((equation, view),) = fit.built.equations.items()
+        names = [name.removeprefix(prefix_of(equation)) for name in fit.names]
+        watched = [j for j, name in enumerate(names) if name in view.endogenous]
+        watched = watched or [j for j, name in enumerate(names) if name != "Intercept"] or [0]
         j = min(watched, key=lambda place: effective[place])
         figures, fewest = (
             f"{figures}, {effective[j]:.1f} effective for {fit.names[j]}",

@@ -115,7 +115,8 @@ def _jackknife_strength(fit: Fit, notes: list[str]) -> tuple[HypothesisTest | No
 def _overidentification(fit: Fit, test: HypothesisTest | None, notes: list[str]) -> Facts:
     if fit.conditional:
         return []
-    if not fit.problem.overidentified and fit.built.source.coded is None:
+    coded = fit.built.source.coded is not None
+    if not (fit.estimator.projected(fit, "").excluded > 1 if coded else fit.problem.overidentified):
         return [("Overidentification", "none to test (exactly identified)")]
     if test is None:
         return [("Overidentification", "unavailable")]

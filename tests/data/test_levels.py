@@ -138,3 +138,9 @@ def test_an_event_study_keeps_its_reference(effects):
 def test_a_reference_without_effect_warns():
     with pytest.warns(mr.MomentRegWarning, match="reference has no effect"):
         mr.Model("y ~ C(t, Treatment(1)):x", DATA)
+
+
+def test_a_stop_after_a_label_gets_a_warning():
+    data = pd.DataFrame({"y": np.arange(12.0), "g": ["north", "north.", "south"] * 4})
+    with pytest.warns(mr.MomentRegWarning, match="a last stop"):
+        mr.Model("y ~ g", data)

@@ -135,6 +135,23 @@ def test_one_treated_cluster(absorb):
 
 
 @pytest.mark.parametrize(
+    ("treated", "options"),
+    [
+        (1, {"cov_type": "HC2"}),
+        (1, {"cov_type": "HC3"}),
+        (216, {"cov_type": "CR2", "cluster": "merged"}),
+    ],
+)
+def test_a_row_or_a_large_cluster_that_is_fitted_exactly(treated, options):
+    data = DATA.assign(d=1.0 * (DATA.row < treated), merged=DATA.id.clip(53))
+    with pytest.warns(mr.MomentRegWarning, match="No standard error is available for d"):
+        result = mr.Model("y ~ d + x", data).fit("ols", **options)
+    assert np.isnan(result.pvalues["d"]) and result.bse["x"] > 0
+    with pytest.raises(mr.IdentificationError, match="rests on one"):
+        result.model.fit("ols", cluster=options.get("cluster")).wild_test({"d": 0})
+
+
+@pytest.mark.parametrize(
     ("method", "options", "cure"),
     [
         ("gmm", {"cov_type": "HC2"}, "CR3"),

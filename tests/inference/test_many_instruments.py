@@ -178,12 +178,15 @@ def test_the_stages_keep_the_fits_rows_and_settings(options):
     result = mr.Model("y ~ x + offset(m) + [e + e:x ~ z1 + z2 + z1:x]", data, **shared).fit(
         "2sls", **options
     )
-    stages = {"I(y - m)": result.reduced_form_fit(), "I(e * x)": result.first_stage_fit("e:x")}
+    stages = {
+        "y ~ offset(m)": result.reduced_form_fit(),
+        "I(e * x) ~ 1": result.first_stage_fit("e:x"),
+    }
     for response, stage in stages.items():
-        model = mr.Model(f"{response} ~ x + z1 + z2 + z1:x", data.dropna(), **shared)
+        model = mr.Model(f"{response} + x + z1 + z2 + z1:x", data.dropna(), **shared)
         expected = model.fit("ols", **options)
         assert_allclose(stage.to_frame(), expected.to_frame().loc[stage.params.index], rtol=1e-7)
-        assert_allclose(stage.resid, expected.resid, atol=1e-10)
+        assert_allclose(stage.predict(data[1:6]), expected.predict(data[1:6]), atol=1e-10)
         assert_allclose(stage.model.fit("ols").bse, model.fit("ols").bse[stage.params.index])
     with pytest.raises(mr.OptionError, match="Name one"):
         result.first_stage_fit()

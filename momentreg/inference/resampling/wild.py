@@ -28,7 +28,7 @@ from momentreg.moments.projected import hat_with, is_one_linear_equation
 from momentreg.numerics.arrays import Array, group_sums, row_blocks, scaled, times
 from momentreg.numerics.inversion import sublevel_set
 from momentreg.numerics.leverage.blocks import blocks, is_one
-from momentreg.numerics.leverage.hat import CELLS
+from momentreg.numerics.leverage.hat import CELLS, Hat
 from momentreg.numerics.linalg import cholesky
 from momentreg.numerics.runtime.memory import require_memory
 from momentreg.numerics.runtime.progress import progress
@@ -91,11 +91,11 @@ class WildTest(DirectTest):
                 f"and {q.shape[1]}. Use kind='t', or fewer instruments."
             )
         controls = times(factors.instruments[0], form.controls)
-        self._require_shared(q if self.ar else direction, controls)
         hat, sources = (
             hat_with(source, controls, orthonormal=True),
             [*columns.T, *(fitted.T if self.efficient else ())],
         )
+        self._require_shared(q if self.ar else direction, controls, hat)
         self.own = np.array([self._by_cluster(scaled(q, r)).T for r in sources])
         self.left = [hat.totals(column, self.codes) for column in q.T]
         self.right = [hat.totals(r, self.codes) for r in sources]
@@ -106,9 +106,12 @@ class WildTest(DirectTest):
     def _by_cluster(self, values: Array) -> Array:
         return values if self.codes is None else group_sums(values, self.codes, self.size)
 
-    def _require_shared(self, tested: Array, controls: Array) -> None:
+    def _require_shared(self, tested: Array, controls: Array, hat: Hat) -> None:
         """Where one cluster is fitted exactly, its residuals show none of its noise."""
-        if self._by_cluster((tested**2).sum(axis=1)).max() < UNSEEN_SHARE:
+        # Such a direction has leverage one, so its cluster's leverages sum to one or more.
+        squares = self._by_cluster(np.einsum("ij,ij->i", tested, tested))
+        sums = squares + self._by_cluster(hat.diagonal)
+        if not ((squares > UNSEEN_SHARE) & (sums > 0.999)).any():
             return
         own = blocks(hat_with(self.fit.problem.source, np.hstack([controls, tested])), self.codes)
         unseen = own.apply(is_one, tested)
