@@ -68,7 +68,7 @@ def conley_rows(run: Run) -> Iterator[list[str]]:
     points = np.column_stack([np.cos(a) * np.cos(b), np.cos(a) * np.sin(b), np.sin(a)])
     distance = 2 * 6371 * np.arcsin(spatial.distance.cdist(points, points) / 2)
     root = np.linalg.cholesky(0.5 * np.exp(-distance / 50) + 0.5 * np.eye(1000))
-    yield rejections(run.outcomes(partial(places, lat, lon, root), 2000, 0))
+    yield rejections(run.outcomes(partial(places, lat, lon, root), 6000, 0))
 
 
 def series(rng: np.random.Generator) -> mr.Model:

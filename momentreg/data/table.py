@@ -234,9 +234,11 @@ class Table:
                 whole = self._whole(reference)
                 if not isinstance(whole, np.ndarray | pd.Categorical):
                     continue
-                if (absent := dtypes.missing(whole)).any() and alias in expression.filled:
+                if not (absent := dtypes.missing(whole)).any():
+                    continue
+                if alias in expression.filled:
                     fillable.append(absent)
-                elif absent.any():
+                else:
                     out[reference.label] = absent
         if fillable or expression.blanks:
             result = self.take(None).run(expression, None)

@@ -150,6 +150,11 @@ def tokenize(formula: object, scope: Scope | None = None) -> Phrase:
     if len(formula) > MAX_LENGTH:
         message = f"The formula has {len(formula):,} characters; the limit is {MAX_LENGTH:,}."
         raise located(formula, MAX_LENGTH, message)
+    return Phrase(formula, _tokens(formula), 0, scope or Scope())
+
+
+@functools.lru_cache(maxsize=64)
+def _tokens(formula: str) -> tuple[Token, ...]:
     tokens: list[Token] = []
     opened: list[Token] = []
     for match in _PATTERN.finditer(formula):
@@ -170,4 +175,4 @@ def tokenize(formula: object, scope: Scope | None = None) -> Phrase:
                 raise located(formula, start, f"Brackets nest past the limit of {MAX_NESTING}.")
     if opened:
         raise located(formula, opened[-1].start, f"This {opened[-1].text!r} is never closed.")
-    return Phrase(formula, tokens, 0, scope or Scope())
+    return tuple(tokens)

@@ -81,6 +81,13 @@ class Projected:
         self.y, self.x = u + self.slope @ self.origin, -self.slope @ self.direction
         self.small = hat_with(source, times(self.slope, free))
         self.excluded = self.large.rank - self.small.rank
+        self._own: dict[bool, OwnTerms] = {}
+
+    def own_terms(self, codes: Array | None) -> OwnTerms:
+        """For rows, or for the fit's clusters. Each is made once."""
+        if (codes is None) not in self._own:
+            self._own[codes is None] = OwnTerms(self, codes)
+        return self._own[codes is None]
 
     def explained(self, values: Array) -> Array:
         """H times a column, for the projection H on what W leaves of Z."""

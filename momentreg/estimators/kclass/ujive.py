@@ -70,7 +70,7 @@ class Ujive(Estimator):
         coded, clusters = problem.source.coded, problem.dependence.clusters
         assert coded is not None
         equation = Projected(problem.source, self.label)
-        own = OwnTerms(equation, clusters[0] if clusters and self.leave_out != "row" else None)
+        own = equation.own_terms(clusters[0] if clusters and self.leave_out != "row" else None)
         if own.lone > 0:
             raise IdentificationError(
                 f"An instrument lives in one cluster: {coded.name(_lone_row(equation, own))}. "

@@ -16,7 +16,6 @@ from momentreg.estimators.estimate import Null
 from momentreg.fitting.fit import Fit
 from momentreg.inference.direct import LINE, DirectTest, Intervals, between
 from momentreg.inference.outcomes import HypothesisTest, StrengthTest, chi2_test
-from momentreg.moments.projected import OwnTerms
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import critical_chi2
 from momentreg.numerics.inversion import sublevel_set
@@ -40,7 +39,7 @@ class _Ratio:
                 "weak_iv_test(kind='ar') and strength_test(kind='exact')."
             )
         self.equation = fit.estimator.projected(fit, what)
-        self.own = OwnTerms(self.equation, next(iter(dependence.clusters), None))
+        self.own = self.equation.own_terms(next(iter(dependence.clusters), None))
         self.size = self.equation.excluded
         if self.own.codes is None and self.own.large.whole:
             raise NotApplicableError(
