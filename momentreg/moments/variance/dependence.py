@@ -96,6 +96,11 @@ class Dependence(ABC):
         """Groupings in time or space, such that correlated rows share a group in one of them."""
         return ()
 
+    def memory(self, values: Array) -> tuple[float, float, float]:
+        """In time: the columns' highest autocorrelation, the share of such an AR(1)'s long-run
+        variance that K captures, and the degrees of freedom that K has for it."""
+        return np.nan, np.nan, np.nan
+
     def describe(self) -> str:
         """Its settings, for the summary."""
         return ""
@@ -263,6 +268,17 @@ class Serial(Dependence):
         cells = (line.series * (cut.max() + 1) + cut for cut in cuts)
         return tuple(np.unique(cell, return_inverse=True)[1] for cell in cells)
 
+    def memory(self, values: Array) -> tuple[float, float, float]:
+        cells = self.timeline.cells(1)
+        sums = group_sums(values, cells, int(cells.max()) + 1)
+        rho = float(np.nan_to_num((sums[1:] * sums[:-1]).sum(axis=0) / (sums**2).sum(axis=0)).max())
+        return rho, *self._captured(min(max(rho, 0.0), 0.99), np.count_nonzero(np.bincount(cells)))
+
+    def _captured(self, rho: float, periods: int) -> tuple[float, float]:
+        lags = np.abs(np.arange(len(self.weights)) - len(self.weights) // 2)
+        share = self.weights @ rho**lags * (1 - rho) / (1 + rho)
+        return float(share), float(periods / (self.weights @ self.weights))
+
     def describe(self) -> str:
         return f"{self.kernel} kernel, maxlags = {self.bandwidth - 1:.4g}"
 
@@ -299,6 +315,11 @@ class Cosine(Serial):
 
     def rank(self, n: int) -> int:
         return self.cosines
+
+    def _captured(self, rho: float, periods: int) -> tuple[float, float]:
+        angles = np.pi * np.arange(1, self.cosines + 1) / self.size
+        spectrum = (1 - rho) ** 2 / (1 - 2 * rho * np.cos(angles) + rho**2)
+        return float(spectrum.mean()), float(self.cosines)
 
     def describe(self) -> str:
         return f"{self.cosines} cosines, {self.size:,} periods"
