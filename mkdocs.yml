@@ -8,6 +8,7 @@ nav:
       - Choosing an estimator: estimators.md
       - Inference under misspecification: misspecification.md
       - Tests and confidence sets: tests.md
+      - Cautions: cautions.md
       - Few clusters, short series and space: clusters.md
       - Many and weak instruments: instruments.md
       - Conditional models: conditional.md

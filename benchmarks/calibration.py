@@ -73,7 +73,11 @@ def draw(design: Design, rng: np.random.Generator) -> tuple[mr.Model, dict[str, 
         shocks = (shocks + 0.5 * rng.standard_normal((k + 2, groups))[:, row % groups]) / 1.25**0.5
         fit = {"cluster": "g + h"}
     if design.periods:
-        data["h"], model, fit = row % 10, {"entity": "h", "time": "g"}, {"cov_type": "driscoll-kraay"}
+        data["h"], model, fit = (
+            row % 10,
+            {"entity": "h", "time": "g"},
+            {"cov_type": "driscoll-kraay"},
+        )
     if design.rho is not None:
         shocks[:, 0] /= (1 - design.rho**2) ** 0.5
         shocks = signal.lfilter([(1 - design.rho**2) ** 0.5], [1, -design.rho], shocks)
@@ -122,29 +126,49 @@ def sample(design: Design, rng: np.random.Generator) -> list[Any]:
     """By fit and test: whether it rejects, whether it has a caution, and whether its fit has."""
     out = np.full((2 * len(METHODS), len(TESTS), 3), np.nan)
     for own, result in zip(out, fits(design, rng)):
+        noted = result is not None and bool(result.cautions)
         for cell, test in zip(own, [] if result is None else tests_of(result)):
             if test is not None and not np.isnan(test.pvalue):
-                cell[:] = test.pvalue <= 0.05, "Caution:" in test.note, bool(result.cautions)
+                cell[:] = test.pvalue <= 0.05, "Caution:" in test.note, noted
     return out.tolist()
 
 
 def row(name: str, found: np.ndarray) -> list[str]:
-    """A cell is a method, a test and a value of ``small``, if half of its samples give a p-value."""
+    """A cell is a method, a test and a value of ``small``, if half its samples give a p-value."""
     cells = found.reshape(len(found), -1, 3)
     cells = cells[:, np.isfinite(cells[..., 0]).mean(axis=0) >= 0.5]
-    size, silent = (np.nanmean(x, axis=0) for x in (cells[..., 0], cells[..., 0] * (1 - cells[..., 1])))
+    size, silent = (
+        np.nanmean(x, axis=0) for x in (cells[..., 0], cells[..., 0] * (1 - cells[..., 1]))
+    )
     noted = np.nanmean(cells[..., 1], axis=0)[size > 0.1]
     least = f"{100 * noted.min():.0f}" if len(noted) else ""
-    sizes, fits_noted = f"{100 * size.min():.0f}-{100 * size.max():.0f}", np.nanmean(found[:, :, 0, 2])
-    return [name, sizes, f"{100 * fits_noted:.0f}", str(len(noted)), least, f"{100 * silent.max():.1f}"]
+    sizes, fits_noted = (
+        f"{100 * size.min():.0f}-{100 * size.max():.0f}",
+        np.nanmean(found[:, :, 0, 2]),
+    )
+    return [
+        name,
+        sizes,
+        f"{100 * fits_noted:.0f}",
+        str(len(noted)),
+        least,
+        f"{100 * silent.max():.1f}",
+    ]
 
 
 def rows(run: Run) -> Iterator[list[str]]:
-    for seed, (name, design) in enumerate(DESIGNS.items()):
+    for seed, (name, design) in enumerate(DESIGNS.items(), 100):
         yield row(name, run.outcomes(partial(sample, design), 500, seed))
 
 
-HEADER = ["Design", "Size", "Fits with a caution", "Cells over 10", "Their least cautioned", "Most silent"]
+HEADER = [
+    "Design",
+    "Size",
+    "Fits with a caution",
+    "Cells over 10",
+    "Their least cautioned",
+    "Most silent",
+]
 
 if __name__ == "__main__":
     run = Run.from_arguments(__doc__)

@@ -35,6 +35,7 @@ _FOOTER: dict[str, tuple[str, Callable[[Record], str]]] = {
     "covariance": ("Covariance", lambda record: record.cov_type),
     "overid": ("Overidentification p-value", _overidentification),
     "first_stage": ("First-stage F", _first_stage),
+    "cautions": ("Cautions", lambda record: str(len(record.cautions) or "")),
 }
 
 
@@ -119,8 +120,11 @@ def comparison(
         note += (
             " " + ", ".join(f"{'*' * j} p < {level:g}" for j, level in enumerate(levels, 1)) + "."
         )
+    notes = [note]
+    if _FOOTER["cautions"] in chosen:
+        notes += [f"{name}: {text}" for name, own in records.items() for text in own.cautions]
     return Comparison(
-        Grid(["", *frames], [body, foot] if foot else [body], notes=[note]), frames, terms, alpha
+        Grid(["", *frames], [body, foot] if foot else [body], notes=notes), frames, terms, alpha
     )
 
 

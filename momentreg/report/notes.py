@@ -11,14 +11,12 @@ from momentreg.checks import listing
 from momentreg.errors import MomentRegError, quietly
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import explained
-from momentreg.fitting.leverage import is_two_stage
-from momentreg.formula.equations import prefix_of
-from momentreg.inference.clusters import effective_clusters
+from momentreg.inference.cautions import rules
+from momentreg.inference.cautions.figures import Figures
 
 T = TypeVar("T")
 # In standard errors.
 FAR = 10
-FEW_CLUSTERS = 20
 
 
 def optional(fit: Fit, diagnostic: Callable[[Fit], T]) -> T | None:
@@ -62,33 +60,14 @@ def search_notes(fit: Fit) -> list[str]:
     return notes
 
 
-def _few_clusters(fit: Fit) -> list[str]:
-    """By the endogenous regressors or, if there are none, by all slopes."""
-    if len(fit.cluster_counts) != 1 or fit.options.adjusted:
-        return []
-    figures, fewest = f"There are {fit.units.size:,} clusters", float(fit.units.size)
-    effective = optional(fit, effective_clusters)
-    if effective is not None and np.isfinite(effective).all():
-        ((equation, view),) = fit.built.equations.items()
-        names = [name.removeprefix(prefix_of(equation)) for name in fit.names]
-        watched = [j for j, name in enumerate(names) if name in view.endogenous]
-        watched = watched or [j for j, name in enumerate(names) if name != "Intercept"] or [0]
-        j = min(watched, key=lambda place: effective[place])
-        figures, fewest = (
-            f"{figures}, {effective[j]:.1f} effective for {fit.names[j]}",
-            effective[j],
-        )
-    if fewest >= FEW_CLUSTERS:
-        return []
-    cure = "Use cov_type='CR3'." if fit.estimator.reweights else "No remedy is known for it."
-    if optional(fit, lambda _: is_two_stage(fit.problem.source, fit.estimate.theta)):
-        cure = "Use cov_type='CR2' or wild_test()."
-    return [f"{figures}. With so few clusters, these tests can reject too often. {cure}"]
+def of_fit(fit: Fit, figures: Figures) -> list[str]:
+    """The cautions on the p-values that a summary shows."""
+    return optional(fit, lambda _: rules.cautions(figures, rules.WALD, rules.J)) or []
 
 
 def covariance_notes(fit: Fit) -> list[str]:
     problem = fit.problem
-    notes = [*fit.estimator.limits(problem, fit.estimate), *_few_clusters(fit)]
+    notes = [*fit.estimator.limits(problem, fit.estimate)]
     if fit.options.misspecified and problem.overidentified:
         notes += fit.estimator.robust_limits(problem)
     exact = fit.estimator.zeroes_moments and not problem.overidentified
@@ -101,11 +80,5 @@ def covariance_notes(fit: Fit) -> list[str]:
         notes.append(
             "Unadjusted errors treat the weights as inverse variances. For sampling weights use "
             "cov_type='robust'."
-        )
-    counted = fit.options.corrected or fit.options.adjusted or fit.options.kind == "EWC"
-    if problem.source.steps and not counted and fit.spare(0, nested=True) < 0.9 * fit.n:
-        notes.append(
-            "The absorbed effects or smooth terms use over a tenth of the degrees of freedom, "
-            "which these standard errors ignore. Use small=True, or cluster on the absorbed factor."
         )
     return notes

@@ -26,6 +26,8 @@ class Record:
         The headline tests, where they apply.
     facts, notes : tuple
         The labelled lines above a summary's table, and the sentences below it.
+    cautions : tuple
+        Why its p-values may be wrong.
     """
 
     names: tuple[str, ...]
@@ -40,6 +42,7 @@ class Record:
     first_stage: HypothesisTest | None
     facts: tuple[tuple[str, str], ...]
     notes: tuple[str, ...]
+    cautions: tuple[str, ...]
 
     def frame(self, alpha: float) -> pd.DataFrame:
         errors = np.sqrt(np.maximum(self.covariance.diagonal(), 0.0))

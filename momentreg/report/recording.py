@@ -8,6 +8,7 @@ import numpy as np
 
 from momentreg.checks import listing
 from momentreg.fitting.fit import Fit
+from momentreg.inference.cautions.figures import Figures
 from momentreg.inference.goodness import rsquared
 from momentreg.inference.instruments.first_stage import COLUMNS, strength
 from momentreg.inference.instruments.jackknife import f_tilde, jackknife_j
@@ -20,21 +21,19 @@ from momentreg.report.labels import (
     estimator_label,
     sample_label,
 )
-from momentreg.report.notes import covariance_notes, optional, search_notes
+from momentreg.report.notes import covariance_notes, of_fit, optional, search_notes
 from momentreg.report.record import Record
-
-WEAK_F = 10
 
 Facts = list[tuple[str, str]]
 
 
-def record_of(fit: Fit) -> Record:
+def record_of(fit: Fit, figures: Figures) -> Record:
     built, estimate = fit.built, fit.estimate
     coded = built.source.coded is not None
     overidentification = optional(fit, jackknife_j if coded else j_test)
     explained = optional(fit, rsquared) if len(built.equations) == 1 else None
     notes = [*search_notes(fit), *built.notes, *fit.warnings, *estimate.notes]
-    first_stage, strength_facts = (_jackknife_strength if coded else _strength)(fit, notes)
+    first_stage, strength_facts = (_jackknife_strength if coded else _strength)(fit)
     facts = [
         ("Dep. variable", listing(view.label for view in built.equations.values() if view.label)),
         ("Estimator", estimator_label(fit)),
@@ -60,6 +59,7 @@ def record_of(fit: Fit) -> Record:
         first_stage=first_stage,
         facts=tuple(fact for fact in facts if fact[1]),
         notes=(*notes, *covariance_notes(fit)),
+        cautions=tuple(of_fit(fit, figures)),
     )
 
 
@@ -80,35 +80,25 @@ def _test_line(test: HypothesisTest) -> str:
     return f"{test.distribution} = {test.statistic:.3f}, p = {test.pvalue:.4f}"
 
 
-def _strength(fit: Fit, notes: list[str]) -> tuple[HypothesisTest | None, Facts]:
+def _strength(fit: Fit) -> tuple[HypothesisTest | None, Facts]:
     first_stage = optional(fit, strength)
     if first_stage is None:
         return None, []
     robust = first_stage.kleibergen_paap
-    plain, name, value, least = "", "Kleibergen-Paap F", robust.statistic, float(WEAK_F)
+    plain, name, value = "", "Kleibergen-Paap F", robust.statistic
     if len(first_stage.rows) == 1:
         (row,) = first_stage.rows.values()
         plain, name = f"F = {robust.statistic:.2f}, ", "effective F"
-        value, least = row[COLUMNS.index("effective_f")], first_stage.threshold
-    if value < least:
-        notes.append(
-            f"Weak instruments: the {name} is below {least:.4g}, so the estimates may be biased "
-            "and the intervals too short. Use weak_iv_test() and conf_set(kind='ar')."
-        )
+        value = row[COLUMNS.index("effective_f")]
     if np.isnan(robust.statistic):
         return robust, [("First stage", f"F unavailable. {robust.note}")]
     return robust, [("First stage", f"{plain}{name} = {value:.2f}")]
 
 
-def _jackknife_strength(fit: Fit, notes: list[str]) -> tuple[HypothesisTest | None, Facts]:
+def _jackknife_strength(fit: Fit) -> tuple[HypothesisTest | None, Facts]:
     test = optional(fit, partial(f_tilde, alpha=0.05))
     if test is None or np.isnan(test.statistic):
         return None, [("First stage", "F-tilde unavailable; strength_test() says why")]
-    if test.statistic < test.critical_value:
-        notes.append(
-            f"Weak instruments: F-tilde is below {test.critical_value:.3g}, so the intervals may "
-            "be too short. Use weak_iv_test() and conf_set() with kind='jar'."
-        )
     return test, [("First stage", f"F-tilde = {test.statistic:.2f}, {test.df:,} instruments")]
 
 

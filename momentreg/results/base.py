@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -12,7 +13,11 @@ import pandas as pd
 from momentreg.estimators.estimate import converged
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import explained
+from momentreg.inference.cautions import rules
+from momentreg.inference.cautions.figures import Figures
+from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest
 from momentreg.numerics.arrays import Array
+from momentreg.report.notes import optional
 from momentreg.report.record import Record
 from momentreg.report.recording import record_of
 
@@ -20,6 +25,7 @@ if TYPE_CHECKING:
     from momentreg.model import Model
 
 F = TypeVar("F", bound=Callable[..., Any])
+Outcome = TypeVar("Outcome", HypothesisTest, ConfidenceSet)
 
 
 def computed(member: F) -> F:
@@ -56,7 +62,22 @@ class Members:
 
     @cached_property
     def _record(self) -> Record:
-        return record_of(self._fit)
+        return record_of(self._fit, self._figures)
+
+    @cached_property
+    def _figures(self) -> Figures:
+        return Figures(self._fit)
+
+    def _note(self, *tests: str) -> str:
+        """The cautions that concern these kinds of p-value."""
+        # After UJIVE, the tests of weak instruments are those of 2SLS.
+        lent = rules.WEAK_IV in tests and self._fit.with_dummies is not self._fit
+        figures = Figures(self._fit.with_dummies) if lent else self._figures
+        found = optional(self._fit, lambda _: rules.cautions(figures, *tests)) or []
+        return " ".join(f"Caution: {sentence}" for sentence in found)
+
+    def _noted(self, outcome: Outcome, *tests: str) -> Outcome:
+        return replace(outcome, note=f"{outcome.note} {self._note(*tests)}".strip())
 
     def _series(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, _labels(tuple(self._fit.names)).copy(), name=name, copy=True)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from momentreg.checks import choice, number, position
 from momentreg.errors import OptionError
+from momentreg.inference.cautions.rules import BOOTSTRAP
 from momentreg.inference.resampling.bootstrap import Draws, bootstrap
 from momentreg.report import plots
 from momentreg.report.coefficients import coefficient_header, coefficient_rows
@@ -36,9 +37,12 @@ class BootstrapResults:
         The number of draws that gave no estimate.
     kind : str
         The resampling in effect: for ``"adaptive"``, either ``"el"`` or ``"pairs"``.
+    note : str
+        The cautions that concern it, or the empty string.
     """
 
-    def __init__(self, params: pd.Series, draws: Draws, estimator: str) -> None:
+    def __init__(self, params: pd.Series, draws: Draws, estimator: str, note: str) -> None:
+        self.note = note
         self._errors, self._description, self._estimator = (
             draws.errors,
             draws.description,
@@ -92,6 +96,7 @@ class BootstrapResults:
             "t is the estimate over its misspecification-robust standard error. P-values and "
             "intervals are symmetric percentile-t."
         ]
+        notes += [self.note] if self.note else []
         number(alpha, "alpha", 0, 1)
         try:
             limits = self.conf_int(alpha)
@@ -167,5 +172,8 @@ class Resampling(Members):
         options = {name: value for name, value in given.items() if value is not None}
         draws = bootstrap(self._fit, reps, kind, seed, n_jobs, options)
         return BootstrapResults(
-            self._series(self._fit.params, "params"), draws, estimator_label(self._fit)
+            self._series(self._fit.params, "params"),
+            draws,
+            estimator_label(self._fit),
+            self._note(BOOTSTRAP),
         )

@@ -39,7 +39,8 @@ def compare(
     rename : dict, optional
         Labels to print in place of parameter names.
     footer : list of str, optional
-        Some of ``"nobs"``, ``"estimator"``, ``"covariance"``, ``"overid"`` and ``"first_stage"``.
+        Some of ``"nobs"``, ``"estimator"``, ``"covariance"``, ``"overid"``, ``"first_stage"`` and
+        ``"cautions"``, which counts them and lists them below the table.
         By default, all that apply.
     digits : int
         Decimal places.

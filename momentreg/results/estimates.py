@@ -13,6 +13,7 @@ from momentreg.errors import NotApplicableError
 from momentreg.report import plots
 from momentreg.report.coefficients import tidy
 from momentreg.report.grid import Summary
+from momentreg.report.notes import of_fit
 from momentreg.report.summary import summary
 from momentreg.results.base import Members, computed
 
@@ -83,6 +84,11 @@ class Estimates(Members):
     def converged(self) -> bool:
         """False only for a fit returned by ``on_failure="warn"``."""
         return self._fit.estimate.failure is None
+
+    @property
+    def cautions(self) -> list[str]:
+        """Why this fit's t, Wald or J tests may be wrong in this sample, each with a remedy."""
+        return of_fit(self._fit, self._figures)
 
     @property
     def optima(self) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from scipy import special
 
 from momentreg.checks import listing, number, position
 from momentreg.errors import ConvergenceError, NotApplicableError, warn
+from momentreg.inference.cautions.rules import AR, RATIO, WALD, WEAK_IV
 from momentreg.inference.confidence_sets import conf_set, evaluate_at, inverted
 from momentreg.inference.hypotheses.ratio import ratio_test
 from momentreg.inference.hypotheses.score import score_profile
@@ -40,11 +41,14 @@ class Contrast:
     df_denom : float, pandas.Series or None
         The degrees of freedom of t, which HC2 and CR2 give each function; None for normal
         inference.
+    note : str
+        The cautions that concern these tests, or the empty string.
     """
 
     df = 1
 
-    def __init__(self, functions: Functions, covariance: Array, degrees: Any) -> None:
+    def __init__(self, functions: Functions, covariance: Array, degrees: Any, note: str) -> None:
+        self.note = note
         self._functions, self._degrees, self.df_denom = functions, degrees, degrees
         if np.ndim(degrees):
             self.df_denom = (
@@ -77,7 +81,16 @@ class Contrast:
         note = f"Null hypothesis: {self._functions.null}"
         rows = coefficient_rows(self._frame(0.05))
         with_degrees(header, rows, self._degrees)
-        return Grid(header, [rows], notes=[note]).as_text()
+        return Grid(header, [rows], notes=[note, self.note] if self.note else [note]).as_text()
+
+
+def _concerns(kind: str, form: str) -> tuple[str, ...]:
+    """The cautions for a kind of test. The wild, jackknife and tF tests are remedies."""
+    if (kind.lower(), form.lower()) == ("ar", "score"):
+        return WEAK_IV, AR
+    if kind.lower() in ("ar", "k", "clr"):
+        return (WEAK_IV,)
+    return (RATIO,) if kind.lower() in ("lr", "score") else ()
 
 
 class Hypotheses(Members):
@@ -98,7 +111,9 @@ class Hypotheses(Members):
         lost = [label for label, v in zip(functions.labels, covariance.diagonal()) if np.isnan(v)]
         if lost:
             warn(f"No standard error is available for {listing(lost)}. {self._fit.why_degenerate}")
-        return Contrast(functions, covariance, self._fit.degrees_of(functions.gradients))
+        return Contrast(
+            functions, covariance, self._fit.degrees_of(functions.gradients), self._note(WALD)
+        )
 
     def delta(self, expression: str | Sequence[str]) -> Contrast:
         """A function of the parameters, as ``"-exper / (2 * expersq)"``, by the delta method."""
@@ -110,7 +125,7 @@ class Hypotheses(Members):
 
         It is an F with ``small=True``, CR3 or EWC, and the HTZ test with HC2 or CR2.
         """
-        return wald_test(self._fit, hypothesis)
+        return self._noted(wald_test(self._fit, hypothesis), WALD)
 
     @computed
     def lr_test(self, values: Mapping[str, float]) -> HypothesisTest:
@@ -120,7 +135,7 @@ class Hypotheses(Members):
         valid. Otherwise another stands in, and the result's ``note`` names it.
         """
         fixed = self._fit.hypothesis(values)
-        return evaluate_at(self._fit, ratio_test(self._fit, fixed), fixed)
+        return self._noted(evaluate_at(self._fit, ratio_test(self._fit, fixed), fixed), RATIO)
 
     @computed
     def score_test(
@@ -145,7 +160,8 @@ class Hypotheses(Members):
             The two are the same for GMM with a fixed weight matrix.
         """
         fixed = self._fit.hypothesis(values)
-        return profile_test(self._fit, score_profile(self._fit, suspect, local, sigma), fixed)
+        profile = score_profile(self._fit, suspect, local, sigma)
+        return self._noted(profile_test(self._fit, profile, fixed), RATIO)
 
     @computed
     def weak_iv_test(
@@ -165,7 +181,8 @@ class Hypotheses(Members):
             ``small=True``; it rejects too often with few clusters. Unadjusted tests have one form.
         """
         fixed = self._fit.hypothesis(values)
-        return evaluate_at(self._fit, weak_iv(self._fit, fixed, kind, form), fixed)
+        test = evaluate_at(self._fit, weak_iv(self._fit, fixed, kind, form), fixed)
+        return self._noted(test, *_concerns(kind, form))
 
     @computed
     def wild_test(
@@ -214,7 +231,8 @@ class Hypotheses(Members):
             ``"clr"``: ``form``. For ``"wild"`` and ``"wild-ar"``: ``reps``, ``weights``, ``seed``.
         """
         j = position(name, self._fit.names, "parameter")
-        return conf_set(self._fit, inverted(self._fit, j, kind, options), j, alpha)
+        found = conf_set(self._fit, inverted(self._fit, j, kind, options), j, alpha)
+        return self._noted(found, *_concerns(kind, options.get("form", "score")))
 
     @computed
     def local_power(self, shifts: Mapping[str, float], alpha: float = 0.05) -> float:

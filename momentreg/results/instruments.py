@@ -10,6 +10,7 @@ import pandas as pd
 
 from momentreg.checks import choice
 from momentreg.errors import NotApplicableError, OptionError, warn
+from momentreg.inference.cautions.rules import J
 from momentreg.inference.instruments.conditional_restriction import spec_test
 from momentreg.inference.instruments.endogeneity import endogeneity_test
 from momentreg.inference.instruments.first_stage import COLUMNS, Strength, strength
@@ -126,7 +127,9 @@ class Diagnostics(Members):
             if reps is not None:
                 raise NotApplicableError("The jackknife J has no bootstrap. Leave out reps=.")
             return jackknife_j(fit)
-        return j_test(fit, kind) if reps is None else bootstrap_j(fit, kind, reps, seed, n_jobs)
+        if reps is None:
+            return self._noted(j_test(fit, kind), J)
+        return bootstrap_j(fit, kind, reps, seed, n_jobs)
 
     @computed
     def c_test(self, instruments: str | Sequence[str]) -> HypothesisTest:

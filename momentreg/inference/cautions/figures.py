@@ -13,7 +13,7 @@ from momentreg.formula.equations import prefix_of
 from momentreg.inference.instruments.first_stage import COLUMNS, Strength, strength
 from momentreg.inference.instruments.jackknife import f_tilde
 from momentreg.moments.projected import is_one_linear_equation
-from momentreg.numerics.arrays import Array, group_sums, times
+from momentreg.numerics.arrays import Array, group_sums, scaled, times
 
 
 def _evenness(shares: Array) -> Array:
@@ -56,6 +56,16 @@ class Figures:
     def _influence(self) -> Array:
         return self._fit.rows(False)[:, self._watched]
 
+    @cached_property
+    def _stage(self) -> tuple[Array, Array] | None:
+        """For one equation, 2SLS's weights on the rows, and the residuals."""
+        fit, source = self._fit, self._fit.problem.source
+        factors = source.moments.factors()
+        if factors is None or len(factors.instruments) > 1 or fit.conditional or source.coded:
+            return None
+        stage = SecondStage.of(source, fit.estimate.theta)
+        return times(stage.weights, fit.basis[self._watched].T), stage.residuals
+
     def _fewest(self, numbers: Array) -> tuple[float, str]:
         return float(numbers.min()), self._fit.names[self._watched[int(numbers.argmin())]]
 
@@ -66,22 +76,26 @@ class Figures:
         One equation has partial leverages. Elsewhere the clusters' squared influence stands in,
         whose evenness is a third of their number if they are alike and normal.
         """
-        fit, source = self._fit, self._fit.problem.source
-        factors, clusters = source.moments.factors(), fit.problem.dependence.clusters
+        fit, clusters = self._fit, self._fit.problem.dependence.clusters
         if not clusters:
             return np.nan, ""
         sized = list(zip(clusters, fit.cluster_counts))
-        if factors is None or len(factors.instruments) > 1 or fit.conditional or source.coded:
+        if self._stage is None:
             sums = ((group_sums(self._influence, *own), own[1]) for own in sized)
             return self._fewest(np.min([np.fmin(3 * _evenness(s**2), c) for s, c in sums], axis=0))
-        weights = SecondStage.of(source, fit.estimate.theta).weights
-        squares = times(weights, fit.basis[self._watched].T) ** 2
+        squares = self._stage[0] ** 2
         return self._fewest(np.min([_evenness(group_sums(squares, *own)) for own in sized], axis=0))
 
     @cached_property
     def carriers(self) -> tuple[float, str]:
-        """How many rows carry a parameter's variance. With normal data it is a ninth of them."""
-        return self._fewest(_evenness(self._influence**2))
+        """How many rows carry a parameter's variance. With normal data it is a ninth of them.
+
+        Efficient weights hide the outlying rows that spoil them, so those of 2SLS count too.
+        """
+        own = _evenness(self._influence**2)
+        if self._stage is not None:
+            own = np.minimum(own, _evenness(scaled(*self._stage) ** 2))
+        return self._fewest(own)
 
     @cached_property
     def used(self) -> float:
@@ -123,7 +137,7 @@ class Figures:
 
     @cached_property
     def bias(self) -> float:
-        """The most that the spare instruments bias 2SLS, in standard errors: ``(K - 2)/sqrt(KF)``."""
+        """The most that K instruments bias 2SLS, in standard errors: ``(K - 2)/sqrt(KF)``."""
         if self._first_stage is None:
             return np.nan
         excluded = self.spare_moments + len(self._first_stage.rows)

@@ -272,7 +272,7 @@ class Serial(Dependence):
         cells = self.timeline.cells(1)
         sums = group_sums(values, cells, int(cells.max()) + 1)
         rho = float(np.nan_to_num((sums[1:] * sums[:-1]).sum(axis=0) / (sums**2).sum(axis=0)).max())
-        return rho, *self._captured(min(max(rho, 0.0), 0.99), np.count_nonzero(np.bincount(cells)))
+        return rho, *self._captured(min(max(rho, 0.0), 0.99), len(np.unique(cells)))
 
     def _captured(self, rho: float, periods: int) -> tuple[float, float]:
         lags = np.abs(np.arange(len(self.weights)) - len(self.weights) // 2)
