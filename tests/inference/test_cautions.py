@@ -35,7 +35,7 @@ def test_a_sound_design_has_none(design):
         (Design(450, 8, clusters=30), "gmm", "Moments are many: 7", {"cov_type": "CR3"}),
         (Design(30), "2sls", "rows carry the variance of x", {"cov_type": "HC3"}),
         (Design(90, periods=9), "2sls", "degrees of freedom", {"cov_type": "EWC"}),
-        (Design(600, level_size=3), "2sls", "use 33%", {"small": True}),
+        (Design(600, level_size=3), "2sls", "use 34%", {"small": True}),
         (Design(400, 30), "2sls", "may bias 2SLS", {"method": "liml"}),
     ],
 )

@@ -102,11 +102,11 @@ def many_columns(f: Figures, test: str) -> str:
         return ""
     figure = f"Parameters and effects use {f.used:.0%} of the degrees of freedom."
     controls = f.used - f.absorbed > USED
-    if test == J:
-        return f"{figure} Use j_test(reps=999)." if controls or not f.counts_columns else ""
+    if test == J and controls:
+        return f"{figure} Use j_test(reps=999)."
     if test == RATIO and controls:
         return f"{figure} Use the t test, with small=True."
-    if f.counts_columns and (test == WALD or f.small):
+    if f.counts_columns and (test in (WALD, J) or f.small):
         return ""
     other = ", or cluster on the absorbed factor" if f.absorbed > USED else ""
     return f"{figure} Use small=True{other}."
@@ -144,10 +144,10 @@ def cannot_reject(f: Figures, test: str) -> str:
     if f.units > critical_chi2(0.05, df):
         return ""
     name, cure = ("J", "j_test(reps=999)") if test == J else ("AR", "wild_test(kind='ar')")
-    usable = f.dimensions == 1 and (test == J or f.linear)
+    cure = f"Use {cure}." if f.dimensions == 1 and (test == J or f.linear) else _NONE_KNOWN
     return (
         f"{name} cannot reject at 5%: it never exceeds the {f.units} {f.unit_name}, and its "
-        f"critical value is {critical_chi2(0.05, df):.1f}. {f'Use {cure}.' if usable else _NONE_KNOWN}"
+        f"critical value is {critical_chi2(0.05, df):.1f}. {cure}"
     )
 
 
