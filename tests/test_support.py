@@ -8,7 +8,8 @@ from tests import support
 
 @pytest.mark.parametrize("method", support.METHODS)
 def test_every_cell(method):
-    assert {"summary", "influence", "bootstrap", "small"} <= support.supported(method)
+    assert {"summary", "influence", "small"} <= support.supported(method)
+    assert ("bootstrap" in support.supported(method)) == (method != "ujive")
 
 
 def test_the_manual_shows_the_same():
