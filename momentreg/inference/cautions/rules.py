@@ -33,8 +33,13 @@ def _by_refits(f: Figures, test: str) -> str:
         if f.kind in ("CR2", "CR3"):
             cure = f"its {f.kind} errors"
     else:
-        cure = "cov_type='HC3'" if f.two_stage else "cov_type='CR3' with each row a cluster"
+        cure = "cov_type='HC3'" if f.two_stage else "cov_type='CR3', cluster=np.arange(len(data))"
     return f"Use {cure}." if test == WALD else f"Use the t test, with {cure}."
+
+
+def _by_draws(f: Figures) -> str:
+    """The remedy of J."""
+    return _NONE_KNOWN if f.dimensions > 1 or f.kind == "conley" else "Use j_test(reps=999)."
 
 
 def _adjusted(f: Figures, test: str) -> bool:
@@ -93,7 +98,7 @@ def crowded(f: Figures, test: str) -> str:
     cure = "Use cov_type='EWC'." if f.serial else _by_refits(f, test)
     return (
         f"Moments are many: {f.spare_moments} beyond the parameters, for about {units:.0f} "
-        f"effective {name}. {'Use j_test(reps=999).' if test == J else cure}"
+        f"effective {name}. {_by_draws(f) if test == J else cure}"
     )
 
 
@@ -103,7 +108,7 @@ def many_columns(f: Figures, test: str) -> str:
     figure = f"Parameters and effects use {f.used:.0%} of the degrees of freedom."
     controls = f.used - f.absorbed > USED
     if test == J and controls:
-        return f"{figure} Use j_test(reps=999)."
+        return f"{figure} {_by_draws(f)}"
     if test == RATIO and controls:
         return f"{figure} Use the t test, with small=True."
     if f.counts_columns and (test in (WALD, J) or f.small):
