@@ -1,10 +1,11 @@
-"""How often 5% tests reject a true null, and how often they say that they may, design by design."""
+"""How often 5% tests reject a true null, how often they say so, and how their remedies do."""
 
 from __future__ import annotations
 
+import ast
+import re
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,164 +13,182 @@ from typing import Any
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import numpy as np
-from scipy import signal
+import pandas as pd
 
 import momentreg as mr
-from benchmarks.few_clusters import shared
-from benchmarks.report import Run
+from benchmarks.calibration_designs import DESIGNS, Design, draw
+from benchmarks.report import DOCS, Run
 
-METHODS = ("2sls", "liml", "gmm", "cue", "el", "etel")
-TESTS = ("t", "J", "LR", "AR")
-
-
-@dataclass(frozen=True)
-class Design:
-    """``spread`` is the largest cluster over the smallest, and ``f`` about the first-stage F."""
-
-    n: int = 1000
-    instruments: int = 3
-    f: float | None = None
-    clusters: int = 0
-    spread: float = 1
-    two_way: bool = False
-    periods: int = 0
-    rho: float | None = None
-    controls: int = 0
-    level_size: int = 0
-    lognormal: bool = False
-    nonlinear: bool = False
+CELLS = Path(__file__).with_suffix(".csv")
+# With 19 draws a 5% bootstrap test rejects if the sample is the most extreme.
+DRAWS = 19
+OUTCOMES = ("size", "cautioned", "silent", "offered", "remedy", "fit_cautioned")
 
 
-DESIGNS = {
-    "1,000 rows": Design(),
-    "200 clusters": Design(clusters=200),
-    "nonlinear, 1,000 rows": Design(nonlinear=True),
-    **{f"{n} rows": Design(n) for n in (200, 100, 50)},
-    "nonlinear, 100 rows": Design(100, nonlinear=True),
-    **{f"{c} clusters": Design(10 * c, clusters=c) for c in (80, 40, 20)},
-    **{f"{c} uneven clusters": Design(750, clusters=c, spread=20) for c in (50, 15)},
-    "30 clusters, 8 instruments": Design(450, 8, clusters=30),
-    "nonlinear, 30 clusters": Design(450, clusters=30, nonlinear=True),
-    **{f"two-way, {c} by {c}": Design(c * c, clusters=c, two_way=True) for c in (40, 14)},
-    **{f"Driscoll-Kraay, {t} periods": Design(10 * t, periods=t) for t in (60, 9)},
-    **{f"HAC, {n} periods, rho {r}": Design(n, rho=r) for n in (600, 120) for r in (0.3, 0.75)},
-    **{f"{k} instruments, 400 rows": Design(400, k) for k in (10, 30)},
-    **{f"{k} controls, 160 rows": Design(160, controls=k) for k in (10, 30)},
-    **{f"absorbed levels of {t} rows": Design(600, level_size=t) for t in (10, 3)},
-    **{f"lognormal, {n:,} rows": Design(n, lognormal=True) for n in (1500, 300)},
-    **{f"F of {f}": Design(500, f=f) for f in (25, 8, 2)},
-}
-
-
-def draw(design: Design, rng: np.random.Generator) -> tuple[mr.Model, dict[str, Any]]:
-    """A model whose slope on x is zero, and the covariance that suits it."""
-    n, k, row = design.n, design.instruments, np.arange(design.n)
-    groups = design.clusters or design.periods or n
-    ends = np.cumsum(np.geomspace(1, design.spread, groups))
-    g = np.searchsorted(ends * n / ends[-1], row + 0.5)
-    shocks = np.array([shared(rng, g, 0.3) for _ in range(k + 2)])
-    data, model, fit = {"g": g, "h": row % groups}, {}, {"cluster": "g"} if design.clusters else {}
-    if design.two_way:
-        shocks = (shocks + 0.5 * rng.standard_normal((k + 2, groups))[:, row % groups]) / 1.25**0.5
-        fit = {"cluster": "g + h"}
-    if design.periods:
-        data["h"], model, fit = (
-            row % 10,
-            {"entity": "h", "time": "g"},
-            {"cov_type": "driscoll-kraay"},
-        )
-    if design.rho is not None:
-        shocks[:, 0] /= (1 - design.rho**2) ** 0.5
-        shocks = signal.lfilter([(1 - design.rho**2) ** 0.5], [1, -design.rho], shocks)
-        fit = {"cov_type": "HAC"}
-    if design.level_size:
-        data["h"], model = row // design.level_size, {"absorb": "h"}
-    z, (u, v) = shocks[:k], shocks[k:]
-    if design.lognormal:
-        z = (np.exp(z) - np.exp(0.5)) / 2.16
-        u = u * np.sqrt((1 + z[0] ** 2) / 2)
-    slope = k**-0.5 if design.f is None else ((design.f - 1) / n) ** 0.5
-    data |= {"y": u, "x": slope * z.sum(axis=0) + 0.6 * u + 0.8 * v}
-    excluded = {f"z{j}": column for j, column in enumerate(z)}
-    controls = {f"w{j}": rng.standard_normal(n) for j in range(design.controls)}
-    data |= excluded | controls
-    if design.nonlinear:
-        model = {"instruments": list(excluded), "params": {"a": 0.0, "x0": 0.0}}
-        return mr.Model("I(2 + y) ~ 2 * exp(a + x0 * x / 2)", data, **model), fit
-    formula = f"y ~ {' + '.join(['1', *controls])} + [x ~ {' + '.join(excluded)}]"
-    return mr.Model(formula, data, **model), fit
-
-
-def tests_of(result: mr.Results) -> list[Any]:
-    """Each test, or None where it is refused or fails. AR is the same after every method."""
-    null, out = {result.params.index[-1]: 0}, []
-    calls = [result.wald_test, lambda _: result.j_test(), result.lr_test, result.weak_iv_test]
-    for call in calls[: 4 if result.method == "2sls" else 3]:
-        try:
-            out.append(call(null))
-        except mr.MomentRegError:
-            out.append(None)
-    return [*out, None][:4]
-
-
-def fits(design: Design, rng: np.random.Generator) -> Iterator[mr.Results | None]:
-    model, options = draw(design, rng)
+def cells(design: Design) -> list[tuple[str, bool, str]]:
+    """Method, ``small`` and test. Tests that no method changes are run after the first alone."""
+    out = []
     for small in (False, True):
-        for method in METHODS:
+        for method in design.methods:
+            tests = ["t", "J", "LR"]
+            if method == design.methods[0]:
+                tests += ["AR", "joint"] + ["endogeneity"] * (not design.endogeneity)
+            if method in ("ols", "gmm", "el", "smd") and not small:
+                tests += ["C", *design.bootstraps * (method != "el")]
+            out += [(method, small, test) for test in tests]
+    return out
+
+
+class Sample:
+    """Fits and tests of one sample, each made once."""
+
+    def __init__(self, design: Design, rng: np.random.Generator) -> None:
+        self.model, self.options = draw(design, rng)
+        self.seed, self.made = int(rng.integers(2**32)), {}
+        self.name = self.model.param_names[-1]
+        self.controls = [name for name in self.model.param_names if name.startswith("w")]
+
+    def _once(self, key: Any, make: Any) -> Any:
+        if repr(key) not in self.made:
             try:
-                yield model.fit(method, small=small, **options)
+                self.made[repr(key)] = make()
             except mr.MomentRegError:
-                yield None
+                self.made[repr(key)] = None
+        return self.made[repr(key)]
+
+    def fit(self, method: str, options: dict[str, Any]) -> mr.Results | None:
+        own = self.options | options
+        if "cov_type" in options and "cov_kwds" not in options:
+            own.pop("cov_kwds", None)
+        return self._once((method, sorted(own.items())), lambda: self.model.fit(method, **own))
+
+    def test(self, method: str, options: dict[str, Any], test: str) -> tuple[float, Any] | None:
+        """The p-value, and what has the note."""
+        result = self.fit(method, options)
+        return result and self._once((id(result), test), partial(self._run, result, test))
+
+    def _run(self, result: mr.Results, test: str) -> tuple[float, Any] | None:
+        null, seeded = {self.name: 0}, {"reps": DRAWS, "seed": self.seed}
+        if test in ("multiplier", "wild", "pairs"):
+            draws = result.bootstrap(kind=test, **seeded)
+            return draws.pvalues[self.name], draws
+        if test == "joint" and not self.controls:
+            return None
+        found = {
+            "t": lambda: result.wald_test(null),
+            "joint": lambda: result.wald_test(dict.fromkeys(self.controls[:8], 0)),
+            "J": result.j_test,
+            "LR": lambda: result.lr_test(null),
+            "AR": lambda: result.weak_iv_test(null),
+            "C": lambda: result.c_test(self.model.moment_names[-1]),
+            "endogeneity": result.endogeneity_test,
+            "wild_test()": lambda: result.wild_test(null, reps=199, seed=self.seed),
+            "wild_test(kind='ar')": lambda: result.wild_test(null, "ar", 199, seed=self.seed),
+            "weak_iv_test(kind='jar')": lambda: result.weak_iv_test(null, "jar"),
+            "j_test(reps=999)": lambda: result.j_test(**seeded),
+        }[test]()
+        return None if np.isnan(found.pvalue) else (found.pvalue, found)
 
 
-def sample(design: Design, rng: np.random.Generator) -> list[Any]:
-    """By fit and test: whether it rejects, whether it has a caution, and whether its fit has."""
-    out = np.full((2 * len(METHODS), len(TESTS), 3), np.nan)
-    for own, result in zip(out, fits(design, rng)):
-        noted = result is not None and bool(result.cautions)
-        for cell, test in zip(own, [] if result is None else tests_of(result)):
-            if test is not None and not np.isnan(test.pvalue):
-                cell[:] = test.pvalue <= 0.05, "Caution:" in test.note, noted
+_CALLS = {"wald_test()": "t", "weak_iv_test()": "AR", "bootstrap(kind='pairs')": "pairs"}
+
+
+def as_typed(note: str, method: str, test: str) -> list[tuple[str, dict[str, Any], str]]:
+    """The method, options and test of each remedy that a note names."""
+    advice = re.search(r"Caution: .*? Use (.*?)(?:;|\.$|\. Caution)", note)
+    out = []
+    for text in advice.group(1).split(" or ") if advice else ():
+        call = re.match(r"\w+\([^)]*\)", text)
+        other = re.search(r"(?:^|after )'(\w+)'", text)
+        options = re.findall(r"(cov_type|cov_kwds|small|misspecified)=({.*?}|[^, ]+)", text)
+        out.append(
+            (
+                other.group(1) if other else method,
+                {key: ast.literal_eval(value) for key, value in options},
+                _CALLS.get(call.group(), call.group()) if call else test,
+            )
+        )
+    return out
+
+
+def outcomes(design: Design, rng: np.random.Generator) -> list[Any]:
+    """For each cell, OUTCOMES. ``remedy`` follows the advice: it is the test itself if there is no
+    caution, one of the remedies if some are named, and missing if none is known."""
+    sample, out = Sample(design, rng), np.full((len(cells(design)), len(OUTCOMES)), np.nan)
+    for own, (method, small, test) in zip(out, cells(design)):
+        if (found := sample.test(method, {"small": small}, test)) is None:
+            continue
+        rejects, noted = found[0] <= 0.05, "Caution:" in found[1].note
+        named = as_typed(found[1].note, method, test)
+        followed = np.nan if noted else rejects
+        if named:
+            other, options, call = named[sample.seed % len(named)]
+            # These covariances and draws take no factor, so one fit serves both values of small.
+            own_law = (
+                options.get("cov_type", "robust") != "robust" or "(" in call or call == "pairs"
+            )
+            call = test if test == "joint" and call == "t" else call
+            cured = sample.test(other, {"small": small and not own_law} | options, call)
+            followed = np.nan if cured is None else cured[0] <= 0.05
+        cautions = sample.fit(method, {"small": small}).cautions
+        own[:] = rejects, noted, rejects and not noted, bool(named), followed, bool(cautions)
     return out.tolist()
 
 
-def row(name: str, found: np.ndarray) -> list[str]:
-    """A cell is a method, a test and a value of ``small``, if half its samples give a p-value."""
-    cells = found.reshape(len(found), -1, 3)
-    cells = cells[:, np.isfinite(cells[..., 0]).mean(axis=0) >= 0.5]
-    size, silent = (
-        np.nanmean(x, axis=0) for x in (cells[..., 0], cells[..., 0] * (1 - cells[..., 1]))
-    )
-    noted = np.nanmean(cells[..., 1], axis=0)[size > 0.1]
-    least = f"{100 * noted.min():.0f}" if len(noted) else ""
-    sizes, fits_noted = (
-        f"{100 * size.min():.0f}-{100 * size.max():.0f}",
-        np.nanmean(found[:, :, 0, 2]),
-    )
+def measured(run: Run, name: str) -> pd.DataFrame:
+    """In percent, the cells that give a p-value in half of the samples."""
+    design, seed = DESIGNS[name], 1000 + list(DESIGNS).index(name)
+    found = run.outcomes(partial(outcomes, design), 500, seed)
+    index = pd.MultiIndex.from_tuples(cells(design), names=["method", "small", "test"])
+    known = np.isfinite(found).sum(axis=0)
+    frame = pd.DataFrame(100 * np.nansum(found, axis=0) / known.clip(1), index, OUTCOMES).round(1)
+    frame["samples"], frame["remedy_samples"] = known[:, 0], known[:, 4]
+    # A rate from fewer samples is mostly noise.
+    frame["remedy"] = frame.remedy.where((frame.offered > 0) & (2 * known[:, 4] >= len(found)))
+    return frame[2 * frame.samples >= len(found)].reset_index().assign(design=name)
+
+
+def row(own: pd.DataFrame) -> list[str]:
+    over, remedy = own[own["size"] > 10], own.remedy[own.offered >= 25].max()
     return [
-        name,
-        sizes,
-        f"{100 * fits_noted:.0f}",
-        str(len(noted)),
-        least,
-        f"{100 * silent.max():.1f}",
+        own.design.iloc[0],
+        f"{own['size'].min():.0f}-{own['size'].max():.0f}",
+        f"{own.fit_cautioned[own.test == 't'].mean():.0f}",
+        f"{over.cautioned.min():.0f}" if len(over) else "",
+        f"{own.silent.max():.1f}",
+        "" if np.isnan(remedy) else f"{remedy:.1f}",
     ]
 
 
-def rows(run: Run) -> Iterator[list[str]]:
-    for seed, (name, design) in enumerate(DESIGNS.items(), 100):
-        yield row(name, run.outcomes(partial(sample, design), 500, seed))
+def rows(run: Run, frames: list[pd.DataFrame]) -> Iterator[list[str]]:
+    for name in DESIGNS:
+        frames.append(measured(run, name))
+        yield row(frames[-1])
 
 
-HEADER = [
-    "Design",
-    "Size",
-    "Fits with a caution",
-    "Cells over 10",
-    "Their least cautioned",
-    "Most silent",
-]
+def plot(frame: pd.DataFrame) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure((8, 3.4), layout="constrained")
+    left, right = figure.subplots(1, 2, sharex=True)
+    offered = frame[frame.offered >= 25]
+    left.scatter(frame["size"], frame.cautioned, s=6, alpha=0.4)
+    right.scatter(offered["size"], offered.remedy, s=6, alpha=0.4)
+    left.set(ylabel="Samples with a caution, %")
+    right.set(ylabel="Size after the remedy, %", ylim=(0, 20))
+    right.axhline(5, color="0.4", linewidth=0.8)
+    for ax in (left, right):
+        ax.axvline(10, color="0.4", linewidth=0.8, linestyle="--")
+        ax.set_xlabel("Size of a 5% test, %")
+    figure.savefig(DOCS / "calibration.png", dpi=110)
+
+
+HEADER = ["Design", "Size", "Fits cautioned", "Least cautioned", "Most silent", "Worst remedy"]
 
 if __name__ == "__main__":
-    run = Run.from_arguments(__doc__)
-    run.table("calibration", HEADER, rows(run))
+    run, frames = Run.from_arguments(__doc__), []
+    run.table("calibration", HEADER, rows(run, frames))
+    if run.write:
+        every = pd.concat(frames).set_index("design")
+        every.to_csv(CELLS)
+        plot(every)

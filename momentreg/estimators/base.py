@@ -179,6 +179,10 @@ class Estimator(ABC):
         """The furthest that the search moved a parameter from GMM, in GMM's standard errors."""
         return 0.0
 
+    def drift(self, solved: Solved) -> float:
+        """How far a choice that the covariance holds fixed can move the estimate, in its errors."""
+        return 0.0
+
     def limits(self, problem: Problem, estimate: Estimate) -> list[str]:
         """Limits of the estimate under the fit's dependence."""
         return []

@@ -21,6 +21,8 @@ from momentreg.moments.variance.dependence import (
 from momentreg.moments.variance.spatial import Spatial
 from momentreg.numerics.projection import is_nested
 
+from ..moments.variance.dependence import default_cosines
+
 
 def timeline(table: Table, across: bool = False, in_waves: bool = True) -> Timeline:
     """Periods by ``time`` or in row order; one series per entity unless summed ``across`` them.
@@ -77,7 +79,7 @@ def _cosines(table: Table, cosines: int | None) -> Cosine:
     """Periods without rows are closed up, so that every cosine sums to zero."""
     period = compact(timeline(table, across=True).period)
     size = int(period.max()) + 1
-    cosines = max(int(0.4 * size ** (2 / 3) + 1e-9), 1) if cosines is None else cosines
+    cosines = default_cosines(size) if cosines is None else cosines
     if cosines >= size:
         raise DataError(
             f"EWC needs more periods than cosines, but there are {size:,} periods and {cosines:,} "

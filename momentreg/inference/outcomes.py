@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +14,31 @@ from momentreg.numerics.distributions import Law, tail
 _CHI2 = Law()
 
 
+class Note:
+    """A text attribute that also takes a function, which is called when it is first read."""
+
+    def __get__(self, owner: Any, kind: Any = None) -> str:
+        if owner is None:
+            return ""
+        if callable(vars(owner)["note"]):
+            vars(owner)["note"] = vars(owner)["note"]()
+        return vars(owner)["note"]
+
+    def __set__(self, owner: Any, value: str | Callable[[], str]) -> None:
+        vars(owner)["note"] = value
+
+
+class Noted:
+    """An outcome whose pickle holds its note's text, and not the fit behind it."""
+
+    note = Note()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"note": self.note}
+
+
 @dataclass(frozen=True, repr=False)
-class HypothesisTest:
+class HypothesisTest(Noted):
     """The outcome of a test.
 
     Attributes
@@ -40,7 +64,7 @@ class HypothesisTest:
     df: Any
     distribution: str
     df_denom: float | None = None
-    note: str = ""
+    note: Note = Note()
 
     def __repr__(self) -> str:
         result = (
@@ -95,7 +119,7 @@ def unavailable(name: str, null: str, df: int, reason: str) -> HypothesisTest:
 
 
 @dataclass(frozen=True, repr=False)
-class ConfidenceSet:
+class ConfidenceSet(Noted):
     """The values of one parameter that a test does not reject. ``value in set`` works.
 
     Attributes
@@ -114,7 +138,7 @@ class ConfidenceSet:
     test: str
     alpha: float
     intervals: list[tuple[float, float]]
-    note: str = ""
+    note: Note = Note()
 
     def __contains__(self, value: float) -> bool:
         return any(low <= value <= high for low, high in self.intervals)

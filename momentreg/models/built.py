@@ -22,11 +22,15 @@ if TYPE_CHECKING:
 
 
 class EquationView(ABC):
-    """One equation in the user's terms. ``params`` maps names to estimates."""
+    """One equation in the user's terms. ``params`` maps names to estimates.
+
+    If it ``states_roles``, then ``endogenous`` lists all regressors that are.
+    """
 
     label: str
     size: int
     centred = True
+    states_roles = False
     endogenous: tuple[str, ...] = ()
     instruments: tuple[str, ...] = ()
 

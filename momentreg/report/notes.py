@@ -11,8 +11,9 @@ from momentreg.checks import listing
 from momentreg.errors import MomentRegError, quietly
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import explained
-from momentreg.inference.cautions import rules
 from momentreg.inference.cautions.figures import Figures
+
+from ..inference.cautions.sentences import of_summary
 
 T = TypeVar("T")
 # In standard errors.
@@ -62,7 +63,7 @@ def search_notes(fit: Fit) -> list[str]:
 
 def of_fit(fit: Fit, figures: Figures) -> list[str]:
     """The cautions on the p-values that a summary shows."""
-    return optional(fit, lambda _: rules.cautions(figures, rules.WALD, rules.J)) or []
+    return optional(fit, lambda _: of_summary(figures)) or []
 
 
 def covariance_notes(fit: Fit) -> list[str]:

@@ -10,7 +10,7 @@ from momentreg.checks import listing
 from momentreg.fitting.fit import Fit
 from momentreg.inference.cautions.figures import Figures
 from momentreg.inference.goodness import rsquared
-from momentreg.inference.instruments.first_stage import COLUMNS, strength
+from momentreg.inference.instruments.first_stage import COLUMNS
 from momentreg.inference.instruments.jackknife import f_tilde, jackknife_j
 from momentreg.inference.instruments.overidentification import j_test
 from momentreg.inference.outcomes import HypothesisTest, chi2_test
@@ -33,7 +33,7 @@ def record_of(fit: Fit, figures: Figures) -> Record:
     overidentification = optional(fit, jackknife_j if coded else j_test)
     explained = optional(fit, rsquared) if len(built.equations) == 1 else None
     notes = [*search_notes(fit), *built.notes, *fit.warnings, *estimate.notes]
-    first_stage, strength_facts = (_jackknife_strength if coded else _strength)(fit)
+    first_stage, strength_facts = _jackknife_strength(fit) if coded else _strength(fit, figures)
     facts = [
         ("Dep. variable", listing(view.label for view in built.equations.values() if view.label)),
         ("Estimator", estimator_label(fit)),
@@ -80,8 +80,8 @@ def _test_line(test: HypothesisTest) -> str:
     return f"{test.distribution} = {test.statistic:.3f}, p = {test.pvalue:.4f}"
 
 
-def _strength(fit: Fit) -> tuple[HypothesisTest | None, Facts]:
-    first_stage = optional(fit, strength)
+def _strength(fit: Fit, figures: Figures) -> tuple[HypothesisTest | None, Facts]:
+    first_stage = optional(fit, lambda _: figures.first_stage)
     if first_stage is None:
         return None, []
     robust = first_stage.kleibergen_paap

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,8 +21,11 @@ from momentreg.report.grid import Grid, Summary, figure
 from momentreg.results.base import fit_of
 from momentreg.results.results import Results
 
+from ..inference.cautions.kinds import WALD
+from ..inference.outcomes import Noted
 
-class AverageResults:
+
+class AverageResults(Noted):
     """The outcome of ``average``.
 
     Attributes
@@ -36,11 +39,18 @@ class AverageResults:
     dominance : float
         Shi's ratio. At 4 or more, the average has lower large-sample risk than the robust fit
         however wrong the restriction is.
+    note : str
+        The cautions on the robust fit, whose covariance the intervals rest on.
     """
 
     def __init__(
-        self, mixture: averaging.Mixture, names: list[str], facts: list[tuple[str, str]]
+        self,
+        mixture: averaging.Mixture,
+        names: list[str],
+        facts: list[tuple[str, str]],
+        note: Callable[[], str],
     ) -> None:
+        self.note = note
         self._mixture, self._facts = mixture, facts
         self.params = pd.Series(mixture.estimate, names, name="params")
         self.weight, self.raw_weight = (
@@ -97,7 +107,13 @@ class AverageResults:
         ]
         header = ["", "robust", "restricted", "average", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         return Summary(
-            Grid(header, [rows], "Averaging estimator", facts, ["The intervals are two-step."])
+            Grid(
+                header,
+                [rows],
+                "Averaging estimator",
+                facts,
+                ["The intervals are two-step.", *filter(None, [self.note])],
+            )
         )
 
     def __repr__(self) -> str:
@@ -180,7 +196,7 @@ def average(
         ("Observations", f"{fits[0].n:,}"),
         ("Covariance", f"{source}, clustered" if fits[0].cluster_counts else source),
     ]
-    return AverageResults(mixture, names, facts)
+    return AverageResults(mixture, names, facts, robust._note(WALD))
 
 
 def _loss(loss: Any, fit: Fit, names: list[str]) -> Array:

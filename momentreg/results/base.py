@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
+import numpy as np
 import pandas as pd
 
 from momentreg.estimators.estimate import converged
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import explained
-from momentreg.inference.cautions import rules
 from momentreg.inference.cautions.figures import Figures
 from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest
 from momentreg.numerics.arrays import Array
 from momentreg.report.notes import optional
 from momentreg.report.record import Record
 from momentreg.report.recording import record_of
+
+from ..inference.cautions.kinds import ENDOGENEITY, WEAK_IV, WILD, J
+from ..inference.cautions.sentences import of_test
 
 if TYPE_CHECKING:
     from momentreg.model import Model
@@ -68,16 +71,30 @@ class Members:
     def _figures(self) -> Figures:
         return Figures(self._fit)
 
-    def _note(self, *tests: str) -> str:
-        """The cautions that concern these kinds of p-value."""
-        # After UJIVE, the tests of weak instruments are those of 2SLS.
-        lent = rules.WEAK_IV in tests and self._fit.with_dummies is not self._fit
-        figures = Figures(self._fit.with_dummies) if lent else self._figures
-        found = optional(self._fit, lambda _: rules.cautions(figures, *tests)) or []
-        return " ".join(f"Caution: {sentence}" for sentence in found)
+    def _note(self, *tests: str, about: tuple[Any, ...] = (), own: str = "") -> Callable[[], str]:
+        """Gives ``own``, and the cautions that concern these kinds of p-value.
 
-    def _noted(self, outcome: Outcome, *tests: str) -> Outcome:
-        return replace(outcome, note=f"{outcome.note} {self._note(*tests)}".strip())
+        ``about`` holds the arguments of ``Figures.about``, if the test is of some functions.
+        """
+
+        def sentences(fit: Fit) -> list[str]:
+            # After UJIVE, the tests of the instruments are those of 2SLS.
+            lent = tests[0] in (WEAK_IV, J, ENDOGENEITY, WILD) and fit.with_dummies is not fit
+            figures = Figures(fit.with_dummies) if lent else self._figures
+            return of_test(figures.about(*about) if about else figures, *tests)
+
+        def text() -> str:
+            found = optional(self._fit, sentences) if tests else None
+            return " ".join([own, *(f"Caution: {sentence}" for sentence in found or ())]).strip()
+
+        return text
+
+    def _noted(self, outcome: Outcome, *tests: str, about: tuple[Any, ...] = ()) -> Outcome:
+        return replace(outcome, note=self._note(*tests, about=about, own=outcome.note))
+
+    def _about(self, positions: Iterable[int]) -> tuple[list[str], Array, bool]:
+        names, chosen = self._fit.names, list(positions)
+        return [names[j] for j in chosen], np.eye(len(names))[chosen], False
 
     def _series(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, _labels(tuple(self._fit.names)).copy(), name=name, copy=True)

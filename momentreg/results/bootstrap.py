@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from momentreg.checks import choice, number, position
 from momentreg.errors import OptionError
-from momentreg.inference.cautions.rules import BOOTSTRAP
+from momentreg.inference.cautions.kinds import BOOTSTRAP, PAIRS
 from momentreg.inference.resampling.bootstrap import Draws, bootstrap
 from momentreg.report import plots
 from momentreg.report.coefficients import coefficient_header, coefficient_rows
@@ -17,8 +18,10 @@ from momentreg.report.grid import Grid, Summary
 from momentreg.report.labels import estimator_label
 from momentreg.results.base import Members, computed
 
+from ..inference.outcomes import Noted
 
-class BootstrapResults:
+
+class BootstrapResults(Noted):
     """The outcome of ``Results.bootstrap``.
 
     Attributes
@@ -41,7 +44,9 @@ class BootstrapResults:
         The cautions that concern it, or the empty string.
     """
 
-    def __init__(self, params: pd.Series, draws: Draws, estimator: str, note: str) -> None:
+    def __init__(
+        self, params: pd.Series, draws: Draws, estimator: str, note: Callable[[], str]
+    ) -> None:
         self.note = note
         self._errors, self._description, self._estimator = (
             draws.errors,
@@ -175,5 +180,5 @@ class Resampling(Members):
             self._series(self._fit.params, "params"),
             draws,
             estimator_label(self._fit),
-            self._note(BOOTSTRAP),
+            self._note(PAIRS if draws.kind == "pairs" else BOOTSTRAP),
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy import special
 
 from momentreg.checks import listing, number, position
 from momentreg.errors import ConvergenceError, NotApplicableError, warn
-from momentreg.inference.cautions.rules import AR, RATIO, WALD, WEAK_IV
+from momentreg.inference.cautions.kinds import AR, JACKKNIFE, RATIO, WALD, WEAK_IV, WILD
 from momentreg.inference.confidence_sets import conf_set, evaluate_at, inverted
 from momentreg.inference.hypotheses.ratio import ratio_test
 from momentreg.inference.hypotheses.score import score_profile
@@ -28,8 +28,11 @@ from momentreg.report.coefficients import coefficient_header, coefficient_rows, 
 from momentreg.report.grid import Grid
 from momentreg.results.base import Members, computed
 
+from ..inference.cautions.kinds import WALD_FORM
+from ..inference.outcomes import Noted
 
-class Contrast:
+
+class Contrast(Noted):
     """Functions of the parameters, with delta-method standard errors and t tests.
 
     Attributes
@@ -47,7 +50,9 @@ class Contrast:
 
     df = 1
 
-    def __init__(self, functions: Functions, covariance: Array, degrees: Any, note: str) -> None:
+    def __init__(
+        self, functions: Functions, covariance: Array, degrees: Any, note: Callable[[], str]
+    ) -> None:
         self.note = note
         self._functions, self._degrees, self.df_denom = functions, degrees, degrees
         if np.ndim(degrees):
@@ -84,13 +89,19 @@ class Contrast:
         return Grid(header, [rows], notes=[note, self.note] if self.note else [note]).as_text()
 
 
+_CONCERNS = {
+    **dict.fromkeys(("lr", "score"), (RATIO,)),
+    **dict.fromkeys(("k", "clr"), (WEAK_IV,)),
+    **dict.fromkeys(("wild", "wild-ar"), (WILD,)),
+    "ar": (WEAK_IV, AR),
+    "jar": (JACKKNIFE,),
+    "tf": (WALD_FORM,),
+}
+
+
 def _concerns(kind: str, form: str) -> tuple[str, ...]:
-    """The cautions for a kind of test. The wild, jackknife and tF tests are remedies."""
-    if (kind.lower(), form.lower()) == ("ar", "score"):
-        return WEAK_IV, AR
-    if kind.lower() in ("ar", "k", "clr"):
-        return (WEAK_IV,)
-    return (RATIO,) if kind.lower() in ("lr", "score") else ()
+    """The kinds of p-value whose cautions a test gets."""
+    return (WALD_FORM, WEAK_IV) if form.lower() == "wald" else _CONCERNS[kind.lower()]
 
 
 class Hypotheses(Members):
@@ -111,9 +122,8 @@ class Hypotheses(Members):
         lost = [label for label, v in zip(functions.labels, covariance.diagonal()) if np.isnan(v)]
         if lost:
             warn(f"No standard error is available for {listing(lost)}. {self._fit.why_degenerate}")
-        return Contrast(
-            functions, covariance, self._fit.degrees_of(functions.gradients), self._note(WALD)
-        )
+        note = self._note(WALD, about=(functions.labels, functions.gradients, False))
+        return Contrast(functions, covariance, self._fit.degrees_of(functions.gradients), note)
 
     def delta(self, expression: str | Sequence[str]) -> Contrast:
         """A function of the parameters, as ``"-exper / (2 * expersq)"``, by the delta method."""
@@ -125,7 +135,9 @@ class Hypotheses(Members):
 
         It is an F with ``small=True``, CR3 or EWC, and the HTZ test with HC2 or CR2.
         """
-        return self._noted(wald_test(self._fit, hypothesis), WALD)
+        functions = read_functions(self._fit, hypothesis)
+        about = (functions.labels, functions.gradients, True)
+        return self._noted(wald_test(self._fit, functions), WALD, about=about)
 
     @computed
     def lr_test(self, values: Mapping[str, float]) -> HypothesisTest:
@@ -135,7 +147,8 @@ class Hypotheses(Members):
         valid. Otherwise another stands in, and the result's ``note`` names it.
         """
         fixed = self._fit.hypothesis(values)
-        return self._noted(evaluate_at(self._fit, ratio_test(self._fit, fixed), fixed), RATIO)
+        test = evaluate_at(self._fit, ratio_test(self._fit, fixed), fixed)
+        return self._noted(test, RATIO, about=self._about(fixed))
 
     @computed
     def score_test(
@@ -161,7 +174,7 @@ class Hypotheses(Members):
         """
         fixed = self._fit.hypothesis(values)
         profile = score_profile(self._fit, suspect, local, sigma)
-        return self._noted(profile_test(self._fit, profile, fixed), RATIO)
+        return self._noted(profile_test(self._fit, profile, fixed), RATIO, about=self._about(fixed))
 
     @computed
     def weak_iv_test(
@@ -210,7 +223,8 @@ class Hypotheses(Members):
             Makes the result repeatable.
         """
         fixed = self._fit.hypothesis(values)
-        return WildTest(self._fit, fixed, kind, reps, weights, seed).test(fixed)
+        test = WildTest(self._fit, fixed, kind, reps, weights, seed).test(fixed)
+        return self._noted(test, WILD, about=self._about(fixed))
 
     @computed
     def conf_set(
@@ -232,7 +246,9 @@ class Hypotheses(Members):
         """
         j = position(name, self._fit.names, "parameter")
         found = conf_set(self._fit, inverted(self._fit, j, kind, options), j, alpha)
-        return self._noted(found, *_concerns(kind, options.get("form", "score")))
+        return self._noted(
+            found, *_concerns(kind, options.get("form", "score")), about=self._about([j])
+        )
 
     @computed
     def local_power(self, shifts: Mapping[str, float], alpha: float = 0.05) -> float:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from momentreg.checks import choice
 from momentreg.errors import NotApplicableError, OptionError, warn
-from momentreg.inference.cautions.rules import J
+from momentreg.inference.cautions.kinds import ENDOGENEITY, JACKKNIFE, SPECIFICATION, C, J
 from momentreg.inference.instruments.conditional_restriction import spec_test
 from momentreg.inference.instruments.endogeneity import endogeneity_test
 from momentreg.inference.instruments.first_stage import COLUMNS, Strength, strength
@@ -126,7 +126,7 @@ class Diagnostics(Members):
         if kind == "jackknife":
             if reps is not None:
                 raise NotApplicableError("The jackknife J has no bootstrap. Leave out reps=.")
-            return jackknife_j(fit)
+            return self._noted(jackknife_j(fit), JACKKNIFE)
         if reps is None:
             return self._noted(j_test(fit, kind), J)
         return bootstrap_j(fit, kind, reps, seed, n_jobs)
@@ -134,7 +134,7 @@ class Diagnostics(Members):
     @computed
     def c_test(self, instruments: str | Sequence[str]) -> HypothesisTest:
         """Test some instruments, given that the others are valid, by a difference in J or LR."""
-        return c_test(self._fit, instruments)
+        return self._noted(c_test(self._fit, instruments), C)
 
     @computed
     def endogeneity_test(self, variables: str | Sequence[str] | None = None) -> HypothesisTest:
@@ -143,7 +143,7 @@ class Diagnostics(Members):
         Unadjusted fits get Durbin's test, or Wu-Hausman's with ``small=True``. Other fits get the
         control-function Wald test under their covariance type.
         """
-        return endogeneity_test(self._fit, variables)
+        return self._noted(endogeneity_test(self._fit, variables), ENDOGENEITY)
 
     @property
     @computed
@@ -221,4 +221,5 @@ class Diagnostics(Members):
             For ``"max-el"``, the ball of frequencies (5) and how many are drawn (pi times the
             squared radius).
         """
-        return spec_test(self._fit, kind, seed, reps, radius, frequencies)
+        test = spec_test(self._fit, kind, seed, reps, radius, frequencies)
+        return self._noted(test, SPECIFICATION)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import momentreg as mr
-from benchmarks.calibration import Design, draw
+from benchmarks.calibration_designs import Design, draw
 
 NULL = {"x": 0}
 
@@ -14,7 +14,7 @@ def fitted(design, method="2sls", seed=0, **changes):
     return model.fit(method, **options | changes)
 
 
-@pytest.mark.parametrize("design", [Design(), Design(clusters=200), Design(nonlinear=True)])
+@pytest.mark.parametrize("design", [Design(), Design(clusters=200), Design(form="nonlinear")])
 def test_a_sound_design_has_none(design):
     for seed, method in enumerate(("2sls", "gmm", "cue", "etel")):
         result = fitted(design, method, seed)

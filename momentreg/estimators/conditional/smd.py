@@ -69,3 +69,13 @@ def kernel_points(estimator: Estimator, problem: Problem) -> Array:
     """The conditioning variables, standardised unless the fit chose otherwise."""
     raw = isinstance(estimator, FourierWeighted) and not estimator.standardize
     return conditioning_of(problem).raw if raw else conditioning_of(problem).standardised
+
+
+def neighbours(estimator: Estimator, problem: Problem) -> tuple[int, float]:
+    """The conditioning columns, and a row's mean sum of smd's kernel, from some pairs of rows."""
+    points = kernel_points(estimator, problem)
+    mu = estimator.mu if isinstance(estimator, FourierWeighted) else FourierWeighted().mu
+    some = points[np.linspace(0, len(points) - 1, min(len(points), 200)).astype(int)]
+    squares = (some**2).sum(axis=1)
+    kernel = np.exp(-mu * (squares[:, None] + squares - 2 * some @ some.T))
+    return points.shape[1], float((kernel.sum() / len(some) - 1) / (len(some) - 1) * len(points))

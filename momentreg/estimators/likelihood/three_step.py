@@ -20,6 +20,9 @@ from momentreg.numerics.arrays import Array, gram, scaled, times
 from momentreg.numerics.linalg import inverse_root, solve
 from momentreg.numerics.newton import Solution
 
+from ...numerics.linalg import least_squares
+from ..estimate import Solved
+
 
 @dataclass(frozen=True)
 class Euclidean:
@@ -181,6 +184,20 @@ class ThreeStep(OnUnits):
     def bias(self, problem: Problem, estimate: Estimate) -> Array:
         """That of EL."""
         return BiasTerms(problem, estimate.theta).own()
+
+    def drift(self, solved: Solved) -> float:
+        """Between full shrinkage, which is GMM, and none, by one Newton step."""
+        state, problem = solved.estimate.state, solved.problem
+        if self.power is None or state.euclidean is None:
+            return 0.0
+        local, mass = problem.units.at(state.gmm.theta), problem.unit_mass
+        weight = mass * replace(state.euclidean, keep=1.0).ratios(local)
+        combination = solve(gram(local.rows(), weight), local.jacobian(weight)).T
+        jacobian = local.jacobian(mass)
+        step = solve(combination @ jacobian, combination @ local.total(mass))
+        basis = problem.source.coordinates.basis
+        errors = np.linalg.norm(basis @ least_squares(state.gmm.state.root @ jacobian)[0], axis=1)
+        return float(np.abs(basis @ step / errors).max())
 
     def robust_limits(self, problem: Problem) -> list[str]:
         if self.power is None:

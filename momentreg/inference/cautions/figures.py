@@ -2,116 +2,143 @@
 
 from __future__ import annotations
 
+import copy
+import re
+from collections import Counter
 from functools import cached_property
 
 import numpy as np
 
-from momentreg.errors import MomentRegError, quietly
-from momentreg.fitting.fit import Fit
-from momentreg.fitting.leverage import SecondStage, is_two_stage
-from momentreg.formula.equations import prefix_of
-from momentreg.inference.instruments.first_stage import COLUMNS, Strength, strength
-from momentreg.inference.instruments.jackknife import f_tilde
-from momentreg.moments.projected import is_one_linear_equation
-from momentreg.numerics.arrays import Array, group_sums, scaled, times
+from ...errors import MomentRegError, quietly
+from ...estimators.conditional.smd import neighbours
+from ...fitting.fit import Fit
+from ...formula.equations import prefix_of
+from ...moments.projected import is_one_linear_equation
+from ...moments.variance.dependence import Memory
+from ...numerics.arrays import Array
+from ..instruments.first_stage import COLUMNS, Strength, strength
+from ..instruments.jackknife import f_tilde
+from .spread import Spread, jacobian_strength
 
-
-def _evenness(shares: Array) -> Array:
-    """``(sum s)^2 / sum s^2`` by column: how many equal terms would be as concentrated."""
-    shares = shares / shares.sum(axis=0)
-    return np.nan_to_num(1 / (shares**2).sum(axis=0), nan=np.inf)
+# No critical value of the effective F is as high, and no bias matters above the second times K.
+_PLAINLY_STRONG, _PLAINLY_UNBIASED = 30, 12
+USUAL_F = 10.0
 
 
 class Figures:
-    """A figure that does not apply is NaN, which fails every comparison."""
+    """A figure that does not apply is NaN, which fails every comparison.
+
+    They watch the fit's slopes, or the functions given to ``about``.
+    """
+
+    restrictions = 1
+    _whole: Figures | None = None
 
     def __init__(self, fit: Fit) -> None:
         self._fit, estimator, options = fit, fit.estimator, fit.options
         dependence, moments = fit.problem.dependence, fit.problem.moments
-        self.kind, self.misspecified = options.kind, options.misspecified
+        self.method, self.kind, self.misspecified = fit.method, options.kind, options.misspecified
         self.small, self.counts_columns = options.small, options.corrected or options.adjusted
         self.homoskedastic, self.serial = fit.problem.homoskedastic, dependence.serial
         self.dimensions, self.independent = len(dependence.clusters), dependence.independent
         self.rows, self.units, self.unit_name = fit.n, fit.units.size, fit.units.name
+        if fit.built.entities is not None and not options.clusters:
+            self.unit_name = "entities"
         self.moments = 0 if fit.conditional else moments.q
         self.spare_moments = 0 if fit.conditional else moments.q - moments.k
         self.weighs = estimator.weights_moments and self.spare_moments > 0
         self.likelihood, self.center = estimator.on_units, estimator.center
+        self.updated = self.likelihood or fit.method == "cue"
         self.allows_many, self.reweights = estimator.allows_many, estimator.reweights
-        self.conditional, self.linear = fit.conditional, is_one_linear_equation(fit.problem.source)
+        self.conditional, self.generated = fit.conditional, fit.problem.source.generated
+        self.linear = is_one_linear_equation(fit.problem.source) and fit.problem.source.box is None
+        self.instrumented = moments.factors() is not None
+        exact = moments.q == moments.k and fit.method not in ("kclass", "fuller", "ujive")
+        self.two_stage = self.linear and (exact or fit.method in ("ols", "2sls"))
+
+    def about(self, labels: list[str], gradients: Array, jointly: bool) -> Figures:
+        """The figures for a test of these functions."""
+        out = copy.copy(self)
+        out._whole, out.restrictions = self, len(labels) if jointly else 1
+        vars(out).pop("memory", None)
+        vars(out).update(
+            _watched=(labels, list(range(len(labels)))), _spread=Spread(self._fit, gradients)
+        )
+        return out
+
+    @property
+    def wild(self) -> bool:
+        """Whether the wild t test applies to the parameter with the fewest clusters."""
+        names, name = self._endogenous, self.effective[1]
+        return names == {name} or (not names and name in self._fit.names)
 
     @cached_property
-    def two_stage(self) -> bool:
-        return is_two_stage(self._fit.problem.source, self._fit.estimate.theta)
+    def _endogenous(self) -> set[str]:
+        views = self._fit.built.equations
+        return {prefix_of(key) + name for key, view in views.items() for name in view.endogenous}
 
     @cached_property
-    def _watched(self) -> list[int]:
-        """The endogenous regressors' coefficients or, if there are none, all slopes."""
-        names, views = self._fit.names, self._fit.built.equations
-        own = {prefix_of(key) + name for key, view in views.items() for name in view.endogenous}
-        slopes = [j for j, name in enumerate(names) if not name.endswith("Intercept")]
-        return [j for j, name in enumerate(names) if name in own] or slopes or [0]
+    def _watched(self) -> tuple[list[str], list[int]]:
+        """The slopes, but for factors of many levels; and which of them are the main ones."""
+        names, main = self._fit.names, self._endogenous
+        slopes = [name for name in names if not name.endswith("Intercept")] or names
+        terms = [re.sub(r"\[[^][]*\]", "", name) for name in slopes]
+        sizes = Counter(terms)
+        few = [name for name, term in zip(slopes, terms) if sizes[term] < 3 or name in main]
+        watched = few or slopes
+        chosen = [j for j, name in enumerate(watched) if name in main]
+        return watched, chosen or list(range(len(watched)))
 
     @cached_property
-    def _influence(self) -> Array:
-        return self._fit.rows(False)[:, self._watched]
-
-    @cached_property
-    def _stage(self) -> tuple[Array, Array] | None:
-        """For one equation, 2SLS's weights on the rows, and the residuals."""
-        fit, source = self._fit, self._fit.problem.source
-        factors = source.moments.factors()
-        if factors is None or len(factors.instruments) > 1 or fit.conditional or source.coded:
-            return None
-        stage = SecondStage.of(source, fit.estimate.theta)
-        return times(stage.weights, fit.basis[self._watched].T), stage.residuals
+    def _spread(self) -> Spread:
+        places = {name: j for j, name in enumerate(self._fit.names)}
+        rows = [places[name] for name in self._watched[0]]
+        return Spread(self._fit, np.eye(len(places))[rows])
 
     def _fewest(self, numbers: Array) -> tuple[float, str]:
-        return float(numbers.min()), self._fit.names[self._watched[int(numbers.argmin())]]
+        j = int(np.nan_to_num(numbers, nan=np.inf).argmin())
+        return float(numbers[j]), self._watched[0][j]
 
-    @cached_property
+    @property
     def effective(self) -> tuple[float, str]:
-        """The fewest effective clusters, and the parameter that has them.
+        """The fewest effective units, and the parameter that has them."""
+        return self._fewest(self._spread.effective)
 
-        One equation has partial leverages. Elsewhere the clusters' squared influence stands in,
-        whose evenness is a third of their number if they are alike and normal.
-        """
-        fit, clusters = self._fit, self._fit.problem.dependence.clusters
-        if not clusters:
-            return np.nan, ""
-        sized = list(zip(clusters, fit.cluster_counts))
-        if self._stage is None:
-            sums = ((group_sums(self._influence, *own), own[1]) for own in sized)
-            return self._fewest(np.min([np.fmin(3 * _evenness(s**2), c) for s, c in sums], axis=0))
-        squares = self._stage[0] ** 2
-        return self._fewest(np.min([_evenness(group_sums(squares, *own)) for own in sized], axis=0))
+    @property
+    def carriers(self) -> tuple[float, str]:
+        return self._fewest(self._spread.carriers)
+
+    @property
+    def inflation(self) -> tuple[float, str]:
+        value, name = self._fewest(-self._spread.inflation)
+        return -value, name
 
     @cached_property
-    def carriers(self) -> tuple[float, str]:
-        """How many rows carry a parameter's variance. With normal data it is a ninth of them.
+    def memory(self) -> Memory:
+        return self._spread.memory(self._watched[1])
 
-        Efficient weights hide the outlying rows that spoil them, so those of 2SLS count too.
-        """
-        own = _evenness(self._influence**2)
-        if self._stage is not None:
-            own = np.minimum(own, _evenness(scaled(*self._stage) ** 2))
-        return self._fewest(own)
+    @property
+    def information(self) -> float:
+        """The effective units behind the main parameters: a third of them, if alike and normal."""
+        if self.serial:
+            return self.memory.degrees
+        main = self._watched[1]
+        if self.independent:
+            return 3 * float(np.median(self._spread.carriers[main]))
+        effective = float(np.median(self._spread.effective[main]))
+        return max(effective, self.units / 2) if self.dimensions else effective
 
     @cached_property
     def used(self) -> float:
         """The share of the rows that parameters, effects and smooth terms use up."""
-        return 1 - self._fit.spare(self._fit.width, nested=True) / self.rows
+        return self.absorbed + self._fit.width / self.rows
 
     @cached_property
     def absorbed(self) -> float:
         return 1 - self._fit.spare(0, nested=True) / self.rows
 
     @cached_property
-    def memory(self) -> tuple[float, float, float]:
-        return self._fit.problem.dependence.memory(self._influence)
-
-    @cached_property
-    def _first_stage(self) -> Strength | None:
+    def first_stage(self) -> Strength | None:
         try:
             with quietly():
                 return None if self._fit.built.source.coded else strength(self._fit)
@@ -121,24 +148,46 @@ class Figures:
     @cached_property
     def strength(self) -> tuple[str, float, float]:
         """The name of the statistic of strength, its value, and its critical value."""
-        if self._fit.built.source.coded is not None:
+        fit, source = self._fit, self._fit.built.source
+        if self._whole is not None:
+            return self._whole.strength
+        if source.coded is not None:
             try:
-                test = f_tilde(self._fit, 0.05)
+                test = f_tilde(fit, 0.05)
             except MomentRegError:
                 return "", np.nan, np.nan
             return "F-tilde", test.statistic, test.critical_value
-        found = self._first_stage
+        plain = self.instrumented and source.moments.linear and not self.generated
+        views = fit.built.equations.values()
+        exogenous = plain and not self._endogenous and all(view.states_roles for view in views)
+        if self.conditional or fit.built.entities is not None or exogenous:
+            return "", np.nan, np.nan
+        if not self._spread.staged:
+            if not plain:
+                return "the Jacobian's F", jacobian_strength(fit), USUAL_F
+        else:
+            bound = self._spread.strength(self._watched[1])
+            if not plain or bound > max(_PLAINLY_STRONG, _PLAINLY_UNBIASED * self.spare_moments):
+                return "the Jacobian's F", bound, USUAL_F
+        found = self.first_stage
         if found is None:
             return "", np.nan, np.nan
         if len(found.rows) > 1:
-            return "the Kleibergen-Paap F", found.kleibergen_paap.statistic, 10.0
+            return "the Kleibergen-Paap F", found.kleibergen_paap.statistic, USUAL_F
         (row,) = found.rows.values()
         return "the effective F", row[COLUMNS.index("effective_f")], found.threshold
 
-    @cached_property
+    @property
     def bias(self) -> float:
         """The most that K instruments bias 2SLS, in standard errors: ``(K - 2)/sqrt(KF)``."""
-        if self._first_stage is None:
-            return np.nan
-        excluded = self.spare_moments + len(self._first_stage.rows)
+        excluded = self.spare_moments + max(len(self._endogenous), 1)
         return (self.spare_moments - 1) / np.sqrt(excluded * self.strength[1])
+
+    @cached_property
+    def neighbours(self) -> tuple[int, float]:
+        """The conditioning variables, and how many other rows are near a row."""
+        return neighbours(self._fit.estimator, self._fit.problem)
+
+    @cached_property
+    def drift(self) -> float:
+        return self._fit.estimator.drift(self._fit)

@@ -1,145 +1,180 @@
 """The table of cautions. Each threshold stands about where a 5% test passes 8%.
 
-The sizes beside them are from the designs of ``benchmarks/calibration.py``.
+The sizes beside them are from the designs of ``benchmarks/calibration.py``. A rule gives the figure
+that raised it, or nothing.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
 
-from momentreg.inference.cautions.figures import Figures
-from momentreg.numerics.distributions import critical_chi2
+from momentreg.inference.cautions.kinds import (
+    AR,
+    BOOTSTRAP,
+    ENDOGENEITY,
+    JACKKNIFE,
+    PAIRS,
+    RATIO,
+    SPECIFICATION,
+    WALD,
+    WEAK_IV,
+    WILD,
+    C,
+    J,
+)
 
-# The kinds of p-value: t and Wald; J; ratio and score; AR, K and CLR; AR's score form; bootstrap().
-WALD, J, RATIO, WEAK_IV, AR, BOOTSTRAP = "wald", "j", "ratio", "weak_iv", "ar", "bootstrap"
+from ...numerics.distributions import Law, critical_chi2, tail
+from .figures import Figures
+from .kinds import WALD_FORM
 
 FEW_CLUSTERS = 20  # 2SLS: 9% with 16 effective clusters, and 7% with 31.
 FEW_CLUSTERS_EACH_WAY = 30  # 16% with 12, and 7% with 35.
+FEW_PLACES = 40  # Conley: 16% with about 20.
 FEW_ROWS = 12  # 9% if 9 rows carry the variance, and 6% if 16 do.
+FEW_TREATED = {"CR3": 4, "HC3": 7}  # CR3: 11% with 3.5 and 7% with 4.9. HC3: 10% with 5.
 FEW_DEGREES = 20  # 24% if a kernel has 4 degrees of freedom, and 6% if it has 22.
 CAPTURED = 0.92  # 16% if it captures 0.83 of the long-run variance, and 8% if 0.89.
+CAPTURED_IN_SPACE = 0.75  # Noisier, as it compares two estimates.
 CROWDED = 0.045  # GMM: 9% with 0.065 spare moments for each unit, and 6% with 0.033.
+CROWDED_IF_ROBUST = 0.2  # EL with misspecified=True: 7.5% with 0.14, and 10% with 0.29.
 USED = 0.1  # 7% if columns and effects use a tenth of the rows.
 BIAS = 0.3  # 2SLS: 8 to 10% if its bias may be 0.37 standard errors.
-_NONE_KNOWN = "No remedy is known."
+INFLATION = 1.15  # Errors that are too small by this factor give 8.8%.
+NEIGHBOURS, NEIGHBOURS_OF_DL = 4, 25  # optimal: 9% with 0.4. dl: 12% with 11, and 6% with 33.
+DRIFT = 0.4  # m3S: 8% if the shrinkage can move it 0.7 standard errors, and 22% if 1.6.
+TOLERATED = 0.08
 
-
-def _by_refits(f: Figures, test: str) -> str:
-    """The remedy of a t test for few or crowded units, which other tests then give way to."""
-    if not f.reweights or f.dimensions > 1 or not (f.dimensions or f.independent):
-        return _NONE_KNOWN
-    if f.dimensions:
-        cure = "cov_type='CR2' or wild_test()" if f.two_stage else "cov_type='CR3'"
-        if f.kind in ("CR2", "CR3"):
-            cure = f"its {f.kind} errors"
-    else:
-        cure = "cov_type='HC3'" if f.two_stage else "cov_type='CR3', cluster=np.arange(len(data))"
-    return f"Use {cure}." if test == WALD else f"Use the t test, with {cure}."
-
-
-def _by_draws(f: Figures) -> str:
-    """The remedy of J."""
-    return _NONE_KNOWN if f.dimensions > 1 or f.kind == "conley" else "Use j_test(reps=999)."
+Rule = Callable[[Figures, str], str]
 
 
 def _adjusted(f: Figures, test: str) -> bool:
+    """Whether the test already is a remedy for few or crowded units."""
     return test == WALD and f.kind in ("HC2", "HC3", "CR2", "CR3")
 
 
 def few_clusters(f: Figures, test: str) -> str:
-    if _adjusted(f, test) or not f.dimensions:
+    if _adjusted(f, test) or f.independent or f.serial:
         return ""
     effective, name = f.effective
-    if not effective < (FEW_CLUSTERS if f.dimensions == 1 else FEW_CLUSTERS_EACH_WAY):
+    least = {0: FEW_PLACES, 1: FEW_CLUSTERS}.get(f.dimensions, FEW_CLUSTERS_EACH_WAY)
+    if not effective < least:
         return ""
-    return f"Few clusters: {f.units:,}, and {effective:.1f} effective for {name}. " + _by_refits(
-        f, test
-    )
+    if not f.dimensions:
+        return f"The cutoff leaves about {effective:.1f} independent places for {name}."
+    return f"Few {f.unit_name}: {f.units:,}, and {effective:.1f} effective for {name}."
+
+
+def few_treated(f: Figures, test: str) -> str:
+    """Where even the remedies for few units fail."""
+    least = FEW_TREATED.get(f.kind if test == WALD else "CR3")
+    if least is None or not f.effective[0] < least:
+        return ""
+    effect = "CR3 and HC3 reject too often" if test == WALD else "this test may hardly ever reject"
+    return f"{f.effective[1]} rests on about {f.effective[0]:.1f} {f.unit_name}, so {effect}."
 
 
 def few_rows(f: Figures, test: str) -> str:
     if _adjusted(f, test) or f.homoskedastic or f.dimensions or not f.carriers[0] < FEW_ROWS:
         return ""
-    figure = f"About {f.carriers[0]:.1f} rows carry the variance of {f.carriers[1]}."
-    return f"{figure} {_by_refits(f, test)}"
+    return f"About {f.carriers[0]:.1f} rows carry the variance of {f.carriers[1]}."
+
+
+def many_restrictions(f: Figures, test: str) -> str:
+    """Chi-squared ignores the noise in a large covariance, which Hotelling's law has."""
+    size = f.restrictions if test == WALD else f.spare_moments + 1
+    if (
+        size == 1
+        or f.homoskedastic
+        or f.kind == "EWC"
+        or (test == WALD and f.kind in ("HC2", "CR2"))
+    ):
+        return ""
+    law = Law.hotelling(f.information, size)
+    rate = tail(critical_chi2(0.05, size) * law.scale / size, size, law.df_denom)
+    if law.df_denom is not None and not rate > TOLERATED:
+        return ""
+    return f"{size} restrictions are many for about {f.information:.0f} effective {f.unit_name}."
+
+
+def heteroskedastic(f: Figures, test: str) -> str:
+    if not f.homoskedastic or not f.inflation[0] > INFLATION:
+        return ""
+    return f"The robust error of {f.inflation[1]} is {f.inflation[0]:.2f} times the unadjusted one."
+
+
+def persistent(f: Figures, test: str) -> str:
+    if f.independent or f.dimensions:
+        return ""
+    missed = f"the covariance may miss {1 - f.memory.captured:.0%} of their"
+    if f.serial and f.memory.captured < CAPTURED:
+        rho = f.memory.autocorrelation
+        return f"The scores have an autocorrelation of {rho:.2f}, so {missed} long-run variance."
+    if not f.serial and f.memory.captured < CAPTURED_IN_SPACE:
+        return f"The scores are correlated out to the cutoff, so {missed} variance."
+    return ""
 
 
 def short_series(f: Figures, test: str) -> str:
-    if not f.serial:
+    if not f.serial or f.kind == "EWC" or not f.memory.degrees < FEW_DEGREES:
         return ""
-    rho, captured, degrees = f.memory
-    if captured < CAPTURED:
-        cure = "Lower cov_kwds['df']." if f.kind == "EWC" else "cov_type='EWC' misses less."
-        return (
-            f"The scores have an autocorrelation of {rho:.2f}, so the covariance may miss "
-            f"{1 - captured:.0%} of their long-run variance. {cure}"
-        )
-    if f.kind != "EWC" and degrees < FEW_DEGREES:
-        return (
-            f"The lags leave the covariance {degrees:.1f} degrees of freedom. Use cov_type='EWC'."
-        )
-    return ""
+    return f"The lags leave the covariance {f.memory.degrees:.1f} degrees of freedom."
 
 
 def crowded(f: Figures, test: str) -> str:
     """Weights that are estimated from few units for each spare moment overfit."""
-    weighs = {WALD: f.weighs, RATIO: not f.allows_many, J: f.likelihood and not f.serial}[test]
+    weighs = f.weighs
+    if test in (J, C, RATIO):
+        weighs = not f.allows_many if test == RATIO else f.likelihood and not f.serial
     exempt = f.kind == "EWC" or (f.homoskedastic and not f.likelihood) or _adjusted(f, test)
     if exempt or not weighs or not f.spare_moments:
         return ""
-    # Each count is about a third of the units if these are alike, and their data normal.
-    units, name = 3 * f.carriers[0], "rows"
-    if f.dimensions:
-        units, name = max(f.effective[0], f.units / 2), "clusters"
-    elif f.serial:
-        units, name = f.memory[2], "periods"
-    if not f.spare_moments > CROWDED * units:
+    robust = (
+        f.updated and f.independent and (test == BOOTSTRAP or (test == WALD and f.misspecified))
+    )
+    if not f.spare_moments > (CROWDED_IF_ROBUST if robust else CROWDED) * f.information:
         return ""
-    cure = "Use cov_type='EWC'." if f.serial else _by_refits(f, test)
     return (
-        f"Moments are many: {f.spare_moments} beyond the parameters, for about {units:.0f} "
-        f"effective {name}. {_by_draws(f) if test == J else cure}"
+        f"Moments are many: {f.spare_moments} beyond the parameters, for about "
+        f"{f.information:.0f} effective {'periods' if f.serial else f.unit_name}."
     )
 
 
 def many_columns(f: Figures, test: str) -> str:
     if not f.used > USED or f.kind == "EWC":
         return ""
-    figure = f"Parameters and effects use {f.used:.0%} of the degrees of freedom."
-    controls = f.used - f.absorbed > USED
-    if test == J and controls:
-        return f"{figure} {_by_draws(f)}"
-    if test == RATIO and controls:
-        return f"{figure} Use the t test, with small=True."
-    if f.counts_columns and (test in (WALD, J) or f.small):
+    # Criteria count absorbed effects, but no controls.
+    uncounted = test in (J, C, RATIO) and f.used - f.absorbed > USED
+    if not uncounted and f.counts_columns and (test in (WALD, J, C, ENDOGENEITY) or f.small):
         return ""
-    other = ", or cluster on the absorbed factor" if f.absorbed > USED else ""
-    return f"{figure} Use small=True{other}."
+    return f"Parameters and effects use {f.used:.0%} of the degrees of freedom."
 
 
 def many_in_ar(f: Figures, test: str) -> str:
     """Chi-squared ignores what the instruments take from the residual variance."""
     if not f.homoskedastic or f.small or not f.moments > USED / 2 * f.rows:
         return ""
-    return f"There are {f.moments:,} instruments for {f.rows:,} rows. Use small=True."
+    return f"There are {f.moments:,} instruments for {f.rows:,} rows."
 
 
 def weak(f: Figures, test: str) -> str:
-    name, value, least = f.strength
-    if (test == RATIO and f.allows_many) or not value < least:
+    if (test == RATIO and f.allows_many) or (test == J and f.method == "cue"):
         return ""
-    kind = "jar" if name == "F-tilde" else "ar"
+    name, value, least = f.strength
+    if not value < least:
+        return ""
     return (
         f"Weak instruments: {name} is {value:.3g}, below {least:.4g}, so the estimates may be "
-        f"biased and the intervals too short. Use weak_iv_test() and conf_set(kind='{kind}')."
+        "biased and the intervals too short."
     )
 
 
 def biased(f: Figures, test: str) -> str:
-    if f.allows_many or f.spare_moments < 2 or not f.bias > BIAS:
+    if f.allows_many or f.spare_moments < 2 or (f.updated and f.independent and test != RATIO):
         return ""
-    cure = "Use 'liml' or 'ujive'." if f.linear else _NONE_KNOWN
-    return f"Many instruments may bias 2SLS and GMM by {f.bias:.1f} standard errors. {cure}"
+    # The bias shrinks the residuals, which raises J by sqrt(K / 2) / F standard deviations.
+    if not (f.bias if test not in (J, C) else f.bias**2 / (2 * f.spare_moments) ** 0.5) > BIAS:
+        return ""
+    return f"Many instruments may bias 2SLS and GMM by {f.bias:.1f} standard errors."
 
 
 def cannot_reject(f: Figures, test: str) -> str:
@@ -148,29 +183,51 @@ def cannot_reject(f: Figures, test: str) -> str:
         return ""
     if f.units > critical_chi2(0.05, df):
         return ""
-    name, cure = ("J", "j_test(reps=999)") if test == J else ("AR", "wild_test(kind='ar')")
-    cure = f"Use {cure}." if f.dimensions == 1 and (test == J or f.linear) else _NONE_KNOWN
     return (
-        f"{name} cannot reject at 5%: it never exceeds the {f.units} {f.unit_name}, and its "
-        f"critical value is {critical_chi2(0.05, df):.1f}. {cure}"
+        f"{'J' if test == J else 'AR'} cannot reject at 5%: it never exceeds the {f.units} "
+        f"{f.unit_name}, and its critical value is {critical_chi2(0.05, df):.1f}."
     )
 
 
-RULES: dict[Callable[[Figures, str], str], Collection[str]] = {
-    weak: (WALD, J, RATIO, BOOTSTRAP),
-    biased: (WALD, RATIO, BOOTSTRAP),
-    few_clusters: (WALD, RATIO, BOOTSTRAP),
-    few_rows: (WALD, RATIO),
-    short_series: (WALD, RATIO),
-    crowded: (WALD, J, RATIO),
-    many_columns: (WALD, J, RATIO, WEAK_IV),
+def many_given(f: Figures, test: str) -> str:
+    if not f.conditional or (f.method == "smd" and f.misspecified and test == WALD):
+        return ""
+    variables, near = f.neighbours
+    if variables < 3 or not near < (NEIGHBOURS_OF_DL if f.method == "dl" else NEIGHBOURS):
+        return ""
+    return f"With {variables} conditioning variables, a row has about {near:.2g} neighbours."
+
+
+def shrinkage(f: Figures, test: str) -> str:
+    if not f.drift > DRIFT:
+        return ""
+    return (
+        f"The shrinkage can move the estimate by {f.drift:.1f} standard errors, which its "
+        "covariance leaves out."
+    )
+
+
+_ESTIMATES = (WALD, RATIO, BOOTSTRAP)
+RULES: dict[Rule, Collection[str]] = {
+    weak: (*_ESTIMATES, PAIRS, J, C),
+    biased: (*_ESTIMATES, PAIRS, J, C),
+    few_clusters: (*_ESTIMATES, WALD_FORM, ENDOGENEITY, JACKKNIFE, SPECIFICATION),
+    few_treated: (WALD, PAIRS, WILD),
+    few_rows: (*_ESTIMATES, WALD_FORM, ENDOGENEITY),
+    many_restrictions: (WALD, WALD_FORM),
+    heteroskedastic: (WALD, RATIO, J, C, WEAK_IV, ENDOGENEITY),
+    persistent: (*_ESTIMATES, J, C, WEAK_IV, ENDOGENEITY),
+    short_series: (*_ESTIMATES, WALD_FORM, ENDOGENEITY),
+    crowded: (*_ESTIMATES, J, C),
+    many_columns: (*_ESTIMATES, J, C, WEAK_IV, ENDOGENEITY),
     many_in_ar: (WEAK_IV,),
     cannot_reject: (J, AR),
+    many_given: (*_ESTIMATES, PAIRS),
+    shrinkage: (WALD, BOOTSTRAP, PAIRS),
 }
 
 
-def cautions(figures: Figures, *tests: str) -> list[str]:
-    """The sentences that concern any of these kinds of p-value."""
-    tests = tuple(test for test in tests if test != J or figures.spare_moments)
-    found = (rule(figures, t) for rule, concerns in RULES.items() for t in tests if t in concerns)
-    return list(dict.fromkeys(filter(None, found)))
+def raised(figures: Figures, *tests: str) -> dict[Rule, str]:
+    """The rules that these kinds of p-value raise, each with its figure."""
+    found = ((rule, rule(figures, t)) for rule, kinds in RULES.items() for t in tests if t in kinds)
+    return {rule: sentence for rule, sentence in found if sentence}

@@ -168,8 +168,7 @@ def _from_matrix(fit: Fit, matrix: Any, targets: Any) -> Functions:
     return Functions(labels, values, rows, targets)
 
 
-def wald_test(fit: Fit, given: Any) -> HypothesisTest:
-    functions = read_functions(fit, given)
+def wald_test(fit: Fit, functions: Functions) -> HypothesisTest:
     df, inner = len(functions.labels), functions.gradients @ fit.basis
     reach = np.sqrt(fit.sandwich.size) + 1e-300
     if (

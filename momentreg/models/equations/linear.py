@@ -41,6 +41,7 @@ class LinearView(EquationView):
     names: dict[str, str] = field(default_factory=dict)
     states: dict[Expression, dict[str, Any]] = field(default_factory=dict)
     target: Column | None = None
+    states_roles = True
 
     def __post_init__(self) -> None:
         self.label = self.spec.response.label if self.target is None else self.target.name

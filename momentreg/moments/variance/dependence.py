@@ -28,6 +28,17 @@ class Units:
     codes: Array | None = None
 
 
+@dataclass(frozen=True)
+class Memory:
+    """The share of some columns' variance that K ``captured``. In time, also their highest
+    autocorrelation, the ``degrees`` of freedom that K has, and the number of periods."""
+
+    captured: float = np.nan
+    autocorrelation: float = np.nan
+    degrees: float = np.nan
+    periods: int = 0
+
+
 class Dependence(ABC):
     """A symmetric n x n matrix, known through its products.
 
@@ -96,10 +107,13 @@ class Dependence(ABC):
         """Groupings in time or space, such that correlated rows share a group in one of them."""
         return ()
 
-    def memory(self, values: Array) -> tuple[float, float, float]:
-        """In time: the columns' highest autocorrelation, the share of such an AR(1)'s long-run
-        variance that K captures, and the degrees of freedom that K has for it."""
-        return np.nan, np.nan, np.nan
+    def memory(self, values: Array) -> Memory:
+        return Memory()
+
+    def trace(self, values: Array, factor: Array) -> float:
+        """That of ``outer``, for the rows times a factor."""
+        rows = scaled(values, factor)
+        return float(np.einsum("ij,ij->", rows, self.apply(rows)))
 
     def describe(self) -> str:
         """Its settings, for the summary."""
@@ -131,6 +145,9 @@ class Independent(Dependence):
 
     def neighbours(self, values: Array, mass: Array) -> Array:
         return values
+
+    def trace(self, values: Array, factor: Array) -> float:
+        return float(np.einsum("ij,ij->i", values, values) @ factor**2)
 
     def outer(self, values: Array, mass: Array) -> Array:
         out = np.zeros((values.shape[1],) * 2)
@@ -177,6 +194,10 @@ class Clustered(Dependence):
         for sign, codes, size in self.terms:
             out += sign * group_sums(values, codes, size)[codes]
         return out
+
+    def trace(self, values: Array, factor: Array) -> float:
+        sums = ((sign, np.bincount(c, x * factor)) for x in values.T for sign, c, _ in self.terms)
+        return float(sum(sign * own @ own for sign, own in sums))
 
     def outer(self, values: Array, mass: Array) -> Array:
         rooted, out = scaled(values, np.sqrt(mass)), np.zeros((values.shape[1],) * 2)
@@ -268,11 +289,18 @@ class Serial(Dependence):
         cells = (line.series * (cut.max() + 1) + cut for cut in cuts)
         return tuple(np.unique(cell, return_inverse=True)[1] for cell in cells)
 
-    def memory(self, values: Array) -> tuple[float, float, float]:
+    def memory(self, values: Array) -> Memory:
+        """The share is that of an AR(1), unless the autocorrelation is within its noise."""
         cells = self.timeline.cells(1)
-        sums = group_sums(values, cells, int(cells.max()) + 1)
-        rho = float(np.nan_to_num((sums[1:] * sums[:-1]).sum(axis=0) / (sums**2).sum(axis=0)).max())
-        return rho, *self._captured(min(max(rho, 0.0), 0.99), len(np.unique(cells)))
+        sums, periods = group_sums(values, cells, int(cells.max()) + 1), np.bincount(cells)
+        products = np.einsum("ij,ij->j", sums[1:], sums[:-1])
+        rho = float((products * reciprocal(np.einsum("ij,ij->j", sums, sums))).max())
+        size = int(np.count_nonzero(periods))
+        rho = min(rho, 0.99) if rho > min(2 / size**0.5, 0.15) else 0.0
+        captured, degrees = self._captured(rho, size)
+        return Memory(
+            captured, rho, degrees, self.timeline.span + 1 if self.timeline.series.any() else size
+        )
 
     def _captured(self, rho: float, periods: int) -> tuple[float, float]:
         lags = np.abs(np.arange(len(self.weights)) - len(self.weights) // 2)
@@ -295,6 +323,10 @@ class Serial(Dependence):
 
         window = self.weights.reshape(-1, *[1] * (line.ndim - 1))
         return fftconvolve(line, window, mode="same", axes=0)[self.cells]
+
+
+def default_cosines(periods: int) -> int:
+    return max(int(0.4 * periods ** (2 / 3) + 1e-9), 1)
 
 
 class Cosine(Serial):

@@ -12,6 +12,8 @@ from momentreg.errors import NotApplicableError
 from momentreg.moments.variance.dependence import Dependence, Units
 from momentreg.numerics.arrays import Array, group_sums, row_blocks
 
+from .dependence import Memory
+
 RADIUS = 6371.0
 # Beyond the first, pairs are found again for each product, so many at a time.
 STORED_PAIRS, _BLOCK_PAIRS = 1e8, 4e6
@@ -54,6 +56,16 @@ class Spatial(Dependence):
         for block, piece in self.stored or self._pieces():
             out[block] = piece @ sums
         return out[self.codes]
+
+    def memory(self, values: Array) -> Memory:
+        """Their variance over that under the uniform kernel."""
+        sums = np.ascontiguousarray(group_sums(values, self.codes, len(self.points)))
+        own, whole = np.zeros((2, values.shape[1]))
+        for block, piece in self.stored or self._pieces():
+            own += (sums[block] * (piece @ sums)).sum(axis=0)
+            flat = sparse.csr_array((np.ones(piece.nnz), piece.indices, piece.indptr), piece.shape)
+            whole += (sums[block] * (flat @ sums)).sum(axis=0)
+        return Memory(float((own / np.maximum(own, whole)).min()))
 
     def units(self, n: int) -> Units:
         return Units("places", len(self.points), self.codes)

@@ -1,0 +1,140 @@
+"""How many rows, clusters or periods bear on some functions of the parameters."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...fitting.fit import Fit
+from ...fitting.sandwich import influence_rows
+from ...moments.variance.dependence import Memory
+from ...moments.variance.weighting import instrument_gram
+from ...numerics.arrays import ALL, Array, group_sums, reciprocal, row_blocks, scaled, times
+from ...numerics.linalg import inverse, inverse_root
+
+
+def _squared(values: Array) -> Array:
+    return np.einsum("ij,ij->j", values, values)
+
+
+def _evenness(shares: Array) -> Array:
+    """``(sum s)^2 / sum s^2`` by column: how many equal terms would be as concentrated."""
+    return shares.sum(axis=0) ** 2 / _squared(shares)
+
+
+class Spread:
+    """Each figure has an entry for each function. One equation is judged by its 2SLS fit, since
+    efficient weights hide the outlying rows that spoil them."""
+
+    def __init__(self, fit: Fit, gradients: Array) -> None:
+        self._fit, self._dependence = fit, fit.problem.dependence
+        self._inner = gradients @ fit.basis
+        factors = fit.problem.moments.factors()
+        single = factors is not None and len(factors.instruments) == 1
+        self.staged = single and not (fit.conditional or fit.built.source.coded)
+        if self.staged:
+            assert factors is not None
+            root = inverse_root(instrument_gram(factors, fit.problem.mass))
+            explained = root @ fit.problem.sums(fit.estimate.theta)[1]
+            directions = inverse(explained.T @ explained) @ self._inner.T
+            # Scaled so that each column of weights has unit length.
+            self._directions = directions * reciprocal(
+                np.linalg.norm(explained @ directions, axis=0)
+            )
+            self._loadings = root.T @ explained @ self._directions
+            self._z, self._root = factors.instruments[0], root
+            self._residual = factors.residuals.at(fit.estimate.theta)
+
+    @cached_property
+    def _u(self) -> Array:
+        u = self._residual.rows()[:, 0]
+        return u / np.sqrt(u @ u)
+
+    def _scores(self, block: slice = ALL, columns: Any = ALL) -> Array:
+        """Influence rows, up to a factor for each function."""
+        if not self.staged:
+            return self._influence[block][:, columns]
+        return scaled(times(self._z[block], self._loadings[:, columns]), self._u[block])
+
+    @cached_property
+    def _influence(self) -> Array:
+        fit = self._fit
+        rows = influence_rows(fit.estimator, fit.problem, fit.estimate, False)
+        rows = times(rows, self._inner.T)
+        return rows * reciprocal(np.sqrt(_squared(rows)))
+
+    @cached_property
+    def effective(self) -> Array:
+        """The effective number of independent units, ``1 / s'Ks``; the least of any dimension.
+
+        s holds the rows' partial leverages. Without those, the clusters' squared influence stands
+        in, whose evenness is a third of their number if they are alike and normal.
+        """
+        dependence = self._dependence
+        sized = list(zip(dependence.clusters, dependence.sizes))
+        if not self.staged and sized:
+            sums = ((group_sums(self._influence, *own), own[1]) for own in sized)
+            return np.min([np.fmin(3 * _evenness(s**2), size) for s, size in sums], axis=0)
+        shares = times(self._z, self._loadings) if self.staged else self._influence.copy()
+        shares *= shares
+        if sized:
+            return np.min([_evenness(group_sums(shares, *own)) for own in sized], axis=0)
+        return 1 / np.einsum("ij,ij->j", shares, dependence.apply(shares))
+
+    @cached_property
+    def _powers(self) -> tuple[Array, Array]:
+        second, fourth = np.zeros((2, len(self._inner)))
+        for block in row_blocks(self._fit.n):
+            squares = self._scores(block) ** 2
+            second += squares.sum(axis=0)
+            fourth += _squared(squares)
+        return second, fourth
+
+    @property
+    def carriers(self) -> Array:
+        """How many rows carry the variance. With normal data it is a ninth of them."""
+        second, fourth = self._powers
+        return second**2 / fourth
+
+    @property
+    def inflation(self) -> Array:
+        """The robust standard error over the unadjusted one."""
+        return np.sqrt(self._fit.n * self._powers[0]) if self.staged else self.carriers * np.nan
+
+    def memory(self, columns: list[int]) -> Memory:
+        return self._dependence.memory(self._scores(ALL, columns))
+
+    def strength(self, columns: list[int]) -> float:
+        """A lower bound on the least conditional effective F, of the equation as linearised.
+
+        With the weights ``a = P J d`` on the derivative J, and ``v = J d - a``, it is ``a'a`` over
+        the trace of the covariance of ``Z'v``, for all orthonormal instruments Z.
+        """
+        fit, slope, noise = self._fit, self._residual.pull(np.ones(1)), []
+        factors = fit.problem.moments.factors()
+        assert factors is not None
+        ready = factors.orthogonal
+        z = self._z if ready else times(self._z, self._root.T)
+        for j in columns:
+            v = slope @ self._directions[:, j] - self._z @ self._loadings[:, j]
+            if fit.problem.homoskedastic:
+                noise.append(z.shape[1] * (v @ v) / fit.n)
+            else:
+                noise.append(self._dependence.trace(z, v) / (fit.n if ready else 1))
+        return float(1 / np.max(noise))
+
+
+def jacobian_strength(fit: Fit) -> float:
+    """For any moments: the least ratio of ``|G d|^2`` to its noise, with whitened moments."""
+    problem, mass = fit.problem, fit.problem.mass
+    local = problem.moments.at(fit.estimate.theta)
+    signal, noise = np.zeros((2, problem.moments.k, problem.moments.k))
+    for direction in inverse_root(local.gram(mass)):
+        rows = local.pull(direction)
+        total = rows.sum(axis=0)
+        signal += np.outer(total, total)
+        noise += problem.dependence.outer(rows - total / fit.n, mass)
+    root = inverse_root(signal)
+    return float(1 / np.linalg.eigvalsh(root @ noise @ root.T)[-1])
