@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import ast
+import copy
 import re
+import statistics
 import sys
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,18 +21,23 @@ import pandas as pd
 import momentreg as mr
 from benchmarks.calibration_designs import DESIGNS, Design, draw
 from benchmarks.report import DOCS, Run
+from momentreg.errors import quietly
 
 CELLS = Path(__file__).with_suffix(".csv")
 # With 19 draws a 5% bootstrap test rejects if the sample is the most extreme.
 DRAWS = 19
-OUTCOMES = ("size", "cautioned", "silent", "offered", "remedy", "fit_cautioned")
+OUTCOMES = ("size", "cautioned", "silent", "offered", "fit_cautioned", "remedy", "second_remedy")
+_PILOT = 24
 
 
 def cells(design: Design) -> list[tuple[str, bool, str]]:
     """Method, ``small`` and test. Tests that no method changes are run after the first alone."""
     out = []
     for small in (False, True):
-        for method in design.methods:
+        # small=True changes the methods of one family alike.
+        for method in (
+            m for m in design.methods if not (small and m in ("cue", "etel", "onestep"))
+        ):
             tests = ["t", "J", "LR"]
             if method == design.methods[0]:
                 tests += ["AR", "joint"] + ["endogeneity"] * (not design.endogeneity)
@@ -43,6 +51,8 @@ class Sample:
     """Fits and tests of one sample, each made once."""
 
     def __init__(self, design: Design, rng: np.random.Generator) -> None:
+        if design.form in ("difference", "system"):
+            self.collapsed = draw(replace(design, collapse=True), copy.deepcopy(rng))[0]
         self.model, self.options = draw(design, rng)
         self.seed, self.made = int(rng.integers(2**32)), {}
         self.name = self.model.param_names[-1]
@@ -60,7 +70,9 @@ class Sample:
         own = self.options | options
         if "cov_type" in options and "cov_kwds" not in options:
             own.pop("cov_kwds", None)
-        return self._once((method, sorted(own.items())), lambda: self.model.fit(method, **own))
+        key = (method, sorted(own.items()))
+        model = self.collapsed if own.pop("collapse", False) else self.model
+        return self._once(key, lambda: model.fit(method, **own))
 
     def test(self, method: str, options: dict[str, Any], test: str) -> tuple[float, Any] | None:
         """The p-value, and what has the note."""
@@ -93,14 +105,20 @@ class Sample:
 _CALLS = {"wald_test()": "t", "weak_iv_test()": "AR", "bootstrap(kind='pairs')": "pairs"}
 
 
-def as_typed(note: str, method: str, test: str) -> list[tuple[str, dict[str, Any], str]]:
-    """The method, options and test of each remedy that a note names."""
-    advice = re.search(r"Caution: .*? Use (.*?)(?:;|\.$|\. Caution)", note)
+def advice_in(note: str) -> str:
+    found = re.search(r"Caution: .*? Use (.*?)(?:;|\.$|\. Caution)", note)
+    return found.group(1) if found else ""
+
+
+def as_typed(advice: str, method: str, test: str) -> list[tuple[str, dict[str, Any], str]]:
+    """The method, options and test of each remedy that some advice names."""
     out = []
-    for text in advice.group(1).split(" or ") if advice else ():
+    for text in advice.split(" or ") if advice else ():
         call = re.match(r"\w+\([^)]*\)", text)
         other = re.search(r"(?:^|after )'(\w+)'", text)
-        options = re.findall(r"(cov_type|cov_kwds|small|misspecified)=({.*?}|[^, ]+)", text)
+        options = re.findall(
+            r"(cov_type|cov_kwds|small|misspecified|windmeijer|collapse)=({.*?}|[^, ]+)", text
+        )
         out.append(
             (
                 other.group(1) if other else method,
@@ -111,45 +129,52 @@ def as_typed(note: str, method: str, test: str) -> list[tuple[str, dict[str, Any
     return out
 
 
-def outcomes(design: Design, rng: np.random.Generator) -> list[Any]:
-    """For each cell, OUTCOMES. ``remedy`` follows the advice: it is the test itself if there is no
-    caution, one of the remedies if some are named, and missing if none is known."""
-    sample, out = Sample(design, rng), np.full((len(cells(design)), len(OUTCOMES)), np.nan)
-    for own, (method, small, test) in zip(out, cells(design)):
+def usual_advice(design: Design, seed: int) -> list[str]:
+    """For each cell, what its cautions say most often in a pilot, if a quarter name a remedy."""
+    samples = [Sample(design, np.random.default_rng([seed, j])) for j in range(_PILOT)]
+    out = []
+    for method, small, test in cells(design):
+        found = filter(None, (own.test(method, {"small": small}, test) for own in samples))
+        said = list(filter(None, (advice_in(test.note) for _, test in found)))
+        out.append(statistics.mode(said) if 4 * len(said) >= _PILOT else "")
+    return out
+
+
+def outcomes(design: Design, advice: list[str], rng: np.random.Generator) -> list[Any]:
+    """For each cell, OUTCOMES. Its remedies are run in every sample, with a caution or without."""
+    sample, out = Sample(design, rng), np.full((len(advice), len(OUTCOMES)), np.nan)
+    for own, (method, small, test), text in zip(out, cells(design), advice):
         if (found := sample.test(method, {"small": small}, test)) is None:
             continue
-        rejects, noted = found[0] <= 0.05, "Caution:" in found[1].note
-        named = as_typed(found[1].note, method, test)
-        followed = np.nan if noted else rejects
-        if named:
-            other, options, call = named[sample.seed % len(named)]
+        rejects, note = found[0] <= 0.05, found[1].note
+        cautions = test == "t" and sample.fit(method, {"small": small}).cautions
+        noted = "Caution:" in note
+        own[:5] = rejects, noted, rejects and not noted, bool(advice_in(note)), bool(cautions)
+        for j, (other, options, call) in enumerate(as_typed(text, method, test), 5):
             # These covariances and draws take no factor, so one fit serves both values of small.
-            own_law = (
-                options.get("cov_type", "robust") != "robust" or "(" in call or call == "pairs"
-            )
+            own_law = options.get("cov_type", "robust") != "robust" or call.endswith((")", "pairs"))
             call = test if test == "joint" and call == "t" else call
             cured = sample.test(other, {"small": small and not own_law} | options, call)
-            followed = np.nan if cured is None else cured[0] <= 0.05
-        cautions = sample.fit(method, {"small": small}).cautions
-        own[:] = rejects, noted, rejects and not noted, bool(named), followed, bool(cautions)
+            own[j] = np.nan if cured is None else cured[0] <= 0.05
     return out.tolist()
 
 
 def measured(run: Run, name: str) -> pd.DataFrame:
     """In percent, the cells that give a p-value in half of the samples."""
     design, seed = DESIGNS[name], 1000 + list(DESIGNS).index(name)
-    found = run.outcomes(partial(outcomes, design), 500, seed)
+    with quietly():
+        advice = usual_advice(design, seed)
+    found = run.outcomes(partial(outcomes, design, advice), 500, seed)
     index = pd.MultiIndex.from_tuples(cells(design), names=["method", "small", "test"])
     known = np.isfinite(found).sum(axis=0)
-    frame = pd.DataFrame(100 * np.nansum(found, axis=0) / known.clip(1), index, OUTCOMES).round(1)
-    frame["samples"], frame["remedy_samples"] = known[:, 0], known[:, 4]
-    # A rate from fewer samples is mostly noise.
-    frame["remedy"] = frame.remedy.where((frame.offered > 0) & (2 * known[:, 4] >= len(found)))
+    rates = 100 * np.nansum(found, axis=0) / np.where(known, known, np.nan)
+    frame = pd.DataFrame(rates, index, OUTCOMES).round(1)
+    frame = frame.assign(samples=known[:, 0], remedy_samples=known[:, 5], advice=advice)
     return frame[2 * frame.samples >= len(found)].reset_index().assign(design=name)
 
 
 def row(own: pd.DataFrame) -> list[str]:
-    over, remedy = own[own["size"] > 10], own.remedy[own.offered >= 25].max()
+    over, remedy = own[own["size"] > 10], own[["remedy", "second_remedy"]].max(axis=None)
     return [
         own.design.iloc[0],
         f"{own['size'].min():.0f}-{own['size'].max():.0f}",
@@ -171,7 +196,7 @@ def plot(frame: pd.DataFrame) -> None:
 
     figure = Figure((8, 3.4), layout="constrained")
     left, right = figure.subplots(1, 2, sharex=True)
-    offered = frame[frame.offered >= 25]
+    offered = frame.dropna(subset="remedy")
     left.scatter(frame["size"], frame.cautioned, s=6, alpha=0.4)
     right.scatter(offered["size"], offered.remedy, s=6, alpha=0.4)
     left.set(ylabel="Samples with a caution, %")

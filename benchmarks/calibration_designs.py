@@ -9,6 +9,7 @@ import numpy as np
 from scipy import signal, special
 
 import momentreg as mr
+from benchmarks.designs import autoregression
 from benchmarks.few_clusters import shared
 
 METHODS = ("2sls", "liml", "gmm", "cue", "el", "etel")
@@ -40,6 +41,7 @@ class Design:
     treated: int = 0
     unadjusted: bool = False
     form: str = "linear"
+    collapse: bool = False
     methods: tuple[str, ...] = METHODS
     bootstraps: tuple[str, ...] = ()
 
@@ -98,6 +100,13 @@ DESIGNS = {
         f"conditional, {k} variables": _with("smd optimal dl", 300, k, form="conditional")
         for k in (1, 4, 8, 12)
     },
+    **{
+        f"{form} GMM, {n} entities, {t} periods, {rho}": _with(
+            "gmm onestep el", n, periods=t, rho=rho, form=form
+        )
+        for form in ("difference", "system")
+        for n, t, rho in ((1000, 6, 0.5), (200, 6, 0.5), (100, 6, 0.8), (150, 10, 0.2))
+    },
     "conditional, 150 clusters": _with("smd dl", 450, 2, clusters=150, form="conditional"),
     "conditional, HAC": _with("smd dl", 300, 1, rho=0.75, form="conditional"),
 }
@@ -140,8 +149,17 @@ def _moments(theta: np.ndarray, data: dict[str, np.ndarray]) -> np.ndarray:
     return (np.array(z) * (data["y"] - theta[0] - theta[1] * data["x"])).T
 
 
+def _dynamic(design: Design, rng: np.random.Generator) -> mr.Model:
+    data = autoregression(rng, design.n, design.periods, design.rho)
+    options = {"system": design.form == "system", "collapse": design.collapse}
+    formula = f"y ~ offset({design.rho} * lag(y)) + lag(y)"
+    return mr.Model.dynamic(formula, data, entity="i", time="t", **options)
+
+
 def draw(design: Design, rng: np.random.Generator) -> Drawn:
     """A model, and the options of the covariance that suits it."""
+    if design.form in ("difference", "system"):
+        return _dynamic(design, rng), {}
     (n, k), (shocks, data, model, fit) = (design.n, design.instruments), _shocks(design, rng)
     z, (u, v), rho = shocks[:k], shocks[k:], design.endogeneity
     if design.lognormal:

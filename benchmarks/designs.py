@@ -68,3 +68,13 @@ def one_draw(result: mr.Results, name: str, kind: str = "multiplier") -> float:
 def warp_speed_rejection(ratios: pd.Series, draws: pd.Series, alpha: float) -> float:
     """The rejection rate of a symmetric bootstrap test, pooling one draw from each sample."""
     return float((ratios.dropna().abs() > draws.dropna().abs().quantile(1 - alpha)).mean())
+
+
+def autoregression(rng: np.random.Generator, size: int, span: int, alpha: float) -> pd.DataFrame:
+    """A stationary AR(1) panel whose effects and errors have variance one."""
+    effect, y = rng.standard_normal(size), rng.standard_normal((span, size))
+    y[0] /= (1 - alpha**2) ** 0.5
+    for t in range(1, span):
+        y[t] += alpha * y[t - 1]
+    entity, period = np.divmod(np.arange(size * span), span)
+    return pd.DataFrame({"i": entity, "t": period, "y": (y + effect / (1 - alpha)).T.ravel()})

@@ -26,6 +26,7 @@ METHOD_NAMES = {
 OF_MODEL = (
     *("instruments", "given", "params", "bounds", "weights", "absorb", "entity", "time"),
     *("missing", "context", "family", "corr", "jacobian", "first_step", "data", "formula"),
+    *("endogenous", "predetermined", "system", "transform", "time_effects", "collapse", "max_lag"),
 )
 OF_FIT = (
     *("cov_type", "cov_kwds", "cluster", "misspecified", "small", "start", "method"),
@@ -41,6 +42,8 @@ _FOREIGN = {
     **dict.fromkeys(("index", "panel", "panel_id"), "Use Model(..., entity=..., time=...)."),
     **dict.fromkeys(("debiased", "use_t"), "Use fit(small=True)."),
     **dict.fromkeys(("maxlags", "kernel"), "It is a key of fit(cov_type='HAC', cov_kwds={...})."),
+    "noleveleq": "That is the default of Model.dynamic; system=True adds the levels.",
+    "orthogonal": "Use Model.dynamic(..., transform='fod').",
     "robust": "Errors are robust by default; see fit(cov_type=...).",
     "twostep": "That is the default, fit('gmm').",
     "igmm": "Use fit('iterated').",

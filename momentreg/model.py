@@ -20,6 +20,8 @@ from momentreg.models.qif import QifRecipe
 from momentreg.models.recipe import Recipe
 from momentreg.results.results import Results
 
+from .models.dynamic.recipe import DynamicRecipe
+
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
 
@@ -206,6 +208,74 @@ class Model:
             formula, Table(data, entity, time), family, corr, weights, _missing(missing), context
         )
         with _placing(formula):
+            return cls.__new__(cls)._set_up(recipe, formula)
+
+    @classmethod
+    @translating
+    def dynamic(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        entity: Any,
+        time: Any,
+        instruments: str | Sequence[str] | None = None,
+        endogenous: str | Sequence[str] | None = None,
+        predetermined: str | Sequence[str] | None = None,
+        system: bool = False,
+        transform: str = "fd",
+        time_effects: bool = False,
+        collapse: bool = False,
+        max_lag: int | None = None,
+        h: int = 3,
+        ahn_schmidt: bool = False,
+        params: Mapping[str, float] | None = None,
+        bounds: Bounds | None = None,
+        weights: Any = None,
+        missing: str = "drop",
+        context: Mapping[str, Any] | None = None,
+    ) -> Model:
+        """A dynamic panel with an effect for each entity, by difference or system GMM moments.
+
+        Parameters
+        ----------
+        formula : str
+            The equation in levels, as ``"n ~ lag(n, 1:2) + w"``. As in R's pgmm, lags after a bar
+            are GMM-style instruments, and terms after a second bar are ordinary ones.
+        data : DataFrame or dict of arrays
+            One row per entity and period, in any order.
+        entity, time : str
+            The unit, which is the observation, and the period.
+        instruments : str, optional
+            All instruments, as ``"gmm(n, 2:) + gmm(w, 1:3, collapse=True) + iv(z, eq='diff')"``.
+        endogenous, predetermined : str or list of str, optional
+            In place of ``instruments``: the variables instrumented by their lags from the second,
+            or from the first. The response is endogenous, and other regressors strictly exogenous.
+        system : bool
+            Add the equation in levels, with lagged differences as its instruments.
+        transform : {"fd", "fod", "none"}
+            First differences, forward orthogonal deviations, or for a nonlinear formula none.
+        time_effects : bool
+            Add a dummy for each period but the first, as a regressor and as an instrument.
+        collapse : bool
+            Make one moment for each lag, and not for each lag and period.
+        max_lag : int, optional
+            The longest lag that serves as an instrument.
+        h : {3, 2, 1}
+            The first step's weighting, as in xtabond2.
+        ahn_schmidt : bool
+            Add the quadratic moments that uncorrelated errors imply.
+        params, bounds, weights, missing, context : optional
+            As for a formula. Weights must be constant within an entity.
+
+        Returns
+        -------
+        Model
+            ``"gmm"`` and ``"iterated"`` have Windmeijer's errors by default.
+        """
+        given = dict(locals())
+        with _placing(formula, instruments, endogenous, predetermined):
+            recipe = DynamicRecipe(formula, Table(data, entity, time), _missing(missing), given)
             return cls.__new__(cls)._set_up(recipe, formula)
 
     @property

@@ -9,7 +9,10 @@ import pytest
 import momentreg as mr
 from tests.samples import dataset
 
-FILES = [Path(__file__).parent / "reference" / f"{name}.json" for name in ("cases", "inference")]
+FILES = [
+    Path(__file__).parent / "reference" / f"{name}.json"
+    for name in ("cases", "inference", "dynamic")
+]
 CASES = [case for file in FILES for case in json.loads(file.read_text())]
 
 
@@ -25,7 +28,7 @@ def pairs(got, expected):
 
 
 def test_all_cases_are_present():
-    assert len(CASES) == 73
+    assert len(CASES) == 91
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["id"])
@@ -33,9 +36,11 @@ def test_reference_case(case):
     data = dataset(case["data"]["name"], case["data"].get("group", case["data"]["package"]))
     if case["data"]["query"]:
         data = data.query(case["data"]["query"])
-    build = mr.Model.qif if case["constructor"] == "qif" else mr.Model
+    build = getattr(mr.Model, case["constructor"] or "", mr.Model)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Dropped redundant moment")
+        # Published examples of dynamic panels draw these.
+        warnings.filterwarnings("ignore", "There are .* instruments for|The period .* has no more")
         result = build(data=data, **case["model"]).fit(**case["fit"])
     for check in case["checks"]:
         got = getattr(result, check["get"])

@@ -92,6 +92,10 @@ class Estimator(ABC):
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
         """Influence rows that assume the moments hold."""
 
+    def ordinary(self, problem: Problem, estimate: Estimate) -> Influence:
+        """The conventional rows at the final estimate, whatever the covariance's options."""
+        return self.conventional(problem, estimate)
+
     @abstractmethod
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
         """The exact derivative of the estimate in each row's mass."""

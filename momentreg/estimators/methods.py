@@ -65,6 +65,10 @@ def _options(method: str) -> Mapping[str, inspect.Parameter]:
     return inspect.signature(METHODS[method]).parameters
 
 
+def has_option(method: str, option: str) -> bool:
+    return option in _options(method)
+
+
 def make_estimator(method: Any, options: Mapping[str, Any]) -> tuple[str, Estimator]:
     """Check the method's name and its options."""
     if isinstance(method, str) and method.lower() in METHOD_NAMES:

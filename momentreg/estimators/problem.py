@@ -27,6 +27,8 @@ from momentreg.moments.variance.weighting import (
 from momentreg.moments.wrappers import OneRowMoved, Pooled, Reparametrised
 from momentreg.numerics.arrays import Array, scaled
 
+from ..moments.variance.metric import OwnMetric, ScaledMetric
+
 
 @dataclass(frozen=True)
 class Pooling:
@@ -132,9 +134,11 @@ class Problem:
 
     def covariance(self, center: bool = False) -> Covariance:
         """The moment covariance of the fit's covariance type."""
-        if self.homoskedastic:
-            return Homoskedastic(self.moments, self.mass)
-        return Empirical(self.moments, self.mass, self.dependence, center)
+        if not self.homoskedastic:
+            return Empirical(self.moments, self.mass, self.dependence, center)
+        if (metric := self.moments.metric()) is not None:
+            return ScaledMetric(metric, self.mass)
+        return Homoskedastic(self.moments, self.mass)
 
     def unit_covariance(self) -> Covariance:
         """The uncentred moment covariance of the observations, taken as independent."""
@@ -145,8 +149,11 @@ class Problem:
 
     def first_weighting(self) -> Weighting:
         """The default weights of a first step: the model's own, or the inverse of ``Z'Z``."""
-        root = self.source.first_root
-        return InstrumentMetric(self.moments, self.mass) if root is None else Fixed(root)
+        if self.source.first_root is not None:
+            return Fixed(self.source.first_root)
+        if (metric := self.moments.metric()) is not None:
+            return OwnMetric(metric, self.moments.q, self.mass)
+        return InstrumentMetric(self.moments, self.mass)
 
     def solved_exactly(self, theta: Array) -> bool:
         """Whether the moments are zero at this estimate, so that no weight matrix matters."""
@@ -156,9 +163,22 @@ class Problem:
     def require_instruments(self, what: str) -> None:
         if self.moments.factors() is None:
             raise NotApplicableError(
-                f"{what} needs residuals and instruments, which a moment function or a QIF model "
-                "does not have. Use 'onestep' or 'gmm' with robust errors."
+                f"{what} needs residuals and instruments, which a moment function, a QIF model "
+                "or a dynamic panel does not have. Use 'onestep' or 'gmm' with robust errors."
             )
+
+    def require_homoskedastic(self, what: str) -> None:
+        """Refuse unless the moments have a variance under homoskedasticity."""
+        metric = self.moments.metric()
+        if metric is None:
+            self.require_instruments(what)
+        elif metric.why_not:
+            raise NotApplicableError(
+                f"{what} does not go with {metric.why_not}, as the first step's metric is then not "
+                "the moments' variance. Use robust errors, and Hansen's j_test()."
+            )
+        if self.source.generated:
+            raise NotApplicableError(f"{what} cannot include the effect of expect(). Use 'robust'.")
 
     def plain_units(self, what: str) -> Pooling | None:
         """The clusters as observations, where independent ones and no first step are needed."""

@@ -81,7 +81,7 @@ def cluster_labels(built: Built, options: CovarianceOptions, codes: Array) -> pd
         name = table.entity if isinstance(table.entity, str) else "entity"
         labels = table.labels(table.entity, "entity")
     first = np.unique(codes, return_index=True)[1]
-    return pd.Index(np.asarray(table.chosen(labels)[first]), name=name)
+    return pd.Index(np.asarray(built.observed(labels)[first]), name=name)
 
 
 def _with_cosines(

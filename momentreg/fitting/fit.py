@@ -183,7 +183,7 @@ class Fit:
     def spare(self, columns: int, nested: bool = False) -> int:
         """Rows less ``columns`` and those partialled; ``nested`` frees factors within clusters."""
         clusters = self.problem.dependence.nests if nested else ()
-        return self.n - columns - self.built.source.partialled_columns(clusters)
+        return self.built.nobs - columns - self.built.source.partialled_columns(clusters)
 
     def small_factor(self, columns: int) -> float:
         """Stata's factor for a regression on ``columns`` columns; one unless it was asked for."""
@@ -194,7 +194,7 @@ class Fit:
             raise IdentificationError(
                 "No degrees of freedom are left for the small-sample factor. Use fewer terms."
             )
-        return self.problem.dependence.small_factor(self.n, spare)
+        return self.problem.dependence.small_factor(self.built.nobs, spare)
 
     def score_factor(self, controls: int = 0) -> float:
         """The small-sample factor of a statistic that imposes its null, or is a criterion.
@@ -204,7 +204,7 @@ class Fit:
         """
         if not self.options.corrected:
             return 1.0
-        return max((self.n - 1) / max(self.spare(controls, nested=True), 1), 1.0)
+        return max((self.built.nobs - 1) / max(self.spare(controls, nested=True), 1), 1.0)
 
     def denominator(self, columns: int | None = None) -> int | None:
         """The denominator degrees of freedom of t and F; None for normal inference."""

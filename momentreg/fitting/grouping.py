@@ -21,7 +21,8 @@ from momentreg.moments.variance.dependence import (
 from momentreg.moments.variance.spatial import Spatial
 from momentreg.numerics.projection import is_nested
 
-from ..moments.variance.dependence import default_cosines
+from ..moments.variance.dependence import Entities, default_cosines
+from ..numerics.arrays import Array
 
 
 def timeline(table: Table, across: bool = False, in_waves: bool = True) -> Timeline:
@@ -41,8 +42,11 @@ def timeline(table: Table, across: bool = False, in_waves: bool = True) -> Timel
 def cross_section(options: CovarianceOptions, built: Built) -> Dependence:
     """The dependence that the clusters, entities, places or cosines give."""
     table = built.sample.table
+    if built.entities is not None:
+        _require_whole_entities(options, built, built.entities)
     dimensions = [
-        compact(table.chosen(labels.codes).astype(np.int64)) for labels in options.clusters.values()
+        compact(built.observed(labels.codes).astype(np.int64))
+        for labels in options.clusters.values()
     ]
     for name, codes in zip(options.clusters, dimensions):
         if not codes.any():
@@ -50,29 +54,45 @@ def cross_section(options: CovarianceOptions, built: Built) -> Dependence:
     if options.kind == "driscoll-kraay" and not timeline(table).span:
         raise DataError("Driscoll-Kraay errors need at least two periods; the data have one.")
     if options.places:
-        lat, lon = map(table.chosen, options.places.values())
+        lat, lon = map(built.observed, options.places.values())
         spatial = Spatial(lat, lon, options.cutoff, options.kernel)
-        if built.entities is not None and not is_nested(built.entities, spatial.codes):
-            raise DataError("In a QIF model each entity must stay in one place. Give it one.")
         if not spatial.codes.any():
             raise DataError("All rows have the same coordinates; at least two places are needed.")
         return spatial
-    if built.entities is None:
-        if options.kind == "CR3" and not dimensions:
-            raise OptionError("cov_type='CR3' needs the groups. Pass cluster='column'.")
-        if options.kind == "EWC":
-            return _cosines(table, options.cosines)
-        return Clustered(dimensions) if dimensions else Independent()
-    if options.kind not in ("robust", "HC1", "cluster", "CR3"):
+    if dimensions:
+        return Clustered(dimensions)
+    if built.panel is not None:
+        size = len(built.panel.first)
+        plain = Entities(size, counted=not options.homoskedastic)
+        return Clustered([np.arange(size)]) if options.kind == "CR3" else plain
+    if built.entities is not None:
+        return Clustered([built.entities])
+    if options.kind == "CR3":
+        raise OptionError("cov_type='CR3' needs the groups. Pass cluster='column'.")
+    return _cosines(table, options.cosines) if options.kind == "EWC" else Independent()
+
+
+def _require_whole_entities(options: CovarianceOptions, built: Built, entities: Array) -> None:
+    """Where the entity is the observation, no covariance may split one."""
+    panel, table = built.panel, built.sample.table
+    model = "a QIF model" if panel is None else "a dynamic panel"
+    allowed = ("robust", "HC1", "cluster", "CR3", "conley", *["unadjusted"] * (panel is not None))
+    if options.kind not in allowed:
         raise NotApplicableError(
-            f"In a QIF model the entity is the observation, so cov_type={options.kind!r} does not "
+            f"In {model} the entity is the observation, so cov_type={options.kind!r} does not "
             "apply. The default is robust to any correlation within an entity, as is 'CR3'."
         )
-    if not all(is_nested(built.entities, codes) for codes in dimensions):
-        raise DataError(
-            "In a QIF model each entity must lie within one cluster. Use coarser clusters."
+    if options.homoskedastic and panel is not None and panel.system:
+        raise NotApplicableError(
+            "cov_type='unadjusted' does not go with system=True, as the errors in levels share the "
+            "entity's effect. Use the default."
         )
-    return Clustered(dimensions or [built.entities])
+    if not all(is_nested(entities, table.chosen(own.codes)) for own in options.clusters.values()):
+        raise DataError(
+            f"In {model} each entity must lie within one cluster. Use coarser clusters."
+        )
+    if not all(is_nested(entities, table.chosen(own)) for own in options.places.values()):
+        raise DataError(f"In {model} each entity must stay in one place. Give it one.")
 
 
 def _cosines(table: Table, cosines: int | None) -> Cosine:

@@ -34,6 +34,9 @@ def explained(built: Built) -> Iterator[None]:
                 "moment, absorb the dummies, or use '2sls' or 'onestep', which need no weight "
                 "matrix."
             )
+            if built.panel is not None:
+                cure = f"There are {len(names):,} moments and {source.moments.n:,} groups. "
+                cure += built.fewer_moments
         else:
             names, basis = built.param_names, source.coordinates.basis
             share = None

@@ -36,6 +36,8 @@ from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import SingularCovarianceError, SingularError
 from momentreg.numerics.runtime.threads import one_thread
 
+from ..estimators.methods import has_option
+
 _WITHOUT_WEIGHTS = "'onestep' gives the coefficients."
 
 
@@ -61,6 +63,9 @@ def fit_model(
     if "weight_matrix" in own:
         own["weight_matrix"] = _in_order(own["weight_matrix"], whole().moment_names)
     name, estimator = make_estimator(recipe.default_method if method is None else method, own)
+    unset = own.get("windmeijer") is None and not (options.misspecified or options.adjusted)
+    if recipe.windmeijer and unset and not options.homoskedastic and has_option(name, "windmeijer"):
+        estimator = make_estimator(name, own | {"windmeijer": True})[1]
     check_covariance(estimator, options)
     needed, gaps = recipe.for_method(estimator.instruments, others.get("df")), options.gaps()
     same = needed is recipe and not any(whole().sample.table.chosen(g).any() for g in gaps.values())
@@ -144,11 +149,7 @@ def _problem(built: Built, estimator: Estimator, options: CovarianceOptions) -> 
     source, dependence = built.source, cross_section(options, built)
     problem = Problem(source, np.ones(source.moments.n), dependence, options.homoskedastic)
     if problem.homoskedastic:
-        problem.require_instruments("cov_type='unadjusted'")
-        if source.generated:
-            raise NotApplicableError(
-                "An unadjusted covariance cannot include the effect of expect(). Use 'robust'."
-            )
+        problem.require_homoskedastic("cov_type='unadjusted'")
     pooling = None
     if estimator.reach:
         if options.kind not in ("robust", "HC1", "HAC") or built.entities is not None:
@@ -182,8 +183,7 @@ def _require_enough_units(built: Built, estimator: Estimator, problem: Problem) 
     elif weighs and units.size <= q:
         raise IdentificationError(
             f"{estimator.label} needs more {what} than moments to weight them, but there are "
-            f"{units.size:,} {what} and {q} moments. Use '2sls' or 'onestep', or fewer instruments."
-            + built.sample.losses()
+            f"{units.size:,} {what} and {q} moments. {built.fewer_moments}" + built.sample.losses()
         )
 
 

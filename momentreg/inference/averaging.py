@@ -30,6 +30,8 @@ def require_comparable(first: Fit, second: Fit) -> None:
             f"The two fits must use the same rows of the same data, in the same order; they use "
             f"{first.n:,} and {second.n:,} rows. Drop the rows that either lacks, then fit both."
         )
+    if first.n != second.n:
+        raise NotApplicableError("A dynamic panel can be averaged only with another one.")
     for fit in (first, second):
         require_reweighting(fit.estimator, "Averaging")
         fit.require_influence("The average")

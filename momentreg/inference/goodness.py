@@ -6,10 +6,16 @@ import numpy as np
 
 from momentreg.fitting.fit import Fit
 
+from ..errors import NotApplicableError
+
 
 def rsquared(fit: Fit) -> dict[str, float]:
     """By equation, one less the weighted residual sum of squares over the total one."""
     built, out = fit.built, {}
+    if built.panel is not None:
+        raise NotApplicableError(
+            "A dynamic panel has no R-squared, as its effects are not estimated."
+        )
     weight = built.sample.weights_or_ones()
     for name, view in built.views("R-squared").items():
         residuals = view.residuals(fit.named)

@@ -18,6 +18,7 @@ from momentreg.moments.source import Source
 from momentreg.numerics.arrays import Array
 
 if TYPE_CHECKING:
+    from momentreg.models.shared.panel import DynamicPanel
     from momentreg.models.shared.series import FittedSeries
 
 
@@ -50,6 +51,7 @@ class Built:
     """``entities`` is set where the entity is the observation. Each fit gives the ``warnings``.
 
     If the instruments are kept as codes, ``with_dummies`` builds the model on the same rows.
+    The moments have a row for each of the sample's, or in a dynamic ``panel`` for each entity.
     """
 
     source: Source
@@ -63,6 +65,23 @@ class Built:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     with_dummies: Callable[[], Built] | None = None
+    panel: DynamicPanel | None = None
+
+    @property
+    def nobs(self) -> int:
+        return self.sample.table.n if self.panel is None else self.panel.nobs
+
+    @property
+    def fewer_moments(self) -> str:
+        """The cure for moments that are too many to weight."""
+        if self.panel is None:
+            return "Use '2sls' or 'onestep', or fewer instruments."
+        return "Use 'onestep', or fewer instruments: collapse=True or max_lag= on the model."
+
+    def observed(self, values: Any) -> Any:
+        """A vector on the whole frame, at the rows of the moments."""
+        own = self.sample.table.chosen(values)
+        return own if self.panel is None else own[self.panel.first]
 
     def views(self, what: str) -> dict[str, EquationView]:
         if not self.equations:

@@ -14,9 +14,13 @@ from momentreg.numerics.arrays import Array
 
 
 class Recipe(ABC):
-    """A checked specification and its data, from which the model can be built on any rows."""
+    """A checked specification and its data, from which the model can be built on any rows.
+
+    With ``windmeijer``, that correction is the default of the methods that have it.
+    """
 
     table: Table
+    windmeijer = False
 
     @property
     def default_method(self) -> str:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -163,6 +165,10 @@ class Instrumented(Moments):
         self.linear = all(part.equation.linear for part in parts)
         self._single = len(parts) == 1 and np.array_equal(parts[0].positions, np.arange(k))
 
+    def __getstate__(self) -> dict[str, Any]:
+        # The cached column of ones would be written out in full.
+        return {name: value for name, value in vars(self).items() if name != "_factors"}
+
     def blocks(self) -> list[slice]:
         return row_blocks(self.n)
 
@@ -186,6 +192,10 @@ class Instrumented(Moments):
         return Instrumented(parts, self.k)
 
     def factors(self) -> Factors:
+        return self._factors
+
+    @cached_property
+    def _factors(self) -> Factors:
         ones = Columns(np.broadcast_to(1.0, (self.n, 1)))
         residuals = Instrumented([replace(part, instruments=ones) for part in self.parts], self.k)
         instruments = tuple(part.instruments.values for part in self.parts)

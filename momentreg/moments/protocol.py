@@ -77,6 +77,33 @@ class Factors:
         return [slice(end - z.shape[1], end) for end, z in zip(ends, self.instruments)]
 
 
+class CrossProducts(ABC):
+    """A matrix A_i for each row, which stands where ``z_i z_i'`` does in 2SLS."""
+
+    @abstractmethod
+    def total(self, mass: Array) -> Array:
+        """The sum of ``mass[i] * A_i``."""
+
+    @abstractmethod
+    def rows(self, left: Array, right: Array, block: slice) -> Array:
+        """The rows ``left'A_i right``, for a vector and a matrix."""
+
+
+@dataclass(frozen=True)
+class Metric:
+    """The first step's metric A, for the first ``size`` moments; the others get no weight.
+
+    Under homoskedasticity their variance is A times the total of ``squares`` over that of
+    ``counts``, unless ``why_not`` names an obstacle.
+    """
+
+    products: CrossProducts
+    size: int
+    squares: Moments
+    counts: Array
+    why_not: str = ""
+
+
 class Moments(ABC):
     """``n`` rows of ``q`` moments in ``k`` parameters; ``linear`` if the G_i are constant."""
 
@@ -99,6 +126,10 @@ class Moments(ABC):
 
     def factors(self) -> Factors | None:
         """The residuals and instruments, if the moments have that form."""
+        return None
+
+    def metric(self) -> Metric | None:
+        """What takes the place of ``Z'Z``, for moments that have one but no ``factors``."""
         return None
 
     def sums(self, theta: Array, mass: Array) -> tuple[Array, Array]:

@@ -10,6 +10,8 @@ import numpy as np
 from momentreg.moments.protocol import Factors, Local, Moments, Shifts
 from momentreg.numerics.arrays import ALL, Array, times
 
+from .protocol import Metric
+
 
 class Reparametrised(Moments):
     """The inner model at ``offset + matrix @ theta``; fewer columns fix some parameters."""
@@ -33,6 +35,12 @@ class Reparametrised(Moments):
         if inner is None:
             return None
         return replace(inner, residuals=Reparametrised(inner.residuals, self.offset, self.matrix))
+
+    def metric(self) -> Metric | None:
+        inner = self.inner.metric()
+        if inner is None:
+            return None
+        return replace(inner, squares=Reparametrised(inner.squares, self.offset, self.matrix))
 
 
 class _ReparametrisedLocal(Local):
@@ -102,6 +110,42 @@ class _RecombinedLocal(Local):
 
     def curvature(self, weight: Array, direction: Array) -> Array:
         return self.inner.curvature(weight, self.matrix @ direction)
+
+
+class SideBySide(Moments):
+    """The moments of one model and then those of another, on the same rows and parameters."""
+
+    def __init__(self, first: Moments, second: Moments) -> None:
+        self.first, self.second = first, second
+        self.n, self.q, self.k = first.n, first.q + second.q, first.k
+        self.linear = first.linear and second.linear
+
+    def at(self, theta: Array, block: slice = ALL) -> Local:
+        return _SideBySideLocal(self.first.at(theta), self.second.at(theta), self.first.q)
+
+    def shifted(self, shifts: Shifts) -> Moments:
+        return SideBySide(self.first.shifted(shifts), self.second.shifted(shifts))
+
+    def metric(self) -> Metric | None:
+        return self.first.metric()
+
+
+class _SideBySideLocal(Local):
+    def __init__(self, first: Local, second: Local, cut: int) -> None:
+        self.parts = ((first, slice(cut)), (second, slice(cut, None)))
+        self._rows = np.concatenate([first.rows().T, second.rows().T]).T
+
+    def rows(self) -> Array:
+        return self._rows
+
+    def jacobian(self, weight: Array) -> Array:
+        return np.vstack([local.jacobian(weight) for local, _ in self.parts])
+
+    def pull(self, direction: Array) -> Array:
+        return np.add(*(local.pull(direction[own]) for local, own in self.parts))
+
+    def curvature(self, weight: Array, direction: Array) -> Array:
+        return np.add(*(local.curvature(weight, direction[own]) for local, own in self.parts))
 
 
 class Pooled(Moments):

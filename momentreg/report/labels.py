@@ -46,7 +46,9 @@ def covariance_label(fit: Fit) -> str:
 
 
 def sample_label(fit: Fit) -> str:
-    dropped = fit.built.sample.dropped
+    dropped, rows = fit.built.sample.dropped, fit.built.sample.table.n
     reasons = [f"{count:,} {reason}" for reason, count in dropped.items()]
-    label = _with_details(f"{fit.n:,} used, {sum(dropped.values()):,} dropped", reasons)
+    label = _with_details(f"{rows:,} used, {sum(dropped.values()):,} dropped", reasons)
+    if fit.built.nobs != rows:
+        label = f"{fit.built.nobs:,} transformed; rows: {label}"
     return f"{label}, with sampling weights" if fit.built.source.weighted else label

@@ -24,6 +24,10 @@ class Record:
         Short labels. ``facts`` has the long ones.
     overidentification, first_stage : HypothesisTest or None
         The headline tests, where they apply.
+    tests : tuple
+        Those of this kind of model, each after its label.
+    folded : tuple
+        The parameters that the summary's table leaves out.
     facts, notes : tuple
         The labelled lines above a summary's table, and the sentences below it.
     cautions : tuple
@@ -40,6 +44,8 @@ class Record:
     cov_type: str
     overidentification: HypothesisTest | None
     first_stage: HypothesisTest | None
+    tests: tuple[tuple[str, HypothesisTest], ...]
+    folded: tuple[str, ...]
     facts: tuple[tuple[str, str], ...]
     notes: tuple[str, ...]
     cautions: tuple[str, ...]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -24,6 +25,11 @@ from momentreg.report.labels import (
 from momentreg.report.notes import covariance_notes, of_fit, optional, search_notes
 from momentreg.report.record import Record
 
+from ..inference.dynamics import ar_test
+from ..inference.hypotheses.wald import read_functions, wald_test
+from ..inference.instruments.overidentification import c_test
+from ..models.shared.panel import DynamicPanel
+
 Facts = list[tuple[str, str]]
 
 
@@ -34,6 +40,7 @@ def record_of(fit: Fit, figures: Figures) -> Record:
     explained = optional(fit, rsquared) if len(built.equations) == 1 else None
     notes = [*search_notes(fit), *built.notes, *fit.warnings, *estimate.notes]
     first_stage, strength_facts = _jackknife_strength(fit) if coded else _strength(fit, figures)
+    tests = {} if built.panel is None else _panel_tests(fit, built.panel, notes)
     facts = [
         ("Dep. variable", listing(view.label for view in built.equations.values() if view.label)),
         ("Estimator", estimator_label(fit)),
@@ -44,6 +51,7 @@ def record_of(fit: Fit, figures: Figures) -> Record:
         *_roles(fit),
         *strength_facts,
         *_overidentification(fit, overidentification, notes),
+        *((label, _test_line(test)) for label, test in tests.items()),
         *_own_check(fit, notes),
     ]
     return Record(
@@ -51,16 +59,41 @@ def record_of(fit: Fit, figures: Figures) -> Record:
         params=fit.params,
         covariance=fit.covariance,
         df_denom=fit.degrees,
-        nobs=fit.n,
+        nobs=built.nobs,
         converged=estimate.failure is None,
         estimator=fit.estimator.label,
         cov_type=brief_covariance_label(fit),
         overidentification=overidentification,
         first_stage=first_stage,
+        tests=tuple(tests.items()),
+        folded=() if built.panel is None else built.panel.time_effects,
         facts=tuple(fact for fact in facts if fact[1]),
         notes=(*notes, *covariance_notes(fit)),
         cautions=tuple(of_fit(fit, figures)),
     )
+
+
+def _panel_tests(fit: Fit, panel: DynamicPanel, notes: list[str]) -> dict[str, HypothesisTest]:
+    wanted: dict[str, Callable[[Fit], HypothesisTest]] = {
+        f"AR({order})": partial(ar_test, order=order) for order in (1, 2)
+    }
+    if not fit.problem.homoskedastic:
+        wanted = (
+            {"Sargan": partial(j_test, kind="sargan"), **wanted} if not panel.system else wanted
+        )
+    if panel.system:
+        wanted["Levels, C test"] = partial(c_test, instruments="levels")
+    if panel.time_effects:
+        zeros = dict.fromkeys(panel.time_effects, 0.0)
+        wanted["Time effects"] = lambda own: wald_test(own, read_functions(own, zeros))
+    found = {label: optional(fit, test) for label, test in wanted.items()}
+    tests = {label: test for label, test in found.items() if test is not None}
+    if "AR(2)" in tests and tests["AR(2)"].pvalue < 0.05:
+        notes.append(
+            "AR(2) rejects at 5%. If the errors in levels are correlated, the nearest lags are "
+            "invalid instruments: start them later, or add a lag of the response."
+        )
+    return tests
 
 
 def _roles(fit: Fit) -> Facts:
@@ -77,7 +110,8 @@ def _roles(fit: Fit) -> Facts:
 def _test_line(test: HypothesisTest) -> str:
     if np.isnan(test.statistic):
         return f"unavailable. {test.note}"
-    return f"{test.distribution} = {test.statistic:.3f}, p = {test.pvalue:.4f}"
+    name = "z" if test.distribution == "N(0, 1)" else test.distribution
+    return f"{name} = {test.statistic:.3f}, p = {test.pvalue:.4f}"
 
 
 def _strength(fit: Fit, figures: Figures) -> tuple[HypothesisTest | None, Facts]:

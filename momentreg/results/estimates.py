@@ -72,8 +72,8 @@ class Estimates(Members):
 
     @property
     def nobs(self) -> int:
-        """The number of data rows used."""
-        return self._fit.n
+        """The number of data rows used; in a dynamic panel without levels, of transformed rows."""
+        return self._fit.built.nobs
 
     @property
     def df_resid(self) -> int:

@@ -117,7 +117,9 @@ class Hypotheses(Members):
             As ``"educ = 0"`` or ``"a = b, c = 0"``; nonlinear functions are allowed. Also a dict
             of values, a matrix R, or a pair (R, r).
         """
-        functions = read_functions(self._fit, hypothesis)
+        return self._contrast(read_functions(self._fit, hypothesis))
+
+    def _contrast(self, functions: Functions) -> Contrast:
         covariance = self._fit.covariance_of(functions.gradients)
         lost = [label for label, v in zip(functions.labels, covariance.diagonal()) if np.isnan(v)]
         if lost:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from momentreg.checks import choice
 from momentreg.errors import NotApplicableError, OptionError, warn
-from momentreg.inference.cautions.kinds import ENDOGENEITY, JACKKNIFE, SPECIFICATION, C, J
+from momentreg.inference.cautions.kinds import ENDOGENEITY, JACKKNIFE, SARGAN, SPECIFICATION, C, J
 from momentreg.inference.instruments.conditional_restriction import spec_test
 from momentreg.inference.instruments.endogeneity import endogeneity_test
 from momentreg.inference.instruments.first_stage import COLUMNS, Strength, strength
@@ -109,16 +109,17 @@ class Diagnostics(Members):
 
         Parameters
         ----------
-        kind : {"j", "lr", "lm", "jackknife"}, optional
+        kind : {"j", "lr", "lm", "jackknife", "sargan"}, optional
             By default the method's own: the likelihood ratio for the likelihood methods and for
             unadjusted LIML, the jackknife test for UJIVE, and otherwise J. For a quadratic
-            criterion the first three coincide.
+            criterion the first three coincide. Sargan's assumes homoskedastic errors, and is
+            taken at the one-step estimate.
         reps : int, optional
             Take the p-value from this many bootstrap draws, in which the moments hold.
         seed, n_jobs : optional
             As for ``bootstrap``.
         """
-        fit, kinds = self._fit, ("j", "lr", "lm", "jackknife")
+        fit, kinds = self._fit, ("j", "lr", "lm", "jackknife", "sargan")
         own = None if fit.built.source.coded is None else "jackknife"
         kind = own if kind is None else choice(kind, kinds, "kind of j_test")
         if reps is None and (seed is not None or n_jobs != 1):
@@ -127,13 +128,19 @@ class Diagnostics(Members):
             if reps is not None:
                 raise NotApplicableError("The jackknife J has no bootstrap. Leave out reps=.")
             return self._noted(jackknife_j(fit), JACKKNIFE)
+        if kind == "sargan" and reps is not None:
+            raise NotApplicableError("Sargan's test has no bootstrap. Leave out kind=.")
         if reps is None:
-            return self._noted(j_test(fit, kind), J)
+            return self._noted(j_test(fit, kind), SARGAN if kind == "sargan" else J)
         return bootstrap_j(fit, kind, reps, seed, n_jobs)
 
     @computed
     def c_test(self, instruments: str | Sequence[str]) -> HypothesisTest:
-        """Test some instruments, given that the others are valid, by a difference in J or LR."""
+        """Test some instruments, given that the others are valid, by a difference in J or LR.
+
+        A dynamic panel also takes a term such as ``"gmm(w, 1:3)"``, a variable, ``"levels"``,
+        ``"time_effects"`` and ``"ahn_schmidt"``.
+        """
         return self._noted(c_test(self._fit, instruments), C)
 
     @computed

@@ -59,6 +59,7 @@ class Contributions(Members):
             return pooling.codes, cluster_labels(fit.built, fit.options, pooling.codes)
         if codes is None:
             return None, fit.built.sample.table.index
+        codes = codes if fit.built.panel is None else np.arange(fit.n)
         return codes, cluster_labels(fit.built, replace(fit.options, clusters={}), codes)
 
     @computed

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from momentreg.results.bootstrap import Resampling
 from momentreg.results.estimates import Estimates
-from momentreg.results.hypotheses import Hypotheses
 from momentreg.results.instruments import Diagnostics
 from momentreg.results.observations import Contributions
 from momentreg.results.predictions import Predictions
 
+from .dynamics import Dynamics
 
-class Results(Estimates, Predictions, Contributions, Hypotheses, Diagnostics, Resampling):
+
+class Results(Estimates, Predictions, Contributions, Dynamics, Diagnostics, Resampling):
     """What ``Model.fit`` returns.
 
     Attributes

@@ -84,6 +84,9 @@ class TwoStep(OneStep):
             return super().conventional(problem, estimate)
         return linear_influence(*self._as_weighted(problem, estimate))
 
+    def ordinary(self, problem: Problem, estimate: Estimate) -> Influence:
+        return super().conventional(problem, estimate)
+
     def unadjusted(self, problem: Problem, estimate: Estimate) -> Array:
         if self.windmeijer is None or problem.solved_exactly(estimate.theta):
             return super().unadjusted(problem, estimate)

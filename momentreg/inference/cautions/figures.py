@@ -13,12 +13,13 @@ from ...errors import MomentRegError, quietly
 from ...estimators.conditional.smd import neighbours
 from ...fitting.fit import Fit
 from ...formula.equations import prefix_of
+from ...models.equations.linear import LinearView
 from ...moments.projected import is_one_linear_equation
 from ...moments.variance.dependence import Memory
-from ...numerics.arrays import Array
+from ...numerics.arrays import Array, reciprocal
 from ..instruments.first_stage import COLUMNS, Strength, strength
 from ..instruments.jackknife import f_tilde
-from .spread import Spread, jacobian_strength
+from .spread import Spread
 
 # No critical value of the effective F is as high, and no bias matters above the second times K.
 _PLAINLY_STRONG, _PLAINLY_UNBIASED = 30, 12
@@ -41,7 +42,7 @@ class Figures:
         self.small, self.counts_columns = options.small, options.corrected or options.adjusted
         self.homoskedastic, self.serial = fit.problem.homoskedastic, dependence.serial
         self.dimensions, self.independent = len(dependence.clusters), dependence.independent
-        self.rows, self.units, self.unit_name = fit.n, fit.units.size, fit.units.name
+        self.rows, self.units, self.unit_name = fit.built.nobs, fit.units.size, fit.units.name
         if fit.built.entities is not None and not options.clusters:
             self.unit_name = "entities"
         self.moments = 0 if fit.conditional else moments.q
@@ -52,12 +53,24 @@ class Figures:
         self.allows_many, self.reweights = estimator.allows_many, estimator.reweights
         self.conditional, self.generated = fit.conditional, fit.problem.source.generated
         self.linear = is_one_linear_equation(fit.problem.source) and fit.problem.source.box is None
+        self.dynamic = fit.built.panel is not None
+        self.collapsible = fit.built.panel is not None and fit.built.panel.collapsible
+        # Whether the covariance allows for the noise in the weights, if there is any.
+        self.corrected = options.misspecified or (
+            self.dynamic and (getattr(estimator, "windmeijer", False) or not self.weighs)
+        )
+        self.smoothed = bool(estimator.reach)
         self.instrumented = moments.factors() is not None
         exact = moments.q == moments.k and fit.method not in ("kclass", "fuller", "ujive")
         self.two_stage = self.linear and (exact or fit.method in ("ols", "2sls"))
 
     def about(self, labels: list[str], gradients: Array, jointly: bool) -> Figures:
         """The figures for a test of these functions."""
+        own = self._watched[0]
+        if labels == own and (len(own) == 1 or not jointly) and len(self._watched[1]) == len(own):
+            units = np.eye(gradients.shape[1])[[self._fit.names.index(name) for name in own]]
+            if np.array_equal(gradients, units):
+                return self
         out = copy.copy(self)
         out._whole, out.restrictions = self, len(labels) if jointly else 1
         vars(out).pop("memory", None)
@@ -160,12 +173,9 @@ class Figures:
         plain = self.instrumented and source.moments.linear and not self.generated
         views = fit.built.equations.values()
         exogenous = plain and not self._endogenous and all(view.states_roles for view in views)
-        if self.conditional or fit.built.entities is not None or exogenous:
+        if self.conditional or (fit.built.entities is not None and not self.dynamic) or exogenous:
             return "", np.nan, np.nan
-        if not self._spread.staged:
-            if not plain:
-                return "the Jacobian's F", jacobian_strength(fit), USUAL_F
-        else:
+        if self._spread.staged or not plain:
             bound = self._spread.strength(self._watched[1])
             if not plain or bound > max(_PLAINLY_STRONG, _PLAINLY_UNBIASED * self.spare_moments):
                 return "the Jacobian's F", bound, USUAL_F
@@ -187,6 +197,18 @@ class Figures:
     def neighbours(self) -> tuple[int, float]:
         """The conditioning variables, and how many other rows are near a row."""
         return neighbours(self._fit.estimator, self._fit.problem)
+
+    @property
+    def persistence(self) -> float:
+        """The first autocorrelation of a dynamic panel's response, in levels and about each
+        period's mean. The coefficient itself is biased just where this matters."""
+        panel, (view,) = self._fit.built.panel, self._fit.built.equations.values()
+        if panel is None or not isinstance(view, LinearView):
+            return np.nan
+        fields = panel.residual.fields
+        y, pairs = fields.grid(view.response()), fields.usable[1:] & fields.usable[:-1]
+        y -= (y.sum(axis=1) * reciprocal(fields.usable.sum(axis=1)))[:, None]
+        return float(np.corrcoef(y[1:][pairs], y[:-1][pairs])[0, 1]) if pairs.sum() > 2 else np.nan
 
     @cached_property
     def drift(self) -> float:

@@ -5,6 +5,8 @@ from __future__ import annotations
 WALD = "t and Wald tests"
 RATIO = "ratio and score tests"
 J = "the overidentification test"
+SARGAN = "Sargan's test after another fit"
+SERIAL = "the test of serial correlation"
 C = "the test of some instruments"
 ENDOGENEITY = "the endogeneity test"
 WEAK_IV = "AR, K and CLR"

@@ -14,6 +14,8 @@ from momentreg.inference.cautions.kinds import (
     ENDOGENEITY,
     JACKKNIFE,
     RATIO,
+    SARGAN,
+    SERIAL,
     SPECIFICATION,
     WALD,
     WEAK_IV,
@@ -31,6 +33,7 @@ Raised = Collection[Rule]
 # EWC with a cosine for every ten effective periods: 8% where 3.5 for each give 11%.
 _PERIODS_PER_COSINE = 10
 _SMALL, _ROBUST = "small=True", "misspecified=True"
+_COLLAPSE = "collapse=True on the model"
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ def _cosines(f: Figures, least: int = 1) -> tuple[str, ...]:
 def _same_test(f: Figures, raised: Raised) -> tuple[str, ...] | None:
     """Options of the fit that keep J or AR right; None if there are none."""
     if rules.persistent in raised:
-        return (_cosines(f, f.moments) if f.serial and not f.likelihood else ()) or None
+        return (_cosines(f, f.moments) if f.serial and not f.smoothed else ()) or None
     robust = ("cov_type='robust'",) * (rules.heteroskedastic in raised)
     return robust + (_SMALL,) * (rules.many_columns in raised or rules.many_in_ar in raised)
 
@@ -77,8 +80,9 @@ def _robust_to_weakness(f: Figures) -> list[Remedy]:
     options = _same_test(f, rules.raised(f, WEAK_IV))
     if options is None or f.generated:
         return []
-    if f.dimensions == 1 and rules.raised(f, AR):
-        return [Remedy(call="wild_test(kind='ar')")] * (f.linear and f.units > f.moments)
+    if rules.raised(f, AR) or f.units <= f.moments:
+        wild = f.dimensions == 1 and f.linear and f.units > f.moments
+        return [Remedy(call="wild_test(kind='ar')")] * wild
     return [Remedy("", options, "weak_iv_test() and conf_set(kind='ar')")]
 
 
@@ -88,7 +92,7 @@ def _unweighted(f: Figures, raised: Raised) -> str:
         return "liml"
     if rules.many_given in raised:
         return "smd" * (f.method != "smd")
-    return ("2sls" if f.instrumented else "onestep") * f.weighs
+    return ("2sls" if f.instrumented else "onestep") * (f.weighs or f.smoothed)
 
 
 def _in_time(f: Figures, raised: Raised) -> list[Remedy]:
@@ -140,6 +144,16 @@ def _in_rows(f: Figures, raised: Raised) -> list[Remedy]:
     return [Remedy("2sls" * (not f.two_stage), ("cov_type='HC2'",))]
 
 
+def _in_entities(f: Figures, raised: Raised) -> list[Remedy]:
+    if {*raised} == {rules.heteroskedastic}:
+        return [Remedy(options=("cov_type='robust'",))]
+    if {*raised} != {rules.crowded}:
+        return [Remedy("onestep" * f.weighs, ("cov_type='CR3'",))]
+    if f.spare_moments > rules.CROWDED_IF_ROBUST * f.information:
+        return [Remedy("gmm" * (f.method != "gmm"), (_COLLAPSE,))] * f.collapsible
+    return [Remedy(options=(_ROBUST if f.updated else "windmeijer=True",))]
+
+
 def for_estimates(f: Figures, raised: Raised) -> list[Remedy]:
     """For a t test, which ratio tests and bootstraps give way to."""
     if rules.weak in raised:
@@ -150,6 +164,8 @@ def for_estimates(f: Figures, raised: Raised) -> list[Remedy]:
         return [Remedy(method, (_ROBUST,)) for method in ("etel", "gmm")]
     if {*raised} == {rules.many_columns} and not f.counts_columns:
         return [Remedy(options=(_SMALL,))]
+    if f.dynamic and f.independent:
+        return _in_entities(f, raised)
     if f.serial:
         return _in_time(f, raised)
     if f.independent:
@@ -165,6 +181,10 @@ def _for_j(f: Figures, raised: Raised) -> list[Remedy]:
     options = _same_test(f, raised)
     if options is None or not f.reweights:
         return []
+    if f.dynamic and (rules.cannot_reject in raised or rules.crowded in raised):
+        return [Remedy("cue", (_COLLAPSE,) * (f.collapsible and rules.cannot_reject in raised))] * (
+            f.collapsible or rules.cannot_reject not in raised
+        )
     controls = rules.many_columns in raised and f.used - f.absorbed > rules.USED
     if rules.weak in raised or rules.biased in raised:
         return [Remedy("cue", options)] * (not controls and f.units > 2 * f.moments)
@@ -177,7 +197,7 @@ def _for_j(f: Figures, raised: Raised) -> list[Remedy]:
 
 
 def remedies(f: Figures, test: str, raised: Raised) -> list[Remedy]:
-    if test in (WILD, JACKKNIFE, SPECIFICATION):
+    if test in (WILD, JACKKNIFE, SPECIFICATION, SARGAN, SERIAL):
         return []
     if test == WALD_FORM:
         return _robust_to_weakness(f)

@@ -15,6 +15,8 @@ from momentreg.inference.cautions.kinds import (
     JACKKNIFE,
     PAIRS,
     RATIO,
+    SARGAN,
+    SERIAL,
     SPECIFICATION,
     WALD,
     WEAK_IV,
@@ -29,20 +31,23 @@ from .kinds import WALD_FORM
 
 FEW_CLUSTERS = 20  # 2SLS: 9% with 16 effective clusters, and 7% with 31.
 FEW_CLUSTERS_EACH_WAY = 30  # 16% with 12, and 7% with 35.
-FEW_PLACES = 40  # Conley: 16% with about 20.
+FEW_PLACES = 12  # Conley: 5% with 30, if no correlation is missed.
 FEW_ROWS = 12  # 9% if 9 rows carry the variance, and 6% if 16 do.
+FEW_ENTITIES = 6  # Windmeijer's errors: 6% if 11 entities do.
 FEW_TREATED = {"CR3": 4, "HC3": 7}  # CR3: 11% with 3.5 and 7% with 4.9. HC3: 10% with 5.
 FEW_DEGREES = 20  # 24% if a kernel has 4 degrees of freedom, and 6% if it has 22.
 CAPTURED = 0.92  # 16% if it captures 0.83 of the long-run variance, and 8% if 0.89.
-CAPTURED_IN_SPACE = 0.75  # Noisier, as it compares two estimates.
+CAPTURED_IN_SPACE = 0.85  # Noisier, as it compares two estimates. 16% at about 0.75.
 CROWDED = 0.045  # GMM: 9% with 0.065 spare moments for each unit, and 6% with 0.033.
 CROWDED_IF_ROBUST = 0.2  # EL with misspecified=True: 7.5% with 0.14, and 10% with 0.29.
-USED = 0.1  # 7% if columns and effects use a tenth of the rows.
+USED = 0.07  # 7 to 9% if columns and effects use a tenth of the rows.
+MANY_IN_AR = 0.05  # 16% with an instrument for every ten rows.
 BIAS = 0.3  # 2SLS: 8 to 10% if its bias may be 0.37 standard errors.
 INFLATION = 1.15  # Errors that are too small by this factor give 8.8%.
 NEIGHBOURS, NEIGHBOURS_OF_DL = 4, 25  # optimal: 9% with 0.4. dl: 12% with 11, and 6% with 33.
 DRIFT = 0.4  # m3S: 8% if the shrinkage can move it 0.7 standard errors, and 22% if 1.6.
 TOLERATED = 0.08
+PERSISTENT = 0.9  # Only names the cause. The levels of an AR(1) of 0.8 have 0.98.
 
 Rule = Callable[[Figures, str], str]
 
@@ -74,9 +79,11 @@ def few_treated(f: Figures, test: str) -> str:
 
 
 def few_rows(f: Figures, test: str) -> str:
-    if _adjusted(f, test) or f.homoskedastic or f.dimensions or not f.carriers[0] < FEW_ROWS:
+    least = FEW_ENTITIES if f.dynamic else FEW_ROWS
+    if _adjusted(f, test) or f.homoskedastic or f.dimensions or not f.carriers[0] < least:
         return ""
-    return f"About {f.carriers[0]:.1f} rows carry the variance of {f.carriers[1]}."
+    units = "entities" if f.dynamic else "rows"
+    return f"About {f.carriers[0]:.1f} {units} carry the variance of {f.carriers[1]}."
 
 
 def many_restrictions(f: Figures, test: str) -> str:
@@ -122,20 +129,22 @@ def short_series(f: Figures, test: str) -> str:
 
 def crowded(f: Figures, test: str) -> str:
     """Weights that are estimated from few units for each spare moment overfit."""
-    weighs = f.weighs
+    weighs = f.weighs or f.dynamic
     if test in (J, C, RATIO):
         weighs = not f.allows_many if test == RATIO else f.likelihood and not f.serial
     exempt = f.kind == "EWC" or (f.homoskedastic and not f.likelihood) or _adjusted(f, test)
     if exempt or not weighs or not f.spare_moments:
         return ""
-    robust = (
-        f.updated and f.independent and (test == BOOTSTRAP or (test == WALD and f.misspecified))
-    )
+    corrected = test == BOOTSTRAP or (test == WALD and f.corrected)
+    robust = corrected and (f.dynamic or (f.updated and f.independent))
     if not f.spare_moments > (CROWDED_IF_ROBUST if robust else CROWDED) * f.information:
         return ""
     return (
-        f"Moments are many: {f.spare_moments} beyond the parameters, for about "
-        f"{f.information:.0f} effective {'periods' if f.serial else f.unit_name}."
+        f"{'Instruments' if f.dynamic else 'Moments'} are many: {f.spare_moments} beyond the "
+        f"parameters, for about {f.information:.0f} effective "
+        f"{'periods' if f.serial else f.unit_name}."
+        + " collapse=True or max_lag= gives fewer."
+        * f.collapsible
     )
 
 
@@ -151,7 +160,7 @@ def many_columns(f: Figures, test: str) -> str:
 
 def many_in_ar(f: Figures, test: str) -> str:
     """Chi-squared ignores what the instruments take from the residual variance."""
-    if not f.homoskedastic or f.small or not f.moments > USED / 2 * f.rows:
+    if not f.homoskedastic or f.small or not f.moments > MANY_IN_AR * f.rows:
         return ""
     return f"There are {f.moments:,} instruments for {f.rows:,} rows."
 
@@ -162,17 +171,28 @@ def weak(f: Figures, test: str) -> str:
     name, value, least = f.strength
     if not value < least:
         return ""
-    return (
+    figure = (
         f"Weak instruments: {name} is {value:.3g}, below {least:.4g}, so the estimates may be "
         "biased and the intervals too short."
     )
+    if f.dynamic and f.persistence > PERSISTENT:
+        figure += f" The response is persistent: its autocorrelation is {f.persistence:.2f}."
+    return figure
 
 
 def biased(f: Figures, test: str) -> str:
-    if f.allows_many or f.spare_moments < 2 or (f.updated and f.independent and test != RATIO):
+    if (
+        f.allows_many
+        or f.dynamic
+        or f.spare_moments < 2
+        or (f.updated and f.independent and test != RATIO)
+    ):
         return ""
     # The bias shrinks the residuals, which raises J by sqrt(K / 2) / F standard deviations.
-    if not (f.bias if test not in (J, C) else f.bias**2 / (2 * f.spare_moments) ** 0.5) > BIAS:
+    if (
+        not (f.bias if test not in (J, C, SARGAN) else f.bias**2 / (2 * f.spare_moments) ** 0.5)
+        > BIAS
+    ):
         return ""
     return f"Many instruments may bias 2SLS and GMM by {f.bias:.1f} standard errors."
 
@@ -181,6 +201,9 @@ def cannot_reject(f: Figures, test: str) -> str:
     df = f.spare_moments + (test == AR)
     if not df or f.center or f.homoskedastic or f.kind == "EWC" or (test == J and f.likelihood):
         return ""
+    if test == J and f.dynamic and f.moments < f.units < 2 * f.moments:
+        # It rejects 0.7% with 55 instruments for 100 entities, and never with 91.
+        return f"With {f.moments} instruments for {f.units} {f.unit_name}, J can hardly reject."
     if f.units > critical_chi2(0.05, df):
         return ""
     return (
@@ -209,9 +232,9 @@ def shrinkage(f: Figures, test: str) -> str:
 
 _ESTIMATES = (WALD, RATIO, BOOTSTRAP)
 RULES: dict[Rule, Collection[str]] = {
-    weak: (*_ESTIMATES, PAIRS, J, C),
-    biased: (*_ESTIMATES, PAIRS, J, C),
-    few_clusters: (*_ESTIMATES, WALD_FORM, ENDOGENEITY, JACKKNIFE, SPECIFICATION),
+    weak: (*_ESTIMATES, PAIRS, J, C, SARGAN),
+    biased: (*_ESTIMATES, PAIRS, J, C, SARGAN),
+    few_clusters: (*_ESTIMATES, WALD_FORM, ENDOGENEITY, JACKKNIFE, SPECIFICATION, SERIAL),
     few_treated: (WALD, PAIRS, WILD),
     few_rows: (*_ESTIMATES, WALD_FORM, ENDOGENEITY),
     many_restrictions: (WALD, WALD_FORM),

@@ -7,12 +7,25 @@ from typing import Any
 
 import numpy as np
 
+from ...estimators.problem import Problem
 from ...fitting.fit import Fit
 from ...fitting.sandwich import influence_rows
 from ...moments.variance.dependence import Memory
 from ...moments.variance.weighting import instrument_gram
-from ...numerics.arrays import ALL, Array, group_sums, reciprocal, row_blocks, scaled, times
-from ...numerics.linalg import inverse, inverse_root
+from ...numerics.arrays import (
+    ALL,
+    BLOCK_ROWS,
+    Array,
+    group_sums,
+    reciprocal,
+    row_blocks,
+    scaled,
+    times,
+)
+from ...numerics.linalg import inverse, inverse_root, solve
+
+# Of a difference, in standard errors.
+_STEP = 1e-3
 
 
 def _squared(values: Array) -> Array:
@@ -63,7 +76,8 @@ class Spread:
         fit = self._fit
         rows = influence_rows(fit.estimator, fit.problem, fit.estimate, False)
         rows = times(rows, self._inner.T)
-        return rows * reciprocal(np.sqrt(_squared(rows)))
+        self._errors = np.sqrt(_squared(rows))
+        return rows * reciprocal(self._errors)
 
     @cached_property
     def effective(self) -> Array:
@@ -101,7 +115,11 @@ class Spread:
     @property
     def inflation(self) -> Array:
         """The robust standard error over the unadjusted one."""
-        return np.sqrt(self._fit.n * self._powers[0]) if self.staged else self.carriers * np.nan
+        second = self._powers[0]
+        if self.staged:
+            return np.sqrt(self._fit.n * second)
+        unadjusted = ((self._inner @ self._fit.inner_covariance) * self._inner).sum(axis=1)
+        return self._errors / np.sqrt(unadjusted)
 
     def memory(self, columns: list[int]) -> Memory:
         return self._dependence.memory(self._scores(ALL, columns))
@@ -112,6 +130,8 @@ class Spread:
         With the weights ``a = P J d`` on the derivative J, and ``v = J d - a``, it is ``a'a`` over
         the trace of the covariance of ``Z'v``, for all orthonormal instruments Z.
         """
+        if not self.staged:
+            return self._jacobian_strength(columns)
         fit, slope, noise = self._fit, self._residual.pull(np.ones(1)), []
         factors = fit.problem.moments.factors()
         assert factors is not None
@@ -125,16 +145,27 @@ class Spread:
                 noise.append(self._dependence.trace(z, v) / (fit.n if ready else 1))
         return float(1 / np.max(noise))
 
+    def _jacobian_strength(self, columns: list[int]) -> float:
+        """For any moments: ``|G d|^2`` over its noise, for the direction d that the other
+        parameters leave to each function. Some thousands of rows give the noise well enough."""
+        problem, theta = self._fit.problem, self._fit.estimate.theta
+        moments, dependence = problem.moments, problem.dependence
+        thinned = dependence.independent and len(moments.blocks()) > 1
+        some = slice(None, None, moments.n // BLOCK_ROWS) if thinned else ALL
+        rows, jacobian = moments.at(theta, some).rows(), problem.sums(theta)[1]
+        root = _whitener(rows, problem)
+        weighted, noise = root @ jacobian, []
+        for direction in solve(weighted.T @ weighted, self._inner[columns].T).T:
+            step = _STEP * direction / np.linalg.norm(weighted @ direction)
+            change = times(moments.at(theta + step, some).rows() - rows, root.T / _STEP)
+            change -= change.mean(axis=0)
+            noise.append(dependence.trace(change, np.ones(len(rows))) * moments.n / len(rows))
+        return float(1 / np.max(noise))
 
-def jacobian_strength(fit: Fit) -> float:
-    """For any moments: the least ratio of ``|G d|^2`` to its noise, with whitened moments."""
-    problem, mass = fit.problem, fit.problem.mass
-    local = problem.moments.at(fit.estimate.theta)
-    signal, noise = np.zeros((2, problem.moments.k, problem.moments.k))
-    for direction in inverse_root(local.gram(mass)):
-        rows = local.pull(direction)
-        total = rows.sum(axis=0)
-        signal += np.outer(total, total)
-        noise += problem.dependence.outer(rows - total / fit.n, mass)
-    root = inverse_root(signal)
-    return float(1 / np.linalg.eigvalsh(root @ noise @ root.T)[-1])
+
+def _whitener(rows: Array, problem: Problem) -> Array:
+    """A root of the first step's weights, or else of those that the moments' sizes give."""
+    if problem.moments.metric() is None:
+        return inverse_root(rows.T @ rows)
+    root = problem.first_weighting().root(problem.source.start)
+    return root / np.sqrt(_squared(rows) @ _squared(root) / len(root))

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from momentreg.checks import choice, listing, position, several
+from momentreg.checks import listing, position, several
 from momentreg.errors import IdentificationError, NotApplicableError, OptionError
 from momentreg.fitting.fit import Fit
 from momentreg.formula.equations import prefix_of
@@ -15,6 +16,10 @@ from momentreg.inference.profiles import borrowed_note
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import independent_columns
 
+from ...estimators.efficient import projected_j
+from ...estimators.estimate import converged
+from ...estimators.quadratic import one_step
+
 ALL_HOLD = "all moment conditions hold"
 
 
@@ -22,17 +27,40 @@ def j_test(fit: Fit, kind: str | None = None) -> HypothesisTest:
     fit.require_unconditional("j_test", "Use spec_test().")
     fit = fit.with_dummies
     problem = fit.problem
-    kind = None if kind is None else choice(kind, ("j", "lr", "lm"), "kind of j_test")
     df = problem.moments.q - problem.moments.k
     if not df:
         raise NotApplicableError(
             f"The model is exactly identified ({problem.moments.q} moments and parameters), so it "
             "has no overidentifying restrictions to test."
         )
+    if kind == "sargan":
+        return _sargan(fit, df)
     found = fit.estimator.overidentification(fit, kind)
-    if np.isnan(found.value) or not fit.can_test(df):
-        return unavailable(found.name, ALL_HOLD, df, fit.why_singular(df))
+    # A panel's J is the two-step criterion, which needs the whole covariance.
+    needed = df if fit.built.panel is None else problem.moments.q
+    if np.isnan(found.value) or not (
+        fit.can_test(needed) or (problem.homoskedastic and needed > df)
+    ):
+        return unavailable(found.name, ALL_HOLD, df, fit.why_singular(needed))
     return chi2_test(found.name, ALL_HOLD, found.value / fit.score_factor(), df, fit.law(df))
+
+
+def _sargan(fit: Fit, df: int) -> HypothesisTest:
+    """``g'A^-1 g / sigma^2`` at the one-step estimate, whatever the fit's method and covariance."""
+    fit.problem.require_homoskedastic("Sargan's test")
+    problem = replace(fit.problem, homoskedastic=True, twin=fit.problem)
+    first = one_step(problem)
+    converged(first, "one-step fit behind this test")
+    found, panel = projected_j(problem, first.x, False), fit.built.panel
+    if np.isnan(found.value) or fit.sandwich.perfect:
+        return unavailable(found.name, ALL_HOLD, df, fit.why_singular(df))
+    note = "" if fit.problem.homoskedastic else "It assumes independent, homoskedastic errors."
+    if panel is not None and panel.system:
+        note = (
+            "Caution: In a system the errors in levels share the entity's effect, so this test "
+            "rejects too often. Use j_test()."
+        )
+    return chi2_test(found.name, ALL_HOLD, found.value / fit.score_factor(), df, note=note)
 
 
 def moment_positions(fit: Fit, names: Any) -> list[int]:
@@ -41,6 +69,12 @@ def moment_positions(fit: Fit, names: Any) -> list[int]:
     names = several(names)
     if not names:
         raise OptionError("Name at least one instrument.")
+    if fit.built.panel is not None:
+        groups = fit.built.panel.groups
+        chosen = groups.chosen(names)
+        if not chosen.intersection(groups.kept):
+            raise OptionError(f"The moments of {listing(names)} were dropped as redundant.")
+        return [j for j, original in enumerate(groups.kept) if original in chosen]
     known, out = fit.built.moment_names, []
     prefixes = ["", *map(prefix_of, fit.built.equations)]
     for name in names:
@@ -61,6 +95,22 @@ def moment_positions(fit: Fit, names: Any) -> list[int]:
     return sorted(set(out))
 
 
+def _trusted(fit: Fit, instruments: Any) -> tuple[Array, str]:
+    """An orthonormal basis of the moments that are left without these, and their names."""
+    if fit.built.panel is None or not several(instruments):
+        suspect = moment_positions(fit, instruments)
+        kept = np.linalg.qr(np.delete(fit.built.source.moment_basis, suspect, axis=0).T)[0]
+        return kept, listing(fit.built.moment_names[j] for j in suspect)
+    # A moment that was dropped as redundant may no longer be so.
+    groups, shown = fit.built.panel.groups, listing(several(instruments))
+    kept = groups.without(groups.chosen(several(instruments)))
+    if kept.shape[1] == len(kept):
+        raise NotApplicableError(
+            f"The other moments span those of {shown}, so nothing is left to test."
+        )
+    return kept, shown
+
+
 def c_test(fit: Fit, instruments: Any) -> HypothesisTest:
     fit.require_unconditional("c_test", "Use spec_test().")
     if fit.built.source.coded is not None:
@@ -68,19 +118,18 @@ def c_test(fit: Fit, instruments: Any) -> HypothesisTest:
             f"c_test compares criteria, and {fit.estimator.label} has none. Use j_test(), or fit "
             "'liml'."
         )
-    suspect = moment_positions(fit, instruments)
-    shown = listing(fit.built.moment_names[j] for j in suspect)
-    kept = np.linalg.qr(np.delete(fit.built.source.moment_basis, suspect, axis=0).T)[0]
+    kept, shown = _trusted(fit, instruments)
+    df = len(kept) - kept.shape[1]
     require_identified(fit, kept, shown)
     null = f"the moments of {shown} hold, given that the others do"
     if reason := fit.why_untestable(fit.problem.moments.q):
-        return unavailable("C test", null, len(suspect), reason)
+        return unavailable("C test", null, df, reason)
     found, note = fit.estimator.subset(fit, kept), borrowed_note(fit, "subset")
     spent, rest = kept.shape[1] - len(fit.names), 0.0
     if spent and fit.problem.dependence.cosines is not None:
         rest = max(fit.estimator.efficient_gmm(fit).criterion - found.value, 0.0)
-    law = fit.law(len(suspect), spent=spent, j=rest)
-    return chi2_test(found.name, null, found.value / fit.score_factor(), len(suspect), law, note)
+    law = fit.law(df, spent=spent, j=rest)
+    return chi2_test(found.name, null, found.value / fit.score_factor(), df, law, note)
 
 
 def require_identified(fit: Fit, kept: Array, shown: str) -> None:

@@ -161,6 +161,8 @@ def bootstrap(
         if units.codes is not None and dependence.independent:
             dependence = Clustered([units.codes])
         resampler, used, description = _resampler(fit, kind, options, units, dependence)
+    if isinstance(resampler, resamplers.Counts) and estimator.weights_moments:
+        _warn_if_singular(fit, resampler.size)
     errors = np.where(live, studentising_errors(estimator, problem, centre, dependence), np.nan)
     if isinstance(resampler, resamplers.Counts) and resampler.probabilities is not None:
         # With a first step, or a fixed kappa, this population's own estimate is not the fit's.
@@ -173,6 +175,15 @@ def bootstrap(
     deviations = np.array([draw[0] for draw in found]) - fit.basis @ centre.theta
     ratios = deviations / np.array([draw[1] for draw in found])
     return Draws(fit.params + deviations, ratios, errors, failures, used, description)
+
+
+def _warn_if_singular(fit: Fit, units: int) -> None:
+    if fit.problem.overidentified and fit.problem.moments.q > 0.6 * units:
+        warn(
+            f"A draw with replacement holds about 63% of the {units:,} units, which is too few to "
+            f"weight {fit.problem.moments.q:,} moments, so many draws will be singular. Use "
+            "kind='multiplier', or fewer instruments."
+        )
 
 
 def report_failures(successes: int, reps: int, cause: str) -> int:

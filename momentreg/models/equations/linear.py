@@ -32,7 +32,10 @@ from momentreg.numerics.runtime.memory import require_memory
 
 @dataclass
 class LinearView(EquationView):
-    """``names`` maps each kept column to its parameter. ``target`` replaces the response."""
+    """``names`` maps each kept column to its parameter, and ``terms`` each parameter to its term.
+
+    ``target`` replaces the response.
+    """
 
     spec: LinearSpec
     table: Table
@@ -41,6 +44,7 @@ class LinearView(EquationView):
     names: dict[str, str] = field(default_factory=dict)
     states: dict[Expression, dict[str, Any]] = field(default_factory=dict)
     target: Column | None = None
+    terms: dict[str, Term] = field(default_factory=dict)
     states_roles = True
 
     def __post_init__(self) -> None:
@@ -217,6 +221,7 @@ def build_linear(
     )
     place = dict(zip(layout.names(in_x), in_x))
     view.names = {column.name: prefix + column.name for column in x if column.name in place}
+    view.terms = {prefix + column.name: column.term for column in x if column.name in place}
     view.size = k
     if conditional:
         instruments = Instruments.constant(sample)

@@ -28,7 +28,7 @@ def join(
     points: Conditioning | None,
 ) -> tuple[Source, list[str], list[str]]:
     """The model's moments, with the names of its parameters and of its moments."""
-    names = _parameter_order(built, params)
+    names = parameter_order(built, params)
     basis, parts = np.zeros((len(names),) * 2), []
     moment_names, places = [], []
     for number, (name, equation) in enumerate(built.items()):
@@ -54,7 +54,7 @@ def join(
     # Linear equations have had their ranks checked one by one.
     if not all(isinstance(part.equation, LinearEquation) for part in parts):
         with np.errstate(all="ignore"):
-            _check_start(built, parts, source.start, dict(zip(names, start)))
+            check_start(built, parts, source.start, dict(zip(names, start)))
             other = preparation.nearby(source)
             if len(built) > 1 and points is None:
                 source, kept = preparation.drop_redundant(
@@ -67,7 +67,7 @@ def join(
     return preparation.boxed(source), names, [moment_names[kept[j]] for j in order]
 
 
-def _parameter_order(built: dict[str, BuiltEquation], params: dict[str, float]) -> list[str]:
+def parameter_order(built: dict[str, BuiltEquation], params: dict[str, float]) -> list[str]:
     """The scalars in the order of ``params``, then the coefficients equation by equation."""
     found = list(dict.fromkeys(name for equation in built.values() for name in equation.names))
     for name in params:
@@ -83,7 +83,7 @@ def _parameter_order(built: dict[str, BuiltEquation], params: dict[str, float]) 
     ]
 
 
-def _check_start(
+def check_start(
     built: dict[str, BuiltEquation], parts: list[Part], start: Array, named: dict[str, float]
 ) -> None:
     for (name, equation), part in zip(built.items(), parts):

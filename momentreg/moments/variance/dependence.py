@@ -157,6 +157,28 @@ class Independent(Dependence):
         return out
 
 
+class Entities(Independent):
+    """Independent rows that each stand for an entity. If they are ``counted``, small-sample rules
+    treat them as clusters of the data's rows."""
+
+    def __init__(self, size: int, counted: bool) -> None:
+        self.size, self.counted = size, counted
+
+    def units(self, n: int) -> Units:
+        return Units("entities", self.size)
+
+    def degrees_of_freedom(self, n: int, spare: int) -> int:
+        return self.size - 1 if self.counted else spare
+
+    def small_factor(self, n: int, spare: int) -> float:
+        return (self.size / (self.size - 1) * (n - 1) if self.counted else n) / spare
+
+    def shortest_block(self) -> float:
+        raise NotApplicableError(
+            "Blocks of periods would break up the entities. Use kind='pairs' or 'multiplier'."
+        )
+
+
 class Clustered(Dependence):
     """K is one for rows that share a cluster in any dimension, by inclusion and exclusion."""
 

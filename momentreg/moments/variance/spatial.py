@@ -58,14 +58,15 @@ class Spatial(Dependence):
         return out[self.codes]
 
     def memory(self, values: Array) -> Memory:
-        """Their variance over that under the uniform kernel."""
+        """Their variance over that under the uniform kernel, if neighbours add clearly to it."""
         sums = np.ascontiguousarray(group_sums(values, self.codes, len(self.points)))
         own, whole = np.zeros((2, values.shape[1]))
         for block, piece in self.stored or self._pieces():
             own += (sums[block] * (piece @ sums)).sum(axis=0)
             flat = sparse.csr_array((np.ones(piece.nnz), piece.indices, piece.indptr), piece.shape)
             whole += (sums[block] * (flat @ sums)).sum(axis=0)
-        return Memory(float((own / np.maximum(own, whole)).min()))
+        clear = own > 1.3 * (sums**2).sum(axis=0)
+        return Memory(float((own / np.maximum(own, whole))[clear].min(initial=1.0)))
 
     def units(self, n: int) -> Units:
         return Units("places", len(self.points), self.codes)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -37,7 +37,8 @@ def one_thread(rows: int = 0, columns: int = 0) -> Iterator[None]:
         yield
         return
     try:
-        with _controller().limit(limits=1):
+        busy = any(library.get_num_threads() != 1 for library in _controller().lib_controllers)
+        with _controller().limit(limits=1) if busy else nullcontext():
             yield
     finally:
         _OWNER.release()

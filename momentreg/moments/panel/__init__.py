@@ -1,0 +1,1 @@
+"""The moments of a dynamic panel, whose observation is the entity."""

@@ -1,0 +1,49 @@
+"""What panels and lags add."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from momentreg.inference.cautions.kinds import SERIAL
+
+from ..data.sample import compact
+from ..errors import NotApplicableError
+from ..inference.dynamics import ar_test, long_run
+from ..inference.outcomes import HypothesisTest
+from .base import computed
+from .hypotheses import Contrast, Hypotheses
+
+
+class Dynamics(Hypotheses):
+    """Counts, serial correlation and long-run effects."""
+
+    @property
+    def n_groups(self) -> int:
+        """The number of entities in use."""
+        table = self._fit.built.sample.table
+        if table.entity is None:
+            raise NotApplicableError("The model has no entities. Build it with entity=.")
+        return int(compact(table.chosen(table.calendar().entity)).max()) + 1
+
+    @property
+    def n_instruments(self) -> int:
+        """The number of moments, without redundant ones."""
+        self._fit.require_unconditional("n_instruments", "It uses every function of given=.")
+        return self._fit.with_dummies.problem.moments.q
+
+    @computed
+    def ar_test(self, order: int = 2) -> HypothesisTest:
+        """Arellano and Bond's test that a dynamic panel's differenced residuals are uncorrelated.
+
+        The statistic is a signed z. Correlation at ``order`` 1 is expected; at 2 it makes second
+        lags invalid as instruments.
+        """
+        return self._noted(ar_test(self._fit, order), SERIAL)
+
+    @computed
+    def long_run(self, term: str | Sequence[str]) -> Contrast:
+        """The sum of a regressor's coefficients at all lags, over one less those of the response.
+
+        It takes a list too. The standard error is by the delta method.
+        """
+        return self._contrast(long_run(self._fit, term))
