@@ -11,6 +11,7 @@ nav:
       - Cautions: cautions.md
       - Few clusters, short series and space: clusters.md
       - Many and weak instruments: instruments.md
+      - Dynamic panels: dynamic.md
       - Conditional models: conditional.md
       - Semiparametric models: semiparametric.md
       - Tables and plots: tables.md

@@ -17,6 +17,9 @@ DATA = iv_data(160).assign(block=lambda d: d.id // 2)
 KINDS = {
     **MODELS,
     "system without instruments": lambda d: mr.Model(["y ~ x + z1", "y2 ~ x + z2"], d),
+    "dynamic panel": lambda d: mr.Model.dynamic(
+        "y ~ x + e", d, entity="id", time="t", instruments="gmm(z1, 0:1, collapse=True) + x + z2"
+    ),
     "conditional": lambda d: mr.Model("y ~ e", d, given="z1"),
     "nonlinear conditional": lambda d: mr.Model(
         "pos ~ exp(0.2 + b * e)", d, params={"b": 0}, given="z1"
@@ -66,6 +69,8 @@ MEMBERS = {
     "multipliers": lambda r: r.multipliers,
     "bias": lambda r: r.bias(),
     "smooth": lambda r: r.smooth("w"),
+    "ar_test": lambda r: r.ar_test(1).pvalue,
+    "long_run": lambda r: r.long_run("x").se,
     "bootstrap": lambda r: r.bootstrap(2, seed=0).draws,
 }
 

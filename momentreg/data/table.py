@@ -163,7 +163,7 @@ class Table:
             return reference.value
         whole = self._whole(reference)
         if isinstance(whole, pd.Categorical):
-            return self.chosen(whole).remove_unused_categories()
+            return _used_levels(self.chosen(whole))
         return self.chosen(whole) if isinstance(whole, np.ndarray) else whole
 
     def run(self, expression: Expression, state: dict[Any, Any] | None) -> Any:
@@ -268,6 +268,17 @@ class Table:
         if index.nlevels == 1 and (index.name is None or index.is_unique):
             return {}
         return {str(index.names[0] or "the index"): pd.factorize(index.get_level_values(0))[0]}
+
+
+def _used_levels(values: pd.Categorical) -> pd.Categorical:
+    """As ``remove_unused_categories``, which sorts the rows."""
+    used = (
+        np.bincount(values.codes.astype(np.int64) + 1, minlength=len(values.categories) + 1)[1:] > 0
+    )
+    if used.all():
+        return values.copy()
+    codes = np.append(np.cumsum(used) - 1, -1)[values.codes]
+    return pd.Categorical.from_codes(codes, values.categories[used], values.ordered)
 
 
 def _holds_dates(values: pd.Categorical) -> bool:

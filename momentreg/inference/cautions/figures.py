@@ -19,11 +19,10 @@ from ...moments.variance.dependence import Memory
 from ...numerics.arrays import Array, reciprocal
 from ..instruments.first_stage import COLUMNS, Strength, strength
 from ..instruments.jackknife import f_tilde
-from .spread import Spread
+from .spread import PLAINLY_STRONG, USUAL_F, Spread
 
-# No critical value of the effective F is as high, and no bias matters above the second times K.
-_PLAINLY_STRONG, _PLAINLY_UNBIASED = 30, 12
-USUAL_F = 10.0
+# No bias matters if the effective F is this many times the spare moments.
+_PLAINLY_UNBIASED = 12
 
 
 class Figures:
@@ -139,7 +138,7 @@ class Figures:
         if self.independent:
             return 3 * float(np.median(self._spread.carriers[main]))
         effective = float(np.median(self._spread.effective[main]))
-        return max(effective, self.units / 2) if self.dimensions else effective
+        return max(effective, self.units / 2) if self.dimensions else 2 * effective
 
     @cached_property
     def used(self) -> float:
@@ -176,9 +175,14 @@ class Figures:
         if self.conditional or (fit.built.entities is not None and not self.dynamic) or exogenous:
             return "", np.nan, np.nan
         if self._spread.staged or not plain:
-            bound = self._spread.strength(self._watched[1])
-            if not plain or bound > max(_PLAINLY_STRONG, _PLAINLY_UNBIASED * self.spare_moments):
-                return "the Jacobian's F", bound, USUAL_F
+            enough = max(PLAINLY_STRONG, _PLAINLY_UNBIASED * self.spare_moments)
+            # The instruments of a linear equation are stored with the excluded ones last.
+            one = plain and self._spread.orthogonal and len(self._endogenous) == 1
+            excluded = self.spare_moments + 1
+            one = one and all(len(view.instruments) == excluded for view in views)
+            value, least = self._spread.strength(self._watched[1], enough, excluded * one)
+            if one or not plain or value > enough:
+                return "the effective F" if one else "the Jacobian's F", value, least
         found = self.first_stage
         if found is None:
             return "", np.nan, np.nan

@@ -172,7 +172,11 @@ def for_estimates(f: Figures, raised: Raised) -> list[Remedy]:
         return _in_rows(f, raised)
     if f.dimensions == 1:
         return _in_clusters(f, raised)
-    if {*raised} <= {rules.crowded, rules.biased} and not rules.few_clusters(f, RATIO):
+    if (
+        f.kind != "conley"
+        and {*raised} <= {rules.crowded, rules.biased}
+        and not rules.few_clusters(f, RATIO)
+    ):
         return [Remedy(_unweighted(f, raised))]
     return []
 

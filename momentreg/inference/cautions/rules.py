@@ -37,7 +37,6 @@ FEW_ENTITIES = 6  # Windmeijer's errors: 6% if 11 entities do.
 FEW_TREATED = {"CR3": 4, "HC3": 7}  # CR3: 11% with 3.5 and 7% with 4.9. HC3: 10% with 5.
 FEW_DEGREES = 20  # 24% if a kernel has 4 degrees of freedom, and 6% if it has 22.
 CAPTURED = 0.92  # 16% if it captures 0.83 of the long-run variance, and 8% if 0.89.
-CAPTURED_IN_SPACE = 0.85  # Noisier, as it compares two estimates. 16% at about 0.75.
 CROWDED = 0.045  # GMM: 9% with 0.065 spare moments for each unit, and 6% with 0.033.
 CROWDED_IF_ROBUST = 0.2  # EL with misspecified=True: 7.5% with 0.14, and 10% with 0.29.
 USED = 0.07  # 7 to 9% if columns and effects use a tenth of the rows.
@@ -62,7 +61,7 @@ def few_clusters(f: Figures, test: str) -> str:
         return ""
     effective, name = f.effective
     least = {0: FEW_PLACES, 1: FEW_CLUSTERS}.get(f.dimensions, FEW_CLUSTERS_EACH_WAY)
-    if not effective < least:
+    if not effective <= least:
         return ""
     if not f.dimensions:
         return f"The cutoff leaves about {effective:.1f} independent places for {name}."
@@ -116,7 +115,7 @@ def persistent(f: Figures, test: str) -> str:
     if f.serial and f.memory.captured < CAPTURED:
         rho = f.memory.autocorrelation
         return f"The scores have an autocorrelation of {rho:.2f}, so {missed} long-run variance."
-    if not f.serial and f.memory.captured < CAPTURED_IN_SPACE:
+    if not f.serial and f.memory.captured < CAPTURED:
         return f"The scores are correlated out to the cutoff, so {missed} variance."
     return ""
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ...estimators.influence import with_first_steps
 from ...estimators.problem import Problem
 from ...fitting.fit import Fit
-from ...fitting.sandwich import influence_rows
-from ...moments.variance.dependence import Memory
+from ...moments.variance.dependence import Independent, Memory
 from ...moments.variance.weighting import instrument_gram
 from ...numerics.arrays import (
     ALL,
@@ -23,9 +23,14 @@ from ...numerics.arrays import (
     times,
 )
 from ...numerics.linalg import inverse, inverse_root, solve
+from ..instruments.strength import patnaik
 
 # Of a difference, in standard errors.
 _STEP = 1e-3
+# A rough figure decides only this far from its threshold.
+_FAR = 0.05
+# The usual threshold, and one above every critical value of the effective F.
+USUAL_F, PLAINLY_STRONG = 10.0, 30.0
 
 
 def _squared(values: Array) -> Array:
@@ -47,6 +52,7 @@ class Spread:
         factors = fit.problem.moments.factors()
         single = factors is not None and len(factors.instruments) == 1
         self.staged = single and not (fit.conditional or fit.built.source.coded)
+        self.orthogonal = factors is not None and factors.orthogonal
         if self.staged:
             assert factors is not None
             root = inverse_root(instrument_gram(factors, fit.problem.mass))
@@ -63,7 +69,7 @@ class Spread:
     @cached_property
     def _u(self) -> Array:
         u = self._residual.rows()[:, 0]
-        return u / np.sqrt(u @ u)
+        return u * (1 / np.sqrt(u @ u))
 
     def _scores(self, block: slice = ALL, columns: Any = ALL) -> Array:
         """Influence rows, up to a factor for each function."""
@@ -74,8 +80,8 @@ class Spread:
     @cached_property
     def _influence(self) -> Array:
         fit = self._fit
-        rows = influence_rows(fit.estimator, fit.problem, fit.estimate, False)
-        rows = times(rows, self._inner.T)
+        rows_of = fit.estimator.ordinary(fit.problem, fit.estimate)
+        rows = times(with_first_steps(fit.problem, rows_of, every=False), self._inner.T)
         self._errors = np.sqrt(_squared(rows))
         return rows * reciprocal(self._errors)
 
@@ -101,7 +107,7 @@ class Spread:
     def _powers(self) -> tuple[Array, Array]:
         second, fourth = np.zeros((2, len(self._inner)))
         for block in row_blocks(self._fit.n):
-            squares = self._scores(block) ** 2
+            squares = np.square(self._scores(block))
             second += squares.sum(axis=0)
             fourth += _squared(squares)
         return second, fourth
@@ -124,26 +130,52 @@ class Spread:
     def memory(self, columns: list[int]) -> Memory:
         return self._dependence.memory(self._scores(ALL, columns))
 
-    def strength(self, columns: list[int]) -> float:
-        """A lower bound on the least conditional effective F, of the equation as linearised.
+    def strength(self, columns: list[int], enough: float, excluded: int = 0) -> tuple[float, float]:
+        """The least conditional effective F of the equation as linearised, and its critical value.
 
         With the weights ``a = P J d`` on the derivative J, and ``v = J d - a``, it is ``a'a`` over
-        the trace of the covariance of ``Z'v``, for all orthonormal instruments Z.
+        the trace of the covariance of ``Z'v``. Z is the last ``excluded`` orthonormal instruments;
+        or all of them, which gives a lower bound. Any bound will do above ``enough``.
         """
         if not self.staged:
-            return self._jacobian_strength(columns)
+            return self._jacobian_strength(columns), USUAL_F
         fit, slope, noise = self._fit, self._residual.pull(np.ones(1)), []
-        factors = fit.problem.moments.factors()
-        assert factors is not None
-        ready = factors.orthogonal
-        z = self._z if ready else times(self._z, self._root.T)
+        z, scale = self._z[:, -excluded:], fit.small_factor(self._z.shape[1]) / fit.n
+        if not self.orthogonal:
+            z, scale = times(z, self._root.T), 1.0
         for j in columns:
-            v = slope @ self._directions[:, j] - self._z @ self._loadings[:, j]
-            if fit.problem.homoskedastic:
-                noise.append(z.shape[1] * (v @ v) / fit.n)
-            else:
-                noise.append(self._dependence.trace(z, v) / (fit.n if ready else 1))
-        return float(1 / np.max(noise))
+            if (rough := scale * self._rough_noise(z, slope, j)) * enough < _FAR:
+                noise.append(rough)
+                continue
+            v = slope @ self._directions[:, j]
+            v -= self._z @ self._loadings[:, j]
+            noise.append(scale * self._noise(z, v, 1 / (enough * scale)))
+        value = float(1 / np.max(noise))
+        if not excluded or value > PLAINLY_STRONG:
+            return value, USUAL_F
+        plain = np.eye(excluded) if fit.problem.homoskedastic or excluded == 1 else None
+        covariance = (
+            self._dependence.outer(scaled(z, v), fit.problem.mass) if plain is None else plain
+        )
+        return value, patnaik(covariance, 1 / 0.1, 0.05)[1]
+
+    def _rough_noise(self, z: Array, slope: Array, j: int) -> float:
+        """From some thousands of rows, if they are independent and far more."""
+        step = len(z) // BLOCK_ROWS
+        if step < 4 or not self._dependence.independent:
+            return np.inf
+        v = slope[::step] @ self._directions[:, j] - self._z[::step] @ self._loadings[:, j]
+        return step * Independent().trace(z[::step], v)
+
+    def _noise(self, z: Array, v: Array, negligible: float) -> float:
+        if self._fit.problem.homoskedastic:
+            return z.shape[1] * float(v @ v)
+        if len(clusters := self._dependence.clusters) == 1:
+            # By Cauchy and Schwarz, clusters multiply a variance by at most their size.
+            bound = Independent().trace(z, v) * np.bincount(clusters[0]).max()
+            if bound < negligible:
+                return bound
+        return self._dependence.trace(z, v)
 
     def _jacobian_strength(self, columns: list[int]) -> float:
         """For any moments: ``|G d|^2`` over its noise, for the direction d that the other

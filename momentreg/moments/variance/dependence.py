@@ -147,7 +147,8 @@ class Independent(Dependence):
         return values
 
     def trace(self, values: Array, factor: Array) -> float:
-        return float(np.einsum("ij,ij->i", values, values) @ factor**2)
+        pieces = (values[block].T * factor[block] for block in row_blocks(len(values)))
+        return float(sum(np.vdot(piece, piece) for piece in pieces))
 
     def outer(self, values: Array, mass: Array) -> Array:
         out = np.zeros((values.shape[1],) * 2)

@@ -65,7 +65,7 @@ class Spatial(Dependence):
             own += (sums[block] * (piece @ sums)).sum(axis=0)
             flat = sparse.csr_array((np.ones(piece.nnz), piece.indices, piece.indptr), piece.shape)
             whole += (sums[block] * (flat @ sums)).sum(axis=0)
-        clear = own > 1.3 * (sums**2).sum(axis=0)
+        clear = own > 1.25 * (sums**2).sum(axis=0)
         return Memory(float((own / np.maximum(own, whole))[clear].min(initial=1.0)))
 
     def units(self, n: int) -> Units:
