@@ -69,6 +69,8 @@ MEMBERS = {
     "multipliers": lambda r: r.multipliers,
     "bias": lambda r: r.bias(),
     "smooth": lambda r: r.smooth("w"),
+    "sensitivity": lambda r: r.sensitivity(),
+    "bias_aware": lambda r: r.bias_aware(*near(r), r.model.moment_names[-1:], 0.1).upper,
     "ar_test": lambda r: r.ar_test(1).pvalue,
     "long_run": lambda r: r.long_run("x").se,
     "bootstrap": lambda r: r.bootstrap(2, seed=0).draws,

@@ -24,14 +24,15 @@ def pairs(got, expected):
         return [
             (a, float(b)) for piece, wanted in zip(got, expected) for a, b in zip(piece, wanted)
         ]
-    return [(got, expected)]
+    return [(got, float(expected))]
 
 
 def test_all_cases_are_present():
-    assert len(CASES) == 91
+    assert len(CASES) == 94
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["id"])
+@pytest.mark.filterwarnings("ignore:The overidentification test rejects that")  # A case's note.
 def test_reference_case(case):
     data = dataset(case["data"]["name"], case["data"].get("group", case["data"]["package"]))
     if case["data"]["query"]:

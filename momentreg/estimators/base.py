@@ -144,6 +144,13 @@ class Estimator(ABC):
 
     # What only some methods have. Each default is a refusal.
 
+    def response(self, problem: Problem, estimate: Estimate) -> Array:
+        """The matrix H for which the ordinary rows are ``-H g_i``."""
+        raise NotApplicableError(
+            f"{self.label} is no combination of a fixed set of moments, so it has no sensitivity "
+            "to them. Use '2sls', 'liml' or 'gmm'."
+        )
+
     def bias(self, problem: Problem, estimate: Estimate) -> Array:
         """The bias of order 1/n."""
         raise NotApplicableError(

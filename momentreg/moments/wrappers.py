@@ -221,37 +221,3 @@ class _MovedLocal(Local):
     def curvature(self, weight: Array, direction: Array) -> Array:
         own = self.moved.curvature(weight, direction)
         return own + self.base.curvature(self._rest(weight), direction)
-
-
-class Recentred(Moments):
-    """The rows ``g_i - centre``."""
-
-    def __init__(self, inner: Moments, centre: Array) -> None:
-        self.inner, self.centre = inner, centre
-        self.n, self.q, self.k, self.linear = inner.n, inner.q, inner.k, inner.linear
-
-    def blocks(self) -> list[slice]:
-        return self.inner.blocks()
-
-    def at(self, theta: Array, block: slice = ALL) -> Local:
-        return _RecentredLocal(self.inner.at(theta, block), self.centre)
-
-    def shifted(self, shifts: Shifts) -> Moments:
-        return Recentred(self.inner.shifted(shifts), self.centre)
-
-
-class _RecentredLocal(Local):
-    def __init__(self, inner: Local, centre: Array) -> None:
-        self.inner, self.centre = inner, centre
-
-    def rows(self) -> Array:
-        return self.inner.rows() - self.centre
-
-    def jacobian(self, weight: Array) -> Array:
-        return self.inner.jacobian(weight)
-
-    def pull(self, direction: Array) -> Array:
-        return self.inner.pull(direction)
-
-    def curvature(self, weight: Array, direction: Array) -> Array:
-        return self.inner.curvature(weight, direction)

@@ -117,6 +117,34 @@ def distribution(
     return ax
 
 
+def bounds(
+    sizes: Array,
+    curve: Array,
+    marks: Mapping[str, float],
+    null: float,
+    least: float,
+    label: str,
+    alpha: float,
+    ax: Any,
+) -> Any:
+    """``curve`` has the estimate and the interval's half-length at each size."""
+    ax, (centre, half) = axes(ax), curve
+    ax.plot(sizes, centre, label="Estimate")
+    ax.fill_between(
+        sizes, centre - half, centre + half, alpha=0.2, label=f"{_level(alpha)} interval"
+    )
+    ax.axhline(null, **_REFERENCE)
+    for (name, size), style in zip(marks.items(), ("-", ":")):
+        ax.axvline(size, color="black", linewidth=1, linestyle=style, label=name)
+    if least > 0:
+        ax.axvspan(
+            0, min(least, sizes[-1]), color="0.5", alpha=0.2, linewidth=0, label="Rejected by J"
+        )
+    ax.set(xlabel="Size of the violations", ylabel=_plain(label), xlim=(0, sizes[-1]))
+    ax.legend()
+    return ax
+
+
 def smooth(frame: pd.DataFrame, alpha: float, ax: Any) -> Any:
     arguments = list(frame.columns[:-4])
     if len(arguments) > 2:

@@ -9,9 +9,12 @@ from momentreg.results.observations import Contributions
 from momentreg.results.predictions import Predictions
 
 from .dynamics import Dynamics
+from .sensitivity import Sensitivity
 
 
-class Results(Estimates, Predictions, Contributions, Dynamics, Diagnostics, Resampling):
+class Results(
+    Estimates, Predictions, Contributions, Dynamics, Diagnostics, Resampling, Sensitivity
+):
     """What ``Model.fit`` returns.
 
     Attributes

@@ -87,11 +87,13 @@ class OneStep(Estimator):
         return estimate
 
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
-        jacobian = problem.sums(estimate.theta)[1]
-        return linear_influence(estimate.theta, sensitivity(estimate.state.root, jacobian))
+        return linear_influence(estimate.theta, self.response(problem, estimate))
+
+    def response(self, problem: Problem, estimate: Estimate) -> Array:
+        return sensitivity(estimate.state.root, problem.sums(estimate.theta)[1])
 
     def unadjusted(self, problem: Problem, estimate: Estimate) -> Array:
-        response = sensitivity(estimate.state.root, problem.sums(estimate.theta)[1])
+        response = self.response(problem, estimate)
         return response @ problem.covariance().matrix(estimate.theta) @ response.T
 
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:

@@ -174,6 +174,11 @@ class Fuller(KClass):
         # As Stata and linearmodels do; kappa tends to one.
         return 1.0
 
+    def response(self, problem: Problem, estimate: Estimate) -> Array:
+        state = estimate.state
+        bread = inverse(state.projections.mixed(state.kappa)[:-1, :-1])
+        return bread @ state.projections.coefficients[:, :-1].T
+
     def overidentification(self, solved: Solved, kind: str | None) -> Statistic:
         if not solved.problem.homoskedastic or kind not in (None, "lr"):
             return super().overidentification(solved, kind)

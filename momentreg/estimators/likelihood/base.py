@@ -11,6 +11,8 @@ from momentreg.estimators.influence import Influence, linear_influence
 from momentreg.estimators.problem import Problem
 from momentreg.numerics.linalg import sensitivity
 
+from ...numerics.arrays import Array
+
 
 class OnUnits(Estimator):
     """A method that is efficient for independent observations, be they rows or clusters."""
@@ -20,9 +22,12 @@ class OnUnits(Estimator):
     needs_lags = False
 
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
+        return linear_influence(estimate.theta, self.response(problem, estimate))
+
+    def response(self, problem: Problem, estimate: Estimate) -> Array:
         theta = estimate.theta
         root = problem.unit_root(theta) if problem.overidentified else np.eye(len(theta))
-        return linear_influence(theta, sensitivity(root, problem.sums(theta)[1]))
+        return sensitivity(root, problem.sums(theta)[1])
 
     def efficient(self, problem: Problem) -> bool:
         """Whether the criterion is chi-squared under the fit's covariance type."""

@@ -21,7 +21,7 @@ from momentreg.inference.resampling.bootstrap import el_probabilities
 from momentreg.inference.resampling.units import blocks_or_entities, independent_units
 from momentreg.moments.coordinates import Chart
 from momentreg.moments.variance.dependence import Clustered
-from momentreg.moments.wrappers import Recentred
+from momentreg.moments.violations import Recentred
 from momentreg.numerics.runtime.replicates import replicate
 
 

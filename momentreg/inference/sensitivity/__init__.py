@@ -1,0 +1,1 @@
+"""What survives if some moments are slightly wrong."""
