@@ -180,10 +180,11 @@ def _by_roles(equation: LinearSpec, roles: dict[str, Any], scope: Scope) -> tupl
         if roles[role] is None or (isinstance(roles[role], list | tuple) and not roles[role]):
             continue
         for term in filter(None, _terms(parse_list(roles[role], scope))):
-            if _key(term) not in regressors:
+            lags = [unlagged(own)[1] for own in equation.regressors if _key(own) == _key(term)]
+            if not lags or unlagged(term)[1] > max(min(lags), 0):
                 raise OptionError(
-                    f"{role} names {term_label(term)}, which is no regressor at any lag. Spell it "
-                    "as the formula does, or give all instruments in instruments=."
+                    f"{role} names {term_label(term)}, which is no regressor, or not its variable's "
+                    "latest. Spell it as the formula does, or give all instruments in instruments=."
                 )
             if found.setdefault(_key(term), (term, first)) != (term, first):
                 raise OptionError(

@@ -12,7 +12,7 @@ from ..fitting.fit import Fit
 from ..fitting.sandwich import influence_rows
 from ..formula.dynamic import unlagged
 from ..formula.roles import cells
-from ..formula.terms import term_label
+from ..formula.terms import Term, term_label
 from ..models.equations.linear import LinearView
 from ..numerics.arrays import ALL, Array
 from ..numerics.distributions import two_sided
@@ -96,6 +96,8 @@ def long_run(fit: Fit, terms: Any) -> Functions:
         raise OptionError("Name at least one regressor, as in long_run('w').")
     _check_dynamics(fit, own)
     labels = [known[position(label, known, "regressor")] for label in labels]
+    for label in labels:
+        _require_plain_lags(fit, label, variables[label], own)
     lagged, gradients = list(own.values()), np.zeros((len(labels), len(fit.names)))
     rest = 1 - fit.params[lagged].sum()
     values = np.array([fit.params[variables[label]].sum() for label in labels]) / rest
@@ -104,15 +106,34 @@ def long_run(fit: Fit, terms: Any) -> Functions:
     return Functions(labels, values, gradients, np.zeros(len(labels)))
 
 
+def _other_terms(fit: Fit, view: LinearView, used: list[int]) -> list[Term]:
+    """The offsets, the smooth terms, and the terms without any of these parameters."""
+    own = {view.terms[fit.names[j]] for j in used}
+    rest = [*view.terms.values(), *((item,) for item in view.spec.offsets)]
+    rest = [term for term in dict.fromkeys(rest) if term not in own]
+    return [*rest, *(smooth.arguments for smooth in view.spec.smooths)]
+
+
+def _require_plain_lags(fit: Fit, label: str, used: list[int], own: dict[int, int]) -> None:
+    (view,) = fit.built.equations.values()
+    assert isinstance(view, LinearView)
+    columns = {name for name, _ in cells(view.terms[fit.names[used[0]]])}
+    others = _other_terms(fit, view, [*used, *own.values()])
+    if also := [t for t in others if columns and columns <= {name for name, _ in cells(t)}]:
+        raise NotApplicableError(
+            f"{label} also enters through {listing(map(term_label, also))}, which long_run would "
+            f"leave out. Write its lags as lag({label}, 1), or the effect out for delta()."
+        )
+
+
 def _check_dynamics(fit: Fit, own: dict[int, int]) -> None:
     (view,) = fit.built.equations.values()
     assert isinstance(view, LinearView)
     response = {name for name, _ in view.spec.response.cells()}
     hidden = [
-        name
-        for name, term in view.terms.items()
-        if fit.names.index(name) not in own.values()
-        and response <= {column for column, at in cells(term) if at}
+        term_label(term)
+        for term in _other_terms(fit, view, [*own.values()])
+        if response <= {column for column, at in cells(term) if at}
     ]
     if hidden or min(own, default=1) < 1:
         raise NotApplicableError(

@@ -77,6 +77,16 @@ def covariance_notes(fit: Fit) -> list[str]:
             "These standard errors leave out the curvature at the kink of abs(), which matters "
             "if the moments do not hold. The percentile intervals of bootstrap() include it."
         )
+    panel = fit.built.panel
+    if (
+        problem.homoskedastic
+        and panel is not None
+        and panel.residual.fields.transform.kind == "none"
+    ):
+        notes.append(
+            "Unadjusted errors assume that the residuals are uncorrelated over time, which a "
+            "quasi-difference is not. Use cov_type='robust'."
+        )
     if problem.homoskedastic and problem.source.weighted:
         notes.append(
             "Unadjusted errors treat the weights as inverse variances. For sampling weights use "

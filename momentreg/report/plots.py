@@ -141,7 +141,7 @@ def bounds(
             0, min(least, sizes[-1]), color="0.5", alpha=0.2, linewidth=0, label="Rejected by J"
         )
     ax.set(xlabel="Size of the violations", ylabel=_plain(label), xlim=(0, sizes[-1]))
-    ax.legend()
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
     return ax
 
 

@@ -77,10 +77,9 @@ def _panel_tests(fit: Fit, panel: DynamicPanel, notes: list[str]) -> dict[str, H
     wanted: dict[str, Callable[[Fit], HypothesisTest]] = {
         f"AR({order})": partial(ar_test, order=order) for order in (1, 2)
     }
-    if not fit.problem.homoskedastic:
-        wanted = (
-            {"Sargan": partial(j_test, kind="sargan"), **wanted} if not panel.system else wanted
-        )
+    plain = not panel.system and panel.residual.fields.transform.kind != "none"
+    if plain and not fit.problem.homoskedastic:
+        wanted = {"Sargan": partial(j_test, kind="sargan"), **wanted}
     if panel.system:
         wanted["Levels, C test"] = partial(c_test, instruments="levels")
     if panel.time_effects:

@@ -34,6 +34,7 @@ NONLINEAR = {"formula": "~ count / exp(b * z)", "params": {"b": 0}}
         ({"formula": "y ~ lag(y) + s(w)"}, mr.FormulaError, "bs"),
         ({"endogenous": "count"}, mr.OptionError, "no regressor"),
         ({"endogenous": "w", "predetermined": "w"}, mr.OptionError, "two roles"),
+        ({"endogenous": "lag(w)"}, mr.OptionError, "latest"),
         ({"max_lag": 1}, mr.OptionError, "below the first lag"),
         ({"transform": "none"}, mr.OptionError, "nonlinear"),
         ({"h": 4}, mr.OptionError, "h is"),

@@ -207,5 +207,11 @@ def test_long_run_is_the_delta_method():
     growing = DATA.assign(y=DATA.y + 3.0 ** (DATA.t - 2000))
     with pytest.warns(mr.MomentRegWarning, match="unit circle"):
         mr.Model(FORMULA, growing, entity="i", time="t").fit().long_run("w")
-    with pytest.raises(mr.NotApplicableError, match="plain lags"):
-        mr.Model("y ~ diff(lag(y)) + w", DATA, entity="i", time="t").fit().long_run("w")
+
+
+@pytest.mark.parametrize(
+    "term", ["diff(lag(y))", "offset(lag(y) / 2)", "I(2 * lag(w))", "offset(w)", "w:z", "s(lag(w))"]
+)
+def test_long_run_leaves_nothing_out(term):
+    with pytest.raises(mr.NotApplicableError, match="delta"):
+        mr.Model(f"y ~ lag(y, 2) + w + {term}", DATA, entity="i", time="t").fit().long_run("w")
