@@ -117,7 +117,8 @@ def as_typed(advice: str, method: str, test: str) -> list[tuple[str, dict[str, A
         call = re.match(r"\w+\([^)]*\)", text)
         other = re.search(r"(?:^|after )'(\w+)'", text)
         options = re.findall(
-            r"(cov_type|cov_kwds|small|misspecified|windmeijer|collapse)=({.*?}|[^, ]+)", text
+            r"(cov_type|cov_kwds|cluster|small|misspecified|windmeijer|collapse)=({.*?}|[^, ]+)",
+            text,
         )
         out.append(
             (

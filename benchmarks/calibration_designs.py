@@ -22,7 +22,8 @@ class Design:
 
     ``spread`` is the largest cluster over the smallest, and ``f`` about the first-stage F.
     ``treated`` clusters or rows make it a regression on their dummy. ``reach`` is the distance in
-    km over which errors are correlated. ``form`` is how the model is written.
+    km over which errors are correlated. ``events`` is the share of ones in a binary
+    response. ``form`` is how the model is written.
     """
 
     n: int = 1000
@@ -39,6 +40,7 @@ class Design:
     level_size: int = 0
     lognormal: bool = False
     treated: int = 0
+    events: float = 0
     unadjusted: bool = False
     form: str = "linear"
     collapse: bool = False
@@ -92,10 +94,7 @@ DESIGNS = {
         for form in ("nonlinear", "function")
         for f in (40, 4)
     },
-    **{
-        f"QIF, {c} subjects": _with("cue gmm", 4 * c, clusters=c, form="qif")
-        for c in (400, 100, 25)
-    },
+    **{f"QIF, {c} subjects": _with("cue", 4 * c, clusters=c, form="qif") for c in (400, 60, 25)},
     **{
         f"conditional, {k} variables": _with("smd optimal dl", 300, k, form="conditional")
         for k in (1, 4, 8, 12)
@@ -107,6 +106,11 @@ DESIGNS = {
         for form in ("difference", "system")
         for n, t, rho in ((1000, 6, 0.5), (200, 6, 0.5), (100, 6, 0.8), (150, 10, 0.2))
     },
+    **{
+        f"{t} of 1,000 rows treated, rare events": _with("ols", treated=t, events=0.05)
+        for t in (400, 100, 30)
+    },
+    "panel HAC, difference in differences": _with("ols", 1200, clusters=60, rho=0.8, form="panel"),
     "conditional, 150 clusters": _with("smd dl", 450, 2, clusters=150, form="conditional"),
     "conditional, HAC": _with("smd dl", 300, 1, rho=0.75, form="conditional"),
 }
@@ -171,6 +175,16 @@ def draw(design: Design, rng: np.random.Generator) -> Drawn:
     controls = {f"w{j}": rng.standard_normal(n) for j in range(design.controls)}
     data |= excluded | controls
     start = {"a": 0.0, "b": 0.0}
+    if design.events:
+        data["y"] = 1.0 * (special.ndtr(u) < design.events)
+    if design.form == "panel":
+        y = signal.lfilter(
+            [1], [1, -design.rho], rng.standard_normal((design.clusters, 30 + n // design.clusters))
+        )
+        period = np.arange(n) % (n // design.clusters)
+        data |= {"y": y[:, 30:].ravel(), "t": period}
+        data["x"] = 1.0 * (2 * data["g"] < design.clusters) * (2 * period > period.max())
+        return mr.Model("y ~ x", data, absorb="g + t", entity="g", time="t"), fit
     if design.treated:
         return mr.Model("y ~ x", data | {"x": 1.0 * (data["g"] < design.treated)}), fit
     if design.form == "nonlinear":

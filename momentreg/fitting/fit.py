@@ -24,6 +24,8 @@ from momentreg.numerics.arrays import Array, times
 from momentreg.numerics.distributions import Law
 from momentreg.numerics.linalg import cholesky, solve
 
+from ..checks import plural
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -145,8 +147,9 @@ class Fit:
             return ""
         if self.problem.dependence.cosines is not None:
             return (
-                f"With {units.size} cosines, the covariance of these {restrictions} restrictions "
-                f"is singular. Pass cov_kwds={{'df': {restrictions}}} or more."
+                f"With {units.size} {plural('cosine', units.size)}, the covariance of these "
+                f"{restrictions} restrictions is singular. "
+                f"Pass cov_kwds={{'df': {restrictions}}} or more."
             )
         return (
             f"With {units.size} {units.name}, the covariance of these {restrictions} restrictions "

@@ -183,8 +183,8 @@ def _by_roles(equation: LinearSpec, roles: dict[str, Any], scope: Scope) -> tupl
             lags = [unlagged(own)[1] for own in equation.regressors if _key(own) == _key(term)]
             if not lags or unlagged(term)[1] > max(min(lags), 0):
                 raise OptionError(
-                    f"{role} names {term_label(term)}, which is no regressor, or not its variable's "
-                    "latest. Spell it as the formula does, or give all instruments in instruments=."
+                    f"{role} names {term_label(term)}, which is no regressor, or not its "
+                    "variable's latest. Spell it as the formula does, or use instruments=."
                 )
             if found.setdefault(_key(term), (term, first)) != (term, first):
                 raise OptionError(

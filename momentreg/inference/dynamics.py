@@ -109,9 +109,12 @@ def long_run(fit: Fit, terms: Any) -> Functions:
 def _other_terms(fit: Fit, view: LinearView, used: list[int]) -> list[Term]:
     """The offsets, the smooth terms, and the terms without any of these parameters."""
     own = {view.terms[fit.names[j]] for j in used}
-    rest = [*view.terms.values(), *((item,) for item in view.spec.offsets)]
-    rest = [term for term in dict.fromkeys(rest) if term not in own]
-    return [*rest, *(smooth.arguments for smooth in view.spec.smooths)]
+    rest = [term for term in dict.fromkeys(view.terms.values()) if term not in own]
+    return [
+        *rest,
+        *((item,) for item in view.spec.offsets),
+        *(smooth.arguments for smooth in view.spec.smooths),
+    ]
 
 
 def _require_plain_lags(fit: Fit, label: str, used: list[int], own: dict[int, int]) -> None:

@@ -64,6 +64,10 @@ class Source:
         return max((span.columns(clusters) for span in spans), default=0)
 
     @property
+    def absorbed_factors(self) -> list[Array]:
+        return [codes for step in self.steps for codes in step.span.factors]
+
+    @property
     def generated(self) -> bool:
         """Whether a first step adds to the moments' variance."""
         return any(not step.partialled for step in self.steps)

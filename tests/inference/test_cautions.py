@@ -9,6 +9,7 @@ import momentreg as mr
 from benchmarks.calibration import Sample, advice_in, as_typed, cells
 from benchmarks.calibration_designs import DESIGNS, Design, draw
 from benchmarks.coverage import draw_iv, model_iv
+from benchmarks.designs import autoregression
 from momentreg.errors import quietly
 from momentreg.inference.cautions import spread
 from tests.samples import IV, iv_data
@@ -147,3 +148,33 @@ def test_nothing_is_computed_until_a_note_is_read(monkeypatch):
     assert tests[0].pvalue > 0 and not calls
     stored = pickle.dumps(tests)
     assert len(stored) < 5000 and "Few clusters" in pickle.loads(stored)[0].note
+
+
+def test_biases_that_no_covariance_shows():
+    rng = np.random.default_rng(0)
+    panel = autoregression(rng, 100, 10, 0.5)
+    within = mr.Model("y ~ lag(y)", panel, absorb="i", entity="i", time="t").fit("ols", cluster="i")
+    assert "Use Model.dynamic()" in within.cautions[0]
+    walk, shocks = (
+        mr.Model("y ~ lag(y)", {"y": f(rng.normal(size=1000))}) for f in (np.cumsum, abs)
+    )
+    assert "unit root" in walk.fit().cautions[0] and not shocks.fit().cautions
+    assert "This kappa" in fitted(Design(), "kclass", kappa=0.8).cautions[0]
+    assert not fitted(Design(), "kclass", kappa=1).cautions
+
+
+def test_hc2_is_no_remedy_for_rare_events_nor_ewc_for_a_short_panel():
+    for seed in range(5):
+        assert (
+            "skewness"
+            in fitted(Design(treated=30, events=0.05), "ols", seed, cov_type="HC2").cautions[0]
+        )
+    design = DESIGNS["panel HAC, difference in differences"]
+    assert "cluster='g'" in fitted(design, "ols").cautions[0]
+    assert "autocorrelation" in fitted(design, "ols", cov_type="EWC").cautions[0]
+    assert not fitted(Design(1000, clusters=200, rho=0.0, form="panel"), "ols", small=True).cautions
+
+
+def test_a_remedy_undoes_the_options_that_it_refuses():
+    assert "'cue' with cov_type='robust'" in fitted(Design(f=2), cov_type="HC2").j_test().note
+    assert "misspecified=False" in fitted(Design(clusters=10), misspecified=True).cautions[0]

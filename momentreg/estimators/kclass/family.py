@@ -20,6 +20,8 @@ from momentreg.moments.wrappers import Recombined
 from momentreg.numerics.arrays import Array, scaled, times
 from momentreg.numerics.linalg import cholesky, inverse
 
+from ...numerics.linalg import solve
+
 
 @dataclass(frozen=True)
 class KClassState:
@@ -125,6 +127,16 @@ class KClass(Estimator):
             )
 
         return rows
+
+    def drift(self, solved: Solved) -> float:
+        """From the nearest kappa that is consistent: those between 2SLS's and LIML's."""
+        projections, kappa = solved.estimate.state.projections, solved.estimate.state.kappa
+        if self.allows_many:
+            return 0.0
+        share = projections.smallest()[0] if solved.problem.overidentified else 0.0
+        mixed = projections.mixed(float(np.clip(kappa, 1.0, 1 / (1 - share))))
+        gap = solved.estimate.theta - projections.centre + solve(mixed[:-1, :-1], mixed[:-1, -1])
+        return float(np.sqrt(gap @ solve(self.unadjusted(solved.problem, solved.estimate), gap)))
 
     def constants(self, estimate: Estimate) -> dict[str, float]:
         return {"kappa": estimate.state.kappa}

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ...data.sample import compact
 from ...errors import MomentRegError, quietly
 from ...estimators.conditional.smd import neighbours
 from ...fitting.fit import Fit
@@ -17,6 +18,8 @@ from ...models.equations.linear import LinearView
 from ...moments.projected import is_one_linear_equation
 from ...moments.variance.dependence import Memory
 from ...numerics.arrays import Array, reciprocal
+from ...numerics.projection import is_nested
+from ..dynamics import lag_structure
 from ..instruments.first_stage import COLUMNS, Strength, strength
 from ..instruments.jackknife import f_tilde
 from .spread import PLAINLY_STRONG, USUAL_F, Spread
@@ -121,6 +124,11 @@ class Figures:
         return self._fewest(self._spread.carriers)
 
     @property
+    def skewness(self) -> tuple[float, str]:
+        value, name = self._fewest(-self._spread.skewness)
+        return -value, name
+
+    @property
     def inflation(self) -> tuple[float, str]:
         value, name = self._fewest(-self._spread.inflation)
         return -value, name
@@ -213,6 +221,34 @@ class Figures:
         y, pairs = fields.grid(view.response()), fields.usable[1:] & fields.usable[:-1]
         y -= (y.sum(axis=1) * reciprocal(fields.usable.sum(axis=1)))[:, None]
         return float(np.corrcoef(y[1:][pairs], y[:-1][pairs])[0, 1]) if pairs.sum() > 2 else np.nan
+
+    @cached_property
+    def lagged_response(self) -> tuple[float, float]:
+        """If least squares takes the response's lags as exogenous: their Nickell bias under
+        absorbed entities, ``(1 + a) / T`` in standard errors; and in one series, ``n (1 - a)``."""
+        fit, found = self._fit, None if self.dynamic else lag_structure(self._fit)
+        own = [] if found is None else [j for lag, j in found[1].items() if lag > 0]
+        if not own or self._endogenous & {fit.names[j] for j in own}:
+            return np.nan, np.nan
+        total, table = float(fit.params[own].sum()), fit.built.sample.table
+        if table.entity is None:
+            return np.nan, fit.n * (1 - total)
+        entity = compact(table.chosen(table.calendar().entity))
+        size = int(entity.max()) + 1
+        if not any(is_nested(codes, entity) for codes in fit.built.source.absorbed_factors):
+            return np.nan, np.nan
+        gradient = np.isin(np.arange(len(fit.names)), own)[None] * 1.0
+        return (1 + total) * size / fit.n / float(
+            np.sqrt(fit.covariance_of(gradient)[0, 0])
+        ), np.nan
+
+    @property
+    def entities(self) -> tuple[str, int]:
+        """The column and the number of the entities that a panel's HAC takes as independent."""
+        table = self._fit.built.sample.table
+        if self.kind != "HAC" or not isinstance(table.entity, str):
+            return "", 0
+        return table.entity, len(np.unique(table.chosen(table.calendar().entity)))
 
     @cached_property
     def drift(self) -> float:

@@ -24,7 +24,7 @@ from momentreg.inference.cautions.kinds import (
     J,
 )
 
-from ...moments.variance.dependence import default_cosines
+from ...moments.variance.dependence import captured_by_cosines, default_cosines
 from .figures import Figures
 from .kinds import WALD_FORM
 from .rules import Rule
@@ -32,6 +32,7 @@ from .rules import Rule
 Raised = Collection[Rule]
 # EWC with a cosine for every ten effective periods: 8% where 3.5 for each give 11%.
 _PERIODS_PER_COSINE = 10
+_ENOUGH_ENTITIES = 10
 _SMALL, _ROBUST = "small=True", "misspecified=True"
 _COLLAPSE = "collapse=True on the model"
 
@@ -53,7 +54,7 @@ class Remedy:
 def _cosines(f: Figures, least: int = 1) -> tuple[str, ...]:
     rho, periods = max(f.memory.autocorrelation, 0.0), f.memory.periods
     enough = max(int(periods * (1 - rho) / (1 + rho) / _PERIODS_PER_COSINE), 2, least)
-    if enough >= periods:
+    if enough >= periods or captured_by_cosines(rho, periods, max(enough // 2, 2)) < rules.CAPTURED:
         return ()
     df = f"cov_kwds={{'df': {enough}}}"
     if f.kind == "EWC":
@@ -67,6 +68,10 @@ def _cosines(f: Figures, least: int = 1) -> tuple[str, ...]:
 
 def _same_test(f: Figures, raised: Raised) -> tuple[str, ...] | None:
     """Options of the fit that keep J or AR right; None if there are none."""
+    if rules.skewed in raised or rules.nickell in raised:
+        return None
+    if rules.persistent in raised and f.entities[1] >= _ENOUGH_ENTITIES:
+        return "cov_type='cluster'", f"cluster={f.entities[0]!r}"
     if rules.persistent in raised:
         return (_cosines(f, f.moments) if f.serial and not f.smoothed else ()) or None
     robust = ("cov_type='robust'",) * (rules.heteroskedastic in raised)
@@ -104,6 +109,14 @@ def _in_time(f: Figures, raised: Raised) -> list[Remedy]:
         or rules.many_restrictions in raised
     ):
         return [Remedy(method, (_SMALL,) * (rules.many_columns in raised))]
+    if (entities := f.entities)[1] >= _ENOUGH_ENTITIES:
+        kind = "CR2" if f.linear and method != "liml" else "CR3"
+        return [
+            Remedy(
+                method or "2sls" * (kind == "CR2"),
+                (f"cov_type={kind!r}", f"cluster={entities[0]!r}"),
+            )
+        ]
     options = _cosines(f, f.restrictions)
     return [Remedy(method, options)] if options else []
 
@@ -130,7 +143,7 @@ def _in_rows(f: Figures, raised: Raised) -> list[Remedy]:
         return [Remedy(_unweighted(f, raised) * (rules.biased in raised), robust + small)]
     if f.conditional and not uneven:
         return [Remedy(_unweighted(f, raised), (_ROBUST, *small))]
-    only_crowded = not (uneven or small or f.homoskedastic or rules.shrinkage in raised)
+    only_crowded = not (uneven or small or f.homoskedastic or rules.displaced in raised)
     if f.updated and only_crowded and f.spare_moments <= rules.CROWDED_IF_ROBUST * f.information:
         return [Remedy(options=(_ROBUST,), call="wald_test()" * f.misspecified)]
     if not f.reweights:
@@ -160,7 +173,9 @@ def for_estimates(f: Figures, raised: Raised) -> list[Remedy]:
         return _robust_to_weakness(f)
     if rules.biased in raised and not f.linear and not f.independent:
         return []
-    if {*raised} == {rules.shrinkage}:
+    if {*raised} == {rules.displaced}:
+        if f.method == "kclass":
+            return [Remedy("liml")]
         return [Remedy(method, (_ROBUST,)) for method in ("etel", "gmm")]
     if {*raised} == {rules.many_columns} and not f.counts_columns:
         return [Remedy(options=(_SMALL,))]
@@ -200,7 +215,26 @@ def _for_j(f: Figures, raised: Raised) -> list[Remedy]:
     return [Remedy(options=options)]
 
 
+def _runnable(f: Figures, remedy: Remedy) -> Remedy:
+    """Undo the fit's options that the remedy refuses, and leave out what the fit has."""
+    method, options = remedy.method * (remedy.method != f.method), remedy.options
+    named = next((option[10:-1] for option in options if option.startswith("cov_type=")), None)
+    if method and named is None and f.kind in ("HC2", "HC3", "CR2", "bekker"):
+        options += (f"cov_type={'cluster' if f.dimensions else 'robust'!r}",)
+    if named in ("HC2", "CR2") and f.misspecified:
+        options += ("misspecified=False",)
+    return Remedy(method, options, remedy.call)
+
+
 def remedies(f: Figures, test: str, raised: Raised) -> list[Remedy]:
+    if rules.nickell in raised:
+        return [Remedy(call="Model.dynamic()")]
+    if rules.skewed in raised or rules.unit_root in raised:
+        return []
+    return [_runnable(f, remedy) for remedy in _for_test(f, test, raised)]
+
+
+def _for_test(f: Figures, test: str, raised: Raised) -> list[Remedy]:
     if test in (WILD, JACKKNIFE, SPECIFICATION, SARGAN, SERIAL):
         return []
     if test == WALD_FORM:
@@ -218,5 +252,7 @@ def remedies(f: Figures, test: str, raised: Raised) -> list[Remedy]:
     if test == WALD:
         return for_estimates(f, raised)
     own = rules.raised(f, WALD)
+    if rules.skewed in own:
+        return []
     found = for_estimates(f, own) if own else [Remedy()]
     return [replace(remedy, call=remedy.call or "wald_test()") for remedy in found]

@@ -45,6 +45,8 @@ BIAS = 0.3  # 2SLS: 8 to 10% if its bias may be 0.37 standard errors.
 INFLATION = 1.15  # Errors that are too small by this factor give 8.8%.
 NEIGHBOURS, NEIGHBOURS_OF_DL = 4, 25  # optimal: 9% with 0.4. dl: 12% with 11, and 6% with 33.
 DRIFT = 0.4  # m3S: 8% if the shrinkage can move it 0.7 standard errors, and 22% if 1.6.
+SKEWED = 0.45  # HC2: 9.5% at 0.6, and 16% at 1.2.
+NEAR_UNIT_ROOT = 20  # A random walk gives 31%.
 TOLERATED = 0.08
 PERSISTENT = 0.9  # Only names the cause. The levels of an AR(1) of 0.8 have 0.98.
 
@@ -142,8 +144,6 @@ def crowded(f: Figures, test: str) -> str:
         f"{'Instruments' if f.dynamic else 'Moments'} are many: {f.spare_moments} beyond the "
         f"parameters, for about {f.information:.0f} effective "
         f"{'periods' if f.serial else f.unit_name}."
-        + " collapse=True or max_lag= gives fewer."
-        * f.collapsible
     )
 
 
@@ -185,6 +185,7 @@ def biased(f: Figures, test: str) -> str:
         or f.dynamic
         or f.spare_moments < 2
         or (f.updated and f.independent and test != RATIO)
+        or (f.method == "cue" and test == J)
     ):
         return ""
     # The bias shrinks the residuals, which raises J by sqrt(K / 2) / F standard deviations.
@@ -220,13 +221,40 @@ def many_given(f: Figures, test: str) -> str:
     return f"With {variables} conditioning variables, a row has about {near:.2g} neighbours."
 
 
-def shrinkage(f: Figures, test: str) -> str:
+def displaced(f: Figures, test: str) -> str:
     if not f.drift > DRIFT:
         return ""
+    if f.method == "kclass":
+        return f"This kappa puts the estimate {f.drift:.1f} standard errors from 2SLS and LIML."
     return (
         f"The shrinkage can move the estimate by {f.drift:.1f} standard errors, which its "
         "covariance leaves out."
     )
+
+
+def skewed(f: Figures, test: str) -> str:
+    if not f.independent or f.homoskedastic or f.dynamic or not f.skewness[0] > SKEWED:
+        return ""
+    return (
+        f"The estimate of {f.skewness[1]} has a skewness of {f.skewness[0]:.2f}, as when few rows "
+        "meet a rare or skewed outcome."
+    )
+
+
+def nickell(f: Figures, test: str) -> str:
+    if not f.lagged_response[0] > BIAS:
+        return ""
+    return (
+        f"With the entities' effects absorbed, the lagged response is biased by about "
+        f"{f.lagged_response[0]:.1f} standard errors."
+    )
+
+
+def unit_root(f: Figures, test: str) -> str:
+    if not f.lagged_response[1] < NEAR_UNIT_ROOT:
+        return ""
+    total = 1 - f.lagged_response[1] / f.rows
+    return f"The response's lags sum to {total:.3f}, too near a unit root for {f.rows:,} periods."
 
 
 _ESTIMATES = (WALD, RATIO, BOOTSTRAP)
@@ -245,7 +273,10 @@ RULES: dict[Rule, Collection[str]] = {
     many_in_ar: (WEAK_IV,),
     cannot_reject: (J, AR),
     many_given: (*_ESTIMATES, PAIRS),
-    shrinkage: (WALD, BOOTSTRAP, PAIRS),
+    skewed: (*_ESTIMATES, PAIRS, WILD, WEAK_IV),
+    nickell: (*_ESTIMATES, PAIRS, WILD, WEAK_IV, J),
+    unit_root: (*_ESTIMATES, PAIRS, WILD),
+    displaced: (WALD, BOOTSTRAP, PAIRS),
 }
 
 

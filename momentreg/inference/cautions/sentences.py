@@ -15,6 +15,8 @@ def _advice(f: Figures, test: str, raised: Raised) -> str:
     helps = test == WALD and rules.crowded in raised and f.updated and f.independent
     if helps and not f.misspecified and not f.homoskedastic and "misspecified" not in text:
         text += "; misspecified=True helps, but not enough"
+    if rules.crowded in raised and f.collapsible and "collapse" not in text:
+        text += "; collapse=True or max_lag= gives fewer instruments"
     return text + "."
 
 

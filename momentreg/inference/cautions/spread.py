@@ -10,7 +10,8 @@ import numpy as np
 from ...estimators.influence import with_first_steps
 from ...estimators.problem import Problem
 from ...fitting.fit import Fit
-from ...moments.variance.dependence import Independent, Memory
+from ...fitting.grouping import timeline
+from ...moments.variance.dependence import Independent, Memory, Serial
 from ...moments.variance.weighting import instrument_gram
 from ...numerics.arrays import (
     ALL,
@@ -29,6 +30,7 @@ from ..instruments.strength import patnaik
 _STEP = 1e-3
 # A rough figure decides only this far from its threshold.
 _FAR = 0.05
+_SLIGHT = 0.3
 # The usual threshold, and one above every critical value of the effective F.
 USUAL_F, PLAINLY_STRONG = 10.0, 30.0
 
@@ -128,7 +130,24 @@ class Spread:
         return self._errors / np.sqrt(unadjusted)
 
     def memory(self, columns: list[int]) -> Memory:
-        return self._dependence.memory(self._scores(ALL, columns))
+        scores, table, least = self._scores(ALL, columns), self._fit.built.sample.table, 0.0
+        if self._fit.options.by_period and table.entity is not None:
+            # A few periods' sums say little about it, and the entities' own series much more.
+            least = Serial(timeline(table), "bartlett", 1).memory(scores).autocorrelation
+        return self._dependence.memory(scores, least)
+
+    @cached_property
+    def skewness(self) -> Array:
+        """That of the estimate. One equation takes it from all residuals, since the few rows that
+        matter often show none of their tail, and just then the test rejects."""
+        if not self.staged:
+            return np.abs((self._influence**2 * self._influence).sum(axis=0))
+        own = float(np.einsum("i,i,i", self._u, self._u, self._u)) * self._fit.n**0.5
+        # The weights have unit length, so their cubes sum to at most one.
+        if abs(own) < _SLIGHT:
+            return np.zeros(len(self._inner))
+        pieces = (times(self._z[block], self._loadings) for block in row_blocks(self._fit.n))
+        return np.abs(own * sum(np.einsum("ij,ij,ij->j", a, a, a) for a in pieces))
 
     def strength(self, columns: list[int], enough: float, excluded: int = 0) -> tuple[float, float]:
         """The least conditional effective F of the equation as linearised, and its critical value.

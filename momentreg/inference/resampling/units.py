@@ -27,7 +27,7 @@ def independent_units(fit: Fit) -> Units:
     variance by a share of order 1/T.
     """
     units = fit.problem.dependence.resampled(fit.n)
-    factors = [codes for step in fit.problem.source.steps for codes in step.span.factors]
+    factors = fit.problem.source.absorbed_factors
     if factors and units.codes is None:
         finest = max(factors, key=np.max)
         size = int(finest.max()) + 1
@@ -64,7 +64,7 @@ def blocks_or_entities(fit: Fit, length: Any) -> tuple[Blocks | Counts, str]:
     if length is None:
         length = max(1, min(int(np.ceil(max(1.5 * size ** (1 / 3), shortest))), size // 2))
         if entities > max(size / length, 1):
-            factors = [f for step in fit.problem.source.steps for f in step.span.factors]
+            factors = fit.problem.source.absorbed_factors
             _require_whole_levels(factors, Units("entities", entities, line.series))
             return Counts(entities, line.series), f"{entities:,} whole entities"
     if count(length, "block_length") > size // 2:

@@ -107,7 +107,8 @@ class Dependence(ABC):
         """Groupings in time or space, such that correlated rows share a group in one of them."""
         return ()
 
-    def memory(self, values: Array) -> Memory:
+    def memory(self, values: Array, least: float = 0.0) -> Memory:
+        """``least`` is an autocorrelation that is known from elsewhere."""
         return Memory()
 
     def trace(self, values: Array, factor: Array) -> float:
@@ -312,14 +313,14 @@ class Serial(Dependence):
         cells = (line.series * (cut.max() + 1) + cut for cut in cuts)
         return tuple(np.unique(cell, return_inverse=True)[1] for cell in cells)
 
-    def memory(self, values: Array) -> Memory:
+    def memory(self, values: Array, least: float = 0.0) -> Memory:
         """The share is that of an AR(1), unless the autocorrelation is within its noise."""
         cells = self.timeline.cells(1)
         sums, periods = group_sums(values, cells, int(cells.max()) + 1), np.bincount(cells)
         products = np.einsum("ij,ij->j", sums[1:], sums[:-1])
         rho = float((products * reciprocal(np.einsum("ij,ij->j", sums, sums))).max())
         size = int(np.count_nonzero(periods))
-        rho = min(rho, 0.99) if rho > min(2 / size**0.5, 0.15) else 0.0
+        rho = max(min(rho, 0.99) if rho > np.clip(2 / size**0.5, 0.1, 0.15) else 0.0, least)
         captured, degrees = self._captured(rho, size)
         return Memory(
             captured, rho, degrees, self.timeline.span + 1 if self.timeline.series.any() else size
@@ -352,6 +353,12 @@ def default_cosines(periods: int) -> int:
     return max(int(0.4 * periods ** (2 / 3) + 1e-9), 1)
 
 
+def captured_by_cosines(rho: float, periods: int, cosines: int) -> float:
+    """The mean of an AR(1)'s spectrum at their frequencies, over its value at zero."""
+    angles = np.pi * np.arange(1, cosines + 1) / periods
+    return float(np.mean((1 - rho) ** 2 / (1 - 2 * rho * np.cos(angles) + rho**2)))
+
+
 class Cosine(Serial):
     """The equal-weighted cosine estimator (Lazarus, Lewis, Stock and Watson 2018).
 
@@ -372,9 +379,7 @@ class Cosine(Serial):
         return self.cosines
 
     def _captured(self, rho: float, periods: int) -> tuple[float, float]:
-        angles = np.pi * np.arange(1, self.cosines + 1) / self.size
-        spectrum = (1 - rho) ** 2 / (1 - 2 * rho * np.cos(angles) + rho**2)
-        return float(spectrum.mean()), float(self.cosines)
+        return captured_by_cosines(rho, self.size, self.cosines), float(self.cosines)
 
     def describe(self) -> str:
         return f"{self.cosines} cosines, {self.size:,} periods"

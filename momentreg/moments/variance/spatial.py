@@ -57,7 +57,7 @@ class Spatial(Dependence):
             out[block] = piece @ sums
         return out[self.codes]
 
-    def memory(self, values: Array) -> Memory:
+    def memory(self, values: Array, least: float = 0.0) -> Memory:
         """Their variance over that under the uniform kernel, if neighbours add clearly to it."""
         sums = np.ascontiguousarray(group_sums(values, self.codes, len(self.points)))
         own, whole = np.zeros((2, values.shape[1]))
