@@ -26,6 +26,7 @@ METHOD_NAMES = {
 OF_MODEL = (
     *("instruments", "given", "params", "bounds", "weights", "absorb", "entity", "time"),
     *("missing", "context", "family", "corr", "jacobian", "first_step", "data", "formula"),
+    *("define", "where", "constraints", "each", "quantile", "draws", "simulations", "step"),
     *("endogenous", "predetermined", "system", "transform", "time_effects", "collapse", "max_lag"),
 )
 OF_FIT = (
@@ -36,7 +37,8 @@ _OF_A_METHOD = ("weight_matrix", "center", "windmeijer", "kappa", "gamma", "smoo
 _FOREIGN = {
     **dict.fromkeys(("vce", "vcov", "se"), "Use fit(cov_type=...) or fit(cluster=...)."),
     **dict.fromkeys(("clusters", "groups", "cluster_by"), "Use fit(cluster=...)."),
-    **dict.fromkeys(("subset", "where"), "Select the rows of the data, as with data.query(...)."),
+    "subset": "Use Model(..., where='year >= 1990'), or select the rows of the data.",
+    "where": "Select the rows of the data, as with data.query(...).",
     **dict.fromkeys(("fe", "fixef", "fixed_effects"), "Use Model(..., absorb=...)."),
     **dict.fromkeys(("pweight", "aweight", "weight"), "Use Model(..., weights=...)."),
     **dict.fromkeys(("index", "panel", "panel_id"), "Use Model(..., entity=..., time=...)."),
@@ -48,6 +50,11 @@ _FOREIGN = {
     "twostep": "That is the default, fit('gmm').",
     "igmm": "Use fit('iterated').",
     "wmatrix": "The weight matrix follows fit(cov_type=...).",
+}
+
+_REFUSED = {
+    ("Model.quantile", "absorb"): "Projecting effects out is wrong for quantiles. Write C(firm).",
+    ("Model.quantile", "given"): "List instruments, such as bs(z, df=5).",
 }
 
 
@@ -72,7 +79,11 @@ def translating(constructor: F) -> F:
     def wrapper(*args: Any, **options: Any) -> Any:
         for name in options.keys() - known:
             owner = constructor.__qualname__.removesuffix(".__init__")
-            cure = translation(name, to_fit=False) or suggestion(name, known)
+            cure = (
+                _REFUSED.get((owner, name))
+                or translation(name, to_fit=False)
+                or suggestion(name, known)
+            )
             raise UnknownArgumentError(f"{owner} has no argument {name!r}. {cure}")
         return constructor(*args, **options)
 

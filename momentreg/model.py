@@ -14,13 +14,15 @@ from momentreg.fitting.covariance_options import covariance_options
 from momentreg.fitting.run import build, fit_model
 from momentreg.formula.tokens import UnknownNameError
 from momentreg.models.built import Built
-from momentreg.models.formulas import formula_recipe
+from momentreg.models.distance.recipe import DistanceRecipe
+from momentreg.models.dynamic.recipe import DynamicRecipe
+from momentreg.models.formulas import FormulaRecipe, formula_recipe
 from momentreg.models.function import FunctionRecipe
+from momentreg.models.poisson.recipe import PoissonRecipe
 from momentreg.models.qif import QifRecipe
+from momentreg.models.quantile.recipe import QuantileRecipe
 from momentreg.models.recipe import Recipe
 from momentreg.results.results import Results
-
-from .models.dynamic.recipe import DynamicRecipe
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
@@ -53,6 +55,16 @@ class Model:
         What to do with rows that lack a value in any variable used.
     context : dict, optional
         Your own functions and constants, by the names that the formula uses.
+    define : dict of str, optional
+        Named pieces of nonlinear arithmetic. An ``index()`` in one has one set of coefficients
+        wherever it is used, and ``instruments`` may hold its name or ``gradient(name)``.
+    where : str or dict of str, optional
+        A comparison that picks the rows of the model; or by equation, the rows where it holds.
+    constraints : str or list of str, optional
+        Linear restrictions on the parameters, as ``"a:x = b:y"``.
+    each : dict, optional
+        A placeholder, with a list of columns or a dict of arithmetic on data. Every equation that
+        uses it is repeated for each.
 
     Examples
     --------
@@ -76,22 +88,14 @@ class Model:
         time: Any = None,
         missing: str = "drop",
         context: Mapping[str, Any] | None = None,
+        define: Mapping[str, str] | None = None,
+        where: str | Mapping[str, str] | None = None,
+        constraints: str | Sequence[str] | None = None,
+        each: Mapping[str, Sequence[str] | Mapping[str, str]] | None = None,
     ) -> None:
-        table, missing = Table(data, entity, time), _missing(missing)
-        with _placing(formula, instruments, given, absorb):
-            recipe = formula_recipe(
-                formula,
-                table,
-                instruments,
-                given,
-                params,
-                bounds,
-                weights,
-                absorb,
-                missing,
-                context,
-            )
-            self._set_up(recipe, formula)
+        arguments = dict(locals())
+        with _placing(formula, instruments, given, absorb, define, where, each):
+            self._set_up(_formula_recipe(arguments), formula)
 
     def _set_up(self, recipe: Recipe, formula: Any) -> Model:
         self._recipe, self._formula = recipe, copy.deepcopy(formula)
@@ -212,6 +216,143 @@ class Model:
 
     @classmethod
     @translating
+    def quantile(
+        cls,
+        formula: str,
+        data: Any,
+        quantile: float | Sequence[float] = 0.5,
+        *,
+        bandwidth: float | Sequence[float] | None = None,
+        instruments: str | Sequence[str] | None = None,
+        params: Mapping[str, float] | None = None,
+        bounds: Bounds | None = None,
+        weights: Any = None,
+        entity: Any = None,
+        time: Any = None,
+        missing: str = "drop",
+        context: Mapping[str, Any] | None = None,
+        define: Mapping[str, str] | None = None,
+        where: str | None = None,
+        constraints: str | Sequence[str] | None = None,
+    ) -> Model:
+        """Quantile and IV quantile regression, by smoothed estimating equations.
+
+        Parameters
+        ----------
+        formula : str
+            One equation, linear or not, without absorbed effects or ``s()``.
+        data : DataFrame or dict of arrays
+            As for a formula.
+        quantile : float or list of float
+            A list gives a system, whose parameters are named as ``q25:x``.
+        bandwidth : float or list of float, optional
+            In the residual's units; by default from a plug-in rule.
+        instruments, params, bounds, weights, entity, time, missing, context : optional
+            As for a formula. Starts and bounds take the names without a quantile.
+        define, where, constraints : optional
+            As for a formula.
+
+        Returns
+        -------
+        Model
+            Its default method is ``"2sls"``, which fits each quantile as if alone.
+        """
+        arguments = dict(locals()) | {"constraints": None}
+        with _placing(formula, instruments, define, where):
+            recipe = QuantileRecipe(_formula_recipe(arguments), quantile, bandwidth, constraints)
+            return cls.__new__(cls)._set_up(recipe, formula)
+
+    @classmethod
+    @translating
+    def poisson(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        instruments: str | Sequence[str] | None = None,
+        absorb: str | Sequence[str] | None = None,
+        weights: Any = None,
+        entity: Any = None,
+        time: Any = None,
+        where: str | None = None,
+        missing: str = "drop",
+        context: Mapping[str, Any] | None = None,
+    ) -> Model:
+        """An exponential mean, by PPML or IV-PPML. Zeros that it fits perfectly are dropped.
+
+        Parameters
+        ----------
+        formula : str
+            The logarithm of the mean, as one linear equation in any IV spelling. The response is
+            in levels, and need not be a count.
+        data : DataFrame or dict of arrays
+            As for a formula.
+        instruments, absorb, weights, entity, time, where, missing, context : optional
+            As for a formula.
+
+        Returns
+        -------
+        Model
+        """
+        arguments = dict(locals())
+        with _placing(formula, instruments, absorb, where):
+            linear = _formula_recipe(arguments)
+            return cls.__new__(cls)._set_up(PoissonRecipe(linear.table, linear), formula)
+
+    @classmethod
+    @translating
+    def from_moments(
+        cls,
+        model: Callable[..., Any],
+        moments: Any,
+        params: Mapping[str, float],
+        *,
+        cov: Any = None,
+        draws: Any = None,
+        simulations: float | None = None,
+        step: Any = None,
+        jacobian: Callable[..., Any] | None = None,
+        bounds: Bounds | None = None,
+        weights: Any = None,
+        entity: Any = None,
+        time: Any = None,
+    ) -> Model:
+        """Minimum distance, simulated moments or indirect inference.
+
+        Parameters
+        ----------
+        model : callable
+            ``model(theta)`` or ``model(theta, draws)`` returns the q moments that the parameters
+            imply: an array, or a Series or dict by name. It may also return a row per observation.
+        moments : DataFrame, array, Series or Results
+            Rows whose means are the data moments; or those means, with ``cov``; or a fit, which
+            stands for its estimates.
+        params : dict
+            The parameters, with their starting values, in the order of ``theta``.
+        cov : array_like, optional
+            The covariance of a vector of moments, already divided by the sample size.
+        draws : object, optional
+            The shocks, passed to every call. Arrays in it are read-only copies.
+        simulations : float, optional
+            The simulated sample's size over the data's; ``math.inf`` for no noise. Variances are
+            multiplied by ``1 + 1 / simulations``. It is required with ``draws``.
+        step : "auto", float or dict, optional
+            For a model that jumps, the step of each parameter's differences.
+        jacobian : callable, optional
+            Called as ``model`` is; returns the q x k derivatives.
+        bounds, weights, entity, time : optional
+            As for a formula. The last three are vectors, columns or index levels of the rows.
+
+        Returns
+        -------
+        Model
+            Its GMM methods centre the moments, and start from ``weight_matrix="diagonal"``.
+        """
+        recipe = DistanceRecipe(dict(locals()))
+        return cls.__new__(cls)._set_up(recipe, None)
+
+    @classmethod
+    @translating
     def dynamic(
         cls,
         formula: str,
@@ -312,9 +453,9 @@ class Model:
         method : str, optional
             ``"gmm"`` by default; ``"smd"`` with ``given``; ``"cue"`` for QIF. The others are
             ``"ols"``, ``"2sls"``, ``"3sls"``, ``"sur"``, ``"liml"``, ``"fuller"``, ``"kclass"``,
-            ``"ujive"``, ``"onestep"``, ``"iterated"``, ``"el"``, ``"et"``, ``"eel"``, ``"hd"``,
-            ``"cr"``, ``"etel"``, ``"ethd"``, ``"cecr"``, ``"3s"``, ``"m3s0"``, ``"m3s"``,
-            ``"optimal"``, ``"dl"`` and ``"sel"``.
+            ``"ujive"``, ``"onestep"``, ``"sequential"``, ``"iterated"``, ``"el"``, ``"et"``,
+            ``"eel"``, ``"hd"``, ``"cr"``, ``"etel"``, ``"ethd"``, ``"cecr"``, ``"3s"``,
+            ``"m3s0"``, ``"m3s"``, ``"optimal"``, ``"dl"`` and ``"sel"``.
         cov_type : str
             ``"robust"``, ``"unadjusted"``, ``"HC1"``, ``"cluster"``, ``"HAC"``,
             ``"driscoll-kraay"``, ``"EWC"`` and ``"conley"`` also set GMM's efficient weighting.
@@ -372,6 +513,18 @@ def _placing(*texts: Any) -> Iterator[None]:
         yield
     except UnknownNameError as error:
         raise error.pointing(texts) from None
+
+
+def _formula_recipe(arguments: dict[str, Any]) -> FormulaRecipe:
+    """From a constructor's arguments, of which it may lack some."""
+    table = Table(arguments["data"], arguments["entity"], arguments["time"])
+    names = ("instruments", "given", "params", "bounds", "weights", "absorb", "context")
+    others = {
+        name: arguments.get(name) for name in (*names, "define", "where", "constraints", "each")
+    }
+    return formula_recipe(
+        arguments["formula"], table, missing=_missing(arguments["missing"]), **others
+    )
 
 
 def _missing(missing: Any) -> str:

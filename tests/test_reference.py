@@ -4,14 +4,17 @@ import json
 import warnings
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+from scipy import special
 
 import momentreg as mr
 from tests.samples import dataset
 
 FILES = [
     Path(__file__).parent / "reference" / f"{name}.json"
-    for name in ("cases", "inference", "dynamic")
+    for name in ("cases", "inference", "dynamic", "models")
 ]
 CASES = [case for file in FILES for case in json.loads(file.read_text())]
 
@@ -28,7 +31,7 @@ def pairs(got, expected):
 
 
 def test_all_cases_are_present():
-    assert len(CASES) == 94
+    assert len(CASES) == 110
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["id"])
@@ -42,7 +45,10 @@ def test_reference_case(case):
         warnings.filterwarnings("ignore", "Dropped redundant moment")
         # Published examples of dynamic panels draw these.
         warnings.filterwarnings("ignore", "There are .* instruments for|The period .* has no more")
-        result = build(data=data, **case["model"]).fit(**case["fit"])
+        warnings.filterwarnings("ignore", "Dropped (58 separated|redundant regressor I)")
+        scope = {"df": data, "np": np, "pd": pd, "special": special}
+        given = {name: eval(text, scope) for name, text in case.get("python", {}).items()}
+        result = build(**case["model"], **given or {"data": data}).fit(**case["fit"])
     for check in case["checks"]:
         got = getattr(result, check["get"])
         if "args" in check:

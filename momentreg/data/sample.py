@@ -14,6 +14,7 @@ from momentreg.data import dtypes
 from momentreg.data.disguises import warn_if_nearly_unique
 from momentreg.data.table import Table, require_finite
 from momentreg.errors import DataError
+from momentreg.formula.expressions import Expression
 from momentreg.formula.terms import Term, term_label
 from momentreg.numerics.arrays import Array
 
@@ -60,6 +61,7 @@ def select(
     weights: Any = None,
     missing: str = "drop",
     absorb: Sequence[Term] = (),
+    where: Expression | None = None,
 ) -> Sample:
     """Choose the rows. ``gaps`` marks, by variable, where the model's own data are missing."""
     gaps = dict(gaps)
@@ -77,14 +79,21 @@ def select(
         gaps[table.time if isinstance(table.time, str) else "time"] = np.isnan(
             table.calendar().period
         )
-    keep = np.ones(len(table.frame), dtype=bool)
+    keep, outside = np.ones(len(table.frame), dtype=bool), 0
+    if where is not None:
+        keep, unknown = condition(table, where)
+        keep |= np.any([*unknown.values(), keep], axis=0)
+        gaps, outside = (
+            {name: rows & keep for name, rows in (gaps | unknown).items()},
+            int((~keep).sum()),
+        )
     for absent in gaps.values():
         keep &= ~absent
     counts = sorted(((int(absent.sum()), name) for name, absent in gaps.items()), reverse=True)
     lost = listing(f"{name} ({count:,})" for count, name in counts if count)
     if lost and missing == "raise":
         raise DataError(f"Rows are missing in {lost}. Remove or fill them, or pass missing='drop'.")
-    dropped = {"missing": int((~keep).sum())}
+    dropped = {"outside where": outside, "missing": int((~keep).sum()) - outside}
     if weight is not None:
         require_finite(weight[keep], f"The weight {label}")
         negative = int((weight[keep] < 0).sum())
@@ -116,6 +125,20 @@ def select(
         weight = weight[keep] / weight[keep].max()
         weight /= weight.mean()
     return Sample(chosen, weight, dropped, lost)
+
+
+def condition(table: Table, test: Expression) -> tuple[Array, dict[str, Array]]:
+    """The rows of the whole frame where a comparison holds; and by variable, where it is
+    unknown."""
+    gaps, holds = table.gaps([test]), np.zeros(len(table.frame), dtype=bool)
+    known = ~np.any([*gaps.values(), holds], axis=0)
+    values = table.take(known).numbers(test, {}) if known.any() else np.zeros(0)
+    if not np.isin(values, (0, 1)).all():
+        raise DataError(
+            f"where needs a comparison, such as 'x > 0', but {test.label} is not true or false."
+        )
+    holds[known] = values == 1
+    return holds, gaps
 
 
 def compact(codes: Array) -> Array:

@@ -223,6 +223,10 @@ class Table:
             out |= self._gaps_of(item, targets)
         return out
 
+    def lacks(self, expression: Expression) -> bool:
+        """Whether it is missing in some chosen row."""
+        return any(self.chosen(absent).any() for absent in self.gaps([expression]).values())
+
     def _gaps_of(self, expression: Expression, targets: bool) -> dict[str, Array]:
         out: dict[str, Array] = {}
         fillable = []

@@ -14,8 +14,8 @@ import pandas as pd
 
 from momentreg.data import logic
 from momentreg.errors import DataError, FormulaError, MomentRegError
+from momentreg.formula.arithmetic.primitives import NUMERIC
 from momentreg.formula.expressions import Expression
-from momentreg.formula.primitives import NUMERIC
 from momentreg.formula.syntax import CONTRASTS, STATEFUL
 from momentreg.numerics.runtime.memory import require_memory
 

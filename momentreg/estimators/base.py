@@ -10,6 +10,7 @@ from momentreg.estimators.estimate import Check, Estimate, Null, Profile, Score,
 from momentreg.estimators.influence import Influence
 from momentreg.estimators.problem import Problem
 from momentreg.moments.projected import Projected
+from momentreg.moments.variance.weighting import Weighting
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import inverse
 
@@ -150,6 +151,20 @@ class Estimator(ABC):
             f"{self.label} is no combination of a fixed set of moments, so it has no sensitivity "
             "to them. Use '2sls', 'liml' or 'gmm'."
         )
+
+    def weights(self, problem: Problem, estimate: Estimate) -> tuple[Array, bool]:
+        """A root of the final weight matrix, and whether the user chose its scale."""
+        raise NotApplicableError(
+            f"{self.label} has no weight matrix or criterion. Use 'gmm' or '2sls'."
+        )
+
+    def criterion(self, problem: Problem, estimate: Estimate) -> float | None:
+        """The minimised statistic, if that is no quadratic form under ``weights``."""
+        return None
+
+    def priced(self, problem: Problem) -> Weighting | None:
+        """Its final weighting, if that is Hansen and Jagannathan's."""
+        return None
 
     def bias(self, problem: Problem, estimate: Estimate) -> Array:
         """The bias of order 1/n."""

@@ -22,6 +22,7 @@ from momentreg.estimators.gmm.least_squares import (
     TwoStage,
 )
 from momentreg.estimators.gmm.onestep import OneStep
+from momentreg.estimators.gmm.sequential import Sequential
 from momentreg.estimators.gmm.twostep import Iterated, TwoStep
 from momentreg.estimators.kclass.family import Fuller, KClass, Liml
 from momentreg.estimators.kclass.ujive import Ujive
@@ -39,6 +40,7 @@ METHODS: dict[str, Callable[..., Estimator]] = {
     "kclass": KClass,
     "ujive": Ujive,
     "onestep": OneStep,
+    "sequential": Sequential,
     "gmm": TwoStep,
     "iterated": Iterated,
     "cue": ContinuouslyUpdated,

@@ -16,18 +16,18 @@ from momentreg.moments.coordinates import Chart
 from momentreg.moments.protocol import Moments
 from momentreg.moments.source import Source
 from momentreg.moments.variance.dependence import Dependence, Independent
+from momentreg.moments.variance.metric import OwnMetric, ScaledMetric
 from momentreg.moments.variance.weighting import (
     Covariance,
     Empirical,
     Fixed,
     Homoskedastic,
     InstrumentMetric,
+    Known,
     Weighting,
 )
 from momentreg.moments.wrappers import OneRowMoved, Pooled, Reparametrised
 from momentreg.numerics.arrays import Array, scaled
-
-from ..moments.variance.metric import OwnMetric, ScaledMetric
 
 
 @dataclass(frozen=True)
@@ -134,6 +134,8 @@ class Problem:
 
     def covariance(self, center: bool = False) -> Covariance:
         """The moment covariance of the fit's covariance type."""
+        if self.source.distance is not None and self.source.distance.published:
+            return Known(Empirical(self.source.distance.data, self.mass, self.dependence, True))
         if not self.homoskedastic:
             return Empirical(self.moments, self.mass, self.dependence, center)
         if (metric := self.moments.metric()) is not None:
@@ -163,8 +165,16 @@ class Problem:
     def require_instruments(self, what: str) -> None:
         if self.moments.factors() is None:
             raise NotApplicableError(
-                f"{what} needs residuals and instruments, which a moment function, a QIF model "
-                "or a dynamic panel does not have. Use 'onestep' or 'gmm' with robust errors."
+                f"{what} needs residuals and instruments, which a moment function, a QIF model, "
+                "a dynamic panel, absorbed Poisson effects and data moments do not have. Use "
+                "'onestep' or 'gmm' with robust errors."
+            )
+
+    def require_regular(self, what: str, or_constrained: bool = True) -> None:
+        """Refuse unless each equation has one residual, on every row."""
+        if option := self.source.irregular if or_constrained else self.source.departure:
+            raise NotApplicableError(
+                f"{what} does not go with {option}. Use '2sls' or 'gmm', with robust errors."
             )
 
     def require_homoskedastic(self, what: str) -> None:
@@ -172,6 +182,7 @@ class Problem:
         metric = self.moments.metric()
         if metric is None:
             self.require_instruments(what)
+            self.require_regular(what)
         elif metric.why_not:
             raise NotApplicableError(
                 f"{what} does not go with {metric.why_not}, as the first step's metric is then not "
@@ -203,7 +214,7 @@ class Problem:
 
     def reweighted(self, mass: Array) -> Problem:
         """Another mass, with the first steps refitted under it."""
-        source = self.source
+        source = replace(self.source, moments=self.moments.under(mass))
         if source.steps:
             moments, steps = first_steps.refit(source.moments, source.steps, mass)
             source = replace(source, moments=moments, steps=steps)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from momentreg.estimators.jumps import gauss_newton
 from momentreg.estimators.problem import Problem
 from momentreg.estimators.search import Optima, best_of
 from momentreg.moments.protocol import Moments
@@ -38,6 +39,8 @@ def minimise_fixed(
             gap = root @ (total + jacobian @ theta)
             return Solution(theta, gap @ gap / 2), ()
         starts = [theta]
+    if problem.source.jumps:
+        return best_of([gauss_newton(problem, root, start) for start in starts])
     reach, own = 2 * np.sqrt(mass.sum()), (root**2).sum(axis=0)
 
     def objective(theta: Array, ceiling: float) -> Point | None:
@@ -195,6 +198,8 @@ def minimise_updated(
 def restricted_updated(problem: Problem, center: bool) -> Solution:
     """Minimise the continuously updated criterion from the Wald point and from one-step GMM."""
     starts = [problem.source.start]
+    if problem.source.jumps:
+        return minimise_fixed(problem, problem.covariance(center).root(starts[0]), starts)[0]
     if problem.moments.k:
         starts.append(one_step(problem).x)
     return minimise_updated(problem, problem.covariance(center), starts)[0]

@@ -46,7 +46,10 @@ def covariance(
     estimate: Estimate,
     options: CovarianceOptions,
 ) -> Sandwich:
-    plain = sandwich(estimator, problem, estimate, options.misspecified and not options.adjusted)
+    robust = options.misspecified and not options.adjusted
+    if robust and estimator.weights_moments and problem.overidentified:
+        built.require("misspecified weights")
+    plain = sandwich(estimator, problem, estimate, robust)
     if problem.dependence.cosines is not None:
         return _with_cosines(estimator, problem, estimate, options, plain)
     if not options.adjusted:

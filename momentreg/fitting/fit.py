@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.checks import listing, number, position
+from momentreg.checks import listing, number, plural, position
 from momentreg.errors import IdentificationError, NotApplicableError, OptionError, quietly
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import Estimate, Null
@@ -23,8 +23,6 @@ from momentreg.moments.variance.dependence import Units
 from momentreg.numerics.arrays import Array, times
 from momentreg.numerics.distributions import Law
 from momentreg.numerics.linalg import cholesky, solve
-
-from ..checks import plural
 
 
 @dataclass(frozen=True)
@@ -51,6 +49,14 @@ class Fit:
             return self
         with quietly():
             return self.companion(self, self.built.with_dummies(), "2sls")
+
+    @cached_property
+    def mean_fit(self) -> Fit:
+        """The fit whose first stage is this one's: for quantiles, 2SLS of the same equation."""
+        if self.built.mean_model is None:
+            return self.with_dummies
+        with quietly():
+            return self.companion(self, self.built.mean_model, "2sls")
 
     @property
     def names(self) -> list[str]:
@@ -79,21 +85,26 @@ class Fit:
     def rows(self, misspecified: bool | None = None) -> Array:
         """Influence rows over n, one for each data row."""
         chosen = self.options.misspecified if misspecified is None else misspecified
-        return times(
-            influence_rows(self.estimator, self.problem, self.estimate, chosen), self.basis.T
-        )
+        self.built.require("rows")
+        rows = influence_rows(self.estimator, self.problem, self.estimate, chosen)
+        return times(rows, self.basis.T * self.built.source.inflation**0.5)
 
     @cached_property
     def inner_covariance(self) -> Array:
         """The covariance in the solvers' coordinates, where it is well conditioned."""
         return self.sandwich.matrix * (
-            1 if self.options.adjusted else self.small_factor(self.width)
+            self.built.source.inflation if self.options.adjusted else self.small_factor(self.width)
         )
+
+    def fixed(self, gradients: Array) -> Array:
+        """Which of these functions the model's constraints fix. Their variance is zero."""
+        return self.built.source.coordinates.fixed(gradients)
 
     def covariance_of(self, gradients: Array) -> Array:
         """The covariance of some functions; NaN for those whose variance is rounding noise."""
-        inner = gradients @ self.basis
-        out, lost = inner @ self.inner_covariance @ inner.T, self.sandwich.degenerate(inner)
+        free = ~self.fixed(gradients)
+        inner = gradients @ self.basis * free[:, None]
+        out, lost = inner @ self.inner_covariance @ inner.T, self.sandwich.degenerate(inner) & free
         out[lost], out[:, lost] = np.nan, np.nan
         return (out + out.T) / 2
 
@@ -118,9 +129,8 @@ class Fit:
 
     def _missing_errors(self) -> str:
         """A sentence on the standard errors that are unavailable; empty if all exist."""
-        lost = [
-            name for name, gone in zip(self.names, self.sandwich.degenerate(self.basis)) if gone
-        ]
+        gone = self.sandwich.degenerate(self.basis) & self.basis.any(axis=1)
+        lost = [self.names[j] for j in np.flatnonzero(gone)]
         if not lost:
             return ""
         return f"No standard error is available for {listing(lost)}. {self.why_degenerate}"
@@ -132,7 +142,8 @@ class Fit:
     @property
     def width(self) -> int:
         """The number of parameters in the largest equation."""
-        return max((view.size for view in self.built.equations.values()), default=len(self.names))
+        free = self.basis.shape[1]
+        return min(max((view.size for view in self.built.equations.values()), default=free), free)
 
     @property
     def units(self) -> Units:
@@ -189,15 +200,17 @@ class Fit:
         return self.built.nobs - columns - self.built.source.partialled_columns(clusters)
 
     def small_factor(self, columns: int) -> float:
-        """Stata's factor for a regression on ``columns`` columns; one unless it was asked for."""
+        """Stata's factor for a regression on ``columns`` columns, if it was asked for; times any
+        factor for the noise of simulation."""
+        inflation = self.built.source.inflation
         if not self.options.corrected:
-            return 1.0
+            return inflation
         spare = self.spare(columns, nested=True)
         if spare < 1:
             raise IdentificationError(
                 "No degrees of freedom are left for the small-sample factor. Use fewer terms."
             )
-        return self.problem.dependence.small_factor(self.built.nobs, spare)
+        return inflation * self.problem.dependence.small_factor(self.built.nobs, spare)
 
     def score_factor(self, controls: int = 0) -> float:
         """The small-sample factor of a statistic that imposes its null, or is a criterion.
@@ -205,9 +218,12 @@ class Fit:
         Only what is partialled out shrinks its variance: absorbed effects, smooth terms, and
         ``controls`` more columns. The constant alone is not counted, so this is often one.
         """
+        inflation = self.built.source.inflation
         if not self.options.corrected:
-            return 1.0
-        return max((self.built.nobs - 1) / max(self.spare(controls, nested=True), 1), 1.0)
+            return inflation
+        return inflation * max(
+            (self.built.nobs - 1) / max(self.spare(controls, nested=True), 1), 1.0
+        )
 
     def denominator(self, columns: int | None = None) -> int | None:
         """The denominator degrees of freedom of t and F; None for normal inference."""

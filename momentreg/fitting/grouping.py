@@ -15,14 +15,14 @@ from momentreg.moments.variance.dependence import (
     Clustered,
     Cosine,
     Dependence,
+    Entities,
     Independent,
     Timeline,
+    default_cosines,
 )
 from momentreg.moments.variance.spatial import Spatial
+from momentreg.numerics.arrays import Array
 from momentreg.numerics.projection import is_nested
-
-from ..moments.variance.dependence import Entities, default_cosines
-from ..numerics.arrays import Array
 
 
 def timeline(table: Table, across: bool = False, in_waves: bool = True) -> Timeline:

@@ -10,7 +10,9 @@ import numpy as np
 from momentreg.checks import listing
 from momentreg.errors import IdentificationError
 from momentreg.models.built import Built
+from momentreg.numerics.arrays import reciprocal
 from momentreg.numerics.linalg import SingularCovarianceError, SingularError, solve
+from momentreg.numerics.runtime.progress import counting
 from momentreg.numerics.runtime.threads import one_thread
 
 
@@ -19,7 +21,7 @@ def explained(built: Built) -> Iterator[None]:
     """Run numerical code quietly, and put names into its complaints about singular matrices."""
     source = built.source
     try:
-        with np.errstate(all="ignore"), one_thread(source.moments.n, source.moments.q):
+        with np.errstate(all="ignore"), counting(), one_thread(source.moments.n, source.moments.q):
             yield
     except SingularError as error:
         direction = error.direction
@@ -40,12 +42,12 @@ def explained(built: Built) -> Iterator[None]:
         else:
             names, basis = built.param_names, source.coordinates.basis
             share = None
-            if direction is not None and len(direction) == len(names):
-                share = np.abs(basis @ direction) / np.linalg.norm(basis, axis=1)
+            if direction is not None and len(direction) == basis.shape[1]:
+                share = np.abs(basis @ direction) * reciprocal(np.linalg.norm(basis, axis=1))
             cure = (
                 "The parameters are not identified there. Add a relevant instrument, or start "
-                "elsewhere."
-            )
+                f"elsewhere. {built.remarks.get('failure', '')}"
+            ).strip()
         involved = (
             ""
             if share is None

@@ -14,12 +14,13 @@ from momentreg.errors import (
     ConvergenceError,
     IdentificationError,
     NotApplicableError,
+    quietly,
     warn,
 )
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import OUTSIDE_HULL, Estimate
 from momentreg.estimators.failures import PERFECT_FIT, perfect_at_first_step, strong_rejection
-from momentreg.estimators.methods import make_estimator
+from momentreg.estimators.methods import has_option, make_estimator
 from momentreg.estimators.problem import Pooling, Problem
 from momentreg.fitting.covariance_options import CovarianceOptions
 from momentreg.fitting.covariances import check_covariance, covariance
@@ -34,15 +35,14 @@ from momentreg.models.recipe import Recipe
 from momentreg.moments.variance.dependence import Dependence
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import SingularCovarianceError, SingularError
+from momentreg.numerics.runtime.progress import counting
 from momentreg.numerics.runtime.threads import one_thread
-
-from ..estimators.methods import has_option
 
 _WITHOUT_WEIGHTS = "'onestep' gives the coefficients."
 
 
 def build(recipe: Recipe, gaps: Mapping[str, Array]) -> Built:
-    with one_thread():
+    with counting(), one_thread():
         return recipe.build(gaps)
 
 
@@ -63,13 +63,25 @@ def fit_model(
     if "weight_matrix" in own:
         own["weight_matrix"] = _in_order(own["weight_matrix"], whole().moment_names)
     name, estimator = make_estimator(recipe.default_method if method is None else method, own)
-    unset = own.get("windmeijer") is None and not (options.misspecified or options.adjusted)
-    if recipe.windmeijer and unset and not options.homoskedastic and has_option(name, "windmeijer"):
-        estimator = make_estimator(name, own | {"windmeijer": True})[1]
+    chosen = options.misspecified or options.adjusted or options.homoskedastic
+    defaults = recipe.method_defaults(chosen).items()
+    if unset := {k: value for k, value in defaults if own.get(k) is None and has_option(name, k)}:
+        estimator = make_estimator(name, own | unset)[1]
+    recipe.check_method(name, estimator.on_units, estimator.center)
     check_covariance(estimator, options)
     needed, gaps = recipe.for_method(estimator.instruments, others.get("df")), options.gaps()
     same = needed is recipe and not any(whole().sample.table.chosen(g).any() for g in gaps.values())
-    return run(whole() if same else build(needed, gaps), name, estimator, options, search)
+    built = whole() if same else build(needed, gaps)
+    if options.misspecified:
+        built.require("misspecified")
+    if options.kind != "robust" or options.small:
+        built.require("rows")
+    while needed.rounds:
+        with quietly():
+            pilot = run(built, name, estimator, options, replace(search, on_failure="warn"))
+        needed, search = needed.refined(pilot.params, pilot.errors), replace(search, start=None)
+        built = build(needed, gaps)
+    return run(built, name, estimator, options, search)
 
 
 def companion(fit: Fit, built: Built, method: str) -> Fit:
@@ -201,6 +213,7 @@ def _report_failure(
         cause = cause or (
             "If the estimate drifts without limit, the model is weakly identified or badly wrong."
         )
+        cause = f"{cause} {built.remarks.get('failure', '')}".strip()
         message = (
             f"{label} did not converge: {failure}. {cause} For the search, try other values in "
             "start=, multistart=20, bounds= on the model, or a larger maxiter=."

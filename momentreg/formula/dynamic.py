@@ -7,12 +7,11 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
+from momentreg.errors import OptionError
 from momentreg.formula.equations import EquationSpec, LinearSpec, parse_equations, parse_list
-
-from ..errors import OptionError
-from .expressions import Expression, Shift
-from .terms import Term, parse_plain_side, term_label
-from .tokens import Phrase, Scope, tokenize
+from momentreg.formula.expressions import Expression, Shift
+from momentreg.formula.terms import Term, parse_plain_side, term_label
+from momentreg.formula.tokens import Phrase, Scope, tokenize
 
 Lags = tuple[int, int | None]
 _EQUATIONS = ("both", "diff", "level")

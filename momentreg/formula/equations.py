@@ -9,9 +9,9 @@ from typing import Any
 
 from momentreg.checks import suggestion
 from momentreg.errors import FormulaError
+from momentreg.formula.arithmetic.programs import Program, parse_program
 from momentreg.formula.binding import parse_expression
 from momentreg.formula.expressions import Expression, Series
-from momentreg.formula.programs import Program, parse_program
 from momentreg.formula.roles import warn_of_roles
 from momentreg.formula.terms import Side, Term, parse_plain_side, parse_side, term_label, union
 from momentreg.formula.tokens import Phrase, Scope, Token, tokenize
@@ -48,7 +48,10 @@ class NonlinearSpec:
     instruments: tuple[Term, ...] | None = None
 
     def expressions(self) -> list[Expression]:
-        terms = [*(self.instruments or ()), *(t for index in self.residual.indexes for t in index)]
+        terms = [
+            *(self.instruments or ()),
+            *(t for own in self.residual.indexes for t in own.terms),
+        ]
         return [*self.residual.data, *(factor for term in terms for factor in term)]
 
 
@@ -59,6 +62,12 @@ def parse_equations(
     formula: Any, instruments: Any, params: Collection[str], scope: Scope
 ) -> dict[str, EquationSpec]:
     """Equations by name. A lone equation has the empty name."""
+    texts = equation_texts(formula)
+    lists = by_equation(instruments, texts, "instruments")
+    return {name: parse_equation(text, lists[name], params, scope) for name, text in texts.items()}
+
+
+def equation_texts(formula: Any) -> dict[str, Any]:
     if isinstance(formula, Mapping):
         texts = {str(name): text for name, text in formula.items()}
     elif isinstance(formula, Sequence) and not isinstance(formula, str):
@@ -67,14 +76,17 @@ def parse_equations(
         texts = {"": formula}
     if not texts:
         raise FormulaError("The system has no equations.")
-    by_name = instruments if isinstance(instruments, Mapping) else dict.fromkeys(texts, instruments)
-    for name in by_name:
-        if name not in texts:
-            raise FormulaError(f"instruments names no equation {name!r}. {suggestion(name, texts)}")
-    return {
-        name: _equation(tokenize(text, scope), by_name.get(name), params)
-        for name, text in texts.items()
-    }
+    return texts
+
+
+def by_equation(given: Any, names: Collection[str], what: str) -> dict[str, Any]:
+    """An argument for each equation, from one for all or from a dict."""
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(names, given)
+    for name in given:
+        if name not in names:
+            raise FormulaError(f"{what} names no equation {name!r}. {suggestion(name, names)}")
+    return {name: given.get(name) for name in names}
 
 
 def prefix_of(equation: str) -> str:
@@ -126,23 +138,33 @@ def parse_absorbed(phrase: Phrase, role: str = "Absorbed effects") -> tuple[Term
     return tuple(terms)
 
 
-def _equation(phrase: Phrase, instruments: Any, params: Collection[str]) -> EquationSpec:
+def parse_equation(
+    text: Any, instruments: Any, params: Collection[str], scope: Scope
+) -> EquationSpec:
+    phrase, estimated = tokenize(text, scope), {*params, *scope.defined}
     parts = phrase.split("|")
     sides = parts[0].split("~")
     if len(sides) != 2:
         raise sides[-1].error("An equation has one ~, as in 'y ~ x' or '~ x - mu'.")
     left, right = sides
-    if not left or _is_nonlinear(parts[0], params):
+    nonlinear = not left or _is_nonlinear(parts[0], estimated)
+    plain, moving = (
+        (None, [])
+        if instruments is None
+        else _take_moving(parse_list(instruments, scope), estimated)
+    )
+    if nonlinear or moving:
         if len(parts) > 1:
             raise parts[1].error("Give the instruments of a nonlinear equation as instruments=.")
+        right = right if nonlinear else tokenize(f"index({right.text})", scope)
         listed = None
-        if instruments is not None:
-            listed = parse_plain_side(
-                parse_list(instruments, phrase.scope), "instruments"
-            ).with_intercept()
+        if plain is not None:
+            side = parse_plain_side(plain, "instruments") if plain or not moving else Side()
+            scores = any(piece.tokens[0].text == "gradient" for piece in moving)
+            listed = side.terms if scores and not side.intercept else side.with_intercept()
         if not left:
-            return NonlinearSpec(parse_program(params, right), None, "", listed)
-        residual = parse_program(params, left, right)
+            return NonlinearSpec(parse_program(params, right, None, moving), None, "", listed)
+        residual = parse_program(params, left, right, moving)
         return NonlinearSpec(residual, parse_program(params, right), left.text, listed)
     spec = _linear(_response(left), right, parts[1:])
     if instruments is not None:
@@ -153,6 +175,27 @@ def _equation(phrase: Phrase, instruments: Any, params: Collection[str]) -> Equa
         )
     _check_roles(spec, phrase)
     return spec
+
+
+def _take_moving(phrase: Phrase, estimated: Collection[str]) -> tuple[Phrase, list[Phrase]]:
+    """A list of instruments without those that hold parameters, and those."""
+
+    def moves(piece: Phrase) -> bool:
+        return any(
+            token.text == "gradient"
+            if piece.is_call(i)
+            else token.kind != "string"
+            and token.name in estimated
+            and not piece.scope.is_column(token.name)
+            for i, token in enumerate(piece.tokens)
+        )
+
+    pieces = phrase.split("+")
+    if not any(map(moves, pieces)):
+        return phrase, []
+    plus = Token("operator", "+", phrase.start, 0)
+    kept = [token for piece in pieces if not moves(piece) for token in (plus, *piece.tokens)]
+    return replace(phrase, tokens=kept[1:]), list(filter(moves, pieces))
 
 
 def _is_nonlinear(phrase: Phrase, params: Collection[str]) -> bool:

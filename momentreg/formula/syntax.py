@@ -23,7 +23,7 @@ MATH = {
     "acos": "arccos",
     "atan": "arctan",
     "asinh": "arcsinh",
-    **{name: name for name in ("logistic", "normcdf", "normpdf")},
+    **{name: name for name in ("logistic", "normcdf", "normpdf", "mills")},
 }
 SHIFTS = ("lag", "lead", "diff")
 STATEFUL = ("bs", "cc", "cr", "cs", "center", "poly", "scale", "standardize")
@@ -33,7 +33,7 @@ _RESERVED = (*SHIFTS, "C", "I", "Q", "s", "expect", "offset", "index")
 # R's functions. Python cannot parse those with a dot, which get an underscore.
 _DOTTED = ("as.factor", "as.numeric", "is.na")
 _FROM_R = (*_DOTTED, "factor", "relevel", "ifelse", "c", "pmin", "pmax", "mean", "sd")
-_FUNCTIONS = (*MATH, *STATEFUL, *CONTRASTS, *_RESERVED, *_FROM_R)
+FUNCTION_NAMES = (*MATH, *STATEFUL, *CONTRASTS, *_RESERVED, *_FROM_R)
 # Python's words have the precedence that R gives these signs.
 _OPERATORS = {"^": "**", "&": "and", "&&": "and", "|": "or", "!": "not", "%in%": "@"}
 _INFIX_WORDS = ("and", "or", "if", "else", "in", "is")
@@ -133,8 +133,8 @@ def read(phrase: Phrase) -> Tree:
             elif "." in text and not text.startswith(("np.", "contr.")):
                 column, method = text.rsplit(".", 1)
                 text = f"{stand_in(column)}.{method}"
-            elif "." not in text and text not in _FUNCTIONS:
-                cure = f"{suggestion(text, _FUNCTIONS)} Give your own in context=."
+            elif "." not in text and text not in FUNCTION_NAMES:
+                cure = f"{suggestion(text, FUNCTION_NAMES)} Give your own in context=."
                 cure = f"Write {FUNCTIONS[text]}." if text in FUNCTIONS else cure
                 raise phrase.error(f"Unknown function {text!r}. {cure}", token)
         places.append((len(source), token))

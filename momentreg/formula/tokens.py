@@ -48,10 +48,12 @@ def _no_column(name: str) -> bool:
 
 @dataclass(frozen=True)
 class Scope:
-    """What the names in a formula can stand for: columns, and the user's own objects."""
+    """What the names in a formula can stand for: columns, the user's own objects, and the
+    ``defined`` pieces of arithmetic."""
 
     is_column: Callable[[str], bool] = _no_column
     context: Mapping[str, Any] = field(default_factory=dict)
+    defined: Mapping[str, str] = field(default_factory=dict)
 
     def knows(self, name: str) -> bool:
         """Whether the context has this name, or the module of a name such as ``stats.norm``."""

@@ -34,6 +34,11 @@ def require_comparable(first: Fit, second: Fit) -> None:
         raise NotApplicableError("A dynamic panel can be averaged only with another one.")
     for fit in (first, second):
         require_reweighting(fit.estimator, "Averaging")
+        fit.built.require("rows")
+        if fit.built.source.inflation > 1:
+            raise NotApplicableError(
+                "The joint noise of two simulations is unknown. Average other fits."
+            )
         fit.require_influence("The average")
         if fit.problem.dependence.cosines is not None:
             raise NotApplicableError(

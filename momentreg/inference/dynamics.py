@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import count, listing, plural, position, several
-from ..errors import NotApplicableError, OptionError, warn
-from ..fitting.fit import Fit
-from ..fitting.sandwich import influence_rows
-from ..formula.dynamic import unlagged
-from ..formula.roles import cells
-from ..formula.terms import Term, term_label
-from ..models.equations.linear import LinearView
-from ..numerics.arrays import ALL, Array
-from ..numerics.distributions import two_sided
-from ..numerics.linalg import solve
-from .hypotheses.wald import Functions
-from .outcomes import HypothesisTest, unavailable
+from momentreg.checks import count, listing, plural, position, several
+from momentreg.errors import NotApplicableError, OptionError, warn
+from momentreg.fitting.fit import Fit
+from momentreg.fitting.sandwich import influence_rows
+from momentreg.formula.dynamic import unlagged
+from momentreg.formula.roles import cells
+from momentreg.formula.terms import Term, term_label
+from momentreg.inference.hypotheses.wald import Functions
+from momentreg.inference.outcomes import HypothesisTest, unavailable
+from momentreg.models.equations.linear import LinearView
+from momentreg.numerics.arrays import ALL, Array
+from momentreg.numerics.distributions import two_sided
+from momentreg.numerics.linalg import solve
 
 
 def ar_test(fit: Fit, order: int) -> HypothesisTest:

@@ -32,6 +32,7 @@ class EquationView(ABC):
     size: int
     centred = True
     states_roles = False
+    predicts = True
     endogenous: tuple[str, ...] = ()
     instruments: tuple[str, ...] = ()
 
@@ -47,11 +48,21 @@ class EquationView(ABC):
 
 
 @dataclass(frozen=True)
+class Quantiles:
+    """By label, each quantile and its bandwidth. A lone one has the empty label."""
+
+    levels: dict[str, float]
+    bandwidths: dict[str, float]
+
+
+@dataclass(frozen=True)
 class Built:
     """``entities`` is set where the entity is the observation. Each fit gives the ``warnings``.
 
     If the instruments are kept as codes, ``with_dummies`` builds the model on the same rows.
     The moments have a row for each of the sample's, or in a dynamic ``panel`` for each entity.
+    ``refusals`` says, by feature, why this kind of model lacks it. ``remarks`` has sentences for a
+    search that ends in "failure", and for a "misspecified" covariance.
     """
 
     source: Source
@@ -66,6 +77,19 @@ class Built:
     warnings: tuple[str, ...] = ()
     with_dummies: Callable[[], Built] | None = None
     panel: DynamicPanel | None = None
+    mean_model: Built | None = None
+    quantiles: Quantiles | None = None
+    refusals: Mapping[str, str] = field(default_factory=dict)
+    remarks: Mapping[str, str] = field(default_factory=dict)
+
+    def require(self, feature: str) -> None:
+        if feature in self.refusals:
+            raise NotApplicableError(self.refusals[feature])
+
+    def predicting(self, what: str) -> dict[str, EquationView]:
+        """The equations that have a left side; or all, whose refusal then explains."""
+        views = self.views(what)
+        return {name: view for name, view in views.items() if view.predicts} or views
 
     @property
     def nobs(self) -> int:
@@ -77,6 +101,13 @@ class Built:
         if self.panel is None:
             return "Use '2sls' or 'onestep', or fewer instruments."
         return "Use 'onestep', or fewer instruments: collapse=True or max_lag= on the model."
+
+    def shares(self) -> Array:
+        """Each row of the moments' weight in a mean over observations, which may be entities."""
+        weight, entities = self.sample.weights_or_ones(), self.entities
+        if self.panel is not None:
+            return weight[self.panel.first]
+        return weight if entities is None else weight / np.bincount(entities)[entities]
 
     def observed(self, values: Any) -> Any:
         """A vector on the whole frame, at the rows of the moments."""
@@ -93,7 +124,7 @@ class Built:
     def predict(self, data: Any, params: Mapping[str, float]) -> tuple[Any, dict[str, Array]]:
         """The new data's index, and by equation a value for each row, NaN where it is unknown."""
         training = self.sample.table
-        views = self.views("predictions")
+        views = self.predicting("predictions")
         whole, out = Table(data, training.entity, training.time, training), {}
         whole.frame.expect(n for view in views.values() for e in view.needs() for n in e.names())
         for name, view in views.items():

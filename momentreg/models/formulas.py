@@ -3,39 +3,41 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 from momentreg.checks import count, listing
 from momentreg.data.dtypes import looks_like_identifier
 from momentreg.data.frames import own_copy
-from momentreg.data.sample import Sample, select
+from momentreg.data.sample import Sample, condition, select
 from momentreg.data.table import Table
-from momentreg.errors import FormulaError, IdentificationError, NotApplicableError, warn
+from momentreg.errors import DataError, FormulaError, IdentificationError, NotApplicableError, warn
 from momentreg.formula.equations import (
     EquationSpec,
     LinearSpec,
     parse_absorbed,
-    parse_equations,
     parse_list,
     prefix_of,
 )
 from momentreg.formula.expressions import Expression, Variable
 from momentreg.formula.roles import warn_of_roles
+from momentreg.formula.stacking import Entry, parse_condition, parse_stack
 from momentreg.formula.terms import Term, parse_plain_side, term_label, union
 from momentreg.models.built import Built
 from momentreg.models.equations import coded, conditioning
 from momentreg.models.equations.linear import LinearView, build_linear
-from momentreg.models.equations.nonlinear import build_nonlinear
+from momentreg.models.equations.nonlinear import build_nonlinear, learn_definitions
 from momentreg.models.equations.simultaneity import (
     uninstrumented_responses,
     with_pooled_instruments,
 )
+from momentreg.models.equations.subsets import spread
 from momentreg.models.equations.systems import join
 from momentreg.models.recipe import Recipe, scope_of
 from momentreg.models.shared import preparation
+from momentreg.models.shared.constraints import constraint_texts
 from momentreg.models.shared.context import Context
 from momentreg.numerics.arrays import Array
 
@@ -50,6 +52,7 @@ class FormulaRecipe(Recipe):
     With ``sieve``, splines of the given variables are the instruments, with ``df`` columns each.
     With ``pooled``, the instruments were gathered from the regressors of all equations.
     With ``coded``, factors among the instruments stay codes. A given ``sample`` fixes the rows.
+    ``entries`` has each equation's block, rows and payoff, and ``where`` picks the rows of all.
     """
 
     table: Table
@@ -64,6 +67,9 @@ class FormulaRecipe(Recipe):
     pooled: bool = False
     coded: bool = False
     sample: Sample | None = None
+    entries: Mapping[str, Entry] = field(default_factory=dict)
+    where: Expression | None = None
+    constraints: tuple[str, ...] = ()
 
     @property
     def linear(self) -> dict[str, LinearSpec]:
@@ -84,7 +90,11 @@ class FormulaRecipe(Recipe):
         if others or not isinstance(spec, LinearSpec) or not spec.instruments or spec.smooths:
             return None
         generated = any(item.expectations() for item in spec.expressions())
-        return None if generated or self.bounds else spec
+        return None if generated or self.bounds or self.constraints or self._conditions else spec
+
+    @property
+    def _conditions(self) -> dict[str, Expression]:
+        return {name: own.where for name, own in self.entries.items() if own.where is not None}
 
     def _without_instruments(self) -> FormulaRecipe:
         equations = {name: replace(spec, instruments=None) for name, spec in self.linear.items()}
@@ -98,7 +108,7 @@ class FormulaRecipe(Recipe):
         widths = coded.factor_terms(spec, self.table)
         if n * sum(widths.get(term, 0) for term in coded.excluded_terms(spec)) <= _DEFERRED_CELLS:
             return self
-        return replace(self._without_instruments(), sample=self._select({}))
+        return replace(self._without_instruments(), sample=self.select({}))
 
     def for_method(self, instruments: str, df: Any) -> Recipe:
         if instruments == "coded" and self._instrumented is not None and df is None:
@@ -109,6 +119,10 @@ class FormulaRecipe(Recipe):
             return replace(self, sieve=True, df=None if df is None else count(df, "df", 3))
         unnamed = [spec for spec in self.linear.values() if spec.instruments is None]
         can_pool = self.given is None and len(unnamed) == len(self.equations) and df is None
+        if self._conditions and instruments in ("exogenous", "regressors"):
+            raise NotApplicableError(
+                "'3sls' and 'sur' do not go with where={...}. Use '2sls' or 'gmm'."
+            )
         if not can_pool or instruments not in ("exogenous", "regressors"):
             return super().for_method(instruments, df)
         if len(unnamed) == 1:
@@ -117,7 +131,7 @@ class FormulaRecipe(Recipe):
         return replace(self, equations=equations, pooled=True)
 
     def build(self, gaps: Mapping[str, Array]) -> Built:
-        sample = self.sample or self._select(gaps)
+        sample = self.sample or self.select(gaps)
         try:
             return self._build_coded(sample) if self.coded else self._build(sample)
         except IdentificationError as error:
@@ -128,10 +142,31 @@ class FormulaRecipe(Recipe):
                 "If the system is recursive, use 'sur' or '2sls'."
             ) from None
 
-    def _select(self, gaps: Mapping[str, Array]) -> Sample:
+    def select(self, gaps: Mapping[str, Array]) -> Sample:
+        table, conditions = self.table, self._conditions
         absorb = union((), tuple(term for spec in self.linear.values() for term in spec.absorb))
-        every_gap = {**self.table.gaps(self.expressions()), **gaps}
-        return select(self.table, every_gap, self.weights, self.missing, absorb)
+        tests = [*conditions.values(), *filter(None, [self.where])]
+        table.frame.expect(name for item in (*self.expressions(), *tests) for name in item.names())
+        if not conditions:
+            found = table.gaps(self.expressions())
+        else:
+            # A value that only some equations need may be missing outside their rows.
+            found = table.gaps(conditions.values())
+            for name, spec in self.equations.items():
+                own = condition(table, conditions[name])[0] if name in conditions else True
+                for label, absent in table.gaps(spec.expressions()).items():
+                    found[label] = (absent & own) | found.get(label, False)
+        return select(table, {**found, **gaps}, self.weights, self.missing, absorb, self.where)
+
+    def _own_rows(self, sample: Sample) -> dict[str, Array]:
+        out = {}
+        for name, test in self._conditions.items():
+            out[name] = sample.table.chosen(condition(self.table, test)[0])
+            if not out[name].any():
+                raise DataError(
+                    f"No usable row has {test.label}, so {name!r} has none. Check where=."
+                )
+        return out
 
     def _build_coded(self, sample: Sample) -> Built:
         (spec,) = self.linear.values()
@@ -146,7 +181,10 @@ class FormulaRecipe(Recipe):
         )
 
     def _build(self, sample: Sample) -> Built:
-        context = Context(sample, self.expressions())
+        context, rows = (
+            Context(sample, self.expressions(), bool(self.constraints)),
+            self._own_rows(sample),
+        )
         basis = points = None
         if self.given is not None:
             given = conditioning.given_columns(self.given, sample)
@@ -158,17 +196,39 @@ class FormulaRecipe(Recipe):
             else:
                 points = conditioning.conditioning(given, sample)
         built = {}
+        programs = [
+            (s.residual, rows.get(n))
+            for n, s in self.equations.items()
+            if not isinstance(s, LinearSpec)
+        ]
+        learn_definitions(programs, context)
         for name, spec in self.equations.items():
-            prefix = prefix_of(name)
+            prefix, own = prefix_of(name), context.on_rows(rows.get(name))
             if isinstance(spec, LinearSpec):
                 built[name] = build_linear(
-                    spec, prefix, context, basis, points is not None, self.pooled
+                    spec, prefix, own, basis, points is not None, self.pooled
                 )
             else:
-                built[name] = build_nonlinear(spec, prefix, context, basis, self.params)
+                built[name] = build_nonlinear(spec, prefix, own, basis, self.params)
+            if name in rows:
+                built[name] = spread(built[name], own.table, sample.table, rows[name])
+                shown = f"{self._conditions[name].label} ({own.table.n:,} rows)"
+                context.description.append(("Where", f"{name}: {shown}"))
             if self.given is not None:
                 built[name].view.instruments = ()
-        source, names, moment_names = join(built, context, self.params, self.bounds, points)
+        blocks = {name: entry.block for name, entry in self.entries.items()}
+        payoffs = {
+            name: sample.table.numbers(entry.payoff, {})
+            for name, entry in self.entries.items()
+            if entry.payoff is not None and not rows and not sample.table.lacks(entry.payoff)
+        }
+        if self.where is not None:
+            context.description.append(("Where", self.where.label))
+        if self.constraints:
+            context.description.append(("Constraints", listing(self.constraints)))
+        source, names, moment_names = join(
+            built, context, self.params, self.bounds, points, self.constraints, blocks, payoffs
+        )
         views = {name: equation.view for name, equation in built.items()}
         return Built(
             source,
@@ -194,11 +254,18 @@ def formula_recipe(
     absorb: Any,
     missing: str,
     context: Any,
+    define: Any = None,
+    where: Any = None,
+    constraints: Any = None,
+    each: Any = None,
 ) -> FormulaRecipe:
     """Parse everything, and refuse the combinations that have no meaning."""
     start = preparation.starting_values(params)
     scope = scope_of(table, context)
-    equations = parse_equations(formula, instruments, start, scope)
+    own_rows = where if isinstance(where, Mapping) else None
+    entries = parse_stack(formula, instruments, start, scope, define, own_rows, each)
+    equations = {name: entry.spec for name, entry in entries.items()}
+    subset = None if where is None or own_rows is not None else parse_condition(where, scope)
     table.frame.expect([weights])
     absorbed = () if absorb is None else parse_absorbed(parse_list(absorb, scope))
     for name, spec in equations.items():
@@ -215,7 +282,8 @@ def formula_recipe(
                 _warn_if_effects(spec, table)
         elif absorbed:
             raise NotApplicableError(
-                "absorb= needs linear equations. Put C(firm) inside index() instead."
+                "absorb= needs linear equations. For an exponential mean use Model.poisson; "
+                "otherwise put C(firm) inside index()."
             )
     terms = None
     if given is not None:
@@ -232,7 +300,30 @@ def formula_recipe(
             if isinstance(spec, LinearSpec):
                 warn_of_roles(spec.response, (), terms)
     bounds, weights = copy.deepcopy(bounds), own_copy(weights)
-    return FormulaRecipe(table, equations, terms, start, bounds, weights, missing)
+    if any(entry.where is not None for entry in entries.values()):
+        _require_plain(equations.values(), given)
+    return FormulaRecipe(
+        table,
+        equations,
+        terms,
+        start,
+        bounds,
+        weights,
+        missing,
+        entries=entries,
+        where=subset,
+        constraints=constraint_texts(constraints),
+    )
+
+
+def _require_plain(specs: Iterable[EquationSpec], given: Any) -> None:
+    for spec in specs:
+        nuisance = isinstance(spec, LinearSpec) and (spec.absorb or spec.smooths)
+        if given is not None or nuisance or any(item.expectations() for item in spec.expressions()):
+            raise NotApplicableError(
+                "where={...} does not go with absorb=, s(), expect() or given=. Write those as "
+                "terms, with C() and bs(); a plain string in where= restricts nothing."
+            )
 
 
 def _warn_if_effects(spec: LinearSpec, table: Table) -> None:

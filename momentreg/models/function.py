@@ -24,7 +24,7 @@ from momentreg.models.shared.callbacks import UserFunction, check_jacobian
 from momentreg.models.shared.context import Context
 from momentreg.models.shared.instruments import independent
 from momentreg.models.shared.series import regression_step, series_regression
-from momentreg.moments.differenced import FunctionMoments
+from momentreg.moments.kinds.differenced import FunctionMoments
 from momentreg.moments.source import Source
 from momentreg.numerics.arrays import Array
 

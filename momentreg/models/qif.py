@@ -22,7 +22,7 @@ from momentreg.models.shared import preparation
 from momentreg.models.shared.context import Context
 from momentreg.models.shared.instruments import independent
 from momentreg.moments.columns import Columns
-from momentreg.moments.qif import CORRELATIONS, FAMILIES, Panel, QifMoments
+from momentreg.moments.kinds.qif import CORRELATIONS, FAMILIES, Panel, QifMoments
 from momentreg.moments.source import Source
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import triangular_inverse

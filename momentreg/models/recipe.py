@@ -16,11 +16,11 @@ from momentreg.numerics.arrays import Array
 class Recipe(ABC):
     """A checked specification and its data, from which the model can be built on any rows.
 
-    With ``windmeijer``, that correction is the default of the methods that have it.
+    One with ``rounds`` left is fitted, ``refined`` and fitted again.
     """
 
     table: Table
-    windmeijer = False
+    rounds = 0
 
     @property
     def default_method(self) -> str:
@@ -29,6 +29,17 @@ class Recipe(ABC):
     @abstractmethod
     def build(self, gaps: Mapping[str, Array]) -> Built:
         """``gaps`` marks, by name, more rows to drop: those that lack a cluster, for instance."""
+
+    def method_defaults(self, covariance_chosen: bool) -> dict[str, Any]:
+        """Values for the options that a method has and the user left out."""
+        return {}
+
+    def check_method(self, method: str, on_units: bool, center: bool) -> None:
+        """Refuse a method that these moments cannot serve."""
+        return None
+
+    def refined(self, params: Array, errors: Array) -> Recipe:
+        return self
 
     def outline(self) -> Recipe:
         """A recipe that checks the model and names its parameters; this one, if it is cheap."""

@@ -64,6 +64,7 @@ def stage_recipe(built: Built, first: bool, name: str | None = None) -> StageRec
         or view.spec.instruments is None
         or not view.endogenous
         or built.source.generated
+        or built.source.departure
     ):
         raise NotApplicableError(
             "The stages are for one linear equation with named instruments and an endogenous "

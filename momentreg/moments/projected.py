@@ -16,6 +16,7 @@ from momentreg.numerics.linalg import inverse, solve, triangle
 def is_one_linear_equation(source: Source) -> bool:
     factors = source.moments.factors()
     plain = source.moments.linear and source.conditioning is None and not source.generated
+    plain = plain and not source.departure
     return plain and factors is not None and len(factors.instruments) == 1
 
 
@@ -51,8 +52,9 @@ class Projected:
     def __init__(self, source: Source, what: str) -> None:
         if not is_one_linear_equation(source) or source.box is not None:
             raise NotApplicableError(
-                f"{what} is for one linear equation with instruments, and without expect() or "
-                "bounds. Use 'cue' with misspecified=True, and weak_iv_test(kind='ar')."
+                f"{what} is for one linear equation with instruments, and without expect(), "
+                "bounds or constraints. Use 'cue' with misspecified=True, and "
+                "weak_iv_test(kind='ar')."
             )
         u, self.slope, z = equation_arrays(source.moments, np.zeros(source.moments.k))
         if source.coded is not None:

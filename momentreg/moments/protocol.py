@@ -120,6 +120,10 @@ class Moments(ABC):
     def shifted(self, shifts: Shifts) -> Moments:
         """The same model after the fitted values of its first steps have moved."""
 
+    def under(self, mass: Array) -> Moments:
+        """The same model, with whatever it solves out refitted under a mass."""
+        return self
+
     def blocks(self) -> list[slice]:
         """Row ranges that can be evaluated on their own."""
         return [ALL]

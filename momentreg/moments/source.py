@@ -11,6 +11,7 @@ from momentreg.moments.protocol import Moments
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.leverage.hat import Hat
 from momentreg.numerics.newton import Box
+from momentreg.numerics.projection import Span
 
 
 @dataclass(frozen=True)
@@ -37,13 +38,41 @@ class CodedInstruments:
 
 
 @dataclass(frozen=True)
+class Stage:
+    """The equations of one formula: their parts, and the user's parameters that they are first to
+    use. ``named`` lists the user's moments among them."""
+
+    name: str
+    parts: tuple[int, ...]
+    parameters: tuple[int, ...]
+    named: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True)
+class Distance:
+    """Moments that are data less a model. The rows of ``data`` are free of the parameters.
+
+    If they are ``published``, those rows are artificial, and only their mean and variance count. A
+    model that ``jumps`` is differenced with fixed steps.
+    """
+
+    data: Moments
+    published: bool
+    inflation: float
+    jumps: bool
+
+
+@dataclass(frozen=True)
 class Source:
     """Moments in internal coordinates.
 
     The user's moments are ``moment_basis @ g``. ``first_root`` is the root of the default
     first-step weight matrix, for models without instruments. ``kinked`` moments have jumps in
     their derivatives. With ``coded`` instruments, the moments are those of least squares, and
-    serve only for their residual.
+    serve only for their residual. ``irregular`` names the option by which the parts of the moments
+    are not one residual for each equation, on every row. ``payoffs`` are, by part, what the
+    placeholder of ``each`` stands for. The moments themselves refit the effects that are
+    ``solved_out``.
     """
 
     moments: Moments
@@ -57,15 +86,37 @@ class Source:
     weighted: bool = False
     kinked: bool = False
     coded: CodedInstruments | None = None
+    irregular: str = ""
+    stages: tuple[Stage, ...] = ()
+    payoffs: tuple[Array | None, ...] = ()
+    root_weight: Array | None = None
+    solved_out: Span | None = None
+    distance: Distance | None = None
+
+    @property
+    def inflation(self) -> float:
+        """The factor on every variance for the noise of simulation."""
+        return 1.0 if self.distance is None else self.distance.inflation
+
+    @property
+    def jumps(self) -> bool:
+        return self.distance is not None and self.distance.jumps
+
+    @property
+    def departure(self) -> str:
+        """The option, if any, that rules out the tools for plain linear equations."""
+        return self.irregular or "constraints=" * (self.coordinates.constrained is not None)
 
     def partialled_columns(self, clusters: Sequence[Array] = ()) -> int:
         """Degrees of freedom taken by absorbed effects and smooth terms, in one equation."""
         spans = [step.span for step in self.steps if step.partialled]
+        spans += filter(None, [self.solved_out])
         return max((span.columns(clusters) for span in spans), default=0)
 
     @property
     def absorbed_factors(self) -> list[Array]:
-        return [codes for step in self.steps for codes in step.span.factors]
+        spans = [*(step.span for step in self.steps), *filter(None, [self.solved_out])]
+        return [codes for span in spans for codes in span.factors]
 
     @property
     def generated(self) -> bool:

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..numerics.arrays import ALL, Array, scaled
-from .protocol import Factors, Local, Metric, Moments, Shifts
+from momentreg.moments.protocol import Factors, Local, Metric, Moments, Shifts
+from momentreg.numerics.arrays import ALL, Array, scaled
 
 
 class Recentred(Moments):
@@ -32,6 +32,11 @@ class Recentred(Moments):
     def shifted(self, shifts: Shifts) -> Moments:
         out = copy.copy(self)
         out.inner = self.inner.shifted(shifts)
+        return out
+
+    def under(self, mass: Array) -> Moments:
+        out = copy.copy(self)
+        out.inner = self.inner.under(mass)
         return out
 
     def metric(self) -> Metric | None:

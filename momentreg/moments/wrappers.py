@@ -7,10 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.moments.protocol import Factors, Local, Moments, Shifts
+from momentreg.moments.protocol import Factors, Local, Metric, Moments, Shifts
 from momentreg.numerics.arrays import ALL, Array, times
-
-from .protocol import Metric
 
 
 class Reparametrised(Moments):
@@ -29,6 +27,9 @@ class Reparametrised(Moments):
 
     def shifted(self, shifts: Shifts) -> Moments:
         return Reparametrised(self.inner.shifted(shifts), self.offset, self.matrix)
+
+    def under(self, mass: Array) -> Moments:
+        return Reparametrised(self.inner.under(mass), self.offset, self.matrix)
 
     def factors(self) -> Factors | None:
         inner = self.inner.factors()
@@ -81,6 +82,9 @@ class Recombined(Moments):
 
     def shifted(self, shifts: Shifts) -> Moments:
         return Recombined(self.inner.shifted(shifts), self.matrix)
+
+    def under(self, mass: Array) -> Moments:
+        return Recombined(self.inner.under(mass), self.matrix)
 
     def factors(self) -> Factors | None:
         inner = self.inner.factors()

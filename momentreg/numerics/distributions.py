@@ -58,6 +58,30 @@ def critical_ratio(alpha: float, df_denom: Any = None) -> Any:
     return -special.stdtrit(df_denom, alpha / 2)
 
 
+def weighted_chi2_tail(statistic: float, weights: Any) -> float:
+    """The upper tail of ``sum w_j chi2(1)``, by Imhof's (1961) integral over u of
+    ``sin(a(u) - u x / 2) / (u prod (1 + w^2 u^2)^(1/4))``, for ``a = sum arctan(w u) / 2``."""
+    from scipy import integrate
+
+    w, half = weights / weights.max(), statistic / weights.max() / 2
+    # The law lies between those of one and of all terms at the largest weight.
+    if (upper := tail(2 * half, len(w))) < 1e-12 or len(w) == 1 or half < 1e-12:
+        return upper
+
+    def wave(u: float, shift: float, part: Any) -> float:
+        size = np.exp(-np.log1p((w * u) ** 2).sum() / 4) / u
+        return float(part(np.arctan(w * u).sum() / 2 - shift * u) * size)
+
+    # Beyond a few turns, the oscillation is left to a rule that is made for it.
+    cut = 10 / half
+    total = integrate.quad(
+        wave, 0, cut, (half, np.sin), limit=400, points=np.geomspace(min(0.1, cut / 2), cut, 8)[:-1]
+    )[0]
+    for sign, part, other in ((1, np.sin, "cos"), (-1, np.cos, "sin")):
+        total += sign * integrate.quad(wave, cut, np.inf, (0.0, part), weight=other, wvar=half)[0]
+    return float(np.clip(0.5 + total / np.pi, 0, 1))
+
+
 def conditional_lr_tail(statistic: float, strength: float, tested: int, moments: int) -> float:
     """P-value of the conditional likelihood ratio, given the identification statistic.
 

@@ -94,6 +94,13 @@ class Absorber:
         gap = np.sum([(t - f)[new] for t, f, new in zip(true, found, codes)], axis=0)
         return np.abs(gap).max(axis=1) < 1e-5
 
+    def fitted(self, values: Array) -> Array:
+        out = np.zeros(values.shape, order="F")
+        for effect, codes in zip(self.effects(values), self.factors):
+            for column, levels in zip(out.T, np.ascontiguousarray(effect.T)):
+                column += levels.take(codes)
+        return out
+
     def remove(self, values: Array) -> None:
         """Subtract the fitted effects in place."""
         for effect, codes in zip(self.effects(values), self.factors):

@@ -18,7 +18,8 @@ def tidy(
 ) -> pd.DataFrame:
     """Estimates with their ratios, p-values and limits."""
     with np.errstate(all="ignore"):
-        ratios = (values - targets) / errors
+        # What constraints fix has no error, and no test.
+        ratios = np.where(errors == 0, np.nan, (values - targets) / errors)
     half = critical_ratio(number(alpha, "alpha", 0, 1), df) * errors
     columns = (values, errors, ratios, two_sided(ratios, df), values - half, values + half)
     names = ("estimate", "std_error", "statistic", "pvalue", "lower", "upper")

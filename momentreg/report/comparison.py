@@ -27,7 +27,7 @@ def _first_stage(record: Record) -> str:
 
 
 _FOOTER: dict[str, tuple[str, Callable[[Record], str]]] = {
-    "nobs": ("Observations", lambda record: f"{record.nobs:,}"),
+    "nobs": ("Observations", lambda record: "" if record.nobs is None else f"{record.nobs:,}"),
     "estimator": (
         "Estimator",
         lambda record: record.estimator + ("" if record.converged else " (not converged)"),

@@ -14,6 +14,8 @@ def estimator_label(fit: Fit) -> str:
 
 
 def _covariance_name(fit: Fit) -> str:
+    if "rows" in fit.built.refusals:
+        return "given"
     if fit.options.kind == "driscoll-kraay":
         return "Driscoll-Kraay"
     if fit.options.kind in ("conley", "bekker"):
@@ -46,6 +48,8 @@ def covariance_label(fit: Fit) -> str:
 
 
 def sample_label(fit: Fit) -> str:
+    if "rows" in fit.built.refusals:
+        return "none; a published vector of moments"
     dropped, rows = fit.built.sample.dropped, fit.built.sample.table.n
     reasons = [f"{count:,} {reason}" for reason, count in dropped.items()]
     label = _with_details(f"{rows:,} used, {sum(dropped.values()):,} dropped", reasons)

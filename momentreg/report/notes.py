@@ -12,8 +12,7 @@ from momentreg.errors import MomentRegError, quietly
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import explained
 from momentreg.inference.cautions.figures import Figures
-
-from ..inference.cautions.sentences import of_summary
+from momentreg.inference.cautions.sentences import of_summary
 
 T = TypeVar("T")
 # In standard errors.
@@ -71,6 +70,14 @@ def covariance_notes(fit: Fit) -> list[str]:
     notes = [*fit.estimator.limits(problem, fit.estimate)]
     if fit.options.misspecified and problem.overidentified:
         notes += fit.estimator.robust_limits(problem)
+        notes += filter(None, [fit.built.remarks.get("misspecified")])
+    if not fit.options.misspecified and optional(
+        fit, lambda _: bool(fit.estimator.priced(problem))
+    ):
+        notes.append(
+            "If a factor is unrelated to the returns, or the model misprices them, these t tests "
+            "reject too often. Use misspecified=True."
+        )
     exact = fit.estimator.zeroes_moments and not problem.overidentified
     if fit.options.misspecified and problem.source.kinked and not exact:
         notes.append(

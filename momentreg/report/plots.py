@@ -145,6 +145,34 @@ def bounds(
     return ax
 
 
+def quantiles(
+    levels: list[float], curves: Mapping[str, pd.DataFrame], alpha: float, ax: Any
+) -> Any:
+    ax = axes(ax)
+    for name, rows in curves.items():
+        (line,) = ax.plot(levels, rows.estimate, marker="o", markersize=3, label=_plain(name))
+        ax.fill_between(
+            levels, rows.lower, rows.upper, alpha=0.2, color=line.get_color(), linewidth=0
+        )
+    ax.axhline(0, **_REFERENCE)
+    ax.set(xlabel="Quantile", ylabel=f"Estimate and {_level(alpha)} pointwise band")
+    ax.legend()
+    return ax
+
+
+def moments(gaps: pd.Series, critical: float, alpha: float, ax: Any) -> Any:
+    ax, places = axes(ax), np.arange(len(gaps))
+    ax.axvspan(
+        -critical, critical, color="0.5", alpha=0.15, linewidth=0, label=f"{_level(alpha)} band"
+    )
+    ax.axvline(0, **_REFERENCE)
+    ax.plot(gaps.to_numpy(), places, "o")
+    ax.set_yticks(places, [_plain(name) for name in gaps.index])
+    ax.set(ylim=(len(gaps) - 0.5, -0.5), xlabel="Gap, in standard errors of the data's moment")
+    ax.legend()
+    return ax
+
+
 def smooth(frame: pd.DataFrame, alpha: float, ax: Any) -> Any:
     arguments = list(frame.columns[:-4])
     if len(arguments) > 2:

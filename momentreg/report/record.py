@@ -26,6 +26,8 @@ class Record:
         The headline tests, where they apply.
     tests : tuple
         Those of this kind of model, each after its label.
+    moments : tuple
+        For data moments, each one's name and its row of the summary's table.
     folded : tuple
         The parameters that the summary's table leaves out.
     facts, notes : tuple
@@ -38,13 +40,14 @@ class Record:
     params: Array
     covariance: Array
     df_denom: int | Array | None
-    nobs: int
+    nobs: int | None
     converged: bool
     estimator: str
     cov_type: str
     overidentification: HypothesisTest | None
     first_stage: HypothesisTest | None
     tests: tuple[tuple[str, HypothesisTest], ...]
+    moments: tuple[tuple[str, tuple[float, ...]], ...]
     folded: tuple[str, ...]
     facts: tuple[tuple[str, str], ...]
     notes: tuple[str, ...]

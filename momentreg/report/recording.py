@@ -10,11 +10,16 @@ import numpy as np
 from momentreg.checks import listing
 from momentreg.fitting.fit import Fit
 from momentreg.inference.cautions.figures import Figures
+from momentreg.inference.dynamics import ar_test
 from momentreg.inference.goodness import rsquared
+from momentreg.inference.hypotheses.wald import read_functions, wald_test
 from momentreg.inference.instruments.first_stage import COLUMNS
 from momentreg.inference.instruments.jackknife import f_tilde, jackknife_j
-from momentreg.inference.instruments.overidentification import j_test
+from momentreg.inference.instruments.overidentification import c_test, j_test
+from momentreg.inference.moment_table import moment_table
 from momentreg.inference.outcomes import HypothesisTest, chi2_test
+from momentreg.inference.pricing import hj_test
+from momentreg.models.shared.panel import DynamicPanel
 from momentreg.report.grid import figure
 from momentreg.report.labels import (
     brief_covariance_label,
@@ -24,11 +29,6 @@ from momentreg.report.labels import (
 )
 from momentreg.report.notes import covariance_notes, of_fit, optional, search_notes
 from momentreg.report.record import Record
-
-from ..inference.dynamics import ar_test
-from ..inference.hypotheses.wald import read_functions, wald_test
-from ..inference.instruments.overidentification import c_test
-from ..models.shared.panel import DynamicPanel
 
 Facts = list[tuple[str, str]]
 
@@ -41,8 +41,13 @@ def record_of(fit: Fit, figures: Figures) -> Record:
     notes = [*search_notes(fit), *built.notes, *fit.warnings, *estimate.notes]
     first_stage, strength_facts = _jackknife_strength(fit) if coded else _strength(fit, figures)
     tests = {} if built.panel is None else _panel_tests(fit, built.panel, notes)
+    if (priced := optional(fit, hj_test)) is not None:
+        tests["HJ test"] = priced
     facts = [
-        ("Dep. variable", listing(view.label for view in built.equations.values() if view.label)),
+        (
+            "Dep. variable",
+            listing(dict.fromkeys(view.label for view in built.equations.values() if view.label)),
+        ),
         ("Estimator", estimator_label(fit)),
         ("Covariance", covariance_label(fit)),
         ("Observations", sample_label(fit)),
@@ -59,18 +64,27 @@ def record_of(fit: Fit, figures: Figures) -> Record:
         params=fit.params,
         covariance=fit.covariance,
         df_denom=fit.degrees,
-        nobs=built.nobs,
+        nobs=None if "rows" in built.refusals else built.nobs,
         converged=estimate.failure is None,
         estimator=fit.estimator.label,
         cov_type=brief_covariance_label(fit),
         overidentification=overidentification,
         first_stage=first_stage,
+        moments=_data_moments(fit),
         tests=tuple(tests.items()),
         folded=() if built.panel is None else built.panel.time_effects,
         facts=tuple(fact for fact in facts if fact[1]),
         notes=(*notes, *covariance_notes(fit)),
         cautions=tuple(of_fit(fit, figures)),
     )
+
+
+def _data_moments(fit: Fit) -> tuple[tuple[str, tuple[float, ...]], ...]:
+    table = None if fit.built.source.distance is None else optional(fit, moment_table)
+    if table is None:
+        return ()
+    shown = ("data", "model", "difference", "std_error", "statistic", "pvalue")
+    return tuple(zip(fit.built.moment_names, zip(*(table[name].tolist() for name in shown))))
 
 
 def _panel_tests(fit: Fit, panel: DynamicPanel, notes: list[str]) -> dict[str, HypothesisTest]:
@@ -97,8 +111,13 @@ def _panel_tests(fit: Fit, panel: DynamicPanel, notes: list[str]) -> dict[str, H
 
 def _roles(fit: Fit) -> Facts:
     facts, equations = [], fit.built.equations
-    for name, view in equations.items():
-        prefix = f"{name}: " if len(equations) > 1 else ""
+    roles = {(view.endogenous, view.instruments) for view in equations.values()}
+    # Quantiles and assets repeat one equation.
+    repeated = len(roles) == 1 and (
+        fit.built.quantiles or any(p is not None for p in fit.built.source.payoffs)
+    )
+    for name, view in list(equations.items())[: 1 if repeated else None]:
+        prefix = f"{name}: " if len(equations) > 1 and not repeated else ""
         if view.endogenous and not fit.conditional:
             facts.append(("Instrumented", prefix + listing(view.endogenous, 20)))
         if view.instruments and view.instruments != ("Intercept",):

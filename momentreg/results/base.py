@@ -15,14 +15,13 @@ from momentreg.estimators.estimate import converged
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import explained
 from momentreg.inference.cautions.figures import Figures
+from momentreg.inference.cautions.kinds import ENDOGENEITY, WEAK_IV, WILD, J
+from momentreg.inference.cautions.sentences import of_test
 from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest
 from momentreg.numerics.arrays import Array
 from momentreg.report.notes import optional
 from momentreg.report.record import Record
 from momentreg.report.recording import record_of
-
-from ..inference.cautions.kinds import ENDOGENEITY, WEAK_IV, WILD, J
-from ..inference.cautions.sentences import of_test
 
 if TYPE_CHECKING:
     from momentreg.model import Model

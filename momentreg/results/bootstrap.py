@@ -11,14 +11,13 @@ import pandas as pd
 from momentreg.checks import choice, number, position
 from momentreg.errors import OptionError
 from momentreg.inference.cautions.kinds import BOOTSTRAP, PAIRS
+from momentreg.inference.outcomes import Noted
 from momentreg.inference.resampling.bootstrap import Draws, bootstrap
 from momentreg.report import plots
 from momentreg.report.coefficients import coefficient_header, coefficient_rows
 from momentreg.report.grid import Grid, Summary
 from momentreg.report.labels import estimator_label
 from momentreg.results.base import Members, computed
-
-from ..inference.outcomes import Noted
 
 
 class BootstrapResults(Noted):
@@ -159,8 +158,9 @@ class Resampling(Members):
         ----------
         reps : int
             The number of draws.
-        kind : {"multiplier", "pairs", "el", "adaptive", "block", "wild"}
-            How to resample. A fit with HAC errors needs ``"block"``.
+        kind : {"multiplier", "pairs", "el", "adaptive", "block", "wild", "parametric"}
+            How to resample. A fit with HAC errors needs ``"block"``, and a published vector of
+            moments ``"parametric"``.
         seed : int or numpy.random.Generator, optional
             The same seed gives the same draws for any ``n_jobs``.
         n_jobs : int

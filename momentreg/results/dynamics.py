@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from momentreg.data.sample import compact
+from momentreg.errors import NotApplicableError
 from momentreg.inference.cautions.kinds import SERIAL
-
-from ..data.sample import compact
-from ..errors import NotApplicableError
-from ..inference.dynamics import ar_test, long_run
-from ..inference.outcomes import HypothesisTest
-from .base import computed
-from .hypotheses import Contrast, Hypotheses
+from momentreg.inference.dynamics import ar_test, long_run
+from momentreg.inference.outcomes import HypothesisTest
+from momentreg.results.base import computed
+from momentreg.results.hypotheses import Contrast, Hypotheses
 
 
 class Dynamics(Hypotheses):

@@ -73,11 +73,13 @@ class Estimates(Members):
     @property
     def nobs(self) -> int:
         """The number of data rows used; in a dynamic panel without levels, of transformed rows."""
+        self._fit.built.require("rows")
         return self._fit.built.nobs
 
     @property
     def df_resid(self) -> int:
         """Rows less the parameters of the largest equation, absorbed levels and spline columns."""
+        self._fit.built.require("rows")
         return self._fit.spare(self._fit.width)
 
     @property
@@ -120,6 +122,9 @@ class Estimates(Members):
     def bias(self) -> pd.Series:
         """The estimated bias of order 1/n (Newey and Smith 2004). Subtract it to correct."""
         fit = self._fit
+        fit.built.require("rows")
+        if fit.built.source.distance is not None:
+            raise NotApplicableError("bias() does not cover Model.from_moments. Use bootstrap().")
         return self._series(fit.basis @ fit.estimator.bias(fit.problem, fit.estimate), "bias")
 
     def summary(self, alpha: float = 0.05) -> Summary:

@@ -11,13 +11,14 @@ from scipy import special
 
 from momentreg.checks import listing, number, position
 from momentreg.errors import ConvergenceError, NotApplicableError, warn
-from momentreg.inference.cautions.kinds import AR, JACKKNIFE, RATIO, WALD, WEAK_IV, WILD
+from momentreg.formula.arithmetic.hypotheses import Functions
+from momentreg.inference.cautions.kinds import AR, JACKKNIFE, RATIO, WALD, WALD_FORM, WEAK_IV, WILD
 from momentreg.inference.confidence_sets import conf_set, evaluate_at, inverted
 from momentreg.inference.hypotheses.ratio import ratio_test
 from momentreg.inference.hypotheses.score import score_profile
-from momentreg.inference.hypotheses.wald import Functions, read_functions, wald_test
+from momentreg.inference.hypotheses.wald import read_functions, wald_test
 from momentreg.inference.instruments.weak_iv import weak_iv
-from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest
+from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest, Noted
 from momentreg.inference.profiles import profile_test
 from momentreg.inference.resampling.wild import WildTest
 from momentreg.numerics.arrays import Array
@@ -27,9 +28,6 @@ from momentreg.report import plots
 from momentreg.report.coefficients import coefficient_header, coefficient_rows, tidy, with_degrees
 from momentreg.report.grid import Grid
 from momentreg.results.base import Members, computed
-
-from ..inference.cautions.kinds import WALD_FORM
-from ..inference.outcomes import Noted
 
 
 class Contrast(Noted):

@@ -198,7 +198,7 @@ class Diagnostics(Members):
         return self._stage(False, None)
 
     def _stage(self, first: bool, name: str | None) -> Results:
-        recipe = stage_recipe(self._fit.with_dummies.built, first, name)
+        recipe = stage_recipe(self._fit.mean_fit.built, first, name)
         built = recipe.build({})
         fit = self._fit.companion(self._fit, built, "ols")
         return cast("Results", type(self)(self.model._of_stage(recipe, built), fit))

@@ -39,7 +39,7 @@ class Predictions(Members):
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
         """Fitted values on the rows used, including absorbed effects and smooth terms."""
         built = self._fit.built
-        views = built.views("fitted values").items()
+        views = built.predicting("fitted values").items()
         values = {name: view.predict(built.sample.table, self._fit.named) for name, view in views}
         return self._by_equation(values, built.sample.table.index, "fittedvalues")
 

@@ -3,17 +3,24 @@
 from __future__ import annotations
 
 from momentreg.results.bootstrap import Resampling
-from momentreg.results.estimates import Estimates
+from momentreg.results.dynamics import Dynamics
 from momentreg.results.instruments import Diagnostics
+from momentreg.results.moments import MomentFit
 from momentreg.results.observations import Contributions
 from momentreg.results.predictions import Predictions
-
-from .dynamics import Dynamics
-from .sensitivity import Sensitivity
+from momentreg.results.quantiles import AcrossQuantiles
+from momentreg.results.sensitivity import Sensitivity
 
 
 class Results(
-    Estimates, Predictions, Contributions, Dynamics, Diagnostics, Resampling, Sensitivity
+    AcrossQuantiles,
+    Predictions,
+    Contributions,
+    Dynamics,
+    Diagnostics,
+    MomentFit,
+    Resampling,
+    Sensitivity,
 ):
     """What ``Model.fit`` returns.
 

@@ -11,17 +11,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from momentreg.checks import flag, number, several
+from momentreg.errors import OptionError, warn
+from momentreg.fitting.fit import Fit
+from momentreg.formula.arithmetic.hypotheses import Functions
 from momentreg.inference.cautions.kinds import WALD
+from momentreg.inference.outcomes import ConfidenceSet, Noted
+from momentreg.inference.sensitivity.bias_aware import Bounds, bounds_of
+from momentreg.inference.sensitivity.plausible import over_support, under_prior
+from momentreg.inference.sensitivity.violations import Violations, normal_limit, one_function
 from momentreg.report import plots
-
-from ..checks import flag, number, several
-from ..errors import OptionError, warn
-from ..inference.outcomes import ConfidenceSet, Noted
-from ..inference.sensitivity.bias_aware import Bounds, bounds_of
-from ..inference.sensitivity.plausible import over_support, under_prior
-from ..inference.sensitivity.violations import Violations, normal_limit, one_function
-from ..report.grid import figure
-from .base import Members, computed
+from momentreg.report.grid import figure
+from momentreg.results.base import Members, computed
 
 
 class BiasAware(Noted):
@@ -36,7 +37,8 @@ class BiasAware(Noted):
     lower, upper : float
         The interval, which covers the true value under the assumption.
     min_size : float
-        The least ``size`` that the overidentification test allows; NaN if that is unavailable.
+        The least ``size`` that the overidentification test allows at level ``alpha``. It is
+        infinite if these moments cannot explain a rejection, and NaN if the test is unavailable.
     note : str
         The cautions that concern it, or the empty string.
     """
@@ -104,6 +106,16 @@ def _assumption(violations: Violations, scales: dict[int, float], size: float, b
     )
     listed = "; ".join(parts) + joint
     return f"Assumes, for size {size:g}, that {listed}; and that the other moments hold."
+
+
+def _limits(fit: Fit, function: Functions, optimal: bool) -> str:
+    corrected = fit.options.misspecified or "corrected" in fit.estimator.covariance_label
+    dropped = (
+        "Caution: The optimal weights' error lacks this fit's correction for estimated weights, "
+        "so the interval may be too short. Use optimal=False."
+    )
+    lost = optimal and corrected and fit.problem.overidentified
+    return f"{normal_limit(fit, function)} {dropped * lost}".strip()
 
 
 class Sensitivity(Members):
@@ -208,7 +220,7 @@ class Sensitivity(Members):
             One minus the confidence level.
         """
         fit, violations = self._fit, Violations(self._fit, units)
-        if size is None or number(size, "size") < 0:
+        if size is None or number(size, "size", high=1e100) < 0:
             raise OptionError(f"size bounds the violations, and must be zero or more; got {size}.")
         if not (isinstance(norm, str | numbers.Real) and norm in (2, "2", "inf", np.inf)):
             raise OptionError(f"norm is 2 or 'inf', not {norm!r}.")
@@ -232,7 +244,7 @@ class Sensitivity(Members):
             self._note(
                 WALD,
                 about=(function.labels, function.gradients, False),
-                own=normal_limit(fit, function),
+                own=_limits(fit, function, optimal),
             ),
         )
         if size < out.min_size:

@@ -193,6 +193,7 @@ def test_limiting_cases():
     assert result.bias_aware("educ", "exper", 1, null=-1).breakdown == np.inf
     assert critical_value(1e9, 0.05) - 1e9 == pytest.approx(1.644854, abs=1e-5)
     assert np.isnan(mr.Model(IV, DATA).fit("2sls", cluster="t").bias_aware("e", "z1", 0.1).min_size)
+    assert "lacks this fit's" in result.bias_aware("educ", "fatheduc", 0.01, optimal=True).note
     weak = mr.Model("y ~ [e ~ w + m]", DATA).fit()
     assert "Weak" in weak.bias_aware("e", "w", 1).note
     assert "Weak" in weak.plausibly_exogenous("e", prior={"w": (0, 1)}).note
@@ -212,6 +213,10 @@ def test_limiting_cases():
         (lambda r: r.plausibly_exogenous("e", {"z1": (1, 0)}), "reversed"),
         (lambda r: r.plausibly_exogenous("e", {"z1": 1}), "pair"),
         (lambda r: r.plausibly_exogenous("e", prior={"z1": (0, -1)}), "negative SD"),
+        (lambda r: r.plausibly_exogenous("(e - 1)^2", {"z1": (-0.6, 0.6)}), "turns"),
+        (lambda r: r.plausibly_exogenous("1 / e", {"z1": (0, 3)}), "pole"),
+        (lambda r: r.model.fit(cov_type="EWC").bias_aware("e", "z1", 1, optimal=True), "EWC"),
+        (lambda r: mr.Model(IV, DATA, bounds={"e": (0, 0.5)}).fit().sensitivity(), "on a bound"),
         (lambda r: r.plausibly_exogenous("e"), "exactly one"),
         (lambda r: r.model.fit("kclass", kappa=0.5).sensitivity(), "no sensitivity"),
         (lambda r: r.model.fit("ujive").sensitivity(), "no sensitivity"),

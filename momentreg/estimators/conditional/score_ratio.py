@@ -12,8 +12,8 @@ from momentreg.estimators.estimate import Estimate, Null, Profile, Solved
 from momentreg.estimators.likelihood.family import Likelihood, Saddle
 from momentreg.estimators.problem import Problem
 from momentreg.moments.coordinates import Coordinates
-from momentreg.moments.differenced import FunctionMoments
 from momentreg.moments.instrumented import linear_moments
+from momentreg.moments.kinds.differenced import FunctionMoments
 from momentreg.moments.protocol import Moments, Shifts
 from momentreg.moments.source import Source
 from momentreg.moments.wrappers import Recombined
@@ -70,6 +70,7 @@ def score_ratio(solved: Solved, scores: Scores, centre: Array) -> Profile:
     k = solved.problem.moments.k
     if moments.k > k:
         free = np.full(2 * k, np.inf)
+        solved.problem.require_regular("The ratio of 'optimal'", or_constrained=False)
         coordinates = Coordinates(
             linalg.block_diag(coordinates.basis, coordinates.basis), -free, free
         )

@@ -63,6 +63,7 @@ class ThreeStage(TwoStep):
 
     def prepared(self, problem: Problem) -> Estimator:
         problem.require_instruments(self.label)
+        problem.require_regular(self.label)
         return self
 
     def covariance(self, problem: Problem) -> Covariance:

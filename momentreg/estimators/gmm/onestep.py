@@ -7,17 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.checks import flag
-from momentreg.errors import OptionError
+from momentreg.checks import flag, listing
+from momentreg.errors import IdentificationError, NotApplicableError, OptionError
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import Estimate, Solved
 from momentreg.estimators.gmm.step import StepInfluence
 from momentreg.estimators.influence import Influence, linear_influence
+from momentreg.estimators.jumps import remaining_step
 from momentreg.estimators.problem import Problem
 from momentreg.estimators.quadratic import minimise_fixed
-from momentreg.moments.variance.weighting import Fixed, Weighting
+from momentreg.moments.source import Stage
+from momentreg.moments.variance.payoffs import Payoffs
+from momentreg.moments.variance.weighting import Diagonal, Empirical, Fixed, Known, Weighting
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import sensitivity
+
+_NAMED = ("identity", "diagonal", "hj", "hj-cov")
 
 
 @dataclass(frozen=True)
@@ -30,10 +35,13 @@ class Steps:
 
 
 def check_weight_matrix(matrix: Any) -> Array | str | None:
-    """None, ``"identity"``, or a symmetric positive definite array."""
-    if matrix is None or (isinstance(matrix, str) and matrix.lower() == "identity"):
-        return matrix
-    message = "weight_matrix must be 'identity' or a symmetric, positive definite q x q array."
+    """None, the name of a weighting, or a symmetric positive definite array."""
+    if matrix is None or (isinstance(matrix, str) and matrix.lower() in _NAMED):
+        return matrix and matrix.lower()
+    message = (
+        f"weight_matrix must be {listing(map(repr, _NAMED))}, or a symmetric, positive definite "
+        "q x q array."
+    )
     try:
         values = np.array(matrix, dtype=float)
         np.linalg.cholesky(values)
@@ -59,17 +67,65 @@ class OneStep(Estimator):
         return self
 
     def first_weighting(self, problem: Problem) -> Weighting:
+        return self.weighting_of(problem, None)
+
+    def weighting_of(self, problem: Problem, stage: Stage | None) -> Weighting:
+        """That of ``weight_matrix``, for one stage's moments or for all."""
         source, matrix = problem.source, self.weight_matrix
         if matrix is None:
             return problem.first_weighting()
-        if not isinstance(matrix, np.ndarray):
-            return Fixed(source.moment_basis)
-        if len(matrix) != problem.moments.q:
-            raise OptionError(
-                f"weight_matrix is {len(matrix)} x {len(matrix)}, but the model has "
-                f"{problem.moments.q} moments. Its order is that of model.moment_names."
+        basis = source.moment_basis if stage is None else source.moment_basis[list(stage.named)]
+        if isinstance(matrix, np.ndarray):
+            if len(matrix) != len(basis):
+                raise OptionError(
+                    f"weight_matrix is {len(matrix)} x {len(matrix)}, but the "
+                    f"{'model' if stage is None else 'last block'} has {len(basis)} moments. Its "
+                    "order is that of model.moment_names."
+                )
+            return Fixed(np.linalg.cholesky(matrix).T @ basis)
+        if matrix == "identity":
+            return Fixed(basis)
+        if matrix == "diagonal":
+            return _diagonal(problem)
+        parts = range(len(source.payoffs)) if stage is None else stage.parts
+        if not parts or source.irregular or any(source.payoffs[j] is None for j in parts):
+            raise NotApplicableError(
+                f"weight_matrix={matrix!r} needs the payoffs of each= in every equation that it "
+                "weights, on all rows. If an equation such as a mean precedes them, use "
+                "'sequential'."
             )
-        return Fixed(np.linalg.cholesky(matrix).T @ source.moment_basis)
+        if problem.moments.n <= len(basis):
+            raise IdentificationError(
+                f"There are {len(basis)} payoffs for {problem.moments.n} periods, so their second "
+                "moments are singular. Use fewer assets."
+            )
+        return Payoffs(source, problem.mass, parts, centred=matrix == "hj-cov")
+
+    def weights(self, problem: Problem, estimate: Estimate) -> tuple[Array, bool]:
+        if self.weights_moments and problem.solved_exactly(estimate.theta):
+            return problem.covariance(self.center).root(estimate.theta), False
+        root = estimate.state.root
+        last_is_first = root is estimate.state.first_root
+        named = isinstance(self.weight_matrix, str) and self.weight_matrix != "identity"
+        # A moment function's default is the identity.
+        plain = root.shape == problem.source.moment_basis.shape and np.allclose(
+            root, problem.source.moment_basis
+        )
+        return root, last_is_first and not named and (self.weight_matrix is not None or plain)
+
+    def limits(self, problem: Problem, estimate: Estimate) -> list[str]:
+        if not problem.source.jumps or estimate.failure is not None:
+            return []
+        left = remaining_step(problem, estimate.state.root, estimate.theta)[1]
+        advice = " That is large; use more simulations." * (left > 0.5)
+        return [
+            f"The criterion jumps. One more step would move the estimate by {left:.2f} standard "
+            f"errors.{advice}"
+        ]
+
+    def priced(self, problem: Problem) -> Weighting | None:
+        hj = isinstance(self.weight_matrix, str) and self.weight_matrix.startswith("hj")
+        return self.first_weighting(problem) if hj and not self.weights_moments else None
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
         start = problem.source.start if warm is None else warm.state.first
@@ -79,7 +135,7 @@ class OneStep(Estimator):
         if (
             found.failure is None
             and problem.solved_exactly(estimate.theta)
-            and not _is_root(problem, found.x)
+            and not is_root(problem, found.x)
         ):
             return replace(
                 estimate, failure="the moments have no root where their criterion is least"
@@ -114,8 +170,19 @@ class OneStep(Estimator):
         )
 
 
-def _is_root(problem: Problem, theta: Array) -> bool:
-    if problem.moments.linear:
+def _diagonal(problem: Problem) -> Weighting:
+    distance = problem.source.distance
+    if distance is None:
+        raise NotApplicableError(
+            "weight_matrix='diagonal' is for Model.from_moments, whose variances are free of the "
+            "parameters. Give the matrix as an array."
+        )
+    own = Empirical(distance.data, problem.mass, problem.dependence, center=True)
+    return Diagonal(Known(own) if distance.published else own, distance.data)
+
+
+def is_root(problem: Problem, theta: Array) -> bool:
+    if problem.moments.linear or problem.source.jumps:
         return True
     local = problem.moments.at(theta)
     rounding = np.abs(local.jacobian(problem.mass)) @ np.abs(theta)

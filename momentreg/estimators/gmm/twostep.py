@@ -21,7 +21,7 @@ from momentreg.estimators.quadratic import (
 from momentreg.moments.variance.weighting import (
     Covariance,
 )
-from momentreg.numerics.arrays import Array, times
+from momentreg.numerics.arrays import Array, reciprocal, times
 from momentreg.numerics.linalg import inverse, least_squares, sensitivity, solve
 
 
@@ -216,4 +216,4 @@ def distance_from_gmm(problem: Problem, theta: Array) -> float:
     errors = np.linalg.norm(
         basis @ least_squares(start.state.root @ problem.sums(start.theta)[1])[0], axis=1
     )
-    return float(np.abs(basis @ (theta - start.theta) / errors).max())
+    return float(np.abs(basis @ (theta - start.theta) * reciprocal(errors)).max())

@@ -18,9 +18,7 @@ from momentreg.estimators.problem import Observations, Problem
 from momentreg.moments.projected import equation_arrays
 from momentreg.moments.wrappers import Recombined
 from momentreg.numerics.arrays import Array, scaled, times
-from momentreg.numerics.linalg import cholesky, inverse
-
-from ...numerics.linalg import solve
+from momentreg.numerics.linalg import cholesky, inverse, solve
 
 
 @dataclass(frozen=True)
@@ -56,6 +54,7 @@ class KClass(Estimator):
 
     def prepared(self, problem: Problem) -> Estimator:
         problem.require_instruments(self.label)
+        problem.require_regular(self.label, or_constrained=False)
         factors = problem.moments.factors()
         if factors is None or len(factors.instruments) > 1 or not problem.moments.linear:
             raise NotApplicableError(
@@ -185,6 +184,9 @@ class Fuller(KClass):
     def instrument_share(self, kappa: float) -> float:
         # As Stata and linearmodels do; kappa tends to one.
         return 1.0
+
+    def criterion(self, problem: Problem, estimate: Estimate) -> float | None:
+        return None if self.alpha else _likelihood_ratio(problem, estimate.state.projections)
 
     def response(self, problem: Problem, estimate: Estimate) -> Array:
         state = estimate.state

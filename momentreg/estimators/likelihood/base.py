@@ -9,9 +9,8 @@ from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import Estimate, Solved, Statistic
 from momentreg.estimators.influence import Influence, linear_influence
 from momentreg.estimators.problem import Problem
+from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import sensitivity
-
-from ...numerics.arrays import Array
 
 
 class OnUnits(Estimator):
@@ -28,6 +27,9 @@ class OnUnits(Estimator):
         theta = estimate.theta
         root = problem.unit_root(theta) if problem.overidentified else np.eye(len(theta))
         return sensitivity(root, problem.sums(theta)[1])
+
+    def weights(self, problem: Problem, estimate: Estimate) -> tuple[Array, bool]:
+        return problem.unit_root(estimate.theta) / problem.width**0.5, False
 
     def efficient(self, problem: Problem) -> bool:
         """Whether the criterion is chi-squared under the fit's covariance type."""

@@ -228,6 +228,9 @@ class Likelihood(OnUnits):
         terms = BiasTerms(problem, estimate.theta)
         return terms.own() + (1 + self.gamma) / 2 * terms.by_covariance()
 
+    def criterion(self, problem: Problem, estimate: Estimate) -> float:
+        return estimate.criterion / problem.width
+
     def constants(self, estimate: Estimate) -> dict[str, float]:
         return {"gamma": self.gamma}
 

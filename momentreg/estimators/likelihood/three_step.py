@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from momentreg.estimators.bias import BiasTerms
-from momentreg.estimators.estimate import Estimate
+from momentreg.estimators.estimate import Estimate, Solved
 from momentreg.estimators.gmm.twostep import TwoStep
 from momentreg.estimators.influence import Influence
 from momentreg.estimators.likelihood.base import OnUnits
@@ -16,12 +16,9 @@ from momentreg.estimators.problem import Observations, Problem
 from momentreg.estimators.quadratic import curvature, minimise_fixed
 from momentreg.estimators.search import scattered
 from momentreg.moments.protocol import Local
-from momentreg.numerics.arrays import Array, gram, scaled, times
-from momentreg.numerics.linalg import inverse_root, solve
+from momentreg.numerics.arrays import Array, gram, reciprocal, scaled, times
+from momentreg.numerics.linalg import inverse_root, least_squares, solve
 from momentreg.numerics.newton import Solution
-
-from ...numerics.linalg import least_squares
-from ..estimate import Solved
 
 
 @dataclass(frozen=True)
@@ -197,7 +194,7 @@ class ThreeStep(OnUnits):
         step = solve(combination @ jacobian, combination @ local.total(mass))
         basis = problem.source.coordinates.basis
         errors = np.linalg.norm(basis @ least_squares(state.gmm.state.root @ jacobian)[0], axis=1)
-        return float(np.abs(basis @ step / errors).max())
+        return float(np.abs(basis @ step * reciprocal(errors)).max())
 
     def robust_limits(self, problem: Problem) -> list[str]:
         if self.power is None:

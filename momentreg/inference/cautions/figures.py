@@ -9,20 +9,20 @@ from functools import cached_property
 
 import numpy as np
 
-from ...data.sample import compact
-from ...errors import MomentRegError, quietly
-from ...estimators.conditional.smd import neighbours
-from ...fitting.fit import Fit
-from ...formula.equations import prefix_of
-from ...models.equations.linear import LinearView
-from ...moments.projected import is_one_linear_equation
-from ...moments.variance.dependence import Memory
-from ...numerics.arrays import Array, reciprocal
-from ...numerics.projection import is_nested
-from ..dynamics import lag_structure
-from ..instruments.first_stage import COLUMNS, Strength, strength
-from ..instruments.jackknife import f_tilde
-from .spread import PLAINLY_STRONG, USUAL_F, Spread
+from momentreg.data.sample import compact
+from momentreg.errors import MomentRegError, quietly
+from momentreg.estimators.conditional.smd import neighbours
+from momentreg.fitting.fit import Fit
+from momentreg.formula.equations import prefix_of
+from momentreg.inference.cautions.spread import PLAINLY_STRONG, USUAL_F, Spread
+from momentreg.inference.dynamics import lag_structure
+from momentreg.inference.instruments.first_stage import COLUMNS, Strength, strength
+from momentreg.inference.instruments.jackknife import f_tilde
+from momentreg.models.equations.linear import LinearView
+from momentreg.moments.projected import is_one_linear_equation
+from momentreg.moments.variance.dependence import Memory
+from momentreg.numerics.arrays import Array, reciprocal
+from momentreg.numerics.projection import is_nested
 
 # No bias matters if the effective F is this many times the spare moments.
 _PLAINLY_UNBIASED = 12
@@ -61,6 +61,7 @@ class Figures:
         self.corrected = options.misspecified or (
             self.dynamic and (getattr(estimator, "windmeijer", False) or not self.weighs)
         )
+        self.has_rows = "rows" not in fit.built.refusals
         self.smoothed = bool(estimator.reach)
         self.instrumented = moments.factors() is not None
         exact = moments.q == moments.k and fit.method not in ("kclass", "fuller", "ujive")
@@ -96,6 +97,7 @@ class Figures:
     def _watched(self) -> tuple[list[str], list[int]]:
         """The slopes, but for factors of many levels; and which of them are the main ones."""
         names, main = self._fit.names, self._endogenous
+        names = [name for name, row in zip(names, self._fit.basis) if row.any()]
         slopes = [name for name in names if not name.endswith("Intercept")] or names
         terms = [re.sub(r"\[[^][]*\]", "", name) for name in slopes]
         sizes = Counter(terms)
@@ -144,8 +146,8 @@ class Figures:
             return self.memory.degrees
         main = self._watched[1]
         if self.independent:
-            return 3 * float(np.median(self._spread.carriers[main]))
-        effective = float(np.median(self._spread.effective[main]))
+            return 3 * float(np.nanmedian(self._spread.carriers[main]))
+        effective = float(np.nanmedian(self._spread.effective[main]))
         return max(effective, self.units / 2) if self.dimensions else 2 * effective
 
     @cached_property
@@ -171,6 +173,8 @@ class Figures:
         fit, source = self._fit, self._fit.built.source
         if self._whole is not None:
             return self._whole.strength
+        if source.distance is not None:
+            return "", np.nan, np.nan
         if source.coded is not None:
             try:
                 test = f_tilde(fit, 0.05)
@@ -179,7 +183,7 @@ class Figures:
             return "F-tilde", test.statistic, test.critical_value
         plain = self.instrumented and source.moments.linear and not self.generated
         views = fit.built.equations.values()
-        exogenous = plain and not self._endogenous and all(view.states_roles for view in views)
+        exogenous = views and not self._endogenous and all(view.states_roles for view in views)
         if self.conditional or (fit.built.entities is not None and not self.dynamic) or exogenous:
             return "", np.nan, np.nan
         if self._spread.staged or not plain:
@@ -193,7 +197,7 @@ class Figures:
                 return "the effective F" if one else "the Jacobian's F", value, least
         found = self.first_stage
         if found is None:
-            return "", np.nan, np.nan
+            return "the Jacobian's F", self._spread.strength(self._watched[1], np.inf)[0], USUAL_F
         if len(found.rows) > 1:
             return "the Kleibergen-Paap F", found.kleibergen_paap.statistic, USUAL_F
         (row,) = found.rows.values()

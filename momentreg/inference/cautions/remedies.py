@@ -9,6 +9,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 from momentreg.inference.cautions import rules
+from momentreg.inference.cautions.figures import Figures
 from momentreg.inference.cautions.kinds import (
     AR,
     ENDOGENEITY,
@@ -18,16 +19,14 @@ from momentreg.inference.cautions.kinds import (
     SERIAL,
     SPECIFICATION,
     WALD,
+    WALD_FORM,
     WEAK_IV,
     WILD,
     C,
     J,
 )
-
-from ...moments.variance.dependence import captured_by_cosines, default_cosines
-from .figures import Figures
-from .kinds import WALD_FORM
-from .rules import Rule
+from momentreg.inference.cautions.rules import Rule
+from momentreg.moments.variance.dependence import captured_by_cosines, default_cosines
 
 Raised = Collection[Rule]
 # EWC with a cosine for every ten effective periods: 8% where 3.5 for each give 11%.

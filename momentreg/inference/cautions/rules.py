@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 
+from momentreg.inference.cautions.figures import Figures
 from momentreg.inference.cautions.kinds import (
     AR,
     BOOTSTRAP,
@@ -19,15 +20,13 @@ from momentreg.inference.cautions.kinds import (
     SERIAL,
     SPECIFICATION,
     WALD,
+    WALD_FORM,
     WEAK_IV,
     WILD,
     C,
     J,
 )
-
-from ...numerics.distributions import Law, critical_chi2, tail
-from .figures import Figures
-from .kinds import WALD_FORM
+from momentreg.numerics.distributions import Law, critical_chi2, tail
 
 FEW_CLUSTERS = 20  # 2SLS: 9% with 16 effective clusters, and 7% with 31.
 FEW_CLUSTERS_EACH_WAY = 30  # 16% with 12, and 7% with 35.
@@ -282,5 +281,6 @@ RULES: dict[Rule, Collection[str]] = {
 
 def raised(figures: Figures, *tests: str) -> dict[Rule, str]:
     """The rules that these kinds of p-value raise, each with its figure."""
+    tests = tests * figures.has_rows
     found = ((rule, rule(figures, t)) for rule, kinds in RULES.items() for t in tests if t in kinds)
     return {rule: sentence for rule, sentence in found if sentence}

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from momentreg.inference.cautions import rules
+from momentreg.inference.cautions.figures import Figures
 from momentreg.inference.cautions.kinds import WALD, J
-
-from .figures import Figures
-from .remedies import Raised, remedies
+from momentreg.inference.cautions.remedies import Raised, remedies
 
 
 def _advice(f: Figures, test: str, raised: Raised) -> str:

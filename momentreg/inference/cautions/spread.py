@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ...estimators.influence import with_first_steps
-from ...estimators.problem import Problem
-from ...fitting.fit import Fit
-from ...fitting.grouping import timeline
-from ...moments.variance.dependence import Independent, Memory, Serial
-from ...moments.variance.weighting import instrument_gram
-from ...numerics.arrays import (
+from momentreg.estimators.influence import with_first_steps
+from momentreg.estimators.problem import Problem
+from momentreg.fitting.fit import Fit
+from momentreg.fitting.grouping import timeline
+from momentreg.inference.instruments.strength import patnaik
+from momentreg.moments.variance.dependence import Independent, Memory, Serial
+from momentreg.moments.variance.weighting import instrument_gram
+from momentreg.numerics.arrays import (
     ALL,
     BLOCK_ROWS,
     Array,
@@ -23,8 +24,7 @@ from ...numerics.arrays import (
     scaled,
     times,
 )
-from ...numerics.linalg import inverse, inverse_root, solve
-from ..instruments.strength import patnaik
+from momentreg.numerics.linalg import inverse, inverse_root, solve
 
 # Of a difference, in standard errors.
 _STEP = 1e-3

@@ -9,16 +9,15 @@ import numpy as np
 
 from momentreg.checks import listing, position, several
 from momentreg.errors import IdentificationError, NotApplicableError, OptionError
+from momentreg.estimators.efficient import projected_j
+from momentreg.estimators.estimate import converged
+from momentreg.estimators.quadratic import one_step
 from momentreg.fitting.fit import Fit
 from momentreg.formula.equations import prefix_of
 from momentreg.inference.outcomes import HypothesisTest, chi2_test, unavailable
 from momentreg.inference.profiles import borrowed_note
-from momentreg.numerics.arrays import Array
-from momentreg.numerics.linalg import independent_columns
-
-from ...estimators.efficient import projected_j
-from ...estimators.estimate import converged
-from ...estimators.quadratic import one_step
+from momentreg.numerics.arrays import Array, reciprocal
+from momentreg.numerics.linalg import cholesky, independent_columns
 
 ALL_HOLD = "all moment conditions hold"
 
@@ -38,11 +37,26 @@ def j_test(fit: Fit, kind: str | None = None) -> HypothesisTest:
     found = fit.estimator.overidentification(fit, kind)
     # A panel's J is the two-step criterion, which needs the whole covariance.
     needed = df if fit.built.panel is None else problem.moments.q
+    if dependent := _dependent_data_moments(fit):
+        reason = f"The covariance of the moments is singular, through {dependent}. Drop one."
+        return unavailable(found.name, ALL_HOLD, df, reason)
     if np.isnan(found.value) or not (
         fit.can_test(needed) or (problem.homoskedastic and needed > df)
     ):
         return unavailable(found.name, ALL_HOLD, df, fit.why_singular(needed))
     return chi2_test(found.name, ALL_HOLD, found.value / fit.score_factor(), df, fit.law(df))
+
+
+def _dependent_data_moments(fit: Fit) -> str:
+    """Data moments are never dropped as redundant, since their models may differ."""
+    if fit.problem.source.distance is None:
+        return ""
+    variance = fit.problem.covariance(center=True).matrix(fit.estimate.theta)
+    if cholesky(variance) is not None:
+        return ""
+    unit = reciprocal(np.sqrt(variance.diagonal()))
+    direction = np.abs(np.linalg.eigh(variance * np.outer(unit, unit))[1][:, 0])
+    return listing(np.array(fit.built.moment_names)[direction > 1e-3])
 
 
 def _sargan(fit: Fit, df: int) -> HypothesisTest:
@@ -125,7 +139,7 @@ def c_test(fit: Fit, instruments: Any) -> HypothesisTest:
     if reason := fit.why_untestable(fit.problem.moments.q):
         return unavailable("C test", null, df, reason)
     found, note = fit.estimator.subset(fit, kept), borrowed_note(fit, "subset")
-    spent, rest = kept.shape[1] - len(fit.names), 0.0
+    spent, rest = kept.shape[1] - fit.problem.moments.k, 0.0
     if spent and fit.problem.dependence.cosines is not None:
         rest = max(fit.estimator.efficient_gmm(fit).criterion - found.value, 0.0)
     law = fit.law(df, spent=spent, j=rest)
@@ -134,7 +148,7 @@ def c_test(fit: Fit, instruments: Any) -> HypothesisTest:
 
 def require_identified(fit: Fit, kept: Array, shown: str) -> None:
     """Refuse unless the combinations ``kept`` of the moments identify every parameter."""
-    k, jacobian = len(fit.names), fit.problem.sums(fit.estimate.theta)[1]
+    k, jacobian = fit.problem.moments.k, fit.problem.sums(fit.estimate.theta)[1]
     left = kept.T @ jacobian
     if (
         len(left) < k

@@ -119,6 +119,8 @@ def _require_linear(fit: Fit, what: str) -> None:
         raise NotApplicableError(
             f"{what} is for linear equations with instruments. For other models see weak_iv_test()."
         )
+    if source.departure:
+        raise NotApplicableError(f"{what} does not go with {source.departure}. Fit without it.")
     if source.generated:
         raise NotApplicableError(
             f"{what} does not account for the first step of expect(), so it does not apply."

@@ -48,6 +48,7 @@ def uses_reduced_form(fit: Fit) -> bool:
         and source.moments.linear
         and len(factors.instruments) == 1
         and source.box is None
+        and not source.departure
     )
 
 

@@ -29,7 +29,7 @@ from momentreg.moments.variance.dependence import Clustered, Dependence, Units
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.runtime.replicates import replicate
 
-KINDS = ("multiplier", "pairs", "el", "adaptive", "block", "wild")
+KINDS = ("multiplier", "pairs", "el", "adaptive", "block", "wild", "parametric")
 _OPTIONS = {
     "weights": ("multiplier", "wild"),
     "block_length": ("block",),
@@ -150,11 +150,16 @@ def bootstrap(
     converged(fit.estimate, "fit to be resampled")
     require_reweighting(fit.estimator, "The bootstrap")
     estimator, problem, centre = fit.estimator, fit.problem, fit.estimate
-    live, dependence = np.isfinite(fit.errors), problem.dependence
+    live, dependence = fit.errors > 0, problem.dependence
     if not live.any():
         raise NotApplicableError(f"Resampling cannot estimate a variance. {fit.why_degenerate}")
     resampler: resamplers.Resampler
-    if kind == "block":
+    if kind != "parametric":
+        fit.built.require("rows")
+    if kind == "parametric":
+        used, resampler = kind, resamplers.Parametric(problem, centre.theta)
+        description = "normal draws of the moments"
+    elif kind == "block":
         used, (resampler, description) = kind, blocks_or_entities(fit, options.get("block_length"))
     else:
         units = independent_units(fit)
@@ -173,8 +178,10 @@ def bootstrap(
     found = [draw for draw in replicate(task, reps, seed, n_jobs, "bootstrap") if draw is not None]
     failures = report_failures(len(found), reps, resampler.why_draws_fail)
     deviations = np.array([draw[0] for draw in found]) - fit.basis @ centre.theta
+    deviations[:, fit.errors == 0] = 0.0
     ratios = deviations / np.array([draw[1] for draw in found])
-    return Draws(fit.params + deviations, ratios, errors, failures, used, description)
+    root = problem.source.inflation**0.5
+    return Draws(fit.params + root * deviations, ratios, root * errors, failures, used, description)
 
 
 def _warn_if_singular(fit: Fit, units: int) -> None:

@@ -59,6 +59,7 @@ class _Draw:
 
 def _world(fit: Fit) -> tuple[Problem, resamplers.Resampler, str]:
     problem, theta = fit.problem, fit.estimate.theta
+    fit.built.require("rows")
     if problem.dependence.serial:
         resampler, description = blocks_or_entities(fit, None)
         centre = problem.sums(theta)[0] / fit.n
@@ -96,5 +97,5 @@ def bootstrap_j(fit: Fit, kind: str | None, reps: int, seed: Any, n_jobs: int) -
     draws = np.array(list(replicate(task, reps, seed, n_jobs, "j_test")))
     own, failed = fit.estimator.overidentification(fit, kind).value, int(np.isinf(draws).sum())
     note = f"{failed} of {reps} draws have no solution, and count as infinite." if failed else ""
-    pvalue = (1 + int((draws >= own * (1 - 1e-9)).sum())) / (reps + 1)
+    pvalue = (1 + int((draws >= own / problem.source.inflation * (1 - 1e-9)).sum())) / (reps + 1)
     return replace(test, pvalue=pvalue, distribution=f"{reps} draws, {description}", note=note)

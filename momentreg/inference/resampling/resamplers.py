@@ -10,6 +10,7 @@ import numpy as np
 from momentreg.errors import NotApplicableError
 from momentreg.estimators.problem import Problem
 from momentreg.moments.instrumented import linear_moments
+from momentreg.moments.violations import Recentred
 from momentreg.numerics.arrays import Array, scaled, times
 from momentreg.numerics.projection import Projector
 
@@ -100,6 +101,23 @@ class Blocks(MassResampler):
         return np.bincount(chosen, minlength=self.size).astype(float)
 
 
+class Parametric(Resampler):
+    """A published vector of moments, redrawn from its normal law."""
+
+    def __init__(self, problem: Problem, theta: Array) -> None:
+        if problem.source.distance is None or not problem.source.distance.published:
+            raise NotApplicableError(
+                "kind='parametric' is for a published vector of moments. Rows are resampled with "
+                "kind='multiplier' or 'pairs'."
+            )
+        self.rows = problem.source.distance.data.at(theta).rows()
+
+    def draw(self, problem: Problem, rng: np.random.Generator) -> Problem:
+        size = len(self.rows)
+        noise = rng.standard_normal(size) @ (self.rows - self.rows.mean(axis=0)) / size
+        return problem.with_moments(Recentred(problem.moments, noise))
+
+
 class Wild(Resampler):
     """One random sign per cluster, on the residual and on the first-stage residuals alike."""
 
@@ -112,10 +130,11 @@ class Wild(Resampler):
             or not problem.moments.linear
             or source.conditioning is not None
             or source.generated
+            or source.irregular
         ):
             raise NotApplicableError(
                 "The wild bootstrap is for linear equations with instruments and without "
-                "expect(). Use kind='multiplier'."
+                "expect() or where={...}. Use kind='multiplier'."
             )
         if len(source.steps) not in (0, len(factors.instruments)):
             raise NotApplicableError(

@@ -14,14 +14,14 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from ...errors import NotApplicableError
-from ...estimators.influence import moment_covariance
-from ...fitting.fit import Fit
-from ...numerics.arrays import Array
-from ...numerics.distributions import tail
-from ...numerics.linalg import SingularError, inverse_root, least_squares, solve
-from ..hypotheses.wald import Functions
-from .violations import Violations, standard_error
+from momentreg.errors import NotApplicableError
+from momentreg.estimators.influence import moment_covariance
+from momentreg.fitting.fit import Fit
+from momentreg.inference.hypotheses.wald import Functions
+from momentreg.inference.sensitivity.violations import Violations, standard_error
+from momentreg.numerics.arrays import Array
+from momentreg.numerics.distributions import tail
+from momentreg.numerics.linalg import SingularError, inverse_root, least_squares, solve
 
 _MOST_SIGNS = 16
 
@@ -60,7 +60,7 @@ class Reweighting:
 
     def __init__(self, fit: Fit, function: Functions, columns: Array) -> None:
         problem, theta = fit.problem, fit.estimate.theta
-        factor = 1.0 if fit.options.adjusted else fit.small_factor(fit.width)
+        factor = problem.source.inflation if fit.options.adjusted else fit.small_factor(fit.width)
         root = inverse_root(factor * moment_covariance(problem, theta, fit.estimator.center))
         total, jacobian = problem.sums(theta)
         solver, rest = least_squares(root @ jacobian)
@@ -206,7 +206,8 @@ def bounds_of(
     alpha: float,
 ) -> Bounds:
     fit, chosen, scale = violations.fit, list(scales), np.array(list(scales.values()))
-    if optimal and fit.options.adjusted:
+    cosines = fit.problem.dependence.cosines is not None and fit.problem.overidentified
+    if optimal and (fit.options.adjusted or cosines):
         raise NotApplicableError(
             f"optimal=True reweights the moments, which cov_type={fit.options.kind!r} has no "
             "covariance for. Use optimal=False, or refit with cov_type='robust' or 'cluster'."
@@ -219,7 +220,9 @@ def bounds_of(
         raise NotApplicableError(f"optimal=True weights all moments. {reason} Use optimal=False.")
     try:
         reweighting = (
-            None if reason else Reweighting(fit, function, violations.totals[:, chosen] * scale)
+            None
+            if reason or cosines
+            else Reweighting(fit, function, violations.totals[:, chosen] * scale)
         )
     except SingularError:
         if optimal:

@@ -7,13 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from ...checks import number, several
-from ...errors import OptionError
-from ...numerics.arrays import Array
-from ...numerics.distributions import critical_ratio
-from ...numerics.runtime.progress import progress
-from ..outcomes import ConfidenceSet
-from .violations import Violations, normal_limit, one_function, standard_error
+from momentreg.checks import number, several
+from momentreg.errors import NotApplicableError, OptionError
+from momentreg.formula.arithmetic.hypotheses import Functions
+from momentreg.inference.outcomes import ConfidenceSet
+from momentreg.inference.sensitivity.violations import (
+    Violations,
+    normal_limit,
+    one_function,
+    standard_error,
+)
+from momentreg.numerics.arrays import Array
+from momentreg.numerics.distributions import critical_ratio
+from momentreg.numerics.runtime.progress import progress
 
 _MOST_SUSPECTS = 10
 
@@ -48,16 +54,18 @@ def over_support(violations: Violations, name: str, support: Any, alpha: float) 
             f"limit is {_MOST_SUSPECTS} moments. Use bias_aware() with norm='inf'."
         )
     corners, limits = list(itertools.product(*map(np.unique, ends))), []
+    functions = []
     with progress(len(corners), "plausibly_exogenous") as advance:
         for corner in corners:
             other = violations.refit(chosen, np.array(corner))
-            function = one_function(other, name)
+            functions.append(function := one_function(other, name))
             critical = np.max(critical_ratio(alpha, other.degrees_of(function.gradients)))
             limits += [
                 function.values[0] + side * critical * standard_error(other, function)
                 for side in (-1, 1)
             ]
             advance(1)
+    _require_monotone(violations, chosen, np.array(corners), functions)
     parts = [
         f"{violations.describe(j)} lies between {a:g} and {b:g}" for j, (a, b) in zip(chosen, ends)
     ]
@@ -65,6 +73,28 @@ def over_support(violations: Violations, name: str, support: Any, alpha: float) 
     return ConfidenceSet(
         function.labels[0], "union over the support", alpha, [interval], _sentence(parts)
     )
+
+
+def _require_monotone(
+    violations: Violations, chosen: list[int], corners: Array, functions: list[Functions]
+) -> None:
+    """The corners bound a nonlinear expression only if it has no turn or pole between them."""
+    if all(np.allclose(f.gradients, functions[0].gradients, rtol=1e-9, atol=0) for f in functions):
+        return
+    slopes = np.array([violations.slopes(f.gradients[0], chosen) for f in functions])
+    values = np.array([f.values[0] for f in functions])
+    for a, b in np.argwhere((corners[:, None] != corners).sum(axis=2) == 1):
+        step = corners[b] - corners[a]
+        expected = -slopes[a] @ step
+        # Taking out a violation moves the estimate against its slope.
+        wrong_way = expected * (values[b] - values[a]) < 0 and abs(expected) > 0.1 * standard_error(
+            violations.fit, functions[a]
+        )
+        if wrong_way:
+            raise NotApplicableError(
+                f"{functions[0].labels[0]} turns, or has a pole, within this support, so its "
+                "corners do not bound it. Narrow the support, or bound the parameters themselves."
+            )
 
 
 def under_prior(violations: Violations, name: str, prior: Any, alpha: float) -> ConfidenceSet:

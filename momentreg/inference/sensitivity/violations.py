@@ -10,20 +10,19 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ...checks import choice, listing
-from ...errors import NotApplicableError, OptionError, quietly
-from ...fitting.fit import Fit
-from ...fitting.run import run
-from ...fitting.search_options import search_options
-from ...formula.equations import prefix_of
-from ...models.built import Built
-from ...moments.protocol import Moments
-from ...moments.variance.weighting import instrument_gram
-from ...moments.violations import Recentred, Violated
-from ...numerics.arrays import Array
-from ...numerics.linalg import inverse, solve
-from ..hypotheses.wald import Functions, read_functions
-from ..instruments.overidentification import moment_positions
+from momentreg.checks import choice, listing
+from momentreg.errors import NotApplicableError, OptionError, quietly
+from momentreg.fitting.fit import Fit
+from momentreg.fitting.run import run
+from momentreg.fitting.search_options import search_options
+from momentreg.formula.equations import prefix_of
+from momentreg.inference.hypotheses.wald import Functions, read_functions
+from momentreg.inference.instruments.overidentification import moment_positions
+from momentreg.moments.protocol import Moments
+from momentreg.moments.variance.weighting import instrument_gram
+from momentreg.moments.violations import Recentred, Violated
+from momentreg.numerics.arrays import Array
+from momentreg.numerics.linalg import inverse, solve
 
 
 class Violations:
@@ -32,15 +31,25 @@ class Violations:
 
     def __init__(self, fit: Fit, units: Any) -> None:
         self.fit, source = fit, fit.built.source
+        if source.box is not None and source.box.touches(fit.estimate.theta).any():
+            raise NotApplicableError(
+                "The estimate is on a bound, where it is not linear in the moments. Widen the "
+                "bound, or fix that parameter with constraints=."
+            )
         self.response = -fit.basis @ fit.estimator.response(fit.problem, fit.estimate)
         factors, self.cross = source.moments.factors(), None
         if factors is not None:
             blocks = linalg.block_diag(*(np.ones((z.shape[1],) * 2) for z in factors.instruments))
             self.cross = instrument_gram(factors, fit.problem.mass) * blocks
         # After moments that repeat across equations are dropped, a name may not be one column.
-        own = factors is not None and all(
-            sum(bool(row[part].any()) for part in factors.slices()) == 1
-            for row in source.moment_basis
+        own = (
+            factors is not None
+            and not source.irregular
+            and fit.built.quantiles is None
+            and all(
+                sum(bool(row[part].any()) for part in factors.slices()) == 1
+                for row in source.moment_basis
+            )
         )
         self.direct = (
             own if units is None else choice(units, ("direct", "moment"), "units") == "direct"
@@ -50,7 +59,7 @@ class Violations:
                 "units='direct' needs a residual times instruments, which these moments are not. "
                 "Use units='moment'."
             )
-        self.share = _shares(fit.built)
+        self.share = fit.built.shares()
         if self.direct:
             self.totals = self.cross @ source.moment_basis.T
         else:
@@ -113,16 +122,6 @@ class Violations:
             return run(
                 replace(fit.built, source=source), fit.method, fit.estimator, fit.options, search
             )
-
-
-def _shares(built: Built) -> Array:
-    """Each row's weight in a mean over observations, which may be entities."""
-    weight = built.sample.weights_or_ones()
-    if built.panel is not None:
-        return weight[built.panel.first]
-    return (
-        weight if built.entities is None else weight / np.bincount(built.entities)[built.entities]
-    )
 
 
 def one_function(fit: Fit, name: Any) -> Functions:

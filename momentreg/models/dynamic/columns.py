@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ...data.design import MAX_COLUMNS, Column, Design
-from ...errors import DataError, IdentificationError
-from ...formula.dynamic import Group, unlagged
-from ...formula.terms import term_label, union
-from ...moments.panel.instruments import PanelInstruments
-from ...moments.panel.transforms import Transform
-from ...numerics.arrays import Array
-from ...numerics.runtime.memory import require_memory
-from .frame import PanelFrame
+from momentreg.data.design import MAX_COLUMNS, Column, Design
+from momentreg.errors import DataError, IdentificationError
+from momentreg.formula.dynamic import Group, unlagged
+from momentreg.formula.terms import term_label, union
+from momentreg.models.dynamic.frame import PanelFrame
+from momentreg.moments.panel.instruments import PanelInstruments
+from momentreg.moments.panel.transforms import Transform
+from momentreg.numerics.arrays import Array
+from momentreg.numerics.runtime.memory import require_memory
 
 FEWER = "Use collapse=True or max_lag= for fewer."
 

@@ -6,26 +6,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...checks import listing
-from ...data.design import Column, Design, stack, warn_of_unused_references
-from ...errors import DataError, FormulaError, IdentificationError
-from ...formula.equations import LinearSpec, NonlinearSpec
-from ...formula.terms import union
-from ...moments.columns import Columns
-from ...moments.instrumented import LinearEquation, Part
-from ...moments.panel.moments import Products
-from ...moments.panel.residuals import PanelResidual
-from ...numerics.arrays import ALL, Array, row_blocks, times
-from ...numerics.linalg import COLLINEAR, cholesky, independent_columns, triangular_inverse
-from ...numerics.runtime.memory import require_memory
-from ..built import EquationView
-from ..equations.linear import LinearView
-from ..equations.nonlinear import build_nonlinear
-from ..equations.systems import check_start, parameter_order
-from ..shared.context import Context
-from ..shared.whitening import warn_dropped
-from .frame import PanelFrame
-from .options import DynamicOptions
+from momentreg.checks import listing
+from momentreg.data.design import Column, Design, stack, warn_of_unused_references
+from momentreg.errors import DataError, FormulaError, IdentificationError
+from momentreg.formula.equations import LinearSpec, NonlinearSpec
+from momentreg.formula.terms import union
+from momentreg.models.built import EquationView
+from momentreg.models.dynamic.frame import PanelFrame
+from momentreg.models.dynamic.options import DynamicOptions
+from momentreg.models.equations.linear import LinearView
+from momentreg.models.equations.nonlinear import build_nonlinear
+from momentreg.models.equations.systems import check_start, parameter_order
+from momentreg.models.shared.context import Context
+from momentreg.models.shared.whitening import warn_dropped
+from momentreg.moments.columns import Columns
+from momentreg.moments.instrumented import LinearEquation, Part
+from momentreg.moments.panel.moments import Products
+from momentreg.moments.panel.residuals import PanelResidual
+from momentreg.numerics.arrays import ALL, Array, row_blocks, times
+from momentreg.numerics.linalg import COLLINEAR, cholesky, independent_columns, triangular_inverse
+from momentreg.numerics.runtime.memory import require_memory
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ def nonlinear_equation(
     names = parameter_order({"": built}, params)
     start = np.array([params.get(name, 0.0) for name in built.names])
     part = Part(built.equation, built.instruments.columns, np.arange(len(names)))
-    check_start({"": built}, [part], start, dict(zip(built.names, start)))
+    check_start([("", built)], [part], start, dict(zip(built.names, start)))
     basis = np.eye(len(names))[[built.names.index(name) for name in names]]
     residual = PanelResidual(built.equation, frame.fields, frame.weight)
     return PanelEquation(residual, built.view, names, basis)

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ...data.design import Design
-from ...data.sample import Sample, compact, select
-from ...data.table import Table
-from ...errors import DataError
-from ...formula.expressions import Expression, Shift, Variable
-from ...formula.terms import Term, union
-from ...moments.panel.transforms import Fields
-from ...numerics.arrays import Array
-from ...numerics.runtime.memory import require_memory
-from .options import DynamicOptions
+from momentreg.data.design import Design
+from momentreg.data.sample import Sample, compact, select
+from momentreg.data.table import Table
+from momentreg.errors import DataError
+from momentreg.formula.expressions import Expression, Shift, Variable
+from momentreg.formula.terms import Term, union
+from momentreg.models.dynamic.options import DynamicOptions
+from momentreg.moments.panel.transforms import Fields
+from momentreg.numerics.arrays import Array
+from momentreg.numerics.runtime.memory import require_memory
 
 
 def _unshifted(expressions: list[Expression]) -> Iterator[Expression]:

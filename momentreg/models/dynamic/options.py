@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ...checks import choice, count, flag
-from ...errors import OptionError
-from ...formula.dynamic import Group
+from momentreg.checks import choice, count, flag
+from momentreg.errors import OptionError
+from momentreg.formula.dynamic import Group
 
 
 @dataclass(frozen=True)

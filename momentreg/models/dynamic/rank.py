@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from ...moments.panel.instruments import PanelInstruments
-from ...moments.panel.transforms import Fields
-from ...numerics.arrays import Array, row_blocks
-from ...numerics.linalg import cholesky, independent_columns
+from momentreg.moments.panel.instruments import PanelInstruments
+from momentreg.moments.panel.transforms import Fields
+from momentreg.numerics.arrays import Array, row_blocks
+from momentreg.numerics.linalg import cholesky, independent_columns
 
 _BLOCK_CELLS = 2_000_000
 

@@ -11,39 +11,41 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from momentreg.checks import listing
+from momentreg.data.frames import own_copy
+from momentreg.data.table import Table
+from momentreg.errors import DataError, FormulaError, IdentificationError, OptionError
+from momentreg.formula.dynamic import Group, parse_dynamic
+from momentreg.formula.equations import LinearSpec
+from momentreg.formula.terms import Term, parse_side, union
+from momentreg.formula.tokens import Scope, tokenize
+from momentreg.models.built import Built, EquationView
 from momentreg.models.dynamic import remarks
-
-from ...checks import listing
-from ...data.frames import own_copy
-from ...data.table import Table
-from ...errors import DataError, FormulaError, IdentificationError, OptionError
-from ...formula.dynamic import Group, parse_dynamic
-from ...formula.equations import LinearSpec
-from ...formula.terms import Term, parse_side, union
-from ...formula.tokens import Scope, tokenize
-from ...moments.panel.instruments import PanelInstruments
-from ...moments.panel.moments import PanelMoments, PanelProducts, Squares
-from ...moments.protocol import Metric, Moments
-from ...moments.source import Source
-from ...moments.wrappers import SideBySide
-from ...numerics.arrays import Array
-from ..built import Built, EquationView
-from ..equations.linear import LinearView
-from ..recipe import Recipe, scope_of
-from ..shared import preparation
-from ..shared.panel import DynamicPanel, MomentGroups
-from ..shared.whitening import warn_dropped
-from .columns import Layout
-from .equation import PanelEquation, ahn_schmidt, linear_equation, nonlinear_equation
-from .frame import PanelFrame, usable_rows
-from .options import DynamicOptions
-from .rank import independent_instruments
+from momentreg.models.dynamic.columns import Layout
+from momentreg.models.dynamic.equation import (
+    PanelEquation,
+    ahn_schmidt,
+    linear_equation,
+    nonlinear_equation,
+)
+from momentreg.models.dynamic.frame import PanelFrame, usable_rows
+from momentreg.models.dynamic.options import DynamicOptions
+from momentreg.models.dynamic.rank import independent_instruments
+from momentreg.models.equations.linear import LinearView
+from momentreg.models.recipe import Recipe, scope_of
+from momentreg.models.shared import preparation
+from momentreg.models.shared.panel import DynamicPanel, MomentGroups
+from momentreg.models.shared.whitening import warn_dropped
+from momentreg.moments.panel.instruments import PanelInstruments
+from momentreg.moments.panel.moments import PanelMoments, PanelProducts, Squares
+from momentreg.moments.protocol import Metric, Moments
+from momentreg.moments.source import Source
+from momentreg.moments.wrappers import SideBySide
+from momentreg.numerics.arrays import Array
 
 
 class DynamicRecipe(Recipe):
     """``given`` holds the arguments of ``Model.dynamic`` by name."""
-
-    windmeijer = True
 
     def __init__(self, formula: Any, table: Table, missing: str, given: dict[str, Any]) -> None:
         if table.entity is None or table.time is None:
@@ -87,6 +89,9 @@ class DynamicRecipe(Recipe):
         self.constants.append(
             Group("time effects", (self.effects,), eq="level" if options.system else "diff")
         )
+
+    def method_defaults(self, covariance_chosen: bool) -> dict[str, Any]:
+        return {} if covariance_chosen else {"windmeijer": True}
 
     def build(self, gaps: Mapping[str, Array]) -> Built:
         with np.errstate(all="ignore"):
@@ -142,6 +147,9 @@ class DynamicRecipe(Recipe):
                 *remarks.too_many(frame, z, moments.q),
                 *remarks.doubtful_roles(spec, self.groups),
             ),
+            refusals={
+                "rsquared": "A dynamic panel has no R-squared, as its effects are not estimated."
+            },
             panel=DynamicPanel(
                 nobs,
                 frame.first,

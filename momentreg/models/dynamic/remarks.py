@@ -7,16 +7,16 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ...checks import listing
-from ...formula.dynamic import Group
-from ...formula.equations import EquationSpec, LinearSpec
-from ...formula.roles import cells
-from ...formula.terms import term_label
-from ...moments.panel.instruments import PanelInstruments
-from ...numerics.arrays import Array
-from .columns import FEWER
-from .frame import PanelFrame
-from .options import DynamicOptions
+from momentreg.checks import listing
+from momentreg.formula.dynamic import Group
+from momentreg.formula.equations import EquationSpec, LinearSpec
+from momentreg.formula.roles import cells
+from momentreg.formula.terms import term_label
+from momentreg.models.dynamic.columns import FEWER
+from momentreg.models.dynamic.frame import PanelFrame
+from momentreg.models.dynamic.options import DynamicOptions
+from momentreg.moments.panel.instruments import PanelInstruments
+from momentreg.numerics.arrays import Array
 
 _TRANSFORMS = {"fd": "first differences", "fod": "forward orthogonal deviations", "none": "none"}
 

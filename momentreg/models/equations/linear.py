@@ -191,7 +191,9 @@ def build_linear(
     _report_dropped(
         layout, data, in_x, in_z, context, prefix, pooled or sieve is not None, bool(spec.absorb)
     )
-    _check_identified(layout, in_x, in_z, z_image.T @ x_image, to_x, data, prefix)
+    # Constraints may identify what an equation's own instruments do not.
+    if not (context.constrained and in_x and in_z):
+        _check_identified(layout, in_x, in_z, z_image.T @ x_image, to_x, data, prefix)
     common = len(set(in_x) & set(in_z))
     outside = (
         np.linalg.norm(data.small - z_image @ (z_image.T @ data.small), axis=0) > data.floor[:-1]

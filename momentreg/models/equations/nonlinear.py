@@ -4,33 +4,37 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from momentreg.data.design import Column, Design, stack, warn_of_unused_references
-from momentreg.data.table import Table
+from momentreg.data.table import Table, require_finite
 from momentreg.errors import FormulaError, NotApplicableError
+from momentreg.formula.arithmetic.programs import Index, Program
 from momentreg.formula.equations import NonlinearSpec
 from momentreg.formula.expressions import Expression
-from momentreg.formula.programs import Program
-from momentreg.formula.terms import Term
 from momentreg.models.built import EquationView
-from momentreg.models.shared.context import BuiltEquation, Context, Instruments
+from momentreg.models.shared.context import BuiltEquation, Context, Instruments, Shared
 from momentreg.models.shared.instruments import independent
 from momentreg.moments.columns import Columns
-from momentreg.moments.nonlinear import NonlinearEquation
+from momentreg.moments.instrumented import Equation
+from momentreg.moments.kinds.nonlinear import NonlinearEquation
 from momentreg.numerics.arrays import ALL, Array
 
 
 class NonlinearView(EquationView):
     """``coefficients`` maps, for each index, its kept columns to their parameters."""
 
-    def __init__(self, spec: NonlinearSpec, table: Table) -> None:
+    def __init__(self, spec: NonlinearSpec, table: Table, shared: Shared) -> None:
         self.spec, self.table, self.label = spec, table, spec.label
-        self.designs = {terms: Design(terms) for terms in spec.residual.indexes}
-        self.coefficients: dict[tuple[Term, ...], dict[str, str]] = {}
-        self.states: dict[Expression, dict[str, Any]] = {item: {} for item in spec.residual.data}
+        self.predicts, program = spec.right is not None, spec.residual
+        self.designs = {
+            own: shared.designs.get(own) or Design(own.terms) for own in program.indexes
+        }
+        self.coefficients: dict[Index, dict[str, str]] = {}
+        self.states = {item: shared.states.get(item, {}) for item in program.data}
 
     def _right(self) -> Program:
         if self.spec.right is None:
@@ -44,14 +48,14 @@ class NonlinearView(EquationView):
         right = self._right()
         return [
             *right.data,
-            *(f for terms in right.indexes for f in self.designs[terms].expressions()),
+            *(f for index in right.indexes for f in self.designs[index].expressions()),
         ]
 
     def _run(self, program: Program, table: Table, params: Mapping[str, float]) -> Array:
         theta, indexes = [params[name] for name in program.scalars], []
-        for terms in program.indexes:
-            names = self.coefficients[terms]
-            columns = [c for c in self.designs[terms].columns(table) if c.name in names]
+        for index in program.indexes:
+            names = self.coefficients[index]
+            columns = [c for c in self.designs[index].columns(table) if c.name in names]
             indexes.append(Columns(stack(columns, table.n)))
             theta += [params[name] for name in names.values()]
         data = tuple(
@@ -85,16 +89,19 @@ def build_nonlinear(
                 f"{name!r} is both a parameter in params= and a column of the data. Rename one. "
                 "(A linear formula needs no params=.)"
             )
-    view = NonlinearView(spec, table)
-    kept = {
-        terms: independent(design.columns(table), "regressor", prefix, context)[0]
-        for terms, design in view.designs.items()
-    }
-    warn_of_unused_references([column for columns in kept.values() for column in columns])
-    repeats = Counter(column.name for columns in kept.values() for column in columns)
-    for number, (terms, columns) in enumerate(kept.items(), 1):
+    view, kept = NonlinearView(spec, table, context.shared), {}
+    for index, design in view.designs.items():
+        if index.owner:
+            kept[index] = [c for c in design.columns(table) if c.name in context.shared.kept[index]]
+            view.coefficients[index] = {c.name: index.owner + c.name for c in kept[index]}
+        else:
+            kept[index] = independent(design.columns(table), "regressor", prefix, context)[0]
+    local = {index: columns for index, columns in kept.items() if not index.owner}
+    warn_of_unused_references([column for columns in local.values() for column in columns])
+    repeats = Counter(column.name for columns in local.values() for column in columns)
+    for number, (index, columns) in enumerate(local.items(), 1):
         own = f"{prefix}index{number}:" if max(repeats.values()) > 1 else prefix
-        view.coefficients[terms] = {
+        view.coefficients[index] = {
             c.name: c.name if c.name in params else own + c.name for c in columns
         }
     indexes = tuple(
@@ -105,18 +112,81 @@ def build_nonlinear(
     equation = NonlinearEquation(
         program.source, len(program.scalars), indexes, data, table.n, context.sample.root_weight
     )
-    names = [*program.scalars, *(n for named in view.coefficients.values() for n in named.values())]
+    names = [*program.scalars, *(n for index in kept for n in view.coefficients[index].values())]
     if len(set(names)) < len(names):
         twice = Counter(names).most_common(1)[0][0]
         raise FormulaError(f"The parameter {twice!r} has two meanings in one equation. Rename one.")
+    ordinary, more = _with_parameters(program, equation, kept, prefix, context)
     if sieve is None and spec.instruments is None:
         instruments = Instruments.constant(context.sample)
     else:
         columns = sieve if sieve is not None else Design(spec.instruments or ()).columns(table)
-        if not columns:
+        if not (columns or ordinary or more):
             raise FormulaError("The list of instruments is empty. Write 1 for the constant alone.")
-        instruments = independent(columns, None if sieve else "instrument", prefix, context)[1]
-    view.size, view.instruments = len(names), tuple(instruments.names)
+        instruments = Instruments(Columns(np.empty((table.n, 0))), [], [], np.empty((0, 0)))
+        if columns or ordinary:
+            role = None if sieve else "instrument"
+            instruments = independent([*columns, *ordinary], role, prefix, context)[1]
+    view.size = len(names)
+    view.instruments = (*instruments.names, *(name for _, own in more for name in own.names))
+    scalars = len(program.scalars)
     return BuiltEquation(
-        equation, instruments, names, np.eye(len(names)), view, len(program.scalars)
+        equation, instruments, names, np.eye(len(names)), view, scalars, tuple(more)
     )
+
+
+def learn_definitions(programs: list[tuple[Program, Array | None]], context: Context) -> None:
+    """Give each shared index and transform one meaning, from the rows of all that use it."""
+
+    def users(wanted: Any) -> Context:
+        rows = [own for p, own in programs if wanted in (*p.indexes, *p.shared)]
+        return context.on_rows(
+            None if any(own is None for own in rows) else np.any(np.array(rows), axis=0)
+        )
+
+    shared = context.shared
+    for index in dict.fromkeys(own for p, _ in programs for own in p.indexes if own.owner):
+        if any(other.owner == index.owner for other in shared.designs):
+            raise FormulaError(
+                f"The index() of {index.owner[:-1]} holds the placeholder of each=. Write it in "
+                "the equation."
+            )
+        own, shared.designs[index] = users(index), Design(index.terms)
+        kept = independent(shared.designs[index].columns(own.table), "regressor", index.owner, own)[
+            0
+        ]
+        warn_of_unused_references(kept)
+        shared.kept[index] = [column.name for column in kept]
+    for item in dict.fromkeys(item for p, _ in programs for item in p.shared):
+        users(item).table.numbers(item, shared.states.setdefault(item, {}))
+
+
+def _with_parameters(
+    program: Program,
+    equation: NonlinearEquation,
+    kept: dict[Index, list[Column]],
+    prefix: str,
+    context: Context,
+) -> tuple[list[Column], list[tuple[Equation, Instruments]]]:
+    """The factors that turn out to be free of parameters, as columns; and the others, as parts."""
+    ordinary: list[Column] = []
+    more: list[tuple[Equation, Instruments]] = []
+    size = equation.scalars + sum(map(len, kept.values()))
+    if program.factors and context.expectations:
+        raise NotApplicableError(
+            "expect() does not go with instruments that hold parameters. Write its regression as "
+            "an equation, with define=."
+        )
+    for factor in program.factors:
+        bases = [Column("", np.ones(equation.n))] if factor.index is None else kept[factor.index]
+        columns = [Column(factor.label + base.name, base.values) for base in bases]
+        alone = replace(equation, source=factor.source, root_weight=None)
+        if alone.compiled().constant:
+            with np.errstate(all="ignore"):
+                values = alone.at(np.zeros(size), ALL).value
+            require_finite(values, factor.label)
+            ordinary += [replace(column, values=column.values * values) for column in columns]
+        else:
+            product = replace(equation, source=f"({program.source}) * ({factor.source})")
+            more.append((product, independent(columns, "instrument", prefix, context)[1]))
+    return ordinary, more

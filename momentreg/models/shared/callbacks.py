@@ -10,9 +10,10 @@ import numpy as np
 
 from momentreg.checks import listing
 from momentreg.errors import DataError
-from momentreg.moments.differenced import FunctionMoments
+from momentreg.moments.kinds.differenced import FunctionMoments
 from momentreg.moments.protocol import Shifts
 from momentreg.numerics.arrays import Array, reciprocal, scaled
+from momentreg.numerics.runtime.progress import tick
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class UserFunction:
     shape: tuple[int, ...] | None = None
 
     def raw(self, function: Callable[..., Any], theta: Array) -> Any:
+        tick("calls of the moments")
         if self.fitted is None:
             return function(theta.copy(), self.data)
         return function(

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from momentreg.data.design import Column
+from momentreg.data.design import Column, Design
 from momentreg.data.sample import Sample
+from momentreg.formula.arithmetic.programs import Index
 from momentreg.formula.expressions import Expectation, Expression
 from momentreg.models.built import EquationView
 from momentreg.models.shared.series import FittedSeries, series_regression
@@ -18,15 +21,27 @@ from momentreg.moments.instrumented import Equation
 from momentreg.numerics.arrays import Array
 
 
+@dataclass
+class Shared:
+    """What definitions have learnt from the rows of all equations that use them."""
+
+    designs: dict[Index, Design] = field(default_factory=dict)
+    kept: dict[Index, list[str]] = field(default_factory=dict)
+    states: dict[Expression, dict[str, Any]] = field(default_factory=dict)
+
+
 class Context:
     """The sample, the first steps so far, and what the summary will say."""
 
-    def __init__(self, sample: Sample, expressions: Iterable[Expression]) -> None:
-        self.sample, self.table = sample, sample.table
+    def __init__(
+        self, sample: Sample, expressions: Iterable[Expression], constrained: bool = False
+    ) -> None:
+        self.sample, self.table, self.constrained = sample, sample.table, constrained
         self.steps: list[FirstStep] = []
         self.notes: list[str] = []
         self.description: list[tuple[str, str]] = []
         self.expectations: dict[Expectation, FittedSeries] = {}
+        self.shared = Shared()
         for wanted in dict.fromkeys(e for item in expressions for e in item.expectations()):
             target = self.table.numbers(wanted.target, {})
             fit, fitted, step = series_regression(
@@ -36,6 +51,17 @@ class Context:
             self.steps.append(step)
             label = f"E[{wanted.target.label} | {wanted.series.label}]"
             self.description.append(("First step", f"{label}: {fit.design.describe(0)}"))
+
+    def on_rows(self, inside: Array | None) -> Context:
+        """The same for some of the sample's rows, whose weights keep their scale."""
+        if inside is None:
+            return self
+        out, weight = copy.copy(self), self.sample.weight
+        out.sample = replace(
+            self.sample.without(~inside, ""), weight=None if weight is None else weight[inside]
+        )
+        out.table = out.sample.table
+        return out
 
     def links(self, columns: Sequence[Column], transform: Array) -> tuple[tuple[int, Array], ...]:
         """How generated regressors load on ``columns @ transform``."""
@@ -69,7 +95,11 @@ class Instruments:
 
 @dataclass(frozen=True)
 class BuiltEquation:
-    """The named parameters are ``basis`` times the equation's own, ``scalars`` first."""
+    """The named parameters are ``basis`` times the equation's own, ``scalars`` first.
+
+    Each instrument that holds parameters makes ``more``: the residual times it, as a part of its
+    own.
+    """
 
     equation: Equation
     instruments: Instruments
@@ -77,3 +107,7 @@ class BuiltEquation:
     basis: Array
     view: EquationView
     scalars: int = 0
+    more: tuple[tuple[Equation, Instruments], ...] = ()
+
+    def parts(self) -> list[tuple[Equation, Instruments]]:
+        return [(self.equation, self.instruments)] * bool(self.instruments.names) + [*self.more]

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from ...checks import squeezed, suggestion
-from ...errors import OptionError
-from ...moments.panel.residuals import PanelResidual
-from ...numerics.arrays import Array
-from ...numerics.linalg import independent_columns
+from momentreg.checks import squeezed, suggestion
+from momentreg.errors import OptionError
+from momentreg.moments.panel.residuals import PanelResidual
+from momentreg.numerics.arrays import Array
+from momentreg.numerics.linalg import independent_columns
 
 
 @dataclass(frozen=True)

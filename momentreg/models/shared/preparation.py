@@ -101,8 +101,11 @@ def nearby(source: Source) -> Array:
     step = np.minimum(step, 1e3 * np.maximum(np.abs(start), 1e6))
     for factor in 0.5 * (-0.3) ** np.arange(12):
         point = start + factor * step
-        user = source.coordinates.basis @ point
-        point = np.where(user > source.coordinates.upper, start - factor * step, point)
+        user = source.coordinates.offset + source.coordinates.basis @ point
+        above = user > source.coordinates.upper
+        point = np.where(
+            above if len(above) == len(point) else above.any(), start - factor * step, point
+        )
         point = source.coordinates.from_user(source.coordinates.to_user(point))
         if (
             np.isfinite(moments.sums(point, np.ones(moments.n))[1]).all()
@@ -173,7 +176,7 @@ def check_identified(source: Source, names: list[str], other: Array) -> None:
         if rank == moments.k:
             return
     basis = source.coordinates.basis / length
-    share = np.abs(basis @ vectors[rank:].T).max(axis=1) / np.linalg.norm(basis, axis=1)
+    share = np.abs(basis @ vectors[rank:].T).max(axis=1) * reciprocal(np.linalg.norm(basis, axis=1))
     raise IdentificationError(
         f"The parameters {listing(n for n, s in zip(names, share) if s > 1e-4)} are not "
         "identified: "

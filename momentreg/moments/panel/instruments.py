@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...numerics.arrays import BLOCK_ROWS, Array, row_blocks
-from .transforms import Coupling
+from momentreg.moments.panel.transforms import Coupling
+from momentreg.numerics.arrays import BLOCK_ROWS, Array, row_blocks
 
 _BLOCK_CELLS = 1_000_000
 

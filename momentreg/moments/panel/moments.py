@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ...numerics.arrays import ALL, Array, row_blocks, scaled, times
-from ..protocol import CrossProducts, Local, Metric, Moments, Shifts
-from .instruments import PanelInstruments
-from .residuals import FieldsAt, PanelResidual
-from .transforms import Coupling
+from momentreg.moments.panel.instruments import PanelInstruments
+from momentreg.moments.panel.residuals import FieldsAt, PanelResidual
+from momentreg.moments.panel.transforms import Coupling
+from momentreg.moments.protocol import CrossProducts, Local, Metric, Moments, Shifts
+from momentreg.numerics.arrays import ALL, Array, row_blocks, scaled, times
 
 
 class _WithoutSteps(Moments):

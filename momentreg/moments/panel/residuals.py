@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ...numerics.arrays import ALL, Array
-from ..instrumented import Equation
-from .transforms import Fields
+from momentreg.moments.instrumented import Equation
+from momentreg.moments.panel.transforms import Fields
+from momentreg.numerics.arrays import ALL, Array
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...numerics.arrays import ALL, Array, reciprocal
+from momentreg.numerics.arrays import ALL, Array, reciprocal
 
 # Two fields, the second no earlier, and their entry of H: one number, or one for each entity.
 Coupling = tuple[int, int, Array | float]

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...numerics.arrays import ALL, Array
-from ...numerics.linalg import inverse_root
-from ..protocol import Metric
-from .weighting import BlockRows, Covariance, Weighting
+from momentreg.moments.protocol import Metric
+from momentreg.moments.variance.weighting import BlockRows, Covariance, Weighting
+from momentreg.numerics.arrays import ALL, Array
+from momentreg.numerics.linalg import inverse_root
 
 
 class OwnMetric(Weighting):

@@ -9,10 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from momentreg.errors import NotApplicableError
-from momentreg.moments.variance.dependence import Dependence, Units
+from momentreg.moments.variance.dependence import Dependence, Memory, Units
 from momentreg.numerics.arrays import Array, group_sums, row_blocks
-
-from .dependence import Memory
 
 RADIUS = 6371.0
 # Beyond the first, pairs are found again for each product, so many at a time.

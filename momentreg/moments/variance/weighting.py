@@ -190,6 +190,44 @@ class Empirical(Covariance):
         return rows_of
 
 
+class Known(Covariance):
+    """A covariance that was given, and moves with neither the parameters nor the mass."""
+
+    def __init__(self, of: Empirical) -> None:
+        self.k = of.moments.k
+        self.given = of.matrix(np.zeros(self.k))
+
+    def matrix(self, theta: Array) -> Array:
+        return self.given
+
+    def derivatives(self, theta: Array, p: Array) -> tuple[Array, Array]:
+        return self.slope_covariance(theta, p), np.zeros((len(theta),) * 2)
+
+    def slope_covariance(self, theta: Array, p: Array) -> Array:
+        return np.zeros((len(p), len(theta)))
+
+    def rows(self, theta: Array, p: Array, on_g: Array, on_slope: Array | None = None) -> BlockRows:
+        return lambda _moments, _block: 0.0
+
+
+class Diagonal(Weighting):
+    """The inverse of the diagonal of a covariance that is free of the parameters."""
+
+    whole = True
+
+    def __init__(self, of: Covariance, data: Moments) -> None:
+        self.of, self.data, self.origin = of, data, np.zeros(data.k)
+
+    def root(self, theta: Array) -> Array:
+        return inverse_root(np.diag(self.of.matrix(self.origin).diagonal()))
+
+    def rows(self, theta: Array, p: Array, on_g: Array, on_slope: Array | None = None) -> BlockRows:
+        """Those of the whole covariance, one moment at a time."""
+        pieces = (self.of.rows(self.origin, p * own, scaled(on_g, own)) for own in np.eye(len(p)))
+        out = sum(piece(self.data, ALL) for piece in pieces)
+        return lambda _moments, _block: out
+
+
 class Homoskedastic(Covariance):
     """The residuals' covariance times ``Z'Z``: block (a, b) of S is ``sigma_ab Z_a'Z_b``.
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.formula.symbolic import compile_expression
+from momentreg.formula.arithmetic.symbolic import compile_expression
 from momentreg.moments.columns import Columns
 from momentreg.moments.instrumented import Equation, Residual
 from momentreg.moments.protocol import Shifts
@@ -63,7 +63,7 @@ class _NonlinearResidual(Residual):
         self.scale = None if equation.root_weight is None else equation.root_weight[block]
         value = self.functions.value(*self.arguments)
         if np.ndim(value) == 0:
-            value = np.full(len(range(equation.n)[block]), value, dtype=float)
+            value = np.full(len(np.empty(equation.n, dtype=bool)[block]), value, dtype=float)
         self.value = value if self.scale is None else value * self.scale
         self._slope: Array | None = None
 

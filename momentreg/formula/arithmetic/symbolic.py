@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from momentreg.errors import FormulaError
-from momentreg.formula.primitives import NUMERIC, power_log
+from momentreg.formula.arithmetic.primitives import NUMERIC, power_log
 
 _ARITHMETIC = {
     ast.Add: operator.add,
@@ -27,7 +27,8 @@ class Compiled:
     """Functions of (a0, ..., d0, ...). ``hessian`` gives the entries at ``pairs`` only.
 
     A zero Hessian does not make it ``linear``: that needs a gradient free of the arguments.
-    It is ``kinked`` if it takes the absolute value of something that mixes arguments and data.
+    It is ``kinked`` if it takes the absolute value of something that mixes arguments and data,
+    and ``constant`` if it is free of the arguments.
     """
 
     value: Callable[..., Any]
@@ -36,6 +37,7 @@ class Compiled:
     pairs: tuple[tuple[int, int], ...]
     linear: bool
     kinked: bool
+    constant: bool
 
 
 @cache
@@ -58,6 +60,7 @@ def _functions() -> dict[str, Any]:
         "logistic": lambda x: [table["logistic"](x) * table["logistic"](-x)],
         "normcdf": lambda x: [table["normpdf"](x)],
         "normpdf": lambda x: [-x * table["normpdf"](x)],
+        "mills": lambda x: [-table["mills"](x) * (x + table["mills"](x))],
         "magnitude": lambda x: [table["signum"](x)],
         "signum": lambda x: [sympy.S.Zero],
         "log_one_plus": lambda x: [1 / (1 + x)],
@@ -70,6 +73,7 @@ def _functions() -> dict[str, Any]:
         **table,
         **{name: getattr(sympy, name) for name in same},
         **{f"arc{name}": getattr(sympy, f"a{name}") for name in ("sin", "cos", "tan", "sinh")},
+        "derivative": sympy.diff,
         "abs": table["magnitude"],
         "log1p": table["log_one_plus"],
         "expm1": table["exp_minus_one"],
@@ -90,7 +94,7 @@ def _to_sympy(node: ast.expr) -> Any:
     if isinstance(node, ast.UnaryOp):
         return _to_sympy(node.operand) * (-1 if isinstance(node.op, ast.USub) else 1)
     if isinstance(node, ast.Call):
-        return _functions()[ast.unparse(node.func)](_to_sympy(node.args[0]))
+        return _functions()[ast.unparse(node.func)](*map(_to_sympy, node.args))
     assert isinstance(node, ast.BinOp)
     left, right = _to_sympy(node.left), _to_sympy(node.right)
     if not isinstance(node.op, ast.Pow):
@@ -108,7 +112,7 @@ def compile_expression(source: str, arguments: int, data: int) -> Compiled:
     unknowns = sympy.symbols(f"a:{arguments}")
     symbols = [*unknowns, *sympy.symbols(f"d:{data}")]
     numeric = {
-        **{name: NUMERIC[name] for name in ("logistic", "normcdf", "normpdf")},
+        **{name: NUMERIC[name] for name in ("logistic", "normcdf", "normpdf", "mills")},
         "magnitude": np.abs,
         "signum": np.sign,
         "power_log": power_log,
@@ -137,4 +141,6 @@ def compile_expression(source: str, arguments: int, data: int) -> Compiled:
         piece.has(*unknowns) and not piece.free_symbols <= set(unknowns)
         for piece in value.atoms(_functions()["magnitude"])
     )
-    return Compiled(made[0], made[1], made[2], tuple(second), linear, kinked)
+    return Compiled(
+        made[0], made[1], made[2], tuple(second), linear, kinked, not value.has(*unknowns)
+    )

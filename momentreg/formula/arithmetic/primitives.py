@@ -14,11 +14,16 @@ def normpdf(x: Any) -> Any:
     return np.exp(-(x**2) / 2) / np.sqrt(2 * np.pi)
 
 
+def mills(x: Any) -> Any:
+    """``normpdf(x) / normcdf(x)``, which as a quotient is 0/0 below -38."""
+    return np.sqrt(2 / np.pi) / special.erfcx(-x / np.sqrt(2))
+
+
 def power_log(base: Any, exponent: Any, logs: int) -> Any:
     """``base**exponent * log(base)**logs``, with its limit at a base of zero."""
     value = np.power(base, exponent)
     return value * np.log(np.where(value == 0, 1.0, base)) ** logs if logs else value
 
 
-_OWN = {"logistic": special.expit, "normcdf": special.ndtr, "normpdf": normpdf}
+_OWN = {"logistic": special.expit, "normcdf": special.ndtr, "normpdf": normpdf, "mills": mills}
 NUMERIC = {name: _OWN.get(target) or getattr(np, target) for name, target in MATH.items()}

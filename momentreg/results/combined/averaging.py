@@ -14,15 +14,14 @@ from momentreg.estimators.estimate import converged
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import explained
 from momentreg.inference import averaging
+from momentreg.inference.cautions.kinds import WALD
+from momentreg.inference.outcomes import Noted
 from momentreg.models.equations.linear import LinearView
 from momentreg.numerics.arrays import Array, gram
 from momentreg.numerics.distributions import critical_ratio
 from momentreg.report.grid import Grid, Summary, figure
 from momentreg.results.base import fit_of
 from momentreg.results.results import Results
-
-from ..inference.cautions.kinds import WALD
-from ..inference.outcomes import Noted
 
 
 class AverageResults(Noted):

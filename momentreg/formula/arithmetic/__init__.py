@@ -1,0 +1,1 @@
+"""Arithmetic in the parameters: residuals, definitions and hypotheses, with their derivatives."""

@@ -1,0 +1,75 @@
+"""Hansen and Jagannathan's distance, and its test."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from momentreg.errors import NotApplicableError
+from momentreg.fitting.fit import Fit
+from momentreg.inference.outcomes import HypothesisTest, unavailable
+from momentreg.moments.variance.weighting import Weighting
+from momentreg.numerics.arrays import ALL, Array
+from momentreg.numerics.distributions import weighted_chi2_tail
+
+
+def _errors(fit: Fit, what: str) -> tuple[Weighting, Array, Array, Array]:
+    """The weighting and its root; the whitened pricing errors' total; and their rows, less what the
+    estimate takes up, which includes the effect of any earlier block."""
+    problem, theta = fit.problem, fit.estimate.theta
+    weighting = fit.estimator.priced(problem)
+    if weighting is None:
+        raise NotApplicableError(
+            f"{what} needs fit('onestep') or fit('sequential'), with weight_matrix='hj' or "
+            "'hj-cov'."
+        )
+    if (
+        problem.source.steps
+        or problem.homoskedastic
+        or problem.dependence.cosines
+        or fit.options.adjusted
+    ):
+        raise NotApplicableError(
+            f"{what} takes robust, clustered or HAC errors, and no first step or absorbed effects."
+        )
+    root, (total, jacobian) = weighting.root(theta), problem.sums(theta)
+    left = root - root @ jacobian @ fit.estimator.response(problem, fit.estimate)
+    return weighting, root, root @ total, problem.moments.at(theta).dot(left.T)
+
+
+def _spare(fit: Fit, root: Array, what: str) -> int:
+    stages = fit.problem.source.stages
+    own = len(stages[-1].parameters) if len(root) < fit.problem.moments.q else fit.problem.moments.k
+    if len(root) <= own:
+        raise NotApplicableError(
+            f"{what} needs more payoffs than parameters, as these are priced exactly."
+        )
+    return len(root) - own
+
+
+def hj_test(fit: Fit) -> HypothesisTest:
+    """``n delta^2``, against a sum of chi-squared(1) weighted by the eigenvalues of its
+    variance."""
+    _, root, gap, rows = _errors(fit, "hj_test")
+    df, name, null = (
+        _spare(fit, root, "hj_test"),
+        "Hansen-Jagannathan test",
+        "the model prices every payoff",
+    )
+    variance = fit.problem.dependence.outer(rows, fit.problem.mass) * fit.score_factor()
+    weights = np.linalg.eigvalsh(variance)[-df:]
+    if not fit.can_test(df) or not weights[0] > 0:
+        return unavailable(name, null, df, fit.why_singular(df))
+    statistic = float(gap @ gap)
+    pvalue = weighted_chi2_tail(statistic, weights)
+    return HypothesisTest(name, null, statistic, pvalue, df, f"weighted sum of {df} chi2(1)")
+
+
+def hj_distance(fit: Fit) -> tuple[float, float]:
+    """delta, and its error from ``a_t = 2 lam'g_t - (lam'B_t)^2 - delta^2``."""
+    weighting, root, gap, rows = _errors(fit, "hj_distance")
+    _spare(fit, root, "hj_distance")
+    problem, lam, squared = fit.problem, gap @ root, float(gap @ gap) / fit.n
+    priced = np.asarray(weighting.rows(fit.estimate.theta, lam, lam[:, None])(problem.moments, ALL))
+    a = 2 * rows @ gap[:, None] - priced - squared * fit.built.sample.weights_or_ones()[:, None]
+    variance = problem.dependence.outer(a, problem.mass)[0, 0] * fit.small_factor(fit.width)
+    return squared**0.5, float(np.sqrt(variance / squared)) / (2 * fit.n)

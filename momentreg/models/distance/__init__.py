@@ -1,0 +1,1 @@
+"""Minimum distance, simulated moments and indirect inference."""

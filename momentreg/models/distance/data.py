@@ -1,0 +1,81 @@
+"""The data moments: rows, or a published vector with its covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from momentreg.checks import labelled, listing
+from momentreg.errors import DataError, OptionError
+from momentreg.numerics.arrays import Array, reciprocal
+
+
+def read_moments(moments: Any, cov: Any) -> tuple[Any, bool]:
+    """Rows whose means are the moments, and whether they are artificial."""
+    if hasattr(moments, "params") and hasattr(moments, "cov_params"):
+        if cov is not None:
+            raise OptionError("A fitted result brings its own covariance. Leave out cov=.")
+        moments, cov = moments.params, moments.cov_params()
+    if isinstance(moments, Mapping) and all(np.ndim(value) == 0 for value in moments.values()):
+        moments = pd.Series(moments)
+    if isinstance(moments, list | tuple):
+        moments = _numbers(moments, "moments")
+    if isinstance(moments, pd.Series | np.ndarray) and moments.ndim == 1:
+        if cov is None:
+            raise OptionError(
+                "A vector of moments needs cov=, its covariance. For the rows of one moment, pass "
+                "a frame with one column."
+            )
+        return _artificial_rows(moments, cov), True
+    if cov is not None:
+        raise OptionError("Rows give their own covariance. Leave out cov=, or pass their means.")
+    if isinstance(moments, np.ndarray):
+        if moments.ndim != 2:
+            raise DataError(
+                f"moments must be rows by moments, or a vector; got shape {moments.shape}."
+            )
+        return pd.DataFrame(moments, columns=_plain_names(moments.shape[1]), copy=True), False
+    return (moments.rename(columns=str) if isinstance(moments, pd.DataFrame) else moments), False
+
+
+def _plain_names(size: int) -> list[str]:
+    return [f"m{j + 1}" for j in range(size)]
+
+
+def _numbers(values: Any, what: str) -> Array:
+    try:
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError):
+        raise DataError(f"{what} must hold numbers, in a regular shape.") from None
+
+
+def _artificial_rows(vector: Any, cov: Any) -> pd.DataFrame:
+    """``m +- q sqrt(2) L_j``, for a root L of V: their mean is m, and its centred covariance V."""
+    mean, size = _numbers(vector, "moments"), len(vector)
+    names = list(map(str, vector.index)) if isinstance(vector, pd.Series) else _plain_names(size)
+    matrix = np.atleast_2d(_numbers(cov, "cov"))
+    if matrix.shape != (size, size):
+        raise DataError(f"cov must be {size} x {size} for {size} moments; got {np.shape(cov)}.")
+    if isinstance(cov, pd.DataFrame) and isinstance(vector, pd.Series):
+        rows, columns = (labelled(map(str, axis), names, "moment in cov") for axis in cov.axes)
+        matrix = matrix[
+            np.ix_(*(np.argsort(own or columns or rows or range(size)) for own in (rows, columns)))
+        ]
+    if not (np.isfinite(mean).all() and np.isfinite(matrix).all()):
+        lost = ~np.isfinite(mean + matrix.diagonal())
+        raise DataError(
+            f"The moments or their covariance are not finite: {listing(np.array(names)[lost])}. "
+            "Leave those out."
+        )
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    unit = matrix * np.outer(reciprocal(scale), reciprocal(scale))
+    values, vectors = np.linalg.eigh((unit + unit.T) / 2)
+    if np.abs(unit - unit.T).max() > 1e-6 or values[0] < -1e-9:
+        raise DataError(
+            "cov must be symmetric and positive semi-definite. Give it with more digits."
+        )
+    root = size * (scale[:, None] * vectors * np.sqrt(2 * np.where(values > 1e-13, values, 0.0))).T
+    return pd.DataFrame(np.vstack([mean + root, mean - root]), columns=names)

@@ -1,0 +1,1 @@
+"""Exponential means: PPML and IV-PPML."""

@@ -1,0 +1,199 @@
+"""A linear formula, read as the logarithm of a mean."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from momentreg.checks import listing
+from momentreg.data.table import Table
+from momentreg.errors import NotApplicableError
+from momentreg.formula.equations import LinearSpec
+from momentreg.formula.expressions import Expression
+from momentreg.formula.roles import cells
+from momentreg.formula.terms import term_label
+from momentreg.models.built import Built, EquationView
+from momentreg.models.equations.linear import LinearView
+from momentreg.models.formulas import FormulaRecipe
+from momentreg.models.poisson.rows import estimable_rows
+from momentreg.models.recipe import Recipe
+from momentreg.moments.columns import Columns
+from momentreg.moments.instrumented import Instrumented, Part
+from momentreg.moments.kinds.nonlinear import NonlinearEquation
+from momentreg.moments.kinds.poisson import PoissonMoments, solve_effects
+from momentreg.moments.projected import equation_arrays
+from momentreg.moments.source import Source
+from momentreg.numerics.arrays import Array, gram, scaled
+from momentreg.numerics.linalg import SingularError, solve
+from momentreg.numerics.projection import Absorber, Span
+from momentreg.numerics.runtime.progress import tick
+
+_MOST_ROUNDS = 50
+_CONTROL_FUNCTION = (
+    "Use a control function: add the residual of the absorbed linear first stage as a regressor, "
+    "and bootstrap both steps by cluster."
+)
+_MISSPECIFIED = (
+    "With absorbed Poisson effects, an estimated weight matrix has no misspecification-robust "
+    "covariance. Use 'onestep', cov_type='CR3' or bootstrap()."
+)
+
+
+class _PoissonView(EquationView):
+    def __init__(self, inner: LinearView) -> None:
+        self.inner = inner
+        for name in ("label", "size", "endogenous", "instruments", "states_roles"):
+            setattr(self, name, getattr(inner, name))
+
+    def needs(self) -> list[Expression]:
+        return self.inner.needs()
+
+    def predict(self, table: Table, params: Mapping[str, float]) -> Array:
+        inner, out = self.inner, self.inner.index(table, params)
+        if inner.partialling is None:
+            return np.exp(out)
+        y, own = inner.response(), out if table is inner.table else inner.index(inner.table, params)
+        partialling = inner.partialling
+        # Without its effects, an index can be far from any logarithm of the data.
+        near = own - Absorber(partialling.factors, partialling.weight).fitted(own[:, None])[:, 0]
+        found = solve_effects(y / y.mean(), near, partialling.weight, partialling.factors)
+        mu = np.full(len(y), np.nan) if found is None else found[0] * y.mean()
+        if table is inner.table:
+            return mu
+        return np.exp(out + partialling.predict(table, np.log(mu) - own))
+
+    def residuals(self, params: Mapping[str, float]) -> Array:
+        return self.inner.response() - self.predict(self.inner.table, params)
+
+
+@dataclass(frozen=True)
+class PoissonRecipe(Recipe):
+    """``linear`` is the recipe of the formula as it is written."""
+
+    table: Table
+    linear: FormulaRecipe
+
+    def __post_init__(self) -> None:
+        linear = self.linear
+        spec = linear.equations.get("")
+        if not isinstance(spec, LinearSpec) or linear.entries[""].where is not None:
+            raise NotApplicableError(
+                "Model.poisson takes one linear formula, as a string. Write a system with Model "
+                "and exp(index(...))."
+            )
+        if spec.smooths or any(item.expectations() for item in spec.expressions()):
+            raise NotApplicableError(
+                "Model.poisson takes no s() or expect(). For a spline write bs(w, df=5)."
+            )
+
+    def build(self, gaps: Mapping[str, Array]) -> Built:
+        (spec,), notes = self.linear.linear.values(), list[str]()
+        sample = estimable_rows(spec, self.linear.select(gaps), notes)
+        built = replace(self.linear, sample=sample).build({})
+        (view,) = built.equations.values()
+        assert isinstance(view, LinearView)
+        warnings = tuple(_limits(spec, view))
+        with np.errstate(all="ignore"):
+            source = _source(built, view)
+        refusals = {"rsquared": "A Poisson regression has no R-squared."}
+        return replace(
+            built,
+            source=source,
+            equations={"": _PoissonView(view)},
+            description=(("Model", "exponential mean (Poisson moments)"), *built.description),
+            notes=(*notes, *built.notes),
+            warnings=warnings,
+            mean_model=built if view.endogenous else None,
+            refusals=refusals | ({"misspecified weights": _MISSPECIFIED} if spec.absorb else {}),
+        )
+
+
+def _limits(spec: LinearSpec, view: LinearView) -> Iterator[str]:
+    """Effects that rest on few rows each bias all but strictly exogenous regressors."""
+    if view.partialling is None:
+        return
+    response = {name for name, _ in spec.response.cells()}
+    lagged = [t for t in spec.regressors if response <= {n for n, at in cells(t) if at < 0}]
+    if lagged:
+        yield (
+            f"{listing(map(term_label, lagged))} is a lag of the outcome, which absorbed effects "
+            "bias in a short panel. Use a quasi-difference in Model.dynamic."
+        )
+    levels, n = sum(int(codes.max()) + 1 for codes in view.partialling.factors), view.table.n
+    figure = f"IV-PPML is biased by {levels:,} absorbed levels in {n:,} rows"
+    if view.endogenous and levels > 5 * n**0.5:
+        raise NotApplicableError(
+            f"{figure}; the limit is 5 sqrt(n) = {5 * n**0.5:.0f}. {_CONTROL_FUNCTION}"
+        )
+    if view.endogenous and levels > n**0.5:
+        yield f"{figure}, which is more than sqrt(n). {_CONTROL_FUNCTION}"
+
+
+def _source(built: Built, view: LinearView) -> Source:
+    """The linear model's orthogonal columns serve; its index is minus their product with theta."""
+    linear, sample = built.source, built.sample
+    weight, y = sample.weights_or_ones(), view.response()
+    size, root = float(weight @ y / weight.sum()), np.sqrt(weight)
+    _, slope, z = equation_arrays(linear.moments, linear.start)
+    x, offset = scaled(slope, -1 / root), view.offset(sample.table)
+    levels = () if view.partialling is None else view.partialling.factors
+    theta, eta, within = _by_reweighting(y / size, x, offset - np.log(size), weight, levels)
+    if not levels:
+        data = (Columns(np.array(y)[:, None]), Columns(offset[:, None]))
+        equation = NonlinearEquation(
+            "d0 - exp(a0 + d1)", 0, (Columns(x),), data, len(y), sample.root_weight
+        )
+        moments = Instrumented(
+            [Part(equation, Columns(z, orthogonal=True), np.arange(len(theta)))], len(theta)
+        )
+        return replace(linear, moments=moments, start=theta)
+    # Without instruments, the moments are those of the regressors, which are minus the slopes.
+    own = view.spec.instruments is None
+    return replace(
+        linear,
+        moments=PoissonMoments(
+            y / size,
+            eta - within @ theta,
+            within,
+            None if own else scaled(z, 1 / root),
+            levels,
+            weight,
+            np.ones(len(y)),
+        ),
+        moment_basis=linear.moment_basis * (-size if own else size),
+        start=theta,
+        steps=(),
+        first_root=np.eye(z.shape[1]) / (len(y) ** 0.5) * size,
+        solved_out=Span(levels),
+    )
+
+
+def _by_reweighting(
+    y: Array, x: Array, offset: Array, weight: Array, levels: tuple[Array, ...]
+) -> tuple[Array, Array, Array]:
+    """PPML by iterated least squares: theta, the whole index, and the regressors less their
+    effects."""
+    eta, theta = np.log((y + 1) / 2), np.zeros(x.shape[1])
+    # Each round projects the last one's residuals, which are nearly right already.
+    both = np.asfortranarray(np.column_stack([x, eta - offset]))
+    for number in range(_MOST_ROUNDS):
+        tick("Poisson start")
+        mu = np.exp(eta)
+        change = y / mu - 1 if number else 0.0
+        if number:
+            both[:, -1] = change
+        if levels:
+            Absorber(levels, weight * mu).remove(both)
+        cross = gram(both, weight * mu)
+        try:
+            step = solve(cross[:-1, :-1], cross[:-1, -1])
+        except SingularError:
+            break
+        move = change - both[:, -1] + both[:, :-1] @ step
+        share = min(1.0, 2 / max(move.max(), 1e-300)) if number else 1.0
+        eta, theta = eta + share * move, theta + share * step
+        if np.abs(move).max() < 1e-5 and number:
+            break
+    return theta, eta, np.asfortranarray(both[:, :-1])

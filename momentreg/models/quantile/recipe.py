@@ -1,0 +1,188 @@
+"""An equation at one quantile or several, made from its model in the mean."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from momentreg.checks import listing, number, several
+from momentreg.data.table import Table
+from momentreg.errors import NotApplicableError, OptionError
+from momentreg.formula.arithmetic.primitives import normpdf
+from momentreg.formula.equations import LinearSpec, prefix_of
+from momentreg.formula.expressions import Expression
+from momentreg.models.built import Built, EquationView, Quantiles
+from momentreg.models.formulas import FormulaRecipe
+from momentreg.models.quantile.search import Found, Search
+from momentreg.models.recipe import Recipe
+from momentreg.models.shared import preparation
+from momentreg.models.shared.constraints import constrained, constraint_texts
+from momentreg.moments.coordinates import Coordinates
+from momentreg.moments.kinds.quantile import QuantileMoments
+from momentreg.moments.source import Source
+from momentreg.numerics.arrays import Array
+
+_FAILURE = (
+    "The instrument may move too few rows near this quantile. Give a wider bandwidth=, and then "
+    "use conf_set(kind='ar')."
+)
+_MISSPECIFIED = (
+    "These errors treat the bandwidth as fixed. If the model is wrong, the estimate converges more "
+    "slowly as the bandwidth shrinks."
+)
+
+
+class _QuantileView(EquationView):
+    """The equation with one quantile's parameters."""
+
+    def __init__(self, inner: EquationView, prefix: str) -> None:
+        self.inner, self.prefix = inner, prefix
+        for name in ("label", "size", "endogenous", "instruments", "states_roles", "predicts"):
+            setattr(self, name, getattr(inner, name))
+
+    def _own(self, params: Mapping[str, float]) -> dict[str, float]:
+        return {
+            n.removeprefix(self.prefix): v for n, v in params.items() if n.startswith(self.prefix)
+        }
+
+    def needs(self) -> list[Expression]:
+        return self.inner.needs()
+
+    def predict(self, table: Table, params: Mapping[str, float]) -> Array:
+        return self.inner.predict(table, self._own(params))
+
+    def residuals(self, params: Mapping[str, float]) -> Array:
+        return self.inner.residuals(self._own(params))
+
+
+class QuantileRecipe(Recipe):
+    """``mean`` is the recipe of the same equation. ``levels`` and ``bandwidths`` go by label."""
+
+    def __init__(
+        self, mean: FormulaRecipe, quantile: Any, bandwidth: Any, constraints: Any
+    ) -> None:
+        spec, *others = mean.equations.values()
+        if (
+            others
+            or next(iter(mean.entries.values())).where is not None
+            or "" not in mean.equations
+        ):
+            raise NotApplicableError(
+                "Model.quantile takes one equation, as a string. For several quantiles give a "
+                "list in quantile=."
+            )
+        if isinstance(spec, LinearSpec) and (spec.absorb or spec.smooths):
+            raise NotApplicableError(
+                "Projecting out absorbed effects or s() is wrong for quantiles. Write them as "
+                "terms, with C(firm) or bs(w, df=5)."
+            )
+        if not isinstance(spec, LinearSpec) and spec.residual.factors:
+            raise NotApplicableError("A quantile's instruments cannot hold parameters. List data.")
+        self.mean, self.table, self.constraints = mean, mean.table, constraint_texts(constraints)
+        levels = [number(level, "quantile", 0, 1) for level in several(quantile)]
+        labels = (
+            [""]
+            if isinstance(quantile, numbers.Real)
+            else [f"q{100 * level:g}" for level in levels]
+        )
+        if not levels or len(set(labels)) < len(levels):
+            raise OptionError(
+                "quantile must be a number between 0 and 1, or a list of distinct ones."
+            )
+        if hasattr(bandwidth, "items") and set(bandwidth.keys()) == set(labels):
+            bandwidth = [bandwidth[label] for label in labels]
+        widths = [
+            None if h is None else number(h, "bandwidth", 0) for h in several(bandwidth) or [None]
+        ]
+        if len(widths) not in (1, len(levels)):
+            raise OptionError(
+                f"Give one bandwidth, or one for each of the {len(levels)} quantiles."
+            )
+        ordered = sorted(zip(levels, labels, widths * len(levels)))
+        self.levels = {label: level for level, label, _ in ordered}
+        self.bandwidths = {label: h for _, label, h in ordered}
+
+    @property
+    def default_method(self) -> str:
+        return "2sls"
+
+    def build(self, gaps: Mapping[str, Array]) -> Built:
+        mean, notes = self.mean.build(gaps), list[str]()
+        with np.errstate(all="ignore"):
+            search = Search(mean.source, mean.sample.root_weight)
+            found = {n: search.at(level, self.bandwidths[n]) for n, level in self.levels.items()}
+            warnings = tuple(self._warnings(mean, search, found))
+        widths, (view,) = {n: own.bandwidth for n, own in found.items()}, mean.equations.values()
+        names, moment_names = (
+            [prefix_of(label) + name for label in found for name in own]
+            for own in (mean.param_names, mean.moment_names)
+        )
+        source = constrained(self._source(mean, found), names, self.constraints, notes)
+        shown = listing((f"{self.levels[n]:g} ({h:.4g})" for n, h in widths.items()), 20)
+        return replace(
+            mean,
+            source=preparation.boxed(source),
+            param_names=names,
+            moment_names=moment_names,
+            equations={label: _QuantileView(view, prefix_of(label)) for label in found},
+            description=(("Quantile (bandwidth)", shown), *mean.description),
+            notes=(*mean.notes, *notes),
+            warnings=warnings,
+            mean_model=mean,
+            quantiles=Quantiles(self.levels, widths),
+            refusals={"rsquared": "A quantile regression has no R-squared."},
+            remarks={"failure": _FAILURE, "misspecified": _MISSPECIFIED},
+        )
+
+    def _source(self, mean: Built, found: dict[str, Found]) -> Source:
+        source, size, old = mean.source, len(found), mean.source.coordinates
+        widths = [own.bandwidth for own in found.values()]
+        return Source(
+            QuantileMoments(
+                source.moments, list(self.levels.values()), widths, mean.sample.root_weight
+            ),
+            Coordinates(
+                linalg.block_diag(*[old.basis] * size),
+                np.tile(old.lower, size),
+                np.tile(old.upper, size),
+            ),
+            linalg.block_diag(*[source.moment_basis] * size),
+            np.concatenate([own.theta for own in found.values()]),
+            steps=source.steps,
+            weighted=source.weighted,
+            kinked=source.kinked,
+        )
+
+    def _warnings(self, mean: Built, search: Search, found: dict[str, Found]) -> Iterator[str]:
+        (view,), coordinates = mean.equations.values(), mean.source.coordinates
+        groups = None
+        if view.predicts:
+            params = dict(zip(mean.param_names, coordinates.to_user(search.mean)))
+            left = view.residuals(params) + view.predict(mean.sample.table, params)
+            # The sum has the rounding of its terms.
+            groups = np.unique(np.round(left / (np.abs(left).mean() or 1), 9), return_inverse=True)[
+                1
+            ]
+        for label, own in found.items():
+            level = self.levels[label]
+            if own.raised > 1:
+                yield (
+                    f"At the quantile {level:g} the rule's bandwidth gave no solution, so it was "
+                    f"raised {own.raised:g} times, to {own.bandwidth:.4g}. That adds bias."
+                )
+            if groups is None:
+                continue
+            near = search.weight * normpdf(search.u(own.theta) / own.bandwidth)
+            shares = np.bincount(groups, near) * (np.bincount(groups) > 1) / near.sum()
+            if shares.max() > 0.5:
+                value = np.round(left[groups == shares.argmax()].mean(), 9) + 0.0
+                yield (
+                    f"At the quantile {level:g}, rows with {view.label} = {value:g} carry "
+                    f"{shares.max():.0%} of the density. At such a mass point the estimates and "
+                    "their errors are not valid. Choose a quantile away from it."
+                )

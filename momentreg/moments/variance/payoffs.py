@@ -1,0 +1,50 @@
+"""Hansen and Jagannathan's weights, which depend on the assets' payoffs alone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from momentreg.moments.protocol import Moments
+from momentreg.moments.source import Source
+from momentreg.moments.variance.weighting import BlockRows, Weighting
+from momentreg.numerics.arrays import Array, gram, scaled
+from momentreg.numerics.linalg import inverse_root
+
+
+class Payoffs(Weighting):
+    """``W = (sum m_i B_i B_i')^-1``, for the payoffs times the instruments, B, of some ``parts``.
+
+    They are ``centred`` about their mean under the mass and the sampling weights.
+    """
+
+    def __init__(self, source: Source, mass: Array, parts: Sequence[int], centred: bool) -> None:
+        self.source, self.mass, self.parts, self.centred = source, mass, parts, centred
+        factors = source.moments.factors()
+        assert factors is not None
+        self.own = np.concatenate([np.arange(source.moments.q)[factors.slices()[j]] for j in parts])
+        self.whole = True
+
+    def _rows(self, moments: Moments) -> Array:
+        factors, payoffs = moments.factors(), self.source.payoffs
+        assert factors is not None
+        out = np.hstack(
+            [scaled(factors.instruments[j], np.asarray(payoffs[j])) for j in self.parts]
+        )
+        if not self.centred:
+            return out
+        root = np.ones(len(out)) if self.source.root_weight is None else self.source.root_weight
+        return out - np.outer(root, (self.mass * root) @ out / (self.mass @ root**2))
+
+    def root(self, theta: Array) -> Array:
+        out = np.zeros((len(self.own), self.source.moments.q))
+        out[:, self.own] = inverse_root(gram(self._rows(self.source.moments), self.mass))
+        return out
+
+    def rows(self, theta: Array, p: Array, on_g: Array, on_slope: Array | None = None) -> BlockRows:
+        def rows_of(moments: Moments, block: slice) -> Array:
+            rows = self._rows(moments)[block]
+            return scaled(rows @ on_g[self.own], rows @ p[self.own])
+
+        return rows_of
