@@ -12,6 +12,10 @@ nav:
       - Few clusters, short series and space: clusters.md
       - Many and weak instruments: instruments.md
       - Dynamic panels: dynamic.md
+      - Quantile regression: quantiles.md
+      - Multi-step systems and asset pricing: stacked.md
+      - Poisson regression and gravity: poisson.md
+      - Minimum distance and simulated moments: distance.md
       - Conditional models: conditional.md
       - Semiparametric models: semiparametric.md
       - Tables and plots: tables.md
