@@ -118,3 +118,49 @@ MODELS = {
         "y ~ z1 + offset(expect(m, w, df=3))", d, entity="id", time="t", corr="ar1"
     ),
 }
+
+
+def lognormal_moments(theta, shocks):
+    wage = np.exp(theta[0] + theta[1] * shocks)
+    return np.array([np.log(wage).mean(), np.sqrt(wage).mean(), wage.mean(), (1 / wage).mean()])
+
+
+def wage_rows(data):
+    wage = np.exp(0.3 * data.x + 0.2 * data.y / 3)
+    return pd.DataFrame(
+        {"log": np.log(wage), "root": wage**0.5, "level": wage, "inverse": 1 / wage}
+    )
+
+
+SHOCKS = np.random.default_rng(5).normal(size=400)
+COUNT = "I(pos^2) ~ x + [e ~ z1 + z2]"
+
+# Kinds with searches, rows or refusals of their own.
+FURTHER = {
+    "quantile": lambda d: mr.Model.quantile(IV, d, 0.4, bandwidth=0.8, weights="wt"),
+    "several quantiles": lambda d: mr.Model.quantile(
+        "pos ~ exp(index(e))", d, [0.3, 0.7], bandwidth=0.5, instruments="z1 + z2"
+    ),
+    "multi-step": lambda d: mr.Model(
+        {"first": "~ v", "second": "pos ~ exp(eta)"},
+        d,
+        define={"v": "e - index(z1 + z2)", "eta": "index(e) + rho * v"},
+        params={"rho": 0},
+        instruments={"first": "z1 + z2", "second": "gradient(eta) + z1"},
+        where={"second": "w > -0.8"},
+        weights="wt",
+    ),
+    "constrained": lambda d: mr.Model(
+        {"one": IV, "two": "y2 ~ x + [e ~ z1 + z2]"}, d, constraints="one:e = 2 * two:e"
+    ),
+    "Poisson": lambda d: mr.Model.poisson(COUNT, d, weights="wt"),
+    "absorbed Poisson": lambda d: mr.Model.poisson(COUNT, d, absorb="g + t", weights="wt"),
+    "minimum distance": lambda d: mr.Model.from_moments(
+        lognormal_moments,
+        wage_rows(d),
+        {"mu": 0, "sigma": 0.3},
+        draws=SHOCKS,
+        simulations=np.inf,
+        weights=d.wt,
+    ),
+}

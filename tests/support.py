@@ -10,9 +10,9 @@ import numpy as np
 
 import momentreg as mr
 from benchmarks.report import write_table
-from tests.samples import CONDITIONAL, MODELS, UNCONDITIONAL, fit, iv_data
+from tests.samples import CONDITIONAL, FURTHER, MODELS, UNCONDITIONAL, fit, iv_data
 
-METHODS = [*UNCONDITIONAL, "sur", "ols", "ujive", *CONDITIONAL]
+METHODS = [*UNCONDITIONAL, "sequential", "sur", "ols", "ujive", *CONDITIONAL]
 DATA = iv_data(160).assign(block=lambda d: d.id // 2)
 KINDS = {
     **MODELS,
@@ -20,6 +20,7 @@ KINDS = {
     "dynamic panel": lambda d: mr.Model.dynamic(
         "y ~ x + e", d, entity="id", time="t", instruments="gmm(z1, 0:1, collapse=True) + x + z2"
     ),
+    **{kind: build for kind, build in FURTHER.items() if kind != "several quantiles"},
     "conditional": lambda d: mr.Model("y ~ e", d, given="z1"),
     "nonlinear conditional": lambda d: mr.Model(
         "pos ~ exp(0.2 + b * e)", d, params={"b": 0}, given="z1"
@@ -49,7 +50,7 @@ def near(result):
 # Each gives numbers, which must be finite.
 MEMBERS = {
     "summary": lambda r: len(r.summary().as_text()),
-    "resid": lambda r: r.resid,
+    "resid": lambda r: r.resid.dropna(),
     "predict": lambda r: r.predict(DATA[:3]),
     "wald_test": lambda r: r.wald_test(near(r)).pvalue,
     "influence": lambda r: r.influence,
@@ -73,6 +74,9 @@ MEMBERS = {
     "bias_aware": lambda r: r.bias_aware(*near(r), r.model.moment_names[-1:], 0.1).upper,
     "ar_test": lambda r: r.ar_test(1).pvalue,
     "long_run": lambda r: r.long_run("x").se,
+    "moment_table": lambda r: r.moment_table().std_error,
+    "criterion": lambda r: r.criterion,
+    "weight_matrix": lambda r: r.weight_matrix,
     "bootstrap": lambda r: r.bootstrap(2, seed=0).draws,
 }
 

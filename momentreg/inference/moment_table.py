@@ -17,23 +17,25 @@ def _observations(fit: Fit) -> float:
     return float(fit.built.shares().sum())
 
 
-def _variances(fit: Fit) -> tuple[Array, Array]:
-    """Of the user's moments' totals: at the true parameter, and at the estimate, which takes up
-    ``-G`` times its own error."""
+def _totals(fit: Fit) -> tuple[Array, Array, Array]:
+    """The variances of the user's moments' totals at the true parameter, and at the estimate, which
+    takes up ``-G`` times its own error; and the totals that have the second variance."""
     problem, theta, estimator = fit.problem, fit.estimate.theta, fit.estimator
     basis, jacobian = problem.source.moment_basis, problem.sums(theta)[1]
     if problem.homoskedastic:
         variance = problem.covariance().matrix(theta)
         left = basis - basis @ jacobian @ estimator.response(problem, fit.estimate)
         raw, net = (((own @ variance) * own).sum(axis=1) for own in (basis, left))
-        return raw, net
+        return raw, net, left @ problem.sums(theta)[0]
     rows = with_first_steps(problem, lambda where: where.rows.at(theta).rows(), every=False)
     moved = with_first_steps(problem, estimator.ordinary(problem, fit.estimate), every=False)
-    both = (times(own, basis.T) for own in (rows, rows + times(moved, jacobian.T)))
+    both = [times(own, basis.T) for own in (rows, rows + times(moved, jacobian.T))]
+    # A likelihood method leaves a second-order remainder, which can dwarf a small variance.
+    linear = problem.mass @ both[1]
     if estimator.center or problem.source.distance is not None:
-        both = (centred(problem, own) for own in both)
+        both = [centred(problem, own) for own in both]
     raw, net = (problem.dependence.outer(own, problem.mass).diagonal() for own in both)
-    return raw, net
+    return raw, net, linear
 
 
 def moment_table(fit: Fit) -> dict[str, Array]:
@@ -48,9 +50,10 @@ def moment_table(fit: Fit) -> dict[str, Array]:
         source.moment_basis @ fit.problem.sums(theta)[0] / size,
         fit.small_factor(fit.width),
     )
-    spread, error = (np.sqrt(np.maximum(factor * own, 0.0)) / size for own in _variances(fit))
+    *variances, linear = _totals(fit)
+    spread, error = (np.sqrt(np.maximum(factor * own, 0.0)) / size for own in variances)
     # The estimate sets some moments to zero, and leaves them only rounding.
-    statistic = np.where(error > 1e-8 * spread, mean * reciprocal(error), np.nan)
+    statistic = np.where(error > 1e-8 * spread, linear / size * reciprocal(error), np.nan)
     degrees = fit.law(1, fit.width).df_denom
     tests = {"std_error": error, "statistic": statistic, "pvalue": two_sided(statistic, degrees)}
     if source.distance is None:

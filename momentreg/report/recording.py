@@ -164,9 +164,11 @@ def _overidentification(fit: Fit, test: HypothesisTest | None, notes: list[str])
         return [("Overidentification", "unavailable")]
     if test.pvalue < 0.05:
         if not fit.options.misspecified and fit.options.kind != "CR3":
+            refused = any(feature.startswith("misspecified") for feature in fit.built.refusals)
+            remedy = "bootstrap()" if refused else "misspecified=True"
             notes.append(
                 "The overidentification test rejects at 5%. These standard errors assume that the "
-                "moments hold; misspecified=True gives ones that do not."
+                f"moments hold; {remedy} gives ones that do not."
             )
         notes += [*fit.estimator.if_rejected(), *([test.note] if test.note else [])]
     name = test.name.removesuffix(" test").removesuffix(" overidentification")

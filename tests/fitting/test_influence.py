@@ -9,7 +9,18 @@ from numpy.testing import assert_allclose
 import momentreg as mr
 from momentreg.estimators.likelihood.three_step import ThreeStep
 from momentreg.results.base import fit_of
-from tests.samples import CLASSICAL, GENERAL, GMM, IV, K_CLASS, MODELS, UNCONDITIONAL, fit, iv_data
+from tests.samples import (
+    CLASSICAL,
+    FURTHER,
+    GENERAL,
+    GMM,
+    IV,
+    K_CLASS,
+    MODELS,
+    UNCONDITIONAL,
+    fit,
+    iv_data,
+)
 
 DATA = iv_data(240, seed=1, invalid=0.35)
 ONE_LINEAR = ("linear", "weighted", "smooth", "absorbed", "expect")
@@ -54,6 +65,33 @@ def test_rows_equal_a_finite_difference(kind, method):
     check(result, "id" if "qif" in kind else None)
     rows = result.influence
     assert_allclose(rows.T @ rows / len(rows) ** 2, result.cov_params(), rtol=1e-8, atol=1e-14)
+
+
+@pytest.mark.parametrize("kind", FURTHER)
+@pytest.mark.parametrize("method", ["onestep", "sequential", "gmm", "cue", "el", "etel", "m3s"])
+def test_further_kinds(kind, method):
+    model = FURTHER[kind](DATA)
+    refused = kind == "absorbed Poisson" and method != "onestep"
+    if refused or (method == "sequential" and kind not in ("multi-step", "Poisson")):
+        with pytest.raises(mr.NotApplicableError):
+            model.fit(method, misspecified=True)
+    else:
+        check(model.fit(method, misspecified=True))
+
+
+@pytest.mark.parametrize(("method", "weights"), [("onestep", "hj"), ("sequential", "hj-cov")])
+@pytest.mark.parametrize("instruments", [None, "wt"])
+def test_weights_from_payoffs(method, weights, instruments):
+    price = "~ r * (1 - b * (x - mu)) - 1"
+    formula = {"price": price} if method == "onestep" else {"mean": "~ x - mu", "price": price}
+    model = mr.Model(
+        formula,
+        DATA,
+        each={"r": {name: f"1 + 0.1 * {name}" for name in ("y", "y2", "e", "m")}},
+        params={"b": 0, "mu": 0} if method == "sequential" else {"b": 0.1, "mu": 0.1},
+        instruments=instruments and {"price": instruments},
+    )
+    check(model.fit(method, weight_matrix=weights, misspecified=True))
 
 
 @pytest.mark.parametrize("kind", ["linear", "nonlinear", "absorbed", "smooth", "expect"])

@@ -133,7 +133,7 @@ def test_context():
         (lambda: mr.Model(IV, DATA).fit(vce="robust"), "cov_type"),
         (lambda: mr.Model(IV, DATA, cluster="id"), "fit(cluster="),
         (lambda: mr.Model.qif("y ~ x", DATA, entity="id", small=True), "fit(small="),
-        (lambda: mr.Model(IV, DATA, subset="x > 0"), "data.query"),
+        (lambda: mr.Model(IV, DATA, subset="x > 0"), "where="),
         (lambda: mr.Model("y ~ I(x - v)", DATA, context={"v": DATA.w}), "Put it in the data"),
         (lambda: mr.Model("y ~ lag(x)", DATA, context={"lag": abs}), "Rename"),
     ],

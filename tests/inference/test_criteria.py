@@ -95,7 +95,8 @@ def test_a_borrowed_criterion_is_named(kind, method, options, ratio, score):
     result = fit(MODELS[kind](iv_data()), method, **options)
     notes = [result.lr_test({"e": 1}), result.conf_set("e"), result.score_test({"e": 1})]
     for found, lender in zip(notes, (ratio, ratio, score)):
-        assert found.note == "" if lender is None else lender in found.note
+        note = found.note.split("Caution")[0]
+        assert note == "" if lender is None else lender in note
 
 
 @pytest.mark.parametrize("method", ["gmm", "el", "liml"])

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import momentreg as mr
 from momentreg.formula.syntax import MATH
-from tests.samples import ABC, MODELS, Z, iv_data, iv_moments
+from tests.samples import ABC, FURTHER, MODELS, Z, iv_data, iv_moments
 
 DATA = iv_data(120)
 
@@ -40,6 +40,11 @@ def check(model, seed, spread=0.02):
 @given(seed=st.integers(0, 999))
 def test_models(kind, seed):
     check(MODELS[kind](DATA), seed)
+
+
+@pytest.mark.parametrize("kind", FURTHER)
+def test_further_kinds(kind):
+    check(FURTHER[kind](DATA), 0)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "gamma"])

@@ -169,8 +169,9 @@ def weak(f: Figures, test: str) -> str:
     name, value, least = f.strength
     if not value < least:
         return ""
+    what = "identification" if name == "the Jacobian's F" else "instruments"
     figure = (
-        f"Weak instruments: {name} is {value:.3g}, below {least:.4g}, so the estimates may be "
+        f"Weak {what}: {name} is {value:.3g}, below {least:.4g}, so the estimates may be "
         "biased and the intervals too short."
     )
     if f.dynamic and f.persistence > PERSISTENT:
@@ -193,7 +194,12 @@ def biased(f: Figures, test: str) -> str:
         > BIAS
     ):
         return ""
-    return f"Many instruments may bias 2SLS and GMM by {f.bias:.1f} standard errors."
+    what = (
+        "moments may bias"
+        if f.strength[0] == "the Jacobian's F"
+        else "instruments may bias 2SLS and"
+    )
+    return f"Many {what} GMM by {f.bias:.1f} standard errors."
 
 
 def cannot_reject(f: Figures, test: str) -> str:
