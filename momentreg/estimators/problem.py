@@ -151,6 +151,8 @@ class Problem:
 
     def first_weighting(self) -> Weighting:
         """The default weights of a first step: the model's own, or the inverse of ``Z'Z``."""
+        if self.source.within is not None:
+            return self.source.within.under(self.mass)
         if self.source.first_root is not None:
             return Fixed(self.source.first_root)
         if (metric := self.moments.metric()) is not None:
@@ -221,6 +223,8 @@ class Problem:
         return replace(self, source=source, mass=mass)
 
     def with_moments(self, moments: Moments, **changes: Any) -> Problem:
+        if "first_root" in changes:
+            changes["within"] = None
         return replace(self, source=replace(self.source, moments=moments, **changes), starts=())
 
     def restricted(self, fixed: Mapping[int, float], theta: Array) -> tuple[Problem, Chart]:

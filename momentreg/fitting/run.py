@@ -81,7 +81,11 @@ def fit_model(
             pilot = run(built, name, estimator, options, replace(search, on_failure="warn"))
         needed, search = needed.refined(pilot.params, pilot.errors), replace(search, start=None)
         built = build(needed, gaps)
-    return run(built, name, estimator, options, search)
+    fit = run(built, name, estimator, options, search)
+    doubts = () if fit.estimate.failure else needed.doubts(built, fit.params, lambda: fit.errors)
+    for message in doubts:
+        warn(message)
+    return replace(fit, built=replace(built, warnings=built.warnings + doubts)) if doubts else fit
 
 
 def companion(fit: Fit, built: Built, method: str) -> Fit:

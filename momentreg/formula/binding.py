@@ -7,6 +7,7 @@ import copy
 import datetime
 import inspect
 import numbers
+from dataclasses import replace
 from typing import Any
 
 from momentreg.formula import absences
@@ -43,6 +44,18 @@ def expression(tree: Tree, node: ast.expr, as_factor: bool = False) -> Expressio
     if filled or blanks:
         bound = absences.KeepMissing().visit(bound)
     return Expression(tree.label(node), ast.unparse(bound), references, frozenset(filled), blanks)
+
+
+def three_valued(test: Expression) -> Expression:
+    """A condition that is missing only where the known values leave it undecided."""
+    root = ast.parse(test.code, mode="eval").body
+    if called(root) not in absences.LOGIC:
+        return test
+    return replace(
+        test,
+        code=ast.unparse(absences.KeepMissing().visit(root)),
+        filled=frozenset(alias for alias, _ in test.references),
+    )
 
 
 def series(tree: Tree, call: ast.Call, skip: int = 0) -> Series:

@@ -9,7 +9,7 @@ from typing import Any
 
 from momentreg.checks import listing, several
 from momentreg.errors import FormulaError, OptionError
-from momentreg.formula.binding import parse_expression
+from momentreg.formula.binding import parse_expression, three_valued
 from momentreg.formula.equations import EquationSpec, by_equation, equation_texts, parse_equation
 from momentreg.formula.expressions import Expression
 from momentreg.formula.syntax import FUNCTION_NAMES
@@ -132,7 +132,7 @@ def parse_condition(text: Any, scope: Scope) -> Expression:
     found = parse_expression(phrase)
     if found.expectations():
         raise phrase.error("where is a comparison on observed data.")
-    return found
+    return three_valued(found)
 
 
 def parse_stack(

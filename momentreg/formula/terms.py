@@ -88,6 +88,8 @@ def parse_side(phrase: Phrase) -> Side:
             side = replace(side, smooths=(*side.smooths, factors[0]))
         elif isinstance(factors[0], Offset):
             side = replace(side, offsets=(*side.offsets, *_checked((factors[0].inner,), phrase)))
+    if any(isinstance(atom, Offset) and [word] not in products for word, atom in atoms.items()):
+        raise phrase.error("An offset cannot be subtracted. Write + offset(-x).")
     return replace(side, terms=tuple(terms))
 
 

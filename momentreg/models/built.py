@@ -62,7 +62,9 @@ class Built:
     If the instruments are kept as codes, ``with_dummies`` builds the model on the same rows.
     The moments have a row for each of the sample's, or in a dynamic ``panel`` for each entity.
     ``refusals`` says, by feature, why this kind of model lacks it. ``remarks`` has sentences for a
-    search that ends in "failure", and for a "misspecified" covariance.
+    search that ends in "failure", and for a "misspecified" covariance. ``cautions`` are those that
+    only this kind of model can see, each with its advice. ``own_rows`` are by equation, from
+    ``where``.
     """
 
     source: Source
@@ -81,6 +83,8 @@ class Built:
     quantiles: Quantiles | None = None
     refusals: Mapping[str, str] = field(default_factory=dict)
     remarks: Mapping[str, str] = field(default_factory=dict)
+    cautions: tuple[str, ...] = ()
+    own_rows: Mapping[str, Array] = field(default_factory=dict)
 
     def require(self, feature: str) -> None:
         if feature in self.refusals:

@@ -8,6 +8,8 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from momentreg.checks import count, listing
 from momentreg.data.dtypes import looks_like_identifier
 from momentreg.data.frames import own_copy
@@ -151,7 +153,10 @@ class FormulaRecipe(Recipe):
             found = table.gaps(self.expressions())
         else:
             # A value that only some equations need may be missing outside their rows.
-            found = table.gaps(conditions.values())
+            unknown = (condition(table, test)[1] for test in conditions.values())
+            found = {}
+            for label, absent in (pair for own in unknown for pair in own.items()):
+                found[label] = (absent & (self.missing == "raise")) | found.get(label, False)
             for name, spec in self.equations.items():
                 own = condition(table, conditions[name])[0] if name in conditions else True
                 for label, absent in table.gaps(spec.expressions()).items():
@@ -213,6 +218,13 @@ class FormulaRecipe(Recipe):
             if name in rows:
                 built[name] = spread(built[name], own.table, sample.table, rows[name])
                 shown = f"{self._conditions[name].label} ({own.table.n:,} rows)"
+                unknown = condition(self.table, self._conditions[name])[1].values()
+                if lost := int(
+                    sample.table.chosen(
+                        np.any([*unknown, np.zeros(len(self.table.frame), bool)], axis=0)
+                    ).sum()
+                ):
+                    shown = f"{shown[:-1]}; unknown in {lost:,})"
                 context.description.append(("Where", f"{name}: {shown}"))
             if self.given is not None:
                 built[name].view.instruments = ()
@@ -239,6 +251,7 @@ class FormulaRecipe(Recipe):
             context.expectations,
             description=tuple(context.description),
             notes=tuple(context.notes),
+            own_rows=rows,
             warnings=() if self.given else tuple(uninstrumented_responses(self.linear)),
         )
 

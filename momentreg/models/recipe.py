@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from momentreg.data.table import Table
@@ -40,6 +40,10 @@ class Recipe(ABC):
 
     def refined(self, params: Array, errors: Array) -> Recipe:
         return self
+
+    def doubts(self, built: Built, params: Array, errors: Callable[[], Array]) -> tuple[str, ...]:
+        """Warnings that only the estimate can show."""
+        return ()
 
     def outline(self) -> Recipe:
         """A recipe that checks the model and names its parameters; this one, if it is cheap."""

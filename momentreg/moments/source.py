@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 from momentreg.moments.coordinates import Coordinates
 from momentreg.moments.first_steps import FirstStep
+from momentreg.moments.kinds.distance import ModelMoments
 from momentreg.moments.protocol import Moments
+from momentreg.moments.variance.within import WithinInstruments
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.leverage.hat import Hat
 from momentreg.numerics.newton import Box
@@ -60,6 +62,7 @@ class Distance:
     published: bool
     inflation: float
     jumps: bool
+    model: ModelMoments
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,7 @@ class Source:
     serve only for their residual. ``irregular`` names the option by which the parts of the moments
     are not one residual for each equation, on every row. ``payoffs`` are, by part, what the
     placeholder of ``each`` stands for. The moments themselves refit the effects that are
-    ``solved_out``.
+    ``solved_out``; ``within`` then gives ``first_root`` under any mass.
     """
 
     moments: Moments
@@ -91,6 +94,7 @@ class Source:
     payoffs: tuple[Array | None, ...] = ()
     root_weight: Array | None = None
     solved_out: Span | None = None
+    within: WithinInstruments | None = None
     distance: Distance | None = None
 
     @property

@@ -97,6 +97,37 @@ def test_a_model_that_jumps_is_near_its_smooth_limit():
         mr.Model.from_moments(lambda t, e: shares(t, e[::200]), rows, start, **given).fit()
 
 
+@pytest.mark.parametrize("step", [None, 1e-7])
+def test_a_share_among_smooth_moments_is_noticed(step):
+    def rows(y):
+        return np.column_stack([y, y**2, y > 0, y > 1])
+
+    for shocks in np.random.default_rng(0).normal(size=(10, 800)):
+        given = {"draws": shocks, "simulations": 2, "step": step}
+        with pytest.raises(mr.MomentRegError, match="step='auto'"):
+            mr.Model.from_moments(
+                lambda t, e: rows(t[0] + t[1] * e).mean(axis=0),
+                rows(DATA.x),
+                {"a": 0.1, "b": 1.1},
+                **given,
+            ).fit()
+
+
+def test_labels_that_disagree_are_refused():
+    with pytest.raises(mr.DataError, match="another order"):
+        mr.Model.from_moments(lambda t: t[0] + t[1] * ROWS, ROWS.sort_values("x"), START)
+    with pytest.raises(mr.DataError, match="same names"):
+        mr.Model.from_moments(linear, ROWS.mean(), START, cov=ROWS.rename(columns=str.upper).cov())
+
+
+def test_a_fit_passes_its_cautions_on():
+    first = mr.Model(IV, DATA).fit("2sls", cluster=DATA.id // 20)
+    assert (
+        "Few clusters"
+        in mr.Model.from_moments(lambda t: t[[0, 1, 1]], first, START).fit().cautions[0]
+    )
+
+
 def test_bad_models():
     rows, start, rng = wage_rows(DATA), {"mu": 0, "sigma": 0.3}, np.random.default_rng(0)
     with pytest.raises(mr.DataError, match="draws="):

@@ -56,6 +56,18 @@ def test_a_draw_solves_the_effects_again():
     assert_allclose(inner.basis @ theta, repeated.fit().params, rtol=1e-7)
 
 
+@pytest.mark.parametrize("method", ["onestep", "gmm"])
+def test_a_draw_estimates_the_first_weights_again(method):
+    counts, formula = np.random.default_rng(0).integers(0, 3, len(DATA)), "c ~ [e ~ z1 + z2 + x]"
+    inner = fit_of(mr.Model.poisson(formula, DATA, absorb="g + t", weights="wt").fit(method))
+    with np.errstate(all="ignore"):
+        theta = inner.estimator.fit(inner.problem.reweighted(counts.astype(float))).theta
+    repeated = mr.Model.poisson(
+        formula, DATA.loc[DATA.index.repeat(counts)], absorb="g + t", weights="wt"
+    )
+    assert_allclose(inner.basis @ theta, repeated.fit(method).params, rtol=1e-6)
+
+
 def separated(x, y):
     """Maximise the rows with 0 <= t <= min(x v, 1), where x v is zero wherever y is positive."""
     zero, k = y == 0, x.shape[1]
@@ -114,6 +126,8 @@ def test_limits_of_instruments_with_effects():
 
 
 def test_bad_outcomes_and_instruments():
+    with pytest.raises(mr.FormulaError, match="offset"):
+        mr.Model.poisson("c ~ x - offset(w)", DATA)
     with pytest.raises(mr.DataError, match="negative"):
         mr.Model.poisson("y ~ x", DATA)
     with pytest.raises(mr.DataError, match="zero"):

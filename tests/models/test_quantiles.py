@@ -55,6 +55,9 @@ def test_units_and_reflection():
 def test_a_mass_point_gets_a_warning():
     with pytest.warns(mr.MomentRegWarning, match="hours"):
         mr.Model.quantile("hours ~ educ + age", dataset("mroz"), 0.1, bandwidth=50).fit()
+    implicit = {"params": {"a": 0, "b": 0}, "instruments": "educ", "bandwidth": 50}
+    with pytest.warns(mr.MomentRegWarning, match="mass point"):
+        mr.Model.quantile("~ hours - a - b * educ", dataset("mroz"), 0.1, **implicit).fit()
 
 
 @pytest.mark.parametrize(
@@ -80,3 +83,27 @@ def test_members_that_need_a_list_or_a_mean():
         with pytest.raises(mr.NotApplicableError):
             member()
     assert_allclose(result.first_stage.table, mr.Model(EXACT, DATA).fit().first_stage.table)
+
+
+@pytest.mark.parametrize("tau", [0.5, 0.9])
+def test_the_size_of_an_outlier_does_not_matter(tau):
+    near, far = (
+        mr.Model.quantile("y ~ x", DATA.assign(y=DATA.y.where(DATA.index != 7, value)), tau).fit()
+        for value in (100, 1e9)
+    )
+    assert_allclose((far.params - near.params) / near.bse, 0, atol=0.1)
+    assert far.bandwidth == pytest.approx(near.bandwidth, rel=0.1)
+
+
+def test_cautions_on_the_bandwidth():
+    data = DATA.assign(d=DATA.t > 0, y=DATA.x * np.where(DATA.t > 0, 30, 1))
+    assert "smoothing moves Intercept" in " ".join(
+        mr.Model.quantile("y ~ d", data, 0.9).fit().cautions
+    )
+    narrow = mr.Model.quantile("y ~ x", DATA, bandwidth=0.01).fit()
+    assert "within the bandwidth" in narrow.t_test("x = 0").note
+    assert (
+        not mr.Model.quantile("y ~ x + [e ~ z1 + z2 + z3]", iv_data(2000), [0.25, 0.75])
+        .fit()
+        .cautions
+    )

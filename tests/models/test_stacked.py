@@ -44,6 +44,34 @@ def test_rows_by_equation_equal_separate_fits():
         assert_allclose(joint.to_frame().filter(like=name, axis=0), alone.to_frame(), rtol=1e-7)
 
 
+def test_conditions_with_missing_values_follow_r():
+    data = DATA.assign(y=DATA.y.where(DATA.w > 0))
+    for text, kept in (("w <= 0 | y > 1", ~(data.y <= 1)), ("!(w > 0 & y > 1)", ~(data.y > 1))):
+        assert list(mr.Model("y2 ~ x", data, where=text).fit().resid.index) == list(
+            data.index[kept]
+        )
+    for text in ("w > 0 & y > 1", "y > 1"):
+        result = mr.Model({"a": "y ~ x", "b": "y2 ~ x"}, data, where={"a": text}).fit()
+        assert list(result.resid.count()) == [(data.y > 1).sum(), 300]
+
+
+@pytest.mark.parametrize("options", [{"small": True}, {"cov_type": "CR3"}])
+def test_an_equation_in_few_of_the_clusters_gets_a_caution(options):
+    model = mr.Model({"a": "y ~ x", "b": "y2 ~ x"}, DATA, where={"a": "id < 5"})
+    assert "a has 5 of the 75 clusters" in " ".join(
+        model.fit("2sls", cluster="id", **options).cautions
+    )
+
+
+@pytest.mark.parametrize(
+    "formula", ["~ (r - 1) * (1 - b * x)", "~ (r - w) * (1 - b * x) - 1", "r ~ b * x"]
+)
+def test_the_placeholder_must_be_the_payoff(formula):
+    model = mr.Model(formula, DATA, each={"r": ["y", "y2", "e"]}, params={"b": 0})
+    with pytest.raises(mr.NotApplicableError, match="discount factor multiplies"):
+        model.fit("onestep", weight_matrix="hj")
+
+
 def test_a_subset_is_taken_after_lags():
     result = mr.Model("y ~ lag(x)", DATA, entity="id", time="t", where="t >= 2").fit()
     by_hand = DATA.assign(past=DATA.groupby("id").x.shift()).query("t >= 2")
@@ -67,6 +95,8 @@ def test_fixed_redundant_and_contradictory_constraints():
         result = mr.Model(IV, DATA, constraints=["e = 1", "2 * e = 2"]).fit()
     assert (result.params["e"], result.bse["e"]) == (pytest.approx(1), 0)
     assert np.isnan(result.pvalues["e"])
+    with pytest.raises(mr.IdentificationError, match="constraints"):
+        mr.Model("y ~ x + e + I(x + e)", DATA, constraints="x = 0")
     for constraints in (["e = 1", "e = 2"], "e * x = 1"):
         with pytest.raises((mr.OptionError, mr.FormulaError)):
             mr.Model(IV, DATA, constraints=constraints)

@@ -17,7 +17,7 @@ from momentreg.estimators.jumps import remaining_step
 from momentreg.estimators.problem import Problem
 from momentreg.estimators.quadratic import minimise_fixed
 from momentreg.moments.source import Stage
-from momentreg.moments.variance.payoffs import Payoffs
+from momentreg.moments.variance.payoffs import Payoffs, multiplies_payoffs
 from momentreg.moments.variance.weighting import Diagonal, Empirical, Fixed, Known, Weighting
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import sensitivity
@@ -98,6 +98,13 @@ class OneStep(Estimator):
             raise IdentificationError(
                 f"There are {len(basis)} payoffs for {problem.moments.n} periods, so their second "
                 "moments are singular. Use fewer assets."
+            )
+        if not multiplies_payoffs(source, parts):
+            raise NotApplicableError(
+                f"weight_matrix={matrix!r} takes the placeholder of each= as the payoff, but "
+                "that is "
+                "not what the discount factor multiplies. Put the arithmetic in each=, as in "
+                "{'r': {'small': 'r1 - rf'}}, and write 'r * (1 - b * f)'."
             )
         return Payoffs(source, problem.mass, parts, centred=matrix == "hj-cov")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import re
 from collections import Counter
@@ -62,6 +63,7 @@ class Figures:
             self.dynamic and (getattr(estimator, "windmeijer", False) or not self.weighs)
         )
         self.has_rows = "rows" not in fit.built.refusals
+        self.of_model = fit.built.cautions
         self.smoothed = bool(estimator.reach)
         self.instrumented = moments.factors() is not None
         exact = moments.q == moments.k and fit.method not in ("kclass", "fuller", "ujive")
@@ -136,6 +138,15 @@ class Figures:
         return -value, name
 
     @cached_property
+    def own_clusters(self) -> tuple[float, str]:
+        """The fewest clusters among an equation's own rows, and that equation."""
+        own, clusters = self._fit.built.own_rows, self._fit.problem.dependence.clusters
+        counts = (
+            (len(np.unique(codes[rows])), name) for name, rows in own.items() for codes in clusters
+        )
+        return min(counts, default=(np.nan, ""))
+
+    @cached_property
     def memory(self) -> Memory:
         return self._spread.memory(self._watched[1])
 
@@ -175,6 +186,10 @@ class Figures:
             return self._whole.strength
         if source.distance is not None:
             return "", np.nan, np.nan
+        if fit.built.quantiles is not None and self._endogenous:
+            # The noise in a quantile's Jacobian is mostly that of its density.
+            with contextlib.suppress(MomentRegError):
+                return Figures(fit.mean_fit).strength
         if source.coded is not None:
             try:
                 test = f_tilde(fit, 0.05)

@@ -262,6 +262,22 @@ def unit_root(f: Figures, test: str) -> str:
     return f"The response's lags sum to {total:.3f}, too near a unit root for {f.rows:,} periods."
 
 
+def of_model(f: Figures, test: str) -> str:
+    return " ".join(f.of_model)
+
+
+def few_own_clusters(f: Figures, test: str) -> str:
+    size, name = f.own_clusters
+    if not size <= min(FEW_CLUSTERS, f.units - 1):
+        return ""
+    return (
+        f"The equation {name} has {size} of the {f.units:,} clusters, but the degrees of freedom "
+        "count all. Fit it alone."
+    )
+
+
+# Their sentences end in their own advice.
+ADVISING = (of_model, few_own_clusters)
 _ESTIMATES = (WALD, RATIO, BOOTSTRAP)
 RULES: dict[Rule, Collection[str]] = {
     weak: (*_ESTIMATES, PAIRS, J, C, SARGAN),
@@ -282,11 +298,13 @@ RULES: dict[Rule, Collection[str]] = {
     nickell: (*_ESTIMATES, PAIRS, WILD, WEAK_IV, J),
     unit_root: (*_ESTIMATES, PAIRS, WILD),
     displaced: (WALD, BOOTSTRAP, PAIRS),
+    of_model: (*_ESTIMATES, PAIRS, WEAK_IV),
+    few_own_clusters: (*_ESTIMATES, PAIRS),
 }
 
 
 def raised(figures: Figures, *tests: str) -> dict[Rule, str]:
     """The rules that these kinds of p-value raise, each with its figure."""
-    tests = tests * figures.has_rows
-    found = ((rule, rule(figures, t)) for rule, kinds in RULES.items() for t in tests if t in kinds)
+    rules = RULES if figures.has_rows else {of_model: RULES[of_model]}
+    found = ((rule, rule(figures, t)) for rule, kinds in rules.items() for t in tests if t in kinds)
     return {rule: sentence for rule, sentence in found if sentence}

@@ -22,10 +22,11 @@ def _advice(f: Figures, test: str, raised: Raised) -> str:
 def of_test(f: Figures, test: str, *others: str) -> list[str]:
     """The cautions that concern a kind of p-value."""
     raised = rules.raised(f, test, *others)
+    own = [raised.pop(rule) for rule in rules.ADVISING if rule in raised]
     if not raised:
-        return []
+        return own
     advice = _advice(f, test, raised)
-    return [f"{figure} {advice[0].upper()}{advice[1:]}" for figure in raised.values()]
+    return [*(f"{figure} {advice[0].upper()}{advice[1:]}" for figure in raised.values()), *own]
 
 
 def of_summary(f: Figures) -> list[str]:

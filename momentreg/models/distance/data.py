@@ -61,6 +61,12 @@ def _artificial_rows(vector: Any, cov: Any) -> pd.DataFrame:
         raise DataError(f"cov must be {size} x {size} for {size} moments; got {np.shape(cov)}.")
     if isinstance(cov, pd.DataFrame) and isinstance(vector, pd.Series):
         rows, columns = (labelled(map(str, axis), names, "moment in cov") for axis in cov.axes)
+        for axis in cov.axes:
+            if all(isinstance(x, str) for x in (*axis, *vector.index)) and not {*axis} & {*names}:
+                raise DataError(
+                    f"cov is labelled {listing(axis)}, but the moments {listing(names)}. Use the "
+                    "same names, or pass an array."
+                )
         matrix = matrix[
             np.ix_(*(np.argsort(own or columns or rows or range(size)) for own in (rows, columns)))
         ]

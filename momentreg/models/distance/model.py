@@ -50,6 +50,7 @@ class UserModel:
     jumps: bool
     lower: Array
     upper: Array
+    index: Any = field(default=None, repr=False)
     known: dict[bytes, Array] = field(default_factory=dict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -59,6 +60,7 @@ class UserModel:
         tick("calls of the model")
         output, q = self.function(theta.copy(), *self.arguments), len(self.names)
         if isinstance(output, Mapping | pd.Series | pd.DataFrame):
+            self._check_rows(output)
             output = self._in_order(output)
         try:
             values = np.array(output, dtype=float)
@@ -73,6 +75,18 @@ class UserModel:
                 + "."
             )
         return values if self.rows is None else values[self.rows]
+
+    def _check_rows(self, output: Any) -> None:
+        """Either reading of another order of the data's labels may be the one that was meant."""
+        for own in output.values() if isinstance(output, Mapping) else [output]:
+            index = getattr(own, "index", None)
+            if not isinstance(index, pd.Index) or self.index is None or len(index) != self.size:
+                continue
+            if not index.equals(self.index) and index.isin(self.index).all():
+                raise DataError(
+                    "The model's rows have the data's index in another order. Give them the same "
+                    "index, or return an array in the data's order."
+                )
 
     def _in_order(self, output: Any) -> Any:
         own = output.index if isinstance(output, pd.Series) else output
@@ -128,6 +142,18 @@ class UserModel:
             up, down = (np.clip(x, self.lower, self.upper) for x in (up, down))
             columns.append((self(up) - self(down)) / (up[j] - down[j]))
         return np.stack(columns, axis=2)
+
+    def uneven(self, theta: Array, errors: Array, spread: Array) -> tuple[Array, Array]:
+        """The moments whose derivatives miss their change over two standard errors each way, by
+        more than half of it and than their own ``spread``; and those of them that have none."""
+        slopes, flat = self.slopes(theta).mean(axis=0), np.zeros(len(self.names), dtype=bool)
+        missed = flat.copy()
+        for j, move in enumerate(np.diag(2 * np.nan_to_num(errors))):
+            up, down = (np.clip(theta + own, self.lower, self.upper) for own in (move, -move))
+            change, linear = (self(up) - self(down)).mean(axis=0), slopes[:, j] * (up - down)[j]
+            own = np.abs(change - linear) > np.maximum(np.abs(change) / 2, spread)
+            missed, flat = missed | own, flat | (own & (linear == 0))
+        return missed, flat
 
     def hessian(self, theta: Array, scalar: Callable[[Array], float]) -> Array:
         if self.jumps:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,9 @@ class DistanceRecipe(Recipe):
         for name in ("weights", "entity", "time"):
             if self.published and given[name] is not None:
                 raise NotApplicableError(f"{_NO_ROWS}, or leave out {name}=.")
+        self.index = None if self.published else getattr(rows, "index", None)
+        inherited = getattr(given["moments"], "cautions", ()) if self.published else ()
+        self.cautions = tuple(f"In the fit that gave the moments: {text}" for text in inherited)
         self.table = Table(rows, given["entity"], given["time"])
         roles = [
             given[name] for name in ("weights", "entity", "time") if isinstance(given[name], str)
@@ -93,6 +96,30 @@ class DistanceRecipe(Recipe):
         out.start, out.rounds = params, self.rounds - 1
         return out
 
+    def doubts(self, built: Built, params: Array, errors: Callable[[], Array]) -> tuple[str, ...]:
+        """A share among smooth moments has no small difference, yet the search converges."""
+        moments, distance = built.source.moments, built.source.distance
+        assert distance is not None
+        if self.jacobian is not None:
+            return ()
+        spread = distance.data.at(params).rows().std(axis=0) / moments.n**0.5
+        with np.errstate(all="ignore"):
+            missed, flat = (
+                np.array(self.names)[own] for own in distance.model.uneven(params, errors(), spread)
+            )
+        cure = _JUMPS if self.steps is None else "Use step='auto', or a wider step."
+        if len(flat) and (self.arguments or self.simulations or self.steps is not None):
+            raise DataError(
+                f"The model's {listing(flat)} has no derivative at the estimate, yet changes "
+                "within "
+                f"two standard errors, so the errors would be wrong. {cure}"
+            )
+        message = (
+            f"The model's {listing(missed)} is far from linear within two standard errors, so the "
+            f"errors may be wrong. {cure}"
+        )
+        return (message,) * bool(len(missed))
+
     def build(self, gaps: Mapping[str, Array]) -> Built:
         with np.errstate(all="ignore"):
             return self._build(gaps)
@@ -124,7 +151,11 @@ class DistanceRecipe(Recipe):
             first_root=np.diag(1 / np.where(spread > 0, spread, 1.0)) / len(rows) ** 0.5,
             weighted=self.weights is not None,
             distance=Distance(
-                DistanceMoments(data, None, len(names)), self.published, inflation, model.jumps
+                DistanceMoments(data, None, len(names)),
+                self.published,
+                inflation,
+                model.jumps,
+                model,
             ),
         )
         self._require_identified(source)
@@ -135,6 +166,7 @@ class DistanceRecipe(Recipe):
             self.names,
             description=tuple(self._description(by_row, model)),
             refusals=self._refusals(),
+            cautions=self.cautions,
             remarks={"failure": _LOCAL if model.jumps else _JUMPS},
         )
 
@@ -151,6 +183,7 @@ class DistanceRecipe(Recipe):
             self.steps is not None,
             coordinates.lower,
             coordinates.upper,
+            self.index,
         )
         first = model(self.start)
         if not np.isfinite(first).all():

@@ -294,6 +294,11 @@ def _report_dropped(
         return [prefix + name for name in layout.names([j for j in lost if vanished[j] == gone])]
 
     regressors = layout.shared + layout.endogenous
+    if context.constrained and (collinear := names(regressors, in_x, False)):
+        raise IdentificationError(
+            f"{listing(collinear)} is collinear with the other regressors, and dropping it would "
+            "change what the constraints mean. Substitute them into the formula."
+        )
     flat = "constant, or explained by the absorbed effects or smooth terms"
     context.notes += warn_dropped(names(regressors, in_x, True), "regressor", flat)
     context.notes += warn_dropped(

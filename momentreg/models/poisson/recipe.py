@@ -25,6 +25,7 @@ from momentreg.moments.kinds.nonlinear import NonlinearEquation
 from momentreg.moments.kinds.poisson import PoissonMoments, solve_effects
 from momentreg.moments.projected import equation_arrays
 from momentreg.moments.source import Source
+from momentreg.moments.variance.within import WithinInstruments
 from momentreg.numerics.arrays import Array, gram, scaled
 from momentreg.numerics.linalg import SingularError, solve
 from momentreg.numerics.projection import Absorber, Span
@@ -167,6 +168,7 @@ def _source(built: Built, view: LinearView) -> Source:
         steps=(),
         first_root=np.eye(z.shape[1]) / (len(y) ** 0.5) * size,
         solved_out=Span(levels),
+        within=None if own else WithinInstruments(scaled(z, 1 / (root * size)), levels, weight),
     )
 
 

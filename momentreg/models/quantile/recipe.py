@@ -27,6 +27,8 @@ from momentreg.moments.kinds.quantile import QuantileMoments
 from momentreg.moments.source import Source
 from momentreg.numerics.arrays import Array
 
+# Rows in the window beyond the parameters; and a bias, in standard errors, that gives a size of 8%.
+_FEW_NEAR, _MOVED = 6, 0.5
 _FAILURE = (
     "The instrument may move too few rows near this quantile. Give a wider bandwidth=, and then "
     "use conf_set(kind='ar')."
@@ -117,6 +119,7 @@ class QuantileRecipe(Recipe):
             search = Search(mean.source, mean.sample.root_weight)
             found = {n: search.at(level, self.bandwidths[n]) for n, level in self.levels.items()}
             warnings = tuple(self._warnings(mean, search, found))
+            cautions = tuple(self._cautions(mean, search, found))
         widths, (view,) = {n: own.bandwidth for n, own in found.items()}, mean.equations.values()
         names, moment_names = (
             [prefix_of(label) + name for label in found for name in own]
@@ -133,6 +136,7 @@ class QuantileRecipe(Recipe):
             description=(("Quantile (bandwidth)", shown), *mean.description),
             notes=(*mean.notes, *notes),
             warnings=warnings,
+            cautions=cautions,
             mean_model=mean,
             quantiles=Quantiles(self.levels, widths),
             refusals={"rsquared": "A quantile regression has no R-squared."},
@@ -158,16 +162,42 @@ class QuantileRecipe(Recipe):
             kinked=source.kinked,
         )
 
+    def _cautions(self, mean: Built, search: Search, found: dict[str, Found]) -> Iterator[str]:
+        for label, own in found.items():
+            level, names = self.levels[label], mean.param_names
+            try:
+                moved, near = search.smoothing(own, level, mean.source.coordinates.basis)
+            except np.linalg.LinAlgError:
+                continue  # The fit will say that it found no solution.
+            if near < len(names) + _FEW_NEAR:
+                yield (
+                    f"At the quantile {level:g} about {near:.0f} rows lie within the bandwidth, "
+                    "too "
+                    "few for the errors. Give a wider bandwidth=, or choose a less extreme "
+                    "quantile."
+                )
+            elif np.nan_to_num(moved).max() > _MOVED:
+                j = int(np.nanargmax(moved))
+                yield (
+                    f"At the quantile {level:g}, smoothing moves {names[j]} by at least "
+                    f"{moved[j]:.1f} standard errors. Give a narrower bandwidth=."
+                )
+
     def _warnings(self, mean: Built, search: Search, found: dict[str, Found]) -> Iterator[str]:
         (view,), coordinates = mean.equations.values(), mean.source.coordinates
-        groups = None
         if view.predicts:
-            params = dict(zip(mean.param_names, coordinates.to_user(search.mean)))
-            left = view.residuals(params) + view.predict(mean.sample.table, params)
-            # The sum has the rounding of its terms.
-            groups = np.unique(np.round(left / (np.abs(left).mean() or 1), 9), return_inverse=True)[
-                1
-            ]
+            params = dict(
+                zip(mean.param_names, coordinates.to_user(next(iter(found.values())).theta))
+            )
+            left, what = (
+                view.residuals(params) + view.predict(mean.sample.table, params),
+                view.label,
+            )
+        else:
+            left, what = view.residuals(dict.fromkeys(mean.param_names, 0.0)), "a response"
+        # The sum has the rounding of its terms.
+        size = np.quantile(np.abs(left), 0.99) or np.abs(left).max() or 1
+        groups = np.unique(np.round(left / size, 9), return_inverse=True)[1]
         for label, own in found.items():
             level = self.levels[label]
             if own.raised > 1:
@@ -175,14 +205,14 @@ class QuantileRecipe(Recipe):
                     f"At the quantile {level:g} the rule's bandwidth gave no solution, so it was "
                     f"raised {own.raised:g} times, to {own.bandwidth:.4g}. That adds bias."
                 )
-            if groups is None:
+            if not np.isfinite(left).all() or not groups.any():
                 continue
             near = search.weight * normpdf(search.u(own.theta) / own.bandwidth)
             shares = np.bincount(groups, near) * (np.bincount(groups) > 1) / near.sum()
             if shares.max() > 0.5:
                 value = np.round(left[groups == shares.argmax()].mean(), 9) + 0.0
                 yield (
-                    f"At the quantile {level:g}, rows with {view.label} = {value:g} carry "
+                    f"At the quantile {level:g}, rows with {what} = {value:g} carry "
                     f"{shares.max():.0%} of the density. At such a mass point the estimates and "
                     "their errors are not valid. Choose a quantile away from it."
                 )

@@ -17,7 +17,7 @@ from momentreg.numerics.arrays import ALL, Array, times
 from momentreg.numerics.linalg import inverse_root
 from momentreg.numerics.newton import Point, Solution, minimise
 
-_ROUNDS, _MAXITER = 3, 100
+_ROUNDS, _MOST_ROUNDS, _MAXITER = 3, 30, 100
 
 
 @dataclass(frozen=True)
@@ -95,6 +95,18 @@ class Search:
             return replace(found, failure="there is no root")
         return found
 
+    def smoothing(self, found: Found, level: float, basis: Array) -> tuple[Array, float]:
+        """How far smoothing moves each of the user's parameters, in standard errors and less twice
+        the noise in that figure; and how many rows lie in the kernel's window."""
+        local = Smoothed(self.residuals, level, found.bandwidth, self.root_weight).at(
+            found.theta, ALL
+        )
+        r = self.u(found.theta) / found.bandwidth
+        response = self.z @ (basis @ np.linalg.pinv(self.z.T @ local.slope())).T
+        change = np.sqrt(self.weight) * (special.ndtr(r) - (r > 0))
+        noise, error = (np.sqrt(rows**2 @ response**2) for rows in (change, local.value))
+        return (np.abs(change @ response) - 2 * noise) / error, float(np.exp(-r * r / 2).sum())
+
     def at(self, level: float, given: float | None) -> Found:
         """The last point is returned even if it solves nothing; the fit then says so."""
         theta = self.mean
@@ -104,8 +116,12 @@ class Search:
             found = self._solve(Smoothed(self.residuals, level, bandwidth, self.root_weight), theta)
             return found.x if found.failure is None else None
 
-        for _ in range(_ROUNDS if given is None else 1):
-            target = given or rule(self.u(theta), self.weight, level, len(theta))
+        for number in range(_MOST_ROUNDS if given is None else 1):
+            wanted = given or rule(self.u(theta), self.weight, level, len(theta))
+            # An outlier throws the start so far that the rule is still falling after three rounds.
+            if number >= _ROUNDS and wanted > 1.5 * h:
+                break
+            target = wanted
             while h > 1.5 * target:
                 # A wide bandwidth can have no root, as when fitted values must be positive.
                 theta, h = theta if (rung := solved(h)) is None else rung, h / 2

@@ -144,6 +144,7 @@ def drop_redundant(
         source,
         moments=Recombined(moments, forward),
         moment_basis=source.moment_basis[kept] @ back,
+        within=None,
         first_root=None if root is None else root[[j for j in kept if j < len(root)]] @ back,
     ), kept
 

@@ -24,6 +24,9 @@ class ModelMoments(Protocol):
     def hessian(self, theta: Array, scalar: Callable[[Array], float]) -> Array:
         """That of a linear function of mu."""
 
+    def uneven(self, theta: Array, errors: Array, spread: Array) -> tuple[Array, Array]:
+        """The moments that the slopes describe badly near theta, and those that have none."""
+
 
 @dataclass
 class DistanceMoments(Moments):

@@ -13,6 +13,26 @@ from momentreg.numerics.arrays import Array, gram, scaled
 from momentreg.numerics.linalg import inverse_root
 
 
+def multiplies_payoffs(source: Source, parts: Sequence[int]) -> bool:
+    """Whether some change of the parameters moves each residual by its payoff times one factor."""
+    factors = source.moments.factors()
+    assert factors is not None
+    local, units = factors.residuals.at(source.start), np.eye(len(source.payoffs))
+    slopes, payoffs = (
+        [local.pull(units[j]) for j in parts],
+        [np.asarray(source.payoffs[j]) for j in parts],
+    )
+    ends = [
+        (scaled(slopes[0], payoff), scaled(own, payoffs[0])) for own, payoff in zip(slopes, payoffs)
+    ]
+    size = sum(a.T @ a + b.T @ b for a, b in ends)
+    gap = sum((a - b).T @ (a - b) for a, b in ends)
+    values, vectors = np.linalg.eigh(size)
+    moving = values > 1e-13 * values[-1]
+    root = vectors[:, moving] / np.sqrt(values[moving])
+    return not moving.any() or np.linalg.eigvalsh(root.T @ gap @ root)[0] < 1e-12
+
+
 class Payoffs(Weighting):
     """``W = (sum m_i B_i B_i')^-1``, for the payoffs times the instruments, B, of some ``parts``.
 
