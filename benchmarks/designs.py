@@ -78,3 +78,44 @@ def autoregression(rng: np.random.Generator, size: int, span: int, alpha: float)
         y[t] += alpha * y[t - 1]
     entity, period = np.divmod(np.arange(size * span), span)
     return pd.DataFrame({"i": entity, "t": period, "y": (y + effect / (1 - alpha)).T.ravel()})
+
+
+QUARTERS = "y ~ C(year) + C(state) + [e ~ C(quarter):C(year) + C(quarter):C(state)]"
+
+
+def quarters(n: int) -> pd.DataFrame:
+    """The shape of Angrist and Krueger's data: 60 dummy controls, and 180 dummy instruments."""
+    rng = np.random.default_rng(0)
+    quarter, year, state = (rng.integers(0, size, n) for size in (4, 10, 51))
+    v, u = rng.standard_normal((2, n))
+    e = 12 + quarter * rng.normal(0.1, 0.1, 51)[state] + 0.05 * year + v
+    y = 5 + 0.08 * e + rng.normal(0, 0.1, 51)[state] + 0.3 * v + u
+    return pd.DataFrame({"y": y, "e": e, "quarter": quarter, "year": year, "state": state})
+
+
+def judges(n: int) -> pd.DataFrame:
+    """400 judges in 20 courts, over 10 years."""
+    rng = np.random.default_rng(0)
+    judge, year = rng.integers(0, 400, n), rng.integers(0, 10, n)
+    v, u = rng.standard_normal((2, n))
+    e = 1.0 * (rng.normal(0, 0.4, 400)[judge] + v > 0)
+    return pd.DataFrame(
+        {"y": e + v / 2 + u, "e": e, "judge": judge, "court": judge // 20 * 10 + year}
+    )
+
+
+def chained(n: int) -> pd.DataFrame:
+    """Workers who each link ten neighbouring firms, so that the firms form one long ring."""
+    row = np.arange(n)
+    return wide_iv(n).assign(worker=row // 10, year=row % 10, firm=row % 4347)
+
+
+def gravity(countries: int, years: int = 12) -> pd.DataFrame:
+    rng = np.random.default_rng(0)
+    i, j, t = (codes.ravel() for codes in np.indices((countries, countries, years)))
+    i, j, t = (codes[i != j] for codes in (i, j, t))
+    factors = {"origin": i * years + t, "target": j * years + t, "pair": i * countries + j}
+    effect = sum(rng.normal(0, 0.8, codes.max() + 1)[codes] for codes in factors.values())
+    fta = 1.0 * (t > rng.integers(0, 3 * years, countries**2)[factors["pair"]])
+    trade = rng.poisson(np.exp(1 + effect + 0.3 * fta + rng.normal(0, 0.5, len(t))))
+    return pd.DataFrame(factors | {"fta": fta, "trade": 1.0 * trade})

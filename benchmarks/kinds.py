@@ -39,7 +39,7 @@ def covers(result: Any, name: str, truth: float) -> bool:
 
 
 def shown(values: np.ndarray) -> str:
-    return f"{100 * np.nanmean(values):.0f}"
+    return str(round(100 * np.nanmean(values)))
 
 
 def quantile_design(name: str, n: int, tau: float, rng: Rng) -> tuple[str, dict, str, float]:
@@ -181,8 +181,13 @@ def shares(y: np.ndarray) -> np.ndarray:
     return 1.0 * (y[:, None] < CUTS)
 
 
+def outcomes(result: Any, name: str) -> list[float]:
+    """No failure; the bias; whether 1 is covered; whether J rejects; whether t has a caution."""
+    tests = result.j_test().pvalue < 0.05, bool(result.wald_test({name: 1}).note)
+    return [False, result.params[name] - 1, covers(result, name, 1), *tests]
+
+
 def simulated(moments: Any, size: int, stated: float, step: Any, rng: Rng) -> list[float]:
-    """Whether the fit failed, the bias of sigma, whether it is covered, and whether J rejects."""
     model = mr.Model.from_moments(
         lambda theta, draws: moments(theta[0] + theta[1] * draws).mean(axis=0),
         moments(rng.standard_normal(500)),
@@ -194,20 +199,15 @@ def simulated(moments: Any, size: int, stated: float, step: Any, rng: Rng) -> li
     try:
         result = model.fit()
     except mr.MomentRegError:
-        return [True, np.nan, np.nan, np.nan]
-    return [
-        False,
-        result.params["sigma"] - 1,
-        covers(result, "sigma", 1),
-        result.j_test().pvalue < 0.05,
-    ]
+        return [True, *[np.nan] * 4]
+    return outcomes(result, "sigma")
 
 
 def variances(n: int, weights: str, rng: Rng) -> list[float]:
     rows = n / (n - 1) * ((y := rng.standard_t(5, (n, 10)) * 0.6**0.5) - y.mean(axis=0)) ** 2
     model = mr.Model.from_moments(lambda theta: np.repeat(theta, 10), rows, {"v": 1})
     result = model.fit() if weights == "optimal" else model.fit("onestep", weight_matrix=weights)
-    return [False, result.params["v"] - 1, covers(result, "v", 1), result.j_test().pvalue < 0.05]
+    return outcomes(result, "v")
 
 
 def distance_rows(run: Run) -> Iterator[list[str]]:
@@ -232,5 +232,5 @@ if __name__ == "__main__":
     run.table("stacked-coverage", ["Event", "Percent"], stacked_rows(run))
     header = ["Design", "PPML: bias", "Covers", "IV-PPML: bias", "Covers"]
     run.table("poisson-coverage", header, poisson_rows(run))
-    header = ["Design", "Failed", "Bias", "Covers", "J rejects"]
+    header = ["Design", "Failed", "Bias", "Covers", "J rejects", "Cautioned"]
     run.table("distance-coverage", header, distance_rows(run))

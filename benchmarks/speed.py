@@ -11,14 +11,11 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-# This folder leaves the path, because its coverage.py would hide the package that numba imports.
-sys.path.pop(0)
 # In place of this folder, whose coverage.py would hide the package that numba imports.
 sys.path.pop(0)
 sys.path.insert(0, str(Path(__file__).parents[1]))
@@ -29,21 +26,10 @@ import pyfixest
 from linearmodels import iv
 
 import momentreg as mr
-from benchmarks import designs
+from benchmarks import applied, designs
 from benchmarks.designs import CONTROLS, INSTRUMENTS, WIDE_IV, wide_iv
 from benchmarks.report import Run
-
-Row = list[str]
-
-
-def timed(job: Callable[[], Any], seconds: float = 1.5) -> tuple[float, Any]:
-    """The best of at least three runs, and the job's result."""
-    times: list[float] = []
-    while len(times) < 3 or sum(times) < seconds:
-        began = time.perf_counter()
-        result = job()
-        times.append(time.perf_counter() - began)
-    return min(times), result
+from benchmarks.timing import Row, agree, faster, timed, within
 
 
 def ours(
@@ -55,40 +41,6 @@ def ours(
         return result
 
     return timed(job)
-
-
-def agree(result: mr.Results, theirs: Any, tolerance: float) -> None:
-    """Stop unless the estimates differ by less than `tolerance` standard errors."""
-    theirs = theirs[result.params.index] if isinstance(theirs, pd.Series) else theirs
-    gap = float(np.abs((result.params - theirs) / result.bse).max())
-    if not gap < tolerance:
-        raise SystemExit(f"The estimates differ by {gap:.3g} standard errors.")
-
-
-def shown(seconds: float) -> str:
-    return f"{1000 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
-
-
-def faster(job: str, own: float, peer: str, theirs: float, aim: float) -> Row:
-    verdict = "" if theirs / own >= aim else ", not reached"
-    return [
-        job,
-        shown(own),
-        f"{peer}, {shown(theirs)}",
-        f"{theirs / own:.1f}x faster",
-        f"{aim:g}x{verdict}",
-    ]
-
-
-def within(job: str, own: float, peer: str, theirs: float, aim: float) -> Row:
-    verdict = "" if own / theirs <= aim else ", not reached"
-    return [
-        job,
-        shown(own),
-        f"{peer}, {shown(theirs)}",
-        f"{own / theirs:.2f} times",
-        f"at most {aim:g}{verdict}",
-    ]
 
 
 def has_r() -> bool:
@@ -214,3 +166,5 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*singleton fixed effect")
     run = Run.from_arguments(__doc__)
     run.table("speed", ["Job", "momentreg", "Peer", "Ratio", "Aim"], rows(run))
+    run.table("applied", ["Job", "momentreg", "Peer", "Ratio", "Aim"], applied.rows(run))
+    run.table("growth", ["Job", "Rows", "Time", "Memory", "Peak, MB"], applied.growth(run))

@@ -20,12 +20,16 @@ from momentreg.numerics.arrays import Array
 
 @dataclass(frozen=True)
 class Piece:
-    """A column made on demand. ``base`` marks a base level; ``reference``, one named as such."""
+    """A column made on demand. ``base`` marks a base level; ``reference``, one named as such.
+
+    A dummy has its ``level``.
+    """
 
     name: str
     make: Callable[[], Array]
     reference: bool = False
     base: bool = False
+    level: int | None = None
 
 
 class Basis:
@@ -125,6 +129,7 @@ class Levels:
                     partial(np.equal, self.codes, j),
                     self.named_base and j == self.base,
                     j == self.base,
+                    j,
                 )
                 for j, level in enumerate(self.levels)
                 if not (reduced and j == self.base)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -26,6 +28,14 @@ Coding = tuple[tuple[Expression, bool], ...]
 
 
 @dataclass(frozen=True)
+class Indicator:
+    """The dummy ``codes == level``. The columns of one term share their codes."""
+
+    codes: Array
+    level: int
+
+
+@dataclass(frozen=True)
 class Column:
     """``values`` may be a view of the user's data, and is never written to.
 
@@ -34,10 +44,15 @@ class Column:
     """
 
     name: str
-    values: Array = field(repr=False)
+    given: Array | Indicator = field(repr=False)
     term: Term = ()
     reference: bool = False
     spare: bool = False
+
+    @property
+    def values(self) -> Array:
+        given = self.given
+        return (given.codes == given.level).astype(float) if isinstance(given, Indicator) else given
 
     @property
     def expectation(self) -> Expectation | None:
@@ -61,7 +76,8 @@ class Design:
         out = self._plain(table) or self._coded(table)
         seen = set()
         for column in out:
-            require_finite(column.values, column.name)
+            if not isinstance(column.given, Indicator):
+                require_finite(column.given, column.name)
             if column.name in seen or (column.name == "Intercept" and column.term):
                 raise DataError(f"The name {column.name!r} stands for two columns. Rename yours.")
             seen.add(column.name)
@@ -159,27 +175,47 @@ def _check_size(plan: list[tuple[Term, list[Coding]]], factors: Factors, n: int)
         raise DataError(
             f"{widest} would make {width:,} columns; the limit is {MAX_COLUMNS:,}. {cure}"
         )
-    # Every column is copied to be orthogonalised. All but the data's own must first be made, as
-    # regressors and again as instruments.
-    made = sum(w for w, (term, _) in zip(widths, plan) if w > 1 or len(term) > 1)
+    # Every column but a dummy is copied to be orthogonalised. All but the data's own must first be
+    # made, as regressors and again as instruments.
+    dense = [
+        (w, term)
+        for w, (term, _) in zip(widths, plan)
+        if not all(_has_dummies(factors[item]) for item in term)
+    ]
+    cells = sum(w * (3 if w > 1 or len(term) > 1 else 1) for w, term in dense)
     what = f"These {sum(widths):,} columns, {width:,} of them for {widest},"
-    require_memory(n * (sum(widths) + 2 * made), what, cure)
+    require_memory(n * cells, what, cure)
+
+
+def _has_dummies(factor: Basis | Levels) -> bool:
+    return isinstance(factor, Levels) and factor.contrasts is None
 
 
 def _products(term: Term, coding: Coding, factors: Factors, n: int) -> list[Column]:
     """The first factor varies fastest."""
     pieces = [factors[item].pieces(reduced) for item, reduced in coding]
     named = any(getattr(factors[item], "named_base", False) for item in term)
+    dummies = bool(pieces) and all(piece.level is not None for own in pieces for piece in own)
+    levels = [own for item, _ in coding if isinstance(own := factors[item], Levels)]
+    strides = [math.prod(len(own.levels) for own in levels[:j]) for j in range(len(levels))]
+    codes = np.asarray(
+        sum(own.codes.astype(np.intp) * step for own, step in zip(levels, strides) if dummies)
+    )
     out = []
     for backwards in itertools.product(*reversed(pieces)):
         chosen = backwards[::-1]
-        values = chosen[0].make() if chosen else np.broadcast_to(1.0, n)
-        for piece in chosen[1:]:
-            values = values * piece.make()
+        values: Array | Indicator
+        if dummies:
+            values = Indicator(
+                codes, sum((piece.level or 0) * step for piece, step in zip(chosen, strides))
+            )
+        else:
+            made = (np.asarray(piece.make(), dtype=float) for piece in chosen)
+            values = reduce(np.multiply, made) if chosen else np.broadcast_to(1.0, n)
         name = ":".join(piece.name for piece in chosen) or "Intercept"
         reference = any(piece.reference for piece in chosen)
         spare = named and any(piece.base for piece in chosen)
-        out.append(Column(name, np.asarray(values, dtype=float), term, reference, spare))
+        out.append(Column(name, values, term, reference, spare))
     return out
 
 
@@ -197,4 +233,19 @@ def stack(columns: list[Column], n: int) -> Array:
     out = np.empty((n, len(columns)), order="F")
     for j, column in enumerate(columns):
         out[:, j] = column.values
+    return out
+
+
+def combined(columns: Iterable[tuple[Column, float]], n: int) -> Array:
+    """The sum of columns times coefficients, with one pass for the dummies of each term."""
+    out, terms = np.zeros(n), dict[int, tuple[Array, dict[int, float]]]()
+    for column, coefficient in columns:
+        if isinstance(given := column.given, Indicator):
+            terms.setdefault(id(given.codes), (given.codes, {}))[1][given.level] = coefficient
+        else:
+            out += coefficient * given
+    for codes, by_level in terms.values():
+        lookup = np.zeros(max(codes.max(initial=0), *by_level) + 1)
+        lookup[list(by_level)] = list(by_level.values())
+        out += lookup[codes]
     return out

@@ -47,6 +47,8 @@ class Estimator(ABC):
         It is consistent with many instruments.
     reweights : bool
         It can be fitted under any mass, as resampling needs.
+    needs_rows : bool
+        It reads more than the moments and ``Z'Z``, so their sums by cluster do not determine it.
     covariance_label : str
         What the method's own options do to the covariance.
     """
@@ -64,6 +66,7 @@ class Estimator(ABC):
     conditions_on_strength = False
     allows_many = False
     reweights = True
+    needs_rows = True
     covariance_label = ""
 
     @property
@@ -75,6 +78,11 @@ class Estimator(ABC):
     def prepared(self, problem: Problem) -> Estimator:
         """Refuse a problem that the method cannot solve, and settle options that need data."""
         return self
+
+    def through_projection(self, problem: Problem, estimate: Estimate) -> Array | float | None:
+        """What the partialled step of one linear equation adds to the ``robust`` rows; None leaves
+        that to differences. A cross-product of partialled columns has no first-order effect."""
+        return None
 
     @abstractmethod
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:

@@ -16,15 +16,14 @@ from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import SingularError, inverse, least_squares, sensitivity
 from momentreg.numerics.newton import Point, Solution, minimise
 from momentreg.numerics.roots import newton_root
+from momentreg.numerics.runtime.passes import block_sum
 
 
 def curvature(moments: Moments, theta: Array, mass: Array, direction: Array) -> Array:
     """The Hessian of the moments' total times ``direction``."""
-    out = np.zeros((moments.k, moments.k))
-    if not moments.linear:
-        for block in moments.blocks():
-            out += moments.at(theta, block).curvature(mass[block], direction)
-    return out
+    if moments.linear:
+        return np.zeros((moments.k, moments.k))
+    return block_sum(lambda b: moments.at(theta, b).curvature(mass[b], direction), moments.blocks())
 
 
 def minimise_fixed(

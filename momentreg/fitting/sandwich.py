@@ -13,9 +13,10 @@ from momentreg.estimators.estimate import Estimate
 from momentreg.estimators.failures import fits_perfectly
 from momentreg.estimators.influence import centred, with_first_steps
 from momentreg.estimators.problem import Problem
+from momentreg.moments.projected import is_one_linear_equation
 from momentreg.moments.variance.dependence import Dependence, Independent
 from momentreg.moments.variance.weighting import Homoskedastic
-from momentreg.numerics.arrays import Array, reciprocal
+from momentreg.numerics.arrays import Array, reciprocal, squares
 from momentreg.numerics.distributions import Law
 from momentreg.numerics.linalg import cholesky, sensitivity, solve
 
@@ -28,7 +29,12 @@ def influence_rows(
 ) -> Array:
     """The change in the estimate per unit of each data row's mass."""
     if misspecified and not (estimator.zeroes_moments and problem.solved_exactly(estimate.theta)):
-        return with_first_steps(problem, estimator.robust(problem, estimate), estimator.reweights)
+        rows_of, steps = estimator.robust(problem, estimate), problem.source.steps
+        if steps and steps[0].partialled and is_one_linear_equation(problem.source):
+            effect = estimator.through_projection(problem, estimate)
+            if effect is not None:
+                return rows_of(problem.observations()) + effect
+        return with_first_steps(problem, rows_of, estimator.reweights)
     rows_of = estimator.conventional(problem, estimate)
     rows = with_first_steps(problem, rows_of, every=not estimator.orthogonal)
     return centred(problem, rows) if estimator.center else rows
@@ -94,7 +100,7 @@ def sandwich(
         out = dependence.outer(rows, problem.mass)
         size = out.diagonal()
         if not dependence.independent:
-            size = np.maximum(size, np.einsum("ij,ij->j", rows, rows))
+            size = np.maximum(size, squares(rows))
         if not dependence.definite and cholesky(out) is None:
             out = _without_negative_part(out, Independent().outer(rows, problem.mass), dependence)
     # The checks below cost a pass over the rows, so they wait for a variance that is tiny.
@@ -102,7 +108,7 @@ def sandwich(
     perfect = size.min() <= (1e-9 * magnitude) ** 2 and fits_perfectly(problem, theta)
     if perfect:
         size = np.maximum(size, (1e-5 * magnitude) ** 2)
-    elif size.min() <= 1e-20 * size.max():
+    elif size.min() <= 1e-12 * size.max():
         size = np.maximum(size, _pooled_variances(problem, theta))
     return Sandwich((out + out.T) / 2, size, perfect)
 

@@ -14,7 +14,9 @@ def rsquared(fit: Fit) -> dict[str, float]:
     weight = built.sample.weights_or_ones()
     for name, view in built.predicting("R-squared").items():
         residuals = view.residuals(fit.named)
-        y = residuals + view.predict(built.sample.table, fit.named)
+        y = view.response()
+        if y is None:
+            y = residuals + view.predict(built.sample.table, fit.named)
         own = np.isfinite(residuals)
         y, residuals, w = (
             (y, residuals, weight) if own.all() else (y[own], residuals[own], weight[own])

@@ -36,6 +36,10 @@ class EquationView(ABC):
     endogenous: tuple[str, ...] = ()
     instruments: tuple[str, ...] = ()
 
+    def response(self) -> Array | None:
+        """The left side, if it is at hand."""
+        return None
+
     @abstractmethod
     def needs(self) -> list[Expression]:
         """What a prediction reads."""

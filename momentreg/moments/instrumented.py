@@ -12,7 +12,8 @@ import numpy as np
 
 from momentreg.moments.columns import Columns
 from momentreg.moments.protocol import Factors, Local, Moments, Shifts
-from momentreg.numerics.arrays import ALL, Array, row_blocks, scaled, times
+from momentreg.numerics.arrays import ALL, Array, blocks_of, gram, row_blocks, scaled, times
+from momentreg.numerics.implicit.matrix import Implicit
 
 
 class Residual(ABC):
@@ -91,6 +92,8 @@ class _OneLocal(Local):
 
     def dot(self, direction: Array) -> Array:
         out = times(self.z, direction)
+        if isinstance(out, Implicit):
+            return scaled(out, self.u)
         np.multiply(out.T, self.u, out=out.T)
         return out
 
@@ -111,6 +114,10 @@ class _OneLocal(Local):
         return (weight * (self.z @ direction)) @ self.residual.slope()
 
     def joint_gram(self, weight: Array, direction: Array) -> Array:
+        if isinstance(self.z, Implicit):
+            pulled, rows = self.pull(direction), self.rows()
+            mixed = rows.T @ scaled(pulled, weight)
+            return np.block([[gram(pulled, weight), mixed.T], [mixed, gram(rows, weight)]])
         slope, root = self.residual.slope().T, np.sqrt(weight)
         rooted = np.empty((len(slope) + self.z.shape[1], len(root)))
         np.multiply(slope, root * (self.z @ direction), out=rooted[: len(slope)])
@@ -126,7 +133,7 @@ class _OneLocal(Local):
 
 class _SystemLocal(Local):
     def __init__(self, system: Instrumented, locals_: list[_OneLocal]) -> None:
-        self.k, self.q = system.k, system.q
+        self.k, self.q, self.owners = system.k, system.q, system.owners
         self.parts = list(zip(locals_, system.slices, (part.positions for part in system.parts)))
         self._rows: Array | None = None
 
@@ -143,7 +150,8 @@ class _SystemLocal(Local):
 
     def pull(self, direction: Array) -> Array:
         out = np.zeros((len(self.parts[0][0].u), self.k), order="F")
-        for local, own, positions in self.parts:
+        for j in np.unique(self.owners[direction != 0]):
+            local, own, positions = self.parts[j]
             out[:, positions] += local.pull(direction[own])
         return out
 
@@ -162,6 +170,8 @@ class Instrumented(Moments):
         widths = [part.instruments.values.shape[1] for part in parts]
         self.slices = [slice(end - width, end) for end, width in zip(np.cumsum(widths), widths)]
         self.n, self.q = len(parts[0].instruments.values), sum(widths)
+        self.owners = np.repeat(np.arange(len(parts)), widths)
+        self._lead = parts[0].instruments.values
         self.linear = all(part.equation.linear for part in parts)
         self._single = len(parts) == 1 and np.array_equal(parts[0].positions, np.arange(k))
 
@@ -170,7 +180,7 @@ class Instrumented(Moments):
         return {name: value for name, value in vars(self).items() if name != "_factors"}
 
     def blocks(self) -> list[slice]:
-        return row_blocks(self.n)
+        return blocks_of(self._lead) if len(self.parts) == 1 else row_blocks(self.n)
 
     def at(self, theta: Array, block: slice = ALL) -> Local:
         if self._single:
@@ -198,6 +208,7 @@ class Instrumented(Moments):
     def _factors(self) -> Factors:
         ones = Columns(np.broadcast_to(1.0, (self.n, 1)))
         residuals = Instrumented([replace(part, instruments=ones) for part in self.parts], self.k)
+        residuals._lead = self._lead
         instruments = tuple(part.instruments.values for part in self.parts)
         return Factors(
             residuals, instruments, self._single and self.parts[0].instruments.orthogonal

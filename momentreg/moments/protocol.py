@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from momentreg.numerics.arrays import ALL, Array, gram, times
+from momentreg.numerics.runtime.passes import block_sum
 
 # Changes in the fitted values of first steps, by the step's number.
 Shifts = Mapping[int, Array]
@@ -138,12 +139,12 @@ class Moments(ABC):
 
     def sums(self, theta: Array, mass: Array) -> tuple[Array, Array]:
         """The total of the moments and of their Jacobians."""
-        total, jacobian = np.zeros(self.q), np.zeros((self.q, self.k))
-        for block in self.blocks():
+
+        def of_block(block: slice) -> tuple[Array, Array]:
             local = self.at(theta, block)
-            total += local.total(mass[block])
-            jacobian += local.jacobian(mass[block])
-        return total, jacobian
+            return local.total(mass[block]), local.jacobian(mass[block])
+
+        return block_sum(of_block, self.blocks())
 
     def rows_and_slopes(self, theta: Array) -> tuple[Array, list[Array]]:
         """The rows and each moment's derivative. For residuals, which have few columns."""

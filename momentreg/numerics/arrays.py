@@ -11,6 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from momentreg.numerics.implicit.matrix import Implicit
+from momentreg.numerics.runtime.passes import each_block
+
 Array = NDArray[Any]
 
 ALL = slice(None)
@@ -22,6 +25,25 @@ def row_blocks(n: int, size: int = BLOCK_ROWS) -> list[slice]:
     if n <= size:
         return [ALL]
     return [slice(start, min(start + size, n)) for start in range(0, n, size)]
+
+
+def blocks_of(tall: Array) -> list[slice]:
+    """Its row blocks; one for an implicit matrix, whose products need no temporaries."""
+    return [ALL] if isinstance(tall, Implicit) else row_blocks(len(tall))
+
+
+def beside(tall: Array, columns: Array) -> Array:
+    """The columns of both, column-major."""
+    if isinstance(tall, Implicit):
+        return tall.beside(columns)
+    return np.vstack([tall.T, columns.T]).T
+
+
+def squares(tall: Array) -> Array:
+    """Each column's sum of squares."""
+    if isinstance(tall, Implicit):
+        return np.maximum(tall.cross(tall).diagonal(), 0.0)
+    return np.einsum("ij,ij->j", tall, tall)
 
 
 def times(tall: Array, small: Array) -> Array:
@@ -46,13 +68,14 @@ def stacked(rows_of: Callable[[slice], Array], blocks: Sequence[slice], n: int) 
         return first
     out = np.empty((n, *first.shape[1:]), order="F")
     out[blocks[0]] = first
-    for block in blocks[1:]:
-        out[block] = rows_of(block)
+    each_block(lambda block: out.__setitem__(block, rows_of(block)), blocks[1:])
     return out
 
 
 def group_sums(values: Array, codes: Array, size: int) -> Array:
     """Sum the rows of a vector or matrix within groups."""
+    if isinstance(values, Implicit):
+        return values.group_sums(codes, size)
     if values.ndim == 1:
         return np.bincount(codes, values, size)
     out = np.empty((size, values.shape[1]), order="F")

@@ -8,6 +8,8 @@ from scipy.linalg import lapack
 
 from momentreg.errors import IdentificationError
 from momentreg.numerics.arrays import Array, reciprocal, row_blocks
+from momentreg.numerics.implicit.matrix import Implicit
+from momentreg.numerics.runtime.passes import block_sum
 
 _SINGULAR_PIVOT = 1e-13
 # Just above the rounding of float32, in which many data sets are stored.
@@ -109,8 +111,9 @@ def least_squares(tall: Array) -> tuple[Array, Array]:
 
 def triangle(tall: Array) -> Array:
     """A small matrix with the inner products of ``tall``, accurate enough to judge rank."""
-    cross = sum(tall[block].T @ tall[block] for block in row_blocks(len(tall)))
-    assert isinstance(cross, np.ndarray)
+    if isinstance(tall, Implicit):
+        return tall.triangle()
+    cross = block_sum(lambda block: tall[block].T @ tall[block], row_blocks(len(tall)))
     factor = cholesky(cross)
     if factor is not None and (factor.diagonal() ** 2 > 1e-6 * cross.diagonal()).all():
         return factor.T

@@ -9,79 +9,64 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from momentreg.errors import ConvergenceError, IdentificationError
+from momentreg.errors import IdentificationError
 from momentreg.numerics.arrays import Array, gram, group_sums, reciprocal, scaled, times
 from momentreg.numerics.linalg import cholesky, cholesky_solve
-
-_EXPLICIT_LEVELS = 1000
+from momentreg.numerics.runtime.passes import each_column
+from momentreg.numerics.schur import Schur
 
 
 class Absorber:
     """Fixed effects. The largest factor is eliminated exactly, the rest by conjugate gradients."""
 
-    def __init__(self, factors: tuple[Array, ...], weight: Array) -> None:
-        self.factors, self.weight = factors, weight
+    def __init__(self, factors: tuple[Array, ...], weight: Array, accuracy: float = 1e-13) -> None:
+        self.factors, self.weight, self.accuracy = factors, weight, accuracy
         self.sizes = [int(codes.max()) + 1 for codes in factors]
         self.main = int(np.argmax(self.sizes))
         self.others = [j for j in range(len(factors)) if j != self.main]
         self.share = reciprocal(np.bincount(factors[self.main], weight, self.sizes[self.main]))
         if self.others:
-            self.cross = sparse.hstack([self._table(self.main, j) for j in self.others]).tocsr()
-            self.own = sparse.bmat(
-                [[self._table(i, j) for j in self.others] for i in self.others]
-            ).tocsr()
-            self.schur = None
-            if self.own.shape[0] <= _EXPLICIT_LEVELS:
-                removed = self.cross.T @ (sparse.diags(self.share) @ self.cross)
-                self.schur = (self.own - removed).toarray()
+            rest, main = self._dummies(self.others), self._dummies([self.main])
+            weighted = self._dummies(self.others, weight)
+            self.cross = main.T.tocsr() @ weighted
+            self.schur = Schur(rest.T.tocsr() @ weighted, self.cross, self.share)
 
-    def _table(self, i: int, j: int) -> sparse.csr_matrix:
-        if i == j:
-            return sparse.diags(np.bincount(self.factors[i], self.weight, self.sizes[i])).tocsr()
-        cells = (self.factors[i], self.factors[j])
-        return sparse.csr_matrix((self.weight, cells), shape=(self.sizes[i], self.sizes[j]))
+    def _dummies(self, chosen: list[int], weight: Array | None = None) -> sparse.csr_matrix:
+        n, width = len(self.weight), len(chosen)
+        starts = np.cumsum([0, *(self.sizes[j] for j in chosen)])
+        places = np.empty((n, width), dtype=np.int32 if n * width < 2**31 else np.int64)
+        for column, j, start in zip(places.T, chosen, starts):
+            column[:] = self.factors[j] + start
+        values = np.ones(n * width) if weight is None else np.repeat(weight, width)
+        ends = np.arange(0, n * width + 1, width, dtype=places.dtype)
+        return sparse.csr_matrix((values, places.ravel(), ends), (n, starts[-1]))
 
     def effects(self, values: Array) -> list[Array]:
         """One least-squares solution: a levels-by-columns array for each factor."""
         sums = [np.empty((size, values.shape[1])) for size in self.sizes]
         spread = np.empty(values.shape[1])
-        for j, column in enumerate(values.T):
-            weighted = column * self.weight
+
+        def add_up(j: int) -> None:
+            weighted = (column := values[:, j]) * self.weight
             spread[j] = weighted @ column
             for total, codes in zip(sums, self.factors):
                 total[:, j] = group_sums(weighted, codes, len(total))
+
+        each_column(add_up, len(spread), len(values))
+        return self.from_sums(sums, spread)
+
+    def from_sums(self, sums: Sequence[Array], spread: Array) -> list[Array]:
+        """The same, from the columns' weighted sums by level, and their sums of squares."""
         main = scaled(sums[self.main], self.share)
         if not self.others:
             return [main]
-        rest = self._solve(np.vstack([sums[j] for j in self.others]) - self.cross.T @ main, spread)
+        rest = self.schur.solve(
+            np.vstack([sums[j] for j in self.others]) - self.cross.T @ main,
+            self.accuracy**2 * spread,
+        )
         out = np.split(rest, np.cumsum([self.sizes[j] for j in self.others])[:-1])
         out.insert(self.main, main - scaled(self.cross @ rest, self.share))
         return out
-
-    def _solve(self, right: Array, spread: Array) -> Array:
-        """All columns at once. The system is singular but consistent, which the method allows."""
-        precondition = reciprocal(self.own.diagonal())[:, None]
-        solution, residual = np.zeros_like(right), right.copy()
-        direction = precondition * residual
-        size = (residual * direction).sum(axis=0)
-        for _ in range(10_000 + 2 * len(right)):
-            active = size > 1e-26 * spread
-            if not active.any():
-                return solution
-            if self.schur is not None:
-                image = self.schur @ direction
-            else:
-                within = scaled(self.cross @ direction, self.share)
-                image = self.own @ direction - self.cross.T @ within
-            length = active * size * reciprocal((direction * image).sum(axis=0))
-            solution += length * direction
-            residual -= length * image
-            last, size = size, (precondition * residual**2).sum(axis=0)
-            direction = precondition * residual + active * size * reciprocal(last) * direction
-        raise ConvergenceError(
-            "The absorbed effects did not converge: their levels are very weakly connected. "
-            "Absorb fewer factors, or keep the largest connected group of rows."
-        )
 
     def identifies(self, codes: Sequence[Array]) -> Array:
         """For new combinations of levels, whether the sample determines the sum of the effects.
@@ -96,16 +81,19 @@ class Absorber:
 
     def fitted(self, values: Array) -> Array:
         out = np.zeros(values.shape, order="F")
-        for effect, codes in zip(self.effects(values), self.factors):
-            for column, levels in zip(out.T, np.ascontiguousarray(effect.T)):
-                column += levels.take(codes)
+        self._add(out, self.effects(values))
         return out
 
     def remove(self, values: Array) -> None:
         """Subtract the fitted effects in place."""
-        for effect, codes in zip(self.effects(values), self.factors):
-            for column, levels in zip(values.T, np.ascontiguousarray(effect.T)):
-                column -= levels.take(codes)
+        self._add(values, [-effect for effect in self.effects(values)])
+
+    def _add(self, values: Array, effects: list[Array]) -> None:
+        def add(j: int) -> None:
+            for effect, codes in zip(effects, self.factors):
+                values[:, j] += np.ascontiguousarray(effect[:, j]).take(codes)
+
+        each_column(add, values.shape[1], len(values))
 
 
 @dataclass(frozen=True)

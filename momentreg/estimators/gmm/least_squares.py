@@ -11,7 +11,7 @@ from momentreg.estimators.gmm.onestep import OneStep
 from momentreg.estimators.gmm.twostep import TwoStep
 from momentreg.estimators.problem import Problem
 from momentreg.moments.variance.weighting import Covariance, Homoskedastic
-from momentreg.numerics.arrays import Array
+from momentreg.numerics.arrays import Array, squares
 from momentreg.numerics.linalg import inverse_root
 
 
@@ -43,7 +43,7 @@ class LeastSquares(TwoStage):
         slopes = factors.residuals.rows_and_slopes(problem.source.start)[1]
         for z, slope in zip(factors.instruments, slopes):
             explained = inverse_root(z.T @ z) @ (z.T @ slope)
-            if ((explained**2).sum(axis=0) < (1 - 1e-10) * (slope**2).sum(axis=0)).any():
+            if ((explained**2).sum(axis=0) < (1 - 1e-10) * squares(slope)).any():
                 raise NotApplicableError(
                     "The model has endogenous regressors, which 'ols' would take as exogenous. Use "
                     "'2sls', or leave the instruments out."
@@ -57,6 +57,7 @@ class ThreeStage(TwoStep):
     label = "3SLS"
     instruments = "exogenous"
     weights_moments = False
+    needs_rows = True
 
     def __init__(self) -> None:
         super().__init__()

@@ -57,6 +57,7 @@ class OneStep(Estimator):
     """GMM with a given weight matrix, by default the inverse of ``Z'Z``."""
 
     label = "One-step GMM"
+    needs_rows = False
 
     def __init__(self, weight_matrix: Any = None, center: bool = False) -> None:
         self.weight_matrix, self.center = check_weight_matrix(weight_matrix), flag(center, "center")
@@ -161,6 +162,9 @@ class OneStep(Estimator):
 
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
         return self.first_influence(problem, estimate.state)
+
+    def through_projection(self, problem: Problem, estimate: Estimate) -> Array | float | None:
+        return 0.0
 
     def lender(self, solved: Solved, test: str) -> str | None:
         """None where this estimate is efficient GMM's."""

@@ -33,6 +33,7 @@ class Sequential(OneStep):
     """Block b solves ``D_b'G'W_b g = 0``, along the directions D_b of its own parameters."""
 
     label = "Sequential GMM"
+    needs_rows = True
 
     def prepared(self, problem: Problem) -> Estimator:
         source = problem.source

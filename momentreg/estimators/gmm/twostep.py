@@ -16,6 +16,7 @@ from momentreg.estimators.gmm.step import StepInfluence
 from momentreg.estimators.influence import Influence, by_blocks, linear_influence
 from momentreg.estimators.problem import Observations, Problem
 from momentreg.estimators.quadratic import (
+    Linearised,
     minimise_fixed,
 )
 from momentreg.moments.variance.weighting import (
@@ -110,6 +111,12 @@ class TwoStep(OneStep):
 
         return rows
 
+    def through_projection(self, problem: Problem, estimate: Estimate) -> Array | float | None:
+        system = Linearised.at(problem, estimate.state.root, estimate.theta)
+        return self.covariance(problem).through_projection(
+            problem.source.steps[0], estimate.state.first, system.p, system.on_g
+        )
+
     def efficient(self, problem: Problem) -> bool:
         """Whether the criterion is chi-squared under the fit's covariance type."""
         return not problem.source.generated
@@ -202,6 +209,12 @@ class Iterated(TwoStep):
         step = StepInfluence(problem, self.covariance(problem), estimate.state.root, theta, theta)
         feedback = inverse(np.eye(len(theta)) - step.carry())
         return lambda where: times(step(where), feedback)
+
+    def through_projection(self, problem: Problem, estimate: Estimate) -> Array | float | None:
+        theta, weighting = estimate.theta, self.covariance(problem)
+        step = StepInfluence(problem, weighting, estimate.state.root, theta, theta)
+        on_g = step.system.on_g @ inverse(np.eye(len(theta)) - step.carry())
+        return weighting.through_projection(problem.source.steps[0], theta, step.system.p, on_g)
 
     def bias_from(self, terms: BiasTerms, estimate: Estimate) -> Array:
         return terms.own() + terms.by_jacobian() + terms.by_covariance()

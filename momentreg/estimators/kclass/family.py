@@ -17,7 +17,7 @@ from momentreg.estimators.kclass.projections import Projections
 from momentreg.estimators.problem import Observations, Problem
 from momentreg.moments.projected import equation_arrays
 from momentreg.moments.wrappers import Recombined
-from momentreg.numerics.arrays import Array, scaled, times
+from momentreg.numerics.arrays import Array, beside, scaled, times
 from momentreg.numerics.linalg import cholesky, inverse, solve
 
 
@@ -116,7 +116,7 @@ class KClass(Estimator):
 
         def rows(where: Observations) -> Array:
             u, slope, z = equation_arrays(where.rows, projections.centre)
-            both = np.vstack([slope.T, u]).T
+            both = beside(slope, u[:, None])
             unexplained = both - times(z, projections.coefficients)
             out = scaled(slope, both @ contrast) - kappa * scaled(
                 unexplained[:, :-1], unexplained @ contrast
@@ -126,6 +126,9 @@ class KClass(Estimator):
             )
 
         return rows
+
+    def through_projection(self, problem: Problem, estimate: Estimate) -> float:
+        return 0.0
 
     def drift(self, solved: Solved) -> float:
         """From the nearest kappa that is consistent: those between 2SLS's and LIML's."""

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
 from scipy import linalg
 
 from momentreg.errors import IdentificationError
 from momentreg.estimators.problem import Problem
 from momentreg.moments.projected import equation_arrays
-from momentreg.numerics.arrays import Array, gram, scaled
+from momentreg.numerics.arrays import Array, beside, gram, scaled
 from momentreg.numerics.linalg import cholesky, inverse_root
 
 
@@ -26,7 +25,7 @@ class Projections:
     @classmethod
     def at(cls, problem: Problem, centre: Array) -> Projections:
         u, slope, z = equation_arrays(problem.moments, centre)
-        both = np.vstack([slope.T, u]).T
+        both = beside(slope, u[:, None])
         root = inverse_root(gram(z, problem.mass))
         half = root @ (z.T @ scaled(both, problem.mass))
         return cls(centre, gram(both, problem.mass), half.T @ half, root.T @ half)

@@ -17,6 +17,7 @@ class OnUnits(Estimator):
     """A method that is efficient for independent observations, be they rows or clusters."""
 
     on_units = True
+    needs_rows = False
     weights_moments = True
     needs_lags = False
 

@@ -53,6 +53,9 @@ class ContinuouslyUpdated(TwoStep):
             found.x, steps, found.failure, 2 * found.value, tuple((x, 2 * v) for x, v in optima)
         )
 
+    def through_projection(self, problem: Problem, estimate: Estimate) -> None:
+        return None
+
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
         """The derivative of the gradient in the mass m_i, times minus the inverse Hessian.
 

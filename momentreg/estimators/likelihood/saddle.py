@@ -16,6 +16,7 @@ from momentreg.moments.protocol import Local, Moments
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import cholesky, cholesky_solve
 from momentreg.numerics.newton import Box, Point, Solution, minimise
+from momentreg.numerics.runtime.passes import block_sum
 
 
 @dataclass
@@ -30,6 +31,11 @@ class System:
     hessian: Array
     spread: Array
     slope: Array
+
+    def __add__(self, other: System) -> System:
+        pairs = zip(vars(self).values(), vars(other).values())
+        # Blocks share the matrices of a stale system, which are totals already.
+        return System(*(a if a is b and np.ndim(a) == 2 else a + b for a, b in pairs))
 
     def information(self) -> Array | None:
         factor = cholesky(self.spread)
@@ -68,21 +74,11 @@ class Conditions(ABC):
         """Implied probabilities over the mass, up to a constant."""
 
     def system(self, theta: Array, dual: Array, stale: System | None = None) -> System | None:
-        out = None
-        for block in self.moments.blocks():
+        def of_block(block: slice) -> System | None:
             piece = self.piece(self.moments.at(theta, block), dual, block, stale)
-            if piece is None or not np.isfinite(piece.value):
-                return None
-            if out is None:
-                out = piece
-                continue
-            out.value += piece.value
-            out.score += piece.score
-            if stale is None:
-                out.hessian += piece.hessian
-                out.spread = out.spread + piece.spread
-                out.slope = out.slope + piece.slope
-        return out
+            return piece if piece is not None and np.isfinite(piece.value) else None
+
+        return block_sum(of_block, self.moments.blocks())
 
 
 def _solve(matrix: Array, right: Array) -> Array | None:

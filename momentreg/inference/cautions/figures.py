@@ -13,6 +13,7 @@ import numpy as np
 from momentreg.data.sample import compact
 from momentreg.errors import MomentRegError, quietly
 from momentreg.estimators.conditional.smd import neighbours
+from momentreg.estimators.influence import centred
 from momentreg.fitting.fit import Fit
 from momentreg.formula.equations import prefix_of
 from momentreg.inference.cautions.spread import PLAINLY_STRONG, USUAL_F, Spread
@@ -22,11 +23,13 @@ from momentreg.inference.instruments.jackknife import f_tilde
 from momentreg.models.equations.linear import LinearView
 from momentreg.moments.projected import is_one_linear_equation
 from momentreg.moments.variance.dependence import Memory
-from momentreg.numerics.arrays import Array, reciprocal
+from momentreg.numerics.arrays import Array, group_sums, reciprocal
 from momentreg.numerics.projection import is_nested
 
 # No bias matters if the effective F is this many times the spare moments.
 _PLAINLY_UNBIASED = 12
+# Of a model that has nothing else.
+_MOST_DUMMIES = 12
 
 
 class Figures:
@@ -104,7 +107,7 @@ class Figures:
         terms = [re.sub(r"\[[^][]*\]", "", name) for name in slopes]
         sizes = Counter(terms)
         few = [name for name, term in zip(slopes, terms) if sizes[term] < 3 or name in main]
-        watched = few or slopes
+        watched = few or slopes[:_MOST_DUMMIES]
         chosen = [j for j, name in enumerate(watched) if name in main]
         return watched, chosen or list(range(len(watched)))
 
@@ -136,6 +139,26 @@ class Figures:
     def inflation(self) -> tuple[float, str]:
         value, name = self._fewest(-self._spread.inflation)
         return -value, name
+
+    @cached_property
+    def weight_bias(self) -> float:
+        """For data moments, how many standard errors estimated weights add (Altonji and Segal).
+
+        It is ``sum_i H dS_i W M g_i``, for unit i's own part ``dS_i`` of the inverse of W.
+        """
+        fit, problem = self._fit, self._fit.problem
+        if problem.source.distance is None or not self.spare_moments or self.likelihood:
+            return np.nan
+        matrix = getattr(fit.estimator, "weight_matrix", None)
+        if not self.weighs and not (isinstance(matrix, str) and matrix == "diagonal"):
+            return np.nan
+        theta, units = fit.estimate.theta, fit.units
+        rows, root = centred(problem, problem.moments.at(theta).rows()), fit.estimate.state.root
+        rows = rows if units.codes is None else group_sums(rows, units.codes, units.size)
+        response = fit.estimator.response(problem, fit.estimate)
+        own = rows * ((rows - rows @ (problem.sums(theta)[1] @ response).T) @ root.T @ root)
+        total = own.sum(axis=1) @ rows if self.weighs else (own * rows).sum(axis=0)
+        return float(np.abs(fit.basis @ response @ total * reciprocal(fit.errors)).max())
 
     @cached_property
     def own_clusters(self) -> tuple[float, str]:

@@ -41,6 +41,7 @@ CROWDED_IF_ROBUST = 0.2  # EL with misspecified=True: 7.5% with 0.14, and 10% wi
 USED = 0.07  # 7 to 9% if columns and effects use a tenth of the rows.
 MANY_IN_AR = 0.05  # 16% with an instrument for every ten rows.
 BIAS = 0.3  # 2SLS: 8 to 10% if its bias may be 0.37 standard errors.
+WEIGHT_BIAS = 0.5  # A bias of this many standard errors gives 8%.
 INFLATION = 1.15  # Errors that are too small by this factor give 8.8%.
 NEIGHBOURS, NEIGHBOURS_OF_DL = 4, 25  # optimal: 9% with 0.4. dl: 12% with 11, and 6% with 33.
 DRIFT = 0.4  # m3S: 8% if the shrinkage can move it 0.7 standard errors, and 22% if 1.6.
@@ -276,8 +277,17 @@ def few_own_clusters(f: Figures, test: str) -> str:
     )
 
 
+def correlated_weights(f: Figures, test: str) -> str:
+    if not f.weight_bias > WEIGHT_BIAS:
+        return ""
+    return (
+        f"The weights are correlated with the moments, which may bias the estimate by "
+        f"{f.weight_bias:.1f} standard errors. Use 'onestep' with a fixed weight_matrix."
+    )
+
+
 # Their sentences end in their own advice.
-ADVISING = (of_model, few_own_clusters)
+ADVISING = (of_model, few_own_clusters, correlated_weights)
 _ESTIMATES = (WALD, RATIO, BOOTSTRAP)
 RULES: dict[Rule, Collection[str]] = {
     weak: (*_ESTIMATES, PAIRS, J, C, SARGAN),
@@ -300,6 +310,7 @@ RULES: dict[Rule, Collection[str]] = {
     displaced: (WALD, BOOTSTRAP, PAIRS),
     of_model: (*_ESTIMATES, PAIRS, WEAK_IV),
     few_own_clusters: (*_ESTIMATES, PAIRS),
+    correlated_weights: _ESTIMATES,
 }
 
 

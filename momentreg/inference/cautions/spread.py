@@ -22,9 +22,12 @@ from momentreg.numerics.arrays import (
     reciprocal,
     row_blocks,
     scaled,
+    squares,
     times,
 )
+from momentreg.numerics.implicit.matrix import Implicit
 from momentreg.numerics.linalg import inverse, inverse_root, solve
+from momentreg.numerics.runtime.passes import block_sum
 
 # Of a difference, in standard errors.
 _STEP = 1e-3
@@ -35,13 +38,9 @@ _SLIGHT = 0.3
 USUAL_F, PLAINLY_STRONG = 10.0, 30.0
 
 
-def _squared(values: Array) -> Array:
-    return np.einsum("ij,ij->j", values, values)
-
-
 def _evenness(shares: Array) -> Array:
     """``(sum s)^2 / sum s^2`` by column: how many equal terms would be as concentrated."""
-    return shares.sum(axis=0) ** 2 / _squared(shares)
+    return shares.sum(axis=0) ** 2 / squares(shares)
 
 
 class Spread:
@@ -73,18 +72,28 @@ class Spread:
         u = self._residual.rows()[:, 0]
         return u * (1 / np.sqrt(u @ u))
 
+    @cached_property
+    def _projected(self) -> Array | None:
+        return np.asarray(times(self._z, self._loadings)) if isinstance(self._z, Implicit) else None
+
+    def _weights(self, block: slice = ALL, columns: Any = ALL) -> Array:
+        """Each row's weight in each function."""
+        if self._projected is not None:
+            return self._projected[block][:, columns].copy()
+        return times(self._z[block], self._loadings[:, columns])
+
     def _scores(self, block: slice = ALL, columns: Any = ALL) -> Array:
         """Influence rows, up to a factor for each function."""
         if not self.staged:
             return self._influence[block][:, columns]
-        return scaled(times(self._z[block], self._loadings[:, columns]), self._u[block])
+        return scaled(self._weights(block, columns), self._u[block])
 
     @cached_property
     def _influence(self) -> Array:
         fit = self._fit
         rows_of = fit.estimator.ordinary(fit.problem, fit.estimate)
         rows = times(with_first_steps(fit.problem, rows_of, every=False), self._inner.T)
-        self._errors = np.sqrt(_squared(rows))
+        self._errors = np.sqrt(squares(rows))
         return rows * reciprocal(self._errors)
 
     @cached_property
@@ -99,7 +108,7 @@ class Spread:
         if not self.staged and sized:
             sums = ((group_sums(self._influence, *own), own[1]) for own in sized)
             return np.min([np.fmin(3 * _evenness(s**2), size) for s, size in sums], axis=0)
-        shares = times(self._z, self._loadings) if self.staged else self._influence.copy()
+        shares = self._weights() if self.staged else self._influence.copy()
         shares *= shares
         if sized:
             return np.min([_evenness(group_sums(shares, *own)) for own in sized], axis=0)
@@ -107,12 +116,11 @@ class Spread:
 
     @cached_property
     def _powers(self) -> tuple[Array, Array]:
-        second, fourth = np.zeros((2, len(self._inner)))
-        for block in row_blocks(self._fit.n):
-            squares = np.square(self._scores(block))
-            second += squares.sum(axis=0)
-            fourth += _squared(squares)
-        return second, fourth
+        def of_block(block: slice) -> tuple[Array, Array]:
+            second = np.square(self._scores(block))
+            return second.sum(axis=0), squares(second)
+
+        return block_sum(of_block, row_blocks(self._fit.n))
 
     @property
     def carriers(self) -> Array:
@@ -146,7 +154,7 @@ class Spread:
         # The weights have unit length, so their cubes sum to at most one.
         if abs(own) < _SLIGHT:
             return np.zeros(len(self._inner))
-        pieces = (times(self._z[block], self._loadings) for block in row_blocks(self._fit.n))
+        pieces = (self._weights(block) for block in row_blocks(self._fit.n))
         return np.abs(own * sum(np.einsum("ij,ij,ij->j", a, a, a) for a in pieces))
 
     def strength(self, columns: list[int], enough: float, excluded: int = 0) -> tuple[float, float]:
@@ -181,7 +189,7 @@ class Spread:
     def _rough_noise(self, z: Array, slope: Array, j: int) -> float:
         """From some thousands of rows, if they are independent and far more."""
         step = len(z) // BLOCK_ROWS
-        if step < 4 or not self._dependence.independent:
+        if step < 4 or not self._dependence.independent or isinstance(z, Implicit):
             return np.inf
         v = slope[::step] @ self._directions[:, j] - self._z[::step] @ self._loadings[:, j]
         return step * Independent().trace(z[::step], v)
@@ -219,4 +227,4 @@ def _whitener(rows: Array, problem: Problem) -> Array:
     if problem.moments.metric() is None:
         return inverse_root(rows.T @ rows)
     root = problem.first_weighting().root(problem.source.start)
-    return root / np.sqrt(_squared(rows) @ _squared(root) / len(root))
+    return root / np.sqrt(squares(rows) @ squares(root) / len(root))

@@ -11,7 +11,9 @@ from scipy import linalg
 from momentreg.errors import NotApplicableError
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.sandwich import ROUNDING
-from momentreg.numerics.arrays import Array, times
+from momentreg.formula.equations import prefix_of
+from momentreg.moments.protocol import Local
+from momentreg.numerics.arrays import Array, beside, squares, times
 from momentreg.numerics.linalg import (
     cholesky,
     cholesky_solve,
@@ -127,42 +129,62 @@ def _require_linear(fit: Fit, what: str) -> None:
         )
 
 
+def _stated(fit: Fit, equation: int) -> list[int] | None:
+    """The endogenous coefficients, if the equation found them when it was built."""
+    name, view = list(fit.built.equations.items())[equation]
+    if not view.states_roles or fit.built.source.conditioning is not None:
+        return None
+    return [fit.names.index(prefix_of(name) + own) for own in view.endogenous]
+
+
+def _outside(fit: Fit, rest: Array, explained: Array) -> list[int]:
+    """A parameter's regressor is exogenous if the instruments span it, whatever its name."""
+    directions = inverse(fit.basis)
+    outside, inside = (
+        np.linalg.norm(own @ directions, axis=0) for own in (triangle(rest), explained)
+    )
+    return np.flatnonzero(outside > 1e-9 * inside).tolist()
+
+
 def reduced_form(
-    fit: Fit, equation: int = 0, also: Collection[int] = (), under_null: bool = False
+    fit: Fit,
+    equation: int = 0,
+    also: Collection[int] = (),
+    under_null: bool = False,
+    local: Local | None = None,
 ) -> ReducedForm:
     """``also`` lists exogenous regressors to treat as endogenous and their own instruments.
 
     With ``under_null``, a robust covariance uses the columns themselves and not their residuals,
     as a score test does. That keeps a test's size with few clusters or many lags.
+    ``local`` has the residuals at the estimate, if they are at hand.
     """
-    factors, coordinates = fit.problem.moments.factors(), fit.built.source.coordinates
+    factors, theta = fit.problem.moments.factors(), fit.estimate.theta
     assert factors is not None
-    local = factors.residuals.at(fit.estimate.theta)
+    local = local or factors.residuals.at(theta)
     u, slope = local.rows()[:, equation], local.pull(np.eye(factors.residuals.q)[equation])
-    z = factors.instruments[equation]
-    root = inverse_root(z.T @ z)
-    explained = root @ (z.T @ slope)
-    rest = slope - times(z, root.T @ explained)
-    # A parameter's regressor is exogenous if the instruments span it, whatever its name.
-    directions = inverse(fit.basis)
-    outside = np.linalg.norm(triangle(rest) @ directions, axis=0)
-    inside = np.linalg.norm(explained @ directions, axis=0)
-    endogenous = [j for j in range(len(outside)) if outside[j] > 1e-9 * inside[j] or j in also]
-    controls = explained @ coordinates.chart(dict.fromkeys(endogenous, 0.0)).matrix
-    floor = np.full(controls.shape[1], 0.0)
-    included = independent_columns(controls, floor)[1]
+    z, moments = factors.instruments[equation], factors.slices()[equation]
+    root = np.eye(z.shape[1]) / fit.n**0.5 if factors.orthogonal else inverse_root(z.T @ z)
+    total, jacobian = fit.problem.linear_sums
+    explained = root @ jacobian[moments]
+    own = root @ total[moments] + explained @ theta
+
+    endogenous = _stated(fit, equation)
+    if endogenous is None:
+        endogenous = _outside(fit, slope - times(z, root.T @ explained), explained)
+    endogenous = sorted({*endogenous, *also})
+    # The directions that move one endogenous coefficient each, and those that move none.
+    used = explained.any(axis=0) | fit.basis[endogenous].any(axis=0)
+    spanned, upper = np.linalg.qr(fit.basis[endogenous][:, used].T)
+    moves = np.zeros((len(theta), len(endogenous)))
+    moves[used] = -spanned @ np.linalg.inv(upper).T
+    controls = explained[:, used] @ complement(spanned)
+    included = independent_columns(controls, np.zeros(controls.shape[1]))[1]
     excluded = complement(included)
-    moves = (
-        -np.array(
-            [coordinates.chart({i: float(i == j) for i in endogenous}).offset for j in endogenous]
-        )
-        .reshape(-1, len(outside))
-        .T
-    )
-    own = root @ (z.T @ u)
-    values = excluded.T @ np.column_stack([own, explained @ moves])
-    residuals = np.vstack([u - z @ (own @ root), times(rest, moves).T]).T
-    scales = np.sqrt((values**2).sum(axis=0) + (residuals**2).sum(axis=0)) + 1e-300
+    fitted = np.column_stack([own, explained @ moves])
+    values, residuals = excluded.T @ fitted, times(z, -root.T @ fitted)
+    residuals += beside(u[:, None], times(slope, moves))
+    scales = np.sqrt((values**2).sum(axis=0) + squares(residuals)) + 1e-300
     values, residuals, instruments = (
         values / scales,
         residuals / scales,
@@ -173,9 +195,8 @@ def reduced_form(
         covariance = np.kron(residuals.T @ residuals / fit.n, np.eye(size))
     else:
         errors = residuals + times(instruments, values) if under_null else residuals
-        rows = np.concatenate([instruments.T * column for column in errors.T]).T
-        covariance = fit.problem.dependence.outer(rows, fit.problem.mass)
-        pooled = np.repeat((errors**2).sum(axis=0), size) / fit.n
+        covariance = fit.problem.dependence.outer_of_products(instruments, errors, fit.problem.mass)
+        pooled = np.repeat(squares(errors), size) / fit.n
         lost = covariance.diagonal() < ROUNDING * pooled
         covariance[lost], covariance[:, lost] = 0.0, 0.0
     if under_null and fit.options.small and fit.options.corrected and not fit.problem.homoskedastic:
@@ -190,7 +211,11 @@ def reduced_form(
 
 def endogenous_forms(fit: Fit, what: str) -> list[ReducedForm]:
     _require_linear(fit, what)
-    forms = [reduced_form(fit, j) for j in range(len(fit.built.equations))]
+    factors = fit.problem.moments.factors()
+    assert factors is not None
+    wanted = [j for j in range(len(fit.built.equations)) if _stated(fit, j) != []]
+    local = factors.residuals.at(fit.estimate.theta) if wanted else None
+    forms = [reduced_form(fit, j, local=local) for j in wanted]
     forms = [form for form in forms if form.endogenous]
     if not forms:
         raise NotApplicableError(f"{what} does not apply: the model has no endogenous regressor.")

@@ -24,7 +24,7 @@ from momentreg.fitting.refits import refit, require_reweighting
 from momentreg.fitting.sandwich import influence_rows
 from momentreg.inference.instruments.overidentification import j_test
 from momentreg.inference.resampling import resamplers
-from momentreg.inference.resampling.units import blocks_or_entities, independent_units
+from momentreg.inference.resampling.units import blocks_or_entities, by_clusters, independent_units
 from momentreg.moments.variance.dependence import Clustered, Dependence, Units
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.runtime.replicates import replicate
@@ -174,6 +174,8 @@ def bootstrap(
         population = problem.reweighted(resampler.on_rows(resampler.size * resampler.probabilities))
         centre = estimator.fit(population, centre)
         converged(centre, "fit under the EL probabilities")
+    if isinstance(resampler, resamplers.MassResampler) and (sums := by_clusters(fit)) is not None:
+        problem, resampler, dependence = sums, replace(resampler, codes=None), sums.dependence
     task = _Draw(estimator, problem, centre, resampler, dependence, live)
     found = [draw for draw in replicate(task, reps, seed, n_jobs, "bootstrap") if draw is not None]
     failures = report_failures(len(found), reps, resampler.why_draws_fail)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,14 @@ import numpy as np
 from momentreg.checks import count
 from momentreg.data.sample import compact
 from momentreg.errors import NotApplicableError, OptionError, warn
+from momentreg.estimators.problem import Problem
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.grouping import timeline
 from momentreg.inference.resampling.resamplers import Blocks, Counts
-from momentreg.moments.variance.dependence import Units
+from momentreg.moments.summed import Summed
+from momentreg.moments.variance.dependence import Independent, Units
 from momentreg.numerics.arrays import Array
+from momentreg.numerics.projection import is_nested
 
 # Shares of the rows that a factor's levels take up: harmless, tolerable, and too large to split.
 _HARMLESS, _TOLERABLE, _TOO_LARGE = 0.05, 0.1, 0.2
@@ -76,3 +80,25 @@ def blocks_or_entities(fit: Fit, length: Any) -> tuple[Blocks | Counts, str]:
             f"are unreliable.{cure}"
         )
     return Blocks(size, codes, length), f"circular blocks of {length} periods"
+
+
+def by_clusters(fit: Fit) -> Problem | None:
+    """The same problem with a row for each cluster, if that is exact and smaller.
+
+    Absorbed levels that lie within clusters do not move with the clusters' mass.
+    """
+    problem, estimator = fit.problem, fit.estimator
+    source, moments, clusters = problem.source, problem.moments, problem.dependence.clusters
+    if estimator.needs_rows or estimator.center or len(clusters) != 1 or source.irregular:
+        return None
+    size, codes = problem.dependence.sizes[0], clusters[0]
+    if not moments.linear or moments.factors() is None or size * moments.q > moments.n:
+        return None
+    if estimator.priced(problem) or any(step.span.basis is not None for step in source.steps):
+        return None
+    if not all(is_nested(own, codes) for own in source.absorbed_factors):
+        return None
+    summed = replace(source, moments=Summed(moments, fit.estimate.theta, codes), steps=())
+    return replace(
+        problem, source=summed, mass=np.ones(size), dependence=Independent(), pooling=None
+    )

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from momentreg.checks import listing
-from momentreg.data.design import Column, Design, stack, warn_of_unused_references
+from momentreg.data.design import Column, Design, combined, stack, warn_of_unused_references
 from momentreg.data.table import Table
 from momentreg.errors import FormulaError, IdentificationError, quietly, warn
 from momentreg.formula.equations import LinearSpec
@@ -20,6 +20,7 @@ from momentreg.formula.roles import cells
 from momentreg.formula.terms import Term, union
 from momentreg.models.built import EquationView
 from momentreg.models.equations.partialling import Partialling
+from momentreg.models.shared import dummies
 from momentreg.models.shared.context import BuiltEquation, Context, Instruments
 from momentreg.models.shared.whitening import Stack, warn_dropped
 from momentreg.moments.columns import Columns
@@ -69,11 +70,10 @@ class LinearView(EquationView):
         return sum((self.numbers(item, table) for item in self.spec.offsets), np.zeros(table.n))
 
     def index(self, table: Table, params: Mapping[str, float]) -> Array:
-        out = self.offset(table)
-        for column in self.design.columns(table):
-            if column.name in self.names:
-                out += params[self.names[column.name]] * column.values
-        return out
+        kept = (column for column in self.design.columns(table) if column.name in self.names)
+        return self.offset(table) + combined(
+            ((c, params[self.names[c.name]]) for c in kept), table.n
+        )
 
     def remainder(self, params: Mapping[str, float]) -> Array:
         """The response less the linear part."""
@@ -171,19 +171,9 @@ def build_linear(
     y = view.response()
     layout = _Layout.of(x, z, Column(view.label, y - view.offset(table) if spec.offsets else y))
     size = len(layout.columns)
-    require_memory(table.n * size, f"The {size:,} columns of {view.label}'s equation", "Use fewer.")
-    intercept = next((j for j in layout.shared if layout.columns[j].name == "Intercept"), None)
-    data = Stack(
-        layout.columns, size if partialled else (size - 1) * (intercept is not None), intercept
-    )
     if partialled:
         view.partialling = partialling or Partialling(spec.absorb, spec.smooths, sample)
-        view.partialling.remove(
-            data.values, partial(layout.pilot, data.floor, sample.weights_or_ones())
-        )
-    root_weight = sample.root_weight
-    if root_weight is not None:
-        data.values *= root_weight[:, None]
+    data, root_weight = _stack(layout, view, context, conditional), sample.root_weight
     data.factorise(size - 1)
 
     in_x, to_x, x_image = data.orthogonal(layout.shared + layout.endogenous)
@@ -229,6 +219,25 @@ def build_linear(
         instruments = Instruments.constant(sample)
     basis = -total[[place[name] for name in view.names], :k]
     return BuiltEquation(equation, instruments, list(view.names.values()), basis, view)
+
+
+def _stack(layout: _Layout, view: LinearView, context: Context, conditional: bool) -> Stack:
+    """The columns, less what is partialled out, times the root of the weights."""
+    columns, partialling, sample = layout.columns, view.partialling, context.sample
+    intercept = next((j for j in layout.shared if columns[j].name == "Intercept"), None)
+    size, n, absorbed = len(columns), view.table.n, partialling.factors if partialling else ()
+    centred = size if partialling else (size - 1) * (intercept is not None)
+    plain = not (conditional or view.spec.smooths or context.expectations)
+    if plain and dummies.pays(columns[:-1], n, absorbed):
+        return dummies.DummyStack(columns, centred, intercept, absorbed, sample.weight)
+    cure = "Use absorb= for a factor with many levels, or use fewer terms or rows."
+    require_memory(n * size, f"The {size:,} columns of {view.label}'s equation", cure)
+    data = Stack(columns, centred, intercept)
+    if partialling is not None:
+        partialling.remove(data.values, partial(layout.pilot, data.floor, sample.weights_or_ones()))
+    if sample.root_weight is not None:
+        data.values *= sample.root_weight[:, None]
+    return data
 
 
 def _warn_if_least_squares(

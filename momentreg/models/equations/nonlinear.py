@@ -185,7 +185,7 @@ def _with_parameters(
             with np.errstate(all="ignore"):
                 values = alone.at(np.zeros(size), ALL).value
             require_finite(values, factor.label)
-            ordinary += [replace(column, values=column.values * values) for column in columns]
+            ordinary += [replace(column, given=column.values * values) for column in columns]
         else:
             product = replace(equation, source=f"({program.source}) * ({factor.source})")
             more.append((product, independent(columns, "instrument", prefix, context)[1]))

@@ -177,7 +177,7 @@ def _by_reweighting(
 ) -> tuple[Array, Array, Array]:
     """PPML by iterated least squares: theta, the whole index, and the regressors less their
     effects."""
-    eta, theta = np.log((y + 1) / 2), np.zeros(x.shape[1])
+    eta, theta, longest = np.log((y + 1) / 2), np.zeros(x.shape[1]), np.inf
     # Each round projects the last one's residuals, which are nearly right already.
     both = np.asfortranarray(np.column_stack([x, eta - offset]))
     for number in range(_MOST_ROUNDS):
@@ -187,7 +187,7 @@ def _by_reweighting(
         if number:
             both[:, -1] = change
         if levels:
-            Absorber(levels, weight * mu).remove(both)
+            Absorber(levels, weight * mu, 1e-4 if longest > 0.1 else 1e-9).remove(both)
         cross = gram(both, weight * mu)
         try:
             step = solve(cross[:-1, :-1], cross[:-1, -1])
@@ -196,6 +196,6 @@ def _by_reweighting(
         move = change - both[:, -1] + both[:, :-1] @ step
         share = min(1.0, 2 / max(move.max(), 1e-300)) if number else 1.0
         eta, theta = eta + share * move, theta + share * step
-        if np.abs(move).max() < 1e-5 and number:
+        if (longest := np.abs(move).max()) < 1e-5 and number:
             break
     return theta, eta, np.asfortranarray(both[:, :-1])

@@ -15,8 +15,18 @@ from functools import cached_property
 import numpy as np
 
 from momentreg.errors import DataError, NotApplicableError
-from momentreg.numerics.arrays import Array, group_sums, reciprocal, row_blocks, scaled
+from momentreg.numerics.arrays import (
+    Array,
+    blocks_of,
+    gram,
+    group_sums,
+    reciprocal,
+    scaled,
+    squares,
+)
+from momentreg.numerics.implicit.matrix import Implicit
 from momentreg.numerics.runtime.memory import require_memory
+from momentreg.numerics.runtime.passes import block_sum
 
 
 @dataclass(frozen=True)
@@ -135,6 +145,10 @@ class Dependence(ABC):
         out = rooted.T @ self.apply(rooted)
         return (out + out.T) / 2
 
+    def outer_of_products(self, values: Array, factors: Array, mass: Array) -> Array:
+        """``outer`` of the values times each column of ``factors``, side by side."""
+        return self.outer(np.concatenate([values.T * column for column in factors.T]).T, mass)
+
 
 class Independent(Dependence):
     """K is the identity."""
@@ -148,15 +162,22 @@ class Independent(Dependence):
         return values
 
     def trace(self, values: Array, factor: Array) -> float:
-        pieces = (values[block].T * factor[block] for block in row_blocks(len(values)))
-        return float(sum(np.vdot(piece, piece) for piece in pieces))
+        return float(
+            block_sum(lambda b: squares(scaled(values[b], factor[b])).sum(), blocks_of(values))
+        )
 
     def outer(self, values: Array, mass: Array) -> Array:
-        out = np.zeros((values.shape[1],) * 2)
-        for block in row_blocks(len(values)):
+        def of_block(block: slice) -> Array:
             rooted = values[block].T * np.sqrt(mass[block])
-            out += rooted @ rooted.T
-        return out
+            return rooted @ rooted.T
+
+        return block_sum(of_block, blocks_of(values))
+
+    def outer_of_products(self, values: Array, factors: Array, mass: Array) -> Array:
+        if isinstance(values, Implicit):
+            return np.block([[gram(values, a * b * mass) for a in factors.T] for b in factors.T])
+        parent = super().outer_of_products
+        return block_sum(lambda b: parent(values[b], factors[b], mass[b]), blocks_of(values))
 
 
 class Entities(Independent):
@@ -220,6 +241,8 @@ class Clustered(Dependence):
         return out
 
     def trace(self, values: Array, factor: Array) -> float:
+        if isinstance(values, Implicit):
+            return float(np.trace(self.outer(scaled(values, factor), np.ones(len(factor)))))
         sums = ((sign, np.bincount(c, x * factor)) for x in values.T for sign, c, _ in self.terms)
         return float(sum(sign * own @ own for sign, own in sums))
 
@@ -227,6 +250,13 @@ class Clustered(Dependence):
         rooted, out = scaled(values, np.sqrt(mass)), np.zeros((values.shape[1],) * 2)
         for sign, codes, size in self.terms:
             sums = group_sums(rooted, codes, size)
+            out += sign * sums.T @ sums
+        return out
+
+    def outer_of_products(self, values: Array, factors: Array, mass: Array) -> Array:
+        out, root = np.zeros((values.shape[1] * factors.shape[1],) * 2), np.sqrt(mass)
+        for sign, codes, size in self.terms:
+            sums = np.hstack([group_sums(scaled(values, f * root), codes, size) for f in factors.T])
             out += sign * sums.T @ sums
         return out
 

@@ -10,10 +10,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from momentreg.moments.first_steps import FirstStep
 from momentreg.moments.protocol import Factors, Local, Moments
 from momentreg.moments.variance.dependence import Dependence, Independent
-from momentreg.numerics.arrays import ALL, Array, gram, row_blocks, scaled, times
+from momentreg.numerics.arrays import ALL, Array, blocks_of, gram, row_blocks, scaled, times
 from momentreg.numerics.linalg import inverse_root
+from momentreg.numerics.projection import Projector
+from momentreg.numerics.runtime.passes import block_sum
 
 # The rows of one block, for the model itself or for one with slightly different data.
 BlockRows = Callable[[Moments, slice], Array | float]
@@ -59,14 +62,18 @@ def _factors(moments: Moments) -> Factors:
 def instrument_gram(factors: Factors, mass: Array) -> Array:
     """``Z'Z`` for the instruments of all equations side by side."""
     size = factors.slices()[-1].stop
-    out, plain = np.zeros((size, size)), (mass == 1).all()
+    plain, instruments = (mass == 1).all(), factors.instruments
     if plain and factors.orthogonal:
         return len(mass) * np.eye(size)
-    for block in row_blocks(len(mass)):
-        pieces = [z[block] for z in factors.instruments]
+
+    def of_block(block: slice) -> Array:
+        pieces = [z[block] for z in instruments]
         z = pieces[0] if len(pieces) == 1 else np.hstack(pieces)
-        out += z.T @ z if plain else gram(z, mass[block])
-    return out
+        return z.T @ z if plain else gram(z, mass[block])
+
+    return block_sum(
+        of_block, blocks_of(instruments[0]) if len(instruments) == 1 else row_blocks(len(mass))
+    )
 
 
 def _equation_map(factors: Factors) -> Array:
@@ -112,6 +119,13 @@ class Covariance(Weighting):
     def root(self, theta: Array) -> Array:
         return inverse_root(self.matrix(theta))
 
+    def through_projection(
+        self, step: FirstStep, theta: Array, p: Array, on_g: Array
+    ) -> Array | float:
+        """The derivatives of ``p'S A`` in each row's mass, through the partialled step of one
+        linear equation. They are zero if S is made of cross-products of the columns."""
+        return 0.0
+
 
 class Empirical(Covariance):
     """``g'Kg``: robust to heteroskedasticity, and to the dependence that K describes."""
@@ -137,8 +151,9 @@ class Empirical(Covariance):
     def matrix(self, theta: Array) -> Array:
         if self.whole:
             return self.dependence.outer(self._centred(self.moments.at(theta).rows()), self.mass)
-        pieces = (self.moments.at(theta, block).gram(self.mass[block]) for block in self.blocks)
-        return sum(pieces, np.zeros((self.moments.q,) * 2))
+        return block_sum(
+            lambda block: self.moments.at(theta, block).gram(self.mass[block]), self.blocks
+        )
 
     def derivatives(self, theta: Array, p: Array) -> tuple[Array, Array]:
         """With the rows ``x_i = g_i'p`` and ``X_i = G_i'p``, ``level = Kx`` and ``tilt = KX``:
@@ -146,14 +161,16 @@ class Empirical(Covariance):
         d(S p)/dtheta = sum (level_i G_i + g_i tilt_i'),
         d2(p'S p / 2)/dtheta2 = X'tilt + sum level_i d2(g_i'p)/dtheta2.
         """
-        slope, bend = np.zeros((self.moments.q, len(theta))), np.zeros((len(theta),) * 2)
-        for block in self.blocks:
+
+        def of_block(block: slice) -> tuple[Array, Array]:
             local = self.moments.at(theta, block)
             pulled = local.pull(p)
             level, tilt = self._applied(local.dot(p), block), self._applied(pulled, block)
-            slope += local.jacobian(level) + local.total(tilt)
-            bend += pulled.T @ tilt + local.curvature(level, p)
-        return slope, bend
+            return local.jacobian(level) + local.total(tilt), pulled.T @ tilt + local.curvature(
+                level, p
+            )
+
+        return block_sum(of_block, self.blocks)
 
     def slope_covariance(self, theta: Array, p: Array) -> Array:
         local = self.moments.at(theta)
@@ -188,6 +205,19 @@ class Empirical(Covariance):
             return out
 
         return rows_of
+
+    def through_projection(self, step: FirstStep, theta: Array, p: Array, on_g: Array) -> Array:
+        """``p'S A = x'K y``, for ``x = u s`` and ``y = u t``, with ``s = Zp`` and ``t = ZA``. Each
+        of u, s and t adds itself times minus the projection of the derivative in it."""
+        factors, root = _factors(self.moments), np.sqrt(step.weight)
+        u, z = factors.residuals.at(theta).rows()[:, 0], factors.instruments[0]
+        s, t = z @ p, np.asarray(times(z, on_g))
+        with_x, with_y = self._paired(u * s, ALL)[1], self._paired(scaled(t, u), ALL)[1]
+        projector = Projector(step.span, self.mass * step.weight)
+        out = scaled(t, projector.fitted((with_x * u / root)[:, None])[:, 0])
+        out += scaled(projector.fitted(scaled(with_y, u / root)), s)
+        out += scaled(projector.fitted(scaled(with_y, s / root) + scaled(t, with_x / root)), u)
+        return scaled(out, -root)
 
 
 class Known(Covariance):

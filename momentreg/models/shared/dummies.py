@@ -1,0 +1,131 @@
+"""A ``Stack`` whose many dummies stay codes, and are orthogonalised through their cross-product."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from momentreg.data.design import Column, Indicator
+from momentreg.models.shared.whitening import Stack
+from momentreg.numerics.arrays import Array, reciprocal, scaled
+from momentreg.numerics.implicit.cells import Cells
+from momentreg.numerics.implicit.matrix import Implicit
+from momentreg.numerics.linalg import COLLINEAR, triangle
+from momentreg.numerics.projection import Absorber
+
+# Below these numbers of dummies and of their cells, dense columns are faster.
+FEWEST, FEWEST_CELLS = 30, 1e6
+# Dummies are collinear exactly or not at all, so their cross-product can show their rank.
+_NULL = 1e-11
+
+
+def pays(columns: Sequence[Column], n: int, absorbed: Sequence[Array]) -> bool:
+    """Each dummy needs its mean in every absorbed level, so those must be far fewer than rows."""
+    dummies = sum(isinstance(column.given, Indicator) for column in columns)
+    levels = sum(int(codes.max()) + 1 for codes in absorbed)
+    return dummies >= FEWEST and n * dummies >= FEWEST_CELLS and levels <= n / 8
+
+
+class DummyStack(Stack):
+    """It removes the ``absorbed`` effects and applies the weights itself.
+
+    With S the dummies less their effects, ``S @ whiten`` is orthonormal. The columns are that times
+    ``loadings``, plus ``values`` for those that are no dummies.
+    """
+
+    def __init__(
+        self,
+        columns: Sequence[Column],
+        centred: int,
+        intercept: int | None,
+        absorbed: tuple[Array, ...],
+        weight: Array | None,
+    ) -> None:
+        coded = [
+            j
+            for j, c in enumerate(columns[:-1])
+            if isinstance(c.given, Indicator) or j == intercept
+        ]
+        self.own = sorted(set(range(len(columns))) - set(coded))
+        dense = Stack([columns[j] for j in self.own], int(np.searchsorted(self.own, centred)), None)
+        self.n, self.root = dense.n, None if weight is None else np.sqrt(weight)
+        self.cells = _cells([columns[j] for j in coded], absorbed)
+        self.centring, self.floor = np.eye(len(columns)), np.empty(len(columns))
+        if intercept is not None:
+            self.centring[intercept, self.own] = -dense.shifts
+        counts = self.cells.sums(np.ones((self.n, 1)), None)[: len(coded), 0]
+        spread = np.sqrt(counts * (1 - counts / self.n))
+        self.floor[self.own], self.floor[coded] = (
+            dense.floor,
+            np.maximum(COLLINEAR * spread, 1e-12 * counts**0.5),
+        )
+
+        self.loadings = np.zeros((len(coded), len(columns)))
+        absorber = (
+            Absorber(absorbed, np.ones(self.n) if weight is None else weight) if absorbed else None
+        )
+        self.whiten, self.loadings[:, coded] = _whitening(
+            self.cells.gram(weight), len(coded), absorber
+        )
+        self.values = dense.values
+        # The second round removes the rounding of the first.
+        for _ in range(2):
+            if absorber is not None:
+                absorber.remove(self.values)
+            found = self.whiten.T @ self.cells.sums(self.values, weight)
+            self.values -= self.cells.times(self.whiten @ found)
+            self.loadings[:, self.own] += found
+        if self.root is not None:
+            self.values = scaled(self.values, self.root)
+
+    def factorise(self, size: int) -> None:
+        rest = triangle(self.values[:, :-1]) if len(self.own) > 1 else np.zeros((0, 0))
+        self.small = np.pad(self.loadings[:, :size], ((0, len(rest)), (0, 0)))
+        self.small[len(self.loadings) :, self.own[:-1]] = rest
+
+    def transformed(self, transform: Array) -> Any:
+        on_cells = self.whiten @ (self.loadings @ transform)
+        return Implicit(self.cells, self.root, on_cells, self.values, transform[self.own])
+
+
+def _cells(columns: Sequence[Column], absorbed: Sequence[Array]) -> Cells:
+    """These dummies or the constant, and then a dummy for each absorbed level."""
+    terms: dict[int, tuple[Array, dict[int, int]]] = {}
+    constants = []
+    for j, column in enumerate(columns):
+        if isinstance(given := column.given, Indicator):
+            terms.setdefault(id(given.codes), (given.codes, {}))[1][given.level] = j
+        else:
+            constants.append(j)
+    codes, examples = Cells.of([*(own for own, _ in terms.values()), *absorbed])
+    places, width = [np.full(len(examples), j) for j in constants], len(columns)
+    for own, positions in terms.values():
+        lookup = np.full(max(own.max(), *positions) + 1, -1)
+        lookup[list(positions)] = list(positions.values())
+        places.append(lookup[own[examples]])
+    for own in absorbed:
+        places.append(width + own[examples])
+        width += int(own.max()) + 1
+    found = np.column_stack(places)
+    ends = np.append(0, np.cumsum((found >= 0).sum(axis=1)))
+    table = sparse.csr_matrix((np.ones(ends[-1]), found[found >= 0], ends), (len(found), width))
+    return Cells(codes, table)
+
+
+def _whitening(gram: Any, size: int, absorber: Absorber | None) -> tuple[Array, Array]:
+    """Coefficients on the dummies and the levels that give an orthonormal basis, padded with zeros;
+    and the dummies in that basis."""
+    columns = gram[:, :size].toarray()
+    cross, length = columns[:size], np.sqrt(columns.diagonal())
+    effects = np.zeros((0, size))
+    if absorber is not None:
+        sums = np.split(columns[size:], np.cumsum(absorber.sizes)[:-1])
+        effects = np.vstack(absorber.from_sums(sums, length**2))
+        cross = cross - columns[size:].T @ effects
+    values, vectors = np.linalg.eigh(cross * np.outer(reciprocal(length), reciprocal(length)))
+    roots = np.sqrt(np.where(values > _NULL, values, 0.0))
+    whiten = scaled(vectors * reciprocal(roots), reciprocal(length))
+    return np.vstack([whiten, -effects @ whiten]), (vectors * roots).T * length

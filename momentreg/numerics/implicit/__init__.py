@@ -1,0 +1,1 @@
+"""Tall matrices of dummies, which are kept as codes."""

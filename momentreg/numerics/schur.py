@@ -1,0 +1,111 @@
+"""The normal equations of the other factors, once the largest is eliminated."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from momentreg.errors import ConvergenceError
+from momentreg.numerics.arrays import Array, reciprocal, scaled
+from momentreg.numerics.runtime.progress import tick
+
+_EXPLICIT_LEVELS, _FIRST_STEPS, _FEW_STEPS = 1000, 4, 20
+# Limits on the entries of the matrix and of its factor, and on the factorisation's multiplications.
+_MOST_ENTRIES, _MOST_WORK = 5e7, 3e10
+# On the diagonal, as the matrix is singular.
+_RIDGE = 1e-9
+
+
+class Schur:
+    """``own - cross' diag(share) cross``, which is singular; the systems are consistent."""
+
+    def __init__(self, own: Any, cross: Any, share: Array) -> None:
+        self.own, self.cross, self.share = own, cross, share
+        self.matrix = self._formed().toarray() if own.shape[0] <= _EXPLICIT_LEVELS else None
+        self.formation = float((np.diff(cross.indptr) ** 2.0).sum())
+        self.scale = reciprocal(own.diagonal())[:, None]
+
+    def _formed(self) -> Any:
+        return self.own - self.cross.T @ (sparse.diags(self.share) @ self.cross)
+
+    def _times(self, values: Array) -> Array:
+        if self.matrix is not None:
+            return self.matrix @ values
+        return self.own @ values - self.cross.T @ scaled(self.cross @ values, self.share)
+
+    @cached_property
+    def _inverse(self) -> Callable[[Array], Array] | None:
+        """A sparse factorisation, if its fill is sure to be small. Weakly connected levels form
+        chains, which both slow the iterations and keep the matrix near a band."""
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+        from scipy.sparse.linalg import splu
+
+        if self.formation > 4 * _MOST_ENTRIES:
+            return None
+        formed, diagonal = self._formed(), self.own.diagonal()
+        matrix = (formed + sparse.diags(np.where(diagonal > 0, _RIDGE * diagonal, 1.0))).tocsr()
+        # Levels that meet most others, as years do, go last.
+        degrees = np.diff(matrix.indptr)
+        hub = degrees > 10 * np.median(degrees)
+        rest = np.flatnonzero(~hub)
+        banded = reverse_cuthill_mckee(matrix[rest][:, rest], symmetric_mode=True)
+        order = np.append(rest[banded], np.flatnonzero(hub))
+        ordered = matrix[order][:, order].tocsc()
+        firsts = np.minimum.reduceat(ordered.indices, ordered.indptr[:-1])
+        heights = np.cumsum(np.bincount(firsts, minlength=len(order)) - 1.0)
+        if heights.sum() > _MOST_ENTRIES or heights @ heights > _MOST_WORK:
+            return None
+        factor, back = (
+            splu(ordered, "NATURAL", 0.0, options={"SymmetricMode": True}),
+            np.argsort(order),
+        )
+        self.matrix = formed if self.matrix is None else self.matrix
+        return lambda values: factor.solve(values[order])[back]
+
+    def _slow(self, size: Array, last: Array, tolerance: Array) -> bool:
+        """Whether, at the last step's rate, the steps that are left cost more than a
+        factorisation."""
+        steps = max(_FEW_STEPS, 4 * self.formation / (self.cross.nnz * len(size)))
+        return bool((size * np.minimum(size * reciprocal(last), 1.0) ** steps > tolerance).any())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_inverse"}
+
+    def solve(self, right: Array, tolerance: Array) -> Array:
+        """All columns at once, by conjugate gradients. ``tolerance`` is on each one's squared
+        residual."""
+        solution, residual = np.zeros_like(right), right.copy()
+        direction, last, inverse = (
+            np.zeros_like(right),
+            np.zeros(right.shape[1]),
+            vars(self).get("_inverse"),
+        )
+        for step in range(10_000 + 2 * len(right)):
+            adjusted = self.scale * residual
+            size = np.einsum("ij,ij->j", residual, adjusted)
+            if not (active := size > tolerance).any():
+                return solution
+            tick("absorbed effects")
+            if (
+                step >= _FIRST_STEPS
+                and "_inverse" not in vars(self)
+                and self._slow(size, last, tolerance)
+            ):
+                inverse = self._inverse
+                last = last * (inverse is None)
+            if inverse is not None:
+                adjusted = inverse(residual)
+                size = np.einsum("ij,ij->j", residual, adjusted)
+            direction, last = adjusted + active * size * reciprocal(last) * direction, size
+            image = self._times(direction)
+            length = active * size * reciprocal(np.einsum("ij,ij->j", direction, image))
+            solution += length * direction
+            residual -= length * image
+        raise ConvergenceError(
+            "The absorbed effects did not converge: their levels are very weakly connected. "
+            "Absorb fewer factors, or keep the largest connected group of rows."
+        )
