@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import tracemalloc
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
@@ -59,8 +60,13 @@ def agree_on(name: str, result: mr.Results, peer: Any) -> None:
 def against_pyfixest(scale: int) -> Iterator[Row]:
     data = designs.quarters(330_000 // scale)
     own, result = timed(partial(quarters, data))
-    formula = "y ~ C(year) + C(state) | e ~ C(quarter):C(year) + C(quarter):C(state)"
-    theirs, peer = once(lambda: pyfixest.feols(formula, data, vcov="hetero", **LEAN))
+    # pyfixest refuses a control inside an instrument, so it gets the same dummies as two factors.
+    quarter, formula = data.quarter, "y ~ C(year) + C(state) | e ~ C(first) + C(second)"
+    coded = data.assign(
+        first=(quarter > 0) * (10 * quarter + data.year),
+        second=(quarter * data.state > 0) * (51 * quarter + data.state),
+    )
+    theirs, peer = once(lambda: pyfixest.feols(formula, coded, vcov="hetero", **LEAN))
     agree_on("e", result, peer)
     job = f"2SLS and summary, 180 dummy instruments and 60 controls, n = {len(data):,}"
     yield faster(job, own, "pyfixest", theirs, 20)
@@ -129,6 +135,21 @@ def summaries(scale: int) -> Iterator[Row]:
         )
 
 
+def bare_threads() -> str:
+    """What two threads gain on work that shares nothing. A busy host can leave them one core."""
+
+    def work(_: int) -> None:
+        values = np.linspace(0, 1, 30_000)
+        for _ in range(1000):
+            np.sin(values, out=values)
+
+    with ThreadPoolExecutor(2) as pool:
+        one, two = (
+            timed(lambda m=how: list(m(work, range(2))), 0, 2)[0] for how in (map, pool.map)
+        )
+    return f"{one / two:.1f}x"
+
+
 def on_two_threads(scale: int) -> Iterator[Row]:
     data, before = wide_iv(5_000_000 // scale), dict(os.environ)
     for method in ("gmm", "el", "etel"):
@@ -140,7 +161,11 @@ def on_two_threads(scale: int) -> Iterator[Row]:
         if not result.equals(expected):
             raise SystemExit("The numbers depend on the threads.")
         yield faster(
-            f"{method.upper()} on two threads, n = {len(data):,}", two, "one thread", one, 1.5
+            f"{method.upper()} on two threads, n = {len(data):,}",
+            two,
+            f"one thread (bare arithmetic gains {bare_threads()})",
+            one,
+            1.5,
         )
     os.environ.pop("OMP_NUM_THREADS")
     os.environ.update(before)

@@ -12,7 +12,16 @@ import numpy as np
 
 from momentreg.moments.columns import Columns
 from momentreg.moments.protocol import Factors, Local, Moments, Shifts
-from momentreg.numerics.arrays import ALL, Array, blocks_of, gram, row_blocks, scaled, times
+from momentreg.numerics.arrays import (
+    ALL,
+    Array,
+    blocks_of,
+    gram,
+    products,
+    row_blocks,
+    scaled,
+    times,
+)
 from momentreg.numerics.implicit.matrix import Implicit
 
 
@@ -98,20 +107,20 @@ class _OneLocal(Local):
         return out
 
     def total(self, weight: Array) -> Array:
-        return self.z.T @ scaled(weight, self.u)
+        return products(self.z, scaled(weight, self.u))
 
     def gram(self, weight: Array) -> Array:
-        rooted = self.z.T * (np.sqrt(weight) * self.u)
-        return rooted @ rooted.T
+        rooted = scaled(self.z, np.sqrt(weight) * self.u)
+        return products(rooted, rooted)
 
     def jacobian(self, weight: Array) -> Array:
-        return self.z.T @ scaled(self.residual.slope(), weight)
+        return products(self.z, scaled(self.residual.slope(), weight))
 
     def pull(self, direction: Array) -> Array:
         return scaled(self.residual.slope(), self.z @ direction)
 
     def pull_total(self, weight: Array, direction: Array) -> Array:
-        return (weight * (self.z @ direction)) @ self.residual.slope()
+        return products(self.residual.slope(), weight * (self.z @ direction))
 
     def joint_gram(self, weight: Array, direction: Array) -> Array:
         if isinstance(self.z, Implicit):
@@ -122,7 +131,7 @@ class _OneLocal(Local):
         rooted = np.empty((len(slope) + self.z.shape[1], len(root)))
         np.multiply(slope, root * (self.z @ direction), out=rooted[: len(slope)])
         np.multiply(self.z.T, root * self.u, out=rooted[len(slope) :])
-        return rooted @ rooted.T
+        return products(rooted.T, rooted.T)
 
     def curvature(self, weight: Array, direction: Array) -> Array:
         k = self.residual.slope().shape[1]

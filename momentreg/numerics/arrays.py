@@ -56,9 +56,24 @@ def scaled(tall: Array, factor: Array) -> Array:
     return (tall.T * factor).T
 
 
+def products(left: Array, right: Array) -> Array:
+    """``left.T @ right``, for vectors or matrices, in a way that lets other threads run.
+
+    NumPy's ``@`` keeps Python's lock unless its result has over 500 entries. So a full block is cut
+    into enough pieces, whose products are then added.
+    """
+    size = left.size * right.size // BLOCK_ROWS**2
+    if len(left) != BLOCK_ROWS or not 4 <= size <= 500 or Implicit in (type(left), type(right)):
+        return left.T @ right
+    pieces = 2 ** (500 // size).bit_length()
+    first, second = (own.T.reshape(-1, pieces, BLOCK_ROWS // pieces) for own in (left, right))
+    out = (first.transpose(1, 0, 2) @ second.transpose(1, 2, 0)).sum(axis=0)
+    return out.reshape(left.shape[1:] + right.shape[1:])
+
+
 def gram(tall: Array, weight: Array) -> Array:
     """The sum of ``weight[i]`` times the outer product of row ``i``."""
-    return (tall.T * weight) @ tall
+    return products(scaled(tall, weight), tall)
 
 
 def stacked(rows_of: Callable[[slice], Array], blocks: Sequence[slice], n: int) -> Array:

@@ -7,7 +7,7 @@ from scipy import linalg
 from scipy.linalg import lapack
 
 from momentreg.errors import IdentificationError
-from momentreg.numerics.arrays import Array, reciprocal, row_blocks
+from momentreg.numerics.arrays import Array, products, reciprocal, row_blocks
 from momentreg.numerics.implicit.matrix import Implicit
 from momentreg.numerics.runtime.passes import block_sum
 
@@ -113,7 +113,7 @@ def triangle(tall: Array) -> Array:
     """A small matrix with the inner products of ``tall``, accurate enough to judge rank."""
     if isinstance(tall, Implicit):
         return tall.triangle()
-    cross = block_sum(lambda block: tall[block].T @ tall[block], row_blocks(len(tall)))
+    cross = block_sum(lambda block: products(tall[block], tall[block]), row_blocks(len(tall)))
     factor = cholesky(cross)
     if factor is not None and (factor.diagonal() ** 2 > 1e-6 * cross.diagonal()).all():
         return factor.T

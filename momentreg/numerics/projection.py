@@ -26,20 +26,30 @@ class Absorber:
         self.others = [j for j in range(len(factors)) if j != self.main]
         self.share = reciprocal(np.bincount(factors[self.main], weight, self.sizes[self.main]))
         if self.others:
-            rest, main = self._dummies(self.others), self._dummies([self.main])
-            weighted = self._dummies(self.others, weight)
-            self.cross = main.T.tocsr() @ weighted
-            self.schur = Schur(rest.T.tocsr() @ weighted, self.cross, self.share)
+            self.cross = self._table(self.main)
+            between = sparse.vstack([self._table(j) for j in self.others], format="csr")
+            diagonal = [np.bincount(factors[j], weight, self.sizes[j]) for j in self.others]
+            self.schur = Schur(np.concatenate(diagonal), between, self.cross, self.share)
 
-    def _dummies(self, chosen: list[int], weight: Array | None = None) -> sparse.csr_matrix:
-        n, width = len(self.weight), len(chosen)
-        starts = np.cumsum([0, *(self.sizes[j] for j in chosen)])
-        places = np.empty((n, width), dtype=np.int32 if n * width < 2**31 else np.int64)
-        for column, j, start in zip(places.T, chosen, starts):
-            column[:] = self.factors[j] + start
-        values = np.ones(n * width) if weight is None else np.repeat(weight, width)
-        ends = np.arange(0, n * width + 1, width, dtype=places.dtype)
-        return sparse.csr_matrix((values, places.ravel(), ends), (n, starts[-1]))
+    def _table(self, i: int) -> sparse.csr_matrix:
+        """The weights by level of factor i and of each of the ``others`` but itself. Each row of
+        the data keeps its own entries, as adding them up costs as much as a dozen products."""
+        n, starts = len(self.weight), np.cumsum([0, *(self.sizes[j] for j in self.others)])
+        chosen = [(j, start) for j, start in zip(self.others, starts) if j != i]
+        if not chosen:
+            return sparse.csr_matrix((self.sizes[i], starts[-1]))
+        rows = sparse.csc_matrix(
+            (self.weight, self.factors[i], np.arange(n + 1)), (self.sizes[i], n)
+        ).tocsr()
+        places = np.empty((n, len(chosen)), dtype=rows.indices.dtype)
+        for column, (j, start) in zip(places.T, chosen):
+            column[:] = self.factors[j].take(rows.indices) + start
+        entries = (
+            np.repeat(rows.data, len(chosen)),
+            places.ravel(),
+            rows.indptr * np.int64(len(chosen)),
+        )
+        return sparse.csr_matrix(entries, (self.sizes[i], starts[-1]))
 
     def effects(self, values: Array) -> list[Array]:
         """One least-squares solution: a levels-by-columns array for each factor."""

@@ -14,6 +14,7 @@ from momentreg.numerics.arrays import Array, reciprocal, scaled
 from momentreg.numerics.runtime.progress import tick
 
 _EXPLICIT_LEVELS, _FIRST_STEPS, _FEW_STEPS = 1000, 4, 20
+_MERGED_AFTER, _FEW_COLUMNS = 40, 3
 # Limits on the entries of the matrix and of its factor, and on the factorisation's multiplications.
 _MOST_ENTRIES, _MOST_WORK = 5e7, 3e10
 # On the diagonal, as the matrix is singular.
@@ -21,21 +22,42 @@ _RIDGE = 1e-9
 
 
 class Schur:
-    """``own - cross' diag(share) cross``, which is singular; the systems are consistent."""
+    """``diag(diagonal) + between - cross' diag(share) cross``, which is singular; the systems are
+    consistent. The sparse matrices may repeat entries, until enough products make merging pay."""
 
-    def __init__(self, own: Any, cross: Any, share: Array) -> None:
-        self.own, self.cross, self.share = own, cross, share
-        self.matrix = self._formed().toarray() if own.shape[0] <= _EXPLICIT_LEVELS else None
-        self.formation = float((np.diff(cross.indptr) ** 2.0).sum())
-        self.scale = reciprocal(own.diagonal())[:, None]
+    def __init__(self, diagonal: Array, between: Any, cross: Any, share: Array) -> None:
+        self.diagonal, self.between, self.cross, self.share = diagonal, between, cross, share
+        self.scale, self.products = reciprocal(diagonal)[:, None], 0
+        self.matrix = self._formed().toarray() if len(diagonal) <= _EXPLICIT_LEVELS else None
+
+    def _merge(self) -> None:
+        self.between.sum_duplicates()
+        self.cross.sum_duplicates()
+
+    @cached_property
+    def formation(self) -> float:
+        """The multiplications that forming the matrix takes."""
+        self._merge()
+        return float((np.diff(self.cross.indptr) ** 2.0).sum())
 
     def _formed(self) -> Any:
-        return self.own - self.cross.T @ (sparse.diags(self.share) @ self.cross)
+        self._merge()
+        removed = self.cross.T @ (sparse.diags(self.share) @ self.cross)
+        return sparse.diags(self.diagonal) + self.between - removed
 
     def _times(self, values: Array) -> Array:
         if self.matrix is not None:
             return self.matrix @ values
-        return self.own @ values - self.cross.T @ scaled(self.cross @ values, self.share)
+        self.products += values.shape[1]
+        if self.products > _MERGED_AFTER or values.shape[1] > _FEW_COLUMNS:
+            self._merge()
+        # SciPy is slower on two columns together than on each.
+        few, back = values.shape[1] <= _FEW_COLUMNS, self.cross.T
+        parts = (
+            self.between @ x - back @ scaled(self.cross @ x, self.share)
+            for x in (values.T if few else [values])
+        )
+        return np.column_stack(list(parts)) + scaled(values, self.diagonal)
 
     @cached_property
     def _inverse(self) -> Callable[[Array], Array] | None:
@@ -46,7 +68,7 @@ class Schur:
 
         if self.formation > 4 * _MOST_ENTRIES:
             return None
-        formed, diagonal = self._formed(), self.own.diagonal()
+        formed, diagonal = self._formed(), self.diagonal
         matrix = (formed + sparse.diags(np.where(diagonal > 0, _RIDGE * diagonal, 1.0))).tocsr()
         # Levels that meet most others, as years do, go last.
         degrees = np.diff(matrix.indptr)
@@ -69,8 +91,12 @@ class Schur:
     def _slow(self, size: Array, last: Array, tolerance: Array) -> bool:
         """Whether, at the last step's rate, the steps that are left cost more than a
         factorisation."""
-        steps = max(_FEW_STEPS, 4 * self.formation / (self.cross.nnz * len(size)))
-        return bool((size * np.minimum(size * reciprocal(last), 1.0) ** steps > tolerance).any())
+        rate = np.minimum(size * reciprocal(last), 1.0)
+        if not (size * rate**_FEW_STEPS > tolerance).any():
+            return False
+        return bool(
+            (size * rate ** (4 * self.formation / (self.cross.nnz * len(size))) > tolerance).any()
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_inverse"}

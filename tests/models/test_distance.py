@@ -156,3 +156,11 @@ def test_the_table_of_any_fit(method, options):
         assert result.criterion == pytest.approx(
             400 * table["mean"] @ result.weight_matrix @ table["mean"]
         )
+
+
+@pytest.mark.parametrize("weights", ["identity", "diagonal", None])
+def test_estimated_weights_on_many_variances_get_a_caution(weights):
+    rows = np.random.default_rng(0).standard_t(5, (1000, 10)) ** 2
+    model = mr.Model.from_moments(lambda theta: np.repeat(theta, 10), rows, {"v": 1})
+    result = model.fit("onestep", weight_matrix=weights) if weights else model.fit()
+    assert ("weights are correlated" in " ".join(result.cautions)) == (weights != "identity")

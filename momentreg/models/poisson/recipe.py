@@ -22,7 +22,7 @@ from momentreg.models.recipe import Recipe
 from momentreg.moments.columns import Columns
 from momentreg.moments.instrumented import Instrumented, Part
 from momentreg.moments.kinds.nonlinear import NonlinearEquation
-from momentreg.moments.kinds.poisson import PoissonMoments, solve_effects
+from momentreg.moments.kinds.poisson import PoissonMoments, solve_effects, sweep
 from momentreg.moments.projected import equation_arrays
 from momentreg.moments.source import Source
 from momentreg.moments.variance.within import WithinInstruments
@@ -183,6 +183,11 @@ def _by_reweighting(
     for number in range(_MOST_ROUNDS):
         tick("Poisson start")
         mu = np.exp(eta)
+        if number and levels and longest > 0.1:
+            # Far from the solution, sweeps gain as much as a projection, for far less.
+            for _ in range(3):
+                sweep(mu, weight * y, weight, levels)
+            eta = np.log(mu)
         change = y / mu - 1 if number else 0.0
         if number:
             both[:, -1] = change

@@ -21,6 +21,13 @@ from momentreg.numerics.runtime.progress import tick
 _SETTLED, _LONGEST, _STEP = 1e-8, 2.0, 1e-4
 
 
+def sweep(mu: Array, weighted: Array, weight: Array, factors: tuple[Array, ...]) -> None:
+    """Scale the mean, in place, to the ``weighted`` outcome's total in each level of each
+    factor."""
+    for codes in factors:
+        mu *= (np.bincount(codes, weighted) * reciprocal(np.bincount(codes, weight * mu)))[codes]
+
+
 def solve_effects(
     y: Array, eta: Array, weight: Array, factors: tuple[Array, ...]
 ) -> tuple[Array, Absorber] | None:
@@ -29,8 +36,7 @@ def solve_effects(
     A level without weight or without a positive outcome gets a mean of zero.
     """
     mu = np.where(weight > 0, np.exp(eta - max(eta.max() - 300, 0)), 0.0)
-    for codes in factors:
-        mu *= (np.bincount(codes, weight * y) * reciprocal(np.bincount(codes, weight * mu)))[codes]
+    sweep(mu, weight * y, weight, factors)
     for _ in range(100):
         tick("absorbed effects")
         if not np.isfinite(mu).all() or ((mu == 0) & (weight * y > 0)).any():

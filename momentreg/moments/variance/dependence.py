@@ -20,6 +20,7 @@ from momentreg.numerics.arrays import (
     blocks_of,
     gram,
     group_sums,
+    products,
     reciprocal,
     scaled,
     squares,
@@ -168,8 +169,8 @@ class Independent(Dependence):
 
     def outer(self, values: Array, mass: Array) -> Array:
         def of_block(block: slice) -> Array:
-            rooted = values[block].T * np.sqrt(mass[block])
-            return rooted @ rooted.T
+            rooted = scaled(values[block], np.sqrt(mass[block]))
+            return products(rooted, rooted)
 
         return block_sum(of_block, blocks_of(values))
 
