@@ -18,6 +18,7 @@ from benchmarks import designs
 from benchmarks.designs import CONTROLS, INSTRUMENTS, QUARTERS, WIDE_IV, wide_iv
 from benchmarks.report import Run
 from benchmarks.timing import Row, agree, faster, timed, within
+from momentreg.numerics.runtime.threads import one_thread
 
 LEAN = {"copy_data": False, "store_data": False, "lean": True}
 # A peer's run takes many seconds.
@@ -139,11 +140,11 @@ def bare_threads() -> str:
     """What two threads gain on work that shares nothing. A busy host can leave them one core."""
 
     def work(_: int) -> None:
-        values = np.linspace(0, 1, 30_000)
-        for _ in range(1000):
-            np.sin(values, out=values)
+        values = np.ones((2, 31, 4096))
+        for _ in range(500):
+            values[0] @ values[1].T
 
-    with ThreadPoolExecutor(2) as pool:
+    with ThreadPoolExecutor(2) as pool, one_thread():
         one, two = (
             timed(lambda m=how: list(m(work, range(2))), 0, 2)[0] for how in (map, pool.map)
         )
@@ -156,14 +157,14 @@ def on_two_threads(scale: int) -> Iterator[Row]:
         found = []
         for threads in "12":
             os.environ["OMP_NUM_THREADS"] = threads
-            found.append(timed(lambda m=method: mr.Model(WIDE_IV, data).fit(m).to_frame(), 0, 2))
+            found.append(timed(lambda m=method: mr.Model(WIDE_IV, data).fit(m).to_frame(), 0, 3))
         (one, expected), (two, result) = found
         if not result.equals(expected):
             raise SystemExit("The numbers depend on the threads.")
         yield faster(
             f"{method.upper()} on two threads, n = {len(data):,}",
             two,
-            f"one thread (bare arithmetic gains {bare_threads()})",
+            f"one thread (bare products gain {bare_threads()})",
             one,
             1.5,
         )

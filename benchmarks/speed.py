@@ -164,6 +164,7 @@ def rows(run: Run) -> Iterator[Row]:
 
 if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*singleton fixed effect")
+    warnings.filterwarnings("ignore", module="pyfixest")
     run = Run.from_arguments(__doc__)
     run.table("speed", ["Job", "momentreg", "Peer", "Ratio", "Aim"], rows(run))
     run.table("applied", ["Job", "momentreg", "Peer", "Ratio", "Aim"], applied.rows(run))

@@ -20,8 +20,9 @@ ALL = slice(None)
 BLOCK_ROWS = 4096
 
 
-def row_blocks(n: int, size: int = BLOCK_ROWS) -> list[slice]:
-    """Slices that cover ``n`` rows."""
+def row_blocks(n: int, size: int | None = None) -> list[slice]:
+    """Slices that cover ``n`` rows. Longer ones make threads wait less for Python's lock."""
+    size = size or BLOCK_ROWS * (2 if n >= 1_000_000 else 1)
     if n <= size:
         return [ALL]
     return [slice(start, min(start + size, n)) for start in range(0, n, size)]
@@ -62,11 +63,12 @@ def products(left: Array, right: Array) -> Array:
     NumPy's ``@`` keeps Python's lock unless its result has over 500 entries. So a full block is cut
     into enough pieces, whose products are then added.
     """
-    size = left.size * right.size // BLOCK_ROWS**2
-    if len(left) != BLOCK_ROWS or not 4 <= size <= 500 or Implicit in (type(left), type(right)):
+    n = len(left)
+    size = left.size * right.size // (n * n or 1)
+    if n % BLOCK_ROWS or not 4 <= size <= 500 or Implicit in (type(left), type(right)):
         return left.T @ right
     pieces = 2 ** (500 // size).bit_length()
-    first, second = (own.T.reshape(-1, pieces, BLOCK_ROWS // pieces) for own in (left, right))
+    first, second = (own.T.reshape(-1, pieces, n // pieces) for own in (left, right))
     out = (first.transpose(1, 0, 2) @ second.transpose(1, 2, 0)).sum(axis=0)
     return out.reshape(left.shape[1:] + right.shape[1:])
 

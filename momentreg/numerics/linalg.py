@@ -168,7 +168,7 @@ def complement(columns: Array) -> Array:
     """An orthonormal basis of what the (independent) columns do not span."""
     if not columns.shape[1]:
         return np.eye(len(columns))
-    return linalg.qr(columns)[0][:, columns.shape[1] :]
+    return linalg.qr(columns, check_finite=False)[0][:, columns.shape[1] :]
 
 
 def quadratic_form(vector: Array, covariance: Array) -> float:

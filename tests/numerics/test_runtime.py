@@ -107,7 +107,7 @@ ALL = " + ".join(WIDE.columns[1:14])
 @pytest.mark.parametrize(
     "action",
     [
-        lambda: mr.Model("v0 ~ C(k) + C(j)", WIDE),
+        lambda: mr.Model("v0 ~ v1:C(k) + C(j, Sum)", WIDE),
         lambda: mr.Model(f"v0 ~ ({ALL})^3", WIDE),
         lambda: mr.Model("v0 ~ bs(v1, df=400)", WIDE),
         lambda: mr.Model("v0 ~ v1 + s(v2, df=400)", WIDE),
@@ -121,6 +121,15 @@ def test_every_kind_of_column_is_counted(action, monkeypatch):
         action()
 
 
+def test_dummies_need_memory_only_where_a_step_makes_them(monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda: 1e8)
+    monkeypatch.setattr(memory, "_SMALL", 1e8)
+    model = mr.Model("v0 ~ C(k) + C(j)", WIDE)
+    assert model.fit("ols").bse.notna().all()
+    with pytest.raises(mr.DataError, match="which this step needs in full"):
+        model.fit("ols", cov_type="HAC")
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_the_processes_own_limit():
     code = """
@@ -129,7 +138,7 @@ rows = np.arange(200_000)
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 9 * 10**8,) * 2)
 try:
-    mr.Model("y ~ C(k)", {"y": rows, "k": rows % 1000})
+    mr.Model("y ~ x:C(k)", {"y": rows, "x": rows**0.5, "k": rows % 1000})
 except mr.DataError as error:
     print(error)
 """

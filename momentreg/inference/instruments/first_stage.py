@@ -44,13 +44,14 @@ def strength(fit: Fit) -> Strength:
         size, width = first.values.shape
         explained = first.values.T @ first.values
         total = explained + form.residuals[:, 1:].T @ form.residuals[:, 1:]
-        shea = inverse(total).diagonal() / inverse(explained).diagonal()
+        inverted = inverse(explained)
+        shea = inverse(total).diagonal() / inverted.diagonal()
         enough = fit.can_test(size)
         for j, unit in enumerate(np.eye(width)):
             wald = first.ratio(unit) if enough else np.nan
             test = chi2_test("", "", wald, size, fit.law(size, form.columns))
             # Sanderson and Windmeijer: what the other regressors' first stages leave of this one's.
-            apart = inverse(explained)[j]
+            apart = inverted[j]
             conditional = first.ratio(apart) / (size - width + 1) if enough else np.nan
             effective = explained[j, j] / (np.trace(first.variance(unit, unit)) or np.nan)
             rows[fit.names[form.endogenous[j]]] = (

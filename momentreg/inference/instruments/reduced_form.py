@@ -183,7 +183,9 @@ def reduced_form(
     excluded = complement(included)
     fitted = np.column_stack([own, explained @ moves])
     values, residuals = excluded.T @ fitted, times(z, -root.T @ fitted)
-    residuals += beside(u[:, None], times(slope, moves))
+    residuals += beside(
+        u[:, None], times(slope, moves) if used.all() else times(slope[:, used], moves[used])
+    )
     scales = np.sqrt((values**2).sum(axis=0) + squares(residuals)) + 1e-300
     values, residuals, instruments = (
         values / scales,
