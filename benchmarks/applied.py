@@ -154,11 +154,14 @@ def bare_threads() -> str:
 def on_two_threads(scale: int) -> Iterator[Row]:
     data, before = wide_iv(5_000_000 // scale), dict(os.environ)
     for method in ("gmm", "el", "etel"):
-        found = []
-        for threads in "12":
+        found: dict[str, list[Any]] = {"1": [], "2": []}
+        # In turns, since the machine's load drifts.
+        for threads in "12" * 4:
             os.environ["OMP_NUM_THREADS"] = threads
-            found.append(timed(lambda m=method: mr.Model(WIDE_IV, data).fit(m).to_frame(), 0, 3))
-        (one, expected), (two, result) = found
+            found[threads].append(once(lambda m=method: mr.Model(WIDE_IV, data).fit(m).to_frame()))
+        (one, expected), (two, result) = (
+            min(own, key=lambda run: run[0]) for own in found.values()
+        )
         if not result.equals(expected):
             raise SystemExit("The numbers depend on the threads.")
         yield faster(
