@@ -108,12 +108,13 @@ ALL = " + ".join(WIDE.columns[1:14])
     "action",
     [
         lambda: mr.Model("v0 ~ v1:C(k) + C(j, Sum)", WIDE),
+        lambda: mr.Model("v0 ~ C(k)", WIDE.assign(k=WIDE.index % 2000)),
         lambda: mr.Model(f"v0 ~ ({ALL})^3", WIDE),
         lambda: mr.Model("v0 ~ bs(v1, df=400)", WIDE),
         lambda: mr.Model("v0 ~ v1 + s(v2, df=400)", WIDE),
         lambda: mr.Model("v0 ~ v1", WIDE, given=ALL).fit("gmm", df=30),
     ],
-    ids=["two factors", "products", "bs", "s", "sieve"],
+    ids=["two factors", "dummies", "products", "bs", "s", "sieve"],
 )
 def test_every_kind_of_column_is_counted(action, monkeypatch):
     monkeypatch.setattr(memory, "available", lambda: 3e8)

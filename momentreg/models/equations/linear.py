@@ -228,10 +228,12 @@ def _stack(layout: _Layout, view: LinearView, context: Context, conditional: boo
     size, n, absorbed = len(columns), view.table.n, partialling.factors if partialling else ()
     centred = size if partialling else (size - 1) * (intercept is not None)
     plain = not (conditional or view.spec.smooths or context.expectations)
-    if plain and dummies.pays(columns[:-1], n, absorbed):
-        return dummies.DummyStack(columns, centred, intercept, absorbed, sample.weight)
+    what = f"The {size:,} columns of {view.label}'s equation"
     cure = "Use absorb= for a factor with many levels, or use fewer terms or rows."
-    require_memory(n * size, f"The {size:,} columns of {view.label}'s equation", cure)
+    if plain and dummies.pays(columns[:-1], n, absorbed):
+        require_memory(dummies.memory(columns, n, absorbed), what, cure)
+        return dummies.DummyStack(columns, centred, intercept, absorbed, sample.weight)
+    require_memory(n * size, what, cure)
     data = Stack(columns, centred, intercept)
     if partialling is not None:
         partialling.remove(data.values, partial(layout.pilot, data.floor, sample.weights_or_ones()))

@@ -29,6 +29,14 @@ def pays(columns: Sequence[Column], n: int, absorbed: Sequence[Array]) -> bool:
     return dummies >= FEWEST and n * dummies >= FEWEST_CELLS and levels <= n / 8
 
 
+def memory(columns: Sequence[Column], n: int, absorbed: Sequence[Array]) -> float:
+    """The numbers that a fit holds at its peak: square matrices, effects and dense columns."""
+    size, dense = len(columns), sum(not isinstance(column.given, Indicator) for column in columns)
+    return (
+        24.0 * size**2 + 8 * size * sum(int(codes.max()) + 1 for codes in absorbed) + 4 * n * dense
+    )
+
+
 class DummyStack(Stack):
     """It removes the ``absorbed`` effects and applies the weights itself.
 
