@@ -236,16 +236,29 @@ def stack(columns: list[Column], n: int) -> Array:
     return out
 
 
-def combined(columns: Iterable[tuple[Column, float]], n: int) -> Array:
-    """The sum of columns times coefficients, with one pass for the dummies of each term."""
-    out, terms = np.zeros(n), dict[int, tuple[Array, dict[int, float]]]()
-    for column, coefficient in columns:
+def by_term(pairs: Iterable[tuple[Column, float]], fill: float) -> list[tuple[Array, Array]]:
+    """For each term of dummies, its codes and a table by level of the numbers paired with them.
+
+    Other levels get ``fill``, and columns that are no dummies are passed over.
+    """
+    terms: dict[int, tuple[Array, dict[int, float]]] = {}
+    for column, number in pairs:
         if isinstance(given := column.given, Indicator):
-            terms.setdefault(id(given.codes), (given.codes, {}))[1][given.level] = coefficient
-        else:
-            out += coefficient * given
+            terms.setdefault(id(given.codes), (given.codes, {}))[1][given.level] = number
+    out = []
     for codes, by_level in terms.values():
-        lookup = np.zeros(max(codes.max(initial=0), *by_level) + 1)
+        lookup = np.full(max(codes.max(initial=0), *by_level) + 1, fill)
         lookup[list(by_level)] = list(by_level.values())
+        out.append((codes, lookup))
+    return out
+
+
+def combined(pairs: list[tuple[Column, float]], n: int) -> Array:
+    """The sum of columns times coefficients, with one pass for the dummies of each term."""
+    out = np.zeros(n)
+    for column, coefficient in pairs:
+        if not isinstance(column.given, Indicator):
+            out += coefficient * column.given
+    for codes, lookup in by_term(pairs, 0.0):
         out += lookup[codes]
     return out

@@ -21,12 +21,12 @@ def _totals(fit: Fit) -> tuple[Array, Array, Array]:
     """The variances of the user's moments' totals at the true parameter, and at the estimate, which
     takes up ``-G`` times its own error; and the totals that have the second variance."""
     problem, theta, estimator = fit.problem, fit.estimate.theta, fit.estimator
-    basis, jacobian = problem.source.moment_basis, problem.sums(theta)[1]
+    basis, (total, jacobian) = problem.source.moment_basis, problem.sums(theta)
     if problem.homoskedastic:
         variance = problem.covariance().matrix(theta)
         left = basis - basis @ jacobian @ estimator.response(problem, fit.estimate)
         raw, net = (((own @ variance) * own).sum(axis=1) for own in (basis, left))
-        return raw, net, left @ problem.sums(theta)[0]
+        return raw, net, left @ total
     rows = with_first_steps(problem, lambda where: where.rows.at(theta).rows(), every=False)
     moved = with_first_steps(problem, estimator.ordinary(problem, fit.estimate), every=False)
     both = [times(own, basis.T) for own in (rows, rows + times(moved, jacobian.T))]

@@ -153,12 +153,13 @@ class FormulaRecipe(Recipe):
             found = table.gaps(self.expressions())
         else:
             # A value that only some equations need may be missing outside their rows.
-            unknown = (condition(table, test)[1] for test in conditions.values())
+            outcomes = {name: condition(table, test) for name, test in conditions.items()}
             found = {}
-            for label, absent in (pair for own in unknown for pair in own.items()):
-                found[label] = (absent & (self.missing == "raise")) | found.get(label, False)
+            for _, unknown in outcomes.values():
+                for label, absent in unknown.items():
+                    found[label] = (absent & (self.missing == "raise")) | found.get(label, False)
             for name, spec in self.equations.items():
-                own = condition(table, conditions[name])[0] if name in conditions else True
+                own = outcomes[name][0] if name in outcomes else True
                 for label, absent in table.gaps(spec.expressions()).items():
                     found[label] = (absent & own) | found.get(label, False)
         return select(table, {**found, **gaps}, self.weights, self.missing, absorb, self.where)

@@ -72,7 +72,7 @@ class LinearView(EquationView):
     def index(self, table: Table, params: Mapping[str, float]) -> Array:
         kept = (column for column in self.design.columns(table) if column.name in self.names)
         return self.offset(table) + combined(
-            ((c, params[self.names[c.name]]) for c in kept), table.n
+            [(c, params[self.names[c.name]]) for c in kept], table.n
         )
 
     def remainder(self, params: Mapping[str, float]) -> Array:

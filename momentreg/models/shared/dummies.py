@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from momentreg.data.design import Column, Indicator
+from momentreg.data.design import Column, Indicator, by_term
 from momentreg.models.shared.whitening import Stack
 from momentreg.numerics.arrays import Array, reciprocal, scaled
 from momentreg.numerics.implicit.cells import Cells
@@ -101,19 +101,11 @@ class DummyStack(Stack):
 
 def _cells(columns: Sequence[Column], absorbed: Sequence[Array]) -> Cells:
     """These dummies or the constant, and then a dummy for each absorbed level."""
-    terms: dict[int, tuple[Array, dict[int, int]]] = {}
-    constants = []
-    for j, column in enumerate(columns):
-        if isinstance(given := column.given, Indicator):
-            terms.setdefault(id(given.codes), (given.codes, {}))[1][given.level] = j
-        else:
-            constants.append(j)
-    codes, examples = Cells.of([*(own for own, _ in terms.values()), *absorbed])
+    terms = by_term(zip(columns, range(len(columns))), -1)
+    constants = [j for j, column in enumerate(columns) if not isinstance(column.given, Indicator)]
+    codes, examples = Cells.of([*(own for own, _ in terms), *absorbed])
     places, width = [np.full(len(examples), j) for j in constants], len(columns)
-    for own, positions in terms.values():
-        lookup = np.full(max(own.max(), *positions) + 1, -1)
-        lookup[list(positions)] = list(positions.values())
-        places.append(lookup[own[examples]])
+    places += [lookup[own[examples]] for own, lookup in terms]
     for own in absorbed:
         places.append(width + own[examples])
         width += int(own.max()) + 1

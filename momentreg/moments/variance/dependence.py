@@ -348,8 +348,8 @@ class Serial(Dependence):
         """The share is that of an AR(1), unless the autocorrelation is within its noise."""
         cells = self.timeline.cells(1)
         sums, periods = group_sums(values, cells, int(cells.max()) + 1), np.bincount(cells)
-        products = np.einsum("ij,ij->j", sums[1:], sums[:-1])
-        rho = float((products * reciprocal(np.einsum("ij,ij->j", sums, sums))).max())
+        lagged = np.einsum("ij,ij->j", sums[1:], sums[:-1])
+        rho = float((lagged * reciprocal(squares(sums))).max())
         size = int(np.count_nonzero(periods))
         rho = max(min(rho, 0.99) if rho > np.clip(2 / size**0.5, 0.1, 0.15) else 0.0, least)
         captured, degrees = self._captured(rho, size)
