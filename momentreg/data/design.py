@@ -76,7 +76,8 @@ class Design:
         out = self._plain(table) or self._coded(table)
         seen = set()
         for column in out:
-            if not isinstance(column.given, Indicator):
+            known = len(column.term) == 1 and table.complete(column.term[0])
+            if not (known or isinstance(column.given, Indicator)):
                 require_finite(column.given, column.name)
             if column.name in seen or (column.name == "Intercept" and column.term):
                 raise DataError(f"The name {column.name!r} stands for two columns. Rename yours.")

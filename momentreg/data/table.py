@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -26,6 +27,7 @@ from momentreg.formula.expressions import (
 )
 from momentreg.formula.habits import undefined_hint
 from momentreg.numerics.arrays import Array
+from momentreg.numerics.runtime.passes import each_column
 
 
 class Table:
@@ -45,6 +47,7 @@ class Table:
         self.rows: Array | None = None
         self.generated: dict[Expectation, Array] = {}
         self._cache: dict[Any, Any] = {}
+        self._complete: set[Variable] = set()
 
     @property
     def n(self) -> int:
@@ -210,17 +213,35 @@ class Table:
                 f"{expression.label} must be numeric here, but it holds labels such as "
                 f"{values[0]!r}. Convert it, or compare it: I({expression.label} == {values[0]!r})."
             )
-        if check:
+        if check and not self.complete(expression):
             require_finite(values, expression.label)
         return values
 
+    def complete(self, expression: Expression) -> bool:
+        """Whether it is a column that is known to be finite in every row."""
+        return expression.bare in self._complete
+
+    def _scan(self, expressions: Iterable[Expression]) -> None:
+        """Find the complete columns, on all threads. Any gap or infinity shows in a sum."""
+        fresh = [item.bare for item in expressions if not self.complete(item)]
+        columns = [(own, self._whole(own)) for own in fresh if isinstance(own, Variable)]
+
+        def scan(j: int) -> None:
+            reference, values = columns[j]
+            if isinstance(values, np.ndarray) and math.isfinite(np.einsum("i->", values)):
+                self._complete.add(reference)
+
+        each_column(scan, len(columns), len(self.frame))
+
     def gaps(self, expressions: Iterable[Expression], targets: bool = True) -> dict[str, Array]:
         """By variable, the rows of the whole frame where it is missing."""
-        expressions = list(expressions)
+        expressions = list(dict.fromkeys(expressions))
         self.frame.expect(name for item in expressions for name in item.names())
         out: dict[str, Array] = {}
-        for item in dict.fromkeys(expressions):
-            out |= self._gaps_of(item, targets)
+        self._scan(expressions)
+        for item in expressions:
+            if not self.complete(item):
+                out |= self._gaps_of(item, targets)
         return out
 
     def lacks(self, expression: Expression) -> bool:
