@@ -18,6 +18,7 @@ nav:
       - Minimum distance and simulated moments: distance.md
       - Conditional models: conditional.md
       - Semiparametric models: semiparametric.md
+      - Data larger than memory: large-data.md
       - Tables and plots: tables.md
       - Coming from Stata, R and linearmodels: coming-from.md
   - Reference:

@@ -33,6 +33,25 @@ class NotApplicableError(MomentRegError):
     """A method, test or result does not exist for this kind of model or fit."""
 
 
+class NeedsAllRowsError(NotApplicableError):
+    """Something cannot be done from sums over the partitions of a Dask frame."""
+
+    def __init__(self, what: str = "This", instead: str = "") -> None:
+        super().__init__(what, instead)
+
+    def naming(self, what: str) -> NeedsAllRowsError:
+        """With a name for what was asked, if it has none."""
+        return NeedsAllRowsError(what, self.args[1]) if self.args[0] == "This" else self
+
+    def __str__(self) -> str:
+        what, instead = self.args
+        instead = instead or "Use data in memory: .compute() the frame, or a sample of it."
+        return (
+            f"{what} needs all rows together or in order, but those of a Dask frame lie in "
+            f"partitions. {instead}"
+        )
+
+
 class IdentificationError(MomentRegError):
     """The moments do not determine the parameters or the weight matrix."""
 
@@ -55,22 +74,24 @@ class MomentRegWarning(UserWarning):
     """Base class of every warning that momentreg gives."""
 
 
-_QUIET = ContextVar("quiet", default=False)
+_WITHHELD: ContextVar[list[str] | None] = ContextVar("withheld", default=None)
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
-    """Give no warnings of ours in this thread. Python's own filters are shared by all threads."""
-    token = _QUIET.set(True)
+def quietly() -> Iterator[list[str]]:
+    """Withhold our warnings in this thread, in a list. Python's filters are all threads'."""
+    withheld: list[str] = []
+    token = _WITHHELD.set(withheld)
     try:
-        yield
+        yield withheld
     finally:
-        _QUIET.reset(token)
+        _WITHHELD.reset(token)
 
 
 def warn(message: str) -> None:
     """Warn, pointing at the first line outside the package."""
-    if _QUIET.get():
+    if (withheld := _WITHHELD.get()) is not None:
+        withheld.append(message)
         return
     # Properties and context managers put the standard library between the package's own frames.
     inside = (os.path.dirname(__file__) + os.sep, functools.__file__, contextlib.__file__)

@@ -9,6 +9,7 @@ from typing import Any
 
 from momentreg.arguments import translating
 from momentreg.checks import choice
+from momentreg.data.foreign import is_dask
 from momentreg.data.table import Table
 from momentreg.fitting.covariance_options import covariance_options
 from momentreg.fitting.run import build, fit_model
@@ -36,7 +37,7 @@ class Model:
         One equation, such as ``"y ~ x + [e ~ z1 + z2]"``, or a system. A formula can run Python
         code, so never take one from a source you do not trust.
     data : DataFrame or dict of arrays
-        From pandas, polars (also lazy), PyArrow or DuckDB. It is never changed.
+        From pandas, polars (also lazy), PyArrow, DuckDB or Dask. It is never changed.
     instruments : str or dict of str, optional
         The full list of instruments, for all equations or by equation.
     given : str, optional
@@ -95,12 +96,12 @@ class Model:
     ) -> None:
         arguments = dict(locals())
         with _placing(formula, instruments, given, absorb, define, where, each):
-            self._set_up(_formula_recipe(arguments), formula)
+            self._set_up(_any_formula_recipe(arguments), formula)
 
     def _set_up(self, recipe: Recipe, formula: Any) -> Model:
         self._recipe, self._formula = recipe, copy.deepcopy(formula)
         outline = recipe.outline()
-        self._outline = build(outline, {})
+        self._outline = None if outline is None else build(outline, {})
         self._whole = self._outline if outline is recipe else None
         # Only the model keeps the other columns, for the clusters that a fit may name.
         self._frame = recipe.table.frame.detached()
@@ -427,7 +428,7 @@ class Model:
     @property
     def param_names(self) -> list[str]:
         """The parameters, in the order of every result."""
-        return list(self._outline.param_names)
+        return list((self._outline or self._built).param_names)
 
     @property
     def moment_names(self) -> list[str]:
@@ -498,8 +499,10 @@ class Model:
         return Results(self, fit)
 
     def __repr__(self) -> str:
-        built = self._outline
+        built = self._outline or self._whole
         shown = "a moment function" if self._formula is None else repr(self._formula)
+        if built is None:
+            return f"<Model of {shown}: on a Dask frame>"
         return (
             f"<Model of {shown}: {built.sample.table.n:,} rows, {len(built.param_names)} "
             "parameters>"
@@ -515,9 +518,17 @@ def _placing(*texts: Any) -> Iterator[None]:
         raise error.pointing(texts) from None
 
 
-def _formula_recipe(arguments: dict[str, Any]) -> FormulaRecipe:
+def _any_formula_recipe(arguments: dict[str, Any]) -> FormulaRecipe:
+    if not is_dask(arguments["data"]):
+        return _formula_recipe(arguments)
+    from momentreg.models.partitioned import partitioned, schema_of
+
+    return partitioned(_formula_recipe(arguments, schema_of(arguments)), arguments["data"])
+
+
+def _formula_recipe(arguments: dict[str, Any], table: Table | None = None) -> FormulaRecipe:
     """From a constructor's arguments, of which it may lack some."""
-    table = Table(arguments["data"], arguments["entity"], arguments["time"])
+    table = table or Table(arguments["data"], arguments["entity"], arguments["time"])
     names = ("instruments", "given", "params", "bounds", "weights", "absorb", "context")
     others = {
         name: arguments.get(name) for name in (*names, "define", "where", "constraints", "each")

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from momentreg.data import dtypes
-from momentreg.data.disguises import warn_if_nearly_unique
 from momentreg.data.levels import positions
 from momentreg.data.transforms import Coded
 from momentreg.errors import DataError, FormulaError
@@ -73,7 +72,7 @@ class Levels:
         present = values.categories.tolist()
         listed = present if coded.levels is None else list(coded.levels)
         self.levels = listed if levels is None else levels
-        places = positions(present, self.levels)
+        self.present, places = len(present), positions(present, self.levels)
         if (places < 0).any():
             level = present[int(places.argmin())]
             if levels is None:
@@ -84,8 +83,6 @@ class Levels:
                 f"{label} has the level {level!r}, which the fit did not see. Remove those rows, "
                 "or refit with that level."
             )
-        if levels is None:
-            warn_if_nearly_unique(label, len(present), n)
         self.codes = places[values.codes]
         self.contrasts, self.base, self.named_base = self._contrasts(coded.contrasts)
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
-from functools import reduce
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from momentreg.data.coding import Basis, Levels, is_labels
+from momentreg.data.disguises import warn_if_nearly_unique
 from momentreg.data.table import Table, require_finite
 from momentreg.data.transforms import Coded
 from momentreg.errors import DataError, warn
@@ -19,6 +20,7 @@ from momentreg.formula.expressions import Expectation, Expression, Variable
 from momentreg.formula.terms import Term, term_label
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.runtime.memory import require_memory
+from momentreg.numerics.virtual.tall import Tall, rowwise
 
 # Dense cross-products beyond this width would take hours.
 MAX_COLUMNS = 5_000
@@ -73,6 +75,11 @@ class Design:
 
     def columns(self, table: Table) -> list[Column]:
         """The columns on the table's rows, all finite."""
+        if table.specimen is not None:
+            return [
+                replace(own, given=table.deferred(self.columns, partial(_part, j)))
+                for j, own in enumerate(self.columns(table.specimen))
+            ]
         out = self._plain(table) or self._coded(table)
         seen = set()
         for column in out:
@@ -126,8 +133,15 @@ class Design:
             return Basis(item.label, result, table.n)
         coded = result if isinstance(result, Coded) else Coded(result)
         factor = Levels(item.label, coded, table.n, self.levels.get(item))
+        if item not in self.levels:
+            warn_if_nearly_unique(item.label, factor.present, table.stands_for or table.n)
         self.levels[item] = factor.levels
         return factor
+
+
+def _part(j: int, columns: list[Column], rows: slice) -> Array:
+    given = columns[j].given
+    return 1.0 * (given.codes[rows] == given.level) if isinstance(given, Indicator) else given[rows]
 
 
 Factors = dict[Expression, Basis | Levels]
@@ -231,6 +245,8 @@ def warn_of_unused_references(kept: list[Column]) -> None:
 
 def stack(columns: list[Column], n: int) -> Array:
     """A new column-major matrix."""
+    if columns and isinstance(columns[0].given, Tall):
+        return rowwise(lambda *own: np.array(own).T, *(column.given for column in columns))
     out = np.empty((n, len(columns)), order="F")
     for j, column in enumerate(columns):
         out[:, j] = column.values
@@ -256,6 +272,8 @@ def by_term(pairs: Iterable[tuple[Column, float]], fill: float) -> list[tuple[Ar
 
 def combined(pairs: list[tuple[Column, float]], n: int) -> Array:
     """The sum of columns times coefficients, with one pass for the dummies of each term."""
+    if pairs and isinstance(pairs[0][0].given, Tall):
+        return stack([column for column, _ in pairs], n) @ np.array([own for _, own in pairs])
     out = np.zeros(n)
     for column, coefficient in pairs:
         if not isinstance(column.given, Indicator):

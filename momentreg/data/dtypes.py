@@ -23,9 +23,14 @@ _GROUP_NAME = re.compile(
 )
 
 
-def clean(series: pd.Series, name: str, as_factor: bool = False) -> Values:
-    """Numbers as float64 with NaN for missing; text and categories as a Categorical."""
-    if as_factor:
+def clean(series: pd.Series, name: str, as_factor: bool = False, examine: bool = True) -> Values:
+    """Numbers as float64 with NaN for missing; text and categories as a Categorical.
+
+    ``examine`` looks for numbers and dates among the labels, which needs all of the levels.
+    """
+    if as_factor or (
+        not examine and isinstance(series.dtype, pd.CategoricalDtype | pd.StringDtype)
+    ):
         return labels(series, name)
     if isinstance(series.dtype, pd.CategoricalDtype):
         disguises.warn_if_numbers(series.array, name)
@@ -40,6 +45,8 @@ def clean(series: pd.Series, name: str, as_factor: bool = False) -> Values:
     levels = _levels(series, name)
     if all(isinstance(level, numbers.Real | decimal.Decimal | np.bool_) for level in levels):
         return series.astype(object).where(series.notna(), np.nan).to_numpy(dtype=float)
+    if not examine:
+        return labels(series, name)
     disguises.refuse_misread(levels, name)
     values = labels(series, name)
     disguises.warn_if_numbers(values, name)
@@ -83,6 +90,8 @@ def looks_like_identifier(series: pd.Series, name: str) -> bool:
     counts = series.value_counts()
     if series.dtype.kind not in "biuf":
         return True
+    if not len(series):
+        return bool(_GROUP_NAME.search(name))
     if len(counts) <= 2 or counts.mean() < 2 or (counts.index.to_numpy(dtype=float) % 1).any():
         return False
     return bool(

@@ -7,7 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from momentreg.errors import DataError
+from momentreg.errors import DataError, NeedsAllRowsError
+
+
+def is_dask(data: Any) -> bool:
+    return type(data).__module__.startswith("dask") and hasattr(data, "columns")
+
+
+def refuse_dask(data: Any) -> None:
+    if is_dask(data):
+        raise NeedsAllRowsError(
+            "This kind of model",
+            "Write its moments as a formula for Model, such as 'y ~ exp(index(x))', or use data "
+            "in memory, from .compute().",
+        )
 
 
 def wrap(data: Any) -> Any:
@@ -15,13 +28,12 @@ def wrap(data: Any) -> Any:
     import narwhals.stable.v2 as nw
 
     kind = f"{type(data).__module__.split('.')[0]}.{type(data).__name__}"
-    if kind.startswith("dask"):
-        raise DataError("The data must fit in memory. Call .compute() on the Dask frame.")
+    refuse_dask(data)
     frame = nw.from_native(data, pass_through=True)
     if not isinstance(frame, nw.DataFrame | nw.LazyFrame):
         raise DataError(
-            "data must be a pandas or polars DataFrame, a polars LazyFrame, a PyArrow table, a "
-            f"DuckDB relation or a dict of arrays, not {kind}."
+            "data must be a pandas, polars or Dask DataFrame, a polars LazyFrame, a PyArrow "
+            f"table, a DuckDB relation or a dict of arrays, not {kind}."
         )
     if isinstance(frame, nw.LazyFrame):
         return _Query(frame)

@@ -168,3 +168,12 @@ def aligned(values: Any, index: pd.Index, role: str) -> pd.Series:
             f"of the data, dropped rows included; its shape is {np.shape(values)}."
         )
     return pd.Series(values, copy=True)
+
+
+def labelled_rows(
+    values: Mapping[str, Any], index: pd.Index, name: str
+) -> pd.Series | pd.DataFrame:
+    """A Series for one equation, and a column for each of several."""
+    if len(values) == 1:
+        return pd.Series(*values.values(), index, name=name)
+    return pd.DataFrame(values, index)

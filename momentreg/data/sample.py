@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from momentreg.checks import listing
 from momentreg.data import dtypes
 from momentreg.data.disguises import warn_if_nearly_unique
-from momentreg.data.table import Table, require_finite
+from momentreg.data.groups import groups
+from momentreg.data.table import Table, refuse_infinite
 from momentreg.errors import DataError
 from momentreg.formula.expressions import Expression
 from momentreg.formula.terms import Term, term_label
@@ -52,20 +53,22 @@ class Sample:
         return None if self.weight is None else np.sqrt(self.weight)
 
     def weights_or_ones(self) -> Array:
-        return np.ones(self.table.n) if self.weight is None else self.weight
+        return self.table.filled(1.0) if self.weight is None else self.weight
 
 
-def select(
-    table: Table,
-    gaps: Mapping[str, Array],
-    weights: Any = None,
-    missing: str = "drop",
-    absorb: Sequence[Term] = (),
-    where: Expression | None = None,
-) -> Sample:
-    """Choose the rows. ``gaps`` marks, by variable, where the model's own data are missing."""
-    gaps = dict(gaps)
-    weight, label = None, weights if isinstance(weights, str) else "weights"
+# Rows that are missing, by variable; and rows that are dropped or refused, by reason.
+Tally = tuple[Counter[str], Counter[str]]
+
+
+def _weight_label(weights: Any) -> str:
+    return weights if isinstance(weights, str) else "weights"
+
+
+def screen(
+    table: Table, gaps: Mapping[str, Array], weights: Any, where: Expression | None
+) -> tuple[Array, Array | None, Tally]:
+    """The rows that are complete, wanted and have weight; all weights; and counts of the rest."""
+    gaps, weight, label = dict(gaps), None, _weight_label(weights)
     if weights is not None:
         weight = dtypes.clean(table.frame.series(weights, "weights"), label)
         if not isinstance(weight, np.ndarray):
@@ -89,42 +92,65 @@ def select(
         )
     for absent in gaps.values():
         keep &= ~absent
-    counts = sorted(((int(absent.sum()), name) for name, absent in gaps.items()), reverse=True)
-    lost = listing(f"{name} ({count:,})" for count, name in counts if count)
+    reasons = Counter({"outside where": outside, "missing": int((~keep).sum()) - outside})
+    if weight is not None:
+        kinds = {"infinite": np.isinf(weight), "negative": weight < 0, "zero weight": weight == 0}
+        reasons.update({kind: int((keep & rows).sum()) for kind, rows in kinds.items()})
+        keep &= weight != 0
+    return keep, weight, (Counter({name: int(rows.sum()) for name, rows in gaps.items()}), reasons)
+
+
+def judged(tally: Tally, weights: Any, missing: str) -> tuple[dict[str, int], str]:
+    """The dropped rows by reason, and the variables that lost some; or a refusal."""
+    (by_name, reasons), label = tally, _weight_label(weights)
+    counts = sorted(((count, name) for name, count in by_name.items() if count), reverse=True)
+    lost = listing(f"{name} ({count:,})" for count, name in counts)
     if lost and missing == "raise":
         raise DataError(f"Rows are missing in {lost}. Remove or fill them, or pass missing='drop'.")
-    dropped = {"outside where": outside, "missing": int((~keep).sum()) - outside}
-    if weight is not None:
-        require_finite(weight[keep], f"The weight {label}")
-        negative = int((weight[keep] < 0).sum())
-        if negative:
-            raise DataError(
-                f"The weight {label} is negative in {negative:,} rows. Sampling weights are "
-                "positive; set missing-value codes to NaN."
-            )
-        dropped["zero weight"] = int((keep & (weight == 0)).sum())
-        keep &= weight != 0
+    refuse_infinite(reasons["infinite"], f"The weight {label}")
+    if reasons["negative"]:
+        raise DataError(
+            f"The weight {label} is negative in {reasons['negative']:,} rows. Sampling weights are "
+            "positive; set missing-value codes to NaN."
+        )
+    return {own: reasons[own] for own in ("outside where", "missing", "zero weight")}, lost
+
+
+def require_rows(n: int, dropped: dict[str, int], lost: str, timed: bool = False) -> dict[str, int]:
+    """Refuse an empty sample. Returns the reasons that dropped some rows."""
+    dropped = {reason: count for reason, count in dropped.items() if count}
+    if not n:
+        why = listing(f"{count:,} {reason}" for reason, count in dropped.items())
+        hint = " Lags need periods one apart." if timed and "(" in lost else ""
+        raise DataError(
+            f"No rows are left: {why or 'the data are empty'}."
+            + (f" Rows are missing in {lost}.{hint}" if lost else "")
+        )
+    return dropped
+
+
+def select(
+    table: Table,
+    gaps: Mapping[str, Array],
+    weights: Any = None,
+    missing: str = "drop",
+    absorb: Sequence[Term] = (),
+    where: Expression | None = None,
+) -> Sample:
+    """Choose the rows. ``gaps`` marks, by variable, where the model's own data are missing."""
+    keep, weight, tally = screen(table, gaps, weights, where)
+    dropped, lost = judged(tally, weights, missing)
     factors = {term_label(term): groups(table, term) for term in absorb} if keep.any() else {}
     table.warn_if_lags_cross(factors, indexed=True)
     for name, codes in factors.items():
         warn_if_nearly_unique(f"The absorbed {name}", int(codes.max()) + 1, len(codes))
     if factors:
         dropped["singleton"] = _drop_singletons(list(factors.values()), keep)
-    dropped = {reason: count for reason, count in dropped.items() if count}
-    if not keep.any():
-        why = (
-            listing(f"{count:,} {reason}" for reason, count in dropped.items())
-            or "the data are empty"
-        )
-        hint = " Lags need periods one apart." if table.time is not None and "(" in lost else ""
-        raise DataError(
-            f"No rows are left: {why}." + (f" Rows are missing in {lost}.{hint}" if lost else "")
-        )
-    chosen = table.take(keep)
+    dropped = require_rows(int(keep.sum()), dropped, lost, table.time is not None)
     if weight is not None:
         weight = weight[keep] / weight[keep].max()
         weight /= weight.mean()
-    return Sample(chosen, weight, dropped, lost)
+    return Sample(table.take(keep), weight, dropped, lost)
 
 
 def condition(table: Table, test: Expression) -> tuple[Array, dict[str, Array]]:
@@ -139,23 +165,6 @@ def condition(table: Table, test: Expression) -> tuple[Array, dict[str, Array]]:
         )
     holds[known] = values == 1
     return holds, gaps
-
-
-def compact(codes: Array) -> Array:
-    """Renumber codes from zero without holes, keeping their order."""
-    if codes.min() < 0 or codes.max() > 10 * len(codes) + 1000:
-        return np.unique(codes, return_inverse=True)[1]
-    return (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
-
-
-def groups(table: Table, term: Term) -> Array:
-    """Codes of the combinations of a term's factors."""
-    out = np.zeros(table.n, dtype=np.int64)
-    for factor in term:
-        labels = table.evaluate(factor, {})
-        assert isinstance(labels, pd.Categorical)
-        out = compact(out * (len(labels.categories) + 1) + labels.codes + 1)
-    return out
 
 
 def _drop_singletons(factors: list[Array], keep: Array) -> int:

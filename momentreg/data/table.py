@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterable, Mapping
+import operator
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from momentreg.checks import plural
-from momentreg.data import calendar, dtypes
+from momentreg.data import dtypes
 from momentreg.data.dtypes import Values
-from momentreg.data.frames import Frame, own_copy
-from momentreg.data.periods import periods
+from momentreg.data.frames import Frame, labelled_rows, own_copy
+from momentreg.data.time import calendar
+from momentreg.data.time.periods import periods
 from momentreg.data.transforms import Coded, constant, run_code
 from momentreg.errors import DataError, FormulaError, warn
 from momentreg.formula.expressions import (
@@ -26,7 +28,8 @@ from momentreg.formula.expressions import (
     Variable,
 )
 from momentreg.formula.habits import undefined_hint
-from momentreg.numerics.arrays import Array
+from momentreg.numerics.arrays import ALL, Array, filled
+from momentreg.numerics.runtime.partitions import Partitions
 from momentreg.numerics.runtime.passes import each_column
 
 
@@ -34,7 +37,15 @@ class Table:
     """``rows`` holds the chosen positions, or None for all; ``generated`` holds first steps.
 
     New data to predict on have the ``fitted`` table, whose periods and states they take over.
+    A ``partitioned`` table is a Dask frame's. Once its rows are chosen it has ``partitions``, the
+    labels and codes of the terms that it has ``grouped``, and a ``specimen`` that ``stands_for``
+    all rows.
     """
+
+    partitioned = False
+    partitions: Partitions | None = None
+    specimen: Table | None = None
+    stands_for: int | None = None
 
     def __init__(
         self, data: Any, entity: Any = None, time: Any = None, fitted: Table | None = None
@@ -47,6 +58,7 @@ class Table:
         self.rows: Array | None = None
         self.generated: dict[Expectation, Array] = {}
         self._cache: dict[Any, Any] = {}
+        self.grouped: dict[Any, tuple[Any, Any]] = {}
         self._complete: set[Variable] = set()
 
     @property
@@ -67,6 +79,17 @@ class Table:
     def chosen(self, values: Any) -> Any:
         """Restrict a whole-frame vector to the chosen rows."""
         return values if self.rows is None else values[self.rows]
+
+    def filled(self, row: Any) -> Array:
+        """The same number or vector in each row."""
+        return filled([ALL], self.n, row)
+
+    def deferred(self, function: Callable[[Table], Any], pick: Any = operator.getitem) -> Array:
+        """What ``pick`` takes from a function of the table for some rows; in partitions, later."""
+        return pick(function(self), ALL)
+
+    def labelled(self, values: Mapping[str, Array], name: str) -> Any:
+        return labelled_rows(values, self.index, name)
 
     def same_data(self, other: Table) -> bool:
         """Whether two tables hold the same rows, by label and by the columns both have read."""
@@ -129,11 +152,15 @@ class Table:
             elif not self.frame.has(reference.name) and constant(reference.name) is not None:
                 return constant(reference.name)
             else:
-                values = dtypes.clean(
-                    self.frame.series(reference.name), reference.name, reference.as_factor
-                )
+                values = self._cleaned(reference)
             self._cache[reference] = values
         return values
+
+    def _cleaned(self, reference: Variable) -> Values:
+        return dtypes.clean(self.frame.series(reference.name), reference.name, reference.as_factor)
+
+    def _in_use(self, values: pd.Categorical) -> pd.Categorical:
+        return _used_levels(values)
 
     def _shift(self, shift: Shift) -> Values:
         values = self.take(None).evaluate(
@@ -166,7 +193,7 @@ class Table:
             return reference.value
         whole = self._whole(reference)
         if isinstance(whole, pd.Categorical):
-            return _used_levels(self.chosen(whole))
+            return self._in_use(self.chosen(whole))
         return self.chosen(whole) if isinstance(whole, np.ndarray) else whole
 
     def run(self, expression: Expression, state: dict[Any, Any] | None) -> Any:
@@ -312,7 +339,11 @@ def _holds_dates(values: pd.Categorical) -> bool:
 
 def require_finite(values: Array, label: str) -> None:
     if not np.isfinite(values).all():
-        bad = int((~np.isfinite(values)).sum())
+        refuse_infinite(int((~np.isfinite(values)).sum()), label)
+
+
+def refuse_infinite(bad: int, label: str) -> None:
+    if bad:
         raise DataError(
             f"{label} is infinite or undefined in {bad:,} {plural('row', bad)}, as from log(0) or "
             "a division by zero. Remove those rows or change the transform." + undefined_hint(label)

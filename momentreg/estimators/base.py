@@ -73,6 +73,11 @@ class Estimator(ABC):
     def conditional(self) -> bool:
         return self.instruments == "none"
 
+    @property
+    def needs_all_rows(self) -> str:
+        """The option, if any, that sums over partitions cannot serve."""
+        return ""
+
     # The estimate and its covariance.
 
     def prepared(self, problem: Problem) -> Estimator:

@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from momentreg.errors import NotApplicableError
 from momentreg.moments import first_steps
@@ -27,7 +26,8 @@ from momentreg.moments.variance.weighting import (
     Weighting,
 )
 from momentreg.moments.wrappers import OneRowMoved, Pooled, Reparametrised
-from momentreg.numerics.arrays import Array, scaled
+from momentreg.numerics.arrays import Array, looked_up, scaled
+from momentreg.numerics.groupings import membership
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Pooling:
         if len(dependence.clusters) != 1:
             return None
         codes = dependence.clusters[0]
-        return cls(sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes))))), codes)
+        return cls(membership(codes), codes)
 
     def mass(self, row_mass: Array) -> Array:
         if self.codes is None:
@@ -55,7 +55,7 @@ class Pooling:
         """Share each observation's row equally among its data rows."""
         if self.codes is None:
             return rows
-        return scaled(rows, 1 / np.bincount(self.codes))[self.codes]
+        return looked_up(scaled(rows, 1 / np.bincount(self.codes)), self.codes)
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,14 @@ import numpy as np
 from momentreg.estimators.jumps import gauss_newton
 from momentreg.estimators.problem import Problem
 from momentreg.estimators.search import Optima, best_of
-from momentreg.moments.protocol import Moments
+from momentreg.moments.protocol import Local, Moments
 from momentreg.moments.variance.weighting import Covariance
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import SingularError, inverse, least_squares, sensitivity
 from momentreg.numerics.newton import Point, Solution, minimise
 from momentreg.numerics.roots import newton_root
 from momentreg.numerics.runtime.passes import block_sum
+from momentreg.numerics.virtual.tall import Tall
 
 
 def curvature(moments: Moments, theta: Array, mass: Array, direction: Array) -> Array:
@@ -24,6 +25,24 @@ def curvature(moments: Moments, theta: Array, mass: Array, direction: Array) -> 
     if moments.linear:
         return np.zeros((moments.k, moments.k))
     return block_sum(lambda b: moments.at(theta, b).curvature(mass[b], direction), moments.blocks())
+
+
+def _totals(
+    moments: Moments, local: Local, theta: Array, mass: Array
+) -> tuple[Array, tuple[Callable[[], Array], Callable[[], Array]]]:
+    """The moments' total; and on demand its Jacobian, and their sums of squares.
+
+    A pass over partitions costs more than all three, so there they are found together.
+    """
+    if not isinstance(mass, Tall):
+        return local.total(mass), (lambda: local.jacobian(mass), lambda: mass @ local.rows() ** 2)
+
+    def of_block(block: slice) -> tuple[Array, Array, Array]:
+        own, weight = moments.at(theta, block), mass[block]
+        return own.total(weight), own.jacobian(weight), weight @ own.rows() ** 2
+
+    total, jacobian, variance = block_sum(of_block, moments.blocks())
+    return total, (lambda: jacobian, lambda: variance)
 
 
 def minimise_fixed(
@@ -44,20 +63,21 @@ def minimise_fixed(
 
     def objective(theta: Array, ceiling: float) -> Point | None:
         local = moments.at(theta)
-        gap = root @ local.total(mass)
+        total, further = _totals(moments, local, theta, mass)
+        gap = root @ total
         value = gap @ gap / 2
         if not value <= ceiling:
             return None
-        jacobian = local.jacobian(mass)
-        weighted, variance = root @ jacobian, mass @ local.rows() ** 2
+        jacobian, variance = further[0](), further[1]()
+        weighted = root @ jacobian
         hessian = weighted.T @ weighted + local.curvature(mass, gap @ root)
         metric = (jacobian.T / np.maximum(variance, 1e-200)) @ jacobian
         noise = 1e-11 * value + 1e-14 * (own @ variance)
         return Point(value, gap @ weighted, hessian, metric, reach, noise)
 
     def equations(theta: Array) -> tuple[Array, Array, Callable[[], Array]]:
-        local = moments.at(theta)
-        return local.total(mass), np.sqrt(mass @ local.rows() ** 2), lambda: local.jacobian(mass)
+        total, (jacobian, variance) = _totals(moments, moments.at(theta), theta, mass)
+        return total, np.sqrt(variance()), jacobian
 
     def search(start: Array) -> Solution:
         if len(root) == moments.q == moments.k > 0:

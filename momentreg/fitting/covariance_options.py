@@ -15,9 +15,10 @@ from momentreg.data import dtypes
 from momentreg.data.foreign import split
 from momentreg.data.frames import Frame
 from momentreg.data.table import Table
-from momentreg.errors import DataError, NotApplicableError, OptionError
+from momentreg.errors import DataError, NeedsAllRowsError, NotApplicableError, OptionError
 from momentreg.formula.equations import parse_absorbed, parse_list
-from momentreg.formula.terms import term_label
+from momentreg.formula.expressions import Expression
+from momentreg.formula.terms import Term, term_label
 from momentreg.formula.tokens import Scope
 from momentreg.numerics.arrays import Array
 
@@ -52,7 +53,10 @@ _KEYS = {
 
 @dataclass(frozen=True)
 class CovarianceOptions:
-    """``clusters`` and ``places`` cover the whole frame. ``rule`` chooses a missing ``maxlags``."""
+    """``clusters`` and ``places`` cover the whole frame. ``rule`` chooses a missing ``maxlags``.
+
+    For a Dask frame the clusters have no rows, and ``terms`` says which columns form each.
+    """
 
     kind: str
     misspecified: bool
@@ -64,6 +68,7 @@ class CovarianceOptions:
     cosines: int | None = None
     places: dict[str, Array] = field(default_factory=dict)
     cutoff: float = 0.0
+    terms: dict[str, Term] = field(default_factory=dict)
 
     @property
     def homoskedastic(self) -> bool:
@@ -132,6 +137,10 @@ def covariance_options(
     # A QIF model brings its own clusters for CR3.
     if kind in ("cluster", "CR2") and given.get("groups") is None:
         raise OptionError(f"cov_type={kind!r} needs the groups. Pass cluster='column'.")
+    if table.partitioned:
+        return _partitioned(
+            CovarianceOptions(kind, misspecified, small), frame, given.get("groups")
+        )
     if kind == "conley":
         return _spatial(CovarianceOptions(kind, misspecified, small), frame, given)
     if kind == "EWC":
@@ -159,6 +168,23 @@ def covariance_options(
     return CovarianceOptions(
         kind, misspecified, small, kernel=kernel, maxlags=number(width, "maxlags", -1e-300)
     )
+
+
+def _partitioned(options: CovarianceOptions, frame: Frame, groups: Any) -> CovarianceOptions:
+    if options.kind not in ("unadjusted", "robust", "HC1", "cluster"):
+        cure = "Use cluster= on the entities, or on stretches of time or space."
+        if options.adjusted:
+            cure = "Use small=True; for few clusters, bootstrap() after cluster=."
+        raise NeedsAllRowsError(f"cov_type={options.kind!r}", cure)
+    sources = [] if groups is None else groups if isinstance(groups, list | tuple) else [groups]
+    if not all(isinstance(source, str) for source in sources) or (
+        groups is not None and not sources
+    ):
+        raise OptionError("With a Dask frame, cluster names columns. Use .assign() to add one.")
+    terms = {term_label(term): term for source in sources for term in _terms(frame, source)}
+    for factor in (factor for term in terms.values() for factor in term):
+        frame.series(factor.label, "cluster")
+    return replace(options, clusters={name: pd.Categorical([]) for name in terms}, terms=terms)
 
 
 def _spatial(options: CovarianceOptions, frame: Frame, given: dict[str, Any]) -> CovarianceOptions:
@@ -215,13 +241,17 @@ def _dimensions(frame: Frame, source: Any) -> list[tuple[str, pd.Categorical]]:
     if not isinstance(source, str):
         name = str(getattr(source, "name", None) or "groups")
         return [(name, read(source, name))]
-    if frame.has(source) or not set(source) & set("~+:^`"):
-        return [(source, read(source, source))]
     out = []
-    for term in parse_absorbed(parse_list(source, Scope(frame.has)), "Clusters"):
+    for term in _terms(frame, source):
         first, *others = (read(factor.label, factor.label) for factor in term)
         out.append((term_label(term), functools.reduce(_combined, others, first)))
     return out
+
+
+def _terms(frame: Frame, text: str) -> tuple[Term, ...]:
+    if frame.has(text) or not set(text) & set("~+:^`"):
+        return ((Expression.column(text, as_factor=True),),)
+    return parse_absorbed(parse_list(text, Scope(frame.has)), "Clusters")
 
 
 def _combined(left: pd.Categorical, right: pd.Categorical) -> pd.Categorical:

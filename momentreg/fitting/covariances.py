@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from momentreg.data.groups import grouping_of
 from momentreg.errors import IdentificationError, NotApplicableError, OptionError
 from momentreg.estimators.base import Estimator, efficient_covariance
 from momentreg.estimators.estimate import Estimate
@@ -78,6 +79,9 @@ def covariance(
 def cluster_labels(built: Built, options: CovarianceOptions, codes: Array) -> pd.Index:
     """The user's label for each cluster of one dimension, or for each entity."""
     table = built.sample.table
+    if options.terms:
+        name, term = next(iter(options.terms.items()))
+        return grouping_of(table, term).labels().to_flat_index().rename(name)
     if options.clusters:
         name, labels = next(iter(options.clusters.items()))
     else:

@@ -10,7 +10,13 @@ from typing import Any
 import numpy as np
 
 from momentreg.checks import listing, number, plural, position
-from momentreg.errors import IdentificationError, NotApplicableError, OptionError, quietly
+from momentreg.errors import (
+    IdentificationError,
+    NeedsAllRowsError,
+    NotApplicableError,
+    OptionError,
+    quietly,
+)
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import Estimate, Null
 from momentreg.estimators.failures import PERFECT_FIT
@@ -253,6 +259,10 @@ class Fit:
             return Law(None if columns is None else self.denominator(columns))
         law = Law.hotelling(cosines - spent, restrictions)
         return Law(law.df_denom, law.scale * (cosines - spent) / (cosines + j))
+
+    def require_in_memory(self, what: str, instead: str = "") -> None:
+        if self.built.sample.table.partitioned:
+            raise NeedsAllRowsError(what, instead)
 
     def require_influence(self, what: str) -> None:
         if self.options.adjusted:

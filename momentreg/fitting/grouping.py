@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from momentreg.checks import plural
-from momentreg.data.calendar import row_order
-from momentreg.data.sample import compact
+from momentreg.data.groups import compact, groups
 from momentreg.data.table import Table
+from momentreg.data.time.calendar import row_order
 from momentreg.errors import DataError, NotApplicableError, OptionError, warn
 from momentreg.fitting.covariance_options import CovarianceOptions
 from momentreg.models.built import Built
@@ -22,7 +22,7 @@ from momentreg.moments.variance.dependence import (
 )
 from momentreg.moments.variance.spatial import Spatial
 from momentreg.numerics.arrays import Array
-from momentreg.numerics.projection import is_nested
+from momentreg.numerics.groupings import is_nested
 
 
 def timeline(table: Table, across: bool = False, in_waves: bool = True) -> Timeline:
@@ -45,11 +45,13 @@ def cross_section(options: CovarianceOptions, built: Built) -> Dependence:
     if built.entities is not None:
         _require_whole_entities(options, built, built.entities)
     dimensions = [
-        compact(built.observed(labels.codes).astype(np.int64))
-        for labels in options.clusters.values()
+        groups(table, options.terms[name])
+        if table.partitioned
+        else compact(built.observed(labels.codes).astype(np.int64))
+        for name, labels in options.clusters.items()
     ]
     for name, codes in zip(options.clusters, dimensions):
-        if not codes.any():
+        if not codes.max():
             raise DataError(f"The cluster variable {name} has one group; at least two are needed.")
     if options.kind == "driscoll-kraay" and not timeline(table).span:
         raise DataError("Driscoll-Kraay errors need at least two periods; the data have one.")

@@ -13,9 +13,9 @@ from momentreg.estimators.estimate import Estimate
 from momentreg.estimators.problem import Problem
 from momentreg.moments.projected import equation_arrays, is_one_linear_equation
 from momentreg.numerics.arrays import Array, gram, group_members, row_blocks
+from momentreg.numerics.groupings import is_nested
 from momentreg.numerics.leverage.hat import CELLS
 from momentreg.numerics.linalg import cholesky
-from momentreg.numerics.projection import is_nested
 from momentreg.numerics.runtime.progress import progress
 
 # The share of a cross-product that counts as none of it.

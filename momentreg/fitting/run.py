@@ -13,6 +13,7 @@ from momentreg.checks import labelled
 from momentreg.errors import (
     ConvergenceError,
     IdentificationError,
+    NeedsAllRowsError,
     NotApplicableError,
     quietly,
     warn,
@@ -60,7 +61,7 @@ def fit_model(
     """
     own = {name: value for name, value in others.items() if name not in (*SEARCH_OPTIONS, "df")}
     search = search_options(start, **{n: others[n] for n in SEARCH_OPTIONS if n in others})
-    if "weight_matrix" in own:
+    if isinstance(own.get("weight_matrix"), pd.DataFrame):
         own["weight_matrix"] = _in_order(own["weight_matrix"], whole().moment_names)
     name, estimator = make_estimator(recipe.default_method if method is None else method, own)
     chosen = options.misspecified or options.adjusted or options.homoskedastic
@@ -69,7 +70,10 @@ def fit_model(
         estimator = make_estimator(name, own | unset)[1]
     recipe.check_method(name, estimator.on_units, estimator.center)
     check_covariance(estimator, options)
-    needed, gaps = recipe.for_method(estimator.instruments, others.get("df")), options.gaps()
+    if recipe.table.partitioned and (option := estimator.needs_all_rows):
+        raise NeedsAllRowsError(option)
+    needed = recipe.for_method(estimator.instruments, others.get("df")).for_clusters(options.terms)
+    gaps = options.gaps()
     same = needed is recipe and not any(whole().sample.table.chosen(g).any() for g in gaps.values())
     built = whole() if same else build(needed, gaps)
     if options.misspecified:
@@ -96,9 +100,7 @@ def companion(fit: Fit, built: Built, method: str) -> Fit:
     return run(built, method, estimator, options, search, lags if lags.serial else None)
 
 
-def _in_order(matrix: Any, names: list[str]) -> Any:
-    if not isinstance(matrix, pd.DataFrame):
-        return matrix
+def _in_order(matrix: pd.DataFrame, names: list[str]) -> Array:
     rows, columns = (labelled(axis, names, "moment in weight_matrix") for axis in matrix.axes)
     # A matrix that is labelled on one side only has the same order on the other.
     if rows is None and not set(matrix.index) & set(names):
@@ -163,7 +165,7 @@ def _estimate(estimator: Estimator, problem: Problem) -> Estimate:
 
 def _problem(built: Built, estimator: Estimator, options: CovarianceOptions) -> Problem:
     source, dependence = built.source, cross_section(options, built)
-    problem = Problem(source, np.ones(source.moments.n), dependence, options.homoskedastic)
+    problem = Problem(source, source.moments.filled(1.0), dependence, options.homoskedastic)
     if problem.homoskedastic:
         problem.require_homoskedastic("cov_type='unadjusted'")
     pooling = None

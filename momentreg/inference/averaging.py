@@ -24,6 +24,8 @@ _SIMULATIONS, _BOUNDARY, _INSIDE = 2000, 160, 40
 
 
 def require_comparable(first: Fit, second: Fit) -> None:
+    for fit in (first, second):
+        fit.require_in_memory("Averaging")
     tables = first.built.sample.table, second.built.sample.table
     if not tables[0].same_data(tables[1]):
         raise DataError(

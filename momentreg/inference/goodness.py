@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from momentreg.fitting.fit import Fit
+from momentreg.numerics.arrays import Array, total_of
 
 
 def rsquared(fit: Fit) -> dict[str, float]:
@@ -17,10 +21,24 @@ def rsquared(fit: Fit) -> dict[str, float]:
         y = view.response()
         if y is None:
             y = residuals + view.predict(built.sample.table, fit.named)
-        own = np.isfinite(residuals)
-        y, residuals, w = (
-            (y, residuals, weight) if own.all() else (y[own], residuals[own], weight[own])
-        )
-        total = w @ (y - np.average(y, weights=w) if view.centred else y) ** 2
-        out[name] = float(1 - w @ residuals**2 / total) if total else np.nan
+        size, level, unexplained = total_of(_sums, y, residuals, weight)
+        centre = level / size if view.centred else 0.0
+        total = total_of(partial(_spread, centre), y, residuals, weight)
+        out[name] = float(1 - unexplained / total) if total else np.nan
     return out
+
+
+def _own(y: Array, residuals: Array, weight: Array) -> tuple[Array, ...]:
+    """Outside an equation's own rows its residual is NaN."""
+    own = np.isfinite(residuals)
+    return (y, residuals, weight) if own.all() else (y[own], residuals[own], weight[own])
+
+
+def _sums(*columns: Array) -> tuple[Any, Any, Any]:
+    y, residuals, weight = _own(*columns)
+    return weight.sum(), weight @ y, weight @ residuals**2
+
+
+def _spread(centre: float, *columns: Array) -> Any:
+    y, _, weight = _own(*columns)
+    return weight @ (y - centre) ** 2

@@ -5,14 +5,16 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from momentreg.checks import listing
+from momentreg.data.foreign import is_dask
 from momentreg.data.sample import Sample
 from momentreg.data.table import Table
-from momentreg.errors import DataError, NotApplicableError
+from momentreg.errors import DataError, NeedsAllRowsError, NotApplicableError
 from momentreg.formula.expressions import Expectation, Expression
 from momentreg.moments.source import Source
 from momentreg.numerics.arrays import Array
@@ -46,6 +48,10 @@ class EquationView(ABC):
 
     @abstractmethod
     def predict(self, table: Table, params: Mapping[str, float]) -> Array: ...
+
+    def predictor(self, params: Mapping[str, float]) -> Callable[[Table], Array]:
+        """``predict`` for new data, with whatever it needs from the sample found now."""
+        return partial(self.predict, params=params)
 
     @abstractmethod
     def residuals(self, params: Mapping[str, float]) -> Array: ...
@@ -129,30 +135,49 @@ class Built:
             )
         return self.equations
 
-    def predict(self, data: Any, params: Mapping[str, float]) -> tuple[Any, dict[str, Array]]:
-        """The new data's index, and by equation a value for each row, NaN where it is unknown."""
-        training = self.sample.table
+    def predict(self, data: Any, params: Mapping[str, float]) -> Any:
+        """By equation a value for each row, NaN where it is unknown; lazy for a Dask frame."""
         views = self.predicting("predictions")
-        whole, out = Table(data, training.entity, training.time, training), {}
+        for view in views.values():
+            self._require_row_by_row(view, params)
+        predictors = {name: view.predictor(params) for name, view in views.items()}
+        if not is_dask(data):
+            return self._predicted(predictors, Table, data)
+        from momentreg.data.partitioned.pieces import PieceTable
+        from momentreg.data.partitioned.rows import lazily
+
+        needs = [item for view in views.values() for item in view.needs()]
+        if any(at for item in needs for _, at in item.cells()):
+            raise NeedsAllRowsError("A prediction with lags")
+        schema = Table(data._meta)
+        schema.gaps(needs, targets=False)
+        meta = schema.labelled(dict.fromkeys(views, np.empty(0)), "predicted")
+        frame = data[list(schema.frame.read) or list(data.columns[:1])]
+        return lazily(frame, partial(self._predicted, predictors, PieceTable), meta)
+
+    def _predicted(
+        self, predictors: Mapping[str, Callable[[Table], Array]], kind: type[Table], data: Any
+    ) -> Any:
+        training, out = self.sample.table, {}
+        views = {name: self.equations[name] for name in predictors}
+        whole = kind(data, training.entity, training.time, training)
         whole.frame.expect(n for view in views.values() for e in view.needs() for n in e.names())
         for name, view in views.items():
-            self._require_row_by_row(view, params)
-            gaps = whole.gaps(view.needs(), targets=False)
             keep = np.ones(whole.n, dtype=bool)
-            for absent in gaps.values():
+            for absent in whole.gaps(view.needs(), targets=False).values():
                 keep &= ~absent
             out[name] = np.full(whole.n, np.nan)
             if keep.any():
                 table = whole.take(keep)
                 for wanted in {e for need in view.needs() for e in need.expectations()}:
                     table.generated[wanted] = self.expectations[wanted].predict(table)
-                out[name][keep] = view.predict(table, params)
-        return whole.index, out
+                out[name][keep] = predictors[name](table)
+        return whole.labelled(out, "predicted")
 
     def _require_row_by_row(self, view: EquationView, params: Mapping[str, float]) -> None:
         """A rank or a running sum changes with the rows, as half of the sample shows."""
         doubtful, table = [item.label for item in view.needs() if item.calls_out], self.sample.table
-        if not doubtful:
+        if not doubtful or table.partitioned:
             return
         keep = np.zeros(len(table.frame), dtype=bool)
         keep[table.chosen(np.arange(len(keep)))[1::2]] = True

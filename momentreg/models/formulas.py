@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -78,6 +78,15 @@ class FormulaRecipe(Recipe):
         return {n: spec for n, spec in self.equations.items() if isinstance(spec, LinearSpec)}
 
     @property
+    def absorbed(self) -> tuple[Term, ...]:
+        return union((), tuple(term for spec in self.linear.values() for term in spec.absorb))
+
+    @cached_property
+    def _outcomes(self) -> dict[str, tuple[Array, dict[str, Array]]]:
+        """By equation, where its condition holds, and where it is unknown."""
+        return {name: condition(self.table, test) for name, test in self._conditions.items()}
+
+    @property
     def default_method(self) -> str:
         return "gmm" if self.given is None else "smd"
 
@@ -102,7 +111,7 @@ class FormulaRecipe(Recipe):
         equations = {name: replace(spec, instruments=None) for name, spec in self.linear.items()}
         return replace(self, equations=dict(equations), coded=False)
 
-    def outline(self) -> Recipe:
+    def outline(self) -> Recipe | None:
         spec, n = self._instrumented, self.table.n
         if spec is None or n * n <= _DEFERRED_CELLS:
             return self
@@ -146,15 +155,13 @@ class FormulaRecipe(Recipe):
 
     def select(self, gaps: Mapping[str, Array]) -> Sample:
         table, conditions = self.table, self._conditions
-        absorb = union((), tuple(term for spec in self.linear.values() for term in spec.absorb))
         tests = [*conditions.values(), *filter(None, [self.where])]
         table.frame.expect(name for item in (*self.expressions(), *tests) for name in item.names())
         if not conditions:
             found = table.gaps(self.expressions())
         else:
             # A value that only some equations need may be missing outside their rows.
-            outcomes = {name: condition(table, test) for name, test in conditions.items()}
-            found = {}
+            outcomes, found = self._outcomes, {}
             for _, unknown in outcomes.values():
                 for label, absent in unknown.items():
                     found[label] = (absent & (self.missing == "raise")) | found.get(label, False)
@@ -162,17 +169,29 @@ class FormulaRecipe(Recipe):
                 own = outcomes[name][0] if name in outcomes else True
                 for label, absent in table.gaps(spec.expressions()).items():
                     found[label] = (absent & own) | found.get(label, False)
-        return select(table, {**found, **gaps}, self.weights, self.missing, absorb, self.where)
+        return select(
+            table, {**found, **gaps}, self.weights, self.missing, self.absorbed, self.where
+        )
 
     def _own_rows(self, sample: Sample) -> dict[str, Array]:
         out = {}
         for name, test in self._conditions.items():
-            out[name] = sample.table.chosen(condition(self.table, test)[0])
+            out[name] = sample.table.chosen(self._outcomes[name][0])
             if not out[name].any():
                 raise DataError(
                     f"No usable row has {test.label}, so {name!r} has none. Check where=."
                 )
         return out
+
+    def _payoffs(self, table: Table) -> dict[str, Array]:
+        named = {name: own.payoff for name, own in self.entries.items() if own.payoff is not None}
+        return {name: table.numbers(own, {}) for name, own in named.items() if not table.lacks(own)}
+
+    def _describe_rows(self, name: str, n: int, sample: Sample) -> str:
+        unknown = [sample.table.chosen(rows) for rows in self._outcomes[name][1].values()]
+        lost = int(np.any(unknown, axis=0).sum())
+        doubt = f"; unknown in {lost:,}" if lost else ""
+        return f"{name}: {self._conditions[name].label} ({n:,} rows{doubt})"
 
     def _build_coded(self, sample: Sample) -> Built:
         (spec,) = self.linear.values()
@@ -218,23 +237,13 @@ class FormulaRecipe(Recipe):
                 built[name] = build_nonlinear(spec, prefix, own, basis, self.params)
             if name in rows:
                 built[name] = spread(built[name], own.table, sample.table, rows[name])
-                shown = f"{self._conditions[name].label} ({own.table.n:,} rows)"
-                unknown = condition(self.table, self._conditions[name])[1].values()
-                if lost := int(
-                    sample.table.chosen(
-                        np.any([*unknown, np.zeros(len(self.table.frame), bool)], axis=0)
-                    ).sum()
-                ):
-                    shown = f"{shown[:-1]}; unknown in {lost:,})"
-                context.description.append(("Where", f"{name}: {shown}"))
+                context.description.append(
+                    ("Where", self._describe_rows(name, own.table.n, sample))
+                )
             if self.given is not None:
                 built[name].view.instruments = ()
         blocks = {name: entry.block for name, entry in self.entries.items()}
-        payoffs = {
-            name: sample.table.numbers(entry.payoff, {})
-            for name, entry in self.entries.items()
-            if entry.payoff is not None and not rows and not sample.table.lacks(entry.payoff)
-        }
+        payoffs = {} if rows else self._payoffs(sample.table)
         if self.where is not None:
             context.description.append(("Where", self.where.label))
         if self.constraints:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from momentreg.data.design import Design
+from momentreg.data.foreign import refuse_dask
 from momentreg.data.frames import own_copy
 from momentreg.data.sample import select
 from momentreg.data.table import Table
@@ -60,6 +61,7 @@ class FunctionRecipe(Recipe):
         self.incomplete: Array | None = None
         if context is not None and first_step is None:
             raise OptionError("context serves the formulas of first_step, and there are none.")
+        refuse_dask(data)
         # The function gets a copy, so that it cannot change the user's data.
         self.function = UserFunction(
             moments,

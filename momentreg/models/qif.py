@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from momentreg.checks import choice
-from momentreg.data.calendar import Calendar, row_order
 from momentreg.data.design import Design
 from momentreg.data.frames import own_copy
-from momentreg.data.sample import compact, select
+from momentreg.data.groups import compact
+from momentreg.data.sample import select
 from momentreg.data.table import Table
+from momentreg.data.time.calendar import Calendar, row_order
 from momentreg.errors import DataError, FormulaError, OptionError
 from momentreg.formula.equations import LinearSpec, parse_equations
 from momentreg.models.built import Built

@@ -8,6 +8,7 @@ from typing import Any
 
 from momentreg.data.table import Table
 from momentreg.errors import NotApplicableError, OptionError
+from momentreg.formula.terms import Term
 from momentreg.formula.tokens import Scope
 from momentreg.models.built import Built
 from momentreg.numerics.arrays import Array
@@ -45,8 +46,15 @@ class Recipe(ABC):
         """Warnings that only the estimate can show."""
         return ()
 
-    def outline(self) -> Recipe:
-        """A recipe that checks the model and names its parameters; this one, if it is cheap."""
+    def outline(self) -> Recipe | None:
+        """A recipe that checks the model and names its parameters; this one, if it is cheap.
+
+        None leaves the data unread until they are needed.
+        """
+        return self
+
+    def for_clusters(self, terms: Mapping[str, Term]) -> Recipe:
+        """The recipe that also groups these terms, if the clusters cannot be coded afterwards."""
         return self
 
     def for_method(self, instruments: str, df: Any) -> Recipe:

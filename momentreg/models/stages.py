@@ -10,6 +10,7 @@ from momentreg.data.design import Column
 from momentreg.data.sample import Sample
 from momentreg.data.table import Table
 from momentreg.errors import DataError, NotApplicableError, OptionError, quietly
+from momentreg.formula.terms import Term
 from momentreg.models.built import Built
 from momentreg.models.equations.linear import LinearView, build_linear
 from momentreg.models.equations.systems import join
@@ -33,6 +34,13 @@ class StageRecipe(Recipe):
     @property
     def default_method(self) -> str:
         return "ols"
+
+    def for_clusters(self, terms: Mapping[str, Term]) -> Recipe:
+        if not set(terms.values()) <= set(self.sample.table.grouped):
+            raise NotApplicableError(
+                "On a Dask frame a stage has only its fit's clusters. Give these to the fit itself."
+            )
+        return self
 
     def build(self, gaps: Mapping[str, Array]) -> Built:
         if lost := [

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -60,10 +61,9 @@ def effect(
     """
     projector = Projector(step.span, mass * step.weight)
 
-    def derivative(column: int, direction: Array | float) -> Array:
+    def derivative(column: int, direction: Any) -> Array:
         size = _STEP * step.scale[column]
-        shift = np.zeros(step.residuals.shape, order="F")
-        shift[:, column] = size * direction
+        shift = scaled(moments.filled(size * np.eye(len(step.scale))[column]), direction)
         up, down = (rows_of(moments.shifted({number: sign * shift})) for sign in (1, -1))
         return (up - down) / (2 * size)
 
@@ -76,4 +76,4 @@ def effect(
         return basis @ projector.unscale(totals)
 
     pieces = (scaled(projected(j), step.weight * e) for j, e in enumerate(step.residuals.T))
-    return sum(pieces, np.zeros((moments.n, 1)))
+    return sum(pieces, moments.filled([0.0]))

@@ -16,13 +16,15 @@ from momentreg.numerics.arrays import (
     ALL,
     Array,
     blocks_of,
+    dense_blocks,
+    filled_like,
     gram,
     products,
-    row_blocks,
     scaled,
     times,
 )
-from momentreg.numerics.implicit.matrix import Implicit
+from momentreg.numerics.virtual.base import Virtual
+from momentreg.numerics.virtual.tall import Tall
 
 
 class Residual(ABC):
@@ -101,7 +103,7 @@ class _OneLocal(Local):
 
     def dot(self, direction: Array) -> Array:
         out = times(self.z, direction)
-        if isinstance(out, Implicit):
+        if isinstance(out, Virtual):
             return scaled(out, self.u)
         np.multiply(out.T, self.u, out=out.T)
         return out
@@ -123,7 +125,7 @@ class _OneLocal(Local):
         return products(self.residual.slope(), weight * (self.z @ direction))
 
     def joint_gram(self, weight: Array, direction: Array) -> Array:
-        if isinstance(self.z, Implicit):
+        if isinstance(self.z, Virtual):
             pulled, rows = self.pull(direction), self.rows()
             mixed = rows.T @ scaled(pulled, weight)
             return np.block([[gram(pulled, weight), mixed.T], [mixed, gram(rows, weight)]])
@@ -158,10 +160,13 @@ class _SystemLocal(Local):
         return out
 
     def pull(self, direction: Array) -> Array:
-        out = np.zeros((len(self.parts[0][0].u), self.k), order="F")
+        out = filled_like(self.parts[0][0].u, np.zeros(self.k))
         for j in np.unique(self.owners[direction != 0]):
             local, own, positions = self.parts[j]
-            out[:, positions] += local.pull(direction[own])
+            if isinstance(out, Virtual):
+                out += local.pull(direction[own]) @ np.eye(self.k)[positions]
+            else:
+                out[:, positions] += local.pull(direction[own])
         return out
 
     def curvature(self, weight: Array, direction: Array) -> Array:
@@ -189,7 +194,7 @@ class Instrumented(Moments):
         return {name: value for name, value in vars(self).items() if name != "_factors"}
 
     def blocks(self) -> list[slice]:
-        return blocks_of(self._lead) if len(self.parts) == 1 else row_blocks(self.n)
+        return blocks_of(self._lead) if len(self.parts) == 1 else dense_blocks(self._lead)
 
     def at(self, theta: Array, block: slice = ALL) -> Local:
         if self._single:
@@ -203,6 +208,21 @@ class Instrumented(Moments):
         ]
         return _SystemLocal(self, locals_)
 
+    def sums(self, theta: Array, mass: Array) -> tuple[Array, Array]:
+        if isinstance(mass, Tall) and mass.uniform and self._has_images:
+            local = self.at(theta)
+            return local.total(mass), local.jacobian(mass)
+        return super().sums(theta, mass)
+
+    @property
+    def _has_images(self) -> bool:
+        """Whether its cross-products are known without a pass over partitions."""
+        return all(
+            isinstance(part.equation, LinearEquation)
+            and getattr(part.instruments.values, "space", None) is not None
+            for part in self.parts
+        )
+
     def shifted(self, shifts: Shifts) -> Moments:
         parts = [
             Part(part.equation.shifted(shifts), part.instruments.shifted(shifts), part.positions)
@@ -215,7 +235,8 @@ class Instrumented(Moments):
 
     @cached_property
     def _factors(self) -> Factors:
-        ones = Columns(np.broadcast_to(1.0, (self.n, 1)))
+        lazy = isinstance(self._lead, Tall)
+        ones = Columns(self.filled([1.0]) if lazy else np.broadcast_to(1.0, (self.n, 1)))
         residuals = Instrumented([replace(part, instruments=ones) for part in self.parts], self.k)
         residuals._lead = self._lead
         instruments = tuple(part.instruments.values for part in self.parts)

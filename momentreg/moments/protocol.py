@@ -9,10 +9,11 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from momentreg.numerics.arrays import ALL, Array, gram, times
+from momentreg.numerics.arrays import ALL, Array, filled, gram, times
 from momentreg.numerics.runtime.passes import block_sum
 
 # Changes in the fitted values of first steps, by the step's number.
@@ -128,6 +129,10 @@ class Moments(ABC):
     def blocks(self) -> list[slice]:
         """Row ranges that can be evaluated on their own."""
         return [ALL]
+
+    def filled(self, row: Any) -> Array:
+        """The same number or vector for each row."""
+        return filled(self.blocks(), self.n, row)
 
     def factors(self) -> Factors | None:
         """The residuals and instruments, if the moments have that form."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from momentreg.moments.protocol import Factors, Local, Metric, Moments, Shifts
-from momentreg.numerics.arrays import ALL, Array, times
+from momentreg.numerics.arrays import ALL, Array, looked_up, times
 
 
 class Reparametrised(Moments):
@@ -211,7 +211,7 @@ class _MovedLocal(Local):
 
     def _rest(self, values: Array) -> Array:
         """The sum over the other rows of each row's cluster."""
-        return np.asarray(self.pool @ values)[self.codes] - values
+        return looked_up(np.asarray(self.pool @ values), self.codes) - values
 
     def rows(self) -> Array:
         return self._rows

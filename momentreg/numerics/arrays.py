@@ -5,17 +5,22 @@ Tall matrices are column-major, so that scaling their rows runs along memory.
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from momentreg.numerics.implicit.matrix import Implicit
-from momentreg.numerics.runtime.passes import each_block
+from momentreg.numerics.runtime.partitions import Partitions
+from momentreg.numerics.runtime.passes import block_sum, each_block
+from momentreg.numerics.virtual.base import Virtual
+from momentreg.numerics.virtual.implicit import Implicit
+from momentreg.numerics.virtual.tall import Tall, rowwise
 
 Array = NDArray[Any]
 
+T = TypeVar("T")
 ALL = slice(None)
 BLOCK_ROWS = 4096
 
@@ -29,22 +34,56 @@ def row_blocks(n: int, size: int | None = None) -> list[slice]:
 
 
 def blocks_of(tall: Array) -> list[slice]:
-    """Its row blocks; one for an implicit matrix, whose products need no temporaries."""
-    return [ALL] if isinstance(tall, Implicit) else row_blocks(len(tall))
+    """The pieces in which to sum products of it."""
+    return tall.blocks() if isinstance(tall, Virtual) else row_blocks(len(tall))
+
+
+def dense_blocks(tall: Array) -> list[slice]:
+    """Pieces that are small even when each is made an array."""
+    return tall.blocks() if isinstance(tall, Tall) else row_blocks(len(tall))
+
+
+def filled(blocks: Sequence[slice], n: int, row: Any) -> Array:
+    """The same number or vector in each of the n rows that the blocks cover."""
+    if isinstance(blocks[0], Partitions):
+        return Tall.filled(blocks[0], row)
+    return np.full((n, *np.shape(row)), row, dtype=float, order="F")
+
+
+def filled_like(tall: Array, row: Any) -> Array:
+    return filled(tall.blocks() if isinstance(tall, Virtual) else [ALL], len(tall), row)
+
+
+def explicit(tall: Array) -> Array:
+    """An implicit matrix as an array; anything else as it is."""
+    return np.asarray(tall) if isinstance(tall, Implicit) else tall
+
+
+def rows_at_hand(tall: Array) -> Array:
+    """All rows, or a few if they are in partitions."""
+    return tall.example if isinstance(tall, Tall) else tall
+
+
+def looked_up(by_group: Array, codes: Array) -> Array:
+    """``by_group[codes]``."""
+    return rowwise(operator.getitem, by_group, codes)
+
+
+def total_of(function: Callable[..., T], *talls: Array) -> T:
+    """The sum over row blocks of a function of several arrays' rows, in one pass."""
+    return block_sum(lambda block: function(*(own[block] for own in talls)), dense_blocks(talls[0]))
 
 
 def beside(tall: Array, columns: Array) -> Array:
     """The columns of both, column-major."""
-    if isinstance(tall, Implicit):
+    if isinstance(tall, Virtual):
         return tall.beside(columns)
     return np.vstack([tall.T, columns.T]).T
 
 
 def squares(tall: Array) -> Array:
     """Each column's sum of squares."""
-    if isinstance(tall, Implicit):
-        return np.maximum(tall.cross(tall).diagonal(), 0.0)
-    return np.einsum("ij,ij->j", tall, tall)
+    return tall.squares() if isinstance(tall, Virtual) else np.einsum("ij,ij->j", tall, tall)
 
 
 def times(tall: Array, small: Array) -> Array:
@@ -65,7 +104,7 @@ def products(left: Array, right: Array) -> Array:
     """
     n = len(left)
     size = left.size * right.size // (n * n or 1)
-    if n % BLOCK_ROWS or not 4 <= size <= 500 or Implicit in (type(left), type(right)):
+    if n % BLOCK_ROWS or not 4 <= size <= 500 or {type(left), type(right)} != {np.ndarray}:
         return left.T @ right
     pieces = 2 ** (500 // size).bit_length()
     first, second = (own.T.reshape(-1, pieces, n // pieces) for own in (left, right))
@@ -79,7 +118,9 @@ def gram(tall: Array, weight: Array) -> Array:
 
 
 def stacked(rows_of: Callable[[slice], Array], blocks: Sequence[slice], n: int) -> Array:
-    """Fill one matrix block by block, so that temporaries stay small."""
+    """Fill one matrix block by block, so that temporaries stay small; in partitions, later."""
+    if isinstance(blocks[0], Partitions):
+        return Tall(blocks[0], rows_of)
     first = rows_of(blocks[0])
     if len(blocks) == 1:
         return first
@@ -91,7 +132,7 @@ def stacked(rows_of: Callable[[slice], Array], blocks: Sequence[slice], n: int) 
 
 def group_sums(values: Array, codes: Array, size: int) -> Array:
     """Sum the rows of a vector or matrix within groups."""
-    if isinstance(values, Implicit):
+    if isinstance(values, Virtual):
         return values.group_sums(codes, size)
     if values.ndim == 1:
         return np.bincount(codes, values, size)
@@ -111,4 +152,6 @@ def group_members(codes: Array) -> Iterator[Array]:
 
 def reciprocal(values: Array) -> Array:
     """``1 / values``, with zero where a value is zero."""
+    if isinstance(values, Tall):
+        return rowwise(reciprocal, values)
     return np.divide(1.0, values, out=np.zeros(np.shape(values)), where=values != 0)

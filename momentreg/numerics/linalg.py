@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
 from momentreg.errors import IdentificationError
-from momentreg.numerics.arrays import Array, products, reciprocal, row_blocks
-from momentreg.numerics.implicit.matrix import Implicit
-from momentreg.numerics.runtime.passes import block_sum
+from momentreg.numerics.arrays import Array, products, reciprocal, total_of
+from momentreg.numerics.virtual.base import Virtual
 
 _SINGULAR_PIVOT = 1e-13
 # Just above the rounding of float32, in which many data sets are stored.
@@ -109,18 +110,29 @@ def least_squares(tall: Array) -> tuple[Array, Array]:
     return left, orthogonal[:, k:]
 
 
-def triangle(tall: Array) -> Array:
-    """A small matrix with the inner products of ``tall``, accurate enough to judge rank."""
-    if isinstance(tall, Implicit):
-        return tall.triangle()
-    cross = block_sum(lambda block: products(tall[block], tall[block]), row_blocks(len(tall)))
+@dataclass(frozen=True)
+class _Stacked:
+    """Rows, of which a sum keeps only the triangular factor."""
+
+    rows: Array
+
+    def __add__(self, other: _Stacked) -> _Stacked:
+        return _Stacked(np.asarray(np.linalg.qr(np.vstack([self.rows, other.rows]), mode="r")))
+
+
+def triangle(tall: Array, cross: Array | None = None) -> Array:
+    """A small matrix with the inner products of ``tall``, accurate enough to judge rank.
+
+    ``cross`` is its cross-product, if that is at hand.
+    """
+    if isinstance(tall, Virtual) and (known := tall.triangle()) is not None:
+        return known
+    if cross is None:
+        cross = total_of(lambda rows: products(rows, rows), tall)
     factor = cholesky(cross)
     if factor is not None and (factor.diagonal() ** 2 > 1e-6 * cross.diagonal()).all():
         return factor.T
-    out = tall[:0]
-    for block in row_blocks(len(tall)):
-        out = np.asarray(np.linalg.qr(np.vstack([out, tall[block]]), mode="r"))
-    return out
+    return total_of(lambda rows: _Stacked(rows[:0]) + _Stacked(rows), tall).rows
 
 
 def independent_columns(small: Array, floor: Array | None = None) -> tuple[list[int], Array, Array]:

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from momentreg.checks import listing
-from momentreg.errors import MomentRegError, quietly
+from momentreg.errors import MomentRegError, NeedsAllRowsError, quietly
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import explained
 from momentreg.inference.cautions.figures import Figures
@@ -62,7 +62,14 @@ def search_notes(fit: Fit) -> list[str]:
 
 def of_fit(fit: Fit, figures: Figures) -> list[str]:
     """The cautions on the p-values that a summary shows."""
-    return optional(fit, lambda _: of_summary(figures)) or []
+
+    def found(_: Fit) -> list[str]:
+        try:
+            return of_summary(figures)
+        except NeedsAllRowsError:
+            return ["Whether these p-values keep their size could not be checked on a Dask frame."]
+
+    return optional(fit, found) or []
 
 
 def covariance_notes(fit: Fit) -> list[str]:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
+from momentreg.errors import NeedsAllRowsError, NotApplicableError
 from momentreg.estimators.estimate import converged
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import explained
@@ -37,7 +38,10 @@ def computed(member: F) -> F:
     def wrapper(self: Members, *args: Any, **kwargs: Any) -> Any:
         converged(self._fit.estimate, "fit")
         with explained(self._fit.built):
-            return member(self, *args, **kwargs)
+            try:
+                return member(self, *args, **kwargs)
+            except NeedsAllRowsError as error:
+                raise error.naming(member.__name__) from None
 
     return cast(F, wrapper)
 
@@ -60,6 +64,8 @@ class Members:
         self.model, self._fit = model, fit
 
     def __getstate__(self) -> dict[str, Any]:
+        if self._fit.built.sample.table.partitioned:
+            raise NotApplicableError("A fit on a Dask frame cannot be pickled. Use save().")
         return vars(self) | {"model": self.model._without_other_columns()}
 
     @cached_property

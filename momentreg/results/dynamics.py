@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from momentreg.data.sample import compact
+from momentreg.data.groups import compact
 from momentreg.errors import NotApplicableError
 from momentreg.inference.cautions.kinds import SERIAL
 from momentreg.inference.dynamics import ar_test, long_run

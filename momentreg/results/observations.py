@@ -66,6 +66,7 @@ class Contributions(Members):
     def cluster_diagnostics(self, name: str) -> ClusterDiagnostics:
         """How unevenly the clusters bear on the parameter ``name``."""
         require_reweighting(self._fit.estimator, "cluster_diagnostics")
+        self._fit.require_in_memory("cluster_diagnostics")
         return ClusterDiagnostics(self._fit, position(name, self._fit.names, "parameter"))
 
     @property
@@ -77,7 +78,7 @@ class Contributions(Members):
         any first step, and follows ``misspecified``. Where a cluster or an entity is the
         observation, it has a row for each of those.
         """
-        rows, (codes, index) = self._fit.rows(), self._observations()
+        (codes, index), rows = self._observations(), self._fit.rows()
         rows = rows if codes is None else group_sums(rows, codes, len(index))
         return pd.DataFrame(rows * len(index), index, self._fit.names)
 
@@ -85,8 +86,9 @@ class Contributions(Members):
     @computed
     def implied_probs(self) -> pd.Series:
         """The probabilities on the observations under which the moments hold."""
+        index = self._observations()[1]
         ratios = self._fit.estimator.ratios(self._fit.problem, self._fit.estimate)
-        return pd.Series(ratios / ratios.sum(), self._observations()[1], name="implied_probs")
+        return pd.Series(ratios / ratios.sum(), index, name="implied_probs")
 
     @property
     @computed

@@ -8,7 +8,6 @@ import pandas as pd
 
 from momentreg.inference.goodness import rsquared
 from momentreg.inference.smooths import smooth_term
-from momentreg.numerics.arrays import Array
 from momentreg.report import plots
 from momentreg.report.coefficients import tidy
 from momentreg.results.base import Members, computed
@@ -17,15 +16,6 @@ from momentreg.results.base import Members, computed
 class Predictions(Members):
     """Residuals, fitted values and smooth terms."""
 
-    def _by_equation(
-        self, values: dict[str, Array], index: Any, name: str
-    ) -> pd.Series | pd.DataFrame:
-        return (
-            pd.Series(*values.values(), index, name=name)
-            if len(values) == 1
-            else pd.DataFrame(values, index)
-        )
-
     @property
     def resid(self) -> pd.Series | pd.DataFrame:
         """Structural residuals on the rows used, with their labels; a column per equation."""
@@ -33,7 +23,7 @@ class Predictions(Members):
         values = {
             name: view.residuals(self._fit.named) for name, view in built.views("residuals").items()
         }
-        return self._by_equation(values, built.sample.table.index, "resid")
+        return built.sample.table.labelled(values, "resid")
 
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
@@ -41,7 +31,7 @@ class Predictions(Members):
         built = self._fit.built
         views = built.predicting("fitted values").items()
         values = {name: view.predict(built.sample.table, self._fit.named) for name, view in views}
-        return self._by_equation(values, built.sample.table.index, "fittedvalues")
+        return built.sample.table.labelled(values, "fittedvalues")
 
     def predict(self, new_data: Any = None) -> pd.Series | pd.DataFrame:
         """Evaluate the right side of each equation.
@@ -58,8 +48,7 @@ class Predictions(Members):
         """
         if new_data is None:
             return self.fittedvalues
-        index, values = self._fit.built.predict(new_data, self._fit.named)
-        return self._by_equation(values, index, "predicted")
+        return self._fit.built.predict(new_data, self._fit.named)
 
     @property
     def rsquared(self) -> float | pd.Series:

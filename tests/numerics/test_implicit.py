@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import momentreg as mr
 from momentreg.models.shared import dummies
 from momentreg.numerics.arrays import beside, group_sums, scaled, times
-from momentreg.numerics.implicit.matrix import Implicit
+from momentreg.numerics.virtual.implicit import Implicit
 from tests.samples import fit, iv_data
 from tests.support import MEMBERS, attempt
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import momentreg as mr
 from momentreg.inference.resampling import bootstrap
-from momentreg.numerics.projection import Absorber
+from momentreg.numerics.absorbing.absorber import Absorber
 from momentreg.numerics.runtime import passes, progress
 from momentreg.results.base import fit_of
 from tests.samples import IV, MODELS, fit, iv_data
@@ -34,7 +34,7 @@ def test_a_pass_keeps_its_order_errors_and_settings(monkeypatch):
 
 def test_a_long_fit_shows_progress(monkeypatch, capsys):
     monkeypatch.setattr(progress, "_DELAY_SECONDS", 0.0)
-    monkeypatch.setattr(progress, "_watched", lambda: True)
+    monkeypatch.setattr(progress, "watched", lambda: True)
     model = mr.Model(IV, LARGE)
     capsys.readouterr()
     model.fit("el")
@@ -69,3 +69,14 @@ def test_weakly_connected_effects(firms):
     absorber = Absorber(factors, weight)
     assert_allclose(absorber.fitted(values)[weight > 0, 0], effects[weight > 0], atol=1e-8)
     assert vars(absorber.schur)["_inverse"] is not None
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_factored_effects_converge_on_columns_with_large_means(seed):
+    rng, rows = np.random.default_rng(seed), np.arange(400 * (1 + seed % 4) ** 3)
+    factors = (rows // 4, rows * 7 % (23 + len(rows) // 20 * (seed % 2)), rows % 4)
+    weight, values = rng.uniform(0.5, 2, len(rows)), 1 + 0.3 * rng.normal(size=(len(rows), 1))
+    absorber = Absorber(factors, weight)
+    assert absorber.schur._inverse is not None
+    left = weight * (values - absorber.fitted(values))[:, 0]
+    assert max(np.abs(np.bincount(codes, left)).max() for codes in factors) < 1e-9

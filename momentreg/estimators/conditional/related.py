@@ -15,8 +15,9 @@ from momentreg.estimators.conditional.base import conditioning_of
 from momentreg.estimators.problem import Problem
 from momentreg.moments.variance.dependence import Clustered
 from momentreg.numerics.arrays import Array, reciprocal, scaled, times
+from momentreg.numerics.groupings import is_nested
 from momentreg.numerics.linalg import inverse
-from momentreg.numerics.projection import Projector, is_nested
+from momentreg.numerics.projection import Projector
 
 # In standard errors. A bias of this size takes a 5% test to 7.9%.
 TOLERATED_BIAS = 0.5

@@ -62,6 +62,14 @@ class OneStep(Estimator):
     def __init__(self, weight_matrix: Any = None, center: bool = False) -> None:
         self.weight_matrix, self.center = check_weight_matrix(weight_matrix), flag(center, "center")
 
+    @property
+    def needs_all_rows(self) -> str:
+        return f"weight_matrix={self.weight_matrix!r}" if self._prices else ""
+
+    @property
+    def _prices(self) -> bool:
+        return isinstance(self.weight_matrix, str) and self.weight_matrix.startswith("hj")
+
     def prepared(self, problem: Problem) -> Estimator:
         if self.center and problem.homoskedastic:
             raise OptionError("center=True has no meaning with cov_type='unadjusted'. Drop one.")
@@ -132,8 +140,7 @@ class OneStep(Estimator):
         ]
 
     def priced(self, problem: Problem) -> Weighting | None:
-        hj = isinstance(self.weight_matrix, str) and self.weight_matrix.startswith("hj")
-        return self.first_weighting(problem) if hj and not self.weights_moments else None
+        return self.first_weighting(problem) if self._prices and not self.weights_moments else None
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
         start = problem.source.start if warm is None else warm.state.first

@@ -115,7 +115,7 @@ class Sequential(OneStep):
         carried = np.vsplit(inverse(np.vstack(slopes)).T, np.cumsum([len(s) for s in slopes])[:-1])
 
         def rows(where: Observations) -> Array:
-            local, out = where.rows.at(theta), np.zeros((problem.moments.n, len(theta)))
+            local, out = where.rows.at(theta), problem.moments.filled(np.zeros(len(theta)))
             for block, p, carry in zip(blocks, pulls, carried):
                 on_slope = block.directions @ carry
                 on_g = block.root.T @ (block.root @ jacobian @ on_slope)

@@ -21,7 +21,7 @@ def carrier(v: Array, gamma: float) -> tuple[Array, Array, Array] | None:
         return 1 - ratio, ratio, ratio
     base = 1 + gamma * v
     if gamma == 1:
-        return -v - v * v / 2, base, np.ones(len(v))
+        return -v - v * v / 2, base, np.ones_like(v)
     if gamma < 0 and not base.min() > 0:
         return None
     if gamma == -1:

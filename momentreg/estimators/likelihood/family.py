@@ -32,7 +32,7 @@ from momentreg.estimators.likelihood.tilted import Tilted
 from momentreg.estimators.problem import Observations, Problem
 from momentreg.estimators.search import best_of, scattered
 from momentreg.moments.wrappers import Recombined
-from momentreg.numerics.arrays import Array, gram
+from momentreg.numerics.arrays import Array, gram, reciprocal
 from momentreg.numerics.linalg import SingularError, inverse_root, solve
 from momentreg.numerics.newton import Solution
 
@@ -53,6 +53,10 @@ class Likelihood(OnUnits):
         self.by_mse = isinstance(gamma, str) and gamma.lower() == "mse" and not tilted
         self.gamma = np.nan if self.by_mse else number(gamma, "gamma")
         self.reach = 0 if smooth is None else count(smooth, "smooth", 0)
+
+    @property
+    def needs_all_rows(self) -> str:
+        return "smooth=" if self.reach else "gamma='mse'" * self.by_mse
 
     def prepared(self, problem: Problem) -> Estimator:
         if not self.by_mse:
@@ -220,7 +224,7 @@ class Likelihood(OnUnits):
 
         tilted, v = columns(mass * ratio), local.dot(lam)
         # These weights make the covariance times the multipliers exactly minus the moments.
-        secant = np.divide(ratio - 1, v, out=np.ones(len(v)), where=np.abs(v) > 1e-8)
+        secant = np.where(np.abs(v) > 1e-8, (ratio - 1) * reciprocal(v), 1.0)
         root = inverse_root(gram(local.rows(), mass * secant if matched else mass))
         return Score(found, lam @ tilted, root @ (tilted if matched else columns(mass)))
 

@@ -55,6 +55,10 @@ class ThreeStep(OnUnits):
     def __init__(self, label: str, power: float | None, weight_matrix: Any = None) -> None:
         self.label, self.power, self.gmm = label, power, TwoStep(weight_matrix)
 
+    @property
+    def needs_all_rows(self) -> str:
+        return self.gmm.needs_all_rows
+
     def _euclidean(self, local: Local, mass: Array) -> Euclidean:
         size = mass.sum()
         mean = local.total(mass) / size
@@ -63,7 +67,7 @@ class ThreeStep(OnUnits):
         plain = Euclidean(mean, variance, size * (root @ mean) @ root, 1.0)
         if self.keep is not None or self.power is None:
             return replace(plain, keep=self.keep or 1.0)
-        shortfall = max(-plain.ratios(local)[mass > 0].min(), 0.0)
+        shortfall = max(-np.where(mass > 0, plain.ratios(local), 0.0).min(), 0.0)
         return replace(plain, keep=1 / (1 + size**self.power * shortfall))
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:

@@ -11,7 +11,7 @@ import numpy as np
 from momentreg.estimators.likelihood.cressie_read import multipliers
 from momentreg.estimators.likelihood.saddle import Conditions, System
 from momentreg.moments.protocol import Local
-from momentreg.numerics.arrays import ALL, Array, gram, scaled, times
+from momentreg.numerics.arrays import ALL, Array, beside, filled_like, gram, scaled, times
 from momentreg.numerics.linalg import cholesky, cholesky_solve
 
 
@@ -24,7 +24,7 @@ def _divergence(v: Array, gamma: float) -> tuple[Array, Array, Array, Array]:
     """r, F(r), its derivative in v, and ``r^(gamma + 1)``; each stays finite as r underflows."""
     r = np.exp(v)
     if gamma == -1:
-        return r, r - 1 - v, r - 1, np.ones(len(v))
+        return r, r - 1 - v, r - 1, np.ones_like(v)
     power = np.exp((gamma + 1) * v)
     if gamma > -0.5:
         slope = r * _box_cox(v, gamma)
@@ -34,7 +34,7 @@ def _divergence(v: Array, gamma: float) -> tuple[Array, Array, Array, Array]:
 
 def _with_constant(local: Local) -> Array:
     rows = local.rows()
-    return np.vstack([rows.T, np.ones(len(rows))]).T
+    return beside(rows, filled_like(rows, [1.0]))
 
 
 class Tilted(Conditions):

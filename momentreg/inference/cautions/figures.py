@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from momentreg.data.sample import compact
+from momentreg.data.groups import compact
 from momentreg.errors import MomentRegError, quietly
 from momentreg.estimators.conditional.smd import neighbours
 from momentreg.estimators.influence import centred
@@ -24,7 +24,7 @@ from momentreg.models.equations.linear import LinearView
 from momentreg.moments.projected import is_one_linear_equation
 from momentreg.moments.variance.dependence import Memory
 from momentreg.numerics.arrays import Array, group_sums, reciprocal
-from momentreg.numerics.projection import is_nested
+from momentreg.numerics.groupings import is_nested
 
 # No bias matters if the effective F is this many times the spare moments.
 _PLAINLY_UNBIASED = 12

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,16 +19,17 @@ from momentreg.numerics.arrays import (
     ALL,
     BLOCK_ROWS,
     Array,
+    filled_like,
     group_sums,
     reciprocal,
-    row_blocks,
     scaled,
     squares,
     times,
+    total_of,
 )
-from momentreg.numerics.implicit.matrix import Implicit
 from momentreg.numerics.linalg import inverse, inverse_root, solve
-from momentreg.numerics.runtime.passes import block_sum
+from momentreg.numerics.virtual.base import Virtual
+from momentreg.numerics.virtual.implicit import Implicit
 
 # Of a difference, in standard errors.
 _STEP = 1e-3
@@ -76,17 +78,23 @@ class Spread:
     def _projected(self) -> Array | None:
         return np.asarray(times(self._z, self._loadings)) if isinstance(self._z, Implicit) else None
 
-    def _weights(self, block: slice = ALL, columns: Any = ALL) -> Array:
+    def _lazy_weights(self) -> tuple[Array, Callable[[Array], Array]]:
+        """A matrix, and the function that takes some of its rows to their weights."""
+        if self._projected is not None:
+            return self._projected, np.copy
+        return self._z, partial(times, small=self._loadings)
+
+    def _weights(self, columns: Any = ALL) -> Array:
         """Each row's weight in each function."""
         if self._projected is not None:
-            return self._projected[block][:, columns].copy()
-        return times(self._z[block], self._loadings[:, columns])
+            return self._projected[:, columns].copy()
+        return times(self._z, self._loadings[:, columns])
 
-    def _scores(self, block: slice = ALL, columns: Any = ALL) -> Array:
+    def _scores(self, columns: Any) -> Array:
         """Influence rows, up to a factor for each function."""
-        if not self.staged:
-            return self._influence[block][:, columns]
-        return scaled(self._weights(block, columns), self._u[block])
+        return (
+            scaled(self._weights(columns), self._u) if self.staged else self._influence[:, columns]
+        )
 
     @cached_property
     def _influence(self) -> Array:
@@ -116,11 +124,14 @@ class Spread:
 
     @cached_property
     def _powers(self) -> tuple[Array, Array]:
-        def of_block(block: slice) -> tuple[Array, Array]:
-            second = np.square(self._scores(block))
+        def powers(scores: Array) -> tuple[Array, Array]:
+            second = np.square(scores)
             return second.sum(axis=0), squares(second)
 
-        return block_sum(of_block, row_blocks(self._fit.n))
+        if not self.staged:
+            return total_of(powers, self._influence)
+        tall, weights = self._lazy_weights()
+        return total_of(lambda rows, u: powers(scaled(weights(rows), u)), tall, self._u)
 
     @property
     def carriers(self) -> Array:
@@ -138,7 +149,7 @@ class Spread:
         return self._errors / np.sqrt(unadjusted)
 
     def memory(self, columns: list[int]) -> Memory:
-        scores, table, least = self._scores(ALL, columns), self._fit.built.sample.table, 0.0
+        scores, table, least = self._scores(columns), self._fit.built.sample.table, 0.0
         if self._fit.options.by_period and table.entity is not None:
             # A few periods' sums say little about it, and the entities' own series much more.
             least = Serial(timeline(table), "bartlett", 1).memory(scores).autocorrelation
@@ -154,8 +165,9 @@ class Spread:
         # The weights have unit length, so their cubes sum to at most one.
         if abs(own) < _SLIGHT:
             return np.zeros(len(self._inner))
-        pieces = (self._weights(block) for block in row_blocks(self._fit.n))
-        return np.abs(own * sum(np.einsum("ij,ij,ij->j", a, a, a) for a in pieces))
+        tall, weights = self._lazy_weights()
+        cubes = total_of(lambda rows: np.einsum("ij,ij,ij->j", *[weights(rows)] * 3), tall)
+        return np.abs(own * cubes)
 
     def strength(self, columns: list[int], enough: float, excluded: int = 0) -> tuple[float, float]:
         """The least conditional effective F of the equation as linearised, and its critical value.
@@ -189,7 +201,7 @@ class Spread:
     def _rough_noise(self, z: Array, slope: Array, j: int) -> float:
         """From some thousands of rows, if they are independent and far more."""
         step = len(z) // BLOCK_ROWS
-        if step < 4 or not self._dependence.independent or isinstance(z, Implicit):
+        if step < 4 or not self._dependence.independent or isinstance(z, Virtual):
             return np.inf
         v = slope[::step] @ self._directions[:, j] - self._z[::step] @ self._loadings[:, j]
         return step * Independent().trace(z[::step], v)
@@ -218,7 +230,7 @@ class Spread:
             step = _STEP * direction / np.linalg.norm(weighted @ direction)
             change = times(moments.at(theta + step, some).rows() - rows, root.T / _STEP)
             change -= change.mean(axis=0)
-            noise.append(dependence.trace(change, np.ones(len(rows))) * moments.n / len(rows))
+            noise.append(dependence.trace(change, filled_like(rows, 1.0)) * moments.n / len(rows))
         return float(1 / np.max(noise))
 
 

@@ -32,6 +32,7 @@ class _Ratio:
 
     def __init__(self, fit: Fit, what: str) -> None:
         dependence = fit.problem.dependence
+        fit.require_in_memory(what)
         fit.require_unconditional(what, "Fit '2sls' or 'liml' on the spline instruments.")
         if not dependence.independent and len(dependence.clusters) != 1:
             raise NotApplicableError(

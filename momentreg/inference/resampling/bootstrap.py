@@ -27,7 +27,7 @@ from momentreg.inference.resampling import resamplers
 from momentreg.inference.resampling.units import blocks_or_entities, by_clusters, independent_units
 from momentreg.moments.variance.dependence import Clustered, Dependence, Units
 from momentreg.numerics.arrays import Array
-from momentreg.numerics.runtime.replicates import replicate
+from momentreg.numerics.runtime.replicates import replicate, require_serial
 
 KINDS = ("multiplier", "pairs", "el", "adaptive", "block", "wild", "parametric")
 _OPTIONS = {
@@ -147,6 +147,11 @@ def bootstrap(
                 f"{option} belongs to kind={' or '.join(map(repr, _OPTIONS[option]))}, not "
                 f"{kind!r}."
             )
+    if kind in ("wild", "block") or not fit.problem.dependence.clusters:
+        fit.require_in_memory(
+            "A wild or block bootstrap, or one of single rows,",
+            "Fit with cluster=, and use kind='multiplier' or 'pairs'.",
+        )
     converged(fit.estimate, "fit to be resampled")
     require_reweighting(fit.estimator, "The bootstrap")
     estimator, problem, centre = fit.estimator, fit.problem, fit.estimate
@@ -176,6 +181,8 @@ def bootstrap(
         converged(centre, "fit under the EL probabilities")
     if isinstance(resampler, resamplers.MassResampler) and (sums := by_clusters(fit)) is not None:
         problem, resampler, dependence = sums, replace(resampler, codes=None), sums.dependence
+    elif fit.built.sample.table.partitioned:
+        require_serial(n_jobs, "Each of these draws reads the Dask frame, on all its workers")
     task = _Draw(estimator, problem, centre, resampler, dependence, live)
     found = [draw for draw in replicate(task, reps, seed, n_jobs, "bootstrap") if draw is not None]
     failures = report_failures(len(found), reps, resampler.why_draws_fail)

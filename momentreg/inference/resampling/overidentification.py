@@ -89,6 +89,7 @@ def _world(fit: Fit) -> tuple[Problem, resamplers.Resampler, str]:
 
 def bootstrap_j(fit: Fit, kind: str | None, reps: int, seed: Any, n_jobs: int) -> HypothesisTest:
     require_reweighting(fit.estimator, "j_test(reps=)")
+    fit.require_in_memory("j_test(reps=)", "Leave out reps=.")
     reps, test = count(reps, "reps"), j_test(fit, kind)
     if np.isnan(test.statistic):
         return test

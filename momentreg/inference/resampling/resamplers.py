@@ -11,7 +11,7 @@ from momentreg.errors import NotApplicableError
 from momentreg.estimators.problem import Problem
 from momentreg.moments.instrumented import linear_moments
 from momentreg.moments.violations import Recentred
-from momentreg.numerics.arrays import Array, scaled, times
+from momentreg.numerics.arrays import Array, looked_up, scaled, times
 from momentreg.numerics.projection import Projector
 
 _ROOT5 = np.sqrt(5.0)
@@ -50,7 +50,7 @@ class MassResampler(Resampler):
     def unit_mass(self, rng: np.random.Generator) -> Array: ...
 
     def on_rows(self, values: Array) -> Array:
-        return values if self.codes is None else values[self.codes]
+        return values if self.codes is None else looked_up(values, self.codes)
 
     def draw(self, problem: Problem, rng: np.random.Generator) -> Problem:
         return problem.reweighted(self.on_rows(self.unit_mass(rng)))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from momentreg.checks import count
-from momentreg.data.sample import compact
+from momentreg.data.groups import compact
 from momentreg.errors import NotApplicableError, OptionError, warn
 from momentreg.estimators.problem import Problem
 from momentreg.fitting.fit import Fit
@@ -17,7 +17,7 @@ from momentreg.inference.resampling.resamplers import Blocks, Counts
 from momentreg.moments.summed import Summed
 from momentreg.moments.variance.dependence import Independent, Units
 from momentreg.numerics.arrays import Array
-from momentreg.numerics.projection import is_nested
+from momentreg.numerics.groupings import is_nested, split_groups
 
 # Shares of the rows that a factor's levels take up: harmless, tolerable, and too large to split.
 _HARMLESS, _TOLERABLE, _TOO_LARGE = 0.05, 0.1, 0.2
@@ -45,9 +45,7 @@ def _require_whole_levels(factors: list[Array], units: Units) -> None:
     if units.codes is None:
         return
     for codes in factors:
-        home = np.empty(codes.max() + 1, dtype=units.codes.dtype)
-        home[codes] = units.codes
-        split = len(np.unique(codes[home[codes] != units.codes]))
+        split = split_groups(codes, units.codes)
         if split > _TOO_LARGE * len(codes):
             raise NotApplicableError(
                 f"Resampling {units.name} would split {split:,} small absorbed levels, and "
@@ -92,7 +90,8 @@ def by_clusters(fit: Fit) -> Problem | None:
     if estimator.needs_rows or estimator.center or len(clusters) != 1 or source.irregular:
         return None
     size, codes = problem.dependence.sizes[0], clusters[0]
-    if not moments.linear or moments.factors() is None or size * moments.q > moments.n:
+    larger = size * moments.q > moments.n and not fit.built.sample.table.partitioned
+    if not moments.linear or moments.factors() is None or larger:
         return None
     if estimator.priced(problem) or any(step.span.basis is not None for step in source.steps):
         return None

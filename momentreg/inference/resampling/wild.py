@@ -52,6 +52,7 @@ class WildTest(DirectTest):
         weights: str = "rademacher",
         seed: Any = None,
     ) -> None:
+        fit.require_in_memory("The wild bootstrap", "Use bootstrap() after cluster=.")
         self.reps, self.law = count(reps, "reps"), choice(weights, SIGNS, "wild weights")
         self.ar, self.seed = choice(kind, ("t", "ar"), "kind of wild_test") == "ar", entropy(seed)
         self.fit = fit = fit.with_dummies if self.ar else fit

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from momentreg.data.design import Design
-from momentreg.data.sample import Sample, compact, select
+from momentreg.data.groups import compact
+from momentreg.data.sample import Sample, select
 from momentreg.data.table import Table
 from momentreg.errors import DataError
 from momentreg.formula.expressions import Expression, Shift, Variable

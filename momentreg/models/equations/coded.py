@@ -11,7 +11,8 @@ import pandas as pd
 
 from momentreg.checks import listing
 from momentreg.data.design import Design, stack
-from momentreg.data.sample import Sample, groups
+from momentreg.data.groups import groups
+from momentreg.data.sample import Sample
 from momentreg.data.table import Table
 from momentreg.errors import IdentificationError
 from momentreg.formula.equations import LinearSpec

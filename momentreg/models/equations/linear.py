@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -22,11 +22,12 @@ from momentreg.models.built import EquationView
 from momentreg.models.equations.partialling import Partialling
 from momentreg.models.shared import dummies
 from momentreg.models.shared.context import BuiltEquation, Context, Instruments
-from momentreg.models.shared.whitening import Stack, warn_dropped
+from momentreg.models.shared.streamed import StreamedStack
+from momentreg.models.shared.whitening import DenseStack, Stack, warn_dropped
 from momentreg.moments.columns import Columns
 from momentreg.moments.first_steps import FirstStep
 from momentreg.moments.instrumented import LinearEquation
-from momentreg.numerics.arrays import Array, scaled
+from momentreg.numerics.arrays import Array, rows_at_hand, scaled, squares
 from momentreg.numerics.linalg import triangular_inverse
 from momentreg.numerics.runtime.memory import require_memory
 
@@ -67,7 +68,7 @@ class LinearView(EquationView):
         return stack([c for c in self.design.columns(table) if c.name in self.names], table.n)
 
     def offset(self, table: Table) -> Array:
-        return sum((self.numbers(item, table) for item in self.spec.offsets), np.zeros(table.n))
+        return sum((self.numbers(item, table) for item in self.spec.offsets), table.filled(0.0))
 
     def index(self, table: Table, params: Mapping[str, float]) -> Array:
         kept = (column for column in self.design.columns(table) if column.name in self.names)
@@ -82,7 +83,15 @@ class LinearView(EquationView):
     def predict(self, table: Table, params: Mapping[str, float]) -> Array:
         if self.partialling is None:
             return self.index(table, params)
-        return self.index(table, params) + self.partialling.predict(table, self.remainder(params))
+        if table is not self.table:
+            return self.predictor(params)(table)
+        return self.index(table, params) + self.partialling.fitted(self.remainder(params))
+
+    def predictor(self, params: Mapping[str, float]) -> Callable[[Table], Array]:
+        if self.partialling is None:
+            return super().predictor(params)
+        nuisance = self.partialling.predictor(self.remainder(params))
+        return lambda table: self.index(table, params) + nuisance(table)
 
     def residuals(self, params: Mapping[str, float]) -> Array:
         return self.response() - self.predict(self.table, params)
@@ -194,7 +203,7 @@ def build_linear(
         spanned = [layout.columns[j] for j in in_x[common:] if not outside[j]]
         context.notes += _warn_if_least_squares(spanned, spec.instruments or (), prefix)
     view.instruments = tuple(layout.names(in_z[common:]))
-    view.centred = partialled or _spans_constant(x, in_x, layout)
+    view.centred = partialled or _spans_constant(x, in_x, layout, table.n)
 
     transform = np.column_stack([to_x[:, common:], to_z, np.eye(size)[:, -1]])
     stored = Columns(
@@ -227,6 +236,8 @@ def _stack(layout: _Layout, view: LinearView, context: Context, conditional: boo
     intercept = next((j for j in layout.shared if columns[j].name == "Intercept"), None)
     size, n, absorbed = len(columns), view.table.n, partialling.factors if partialling else ()
     centred = size if partialling else (size - 1) * (intercept is not None)
+    if view.table.partitioned:
+        return StreamedStack(columns, centred, intercept, absorbed, sample.weight)
     plain = not (conditional or view.spec.smooths or context.expectations)
     what = f"The {size:,} columns of {view.label}'s equation"
     cure = "Use absorb= for a factor with many levels, or use fewer terms or rows."
@@ -234,7 +245,7 @@ def _stack(layout: _Layout, view: LinearView, context: Context, conditional: boo
         require_memory(dummies.memory(columns, n, absorbed), what, cure)
         return dummies.DummyStack(columns, centred, intercept, absorbed, sample.weight)
     require_memory(n * size, what, cure)
-    data = Stack(columns, centred, intercept)
+    data = DenseStack(columns, centred, intercept)
     if partialling is not None:
         partialling.remove(data.values, partial(layout.pilot, data.floor, sample.weights_or_ones()))
     if sample.root_weight is not None:
@@ -259,15 +270,19 @@ def _warn_if_least_squares(
     return [message]
 
 
-def _spans_constant(x: list[Column], in_x: list[int], layout: _Layout) -> bool:
+def _spans_constant(x: list[Column], in_x: list[int], layout: _Layout, n: int) -> bool:
     if "Intercept" in layout.names(in_x):
         return True
-    totals: dict[Term, Any] = {}
+    terms: dict[Term, list[tuple[Column, float]]] = {}
     for column in x:
-        totals[column.term] = totals.get(column.term, 0.0) + column.values
-    return any(
-        total[0] != 0 and np.ptp(total) <= 1e-12 * abs(total[0]) for total in totals.values()
-    )
+        terms.setdefault(column.term, []).append((column, 1.0))
+    return any(_is_constant(combined(pairs, n)) for pairs in terms.values())
+
+
+def _is_constant(values: Array) -> bool:
+    first = rows_at_hand(values)[0]
+    gaps = np.abs(values - first)
+    return all(own.max() < 1e-12 * abs(first) for own in (rows_at_hand(gaps), gaps))
 
 
 def _links(layout: _Layout, view: LinearView, transform: Array, context: Context) -> tuple:
@@ -280,7 +295,7 @@ def _add_step(stored: Columns, partialling: Partialling, context: Context) -> Co
     values = stored.values
     residuals = values if stored.row_scale is None else scaled(values, 1 / stored.row_scale)
     scale = np.ones(values.shape[1])
-    scale[-1] = values[:, -1].std() or 1.0
+    scale[-1] = float(squares(values[:, -1:])[0] / len(values)) ** 0.5 or 1.0
     context.steps.append(FirstStep(partialling.span, residuals, partialling.weight, scale, True))
     context.description += [
         line for line in partialling.describe() if line not in context.description

@@ -62,10 +62,16 @@ class NonlinearView(EquationView):
             Columns(table.numbers(item, self.states[item])[:, None]) for item in program.data
         )
         equation = NonlinearEquation(
-            program.source, len(program.scalars), tuple(indexes), data, table.n
+            program.source,
+            len(program.scalars),
+            tuple(indexes),
+            data,
+            table.n,
+            None,
+            table.partitions,
         )
         with np.errstate(all="ignore"):
-            return np.array(equation.at(np.array(theta), ALL).value)
+            return equation.at(np.array(theta), ALL).value.copy()
 
     def predict(self, table: Table, params: Mapping[str, float]) -> Array:
         return self._run(self._right(), table, params)
@@ -110,7 +116,13 @@ def build_nonlinear(
     )
     data = tuple(context.leaf(item, view.states[item]) for item in program.data)
     equation = NonlinearEquation(
-        program.source, len(program.scalars), indexes, data, table.n, context.sample.root_weight
+        program.source,
+        len(program.scalars),
+        indexes,
+        data,
+        table.n,
+        context.sample.root_weight,
+        table.partitions,
     )
     names = [*program.scalars, *(n for index in kept for n in view.coefficients[index].values())]
     if len(set(names)) < len(names):
@@ -123,7 +135,7 @@ def build_nonlinear(
         columns = sieve if sieve is not None else Design(spec.instruments or ()).columns(table)
         if not (columns or ordinary or more):
             raise FormulaError("The list of instruments is empty. Write 1 for the constant alone.")
-        instruments = Instruments(Columns(np.empty((table.n, 0))), [], [], np.empty((0, 0)))
+        instruments = Instruments(Columns(table.filled([])), [], [], np.empty((0, 0)))
         if columns or ordinary:
             role = None if sieve else "instrument"
             instruments = independent([*columns, *ordinary], role, prefix, context)[1]
@@ -178,7 +190,9 @@ def _with_parameters(
             "an equation, with define=."
         )
     for factor in program.factors:
-        bases = [Column("", np.ones(equation.n))] if factor.index is None else kept[factor.index]
+        bases = (
+            [Column("", context.table.filled(1.0))] if factor.index is None else kept[factor.index]
+        )
         columns = [Column(factor.label + base.name, base.values) for base in bases]
         alone = replace(equation, source=factor.source, root_weight=None)
         if alone.compiled().constant:

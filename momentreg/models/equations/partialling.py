@@ -5,18 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import pandas as pd
 
 from momentreg.checks import listing
-from momentreg.data.levels import positions
-from momentreg.data.sample import Sample, groups
+from momentreg.data.groups import Grouping, grouping_of, groups
+from momentreg.data.sample import Sample
 from momentreg.data.table import Table
 from momentreg.errors import DataError, warn
 from momentreg.formula.expressions import Expression, Series
 from momentreg.formula.terms import Term, term_label
 from momentreg.models.shared.series import SeriesDesign
-from momentreg.numerics.arrays import Array
-from momentreg.numerics.projection import Absorber, Projector, Span
+from momentreg.numerics.absorbing.absorber import Absorber
+from momentreg.numerics.arrays import Array, looked_up
+from momentreg.numerics.projection import Projector, Span
 
 
 class Partialling:
@@ -66,45 +66,63 @@ class Partialling:
         arguments = [argument for smooth in self.smooths for argument in smooth.arguments]
         return [*arguments, *(factor for term in self.absorb for factor in term)]
 
-    def predict(self, table: Table, remainder: Array) -> Array:
-        """The nuisance part on ``table``, as fitted to ``remainder`` on the sample."""
-        projector, out = Projector(self.span, self.weight), np.zeros(table.n)
+    def solved(self, remainder: Array) -> tuple[Array | None, list[Array], Absorber | None]:
+        """As fitted to ``remainder``: the series' coefficients, the effects, their solver."""
+        projector, coefficients = Projector(self.span, self.weight), None
         if self.series is not None:
             coefficients = projector.coefficients(remainder)
-            out += self.series.raw(table) @ (self.series.transform @ coefficients)
             remainder = remainder - self.series.matrix @ coefficients
-        if projector.absorber is not None:
-            effects = projector.absorber.effects(remainder[:, None])
-            codes = self.factors
-            if table is not self.table:
-                codes = tuple(self._codes(table, *pair) for pair in zip(self.absorb, codes))
-                self._blank_unconnected(out, projector.absorber, codes)
-            for own, effect in zip(codes, effects):
-                out += effect[own, 0]
-        return out
+        absorber = projector.absorber
+        effects = [] if absorber is None else absorber.effects(remainder[:, None])
+        return coefficients, [own[:, 0] for own in effects], absorber
 
-    def _blank_unconnected(self, out: Array, absorber: Absorber, codes: Sequence[Array]) -> None:
-        if len(codes) > 1 and (unknown := ~absorber.identifies(codes)).any():
+    def _smooth(self, table: Table, coefficients: Array | None) -> Array:
+        if self.series is None or coefficients is None:
+            return table.filled(0.0)
+        return self.series.raw(table) @ (self.series.transform @ coefficients)
+
+    def fitted(self, remainder: Array) -> Array:
+        """The nuisance part on the sample."""
+        coefficients, effects, _ = self.solved(remainder)
+        return sum(map(looked_up, effects, self.factors), self._smooth(self.table, coefficients))
+
+    def predictor(self, remainder: Array) -> Callable[[Table], Array]:
+        """The nuisance part as a function of other rows, which no longer reads the sample."""
+        coefficients, effects, absorber = self.solved(remainder)
+        on_new = NewEffects(self.table, self.absorb, effects, absorber)
+        return lambda table: self._smooth(table, coefficients) + on_new(table)
+
+
+class NewEffects:
+    """The sum of the fitted effects on rows outside the sample."""
+
+    def __init__(
+        self, table: Table, terms: Sequence[Term], effects: list[Array], absorber: Absorber | None
+    ) -> None:
+        self.groupings, self.effects = [grouping_of(table, term) for term in terms], effects
+        self.slack = absorber.slack() if absorber is not None and len(terms) > 1 else []
+
+    def __call__(self, table: Table) -> Array:
+        codes = [_known_codes(grouping, table) for grouping in self.groupings]
+        out = sum(map(looked_up, self.effects, codes), np.zeros(table.n))
+        gaps = sum(map(looked_up, self.slack, codes), np.zeros((table.n, 1)))
+        if (unknown := np.abs(gaps).max(axis=1) >= 1e-5).any():
             out[unknown] = np.nan
+            names = listing(term_label(grouping.term) for grouping in self.groupings)
             warn(
                 f"The prediction is NaN in {unknown.sum():,} of {len(out):,} rows. No chain of "
-                f"sample rows connects their levels of {listing(map(term_label, self.absorb))}, so "
-                "the sum of those effects is not identified."
+                f"sample rows connects their levels of {names}, so the sum of those effects is "
+                "not identified."
             )
+        return out
 
-    def _codes(self, table: Table, term: Term, codes: Array) -> Array:
-        """The sample's codes for new rows."""
-        first = np.unique(codes, return_index=True)[1]
-        mine, theirs = [], []
-        for factor in term:
-            old, new = (pd.Categorical(rows.evaluate(factor, {})) for rows in (self.table, table))
-            mine.append(old.codes[first])
-            theirs.append(positions(new.categories, old.categories)[new.codes])
-        found = pd.MultiIndex.from_arrays(mine).get_indexer(pd.MultiIndex.from_arrays(theirs))
-        if (found < 0).any():
-            level = ", ".join(str(table.evaluate(f, {})[int(found.argmin())]) for f in term)
-            raise DataError(
-                f"The absorbed {term_label(term)} has the level {level}, which the fit did not "
-                "see or dropped as a singleton. Remove those rows."
-            )
-        return found
+
+def _known_codes(grouping: Grouping, table: Table) -> Array:
+    found = grouping.codes(table)
+    if (found < 0).any():
+        level = ", ".join(str(table.evaluate(f, {})[int(found.argmin())]) for f in grouping.term)
+        raise DataError(
+            f"The absorbed {term_label(grouping.term)} has the level {level}, which the fit did "
+            "not see or dropped as a singleton. Remove those rows."
+        )
+    return found

@@ -26,9 +26,10 @@ from momentreg.moments.kinds.poisson import PoissonMoments, solve_effects, sweep
 from momentreg.moments.projected import equation_arrays
 from momentreg.moments.source import Source
 from momentreg.moments.variance.within import WithinInstruments
+from momentreg.numerics.absorbing.absorber import Absorber
 from momentreg.numerics.arrays import Array, gram, scaled
 from momentreg.numerics.linalg import SingularError, solve
-from momentreg.numerics.projection import Absorber, Span
+from momentreg.numerics.projection import Span
 from momentreg.numerics.runtime.progress import tick
 
 _MOST_ROUNDS = 50
@@ -63,7 +64,7 @@ class _PoissonView(EquationView):
         mu = np.full(len(y), np.nan) if found is None else found[0] * y.mean()
         if table is inner.table:
             return mu
-        return np.exp(out + partialling.predict(table, np.log(mu) - own))
+        return np.exp(out + partialling.predictor(np.log(mu) - own)(table))
 
     def residuals(self, params: Mapping[str, float]) -> Array:
         return self.inner.response() - self.predict(self.inner.table, params)

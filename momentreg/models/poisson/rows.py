@@ -6,7 +6,8 @@ import numpy as np
 
 from momentreg.checks import listing, plural
 from momentreg.data.design import Design, stack
-from momentreg.data.sample import Sample, groups
+from momentreg.data.groups import groups
+from momentreg.data.sample import Sample
 from momentreg.errors import DataError, warn
 from momentreg.formula.equations import LinearSpec
 from momentreg.formula.terms import Term, term_label, union

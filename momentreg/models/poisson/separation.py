@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from momentreg.data.sample import compact
+from momentreg.data.groups import compact
 from momentreg.errors import warn
+from momentreg.numerics.absorbing.absorber import Absorber
 from momentreg.numerics.arrays import Array, scaled, times
 from momentreg.numerics.linalg import independent_columns, triangle, triangular_inverse
-from momentreg.numerics.projection import Absorber
 from momentreg.numerics.runtime.progress import tick
 
 _HEAVY, _ROUNDS = 1e6, 1000

@@ -75,7 +75,7 @@ class Context:
     def leaf(self, expression: Expression, state: dict) -> Columns:
         """One numeric expression as a column, linked to its first step if it is one."""
         column = Column(expression.label, self.table.numbers(expression, state), (expression,))
-        return Columns(np.array(column.values)[:, None], self.links([column], np.ones((1, 1))))
+        return Columns(column.values.copy()[:, None], self.links([column], np.ones((1, 1))))
 
 
 @dataclass(frozen=True)

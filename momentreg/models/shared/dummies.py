@@ -9,12 +9,12 @@ import numpy as np
 from scipy import sparse
 
 from momentreg.data.design import Column, Indicator, by_term
-from momentreg.models.shared.whitening import Stack
+from momentreg.models.shared.whitening import DenseStack, Stack
+from momentreg.numerics.absorbing.absorber import Absorber
 from momentreg.numerics.arrays import Array, reciprocal, scaled
-from momentreg.numerics.implicit.cells import Cells
-from momentreg.numerics.implicit.matrix import Implicit
 from momentreg.numerics.linalg import COLLINEAR, triangle
-from momentreg.numerics.projection import Absorber
+from momentreg.numerics.virtual.cells import Cells
+from momentreg.numerics.virtual.implicit import Implicit
 
 # Below these numbers of dummies and of their cells, dense columns are faster.
 FEWEST, FEWEST_CELLS = 30, 1e6
@@ -58,19 +58,17 @@ class DummyStack(Stack):
             if isinstance(c.given, Indicator) or j == intercept
         ]
         self.own = sorted(set(range(len(columns))) - set(coded))
-        dense = Stack([columns[j] for j in self.own], int(np.searchsorted(self.own, centred)), None)
-        self.n, self.root = dense.n, None if weight is None else np.sqrt(weight)
-        self.cells = _cells([columns[j] for j in coded], absorbed)
-        self.centring, self.floor = np.eye(len(columns)), np.empty(len(columns))
-        if intercept is not None:
-            self.centring[intercept, self.own] = -dense.shifts
-        counts = self.cells.sums(np.ones((self.n, 1)), None)[: len(coded), 0]
-        spread = np.sqrt(counts * (1 - counts / self.n))
-        self.floor[self.own], self.floor[coded] = (
-            dense.floor,
-            np.maximum(COLLINEAR * spread, 1e-12 * counts**0.5),
+        dense = DenseStack(
+            [columns[j] for j in self.own], int(np.searchsorted(self.own, centred)), None
         )
-
+        n, self.root = dense.n, None if weight is None else np.sqrt(weight)
+        self.cells = _cells([columns[j] for j in coded], absorbed)
+        floor, shifts = np.zeros((2, len(columns)))
+        counts = self.cells.sums(np.ones((n, 1)), None)[: len(coded), 0]
+        spread = np.sqrt(counts * (1 - counts / n))
+        floor[coded] = np.maximum(COLLINEAR * spread, 1e-12 * counts**0.5)
+        floor[self.own], shifts[self.own] = dense.floor, dense.shifts
+        super().__init__(n, floor, shifts, intercept)
         self.loadings = np.zeros((len(coded), len(columns)))
         absorber = (
             Absorber(absorbed, np.ones(self.n) if weight is None else weight) if absorbed else None

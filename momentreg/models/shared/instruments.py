@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from momentreg.data.design import Column
+from momentreg.data.sample import Sample
 from momentreg.models.shared.context import Context, Instruments
-from momentreg.models.shared.whitening import Stack, warn_dropped
+from momentreg.models.shared.streamed import StreamedStack
+from momentreg.models.shared.whitening import DenseStack, Stack, warn_dropped
 from momentreg.moments.columns import Columns
 from momentreg.numerics.linalg import triangular_inverse
 
@@ -18,10 +22,9 @@ def independent(
     places = sorted(range(len(columns)), key=lambda j: (columns[j].spare, columns[j].reference))
     columns = [columns[j] for j in places]
     intercept = 0 if columns[0].name == "Intercept" else None
-    data = Stack(columns, len(columns) * (intercept is not None), intercept)
-    root_weight = context.sample.root_weight if weighted else None
-    if root_weight is not None:
-        data.values *= root_weight[:, None]
+    centred, sample = len(columns) * (intercept is not None), context.sample
+    sample = sample if weighted else replace(sample, weight=None)
+    root_weight, data = sample.root_weight, _stack(columns, centred, intercept, sample)
     data.factorise(len(columns))
     kept, transform, _ = data.orthogonal(range(len(columns)))
     if role is not None:
@@ -37,3 +40,12 @@ def independent(
     return [columns[j] for j in kept], Instruments(
         stored, [columns[j].name for j in kept], [places[j] for j in kept], basis
     )
+
+
+def _stack(columns: list[Column], centred: int, intercept: int | None, sample: Sample) -> Stack:
+    if sample.table.partitioned:
+        return StreamedStack(columns, centred, intercept, (), sample.weight)
+    data = DenseStack(columns, centred, intercept)
+    if sample.root_weight is not None:
+        data.values *= sample.root_weight[:, None]
+    return data

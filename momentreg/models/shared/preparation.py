@@ -15,7 +15,7 @@ from momentreg.moments.coordinates import Coordinates
 from momentreg.moments.scales import effects, natural_units
 from momentreg.moments.source import Source
 from momentreg.moments.wrappers import Recombined, Reparametrised
-from momentreg.numerics.arrays import Array, group_sums, reciprocal, scaled
+from momentreg.numerics.arrays import Array, group_sums, reciprocal, rows_at_hand, scaled
 from momentreg.numerics.linalg import independent_columns, triangle, triangular_inverse
 
 # Columns this close to collinear are rotated, so that their cross-products keep enough digits.
@@ -83,11 +83,13 @@ def _rotated(source: Source, matrix: Array, start: Array) -> Source:
     )
 
 
-def _balanced(rows: Array) -> tuple[Array, Array]:
+def _balanced(*blocks: Array) -> tuple[Array, Array]:
     """A small factor of the rows, each scaled to unit length, so that outliers decide nothing."""
-    size = np.array([np.median(c[c > 0]) if c.any() else 1.0 for c in np.abs(rows.T)])
-    rows = rows / size
-    return triangle(scaled(rows, reciprocal(np.abs(rows).max(axis=1)))), size
+    known = np.abs(np.vstack([rows_at_hand(rows) for rows in blocks]))
+    size = np.array([np.median(c[c > 0]) if c.any() else 1.0 for c in known.T])
+    units = (rows / size for rows in blocks)
+    factors = [triangle(scaled(rows, reciprocal(np.abs(rows).max(axis=1)))) for rows in units]
+    return np.vstack(factors), size
 
 
 def nearby(source: Source) -> Array:
@@ -108,7 +110,7 @@ def nearby(source: Source) -> Array:
         )
         point = source.coordinates.from_user(source.coordinates.to_user(point))
         if (
-            np.isfinite(moments.sums(point, np.ones(moments.n))[1]).all()
+            np.isfinite(moments.sums(point, moments.filled(1.0))[1]).all()
             and np.isfinite(moments.at(point).rows()).all()
         ):
             return point
@@ -125,7 +127,7 @@ def drop_redundant(
         blocks = [group_sums(rows, entities, entities.max() + 1) for rows in blocks]
     if len(blocks[0]) <= moments.q:
         return source, list(range(moments.q))
-    small, size = _balanced(np.vstack(blocks))
+    small, size = _balanced(*blocks)
     length = np.linalg.norm(small, axis=0)
     kept, image, upper = independent_columns(small, 1e-10 * length)
     dropped = [name for j, name in enumerate(names) if j not in kept]

@@ -13,9 +13,10 @@ from momentreg.data.table import Table
 from momentreg.errors import DataError
 from momentreg.formula.expressions import Expression, Series
 from momentreg.moments.first_steps import FirstStep
+from momentreg.numerics.absorbing.absorber import Absorber
 from momentreg.numerics.arrays import Array, scaled, times
 from momentreg.numerics.linalg import independent_columns, triangle, triangular_inverse
-from momentreg.numerics.projection import Absorber, Projector, Span
+from momentreg.numerics.projection import Projector, Span
 from momentreg.numerics.runtime.memory import require_memory
 from momentreg.numerics.splines import SeriesBasis
 

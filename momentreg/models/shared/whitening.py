@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,34 +16,34 @@ from momentreg.numerics.linalg import COLLINEAR, independent_columns, triangle, 
 from momentreg.numerics.runtime.passes import each_block, each_column
 
 
-class Stack:
-    """Columns side by side. The first ``centred`` lose their means, which keeps digits.
+def rank_floor(n: int, mean: Any, spread: Any) -> Any:
+    """What is left of a column is rounding if it is below this. ``spread`` is about the mean."""
+    return np.maximum(COLLINEAR * np.sqrt(np.maximum(spread, 0.0)), 1e-12 * np.abs(mean) * n**0.5)
 
-    That needs an ``intercept`` column to take the means, or a later projection on a constant.
+
+class Stack(ABC):
+    """Columns side by side, less some ``shifts``, which keeps digits.
+
+    That needs an ``intercept`` column to take the shifts, or a later projection on a constant.
+    ``small`` has the columns' inner products.
     """
 
-    def __init__(self, columns: Sequence[Column], centred: int, intercept: int | None) -> None:
-        self.n, size = len(columns[0].values), len(columns)
-        self.values = np.empty((self.n, size), order="F")
-        self.floor, self.shifts = np.empty(size), np.zeros(size)
+    small: Array
+
+    def __init__(self, n: int, floor: Array, shifts: Array, intercept: int | None) -> None:
+        self.n, self.floor, self.shifts = n, floor, shifts
         # The stored columns are the given ones times this matrix.
-        self.centring = np.eye(size)
-
-        def copy(j: int) -> None:
-            given, out = columns[j].values, self.values[:, j]
-            mean = float(given.sum()) / self.n
-            shift = self.shifts[j] = mean if j < centred and j != intercept else 0.0
-            np.subtract(given, shift, out=out)
-            spread = max(float(out @ out) - self.n * (mean - shift) ** 2, 0.0)
-            self.floor[j] = max(COLLINEAR * spread**0.5, 1e-12 * abs(mean) * self.n**0.5)
-
-        each_column(copy, size, self.n)
+        self.centring = np.eye(len(floor))
         if intercept is not None:
-            self.centring[intercept] -= self.shifts
+            self.centring[intercept] -= shifts
 
+    @abstractmethod
     def factorise(self, size: int) -> None:
         """Prepare to judge the rank of the first ``size`` columns."""
-        self.small = triangle(self.values[:, :size])
+
+    @abstractmethod
+    def transformed(self, transform: Array) -> Array:
+        """The stored columns times a matrix."""
 
     def orthogonal(self, order: Sequence[int]) -> tuple[list[int], Array, Array]:
         """The independent columns among ``order``; the map from all stored columns to their
@@ -51,6 +53,28 @@ class Stack:
         transform = np.zeros((len(self.floor), len(kept)))
         transform[positions] = triangular_inverse(upper) * self.n**0.5
         return positions, transform, image
+
+
+class DenseStack(Stack):
+    """The first ``centred`` columns lose their means."""
+
+    def __init__(self, columns: Sequence[Column], centred: int, intercept: int | None) -> None:
+        n, size = len(columns[0].values), len(columns)
+        self.values = np.empty((n, size), order="F")
+        means, shifts, spreads = np.zeros((3, size))
+
+        def copy(j: int) -> None:
+            given, out = columns[j].values, self.values[:, j]
+            means[j] = given.sum() / n
+            shifts[j] = means[j] if j < centred and j != intercept else 0.0
+            np.subtract(given, shifts[j], out=out)
+            spreads[j] = out @ out - n * (means[j] - shifts[j]) ** 2
+
+        each_column(copy, size, n)
+        super().__init__(n, rank_floor(n, means, spreads), shifts, intercept)
+
+    def factorise(self, size: int) -> None:
+        self.small = triangle(self.values[:, :size])
 
     def transformed(self, transform: Array) -> Array:
         """``values @ transform``, written over the values."""

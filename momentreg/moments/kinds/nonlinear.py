@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,9 @@ from momentreg.formula.arithmetic.symbolic import compile_expression
 from momentreg.moments.columns import Columns
 from momentreg.moments.instrumented import Equation, Residual
 from momentreg.moments.protocol import Shifts
-from momentreg.numerics.arrays import Array
+from momentreg.numerics.arrays import Array, stacked
+from momentreg.numerics.runtime.partitions import Block, Partitions
+from momentreg.numerics.runtime.passes import block_sum
 
 
 @dataclass
@@ -27,6 +31,7 @@ class NonlinearEquation(Equation):
     data: tuple[Columns, ...]
     n: int
     root_weight: Array | None = None
+    partitions: Partitions | None = None
 
     def __post_init__(self) -> None:
         self.linear, self.kinked = self.compiled().linear, self.compiled().kinked
@@ -36,6 +41,8 @@ class NonlinearEquation(Equation):
         return compile_expression(self.source, self.scalars + len(self.indexes), len(self.data))
 
     def at(self, theta: Array, block: slice) -> Residual:
+        if self.partitions is not None and not isinstance(block, Block):
+            return _DeferredResidual(self.partitions, partial(self.at, theta.copy()))
         return _NonlinearResidual(self, theta, block)
 
     def shifted(self, shifts: Shifts) -> Equation:
@@ -44,6 +51,21 @@ class NonlinearEquation(Equation):
             indexes=tuple(index.shifted(shifts) for index in self.indexes),
             data=tuple(column.shifted(shifts) for column in self.data),
         )
+
+
+class _DeferredResidual(Residual):
+    """On all partitions. The compiled functions take arrays, so they run on the workers."""
+
+    def __init__(self, partitions: Any, on_block: Callable[[Any], Residual]) -> None:
+        self.blocks, self.on_block = [partitions], on_block
+        self.value = stacked(lambda block: on_block(block).value, self.blocks, partitions.n)
+
+    def slope(self) -> Array:
+        on_block = self.on_block
+        return stacked(lambda block: on_block(block).slope(), self.blocks, len(self.value))
+
+    def curvature(self, weight: Array) -> Array | float:
+        return block_sum(lambda block: self.on_block(block).curvature(weight[block]), self.blocks)
 
 
 class _NonlinearResidual(Residual):
@@ -63,7 +85,10 @@ class _NonlinearResidual(Residual):
         self.scale = None if equation.root_weight is None else equation.root_weight[block]
         value = self.functions.value(*self.arguments)
         if np.ndim(value) == 0:
-            value = np.full(len(np.empty(equation.n, dtype=bool)[block]), value, dtype=float)
+            size = (
+                block.size if isinstance(block, Block) else np.empty(equation.n, bool)[block].size
+            )
+            value = np.full(size, value, dtype=float)
         self.value = value if self.scale is None else value * self.scale
         self._slope: Array | None = None
 
@@ -71,8 +96,8 @@ class _NonlinearResidual(Residual):
         if self._slope is None:
             out = np.empty((self.k, len(self.value)))
             partials = self.functions.gradient(*self.arguments)
-            for span, design, partial in zip(self.spans, self.designs, partials):
-                out[span] = partial if design is None else design.T * partial
+            for span, design, slope in zip(self.spans, self.designs, partials):
+                out[span] = slope if design is None else design.T * slope
             if self.scale is not None:
                 out *= self.scale
             self._slope = out.T

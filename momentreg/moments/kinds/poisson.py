@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from momentreg.moments.protocol import Local, Moments, Shifts
+from momentreg.numerics.absorbing.absorber import Absorber
 from momentreg.numerics.arrays import ALL, Array, gram, reciprocal, scaled
-from momentreg.numerics.projection import Absorber
 from momentreg.numerics.runtime.progress import tick
 
 # A Newton step this short leaves an error of about its square.

@@ -10,7 +10,7 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -20,14 +20,17 @@ from momentreg.numerics.arrays import (
     blocks_of,
     gram,
     group_sums,
+    looked_up,
     products,
     reciprocal,
     scaled,
     squares,
 )
-from momentreg.numerics.implicit.matrix import Implicit
+from momentreg.numerics.groupings import crossed
 from momentreg.numerics.runtime.memory import require_memory
 from momentreg.numerics.runtime.passes import block_sum
+from momentreg.numerics.virtual.base import Virtual
+from momentreg.numerics.virtual.implicit import Implicit
 
 
 @dataclass(frozen=True)
@@ -215,7 +218,7 @@ class Clustered(Dependence):
             for chosen in itertools.combinations(dimensions, count):
                 codes = chosen[0]
                 for other in chosen[1:]:
-                    codes = np.unique(codes * (other.max() + 1) + other, return_inverse=True)[1]
+                    codes = crossed(codes, other)
                 self.terms.append((1.0 if count % 2 else -1.0, codes, int(codes.max()) + 1))
 
     def units(self, n: int) -> Units:
@@ -236,30 +239,33 @@ class Clustered(Dependence):
         )
 
     def apply(self, values: Array) -> Array:
-        out = np.zeros_like(values)
-        for sign, codes, size in self.terms:
-            out += sign * group_sums(values, codes, size)[codes]
-        return out
+        return reduce(
+            np.add,
+            (
+                looked_up(s * group_sums(values, codes, size), codes)
+                for s, codes, size in self.terms
+            ),
+        )
 
     def trace(self, values: Array, factor: Array) -> float:
-        if isinstance(values, Implicit):
-            return float(np.trace(self.outer(scaled(values, factor), np.ones(len(factor)))))
+        if isinstance(values, Virtual):
+            return float(np.trace(self._outer(values, [factor])))
         sums = ((sign, np.bincount(c, x * factor)) for x in values.T for sign, c, _ in self.terms)
         return float(sum(sign * own @ own for sign, own in sums))
 
-    def outer(self, values: Array, mass: Array) -> Array:
-        rooted, out = scaled(values, np.sqrt(mass)), np.zeros((values.shape[1],) * 2)
+    def _outer(self, values: Array, factors: Sequence[Array]) -> Array:
+        """For the values times each factor, side by side."""
+        out = np.zeros((values.shape[1] * len(factors),) * 2)
         for sign, codes, size in self.terms:
-            sums = group_sums(rooted, codes, size)
+            sums = np.hstack([group_sums(scaled(values, f), codes, size) for f in factors])
             out += sign * sums.T @ sums
         return out
 
+    def outer(self, values: Array, mass: Array) -> Array:
+        return self._outer(values, [np.sqrt(mass)])
+
     def outer_of_products(self, values: Array, factors: Array, mass: Array) -> Array:
-        out, root = np.zeros((values.shape[1] * factors.shape[1],) * 2), np.sqrt(mass)
-        for sign, codes, size in self.terms:
-            sums = np.hstack([group_sums(scaled(values, f * root), codes, size) for f in factors.T])
-            out += sign * sums.T @ sums
-        return out
+        return self._outer(values, list(factors.T * np.sqrt(mass)))
 
 
 def _parzen(x: Array) -> Array:

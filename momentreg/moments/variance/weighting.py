@@ -13,7 +13,16 @@ import numpy as np
 from momentreg.moments.first_steps import FirstStep
 from momentreg.moments.protocol import Factors, Local, Moments
 from momentreg.moments.variance.dependence import Dependence, Independent
-from momentreg.numerics.arrays import ALL, Array, blocks_of, gram, row_blocks, scaled, times
+from momentreg.numerics.arrays import (
+    ALL,
+    Array,
+    blocks_of,
+    dense_blocks,
+    explicit,
+    gram,
+    scaled,
+    times,
+)
 from momentreg.numerics.linalg import inverse_root
 from momentreg.numerics.projection import Projector
 from momentreg.numerics.runtime.passes import block_sum
@@ -72,7 +81,7 @@ def instrument_gram(factors: Factors, mass: Array) -> Array:
         return z.T @ z if plain else gram(z, mass[block])
 
     return block_sum(
-        of_block, blocks_of(instruments[0]) if len(instruments) == 1 else row_blocks(len(mass))
+        of_block, blocks_of(instruments[0]) if len(instruments) == 1 else dense_blocks(mass)
     )
 
 
@@ -211,7 +220,7 @@ class Empirical(Covariance):
         of u, s and t adds itself times minus the projection of the derivative in it."""
         factors, root = _factors(self.moments), np.sqrt(step.weight)
         u, z = factors.residuals.at(theta).rows()[:, 0], factors.instruments[0]
-        s, t = z @ p, np.asarray(times(z, on_g))
+        s, t = z @ p, explicit(times(z, on_g))
         with_x, with_y = self._paired(u * s, ALL)[1], self._paired(scaled(t, u), ALL)[1]
         projector = Projector(step.span, self.mass * step.weight)
         out = scaled(t, projector.fitted((with_x * u / root)[:, None])[:, 0])

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from momentreg.moments.variance.weighting import BlockRows, Weighting
+from momentreg.numerics.absorbing.absorber import Absorber
 from momentreg.numerics.arrays import Array, gram, scaled
 from momentreg.numerics.linalg import inverse_root
-from momentreg.numerics.projection import Absorber
 
 
 @dataclass

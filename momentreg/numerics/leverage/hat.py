@@ -13,8 +13,8 @@ from scipy.linalg import lapack
 
 from momentreg.errors import NotApplicableError
 from momentreg.numerics.arrays import Array, row_blocks, scaled, times
+from momentreg.numerics.groupings import is_nested
 from momentreg.numerics.linalg import COLLINEAR, independent_columns, triangle, triangular_inverse
-from momentreg.numerics.projection import is_nested
 from momentreg.numerics.runtime.memory import require_memory
 
 MOST_LEVELS = 5_000

@@ -9,10 +9,12 @@ from __future__ import annotations
 import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import reduce
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from momentreg.numerics.runtime.partitions import Partitions
 from momentreg.numerics.runtime.progress import tick
 
 if TYPE_CHECKING:
@@ -33,6 +35,16 @@ def threads() -> int:
     return max(1, min(cpu_count(), int(given) if given.isdigit() else _MOST_THREADS))
 
 
+@contextmanager
+def inside_a_pass() -> Iterator[None]:
+    """The cores are shared out already, so passes within start no threads."""
+    token = _INSIDE.set(True)
+    try:
+        yield
+    finally:
+        _INSIDE.reset(token)
+
+
 def _by_runs(task: Callable[[Sequence[slice]], T], blocks: Sequence[slice]) -> Iterator[T]:
     runs = [blocks[start : start + _RUN] for start in range(0, len(blocks), _RUN)]
     return _in_order(task, runs, len(runs) >= _FEWEST_RUNS)
@@ -41,14 +53,15 @@ def _by_runs(task: Callable[[Sequence[slice]], T], blocks: Sequence[slice]) -> I
 def _in_order(task: Callable[[Any], T], runs: Sequence[Any], heavy: bool) -> Iterator[T]:
     if not heavy or _INSIDE.get() or (workers := threads()) == 1:
         for run in runs:
-            tick("passes over the rows")
+            if not _INSIDE.get():
+                tick("passes over the rows")
             yield task(run)
         return
     from concurrent.futures import ThreadPoolExecutor
 
     def inside(run: Any) -> T:
-        _INSIDE.set(True)
-        return task(run)
+        with inside_a_pass():
+            return task(run)
 
     with ThreadPoolExecutor(workers) as pool:
         # A short queue bounds the results in memory, and the wait after an interrupt.
@@ -60,17 +73,20 @@ def _in_order(task: Callable[[Any], T], runs: Sequence[Any], heavy: bool) -> Ite
                 yield waiting.popleft().result()
 
 
-def _added(first: Any, second: Any) -> Any:
+def added(first: Any, second: Any) -> Any:
+    """The sum of two results, or of two tuples of them; None if either is."""
     if first is None or second is None:
         return None
-    return tuple(map(_added, first, second)) if isinstance(first, tuple) else first + second
+    return tuple(map(added, first, second)) if isinstance(first, tuple) else first + second
 
 
 def block_sum(of_block: Callable[[slice], T], blocks: Sequence[slice]) -> T:
     """The sum over blocks of anything that adds, or of tuples of it; None if any block's is."""
+    if isinstance(blocks[0], Partitions):
+        return blocks[0].total(of_block)
     if len(blocks) == 1:
         return of_block(blocks[0])
-    return reduce(_added, _by_runs(lambda run: reduce(_added, map(of_block, run)), blocks))
+    return reduce(added, _by_runs(lambda run: reduce(added, map(of_block, run)), blocks))
 
 
 def each_block(action: Callable[[slice], Any], blocks: Sequence[slice]) -> None:

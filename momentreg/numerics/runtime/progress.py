@@ -12,7 +12,7 @@ from typing import Any
 _DELAY_SECONDS = 2.0
 
 
-def _watched() -> bool:
+def watched() -> bool:
     return getattr(sys.stderr, "isatty", lambda: False)() or "ipykernel" in sys.modules
 
 
@@ -28,7 +28,7 @@ class _Counter:
         if self.bar is not None:
             self.bar.set_description(label, refresh=False)
             self.bar.update()
-        elif time.monotonic() - self.start > _DELAY_SECONDS and _watched():
+        elif time.monotonic() - self.start > _DELAY_SECONDS and watched():
             from tqdm import tqdm
 
             self.bar = tqdm(desc=label, initial=self.steps, unit=" steps", leave=False)
@@ -60,7 +60,7 @@ def tick(label: str) -> None:
 @contextmanager
 def progress(total: int, label: str) -> Iterator[Callable[[int], object]]:
     """Yield a function that advances the bar."""
-    if not _watched():
+    if not watched():
         yield lambda _steps: None
         return
     from tqdm import tqdm

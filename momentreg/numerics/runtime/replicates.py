@@ -60,6 +60,11 @@ def replicate(
             yield from batch
 
 
+def require_serial(n_jobs: int, why: str) -> None:
+    if n_jobs != 1 or _dask_client() is not None:
+        raise OptionError(f"{why}. Leave out n_jobs, and joblib's Dask back end.")
+
+
 def _run(task: Callable[[np.random.Generator], T], root: int, chunk: range) -> list[T]:
     # One BLAS thread: workers do not fight for cores, and sums round alike for any n_jobs.
     with one_thread():

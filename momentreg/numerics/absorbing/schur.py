@@ -28,7 +28,11 @@ class Schur:
     def __init__(self, diagonal: Array, between: Any, cross: Any, share: Array) -> None:
         self.diagonal, self.between, self.cross, self.share = diagonal, between, cross, share
         self.scale, self.products = reciprocal(diagonal)[:, None], 0
-        self.matrix = self._formed().toarray() if len(diagonal) <= _EXPLICIT_LEVELS else None
+        self.matrix = self._start()
+
+    def _start(self) -> Any:
+        """The matrix itself, if it is small."""
+        return self._formed().toarray() if len(self.diagonal) <= _EXPLICIT_LEVELS else None
 
     def _merge(self) -> None:
         self.between.sum_duplicates()
@@ -102,36 +106,42 @@ class Schur:
         return {name: value for name, value in vars(self).items() if name != "_inverse"}
 
     def solve(self, right: Array, tolerance: Array) -> Array:
-        """All columns at once, by conjugate gradients. ``tolerance`` is on each one's squared
-        residual."""
+        """All columns at once, by conjugate gradients; from a factorisation if those are slow.
+        ``tolerance`` is on each one's squared residual."""
         solution, residual = np.zeros_like(right), right.copy()
-        direction, last, inverse = (
-            np.zeros_like(right),
-            np.zeros(right.shape[1]),
-            vars(self).get("_inverse"),
-        )
+        direction, image = np.zeros_like(right), np.zeros_like(right)
+        last, inverse = np.zeros(right.shape[1]), vars(self).get("_inverse")
         for step in range(10_000 + 2 * len(right)):
             adjusted = self.scale * residual
-            size = np.einsum("ij,ij->j", residual, adjusted)
+            size = _dots(residual, adjusted)
             if not (active := size > tolerance).any():
                 return solution
             tick("absorbed effects")
-            if (
-                step >= _FIRST_STEPS
-                and "_inverse" not in vars(self)
-                and self._slow(size, last, tolerance)
-            ):
+            untried = step >= _FIRST_STEPS and "_inverse" not in vars(self)
+            if untried and self._slow(size, last, tolerance):
                 inverse = self._inverse
                 last = last * (inverse is None)
-            if inverse is not None:
-                adjusted = inverse(residual)
-                size = np.einsum("ij,ij->j", residual, adjusted)
-            direction, last = adjusted + active * size * reciprocal(last) * direction, size
-            image = self._times(direction)
-            length = active * size * reciprocal(np.einsum("ij,ij->j", direction, image))
+            if inverse is None:
+                direction = adjusted + active * size * reciprocal(last) * direction
+                image = self._times(direction)
+                bend = _dots(direction, image)
+            else:
+                # The ridge magnifies the rounding that lies in the null space, and that would
+                # derail conjugate gradients. Conjugate residuals see only its product: zero.
+                solved = inverse(residual)
+                product = self._times(solved)
+                size = _dots(adjusted, product)
+                share = active * size * reciprocal(last)
+                direction, image = solved + share * direction, product + share * image
+                bend = _dots(image, self.scale * image)
+            length, last = active * size * reciprocal(bend), size
             solution += length * direction
             residual -= length * image
         raise ConvergenceError(
             "The absorbed effects did not converge: their levels are very weakly connected. "
             "Absorb fewer factors, or keep the largest connected group of rows."
         )
+
+
+def _dots(left: Array, right: Array) -> Array:
+    return np.einsum("ij,ij->j", left, right)

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
-Array = NDArray[Any]
+from momentreg.numerics.virtual.base import Array
 
 
 @dataclass(frozen=True, eq=False)

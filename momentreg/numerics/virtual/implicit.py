@@ -1,8 +1,7 @@
 """A tall matrix that is a small transform of dummies and a few dense columns.
 
 It stands in for an array. Products, row scaling and sums stay implicit and cost a pass over the
-codes; any other operation gets the dense matrix, so it is slower but right. It cannot be written
-to.
+codes; any other operation gets the dense matrix, so it is slower but right.
 """
 
 from __future__ import annotations
@@ -12,10 +11,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from momentreg.numerics.implicit.cells import Array, Cells
 from momentreg.numerics.runtime.memory import require_memory
+from momentreg.numerics.virtual.base import Array, Virtual
+from momentreg.numerics.virtual.cells import Cells
 
 # A result with no more columns than this is an array.
 THIN = 12
@@ -30,7 +29,7 @@ def _whole(key: Any) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class Implicit(NDArrayOperatorsMixin):
+class Implicit(Virtual):
     """``diag(scale) S on_cells + dense on_dense``, or its transpose if ``flipped``."""
 
     cells: Cells
@@ -113,6 +112,13 @@ class Implicit(NDArrayOperatorsMixin):
             own.flags.writeable = False
             yield own
 
+    def blocks(self) -> list[slice]:
+        """One, as its products need no temporaries."""
+        return [slice(None)]
+
+    def squares(self) -> Array:
+        return np.maximum(self.cross(self).diagonal(), 0.0)
+
     def cross(self, other: Any) -> Array:
         """``M' other``, for this matrix M as a tall one."""
         if isinstance(other, Implicit) and other.cells is self.cells:
@@ -194,18 +200,6 @@ class Implicit(NDArrayOperatorsMixin):
             return out
         dense = (np.asarray(own) if isinstance(own, Implicit) else own for own in inputs)
         return getattr(ufunc, method)(*dense, **options)
-
-    def __iadd__(self, other: Any) -> Any:
-        return self + other
-
-    def __isub__(self, other: Any) -> Any:
-        return self - other
-
-    def __imul__(self, other: Any) -> Any:
-        return self * other
-
-    def __itruediv__(self, other: Any) -> Any:
-        return self / other
 
 
 def _implicitly(ufunc: Any, first: Any, second: Any = None, *_: Any) -> Any:

@@ -1,0 +1,1 @@
+"""A Dask frame as a table, whose rows stay on the workers."""

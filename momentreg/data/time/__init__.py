@@ -1,0 +1,1 @@
+"""Periods, and the order of rows in time."""

@@ -1,0 +1,77 @@
+"""Whether an expression's value in a row depends on that row alone."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from momentreg.formula.expressions import Constant, Expectation, Expression, Shift
+from momentreg.formula.syntax import CONTRASTS, MATH
+
+_FUNCTIONS = {
+    *MATH,
+    *CONTRASTS,
+    *("C", "I", "c", "factor", "as_factor", "relevel", "ifelse", "is_na", "as_numeric"),
+    *("pmin", "pmax", "abs", "round", "_and", "_or", "_not", "_in", "_known"),
+}
+_NUMPY = (np.where, np.clip, np.round, np.nan_to_num, np.isin, np.digitize, np.sinc, np.array)
+_METHODS = {
+    *("astype", "abs", "clip", "round", "where", "mask", "fillna", "replace", "map", "isin"),
+    *("isna", "isnull", "notna", "notnull", "between", "eq", "ne", "lt", "le", "gt", "ge"),
+    *("add", "sub", "mul", "div", "pow", "mod", "floordiv", "combine_first", "str", "dt"),
+}
+# After their first argument, these take a set or a table, which must be no column.
+_LOOKING_UP = {"_in", "isin", "map", "replace", "digitize", "C", "factor", "relevel", "bs"}
+_BOUNDS = {"knots", "lower_bound", "upper_bound"}
+
+
+def other_rows(expression: Expression, is_constant: Callable[[str], bool]) -> str:
+    """The first part of it that may read other rows; empty if there is none."""
+    constants: dict[str, Any] = {"np": np}
+    for alias, reference in expression.references:
+        if isinstance(reference, Shift | Expectation):
+            return f"{getattr(reference, 'operation', 'expect')}()"
+        if isinstance(reference, Constant):
+            constants[alias] = reference.value
+    names = {alias: getattr(own, "name", "") for alias, own in expression.references}
+
+    columns = {alias for alias, name in names.items() if not is_constant(name)} - set(constants)
+
+    def reads(*nodes: ast.AST) -> bool:
+        return any(getattr(own, "id", "") in columns for node in nodes for own in ast.walk(node))
+
+    for node in ast.walk(ast.parse(expression.code, mode="eval")):
+        if isinstance(node, ast.Attribute) and reads(node):
+            accessor = getattr(node.value, "attr", "") in ("str", "dt") and node.attr != "cat"
+            if not accessor and node.attr not in _METHODS:
+                return f".{node.attr}"
+        elif isinstance(node, ast.Subscript) and reads(node):
+            if getattr(node.value, "attr", "") != "str":
+                return "an index in []"
+        elif isinstance(node, ast.Compare) and reads(*node.comparators):
+            if any(isinstance(sign, ast.In | ast.NotIn) for sign in node.ops):
+                return "in"
+        elif isinstance(node, ast.Call) and reads(node):
+            path = ast.unparse(node.func).split(".")
+            name = names.get(path[-1], path[-1])
+            method = reads(node.func)
+            if name in _LOOKING_UP and reads(*node.args[0 if method else 1 :], *node.keywords):
+                return f"{name}() of a column"
+            if not (method or _is_rowwise(node, path, constants)):
+                return f"{name}()"
+    return ""
+
+
+def _is_rowwise(call: ast.Call, path: list[str], constants: dict[str, Any]) -> bool:
+    if path[0] in constants:
+        function = reduce(lambda own, name: getattr(own, name, None), path[1:], constants[path[0]])
+        plain = isinstance(function, np.ufunc) and function.signature is None
+        return plain or any(function is f for f in _NUMPY)
+    options = {item.arg: getattr(item.value, "value", item) for item in call.keywords}
+    if path == ["bs"]:
+        return set(options) >= _BOUNDS and None not in (options[name] for name in _BOUNDS)
+    return options.get("raw") is True if path == ["poly"] else ".".join(path) in _FUNCTIONS

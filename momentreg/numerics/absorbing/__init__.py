@@ -1,0 +1,1 @@
+"""Fixed effects, solved for without their dummies."""

@@ -1,1 +1,0 @@
-"""Tall matrices of dummies, which are kept as codes."""
