@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pickle
 import resource
+import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -12,6 +13,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import dask
 import dask.dataframe as dd
@@ -23,7 +26,7 @@ from benchmarks.report import Run
 from benchmarks.timing import Row, shown, timed
 from momentreg.numerics.runtime import dask_passes
 
-FILE_ROWS, FILES, WORKER_MB = 125_000, 256, 640
+FILE_ROWS, FILES, WORKER_MB = 125_000, 200, 640
 # The projection's rows, workers, and rows in a partition.
 BILLION, WORKERS, PARTITION = 1e9, 50, 1e6
 JOBS: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {

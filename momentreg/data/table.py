@@ -6,6 +6,7 @@ import copy
 import math
 import operator
 from collections.abc import Callable, Iterable, Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -46,6 +47,7 @@ class Table:
     partitions: Partitions | None = None
     specimen: Table | None = None
     stands_for: int | None = None
+    images: Mapping[str, Array] = MappingProxyType({})
 
     def __init__(
         self, data: Any, entity: Any = None, time: Any = None, fitted: Table | None = None

@@ -50,6 +50,14 @@ class PartitionedRecipe(FormulaRecipe):
     def _payoffs(self, table: Table) -> dict[str, Array]:
         return {}
 
+    @property
+    def _plain(self) -> bool:
+        """Whether the equations are linear in single variables, with nothing taken out."""
+        specs = self.linear.values()
+        terms = [term for own in specs for term in (*own.regressors, *(own.instruments or ()))]
+        single = all(len(term) < 2 for term in terms) and len(specs) == len(self.equations)
+        return single and not any(own.absorb or own.offsets for own in specs)
+
     def read(self) -> list[Expression]:
         grouping = [factor for term in self.clusters.values() for factor in term]
         return [*self.expressions(), *filter(None, [self.where]), *grouping]
@@ -81,6 +89,7 @@ class PartitionedRecipe(FormulaRecipe):
             coded,
             self.absorbed,
             self.missing,
+            self._plain,
         )
 
 

@@ -24,7 +24,9 @@ class Recentred(Moments):
     def removed(self, block: slice) -> Array:
         if self.centre.ndim == 2:
             return self.centre[block]
-        return self.centre if self.share is None else np.outer(self.share[block], self.centre)
+        return (
+            self.centre if self.share is None else np.multiply.outer(self.share[block], self.centre)
+        )
 
     def at(self, theta: Array, block: slice = ALL) -> Local:
         return _RecentredLocal(self.inner.at(theta, block), self.removed(block))
@@ -64,11 +66,13 @@ class Violated(Recentred):
         if self.share is not None:
             return super().removed(block)
         factors, effects = self._effects(block)
-        return np.hstack([scaled(z[block], own) for z, own in zip(factors.instruments, effects)])
+        return np.column_stack(
+            [scaled(z[block], own) for z, own in zip(factors.instruments, effects)]
+        )
 
     def factors(self) -> Factors:
         factors, effects = self._effects(ALL)
-        return replace(factors, residuals=Recentred(factors.residuals, np.array(effects).T))
+        return replace(factors, residuals=Recentred(factors.residuals, np.column_stack(effects)))
 
 
 class _RecentredLocal(Local):

@@ -111,13 +111,13 @@ def least_squares(tall: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class _Stacked:
+class Stacked:
     """Rows, of which a sum keeps only the triangular factor."""
 
     rows: Array
 
-    def __add__(self, other: _Stacked) -> _Stacked:
-        return _Stacked(np.asarray(np.linalg.qr(np.vstack([self.rows, other.rows]), mode="r")))
+    def __add__(self, other: Stacked) -> Stacked:
+        return Stacked(np.asarray(np.linalg.qr(np.vstack([self.rows, other.rows]), mode="r")))
 
 
 def triangle(tall: Array, cross: Array | None = None) -> Array:
@@ -132,7 +132,7 @@ def triangle(tall: Array, cross: Array | None = None) -> Array:
     factor = cholesky(cross)
     if factor is not None and (factor.diagonal() ** 2 > 1e-6 * cross.diagonal()).all():
         return factor.T
-    return total_of(lambda rows: _Stacked(rows[:0]) + _Stacked(rows), tall).rows
+    return total_of(lambda rows: Stacked(rows[:0]) + Stacked(rows), tall).rows
 
 
 def independent_columns(small: Array, floor: Array | None = None) -> tuple[list[int], Array, Array]:

@@ -178,5 +178,5 @@ def test_passes_show_progress(monkeypatch):
     monkeypatch.setattr(progress, "_DELAY_SECONDS", 0)
     labels = shown_labels(monkeypatch)
     mr.Model(IV, split(DATA, 100, 200)).fit("2sls")
-    assert labels == [f"pass {i}, partition {j} of 3" for i in (1, 2, 3) for j in (1, 2, 3)]
+    assert labels == [f"pass {i}, partition {j} of 3" for i in (1, 2) for j in (1, 2, 3)]
     assert "steps" in terminal.getvalue()

@@ -54,7 +54,7 @@ def test_several_cluster_columns(cluster):
 @pytest.mark.parametrize("cuts", [(), (1, 2, 3, 399), (5, 6), tuple(range(20, 400, 20))])
 def test_any_partitioning(cuts, monkeypatch):
     monkeypatch.setattr(rows, "_BLOCK", 64)
-    for model in ("factors", "absorbed"):
+    for model in ("linear", "factors", "absorbed"):
         assert_same(*both(MODELS[model], split(DATA, *cuts), "gmm", cluster="group"))
 
 
@@ -188,9 +188,13 @@ def test_parquet_types_and_only_the_columns_in_use(tmp_path, monkeypatch):
     assert seen == {"y", "x", "e", "z1", "z2", "z3", "kind", "count", "flag", "g", "w", "day"}
 
 
-def test_two_stage_least_squares_reads_the_data_three_times():
+def test_two_stage_least_squares_reads_the_data_twice_or_with_factors_three_times():
     frame, reads = counted(DATA, 200)
     model = MODELS["factors"](frame)
     assert not reads and "Dask" in repr(model)
     model.fit("2sls")
     assert len(reads) == 3 * 2
+    reads.clear()
+    found, expected = both(lambda d: mr.Model(IV + " + I(w > 0)", d, weights="wt"), frame)
+    assert len(reads) == 2 * 2
+    assert_same(found, expected)

@@ -6,7 +6,6 @@ warnings as it would on all of them.
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -26,6 +25,7 @@ from momentreg.errors import DataError, quietly
 from momentreg.formula.expressions import Expression
 from momentreg.formula.terms import Term
 from momentreg.numerics.arrays import Array
+from momentreg.numerics.linalg import Stacked, triangle
 from momentreg.numerics.runtime.passes import added
 
 HEAD_ROWS = 9
@@ -64,7 +64,8 @@ class Examples:
 class Census:
     """``numeric`` counts the rows where each expression is not finite, and has no factors.
 
-    ``levels`` is by factor of the design, and ``groups`` by absorbed or clustering term.
+    ``levels`` is by factor of the design, and ``groups`` by absorbed or clustering term. ``image``
+    has the weighted inner products of the constant and the expressions, if all are plain numbers.
     """
 
     tally: Tally
@@ -72,6 +73,7 @@ class Census:
     head: pd.DataFrame
     n: int
     weight: float
+    image: Stacked | None
     numeric: dict[Expression, int]
     levels: dict[Expression, Examples]
     groups: dict[Term, Examples]
@@ -83,6 +85,7 @@ class Census:
             together([self.head, other.head])[:HEAD_ROWS],
             self.n + other.n,
             self.weight + other.weight,
+            added(self.image, other.image),
             *(_merged(*(getattr(own, name) for own in (self, other))) for name in _BY_KEY),
         )
         return out.checked()
@@ -109,18 +112,38 @@ def _merged(first: dict[Any, Any], second: dict[Any, Any]) -> dict[Any, Any]:
     return first | {key: first[key] + own if key in first else own for key, own in second.items()}
 
 
+def _image(columns: list[Array], piece: Piece) -> Stacked:
+    """About their means, which keeps digits; the constant's column then takes those back."""
+    n = piece.table.n
+    values, means = np.empty((n, len(columns) + 1), order="F"), [own.mean() for own in columns]
+    values[:, 0] = 1.0
+    for out, column, mean in zip(values.T[1:], columns, means):
+        np.subtract(column, mean, out=out)
+    if piece.weight is not None:
+        values *= np.sqrt(piece.weight)[:, None]
+    small = triangle(values)
+    return Stacked(small + np.outer(small[:, 0], [0.0, *means]))
+
+
 def take_census(
-    selection: Selection, coded: Sequence[Expression], terms: Sequence[Term], frame: pd.DataFrame
+    selection: Selection,
+    coded: Sequence[Expression],
+    terms: Sequence[Term],
+    crossed: bool,
+    frame: pd.DataFrame,
 ) -> list[Census]:
-    """That of one partition. ``coded`` are the expressions that become columns."""
+    """That of one partition. ``coded`` are the expressions that become columns, and
+    ``crossed`` asks for their image."""
     with quietly() as warnings:
         piece = Piece(selection, frame)
-    table, numeric, levels, groups = piece.table, Counter[Expression](), {}, {}
+    table, numeric, levels, groups, columns = piece.table, {}, {}, {}, []
     for item in coded if table.n else ():
-        result: Any = None if table.complete(item) else table.run(item, {})
+        result: Any = table.run(item, {})
         if not is_labels(result):
-            plain = isinstance(result, np.ndarray | pd.Series) and result.dtype.kind == "f"
-            numeric[item] = int((~np.isfinite(result)).sum()) if plain else 0
+            plain = np.shape(result) == (table.n,) and np.asarray(result).dtype.kind in "biuf"
+            columns += [np.asarray(result, dtype=float)] if plain else []
+            doubtful = plain and not table.complete(item)
+            numeric[item] = int((~np.isfinite(columns[-1])).sum()) if doubtful else 0
             continue
         values = pd.Series(result.values if isinstance(result, Coded) else result)
         if undefined := int(values.isna().sum()):
@@ -131,7 +154,10 @@ def take_census(
         groups[term] = Examples.of([table.evaluate(f, {}) for f in term], piece, frame[used])
     head = frame.iloc[table.chosen(np.arange(len(frame)))[:HEAD_ROWS]]
     weight = float(table.n if piece.weight is None else piece.weight.sum())
+    whole = len(columns) == len(coded) and not any(numeric.values())
+    image = _image(columns, piece) if crossed and whole else None
+    image = image if table.n else Stacked(np.zeros((0, len(coded) + 1)))
     found = Census(
-        piece.tally, tuple(warnings), head, table.n, weight, dict(numeric), levels, groups
+        piece.tally, tuple(warnings), head, table.n, weight, image, numeric, levels, groups
     )
     return [found.checked()]

@@ -27,7 +27,10 @@ from momentreg.numerics.virtual.tall import Codes, Tall
 
 
 class PartitionedTable(Table):
-    """``frame`` has the columns' names and no rows. ``specimen`` shows every level."""
+    """``frame`` has the columns' names and no rows. ``specimen`` shows every level.
+
+    ``images`` are by the name of a column, if the census found its inner products.
+    """
 
     partitioned = True
     partitions: Rows
@@ -109,12 +112,16 @@ def select_partitioned(
     coded: Sequence[Expression],
     absorb: Sequence[Term],
     missing: str,
+    crossed: bool,
 ) -> Sample:
-    """As ``select``. ``frame`` has the columns in use, and ``schema`` all of them."""
+    """As ``select``. ``frame`` has the columns in use, and ``schema`` all of them.
+
+    ``crossed`` says that each column is one of the ``coded`` expressions, unless that is a factor.
+    """
     terms = list(dict.fromkeys([*absorb, *selection.clusters.values()]))
 
     def count(own: Selection) -> Census:
-        return passes.total(partial(take_census, own, coded, terms))[0]
+        return passes.total(partial(take_census, own, coded, terms, crossed))[0]
 
     whole = count(selection)
     dropped, lost = judged(whole.tally, selection.weights, missing)
@@ -131,6 +138,9 @@ def select_partitioned(
         grouping, counts = _grouping(census, term)
         table.grouped[term] = grouping, Codes(rows, partial(_codes, grouping), counts)
     mean = census.weight / census.n
+    if census.image is not None:
+        names = ["Intercept", *(item.label for item in coded)]
+        table.images = dict(zip(names, census.image.rows.T / mean**0.5))
     weight: Any = None
     if selection.weights is not None:
         weight = Tall(rows, lambda block: block.piece.weight[block.rows] / mean)

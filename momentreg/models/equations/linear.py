@@ -237,7 +237,9 @@ def _stack(layout: _Layout, view: LinearView, context: Context, conditional: boo
     size, n, absorbed = len(columns), view.table.n, partialling.factors if partialling else ()
     centred = size if partialling else (size - 1) * (intercept is not None)
     if view.table.partitioned:
-        return StreamedStack(columns, centred, intercept, absorbed, sample.weight)
+        return StreamedStack(
+            columns, centred, intercept, absorbed, sample.weight, view.table.images
+        )
     plain = not (conditional or view.spec.smooths or context.expectations)
     what = f"The {size:,} columns of {view.label}'s equation"
     cure = "Use absorb= for a factor with many levels, or use fewer terms or rows."

@@ -44,7 +44,7 @@ def independent(
 
 def _stack(columns: list[Column], centred: int, intercept: int | None, sample: Sample) -> Stack:
     if sample.table.partitioned:
-        return StreamedStack(columns, centred, intercept, (), sample.weight)
+        return StreamedStack(columns, centred, intercept, (), sample.weight, {})
     data = DenseStack(columns, centred, intercept)
     if sample.root_weight is not None:
         data.values *= sample.root_weight[:, None]

@@ -1,8 +1,8 @@
-"""A ``Stack`` of columns in partitions. One pass gives their cross-product, and so their rank."""
+"""A ``Stack`` of columns in partitions. At most one pass gives their inner products."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,7 @@ class StreamedStack(Stack):
     """It removes the ``absorbed`` effects and applies the weights itself.
 
     The means are not known before the pass, so the columns lose the medians of a few rows.
+    ``images`` save the pass, if they cover all columns.
     """
 
     def __init__(
@@ -48,6 +49,7 @@ class StreamedStack(Stack):
         intercept: int | None,
         absorbed: tuple[Array, ...],
         weight: Array | None,
+        images: Mapping[str, Array],
     ) -> None:
         given = [column.values for column in columns]
         n, shifts = len(given[0]), np.array([np.median(rows_at_hand(own)) for own in given])
@@ -58,10 +60,16 @@ class StreamedStack(Stack):
             values = values - absorber_for(absorbed, mass).fitted(values)
         if weight is not None:
             values = scaled(values, np.sqrt(weight))
-        totals, sizes, cross = total_of(_sums, plain, values)
-        floor = rank_floor(n, shifts + totals / n, sizes - totals**2 / n)
+        if images and all(column.name in images for column in columns):
+            ones, known = images["Intercept"], np.array([images[own.name] for own in columns]).T
+            means = ones @ known / (ones @ ones)
+            floor = rank_floor(n, means, squares(known - np.outer(ones, means)))
+            self.image = known - np.outer(ones, shifts)
+        else:
+            totals, sizes, cross = total_of(_sums, plain, values)
+            floor = rank_floor(n, shifts + totals / n, sizes - totals**2 / n)
+            self.image = triangle(values, cross)
         super().__init__(n, floor, shifts, intercept)
-        self.image = triangle(values, cross)
         self.values = values.with_image(self.image)
 
     def factorise(self, size: int) -> None:
