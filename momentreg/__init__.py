@@ -13,6 +13,7 @@ from momentreg.errors import (
 from momentreg.model import Model
 from momentreg.results.combined.averaging import average
 from momentreg.results.combined.comparison import compare
+from momentreg.results.portable.loaded import load
 from momentreg.results.results import Results
 from momentreg.simulation import simulate
 
@@ -31,5 +32,6 @@ __all__ = [
     "Results",
     "average",
     "compare",
+    "load",
     "simulate",
 ]

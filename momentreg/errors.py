@@ -33,6 +33,10 @@ class NotApplicableError(MomentRegError):
     """A method, test or result does not exist for this kind of model or fit."""
 
 
+class UnavailableError(NotApplicableError, AttributeError):
+    """An attribute that this result lacks. Other packages look for such with ``hasattr``."""
+
+
 class NeedsAllRowsError(NotApplicableError):
     """Something cannot be done from sums over the partitions of a Dask frame."""
 
@@ -68,6 +72,10 @@ class ConvergenceError(MomentRegError):
     def __init__(self, message: str, params: Any = None) -> None:
         super().__init__(message)
         self.params = params
+
+
+class MissingExtraError(MomentRegError, ImportError):
+    """An optional dependency is not installed."""
 
 
 class MomentRegWarning(UserWarning):

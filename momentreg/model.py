@@ -11,7 +11,7 @@ from momentreg.arguments import translating
 from momentreg.checks import choice
 from momentreg.data.foreign import is_dask
 from momentreg.data.table import Table
-from momentreg.fitting.covariance_options import covariance_options
+from momentreg.fitting.covariance_options import CovarianceOptions, covariance_options
 from momentreg.fitting.run import build, fit_model
 from momentreg.formula.tokens import UnknownNameError
 from momentreg.models.built import Built
@@ -435,6 +435,16 @@ class Model:
         """The moments, in the order of ``weight_matrix`` and ``multipliers``."""
         return list(self._built.moment_names)
 
+    @property
+    def exog_names(self) -> list[str]:
+        """``param_names``, as statsmodels asks for them."""
+        return self.param_names
+
+    @property
+    def endog_names(self) -> str:
+        """The left side, or those of a system, as statsmodels asks for it."""
+        return (self._outline or self._built).response
+
     def fit(
         self,
         method: str | None = None,
@@ -492,11 +502,22 @@ class Model:
         ConvergenceError
             If no verified optimum was reached. It carries the last iterate as ``params``.
         """
-        covariance = covariance_options(
-            self._recipe.table, self._frame, cov_type, cov_kwds, cluster, misspecified, small
-        )
+        covariance = self._covariance(cov_type, cov_kwds, cluster, misspecified, small)
+        return self._fitted(method, covariance, start, options)
+
+    def _covariance(self, *arguments: Any) -> CovarianceOptions:
+        return covariance_options(self._recipe.table, self._frame, *arguments)
+
+    def _fitted(
+        self, method: str | None, covariance: CovarianceOptions, start: Any, options: dict[str, Any]
+    ) -> Results:
         fit = fit_model(self._recipe, lambda: self._built, method, covariance, start, options)
-        return Results(self, fit)
+        model = self
+        # statsmodels labels a result by its model, and rows without a cluster can cost a dummy.
+        if (own := self._outline or self._whole) is None or own.param_names != fit.names:
+            model = copy.copy(self)
+            model._outline = fit.built
+        return Results(model, fit, copy.deepcopy((start, options)))
 
     def __repr__(self) -> str:
         built = self._outline or self._whole

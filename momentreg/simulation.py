@@ -13,7 +13,8 @@ import pandas as pd
 from momentreg.checks import count, number, position
 from momentreg.errors import ConvergenceError, DataError, IdentificationError, OptionError
 from momentreg.numerics.runtime.replicates import replicate
-from momentreg.report.grid import Grid, Summary, figure
+from momentreg.report.grid import Grid, figure
+from momentreg.report.table import Summary
 
 # What an unlucky sample can cause. Any other error is a mistake in the experiment.
 _FAILURES = (ConvergenceError, IdentificationError, DataError)

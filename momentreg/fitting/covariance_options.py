@@ -56,6 +56,7 @@ class CovarianceOptions:
     """``clusters`` and ``places`` cover the whole frame. ``rule`` chooses a missing ``maxlags``.
 
     For a Dask frame the clusters have no rows, and ``terms`` says which columns form each.
+    ``factor`` overrides what ``small`` says of the degrees-of-freedom factor.
     """
 
     kind: str
@@ -68,6 +69,7 @@ class CovarianceOptions:
     cosines: int | None = None
     places: dict[str, Array] = field(default_factory=dict)
     cutoff: float = 0.0
+    factor: bool | None = None
     terms: dict[str, Term] = field(default_factory=dict)
 
     @property
@@ -92,6 +94,8 @@ class CovarianceOptions:
     @property
     def corrected(self) -> bool:
         """Whether covariances carry a degrees-of-freedom factor."""
+        if self.factor is not None:
+            return self.factor
         return (self.small and self.kind != "EWC") or self.kind == "HC1"
 
     def gaps(self) -> dict[str, Array]:

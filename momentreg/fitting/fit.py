@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from momentreg.checks import listing, number, plural, position
+from momentreg.checks import listing, plural
 from momentreg.errors import (
     IdentificationError,
     NeedsAllRowsError,
@@ -22,6 +21,7 @@ from momentreg.estimators.estimate import Estimate, Null
 from momentreg.estimators.failures import PERFECT_FIT
 from momentreg.estimators.problem import Problem
 from momentreg.fitting.covariance_options import CovarianceOptions
+from momentreg.fitting.estimated import Estimated
 from momentreg.fitting.sandwich import Sandwich, influence_rows
 from momentreg.models.built import Built
 from momentreg.moments.coordinates import Chart
@@ -32,7 +32,7 @@ from momentreg.numerics.linalg import cholesky, solve
 
 
 @dataclass(frozen=True)
-class Fit:
+class Fit(Estimated):
     """Arrays are in the user's parameters unless they come from ``problem`` or ``estimate``.
 
     ``sandwich`` has the covariance in the solvers' coordinates, before any small-sample factor.
@@ -103,24 +103,7 @@ class Fit:
         )
 
     def fixed(self, gradients: Array) -> Array:
-        """Which of these functions the model's constraints fix. Their variance is zero."""
         return self.built.source.coordinates.fixed(gradients)
-
-    def covariance_of(self, gradients: Array) -> Array:
-        """The covariance of some functions; NaN for those whose variance is rounding noise."""
-        free = ~self.fixed(gradients)
-        inner = gradients @ self.basis * free[:, None]
-        out, lost = inner @ self.inner_covariance @ inner.T, self.sandwich.degenerate(inner) & free
-        out[lost], out[:, lost] = np.nan, np.nan
-        return (out + out.T) / 2
-
-    @cached_property
-    def covariance(self) -> Array:
-        return self.covariance_of(np.eye(len(self.names)))
-
-    @property
-    def errors(self) -> Array:
-        return np.sqrt(np.maximum(self.covariance.diagonal(), 0.0))
 
     def scale(self, j: int) -> float:
         """A length for searches along a parameter: its standard error, if it has one."""
@@ -156,7 +139,6 @@ class Fit:
         return self.problem.dependence.units(self.n)
 
     def why_untestable(self, restrictions: int) -> str:
-        """Why a covariance of this size must be singular; empty if it need not be."""
         if self.sandwich.perfect:
             return PERFECT_FIT
         units = self.units
@@ -171,16 +153,6 @@ class Fit:
         return (
             f"With {units.size} {units.name}, the covariance of these {restrictions} restrictions "
             f"is singular. A joint test needs more {units.name} than restrictions."
-        )
-
-    def can_test(self, restrictions: int) -> bool:
-        return not self.why_untestable(restrictions)
-
-    def why_singular(self, restrictions: int) -> str:
-        """The reason for a covariance that turned out to be singular."""
-        return self.why_untestable(restrictions) or (
-            f"The covariance of {'this restriction' if restrictions == 1 else 'these restrictions'}"
-            f" is singular. {self.why_degenerate}"
         )
 
     @property
@@ -232,19 +204,10 @@ class Fit:
         )
 
     def denominator(self, columns: int | None = None) -> int | None:
-        """The denominator degrees of freedom of t and F; None for normal inference."""
+        """``columns`` counts those of a regression other than the fit's own."""
         if not self.options.small:
             return None
         return self.problem.dependence.degrees_of_freedom(self.n, self.spare(columns or self.width))
-
-    def degrees_of(self, gradients: Array) -> Any:
-        """The degrees of freedom of these functions' t: one number, one each, or None."""
-        own = self.sandwich.degrees(gradients @ self.basis)
-        return self.denominator() if own is None else own
-
-    @cached_property
-    def degrees(self) -> Any:
-        return self.degrees_of(np.eye(len(self.names)))
 
     def law(
         self, restrictions: int, columns: int | None = None, spent: int = 0, j: float = 0.0
@@ -270,23 +233,6 @@ class Fit:
                 f"{what} is made from influence rows, which cov_type={self.options.kind!r} does "
                 "not use. Refit with cov_type='robust' or 'cluster', and small=True."
             )
-
-    def hypothesis(self, values: Any) -> dict[int, float]:
-        """Check a mapping from parameter names to values."""
-        if not hasattr(values, "items") or not len(values):
-            raise OptionError(
-                f"Give values by name, as in {{{self.names[-1]!r}: 0}}; got {values!r}."
-            )
-        fixed = {
-            position(name, self.names, "parameter"): number(value, f"The value of {name}")
-            for name, value in values.items()
-        }
-        if len(fixed) < len(values):
-            raise OptionError(f"{listing(values.keys())} name one parameter twice. Keep one.")
-        return fixed
-
-    def null(self, fixed: Null) -> str:
-        return ", ".join(f"{self.names[j]} = {value:g}" for j, value in fixed.items())
 
     def restricted(self, fixed: Null, problem: Problem | None = None) -> tuple[Problem, Chart]:
         """The problem under a hypothesis, starting from the restricted Wald point."""

@@ -45,12 +45,14 @@ class Sandwich:
     """A covariance in the solvers' coordinates, with no small-sample factor.
 
     ``size`` is what each variance would be if nothing cancelled, against which rounding is
-    judged. ``perfect`` says that some equation or moment has no error at all.
+    judged. ``perfect`` says that some equation or moment has no error at all. Wald statistics of a
+    ``hotelling`` one follow that law.
     """
 
     matrix: Array
     size: Array
     perfect: bool = False
+    hotelling: bool = False
 
     def degrees(self, functions: Array) -> Any:
         """The degrees of freedom of each function's t, if the covariance has its own."""
@@ -78,7 +80,6 @@ class WithDegrees(Sandwich):
     """One that gives t(df), and F(r, df) or else Hotelling's law."""
 
     df: int
-    hotelling: bool = False
 
     def degrees(self, functions: Array) -> int:
         return self.df

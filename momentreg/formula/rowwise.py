@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Callable
+from collections.abc import Collection
 from functools import reduce
 from typing import Any
 
@@ -18,19 +18,46 @@ _FUNCTIONS = {
     *("C", "I", "c", "factor", "as_factor", "relevel", "ifelse", "is_na", "as_numeric"),
     *("pmin", "pmax", "abs", "round", "_and", "_or", "_not", "_in", "_known"),
 }
-_NUMPY = (np.where, np.clip, np.round, np.nan_to_num, np.isin, np.digitize, np.sinc, np.array)
+_NUMPY = (
+    np.where,
+    np.clip,
+    np.round,
+    np.nan_to_num,
+    np.isin,
+    np.digitize,
+    np.sinc,
+    np.array,
+    np.select,
+    np.interp,
+)
 _METHODS = {
     *("astype", "abs", "clip", "round", "where", "mask", "fillna", "replace", "map", "isin"),
     *("isna", "isnull", "notna", "notnull", "between", "eq", "ne", "lt", "le", "gt", "ge"),
     *("add", "sub", "mul", "div", "pow", "mod", "floordiv", "combine_first", "str", "dt"),
 }
 # After their first argument, these take a set or a table, which must be no column.
-_LOOKING_UP = {"_in", "isin", "map", "replace", "digitize", "C", "factor", "relevel", "bs"}
+_LOOKING_UP = {
+    "_in",
+    "isin",
+    "map",
+    "replace",
+    "digitize",
+    "interp",
+    "C",
+    "factor",
+    "relevel",
+    "bs",
+}
+# On a factor, what these give depends on which levels occur.
+_BY_LEVELS = {"map", "replace", "where", "mask"}
 _BOUNDS = {"knots", "lower_bound", "upper_bound"}
 
 
-def other_rows(expression: Expression, is_constant: Callable[[str], bool]) -> str:
-    """The first part of it that may read other rows; empty if there is none."""
+def other_rows(expression: Expression, columns: Collection[str], labels: Collection[str]) -> str:
+    """The first part of it that may read other rows; empty if there is none.
+
+    ``columns`` names the data's columns, and ``labels`` those that are no numbers.
+    """
     constants: dict[str, Any] = {"np": np}
     for alias, reference in expression.references:
         if isinstance(reference, Shift | Expectation):
@@ -39,16 +66,17 @@ def other_rows(expression: Expression, is_constant: Callable[[str], bool]) -> st
             constants[alias] = reference.value
     names = {alias: getattr(own, "name", "") for alias, own in expression.references}
 
-    columns = {alias for alias, name in names.items() if not is_constant(name)} - set(constants)
-
-    def reads(*nodes: ast.AST) -> bool:
-        return any(getattr(own, "id", "") in columns for node in nodes for own in ast.walk(node))
+    def reads(*nodes: ast.AST, among: Collection[str] = columns) -> bool:
+        aliases = (getattr(own, "id", "") for node in nodes for own in ast.walk(node))
+        return any(own not in constants and names.get(own) in among for own in aliases)
 
     for node in ast.walk(ast.parse(expression.code, mode="eval")):
         if isinstance(node, ast.Attribute) and reads(node):
             accessor = getattr(node.value, "attr", "") in ("str", "dt") and node.attr != "cat"
             if not accessor and node.attr not in _METHODS:
                 return f".{node.attr}"
+            if not accessor and node.attr in _BY_LEVELS and reads(node, among=labels):
+                return f".{node.attr} on labels"
         elif isinstance(node, ast.Subscript) and reads(node):
             if getattr(node.value, "attr", "") != "str":
                 return "an index in []"
@@ -61,6 +89,8 @@ def other_rows(expression: Expression, is_constant: Callable[[str], bool]) -> st
             method = reads(node.func)
             if name in _LOOKING_UP and reads(*node.args[0 if method else 1 :], *node.keywords):
                 return f"{name}() of a column"
+            if method and {"limit", "method"} & {item.arg for item in node.keywords}:
+                return f".{name} along the rows"
             if not (method or _is_rowwise(node, path, constants)):
                 return f"{name}()"
     return ""

@@ -2,30 +2,91 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from momentreg.errors import UnavailableError
 from momentreg.fitting.fit import Fit
 from momentreg.numerics.arrays import Array, total_of
+from momentreg.numerics.linalg import independent_columns
 
 
-def rsquared(fit: Fit) -> dict[str, float]:
-    """By equation, one less the weighted residual sum of squares over the total one."""
+@dataclass(frozen=True)
+class Explained:
+    """One equation's weighted sums of squares, and the degrees of freedom of the first two."""
+
+    unexplained: float
+    total: float
+    spare: int
+    free: int
+    within: float | None
+
+    def _share(self, of: float, factor: float = 1.0) -> float:
+        return 1 - factor * self.unexplained / of if of else np.nan
+
+    @property
+    def rsquared(self) -> float:
+        return self._share(self.total)
+
+    @property
+    def adjusted(self) -> float:
+        return self._share(self.total, self.free / self.spare if self.spare > 0 else np.nan)
+
+    @property
+    def rsquared_within(self) -> float | None:
+        return None if self.within is None else self._share(self.within)
+
+
+def explained(fit: Fit) -> dict[str, Explained]:
+    """By equation."""
     built, out = fit.built, {}
     built.require("rsquared")
-    weight = built.sample.weights_or_ones()
-    for name, view in built.predicting("R-squared").items():
+    views, weight = built.predicting("R-squared"), built.sample.weights_or_ones()
+    if not any(view.predicts for view in views.values()):
+        raise UnavailableError("An equation with no left side has no R-squared. Write 'y ~ ...'.")
+    for name, view in views.items():
         residuals = view.residuals(fit.named)
         y = view.response()
         if y is None:
             y = residuals + view.predict(built.sample.table, fit.named)
-        size, level, unexplained = total_of(_sums, y, residuals, weight)
+        n, size, level, unexplained = total_of(_sums, y, residuals, weight)
         centre = level / size if view.centred else 0.0
         total = total_of(partial(_spread, centre), y, residuals, weight)
-        out[name] = float(1 - unexplained / total) if total else np.nan
+        # Rounding in the mean leaves this much of a constant.
+        total *= total > size * (1e-14 * centre) ** 2
+        spare = fit.spare(min(view.size, fit.width)) - (built.nobs - n)
+        out[name] = Explained(
+            float(unexplained), float(total), spare, n - view.centred, view.within_squares()
+        )
     return out
+
+
+def residual_variance(fit: Fit) -> float:
+    """That of one linear equation, over its degrees of freedom; otherwise NaN."""
+    if not fit.problem.moments.linear or "rsquared" in fit.built.refusals:
+        return np.nan
+    (own,) = explained(fit).values()
+    return own.unexplained / own.spare
+
+
+def slopes(fit: Fit) -> Array:
+    """Independent restrictions under which every equation is a constant."""
+    names, unit = fit.names, np.eye(len(fit.names))
+    constants = [view.constant for view in fit.built.equations.values() if view.constant]
+    constants += [(name,) for name in names if name.rpartition(":")[2] == "Intercept"]
+    rows = dict(zip(names, unit))
+    for first, *others in dict.fromkeys(constants):
+        if first in rows:
+            rows |= {name: rows[name] - rows[first] for name in others if name in rows}
+            del rows[first]
+    out = np.reshape(list(rows.values()), (-1, len(names)))
+    if fit.built.source.coordinates.constrained is None or not len(out):
+        return out
+    out = out[~fit.fixed(out)]
+    return out[independent_columns((out @ fit.basis).T)[0]]
 
 
 def _own(y: Array, residuals: Array, weight: Array) -> tuple[Array, ...]:
@@ -34,9 +95,9 @@ def _own(y: Array, residuals: Array, weight: Array) -> tuple[Array, ...]:
     return (y, residuals, weight) if own.all() else (y[own], residuals[own], weight[own])
 
 
-def _sums(*columns: Array) -> tuple[Any, Any, Any]:
+def _sums(*columns: Array) -> tuple[Any, ...]:
     y, residuals, weight = _own(*columns)
-    return weight.sum(), weight @ y, weight @ residuals**2
+    return len(y), weight.sum(), weight @ y, weight @ residuals**2
 
 
 def _spread(centre: float, *columns: Array) -> Any:

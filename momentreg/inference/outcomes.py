@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import textwrap
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from momentreg.errors import warn
@@ -94,6 +94,29 @@ class StrengthTest(HypothesisTest):
 
     def __repr__(self) -> str:
         return f"{super().__repr__()}\nCritical value: {self.critical_value:.4f}"
+
+
+@dataclass(frozen=True, repr=False)
+class FTest(HypothesisTest):
+    """An F test, which also has statsmodels' names for its numbers."""
+
+    @classmethod
+    def of(cls, test: HypothesisTest, df_denom: int) -> FTest:
+        """A Wald test, over ``df_denom`` degrees of freedom unless it has its own."""
+        shown = test
+        if test.df_denom is None:
+            shown = chi2_test(test.name, test.null, test.statistic, test.df, Law(df_denom))
+        return replace(cls(**vars(shown)), name="F test", note=lambda: test.note)
+
+    @property
+    def fvalue(self) -> float:
+        """The statistic."""
+        return self.statistic
+
+    @property
+    def df_num(self) -> int:
+        """The number of restrictions."""
+        return self.df
 
 
 def chi2_test(

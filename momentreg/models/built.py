@@ -14,12 +14,13 @@ from momentreg.checks import listing
 from momentreg.data.foreign import is_dask
 from momentreg.data.sample import Sample
 from momentreg.data.table import Table
-from momentreg.errors import DataError, NeedsAllRowsError, NotApplicableError
+from momentreg.errors import DataError, NeedsAllRowsError, NotApplicableError, UnavailableError
 from momentreg.formula.expressions import Expectation, Expression
 from momentreg.moments.source import Source
 from momentreg.numerics.arrays import Array
 
 if TYPE_CHECKING:
+    from momentreg.models.equations.partialling import Partialling
     from momentreg.models.shared.panel import DynamicPanel
     from momentreg.models.shared.series import FittedSeries
 
@@ -27,7 +28,8 @@ if TYPE_CHECKING:
 class EquationView(ABC):
     """One equation in the user's terms. ``params`` maps names to estimates.
 
-    If it ``states_roles``, then ``endogenous`` lists all regressors that are.
+    If it ``states_roles``, then ``endogenous`` lists all regressors that are. The sum of the
+    columns of the parameters in ``constant`` is one, and ``absorbed`` names its factors.
     """
 
     label: str
@@ -37,6 +39,23 @@ class EquationView(ABC):
     predicts = True
     endogenous: tuple[str, ...] = ()
     instruments: tuple[str, ...] = ()
+    constant: tuple[str, ...] = ()
+    absorbed: tuple[str, ...] = ()
+
+    def copy_from(self, inner: EquationView) -> None:
+        """Take over what another view says of itself."""
+        for name in ("label", "size", "centred", "states_roles", "predicts", "endogenous"):
+            setattr(self, name, getattr(inner, name))
+        self.instruments, self.absorbed = inner.instruments, inner.absorbed
+        self.constant = inner.constant
+
+    def within_squares(self) -> float | None:
+        """The weighted sum of squares that the absorbed effects leave of the response."""
+        return None
+
+    def absorbed_part(self, params: Mapping[str, float]) -> tuple[Partialling, Array] | None:
+        """The absorbed factors, and the column to which their effects are fitted."""
+        return None
 
     def response(self) -> Array | None:
         """The left side, if it is at hand."""
@@ -98,12 +117,17 @@ class Built:
 
     def require(self, feature: str) -> None:
         if feature in self.refusals:
-            raise NotApplicableError(self.refusals[feature])
+            raise UnavailableError(self.refusals[feature])
 
     def predicting(self, what: str) -> dict[str, EquationView]:
         """The equations that have a left side; or all, whose refusal then explains."""
         views = self.views(what)
         return {name: view for name, view in views.items() if view.predicts} or views
+
+    @property
+    def response(self) -> str:
+        """The left sides, in words."""
+        return listing(dict.fromkeys(view.label for view in self.equations.values() if view.label))
 
     @property
     def nobs(self) -> int:
@@ -130,7 +154,7 @@ class Built:
 
     def views(self, what: str) -> dict[str, EquationView]:
         if not self.equations:
-            raise NotApplicableError(
+            raise UnavailableError(
                 f"A model from a moment function has no {what}. Write it as a formula to get them."
             )
         return self.equations

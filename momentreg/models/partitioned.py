@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+from pandas.api.types import is_numeric_dtype
+
 from momentreg.data.partitioned.pieces import Selection
 from momentreg.data.partitioned.table import select_partitioned
 from momentreg.data.sample import Sample
@@ -116,12 +118,13 @@ def partitioned(recipe: FormulaRecipe, data: Any) -> PartitionedRecipe:
     out = PartitionedRecipe(**own, data=data.copy())
     if any(spec.smooths for spec in out.linear.values()):
         raise NeedsAllRowsError("s()", _instead("bs()"))
-
-    def is_constant(name: str) -> bool:
-        return constant(name) is not None and not recipe.table.frame.has(name)
-
+    schema = Table(data._meta).frame
+    out.columns()
+    names = {name for item in out.read() for name in item.names()}
+    columns = {name for name in names if constant(name) is None or schema.has(name)}
+    labels = {name for name in columns if not is_numeric_dtype(schema.series(name).dtype)}
     for item in out.read():
-        if part := other_rows(item, is_constant):
+        if part := other_rows(item, columns, labels):
             known = part.endswith("()") and part[:-2] in (
                 *SHIFTS,
                 *STATEFUL,
@@ -131,7 +134,6 @@ def partitioned(recipe: FormulaRecipe, data: Any) -> PartitionedRecipe:
             )
             what = item.label if known else f"{item.label} has {part}, so it is taken as one that"
             raise NeedsAllRowsError(what, _instead(part))
-    out.columns()
     return out
 
 
@@ -139,7 +141,7 @@ def _instead(part: str) -> str:
     if part[:-2] in SHIFTS:
         return _LAGS
     if part[:-2] in ("bs", "cc", "cr", "cs"):
-        return "Give the knots: bs(x, knots=[1, 2], lower_bound=0, upper_bound=3)."
+        return "Write bs(x, knots=[1, 2], lower_bound=0, upper_bound=3)."
     if part == "poly()":
         return "Write poly(x, 2, raw=True)."
     return "Compute it as a column first, with .assign() or .map_partitions()."

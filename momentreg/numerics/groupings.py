@@ -85,21 +85,26 @@ def crossed(first: Array, second: Array) -> Array:
     )
 
 
-def components(first: Array, second: Array) -> int:
-    """The number of sets of levels that no row links to each other."""
+def components(first: Array, second: Array) -> tuple[Array, Array]:
+    """For the levels of each, a number that those share which a chain of rows links."""
+    if isinstance(first, Codes):
+        return first.about(components, second, lambda: _from_partitions(first, second))
+    shift = int(first.max()) + 1
+    size = shift + int(second.max()) + 1
+    found = _linked(sparse.coo_matrix((np.ones(len(first)), (first, second + shift)), (size, size)))
+    return found[:shift], found[shift:]
+
+
+def _linked(edges: Any) -> Array:
     from scipy.sparse.csgraph import connected_components
 
-    if isinstance(first, Codes):
-        edges = first.about(components, second, lambda: _links(first, second))
-    else:
-        shift = int(first.max()) + 1
-        size = shift + int(second.max()) + 1
-        edges = sparse.coo_matrix((np.ones(len(first)), (first, second + shift)), (size, size))
-    return int(connected_components(edges, directed=False)[0])
+    return connected_components(edges, directed=False)[1]
 
 
-def _links(first: Any, second: Any) -> Any:
-    """A graph on the smaller factor: a row joins its level to one that the larger's level has."""
+def _from_partitions(first: Any, second: Any) -> tuple[Array, Array]:
+    """From a graph on the smaller factor: a row joins its level to one that the larger's has."""
     small, large = sorted((first, second), key=np.max)
     anchors = _ranges(large, small)[:, 0].astype(np.int64)
-    return _pairs(Codes(small.partitions, lambda b: anchors[large[b]], small.counts), small)
+    anchored = Codes(small.partitions, lambda block: anchors[large[block]], small.counts)
+    found = _linked(_pairs(anchored, small))
+    return (found, found[anchors]) if small is first else (found[anchors], found)

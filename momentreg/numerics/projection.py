@@ -26,7 +26,10 @@ class Span:
     def _free_levels(self) -> list[int]:
         """Each factor's levels, less those that an earlier factor makes redundant."""
         return [
-            int(codes.max()) + 1 - max((components(a, codes) for a in self.factors[:j]), default=1)
+            int(
+                codes.max()
+                - max((components(a, codes)[1].max() for a in self.factors[:j]), default=0)
+            )
             for j, codes in enumerate(self.factors)
         ]
 

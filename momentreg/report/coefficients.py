@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from momentreg.checks import number
+from momentreg.checks import count, number
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import critical_ratio, two_sided
 from momentreg.report.grid import figure
+
+COLUMNS = ("estimate", "std_error", "statistic", "pvalue", "lower", "upper")
+_USUAL_DIGITS, _MOST_DIGITS = 4, 8
 
 
 def tidy(
@@ -22,24 +27,27 @@ def tidy(
         ratios = np.where(errors == 0, np.nan, (values - targets) / errors)
     half = critical_ratio(number(alpha, "alpha", 0, 1), df) * errors
     columns = (values, errors, ratios, two_sided(ratios, df), values - half, values + half)
-    names = ("estimate", "std_error", "statistic", "pvalue", "lower", "upper")
-    return pd.DataFrame(dict(zip(names, columns)), index=pd.Index(labels, name="term"))
+    return pd.DataFrame(dict(zip(COLUMNS, columns)), index=pd.Index(labels, name="term"))
 
 
-def coefficient_rows(frame: pd.DataFrame) -> list[list[str]]:
+def decimals(error: float, digits: int | None) -> int:
+    """``digits``; by default four, or enough for three significant digits of the error."""
+    if digits is not None:
+        return count(digits, "digits", 0)
+    needed = 2 - int(f"{error:.2e}".partition("e")[2]) if 0 < error < 1 else 0
+    # Beyond the most, the error is in scientific notation, which has three.
+    return needed if _USUAL_DIGITS < needed <= _MOST_DIGITS else _USUAL_DIGITS
+
+
+def coefficient_rows(frame: pd.DataFrame, digits: int | None = None) -> list[list[str]]:
     """Rows of estimate, error, ratio, p-value and limits."""
-    return [
-        [
-            str(name),
-            figure(b),
-            figure(se),
-            f"{t:.3f}" if abs(t) < 1e4 else figure(t, 3),
-            "n/a" if np.isnan(p) else f"{p:.3f}",
-            figure(low),
-            figure(high),
-        ]
-        for name, (b, se, t, p, low, high) in zip(frame.index, frame.to_numpy())
-    ]
+    out = []
+    for name, (b, se, t, p, low, high) in zip(frame.index, frame.to_numpy().tolist()):
+        shown = partial(figure, digits=decimals(se, digits))
+        ratio = f"{t:.3f}" if abs(t) < 1e4 else figure(t, 3)
+        pvalue = "n/a" if math.isnan(p) else f"{p:.3f}"
+        out.append([str(name), shown(b), shown(se), ratio, pvalue, shown(low), shown(high)])
+    return out
 
 
 def with_degrees(header: list[str], rows: list[list[str]], df: Any) -> None:

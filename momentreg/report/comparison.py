@@ -3,141 +3,131 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from momentreg.checks import choice, count, number, position, several
-from momentreg.report import plots
-from momentreg.report.grid import Grid, Summary, figure
+from momentreg.checks import choice, count, flag, number, several
+from momentreg.errors import OptionError
+from momentreg.report import layout, plots
+from momentreg.report.footer import FOOTER, USUAL
+from momentreg.report.grid import Grid, Raw, figure
 from momentreg.report.record import Record
+from momentreg.report.table import Summary
+
+_BELOW = {"se": "Standard errors in parentheses.", "t": "t statistics in parentheses."}
 
 
-def _overidentification(record: Record) -> str:
-    test = record.overidentification
-    return "" if test is None else "n/a" if np.isnan(test.pvalue) else f"{test.pvalue:.3f}"
+@dataclass(frozen=True)
+class Entry:
+    """One column. ``frame`` gives its tidy table at a level, and ``note`` says how it differs.
 
+    One that ``has_errors`` has tests too; any other shows its intervals.
+    """
 
-def _first_stage(record: Record) -> str:
-    test = record.first_stage
-    if test is None:
-        return ""
-    return figure(test.statistic, 2) + (" (F-tilde)" if "F-tilde" in test.name else "")
-
-
-_FOOTER: dict[str, tuple[str, Callable[[Record], str]]] = {
-    "nobs": ("Observations", lambda record: "" if record.nobs is None else f"{record.nobs:,}"),
-    "estimator": (
-        "Estimator",
-        lambda record: record.estimator + ("" if record.converged else " (not converged)"),
-    ),
-    "covariance": ("Covariance", lambda record: record.cov_type),
-    "overid": ("Overidentification p-value", _overidentification),
-    "first_stage": ("First-stage F", _first_stage),
-    "cautions": ("Cautions", lambda record: str(len(record.cautions) or "")),
-}
+    record: Record
+    frame: Callable[[float], pd.DataFrame]
+    note: str = ""
+    has_errors: bool = True
 
 
 class Comparison(Summary):
     """The table that ``compare`` returns."""
 
+    _centred = True
+
     def __init__(
-        self, grid: Grid, frames: dict[str, pd.DataFrame], terms: dict[str, str], alpha: float
+        self, grid: Grid, frames: dict[str, pd.DataFrame], labels: list[str], alpha: float
     ) -> None:
         super().__init__(grid)
-        self._frames, self._terms, self._alpha = frames, terms, alpha
-
-    def as_text(self) -> str:
-        """The table as plain text."""
-        return self._grid.as_text(fit_width=False)
-
-    def as_latex(self) -> str:
-        """The table as a LaTeX tabular, which needs the booktabs package."""
-        return self._grid.as_latex("c")
-
-    def as_html(self) -> str:
-        """The table as HTML."""
-        return self._grid.as_html("center")
+        self._frames, self._labels, self._alpha = frames, labels, alpha
 
     def to_frame(self) -> pd.DataFrame:
         """The table's cells as text, with a column per fit. ``Results.to_frame`` has numbers."""
-        rows = [row for section in self._grid.sections for row in section]
+        rows = [list(map(str, row)) for section in self._grid.sections for row in section]
         return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], list(self._frames))
 
     def plot_coefficients(self, ax: Any = None) -> Any:
         """Draw the table's estimates with their intervals. Returns the axes."""
-        return plots.coefficients(self._frames, self._terms, self._alpha, ax)
+        return plots.coefficients(self._frames, self._labels, self._alpha, ax)
 
 
-def comparison(
-    records: Mapping[str, Record],
-    terms: dict[str, str],
-    show: str,
-    stars: bool | Sequence[float],
-    footer: Sequence[str] | None,
-    digits: int,
-    alpha: float,
-) -> Comparison:
-    intervals, digits = (
-        choice(show, ("se", "ci"), "value of show") == "ci",
-        count(digits, "digits", 0),
+def _cells(row: Any, show: str, levels: list[float], digits: int) -> tuple[str, str]:
+    if np.isnan(row.estimate):
+        return "", ""
+    below = {
+        "se": f"({figure(row.std_error, digits)})",
+        "t": f"({row.statistic:.2f})".replace("nan", "n/a"),
+        "ci": f"[{figure(row.lower, digits)}, {figure(row.upper, digits)}]",
+    }
+    stars = "*" * sum(row.pvalue < level for level in levels)
+    return figure(row.estimate, digits) + stars, below[show]
+
+
+def _levels(stars: Any) -> list[float]:
+    if isinstance(stars, bool | np.bool_):
+        return [0.1, 0.05, 0.01] if stars else []
+    return sorted((number(s, "A level in stars", 0, 1) for s in several(stars)), reverse=True)
+
+
+def _legend(show: str, levels: list[float], alpha: float) -> str:
+    below = _BELOW.get(show, f"{100 * (1 - alpha):g}% intervals in brackets.")
+    stars = ", ".join(f"{'*' * j} p < {level:g}" for j, level in enumerate(levels, 1))
+    return f"{below} {stars}." if levels else below
+
+
+def _footer(
+    records: Sequence[Record], footer: Any, labels: Mapping[str, str], own: list[list[str]]
+) -> list[list[str]]:
+    """The user's own rows follow the effects, or else come first."""
+    given = USUAL if footer is None else several(footer)
+    names = [choice(name, FOOTER, "footer row") for name in given]
+    groups = [FOOTER[name](records, labels) for name in names]
+    if footer is None:
+        groups = [[row for row in rows if any(row[1:])] for rows in groups]
+    groups.insert(names.index("absorbed") + 1 if "absorbed" in names else 0, own)
+    return [row for rows in groups for row in rows]
+
+
+def comparison(entries: Mapping[str, Entry], given: Mapping[str, Any]) -> Comparison:
+    """``given`` holds the arguments of ``compare``."""
+    show, levels = (
+        choice(given["show"], ("se", "ci", "t"), "value of show"),
+        _levels(given["stars"]),
     )
-    if isinstance(stars, bool):
-        stars = (0.1, 0.05, 0.01) if stars else ()
-    levels = sorted((number(s, "A level in stars", 0, 1) for s in stars), reverse=True)
-    frames = {name: record.frame(alpha) for name, record in records.items()}
-
-    def cells(frame: pd.DataFrame, term: str) -> tuple[str, str]:
-        if term not in frame.index:
-            return "", ""
-        row = frame.loc[term]
-        below = (
-            f"[{figure(row.lower, digits)}, {figure(row.upper, digits)}]"
-            if intervals
-            else f"({figure(row.std_error, digits)})"
-        )
-        return figure(row.estimate, digits) + "*" * sum(
-            row.pvalue < level for level in levels
-        ), below
-
+    digits, alpha = count(given["digits"], "digits", 0), number(given["alpha"], "alpha", 0, 1)
+    text = str if flag(given["escape"], "escape") else Raw
+    if not isinstance(given["caption"], str | None):
+        raise OptionError(f"caption must be text, not {given['caption']!r}.")
+    records, columns = {name: own.record for name, own in entries.items()}, list(entries)
+    mappings: dict[str, Any] = {
+        name: {} if given[name] is None else given[name] for name in ("rename", "rows", "groups")
+    }
+    labels = layout.labels_of(records, mappings["rename"], text)
+    lines = layout.lines_of(records, given["keep"], given["drop"], given["order"], labels)
+    frames, cells = {}, []
+    for name, entry in entries.items():
+        frames[name] = entry.frame(alpha).reindex([line.names.get(name) for line in lines])
+        below = show if entry.has_errors else "ci"
+        cells.append([_cells(row, below, levels, digits) for row in frames[name].itertuples()])
     body = []
-    for term, label in terms.items():
-        above, below = zip(*(cells(frame, term) for frame in frames.values()))
-        body += [[label, *above], ["", *below]]
-    chosen = [
-        _FOOTER[choice(name, _FOOTER, "footer row")]
-        for name in (_FOOTER if footer is None else footer)
-    ]
-    foot = [[label, *(value(record) for record in records.values())] for label, value in chosen]
-    foot = [row for row in foot if any(row[1:]) or footer is not None]
-    note = (
-        f"{100 * (1 - alpha):g}% intervals in brackets."
-        if intervals
-        else "Standard errors in parentheses."
-    )
-    if levels:
-        note += (
-            " " + ", ".join(f"{'*' * j} p < {level:g}" for j, level in enumerate(levels, 1)) + "."
-        )
-    notes = [note]
-    if _FOOTER["cautions"] in chosen:
+    for line, pairs in zip(lines, zip(*cells)):
+        body += [[line.label, *(own[0] for own in pairs)], ["", *(own[1] for own in pairs)]]
+    own = layout.own_rows(mappings["rows"], columns, text)
+    foot = _footer(list(records.values()), given["footer"], labels, own)
+    notes = [_legend(show, levels, alpha)]
+    notes += [f"{name}: {entry.note}" for name, entry in entries.items() if entry.note]
+    notes += map(text, several(given["notes"]))
+    if any(row[0] == "Cautions" for row in foot):
         notes += [f"{name}: {text}" for name, own in records.items() for text in own.cautions]
-    return Comparison(
-        Grid(["", *frames], [body, foot] if foot else [body], notes=notes), frames, terms, alpha
+    grid = Grid(
+        ["", *map(text, columns)],
+        [section for section in (body, foot) if section],
+        notes=notes,
+        groups=layout.column_groups(mappings["groups"], columns, text),
+        caption=text(given["caption"] or ""),
+        label=layout.checked_label(given["label"]),
     )
-
-
-def shown_terms(
-    known: list[str], keep: Any, drop: Any, order: Any, rename: Mapping[str, str]
-) -> dict[str, str]:
-    """The parameters to show, in order, with their labels."""
-
-    def resolved(names: Any) -> list[str]:
-        return [known[position(name, known, "parameter")] for name in (several(names))]
-
-    kept = [
-        name for name in (known if keep is None else resolved(keep)) if name not in resolved(drop)
-    ]
-    labels = dict(zip(resolved(rename), map(str, rename.values())))
-    return {name: labels.get(name, name) for name in [*resolved(order), *kept] if name in kept}
+    return Comparison(grid, frames, [line.label for line in lines], alpha)

@@ -1,28 +1,22 @@
-"""A table of strings, rendered as text, LaTeX, HTML or Markdown with everything escaped."""
+"""A table of strings, rendered as text, HTML, Markdown or CSV with everything escaped."""
 
 from __future__ import annotations
 
+import csv
 import html
+import io
 import math
 import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 WIDTH = 80
 
-_LATEX = {
-    **{char: "\\" + char for char in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "`": r"\textasciigrave{}",
-    '"': "''",
-}
-_NUMERIC = re.compile(r"([-+\d.,e()\[\] ]*\d[-+\d.,e()\[\] ]*)(\**)")
+
+class Raw(str):
+    """The user's own LaTeX, which is not escaped there. Other formats show it as text."""
 
 
 def figure(value: float, digits: int = 4) -> str:
@@ -35,23 +29,8 @@ def figure(value: float, digits: int = 4) -> str:
 
 
 def _one_line(text: str) -> str:
-    return re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]+", " ", text)
-
-
-def _latex_cell(text: str) -> str:
-    """A cell of the table's body, where a number gets a true minus and raised stars."""
-    match = _NUMERIC.fullmatch(text)
-    if match:
-        stars = f"$^{{{match.group(2)}}}$" if match.group(2) else ""
-        return re.sub(r"(?<!e)-", "$-$", match.group(1)).replace("[", "{[}") + stars
-    return _latex(text)
-
-
-def _latex(text: str) -> str:
-    # Two hyphens or commas in a row would make one glyph.
-    escaped = re.sub(r"([-,])(?=\1)", r"\1{}", "".join(_LATEX.get(char, char) for char in text))
-    # After a line break, LaTeX would read a leading [ or * as an argument.
-    return "{}" + escaped if text[:1] in ("[", "*") else escaped
+    line = re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]+", " ", text)
+    return Raw(line) if isinstance(text, Raw) else line
 
 
 def _markdown(text: str) -> str:
@@ -61,28 +40,46 @@ def _markdown(text: str) -> str:
 
 @dataclass
 class Grid:
-    """Rows in sections with a rule between them, under ``facts`` and above ``notes``."""
+    """Rows in sections with a rule between them, under ``facts`` and above ``notes``.
+
+    ``groups`` head runs of so many columns. A ``caption`` stands outside the table, unlike a title.
+    """
 
     header: Sequence[str]
     sections: Sequence[Sequence[Sequence[str]]]
     title: str = ""
     facts: Sequence[tuple[str, str]] = ()
     notes: Sequence[str] = ()
+    groups: Sequence[tuple[str, int]] = ()
+    caption: str = ""
+    label: str = ""
 
     def __post_init__(self) -> None:
         """Names come from the data, and a line end in one would break every format."""
         self.header, self.title = list(map(_one_line, self.header)), _one_line(self.title)
         self.sections = [[list(map(_one_line, row)) for row in rows] for rows in self.sections]
         self.facts = [(_one_line(label), _one_line(value)) for label, value in self.facts]
-        self.notes = list(map(_one_line, self.notes))
+        self.notes, self.caption = list(map(_one_line, self.notes)), _one_line(self.caption)
+        self.groups = [(_one_line(name), size) for name, size in self.groups]
 
-    def _widths(self) -> list[int]:
+    def group_row(self) -> list[str]:
+        """The heading above each column but the first."""
+        return [name for name, size in self.groups for _ in range(size)]
+
+    def _spans(self) -> list[tuple[str, slice]]:
+        ends = list(accumulate((size for _, size in self.groups), initial=1))
+        return [(name, slice(*pair)) for (name, _), pair in zip(self.groups, pairwise(ends))]
+
+    def widths(self) -> list[int]:
         rows = [self.header, *(row for section in self.sections for row in section)]
-        return [max(len(row[j]) for row in rows) + 2 * bool(j) for j in range(len(self.header))]
+        out = [max(len(row[j]) for row in rows) + 2 * bool(j) for j in range(len(self.header))]
+        for name, span in self._spans():
+            out[span.start] += max(len(name) + 2 - sum(out[span]), 0)
+        return out
 
     def as_text(self, fit_width: bool = True) -> str:
         """With ``fit_width``, a long label gets lines of its own, so that all fits 80 columns."""
-        widths = self._widths()
+        widths = self.widths()
         if fit_width:
             widths[0] = max(min(widths[0], WIDTH - sum(widths[1:])), 1)
             spare = max(WIDTH - sum(widths), 0)
@@ -97,9 +94,9 @@ class Grid:
                 return [(row[0].ljust(widths[0]) + cells).rstrip()]
             return [*textwrap.wrap(row[0], total), " " * widths[0] + cells]
 
-        out = [line.center(total).rstrip() for line in textwrap.wrap(self.title, total)] + [
-            "=" * total
-        ]
+        out = [
+            line.center(total).rstrip() for line in textwrap.wrap(self.caption or self.title, total)
+        ] + ["=" * total]
         indent = max((len(label) for label, _ in self.facts), default=0) + 3
         for label, value in self.facts:
             out += textwrap.wrap(
@@ -110,6 +107,13 @@ class Grid:
             )
         if self.facts:
             out.append("=" * total)
+        if self.groups:
+            sized = [(name, sum(widths[span]) - 2) for name, span in self._spans()]
+            for cells in (
+                (name.center(size) for name, size in sized),
+                (("-" if name else " ") * size for name, size in sized),
+            ):
+                out.append("  ".join([" " * widths[0], *cells]).rstrip())
         out += lines(self.header)
         for section in self.sections:
             out += ["-" * total, *(line for row in section for line in lines(row))]
@@ -117,33 +121,6 @@ class Grid:
         for note in self.notes:
             out += textwrap.wrap(note, max(total, WIDTH), subsequent_indent="  ")
         return "\n".join(out)
-
-    def as_latex(self, align: str = "r") -> str:
-        """A tabular for the booktabs package."""
-        size = len(self.header)
-
-        def line(row: Sequence[str]) -> str:
-            return " & ".join([_latex(row[0]), *map(_latex_cell, row[1:])]) + r" \\"
-
-        def paragraph(text: str, font: str = "") -> list[str]:
-            # Wrapped here, because a line wider than the columns would stretch the last one.
-            lines = textwrap.wrap(text, max(sum(self._widths()), 40))
-            return [rf"\multicolumn{{{size}}}{{l}}{{{font}{_latex(part)}}} \\" for part in lines]
-
-        out = [rf"\begin{{tabular}}{{l{align * (size - 1)}}}", r"\toprule"]
-        if self.title:
-            out += [rf"\multicolumn{{{size}}}{{c}}{{{_latex(self.title)}}} \\", r"\midrule"]
-        for label, value in self.facts:
-            out += paragraph(f"{label}: {value}")
-        if self.facts:
-            out.append(r"\midrule")
-        out.append(" & ".join(map(_latex, self.header)) + r" \\")
-        for section in self.sections:
-            out += [r"\midrule", *map(line, section)]
-        out.append(r"\bottomrule")
-        for note in self.notes:
-            out += paragraph(note, r"\footnotesize ")
-        return "\n".join([*out, r"\end{tabular}"]) + "\n"
 
     def as_html(self, align: str = "right") -> str:
         def cell(tag: str, content: str, ruled: bool, side: str, span: str = "") -> str:
@@ -161,16 +138,26 @@ class Grid:
             return f"<tr>{cell('td', content, ruled, 'left', span)}</tr>"
 
         # The classes keep MathJax from reading two dollar signs as mathematics.
-        out = ['<table class="tex2jax_ignore mathjax_ignore" style="border-collapse:collapse">']
-        if self.title:
-            out.append(f"<caption><b>{html.escape(self.title)}</b></caption>")
+        anchor = f' id="{html.escape(self.label)}"' if self.label else ""
+        style = 'class="tex2jax_ignore mathjax_ignore" style="border-collapse:collapse"'
+        out = [f"<table{anchor} {style}>"]
+        if caption := self.caption or self.title:
+            out.append(f"<caption><b>{html.escape(caption)}</b></caption>")
+        rule = '<div style="border-bottom:1px solid">{}</div>'
+        groups = "".join(
+            cell(
+                "th", name and rule.format(html.escape(name)), True, "center", f' colspan="{size}"'
+            )
+            for name, size in [("", 1), *self.groups]
+        )
         facts = (
             f"<b>{html.escape(label)}:</b> {html.escape(value)}" for label, value in self.facts
         )
         out += [
             "<thead>",
             *(wide(fact, not j) for j, fact in enumerate(facts)),
-            line(self.header, "th", True),
+            *[f"<tr>{groups}</tr>"] * bool(self.groups),
+            line(self.header, "th", not self.groups),
             "</thead>",
         ]
         for section in self.sections:
@@ -195,43 +182,28 @@ class Grid:
             return "| " + " | ".join(map(_markdown, row)) + " |"
 
         rows = [line(row) for section in self.sections for row in section]
-        table = [line(self.header), "| :-- |" + " --: |" * (len(self.header) - 1), *rows]
+        groups = ["", *(self.group_row() or [""] * (len(self.header) - 1))]
+        header = [f"{group}: {name}" if group else name for group, name in zip(groups, self.header)]
+        caption = self.caption or self.title
+        table = [line(header), "| :-- |" + " --: |" * (len(self.header) - 1), *rows]
         facts = "\n".join(
             f"- {_markdown(label)}: {_markdown(value)}" for label, value in self.facts
         )
         blocks = [
-            f"**{_markdown(self.title)}**" if self.title else "",
+            f"**{_markdown(caption)}**" if caption else "",
             facts,
             "\n".join(table),
             *map(_markdown, self.notes),
         ]
         return "\n\n".join(block for block in blocks if block) + "\n"
 
-
-class Summary:
-    """A table that prints as text, and shows as HTML in a notebook."""
-
-    def __init__(self, grid: Grid) -> None:
-        self._grid = grid
-
-    def as_text(self) -> str:
-        """The table as plain text."""
-        return self._grid.as_text()
-
-    def as_latex(self) -> str:
-        """The table as a LaTeX tabular, which needs the booktabs package."""
-        return self._grid.as_latex()
-
-    def as_html(self) -> str:
-        """The table as HTML."""
-        return self._grid.as_html()
-
-    def as_markdown(self) -> str:
-        """The table as Markdown."""
-        return self._grid.as_markdown()
-
-    def __repr__(self) -> str:
-        return self.as_text()
-
-    def _repr_html_(self) -> str:
-        return self.as_html()
+    def as_csv(self) -> str:
+        texts = [self.caption or self.title, *(f"{a}: {b}" for a, b in self.facts), *self.notes]
+        rows = [
+            *[["", *self.group_row()]] * bool(self.groups),
+            self.header,
+            *(row for section in self.sections for row in section),
+            *([text, *[""] * (len(self.header) - 1)] for text in texts if text),
+        ]
+        csv.writer(out := io.StringIO(), lineterminator="\n").writerows(rows)
+        return out.getvalue()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from momentreg.fitting.fit import Fit
 
 
@@ -9,8 +11,31 @@ def _with_details(label: str, details: list[str]) -> str:
     return f"{label} ({', '.join(details)})" if details else label
 
 
+def _is_least_squares(fit: Fit) -> bool:
+    """Whether the estimate is that of OLS, whichever method found it."""
+    source, estimator = fit.problem.source, fit.estimator
+    views = fit.built.equations.values()
+    linear = source.moments.linear and source.moments.factors() is not None
+    if not linear or source.box is not None or source.departure or source.coded is not None:
+        return False
+    if fit.conditional or estimator.reach or not all(own.states_roles for own in views):
+        return False
+    k_class = estimator.kappa_from(np.zeros(1), np.ones(1)) is not None
+    return (k_class or not fit.problem.overidentified) and not any(own.endogenous for own in views)
+
+
+def brief_estimator_label(fit: Fit) -> str:
+    """A likelihood or system method keeps its name, since its tests or its intent differ."""
+    plain = fit.estimator.instruments == "own" and not fit.estimator.on_units
+    return "OLS" if plain and _is_least_squares(fit) else fit.estimator.label
+
+
 def estimator_label(fit: Fit) -> str:
-    return _with_details(fit.estimator.label, fit.estimator.details(fit.estimate))
+    label = brief_estimator_label(fit)
+    if label == "OLS":
+        return label
+    same = ["equal to OLS"] * _is_least_squares(fit)
+    return _with_details(label, [*fit.estimator.details(fit.estimate), *same])
 
 
 def _covariance_name(fit: Fit) -> str:
@@ -42,7 +67,9 @@ def covariance_label(fit: Fit) -> str:
         parts.append(fit.estimator.covariance_label)
     if options.misspecified:
         parts.append("misspecification-robust")
-    if options.small:
+    if options.factor not in (None, options.small):
+        parts.append("small-sample factor only" if options.factor else "t without a factor")
+    elif options.small:
         parts.append("small-sample")
     return ", ".join(parts)
 

@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from momentreg.errors import MomentRegError, NotApplicableError
+from momentreg.errors import MissingExtraError, NotApplicableError
 from momentreg.inference.outcomes import ConfidenceSet
 from momentreg.numerics.arrays import Array
 
 _REFERENCE: dict[str, Any] = {"color": "0.4", "linewidth": 0.8, "linestyle": "--"}
-
-
-class MissingExtraError(MomentRegError, ImportError):
-    """An optional dependency is not installed."""
 
 
 def axes(ax: Any) -> Any:
@@ -41,13 +37,12 @@ def _level(alpha: float) -> str:
 
 
 def coefficients(
-    frames: Mapping[str, pd.DataFrame], terms: Mapping[str, str], alpha: float, ax: Any
+    frames: Mapping[str, pd.DataFrame], terms: Sequence[str], alpha: float, ax: Any
 ) -> Any:
-    """``frames`` are tidy tables by fit; ``terms`` maps the rows to show to their labels."""
+    """``frames`` are tidy tables by fit, with a row for each of the ``terms``."""
     ax, places = axes(ax), np.arange(len(terms))
     handles = []
-    for j, (name, frame) in enumerate(frames.items()):
-        rows = frame.reindex(list(terms))
+    for j, (name, rows) in enumerate(frames.items()):
         shift = 0.6 * (j - (len(frames) - 1) / 2) / len(frames)
         spans = [rows.estimate - rows.lower, rows.upper - rows.estimate]
         handle = ax.errorbar(
@@ -60,7 +55,7 @@ def coefficients(
         )
         handles.append(handle)
     ax.axvline(0, **_REFERENCE)
-    ax.set_yticks(places, [_plain(label) for label in terms.values()])
+    ax.set_yticks(places, [_plain(label) for label in terms])
     ax.set(ylim=(len(terms) - 0.5, -0.5), xlabel=f"Estimate and {_level(alpha)} interval")
     if len(frames) > 1:
         # matplotlib hides a label that starts with an underscore, so the texts are set afterwards.

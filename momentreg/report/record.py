@@ -13,6 +13,15 @@ from momentreg.report.coefficients import tidy
 
 
 @dataclass(frozen=True)
+class WaldRules:
+    """The most restrictions that its ``units`` can test, and whether Hotelling's law applies."""
+
+    rank: int = 0
+    units: str = ""
+    hotelling: bool = False
+
+
+@dataclass(frozen=True)
 class Record:
     """It holds no data rows and no code, and rendering it computes no statistic of the data.
 
@@ -20,8 +29,14 @@ class Record:
     ----------
     df_denom : int, array or None
         The degrees of freedom of t, or of each t; None for normal inference.
-    estimator, cov_type : str
+    method, cov_type : str
+        As given to ``fit``.
+    estimator, cov_label, response : str
         Short labels. ``facts`` has the long ones.
+    absorbed : tuple
+        The factors whose effects are taken out.
+    clusters, counts : tuple
+        The number of clusters by dimension, and other numbers that describe this kind of model.
     overidentification, first_stage : HypothesisTest or None
         The headline tests, where they apply.
     tests : tuple
@@ -39,19 +54,30 @@ class Record:
     names: tuple[str, ...]
     params: Array
     covariance: Array
-    df_denom: int | Array | None
-    nobs: int | None
-    converged: bool
-    estimator: str
-    cov_type: str
-    overidentification: HypothesisTest | None
-    first_stage: HypothesisTest | None
-    tests: tuple[tuple[str, HypothesisTest], ...]
-    moments: tuple[tuple[str, tuple[float, ...]], ...]
-    folded: tuple[str, ...]
-    facts: tuple[tuple[str, str], ...]
-    notes: tuple[str, ...]
-    cautions: tuple[str, ...]
+    df_denom: int | Array | None = None
+    wald: WaldRules = WaldRules()
+    nobs: int | None = None
+    df_resid: int | None = None
+    converged: bool = True
+    method: str = ""
+    estimator: str = ""
+    cov_type: str = ""
+    cov_label: str = ""
+    response: str = ""
+    absorbed: tuple[str, ...] = ()
+    clusters: tuple[tuple[str, int], ...] = ()
+    counts: tuple[tuple[str, int], ...] = ()
+    rsquared: float | None = None
+    rsquared_adj: float | None = None
+    rsquared_within: float | None = None
+    overidentification: HypothesisTest | None = None
+    first_stage: HypothesisTest | None = None
+    tests: tuple[tuple[str, HypothesisTest], ...] = ()
+    moments: tuple[tuple[str, tuple[float, ...]], ...] = ()
+    folded: tuple[str, ...] = ()
+    facts: tuple[tuple[str, str], ...] = ()
+    notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
 
     def frame(self, alpha: float) -> pd.DataFrame:
         errors = np.sqrt(np.maximum(self.covariance.diagonal(), 0.0))

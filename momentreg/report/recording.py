@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from momentreg.checks import listing
 from momentreg.fitting.fit import Fit
 from momentreg.inference.cautions.figures import Figures
 from momentreg.inference.dynamics import ar_test
-from momentreg.inference.goodness import rsquared
+from momentreg.inference.goodness import explained
 from momentreg.inference.hypotheses.wald import read_functions, wald_test
 from momentreg.inference.instruments.first_stage import COLUMNS
 from momentreg.inference.instruments.jackknife import f_tilde, jackknife_j
@@ -23,35 +24,34 @@ from momentreg.models.shared.panel import DynamicPanel
 from momentreg.report.grid import figure
 from momentreg.report.labels import (
     brief_covariance_label,
+    brief_estimator_label,
     covariance_label,
     estimator_label,
     sample_label,
 )
 from momentreg.report.notes import covariance_notes, of_fit, optional, search_notes
-from momentreg.report.record import Record
+from momentreg.report.record import Record, WaldRules
 
 Facts = list[tuple[str, str]]
+_SHARES = {"rsquared": "R-squared", "rsquared_within": "Within R-squared"}
 
 
 def record_of(fit: Fit, figures: Figures) -> Record:
     built, estimate = fit.built, fit.estimate
     coded = built.source.coded is not None
     overidentification = optional(fit, jackknife_j if coded else j_test)
-    explained = optional(fit, rsquared) if len(built.equations) == 1 else None
+    shares, has_rows = _shares(fit), "rows" not in built.refusals
     notes = [*search_notes(fit), *built.notes, *fit.warnings, *estimate.notes]
     first_stage, strength_facts = _jackknife_strength(fit) if coded else _strength(fit, figures)
     tests = {} if built.panel is None else _panel_tests(fit, built.panel, notes)
     if (priced := optional(fit, hj_test)) is not None:
         tests["HJ test"] = priced
     facts = [
-        (
-            "Dep. variable",
-            listing(dict.fromkeys(view.label for view in built.equations.values() if view.label)),
-        ),
+        ("Dep. variable", built.response),
         ("Estimator", estimator_label(fit)),
         ("Covariance", covariance_label(fit)),
         ("Observations", sample_label(fit)),
-        ("R-squared", "" if explained is None else figure(next(iter(explained.values())))),
+        *((label, figure(shares[name])) for name, label in _SHARES.items() if name in shares),
         *built.description,
         *_roles(fit),
         *strength_facts,
@@ -64,10 +64,23 @@ def record_of(fit: Fit, figures: Figures) -> Record:
         params=fit.params,
         covariance=fit.covariance,
         df_denom=fit.degrees,
-        nobs=None if "rows" in built.refusals else built.nobs,
+        wald=WaldRules(
+            0 if fit.sandwich.perfect else int(fit.problem.dependence.rank(fit.n)),
+            f"{fit.units.size:,} {fit.units.name}",
+            fit.sandwich.hotelling,
+        ),
+        nobs=built.nobs if has_rows else None,
+        df_resid=fit.spare(fit.width) if has_rows else None,
         converged=estimate.failure is None,
-        estimator=fit.estimator.label,
-        cov_type=brief_covariance_label(fit),
+        method=fit.method,
+        estimator=brief_estimator_label(fit),
+        cov_type=fit.options.kind,
+        cov_label=brief_covariance_label(fit),
+        response=built.response,
+        absorbed=_absorbed(fit),
+        clusters=tuple(zip(fit.options.clusters, fit.cluster_counts)),
+        counts=_counts(fit),
+        **shares,
         overidentification=overidentification,
         first_stage=first_stage,
         moments=_data_moments(fit),
@@ -77,6 +90,41 @@ def record_of(fit: Fit, figures: Figures) -> Record:
         notes=(*notes, *covariance_notes(fit)),
         cautions=tuple(of_fit(fit, figures)),
     )
+
+
+def _shares(fit: Fit) -> dict[str, Any]:
+    found = optional(fit, explained) if len(fit.built.equations) == 1 else None
+    if found is None:
+        return {}
+    (own,) = found.values()
+    within = {} if own.within is None else {"rsquared_within": own.rsquared_within}
+    return {"rsquared": own.rsquared, "rsquared_adj": own.adjusted, **within}
+
+
+def _absorbed(fit: Fit) -> tuple[str, ...]:
+    """In a system, a factor that only some equations absorb follows their names."""
+    views, panel, table = fit.built.equations, fit.built.panel, fit.built.sample.table
+    if panel is not None:
+        entity, time = (
+            own if isinstance(own, str) else role
+            for own, role in ((table.entity, "entity"), (table.time, "time"))
+        )
+        return (entity, time) if panel.time_effects else (entity,)
+    found = (
+        factor if all(factor in own.absorbed for own in views.values()) else f"{factor} in {name}"
+        for name, view in views.items()
+        for factor in view.absorbed
+    )
+    return tuple(dict.fromkeys(found))
+
+
+def _counts(fit: Fit) -> tuple[tuple[str, int], ...]:
+    built, moments = fit.built, fit.problem.moments
+    if built.panel is not None:
+        return ("Groups", moments.n), ("Instruments", moments.q)
+    if built.entities is not None:
+        return (("Groups", int(built.entities.max()) + 1),)
+    return (("Moments", moments.q),) if built.source.distance is not None else ()
 
 
 def _data_moments(fit: Fit) -> tuple[tuple[str, tuple[float, ...]], ...]:

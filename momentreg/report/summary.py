@@ -3,15 +3,26 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
-from momentreg.report.coefficients import coefficient_header, coefficient_rows, with_degrees
-from momentreg.report.grid import Grid, Summary, figure
+import numpy as np
+
+from momentreg.errors import OptionError
+from momentreg.report.coefficients import (
+    coefficient_header,
+    coefficient_rows,
+    decimals,
+    with_degrees,
+)
+from momentreg.report.grid import Grid, figure
 from momentreg.report.record import Record
+from momentreg.report.table import Summary
 
 
-def summary(record: Record, alpha: float) -> Summary:
+def summary(record: Record, alpha: float, digits: int | None) -> Summary:
     header = coefficient_header("z" if record.df_denom is None else "t", alpha)
-    rows = coefficient_rows(record.frame(alpha))
+    rows = coefficient_rows(record.frame(alpha), digits)
     with_degrees(header, rows, record.df_denom)
     rows = [row for row in rows if row[0] not in record.folded]
     if record.folded:
@@ -26,7 +37,7 @@ def summary(record: Record, alpha: float) -> Summary:
             [
                 [
                     name,
-                    *map(figure, row[:4]),
+                    *(figure(x, decimals(row[3], digits)) for x in row[:4]),
                     *("n/a" if math.isnan(x) else f"{x:.3f}" for x in row[4:]),
                     *blank,
                 ]
@@ -35,3 +46,31 @@ def summary(record: Record, alpha: float) -> Summary:
         )
     notes = [f"[{j}] {note}" for j, note in enumerate((*record.notes, *record.cautions), 1)]
     return Summary(Grid(header, sections, f"{record.estimator} results", record.facts, notes))
+
+
+def statsmodels_summary(
+    record: Record,
+    yname: str | None,
+    xname: Sequence[str] | None,
+    title: str | None,
+    alpha: float,
+    float_format: str,
+) -> Any:
+    from statsmodels.iolib import summary2
+
+    names = list(record.names if xname is None else xname)
+    if len(names) != len(record.names):
+        raise OptionError(f"xname has {len(names)} names for {len(record.names)} parameters.")
+    facts = [
+        *[("Dep. variable", yname)] * bool(yname),
+        *record.facts[bool(yname and record.response) :],
+    ]
+    header = coefficient_header("z" if record.df_denom is None else "t", alpha)
+    frame = record.frame(alpha).set_axis(["Coef.", "Std.Err.", *header[3:]], axis=1)
+    out = summary2.Summary()
+    out.add_title(f"Results: {record.estimator}" if title is None else title)
+    out.add_array(np.array([(f"{label}:", value) for label, value in facts]), align="l")
+    out.add_df(frame.set_axis(names), float_format=float_format)
+    for note in (*record.notes, *record.cautions):
+        out.add_text(note)
+    return out

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import functools
-from collections.abc import Callable, Iterable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeVar, cast
@@ -13,13 +16,15 @@ import pandas as pd
 
 from momentreg.errors import NeedsAllRowsError, NotApplicableError
 from momentreg.estimators.estimate import converged
+from momentreg.fitting.estimated import Estimated
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import explained
 from momentreg.inference.cautions.figures import Figures
 from momentreg.inference.cautions.kinds import ENDOGENEITY, WEAK_IV, WILD, J
 from momentreg.inference.cautions.sentences import of_test
-from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest
+from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest, Noted
 from momentreg.numerics.arrays import Array
+from momentreg.report.comparison import Entry
 from momentreg.report.notes import optional
 from momentreg.report.record import Record
 from momentreg.report.recording import record_of
@@ -35,13 +40,9 @@ def computed(member: F) -> F:
     """Mark a member that does numerical work, which needs a fit that converged."""
 
     @functools.wraps(member)
-    def wrapper(self: Members, *args: Any, **kwargs: Any) -> Any:
-        converged(self._fit.estimate, "fit")
-        with explained(self._fit.built):
-            try:
-                return member(self, *args, **kwargs)
-            except NeedsAllRowsError as error:
-                raise error.naming(member.__name__) from None
+    def wrapper(self: Labelled, *args: Any, **kwargs: Any) -> Any:
+        with self._computing(member.__name__):
+            return member(self, *args, **kwargs)
 
     return cast(F, wrapper)
 
@@ -57,11 +58,63 @@ def fit_of(results: Members) -> Fit:
     return results._fit
 
 
-class Members:
-    """Some of the members of ``Results``."""
+class Labelled(ABC):
+    """Some of the members that a result has even without its data."""
 
-    def __init__(self, model: Model, fit: Fit) -> None:
-        self.model, self._fit = model, fit
+    _fit: Estimated
+    _record: Record
+
+    @abstractmethod
+    def _computing(self, member: str) -> AbstractContextManager[Any]:
+        """The setting for numerical work; a refusal if the fit did not converge."""
+
+    @abstractmethod
+    def _note(self, *tests: str, about: tuple[Any, ...] = (), own: str = "") -> Callable[[], str]:
+        """Gives ``own``, and the cautions that concern these kinds of p-value.
+
+        ``about`` holds the arguments of ``Figures.about``, if the test is of some functions.
+        """
+
+    def _noted(self, outcome: Outcome, *tests: str, about: tuple[Any, ...] = ()) -> Outcome:
+        return replace(outcome, note=self._note(*tests, about=about, own=outcome.note))
+
+    def _series(self, values: Array, name: str) -> pd.Series:
+        return pd.Series(values, _labels(tuple(self._fit.names)).copy(), name=name, copy=True)
+
+
+class Derived(Noted, ABC):
+    """An outcome that can stand in ``compare``. The record of its fit is made only then."""
+
+    _of_fit: Callable[[], Record]
+
+    @abstractmethod
+    def _entry(self) -> Entry: ...
+
+    def _cautions(self) -> tuple[str, ...]:
+        return tuple(filter(None, (own.strip() for own in self.note.split("Caution: "))))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_of_fit": functools.partial(copy.copy, self._of_fit())}
+
+
+class Members(Labelled):
+    """Some of the members of ``Results``. ``arguments`` are the fit's start and its own options."""
+
+    _fit: Fit
+
+    def __init__(
+        self, model: Model, fit: Fit, arguments: tuple[Any, dict[str, Any]] = (None, {})
+    ) -> None:
+        self.model, self._fit, self._arguments = model, fit, arguments
+
+    @contextmanager
+    def _computing(self, member: str) -> Iterator[None]:
+        converged(self._fit.estimate, "fit")
+        try:
+            with explained(self._fit.built):
+                yield
+        except NeedsAllRowsError as error:
+            raise error.naming(member) from None
 
     def __getstate__(self) -> dict[str, Any]:
         if self._fit.built.sample.table.partitioned:
@@ -69,7 +122,7 @@ class Members:
         return vars(self) | {"model": self.model._without_other_columns()}
 
     @cached_property
-    def _record(self) -> Record:
+    def _record(self) -> Record:  # type: ignore[override]
         return record_of(self._fit, self._figures)
 
     @cached_property
@@ -77,11 +130,6 @@ class Members:
         return Figures(self._fit)
 
     def _note(self, *tests: str, about: tuple[Any, ...] = (), own: str = "") -> Callable[[], str]:
-        """Gives ``own``, and the cautions that concern these kinds of p-value.
-
-        ``about`` holds the arguments of ``Figures.about``, if the test is of some functions.
-        """
-
         def sentences(fit: Fit) -> list[str]:
             # After UJIVE, the tests of the instruments are those of 2SLS.
             lent = tests[0] in (WEAK_IV, J, ENDOGENEITY, WILD) and fit.with_dummies is not fit
@@ -94,12 +142,6 @@ class Members:
 
         return text
 
-    def _noted(self, outcome: Outcome, *tests: str, about: tuple[Any, ...] = ()) -> Outcome:
-        return replace(outcome, note=self._note(*tests, about=about, own=outcome.note))
-
     def _about(self, positions: Iterable[int]) -> tuple[list[str], Array, bool]:
         names, chosen = self._fit.names, list(positions)
         return [names[j] for j in chosen], np.eye(len(names))[chosen], False
-
-    def _series(self, values: Array, name: str) -> pd.Series:
-        return pd.Series(values, _labels(tuple(self._fit.names)).copy(), name=name, copy=True)

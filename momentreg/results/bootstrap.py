@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,16 +12,18 @@ import pandas as pd
 from momentreg.checks import choice, number, position
 from momentreg.errors import OptionError
 from momentreg.inference.cautions.kinds import BOOTSTRAP, PAIRS
-from momentreg.inference.outcomes import Noted
 from momentreg.inference.resampling.bootstrap import Draws, bootstrap
 from momentreg.report import plots
-from momentreg.report.coefficients import coefficient_header, coefficient_rows
-from momentreg.report.grid import Grid, Summary
+from momentreg.report.coefficients import COLUMNS, coefficient_header, coefficient_rows
+from momentreg.report.comparison import Entry
+from momentreg.report.grid import Grid
 from momentreg.report.labels import estimator_label
-from momentreg.results.base import Members, computed
+from momentreg.report.record import Record
+from momentreg.report.table import Summary
+from momentreg.results.base import Derived, Members, computed
 
 
-class BootstrapResults(Noted):
+class BootstrapResults(Derived):
     """The outcome of ``Results.bootstrap``.
 
     Attributes
@@ -44,9 +47,14 @@ class BootstrapResults(Noted):
     """
 
     def __init__(
-        self, params: pd.Series, draws: Draws, estimator: str, note: Callable[[], str]
+        self,
+        params: pd.Series,
+        draws: Draws,
+        estimator: str,
+        note: Callable[[], str],
+        record: Callable[[], Record],
     ) -> None:
-        self.note = note
+        self.note, self._of_fit = note, record
         self._errors, self._description, self._estimator = (
             draws.errors,
             draws.description,
@@ -94,20 +102,35 @@ class BootstrapResults(Noted):
             )
         return np.sort(np.abs(self.tdraws.to_numpy()), axis=0)[max(rank, 1) - 1]
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def _frame(self, limits: pd.DataFrame) -> pd.DataFrame:
+        columns = [self.params, self.bse, self.tvalues, self.pvalues, limits]
+        return pd.concat(columns, axis=1).set_axis(COLUMNS, axis=1)
+
+    def _limits(self, alpha: float) -> tuple[pd.DataFrame, list[str]]:
+        """The intervals; or NaN, and why."""
+        number(alpha, "alpha", 0, 1)
+        try:
+            return self.conf_int(alpha), []
+        except OptionError as error:
+            return self.conf_int(alpha, "percentile") * np.nan, [str(error)]
+
+    def _entry(self) -> Entry:
+        own = replace(self._of_fit(), cov_label="bootstrap", cautions=self._cautions())
+        note = (
+            f"{len(self.draws):,} bootstrap draws; {self._description}. Tests and intervals are "
+            "percentile-t."
+        )
+        return Entry(own, lambda alpha: self._frame(self._limits(alpha)[0]), note)
+
+    def summary(self, alpha: float = 0.05, digits: int | None = None) -> Summary:
         """A table with bootstrap standard errors and percentile-t inference."""
         notes = [
             "t is the estimate over its misspecification-robust standard error. P-values and "
             "intervals are symmetric percentile-t."
         ]
         notes += [self.note] if self.note else []
-        number(alpha, "alpha", 0, 1)
-        try:
-            limits = self.conf_int(alpha)
-        except OptionError as error:
-            limits = self.conf_int(alpha, "percentile") * np.nan
-            notes.append(str(error))
-        frame = pd.concat([self.params, self.bse, self.tvalues, self.pvalues, limits], axis=1)
+        limits, lacking = self._limits(alpha)
+        frame, notes = self._frame(limits), notes + lacking
         facts = [
             ("Estimator", self._estimator),
             ("Resampling", self._description),
@@ -116,7 +139,7 @@ class BootstrapResults(Noted):
         return Summary(
             Grid(
                 coefficient_header("t", alpha),
-                [coefficient_rows(frame)],
+                [coefficient_rows(frame, digits)],
                 "Bootstrap results",
                 facts,
                 notes,
@@ -181,4 +204,5 @@ class Resampling(Members):
             draws,
             estimator_label(self._fit),
             self._note(PAIRS if draws.kind == "pairs" else BOOTSTRAP),
+            lambda: self._record,
         )

@@ -10,7 +10,8 @@ from momentreg.inference.cautions.kinds import SERIAL
 from momentreg.inference.dynamics import ar_test, long_run
 from momentreg.inference.outcomes import HypothesisTest
 from momentreg.results.base import computed
-from momentreg.results.hypotheses import Contrast, Hypotheses
+from momentreg.results.hypotheses import Hypotheses
+from momentreg.results.portable.contrasts import Contrast
 
 
 class Dynamics(Hypotheses):

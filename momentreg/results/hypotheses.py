@@ -2,90 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
-from momentreg.checks import listing, number, position
-from momentreg.errors import ConvergenceError, NotApplicableError, warn
-from momentreg.formula.arithmetic.hypotheses import Functions
-from momentreg.inference.cautions.kinds import AR, JACKKNIFE, RATIO, WALD, WALD_FORM, WEAK_IV, WILD
+from momentreg.checks import number, position
+from momentreg.errors import ConvergenceError, NotApplicableError
+from momentreg.inference.cautions.kinds import AR, JACKKNIFE, RATIO, WALD_FORM, WEAK_IV, WILD
 from momentreg.inference.confidence_sets import conf_set, evaluate_at, inverted
 from momentreg.inference.hypotheses.ratio import ratio_test
 from momentreg.inference.hypotheses.score import score_profile
-from momentreg.inference.hypotheses.wald import read_functions, wald_test
 from momentreg.inference.instruments.weak_iv import weak_iv
-from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest, Noted
+from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest
 from momentreg.inference.profiles import profile_test
 from momentreg.inference.resampling.wild import WildTest
-from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import critical_chi2
 from momentreg.numerics.linalg import quadratic_form
 from momentreg.report import plots
-from momentreg.report.coefficients import coefficient_header, coefficient_rows, tidy, with_degrees
-from momentreg.report.grid import Grid
 from momentreg.results.base import Members, computed
-
-
-class Contrast(Noted):
-    """Functions of the parameters, with delta-method standard errors and t tests.
-
-    Attributes
-    ----------
-    estimate, se, statistic, pvalue : float or pandas.Series
-        Numbers for one function; Series for several.
-    df : int
-        The number of restrictions in each test, which is one.
-    df_denom : float, pandas.Series or None
-        The degrees of freedom of t, which HC2 and CR2 give each function; None for normal
-        inference.
-    note : str
-        The cautions that concern these tests, or the empty string.
-    """
-
-    df = 1
-
-    def __init__(
-        self, functions: Functions, covariance: Array, degrees: Any, note: Callable[[], str]
-    ) -> None:
-        self.note = note
-        self._functions, self._degrees, self.df_denom = functions, degrees, degrees
-        if np.ndim(degrees):
-            self.df_denom = (
-                float(degrees[0]) if len(degrees) == 1 else pd.Series(degrees, functions.labels)
-            )
-        self._errors = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
-        frame = self._frame(0.05)
-        self.estimate, self.se, self.statistic, self.pvalue = (
-            float(frame.iloc[0, j]) if len(frame) == 1 else frame.iloc[:, j] for j in range(4)
-        )
-
-    def _frame(self, alpha: float) -> pd.DataFrame:
-        functions = self._functions
-        return tidy(
-            functions.labels,
-            functions.values,
-            self._errors,
-            alpha,
-            self._degrees,
-            functions.targets,
-        )
-
-    def conf_int(self, alpha: float = 0.05) -> pd.Series | pd.DataFrame:
-        """The lower and upper limits: a Series for one function, a DataFrame for several."""
-        limits = self._frame(alpha)[["lower", "upper"]]
-        return limits.iloc[0] if len(limits) == 1 else limits
-
-    def __repr__(self) -> str:
-        header = coefficient_header("z" if self.df_denom is None else "t", 0.05)
-        note = f"Null hypothesis: {self._functions.null}"
-        rows = coefficient_rows(self._frame(0.05))
-        with_degrees(header, rows, self._degrees)
-        return Grid(header, [rows], notes=[note, self.note] if self.note else [note]).as_text()
-
+from momentreg.results.portable.contrasts import WaldTests
 
 _CONCERNS = {
     **dict.fromkeys(("lr", "score"), (RATIO,)),
@@ -102,42 +39,8 @@ def _concerns(kind: str, form: str) -> tuple[str, ...]:
     return (WALD_FORM, WEAK_IV) if form.lower() == "wald" else _CONCERNS[kind.lower()]
 
 
-class Hypotheses(Members):
+class Hypotheses(Members, WaldTests):
     """Tests of the parameters, and confidence sets."""
-
-    @computed
-    def t_test(self, hypothesis: Any) -> Contrast:
-        """Test restrictions one at a time.
-
-        Parameters
-        ----------
-        hypothesis : str, list of str, dict or array
-            As ``"educ = 0"`` or ``"a = b, c = 0"``; nonlinear functions are allowed. Also a dict
-            of values, a matrix R, or a pair (R, r).
-        """
-        return self._contrast(read_functions(self._fit, hypothesis))
-
-    def _contrast(self, functions: Functions) -> Contrast:
-        covariance = self._fit.covariance_of(functions.gradients)
-        lost = [label for label, v in zip(functions.labels, covariance.diagonal()) if np.isnan(v)]
-        if lost:
-            warn(f"No standard error is available for {listing(lost)}. {self._fit.why_degenerate}")
-        note = self._note(WALD, about=(functions.labels, functions.gradients, False))
-        return Contrast(functions, covariance, self._fit.degrees_of(functions.gradients), note)
-
-    def delta(self, expression: str | Sequence[str]) -> Contrast:
-        """A function of the parameters, as ``"-exper / (2 * expersq)"``, by the delta method."""
-        return self.t_test(expression)
-
-    @computed
-    def wald_test(self, hypothesis: Any) -> HypothesisTest:
-        """Test restrictions jointly, written as for ``t_test``.
-
-        It is an F with ``small=True``, CR3 or EWC, and the HTZ test with HC2 or CR2.
-        """
-        functions = read_functions(self._fit, hypothesis)
-        about = (functions.labels, functions.gradients, True)
-        return self._noted(wald_test(self._fit, functions), WALD, about=about)
 
     @computed
     def lr_test(self, values: Mapping[str, float]) -> HypothesisTest:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from momentreg.checks import choice
+from momentreg.checks import choice, count
 from momentreg.errors import NotApplicableError, OptionError, warn
 from momentreg.inference.cautions.kinds import ENDOGENEITY, JACKKNIFE, SARGAN, SPECIFICATION, C, J
 from momentreg.inference.instruments.conditional_restriction import spec_test
@@ -20,8 +20,9 @@ from momentreg.inference.instruments.strength import strength_test
 from momentreg.inference.outcomes import HypothesisTest, StrengthTest
 from momentreg.inference.resampling.overidentification import bootstrap_j
 from momentreg.models.stages import stage_recipe
-from momentreg.report.grid import Grid, Summary, figure
+from momentreg.report.grid import Grid, figure
 from momentreg.report.labels import covariance_label
+from momentreg.report.table import Summary
 from momentreg.results.base import Members, computed
 
 if TYPE_CHECKING:
@@ -73,12 +74,16 @@ class FirstStage:
         self.conditional_f = self.table["conditional_f"].copy()
         self.cragg_donald, self.kleibergen_paap = map(_rank_statistic, self._tests)
 
-    def summary(self) -> Summary:
-        """The diagnostics as a table."""
+    def summary(self, digits: int = 4) -> Summary:
+        """The diagnostics as a table, with this many decimal places."""
+        digits = count(digits, "digits", 0)
         rows = [
             [
                 str(name),
-                *(figure(v) if j != 3 or np.isnan(v) else f"{v:.4f}" for j, v in enumerate(values)),
+                *(
+                    figure(v, digits) if j != 3 or np.isnan(v) else f"{v:.{digits}f}"
+                    for j, v in enumerate(values)
+                ),
             ]
             for name, values in zip(self.table.index, self.table.to_numpy())
         ]

@@ -2,15 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import pandas as pd
 
-from momentreg.inference.goodness import rsquared
+from momentreg.errors import UnavailableError
+from momentreg.inference.goodness import explained
+from momentreg.inference.predictions import fixed_effects
 from momentreg.inference.smooths import smooth_term
 from momentreg.report import plots
 from momentreg.report.coefficients import tidy
 from momentreg.results.base import Members, computed
+
+
+class _ByEquation(pd.Series):
+    """As one number it is NaN, since statsmodels' ``summary_col`` formats it as one."""
+
+    def __float__(self) -> float:
+        return math.nan
 
 
 class Predictions(Members):
@@ -50,11 +60,40 @@ class Predictions(Members):
             return self.fittedvalues
         return self._fit.built.predict(new_data, self._fit.named)
 
+    def _shares(self, name: str, member: str) -> Any:
+        found = {key: getattr(own, member) for key, own in explained(self._fit).items()}
+        if all(value is None for value in found.values()):
+            raise UnavailableError("The model has no absorbed effects. Build it with absorb=.")
+        first, *others = found.values()
+        return _ByEquation(found, name=name, dtype=float) if others else first
+
     @property
     def rsquared(self) -> float | pd.Series:
         """One less the residual over the total sum of squares; a Series for a system."""
-        out = rsquared(self._fit)
-        return next(iter(out.values())) if len(out) == 1 else pd.Series(out, name="rsquared")
+        return self._shares("rsquared", "rsquared")
+
+    @property
+    def rsquared_adj(self) -> float | pd.Series:
+        """The same with each sum over its degrees of freedom, which count absorbed levels."""
+        return self._shares("rsquared_adj", "adjusted")
+
+    @property
+    def rsquared_within(self) -> float | pd.Series:
+        """The R-squared of what absorbed effects and offsets leave of the response."""
+        return self._shares("rsquared_within", "rsquared_within")
+
+    @computed
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """The absorbed effects. With the other terms they add up to the fitted values, or for
+        ``Model.poisson`` to their logarithms.
+
+        Returns
+        -------
+        dict of pandas.Series
+            By factor, a value for each level. The first factor holds the constant, and the first
+            level of each other is zero.
+        """
+        return fixed_effects(self._fit)
 
     @computed
     def smooth(self, name: str, at: Any = None, alpha: float = 0.05) -> pd.DataFrame:

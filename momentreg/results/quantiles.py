@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from momentreg.checks import listing, position, several
+from momentreg.checks import listing
 from momentreg.errors import NotApplicableError, OptionError
+from momentreg.formula.names import named
 from momentreg.inference.outcomes import HypothesisTest
 from momentreg.models.built import Quantiles
 from momentreg.report import plots
@@ -32,17 +33,13 @@ class AcrossQuantiles(Hypotheses, Estimates):
         """A factor's name gives all of its dummies."""
         mean = self._fit.built.mean_model
         assert mean is not None
-        names, out = mean.param_names, []
-        for name in several(given):
-            dummies = [
-                n for n in names if n.split("[")[0] in (name, f"C({name})") and n.endswith("]")
-            ]
-            out += dummies or [names[position(name, names, "term")]]
+        names = mean.param_names
+        out = named(given, names, "term")
         if given is None:
             out = [name for name in names if name != "Intercept"]
         if not out:
             raise OptionError(f"Name at least one term, from {listing(names)}.")
-        return list(dict.fromkeys(out))
+        return out
 
     @property
     def bandwidth(self) -> float | pd.Series:

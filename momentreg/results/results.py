@@ -9,6 +9,7 @@ from momentreg.results.moments import MomentFit
 from momentreg.results.observations import Contributions
 from momentreg.results.predictions import Predictions
 from momentreg.results.quantiles import AcrossQuantiles
+from momentreg.results.regression import Regression
 from momentreg.results.sensitivity import Sensitivity
 
 
@@ -19,6 +20,7 @@ class Results(
     Dynamics,
     Diagnostics,
     MomentFit,
+    Regression,
     Resampling,
     Sensitivity,
 ):

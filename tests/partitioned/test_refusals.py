@@ -5,6 +5,7 @@ import pickle
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import momentreg as mr
@@ -17,7 +18,8 @@ NOT_ROW_BY_ROW = [
     *("center(x)", "scale(x)", "I(x - mean(x))", "I(x - x.mean())", "I(x.rank())", "np.cumsum(x)"),
     *("I(x.shift())", "I(x.fillna(x.median()))", "I(x.ffill())", "I(t %in% id)", "I(x - x[0])"),
     *("I(x / (x + 1).size)", "own(x)", "I(x.isin(w))", "bs(w, knots=[0])", "np.add.accumulate(x)"),
-    "I(g.astype('category').cat.codes)",
+    *("I(g.astype('category').cat.codes)", "g.map({'a': 1, 'b': 2, 'c': 2})"),
+    *("g.replace('a', 'c')", "g.where(x > 0, 'a')", "x.fillna(0, limit=1)"),
 ]
 
 
@@ -38,6 +40,7 @@ def test_terms_that_read_other_rows(term):
         "ifelse(w > 0, 'up', 'down') + np.maximum(x, 0)",
         "I(g %in% c('a', 'Z')) + I(g.astype('string').str.upper() == 'B')",
         "C(g, Sum) + relevel(factor(t), 2)",
+        "t.map({0: 1, 1: 2, 2: 2, 3: 7}) + x.where(x > 0, 0) + np.interp(w, [-1, 1], [0, 5])",
         "own(x) + log(pmax(w, 0.1))",
     ],
 )
@@ -136,6 +139,11 @@ def test_bad_values_get_the_message_of_data_in_memory(data, formula, options):
     with pytest.raises(mr.DataError) as found:
         mr.Model(formula, split(data, 200), **options).fit()
     assert str(found.value) == str(expected.value)
+
+
+def test_ordered_levels_that_the_first_rows_lack():
+    data = DATA.assign(size=pd.Categorical(np.repeat(list("smlx"), 100), list("smlx"), True))
+    assert_same(*both(lambda d: mr.Model("y ~ I(size >= 'l')", d), split(data, 150), data=data))
 
 
 def test_a_partition_of_digits_does_not_make_labels_numbers():

@@ -18,15 +18,19 @@ from momentreg.formula.terms import Term
 from momentreg.numerics.arrays import Array
 
 
-class PieceTable(Table):
-    """It judges no column by its own few levels, and keeps those that it happens to lack."""
+class SomeRows(Table):
+    """It keeps the declared levels that it happens to lack."""
+
+    def _in_use(self, values: pd.Categorical) -> pd.Categorical:
+        return values
+
+
+class PieceTable(SomeRows):
+    """It judges no column by its own few levels."""
 
     def _cleaned(self, reference: Variable) -> Any:
         series = self.frame.series(reference.name)
         return dtypes.clean(series, reference.name, reference.as_factor, examine=False)
-
-    def _in_use(self, values: pd.Categorical) -> pd.Categorical:
-        return values
 
 
 @dataclass(frozen=True)

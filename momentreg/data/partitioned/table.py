@@ -14,7 +14,7 @@ import pandas as pd
 from momentreg.data.disguises import warn_if_nearly_unique
 from momentreg.data.groups import Grouping, groups
 from momentreg.data.partitioned.census import Census, take_census, together
-from momentreg.data.partitioned.pieces import Selection
+from momentreg.data.partitioned.pieces import Selection, SomeRows
 from momentreg.data.partitioned.rows import Rows
 from momentreg.data.sample import Sample, judged, require_rows
 from momentreg.data.table import Table, refuse_infinite
@@ -38,7 +38,7 @@ class PartitionedTable(Table):
 
     def __init__(self, schema: pd.DataFrame, partitions: Rows, specimen: pd.DataFrame) -> None:
         super().__init__(schema)
-        self.partitions, self.specimen = partitions, Table(specimen)
+        self.partitions, self.specimen = partitions, SomeRows(specimen)
         self.specimen.stands_for = partitions.n
 
     def __getstate__(self) -> dict[str, Any]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import copy
-import re
 from collections import Counter
 from functools import cached_property
 
@@ -16,6 +15,7 @@ from momentreg.estimators.conditional.smd import neighbours
 from momentreg.estimators.influence import centred
 from momentreg.fitting.fit import Fit
 from momentreg.formula.equations import prefix_of
+from momentreg.formula.names import term_of
 from momentreg.inference.cautions.spread import PLAINLY_STRONG, USUAL_F, Spread
 from momentreg.inference.dynamics import lag_structure
 from momentreg.inference.instruments.first_stage import COLUMNS, Strength, strength
@@ -104,7 +104,7 @@ class Figures:
         names, main = self._fit.names, self._endogenous
         names = [name for name, row in zip(names, self._fit.basis) if row.any()]
         slopes = [name for name in names if not name.endswith("Intercept")] or names
-        terms = [re.sub(r"\[[^][]*\]", "", name) for name in slopes]
+        terms = list(map(term_of, slopes))
         sizes = Counter(terms)
         few = [name for name, term in zip(slopes, terms) if sizes[term] < 3 or name in main]
         watched = few or slopes[:_MOST_DUMMIES]

@@ -17,7 +17,7 @@ from momentreg.errors import FormulaError, IdentificationError, quietly, warn
 from momentreg.formula.equations import LinearSpec
 from momentreg.formula.expressions import Expression
 from momentreg.formula.roles import cells
-from momentreg.formula.terms import Term, union
+from momentreg.formula.terms import Term, term_label, union
 from momentreg.models.built import EquationView
 from momentreg.models.equations.partialling import Partialling
 from momentreg.models.shared import dummies
@@ -27,6 +27,7 @@ from momentreg.models.shared.whitening import DenseStack, Stack, warn_dropped
 from momentreg.moments.columns import Columns
 from momentreg.moments.first_steps import FirstStep
 from momentreg.moments.instrumented import LinearEquation
+from momentreg.numerics.absorbing.absorber import Absorber
 from momentreg.numerics.arrays import Array, rows_at_hand, scaled, squares
 from momentreg.numerics.linalg import triangular_inverse
 from momentreg.numerics.runtime.memory import require_memory
@@ -36,7 +37,7 @@ from momentreg.numerics.runtime.memory import require_memory
 class LinearView(EquationView):
     """``names`` maps each kept column to its parameter, and ``terms`` each parameter to its term.
 
-    ``target`` replaces the response.
+    ``target`` replaces the response. ``demeaned_squares`` is kept if the build found it.
     """
 
     spec: LinearSpec
@@ -47,10 +48,12 @@ class LinearView(EquationView):
     states: dict[Expression, dict[str, Any]] = field(default_factory=dict)
     target: Column | None = None
     terms: dict[str, Term] = field(default_factory=dict)
+    demeaned_squares: float | None = None
     states_roles = True
 
     def __post_init__(self) -> None:
         self.label = self.spec.response.label if self.target is None else self.target.name
+        self.absorbed = tuple(map(term_label, self.spec.absorb))
 
     def response(self) -> Array:
         if self.target is None:
@@ -86,6 +89,17 @@ class LinearView(EquationView):
         if table is not self.table:
             return self.predictor(params)(table)
         return self.index(table, params) + self.partialling.fitted(self.remainder(params))
+
+    def within_squares(self) -> float | None:
+        own = self.partialling
+        if own is None or not own.factors or self.demeaned_squares is not None:
+            return self.demeaned_squares
+        y = (self.response() - self.offset(self.table))[:, None]
+        return float(own.weight @ (y - Absorber(own.factors, own.weight).fitted(y))[:, 0] ** 2)
+
+    def absorbed_part(self, params: Mapping[str, float]) -> tuple[Partialling, Array] | None:
+        own = self.partialling
+        return None if own is None or not own.factors else (own, self.remainder(params))
 
     def predictor(self, params: Mapping[str, float]) -> Callable[[Table], Array]:
         if self.partialling is None:
@@ -203,7 +217,9 @@ def build_linear(
         spanned = [layout.columns[j] for j in in_x[common:] if not outside[j]]
         context.notes += _warn_if_least_squares(spanned, spec.instruments or (), prefix)
     view.instruments = tuple(layout.names(in_z[common:]))
-    view.centred = partialled or _spans_constant(x, in_x, layout, table.n)
+    constant = [] if partialled else _constant(x, layout.names(in_x), table.n)
+    view.centred = partialled or bool(constant)
+    view.constant = tuple(prefix + name for name in constant if name in layout.names(in_x))
 
     transform = np.column_stack([to_x[:, common:], to_z, np.eye(size)[:, -1]])
     stored = Columns(
@@ -211,7 +227,9 @@ def build_linear(
     )
     k, total = len(in_x), data.centring @ transform
     if view.partialling is not None:
-        stored = _add_step(stored, view.partialling, context)
+        size_of_y = float(squares(stored.values[:, -1:])[0])
+        view.demeaned_squares = None if spec.smooths else size_of_y
+        stored = _add_step(stored, view.partialling, context, (size_of_y / table.n) ** 0.5)
     equation = LinearEquation(stored.select(slice(-1, None)), stored.select(slice(0, k)))
     written = [column.name for column in z]
     instruments = Instruments(
@@ -272,13 +290,15 @@ def _warn_if_least_squares(
     return [message]
 
 
-def _spans_constant(x: list[Column], in_x: list[int], layout: _Layout, n: int) -> bool:
-    if "Intercept" in layout.names(in_x):
-        return True
-    terms: dict[Term, list[tuple[Column, float]]] = {}
+def _constant(x: list[Column], kept: list[str], n: int) -> list[str]:
+    """The columns of the first term that sums to a constant."""
+    if "Intercept" in kept:
+        return ["Intercept"]
+    terms: dict[Term, list[Column]] = {}
     for column in x:
-        terms.setdefault(column.term, []).append((column, 1.0))
-    return any(_is_constant(combined(pairs, n)) for pairs in terms.values())
+        terms.setdefault(column.term, []).append(column)
+    found = (own for own in terms.values() if _is_constant(combined([(c, 1.0) for c in own], n)))
+    return [column.name for column in next(found, [])]
 
 
 def _is_constant(values: Array) -> bool:
@@ -293,11 +313,12 @@ def _links(layout: _Layout, view: LinearView, transform: Array, context: Context
     return context.links(layout.columns, transform) + context.links(offsets, on_response)
 
 
-def _add_step(stored: Columns, partialling: Partialling, context: Context) -> Columns:
+def _add_step(stored: Columns, partialling: Partialling, context: Context, size: float) -> Columns:
+    """``size`` is that of the response. The other columns have unit mean square."""
     values = stored.values
     residuals = values if stored.row_scale is None else scaled(values, 1 / stored.row_scale)
     scale = np.ones(values.shape[1])
-    scale[-1] = float(squares(values[:, -1:])[0] / len(values)) ** 0.5 or 1.0
+    scale[-1] = size or 1.0
     context.steps.append(FirstStep(partialling.span, residuals, partialling.weight, scale, True))
     context.description += [
         line for line in partialling.describe() if line not in context.description

@@ -76,6 +76,12 @@ class Partialling:
         effects = [] if absorber is None else absorber.effects(remainder[:, None])
         return coefficients, [own[:, 0] for own in effects], absorber
 
+    def effects(self, remainder: Array) -> tuple[list[Array], list[Array]]:
+        """The effects by factor, beside smooth terms of mean zero; and ``Absorber.slack``."""
+        _, effects, absorber = self.solved(remainder)
+        assert absorber is not None
+        return effects, absorber.slack()
+
     def _smooth(self, table: Table, coefficients: Array | None) -> Array:
         if self.series is None or coefficients is None:
             return table.filled(0.0)

@@ -22,16 +22,7 @@ class _SubsetView(EquationView):
 
     def __init__(self, inner: EquationView, own: Table, whole: Table, inside: Array) -> None:
         self.inner, self.own, self.whole, self.inside = inner, own, whole, inside
-        for name in (
-            "label",
-            "size",
-            "centred",
-            "endogenous",
-            "instruments",
-            "states_roles",
-            "predicts",
-        ):
-            setattr(self, name, getattr(inner, name))
+        self.copy_from(inner)
 
     def needs(self) -> list[Expression]:
         return self.inner.needs()

@@ -16,6 +16,7 @@ from momentreg.formula.roles import cells
 from momentreg.formula.terms import term_label
 from momentreg.models.built import Built, EquationView
 from momentreg.models.equations.linear import LinearView
+from momentreg.models.equations.partialling import Partialling
 from momentreg.models.formulas import FormulaRecipe
 from momentreg.models.poisson.rows import estimable_rows
 from momentreg.models.recipe import Recipe
@@ -46,25 +47,33 @@ _MISSPECIFIED = (
 class _PoissonView(EquationView):
     def __init__(self, inner: LinearView) -> None:
         self.inner = inner
-        for name in ("label", "size", "endogenous", "instruments", "states_roles"):
-            setattr(self, name, getattr(inner, name))
+        self.copy_from(inner)
 
     def needs(self) -> list[Expression]:
         return self.inner.needs()
 
-    def predict(self, table: Table, params: Mapping[str, float]) -> Array:
-        inner, out = self.inner, self.inner.index(table, params)
-        if inner.partialling is None:
-            return np.exp(out)
-        y, own = inner.response(), out if table is inner.table else inner.index(inner.table, params)
-        partialling = inner.partialling
+    def _means(self, params: Mapping[str, float], partialling: Partialling) -> tuple[Array, Array]:
+        """On the sample: the means, and the sums of the effects in their logarithms."""
+        y, own = self.inner.response(), self.inner.index(self.inner.table, params)
         # Without its effects, an index can be far from any logarithm of the data.
         near = own - Absorber(partialling.factors, partialling.weight).fitted(own[:, None])[:, 0]
         found = solve_effects(y / y.mean(), near, partialling.weight, partialling.factors)
         mu = np.full(len(y), np.nan) if found is None else found[0] * y.mean()
+        with np.errstate(divide="ignore"):
+            return mu, np.log(mu) - own
+
+    def absorbed_part(self, params: Mapping[str, float]) -> tuple[Partialling, Array] | None:
+        own = self.inner.partialling
+        return None if own is None else (own, self._means(params, own)[1])
+
+    def predict(self, table: Table, params: Mapping[str, float]) -> Array:
+        inner = self.inner
+        if inner.partialling is None:
+            return np.exp(inner.index(table, params))
+        mu, effects = self._means(params, inner.partialling)
         if table is inner.table:
             return mu
-        return np.exp(out + partialling.predictor(np.log(mu) - own)(table))
+        return np.exp(inner.index(table, params) + inner.partialling.predictor(effects)(table))
 
     def residuals(self, params: Mapping[str, float]) -> Array:
         return self.inner.response() - self.predict(self.inner.table, params)

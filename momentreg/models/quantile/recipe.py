@@ -44,8 +44,8 @@ class _QuantileView(EquationView):
 
     def __init__(self, inner: EquationView, prefix: str) -> None:
         self.inner, self.prefix = inner, prefix
-        for name in ("label", "size", "endogenous", "instruments", "states_roles", "predicts"):
-            setattr(self, name, getattr(inner, name))
+        self.copy_from(inner)
+        self.constant = tuple(prefix + name for name in inner.constant)
 
     def _own(self, params: Mapping[str, float]) -> dict[str, float]:
         return {

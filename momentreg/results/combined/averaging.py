@@ -15,16 +15,20 @@ from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import explained
 from momentreg.inference import averaging
 from momentreg.inference.cautions.kinds import WALD
-from momentreg.inference.outcomes import Noted
 from momentreg.models.equations.linear import LinearView
 from momentreg.numerics.arrays import Array, gram
 from momentreg.numerics.distributions import critical_ratio
-from momentreg.report.grid import Grid, Summary, figure
-from momentreg.results.base import fit_of
+from momentreg.report.coefficients import COLUMNS, decimals
+from momentreg.report.comparison import Entry
+from momentreg.report.grid import Grid, figure
+from momentreg.report.labels import brief_estimator_label
+from momentreg.report.record import Record
+from momentreg.report.table import Summary
+from momentreg.results.base import Derived, fit_of
 from momentreg.results.results import Results
 
 
-class AverageResults(Noted):
+class AverageResults(Derived):
     """The outcome of ``average``.
 
     Attributes
@@ -48,8 +52,9 @@ class AverageResults(Noted):
         names: list[str],
         facts: list[tuple[str, str]],
         note: Callable[[], str],
+        record: Callable[[], Record],
     ) -> None:
-        self.note = note
+        self.note, self._of_fit = note, record
         self._mixture, self._facts = mixture, facts
         self.params = pd.Series(mixture.estimate, names, name="params")
         self.weight, self.raw_weight = (
@@ -84,13 +89,37 @@ class AverageResults(Noted):
             lower, upper = mixture.two_step(alpha, seed)
         return pd.DataFrame({"lower": lower, "upper": upper}, index=self.params.index)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def _entry(self) -> Entry:
+        own, size = self._of_fit(), len(self.params)
+        shared = ("nobs", "cov_label", "response", "absorbed", "clusters")
+        record = Record(
+            tuple(self.params.index),
+            self.params.to_numpy(),
+            np.full((size, size), np.nan),
+            estimator="Average",
+            cautions=self._cautions(),
+            **{name: getattr(own, name) for name in shared},
+        )
+
+        def frame(alpha: float) -> pd.DataFrame:
+            return self.conf_int(alpha).assign(estimate=self.params).reindex(columns=COLUMNS)
+
+        note = (
+            f"An average, with weight {self.weight:.3f} on the restricted fit. It has no standard "
+            "errors, so its two-step intervals stand in brackets."
+        )
+        return Entry(record, frame, note, has_errors=False)
+
+    def summary(self, alpha: float = 0.05, digits: int | None = None) -> Summary:
         """Both estimates, their average with its two-step interval, and the weight."""
         mixture = self._mixture
         values = np.column_stack(
             [mixture.robust, mixture.restricted, mixture.estimate, self.conf_int(alpha)]
         )
-        rows = [[name, *map(figure, row)] for name, row in zip(self.params.index, values)]
+        rows = [
+            [name, *(figure(value, decimals(error, digits)) for value in row)]
+            for name, row, error in zip(self.params.index, values, mixture.naive_errors())
+        ]
         guard = "; the guard set it to zero" if mixture.guarded else ""
         verdict = (
             "dominance holds" if self.dominance >= 4 else "below 4, so dominance is not guaranteed"
@@ -190,12 +219,12 @@ def average(
         fits[0].params[first], fits[1].params[second], joint, matrix, flag(guard, "guard")
     )
     facts = [
-        ("Robust fit", fits[0].estimator.label),
-        ("Restricted fit", fits[1].estimator.label),
+        ("Robust fit", brief_estimator_label(fits[0])),
+        ("Restricted fit", brief_estimator_label(fits[1])),
         ("Observations", f"{fits[0].n:,}"),
         ("Covariance", f"{source}, clustered" if fits[0].cluster_counts else source),
     ]
-    return AverageResults(mixture, names, facts, robust._note(WALD))
+    return AverageResults(mixture, names, facts, robust._note(WALD), lambda: robust._record)
 
 
 def _loss(loss: Any, fit: Fit, names: list[str]) -> Array:
