@@ -2,30 +2,36 @@ site_name: momentreg
 site_description: Moment-condition models from formulas
 
 nav:
-  - Getting started: index.md
-  - Guide:
+  - Tutorials:
+      - Getting started: index.md
+      - Tables and plots: tables.md
+      - Coming from other packages: coming-from.md
+  - Models:
       - Formulas and data: formulas.md
-      - Choosing an estimator: estimators.md
-      - Inference under misspecification: misspecification.md
-      - Tests and confidence sets: tests.md
-      - Cautions: cautions.md
-      - Few clusters, short series and space: clusters.md
-      - Many and weak instruments: instruments.md
       - Dynamic panels: dynamic.md
       - Quantile regression: quantiles.md
-      - Multi-step systems and asset pricing: stacked.md
       - Poisson regression and gravity: poisson.md
+      - Multi-step systems and asset pricing: stacked.md
       - Minimum distance and simulated moments: distance.md
       - Conditional models: conditional.md
       - Semiparametric models: semiparametric.md
       - Data larger than memory: large-data.md
-      - Tables and plots: tables.md
-      - Coming from Stata, R and linearmodels: coming-from.md
+  - Inference:
+      - Choosing an estimator: estimators.md
+      - Tests and confidence sets: tests.md
+      - Cautions: cautions.md
+      - Few clusters, short series and space: clusters.md
+      - Many and weak instruments: instruments.md
+      - Inference under misspecification: misspecification.md
+  - Evidence:
+      - Size of tests: size.md
+      - Coverage and convergence: coverage.md
+      - Replications: replications.md
+      - Performance: performance.md
   - Reference:
       - Methods and conventions: methods.md
+      - Saved results: saving.md
       - Limits: limits.md
-      - Performance: performance.md
-      - Replications: replications.md
       - Changes: changes.md
       - Architecture: architecture.md
       - API: api.md

@@ -65,17 +65,23 @@ class Run:
     def wants(self, name: str) -> bool:
         return not self.only or name in self.only
 
-    def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-        """Print each row as it is computed, and save the table if asked."""
+    def table(
+        self,
+        name: str,
+        header: Sequence[str],
+        rows: Iterable[Sequence[object]],
+        saved: int | None = None,
+    ) -> None:
+        """Print each row as it is computed, and write the ``saved`` first columns if asked."""
         if not self.wants(name):
             return
-        lines = [_line(header), _line(["---"] * len(header))]
-        print(f"\n{name}", *lines, sep="\n", flush=True)
+        table: list[Sequence[object]] = [header, ["---"] * len(header)]
+        print(f"\n{name}", *map(_line, table), sep="\n", flush=True)
         for row in rows:
-            lines.append(_line(row))
-            print(lines[-1], flush=True)
+            table.append(row)
+            print(_line(row), flush=True)
         if self.write:
-            write_table(name, "\n".join(lines) + "\n")
+            write_table(name, "".join(f"{_line(row[:saved])}\n" for row in table))
 
 
 def _line(cells: Sequence[object]) -> str:

@@ -166,6 +166,6 @@ if __name__ == "__main__":
     warnings.filterwarnings("ignore", ".*singleton fixed effect")
     warnings.filterwarnings("ignore", module="pyfixest")
     run = Run.from_arguments(__doc__)
-    run.table("speed", ["Job", "momentreg", "Peer", "Ratio", "Aim"], rows(run))
-    run.table("applied", ["Job", "momentreg", "Peer", "Ratio", "Aim"], applied.rows(run))
+    run.table("speed", ["Job", "momentreg", "Peer", "Ratio", "Aim"], rows(run), saved=4)
+    run.table("applied", ["Job", "momentreg", "Peer", "Ratio", "Aim"], applied.rows(run), saved=4)
     run.table("growth", ["Job", "Rows", "Time", "Memory", "Peak, MB"], applied.growth(run))

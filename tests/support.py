@@ -52,6 +52,8 @@ MEMBERS = {
     "summary": lambda r: len(r.summary().as_text()),
     "resid": lambda r: r.resid.dropna(),
     "predict": lambda r: r.predict(DATA[:3]),
+    "get_prediction": lambda r: r.get_prediction(DATA[:3]).se_mean,
+    "fixed_effects": lambda r: next(iter(r.fixed_effects().values())),
     "wald_test": lambda r: r.wald_test(near(r)).pvalue,
     "influence": lambda r: r.influence,
     "j_test": lambda r: r.j_test().pvalue,

@@ -4,6 +4,7 @@ import re
 import runpy
 from pathlib import Path
 
+import dask.dataframe as dd
 import matplotlib
 import pytest
 from matplotlib import pyplot
@@ -11,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import momentreg as mr
 from momentreg.estimators.methods import METHODS
-from tests.samples import IV, iv_data
+from tests.samples import IV, iv_data, iv_moments
 
 ROOT = Path(__file__).parents[1]
 PAGES = [
@@ -62,3 +63,14 @@ def test_the_estimator_of_the_architecture_page_works(monkeypatch):
     result = model.fit("unweighted", misspecified=True)
     assert_allclose(result.to_frame(), expected.to_frame())
     assert result.j_test().statistic == pytest.approx(expected.j_test().statistic)
+
+
+@pytest.mark.parametrize(
+    "line", re.findall(r"\| `(mr\..*)` \|", (ROOT / "README.md").read_text("utf-8"))
+)
+def test_the_lines_of_the_readme(line):
+    data = iv_data(1200).assign(count=lambda d: d.pos**2)
+    data.to_parquet("data.parquet")
+    names = {"mr": mr, "dd": dd, "data": data, "path": "data.parquet", "moments": iv_moments}
+    names["implied"] = lambda theta: [theta[0], theta[0] / 2]
+    assert (eval(line, names).bse > 0).all()

@@ -145,7 +145,7 @@ if __name__ == "__main__":
     header = [
         "Design",
         "Method",
-        "Target",
+        "Pseudo-true",
         "Bias",
         "SD",
         "Ordinary coverage",

@@ -71,6 +71,12 @@ def test_effects_whose_pairs_are_too_many_to_hold(absorb, monkeypatch):
     assert solved
 
 
+def test_fixed_effects():
+    found, expected = (own.fixed_effects() for own in both(MODELS["absorbed"], FRAME))
+    for name, effects in expected.items():
+        pd.testing.assert_series_equal(found[name], effects, rtol=1e-8, atol=1e-9)
+
+
 def test_levels_that_no_row_connects_cost_no_degree_of_freedom():
     data = DATA.assign(place=DATA.id // 25 * 10 + DATA.t)
     assert_same(*both(lambda d: mr.Model(IV, d, absorb="id + place"), split(data, 77), data=data))
@@ -114,7 +120,15 @@ def test_awkward_columns():
     assert_allclose(found.bse, expected.bse, rtol=1e-5)
 
 
-REFUSED = {"influence", "implied_probs", "wild_test", "spec_test", "smooth", "ar_test"}
+REFUSED = {
+    "influence",
+    "implied_probs",
+    "wild_test",
+    "spec_test",
+    "smooth",
+    "ar_test",
+    "fixed_effects",
+}
 
 
 @pytest.mark.parametrize("method", ["gmm", "el"])
