@@ -62,6 +62,11 @@ class Column:
         return bare if isinstance(bare, Expectation) else None
 
 
+def keeping_order(columns: list[Column]) -> list[int]:
+    """Of collinear columns the last is dropped, and a reference level should be that one."""
+    return sorted(range(len(columns)), key=lambda j: (columns[j].spare, columns[j].reference))
+
+
 class Design:
     """Remembers factor levels and transform states from its first table."""
 

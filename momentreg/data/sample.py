@@ -12,7 +12,7 @@ import numpy as np
 from momentreg.checks import listing
 from momentreg.data import dtypes
 from momentreg.data.disguises import warn_if_nearly_unique
-from momentreg.data.groups import groups
+from momentreg.data.groups import first_rows, groups
 from momentreg.data.table import Table, refuse_infinite
 from momentreg.errors import DataError
 from momentreg.formula.expressions import Expression
@@ -51,6 +51,16 @@ class Sample:
     @property
     def root_weight(self) -> Array | None:
         return None if self.weight is None else np.sqrt(self.weight)
+
+    def entity_weights(self, entity: Array) -> Array:
+        """The weight of each entity, for models whose observation it is."""
+        weight = self.weights_or_ones()
+        own = weight[first_rows(entity)]
+        if np.abs(weight / own[entity] - 1).max() > 1e-9:
+            raise DataError(
+                "The entity is the observation here, so its rows must share one weight."
+            )
+        return own
 
     def weights_or_ones(self) -> Array:
         return self.table.filled(1.0) if self.weight is None else self.weight

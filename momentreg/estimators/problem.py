@@ -15,12 +15,12 @@ from momentreg.moments.coordinates import Chart
 from momentreg.moments.protocol import Moments
 from momentreg.moments.source import Source
 from momentreg.moments.variance.dependence import Dependence, Independent
+from momentreg.moments.variance.homoskedastic import Homoskedastic
 from momentreg.moments.variance.metric import OwnMetric, ScaledMetric
 from momentreg.moments.variance.weighting import (
     Covariance,
     Empirical,
     Fixed,
-    Homoskedastic,
     InstrumentMetric,
     Known,
     Weighting,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,14 +11,11 @@ import pandas as pd
 
 from momentreg.checks import choice, count, flag, listing, number
 from momentreg.data import dtypes
-from momentreg.data.foreign import split
+from momentreg.data.clusters import cluster_terms, read_clusters
 from momentreg.data.frames import Frame
 from momentreg.data.table import Table
 from momentreg.errors import DataError, NeedsAllRowsError, NotApplicableError, OptionError
-from momentreg.formula.equations import parse_absorbed, parse_list
-from momentreg.formula.expressions import Expression
 from momentreg.formula.terms import Term, term_label
-from momentreg.formula.tokens import Scope
 from momentreg.numerics.arrays import Array
 
 _TYPES = {
@@ -153,7 +149,7 @@ def covariance_options(
         cosines = None if given.get("df") is None else count(given["df"], "cov_kwds['df']")
         return CovarianceOptions(kind, misspecified, small, cosines=cosines)
     if given.get("groups") is not None:
-        clusters = _cluster_labels(frame, given["groups"])
+        clusters = read_clusters(frame, given["groups"])
         if kind != "cluster" and len(clusters) > 1:
             raise NotApplicableError(
                 f"{kind} takes one dimension of clusters. Give one, or use cov_type='cluster'."
@@ -185,7 +181,7 @@ def _partitioned(options: CovarianceOptions, frame: Frame, groups: Any) -> Covar
         groups is not None and not sources
     ):
         raise OptionError("With a Dask frame, cluster names columns. Use .assign() to add one.")
-    terms = {term_label(term): term for source in sources for term in _terms(frame, source)}
+    terms = {term_label(term): term for source in sources for term in cluster_terms(frame, source)}
     for factor in (factor for term in terms.values() for factor in term):
         frame.series(factor.label, "cluster")
     return replace(options, clusters={name: pd.Categorical([]) for name in terms}, terms=terms)
@@ -216,53 +212,3 @@ def _spatial(options: CovarianceOptions, frame: Frame, given: dict[str, Any]) ->
     kernel = choice(given.get("kernel", "bartlett"), ("bartlett", "uniform"), "kernel for Conley")
     cutoff = number(given["cutoff"], "cutoff", 0)
     return replace(options, places=places, cutoff=cutoff, kernel=kernel)
-
-
-def _cluster_labels(frame: Frame, groups: Any) -> dict[str, pd.Categorical]:
-    if isinstance(groups, pd.DataFrame):
-        sources = [groups.iloc[:, j] for j in range(groups.shape[1])]
-    elif isinstance(groups, np.ndarray) and groups.ndim == 2:
-        sources = list(groups.T)
-    elif isinstance(groups, list | tuple) and 0 < len(groups) < min(len(frame), 6):
-        sources = list(groups)
-    elif isinstance(groups, str | np.ndarray | pd.Series):
-        sources = [groups]
-    else:
-        sources = split(groups) or [groups]
-    out: dict[str, pd.Categorical] = {}
-    for source in sources:
-        for name, labels in _dimensions(frame, source):
-            out[name if name not in out else f"{name} {len(out) + 1}"] = labels
-    return out
-
-
-def _dimensions(frame: Frame, source: Any) -> list[tuple[str, pd.Categorical]]:
-    """From a vector, a column's name, or R's ``~firm + year`` and ``state^year``."""
-
-    def read(own: Any, name: str) -> pd.Categorical:
-        return dtypes.labels(frame.series(own, "cluster"), name)
-
-    if not isinstance(source, str):
-        name = str(getattr(source, "name", None) or "groups")
-        return [(name, read(source, name))]
-    out = []
-    for term in _terms(frame, source):
-        first, *others = (read(factor.label, factor.label) for factor in term)
-        out.append((term_label(term), functools.reduce(_combined, others, first)))
-    return out
-
-
-def _terms(frame: Frame, text: str) -> tuple[Term, ...]:
-    if frame.has(text) or not set(text) & set("~+:^`"):
-        return ((Expression.column(text, as_factor=True),),)
-    return parse_absorbed(parse_list(text, Scope(frame.has)), "Clusters")
-
-
-def _combined(left: pd.Categorical, right: pd.Categorical) -> pd.Categorical:
-    size, known = len(right.categories), (left.codes >= 0) & (right.codes >= 0)
-    codes = np.full(len(known), -1)
-    cells, codes[known] = np.unique(
-        (left.codes.astype(np.int64) * size + right.codes)[known], return_inverse=True
-    )
-    pairs = zip(left.categories[cells // size], right.categories[cells % size])
-    return pd.Categorical.from_codes(codes, pd.Index(list(pairs), tupleize_cols=False))

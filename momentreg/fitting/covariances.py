@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from momentreg.data.groups import grouping_of
+from momentreg.data.groups import first_rows, grouping_of
 from momentreg.errors import IdentificationError, NotApplicableError, OptionError
 from momentreg.estimators.base import Estimator, efficient_covariance
 from momentreg.estimators.estimate import Estimate
@@ -87,8 +87,7 @@ def cluster_labels(built: Built, options: CovarianceOptions, codes: Array) -> pd
     else:
         name = table.entity if isinstance(table.entity, str) else "entity"
         labels = table.labels(table.entity, "entity")
-    first = np.unique(codes, return_index=True)[1]
-    return pd.Index(np.asarray(built.observed(labels)[first]), name=name)
+    return pd.Index(np.asarray(built.observed(labels)[first_rows(codes)]), name=name)
 
 
 def _with_cosines(

@@ -11,15 +11,8 @@ from momentreg.data.time.calendar import row_order
 from momentreg.errors import DataError, NotApplicableError, OptionError, warn
 from momentreg.fitting.covariance_options import CovarianceOptions
 from momentreg.models.built import Built
-from momentreg.moments.variance.dependence import (
-    Clustered,
-    Cosine,
-    Dependence,
-    Entities,
-    Independent,
-    Timeline,
-    default_cosines,
-)
+from momentreg.moments.variance.dependence import Clustered, Dependence, Entities, Independent
+from momentreg.moments.variance.serial import Cosine, Timeline, default_cosines
 from momentreg.moments.variance.spatial import Spatial
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.groupings import is_nested

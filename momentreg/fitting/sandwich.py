@@ -15,7 +15,7 @@ from momentreg.estimators.influence import centred, with_first_steps
 from momentreg.estimators.problem import Problem
 from momentreg.moments.projected import is_one_linear_equation
 from momentreg.moments.variance.dependence import Dependence, Independent
-from momentreg.moments.variance.weighting import Homoskedastic
+from momentreg.moments.variance.homoskedastic import Homoskedastic
 from momentreg.numerics.arrays import Array, reciprocal, squares
 from momentreg.numerics.distributions import Law
 from momentreg.numerics.linalg import cholesky, sensitivity, solve

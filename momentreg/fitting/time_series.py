@@ -19,7 +19,7 @@ from momentreg.fitting.grouping import kernel_timeline
 from momentreg.fitting.sandwich import influence_rows
 from momentreg.models.built import Built
 from momentreg.moments.variance.bandwidth import automatic_bandwidth
-from momentreg.moments.variance.dependence import Serial, Timeline
+from momentreg.moments.variance.serial import Serial, Timeline
 
 
 def windows(line: Timeline, reach: int) -> Pooling:

@@ -15,7 +15,7 @@ from momentreg.formula.roles import cells
 from momentreg.formula.terms import Term, term_label
 from momentreg.inference.hypotheses.wald import Functions
 from momentreg.inference.outcomes import HypothesisTest, unavailable
-from momentreg.models.equations.linear import LinearView
+from momentreg.models.equations.linear_view import LinearView
 from momentreg.numerics.arrays import ALL, Array
 from momentreg.numerics.distributions import two_sided
 from momentreg.numerics.linalg import solve

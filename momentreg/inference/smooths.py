@@ -10,7 +10,7 @@ from momentreg.checks import labelled, position
 from momentreg.errors import NotApplicableError, OptionError
 from momentreg.fitting.fit import Fit
 from momentreg.formula.equations import prefix_of
-from momentreg.models.equations.linear import LinearView
+from momentreg.models.equations.linear_view import LinearView
 from momentreg.models.shared.series import SeriesDesign
 from momentreg.numerics.arrays import Array, scaled
 from momentreg.numerics.projection import Projector, Span

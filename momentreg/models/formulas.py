@@ -29,7 +29,8 @@ from momentreg.formula.stacking import Entry, parse_condition, parse_stack
 from momentreg.formula.terms import Term, parse_plain_side, term_label, union
 from momentreg.models.built import Built
 from momentreg.models.equations import coded, conditioning
-from momentreg.models.equations.linear import LinearView, build_linear
+from momentreg.models.equations.linear import build_linear
+from momentreg.models.equations.linear_view import LinearView
 from momentreg.models.equations.nonlinear import build_nonlinear, learn_definitions
 from momentreg.models.equations.simultaneity import (
     uninstrumented_responses,

@@ -17,7 +17,7 @@ from momentreg.data.time.calendar import Calendar, row_order
 from momentreg.errors import DataError, FormulaError, OptionError
 from momentreg.formula.equations import LinearSpec, parse_equations
 from momentreg.models.built import Built
-from momentreg.models.equations.linear import LinearView
+from momentreg.models.equations.linear_view import LinearView
 from momentreg.models.recipe import Recipe, scope_of
 from momentreg.models.shared import preparation
 from momentreg.models.shared.context import Context
@@ -86,17 +86,8 @@ class QifRecipe(Recipe):
         x = independent(view.design.columns(table), "regressor", "", context, weighted=False)[1]
         view.names, view.size = {name: name for name in x.names}, len(x.names)
         links = tuple(link for item in spec.offsets for link in context.leaf(item, {}).links)
-        panel, weight = _panel(table, "neighbours" in matrices), sample.weights_or_ones()
-        if (
-            np.ptp(
-                weight
-                - (np.bincount(panel.entity, weight) / np.bincount(panel.entity))[panel.entity]
-            )
-            > 1e-9
-        ):
-            raise DataError(
-                "The entity is the observation here, so its rows must share one weight."
-            )
+        panel = _panel(table, "neighbours" in matrices)
+        weight = sample.entity_weights(panel.entity)[panel.entity]
         offset = Columns(view.offset(table)[:, None], links)
         moments = QifMoments(
             self._response(view), x.columns, offset, weight, self.family, matrices, panel

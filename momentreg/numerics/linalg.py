@@ -120,6 +120,14 @@ class Stacked:
         return Stacked(np.asarray(np.linalg.qr(np.vstack([self.rows, other.rows]), mode="r")))
 
 
+def accurate_root(cross: Array) -> Array | None:
+    """The upper Cholesky factor, unless squaring the columns has cost too many digits."""
+    factor = cholesky(cross)
+    if factor is not None and (factor.diagonal() ** 2 > 1e-6 * cross.diagonal()).all():
+        return factor.T
+    return None
+
+
 def triangle(tall: Array, cross: Array | None = None) -> Array:
     """A small matrix with the inner products of ``tall``, accurate enough to judge rank.
 
@@ -129,9 +137,8 @@ def triangle(tall: Array, cross: Array | None = None) -> Array:
         return known
     if cross is None:
         cross = total_of(lambda rows: products(rows, rows), tall)
-    factor = cholesky(cross)
-    if factor is not None and (factor.diagonal() ** 2 > 1e-6 * cross.diagonal()).all():
-        return factor.T
+    if (factor := accurate_root(cross)) is not None:
+        return factor
     return total_of(lambda rows: Stacked(rows[:0]) + Stacked(rows), tall).rows
 
 

@@ -109,7 +109,8 @@ def _absorbed(fit: Fit) -> tuple[str, ...]:
             own if isinstance(own, str) else role
             for own, role in ((table.entity, "entity"), (table.time, "time"))
         )
-        return (entity, time) if panel.time_effects else (entity,)
+        removed = panel.residual.fields.transform.kind != "none"
+        return (entity,) * removed + (time,) * bool(panel.time_effects)
     found = (
         factor if all(factor in own.absorbed for own in views.values()) else f"{factor} in {name}"
         for name, view in views.items()

@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from momentreg.errors import UnavailableError
+from momentreg.inference.effects import fixed_effects
 from momentreg.inference.goodness import explained
-from momentreg.inference.predictions import fixed_effects
 from momentreg.inference.smooths import smooth_term
 from momentreg.report import plots
 from momentreg.report.coefficients import tidy

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 
 import momentreg as mr
 from momentreg.moments.variance.bandwidth import automatic_bandwidth
-from momentreg.moments.variance.dependence import KERNELS, Clustered, Serial, Timeline
+from momentreg.moments.variance.dependence import Clustered
+from momentreg.moments.variance.serial import KERNELS, Serial, Timeline
 from tests.samples import iv_data
 
 RNG = np.random.default_rng(0)

@@ -10,7 +10,8 @@ from momentreg.estimators.estimate import Estimate
 from momentreg.estimators.gmm.onestep import OneStep
 from momentreg.estimators.gmm.twostep import TwoStep
 from momentreg.estimators.problem import Problem
-from momentreg.moments.variance.weighting import Covariance, Homoskedastic
+from momentreg.moments.variance.homoskedastic import Homoskedastic
+from momentreg.moments.variance.weighting import Covariance
 from momentreg.numerics.arrays import Array, squares
 from momentreg.numerics.linalg import inverse_root
 

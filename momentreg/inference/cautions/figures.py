@@ -20,7 +20,7 @@ from momentreg.inference.cautions.spread import PLAINLY_STRONG, USUAL_F, Spread
 from momentreg.inference.dynamics import lag_structure
 from momentreg.inference.instruments.first_stage import COLUMNS, Strength, strength
 from momentreg.inference.instruments.jackknife import f_tilde
-from momentreg.models.equations.linear import LinearView
+from momentreg.models.equations.linear_view import LinearView
 from momentreg.moments.projected import is_one_linear_equation
 from momentreg.moments.variance.dependence import Memory
 from momentreg.numerics.arrays import Array, group_sums, reciprocal

@@ -26,7 +26,7 @@ from momentreg.inference.cautions.kinds import (
     J,
 )
 from momentreg.inference.cautions.rules import Rule
-from momentreg.moments.variance.dependence import captured_by_cosines, default_cosines
+from momentreg.moments.variance.serial import captured_by_cosines, default_cosines
 
 Raised = Collection[Rule]
 # EWC with a cosine for every ten effective periods: 8% where 3.5 for each give 11%.

@@ -13,7 +13,8 @@ from momentreg.estimators.problem import Problem
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.grouping import timeline
 from momentreg.inference.instruments.strength import patnaik
-from momentreg.moments.variance.dependence import Independent, Memory, Serial
+from momentreg.moments.variance.dependence import Independent, Memory
+from momentreg.moments.variance.serial import Serial
 from momentreg.moments.variance.weighting import instrument_gram
 from momentreg.numerics.arrays import (
     ALL,

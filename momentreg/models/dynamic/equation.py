@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from momentreg.checks import listing
-from momentreg.data.design import Column, Design, stack, warn_of_unused_references
+from momentreg.data.design import Column, Design, keeping_order, stack, warn_of_unused_references
 from momentreg.errors import DataError, FormulaError, IdentificationError
 from momentreg.formula.equations import LinearSpec, NonlinearSpec
 from momentreg.formula.terms import union
 from momentreg.models.built import EquationView
 from momentreg.models.dynamic.frame import PanelFrame
 from momentreg.models.dynamic.options import DynamicOptions
-from momentreg.models.equations.linear import LinearView
+from momentreg.models.equations.linear_view import LinearView
 from momentreg.models.equations.nonlinear import build_nonlinear
 from momentreg.models.equations.systems import check_start, parameter_order
 from momentreg.models.shared.context import Context
@@ -24,7 +24,12 @@ from momentreg.moments.instrumented import LinearEquation, Part
 from momentreg.moments.panel.moments import Products
 from momentreg.moments.panel.residuals import PanelResidual
 from momentreg.numerics.arrays import ALL, Array, row_blocks, times
-from momentreg.numerics.linalg import COLLINEAR, cholesky, independent_columns, triangular_inverse
+from momentreg.numerics.linalg import (
+    COLLINEAR,
+    accurate_root,
+    independent_columns,
+    triangular_inverse,
+)
 from momentreg.numerics.runtime.memory import require_memory
 
 
@@ -96,9 +101,9 @@ def linear_equation(
 
 def _small(slopes: Array) -> Array:
     """A small matrix with the inner products of the columns, over fields and entities."""
-    factor = cholesky(cross := np.sum([own @ own.T for own in slopes], axis=0))
-    if factor is not None and (factor.diagonal() ** 2 > 1e-6 * cross.diagonal()).all():
-        return factor.T
+    cross = np.sum([own @ own.T for own in slopes], axis=0)
+    if (factor := accurate_root(cross)) is not None:
+        return factor
     live = np.flatnonzero(cross.diagonal())
     if len(live) == len(cross):
         return np.vstack([np.linalg.qr(own.T, mode="r") for own in slopes])
@@ -106,9 +111,7 @@ def _small(slopes: Array) -> Array:
 
 
 def _independent(columns: list[Column], small: Array, floor: Array, system: bool) -> list[int]:
-    """Of collinear columns the last goes, and a reference level should be that one."""
-    order = sorted(range(len(columns)), key=lambda j: (columns[j].spare, columns[j].reference))
-    spread = small
+    order, spread = keeping_order(columns), small
     if system and not columns[0].term:
         spread = small - np.outer(small[:, 0], small[:, 0] @ small) / (small[:, 0] @ small[:, 0])
     floor = np.maximum(floor, COLLINEAR * np.linalg.norm(spread, axis=0))

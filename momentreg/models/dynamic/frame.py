@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from momentreg.data.design import Design
-from momentreg.data.groups import compact
+from momentreg.data.groups import compact, first_rows
 from momentreg.data.sample import Sample, select
 from momentreg.data.table import Table
 from momentreg.errors import DataError
@@ -88,13 +88,7 @@ class PanelFrame:
         self.fields = Fields(
             table.chosen(self._period), self.entity, span, options.transform, levels
         )
-        self.first = np.empty(size, dtype=int)
-        self.first[self.entity[::-1]] = np.arange(table.n)[::-1]
-        self.weight = sample.weights_or_ones()[self.first]
-        if np.abs(sample.weights_or_ones() / self.weight[self.entity] - 1).max() > 1e-9:
-            raise DataError(
-                "The entity is the observation here, so its rows must share one weight."
-            )
+        self.first, self.weight = first_rows(self.entity), sample.entity_weights(self.entity)
 
     @staticmethod
     def _has_slot(table: Table, transform: str) -> Array:

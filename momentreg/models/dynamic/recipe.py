@@ -31,7 +31,7 @@ from momentreg.models.dynamic.equation import (
 from momentreg.models.dynamic.frame import PanelFrame, usable_rows
 from momentreg.models.dynamic.options import DynamicOptions
 from momentreg.models.dynamic.rank import independent_instruments
-from momentreg.models.equations.linear import LinearView
+from momentreg.models.equations.linear_view import LinearView
 from momentreg.models.recipe import Recipe, scope_of
 from momentreg.models.shared import preparation
 from momentreg.models.shared.panel import DynamicPanel, MomentGroups

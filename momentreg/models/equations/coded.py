@@ -18,7 +18,7 @@ from momentreg.errors import IdentificationError
 from momentreg.formula.equations import LinearSpec
 from momentreg.formula.expressions import Expression
 from momentreg.formula.terms import Term, term_label
-from momentreg.models.equations.linear import LinearView
+from momentreg.models.equations.linear_view import LinearView
 from momentreg.moments.source import CodedInstruments
 from momentreg.numerics.arrays import scaled
 from momentreg.numerics.leverage.hat import NEAR_ONE, Hat

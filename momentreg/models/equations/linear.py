@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from momentreg.checks import listing
-from momentreg.data.design import Column, Design, combined, stack, warn_of_unused_references
-from momentreg.data.table import Table
+from momentreg.data.design import (
+    Column,
+    Design,
+    combined,
+    keeping_order,
+    warn_of_unused_references,
+)
 from momentreg.errors import FormulaError, IdentificationError, quietly, warn
 from momentreg.formula.equations import LinearSpec
-from momentreg.formula.expressions import Expression
 from momentreg.formula.roles import cells
-from momentreg.formula.terms import Term, term_label, union
-from momentreg.models.built import EquationView
+from momentreg.formula.terms import Term, union
+from momentreg.models.equations.linear_view import LinearView
 from momentreg.models.equations.partialling import Partialling
 from momentreg.models.shared import dummies
 from momentreg.models.shared.context import BuiltEquation, Context, Instruments
@@ -27,88 +30,9 @@ from momentreg.models.shared.whitening import DenseStack, Stack, warn_dropped
 from momentreg.moments.columns import Columns
 from momentreg.moments.first_steps import FirstStep
 from momentreg.moments.instrumented import LinearEquation
-from momentreg.numerics.absorbing.absorber import Absorber
 from momentreg.numerics.arrays import Array, rows_at_hand, scaled, squares
 from momentreg.numerics.linalg import triangular_inverse
 from momentreg.numerics.runtime.memory import require_memory
-
-
-@dataclass
-class LinearView(EquationView):
-    """``names`` maps each kept column to its parameter, and ``terms`` each parameter to its term.
-
-    ``target`` replaces the response. ``demeaned_squares`` is kept if the build found it.
-    """
-
-    spec: LinearSpec
-    table: Table
-    design: Design
-    partialling: Partialling | None = None
-    names: dict[str, str] = field(default_factory=dict)
-    states: dict[Expression, dict[str, Any]] = field(default_factory=dict)
-    target: Column | None = None
-    terms: dict[str, Term] = field(default_factory=dict)
-    demeaned_squares: float | None = None
-    states_roles = True
-
-    def __post_init__(self) -> None:
-        self.label = self.spec.response.label if self.target is None else self.target.name
-        self.absorbed = tuple(map(term_label, self.spec.absorb))
-
-    def response(self) -> Array:
-        if self.target is None:
-            return self.numbers(self.spec.response, self.table)
-        return self.target.values
-
-    def numbers(self, expression: Expression, table: Table) -> Array:
-        return table.numbers(expression, self.states.setdefault(expression, {}))
-
-    def needs(self) -> list[Expression]:
-        extra = [] if self.partialling is None else self.partialling.needs()
-        return [*self.design.expressions(), *self.spec.offsets, *extra]
-
-    def regressors(self, table: Table) -> Array:
-        return stack([c for c in self.design.columns(table) if c.name in self.names], table.n)
-
-    def offset(self, table: Table) -> Array:
-        return sum((self.numbers(item, table) for item in self.spec.offsets), table.filled(0.0))
-
-    def index(self, table: Table, params: Mapping[str, float]) -> Array:
-        kept = (column for column in self.design.columns(table) if column.name in self.names)
-        return self.offset(table) + combined(
-            [(c, params[self.names[c.name]]) for c in kept], table.n
-        )
-
-    def remainder(self, params: Mapping[str, float]) -> Array:
-        """The response less the linear part."""
-        return self.response() - self.index(self.table, params)
-
-    def predict(self, table: Table, params: Mapping[str, float]) -> Array:
-        if self.partialling is None:
-            return self.index(table, params)
-        if table is not self.table:
-            return self.predictor(params)(table)
-        return self.index(table, params) + self.partialling.fitted(self.remainder(params))
-
-    def within_squares(self) -> float | None:
-        own = self.partialling
-        if own is None or not own.factors or self.demeaned_squares is not None:
-            return self.demeaned_squares
-        y = (self.response() - self.offset(self.table))[:, None]
-        return float(own.weight @ (y - Absorber(own.factors, own.weight).fitted(y))[:, 0] ** 2)
-
-    def absorbed_part(self, params: Mapping[str, float]) -> tuple[Partialling, Array] | None:
-        own = self.partialling
-        return None if own is None or not own.factors else (own, self.remainder(params))
-
-    def predictor(self, params: Mapping[str, float]) -> Callable[[Table], Array]:
-        if self.partialling is None:
-            return super().predictor(params)
-        nuisance = self.partialling.predictor(self.remainder(params))
-        return lambda table: self.index(table, params) + nuisance(table)
-
-    def residuals(self, params: Mapping[str, float]) -> Array:
-        return self.response() - self.predict(self.table, params)
 
 
 @dataclass(frozen=True)
@@ -123,11 +47,7 @@ class _Layout:
     @classmethod
     def of(cls, x: list[Column], z: list[Column], response: Column) -> _Layout:
         in_x, in_z = {column.name for column in x}, {column.name for column in z}
-        # Of collinear columns the last is dropped, and a reference level should be that one.
-        x, z = (
-            sorted(columns, key=lambda column: (column.spare, column.reference))
-            for columns in (x, z)
-        )
+        x, z = ([columns[j] for j in keeping_order(columns)] for columns in (x, z))
         groups = (
             [column for column in x if column.name not in in_z],
             [column for column in x if column.name in in_z],

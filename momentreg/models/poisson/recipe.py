@@ -15,7 +15,7 @@ from momentreg.formula.expressions import Expression
 from momentreg.formula.roles import cells
 from momentreg.formula.terms import term_label
 from momentreg.models.built import Built, EquationView
-from momentreg.models.equations.linear import LinearView
+from momentreg.models.equations.linear_view import LinearView
 from momentreg.models.equations.partialling import Partialling
 from momentreg.models.formulas import FormulaRecipe
 from momentreg.models.poisson.rows import estimable_rows

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from momentreg.data.design import Column
+from momentreg.data.design import Column, keeping_order
 from momentreg.data.sample import Sample
 from momentreg.models.shared.context import Context, Instruments
 from momentreg.models.shared.streamed import StreamedStack
@@ -18,8 +18,7 @@ def independent(
 ) -> tuple[list[Column], Instruments]:
     """The columns that are not redundant, and their orthogonal version. No role, no warning."""
     context.sample.require_more_rows_than(len(columns), f"{role or 'basis column'}s")
-    # Of collinear columns the last is dropped, and a reference level should be that one.
-    places = sorted(range(len(columns)), key=lambda j: (columns[j].spare, columns[j].reference))
+    places = keeping_order(columns)
     columns = [columns[j] for j in places]
     intercept = 0 if columns[0].name == "Intercept" else None
     centred, sample = len(columns) * (intercept is not None), context.sample

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from momentreg.moments.variance.dependence import Timeline
+from momentreg.moments.variance.serial import Timeline
 from momentreg.numerics.arrays import Array, group_sums, reciprocal
 
 # By kernel: its order at zero, the optimal constant, and Newey and West's pilot rate.

@@ -15,7 +15,7 @@ from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import explained
 from momentreg.inference import averaging
 from momentreg.inference.cautions.kinds import WALD
-from momentreg.models.equations.linear import LinearView
+from momentreg.models.equations.linear_view import LinearView
 from momentreg.numerics.arrays import Array, gram
 from momentreg.numerics.distributions import critical_ratio
 from momentreg.report.coefficients import COLUMNS, decimals
