@@ -18,7 +18,7 @@ from momentreg.data.transforms import Coded
 from momentreg.errors import DataError, warn
 from momentreg.formula.expressions import Expectation, Expression, Variable
 from momentreg.formula.terms import Term, term_label
-from momentreg.numerics.arrays import Array
+from momentreg.numerics.arrays import Array, rows_at_hand
 from momentreg.numerics.runtime.memory import require_memory
 from momentreg.numerics.virtual.tall import Tall, rowwise
 
@@ -286,3 +286,20 @@ def combined(pairs: list[tuple[Column, float]], n: int) -> Array:
     for codes, lookup in by_term(pairs, 0.0):
         out += lookup[codes]
     return out
+
+
+def constant_term(x: list[Column], kept: list[str], n: int) -> list[str]:
+    """The columns of the first term that sums to a constant."""
+    if "Intercept" in kept:
+        return ["Intercept"]
+    terms: dict[Term, list[Column]] = {}
+    for column in x:
+        terms.setdefault(column.term, []).append(column)
+    found = (own for own in terms.values() if _is_constant(combined([(c, 1.0) for c in own], n)))
+    return [column.name for column in next(found, [])]
+
+
+def _is_constant(values: Array) -> bool:
+    first = rows_at_hand(values)[0]
+    gaps = np.abs(values - first)
+    return all(own.max() < 1e-12 * abs(first) for own in (rows_at_hand(gaps), gaps))

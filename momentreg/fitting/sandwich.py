@@ -67,11 +67,15 @@ class Sandwich:
         variances = ((functions @ self.matrix) * functions).sum(axis=1)
         return variances <= ROUNDING * (functions**2 @ self.size)
 
+    def spanning(self, functions: Array) -> tuple[Array, Array]:
+        """Functions F that are orthonormal in units of ``size``, and R, with ``R'F`` the given."""
+        reach = np.sqrt(self.size)
+        basis, upper = np.linalg.qr((functions * reach).T)
+        return basis.T * reciprocal(reach), upper
+
     def singular(self, functions: Array) -> bool:
-        """Whether that is so for some combination of them."""
-        spanning = np.linalg.qr((functions * np.sqrt(self.size)).T)[0].T * reciprocal(
-            np.sqrt(self.size)
-        )
+        """Whether some combination of them is degenerate."""
+        spanning = self.spanning(functions)[0]
         return not np.linalg.eigvalsh(spanning @ self.matrix @ spanning.T)[0] > ROUNDING
 
 

@@ -74,8 +74,13 @@ def residual_variance(fit: Fit) -> float:
 
 def slopes(fit: Fit) -> Array:
     """Independent restrictions under which every equation is a constant."""
-    names, unit = fit.names, np.eye(len(fit.names))
-    constants = [view.constant for view in fit.built.equations.values() if view.constant]
+    names, unit, views = fit.names, np.eye(len(fit.names)), fit.built.equations.values()
+    if not views or not all(view.has_slopes for view in views):
+        raise UnavailableError(
+            "Only a linear formula, or one index(), says which parameters are slopes. Name them "
+            "in f_test() or wald_test()."
+        )
+    constants = [view.constant for view in views if view.constant]
     constants += [(name,) for name in names if name.rpartition(":")[2] == "Intercept"]
     rows = dict(zip(names, unit))
     for first, *others in dict.fromkeys(constants):

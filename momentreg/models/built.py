@@ -29,7 +29,8 @@ class EquationView(ABC):
     """One equation in the user's terms. ``params`` maps names to estimates.
 
     If it ``states_roles``, then ``endogenous`` lists all regressors that are. The sum of the
-    columns of the parameters in ``constant`` is one, and ``absorbed`` names its factors.
+    columns of the parameters in ``constant`` is one, and ``absorbed`` names its factors. If it
+    ``has_slopes``, its parameters are those of one linear index.
     """
 
     label: str
@@ -37,6 +38,7 @@ class EquationView(ABC):
     centred = True
     states_roles = False
     predicts = True
+    has_slopes = True
     endogenous: tuple[str, ...] = ()
     instruments: tuple[str, ...] = ()
     constant: tuple[str, ...] = ()
@@ -47,7 +49,7 @@ class EquationView(ABC):
         for name in ("label", "size", "centred", "states_roles", "predicts", "endogenous"):
             setattr(self, name, getattr(inner, name))
         self.instruments, self.absorbed = inner.instruments, inner.absorbed
-        self.constant = inner.constant
+        self.constant, self.has_slopes = inner.constant, inner.has_slopes
 
     def within_squares(self) -> float | None:
         """The weighted sum of squares that the absorbed effects leave of the response."""
@@ -93,7 +95,7 @@ class Built:
     ``refusals`` says, by feature, why this kind of model lacks it. ``remarks`` has sentences for a
     search that ends in "failure", and for a "misspecified" covariance. ``cautions`` are those that
     only this kind of model can see, each with its advice. ``own_rows`` are by equation, from
-    ``where``.
+    ``where``. ``kind`` names a model that its method's name would not suggest.
     """
 
     source: Source
@@ -114,6 +116,7 @@ class Built:
     remarks: Mapping[str, str] = field(default_factory=dict)
     cautions: tuple[str, ...] = ()
     own_rows: Mapping[str, Array] = field(default_factory=dict)
+    kind: str = ""
 
     def require(self, feature: str) -> None:
         if feature in self.refusals:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from momentreg.checks import choice
-from momentreg.data.design import Design
+from momentreg.data.design import Design, constant_term
 from momentreg.data.frames import own_copy
 from momentreg.data.groups import compact
 from momentreg.data.sample import select
@@ -83,8 +83,11 @@ class QifRecipe(Recipe):
         context, table = Context(sample, spec.expressions()), sample.table
         view = _QifView(spec, table, Design(spec.regressors))
         view.family = self.family
-        x = independent(view.design.columns(table), "regressor", "", context, weighted=False)[1]
+        columns, x = independent(
+            view.design.columns(table), "regressor", "", context, weighted=False
+        )
         view.names, view.size = {name: name for name in x.names}, len(x.names)
+        view.constant = tuple(constant_term(columns, x.names, table.n))
         links = tuple(link for item in spec.offsets for link in context.leaf(item, {}).links)
         panel = _panel(table, "neighbours" in matrices)
         weight = sample.entity_weights(panel.entity)[panel.entity]

@@ -12,6 +12,7 @@ import pandas as pd
 from momentreg.checks import choice, count, flag, number, several
 from momentreg.errors import OptionError
 from momentreg.report import layout, plots
+from momentreg.report.coefficients import decimals
 from momentreg.report.footer import FOOTER, USUAL
 from momentreg.report.grid import Grid, Raw, figure
 from momentreg.report.record import Record
@@ -54,9 +55,10 @@ class Comparison(Summary):
         return plots.coefficients(self._frames, self._labels, self._alpha, ax)
 
 
-def _cells(row: Any, show: str, levels: list[float], digits: int) -> tuple[str, str]:
+def _cells(row: Any, show: str, levels: list[float], digits: int | None) -> tuple[str, str]:
     if np.isnan(row.estimate):
         return "", ""
+    digits = decimals(row.std_error, digits)
     below = {
         "se": f"({figure(row.std_error, digits)})",
         "t": f"({row.statistic:.2f})".replace("nan", "n/a"),
@@ -97,7 +99,8 @@ def comparison(entries: Mapping[str, Entry], given: Mapping[str, Any]) -> Compar
         choice(given["show"], ("se", "ci", "t"), "value of show"),
         _levels(given["stars"]),
     )
-    digits, alpha = count(given["digits"], "digits", 0), number(given["alpha"], "alpha", 0, 1)
+    digits = None if given["digits"] is None else count(given["digits"], "digits", 0)
+    alpha = number(given["alpha"], "alpha", 0, 1)
     text = str if flag(given["escape"], "escape") else Raw
     if not isinstance(given["caption"], str | None):
         raise OptionError(f"caption must be text, not {given['caption']!r}.")

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import numpy as np
 
-from momentreg.formula.names import in_term
+from momentreg.formula.names import split_levels, variables_of
 from momentreg.inference.outcomes import HypothesisTest
 from momentreg.report.grid import figure
 from momentreg.report.record import Record
@@ -44,35 +44,57 @@ def _union(lists: Iterable[Iterable[str]]) -> list[str]:
 
 
 def _responses(records: Sequence[Record], labels: Mapping[str, str]) -> Rows:
-    return [["Dependent variable", *(labels.get(own.response, own.response) for own in records)]]
+    def shown(record: Record) -> str:
+        if record.response in labels or not record.equations:
+            return labels.get(record.response, record.response)
+        return ", ".join(labels.get(part, part) for part in record.response.split(", "))
+
+    return [["Dependent variable", *map(shown, records)]]
+
+
+def _alike(names: Sequence[str], labels: Mapping[str, str]) -> dict[str, set[frozenset[str]]]:
+    """By label, the factors that it stands for. ``a:b`` is ``b:a``."""
+    out: dict[str, set[frozenset[str]]] = {}
+    found = {variables_of(name): labels[name] for name in names if name in labels}
+    for name in names:
+        out.setdefault(found.setdefault(variables_of(name), name), set()).add(variables_of(name))
+    return out
+
+
+def _effects_of(record: Record) -> set[frozenset[str]]:
+    """Those that it absorbs, and those whose dummies every equation has."""
+    dummies: dict[str, set[frozenset[str]]] = {own: set() for own in record.equations}
+    for equation, name in map(record.split, record.names):
+        term, levels = split_levels(name)
+        if len(levels) == len(variables_of(term)):
+            dummies.setdefault(equation, set()).add(variables_of(term))
+    common = set.intersection(*dummies.values()) if dummies else set()
+    return common | set(map(variables_of, record.absorbed))
 
 
 def _effects(records: Sequence[Record], labels: Mapping[str, str]) -> Rows:
-    """A fit that has a factor's dummies has its effects too."""
-
-    def has(record: Record, name: str) -> bool:
-        absorbed = any(set(own.split(":")) == set(name.split(":")) for own in record.absorbed)
-        return absorbed or bool(in_term(name, record.names))
-
-    distinct = {frozenset(own.split(":")): own for own in _union(r.absorbed for r in records)}
+    rows = _alike(_union(own.absorbed for own in records), labels)
+    present = list(map(_effects_of, records)) if rows else []
     return [
-        [
-            type(label := labels.get(name, name))(f"{label} effects"),
-            *("Yes" if has(record, name) else "No" for record in records),
-        ]
-        for name in distinct.values()
+        [type(label)(f"{label} effects"), *("Yes" if own & factors else "No" for own in present)]
+        for label, factors in rows.items()
     ]
 
 
 def _clusters(records: Sequence[Record], labels: Mapping[str, str]) -> Rows:
-    tables = [dict(own.clusters) for own in records]
+    def cell(record: Record, factors: set[frozenset[str]]) -> str:
+        return "; ".join(_count(n) for name, n in record.clusters if variables_of(name) in factors)
+
+    rows = _alike(_union(dict(own.clusters) for own in records), labels)
     return [
-        [
-            type(label := labels.get(name, name))(f"Clusters: {label}"),
-            *(_count(own.get(name)) for own in tables),
-        ]
-        for name in _union(tables)
+        [type(label)(f"Clusters: {label}"), *(cell(own, factors) for own in records)]
+        for label, factors in rows.items()
     ]
+
+
+def _weights(records: Sequence[Record], _: Mapping[str, str]) -> Rows:
+    cells = [{None: "", False: "No", True: "Yes"}[own.weighted] for own in records]
+    return [["Weighted", *cells]] if "Yes" in cells else []
 
 
 def _counts(records: Sequence[Record], _: Mapping[str, str]) -> Rows:
@@ -90,6 +112,7 @@ def _tests(records: Sequence[Record], _: Mapping[str, str]) -> Rows:
 FOOTER: dict[str, Footer] = {
     "response": _responses,
     "absorbed": _effects,
+    "weights": _weights,
     "nobs": _row("Observations", lambda own: _count(own.nobs)),
     "counts": _counts,
     "clusters": _clusters,

@@ -30,6 +30,12 @@ def brief_estimator_label(fit: Fit) -> str:
     return "OLS" if plain and _is_least_squares(fit) else fit.estimator.label
 
 
+def fit_label(fit: Fit) -> str:
+    """With the kind of model. Where all methods give one estimate, that alone."""
+    kind, label = fit.built.kind, brief_estimator_label(fit)
+    return label if not kind else f"{kind}, {label}" if fit.problem.overidentified else kind
+
+
 def estimator_label(fit: Fit) -> str:
     label = brief_estimator_label(fit)
     if label == "OLS":

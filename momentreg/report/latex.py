@@ -8,7 +8,23 @@ from collections.abc import Sequence
 
 from momentreg.report.grid import Grid, Raw
 
+_GREEK = (
+    "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma "
+    "sigma tau upsilon phi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
+)
+# pdflatex stops at these in text.
+_MATH = {
+    **dict(zip([*map(chr, range(0x3B1, 0x3CA)), *"ΓΔΘΛΞΠΣΥΦΨΩ"], _GREEK.split(), strict=True)),
+    "≤": "leq",
+    "≥": "geq",
+    "≠": "neq",
+    "≈": "approx",
+    "∞": "infty",
+    "∈": "in",
+}
 _ESCAPES = {
+    **{char: "$o$" if name == "o" else f"$\\{name}$" for char, name in _MATH.items()},
+    "\N{MINUS SIGN}": "$-$",
     **{char: "\\" + char for char in "&%$#_{}"},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -48,6 +64,9 @@ def _line(row: Sequence[str]) -> str:
 def _paragraph(grid: Grid, text: str, font: str = "") -> list[str]:
     """Wrapped here, because a line wider than the columns would stretch the last one."""
     size, width = len(grid.header), max(sum(grid.widths()), 40)
+    for name in grid.header:
+        if isinstance(name, Raw) and not isinstance(text, Raw) and text.startswith(f"{name}: "):
+            text = Raw(name + _escaped(text[len(name) :]))
     if isinstance(text, Raw):
         return [rf"\multicolumn{{{size}}}{{p{{{0.42 * width:.0f}em}}}}{{{font}{text}}} \\"]
     lines = textwrap.wrap(text, width)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import re
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -26,28 +27,53 @@ class Line:
     names: dict[str, str]
 
 
-def _parameters(records: Mapping[str, Record]) -> list[str]:
-    return list(dict.fromkeys(name for record in records.values() for name in record.names))
+def _in_equations(records: Mapping[str, Record]) -> dict[str, tuple[str, str]]:
+    return {name: record.split(name) for record in records.values() for name in record.names}
+
+
+def _columns(given: Any, parts: Mapping[str, tuple[str, str]]) -> list[str]:
+    """Those of a whole term: in the equation that it names, or else in all."""
+    names, wanted = list(parts), set(in_term(given, [own for _, own in parts.values()]))
+    wanted_whole = set(in_term(given, names))
+    return [name for name in names if name in wanted_whole or parts[name][1] in wanted]
+
+
+def _chosen(given: Any, parts: Mapping[str, tuple[str, str]]) -> list[str]:
+    """A parameter's name that no fit has bare stands for it in every equation."""
+    out: list[str] = []
+    for one in several(given):
+        same = [name for name in parts if name == one]
+        same = same or [name for name, (_, own) in parts.items() if own == one]
+        out += [*same, *_columns(one, parts)] or named([one], list(parts), "parameter")
+    return list(dict.fromkeys(out))
 
 
 def labels_of(records: Mapping[str, Record], rename: Any, text: Text) -> dict[str, str]:
     """By name. A term's label goes before the levels of each of its columns."""
     if not hasattr(rename, "items"):
         raise OptionError("rename must map names to labels, as in {'educ': 'Schooling'}.")
-    known, of_terms, exact = _parameters(records), {}, {}
+    parts, of_terms, exact = _in_equations(records), {}, {}
     others = {
         name
         for own in records.values()
-        for name in (own.response, *own.absorbed, *dict(own.clusters))
+        for name in (own.response, *own.response.split(", "), *own.absorbed, *dict(own.clusters))
     }
     for given, label in rename.items():
-        columns = in_term(given, known)
-        for name in columns:
-            of_terms[name] = text(f"{label} {', '.join(split_levels(name)[1])}")
-        if given in others or given in known:
+        columns = {
+            name: f"{parts[name][0]}: " * bool(parts[name][0])
+            + f"{label} {', '.join(split_levels(name)[1])}"
+            for name in _columns(given, parts)
+        }
+        # One level under two codings is two parameters, as a contrast and a mean are.
+        repeats = Counter(columns.values())
+        for name, own in columns.items():
+            of_terms[name] = text(own) if repeats[own] == 1 else name
+        if given in others or given in parts:
             exact[given] = text(label)
         elif not columns:
-            exact[known[position(given, known, "parameter")]] = text(label)
+            for name in _chosen([given], parts):
+                equation, own = parts[name]
+                exact[name] = text(f"{equation}: {label}" if equation and own == given else label)
     return of_terms | exact
 
 
@@ -55,13 +81,13 @@ def lines_of(
     records: Mapping[str, Record], keep: Any, drop: Any, order: Any, labels: Mapping[str, str]
 ) -> list[Line]:
     """Parameters with one label share a row, unless they are of the same fit."""
-    known = _parameters(records)
-    kept = known if keep is None else named(keep, known, "parameter")
-    shown = set(kept) - set(named(drop, known, "parameter"))
+    parts = _in_equations(records)
+    kept = list(parts) if keep is None else _chosen(keep, parts)
+    shown = set(kept) - set(_chosen(drop, parts))
     has = {column: set(record.names) for column, record in records.items()}
     out: list[Line] = []
     alike: dict[str, list[Line]] = {}
-    for name in dict.fromkeys([*named(order, known, "parameter"), *kept]):
+    for name in dict.fromkeys([*_chosen(order, parts), *kept]):
         if name not in shown:
             continue
         label, own = labels.get(name, name), {c: name for c in records if name in has[c]}

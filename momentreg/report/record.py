@@ -33,6 +33,10 @@ class Record:
         As given to ``fit``.
     estimator, cov_label, response : str
         Short labels. ``facts`` has the long ones.
+    equations : tuple
+        The labels that go before the parameters' names, in a system.
+    weighted : bool or None
+        Whether it has sampling weights, if that is known.
     absorbed : tuple
         The factors whose effects are taken out.
     clusters, counts : tuple
@@ -64,6 +68,8 @@ class Record:
     cov_type: str = ""
     cov_label: str = ""
     response: str = ""
+    equations: tuple[str, ...] = ()
+    weighted: bool | None = None
     absorbed: tuple[str, ...] = ()
     clusters: tuple[tuple[str, int], ...] = ()
     counts: tuple[tuple[str, int], ...] = ()
@@ -78,6 +84,11 @@ class Record:
     facts: tuple[tuple[str, str], ...] = ()
     notes: tuple[str, ...] = ()
     cautions: tuple[str, ...] = ()
+
+    def split(self, name: str) -> tuple[str, str]:
+        """A parameter's equation, or the empty string; and its name there."""
+        own = max((e for e in self.equations if name.startswith(f"{e}:")), key=len, default="")
+        return own, name[len(own) + bool(own) :]
 
     def frame(self, alpha: float) -> pd.DataFrame:
         errors = np.sqrt(np.maximum(self.covariance.diagonal(), 0.0))

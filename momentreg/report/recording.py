@@ -24,9 +24,9 @@ from momentreg.models.shared.panel import DynamicPanel
 from momentreg.report.grid import figure
 from momentreg.report.labels import (
     brief_covariance_label,
-    brief_estimator_label,
     covariance_label,
     estimator_label,
+    fit_label,
     sample_label,
 )
 from momentreg.report.notes import covariance_notes, of_fit, optional, search_notes
@@ -73,10 +73,12 @@ def record_of(fit: Fit, figures: Figures) -> Record:
         df_resid=fit.spare(fit.width) if has_rows else None,
         converged=estimate.failure is None,
         method=fit.method,
-        estimator=brief_estimator_label(fit),
+        estimator=fit_label(fit),
         cov_type=fit.options.kind,
         cov_label=brief_covariance_label(fit),
         response=built.response,
+        equations=tuple(filter(None, built.equations)),
+        weighted=built.source.weighted,
         absorbed=_absorbed(fit),
         clusters=tuple(zip(fit.options.clusters, fit.cluster_counts)),
         counts=_counts(fit),

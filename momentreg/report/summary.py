@@ -69,7 +69,9 @@ def statsmodels_summary(
     frame = record.frame(alpha).set_axis(["Coef.", "Std.Err.", *header[3:]], axis=1)
     out = summary2.Summary()
     out.add_title(f"Results: {record.estimator}" if title is None else title)
-    out.add_array(np.array([(f"{label}:", value) for label, value in facts]), align="l")
+    # statsmodels takes every table's format from the first.
+    lines = np.array([(f"{label}:", value) for label, value in facts])
+    out.add_array(lines, align="l", float_format=float_format)
     out.add_df(frame.set_axis(names), float_format=float_format)
     for note in (*record.notes, *record.cautions):
         out.add_text(note)

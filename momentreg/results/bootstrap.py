@@ -118,7 +118,7 @@ class BootstrapResults(Derived):
         own = replace(self._of_fit(), cov_label="bootstrap", cautions=self._cautions())
         note = (
             f"{len(self.draws):,} bootstrap draws; {self._description}. Tests and intervals are "
-            "percentile-t."
+            "percentile-t, with t from the misspecification-robust error."
         )
         return Entry(own, lambda alpha: self._frame(self._limits(alpha)[0]), note)
 

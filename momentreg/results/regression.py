@@ -124,6 +124,8 @@ class Regression(Members, WaldTests):
             covariance = replace(covariance, factor=flag(factor, "use_correction"))
         out = self.model._fitted(fit.method, covariance, *self._arguments)
         own = out._fit
+        if use_t is not None and not small and own.degrees is not None:
+            warn(f"cov_type={cov_type!r} keeps its own t and F, though use_t is False.")
         if own.names != fit.names or (np.abs(own.params - fit.params) > 1e-6 * fit.errors).any():
             cause = (
                 f"rows lack {listing(covariance.gaps() or covariance.clusters)}"

@@ -55,7 +55,11 @@ def same(first, second, what):
 @pytest.mark.parametrize("kind", MODELS)
 def test_every_member(monkeypatch, kind):
     results = [model.fit("2sls", cluster="id") for model in both(monkeypatch, kind)]
-    for name, member in (MEMBERS | {"predict": lambda r: r.predict(DATA[:9])}).items():
+    on_new_rows = {
+        "predict": lambda r: r.predict(DATA[:9]),
+        "get_prediction": lambda r: r.get_prediction(DATA[:9]).se_mean,
+    }
+    for name, member in (MEMBERS | on_new_rows).items():
         same(*(attempt(lambda r=r, m=member: m(r)) for r in results), name)
     assert results[0].cautions == results[1].cautions
 

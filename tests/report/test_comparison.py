@@ -220,3 +220,86 @@ def test_summaries_say_ols_and_keep_three_digits_of_a_small_error():
         result
     )
     assert f" {result.params['w']:.9f} " in str(result.summary(digits=9))
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ x + factor(t)",
+        "y ~ x + C(t, Treatment(2))",
+        "y ~ x + relevel(as.factor(t), 1)",
+        {"a": "y ~ x + C(t)", "b": "y2 ~ C(t)"},
+    ],
+)
+def test_dummies_in_any_spelling_are_effects(fits, formula):
+    table = mr.compare([fits["FE"], mr.Model(formula, DATA).fit()], drop=["C(t)"])
+    assert row(table, "t effects") == ["Yes", "Yes"]
+    assert not any("[" in label for label in table.to_frame().index)
+
+
+def test_slopes_by_level_and_dummies_in_one_equation_are_no_effects():
+    absorbed = mr.Model("y ~ x", DATA, absorb="t:g").fit()
+    formulas = ["y ~ C(g) * C(t)", "y ~ C(t):g", {"a": "y ~ C(g):C(t)", "b": "y2 ~ x"}]
+    numeric = DATA.assign(g=DATA.g.factorize()[0] + 1.0)
+    table = mr.compare([absorbed, *(mr.Model(own, numeric).fit() for own in formulas)])
+    assert row(table, "t:g effects") == ["Yes", "Yes", "No", "No"]
+
+
+def test_factors_with_one_label_share_a_row():
+    data = DATA.assign(firm=DATA.id)
+    pair = [mr.Model("y ~ x", data, absorb=own).fit(cluster=own) for own in ("id", "firm")]
+    table = mr.compare(pair, rename={"id": "Unit", "firm": "Unit"})
+    assert row(table, "Unit effects") == ["Yes", "Yes"]
+    assert row(table, "Clusters: Unit") == ["100", "100"]
+    crossed = [mr.Model("y ~ x", data).fit(cluster=own) for own in ("t:group", "group:t")]
+    assert all(row(mr.compare(crossed), "Clusters: t:group"))
+
+
+def test_a_contrast_and_a_mean_do_not_share_a_row():
+    pair = [mr.Model(own, DATA).fit() for own in ("y ~ C(t)", "y ~ 0 + C(t)")]
+    cells = mr.compare(pair, rename={"t": "Year"}, footer=[]).to_frame()
+    assert not (cells != "").all(axis=1).any()
+
+
+def test_a_system_is_renamed_equation_by_equation():
+    system = mr.Model({"a": "y ~ x + C(t)", "b": "y2 ~ x"}, DATA).fit()
+    table = mr.compare([system], rename={"y": "Wage", "x": "X", "t": "Year"}, drop=["Intercept"])
+    assert row(table, "Dependent variable") == ["Wage, y2"]
+    assert row(table, "b: X") == [f"{system.params['b:x']:.4f}"]
+    assert row(table, "a: Year 2") == [f"{system.params['a:C(t)[T.2]']:.4f}"]
+    assert not any("Intercept" in label for label in table.to_frame().index)
+
+
+def test_the_kind_of_model_and_weights_are_named():
+    results = [
+        mr.Model.quantile("y ~ x", DATA, 0.25).fit(),
+        mr.Model.poisson("abs(pos) ~ [e ~ z1 + z2]", DATA).fit(),
+        mr.Model("y ~ x", DATA, weights="wt").fit(),
+    ]
+    table = mr.compare(results)
+    assert row(table, "Estimator") == ["Quantile 0.25", "Poisson, Two-step GMM", "OLS"]
+    assert row(table, "Weighted") == ["No", "No", "Yes"]
+
+
+def test_a_mixed_models_scaled_variances_are_left_out():
+    noisy = DATA.assign(y=DATA.y + DATA.id % 7)
+    mixed = smf.mixedlm("y ~ x", noisy, groups="id").fit()
+    table = mr.compare([mixed, smf.phreg("abs(pos) ~ x", DATA).fit()], footer=["nobs"])
+    assert [own for own in table.to_frame().index if own] == ["Intercept", "x", "Observations"]
+    assert row(table, "Observations") == ["400", "400"]
+    assert "random effects are left out" in " ".join(table.as_text().split())
+
+
+def test_digits_can_follow_the_error():
+    result = mr.Model("y ~ I(1000 * x)", DATA).fit()
+    cells = mr.compare([result], digits=None, drop=["Intercept"]).to_frame().iloc[:2, 0]
+    assert float(cells.iloc[1].strip("()")) == pytest.approx(result.bse.iloc[1], rel=5e-3)
+    assert len(cells.iloc[0].partition(".")[2]) == len(cells.iloc[1].partition(".")[2]) - 1
+
+
+def test_greek_names_and_raw_headings_reach_latex():
+    few = mr.Model("y ~ `β≥0`", DATA.assign(**{"β≥0": DATA.x})).fit(cluster="t")
+    text = mr.compare({"$a_1$": few}, escape=False).as_latex()
+    assert r"$\beta$$\geq$0" in text
+    assert "$a_1$: " in text
+    assert "β" not in text

@@ -192,3 +192,51 @@ def test_effects_that_are_not_unique_say_so():
         mr.Model("y ~ x", aged, absorb="age + t + cohort").fit().fixed_effects()
     with pytest.raises(mr.NotApplicableError, match="absorb="):
         mr.Model("y ~ x", data).fit().fixed_effects()
+
+
+@pytest.mark.parametrize("options", [{}, {"cluster": "id"}, {"cov_type": "CR2", "cluster": "id"}])
+def test_joint_tests_keep_their_digits_on_powers_of_a_year(options):
+    data = DATA.assign(year=1980.0 + np.arange(len(DATA)) % 8)
+    raw, centred = (
+        mr.Model("y ~ year + I(year^2) + I(year^3)", own).fit("ols", **options)
+        for own in (data, data.assign(year=data.year - 1984))
+    )
+    assert_allclose(raw.fvalue, centred.fvalue, rtol=1e-5)
+    assert_allclose(raw.f_pvalue, centred.f_pvalue, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda terms: mr.Model.qif(f"y ~ {terms}", DATA, entity="id", corr="independence"),
+        lambda terms: mr.Model(f"pos ~ exp(index({terms}))", DATA, instruments=terms),
+    ],
+)
+def test_a_constant_made_of_dummies_is_no_slope(build):
+    usual, cells = (build(terms).fit() for terms in ("C(t) + x", "0 + C(t) + x"))
+    assert usual.df_model == cells.df_model == 4
+    assert_allclose(usual.fvalue, cells.fvalue, rtol=1e-5)
+
+
+def test_named_parameters_are_not_taken_for_slopes():
+    result = mr.Model("y ~ a + b * x", DATA, params={"a": 0, "b": 0}, instruments="x").fit()
+    with pytest.raises(AttributeError, match="which parameters are slopes"):
+        _ = result.fvalue
+
+
+def test_a_term_that_constraints_tie_has_no_test():
+    result = mr.Model("y ~ x + C(t)", DATA, constraints="C(t)[T.1] = C(t)[T.2]").fit()
+    with pytest.warns(UserWarning, match="constraints tie"):
+        table = result.wald_test_terms().table
+    assert np.isnan(table.statistic["C(t)"])
+    assert_allclose(table.statistic["x"], result.tvalues["x"] ** 2)
+
+
+def test_use_t_is_not_ignored_in_silence():
+    with pytest.warns(UserWarning, match="keeps its own t"):
+        mr.Model("y ~ x", DATA).fit().get_robustcov_results("CR3", use_t=False, groups="id")
+
+
+def test_summary2_follows_float_format():
+    result = mr.Model("y ~ x", DATA).fit()
+    assert f" {result.params['x']:.6f} " in result.summary2(float_format="%.6f").as_text()

@@ -12,7 +12,7 @@ from momentreg.fitting.estimated import Estimated
 from momentreg.formula.arithmetic.hypotheses import Functions, read_text
 from momentreg.inference.outcomes import HypothesisTest, chi2_test, unavailable
 from momentreg.numerics.distributions import Law
-from momentreg.numerics.linalg import independent_columns, quadratic_form
+from momentreg.numerics.linalg import independent_columns, quadratic_form, triangular_inverse
 
 
 def read_functions(fit: Estimated, given: Any) -> Functions:
@@ -69,9 +69,15 @@ def wald_test(fit: Estimated, functions: Functions) -> HypothesisTest:
         raise OptionError(
             f"These restrictions repeat or contradict each other: {functions.null}. Remove one."
         )
-    covariance = fit.covariance_of(functions.gradients)
-    statistic = quadratic_form(functions.values - functions.targets, covariance)
-    if np.isnan(statistic) or fit.sandwich.singular(inner) or not fit.can_test(df):
+    gaps, statistic = functions.values - functions.targets, np.nan
+    if not (fit.sandwich.degenerate(inner).any() or fit.sandwich.singular(inner)):
+        # For A' = QR, d'(AVA')^-1 d is found from R'^-1 d and Q'VQ. Forming AVA' would square the
+        # condition of A, which raw powers of a year make large.
+        if df > 1:
+            inner, upper = fit.sandwich.spanning(inner)
+            gaps = triangular_inverse(upper).T @ gaps
+        statistic = quadratic_form(gaps, inner @ fit.inner_covariance @ inner.T)
+    if np.isnan(statistic) or not fit.can_test(df):
         return unavailable("Wald test", functions.null, df, fit.why_singular(df))
     law = fit.sandwich.law(inner) or Law(fit.denominator())
     if np.isnan(law.scale):

@@ -150,6 +150,7 @@ class DynamicRecipe(Recipe):
             refusals={
                 "rsquared": "A dynamic panel has no R-squared, as its effects are not estimated."
             },
+            kind="System" * options.system,
             panel=DynamicPanel(
                 nobs,
                 frame.first,

@@ -13,7 +13,7 @@ from momentreg.checks import listing
 from momentreg.data.design import (
     Column,
     Design,
-    combined,
+    constant_term,
     keeping_order,
     warn_of_unused_references,
 )
@@ -30,7 +30,7 @@ from momentreg.models.shared.whitening import DenseStack, Stack, warn_dropped
 from momentreg.moments.columns import Columns
 from momentreg.moments.first_steps import FirstStep
 from momentreg.moments.instrumented import LinearEquation
-from momentreg.numerics.arrays import Array, rows_at_hand, scaled, squares
+from momentreg.numerics.arrays import Array, scaled, squares
 from momentreg.numerics.linalg import triangular_inverse
 from momentreg.numerics.runtime.memory import require_memory
 
@@ -137,7 +137,7 @@ def build_linear(
         spanned = [layout.columns[j] for j in in_x[common:] if not outside[j]]
         context.notes += _warn_if_least_squares(spanned, spec.instruments or (), prefix)
     view.instruments = tuple(layout.names(in_z[common:]))
-    constant = [] if partialled else _constant(x, layout.names(in_x), table.n)
+    constant = [] if partialled else constant_term(x, layout.names(in_x), table.n)
     view.centred = partialled or bool(constant)
     view.constant = tuple(prefix + name for name in constant if name in layout.names(in_x))
 
@@ -208,23 +208,6 @@ def _warn_if_least_squares(
     )
     warn(message)
     return [message]
-
-
-def _constant(x: list[Column], kept: list[str], n: int) -> list[str]:
-    """The columns of the first term that sums to a constant."""
-    if "Intercept" in kept:
-        return ["Intercept"]
-    terms: dict[Term, list[Column]] = {}
-    for column in x:
-        terms.setdefault(column.term, []).append(column)
-    found = (own for own in terms.values() if _is_constant(combined([(c, 1.0) for c in own], n)))
-    return [column.name for column in next(found, [])]
-
-
-def _is_constant(values: Array) -> bool:
-    first = rows_at_hand(values)[0]
-    gaps = np.abs(values - first)
-    return all(own.max() < 1e-12 * abs(first) for own in (rows_at_hand(gaps), gaps))
 
 
 def _links(layout: _Layout, view: LinearView, transform: Array, context: Context) -> tuple:

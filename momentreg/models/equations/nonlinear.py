@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.data.design import Column, Design, stack, warn_of_unused_references
+from momentreg.data.design import Column, Design, constant_term, stack, warn_of_unused_references
 from momentreg.data.table import Table, require_finite
 from momentreg.errors import FormulaError, NotApplicableError
 from momentreg.formula.arithmetic.programs import Index, Program
@@ -139,7 +139,11 @@ def build_nonlinear(
         if columns or ordinary:
             role = None if sieve else "instrument"
             instruments = independent([*columns, *ordinary], role, prefix, context)[1]
-    view.size = len(names)
+    view.size, view.has_slopes = len(names), len(kept) == 1 and not program.scalars
+    if view.has_slopes:
+        ((index, columns),) = kept.items()
+        constant = constant_term(columns, list(view.coefficients[index]), table.n)
+        view.constant = tuple(view.coefficients[index][name] for name in constant)
     view.instruments = (*instruments.names, *(name for _, own in more for name in own.names))
     scalars = len(program.scalars)
     return BuiltEquation(

@@ -116,6 +116,7 @@ class PoissonRecipe(Recipe):
             description=(("Model", "exponential mean (Poisson moments)"), *built.description),
             notes=(*notes, *built.notes),
             warnings=warnings,
+            kind="Poisson",
             mean_model=built if view.endogenous else None,
             refusals=refusals | ({"misspecified weights": _MISSPECIFIED} if spec.absorb else {}),
         )

@@ -138,6 +138,7 @@ class QuantileRecipe(Recipe):
             warnings=warnings,
             cautions=cautions,
             mean_model=mean,
+            kind="Quantile " + listing((f"{level:g}" for level in self.levels.values()), 3),
             quantiles=Quantiles(self.levels, widths),
             refusals={"rsquared": "A quantile regression has no R-squared."},
             remarks={"failure": _FAILURE, "misspecified": _MISSPECIFIED},

@@ -23,7 +23,7 @@ def compare(
     order: Sequence[str] = (),
     rename: Mapping[str, str] | None = None,
     footer: Sequence[str] | None = None,
-    digits: int = 4,
+    digits: int | None = 4,
     alpha: float = 0.05,
     rows: Mapping[str, Any] | None = None,
     groups: Mapping[str, Sequence[str] | int] | None = None,
@@ -51,13 +51,13 @@ def compare(
         Labels for parameters, terms, responses, absorbed factors and clusters. Parameters of
         different fits that get one label share a row.
     footer : list of str, optional
-        Some of ``"response"``, ``"absorbed"``, ``"nobs"``, ``"counts"``, ``"clusters"``,
-        ``"rsquared"``, ``"rsquared_adj"``, ``"rsquared_within"``, ``"estimator"``,
+        Some of ``"response"``, ``"absorbed"``, ``"weights"``, ``"nobs"``, ``"counts"``,
+        ``"clusters"``, ``"rsquared"``, ``"rsquared_adj"``, ``"rsquared_within"``, ``"estimator"``,
         ``"covariance"``, ``"overid"``, ``"first_stage"``, ``"tests"`` and ``"cautions"``, which
         counts them and lists them below the table. By default, all that apply but the adjusted
         R-squared.
-    digits : int
-        Decimal places.
+    digits : int or None
+        Decimal places. None adds those that a small standard error needs, as a summary does.
     alpha : float
         One minus the level of the intervals.
     rows : dict, optional

@@ -44,16 +44,22 @@ def statsmodels_entry(result: Any) -> Entry:
     names = getattr(result.params, "index", None)
     names = tuple(map(str, model.data.param_names if names is None else names))
 
+    # A mixed model's other entries are its variances over the scale.
+    size = getattr(result, "k_fe", len(names))
+    note = "The variances of the random effects are left out." * (size < len(names))
+    names, columns = names[:size], [own[:size] for own in columns]
+    searched = getattr(result, "results_constrained", result)
+
     def frame(alpha: float) -> pd.DataFrame:
-        limits = np.asarray(result.conf_int(alpha)).T
+        limits = np.asarray(result.conf_int(alpha))[:size].T
         return pd.DataFrame(dict(zip(COLUMNS, [*columns, *limits])), names)
 
     record = Record(
         names=names,
         params=columns[0],
         covariance=np.diag(columns[1] ** 2),
-        nobs=int(result.nobs),
-        converged=bool(known.get("converged", getattr(result, "converged", True))),
+        nobs=int(getattr(result, "nobs", len(model.endog))),
+        converged=bool(known.get("converged", getattr(searched, "converged", True))),
         estimator=type(model).__name__,
         cov_label=str(getattr(result, "cov_type", "")),
         response=str(model.endog_names),
@@ -61,4 +67,4 @@ def statsmodels_entry(result: Any) -> Entry:
         rsquared=getattr(result, "rsquared", None),
         rsquared_adj=getattr(result, "rsquared_adj", None),
     )
-    return Entry(record, frame)
+    return Entry(record, frame, note)

@@ -14,7 +14,7 @@ from momentreg.formula.arithmetic.hypotheses import Functions
 from momentreg.formula.names import term_of
 from momentreg.inference.cautions.kinds import WALD
 from momentreg.inference.hypotheses.wald import read_functions, wald_test
-from momentreg.inference.outcomes import HypothesisTest, Noted
+from momentreg.inference.outcomes import HypothesisTest, Noted, unavailable
 from momentreg.numerics.arrays import Array
 from momentreg.report.coefficients import coefficient_header, coefficient_rows, tidy, with_degrees
 from momentreg.report.grid import Grid
@@ -147,8 +147,9 @@ class WaldTests(Labelled):
             if not any(inside := [str(part) in term for term in terms]):
                 raise OptionError(f"No term contains {part!r}. {suggestion(part, terms)}")
             rows.append((part, unit[inside]))
+        tests = [self._test_of_term(*own) for own in rows]
         rows += extra_constraints or ()
-        tests = [self.wald_test(hypothesis) for _, hypothesis in rows]
+        tests += [self.wald_test(hypothesis) for _, hypothesis in rows[len(tests) :]]
         table = pd.DataFrame(
             [(own.statistic, own.pvalue, own.df, own.df_denom) for own in tests],
             [label for label, _ in rows],
@@ -159,3 +160,10 @@ class WaldTests(Labelled):
         out = WaldTestResults(None, "chi2" if normal else "F", None, table)
         out.notes = {label: own.note for label, own in zip(table.index, tests) if own.note}
         return out
+
+    def _test_of_term(self, term: str, rows: Array) -> HypothesisTest:
+        try:
+            return self.wald_test(rows)
+        except OptionError:
+            reason = f"The model's constraints tie the parameters of {term}. Test the free ones."
+            return unavailable("Wald test", f"{term} = 0", len(rows), reason)
