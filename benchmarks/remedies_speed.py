@@ -17,7 +17,7 @@ import momentreg as mr
 from benchmarks.designs import CONTROLS, wide_iv
 from benchmarks.report import Run
 from benchmarks.scale import peak_bytes
-from benchmarks.speed import shown, timed
+from benchmarks.timing import shown, timed
 
 
 def wild_row(n: int) -> list[str]:

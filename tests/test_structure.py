@@ -1,6 +1,7 @@
 """The rules of docs/architecture.md that import-linter cannot see."""
 
 import ast
+import importlib.util
 from pathlib import Path
 
 import momentreg as mr
@@ -47,3 +48,17 @@ def test_every_report_reads_one_record(monkeypatch):
     assert f"{pvalue:.4f}" in repr(result) and f"{pvalue:.4f}" in result.summary(0.1).as_latex()
     assert f"{pvalue:.3f}" in str(mr.compare([result, result]))
     assert len(calls) == 1
+
+
+def test_the_benchmarks_import_only_what_exists():
+    for path in (Path(__file__).parents[1] / "benchmarks").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith(
+                ("benchmarks.", "momentreg.")
+            ):
+                module = importlib.import_module(node.module)
+                for own in node.names:
+                    found = hasattr(module, own.name) or importlib.util.find_spec(
+                        f"{node.module}.{own.name}"
+                    )
+                    assert found, f"{path.name}: {own.name}"

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from momentreg.data import dtypes
-from momentreg.data.levels import positions
+from momentreg.data.levels import positions, used_levels
 from momentreg.data.transforms import Coded
 from momentreg.errors import DataError, FormulaError
 from momentreg.numerics.arrays import Array
@@ -66,7 +66,7 @@ class Levels:
         if np.shape(coded.values) != (n,):
             raise FormulaError(f"{label} must give a value for each row of the data.")
         self.label, self.spans_intercept = label, coded.spans_intercept
-        values = dtypes.factor(pd.Series(coded.values), label).remove_unused_categories()
+        values = used_levels(dtypes.factor(pd.Series(coded.values), label))
         if values.isna().any():
             raise DataError(f"{label} is undefined in {values.isna().sum():,} rows.")
         present = values.categories.tolist()

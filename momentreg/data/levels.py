@@ -64,7 +64,7 @@ def tidied(values: pd.Categorical, name: str) -> pd.Categorical:
     if not kept.all():
         codes = np.append(np.where(target < 0, -1, (np.cumsum(kept) - 1)[target]), -1)
         values = pd.Categorical.from_codes(codes[values.codes], levels[kept], values.ordered)
-    _warn_of_look_alikes(values.remove_unused_categories().categories.tolist(), name)
+    _warn_of_look_alikes(used_levels(values).categories.tolist(), name)
     return values
 
 
@@ -105,3 +105,14 @@ def _warn_if_rounded(levels: pd.Index, name: str) -> None:
             f"{name} holds identifiers too long for floating point, so distinct ones may have "
             "merged. Read the column as text or as Int64."
         )
+
+
+def used_levels(values: pd.Categorical) -> pd.Categorical:
+    """As ``remove_unused_categories``, which sorts the rows."""
+    used = (
+        np.bincount(values.codes.astype(np.int64) + 1, minlength=len(values.categories) + 1)[1:] > 0
+    )
+    if used.all():
+        return values.copy()
+    codes = np.append(np.cumsum(used) - 1, -1)[values.codes]
+    return pd.Categorical.from_codes(codes, values.categories[used], values.ordered)

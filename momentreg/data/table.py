@@ -16,6 +16,7 @@ from momentreg.checks import plural
 from momentreg.data import dtypes
 from momentreg.data.dtypes import Values
 from momentreg.data.frames import Frame, labelled_rows, own_copy
+from momentreg.data.levels import used_levels
 from momentreg.data.time import calendar
 from momentreg.data.time.periods import periods
 from momentreg.data.transforms import Coded, constant, run_code
@@ -162,7 +163,7 @@ class Table:
         return dtypes.clean(self.frame.series(reference.name), reference.name, reference.as_factor)
 
     def _in_use(self, values: pd.Categorical) -> pd.Categorical:
-        return _used_levels(values)
+        return used_levels(values)
 
     def _shift(self, shift: Shift) -> Values:
         values = self.take(None).evaluate(
@@ -322,17 +323,6 @@ class Table:
         if index.nlevels == 1 and (index.name is None or index.is_unique):
             return {}
         return {str(index.names[0] or "the index"): pd.factorize(index.get_level_values(0))[0]}
-
-
-def _used_levels(values: pd.Categorical) -> pd.Categorical:
-    """As ``remove_unused_categories``, which sorts the rows."""
-    used = (
-        np.bincount(values.codes.astype(np.int64) + 1, minlength=len(values.categories) + 1)[1:] > 0
-    )
-    if used.all():
-        return values.copy()
-    codes = np.append(np.cumsum(used) - 1, -1)[values.codes]
-    return pd.Categorical.from_codes(codes, values.categories[used], values.ordered)
 
 
 def _holds_dates(values: pd.Categorical) -> bool:

@@ -67,7 +67,8 @@ class Guarded(Sandwich):
         return super().degenerate(functions) | (excess > 0)
 
     def singular(self, functions: Array) -> bool:
-        excess = functions @ (self.unseen - UNSEEN_SHARE * self.whole) @ functions.T
+        spanning = self.spanning(functions)[0]
+        excess = spanning @ (self.unseen - UNSEEN_SHARE * self.whole) @ spanning.T
         return super().singular(functions) or bool(np.linalg.eigvalsh(excess)[-1] > 0)
 
 

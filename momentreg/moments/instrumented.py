@@ -169,6 +169,13 @@ class _SystemLocal(Local):
                 out[:, positions] += local.pull(direction[own])
         return out
 
+    def pull_along(self, direction: Array, moves: Array) -> Array:
+        chosen = np.unique(self.owners[direction != 0])
+        if len(chosen) != 1:
+            return super().pull_along(direction, moves)
+        local, own, positions = self.parts[chosen[0]]
+        return local.pull_along(direction[own], moves[positions])
+
     def curvature(self, weight: Array, direction: Array) -> Array:
         out = np.zeros((self.k, self.k))
         for local, own, positions in self.parts:

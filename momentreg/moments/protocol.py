@@ -9,6 +9,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,10 @@ class Local(ABC):
         """The sum of ``weight[i] * g_i``; a column for each column of ``weight``."""
         return self.rows().T @ weight
 
+    def pull_along(self, direction: Array, moves: Array) -> Array:
+        """``pull`` times some moves of the parameters; a system skips the other equations'."""
+        return times(self.pull(direction), moves)
+
     def gram(self, weight: Array) -> Array:
         """The sum of ``weight[i] * g_i g_i'``, for weights that are not negative."""
         return gram(self.rows(), weight)
@@ -73,6 +78,7 @@ class Factors:
     instruments: tuple[Array, ...]
     orthogonal: bool = False
 
+    @cached_property
     def slices(self) -> list[slice]:
         """Which moments belong to each equation."""
         ends = np.cumsum([z.shape[1] for z in self.instruments])

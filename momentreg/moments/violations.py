@@ -59,7 +59,7 @@ class Violated(Recentred):
     def _effects(self, block: slice) -> tuple[Factors, list[Array]]:
         factors = self.inner.factors()
         assert factors is not None
-        pieces = zip(factors.instruments, factors.slices())
+        pieces = zip(factors.instruments, factors.slices)
         return factors, [z[block] @ self.loadings[own] for z, own in pieces]
 
     def removed(self, block: slice) -> Array:

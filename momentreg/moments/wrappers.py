@@ -90,10 +90,10 @@ class Recombined(Moments):
         inner = self.inner.factors()
         if inner is None:
             return None
-        used = [self.matrix[own].any(axis=0) for own in inner.slices()]
+        used = [self.matrix[own].any(axis=0) for own in inner.slices]
         if sum(columns.sum() for columns in used) > self.q:
             return None  # Some moment mixes equations.
-        pieces = zip(inner.instruments, inner.slices(), used)
+        pieces = zip(inner.instruments, inner.slices, used)
         instruments = (times(z, self.matrix[own][:, columns]) for z, own, columns in pieces)
         return Factors(inner.residuals, tuple(instruments))
 

@@ -108,3 +108,10 @@ def test_the_matrix_acts_as_its_array(monkeypatch):
         assert_allclose(np.asarray(action(z)), action(dense), atol=1e-9)
     with pytest.raises(TypeError, match="written"):
         np.multiply(dense, 2, out=z)
+
+
+@pytest.mark.parametrize("method", ["2sls", "liml", "gmm"])
+def test_a_fit_and_its_summary_never_make_the_dense_columns(monkeypatch, method):
+    model = both(monkeypatch, "controls")[1]
+    monkeypatch.setattr(Implicit, "__array__", lambda *_, **__: pytest.fail("dense"))
+    assert "Intercept" in str(model.fit(method).summary())

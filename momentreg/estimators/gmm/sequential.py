@@ -57,7 +57,7 @@ class Sequential(OneStep):
     def _blocks(self, problem: Problem) -> list[_Block]:
         source, factors, out = problem.source, problem.moments.factors(), []
         assert factors is not None
-        default, slices = problem.first_weighting(), factors.slices()
+        default, slices = problem.first_weighting(), factors.slices
         whole, every = default.root(source.start), range(len(source.coordinates.basis))
         for stage in source.stages:
             own = np.concatenate([np.arange(problem.moments.q)[slices[j]] for j in stage.parts])

@@ -162,8 +162,8 @@ def reduced_form(
     factors, theta = fit.problem.moments.factors(), fit.estimate.theta
     assert factors is not None
     local = local or factors.residuals.at(theta)
-    u, slope = local.rows()[:, equation], local.pull(np.eye(factors.residuals.q)[equation])
-    z, moments = factors.instruments[equation], factors.slices()[equation]
+    u, unit = local.rows()[:, equation], 1.0 * (np.arange(factors.residuals.q) == equation)
+    z, moments = factors.instruments[equation], factors.slices[equation]
     root = np.eye(z.shape[1]) / fit.n**0.5 if factors.orthogonal else inverse_root(z.T @ z)
     total, jacobian = fit.problem.linear_sums
     explained = root @ jacobian[moments]
@@ -171,7 +171,7 @@ def reduced_form(
 
     endogenous = _stated(fit, equation)
     if endogenous is None:
-        endogenous = _outside(fit, slope - times(z, root.T @ explained), explained)
+        endogenous = _outside(fit, local.pull(unit) - times(z, root.T @ explained), explained)
     endogenous = sorted({*endogenous, *also})
     # The directions that move one endogenous coefficient each, and those that move none.
     used = explained.any(axis=0) | fit.basis[endogenous].any(axis=0)
@@ -183,9 +183,7 @@ def reduced_form(
     excluded = complement(included)
     fitted = np.column_stack([own, explained @ moves])
     values, residuals = excluded.T @ fitted, times(z, -root.T @ fitted)
-    residuals += beside(
-        u[:, None], times(slope, moves) if used.all() else times(slope[:, used], moves[used])
-    )
+    residuals += beside(u[:, None], local.pull_along(unit, moves))
     scales = np.sqrt((values**2).sum(axis=0) + squares(residuals)) + 1e-300
     values, residuals, instruments = (
         values / scales,

@@ -47,7 +47,7 @@ class Violations:
             and not source.irregular
             and fit.built.quantiles is None
             and all(
-                sum(bool(row[part].any()) for part in factors.slices()) == 1
+                sum(bool(row[part].any()) for part in factors.slices) == 1
                 for row in source.moment_basis
             )
         )

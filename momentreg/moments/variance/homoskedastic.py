@@ -79,7 +79,7 @@ class Homoskedastic(Covariance):
             factors = factors_of(moments)
             local = factors.residuals.at(theta, block)
             u = local.rows()
-            pieces = [(z[block], own) for z, own in zip(factors.instruments, factors.slices())]
+            pieces = [(z[block], own) for z, own in zip(factors.instruments, factors.slices)]
             fitted = np.column_stack([z @ p[own] for z, own in pieces])
             out = np.einsum("ia,ib,abk->ik", u, u, on_sigma) - np.einsum("ab,abk", sigma, on_sigma)
             for (z, own), row in zip(pieces, sigma):

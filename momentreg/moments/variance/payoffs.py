@@ -43,7 +43,7 @@ class Payoffs(Weighting):
         self.source, self.mass, self.parts, self.centred = source, mass, parts, centred
         factors = source.moments.factors()
         assert factors is not None
-        self.own = np.concatenate([np.arange(source.moments.q)[factors.slices()[j]] for j in parts])
+        self.own = np.concatenate([np.arange(source.moments.q)[factors.slices[j]] for j in parts])
         self.whole = True
 
     def _rows(self, moments: Moments) -> Array:

@@ -70,7 +70,7 @@ def factors_of(moments: Moments) -> Factors:
 
 def instrument_gram(factors: Factors, mass: Array) -> Array:
     """``Z'Z`` for the instruments of all equations side by side."""
-    size = factors.slices()[-1].stop
+    size = factors.slices[-1].stop
     plain, instruments = (mass == 1).all(), factors.instruments
     if plain and factors.orthogonal:
         return len(mass) * np.eye(size)
@@ -105,7 +105,7 @@ class InstrumentMetric(Weighting):
         """``(z_i'p)(z_i'A)``, summed over the equations."""
 
         def rows_of(moments: Moments, block: slice) -> Array | float:
-            pieces = zip(factors_of(moments).instruments, self.factors.slices())
+            pieces = zip(factors_of(moments).instruments, self.factors.slices)
             return sum(scaled(times(z[block], on_g[own]), z[block] @ p[own]) for z, own in pieces)
 
         return rows_of

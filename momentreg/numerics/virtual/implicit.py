@@ -124,8 +124,10 @@ class Implicit(Virtual):
         if isinstance(other, Implicit) and other.cells is self.cells:
             cells, theirs = self.cells, other.on_cells
             top = cells.gram(_product(self.scale, other.scale)) @ theirs
-            top += cells.sums(other.dense, self.scale) @ other.on_dense
-            bottom = cells.sums(self.dense, other.scale).T @ theirs
+            sums = cells.sums(other.dense, self.scale)
+            top += sums @ other.on_dense
+            alike = other.dense is self.dense and other.scale is self.scale
+            bottom = (sums if alike else cells.sums(self.dense, other.scale)).T @ theirs
             bottom += self.dense.T @ other.dense @ other.on_dense
             return self.on_cells.T @ top + self.on_dense.T @ bottom
         other = np.asarray(other, dtype=float)
@@ -165,6 +167,9 @@ class Implicit(Virtual):
         if isinstance(factor, Implicit) or np.shape(factor) not in ((), self.shape[1:]):
             return None
         if self.flipped and np.ndim(factor):
+            # An unchanged scale lets the product be added to others without going dense.
+            if factor[0] == 1 and (factor == 1).all():
+                return self
             dense = (self.dense.T * factor).T
             return replace(self, scale=_product(self.scale, factor + 0.0), dense=dense)
         return replace(self, on_cells=self.on_cells * factor, on_dense=self.on_dense * factor)
