@@ -9,22 +9,22 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 
 def tail(statistic: float, df: int, df_denom: float | None = None) -> float:
     """Upper tail of chi-squared, or of F."""
     statistic = np.maximum(statistic, 0.0)
     if df_denom is None:
-        return float(special.chdtrc(df, statistic))
-    return float(special.fdtrc(df, df_denom, statistic))
+        return float(scipy.special.chdtrc(df, statistic))
+    return float(scipy.special.fdtrc(df, df_denom, statistic))
 
 
 def critical_chi2(alpha: float, df: int, df_denom: float | None = None) -> float:
     """Critical value on the chi-squared scale, which is ``df`` times that of F."""
     if df_denom is None:
-        return float(special.chdtri(df, alpha))
-    return df * float(special.fdtri(df, df_denom, 1 - alpha))
+        return float(scipy.special.chdtri(df, alpha))
+    return df * float(scipy.special.fdtri(df, df_denom, 1 - alpha))
 
 
 @dataclass(frozen=True)
@@ -47,15 +47,15 @@ class Law:
 def two_sided(ratio: Any, df_denom: Any = None) -> Any:
     """Two-sided p-value of a normal, or t, ratio."""
     if df_denom is None:
-        return 2 * special.ndtr(-np.abs(ratio))
-    return 2 * special.stdtr(df_denom, -np.abs(ratio))
+        return 2 * scipy.special.ndtr(-np.abs(ratio))
+    return 2 * scipy.special.stdtr(df_denom, -np.abs(ratio))
 
 
 def critical_ratio(alpha: float, df_denom: Any = None) -> Any:
     """Two-sided critical value of a normal, or t, ratio."""
     if df_denom is None:
-        return -float(special.ndtri(alpha / 2))
-    return -special.stdtrit(df_denom, alpha / 2)
+        return -float(scipy.special.ndtri(alpha / 2))
+    return -scipy.special.stdtrit(df_denom, alpha / 2)
 
 
 def weighted_chi2_tail(statistic: float, weights: Any) -> float:
@@ -94,11 +94,11 @@ def conditional_lr_tail(statistic: float, strength: float, tested: int, moments:
     if rest == 0 or statistic <= 0:
         return tail(statistic, tested)
     limit = statistic + max(strength, 0.0)
-    constant = (1 - rest / 2) * np.log(2) - special.gammaln(rest / 2)
+    constant = (1 - rest / 2) * np.log(2) - scipy.special.gammaln(rest / 2)
 
     def integrand(root: float) -> float:
-        density = np.exp(constant + special.xlogy(rest - 1, root) - root**2 / 2)
-        return density * special.chdtrc(tested, max(statistic * (1 - root**2 / limit), 0.0))
+        density = np.exp(constant + scipy.special.xlogy(rest - 1, root) - root**2 / 2)
+        return density * scipy.special.chdtrc(tested, max(statistic * (1 - root**2 / limit), 0.0))
 
     top = min(np.sqrt(limit), np.sqrt(rest) + 12)
     return tail(limit, rest) + integrate.quad(integrand, 0, top, epsabs=1e-12, epsrel=1e-9)[0]

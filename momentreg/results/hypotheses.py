@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from momentreg.checks import number, position
 from momentreg.errors import ConvergenceError, NotApplicableError
@@ -164,7 +164,7 @@ class Hypotheses(Members, WaldTests):
                 "The covariance of these parameters is singular. Name fewer of them."
             )
         critical = critical_chi2(number(alpha, "alpha", 0, 1), len(fixed))
-        return 1 - float(special.chndtr(critical, len(fixed), min(distance, 1e6)))
+        return 1 - float(scipy.special.chndtr(critical, len(fixed), min(distance, 1e6)))
 
     @computed
     def plot_profile(

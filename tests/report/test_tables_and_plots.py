@@ -157,8 +157,8 @@ def test_without_matplotlib_the_error_names_the_extra(mroz, monkeypatch):
 
 def test_importing_leaves_the_slow_libraries_alone():
     code = (
-        "import sys, momentreg; print({'sympy', 'matplotlib', 'joblib', 'scipy.stats'} & "
-        "set(sys.modules))"
+        "import sys, momentreg; print({'sympy', 'matplotlib', 'joblib', 'scipy.stats', "
+        "'scipy.special', 'statsmodels', 'dask'} & set(sys.modules))"
     )
     assert (
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout

@@ -5,9 +5,17 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from momentreg.formula.syntax import MATH
+
+
+def logistic(x: Any) -> Any:
+    return scipy.special.expit(x)
+
+
+def normcdf(x: Any) -> Any:
+    return scipy.special.ndtr(x)
 
 
 def normpdf(x: Any) -> Any:
@@ -16,7 +24,7 @@ def normpdf(x: Any) -> Any:
 
 def mills(x: Any) -> Any:
     """``normpdf(x) / normcdf(x)``, which as a quotient is 0/0 below -38."""
-    return np.sqrt(2 / np.pi) / special.erfcx(-x / np.sqrt(2))
+    return np.sqrt(2 / np.pi) / scipy.special.erfcx(-x / np.sqrt(2))
 
 
 def power_log(base: Any, exponent: Any, logs: int) -> Any:
@@ -25,5 +33,5 @@ def power_log(base: Any, exponent: Any, logs: int) -> Any:
     return value * np.log(np.where(value == 0, 1.0, base)) ** logs if logs else value
 
 
-_OWN = {"logistic": special.expit, "normcdf": special.ndtr, "normpdf": normpdf, "mills": mills}
+_OWN = {"logistic": logistic, "normcdf": normcdf, "normpdf": normpdf, "mills": mills}
 NUMERIC = {name: _OWN.get(target) or getattr(np, target) for name, target in MATH.items()}

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from momentreg.checks import choice, count, number
 from momentreg.errors import NotApplicableError, OptionError
@@ -104,7 +104,7 @@ def _max_el_test(
         statistic / 2
         - np.log(frequencies)
         + (1 - r) * np.log(np.log(frequencies))
-        + special.gammaln(r)
+        + scipy.special.gammaln(r)
     )
     return HypothesisTest(
         "Maximum EL specification test",

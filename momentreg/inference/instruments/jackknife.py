@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Collection
 
 import numpy as np
-from scipy import special
+import scipy
 
 from momentreg.errors import NotApplicableError
 from momentreg.estimators.estimate import Null
@@ -156,9 +156,9 @@ def f_tilde(fit: Fit, alpha: float) -> StrengthTest:
         "Jackknife F-tilde test",
         "a 5% jackknife t test may reject over 10% of the time",
         float(statistic),
-        float(special.ndtr(_STRONG - statistic)),
+        float(scipy.special.ndtr(_STRONG - statistic)),
         ratio.size,
         f"N({_STRONG}, 1)",
         note=note if variance > 0 else "Its variance estimate is not positive.",
-        critical_value=_STRONG - float(special.ndtri(alpha)),
+        critical_value=_STRONG - float(scipy.special.ndtri(alpha)),
     )

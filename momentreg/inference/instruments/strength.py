@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
+import scipy
 
 from momentreg.checks import choice, number
 from momentreg.errors import NotApplicableError, OptionError
@@ -22,7 +22,7 @@ def patnaik(covariance: Array, level: float, alpha: float) -> tuple[float, float
         return np.nan, np.nan
     shares = np.linalg.eigvalsh(covariance) / np.trace(covariance)
     df = (1 + 2 * level) / (shares @ shares + 2 * level * shares.max())
-    return float(df), float(special.chndtrix(1 - alpha, df, df * level) / df)
+    return float(df), float(scipy.special.chndtrix(1 - alpha, df, df * level) / df)
 
 
 def worst_bias(form: ReducedForm, liml: bool) -> float:
@@ -84,7 +84,7 @@ def strength_test(fit: Fit, kind: str | None, tau: float, alpha: float) -> Stren
         f"Montiel Olea-Pflueger effective F test ({kind})",
         f"the bias of {'LIML' if liml else '2SLS'} may exceed {100 * tau:g}% of its worst case",
         float(statistic),
-        1 - float(special.chndtr(min(df * statistic, 1e9), df, df * level)),
+        1 - float(scipy.special.chndtr(min(df * statistic, 1e9), df, df * level)),
         df,
         f"chi2({df:.4g}, {df * level:.4g}) / {df:.4g}",
         critical_value=critical,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
-from scipy import special
+import scipy
 
 from momentreg.errors import NotApplicableError, OptionError, quietly
 from momentreg.estimators.estimate import Null
@@ -36,7 +36,7 @@ def _curve(alpha: float) -> tuple[Array, Array]:
 
     def image(f: Array, c: Array) -> tuple[Array, Array]:
         mean = f**2 / (c - f)
-        upper = mean - special.ndtri(alpha - special.ndtr(-f - mean))
+        upper = mean - scipy.special.ndtri(alpha - scipy.special.ndtr(-f - mean))
         return upper, upper * (upper - mean) / mean
 
     top = image(*seed(np.array([q + 1e-4])))[0][0] ** 2

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+import scipy
 
 from momentreg.errors import NotApplicableError
 from momentreg.estimators.influence import moment_covariance
@@ -34,9 +34,11 @@ def _root(function: Callable[[float], float], low: float, high: float) -> float:
 
 def critical_value(bias: float, alpha: float) -> float:
     """The ``1 - alpha`` quantile of ``|N(bias, 1)|``, found as its excess over the bias."""
-    low, high = -special.ndtri([alpha, alpha / 2])
+    low, high = -scipy.special.ndtri([alpha, alpha / 2])
     return bias + _root(
-        lambda s: special.ndtr(-s) + special.ndtr(-s - 2 * bias) - alpha, low - 1e-6, high + 1e-6
+        lambda s: scipy.special.ndtr(-s) + scipy.special.ndtr(-s - 2 * bias) - alpha,
+        low - 1e-6,
+        high + 1e-6,
     )
 
 
@@ -163,9 +165,9 @@ class Bounds:
             worst = ((signs @ own.cost) * signs).sum(axis=1).max()
         # Far out, the root of a noncentral chi-squared is normal.
         shift = (
-            (np.sqrt(own.j - own.df + 1) + special.ndtri(alpha)) ** 2
+            (np.sqrt(own.j - own.df + 1) + scipy.special.ndtri(alpha)) ** 2
             if own.j > 1e5
-            else (special.chndtrinc(own.j, own.df, 1 - alpha))
+            else (scipy.special.chndtrinc(own.j, own.df, 1 - alpha))
         )
         return float(np.sqrt(shift / worst)) if worst > 0 else np.inf
 

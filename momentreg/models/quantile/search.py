@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+import scipy
 
 from momentreg.errors import DataError
 from momentreg.moments.instrumented import Residual
@@ -33,7 +33,7 @@ def rule(u: Array, weight: Array, level: float, k: int) -> float:
     """``s (k / n)^(1/3)``, for the scale s of the residuals about this quantile."""
     order, ends = np.argsort(u), level + min(level, 1 - level) / 2 * np.array([-1, 1])
     places = (np.cumsum(weight[order]) - weight[order] / 2) / weight.sum()
-    scale = np.diff(np.interp(ends, places, u[order]))[0] / np.diff(special.ndtri(ends))[0]
+    scale = np.diff(np.interp(ends, places, u[order]))[0] / np.diff(scipy.special.ndtri(ends))[0]
     if not scale > 1e-11 * np.abs(u).mean():
         raise DataError(
             f"The residuals have no spread near the quantile {level:g}, as when many rows share "
@@ -103,7 +103,7 @@ class Search:
         )
         r = self.u(found.theta) / found.bandwidth
         response = self.z @ (basis @ np.linalg.pinv(self.z.T @ local.slope())).T
-        change = np.sqrt(self.weight) * (special.ndtr(r) - (r > 0))
+        change = np.sqrt(self.weight) * (scipy.special.ndtr(r) - (r > 0))
         noise, error = (np.sqrt(rows**2 @ response**2) for rows in (change, local.value))
         return (np.abs(change @ response) - 2 * noise) / error, float(np.exp(-r * r / 2).sum())
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
+import scipy
 
 from momentreg.moments.columns import Columns
 from momentreg.moments.protocol import Local, Moments, Shifts
@@ -42,6 +42,14 @@ def _binomial(y: Array, eta: Array) -> tuple[Jet, Jet]:
     )
 
 
+def _expit(eta: Array) -> Array:
+    return scipy.special.expit(eta)
+
+
+def _logit(mean: Array) -> Array:
+    return scipy.special.logit(mean)
+
+
 def _gamma(y: Array, eta: Array) -> tuple[Jet, Jet]:
     mean = _reciprocal_mean(eta)
     return (-mean, mean**2, -2 * mean**3), (y * eta - 1, y, np.zeros_like(eta))
@@ -64,7 +72,7 @@ class Family:
 
 FAMILIES = {
     "gaussian": Family(_gaussian, np.positive, np.positive),
-    "binomial": Family(_binomial, special.expit, special.logit, 0.0, 1.0),
+    "binomial": Family(_binomial, _expit, _logit, 0.0, 1.0),
     "poisson": Family(_poisson, np.exp, np.log, 0.0),
     "gamma": Family(_gamma, _reciprocal_mean, np.reciprocal, 0.0),
 }

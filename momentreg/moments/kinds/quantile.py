@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+import scipy
 
 from momentreg.formula.arithmetic.primitives import normpdf
 from momentreg.moments.columns import Columns
@@ -41,7 +41,7 @@ class SmoothedResidual(Residual):
         self.local, self.h, self.scale = local, owner.bandwidth, scale
         self.u = local.rows()[:, 0] / scale
         self.r = self.u / self.h
-        self.value = scale * (special.ndtr(self.r) - (1 - owner.level))
+        self.value = scale * (scipy.special.ndtr(self.r) - (1 - owner.level))
 
     @cached_property
     def density(self) -> Array:
