@@ -30,8 +30,7 @@ def arrow():
 
 
 def relation():
-    connection = duckdb.connect()
-    return connection.from_arrow(arrow()).order("y")
+    return duckdb.from_arrow(arrow()).order("y")
 
 
 LIBRARIES = {

@@ -2,7 +2,9 @@
 
 import os
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
+import cloudpickle
 import dask
 import dask.dataframe as dd
 import pandas as pd
@@ -11,6 +13,7 @@ from distributed import Client, LocalCluster
 
 import momentreg as mr
 from momentreg.numerics.runtime import dask_passes
+from momentreg.numerics.runtime.dask_passes import run_packed
 from tests.partitioned.frames import DATA, MODELS, assert_same, both, split
 from tests.partitioned.test_refusals import Terminal, shown_labels, spoiled
 from tests.samples import IV
@@ -94,3 +97,11 @@ def test_the_local_threads():
     with dask.config.set(scheduler="threads"):
         assert_same(*both(MODELS["absorbed"], split(DATA, *range(40, 400, 40)), "el"))
     assert mr.Model(IV, split(DATA, 9)).param_names == ["Intercept", "x", "e"]
+
+
+def test_threads_share_no_object_of_a_task():
+    levels = pd.Index(["a", "b"])
+    parcel = cloudpickle.dumps(lambda _: levels)
+    with ThreadPoolExecutor(1) as pool:
+        theirs = pool.submit(run_packed, None, parcel).result()
+    assert run_packed(None, parcel) is run_packed(None, parcel) is not theirs

@@ -9,8 +9,9 @@ from __future__ import annotations
 import copy
 import hashlib
 import pickle
+import threading
 from collections.abc import Callable, Sequence
-from functools import lru_cache, reduce
+from functools import reduce
 from typing import Any
 
 import cloudpickle
@@ -26,11 +27,14 @@ from momentreg.numerics.runtime.threads import one_thread
 _BRANCHES = 8
 # Sums that are asked for again are remembered, if they are small.
 _REMEMBERED, _SMALL_BYTES = 64, 200_000
+_THREAD = threading.local()
 
 
-@lru_cache(maxsize=1)
 def _opened(parcel: bytes) -> Callable[[Any], Any]:
-    return pickle.loads(parcel)
+    """Each thread has its own copy: a pandas index is not safe while it builds its hash table."""
+    if getattr(_THREAD, "parcel", None) != parcel:
+        _THREAD.task, _THREAD.parcel = pickle.loads(parcel), parcel
+    return _THREAD.task
 
 
 def packed(task: Callable[[Any], Any]) -> Any:

@@ -14,6 +14,8 @@ from contextvars import ContextVar, copy_context
 from functools import reduce
 from typing import TYPE_CHECKING, Any, TypeVar
 
+import numpy as np
+
 from momentreg.numerics.runtime.partitions import Partitions
 from momentreg.numerics.runtime.progress import tick
 
@@ -59,8 +61,11 @@ def _in_order(task: Callable[[Any], T], runs: Sequence[Any], heavy: bool) -> Ite
         return
     from concurrent.futures import ThreadPoolExecutor
 
+    # Before NumPy 2 these belong to the thread, and not to the context.
+    errors = np.geterr()
+
     def inside(run: Any) -> T:
-        with inside_a_pass():
+        with inside_a_pass(), np.errstate(**errors):
             return task(run)
 
     with ThreadPoolExecutor(workers) as pool:
