@@ -29,20 +29,20 @@ def curvature(moments: Moments, theta: Array, mass: Array, direction: Array) -> 
 
 def _totals(
     moments: Moments, local: Local, theta: Array, mass: Array
-) -> tuple[Array, tuple[Callable[[], Array], Callable[[], Array]]]:
+) -> tuple[Array, Callable[[], Array], Callable[[], Array]]:
     """The moments' total; and on demand its Jacobian, and their sums of squares.
 
     A pass over partitions costs more than all three, so there they are found together.
     """
     if not isinstance(mass, Tall):
-        return local.total(mass), (lambda: local.jacobian(mass), lambda: mass @ local.rows() ** 2)
+        return local.total(mass), lambda: local.jacobian(mass), lambda: mass @ local.rows() ** 2
 
     def of_block(block: slice) -> tuple[Array, Array, Array]:
         own, weight = moments.at(theta, block), mass[block]
         return own.total(weight), own.jacobian(weight), weight @ own.rows() ** 2
 
     total, jacobian, variance = block_sum(of_block, moments.blocks())
-    return total, (lambda: jacobian, lambda: variance)
+    return total, lambda: jacobian, lambda: variance
 
 
 def minimise_fixed(
@@ -63,12 +63,12 @@ def minimise_fixed(
 
     def objective(theta: Array, ceiling: float) -> Point | None:
         local = moments.at(theta)
-        total, further = _totals(moments, local, theta, mass)
+        total, find_jacobian, find_variance = _totals(moments, local, theta, mass)
         gap = root @ total
         value = gap @ gap / 2
         if not value <= ceiling:
             return None
-        jacobian, variance = further[0](), further[1]()
+        jacobian, variance = find_jacobian(), find_variance()
         weighted = root @ jacobian
         hessian = weighted.T @ weighted + local.curvature(mass, gap @ root)
         metric = (jacobian.T / np.maximum(variance, 1e-200)) @ jacobian
@@ -76,7 +76,7 @@ def minimise_fixed(
         return Point(value, gap @ weighted, hessian, metric, reach, noise)
 
     def equations(theta: Array) -> tuple[Array, Array, Callable[[], Array]]:
-        total, (jacobian, variance) = _totals(moments, moments.at(theta), theta, mass)
+        total, jacobian, variance = _totals(moments, moments.at(theta), theta, mass)
         return total, np.sqrt(variance()), jacobian
 
     def search(start: Array) -> Solution:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg
 
+from momentreg.data.groups import first_rows
 from momentreg.errors import ConvergenceError, IdentificationError, NotApplicableError
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import Estimate
@@ -99,7 +100,7 @@ def _by_subtraction(
     whole, spare = columns.T @ columns, len(u) - q - problem.source.partialled_columns()
     freed = np.zeros(int(codes.max()) + 1)
     for finest in (max(step.span.factors, key=np.max) for step in problem.source.steps):
-        freed += np.bincount(codes[np.unique(finest, return_index=True)[1]], minlength=len(freed))
+        freed += np.bincount(codes[first_rows(finest)], minlength=len(freed))
     for members in group_members(codes):
         step = max(1, CELLS // (len(whole) * max(len(whole), members.shape[1])))
         for rows in (members[block] for block in row_blocks(len(members), step)):

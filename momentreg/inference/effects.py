@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from momentreg.checks import listing
-from momentreg.data.groups import grouping_of
+from momentreg.data.groups import first_rows, grouping_of
 from momentreg.errors import NotApplicableError, warn
 from momentreg.fitting.fit import Fit
 from momentreg.formula.equations import prefix_of
 from momentreg.formula.terms import term_label
+from momentreg.numerics.absorbing.absorber import NO_SLACK
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.groupings import components
 
@@ -19,7 +20,7 @@ def _normalise(effects: list[Array], links: dict[int, tuple[int, Array, Array]])
     """In each connected set, move the first level's effect to the earlier factor."""
     for j in sorted(links, reverse=True):
         earlier, theirs, own = links[j]
-        shift = effects[j][np.unique(own, return_index=True)[1]]
+        shift = effects[j][first_rows(own)]
         effects[j], effects[earlier] = effects[j] - shift[own], effects[earlier] + shift[theirs]
 
 
@@ -48,7 +49,7 @@ def fixed_effects(fit: Fit) -> dict[str, pd.Series]:
 
 
 def _warn_if_not_unique(labels: list[str], sets: list[int], slack: list[Array]) -> None:
-    if any(np.abs(own).max() > 1e-5 for own in slack):
+    if any(np.abs(own).max() > NO_SLACK for own in slack):
         warn(
             f"The effects of {listing(labels)} are collinear beyond their constants, as age, "
             "period and cohort are. These are one solution of many; only their sums are identified."

@@ -25,6 +25,12 @@ if TYPE_CHECKING:
     from momentreg.models.shared.series import FittedSeries
 
 
+_DESCRIPTION = (
+    *("label", "size", "centred", "states_roles", "predicts", "has_slopes"),
+    *("endogenous", "instruments", "constant", "absorbed"),
+)
+
+
 class EquationView(ABC):
     """One equation in the user's terms. ``params`` maps names to estimates.
 
@@ -46,10 +52,8 @@ class EquationView(ABC):
 
     def copy_from(self, inner: EquationView) -> None:
         """Take over what another view says of itself."""
-        for name in ("label", "size", "centred", "states_roles", "predicts", "endogenous"):
+        for name in _DESCRIPTION:
             setattr(self, name, getattr(inner, name))
-        self.instruments, self.absorbed = inner.instruments, inner.absorbed
-        self.constant, self.has_slopes = inner.constant, inner.has_slopes
 
     def within_squares(self) -> float | None:
         """The weighted sum of squares that the absorbed effects leave of the response."""

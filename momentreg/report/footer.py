@@ -20,12 +20,12 @@ def _row(label: str, cell: Callable[[Record], str]) -> Footer:
     return lambda records, _: [[label, *map(cell, records)]]
 
 
-def _pvalue(test: HypothesisTest | None) -> str:
-    return "" if test is None else "n/a" if np.isnan(test.pvalue) else f"{test.pvalue:.3f}"
-
-
-def _share(value: float | None) -> str:
+def _fraction(value: float | None) -> str:
     return "" if value is None else "n/a" if np.isnan(value) else f"{value:.3f}"
+
+
+def _pvalue(test: HypothesisTest | None) -> str:
+    return _fraction(None if test is None else test.pvalue)
 
 
 def _count(value: int | None) -> str:
@@ -116,9 +116,9 @@ FOOTER: dict[str, Footer] = {
     "nobs": _row("Observations", lambda own: _count(own.nobs)),
     "counts": _counts,
     "clusters": _clusters,
-    "rsquared": _row("R²", lambda own: _share(own.rsquared)),
-    "rsquared_adj": _row("Adjusted R²", lambda own: _share(own.rsquared_adj)),
-    "rsquared_within": _row("Within R²", lambda own: _share(own.rsquared_within)),
+    "rsquared": _row("R²", lambda own: _fraction(own.rsquared)),
+    "rsquared_adj": _row("Adjusted R²", lambda own: _fraction(own.rsquared_adj)),
+    "rsquared_within": _row("Within R²", lambda own: _fraction(own.rsquared_within)),
     "estimator": _row(
         "Estimator", lambda own: own.estimator + ("" if own.converged else " (not converged)")
     ),

@@ -12,7 +12,7 @@ from typing import Any
 
 from momentreg.checks import position, several
 from momentreg.errors import OptionError
-from momentreg.formula.names import in_term, named, split_levels
+from momentreg.formula.names import in_term, split_levels
 from momentreg.report.record import Record
 
 # Makes text of what the user typed, and marks it if it is raw LaTeX.
@@ -41,10 +41,11 @@ def _columns(given: Any, parts: Mapping[str, tuple[str, str]]) -> list[str]:
 def _chosen(given: Any, parts: Mapping[str, tuple[str, str]]) -> list[str]:
     """A parameter's name that no fit has bare stands for it in every equation."""
     out: list[str] = []
+    names = list(parts)
     for one in several(given):
-        same = [name for name in parts if name == one]
+        same = [name for name in names if name == one]
         same = same or [name for name, (_, own) in parts.items() if own == one]
-        out += [*same, *_columns(one, parts)] or named([one], list(parts), "parameter")
+        out += [*same, *_columns(one, parts)] or [names[position(one, names, "parameter")]]
     return list(dict.fromkeys(out))
 
 

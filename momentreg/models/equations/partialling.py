@@ -14,7 +14,7 @@ from momentreg.errors import DataError, warn
 from momentreg.formula.expressions import Expression, Series
 from momentreg.formula.terms import Term, term_label
 from momentreg.models.shared.series import SeriesDesign
-from momentreg.numerics.absorbing.absorber import Absorber
+from momentreg.numerics.absorbing.absorber import NO_SLACK, Absorber
 from momentreg.numerics.arrays import Array, looked_up
 from momentreg.numerics.projection import Projector, Span
 
@@ -112,7 +112,7 @@ class NewEffects:
         codes = [_known_codes(grouping, table) for grouping in self.groupings]
         out = sum(map(looked_up, self.effects, codes), np.zeros(table.n))
         gaps = sum(map(looked_up, self.slack, codes), np.zeros((table.n, 1)))
-        if (unknown := np.abs(gaps).max(axis=1) >= 1e-5).any():
+        if (unknown := np.abs(gaps).max(axis=1) >= NO_SLACK).any():
             out[unknown] = np.nan
             names = listing(term_label(grouping.term) for grouping in self.groupings)
             warn(

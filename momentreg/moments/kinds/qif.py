@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
+from momentreg.formula.arithmetic.primitives import logistic
 from momentreg.moments.columns import Columns
 from momentreg.moments.protocol import Local, Moments, Shifts
 from momentreg.numerics.arrays import ALL, Array, gram, group_sums, scaled
@@ -42,10 +43,6 @@ def _binomial(y: Array, eta: Array) -> tuple[Jet, Jet]:
     )
 
 
-def _expit(eta: Array) -> Array:
-    return scipy.special.expit(eta)
-
-
 def _logit(mean: Array) -> Array:
     return scipy.special.logit(mean)
 
@@ -72,7 +69,7 @@ class Family:
 
 FAMILIES = {
     "gaussian": Family(_gaussian, np.positive, np.positive),
-    "binomial": Family(_binomial, _expit, _logit, 0.0, 1.0),
+    "binomial": Family(_binomial, logistic, _logit, 0.0, 1.0),
     "poisson": Family(_poisson, np.exp, np.log, 0.0),
     "gamma": Family(_gamma, _reciprocal_mean, np.reciprocal, 0.0),
 }

@@ -7,9 +7,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy
 
-from momentreg.formula.arithmetic.primitives import normpdf
+from momentreg.formula.arithmetic.primitives import normcdf, normpdf
 from momentreg.moments.columns import Columns
 from momentreg.moments.instrumented import Equation, Instrumented, Part, Residual
 from momentreg.moments.protocol import Local, Moments, Shifts
@@ -41,7 +40,7 @@ class SmoothedResidual(Residual):
         self.local, self.h, self.scale = local, owner.bandwidth, scale
         self.u = local.rows()[:, 0] / scale
         self.r = self.u / self.h
-        self.value = scale * (scipy.special.ndtr(self.r) - (1 - owner.level))
+        self.value = scale * (normcdf(self.r) - (1 - owner.level))
 
     @cached_property
     def density(self) -> Array:

@@ -14,6 +14,7 @@ from momentreg.numerics.arrays import (
     reciprocal,
     squares,
 )
+from momentreg.numerics.groupings import crossed
 from momentreg.numerics.runtime.memory import require_memory
 
 
@@ -96,8 +97,7 @@ class Serial(Dependence):
         """Two staggered cuts of each series, into stretches of twice the last lag."""
         line, lags = self.timeline, max(int(np.ceil(self.bandwidth)) - 1, 0)
         cuts = [(line.period + shift) // (2 * lags or 1) for shift in {0, lags}]
-        cells = (line.series * (cut.max() + 1) + cut for cut in cuts)
-        return tuple(np.unique(cell, return_inverse=True)[1] for cell in cells)
+        return tuple(crossed(line.series, cut) for cut in cuts)
 
     def memory(self, values: Array, least: float = 0.0) -> Memory:
         """The share is that of an AR(1), unless the autocorrelation is within its noise."""

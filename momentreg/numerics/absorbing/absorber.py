@@ -13,6 +13,9 @@ from momentreg.numerics.absorbing.schur import Schur
 from momentreg.numerics.arrays import Array, group_sums, looked_up, reciprocal, scaled
 from momentreg.numerics.runtime.passes import each_column
 
+# A slack below this is the solver's error.
+NO_SLACK = 1e-5
+
 
 class Absorber:
     """Fixed effects. The largest factor is eliminated exactly, the rest by conjugate gradients."""

@@ -11,6 +11,11 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 
+def is_whole(key: Any) -> bool:
+    """Whether an index takes all of an axis."""
+    return isinstance(key, slice) and key == slice(None)
+
+
 class Virtual(NDArrayOperatorsMixin, ABC):
     """It cannot be written to, so ``+=`` and the like give a new one."""
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from momentreg.numerics.runtime.memory import require_memory
-from momentreg.numerics.virtual.base import Array, Virtual
+from momentreg.numerics.virtual.base import Array, Virtual, is_whole
 from momentreg.numerics.virtual.cells import Cells
 
 # A result with no more columns than this is an array.
@@ -22,10 +22,6 @@ THIN = 12
 
 def _product(first: Array | None, second: Array | None) -> Array | None:
     return second if first is None else first if second is None else first * second
-
-
-def _whole(key: Any) -> bool:
-    return isinstance(key, slice) and key == slice(None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +93,7 @@ class Implicit(Virtual):
         if len(keys) != 2 or any(k is None or k is Ellipsis or np.ndim(k) > 1 for k in keys):
             return np.asarray(self)[key]
         rows, columns = keys[::-1] if self.flipped else keys
-        if _whole(rows):
+        if is_whole(rows):
             out = self._with(self.on_cells[:, columns], self.on_dense[:, columns])
         elif isinstance(columns, slice) and (isinstance(rows, slice) or np.ndim(rows) == 1):
             out = replace(

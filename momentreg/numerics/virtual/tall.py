@@ -6,6 +6,7 @@ Anything else would bring all rows to one process, and is refused.
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial, partialmethod
@@ -15,7 +16,7 @@ import numpy as np
 
 from momentreg.errors import NeedsAllRowsError
 from momentreg.numerics.runtime.partitions import Block, Partitions
-from momentreg.numerics.virtual.base import Array, Virtual
+from momentreg.numerics.virtual.base import Array, Virtual, is_whole
 from momentreg.numerics.virtual.by_level import level_sums
 
 _ALL = slice(None)
@@ -110,13 +111,13 @@ class Tall(Virtual):
             return key.known[id(self)][1]
         if isinstance(key, tuple) and isinstance(key[0], Block | Partitions):
             return self[key[0]][:, key[1]]
-        if key is self.partitions or _whole(key):
+        if key is self.partitions or is_whole(key):
             return self
         keys = key if isinstance(key, tuple) else (key, _ALL)
-        if len(keys) != 2 or not _whole(keys[self.flipped]):
+        if len(keys) != 2 or not is_whole(keys[self.flipped]):
             raise NeedsAllRowsError
         flipped = self.flipped and not np.isscalar(keys[0])
-        return _mapped(_picked, (self, keys), flipped, self.space)
+        return _mapped(operator.getitem, (self, keys), flipped, self.space)
 
     def __iter__(self) -> Iterator[Tall]:
         if not self.flipped:
@@ -212,14 +213,6 @@ def rowwise(function: Callable[..., Array], *inputs: Any) -> Any:
     if any(isinstance(own, Tall) for own in inputs):
         return _mapped(function, inputs)
     return function(*inputs)
-
-
-def _whole(key: Any) -> bool:
-    return isinstance(key, slice) and key == _ALL
-
-
-def _picked(values: Array, keys: tuple[Any, Any]) -> Array:
-    return values[keys]
 
 
 def _applied(function: Callable[..., Any], inputs: Sequence[Any], block: Block) -> Any:

@@ -39,9 +39,6 @@ class _Stored(Sandwich):
     def degenerate(self, functions: Array) -> Array:
         return super().degenerate(functions) | functions[:, self.lost].any(axis=1)
 
-    def singular(self, functions: Array) -> bool:
-        return bool(self.degenerate(functions).any()) or super().singular(functions)
-
     def degrees(self, functions: Array) -> Any:
         df: Any = self.record.df_denom
         if not np.ndim(df):
