@@ -1,9 +1,8 @@
-"""What the guard on the release records: the public interface, and numbers from it.
+"""The numbers that the guard on a release records: every method, on models written as formulas.
 
 Only public names are used here, so that this file runs on the code of any release.
 """
 
-import inspect
 import warnings
 from functools import cache
 from pathlib import Path
@@ -80,7 +79,7 @@ OPTIONS = {
 }
 
 
-def _null(result):
+def null(result):
     """A value near the estimate that does not move with it."""
     return {result.params.index[-1]: round(result.params.iloc[-1], 1) + 0.05}
 
@@ -88,9 +87,9 @@ def _null(result):
 ESTIMATES = {"params": lambda r: r.params, "bse": lambda r: r.bse}
 TESTS = {
     "j_test": lambda r: r.j_test().pvalue,
-    "lr_test": lambda r: r.lr_test(_null(r)).pvalue,
-    "score_test": lambda r: r.score_test(_null(r)).pvalue,
-    "weak_iv_test": lambda r: r.weak_iv_test(_null(r)).pvalue,
+    "lr_test": lambda r: r.lr_test(null(r)).pvalue,
+    "score_test": lambda r: r.score_test(null(r)).pvalue,
+    "weak_iv_test": lambda r: r.weak_iv_test(null(r)).pvalue,
 }
 
 
@@ -99,7 +98,8 @@ def model(kind):
     return MODELS[kind]()
 
 
-def _unless_refused(action, *arguments, **options):
+def unless_refused(action, *arguments, **options):
+    """The action's value, or None if the release says that it does not apply."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", mr.MomentRegWarning)
@@ -118,51 +118,9 @@ def numbers(method):
     ]
     out = {}
     for kind, name, options, members in cells:
-        result = _unless_refused(model(kind).fit, method, **REQUIRED.get(method, {}), **options)
+        result = unless_refused(model(kind).fit, method, **REQUIRED.get(method, {}), **options)
         for member, read in members.items() if result is not None else ():
-            value = _unless_refused(read, result)
+            value = unless_refused(read, result)
             if value is not None:
                 out[f"{kind} / {name} / {method} / {member}"] = np.ravel(value).tolist()
     return out
-
-
-def _arguments(function):
-    return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
-        for p in inspect.signature(function).parameters.values()
-        if p.name != "self"
-    ]
-
-
-def interface():
-    """By public name: a callable's arguments, an error's bases, or None for a plain member."""
-    result = model("linear").fit()
-    returned = {
-        "Model": result.model,
-        "Results": result,
-        "HypothesisTest": result.j_test(),
-        "ConfidenceSet": result.conf_set("e", "ar"),
-        "Contrast": result.t_test("e = 1"),
-        "FirstStage": result.first_stage,
-        "RankStatistic": result.first_stage.cragg_donald,
-        "BootstrapResults": result.bootstrap(3, seed=0),
-        "Summary": result.summary(),
-        "Comparison": mr.compare([result]),
-        "AverageResults": mr.average(result, model("linear").fit("2sls")),
-        "Simulation": mr.simulate(lambda rng: rng.random(), float, 3, seed=0),
-        "ConvergenceError": mr.ConvergenceError("failed"),
-    }
-    out = {}
-    for name in mr.__all__:
-        item = getattr(mr, name)
-        if inspect.isclass(item) and issubclass(item, Exception):
-            out[name] = sorted(base.__name__ for base in item.__mro__)
-        else:
-            out[name] = None if name == "Results" else _arguments(item)
-    for owner, item in returned.items():
-        for name in set(dir(item)) - set(dir(float)) - set(dir(Exception)):
-            if not name.startswith("_"):
-                member = getattr(type(item), name, None)
-                routine = inspect.isroutine(member)
-                out[f"{owner}.{name}"] = _arguments(member) if routine else None
-    return dict(sorted(out.items()))

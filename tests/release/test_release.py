@@ -11,7 +11,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tests.release import cases
+from tests.release import cases, kinds
+from tests.release.interface import interface
 
 HERE = Path(__file__).parent
 RELEASES = {path.stem: json.loads(path.read_text("utf-8")) for path in HERE.glob("*.json")}
@@ -24,10 +25,13 @@ CORRECTED = {
         r"small / \w+ / weak_iv_test": "Robust `weak_iv_test` and its sets with `small=True`",
         r"/ HAC, automatic /": "The default HAC bandwidth",
         r"conditional / (cluster|two-way).* / (smd|optimal|sel) /": "`smd`, `optimal`, `sel` and",
-    }
+    },
+    "0.2.0": {},
 }
 
-interface, numbers = cache(cases.interface), cache(cases.numbers)
+current_interface = cache(interface)
+grid_numbers = cache(cases.numbers)
+kind_numbers = cache(kinds.numbers)
 
 
 def accepts(new, old):
@@ -55,7 +59,7 @@ def test_the_check_of_arguments():
 @pytest.mark.parametrize("version", RELEASES)
 def test_names_arguments_and_defaults(version):
     for name, old in RELEASES[version]["interface"].items():
-        new = interface()[name]
+        new = current_interface()[name]
         if old is None or new is None:
             assert old is new, name
         elif old and isinstance(old[0], str):
@@ -64,27 +68,53 @@ def test_names_arguments_and_defaults(version):
             assert accepts(new, old), name
 
 
-def differing(version, method):
-    now = numbers(method)
+def differing(recorded, current):
+    """The recorded cells that now have another value, or none."""
     return [
         key
-        for key, old in RELEASES[version]["numbers"].items()
-        if key.split(" / ")[2] == method
-        and not (key in now and np.allclose(now[key], old, rtol=1e-5, atol=1e-8, equal_nan=True))
+        for key, old in recorded.items()
+        if key not in current
+        or np.shape(current[key]) != np.shape(old)
+        or not np.allclose(current[key], old, rtol=1e-5, atol=1e-8, equal_nan=True)
     ]
+
+
+def changed_for_method(version, method):
+    cells = RELEASES[version]["numbers"]
+    recorded = {key: old for key, old in cells.items() if key.split(" / ")[2] == method}
+    assert recorded
+    return differing(recorded, grid_numbers(method))
+
+
+def changed_for_fit(version, name):
+    cells = RELEASES[version].get("kinds", {})
+    recorded = {key: old for key, old in cells.items() if key.split(" / ")[0] == name}
+    return differing(recorded, kind_numbers(name))
+
+
+def unexplained(changed, version):
+    """The changed cells that no correction, in this release or a later one, accounts for."""
+    patterns = [p for since, listed in CORRECTED.items() if since >= version for p in listed]
+    return [key for key in changed if not any(re.search(pattern, key) for pattern in patterns)]
 
 
 @pytest.mark.parametrize("method", cases.METHODS)
 @pytest.mark.parametrize("version", RELEASES)
 def test_numbers(version, method):
-    assert any(key.split(" / ")[2] == method for key in RELEASES[version]["numbers"])
-    changed = differing(version, method)
-    assert not [key for key in changed if not any(re.search(p, key) for p in CORRECTED[version])]
+    assert not unexplained(changed_for_method(version, method), version)
+
+
+@pytest.mark.parametrize("name", kinds.FITS)
+@pytest.mark.parametrize("version", [v for v in RELEASES if "kinds" in RELEASES[v]])
+def test_each_kind_of_model(version, name):
+    assert f"{name} / params" in RELEASES[version]["kinds"]
+    assert not unexplained(changed_for_fit(version, name), version)
 
 
 @pytest.mark.parametrize("version", RELEASES)
 def test_each_correction_is_real_and_announced(version):
     changes = " ".join((HERE.parents[1] / "docs" / "changes.md").read_text("utf-8").split())
-    changed = [key for method in cases.METHODS for key in differing(version, method)]
+    changed = [key for method in cases.METHODS for key in changed_for_method(version, method)]
+    changed += [key for name in kinds.FITS for key in changed_for_fit(version, name)]
     for pattern, words in CORRECTED[version].items():
         assert words in changes and any(re.search(pattern, key) for key in changed), pattern

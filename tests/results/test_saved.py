@@ -155,7 +155,7 @@ def test_truncated_foreign_damaged_and_newer_files(tmp_path):
         assert list(mr.load(path).params) == document["params"]
 
 
-@pytest.mark.parametrize("path", sorted(STORED.glob("*.json")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(STORED.rglob("*.json")), ids=lambda path: path.stem)
 def test_the_files_of_every_version_open_whole(path):
     """These files are never written again."""
     loaded, document = mr.load(path), json.loads(path.read_text("utf-8"))
