@@ -17,7 +17,7 @@ from momentreg.results.portable.loaded import load
 from momentreg.results.results import Results
 from momentreg.simulation import simulate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ConvergenceError",
