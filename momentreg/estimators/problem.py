@@ -217,6 +217,9 @@ class Problem:
     def reweighted(self, mass: Array) -> Problem:
         """Another mass, with the first steps refitted under it."""
         source = replace(self.source, moments=self.moments.under(mass))
+        if source.distance is not None:
+            distance = replace(source.distance, data=source.distance.data.under(mass))
+            source = replace(source, distance=distance)
         if source.steps:
             moments, steps = first_steps.refit(source.moments, source.steps, mass)
             source = replace(source, moments=moments, steps=steps)
