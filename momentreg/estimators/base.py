@@ -47,6 +47,8 @@ class Estimator(ABC):
         It is consistent with many instruments.
     reweights : bool
         It can be fitted under any mass, as resampling needs.
+    why_no_reweighting : str
+        If it cannot, the end of the sentence that says so, with what to do.
     needs_rows : bool
         It reads more than the moments and ``Z'Z``, so their sums by cluster do not determine it.
     covariance_label : str
@@ -66,6 +68,7 @@ class Estimator(ABC):
     conditions_on_strength = False
     allows_many = False
     reweights = True
+    why_no_reweighting = ""
     needs_rows = True
     covariance_label = ""
 

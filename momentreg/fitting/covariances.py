@@ -47,6 +47,8 @@ def covariance(
     estimate: Estimate,
     options: CovarianceOptions,
 ) -> Sandwich:
+    if not built.param_names:
+        return Sandwich(np.zeros((0, 0)), np.zeros(0))
     robust = options.misspecified and not options.adjusted
     if robust and estimator.weights_moments and problem.overidentified:
         built.require("misspecified weights")

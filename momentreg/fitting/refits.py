@@ -30,8 +30,7 @@ LOST = (
 def require_reweighting(estimator: Estimator, what: str) -> None:
     if not estimator.reweights:
         raise NotApplicableError(
-            f"{what} does not apply to {estimator.label}, whose first stage already leaves rows "
-            "out. Use its own standard errors with cluster=, or weak_iv_test(kind='jar')."
+            f"{what} does not apply to {estimator.label}, {estimator.why_no_reweighting}"
         )
 
 

@@ -21,6 +21,7 @@ from momentreg.errors import (
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import OUTSIDE_HULL, Estimate
 from momentreg.estimators.failures import PERFECT_FIT, perfect_at_first_step, strong_rejection
+from momentreg.estimators.gmm.effects_only import EffectsOnly
 from momentreg.estimators.methods import has_option, make_estimator
 from momentreg.estimators.problem import Pooling, Problem
 from momentreg.fitting.covariance_options import CovarianceOptions
@@ -122,6 +123,8 @@ def run(
     lags: Dependence | None = None,
 ) -> Fit:
     """Estimate, and compute the covariance so that any problem with it shows now."""
+    if not built.param_names:
+        estimator = EffectsOnly()
     with explained(built):
         problem = search.applied(built, _problem(built, estimator, options))
         estimator = estimator.prepared(problem)

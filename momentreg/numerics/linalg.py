@@ -51,7 +51,7 @@ def inverse_root(covariance: Array) -> Array:
     """A matrix ``root`` with ``root.T @ root`` the inverse of a moment covariance."""
     factor = cholesky(covariance)
     if factor is not None:
-        return lapack.dtrtri(factor, lower=1)[0]
+        return lapack.dtrtri(factor, lower=1)[0] if len(factor) else factor
     direction = None
     if np.isfinite(covariance).all():
         size = np.sqrt(np.abs(covariance.diagonal()))
@@ -64,6 +64,8 @@ def inverse_root(covariance: Array) -> Array:
 
 def solve(matrix: Array, right: Array) -> Array:
     """Solve a square system after balancing its rows and columns."""
+    if not len(matrix):
+        return np.zeros(right.shape)
     rows = reciprocal(np.sqrt(np.abs(matrix).max(axis=1)))
     balanced = matrix * rows[:, None]
     columns = reciprocal(np.abs(balanced).max(axis=0))

@@ -46,6 +46,10 @@ class Ujive(Estimator):
     needs_lags = False
     allows_many = True
     reweights = False
+    why_no_reweighting = (
+        "whose first stage already leaves rows out. Use its own standard errors with cluster=, or "
+        "weak_iv_test(kind='jar')."
+    )
 
     def __init__(self, leave_out: str | None = None, partial: bool = True) -> None:
         self.leave_out = leave_out and choice(leave_out, ("cluster", "row"), "leave_out")

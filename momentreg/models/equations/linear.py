@@ -100,7 +100,10 @@ def build_linear(
 
     view = LinearView(spec, table, design(spec.regressors), target=target)
     x = kept(view.design.columns(table)) if view.design.terms else []
-    if not x:
+    # A lone equation may consist of its absorbed effects, which are then all that is estimated.
+    lone = not prefix and not conditional and sieve is None
+    effects_only = lone and spec.absorb and not spec.smooths and not any(spec.instruments or ())
+    if not x and not effects_only:
         raise FormulaError(
             f"The equation for {view.label} has no coefficient to estimate. Add a regressor."
         )
@@ -125,7 +128,7 @@ def build_linear(
         layout, data, in_x, in_z, context, prefix, pooled or sieve is not None, bool(spec.absorb)
     )
     # Constraints may identify what an equation's own instruments do not.
-    if not (context.constrained and in_x and in_z):
+    if x and not (context.constrained and in_x and in_z):
         _check_identified(layout, in_x, in_z, z_image.T @ x_image, to_x, data, prefix)
     common = len(set(in_x) & set(in_z))
     outside = (

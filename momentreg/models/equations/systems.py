@@ -44,7 +44,9 @@ def join(
     for name, equation in built.items():
         positions = np.array([number_of[own] for own in equation.names], dtype=int)
         basis[np.ix_(positions, positions)] = equation.basis
-        for residual, instruments in equation.parts():
+        # An equation with only absorbed effects has no moment, but its residual is still a part.
+        its_parts = equation.parts() or [(equation.equation, equation.instruments)]
+        for residual, instruments in its_parts:
             places += [(len(parts), place) for place in instruments.places]
             parts.append(Part(residual, instruments.columns, positions))
             owners.append(name)
@@ -111,7 +113,7 @@ def parameter_order(built: dict[str, BuiltEquation], params: dict[str, float]) -
             raise FormulaError(
                 f"params names {name!r}, which no equation uses. {suggestion(name, found)}"
             )
-    if not found:
+    if not found and not any(equation.view.absorbed for equation in built.values()):
         raise FormulaError("The model has no parameters. Name them in params=, as in {'mu': 0}.")
     scalars = {name for equation in built.values() for name in equation.names[: equation.scalars]}
     return [name for name in params if name in scalars] + [

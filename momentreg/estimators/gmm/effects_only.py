@@ -1,0 +1,45 @@
+"""What every method comes to when a model has absorbed effects and no coefficient."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from momentreg.errors import NotApplicableError
+from momentreg.estimators.base import Estimator
+from momentreg.estimators.estimate import Estimate
+from momentreg.estimators.influence import Influence
+from momentreg.estimators.problem import Problem
+from momentreg.numerics.arrays import Array
+
+
+class EffectsOnly(Estimator):
+    """The model itself fits its absorbed effects, so there is no moment and nothing to search."""
+
+    label = "Absorbed effects only"
+    reweights = False
+    why_no_reweighting = "as the model has no coefficient. Add a regressor."
+
+    def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
+        return Estimate(np.zeros(0))
+
+    def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
+        return lambda where: where.rows.at(estimate.theta).rows()
+
+    def robust(self, problem: Problem, estimate: Estimate) -> Influence:
+        return self.conventional(problem, estimate)
+
+    def through_projection(self, problem: Problem, estimate: Estimate) -> float:
+        return 0.0
+
+    def response(self, problem: Problem, estimate: Estimate) -> Array:
+        raise _no_moments()
+
+    def weights(self, problem: Problem, estimate: Estimate) -> tuple[Array, bool]:
+        raise _no_moments()
+
+
+def _no_moments() -> NotApplicableError:
+    return NotApplicableError(
+        "The model has only absorbed effects, so it has no coefficient and no moment. "
+        "fixed_effects() gives its estimates."
+    )
