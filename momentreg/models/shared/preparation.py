@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,8 @@ from momentreg.numerics.linalg import independent_columns, triangle, triangular_
 
 # Columns this close to collinear are rotated, so that their cross-products keep enough digits.
 _AWKWARD = 1e-3
+# Orthogonalised dummies hold such a share of their largest entry where they should hold zero.
+_ROUNDED_ZERO = 1e-11
 
 
 def starting_values(params: Any) -> dict[str, float]:
@@ -83,23 +85,71 @@ def _rotated(source: Source, matrix: Array, start: Array) -> Source:
     )
 
 
-def _balanced(*blocks: Array) -> tuple[Array, Array]:
-    """A small factor of the rows, each scaled to unit length, so that outliers decide nothing."""
-    known = np.abs(np.vstack([rows_at_hand(rows) for rows in blocks]))
-    size = np.array([np.median(c[c > 0]) if c.any() else 1.0 for c in known.T])
+@dataclass(frozen=True)
+class _Rank:
+    """The independent columns of a tall matrix, found after dividing its columns by ``size``.
+
+    ``small`` has the inner products of the scaled columns. Its ``kept`` columns are
+    ``image @ upper``, for an orthonormal ``image`` and a triangular ``upper``.
+    """
+
+    small: Array
+    size: Array
+    kept: list[int]
+    image: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, factors: list[Array], size: Array) -> _Rank:
+        small = np.vstack(factors)
+        return cls(small, size, *independent_columns(small, 1e-10 * np.linalg.norm(small, axis=0)))
+
+    @property
+    def margin(self) -> float:
+        """The least share of a kept column's length that the earlier columns leave."""
+        length = np.linalg.norm(self.small, axis=0)[self.kept]
+        return float((self.upper.diagonal() / length).min(initial=1.0))
+
+    @property
+    def full(self) -> bool:
+        return len(self.kept) == len(self.size)
+
+
+def _typical_size(column: Array) -> float:
+    """The median size of the entries that are neither zero nor the rounding of zero."""
+    sizes = np.abs(column)
+    real = sizes[sizes > _ROUNDED_ZERO * sizes.max()]
+    return float(np.median(real)) if len(real) else 1.0
+
+
+def _rank(blocks: list[Array]) -> _Rank:
+    """Find the independent columns of these blocks of rows, taken together.
+
+    Scaling rows or columns cannot change the rank, but it can hide a column in rounding: a few
+    huge rows make all columns look alike. So columns that look collinear as they are get a second
+    look, with each row scaled to unit length, and the clearer of the two answers stands.
+    """
+    known = np.vstack([rows_at_hand(rows) for rows in blocks])
+    size = np.array([_typical_size(column) for column in known.T])
+    plain = _Rank.of([triangle(rows / size) for rows in blocks], size)
+    if plain.full and plain.margin > _AWKWARD:
+        return plain
     units = (rows / size for rows in blocks)
     factors = [triangle(scaled(rows, reciprocal(np.abs(rows).max(axis=1)))) for rows in units]
-    return np.vstack(factors), size
+    return max(_Rank.of(factors, size), plain, key=lambda rank: (len(rank.kept), rank.margin))
 
 
-def nearby(source: Source) -> Array:
-    """An arbitrary second point, to tell what holds everywhere from an accident of the start."""
+def nearby(source: Source, variant: int = 0) -> Array:
+    """An arbitrary second point, to tell what holds everywhere from an accident of the start.
+
+    Each ``variant`` lies in another direction from the start.
+    """
     moments, start = source.moments, source.start
-    step = (
-        natural_units(moments, start)
-        * (0.6 + 0.3 * np.sin(1.0 + np.arange(len(start))))
-        / len(start)
-    )
+    if variant:
+        direction = np.random.default_rng(variant).uniform(0.1, 1.0, len(start))
+    else:
+        direction = 0.6 + 0.3 * np.sin(1.0 + np.arange(len(start)))
+    step = natural_units(moments, start) * direction / len(start)
     step = np.minimum(step, 1e3 * np.maximum(np.abs(start), 1e6))
     for factor in 0.5 * (-0.3) ** np.arange(12):
         point = start + factor * step
@@ -120,23 +170,36 @@ def nearby(source: Source) -> Array:
 def drop_redundant(
     source: Source, names: list[str], notes: list[str], other: Array, entities: Array | None = None
 ) -> tuple[Source, list[int]]:
-    """Remove moments that the others imply at every parameter value. Returns the kept positions."""
+    """Remove moments that the others imply at every parameter value. Returns the kept positions.
+
+    One and the same combination of the moments must vanish everywhere. A combination that changes
+    with the parameters, as among the pricing errors of many assets, can survive a few points. So
+    points are added until one more reveals no further moment.
+    """
     moments = source.moments
-    blocks = [moments.at(point).rows() for point in (source.start, other)]
-    if entities is not None:
-        blocks = [group_sums(rows, entities, entities.max() + 1) for rows in blocks]
+
+    def rows_at(point: Array) -> Array:
+        rows = moments.at(point).rows()
+        return rows if entities is None else group_sums(rows, entities, entities.max() + 1)
+
+    blocks = [rows_at(source.start), rows_at(other)]
     if len(blocks[0]) <= moments.q:
         return source, list(range(moments.q))
-    small, size = _balanced(*blocks)
-    length = np.linalg.norm(small, axis=0)
-    kept, image, upper = independent_columns(small, 1e-10 * length)
+    rank = _rank(blocks)
+    while not rank.full:
+        blocks.append(rows_at(nearby(source, variant=len(blocks))))
+        wider = _rank(blocks)
+        if len(wider.kept) <= len(rank.kept):
+            break
+        rank = wider
+    kept, size, upper = rank.kept, rank.size, rank.upper
     dropped = [name for j, name in enumerate(names) if j not in kept]
     notes += warn_dropped(dropped, "moment", "collinear with the other moments")
-    rotate = moments.factors() is None and (upper.diagonal() < _AWKWARD * length[kept]).any()
+    rotate = moments.factors() is None and rank.margin < _AWKWARD
     if not dropped and not rotate:
         return source, kept
     forward = np.eye(moments.q)[:, kept] / size[kept]
-    back = (image.T @ small * size).T
+    back = (rank.image.T @ rank.small * size).T
     if rotate:
         forward = forward @ triangular_inverse(upper)
     else:
@@ -196,11 +259,8 @@ def well_conditioned(source: Source, other: Array) -> Source:
     rows = effects(moments, other)
     if not np.isfinite(rows).all():
         return source
-    small, size = _balanced(rows)
-    length = np.linalg.norm(small, axis=0)
-    kept, _, upper = independent_columns(small, 1e-10 * length)
-    if len(kept) < moments.k or (upper.diagonal() > _AWKWARD * length).all():
+    rank = _rank([rows])
+    if not rank.full or rank.margin > _AWKWARD:
         return source
-    return _rotated(
-        source, triangular_inverse(upper) / size[:, None], upper @ (size * source.start)
-    )
+    matrix = triangular_inverse(rank.upper) / rank.size[:, None]
+    return _rotated(source, matrix, rank.upper @ (rank.size * source.start))
