@@ -18,7 +18,9 @@ from momentreg.models.built import Built, EquationView
 from momentreg.models.equations.linear_view import LinearView
 from momentreg.models.equations.partialling import Partialling
 from momentreg.models.formulas import FormulaRecipe
+from momentreg.models.poisson.offsets import offset_doubt
 from momentreg.models.poisson.rows import estimable_rows
+from momentreg.models.poisson.zero_levels import ZeroLevels
 from momentreg.models.recipe import Recipe
 from momentreg.moments.columns import Columns
 from momentreg.moments.instrumented import Instrumented, Part
@@ -45,8 +47,9 @@ _MISSPECIFIED = (
 
 
 class _PoissonView(EquationView):
-    def __init__(self, inner: LinearView) -> None:
+    def __init__(self, inner: LinearView, zero_levels: ZeroLevels) -> None:
         self.inner = inner
+        self.zero_levels = zero_levels
         self.copy_from(inner)
 
     def needs(self) -> list[Expression]:
@@ -67,6 +70,17 @@ class _PoissonView(EquationView):
         return None if own is None else (own, self._means(params, own)[1])
 
     def predict(self, table: Table, params: Mapping[str, float]) -> Array:
+        is_zero = self.zero_levels.rows(table)
+        if not is_zero.any():
+            return self._exponential_mean(table, params)
+        out = np.zeros(table.n)
+        if not is_zero.all():
+            others = np.zeros(len(table.frame), dtype=bool)
+            others[table.chosen(np.arange(len(others)))[~is_zero]] = True
+            out[~is_zero] = self._exponential_mean(table.take(others), params)
+        return out
+
+    def _exponential_mean(self, table: Table, params: Mapping[str, float]) -> Array:
         inner = self.inner
         if inner.partialling is None:
             return np.exp(inner.index(table, params))
@@ -101,24 +115,31 @@ class PoissonRecipe(Recipe):
 
     def build(self, gaps: Mapping[str, Array]) -> Built:
         (spec,), notes = self.linear.linear.values(), list[str]()
-        sample = estimable_rows(spec, self.linear.select(gaps), notes)
+        selected = self.linear.select(gaps)
+        sample = estimable_rows(spec, selected, notes)
         built = replace(self.linear, sample=sample).build({})
         (view,) = built.equations.values()
         assert isinstance(view, LinearView)
         warnings = tuple(_limits(spec, view))
         with np.errstate(all="ignore"):
-            source = _source(built, view)
+            _, slope, z = equation_arrays(built.source.moments, built.source.start)
+            x = scaled(slope, -1 / np.sqrt(sample.weights_or_ones()))
+            doubt = offset_doubt(view, x)
+            source = _source(built, view, x, z)
+        if doubt:
+            warnings += (doubt,)
         refusals = {"rsquared": "A Poisson regression has no R-squared."}
         return replace(
             built,
             source=source,
-            equations={"": _PoissonView(view)},
+            equations={"": _PoissonView(view, ZeroLevels(view, selected.table))},
             description=(("Model", "exponential mean (Poisson moments)"), *built.description),
             notes=(*notes, *built.notes),
             warnings=warnings,
             kind="Poisson",
             mean_model=built if view.endogenous else None,
             refusals=refusals | ({"misspecified weights": _MISSPECIFIED} if spec.absorb else {}),
+            remarks={"failure": doubt},
         )
 
 
@@ -143,13 +164,15 @@ def _limits(spec: LinearSpec, view: LinearView) -> Iterator[str]:
         yield f"{figure}, which is more than sqrt(n). {_CONTROL_FUNCTION}"
 
 
-def _source(built: Built, view: LinearView) -> Source:
-    """The linear model's orthogonal columns serve; its index is minus their product with theta."""
+def _source(built: Built, view: LinearView, x: Array, z: Array) -> Source:
+    """The exponential model, on the linear model's orthogonal regressors x and instruments z.
+
+    The instruments carry the root of the sampling weights, and the regressors do not.
+    """
     linear, sample = built.source, built.sample
     weight, y = sample.weights_or_ones(), view.response()
     size, root = float(weight @ y / weight.sum()), np.sqrt(weight)
-    _, slope, z = equation_arrays(linear.moments, linear.start)
-    x, offset = scaled(slope, -1 / root), view.offset(sample.table)
+    offset = view.offset(sample.table)
     levels = () if view.partialling is None else view.partialling.factors
     theta, eta, within = _by_reweighting(y / size, x, offset - np.log(size), weight, levels)
     if not levels:
