@@ -83,6 +83,13 @@ def columns(source: Any, names: list[str], known: dict[str, pd.Series]) -> dict[
     return {name: found[name].iloc[rows].reset_index(drop=True) for name in names}
 
 
+def date_columns(source: Any) -> list[str]:
+    """The names of the columns that hold dates."""
+    import narwhals.stable.v2 as nw
+
+    return [name for name, dtype in source.schema.items() if dtype in (nw.Date, nw.Datetime)]
+
+
 def vector(values: Any) -> Any:
     """Another library's series as an array, with its meaning kept; anything else as it is."""
     if isinstance(values, np.ndarray | pd.Series | pd.Index | list | tuple | range):

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,9 @@ from momentreg.formula.tokens import UnknownNameError
 class Frame:
     """``read`` holds the columns used so far. The rest stay in ``source``, unconverted."""
 
+    # After ``detached``, the copy that has the other columns, for as long as its model lives.
+    _with_source: weakref.ref[Frame] | None = None
+
     def __init__(self, data: Any) -> None:
         self.read: dict[str, pd.Series] = {}
         self.wanted: list[str] = []
@@ -33,14 +37,45 @@ class Frame:
     def __getstate__(self) -> dict[str, Any]:
         # A query may hold a connection, which cannot be pickled.
         lazy = self.source is not None and foreign.is_lazy(self.source)
-        return vars(self) | ({"source": None, "names": list(self.read)} if lazy else {})
+        state = vars(self) | {"_with_source": None}
+        return state | ({"source": None, "names": list(self.read)} if lazy else {})
 
     def detached(self) -> Frame:
         """A copy that can read more, while this one keeps only what it has read."""
         out = copy.copy(self)
         out.source, out.names, out.read = self.source, self.names, dict(self.read)
         self._index, self.source, self.names = self.index, None, list(self.read)
+        self._with_source = weakref.ref(out)
         return out
+
+    @property
+    def _any_source(self) -> Any:
+        """The user's data, also after ``detached``; None if they are no longer at hand."""
+        holder = self if self._with_source is None else self._with_source()
+        return None if holder is None else holder.source
+
+    @property
+    def is_pandas(self) -> bool:
+        source = self._any_source
+        return source is None or isinstance(source, pd.DataFrame)
+
+    def dates_and_columns_named(
+        self, is_wanted: Callable[[Any], bool]
+    ) -> Iterator[tuple[Any, pd.Series]]:
+        """The columns of dates and those with a wanted name, without marking them as read.
+
+        A lazy source is not run again for this, so only its columns in use are looked at.
+        """
+        source = self._any_source
+        if source is None or foreign.is_lazy(source):
+            source = pd.DataFrame(self.read)
+        if isinstance(source, pd.DataFrame):
+            for position, (name, dtype) in enumerate(source.dtypes.items()):
+                if is_wanted(name) or dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype):
+                    yield name, foreign.readable(source.iloc[:, position])
+            return
+        names = [*filter(is_wanted, source.columns), *foreign.date_columns(source)]
+        yield from foreign.columns(source, names, {}).items()
 
     def expect(self, names: Iterable[Any]) -> None:
         """Announce columns, so that a lazy source is run once for all of them."""

@@ -18,6 +18,7 @@ from momentreg.data.dtypes import Values
 from momentreg.data.frames import Frame, labelled_rows, own_copy
 from momentreg.data.levels import used_levels
 from momentreg.data.time import calendar
+from momentreg.data.time.order import RowOrder
 from momentreg.data.time.periods import periods
 from momentreg.data.transforms import Coded, constant, run_code
 from momentreg.errors import DataError, FormulaError, warn
@@ -61,6 +62,7 @@ class Table:
         self.rows: Array | None = None
         self.generated: dict[Expectation, Array] = {}
         self._cache: dict[Any, Any] = {}
+        self._shift_labels: list[str] = []
         self.grouped: dict[Any, tuple[Any, Any]] = {}
         self._complete: set[Variable] = set()
 
@@ -119,7 +121,7 @@ class Table:
             entity = self.labels(self.entity, "entity").codes
         name, doubt = self.time if isinstance(self.time, str) else "time", ""
         if self.time is None:
-            period = calendar.row_order(entity)
+            period = self._row_order(None, entity).periods()
         else:
             period, doubt = self._periods(name, entity)
         out = calendar.Calendar(entity, period, name, doubt)
@@ -136,6 +138,29 @@ class Table:
             raise DataError(f"Several rows have {' and '.join(shown)}. {cure}")
         self._cache["calendar"] = out
         return out
+
+    def row_order(self) -> RowOrder:
+        """The order in time of the chosen rows, for a table without ``time``."""
+        if self.entity is None:
+            return self._row_order(self.rows, np.zeros(self.n, dtype=int))
+        return self._row_order(self.rows, self.chosen(self.calendar().entity))
+
+    def _row_order(self, rows: Array | None, entity: Array) -> RowOrder:
+        name = self.entity if self.entity is None or isinstance(self.entity, str) else "entity"
+        return RowOrder(self.frame, rows, entity, name)
+
+    def _rows_before(self, periods: int, label: str) -> Array:
+        """For each row of the whole frame, the row that many periods earlier, or -1.
+
+        The first use of each ``label`` checks that the data's time suits such a lag.
+        """
+        if self.fitted is None and label not in self._shift_labels:
+            self.calendar().check_lag(label, abs(periods))
+        if periods and label not in self._shift_labels:
+            if self.time is None and not self._shift_labels:
+                self.take(None).row_order().warn_if_unsorted("Lags, leads and differences")
+            self._shift_labels.append(label)
+        return self.calendar().before(periods)
 
     def _periods(self, name: str, entity: Array) -> tuple[Array, str]:
         """A few new dates say little about the length of a period, so the fit's are added."""
@@ -169,17 +194,14 @@ class Table:
         values = self.take(None).evaluate(
             shift.inner, self.shift_states.setdefault(shift.inner, {})
         )
-        if self.fitted is None:
-            self.calendar().check_lag(shift.label, shift.periods)
+        back = -shift.periods if shift.operation == "lead" else shift.periods
+        source = self._rows_before(back, shift.label)
         if shift.as_factor and isinstance(values, np.ndarray):
             values = dtypes.factor(pd.Series(values), shift.inner.label)
         for absent in self.gaps([shift.inner]).values():
             # A comparison would turn a missing value into False.
             values = values.copy()
             values[absent] = np.nan
-        source = self.calendar().before(
-            -shift.periods if shift.operation == "lead" else shift.periods
-        )
         if isinstance(values, np.ndarray):
             moved = np.where(source >= 0, values[source], np.nan)
             with np.errstate(invalid="ignore"):
@@ -305,15 +327,14 @@ class Table:
 
     def warn_if_lags_cross(self, units: Mapping[str, Array], indexed: bool = False) -> None:
         """``units`` are groupings of the whole frame that suggest a panel, as its index may."""
-        shifts = [key for key in self._cache if isinstance(key, Shift) and key.periods]
-        if not shifts or self.entity is not None or self.time is not None:
+        if not self._shift_labels or self.entity is not None or self.time is not None:
             return
         for name, codes in {**units, **(self._index_units() if indexed else {})}.items():
-            if crossings := int(np.count_nonzero(np.diff(codes))):
+            if crossings := int(np.count_nonzero(np.diff(codes[self.calendar().rows]))):
                 warn(
-                    f"{shifts[0].label} follows row order, and runs from one level of {name} into "
-                    f"another in {crossings:,} places. For a panel give entity= and time=; for one "
-                    "time series give time=."
+                    f"{self._shift_labels[0]} follows row order, and runs from one level of {name} "
+                    f"into another in {crossings:,} places. For a panel give entity= and time=; "
+                    "for one time series give time=."
                 )
                 return
 

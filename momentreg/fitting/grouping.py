@@ -7,8 +7,7 @@ import numpy as np
 from momentreg.checks import plural
 from momentreg.data.groups import compact, groups
 from momentreg.data.table import Table
-from momentreg.data.time.calendar import row_order
-from momentreg.errors import DataError, NotApplicableError, OptionError, warn
+from momentreg.errors import DataError, NotApplicableError, OptionError, quietly, warn
 from momentreg.fitting.covariance_options import CovarianceOptions
 from momentreg.models.built import Built
 from momentreg.moments.variance.dependence import Clustered, Dependence, Entities, Independent
@@ -19,8 +18,9 @@ from momentreg.numerics.groupings import is_nested
 
 
 def timeline(table: Table, across: bool = False, in_waves: bool = True) -> Timeline:
-    """Periods by ``time`` or in row order; one series per entity unless summed ``across`` them.
+    """Each row's period, with one series per entity unless they are summed ``across`` them.
 
+    Without ``time``, the rows are one period apart, in the order of ``Table.row_order``.
     With ``in_waves``, time that moves in steps of five is counted in those steps.
     """
     entity = None if table.entity is None else compact(table.chosen(table.calendar().entity))
@@ -28,7 +28,9 @@ def timeline(table: Table, across: bool = False, in_waves: bool = True) -> Timel
         period = table.chosen(table.calendar().period)
         period = period // table.calendar().step(across) if in_waves else period
     else:
-        period = np.arange(table.n) if entity is None else row_order(entity)
+        order = table.row_order()
+        order.warn_if_unsorted("Methods that allow for serial correlation", reversible=True)
+        period = order.periods()
     return Timeline(period.astype(np.int64), None if across else entity)
 
 
@@ -105,7 +107,10 @@ def _cosines(table: Table, cosines: int | None) -> Cosine:
 
 def kernel_timeline(table: Table, across: bool, maxlags: float | None) -> Timeline:
     """The timeline for lags of the moments, with a warning if its spacing may surprise."""
-    if table.time is None or maxlags == 0:
+    if maxlags == 0:
+        with quietly():  # Without lags, the order of the rows does not matter.
+            return timeline(table, across)
+    if table.time is None:
         return timeline(table, across)
     calendar = table.calendar()
     calendar.warn_if_uneven("rows across such a gap count as less correlated, or as unrelated")

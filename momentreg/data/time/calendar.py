@@ -93,4 +93,6 @@ class Calendar:
 
 def row_order(entity: Array) -> Array:
     """Periods for data without a time column: each row's position within its entity."""
+    if not entity.any():
+        return np.arange(len(entity), dtype=float)
     return pd.Series(entity).groupby(entity).cumcount().to_numpy(dtype=float)
