@@ -21,7 +21,7 @@ from momentreg.models.distance.model import UserModel, frozen
 from momentreg.models.recipe import Recipe
 from momentreg.models.shared import preparation
 from momentreg.moments.coordinates import Coordinates
-from momentreg.moments.kinds.distance import DistanceMoments
+from momentreg.moments.kinds.distance import DistanceMoments, WeightedMeans
 from momentreg.moments.source import Distance, Source
 from momentreg.numerics.arrays import Array, scaled
 
@@ -136,12 +136,14 @@ class DistanceRecipe(Recipe):
             len(model(self.start)) > 1,
             np.eye(len(columns)),
         )
-        mean = weight @ rows / len(rows)
-        # A constant's deviations are rounding, which would pass for a tiny variance.
-        data = scaled((rows - mean) * (np.ptp(rows, axis=0) > 0), weight) + mean
-        moments = DistanceMoments(
-            scaled(rows, weight) if by_row else data, model, len(names), weight if by_row else None
-        )
+        means = WeightedMeans(rows, weight)
+        data = means.linearised(np.ones(len(rows)))
+        # Without weights the linearised rows are the same under every mass.
+        refitted = None if self.weights is None else means
+        if by_row:
+            moments = DistanceMoments(scaled(rows, weight), model, len(names), share=weight)
+        else:
+            moments = DistanceMoments(data, model, len(names), means=refitted)
         inflation, spread = self._inflation(by_row), data.std(axis=0)
         source = Source(
             moments,
@@ -151,7 +153,7 @@ class DistanceRecipe(Recipe):
             first_root=np.diag(1 / np.where(spread > 0, spread, 1.0)) / len(rows) ** 0.5,
             weighted=self.weights is not None,
             distance=Distance(
-                DistanceMoments(data, None, len(names)),
+                DistanceMoments(data, None, len(names), means=refitted),
                 self.published,
                 inflation,
                 model.jumps,

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from momentreg.moments.protocol import Local, Moments, Shifts
-from momentreg.numerics.arrays import ALL, Array
+from momentreg.numerics.arrays import ALL, Array, scaled
 
 
 class ModelMoments(Protocol):
@@ -28,14 +28,37 @@ class ModelMoments(Protocol):
         """The moments that the slopes describe badly near theta, and those that have none."""
 
 
+@dataclass(frozen=True)
+class WeightedMeans:
+    """The means of some ``rows`` under sampling weights. Each is a ratio of two sums."""
+
+    rows: Array
+    weight: Array
+
+    def linearised(self, mass: Array) -> Array:
+        """The rows ``mean + (row_i - mean) w_i / mean(w)``, where each mean is under the mass.
+
+        Their plain mean is the weighted mean, and their variance is that of the ratio.
+        """
+        weight = self.weight * (mass.sum() / (mass @ self.weight))
+        mean = (mass * weight) @ self.rows / mass.sum()
+        # A constant's deviations are rounding, which would pass for a tiny variance.
+        varies = np.ptp(self.rows[mass > 0], axis=0) > 0
+        return scaled((self.rows - mean) * varies, weight) + mean
+
+
 @dataclass
 class DistanceMoments(Moments):
-    """``g_i = data_i - share_i mu_i(theta)``. With no ``model``, the data alone."""
+    """``g_i = data_i - share_i mu_i(theta)``. With no ``model``, the data alone.
+
+    If the data are the linearised rows of weighted ``means``, each mass gives them anew.
+    """
 
     data: Array
     model: ModelMoments | None
     k: int
     share: Array | None = None
+    means: WeightedMeans | None = None
 
     def __post_init__(self) -> None:
         (self.n, self.q), self.linear = self.data.shape, False
@@ -45,6 +68,11 @@ class DistanceMoments(Moments):
 
     def shifted(self, shifts: Shifts) -> Moments:
         return self
+
+    def under(self, mass: Array) -> Moments:
+        if self.means is None:
+            return self
+        return replace(self, data=self.means.linearised(mass))
 
 
 class _DistanceLocal(Local):
