@@ -51,6 +51,7 @@ METHODS: dict[str, Callable[..., Estimator]] = {
     "cr": partial(GivenGamma, "Cressie-Read", False),
     "etel": partial(Likelihood, "ETEL", True, -1.0),
     "ethd": partial(Likelihood, "ETHD", True, -0.5),
+    "eteu": partial(Likelihood, "ETEU", True, 1.0),
     "cecr": partial(GivenGamma, "Combined Cressie-Read", True),
     "3s": partial(ThreeStep, "Three-step (3S)", None),
     "m3s0": partial(ThreeStep, "Three-step (m3S0)", 0.0),
@@ -75,6 +76,12 @@ def make_estimator(method: Any, options: Mapping[str, Any]) -> tuple[str, Estima
     """Check the method's name and its options."""
     if isinstance(method, str) and method.lower() in METHOD_NAMES:
         raise OptionError(f"Unknown method {method!r}. Here it is {METHOD_NAMES[method.lower()]}.")
+    if isinstance(method, str) and method.lower() == "eleu":
+        raise OptionError(
+            "Method 'eleu' is not available, as Bravo's paper does not define it and it is no "
+            "member of his combined family. Use 'el' for empirical likelihood, or 'eteu' for "
+            "exponential tilting with the Euclidean criterion."
+        )
     name = choice(method, METHODS, "method")
     allowed = _options(name)
     for option in options:
