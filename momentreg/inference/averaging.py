@@ -55,9 +55,32 @@ def require_comparable(first: Fit, second: Fit) -> None:
         )
 
 
+def allows_false_moments(fit: Fit) -> bool:
+    """Whether the fit has influence rows that stay valid when its moments do not hold."""
+    estimator, refusals = fit.estimator, fit.built.refusals
+    if estimator.zeroes_moments and fit.problem.solved_exactly(fit.estimate.theta):
+        return True
+    if estimator.weights_moments and "misspecified weights" in refusals:
+        return False
+    return estimator.has_robust and "misspecified" not in refusals
+
+
 def joint_from_influence(fits: tuple[Fit, Fit], positions: tuple[list[int], list[int]]) -> Array:
-    rows = np.hstack([fit.rows()[:, own] for fit, own in zip(fits, positions)])
-    return fits[0].problem.dependence.outer(rows - rows.mean(axis=0), fits[0].problem.mass)
+    """The covariance of the robust estimate stacked on the restricted one.
+
+    It must be consistent whether or not the restriction holds (Shi, after equation 3.12). So the
+    restricted fit gives its misspecification-robust rows, if it has them. The moments of the
+    robust fit hold either way, so it gives the rows behind its own standard errors.
+    """
+    robust, restricted = fits
+    misspecified = allows_false_moments(restricted)
+    if np.array_equal(robust.params, restricted.params):
+        # Nothing is restricted, and two kinds of rows would show a difference where there is none.
+        misspecified = misspecified and robust.options.misspecified
+    robust_rows = robust.rows()
+    restricted_rows = restricted.rows(misspecified)
+    rows = np.hstack([robust_rows[:, positions[0]], restricted_rows[:, positions[1]]])
+    return robust.problem.dependence.outer(rows - rows.mean(axis=0), robust.problem.mass)
 
 
 @dataclass(frozen=True)

@@ -78,3 +78,59 @@ def test_other_rows_are_refused(other):
 def test_other_clusters_are_refused():
     with pytest.raises(mr.DataError, match="same cluster"):
         mr.average(fits(cluster="id")[0], fits()[1])
+
+
+def slope_in_each_weight(names, data, step=1e-5):
+    """The derivative of the 2SLS slope of e in each row's weight, by central differences."""
+    instruments = np.column_stack([np.ones(len(data)), data[names]])
+    regressors = np.column_stack([np.ones(len(data)), data.e])
+
+    def slope(weights):
+        weighted = instruments * weights[:, None]
+        fitted = weighted @ np.linalg.solve(weighted.T @ instruments, weighted.T @ regressors)
+        return np.linalg.solve(fitted.T @ regressors, fitted.T @ data.y)[1]
+
+    moves = step * np.eye(len(data))
+    return np.array([slope(1 + move) - slope(1 - move) for move in moves]) / (2 * step)
+
+
+@pytest.mark.parametrize("options", [{}, {"misspecified": True}, {"cov_type": "unadjusted"}])
+def test_the_weight_allows_an_overidentified_restriction_to_be_false(options):
+    data = iv_data(150, invalid=1.0)
+    robust = mr.Model("y ~ [e ~ z1]", data).fit("2sls")
+    restricted = mr.Model("y ~ [e ~ z1 + z2 + z3]", data).fit("2sls", **options)
+    robust_rows = slope_in_each_weight(["z1"], data)
+    difference = robust_rows - slope_in_each_weight(["z1", "z2", "z3"], data)
+    gap = restricted.params["e"] - robust.params["e"]
+    expected = robust_rows @ difference / (difference @ difference + gap**2)
+    mixed = mr.average(robust, restricted, params=["e"])
+    assert mixed.raw_weight == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("robust", "restricted", "method"),
+    [
+        (mr.Model("y ~ [e ~ z1]", DATA), mr.Model("y ~ e", DATA, given="z1"), "optimal"),
+        (
+            mr.Model.poisson("I(pos^2) ~ x + [e ~ z1]", DATA, absorb="g"),
+            mr.Model.poisson("I(pos^2) ~ x + [e ~ z1 + z2]", DATA, absorb="g"),
+            "gmm",
+        ),
+    ],
+    ids=["optimal instruments", "absorbed Poisson effects"],
+)
+def test_a_restricted_fit_without_robust_rows_gets_a_caution(robust, restricted, method):
+    both = robust.fit(), restricted.fit(method)
+    assert "cov='bootstrap'" in mr.average(*both).note
+    assert "cov='bootstrap'" not in mr.average(*both, cov="bootstrap", reps=5, seed=0).note
+
+
+def test_only_the_naive_interval_is_said_to_ignore_the_bias():
+    mixed = mr.average(*fits())
+    assert "ignore the bias" in mixed.conf_int(kind="naive").attrs["note"]
+    assert "ignore the bias" not in mixed.conf_int().attrs["note"]
+
+
+def test_an_overidentified_fit_averaged_with_itself_gains_nothing():
+    robust = fits()[0]
+    assert mr.average(robust, robust).raw_weight == 0

@@ -27,6 +27,19 @@ from momentreg.report.table import Summary
 from momentreg.results.base import Derived, fit_of
 from momentreg.results.results import Results
 
+_ASSUMES_RESTRICTION = (
+    "Caution: The restricted fit has no influence rows that allow its moments to be false, so the "
+    "weight and the intervals may be wrong if they are. Pass cov='bootstrap' to average()."
+)
+_TWO_STEP = (
+    "The intervals are two-step. Those of conf_int(kind='naive') are shorter, but cover too rarely "
+    "if the restriction is slightly wrong."
+)
+_NAIVE = (
+    "Caution: The naive intervals ignore the bias of the restricted fit, so they cover too rarely "
+    "if the restriction is slightly wrong. Use kind='two-step'."
+)
+
 
 class AverageResults(Derived):
     """The outcome of ``average``.
@@ -43,7 +56,8 @@ class AverageResults(Derived):
         Shi's ratio. At 4 or more, the average has lower large-sample risk than the robust fit
         however wrong the restriction is.
     note : str
-        The cautions on the robust fit, whose covariance the intervals rest on.
+        The cautions on the robust fit, whose covariance the intervals rest on; and a caution if
+        the restricted fit's covariance had to assume that the restriction holds.
     """
 
     def __init__(
@@ -79,15 +93,19 @@ class AverageResults(Derived):
         Returns
         -------
         pandas.DataFrame
-            Columns ``lower`` and ``upper``.
+            Columns ``lower`` and ``upper``. Its ``attrs["note"]`` holds their cautions.
         """
         alpha, mixture = number(alpha, "alpha", 0, 1), self._mixture
+        note = self.note
         if choice(kind, ("two-step", "naive"), "kind of interval") == "naive":
+            note = f"{note} {_NAIVE}".strip()
             half = critical_ratio(alpha) * mixture.naive_errors()
             lower, upper = mixture.estimate - half, mixture.estimate + half
         else:
             lower, upper = mixture.two_step(alpha, seed)
-        return pd.DataFrame({"lower": lower, "upper": upper}, index=self.params.index)
+        limits = pd.DataFrame({"lower": lower, "upper": upper}, index=self.params.index)
+        limits.attrs["note"] = note
+        return limits
 
     def _entry(self) -> Entry:
         own, size = self._of_fit(), len(self.params)
@@ -140,7 +158,7 @@ class AverageResults(Derived):
                 [rows],
                 "Averaging estimator",
                 facts,
-                ["The intervals are two-step.", *filter(None, [self.note])],
+                [_TWO_STEP, *filter(None, [self.note])],
             )
         )
 
@@ -176,7 +194,9 @@ def average(
         The matrix of the quadratic loss; the identity by default. ``"prediction"`` is the
         second-moment matrix of the regressors.
     cov : {"influence", "bootstrap"}
-        Where the joint covariance of the two estimates comes from.
+        Where the joint covariance of the two estimates comes from. Both allow the restriction
+        to be false: the restricted fit gives the influence rows of ``misspecified=True``, whether
+        or not it was fitted with that option. If it has none, the result's ``note`` says so.
     guard : bool
         Give the restricted fit no weight unless it is more precise in every direction.
     reps, truncate, seed, n_jobs : optional
@@ -204,6 +224,7 @@ def average(
         )
     first, second = ([fit.names.index(name) for name in names] for fit in fits)
     matrix = _loss(loss, fits[0], names)
+    caution = ""
     with explained(fits[0].built):
         if choice(cov, ("influence", "bootstrap"), "cov") == "bootstrap":
             draws = count(200 if reps is None else reps, "reps", 2)
@@ -215,6 +236,8 @@ def average(
             raise OptionError("reps, truncate, seed and n_jobs belong to cov='bootstrap'.")
         else:
             joint, source = averaging.joint_from_influence(fits, (first, second)), "influence rows"
+            if not averaging.allows_false_moments(fits[1]):
+                caution = _ASSUMES_RESTRICTION
     mixture = averaging.Mixture(
         fits[0].params[first], fits[1].params[second], joint, matrix, flag(guard, "guard")
     )
@@ -224,7 +247,8 @@ def average(
         ("Observations", f"{fits[0].n:,}"),
         ("Covariance", f"{source}, clustered" if fits[0].cluster_counts else source),
     ]
-    return AverageResults(mixture, names, facts, robust._note(WALD), lambda: robust._record)
+    note = robust._note(WALD, own=caution)
+    return AverageResults(mixture, names, facts, note, lambda: robust._record)
 
 
 def _loss(loss: Any, fit: Fit, names: list[str]) -> Array:
