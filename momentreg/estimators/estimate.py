@@ -60,6 +60,17 @@ class Solved(Protocol):
 
 
 @dataclass(frozen=True)
+class SolvedProblem:
+    """The plainest ``Solved``, as in a bootstrap draw. Restricted fits start at the estimate."""
+
+    problem: Problem
+    estimate: Estimate
+
+    def restricted(self, fixed: Null, problem: Problem | None = None) -> tuple[Problem, Chart]:
+        return (problem or self.problem).restricted(fixed, self.estimate.theta)
+
+
+@dataclass(frozen=True)
 class Statistic:
     """A value on the chi-squared scale; NaN if its covariance is singular."""
 

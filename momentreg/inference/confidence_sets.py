@@ -12,7 +12,7 @@ from momentreg.estimators.estimate import Null, Profile
 from momentreg.fitting.fit import Fit
 from momentreg.inference.direct import DirectTest
 from momentreg.inference.hypotheses.ratio import ratio_test
-from momentreg.inference.hypotheses.score import score_profile
+from momentreg.inference.hypotheses.score import score_statistic
 from momentreg.inference.instruments.tf import Tf
 from momentreg.inference.instruments.weak_iv import (
     weak_iv,
@@ -44,7 +44,7 @@ def inverted(fit: Fit, j: int, kind: str, options: dict[str, Any]) -> Profile | 
     if kind == "lr":
         return ratio_test(fit, [j])
     if kind == "score":
-        return score_profile(fit, **options)
+        return score_statistic(fit, **options).profile(fit)
     if kind == "tf":
         return Tf(fit, j)
     if kind in ("wild", "wild-ar"):

@@ -9,14 +9,15 @@ import numpy as np
 import scipy
 
 from momentreg.checks import number, position
-from momentreg.errors import ConvergenceError, NotApplicableError
-from momentreg.inference.cautions.kinds import AR, JACKKNIFE, RATIO, WALD_FORM, WEAK_IV, WILD
+from momentreg.errors import ConvergenceError, NotApplicableError, OptionError
+from momentreg.inference.cautions.kinds import AR, JACKKNIFE, PAIRS, RATIO, WALD_FORM, WEAK_IV, WILD
 from momentreg.inference.confidence_sets import conf_set, evaluate_at, inverted
 from momentreg.inference.hypotheses.ratio import ratio_test
-from momentreg.inference.hypotheses.score import score_profile
+from momentreg.inference.hypotheses.score import score_statistic
 from momentreg.inference.instruments.weak_iv import weak_iv
 from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest
 from momentreg.inference.profiles import profile_test
+from momentreg.inference.resampling.score import bootstrap_score
 from momentreg.inference.resampling.wild import WildTest
 from momentreg.numerics.distributions import critical_chi2
 from momentreg.numerics.linalg import quadratic_form
@@ -60,6 +61,9 @@ class Hypotheses(Members, WaldTests):
         suspect: Sequence[str] | None = None,
         local: Sequence[str] | None = None,
         sigma: str = "matched",
+        reps: int | None = None,
+        seed: Any = None,
+        n_jobs: int = 1,
     ) -> HypothesisTest:
         """Score test of some parameters, optionally adjusted for local misspecification.
 
@@ -74,10 +78,22 @@ class Hypotheses(Members, WaldTests):
         sigma : {"matched", "plain"}
             Whether the score's variance uses the weights of the score itself, or equal weights.
             The two are the same for GMM with a fixed weight matrix.
+        reps : int, optional
+            Take the p-value from this many bootstrap draws, with or without an adjustment. The
+            draws resample rows, clusters or blocks of periods, and keep any violation of the
+            suspect instruments that the sample has.
+        seed, n_jobs : optional
+            As for ``bootstrap``.
         """
-        fixed = self._fit.hypothesis(values)
-        profile = score_profile(self._fit, suspect, local, sigma)
-        return self._noted(profile_test(self._fit, profile, fixed), RATIO, about=self._about(fixed))
+        if reps is None and (seed is not None or n_jobs != 1):
+            raise OptionError("seed and n_jobs belong to the bootstrap. Give reps= too.")
+        fit, fixed = self._fit, self._fit.hypothesis(values)
+        statistic = score_statistic(fit, suspect, local, sigma)
+        if reps is None:
+            test = profile_test(fit, statistic.profile(fit), fixed)
+            return self._noted(test, RATIO, about=self._about(fixed))
+        test = bootstrap_score(fit, statistic, fixed, reps, seed, n_jobs)
+        return self._noted(test, PAIRS, about=self._about(fixed))
 
     @computed
     def weak_iv_test(

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from momentreg.checks import choice, listing, position, several
 from momentreg.errors import NotApplicableError, OptionError
-from momentreg.estimators.estimate import Null, Profile
+from momentreg.estimators.base import Estimator
+from momentreg.estimators.estimate import Null, Profile, Solved
 from momentreg.fitting.fit import Fit
 from momentreg.inference.instruments.overidentification import moment_positions, require_identified
 from momentreg.inference.profiles import borrowed_note
@@ -18,9 +21,43 @@ from momentreg.numerics.linalg import complement, quadratic_form
 from momentreg.numerics.newton import Solution
 
 
-def score_profile(
+@dataclass(frozen=True)
+class ScoreStatistic:
+    """The score statistic of an estimator, as a function of a solved problem and a null.
+
+    Each column of ``shifts`` shows how a violation of a suspect moment moves the internal
+    moments. ``at_zero`` fixes the local parameters. For the score D with variance S, and the part
+    D_o of the shifts and of the parameters that are not tested, the statistic is
+
+        D'S^-1 D - D_o'S_oo^-1 D_o.
+    """
+
+    name: str
+    estimator: Estimator
+    shifts: Array
+    at_zero: Null
+    matched: bool
+
+    def __call__(self, solved: Solved, fixed: Null) -> Solution:
+        if set(fixed) & set(self.at_zero):
+            raise OptionError("A parameter cannot be both tested and in local=.")
+        at_null = self.estimator.score(solved, {**fixed, **self.at_zero}, self.shifts, self.matched)
+        found, score, weighted = at_null.found, at_null.gradient, at_null.root
+        if score is None or weighted is None:
+            return found
+        nuisance = solved.problem.source.coordinates.chart(fixed).matrix
+        others = linalg.block_diag(nuisance, np.eye(self.shifts.shape[1]))
+        statistic = _explained(score, weighted) - _explained(score @ others, weighted @ others)
+        return replace(found, value=statistic / solved.problem.width)
+
+    def profile(self, fit: Fit) -> Profile:
+        return Profile(self.name, partial(self, fit), note=borrowed_note(fit, "score"))
+
+
+def score_statistic(
     fit: Fit, suspect: Any = None, local: Any = None, sigma: str = "matched"
-) -> Profile:
+) -> ScoreStatistic:
+    """Check the options of ``score_test``, and return the statistic that they describe."""
     fit.require_unconditional("score_test", "Use lr_test().")
     matched = choice(sigma, ("matched", "plain"), "sigma") == "matched"
     local = several(local)
@@ -37,24 +74,9 @@ def score_profile(
         )
     if doubted:
         require_identified(fit, complement(shifts), listing(shown))
-
-    def evaluate(fixed: Null) -> Solution:
-        if set(fixed) & set(at_zero):
-            raise OptionError("A parameter cannot be both tested and in local=.")
-        at_null = fit.estimator.score(fit, {**fixed, **at_zero}, shifts, matched)
-        found, score, weighted = at_null.found, at_null.gradient, at_null.root
-        if score is None or weighted is None:
-            return found
-        nuisance = fit.built.source.coordinates.chart(fixed).matrix
-        others = np.zeros((len(score), nuisance.shape[1] + len(doubted)))
-        others[: len(nuisance), : nuisance.shape[1]] = nuisance
-        others[len(nuisance) :, nuisance.shape[1] :] = np.eye(len(doubted))
-        statistic = _explained(score, weighted) - _explained(score @ others, weighted @ others)
-        return replace(found, value=statistic / fit.problem.width)
-
     adjusted = listing([*shown, *local])
     name = f"Score test, adjusted for {adjusted}" if adjusted else "Score test"
-    return Profile(name, evaluate, note=borrowed_note(fit, "score"))
+    return ScoreStatistic(name, fit.estimator, shifts, at_zero, matched)
 
 
 def _explained(score: Array, weighted: Array) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from momentreg.checks import count
 from momentreg.errors import ConvergenceError, IdentificationError, NotApplicableError
 from momentreg.estimators.base import Estimator
-from momentreg.estimators.estimate import Estimate, Null
+from momentreg.estimators.estimate import Estimate, SolvedProblem
 from momentreg.estimators.problem import Problem
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.refits import refit, require_reweighting
@@ -19,19 +19,9 @@ from momentreg.inference.outcomes import HypothesisTest
 from momentreg.inference.resampling import resamplers
 from momentreg.inference.resampling.bootstrap import el_probabilities
 from momentreg.inference.resampling.units import blocks_or_entities, independent_units
-from momentreg.moments.coordinates import Chart
 from momentreg.moments.variance.dependence import Clustered
 from momentreg.moments.violations import Recentred
 from momentreg.numerics.runtime.replicates import replicate
-
-
-@dataclass(frozen=True)
-class _Solved:
-    problem: Problem
-    estimate: Estimate
-
-    def restricted(self, fixed: Null, problem: Problem | None = None) -> tuple[Problem, Chart]:
-        return (problem or self.problem).restricted(fixed, self.estimate.theta)
 
 
 @dataclass(frozen=True)
@@ -51,7 +41,9 @@ class _Draw:
                 estimate = refit(self.estimator, problem, self.warm)
                 if estimate.failure is not None:
                     return np.inf
-                found = self.estimator.overidentification(_Solved(problem, estimate), self.kind)
+                found = self.estimator.overidentification(
+                    SolvedProblem(problem, estimate), self.kind
+                )
             except (IdentificationError, ConvergenceError):
                 return np.inf
         return np.inf if np.isnan(found.value) else found.value
