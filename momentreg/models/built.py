@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from momentreg.data.sample import Sample
 from momentreg.data.table import Table
 from momentreg.errors import DataError, NeedsAllRowsError, NotApplicableError, UnavailableError
 from momentreg.formula.expressions import Expectation, Expression
+from momentreg.models.shared.estimability import RowSpace
 from momentreg.moments.source import Source
 from momentreg.numerics.arrays import Array
 
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 _DESCRIPTION = (
     *("label", "size", "centred", "states_roles", "predicts", "has_slopes"),
     *("endogenous", "instruments", "constant", "absorbed"),
+    *("parameters", "row_spaces"),
 )
 
 
@@ -36,7 +38,8 @@ class EquationView(ABC):
 
     If it ``states_roles``, then ``endogenous`` lists all regressors that are. The sum of the
     columns of the parameters in ``constant`` is one, and ``absorbed`` names its factors. If it
-    ``has_slopes``, its parameters are those of one linear index.
+    ``has_slopes``, its ``parameters`` are those of one linear index. A new row has a prediction
+    only if it lies in all ``row_spaces``.
     """
 
     label: str
@@ -49,11 +52,17 @@ class EquationView(ABC):
     instruments: tuple[str, ...] = ()
     constant: tuple[str, ...] = ()
     absorbed: tuple[str, ...] = ()
+    parameters: tuple[str, ...] = ()
+    row_spaces: tuple[RowSpace, ...] = ()
 
     def copy_from(self, inner: EquationView) -> None:
         """Take over what another view says of itself."""
         for name in _DESCRIPTION:
             setattr(self, name, getattr(inner, name))
+
+    def partialled_columns(self) -> int:
+        """The degrees of freedom that its own absorbed effects and smooth terms take."""
+        return 0
 
     def within_squares(self) -> float | None:
         """The weighted sum of squares that the absorbed effects leave of the response."""
@@ -149,10 +158,11 @@ class Built:
 
     def shares(self) -> Array:
         """Each row of the moments' weight in a mean over observations, which may be entities."""
-        weight, entities = self.sample.weights_or_ones(), self.entities
-        if self.panel is not None:
-            return weight[self.panel.first]
-        return weight if entities is None else weight / np.bincount(entities)[entities]
+        entities = self.entities
+        if entities is None:
+            return self.sample.weights_or_ones()
+        weight = self.sample.entity_weights(entities)
+        return weight if self.panel is not None else (weight / np.bincount(entities))[entities]
 
     def observed(self, values: Any) -> Any:
         """A vector on the whole frame, at the rows of the moments."""
@@ -180,6 +190,9 @@ class Built:
         needs = [item for view in views.values() for item in view.needs()]
         if any(at for item in needs for _, at in item.cells()):
             raise NeedsAllRowsError("A prediction with lags")
+        for view in views.values():
+            for space in view.row_spaces:
+                space.prepare()
         schema = Table(data._meta)
         schema.gaps(needs, targets=False)
         meta = schema.labelled(dict.fromkeys(views, np.empty(0)), "predicted")
@@ -200,10 +213,28 @@ class Built:
             out[name] = np.full(whole.n, np.nan)
             if keep.any():
                 table = whole.take(keep)
-                for wanted in {e for need in view.needs() for e in need.expectations()}:
-                    table.generated[wanted] = self.expectations[wanted].predict(table)
-                out[name][keep] = predictors[name](table)
+                out[name][keep] = self._identified_predictions(view, predictors[name], table)
         return whole.labelled(out, "predicted")
+
+    def _identified_predictions(
+        self, view: EquationView, predictor: Callable[[Table], Array], table: Table
+    ) -> Array:
+        """One equation's predictions for complete rows; NaN where the sample leaves one open."""
+        spaces = list(view.row_spaces)
+        for wanted in {e for need in view.needs() for e in need.expectations()}:
+            table.generated[wanted] = self.expectations[wanted].predict(table)
+            spaces.append(self._first_step_spaces[wanted])
+        predictions = predictor(table)
+        for space in spaces:
+            predictions = space.blank_outside(table, predictions)
+        return predictions
+
+    @cached_property
+    def _first_step_spaces(self) -> dict[Expectation, RowSpace]:
+        return {
+            wanted: RowSpace(self.sample.table, series=fitted.design)
+            for wanted, fitted in self.expectations.items()
+        }
 
     def _require_row_by_row(self, view: EquationView, params: Mapping[str, float]) -> None:
         """A rank or a running sum changes with the rows, as half of the sample shows."""

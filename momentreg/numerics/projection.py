@@ -63,7 +63,8 @@ class Projector:
 
     def unscale(self, sums: Array) -> Array:
         """Multiply by the inverse of the basis' weighted cross-product."""
-        return cholesky_solve(self.factor, sums)
+        # Absorbed effects can explain a whole basis, which leaves it without columns.
+        return cholesky_solve(self.factor, sums) if len(sums) else sums
 
     def coefficients(self, values: Array) -> Array:
         """Least-squares coefficients on the dense basis."""

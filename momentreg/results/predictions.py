@@ -54,7 +54,9 @@ class Predictions(Members):
         Returns
         -------
         pandas.Series or pandas.DataFrame
-            A value for each row, NaN where a regressor is missing; a column per equation.
+            A value for each row, and a column per equation. It is NaN where a regressor is missing.
+            It is also NaN, with a warning, where the sample does not identify it, as in a cell of
+            ``a * b`` that had no rows.
         """
         if new_data is None:
             return self.fittedvalues

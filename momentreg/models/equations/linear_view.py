@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from momentreg.data.design import Column, Design, combined, stack
@@ -13,6 +14,7 @@ from momentreg.formula.expressions import Expression
 from momentreg.formula.terms import Term, term_label
 from momentreg.models.built import EquationView
 from momentreg.models.equations.partialling import Partialling
+from momentreg.models.shared.estimability import RowSpace
 from momentreg.numerics.absorbing.absorber import Absorber
 from momentreg.numerics.arrays import Array
 
@@ -38,6 +40,18 @@ class LinearView(EquationView):
     def __post_init__(self) -> None:
         self.label = self.spec.response.label if self.target is None else self.target.name
         self.absorbed = tuple(map(term_label, self.spec.absorb))
+
+    @property
+    def parameters(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(self.names.values())
+
+    @cached_property
+    def row_spaces(self) -> tuple[RowSpace, ...]:  # type: ignore[override]
+        series = None if self.partialling is None else self.partialling.series
+        return (RowSpace(self.table, self.design, set(self.names), series, self.spec.absorb),)
+
+    def partialled_columns(self) -> int:
+        return 0 if self.partialling is None else self.partialling.span.columns()
 
     def response(self) -> Array:
         if self.target is None:

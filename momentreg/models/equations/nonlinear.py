@@ -17,6 +17,7 @@ from momentreg.formula.equations import NonlinearSpec
 from momentreg.formula.expressions import Expression
 from momentreg.models.built import EquationView
 from momentreg.models.shared.context import BuiltEquation, Context, Instruments, Shared
+from momentreg.models.shared.estimability import RowSpace
 from momentreg.models.shared.instruments import independent
 from momentreg.moments.columns import Columns
 from momentreg.moments.instrumented import Equation
@@ -139,6 +140,12 @@ def build_nonlinear(
         if columns or ordinary:
             role = None if sieve else "instrument"
             instruments = independent([*columns, *ordinary], role, prefix, context)[1]
+    view.parameters = tuple(names)
+    view.row_spaces = tuple(
+        RowSpace(context.shared.tables.get(index, table), view.designs[index], set(kept_names))
+        for index, kept_names in view.coefficients.items()
+        if spec.right is not None and index in spec.right.indexes
+    )
     view.size, view.has_slopes = len(names), len(kept) == 1 and not program.scalars
     if view.has_slopes:
         ((index, columns),) = kept.items()
@@ -173,6 +180,7 @@ def learn_definitions(programs: list[tuple[Program, Array | None]], context: Con
         ]
         warn_of_unused_references(kept)
         shared.kept[index] = [column.name for column in kept]
+        shared.tables[index] = own.table
     for item in dict.fromkeys(item for p, _ in programs for item in p.shared):
         users(item).table.numbers(item, shared.states.setdefault(item, {}))
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from momentreg.data.design import Column, Design
 from momentreg.data.sample import Sample
+from momentreg.data.table import Table
 from momentreg.formula.arithmetic.programs import Index
 from momentreg.formula.expressions import Expectation, Expression
 from momentreg.models.built import EquationView
@@ -27,6 +28,7 @@ class Shared:
 
     designs: dict[Index, Design] = field(default_factory=dict)
     kept: dict[Index, list[str]] = field(default_factory=dict)
+    tables: dict[Index, Table] = field(default_factory=dict)
     states: dict[Expression, dict[str, Any]] = field(default_factory=dict)
 
 
