@@ -10,6 +10,7 @@ import numpy as np
 
 from momentreg.errors import UnavailableError
 from momentreg.fitting.fit import Fit
+from momentreg.models.built import EquationView
 from momentreg.numerics.arrays import Array, total_of
 from momentreg.numerics.linalg import independent_columns
 
@@ -57,11 +58,20 @@ def explained(fit: Fit) -> dict[str, Explained]:
         total = total_of(partial(_spread, centre), y, residuals, weight)
         # Rounding in the mean leaves this much of a constant.
         total *= total > size * (1e-14 * centre) ** 2
-        spare = fit.spare(min(view.size, fit.width)) - (built.nobs - n)
+        spare = n - _free_parameters(fit, view) - view.partialled_columns()
         out[name] = Explained(
             float(unexplained), float(total), spare, n - view.centred, view.within_squares()
         )
     return out
+
+
+def _free_parameters(fit: Fit, view: EquationView) -> int:
+    """An equation's parameters, less the constraints that hold among them alone."""
+    if fit.built.source.coordinates.constrained is None:
+        return view.size
+    rows = np.eye(len(fit.names))[[fit.names.index(name) for name in view.parameters]]
+    rows = rows[~fit.fixed(rows)]
+    return len(independent_columns((rows @ fit.basis).T)[0])
 
 
 def residual_variance(fit: Fit) -> float:
