@@ -20,13 +20,43 @@ from momentreg.numerics.virtual.implicit import Implicit
 FEWEST, FEWEST_CELLS = 30, 1e6
 # Dummies are collinear exactly or not at all, so their cross-product can show their rank.
 _NULL = 1e-11
+# A robust variance from codes loses twice the digits of this share of weight.
+_LIGHT = 1e-4
 
 
-def pays(columns: Sequence[Column], n: int, absorbed: Sequence[Array]) -> bool:
-    """Each dummy needs its mean in every absorbed level, so those must be far fewer than rows."""
+def pays(
+    columns: Sequence[Column], n: int, absorbed: Sequence[Array], weight: Array | None = None
+) -> bool:
+    """Whether codes are faster than dense columns, and as accurate under these weights.
+
+    Each dummy needs its mean in every absorbed level, so those must be far fewer than rows.
+    """
     dummies = sum(isinstance(column.given, Indicator) for column in columns)
     levels = sum(int(codes.max()) + 1 for codes in absorbed)
-    return dummies >= FEWEST and n * dummies >= FEWEST_CELLS and levels <= n / 8
+    faster = dummies >= FEWEST and n * dummies >= FEWEST_CELLS and levels <= n / 8
+    return faster and (weight is None or _keeps_digits(columns, tuple(absorbed), weight))
+
+
+def _keeps_digits(columns: Sequence[Column], absorbed: tuple[Array, ...], weight: Array) -> bool:
+    """Whether the weights leave the dummies about as far from collinear as they are without them.
+
+    If the reference level has almost no weight, the other dummies nearly sum to the constant.
+    Cross-products then lose that level to rounding, while dense columns keep it.
+    """
+    if weight.min() >= _LIGHT * weight.max():
+        return True
+    coded = [c for c in columns if isinstance(c.given, Indicator) or c.name == "Intercept"]
+    cells = _cells(coded, absorbed)
+    mean_weights = np.bincount(cells.codes, weight) / np.bincount(cells.codes)
+    if mean_weights.min() >= _LIGHT * mean_weights.max():
+        return True
+
+    def eigenvalues(weight: Array) -> Array:
+        absorber = Absorber(absorbed, weight) if absorbed else None
+        return np.linalg.eigvalsh(_correlations(cells.gram(weight), len(coded), absorber)[0])
+
+    plain = eigenvalues(np.ones(len(weight)))
+    return bool((eigenvalues(weight) >= _LIGHT * plain)[plain > _NULL].all())
 
 
 def memory(columns: Sequence[Column], n: int, absorbed: Sequence[Array]) -> float:
@@ -113,9 +143,9 @@ def _cells(columns: Sequence[Column], absorbed: Sequence[Array]) -> Cells:
     return Cells(codes, table)
 
 
-def _whitening(gram: Any, size: int, absorber: Absorber | None) -> tuple[Array, Array]:
-    """Coefficients on the dummies and the levels that give an orthonormal basis, padded with zeros;
-    and the dummies in that basis."""
+def _correlations(gram: Any, size: int, absorber: Absorber | None) -> tuple[Array, Array, Array]:
+    """The cross-product of the first ``size`` dummies less their absorbed effects, with each
+    divided by its length; those lengths; and the effects."""
     columns = gram[:, :size].toarray()
     cross, length = columns[:size], np.sqrt(columns.diagonal())
     effects = np.zeros((0, size))
@@ -123,7 +153,14 @@ def _whitening(gram: Any, size: int, absorber: Absorber | None) -> tuple[Array, 
         sums = np.split(columns[size:], np.cumsum(absorber.sizes)[:-1])
         effects = np.vstack(absorber.from_sums(sums, length**2))
         cross = cross - columns[size:].T @ effects
-    values, vectors = np.linalg.eigh(cross * np.outer(reciprocal(length), reciprocal(length)))
+    return cross * np.outer(reciprocal(length), reciprocal(length)), length, effects
+
+
+def _whitening(gram: Any, size: int, absorber: Absorber | None) -> tuple[Array, Array]:
+    """Coefficients on the dummies and the levels that give an orthonormal basis, padded with zeros;
+    and the dummies in that basis."""
+    correlations, length, effects = _correlations(gram, size, absorber)
+    values, vectors = np.linalg.eigh(correlations)
     roots = np.sqrt(np.where(values > _NULL, values, 0.0))
     whiten = scaled(vectors * reciprocal(roots), reciprocal(length))
     return np.vstack([whiten, -effects @ whiten]), (vectors * roots).T * length
