@@ -35,10 +35,20 @@ def description(
     )
     counts = observations(frame, options.system)
     sizes = f"min {counts.min()}, mean {counts.mean():.2f}, max {counts.max()}"
-    yield "Groups", f"{len(counts):,}; observations per group: {sizes}"
+    yield "Groups", f"{_entities(options, frame, len(counts))}; observations per group: {sizes}"
     each = "; ".join(f"{label}: {size:,}" for label, size in shares.items())
     gone = f"; {left_out:,} empty or redundant left out" if left_out else ""
     yield "Instruments", f"{shares.total():,} ({each}){gone}"
+
+
+def _entities(options: DynamicOptions, frame: PanelFrame, used: int) -> str:
+    """The number of entities in use, and of those in the data that are left out."""
+    codes = frame.sample.table.calendar().entity
+    total = np.count_nonzero(np.bincount(codes[codes >= 0]))
+    if total == used:
+        return f"{used:,}"
+    needed = "row" if options.system or options.transform == "none" else "difference"
+    return f"{used:,} of {total:,} ({total - used:,} with no usable {needed} left out)"
 
 
 def observations(frame: PanelFrame, system: bool) -> Array:
