@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 
 class MomentRegError(Exception):
@@ -76,6 +76,38 @@ class ConvergenceError(MomentRegError):
 
 class MissingExtraError(MomentRegError, ImportError):
     """An optional dependency is not installed."""
+
+
+@functools.cache
+def _with_attribute_error(kind: type[MomentRegError]) -> type[MomentRegError]:
+    """A subclass of the same name that is an AttributeError too, and is pickled as ``kind``."""
+
+    def reduced(error: MomentRegError) -> tuple[Any, ...]:
+        return kind, error.args, vars(error)
+
+    members = {"__module__": kind.__module__, "__doc__": kind.__doc__, "__reduce__": reduced}
+    return type(kind.__name__, (kind, AttributeError), members)
+
+
+class Inspectable:
+    """An object on which ``hasattr`` and ``inspect.getmembers`` never raise our errors.
+
+    Those functions, and the editors that use them, expect only an AttributeError from a property.
+    So a property's refusal keeps its class and its message, and becomes an AttributeError too.
+    """
+
+    # A type checker would take this method to allow every name.
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            try:
+                return super().__getattribute__(name)
+            except MomentRegError as error:
+                if isinstance(error, AttributeError):
+                    raise
+                refusal = _with_attribute_error(type(error))(*error.args)
+                vars(refusal).update(vars(error))
+                raise refusal.with_traceback(error.__traceback__) from None
 
 
 class MomentRegWarning(UserWarning):

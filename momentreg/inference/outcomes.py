@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from momentreg.errors import warn
+from momentreg.errors import Inspectable, warn
 from momentreg.numerics.distributions import Law, tail
 
 _CHI2 = Law()
@@ -28,7 +28,7 @@ class Note:
         vars(owner)["note"] = value
 
 
-class Noted:
+class Noted(Inspectable):
     """An outcome whose pickle holds its note's text, and not the fit behind it."""
 
     note = Note()

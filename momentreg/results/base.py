@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from momentreg.errors import NeedsAllRowsError, NotApplicableError
+from momentreg.errors import Inspectable, NeedsAllRowsError, NotApplicableError
 from momentreg.estimators.estimate import converged
 from momentreg.fitting.estimated import Estimated
 from momentreg.fitting.fit import Fit
@@ -58,7 +58,7 @@ def fit_of(results: Members) -> Fit:
     return results._fit
 
 
-class Labelled(ABC):
+class Labelled(Inspectable, ABC):
     """Some of the members that a result has even without its data."""
 
     _fit: Estimated

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from momentreg.checks import count, position
+from momentreg.errors import Inspectable
 from momentreg.fitting.covariances import cluster_labels
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import explained
@@ -21,7 +22,7 @@ from momentreg.report import plots
 from momentreg.results.base import Members, computed
 
 
-class ClusterDiagnostics:
+class ClusterDiagnostics(Inspectable):
     """The outcome of ``Results.cluster_diagnostics``.
 
     Attributes
