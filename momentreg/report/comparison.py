@@ -15,6 +15,8 @@ from momentreg.report import layout, plots
 from momentreg.report.coefficients import decimals
 from momentreg.report.footer import FOOTER, USUAL
 from momentreg.report.grid import Grid, Raw, figure
+from momentreg.report.options.keywords import checking_keywords
+from momentreg.report.options.spellings import Spellings
 from momentreg.report.record import Record
 from momentreg.report.table import Summary
 
@@ -45,11 +47,13 @@ class Comparison(Summary):
         super().__init__(grid)
         self._frames, self._labels, self._alpha = frames, labels, alpha
 
+    @checking_keywords
     def to_frame(self) -> pd.DataFrame:
         """The table's cells as text, with a column per fit. ``Results.to_frame`` has numbers."""
         rows = [list(map(str, row)) for section in self._grid.sections for row in section]
         return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], list(self._frames))
 
+    @checking_keywords
     def plot_coefficients(self, ax: Any = None) -> Any:
         """Draw the table's estimates with their intervals. Returns the axes."""
         return plots.coefficients(self._frames, self._labels, self._alpha, ax)
@@ -93,23 +97,30 @@ def _footer(
     return [row for rows in groups for row in rows]
 
 
-def comparison(entries: Mapping[str, Entry], given: Mapping[str, Any]) -> Comparison:
-    """``given`` holds the arguments of ``compare``."""
+def comparison(
+    results: Mapping[str, Any], entries: Mapping[str, Entry], given: Mapping[str, Any]
+) -> Comparison:
+    """``entries`` are made from the user's ``results``. ``given`` has ``compare``'s arguments."""
     show, levels = (
         choice(given["show"], ("se", "ci", "t"), "value of show"),
         _levels(given["stars"]),
     )
     digits = None if given["digits"] is None else count(given["digits"], "digits", 0)
     alpha = number(given["alpha"], "alpha", 0, 1)
-    text = str if flag(given["escape"], "escape") else Raw
+    kind_of_text = str if flag(given["escape"], "escape") else Raw
+
+    def text(value: Any) -> str:
+        return kind_of_text(layout.require_printable(value))
+
     if not isinstance(given["caption"], str | None):
         raise OptionError(f"caption must be text, not {given['caption']!r}.")
     records, columns = {name: own.record for name, own in entries.items()}, list(entries)
     mappings: dict[str, Any] = {
         name: {} if given[name] is None else given[name] for name in ("rename", "rows", "groups")
     }
-    labels = layout.labels_of(records, mappings["rename"], text)
-    lines = layout.lines_of(records, given["keep"], given["drop"], given["order"], labels)
+    spellings = Spellings(records)
+    labels = layout.labels_of(records, spellings, mappings["rename"], text)
+    lines = layout.lines_of(spellings, given["keep"], given["drop"], given["order"], labels)
     frames, cells = {}, []
     for name, entry in entries.items():
         frames[name] = entry.frame(alpha).reindex([line.names.get(name) for line in lines])
@@ -118,7 +129,7 @@ def comparison(entries: Mapping[str, Entry], given: Mapping[str, Any]) -> Compar
     body = []
     for line, pairs in zip(lines, zip(*cells)):
         body += [[line.label, *(own[0] for own in pairs)], ["", *(own[1] for own in pairs)]]
-    own = layout.own_rows(mappings["rows"], columns, text)
+    own = layout.own_rows(mappings["rows"], results, digits, text)
     foot = _footer(list(records.values()), given["footer"], labels, own)
     notes = [_legend(show, levels, alpha)]
     notes += [f"{name}: {entry.note}" for name, entry in entries.items() if entry.note]

@@ -10,9 +10,14 @@ from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
+import numpy as np
+
 from momentreg.checks import position, several
-from momentreg.errors import OptionError
+from momentreg.errors import NotApplicableError, OptionError
 from momentreg.formula.names import in_term, split_levels
+from momentreg.report.coefficients import decimals
+from momentreg.report.grid import figure
+from momentreg.report.options.spellings import Spellings
 from momentreg.report.record import Record
 
 # Makes text of what the user typed, and marks it if it is raw LaTeX.
@@ -27,10 +32,6 @@ class Line:
     names: dict[str, str]
 
 
-def _in_equations(records: Mapping[str, Record]) -> dict[str, tuple[str, str]]:
-    return {name: record.split(name) for record in records.values() for name in record.names}
-
-
 def _columns(given: Any, parts: Mapping[str, tuple[str, str]]) -> list[str]:
     """Those of a whole term: in the equation that it names, or else in all."""
     names, wanted = list(parts), set(in_term(given, [own for _, own in parts.values()]))
@@ -38,28 +39,30 @@ def _columns(given: Any, parts: Mapping[str, tuple[str, str]]) -> list[str]:
     return [name for name in names if name in wanted_whole or parts[name][1] in wanted]
 
 
-def _chosen(given: Any, parts: Mapping[str, tuple[str, str]]) -> list[str]:
+def _chosen(given: Any, spellings: Spellings) -> list[str]:
     """A parameter's name that no fit has bare stands for it in every equation."""
     out: list[str] = []
-    names = list(parts)
+    names = list(spellings.parts)
     for one in several(given):
-        same = [name for name in names if name == one]
-        same = same or [name for name, (_, own) in parts.items() if own == one]
-        out += [*same, *_columns(one, parts)] or [names[position(one, names, "parameter")]]
+        found = [*spellings.matching(one), *_columns(one, spellings.parts)]
+        out += found or [names[position(one, names, "parameter")]]
     return list(dict.fromkeys(out))
 
 
-def labels_of(records: Mapping[str, Record], rename: Any, text: Text) -> dict[str, str]:
-    """By name. A term's label goes before the levels of each of its columns."""
+def labels_of(
+    records: Mapping[str, Record], spellings: Spellings, rename: Any, text: Text
+) -> dict[str, str]:
+    """By common name. A term's label goes before the levels of each of its columns."""
     if not hasattr(rename, "items"):
         raise OptionError("rename must map names to labels, as in {'educ': 'Schooling'}.")
-    parts, of_terms, exact = _in_equations(records), {}, {}
+    parts, of_terms, exact = spellings.parts, {}, {}
     others = {
         name
         for own in records.values()
         for name in (own.response, *own.response.split(", "), *own.absorbed, *dict(own.clusters))
     }
     for given, label in rename.items():
+        require_printable(label)
         columns = {
             name: f"{parts[name][0]}: " * bool(parts[name][0])
             + f"{label} {', '.join(split_levels(name)[1])}"
@@ -72,26 +75,26 @@ def labels_of(records: Mapping[str, Record], rename: Any, text: Text) -> dict[st
         if given in others or given in parts:
             exact[given] = text(label)
         elif not columns:
-            for name in _chosen([given], parts):
-                equation, own = parts[name]
-                exact[name] = text(f"{equation}: {label}" if equation and own == given else label)
+            for name in _chosen([given], spellings):
+                equation = parts[name][0]
+                in_every_equation = equation and not given.startswith(f"{equation}:")
+                exact[name] = text(f"{equation}: {label}" if in_every_equation else label)
     return of_terms | exact
 
 
 def lines_of(
-    records: Mapping[str, Record], keep: Any, drop: Any, order: Any, labels: Mapping[str, str]
+    spellings: Spellings, keep: Any, drop: Any, order: Any, labels: Mapping[str, str]
 ) -> list[Line]:
     """Parameters with one label share a row, unless they are of the same fit."""
-    parts = _in_equations(records)
-    kept = list(parts) if keep is None else _chosen(keep, parts)
-    shown = set(kept) - set(_chosen(drop, parts))
-    has = {column: set(record.names) for column, record in records.items()}
+    kept = list(spellings.parts) if keep is None else _chosen(keep, spellings)
+    shown = set(kept) - set(_chosen(drop, spellings))
     out: list[Line] = []
     alike: dict[str, list[Line]] = {}
-    for name in dict.fromkeys([*_chosen(order, parts), *kept]):
+    for name in dict.fromkeys([*_chosen(order, spellings), *kept]):
         if name not in shown:
             continue
-        label, own = labels.get(name, name), {c: name for c in records if name in has[c]}
+        label = labels.get(name, name)
+        own = {c: names[name] for c, names in spellings.by_column.items() if name in names}
         free = [line for line in alike.setdefault(label, []) if not own.keys() & line.names.keys()]
         if free:
             free[0].names |= own
@@ -101,8 +104,14 @@ def lines_of(
     return out
 
 
-def own_rows(rows: Any, columns: list[str], text: Text) -> list[list[str]]:
-    """From a label to one value for all columns, a list of them, or a dict by column."""
+def own_rows(
+    rows: Any, results: Mapping[str, Any], digits: int | None, text: Text
+) -> list[list[str]]:
+    """From a label to one value for all columns, a list of them, or a dict by column.
+
+    A function stands for its value at the result in that column.
+    """
+    columns = list(results)
     if not hasattr(rows, "items"):
         raise OptionError("rows must map labels to cells, as in {'Controls': ['No', 'Yes']}.")
     out = []
@@ -117,8 +126,42 @@ def own_rows(rows: Any, columns: list[str], text: Text) -> list[list[str]]:
                 f"The row {label!r} has {len(cells)} cells for {len(columns)} columns. Give one "
                 "for each, or a dict by column."
             )
+        cells = [
+            _computed(cell, result, digits, f"row {label!r}, in column {column},")
+            if callable(cell)
+            else cell
+            for cell, (column, result) in zip(cells, results.items())
+        ]
         out.append([text(label), *(text(_cell(own)) for own in cells)])
     return out
+
+
+def _computed(function: Callable[[Any], Any], result: Any, digits: int | None, place: str) -> Any:
+    """A cell from the user's function. It is empty if the result lacks what the function reads."""
+    usage = "It must take a result and give one number or text, as `lambda fit: fit.nobs` does."
+    try:
+        value = function(result)
+    except NotApplicableError:
+        return None
+    except Exception as error:
+        raise OptionError(f"The function of {place} raised {error!r}. {usage}") from error
+    if isinstance(value, np.ndarray) and not value.ndim:
+        value = value.item()
+    if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
+        return figure(float(value), decimals(abs(float(value)), digits))
+    if value is not None and not np.isscalar(value):
+        raise OptionError(f"The function of {place} gave a {type(value).__name__}. {usage}")
+    return value
+
+
+def require_printable(value: Any) -> Any:
+    """Return a label or a note, unless it is a function, which would print as its address."""
+    if callable(value):
+        raise OptionError(
+            "A label or a note of a table must be text, not a function. Only the cells in rows= "
+            "can be functions, as in `rows={'N': lambda fit: fit.nobs}`."
+        )
+    return value
 
 
 def _is_single(value: Any) -> bool:

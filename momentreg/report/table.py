@@ -10,6 +10,7 @@ from momentreg.report.files.atomic import file_path, write_atomically
 from momentreg.report.files.word import as_docx
 from momentreg.report.grid import Grid
 from momentreg.report.latex import as_latex
+from momentreg.report.options.keywords import checking_keywords
 
 
 class Summary:
@@ -20,26 +21,32 @@ class Summary:
     def __init__(self, grid: Grid) -> None:
         self._grid = grid
 
+    @checking_keywords
     def as_text(self) -> str:
         """The table as plain text."""
         return self._grid.as_text(fit_width=not self._centred)
 
+    @checking_keywords
     def as_latex(self) -> str:
         """The table as LaTeX, which needs the booktabs package."""
         return as_latex(self._grid, "c" if self._centred else "r")
 
+    @checking_keywords
     def as_html(self) -> str:
         """The table as HTML."""
         return self._grid.as_html("center" if self._centred else "right")
 
+    @checking_keywords
     def as_markdown(self) -> str:
         """The table as Markdown."""
         return self._grid.as_markdown()
 
+    @checking_keywords
     def as_csv(self) -> str:
         """The table's cells as CSV. Its caption, facts and notes follow them, a row each."""
         return self._grid.as_csv()
 
+    @checking_keywords
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the table to a file, which replaces any earlier one whole.
 

@@ -18,6 +18,7 @@ from momentreg.report.coefficients import COLUMNS, coefficient_header, coefficie
 from momentreg.report.comparison import Entry
 from momentreg.report.grid import Grid
 from momentreg.report.labels import estimator_label
+from momentreg.report.options.keywords import checking_keywords
 from momentreg.report.record import Record
 from momentreg.report.table import Summary
 from momentreg.results.base import Derived, Members, computed
@@ -122,6 +123,7 @@ class BootstrapResults(Derived):
         )
         return Entry(own, lambda alpha: self._frame(self._limits(alpha)[0]), note)
 
+    @checking_keywords
     def summary(self, alpha: float = 0.05, digits: int | None = None) -> Summary:
         """A table with bootstrap standard errors and percentile-t inference."""
         notes = [

@@ -7,12 +7,14 @@ from typing import Any
 
 from momentreg.errors import OptionError
 from momentreg.report.comparison import Comparison, Entry, comparison
+from momentreg.report.options.keywords import checking_keywords
 from momentreg.results.base import Derived, Labelled
 from momentreg.results.combined.foreign import is_statsmodels, statsmodels_entry
 
 _USAGE = "compare takes a dict or a list of fitted results, as in {'GMM': model.fit()}."
 
 
+@checking_keywords
 def compare(
     results: Mapping[str, Any] | Sequence[Any],
     *,
@@ -44,7 +46,8 @@ def compare(
     stars : bool or list of float
         Mark p-values below 0.1, 0.05 and 0.01, or below the levels given.
     keep, drop : list of str, optional
-        The parameters or whole terms to show, in this order; and those to leave out.
+        The parameters or whole terms to show, in this order; and those to leave out. A regressor
+        has one row however the fits spell it, as with ``x:w`` and ``w:x``.
     order : list of str, optional
         Parameters or terms to put first.
     rename : dict, optional
@@ -62,6 +65,7 @@ def compare(
         One minus the level of the intervals.
     rows : dict, optional
         Rows of your own, from a label to a list of cells, a dict by column, or one value for all.
+        A function, such as ``lambda fit: fit.df_resid``, is called with each column's result.
     groups : dict, optional
         Headings above adjacent columns, each with the columns' names or their number.
     caption, label : str, optional
@@ -82,7 +86,9 @@ def compare(
         results = {f"({j})": result for j, result in enumerate(results, 1)}
     if not isinstance(results, Mapping) or not results:
         raise OptionError(_USAGE)
-    return comparison({str(name): _entry(own) for name, own in results.items()}, given)
+    by_column = {str(name): result for name, result in results.items()}
+    entries = {name: _entry(result) for name, result in by_column.items()}
+    return comparison(by_column, entries, given)
 
 
 def _entry(result: Any) -> Entry:

@@ -15,6 +15,7 @@ from momentreg.report import plots
 from momentreg.report.coefficients import tidy
 from momentreg.report.files.atomic import file_path
 from momentreg.report.files.saved import write_record
+from momentreg.report.options.keywords import checking_keywords
 from momentreg.report.summary import statsmodels_summary, summary
 from momentreg.report.table import Summary
 from momentreg.results.portable.plugin import ForMaketables, claim_plugin
@@ -59,11 +60,13 @@ class Coefficients(ForMaketables):
         """Wald intervals at level ``1 - alpha``, in columns ``lower`` and ``upper``."""
         return self.to_frame(alpha)[["lower", "upper"]].rename_axis(None)
 
+    @checking_keywords
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A row per parameter: estimate, std_error, statistic, pvalue, lower and upper."""
         fit = self._fit
         return tidy(fit.names, fit.params, fit.errors, alpha, fit.degrees)
 
+    @checking_keywords
     def summary(self, alpha: float = 0.05, digits: int | None = None) -> Summary:
         """The table of results, with diagnostics and notes.
 
@@ -77,6 +80,7 @@ class Coefficients(ForMaketables):
         """
         return summary(self._record, alpha, digits)
 
+    @checking_keywords
     def summary2(
         self,
         yname: str | None = None,
@@ -105,6 +109,7 @@ class Coefficients(ForMaketables):
             )
         write_record(self._record, target)
 
+    @checking_keywords
     def plot_coefficients(
         self, keep: Sequence[str] | None = None, alpha: float = 0.05, ax: Any = None
     ) -> Any:

@@ -1,0 +1,1 @@
+"""How what the user types for a table is read: its keywords, and the names of its rows."""
