@@ -6,12 +6,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from momentreg.numerics.arrays import Array
+from momentreg.numerics.arrays import Array, reciprocal
 from momentreg.numerics.linalg import SingularError, solve
 from momentreg.numerics.newton import Box
 
 # A squared distance from a root, in standard errors.
 _CONVERGED = 1e-12
+# The least standard error of an equation, as a share of its terms. Rounding is far below it.
+_ROUNDING = 1e-9
 
 # At a point: the equations, their standard errors, and a function that gives their Jacobian.
 Equations = Callable[[Array], tuple[Array, Array, Callable[[], Array]]]
@@ -29,14 +31,16 @@ def newton_root(equations: Equations, x: Array, box: Box | None, maxiter: int) -
     previous = 0.0
     for _ in range(maxiter):
         jacobian = slope()
-        if not (np.isfinite(value).all() and np.isfinite(jacobian).all() and (errors > 0).all()):
+        if not (np.isfinite(value).all() and np.isfinite(jacobian).all()):
             return None
+        # An equation without data has no error once it holds, so its rounding sets the scale.
+        per_error = reciprocal(np.maximum(errors, _ROUNDING * np.abs(jacobian) @ np.abs(x)))
         try:
             step = -solve(jacobian, value)
         except SingularError:
             return None
-        size = float(np.sum((value / errors) ** 2))
-        scale = np.linalg.norm(jacobian / errors[:, None], axis=0)
+        size = float(np.sum((value * per_error) ** 2))
+        scale = np.linalg.norm(jacobian * per_error[:, None], axis=0)
         length = np.linalg.norm(scale * step)
         settled = length <= 1e-12 * np.linalg.norm(scale * x) and size < _CONVERGED
         if settled or size < min(_CONVERGED, 1e-3 * previous):

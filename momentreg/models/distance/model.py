@@ -37,7 +37,8 @@ class UserModel:
     """``arguments`` follow theta in each call. ``rows`` picks the sample from a row per
     observation.
 
-    ``steps`` are first guesses for differences or, if it ``jumps``, the exact ones.
+    ``steps`` are first guesses for differences or, if it ``jumps``, the exact ones. ``spread`` is
+    the standard deviation of each of the data's columns.
     """
 
     function: Callable[..., Any]
@@ -50,6 +51,7 @@ class UserModel:
     jumps: bool
     lower: Array
     upper: Array
+    spread: Array
     index: Any = field(default=None, repr=False)
     known: dict[bytes, Array] = field(default_factory=dict, repr=False)
 
@@ -129,10 +131,7 @@ class UserModel:
 
     def differences(self, theta: Array) -> Array:
         if not self.jumps:
-            found = (
-                differences.slope(self, theta, self(theta), j, h) for j, h in enumerate(self.steps)
-            )
-            return np.stack([rows for rows, _ in found], axis=2)
+            return np.stack([rows for rows, _ in self._slopes_and_steps(theta)], axis=2)
         columns = []
         for j, move in enumerate(np.diag(self.steps)):
             # One-sided where a bound is in the way; shorter if both are.
@@ -142,6 +141,9 @@ class UserModel:
             up, down = (np.clip(x, self.lower, self.upper) for x in (up, down))
             columns.append((self(up) - self(down)) / (up[j] - down[j]))
         return np.stack(columns, axis=2)
+
+    def _slopes_and_steps(self, theta: Array) -> list[tuple[Array, float]]:
+        return [differences.slope(self, theta, self(theta), j, h) for j, h in enumerate(self.steps)]
 
     def uneven(self, theta: Array, errors: Array, spread: Array) -> tuple[Array, Array]:
         """The moments whose derivatives miss their change over two standard errors each way, by
@@ -158,13 +160,17 @@ class UserModel:
     def hessian(self, theta: Array, scalar: Callable[[Array], float]) -> Array:
         if self.jumps:
             return np.zeros((len(theta),) * 2)
-        return differences.hessian(lambda x: scalar(self(x)), theta, self.steps)
+        if self.jacobian is None:
+            slopes = self._slopes_and_steps(theta)
+        else:
+            guesses = np.maximum(self.steps, 1e-7 * np.abs(theta))
+            slopes = list(zip(np.moveaxis(self.slopes(theta), 2, 0), guesses))
+        steps = differences.hessian_steps(self, theta, slopes, self.spread)
+        return differences.hessian(lambda x: scalar(self(x)), theta, steps)
 
     def calibrate(self, theta: Array) -> None:
         """Find good steps for a smooth model, so that later differences need no search."""
-        found = [
-            differences.slope(self, theta, self(theta), j, h) for j, h in enumerate(self.steps)
-        ]
+        found = self._slopes_and_steps(theta)
         self.steps = np.array(
             [abs(new) if rows.any() else h for (rows, new), h in zip(found, self.steps)]
         )

@@ -130,7 +130,7 @@ class DistanceRecipe(Recipe):
         sample.require_more_rows_than(1, "mean")
         rows = np.array([sample.table.numbers(column, {}) for column in columns]).T
         coordinates = preparation.coordinates(np.eye(len(names)), names, self.bounds, self.params)
-        model = self._model(sample, coordinates)
+        model = self._model(sample, coordinates, rows.std(axis=0))
         weight, by_row, identity = (
             sample.weights_or_ones(),
             len(model(self.start)) > 1,
@@ -172,7 +172,7 @@ class DistanceRecipe(Recipe):
             remarks={"failure": _LOCAL if model.jumps else _JUMPS},
         )
 
-    def _model(self, sample: Sample, coordinates: Coordinates) -> UserModel:
+    def _model(self, sample: Sample, coordinates: Coordinates, spread: Array) -> UserModel:
         smooth = 1e-4 * np.where(self.start == 0, 1.0, np.abs(self.start))
         model = UserModel(
             self.function,
@@ -185,6 +185,7 @@ class DistanceRecipe(Recipe):
             self.steps is not None,
             coordinates.lower,
             coordinates.upper,
+            spread,
             self.index,
         )
         first = model(self.start)

@@ -52,7 +52,8 @@ class FunctionMoments(Moments):
 
 class _FunctionLocal(Local):
     def __init__(self, moments: FunctionMoments, theta: Array) -> None:
-        self.function, self.theta, self.steps = moments.function, theta, moments.steps.copy()
+        self.function, self.theta = moments.function, theta
+        self.steps = np.maximum(moments.steps, 1e-7 * np.abs(theta))
         self._rows = self.function(theta)
         self._kept: list[Array] | None = None
         self._given: Array | None = None
@@ -94,4 +95,10 @@ class _FunctionLocal(Local):
         def scalar(theta: Array) -> float:
             return float(weight @ ((self.function(theta) - self._rows) @ direction))
 
-        return differences.hessian(scalar, self.theta, self.steps)
+        # Differencing a parameter updates its step, so each step is read after its slope.
+        slopes = ((rows, self.steps[j]) for j, rows in enumerate(self._slopes()))
+        steps = differences.hessian_steps(self._at, self.theta, slopes)
+        return differences.hessian(scalar, self.theta, steps)
+
+    def _at(self, theta: Array) -> Array:
+        return self._rows if theta is self.theta else self.function(theta)
