@@ -20,7 +20,7 @@ from momentreg.models.dynamic.recipe import DynamicRecipe
 from momentreg.models.formulas import FormulaRecipe, formula_recipe
 from momentreg.models.function import FunctionRecipe
 from momentreg.models.poisson.recipe import PoissonRecipe
-from momentreg.models.qif import QifRecipe
+from momentreg.models.qif.recipe import QifRecipe
 from momentreg.models.quantile.recipe import QuantileRecipe
 from momentreg.models.recipe import Recipe
 from momentreg.results.results import Results
@@ -182,7 +182,8 @@ class Model:
         entity: Any,
         time: Any = None,
         family: str = "gaussian",
-        corr: str = "exchangeable",
+        corr: str | Sequence[Any] = "exchangeable",
+        form: str = "auto",
         weights: Any = None,
         missing: str = "drop",
         context: Mapping[str, Any] | None = None,
@@ -199,8 +200,13 @@ class Model:
             The subject, which is the observation; and the period, by default the row order.
         family : {"gaussian", "binomial", "poisson", "gamma"}
             With the identity, logit, log and reciprocal link.
-        corr : {"independence", "exchangeable", "ar1", "ar1-boundary"}
-            The working correlation.
+        corr : {"independence", "exchangeable", "ar1", "ar1-boundary"} or list of arrays
+            The working correlation. A list gives your own basis matrices, each with a row and a
+            column for every period. Include the identity if you want it.
+        form : {"auto", "classical", "fixed"}
+            In the classical form, the factors that multiply the residuals move with the parameters.
+            The fixed form evaluates them once, at the GLM estimate, and leaves out moments that
+            rest on very few entities. ``"auto"`` keeps the classical form wherever it is sound.
         weights, missing, context : optional
             As for a formula. Weights must be constant within an entity.
 
@@ -209,9 +215,8 @@ class Model:
         Model
             Its default method is ``"cue"``.
         """
-        recipe = QifRecipe(
-            formula, Table(data, entity, time), family, corr, weights, _missing(missing), context
-        )
+        table = Table(data, entity, time)
+        recipe = QifRecipe(formula, table, family, corr, form, weights, _missing(missing), context)
         with _placing(formula):
             return cls.__new__(cls)._set_up(recipe, formula)
 

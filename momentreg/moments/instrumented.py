@@ -91,7 +91,9 @@ class Part:
     positions: Array
 
 
-class _OneLocal(Local):
+class InstrumentedLocal(Local):
+    """The rows z_i u_i of one equation, from its residual u and its instruments z."""
+
     def __init__(self, residual: Residual, instruments: Array) -> None:
         self.residual, self.u, self.z = residual, residual.value, instruments
         self._rows: Array | None = None
@@ -143,7 +145,7 @@ class _OneLocal(Local):
 
 
 class _SystemLocal(Local):
-    def __init__(self, system: Instrumented, locals_: list[_OneLocal]) -> None:
+    def __init__(self, system: Instrumented, locals_: list[InstrumentedLocal]) -> None:
         self.k, self.q, self.owners = system.k, system.q, system.owners
         self.parts = list(zip(locals_, system.slices, (part.positions for part in system.parts)))
         self._rows: Array | None = None
@@ -206,9 +208,9 @@ class Instrumented(Moments):
     def at(self, theta: Array, block: slice = ALL) -> Local:
         if self._single:
             part = self.parts[0]
-            return _OneLocal(part.equation.at(theta, block), part.instruments.values[block])
+            return InstrumentedLocal(part.equation.at(theta, block), part.instruments.values[block])
         locals_ = [
-            _OneLocal(
+            InstrumentedLocal(
                 part.equation.at(theta[part.positions], block), part.instruments.values[block]
             )
             for part in self.parts

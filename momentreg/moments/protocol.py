@@ -19,6 +19,8 @@ from momentreg.numerics.runtime.passes import block_sum
 
 # Changes in the fitted values of first steps, by the step's number.
 Shifts = Mapping[int, Array]
+# Under this key, ``Shifts`` holds a change in the model's pilot estimate instead.
+PILOT = -1
 
 
 class Local(ABC):
@@ -131,6 +133,10 @@ class Moments(ABC):
     def under(self, mass: Array) -> Moments:
         """The same model, with whatever it solves out refitted under a mass."""
         return self
+
+    def pilot_influence(self) -> Array | None:
+        """If the moments depend on a pilot estimate, its derivative in each row's mass."""
+        return None
 
     def blocks(self) -> list[slice]:
         """Row ranges that can be evaluated on their own."""

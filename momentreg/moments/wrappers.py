@@ -31,6 +31,9 @@ class Reparametrised(Moments):
     def under(self, mass: Array) -> Moments:
         return Reparametrised(self.inner.under(mass), self.offset, self.matrix)
 
+    def pilot_influence(self) -> Array | None:
+        return self.inner.pilot_influence()
+
     def factors(self) -> Factors | None:
         inner = self.inner.factors()
         if inner is None:
@@ -85,6 +88,9 @@ class Recombined(Moments):
 
     def under(self, mass: Array) -> Moments:
         return Recombined(self.inner.under(mass), self.matrix)
+
+    def pilot_influence(self) -> Array | None:
+        return self.inner.pilot_influence()
 
     def factors(self) -> Factors | None:
         inner = self.inner.factors()

@@ -6,8 +6,8 @@ over its standard deviation. Only the sums over an entity are the model's moment
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy
@@ -74,26 +74,47 @@ FAMILIES = {
     "gamma": Family(_gamma, _reciprocal_mean, np.reciprocal, 0.0),
 }
 
-CORRELATIONS = {
-    "independence": ("identity",),
-    "exchangeable": ("identity", "others"),
-    "ar1": ("identity", "neighbours"),
-    "ar1-boundary": ("identity", "neighbours", "corners"),
-}
+IDENTITY = "identity"
+
+
+def is_scalar(matrix: Array) -> bool:
+    """Whether a square matrix is a multiple of the identity."""
+    return np.array_equal(matrix, matrix[0, 0] * np.eye(len(matrix)))
 
 
 @dataclass(frozen=True)
 class Panel:
-    """Each row's entity, the pairs of rows one period apart, and the entities' end rows."""
+    """How the rows of a panel are arranged, which defines the basis matrices.
+
+    ``entity`` has each row's entity. The rows ``earlier`` and ``later`` form the pairs that are one
+    period apart, and ``corners`` marks each entity's first and last row. ``given`` holds the user's
+    own matrices by name, and ``position`` has each row's place in them.
+    """
 
     entity: Array
     earlier: Array
     later: Array
     corners: Array
+    given: Mapping[str, Array] = field(default_factory=dict)
+    position: Array | None = None
 
-    def apply(self, matrix: str, values: Array) -> Array:
-        """Multiply by one of the symmetric basis matrices."""
-        if matrix == "identity":
+    def is_identity(self, matrix: str) -> bool:
+        """Whether the basis matrix of this name is a multiple of the identity."""
+        return is_scalar(self.given[matrix]) if matrix in self.given else matrix == IDENTITY
+
+    def largest_entry(self, matrix: str) -> float:
+        """The scale of the basis matrix of this name."""
+        return float(np.abs(self.given[matrix]).max()) if matrix in self.given else 1.0
+
+    def apply(self, matrix: str, values: Array, transposed: bool = False) -> Array:
+        """Multiply each entity's values by the basis matrix of this name, or by its transpose."""
+        if matrix in self.given:
+            # An entity's absent periods are zeros, which removes their columns from the matrix.
+            entries = self.given[matrix].T if transposed else self.given[matrix]
+            grid = np.zeros((len(entries), self.entity.max() + 1, *values.shape[1:]))
+            grid[self.position, self.entity] = values
+            return np.tensordot(entries, grid, axes=1)[self.position, self.entity]
+        if matrix == IDENTITY:
             return values
         if matrix == "others":
             return group_sums(values, self.entity, self.entity.max() + 1)[self.entity] - values
@@ -107,7 +128,7 @@ class Panel:
 
 @dataclass
 class QifMoments(Moments):
-    """The extended score of a marginal model."""
+    """The extended score of a marginal model, in the classical form of Qu, Lindsay and Li."""
 
     response: Array
     regressors: Columns
@@ -121,24 +142,31 @@ class QifMoments(Moments):
         self.n, self.k = self.regressors.values.shape
         self.q, self.linear = self.k * len(self.matrices), self.family == "gaussian"
 
-    def at(self, theta: Array, block: slice = ALL) -> Local:
-        return _QifLocal(self, theta)
+    def predictor(self, theta: Array) -> Array:
+        """The linear predictor of each row."""
+        return self.regressors.values @ theta + self.offset.values[:, 0]
 
-    def shifted(self, shifts: Shifts) -> Moments:
+    def jets(self, theta: Array) -> tuple[Jet, Jet]:
+        """The factor a and the Pearson residual r, with their derivatives in the predictor."""
+        return FAMILIES[self.family].jets(self.response, self.predictor(theta))
+
+    def at(self, theta: Array, block: slice = ALL) -> Local:
+        return _QifLocal(self, *self.jets(theta))
+
+    def shifted(self, shifts: Shifts) -> QifMoments:
         return replace(
             self, regressors=self.regressors.shifted(shifts), offset=self.offset.shifted(shifts)
         )
 
 
 class _QifLocal(Local):
-    def __init__(self, model: QifMoments, theta: Array) -> None:
-        self.x, self.apply, self.matrices = (
-            model.regressors.values,
-            model.panel.apply,
-            model.matrices,
-        )
-        eta = self.x @ theta + model.offset.values[:, 0]
-        a, self.r = FAMILIES[model.family].jets(model.response, eta)
+    """The rows ``x_t a_t (M r)_t`` and their derivatives, from the jets of a and r."""
+
+    def __init__(self, model: QifMoments, a: Jet, r: Jet) -> None:
+        self.x = model.regressors.values
+        self.apply = model.panel.apply
+        self.matrices = model.matrices
+        self.r = r
         self.a = [model.weight * derivative for derivative in a]
         self.mixed = [self.apply(matrix, self.r[0]) for matrix in self.matrices]
         self._rows = np.concatenate([self.x.T * (self.a[0] * mixed) for mixed in self.mixed]).T
@@ -175,13 +203,14 @@ class _QifLocal(Local):
 
         With primes for derivatives in the linear predictor, its Hessian is
 
-            X' diag(c a'' M r + r'' M (c a)) X + T + T',    T = X' diag(c a') M diag(r') X.
+            X' diag(c a'' M r + r'' M'(c a)) X + T + T',    T = X' diag(c a') M diag(r') X.
         """
         out = np.zeros((self.x.shape[1],) * 2)
         pieces = zip(self.matrices, self.mixed, self._mixed_slopes(), self._loadings(direction))
         for matrix, mixed, slope, loading in pieces:
             c = weight * loading
-            own = c * self.a[2] * mixed + self.apply(matrix, c * self.a[0]) * self.r[2]
+            own = c * self.a[2] * mixed
+            own += self.apply(matrix, c * self.a[0], transposed=True) * self.r[2]
             cross = (self.x.T * (c * self.a[1])) @ slope
             out += gram(self.x, own) + cross + cross.T
         return out

@@ -1,4 +1,4 @@
-"""Quadratic inference functions on a panel."""
+"""Build a QIF model from its formula, its panel and its working correlation."""
 
 from __future__ import annotations
 
@@ -10,20 +10,20 @@ import numpy as np
 from momentreg.checks import choice
 from momentreg.data.design import Design, constant_term
 from momentreg.data.frames import own_copy
-from momentreg.data.groups import compact
 from momentreg.data.sample import select
 from momentreg.data.table import Table
-from momentreg.data.time.calendar import Calendar, row_order
 from momentreg.errors import DataError, FormulaError, OptionError
 from momentreg.formula.equations import LinearSpec, parse_equations
 from momentreg.models.built import Built
 from momentreg.models.equations.linear_view import LinearView
+from momentreg.models.qif.correlation import WorkingCorrelation
+from momentreg.models.qif.forms import FORMS, in_form
 from momentreg.models.recipe import Recipe, scope_of
 from momentreg.models.shared import preparation
 from momentreg.models.shared.context import Context
 from momentreg.models.shared.instruments import independent
 from momentreg.moments.columns import Columns
-from momentreg.moments.kinds.qif import CORRELATIONS, FAMILIES, Panel, QifMoments
+from momentreg.moments.kinds.qif import FAMILIES, QifMoments
 from momentreg.moments.source import Source
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import triangular_inverse
@@ -44,7 +44,8 @@ class QifRecipe(Recipe):
         formula: Any,
         table: Table,
         family: str,
-        corr: str,
+        corr: Any,
+        form: str,
         weights: Any,
         missing: str,
         context: Any,
@@ -53,10 +54,9 @@ class QifRecipe(Recipe):
             raise OptionError("entity must name the column that identifies the subjects.")
         self.table, self.weights, self.missing = table, own_copy(weights), missing
         table.frame.expect([weights])
-        self.family, self.corr = (
-            choice(family, FAMILIES, "family"),
-            choice(corr, CORRELATIONS, "corr"),
-        )
+        self.family = choice(family, FAMILIES, "family")
+        self.correlation = WorkingCorrelation.of(corr)
+        self.form = choice(form, FORMS, "form")
         spec, *others = parse_equations(formula, None, (), scope_of(table, context)).values()
         if (
             others
@@ -76,7 +76,7 @@ class QifRecipe(Recipe):
         return "cue"
 
     def build(self, gaps: Mapping[str, Array]) -> Built:
-        spec, matrices = self.spec, CORRELATIONS[self.corr]
+        spec, matrices = self.spec, self.correlation.names
         sample = select(
             self.table, {**self.table.gaps(spec.expressions()), **gaps}, self.weights, self.missing
         )
@@ -89,7 +89,7 @@ class QifRecipe(Recipe):
         view.names, view.size = {name: name for name in x.names}, len(x.names)
         view.constant = tuple(constant_term(columns, x.names, table.n))
         links = tuple(link for item in spec.offsets for link in context.leaf(item, {}).links)
-        panel = _panel(table, "neighbours" in matrices)
+        panel = self.correlation.panel(table)
         weight = sample.entity_weights(panel.entity)[panel.entity]
         offset = Columns(view.offset(table)[:, None], links)
         moments = QifMoments(
@@ -107,24 +107,23 @@ class QifRecipe(Recipe):
         )
         names = [f"{name} [{matrix}]" for matrix in matrices for name in x.names]
         with np.errstate(all="ignore"):
-            other = preparation.nearby(source)
-            source, kept = preparation.drop_redundant(
-                source, names, context.notes, other, panel.entity
-            )
+            formed = in_form(self.form, source, moments, names)
         description = (
-            ("Model", f"QIF, {self.family} family, {self.corr} correlation"),
+            ("Model", f"QIF, {self.family} family, {self.correlation.label}"),
+            *formed.description,
             *context.description,
         )
         return Built(
-            source,
+            formed.source,
             sample,
             x.names,
-            [names[j] for j in kept],
+            formed.names,
             {"": view},
             context.expectations,
             entities=panel.entity,
             description=description,
-            notes=tuple(context.notes),
+            notes=(*context.notes, *formed.notes),
+            cautions=formed.cautions,
         )
 
     def _response(self, view: LinearView) -> Array:
@@ -150,18 +149,3 @@ class QifRecipe(Recipe):
                 if np.isfinite(moments.at(start).rows()).all():
                     return start
         raise DataError(f"No starting values give a valid {self.family} mean. Add an intercept.")
-
-
-def _panel(table: Table, by_time: bool) -> Panel:
-    whole = table.calendar()
-    entity = compact(table.chosen(whole.entity))
-    period = row_order(entity) if table.time is None else table.chosen(whole.period)
-    if by_time:
-        whole.warn_if_uneven("rows across such a gap are not neighbours")
-    calendar = Calendar(entity, period)
-    before = calendar.before(whole.step())
-    later = np.flatnonzero(before >= 0)
-    changes = np.flatnonzero(np.diff(entity[calendar.rows], prepend=-1))
-    corners = np.zeros(len(entity))
-    corners[calendar.rows[changes]] = corners[calendar.rows[changes - 1]] = 1.0
-    return Panel(entity, before[later], later, corners)

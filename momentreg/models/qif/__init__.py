@@ -1,0 +1,1 @@
+"""Marginal models for panels, fitted by quadratic inference functions (QIF)."""
