@@ -25,10 +25,19 @@ class Homoskedastic(Covariance):
 
     Below, p_a is equation a's part of p, J_a the derivative of its residual, and
     ``c_ab = mean(J_a u_b)``. Column b of ``reach`` is ``Z'Z_b p_b``.
+
+    If the equations have rows of their own, ``inside`` marks them, with a column for each equation.
+    A mean for the pair (a, b) is then over the rows that both have, and n counts those.
     """
 
-    def __init__(self, moments: Moments, mass: Array) -> None:
-        self.factors, self.mass, self.size = factors_of(moments), mass, mass.sum()
+    def __init__(self, moments: Moments, mass: Array, inside: Array | None = None) -> None:
+        self.factors, self.mass, self.inside = factors_of(moments), mass, inside
+        equations = len(self.factors.instruments)
+        if inside is None:
+            self.size = np.full((equations, equations), mass.sum())
+        else:
+            shared = (inside.T * mass) @ inside
+            self.size = np.where(shared > 0, shared, np.inf)
         self.cross, self.member = instrument_gram(self.factors, mass), equation_map(self.factors)
         self.residual = Empirical(self.factors.residuals, mass, Independent())
 
@@ -42,7 +51,14 @@ class Homoskedastic(Covariance):
         """The mean of derivative a times residual b, as an array indexed (a, b, parameter)."""
         local = self.factors.residuals.at(theta)
         columns = [local.jacobian(self.mass * u) for u in local.rows().T]
-        return np.stack(columns, axis=1) / self.size
+        return np.stack(columns, axis=1) / self.size[:, :, None]
+
+    def _over_pairs(self, terms: Array, block: slice) -> Array:
+        """For each row, the sum of ``terms[a, b]`` over the pairs of equations that have it."""
+        if self.inside is None:
+            return terms.sum(axis=(0, 1))
+        inside = 1.0 * self.inside[block]
+        return np.einsum("ia,ib,abk->ik", inside, inside, terms)
 
     def _reach(self, p: Array) -> Array:
         return self.cross @ (self.member * p[:, None])
@@ -71,7 +87,7 @@ class Homoskedastic(Covariance):
         gives the rows; ``inner`` is F, and ``fitted`` holds ``z_ia'p_a``.
         """
         sigma, reach = self.residual.matrix(theta) / self.size, self._reach(p)
-        on_sigma = np.einsum("qa,qb,qk->abk", self.member, reach, on_g) / self.size
+        on_sigma = np.einsum("qa,qb,qk->abk", self.member, reach, on_g) / self.size[:, :, None]
         inner = (self.member.T * p) @ reach / self.size
         both = self._covariances(theta)
 
@@ -81,12 +97,13 @@ class Homoskedastic(Covariance):
             u = local.rows()
             pieces = [(z[block], own) for z, own in zip(factors.instruments, factors.slices)]
             fitted = np.column_stack([z @ p[own] for z, own in pieces])
-            out = np.einsum("ia,ib,abk->ik", u, u, on_sigma) - np.einsum("ab,abk", sigma, on_sigma)
+            out = np.einsum("ia,ib,abk->ik", u, u, on_sigma)
+            out -= self._over_pairs(sigma[:, :, None] * on_sigma, block)
             for (z, own), row in zip(pieces, sigma):
                 out += scaled(z @ on_g[own], fitted @ row)
             if on_slope is not None:
                 slope = np.einsum("ia,ib,abk->ik", fitted, fitted, both)
-                slope -= np.einsum("ab,abk", inner, both)
+                slope -= self._over_pairs(inner[:, :, None] * both, block)
                 for column, row in zip(u.T, inner):
                     slope += scaled(local.pull(row), column)
                 out += slope @ on_slope
