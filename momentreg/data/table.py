@@ -29,6 +29,7 @@ from momentreg.formula.expressions import (
     Reference,
     Shift,
     Variable,
+    shift_label,
 )
 from momentreg.formula.habits import undefined_hint
 from momentreg.numerics.arrays import ALL, Array, filled
@@ -79,6 +80,17 @@ class Table:
         out = copy.copy(self)
         out.rows = None if keep is None or keep.all() else np.flatnonzero(keep)
         out.generated = {}
+        return out
+
+    def lagged(self, periods: int) -> Table:
+        """The table with each chosen row replaced by the row that many periods earlier.
+
+        Rows that have no such row must have been dropped, as ``gaps`` marks them.
+        """
+        if not periods:
+            return self
+        out = self.take(None)
+        out.rows = self.chosen(self.calendar().before(periods))
         return out
 
     def chosen(self, values: Any) -> Any:
@@ -225,6 +237,8 @@ class Table:
         """Whatever an expression gives. Transforms keep what they learn in ``state``."""
         if expression.bare is not None:
             return self.values(expression.bare)
+        if expression.lag:
+            return self.lagged(expression.lag).run(expression.unlagged, state)
         bound = {}
         for alias, reference in expression.references:
             values = bound[alias] = self.values(reference)
@@ -301,6 +315,8 @@ class Table:
         return any(self.chosen(absent).any() for absent in self.gaps([expression]).values())
 
     def _gaps_of(self, expression: Expression, targets: bool) -> dict[str, Array]:
+        if expression.lag:
+            return self._lagged_gaps(expression)
         out: dict[str, Array] = {}
         fillable = []
         for alias, reference in expression.references:
@@ -324,6 +340,16 @@ class Table:
             left = np.asarray(left.any(axis=1)) if left.ndim == 2 else left
             out[expression.label] = left if expression.blanks else np.any(fillable, axis=0) & left
         return out
+
+    def _lagged_gaps(self, expression: Expression) -> dict[str, Array]:
+        """The rows whose earlier row does not exist, or lacks a value that the expression needs."""
+        operation = "lag" if expression.lag > 0 else "lead"
+        label = shift_label(operation, expression.label, abs(expression.lag))
+        source = self._rows_before(expression.lag, label)
+        absent = source < 0
+        for lacking in self.gaps([expression.unlagged]).values():
+            absent |= lacking[source]
+        return {label: absent}
 
     def warn_if_lags_cross(self, units: Mapping[str, Array], indexed: bool = False) -> None:
         """``units`` are groupings of the whole frame that suggest a panel, as its index may."""

@@ -79,6 +79,17 @@ def series(tree: Tree, call: ast.Call, skip: int = 0) -> Series:
     return Series(label, arguments, basis == "poly", size)
 
 
+def shift_periods(tree: Tree, call: ast.Call) -> int:
+    """The number of periods in a call of ``lag``, ``lead`` or ``diff``."""
+    name = called(call)
+    given = [_literal(tree, node) for node in call.args[1:]]
+    given += _options(tree, call, ("k", "periods")).values()
+    periods = given[0] if given else 1
+    if not call.args or len(given) > 1 or type(periods) is not int or abs(periods) > 10**9:
+        raise tree.error(f"Write {name}(x), or {name}(x, 2) with a whole number.")
+    return periods
+
+
 def _literal(tree: Tree, node: ast.expr) -> Any:
     if (found := tree.constant(node)) is not None:
         return int(found[0]) if isinstance(found[0], numbers.Integral) else found[0]
@@ -184,11 +195,7 @@ class _Binder(ast.NodeTransformer):
 
     def _shift(self, call: ast.Call, as_factor: bool) -> Shift:
         name = str(called(call))
-        given = [_literal(self.tree, node) for node in call.args[1:]]
-        given += _options(self.tree, call, ("k", "periods")).values()
-        periods = given[0] if given else 1
-        if not call.args or len(given) > 1 or type(periods) is not int or abs(periods) > 10**9:
-            raise self.tree.error(f"Write {name}(x), or {name}(x, 2) with a whole number.")
+        periods = shift_periods(self.tree, call)
         barred = {called(node) for node in ast.walk(call.args[0])} & {
             *STATEFUL,
             *_FACTORS,

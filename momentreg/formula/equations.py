@@ -48,11 +48,9 @@ class NonlinearSpec:
     instruments: tuple[Term, ...] | None = None
 
     def expressions(self) -> list[Expression]:
-        terms = [
-            *(self.instruments or ()),
-            *(t for own in self.residual.indexes for t in own.terms),
-        ]
-        return [*self.residual.data, *(factor for term in terms for factor in term)]
+        instruments = [factor for term in self.instruments or () for factor in term]
+        in_indexes = [factor for index in self.residual.indexes for factor in index.expressions()]
+        return [*self.residual.data, *instruments, *in_indexes]
 
 
 EquationSpec = LinearSpec | NonlinearSpec

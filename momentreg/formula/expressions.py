@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import hashlib
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 
@@ -32,8 +32,13 @@ class Shift:
 
     @property
     def label(self) -> str:
-        order = "" if self.periods == 1 else f", {self.periods}"
-        return f"{self.operation}({self.inner.label}{order})"
+        return shift_label(self.operation, self.inner.label, self.periods)
+
+
+def shift_label(operation: str, inner: str, periods: int) -> str:
+    """A shift as the user would write it, such as ``lag(x)`` or ``diff(x, 4)``."""
+    order = "" if periods == 1 else f", {periods}"
+    return f"{operation}({inner}{order})"
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,8 @@ class Expression:
 
     The expression itself says what becomes of a missing value in the aliases that are ``filled``.
     If it ``blanks`` values on purpose, its NaNs are missing values and no error.
+    With a ``lag``, it is evaluated on the rows that many periods earlier. Unlike a ``Shift``, it
+    can then share what its transforms have learnt with the expression that has no lag.
     """
 
     label: str = field(compare=False)
@@ -78,6 +85,7 @@ class Expression:
     references: tuple[tuple[str, Reference], ...] = field(compare=False)
     filled: frozenset[str] = field(default=frozenset(), compare=False, repr=False)
     blanks: bool = field(default=False, compare=False, repr=False)
+    lag: int = field(default=0, repr=False)
 
     def __hash__(self) -> int:
         return hash(self.code)
@@ -87,15 +95,25 @@ class Expression:
         reference, alias = Variable(name, as_factor), _column_alias(name, as_factor)
         return cls(name, alias, ((alias, reference),))
 
+    def lagged(self, periods: int) -> Expression:
+        """The expression that many periods earlier; later, if the number is negative."""
+        return replace(self, lag=self.lag + periods) if periods else self
+
+    @property
+    def unlagged(self) -> Expression:
+        return self.lagged(-self.lag)
+
     @functools.cached_property
     def bare(self) -> Reference | None:
         """The reference, if the expression is nothing more."""
-        if len(self.references) == 1 and self.references[0][0] == self.code:
+        if len(self.references) == 1 and self.references[0][0] == self.code and not self.lag:
             return self.references[0][1]
         return None
 
     def columns(self) -> set[str]:
         """The columns used directly, not through a lag or a first step."""
+        if self.lag:
+            return set()
         return {ref.name for _, ref in self.references if isinstance(ref, Variable)}
 
     def names(self) -> set[str]:
@@ -115,6 +133,8 @@ class Expression:
         """Each column that is read, with the periods by which it is moved forward."""
         if isinstance(bare := self.bare, Variable):
             return {(bare.name, 0)}
+        if self.lag:
+            return {(name, period - self.lag) for name, period in self.unlagged.cells()}
         out = {(name, 0) for name in self.columns()}
         for shift in (ref for _, ref in self.references if isinstance(ref, Shift)):
             moves = {"lag": [-1], "lead": [1], "diff": [0, -1]}[shift.operation]

@@ -58,6 +58,8 @@ def other_rows(expression: Expression, columns: Collection[str], labels: Collect
 
     ``columns`` names the data's columns, and ``labels`` those that are no numbers.
     """
+    if expression.lag:
+        return "lag()"
     constants: dict[str, Any] = {"np": np}
     for alias, reference in expression.references:
         if isinstance(reference, Shift | Expectation):

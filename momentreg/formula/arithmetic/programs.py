@@ -25,10 +25,19 @@ _MOST_USES = 2_000
 
 class Index(NamedTuple):
     """An ``index()``. One within a definition has an ``owner``, which starts its parameters'
-    names."""
+    names. With a ``lag``, its columns are read that many periods earlier."""
 
     owner: str
     terms: tuple[Term, ...]
+    lag: int = 0
+
+    @property
+    def unlagged(self) -> Index:
+        """The index whose coefficients this one shares."""
+        return self._replace(lag=0)
+
+    def expressions(self) -> list[Expression]:
+        return [factor.lagged(self.lag) for term in self.terms for factor in term]
 
 
 @dataclass(frozen=True)
