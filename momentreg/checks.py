@@ -36,7 +36,10 @@ def _shared_start(a: str, b: str) -> int:
 
 def _is_slip(typed: str, name: str) -> bool:
     """One letter missed, added, changed or swapped. Another first letter or digit, as in lwage or
-    x2, makes another variable."""
+    x2, makes another variable. In a name such as a:x, each part is judged on its own."""
+    if ":" in typed and typed.count(":") == name.count(":"):
+        differing = [pair for pair in zip(typed.split(":"), name.split(":")) if pair[0] != pair[1]]
+        return len(differing) == 1 and _is_slip(*differing[0])
     if min(len(typed), len(name)) < 3 or typed[0] != name[0]:
         return False
     head = _shared_start(typed, name)

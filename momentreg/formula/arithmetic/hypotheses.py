@@ -11,6 +11,7 @@ from momentreg.checks import listing, position, squeezed, suggestion
 from momentreg.errors import FormulaError
 from momentreg.formula.arithmetic.programs import parse_program
 from momentreg.formula.arithmetic.symbolic import compile_expression
+from momentreg.formula.syntax import SHIFTS, STATEFUL
 from momentreg.formula.tokens import Phrase, tokenize
 from momentreg.numerics.arrays import Array
 
@@ -93,17 +94,36 @@ def _quoted(text: str, names: list[str]) -> str:
     return re.sub("|".join([*bare, "(?P<quoted>`[^`]*`)"]), quote, text)
 
 
+def _refuse_unknown_terms(phrase: Phrase, known: list[str]) -> None:
+    """Refuse what is spelt like a coefficient of a formula, as ``a:x``, ``g[T.2]`` or ``lag(x)``.
+
+    The model's own names are in backticks by now, so any such spelling is of a name that it lacks.
+    """
+    term_functions = {*SHIFTS, *STATEFUL, "C", "factor", "as.factor", "s", "expect"}
+    if any("I(" in name for name in known):
+        # As arithmetic it would be a function of other coefficients, under a term's name.
+        term_functions.add("I")
+    for operand in phrase.split("+", "-", "*", "/", "^", "**", ","):
+        if not operand:
+            continue
+        first = operand.tokens[0]
+        is_term = any(t.text in (":", "[") and t.depth == first.depth for t in operand.tokens)
+        if is_term or (operand.is_call(0) and first.text in term_functions):
+            name = operand.text.replace("`", "")
+            raise operand.error(f"Unknown parameter {name!r}. {suggestion(name, known)}")
+        if operand.is_call(0):
+            _refuse_unknown_terms(operand[2 : operand.closing(1)], known)
+        elif operand.bracketed:
+            _refuse_unknown_terms(operand[1:-1], known)
+
+
 def _function(
     known: list[str], params: Array, left: Phrase, right: Phrase | None, linear: bool
 ) -> tuple[str, float, Array, float]:
     names = [name.replace("`", "'") for name in known]
 
     def evaluate(phrase: Phrase) -> tuple[float, Array]:
-        for i, token in enumerate(phrase.tokens):
-            if token.text == "I" and phrase.is_call(i) and any("I(" in name for name in names):
-                # As arithmetic it would be a function of other coefficients, under a term's name.
-                term = phrase[i : phrase.closing(i + 1) + 1].text.replace("`", "")
-                raise phrase.error(f"Unknown parameter {term!r}. {suggestion(term, known)}")
+        _refuse_unknown_terms(phrase, known)
         program = parse_program(names, phrase)
         for unknown in program.data:
             name = next(iter(unknown.columns()), unknown.label)
