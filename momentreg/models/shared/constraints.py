@@ -7,41 +7,79 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from momentreg.checks import listing, several
 from momentreg.errors import IdentificationError, OptionError
 from momentreg.formula.arithmetic.hypotheses import read_text
+from momentreg.models.shared.preparation import nearby
 from momentreg.models.shared.whitening import warn_dropped
+from momentreg.moments.scales import natural_units
 from momentreg.moments.source import Source
 from momentreg.moments.wrappers import Reparametrised
-from momentreg.numerics.arrays import scaled
+from momentreg.numerics.arrays import Array, scaled
 from momentreg.numerics.linalg import complement, independent_columns
+
+_USAGE = (
+    "constraints takes text, such as 'a:x = b:y', or a list of it. It also takes a pandas "
+    "DataFrame of numbers, with a column for each parameter and a row for each sum that is zero."
+)
 
 
 def constraint_texts(constraints: Any) -> tuple[str, ...]:
+    """Each constraint as text, from one text, several, or a frame of coefficients."""
+    if isinstance(constraints, pd.DataFrame):
+        return _rows_as_texts(constraints)
+    if isinstance(constraints, np.ndarray):
+        constraints = constraints.tolist()
     texts = several(constraints)
     if isinstance(constraints, Mapping) or not all(isinstance(text, str) for text in texts):
-        raise OptionError("constraints takes text, such as 'a:x = b:y', or a list of it.")
+        raise OptionError(_USAGE)
+    return tuple(texts)
+
+
+def _rows_as_texts(matrix: pd.DataFrame) -> tuple[str, ...]:
+    """``R theta = 0``, for a matrix R whose columns name parameters, as in ``wald_test``."""
+    named = all(isinstance(name, str) for name in matrix.columns)
+    if not named or not all(dtype.kind in "iuf" for dtype in matrix.dtypes):
+        raise OptionError(_USAGE)
+    texts = []
+    for label, row in zip(matrix.index, matrix.to_numpy(dtype=float, na_value=np.nan)):
+        if not (np.isfinite(row).all() and row.any()):
+            raise OptionError(
+                f"Row {label!r} of the DataFrame in constraints= is all zero, or has a missing or "
+                "infinite value. Write 0 for a parameter that a constraint leaves out."
+            )
+        products = [
+            f"{float(weight)!r} * {name if name.isidentifier() or '`' in name else f'`{name}`'}"
+            for weight, name in zip(row, matrix.columns)
+            if weight
+        ]
+        texts.append(" + ".join(products).replace(" + -", " - ") + " = 0")
     return tuple(texts)
 
 
 def constrained(source: Source, names: list[str], texts: Sequence[str], notes: list[str]) -> Source:
-    """For ``A x = r`` in the solvers' coordinates, ``x = A^+ r + N y``. The source has no box
-    yet."""
+    """The source in the coordinates y that the constraints leave free. It has no box yet.
+
+    The solvers' coordinates are first put in comparable units, so that none is lost in the
+    rounding of another. If the constraints are then ``A x = r``, their solutions are
+    ``x = A^+ r + N y``, where the columns of N are an orthonormal basis of A's null space.
+    """
     if not texts:
         return source
-    old, point = source.coordinates, np.zeros(len(names))
-    # Away from zero, so that a product is refused as nonlinear and not as flat.
-    point += 1 + np.arange(len(names)) / len(names)
-    found = read_text(", ".join(texts), names, point, linear=True)
-    sides = found.targets - (found.values - found.gradients @ point)
-    sides[np.abs(sides) < 1e-14 * (np.abs(found.gradients) @ point)] = 0.0
+    old = source.coordinates
+    # At zero a linear function is its constant, without any rounding.
+    found = read_text(", ".join(texts), names, np.zeros(len(names)), linear=True)
+    sides = found.targets - found.values
     bounded = (np.isfinite(old.lower) | np.isfinite(old.upper)) & found.gradients.any(axis=0)
     if bounded.any():
         raise OptionError(
             f"{listing(np.array(names)[bounded])} has both bounds and a constraint. Keep one."
         )
-    rows = found.gradients @ old.basis
+    units = _comparable_units(source)
+    whole = old.basis * units
+    rows = found.gradients @ whole
     length = np.linalg.norm(rows, axis=1)
     rows, sides = rows / length[:, None], sides / length
     kept, image, upper = independent_columns(rows.T, np.full(len(rows), 1e-10))
@@ -57,11 +95,21 @@ def constrained(source: Source, names: list[str], texts: Sequence[str], notes: l
     if not free.shape[1]:
         raise IdentificationError("The constraints fix every parameter. Remove one.")
     notes += warn_dropped(np.delete(shown, kept).tolist(), "constraint", "implied by the others")
-    coordinates = replace(old, offset=old.basis @ origin, constrained=(old.basis, free))
-    basis = scaled(old.basis @ free, ~coordinates.fixed(np.eye(len(names))))
+    coordinates = replace(old, offset=whole @ origin, constrained=(whole, free))
+    basis = scaled(whole @ free, ~coordinates.fixed(np.eye(len(names))))
     return replace(
         source,
-        moments=Reparametrised(source.moments, origin, free),
+        moments=Reparametrised(source.moments, units * origin, scaled(free, units)),
         coordinates=replace(coordinates, basis=basis),
-        start=source.start @ free,
+        start=(source.start / units) @ free,
     )
+
+
+def _comparable_units(source: Source) -> Array:
+    """A unit for each coordinate, in which all of them move the moments about equally.
+
+    The units are powers of 1024, so scaling rounds nothing, and most models keep units of one.
+    """
+    with np.errstate(all="ignore"):
+        exponents = np.log2(natural_units(source.moments, nearby(source))) / 10
+    return 1024.0 ** np.trunc(exponents - np.median(exponents))
