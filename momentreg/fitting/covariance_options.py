@@ -40,8 +40,10 @@ _KERNELS = {
 }
 _SERIAL_KEYS = ("maxlags", "kernel", "bandwidth")
 _KEYS = {
-    **dict.fromkeys(_CLUSTERED, ("groups",)),
+    **dict.fromkeys(("cluster", "CR3"), ("groups",)),
     **dict.fromkeys(("HAC", "driscoll-kraay"), _SERIAL_KEYS),
+    "CR2": ("groups", "inverse_variance"),
+    "HC2": ("inverse_variance",),
     "EWC": ("df",),
     "conley": ("lat", "lon", "cutoff", "kernel"),
 }
@@ -52,7 +54,8 @@ class CovarianceOptions:
     """``clusters`` and ``places`` cover the whole frame. ``rule`` chooses a missing ``maxlags``.
 
     For a Dask frame the clusters have no rows, and ``terms`` says which columns form each.
-    ``factor`` overrides what ``small`` says of the degrees-of-freedom factor.
+    ``factor`` overrides what ``small`` says of the degrees-of-freedom factor. With
+    ``inverse_variance``, HC2 and CR2 take the weights for the inverses of the errors' variances.
     """
 
     kind: str
@@ -67,6 +70,7 @@ class CovarianceOptions:
     cutoff: float = 0.0
     factor: bool | None = None
     terms: dict[str, Term] = field(default_factory=dict)
+    inverse_variance: bool = False
 
     @property
     def homoskedastic(self) -> bool:
@@ -148,6 +152,9 @@ def covariance_options(
             raise OptionError("In a panel, EWC sums over each period. Build the model with time=.")
         cosines = None if given.get("df") is None else count(given["df"], "cov_kwds['df']")
         return CovarianceOptions(kind, misspecified, small, cosines=cosines)
+    inverse_variance = flag(given.get("inverse_variance", False), "cov_kwds['inverse_variance']")
+    if kind == "HC2":
+        return CovarianceOptions(kind, misspecified, small, inverse_variance=inverse_variance)
     if given.get("groups") is not None:
         clusters = read_clusters(frame, given["groups"])
         if kind != "cluster" and len(clusters) > 1:
@@ -155,7 +162,9 @@ def covariance_options(
                 f"{kind} takes one dimension of clusters. Give one, or use cov_type='cluster'."
             )
         table.warn_if_lags_cross({name: labels.codes for name, labels in clusters.items()})
-        return CovarianceOptions(kind, misspecified, small, clusters)
+        return CovarianceOptions(
+            kind, misspecified, small, clusters, inverse_variance=inverse_variance
+        )
     if kind == "driscoll-kraay" and table.time is None:
         raise OptionError("Driscoll-Kraay errors sum over each period. Build the model with time=.")
     if "maxlags" in given and "bandwidth" in given:

@@ -62,7 +62,8 @@ def covariance(
     if options.kind == "bekker":
         return replace(plain, matrix=_bekker(problem, estimate.theta))
     if options.kind != "CR3":
-        return by_leverage(options.kind, problem, estimate.theta, plain)
+        root_weight = None if options.inverse_variance else built.sample.root_weight
+        return by_leverage(options.kind, problem, estimate.theta, plain, root_weight)
     changes = []
     for cluster, change in without_each(estimator, problem, estimate):
         if isinstance(change, str):

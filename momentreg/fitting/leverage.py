@@ -17,9 +17,12 @@ from momentreg.numerics.arrays import Array, group_sums, scaled, times
 from momentreg.numerics.distributions import Law
 from momentreg.numerics.leverage.blocks import blocks, is_one, power_of_rest
 from momentreg.numerics.leverage.hat import MOST_LEVELS, Hat, Totals, total
+from momentreg.numerics.leverage.weighted import WeightedResiduals
 from momentreg.numerics.linalg import inverse, inverse_root
 
 _MOST_LEVELS = 2_000
+# The most clusters for which a matrix with a row and a column for each is formed.
+_MOST_EXPLICIT = 1_000
 # Correlation within a large cluster can make even this share of A'A most of the true variance.
 UNSEEN_SHARE = 0.01
 
@@ -72,36 +75,62 @@ class Guarded(Sandwich):
         return super().singular(functions) or bool(np.linalg.eigvalsh(excess)[-1] > 0)
 
 
+@dataclass(frozen=True)
+class _Contrast:
+    """For a contrast s: the column with the rows ``a_c s``, and L_s and R_s, with a row for each
+    cluster. They are the factors in ``P_st = diag(d) - L_s R_t'``."""
+
+    column: Array
+    left: Totals
+    right: Totals
+
+
 @dataclass(frozen=True, kw_only=True)
 class Satterthwaite(Guarded):
     """Bell and McCaffrey's degrees of freedom, and Pustejovsky and Tipton's HTZ test.
 
-    ``adjusted`` has the rows ``a_c``. For contrasts s and t, ``P_st = diag(d) - B_s B_t'``, where
-    ``d_c = (a_c s)'(a_c t)`` and row c of B_s is ``Q_c'a_c s``.
+    ``adjusted`` has the rows ``a_c``. For contrasts s and t, P_st is the covariance of the
+    clusters' scores ``(a_c s)'u_c`` and ``(a_d t)'u_d`` if the errors have variance one. It is
+    ``diag(d) - L_s R_t'``, where ``d_c = (a_c s)'(a_c t)``. Row c of both L_s and R_s is
+    ``Q_c'a_c s``. With sampling weights those rows are ``(U_c, Y_c)'a_c s`` and
+    ``(Y_c, U_c)'a_c s``, for the matrices U and Y of ``weighted``.
     """
 
     hat: Hat
     codes: Array | None
     adjusted: Array
+    weighted: WeightedResiduals | None = None
 
-    def _contrast(self, function: Array) -> tuple[Array, Totals]:
+    def _contrast(self, function: Array) -> _Contrast:
         column = self.adjusted @ function
-        return column, self.hat.totals(column, self.codes)
+        if self.weighted is None:
+            totals = self.hat.totals(column, self.codes)
+            return _Contrast(column, totals, totals)
+        u, y = self.weighted.totals(column, self.codes)
+        return _Contrast(column, u.beside(y), y.beside(u))
 
-    def _sums(self, values: Array) -> Array:
-        return values if self.codes is None else np.bincount(self.codes, values)
+    def _diagonal(self, s: _Contrast, t: _Contrast) -> Array:
+        """The vector d of P_st."""
+        products = s.column * t.column
+        return products if self.codes is None else np.bincount(self.codes, products)
 
-    def _trace(self, s: tuple[Array, Totals], t: tuple[Array, Totals]) -> float:
-        return float(s[0] @ t[0] - s[1].rowwise(t[1]).sum())
+    def _trace(self, s: _Contrast, t: _Contrast) -> float:
+        return float(s.column @ t.column - s.left.rowwise(t.right).sum())
 
-    def _squares(self, s: tuple[Array, Totals], t: tuple[Array, Totals]) -> float:
-        """``tr(P_st P_st) + tr(P_ss P_tt)``, with no matrix as large as P."""
-        (a, left), (b, right) = s, t
-        d, d_s, d_t = self._sums(a * b), self._sums(a * a), self._sums(b * b)
-        cross, places = left.cross(right), [(i, j) for i in (0, 1) for j in (0, 1)]
-        out = d @ (d - 2 * left.rowwise(right)) + d_s @ (d_t - right.rowwise(right))
-        out -= d_t @ left.rowwise(left)
-        return out + sum(total(cross[i][j], cross[i][j] + cross[j][i].T) for i, j in places)
+    def _squares(self, s: _Contrast, t: _Contrast) -> float:
+        """``tr(P_st P_st) + tr(P_ss P_tt)``. P is formed only if that is the cheaper way."""
+        d_st, d_ss, d_tt = self._diagonal(s, t), self._diagonal(s, s), self._diagonal(t, t)
+        if len(d_st) <= min(_MOST_EXPLICIT, self.hat.rank):
+            p_st = np.diag(d_st) - s.left.outer(t.right)
+            p_ss = np.diag(d_ss) - s.left.outer(s.right)
+            p_tt = np.diag(d_tt) - t.left.outer(t.right)
+            return total(p_st, p_st.T) + total(p_ss, p_tt)
+        out = d_st @ (d_st - 2 * s.left.rowwise(t.right))
+        out += d_ss @ (d_tt - t.left.rowwise(t.right)) - d_tt @ s.left.rowwise(s.right)
+        # With M = L_s'R_t and N = R_s'L_t, what is left is tr(MM) + tr(MN').
+        m = s.left.cross(t.right)
+        n = m if self.weighted is None else s.right.cross(t.left)
+        return out + sum(total(m[i][j], n[i][j] + m[j][i].T) for i in (0, 1) for j in (0, 1))
 
     def degrees(self, functions: Array) -> Array:
         """``(tr P_ss)^2 / tr(P_ss^2)``."""
@@ -119,8 +148,16 @@ class Satterthwaite(Guarded):
         return Law.hotelling(size * (size + 1) / spread, size)
 
 
-def by_leverage(kind: str, problem: Problem, theta: Array, plain: Sandwich) -> Sandwich:
-    """``sum_c (a_c'u_c)(a_c'u_c)'`` for ``a_c = (I - Q_c Q_c')^p A_c``; p is -1/2, or -1 in HC3."""
+def by_leverage(
+    kind: str, problem: Problem, theta: Array, plain: Sandwich, root_weight: Array | None
+) -> Sandwich:
+    """``sum_c (a_c'u_c)(a_c'u_c)'`` for ``a_c = (I - Q_c Q_c')^p A_c``; p is -1/2, or -1 in HC3.
+
+    That takes the rows, which carry the root of any weights, to have equal variances. If
+    ``root_weight`` is given, HC2 and CR2 assume that of the unscaled rows instead. Then
+    ``a_c = (R_c R_c')^(-1/2) A_c`` on those rows, for the matrix R that makes their residuals
+    (Pustejovsky and Tipton 2018).
+    """
     if not is_two_stage(problem.source, theta):
         raise NotApplicableError(
             f"{kind} is for one linear equation whose estimate is OLS or 2SLS, without expect(). "
@@ -129,13 +166,27 @@ def by_leverage(kind: str, problem: Problem, theta: Array, plain: Sandwich) -> S
     stage = SecondStage.of(problem.source, theta)
     hat = hat_with(problem.source, stage.fitted, MOST_LEVELS if kind == "HC3" else _MOST_LEVELS)
     codes = problem.dependence.clusters[0] if kind == "CR2" else None
-    own = blocks(hat, codes)
-    adjusted = own.apply(power_of_rest(-1 if kind == "HC3" else -0.5), stage.weights)
-    scores = scaled(adjusted, stage.residuals)
+    leverages = blocks(hat, codes)
+    if kind == "HC3" or root_weight is None or not np.ptp(root_weight):
+        weighted = None
+        adjusted = leverages.apply(power_of_rest(-1 if kind == "HC3" else -0.5), stage.weights)
+        scores = scaled(adjusted, stage.residuals)
+        lost = leverages.apply(is_one, stage.weights) if leverages.whole else stage.weights[:0]
+    else:
+        weighted = WeightedResiduals(hat, root_weight)
+        exact = leverages.traces(_is_nearly_one).astype(int)
+        adjusted = weighted.whiten(scaled(stage.weights, root_weight), codes, exact)
+        scores = scaled(adjusted, stage.residuals / root_weight)
+        lost = leverages.apply(_is_nearly_one, stage.weights)
     scores = scores if codes is None else group_sums(scores, codes, int(codes.max()) + 1)
-    lost = own.apply(is_one, stage.weights) if own.whole else stage.weights[:0]
     whole = stage.weights.T @ stage.weights
     found = Guarded(scores.T @ scores, plain.size, plain.perfect, whole=whole, unseen=lost.T @ lost)
     if kind == "HC3":
         return found
-    return Satterthwaite(**vars(found), hat=hat, codes=codes, adjusted=adjusted)
+    return Satterthwaite(**vars(found), hat=hat, codes=codes, adjusted=adjusted, weighted=weighted)
+
+
+def _is_nearly_one(leverage: Array) -> Array:
+    """With weights, a residual's variance can be as small as ``(1 - h)^2``. Beyond this leverage
+    it is lost in rounding, so the row counts as fitted exactly."""
+    return 1.0 * (leverage >= 1 - 1e-6)

@@ -35,9 +35,10 @@ def by_hand(absorbed, cluster, exponent):
 
 @pytest.mark.parametrize("absorbed", [(), ("id",), ("cross", "t"), ("id", "cross", "g")])
 @pytest.mark.parametrize("cluster", ["row", "many", "few"])
-def test_cr2_with_weights_and_effects(absorbed, cluster):
+def test_cr2_with_inverse_variance_weights_and_effects(absorbed, cluster):
     model = mr.Model(IV, DATA, weights="wt", absorb=list(absorbed) or None)
     options = {"cov_type": "HC2"} if cluster == "row" else {"cov_type": "CR2", "cluster": cluster}
+    options["cov_kwds"] = {"inverse_variance": True}
     result, (covariance, p) = model.fit("2sls", **options), by_hand(absorbed, cluster, -0.5)
     assert_allclose(result.cov_params().iloc[-2:, -2:], covariance, rtol=1e-7)
     degrees = [np.trace(p[j, j]) ** 2 / (p[j, j] ** 2).sum() for j in (0, 1)]

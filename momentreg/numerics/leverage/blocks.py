@@ -36,6 +36,10 @@ class Blocks(ABC):
     def apply(self, function: Function, values: Array) -> Array:
         """``function(P_cc) values_c`` in every block, for a function of the eigenvalues."""
 
+    @abstractmethod
+    def traces(self, function: Function) -> Array:
+        """The trace of ``function(P_cc)`` in every block, for a function that is zero at zero."""
+
 
 def blocks(hat: Hat, codes: Array | None) -> Blocks:
     return _Rows(hat) if codes is None else _Clusters(hat, codes)
@@ -49,6 +53,9 @@ class _Rows(Blocks):
     def apply(self, function: Function, values: Array) -> Array:
         return scaled(values, function(self.leverage))
 
+    def traces(self, function: Function) -> Array:
+        return function(self.leverage)
+
 
 class _Clusters(Blocks):
     """Levels of the largest factor that lie within a cluster are eigenvectors as they stand.
@@ -59,12 +66,15 @@ class _Clusters(Blocks):
 
     def __init__(self, hat: Hat, codes: Array) -> None:
         self.hat, self.split = hat, np.zeros(hat.main.shape[1], dtype=bool)
+        self.codes = codes
+        home = np.empty(len(self.split), dtype=codes.dtype)
         if hat.factors:
-            levels, home = hat.factors[0], np.empty(len(self.split), dtype=codes.dtype)
+            levels = hat.factors[0]
             home[levels] = codes
             self.split[levels[home[levels] != codes]] = True
         self.nested = hat.main[:, np.flatnonzero(~self.split)]
         sizes = np.bincount(codes).astype(float)
+        self.nested_counts = np.bincount(home[~self.split], minlength=len(sizes))
         kept = sizes @ np.minimum(sizes, hat.width + _SMALL)
         kept += (np.minimum(sizes, hat.width + self.split.sum()) ** 2).sum()
         require_memory(kept, "The clusters' leverages", "Use smaller clusters, or fewer columns.")
@@ -118,3 +128,9 @@ class _Clusters(Blocks):
             inner, cut = vectors @ scaled(inner, function(spectrum) - zero), dummies.shape[1]
             out[rows] += dummies @ inner[:cut] + part @ inner[cut:]
         return out.reshape(values.shape)
+
+    def traces(self, function: Function) -> Array:
+        out = self.nested_counts * function(np.ones(1))
+        for rows, spectrum, *_ in (*self.small, *self.large):
+            out[self.codes[rows[..., 0]]] += function(spectrum).sum(axis=-1)
+        return out

@@ -60,6 +60,15 @@ class Totals:
         """The four blocks of ``B'other``."""
         return [[a.T @ b for b in (other.main, other.rest)] for a in (self.main, self.rest)]
 
+    def beside(self, other: Totals) -> Totals:
+        """The columns of both."""
+        main = sparse.csr_array(sparse.hstack([self.main, other.main]))
+        return Totals(main, np.hstack([self.rest, other.rest]))
+
+    def outer(self, other: Totals) -> Array:
+        """``B other'``, with a row and a column for each group."""
+        return (self.main @ other.main.T).toarray() + self.rest @ other.rest.T
+
     def through(self, other: Totals, values: Array) -> Array:
         """``B other' values``."""
         out = self.rest @ (other.rest.T @ values)
@@ -151,6 +160,11 @@ class Hat:
         levels, own = np.unique(self.factors[0][rows], return_inverse=True)
         means = scaled((self.means[levels] @ self.turn)[own], self.entries[rows])
         return np.hstack([self.other[rows] @ self.turn - means, self.dense[rows]])
+
+    @cached_property
+    def level_sizes(self) -> Array:
+        """The number of rows in each level of the largest factor."""
+        return np.bincount(self.factors[0])
 
     @cached_property
     def diagonal(self) -> Array:
