@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from momentreg.data.groups import first_rows, grouping_of
-from momentreg.errors import IdentificationError, NotApplicableError, OptionError
+from momentreg.errors import NotApplicableError, OptionError
 from momentreg.estimators.base import Estimator, efficient_covariance
 from momentreg.estimators.estimate import Estimate
 from momentreg.estimators.problem import Problem
 from momentreg.fitting.covariance_options import CovarianceOptions
+from momentreg.fitting.jackknife import jackknife
 from momentreg.fitting.leverage import by_leverage
-from momentreg.fitting.refits import require_reweighting, without_each
+from momentreg.fitting.refits import require_reweighting
 from momentreg.fitting.sandwich import Sandwich, WithDegrees, sandwich
 from momentreg.models.built import Built
 from momentreg.moments.projected import Projected
@@ -64,19 +66,8 @@ def covariance(
     if options.kind != "CR3":
         root_weight = None if options.inverse_variance else built.sample.root_weight
         return by_leverage(options.kind, problem, estimate.theta, plain, root_weight)
-    changes = []
-    for cluster, change in without_each(estimator, problem, estimate):
-        if isinstance(change, str):
-            labels = cluster_labels(built, options, problem.dependence.clusters[0])
-            raise IdentificationError(
-                f"CR3 refits without each cluster, but without {labels.name} = {labels[cluster]} "
-                f"there is no estimate: {change}. Put cluster dummies in absorb=, or use "
-                "cov_type='CR2'. No covariance can measure what one cluster alone identifies."
-            )
-        changes.append(change)
-    size = len(changes)
-    matrix = np.transpose(changes) @ np.array(changes) * (size - 1) / size
-    return WithDegrees(matrix, plain.size, plain.perfect, df=size - 1)
+    find_labels = partial(cluster_labels, built, options, problem.dependence.clusters[0])
+    return jackknife(estimator, problem, estimate, plain, find_labels)
 
 
 def cluster_labels(built: Built, options: CovarianceOptions, codes: Array) -> pd.Index:

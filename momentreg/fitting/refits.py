@@ -2,29 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import linalg
 
-from momentreg.data.groups import first_rows
+from momentreg.data.groups import compact, first_rows
 from momentreg.errors import ConvergenceError, IdentificationError, NotApplicableError
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import Estimate
+from momentreg.estimators.kclass.jackknife import Refit, Subsamples
 from momentreg.estimators.problem import Problem
 from momentreg.moments.projected import equation_arrays, is_one_linear_equation
-from momentreg.numerics.arrays import Array, gram, group_members, row_blocks
-from momentreg.numerics.groupings import is_nested
+from momentreg.numerics.arrays import Array, gram, group_members, reciprocal, row_blocks, scaled
+from momentreg.numerics.groupings import components, is_nested
 from momentreg.numerics.leverage.hat import CELLS
-from momentreg.numerics.linalg import cholesky
+from momentreg.numerics.linalg import cholesky, triangle, triangular_inverse
+from momentreg.numerics.projection import Span
 from momentreg.numerics.runtime.progress import progress
 
-# The share of a cross-product that counts as none of it.
-_GONE = 1e-9
-LOST = (
-    "a parameter or an instrument loses all its variation, as when one cluster alone is treated or "
-    "has a dummy of its own"
-)
+# The shares of the full sample's cross-products, and of its derivatives, that count as none.
+_NO_VARIANCE = 1e-9
+_NO_SLOPE = 1e-7
+_TINY_MASS = 1e-8
 
 
 def require_reweighting(estimator: Estimator, what: str) -> None:
@@ -45,84 +45,163 @@ def refit(estimator: Estimator, problem: Problem, warm: Estimate) -> Estimate:
 
 def without_each(
     estimator: Estimator, problem: Problem, estimate: Estimate
-) -> Iterator[tuple[int, Array | str]]:
-    """Each cluster, with the change in the estimate without it, or with why there is none."""
+) -> Iterator[tuple[int, Refit]]:
+    """Each cluster, with the refit on all the others."""
     source, (codes,) = problem.source, problem.dependence.clusters
-    nested = all(
-        step.span.basis is None and all(is_nested(inner, codes) for inner in step.span.factors)
-        for step in source.steps
-    )
     k_class = estimator.kappa_from(np.zeros(1), np.ones(1)) is not None
-    if k_class and nested and is_one_linear_equation(source) and source.box is None:
-        yield from _by_subtraction(estimator, problem, estimate.theta, codes)
-        return
-    whole, size = _information(problem, estimate.theta), int(codes.max()) + 1
-    with progress(size, "jackknife") as advance:
-        for cluster in range(size):
-            yield cluster, _change(estimator, problem, estimate, 1.0 * (codes != cluster), whole)
+    refit_under: Callable[[Array], Refit]
+    if k_class and is_one_linear_equation(source) and source.box is None:
+        if all(_lies_within(step.span, codes) for step in source.steps):
+            yield from _by_subtraction(estimator, problem, estimate.theta, codes)
+            return
+        refit_under = _KClassRefits(estimator, problem, estimate.theta)
+    else:
+        refit_under = _GeneralRefits(estimator, problem, estimate)
+    count = int(codes.max()) + 1
+    with progress(count, "jackknife") as advance:
+        for cluster in range(count):
+            try:
+                outcome = refit_under(1.0 * (codes != cluster))
+            except (IdentificationError, ConvergenceError) as error:
+                outcome = Refit.failed(problem.moments.k, _as_clause(str(error)))
+            yield cluster, outcome
             advance(1)
 
 
-def _change(
-    estimator: Estimator, problem: Problem, estimate: Estimate, mass: Array, whole: list[Array]
-) -> Array | str:
-    try:
-        smaller = problem.reweighted(mass)
-        # What is left of a lost column is rounding noise, which a solver would take for data.
-        for left, before in zip(_information(smaller, estimate.theta), whole):
-            if cholesky(before) is not None and linalg.eigvalsh(left, before)[0] < _GONE:
-                return LOST
-        found = refit(estimator, smaller, estimate)
-    except (IdentificationError, ConvergenceError) as error:
-        return str(error)[0].lower() + str(error)[1:].rstrip(".")
-    return found.theta - estimate.theta if found.failure is None else found.failure
+def _as_clause(sentence: str) -> str:
+    return sentence[0].lower() + sentence[1:].rstrip(".")
 
 
-def _information(problem: Problem, theta: Array) -> list[Array]:
-    """Cross-products that must keep their rank."""
-    factors = problem.moments.factors()
-    if factors is None:
-        jacobian = problem.sums(theta)[1]
-        size = np.linalg.norm(problem.moments.at(theta).rows(), axis=0)[:, None] + 1e-300
-        return [(jacobian / size).T @ (jacobian / size)]
-    slopes = factors.residuals.rows_and_slopes(theta)[1]
-    joint = np.sum([gram(slope, problem.mass) for slope in slopes], axis=0)
-    return [joint, *(gram(z, problem.mass) for z in factors.instruments)]
+def _lies_within(span: Span, clusters: Array) -> bool:
+    """Whether a first step is a separate regression in each cluster."""
+    return span.basis is None and all(is_nested(factor, clusters) for factor in span.factors)
+
+
+def _k_class_columns(problem: Problem, theta: Array) -> Array:
+    """The instruments, the residual's derivative and the residual, side by side."""
+    u, slope, z = equation_arrays(problem.moments, theta)
+    return np.column_stack([z, slope, u])
 
 
 def _by_subtraction(
     estimator: Estimator, problem: Problem, theta: Array, codes: Array
-) -> Iterator[tuple[int, Array | str]]:
-    """The k-class from the cross-products of (Z, slope, residual), less each cluster's."""
-    u, slope, z = equation_arrays(problem.moments, theta)
-    columns, q = np.column_stack([z, slope, u]), z.shape[1]
-    whole, spare = columns.T @ columns, len(u) - q - problem.source.partialled_columns()
-    freed = np.zeros(int(codes.max()) + 1)
-    for finest in (max(step.span.factors, key=np.max) for step in problem.source.steps):
-        freed += np.bincount(codes[first_rows(finest)], minlength=len(freed))
+) -> Iterator[tuple[int, Refit]]:
+    """The k-class from the full sample's cross-products, less each cluster's."""
+    columns = _k_class_columns(problem, theta)
+    whole = columns.T @ columns
+    subsamples = Subsamples(estimator, whole, problem.moments.q)
+    spare = len(codes) - np.bincount(codes)
+    for step in problem.source.steps:
+        spare = spare - _columns_without_each(step.span, codes)
     for members in group_members(codes):
-        step = max(1, CELLS // (len(whole) * max(len(whole), members.shape[1])))
-        for rows in (members[block] for block in row_blocks(len(members), step)):
-            own, clusters = columns[rows], codes[rows[:, 0]]
-            left = whole - own.transpose(0, 2, 1) @ own
-            lost = _least(left[:, :q, :q], whole[:q, :q]) < _GONE
-            left[lost] = whole
-            total = left[:, q:, q:]
-            explained = left[:, q:, :q] @ np.linalg.solve(left[:, :q, :q], left[:, :q, q:])
-            share = np.zeros(len(left))
-            if problem.overidentified and estimator.allows_many:
-                share = np.maximum(_least(explained, total + 1e-14 * whole[q:, q:]), 0.0)
-            kappa = estimator.kappa_from(share, spare - rows.shape[1] + freed[clusters])
-            assert kappa is not None
-            mixed = total + kappa[:, None, None] * (explained - total)
-            lost |= _least(mixed[:, :-1, :-1], whole[q:-1, q:-1]) < 1e-13
-            mixed[lost] = np.eye(mixed.shape[1])
-            changes = -np.linalg.solve(mixed[:, :-1, :-1], mixed[:, :-1, -1:])[..., 0]
-            for cluster, gone, change in zip(clusters.tolist(), lost, changes):
-                yield cluster, LOST if gone else change
+        batch = max(1, CELLS // (len(whole) * max(len(whole), members.shape[1])))
+        for rows in (members[block] for block in row_blocks(len(members), batch)):
+            left_out, clusters = columns[rows], codes[rows[:, 0]]
+            crosses = whole - left_out.transpose(0, 2, 1) @ left_out
+            yield from zip(clusters.tolist(), subsamples.refits(crosses, spare[clusters]))
 
 
-def _least(matrices: Array, metric: Array) -> Array:
-    """The least eigenvalue of each matrix, relative to a metric."""
-    root = np.linalg.inv(np.linalg.cholesky(metric))
-    return np.linalg.eigvalsh(root @ matrices @ np.swapaxes(root, -1, -2))[:, 0]
+def _columns_without_each(span: Span, clusters: Array) -> Array:
+    """``span.columns()`` on the rows outside each cluster, for factors that lie within clusters.
+
+    Each factor adds its levels, less the most sets into which an earlier factor connects them.
+    """
+    count = int(clusters.max()) + 1
+
+    def outside(homes: Array) -> Array:
+        """How many of some groups lie outside each cluster, given the cluster of each."""
+        return len(homes) - np.bincount(homes, minlength=count)
+
+    out = np.zeros(count, dtype=int)
+    for j, factor in enumerate(span.factors):
+        homes = clusters[first_rows(factor)]
+        sets = [components(earlier, factor)[1] for earlier in span.factors[:j]]
+        out += outside(homes)
+        if sets:
+            out -= np.max([outside(homes[first_rows(by_level)]) for by_level in sets], axis=0)
+    return out
+
+
+class _KClassRefits:
+    """The k-class under a mass of zeros and ones, where the first step must be fitted again."""
+
+    def __init__(self, estimator: Estimator, problem: Problem, theta: Array) -> None:
+        self.problem = problem
+        self.theta = theta
+        self.counts_columns = estimator.allows_many
+        columns = _k_class_columns(problem, theta)
+        self.subsamples = Subsamples(estimator, columns.T @ columns, problem.moments.q)
+
+    def __call__(self, mass: Array) -> Refit:
+        cross = gram(_k_class_columns(self.problem.reweighted(mass), self.theta), mass)
+        (step,) = self.problem.source.steps
+        span = step.span
+        # Counting the levels that remain is slow, and only LIML and Fuller read that count.
+        if self.counts_columns:
+            span = Span(tuple(compact(factor[mass > 0]) for factor in span.factors), span.basis)
+        (outcome,) = self.subsamples.refits(cross[None], np.array([mass.sum() - span.columns()]))
+        return outcome
+
+
+class _GeneralRefits:
+    """Any estimator under a mass of zeros and ones.
+
+    If a parameter or a moment has all its variation in the rows left out, what remains of it is
+    rounding noise, which a solver would take for data. Those rows then keep a tiny mass. That
+    settles what they alone identify, and moves all else by a share of the same size.
+    """
+
+    def __init__(self, estimator: Estimator, problem: Problem, estimate: Estimate) -> None:
+        self.estimator = estimator
+        self.problem = problem
+        self.estimate = estimate
+        self.moment_scale = _moment_scale(problem, estimate.theta)
+        self.moment_grams = self._moment_grams(problem)
+        # In these coordinates the full sample's slopes are orthonormal.
+        self.to_theta = triangular_inverse(np.asarray(np.linalg.qr(self._slopes(problem), "r")))
+
+    def _slopes(self, problem: Problem) -> Array:
+        """A matrix that is zero along just the directions that are not identified."""
+        theta, factors = self.estimate.theta, problem.moments.factors()
+        if problem.source.conditioning is None or factors is None:
+            return scaled(problem.sums(theta)[1], reciprocal(self.moment_scale))
+        by_equation = factors.residuals.rows_and_slopes(theta)[1]
+        return np.vstack([triangle(scaled(rows, problem.mass)) for rows in by_equation])
+
+    def _moment_grams(self, problem: Problem) -> list[Array]:
+        """Cross-products that lose rank when a moment becomes redundant."""
+        factors = problem.moments.factors()
+        if factors is None:
+            return [problem.moments.at(self.estimate.theta).gram(problem.mass)]
+        return [gram(z, problem.mass) for z in factors.instruments]
+
+    def _loses_a_moment(self, smaller: Problem) -> bool:
+        return any(
+            cholesky(whole) is not None and linalg.eigvalsh(left, whole)[0] < _NO_VARIANCE
+            for left, whole in zip(self._moment_grams(smaller), self.moment_grams)
+        )
+
+    def __call__(self, mass: Array) -> Refit:
+        smaller, k = self.problem.reweighted(mass), self.problem.moments.k
+        slopes = self._slopes(smaller) @ self.to_theta
+        if not np.isfinite(slopes).all():
+            return Refit.failed(k, "the moments' derivatives are not finite on the other clusters")
+        _, shares, directions = np.linalg.svd(slopes, full_matrices=False)
+        lost = self.to_theta @ directions[shares < _NO_SLOPE].T
+        if lost.size or self._loses_a_moment(smaller):
+            smaller = self.problem.reweighted(np.maximum(mass, _TINY_MASS))
+        found = refit(self.estimator, smaller, self.estimate)
+        if found.failure is not None:
+            return Refit.failed(k, found.failure)
+        return Refit(found.theta - self.estimate.theta, lost)
+
+
+def _moment_scale(problem: Problem, theta: Array) -> Array:
+    """The length of each moment's rows, which removes its units.
+
+    A moment that is fitted exactly has a length of rounding noise, so it gets a share of the
+    terms that cancel in it.
+    """
+    local = problem.moments.at(theta)
+    terms = np.abs(local.jacobian(problem.mass)) @ np.abs(theta) / np.sqrt(problem.moments.n)
+    return np.maximum(np.linalg.norm(local.rows(), axis=0), 1e-4 * terms)

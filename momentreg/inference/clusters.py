@@ -8,6 +8,7 @@ from momentreg.checks import listing
 from momentreg.errors import NotApplicableError, warn
 from momentreg.fitting.covariances import cluster_labels
 from momentreg.fitting.fit import Fit
+from momentreg.fitting.jackknife import depends_on
 from momentreg.fitting.leverage import SecondStage, is_two_stage
 from momentreg.fitting.refits import without_each
 from momentreg.moments.projected import is_one_linear_equation
@@ -38,18 +39,28 @@ def effective_clusters(fit: Fit) -> Array:
     return np.full(len(fit.names), np.nan) if shares is None else 1 / (shares**2).sum(axis=0)
 
 
-def by_cluster(fit: Fit, j: int) -> dict[str, Array]:
-    codes, source, lost = one_way(fit), fit.problem.source, []
-    out = {"size": np.bincount(codes), "estimate_without": np.full(fit.units.size, np.nan)}
-    for cluster, change in without_each(fit.estimator, fit.problem, fit.estimate):
-        if isinstance(change, str):
-            lost.append((cluster, change))
+def _estimates_without_each(fit: Fit, j: int) -> Array:
+    """Parameter j without each cluster; NaN, with a warning, where there is no such estimate."""
+    out = np.full(fit.units.size, np.nan)
+    clusters_by_reason: dict[str, list[int]] = {}
+    for cluster, refit in without_each(fit.estimator, fit.problem, fit.estimate):
+        reason = refit.failure
+        if refit.lost.size and depends_on(fit.basis[[j]], refit.lost, fit.sandwich.size)[0]:
+            reason = f"the other clusters do not identify {fit.names[j]}"
+        if reason is None:
+            out[cluster] = fit.params[j] + fit.basis[j] @ refit.change
         else:
-            out["estimate_without"][cluster] = fit.params[j] + fit.basis[j] @ change
-    if lost:
-        labels = cluster_labels(fit.built, fit.options, codes)
-        names = listing(labels[cluster] for cluster, _ in lost)
-        warn(f"Without {labels.name} = {names} there is no estimate: {lost[0][1]}.")
+            clusters_by_reason.setdefault(reason, []).append(cluster)
+    for reason, clusters in clusters_by_reason.items():
+        labels = cluster_labels(fit.built, fit.options, one_way(fit))
+        names = listing(labels[sorted(clusters)])
+        warn(f"Without {labels.name} = {names} there is no estimate: {reason}.")
+    return out
+
+
+def by_cluster(fit: Fit, j: int) -> dict[str, Array]:
+    codes, source = one_way(fit), fit.problem.source
+    out = {"size": np.bincount(codes), "estimate_without": _estimates_without_each(fit, j)}
     if is_two_stage(source, fit.estimate.theta):
         stage, shares = SecondStage.of(source, fit.estimate.theta), partial_leverages(fit)
         assert shares is not None

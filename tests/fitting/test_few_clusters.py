@@ -126,13 +126,12 @@ def test_diagnostics():
 def test_one_treated_cluster(absorb):
     data = DATA.assign(d=1.0 * (DATA.many == 7) * (DATA.t > 1 if absorb else 1))
     model = mr.Model("y ~ d + x", data, absorb=absorb)
-    with pytest.raises(mr.IdentificationError, match="without many = 7"):
-        model.fit("ols", cov_type="CR3", cluster="many")
     with pytest.raises(mr.IdentificationError, match="one cluster, many = 7"):
         model.fit("ols", cluster="many").wild_test({"d": 0})
-    with pytest.warns(mr.MomentRegWarning, match="No standard error is available for d"):
-        result = model.fit("ols", cov_type="CR2", cluster="many")
-    assert np.isnan(result.pvalues["d"]) and result.bse["x"] > 0
+    for kind in ("CR2", "CR3"):
+        with pytest.warns(mr.MomentRegWarning, match="No standard error is available for d"):
+            result = model.fit("ols", cov_type=kind, cluster="many")
+        assert np.isnan(result.pvalues["d"]) and result.bse["x"] > 0
 
 
 @pytest.mark.parametrize(
