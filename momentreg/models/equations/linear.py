@@ -184,7 +184,7 @@ def _stack(layout: _Layout, view: LinearView, context: Context, conditional: boo
     plain = not (conditional or view.spec.smooths or context.expectations)
     what = f"The {size:,} columns of {view.label}'s equation"
     cure = "Use absorb= for a factor with many levels, or use fewer terms or rows."
-    if plain and dummies.pays(columns[:-1], n, absorbed):
+    if plain and dummies.pays(columns[:-1], n, absorbed, sample.weight):
         require_memory(dummies.memory(columns, n, absorbed), what, cure)
         return dummies.DummyStack(columns, centred, intercept, absorbed, sample.weight)
     require_memory(n * size, what, cure)
