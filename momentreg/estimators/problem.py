@@ -140,7 +140,7 @@ class Problem:
             return Empirical(self.moments, self.mass, self.dependence, center)
         if (metric := self.moments.metric()) is not None:
             return ScaledMetric(metric, self.mass)
-        return Homoskedastic(self.moments, self.mass)
+        return Homoskedastic(self.moments, self.mass, self.source.inside)
 
     def unit_covariance(self) -> Covariance:
         """The uncentred moment covariance of the observations, taken as independent."""
@@ -184,7 +184,8 @@ class Problem:
         metric = self.moments.metric()
         if metric is None:
             self.require_instruments(what)
-            self.require_regular(what)
+            if self.source.inside is None:
+                self.require_regular(what)
         elif metric.why_not:
             raise NotApplicableError(
                 f"{what} does not go with {metric.why_not}, as the first step's metric is then not "

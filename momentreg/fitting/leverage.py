@@ -44,9 +44,9 @@ class SecondStage:
         return cls(u, fitted, times(fitted, inverse(explained.T @ explained)))
 
 
-def is_two_stage(source: Source, theta: Array) -> bool:
+def is_two_stage(source: Source, theta: Array, or_constrained: bool = False) -> bool:
     """Whether this is one linear equation's 2SLS estimate, whichever method found it."""
-    if not is_one_linear_equation(source) or source.coded is not None:
+    if not is_one_linear_equation(source, or_constrained) or source.coded is not None:
         return False
     factors, mass = source.moments.factors(), np.ones(source.moments.n)
     assert factors is not None
@@ -158,7 +158,7 @@ def by_leverage(
     ``a_c = (R_c R_c')^(-1/2) A_c`` on those rows, for the matrix R that makes their residuals
     (Pustejovsky and Tipton 2018).
     """
-    if not is_two_stage(problem.source, theta):
+    if not is_two_stage(problem.source, theta, or_constrained=True):
         raise NotApplicableError(
             f"{kind} is for one linear equation whose estimate is OLS or 2SLS, without expect(). "
             "Use cov_type='CR3', which works with other methods and models; a cluster may be a row."

@@ -13,10 +13,11 @@ from momentreg.numerics.leverage.hat import MOST_LEVELS, Hat
 from momentreg.numerics.linalg import inverse, solve, triangle
 
 
-def is_one_linear_equation(source: Source) -> bool:
+def is_one_linear_equation(source: Source, or_constrained: bool = False) -> bool:
+    """``or_constrained`` admits linear constraints, for a use that needs only the free slopes."""
     factors = source.moments.factors()
     plain = source.moments.linear and source.conditioning is None and not source.generated
-    plain = plain and not source.departure
+    plain = plain and not (source.irregular if or_constrained else source.departure)
     return plain and factors is not None and len(factors.instruments) == 1
 
 

@@ -75,7 +75,8 @@ class Source:
     serve only for their residual. ``irregular`` names the option by which the parts of the moments
     are not one residual for each equation, on every row. ``payoffs`` are, by part, what the
     placeholder of ``each`` stands for. The moments themselves refit the effects that are
-    ``solved_out``; ``within`` then gives ``first_root`` under any mass.
+    ``solved_out``; ``within`` then gives ``first_root`` under any mass. If the parts are equations
+    with rows of their own, ``inside`` marks those rows, with a column for each.
     """
 
     moments: Moments
@@ -96,6 +97,8 @@ class Source:
     solved_out: Span | None = None
     within: WithinInstruments | None = None
     distance: Distance | None = None
+    inside: Array | None = None
+    wide_differences: bool = False
 
     @property
     def inflation(self) -> float:
@@ -104,7 +107,8 @@ class Source:
 
     @property
     def jumps(self) -> bool:
-        return self.distance is not None and self.distance.jumps
+        """Whether the moments jump, so that their slopes are differences over a wide step."""
+        return self.wide_differences or (self.distance is not None and self.distance.jumps)
 
     @property
     def departure(self) -> str:

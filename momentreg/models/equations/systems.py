@@ -68,6 +68,7 @@ def join(
         irregular="instruments that hold parameters" if moving else "where={...}" * subsets,
         payoffs=tuple((payoffs or {}).get(name) for name in owners),
         root_weight=context.sample.root_weight if payoffs else None,
+        inside=_own_rows(parts, context.table.n) if subsets and not moving else None,
     )
     kept = list(range(len(moment_names)))
     # Linear equations have had their ranks checked one by one.
@@ -91,6 +92,13 @@ def join(
     stages = _stages(labels, parts, [places[kept[j]][0] for j in order])
     source = replace(source, moment_basis=source.moment_basis[order], stages=stages)
     return preparation.boxed(source), names, [moment_names[kept[j]] for j in order]
+
+
+def _own_rows(parts: list[Part], n: int) -> Array:
+    """A column for each part, which marks the rows on which it holds."""
+    equations = [part.equation for part in parts]
+    everywhere = np.ones(n, dtype=bool)
+    return np.column_stack([e.inside if isinstance(e, OnRows) else everywhere for e in equations])
 
 
 def _stages(blocks: list[str], parts: list[Part], part_of_moment: list[int]) -> tuple[Stage, ...]:
