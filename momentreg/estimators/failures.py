@@ -20,13 +20,17 @@ PERFECT_FIT = (
 _STRONG_REJECTION = 1e-3
 
 
-def fits_perfectly(problem: Problem, theta: Array) -> bool:
-    """Whether some residual, or some moment, is only the rounding of the terms that form it."""
+def rounding_only(problem: Problem, theta: Array) -> Array:
+    """Which residuals, or else which moments, are only the rounding of the terms that form them."""
     factors = problem.moments.factors()
     moments = problem.moments if factors is None else factors.residuals
     rows = moments.at(theta).rows()
     terms = (moments.at(theta * (1 + 1e-6)).rows() - rows) / 1e-6
-    return bool((np.linalg.norm(rows, axis=0) <= 1e-12 * np.linalg.norm(terms, axis=0)).any())
+    return np.linalg.norm(rows, axis=0) <= 1e-12 * np.linalg.norm(terms, axis=0)
+
+
+def fits_perfectly(problem: Problem, theta: Array) -> bool:
+    return bool(rounding_only(problem, theta).any())
 
 
 def perfect_at_first_step(problem: Problem) -> bool:

@@ -22,11 +22,12 @@ from momentreg.estimators.failures import PERFECT_FIT
 from momentreg.estimators.problem import Problem
 from momentreg.fitting.covariance_options import CovarianceOptions
 from momentreg.fitting.estimated import Estimated
-from momentreg.fitting.sandwich import Sandwich, influence_rows
+from momentreg.fitting.guard import how_rows_cancel
+from momentreg.fitting.sandwich import ROUNDING, Sandwich, influence_rows
 from momentreg.models.built import Built
 from momentreg.moments.coordinates import Chart
 from momentreg.moments.variance.dependence import Units
-from momentreg.numerics.arrays import Array, times
+from momentreg.numerics.arrays import Array, reciprocal, squares, times
 from momentreg.numerics.distributions import Law
 from momentreg.numerics.linalg import cholesky, solve
 
@@ -159,18 +160,42 @@ class Fit(Estimated):
     def why_degenerate(self) -> str:
         if self.sandwich.perfect:
             return PERFECT_FIT
-        units = self.units
-        if self.options.kind == "CR2":
-            return (
-                "It rests on a cluster that the model fits exactly, as when a "
-                "dummy or a treatment marks just one. More clusters must share it."
-            )
-        if units.codes is None:
+        if self.problem.dependence.why_all_cancels:
+            return self.problem.dependence.why_all_cancels
+        functions = self._without_variance()
+        if self.problem.homoskedastic or not len(functions):
+            return "Its variance is zero, apart from rounding."
+        with np.errstate(all="ignore"):
+            return self._why_without_variance(functions)
+
+    def _without_variance(self) -> Array:
+        """As rows, the coefficients that have no variance, or else the combinations with none."""
+        gone = self.sandwich.degenerate(self.basis) & self.basis.any(axis=1)
+        if gone.any() or not np.isfinite(self.sandwich.matrix).all():
+            return self.basis[gone]
+        per_size = reciprocal(np.sqrt(self.sandwich.size))
+        values, vectors = np.linalg.eigh(self.sandwich.matrix * np.outer(per_size, per_size))
+        return vectors.T[values <= ROUNDING] * per_size
+
+    def _why_without_variance(self, functions: Array) -> str:
+        """The cause that the influence rows of these linear functions show."""
+        problem, dependence = self.problem, self.problem.dependence
+        rows = influence_rows(self.estimator, problem, self.estimate, self.options.misspecified)
+        rows = times(rows, functions.T * reciprocal(np.sqrt(functions**2 @ self.sandwich.size)))
+        if (squares(rows) <= ROUNDING).all():
+            if problem.source.distance is not None:
+                return "It depends only on data moments that have no variance."
             return "The model fits exactly the rows that identify it, as a dummy for one row does."
-        return (
-            f"The scores cancel within each of the {units.size:,} {units.name}, as when a dummy "
-            f"or a treatment marks just one of them. More {units.name} must share it."
-        )
+        variances = dependence.outer(rows, problem.mass).diagonal()
+        if variances.min() < -ROUNDING:
+            return f"Its variance is estimated as negative. {dependence.if_indefinite}"
+        if self.options.adjusted and variances.min() > ROUNDING:
+            unit = "cluster" if dependence.clusters else "row"
+            return (
+                f"It rests on a {unit} that the model fits exactly, as when a dummy or a treatment "
+                f"marks just one. More {unit}s must share it."
+            )
+        return f"Its scores {how_rows_cancel(dependence, rows)}"
 
     def spare(self, columns: int, nested: bool = False) -> int:
         """Rows less ``columns`` and those partialled; ``nested`` frees factors within clusters."""

@@ -69,6 +69,8 @@ class Dependence(ABC):
         K is a sum of this many outer products, so statistics follow Hotelling's law.
     if_indefinite : str
         Why a covariance can have negative eigenvalues.
+    why_all_cancels : str
+        Set if K is all ones, so that rows which sum to zero have no variance.
     """
 
     independent = False
@@ -77,6 +79,7 @@ class Dependence(ABC):
     clusters: tuple[Array, ...] = ()
     cosines: int | None = None
     if_indefinite = ""
+    why_all_cancels = ""
 
     @cached_property
     def sizes(self) -> list[int]:
@@ -208,10 +211,13 @@ class Entities(Independent):
 class Clustered(Dependence):
     """K is one for rows that share a cluster in any dimension, by inclusion and exclusion."""
 
-    if_indefinite = "A dimension of the multi-way clusters probably has too few."
-
     def __init__(self, dimensions: Sequence[Array]) -> None:
         self.clusters, self.definite = tuple(dimensions), len(dimensions) == 1
+        if len(dimensions) > 1:
+            self.if_indefinite = (
+                "Multi-way clustering subtracts one covariance from others, which allows that. "
+                f"The smallest dimension has {min(self.sizes):,} clusters."
+            )
         self.terms = []
         for count in range(1, len(dimensions) + 1):
             for chosen in itertools.combinations(dimensions, count):

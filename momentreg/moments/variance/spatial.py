@@ -35,6 +35,11 @@ class Spatial(Dependence):
         self.chord = 2 * np.sin(min(cutoff / (2 * RADIUS), np.pi / 2)) * (1 + 1e-12)
         tree = _tree(self.points)
         self.pairs = int(tree.count_neighbors(tree, self.chord))
+        if self.pairs == len(self.points) ** 2 and (kernel != "bartlett" or self.pairs == 1):
+            self.why_all_cancels = (
+                f"All places lie within the cutoff of {cutoff:g} km of each other, so the sample "
+                "acts as one cluster. Use a shorter cutoff."
+            )
         self.stored = list(self._pieces()) if self.pairs <= STORED_PAIRS else None
 
     def _pieces(self) -> Iterator[tuple[slice, Any]]:
