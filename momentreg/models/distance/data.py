@@ -19,10 +19,17 @@ def read_moments(moments: Any, cov: Any) -> tuple[Any, bool]:
         if cov is not None:
             raise OptionError("A fitted result brings its own covariance. Leave out cov=.")
         moments, cov = moments.params, moments.cov_params()
-    if isinstance(moments, Mapping) and all(np.ndim(value) == 0 for value in moments.values()):
+    if isinstance(moments, Mapping) and all(map(_is_number, moments.values())):
         moments = pd.Series(moments)
     if isinstance(moments, list | tuple):
         moments = _numbers(moments, "moments")
+    if cov is not None:
+        moments = _as_vector(moments, len(np.atleast_2d(_numbers(cov, "cov"))))
+    elif isinstance(moments, pd.DataFrame | np.ndarray) and moments.shape[:-1] == (1,):
+        raise OptionError(
+            "moments has one row, which cannot give a covariance. If that row holds the moments "
+            "themselves, pass their covariance as cov=."
+        )
     if isinstance(moments, pd.Series | np.ndarray) and moments.ndim == 1:
         if cov is None:
             raise OptionError(
@@ -31,7 +38,11 @@ def read_moments(moments: Any, cov: Any) -> tuple[Any, bool]:
             )
         return _artificial_rows(moments, cov), True
     if cov is not None:
-        raise OptionError("Rows give their own covariance. Leave out cov=, or pass their means.")
+        raise OptionError(
+            "With cov=, moments must be one vector, with a value for each of the "
+            f"{len(np.atleast_2d(cov))} rows of cov. If moments has a row for each observation, "
+            "those give their own covariance: leave out cov=."
+        )
     if isinstance(moments, np.ndarray):
         if moments.ndim != 2:
             raise DataError(
@@ -39,6 +50,36 @@ def read_moments(moments: Any, cov: Any) -> tuple[Any, bool]:
             )
         return pd.DataFrame(moments, columns=_plain_names(moments.shape[1]), copy=True), False
     return (moments.rename(columns=str) if isinstance(moments, pd.DataFrame) else moments), False
+
+
+def _is_number(value: Any) -> bool:
+    return np.ndim(value) == 0 and not isinstance(value, Mapping)
+
+
+def _as_vector(moments: Any, size: int) -> Any:
+    """One vector of this size from a single row or column, or from a dict of vectors.
+
+    Anything else is returned as it is.
+    """
+    if isinstance(moments, Mapping) and all(np.ndim(part) < 2 for part in moments.values()):
+        joined = pd.Series(flattened(moments))
+        return joined if len(joined) == size else moments
+    if isinstance(moments, pd.DataFrame) and moments.shape in ((1, size), (size, 1)):
+        return moments.iloc[0] if len(moments) == 1 else moments.iloc[:, 0]
+    if isinstance(moments, np.ndarray) and moments.shape in ((1, size), (size, 1)):
+        return np.asarray(moments).ravel()
+    return moments
+
+
+def flattened(groups: Mapping[Any, Any]) -> dict[str, Any]:
+    """The numbers in a dict of numbers and vectors, each by its name or by ``group:label``."""
+    values = {}
+    for group, part in groups.items():
+        if _is_number(part):
+            values[str(group)] = part
+        else:
+            values.update({f"{group}:{label}": x for label, x in pd.Series(part).items()})
+    return values
 
 
 def _plain_names(size: int) -> list[str]:

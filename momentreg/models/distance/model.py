@@ -11,8 +11,11 @@ import pandas as pd
 
 from momentreg.checks import listing
 from momentreg.errors import DataError
+from momentreg.models.distance.data import flattened
+from momentreg.moments.jumps import jumps_on, path_of
 from momentreg.numerics import differences
 from momentreg.numerics.arrays import Array
+from momentreg.numerics.newton import Box
 from momentreg.numerics.runtime.progress import tick
 
 _KEPT_CELLS = 2_000_000
@@ -61,6 +64,8 @@ class UserModel:
     def evaluate(self, theta: Array) -> Array:
         tick("calls of the model")
         output, q = self.function(theta.copy(), *self.arguments), len(self.names)
+        if isinstance(output, Mapping) and not self.size and self.names[0] not in output:
+            output = flattened(output)
         if isinstance(output, Mapping | pd.Series | pd.DataFrame):
             self._check_rows(output)
             output = self._in_order(output)
@@ -147,7 +152,10 @@ class UserModel:
 
     def uneven(self, theta: Array, errors: Array, spread: Array) -> tuple[Array, Array]:
         """The moments whose derivatives miss their change over two standard errors each way, by
-        more than half of it and than their own ``spread``; and those of them that have none."""
+        more than half of it and than their own ``spread``; and those of them that have none.
+
+        A smaller miss also counts if the moment is found to jump.
+        """
         slopes, flat = self.slopes(theta).mean(axis=0), np.zeros(len(self.names), dtype=bool)
         missed = flat.copy()
         for j, move in enumerate(np.diag(2 * np.nan_to_num(errors))):
@@ -155,7 +163,17 @@ class UserModel:
             change, linear = (self(up) - self(down)).mean(axis=0), slopes[:, j] * (up - down)[j]
             own = np.abs(change - linear) > np.maximum(np.abs(change) / 2, spread)
             missed, flat = missed | own, flat | (own & (linear == 0))
+            suspect = np.abs(change - linear) > np.maximum(np.abs(change), spread) / 10
+            if not self.jumps and (suspect & ~missed).any():
+                missed |= suspect & self._jumps_along(theta, move)
         return missed, flat
+
+    def _jumps_along(self, theta: Array, move: Array) -> Array:
+        """Which moments jump between ``theta - move`` and ``theta + move``."""
+        found = np.zeros(len(self.names), dtype=bool)
+        for jump in jumps_on(path_of(self, theta, move, Box(self.lower, self.upper))):
+            found |= jump.columns
+        return found
 
     def hessian(self, theta: Array, scalar: Callable[[Array], float]) -> Array:
         if self.jumps:

@@ -100,14 +100,14 @@ class DistanceRecipe(Recipe):
         """A share among smooth moments has no small difference, yet the search converges."""
         moments, distance = built.source.moments, built.source.distance
         assert distance is not None
-        if self.jacobian is not None:
-            return ()
         spread = distance.data.at(params).rows().std(axis=0) / moments.n**0.5
         with np.errstate(all="ignore"):
             missed, flat = (
                 np.array(self.names)[own] for own in distance.model.uneven(params, errors(), spread)
             )
         cure = _JUMPS if self.steps is None else "Use step='auto', or a wider step."
+        if self.jacobian is not None:
+            cure += " With step=, leave out jacobian=."
         if len(flat) and (self.arguments or self.simulations or self.steps is not None):
             raise DataError(
                 f"The model's {listing(flat)} has no derivative at the estimate, yet changes "
