@@ -17,11 +17,13 @@ from momentreg.numerics.arrays import Array
 class Recipe(ABC):
     """A checked specification and its data, from which the model can be built on any rows.
 
-    One with ``rounds`` left is fitted, ``refined`` and fitted again.
+    One with ``rounds`` left is fitted, ``refined`` and fitted again. One that ``reconsiders`` is
+    shown each estimate, and may then ask for another fit.
     """
 
     table: Table
     rounds = 0
+    reconsiders = False
 
     @property
     def default_method(self) -> str:
@@ -41,6 +43,12 @@ class Recipe(ABC):
 
     def refined(self, params: Array, errors: Array) -> Recipe:
         return self
+
+    def reconsidered(
+        self, built: Built, params: Array, covariance: Array, converged: bool
+    ) -> Recipe | None:
+        """A recipe that suits this estimate better, or None if this one will do."""
+        return None
 
     def doubts(self, built: Built, params: Array, errors: Callable[[], Array]) -> tuple[str, ...]:
         """Warnings that only the estimate can show."""

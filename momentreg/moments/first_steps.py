@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from momentreg.moments.protocol import Moments
 from momentreg.numerics.arrays import Array, scaled
+from momentreg.numerics.linalg import triangular_inverse
 from momentreg.numerics.projection import Projector, Span
 
 _STEP = 1e-5
@@ -21,7 +22,8 @@ class FirstStep:
 
     ``partialled`` marks a step that residualises every column of a linear equation. Such moments
     are orthogonal to the step, so it has no first-order effect while they hold. ``scale`` is the
-    typical size of each fitted column.
+    typical size of each fitted column. If the moments jump in the fitted values, they are
+    differenced over ``reach`` standard errors of those values.
     """
 
     span: Span
@@ -29,6 +31,7 @@ class FirstStep:
     weight: Array
     scale: Array
     partialled: bool
+    reach: float = 0.0
 
 
 def refit(
@@ -38,10 +41,7 @@ def refit(
     if not steps:
         return moments, ()
     shifts = [Projector(step.span, mass * step.weight).fitted(step.residuals) for step in steps]
-    moved = (
-        FirstStep(step.span, step.residuals - shift, step.weight, step.scale, step.partialled)
-        for step, shift in zip(steps, shifts)
-    )
+    moved = (replace(step, residuals=step.residuals - shift) for step, shift in zip(steps, shifts))
     return moments.shifted(dict(enumerate(shifts))), tuple(moved)
 
 
@@ -63,6 +63,8 @@ def effect(
 
     def derivative(column: int, direction: Any) -> Array:
         size = _STEP * step.scale[column]
+        if step.reach:
+            size = step.reach * step.residuals[:, column].std()
         shift = scaled(moments.filled(size * np.eye(len(step.scale))[column]), direction)
         up, down = (rows_of(moments.shifted({number: sign * shift})) for sign in (1, -1))
         return (up - down) / (2 * size)
@@ -72,6 +74,10 @@ def effect(
             return projector.fitted(scaled(derivative(column, 1.0), 1 / step.weight))
         basis = projector.basis
         assert basis is not None
+        if step.reach:
+            # Each coefficient of an orthonormal basis has the residuals' spread as its error.
+            basis = basis @ triangular_inverse(projector.factor.T)
+            return basis @ np.array([mass @ derivative(column, function) for function in basis.T])
         totals = np.array([mass @ derivative(column, function) for function in basis.T])
         return basis @ projector.unscale(totals)
 

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import copy
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from momentreg.checks import listing
 from momentreg.errors import DataError
@@ -74,12 +77,68 @@ class UserFunction:
             f"or weighted, their mean of shape {(self.shape[1], len(theta))}."
         )
 
+    def undefined_without(self, rows: Array, theta: Array) -> int:
+        """How many rows of the moments are NaN once the marked rows have left the data.
+
+        If the marked rows were the only NaN, any new ones show that the function reads other rows,
+        as a lag does. The answer is zero if the data cannot be cut, or the function needs them all.
+        """
+        fitted = None if self.fitted is None else self.fitted[~rows]
+        try:
+            shorter = replace(self, data=_rows_of(self.data, ~rows), fitted=fitted)
+            values = np.array(shorter.raw(self.moments, theta), dtype=float)
+            return int(np.isnan(values.reshape(int((~rows).sum()), -1)).any(axis=1).sum())
+        except Exception:
+            return 0
+
     def shifted(self, shifts: Shifts) -> UserFunction:
         assert self.fitted is not None
         fitted = self.fitted.copy()
         for step, shift in shifts.items():
             fitted[slice(None) if self.rows is None else self.rows, step] += shift[:, 0]
         return replace(self, fitted=fitted)
+
+
+def _rows_of(data: Any, keep: Array) -> Any:
+    if isinstance(data, dict):
+        return {name: _rows_of(column, keep) for name, column in data.items()}
+    if isinstance(data, tuple | list):
+        return [_rows_of(column, keep) for column in data]
+    if isinstance(data, np.ndarray | pd.Series | pd.DataFrame):
+        return data[keep].copy()
+    return data.filter(keep)
+
+
+def private_copy(data: Any) -> Any:
+    """A copy of the data, which the function may change, with its floats in double precision."""
+    try:
+        return _doubled(data.copy() if isinstance(data, pd.DataFrame) else copy.deepcopy(data))
+    except TypeError:
+        raise DataError(
+            f"A moment function gets a copy of the data, and a {type(data).__name__} cannot be "
+            "copied. Collect it into a DataFrame first."
+        ) from None
+
+
+def _doubled(data: Any) -> Any:
+    """Arithmetic with a single-precision column stays so, which is too coarse for derivatives."""
+    if type(data) is dict:
+        return {name: _doubled(column) for name, column in data.items()}
+    if type(data) in (tuple, list):
+        return type(data)(map(_doubled, data))
+    if isinstance(data, pd.DataFrame):
+        for j, dtype in enumerate(data.dtypes):
+            if _is_narrow_float(dtype):
+                data.isetitem(j, _doubled(data.iloc[:, j]))
+    elif isinstance(data, np.ndarray | pd.Series) and _is_narrow_float(data.dtype):
+        return data.astype(float)
+    elif (polars := sys.modules.get("polars")) and isinstance(data, polars.DataFrame):
+        return data.cast({polars.Float32: polars.Float64})
+    return data
+
+
+def _is_narrow_float(dtype: Any) -> bool:
+    return bool(dtype.kind == "f" and getattr(dtype, "itemsize", 8) < 8)
 
 
 def check_jacobian(

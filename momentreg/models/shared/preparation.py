@@ -12,11 +12,17 @@ from momentreg.checks import listing, number, position
 from momentreg.errors import IdentificationError, OptionError
 from momentreg.models.shared.whitening import warn_dropped
 from momentreg.moments.coordinates import Coordinates
+from momentreg.moments.protocol import Moments
 from momentreg.moments.scales import effects, natural_units
 from momentreg.moments.source import Source
 from momentreg.moments.wrappers import Recombined, Reparametrised
 from momentreg.numerics.arrays import Array, group_sums, reciprocal, rows_at_hand, scaled
-from momentreg.numerics.linalg import independent_columns, triangle, triangular_inverse
+from momentreg.numerics.linalg import (
+    accurate_root,
+    independent_columns,
+    triangle,
+    triangular_inverse,
+)
 
 # Columns this close to collinear are rotated, so that their cross-products keep enough digits.
 _AWKWARD = 1e-3
@@ -249,6 +255,15 @@ def check_identified(source: Source, names: list[str], other: Array) -> None:
         f"the Jacobian of the moments has rank {rank} for {moments.k} parameters, at the starting "
         "values and near them. Remove a parameter, add a moment, or start elsewhere."
     )
+
+
+def loses_digits(moments: Moments, theta: Array) -> bool:
+    """Whether the moments are nearly collinear at this point, though not exactly so."""
+    rows = moments.at(theta).rows()
+    if not np.isfinite(rows).all() or accurate_root(rows.T @ rows) is not None:
+        return False
+    small = triangle(rows)
+    return len(independent_columns(small, np.zeros(moments.q))[0]) == moments.q
 
 
 def well_conditioned(source: Source, other: Array) -> Source:

@@ -7,6 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
+from momentreg.moments.jumps import WideDifferences
 from momentreg.moments.protocol import Local, Moments, Shifts
 from momentreg.numerics import differences
 from momentreg.numerics.arrays import ALL, Array
@@ -27,27 +28,50 @@ class RowFunction(Protocol):
 
 
 class FunctionMoments(Moments):
-    """``steps`` are first guesses at a good finite-difference step for each parameter."""
+    """``steps`` are first guesses at a good finite-difference step for each parameter.
+
+    Moments that jump have ``wide`` differences in place of derivatives, and no curvature.
+    """
 
     linear = False
 
-    def __init__(self, function: RowFunction, shape: tuple[int, ...], steps: Array) -> None:
-        self.function, self.steps = function, steps
+    def __init__(
+        self,
+        function: RowFunction,
+        shape: tuple[int, ...],
+        steps: Array,
+        wide: WideDifferences | None = None,
+    ) -> None:
+        self.function, self.steps, self.wide = function, steps, wide
         self.n, self.q, self.k = shape[0], shape[1], len(steps)
 
     @classmethod
-    def calibrated(cls, function: RowFunction, theta: Array) -> FunctionMoments:
-        value = function(theta)
+    def calibrated(
+        cls, function: RowFunction, theta: Array, wide: WideDifferences | None = None
+    ) -> FunctionMoments:
+        value, smooth = function(theta), _smooth_part(function, wide)
         guesses = 1e-4 * np.where(theta == 0, 1.0, np.abs(theta))
-        found = [differences.slope(function, theta, value, j, h) for j, h in enumerate(guesses)]
+        centre = _without_jumps(value, wide)
+        found = [differences.slope(smooth, theta, centre, j, h) for j, h in enumerate(guesses)]
         steps = [abs(step) if rows.any() else h for (rows, step), h in zip(found, guesses)]
-        return cls(function, value.shape, np.array(steps))
+        return cls(function, value.shape, np.array(steps), wide)
 
     def at(self, theta: Array, block: slice = ALL) -> Local:
-        return _FunctionLocal(self, theta)
+        return _FunctionLocal(self, theta) if self.wide is None else _JumpingLocal(self, theta)
 
     def shifted(self, shifts: Shifts) -> Moments:
-        return FunctionMoments(self.function.shifted(shifts), (self.n, self.q), self.steps)
+        return FunctionMoments(
+            self.function.shifted(shifts), (self.n, self.q), self.steps, self.wide
+        )
+
+
+def _without_jumps(rows: Array, wide: WideDifferences | None) -> Array:
+    """The rows, with zero in the columns that jump."""
+    return rows if wide is None else np.where(wide.columns, 0.0, rows)
+
+
+def _smooth_part(function: RowFunction, wide: WideDifferences | None) -> differences.Function:
+    return lambda theta: _without_jumps(function(theta), wide)
 
 
 class _FunctionLocal(Local):
@@ -102,3 +126,28 @@ class _FunctionLocal(Local):
 
     def _at(self, theta: Array) -> Array:
         return self._rows if theta is self.theta else self.function(theta)
+
+
+class _JumpingLocal(_FunctionLocal):
+    def __init__(self, moments: FunctionMoments, theta: Array) -> None:
+        super().__init__(moments, theta)
+        assert moments.wide is not None
+        self.wide = moments.wide
+
+    def _supplied(self) -> None:
+        return None
+
+    def _differences(self) -> Iterator[Array]:
+        wide = self.wide.slopes(self._at, self.theta)
+        smooth = _smooth_part(self.function, self.wide)
+        centre = _without_jumps(self._rows, self.wide)
+        for j, guess in enumerate(self.steps):
+            if self.wide.columns.all():
+                rows = np.empty_like(centre)
+            else:
+                rows = differences.slope(smooth, self.theta, centre, j, guess)[0]
+            rows[:, self.wide.columns] = wide[:, :, j]
+            yield rows
+
+    def curvature(self, weight: Array, direction: Array) -> Array:
+        return np.zeros((len(self.theta),) * 2)

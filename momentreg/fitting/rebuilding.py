@@ -1,0 +1,138 @@
+"""Look at a model again once it has an estimate: build it another way, or warn.
+
+A moment function is built at its starting values. Only the estimate shows whether its moments
+jump there, and whether they are well conditioned.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from momentreg.errors import (
+    ConvergenceError,
+    IdentificationError,
+    MomentRegError,
+    NotApplicableError,
+    quietly,
+    warn,
+)
+from momentreg.fitting.fit import Fit
+from momentreg.fitting.guard import nearly_adding_up
+from momentreg.fitting.search_options import SearchOptions
+from momentreg.models.built import Built
+from momentreg.models.recipe import Recipe
+from momentreg.moments.jumps import Jumps, moves_from_covariance
+
+_MOST_ROUNDS = 10
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    """A fit with the warnings that it withheld, or else the error that it raised."""
+
+    fit: Fit | None
+    error: MomentRegError | None
+    warnings: list[str]
+
+    @classmethod
+    def of(
+        cls, fitter: Callable[[Built, SearchOptions], Fit], built: Built, search: SearchOptions
+    ) -> _Attempt:
+        with quietly() as withheld:
+            try:
+                return cls(fitter(built, search), None, withheld)
+            except (ConvergenceError, IdentificationError, NotApplicableError) as error:
+                return cls(None, error, withheld)
+
+    @property
+    def converged(self) -> bool:
+        return self.fit is not None and self.fit.estimate.failure is None
+
+    def released(self) -> Fit:
+        """Give the warnings, and return the fit or raise the error."""
+        for message in self.warnings:
+            warn(message)
+        if self.error is not None:
+            raise self.error
+        assert self.fit is not None
+        return self.fit
+
+
+def settled(
+    recipe: Recipe,
+    built: Built,
+    search: SearchOptions,
+    build: Callable[[Recipe], Built],
+    fit_as_asked: Callable[[Built, SearchOptions], Fit],
+    fit_one_step: Callable[[Built, SearchOptions], Fit],
+) -> Fit:
+    """Fit the model, and again for as long as its recipe wants a change in view of the estimate.
+
+    If the method that was asked for fails, one-step GMM shows where the estimate lies. If only the
+    changed model fails, the first fit stands, with a warning of what the change was to cure.
+    """
+    if not recipe.reconsiders:
+        return fit_as_asked(built, search)
+    first = last = _Attempt.of(fit_as_asked, built, search)
+    for _ in range(_MOST_ROUNDS):
+        if isinstance(last.error, NotApplicableError):
+            break
+        pilot = last.fit or _Attempt.of(fit_one_step, built, replace(search, on_failure="warn")).fit
+        if pilot is None or not np.isfinite(pilot.params).all():
+            break
+        with quietly(), np.errstate(all="ignore"):
+            better = recipe.reconsidered(built, pilot.params, pilot.covariance, last.converged)
+            if better is None:
+                break
+            try:
+                recipe, built = better, build(better)
+            except MomentRegError:
+                break
+        search = replace(search, start=None)
+        last = _Attempt.of(fit_as_asked, built, search)
+    if last.converged or not first.converged:
+        return last.released()
+    return _with_warning(first.released(), built.remarks.get("unsettled", ""))
+
+
+def with_doubts(fit: Fit, recipe: Recipe) -> Fit:
+    """Give the warnings that only a converged estimate can show."""
+    built, weighted = fit.built, fit.estimator.weights_moments
+    doubts = [
+        *recipe.doubts(built, fit.params, lambda: fit.errors),
+        nearly_adding_up(built, fit.problem, fit.estimate.theta, weighted),
+        _hidden_jump(fit),
+    ]
+    for message in doubts:
+        fit = _with_warning(fit, message)
+    return fit
+
+
+def _with_warning(fit: Fit, message: str) -> Fit:
+    """Give a warning, if there is one, and keep it for the summary."""
+    if not message:
+        return fit
+    warn(message)
+    return replace(fit, built=replace(fit.built, warnings=(*fit.built.warnings, message)))
+
+
+def _hidden_jump(fit: Fit) -> str:
+    """A warning if a formula makes a jump out of ``abs()``, as ``abs(u) / u`` does."""
+    source = fit.built.source
+    if not source.kinked or fit.built.sample.table.partitioned or fit.conditional:
+        return ""
+    if not (fit.inner_covariance.diagonal() > 0).all():
+        return ""
+    with np.errstate(all="ignore"):
+        moves = moves_from_covariance(fit.inner_covariance, fit.n)
+        jumps = Jumps.near(source.moments, fit.estimate.theta, moves, source.box)
+    if not (jumps.misleading | jumps.lumped).any():
+        return ""
+    return (
+        "A moment jumps as the parameters move, as abs(u) / u does. The formula's derivative "
+        "misses the jumps, so the standard errors are wrong. Write the moments as a function for "
+        "Model.from_function, which allows for jumps."
+    )
