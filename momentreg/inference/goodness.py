@@ -97,7 +97,7 @@ def slopes(fit: Fit) -> Array:
         if first in rows:
             rows |= {name: rows[name] - rows[first] for name in others if name in rows}
             del rows[first]
-    out = np.reshape(list(rows.values()), (-1, len(names)))
+    out = np.reshape(list(rows.values()), (len(rows), len(names)))
     if fit.built.source.coordinates.constrained is None or not len(out):
         return out
     out = out[~fit.fixed(out)]

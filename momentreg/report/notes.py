@@ -62,6 +62,8 @@ def search_notes(fit: Fit) -> list[str]:
 
 def of_fit(fit: Fit, figures: Figures) -> list[str]:
     """The cautions on the p-values that a summary shows."""
+    if not fit.names:
+        return []
 
     def found(_: Fit) -> list[str]:
         try:

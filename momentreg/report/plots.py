@@ -56,7 +56,7 @@ def coefficients(
         handles.append(handle)
     ax.axvline(0, **_REFERENCE)
     ax.set_yticks(places, [_plain(label) for label in terms])
-    ax.set(ylim=(len(terms) - 0.5, -0.5), xlabel=f"Estimate and {_level(alpha)} interval")
+    ax.set(ylim=(max(len(terms), 1) - 0.5, -0.5), xlabel=f"Estimate and {_level(alpha)} interval")
     if len(frames) > 1:
         # matplotlib hides a label that starts with an underscore, so the texts are set afterwards.
         for text, name in zip(ax.legend(handles, ["-"] * len(frames)).get_texts(), frames):
@@ -163,7 +163,9 @@ def moments(gaps: pd.Series, critical: float, alpha: float, ax: Any) -> Any:
     ax.axvline(0, **_REFERENCE)
     ax.plot(gaps.to_numpy(), places, "o")
     ax.set_yticks(places, [_plain(name) for name in gaps.index])
-    ax.set(ylim=(len(gaps) - 0.5, -0.5), xlabel="Gap, in standard errors of the data's moment")
+    ax.set(
+        ylim=(max(len(gaps), 1) - 0.5, -0.5), xlabel="Gap, in standard errors of the data's moment"
+    )
     ax.legend()
     return ax
 

@@ -99,7 +99,9 @@ def _shares(fit: Fit) -> dict[str, Any]:
     if found is None:
         return {}
     (own,) = found.values()
-    within = {} if own.within is None else {"rsquared_within": own.rsquared_within}
+    # Without a coefficient the within R-squared is zero, and would show only its rounding.
+    has_within = own.within is not None and fit.names
+    within = {"rsquared_within": own.rsquared_within} if has_within else {}
     return {"rsquared": own.rsquared, "rsquared_adj": own.adjusted, **within}
 
 

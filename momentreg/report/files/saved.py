@@ -75,6 +75,11 @@ def _vector(values: Any) -> Any:
     return np.array(_many(_number)(values), dtype=float)
 
 
+def _square(rows: Any) -> Any:
+    """A square matrix. That of a fit with only absorbed effects has no rows."""
+    return np.array(_many(_vector)(rows)).reshape(len(rows), len(rows))
+
+
 def _object(kind: Any, readers: dict[str, Reader]) -> Reader:
     return lambda given: kind(**{name: read(given[name]) for name, read in readers.items()})
 
@@ -88,7 +93,7 @@ _test = _object(HypothesisTest, _TEST)
 _RECORD: dict[str, Reader] = {
     "names": _many(_text),
     "params": _vector,
-    "covariance": lambda rows: np.array(_many(_vector)(rows)),
+    "covariance": _square,
     "df_denom": lambda df: _vector(df) if isinstance(df, list) else _optional(_number)(df),
     "wald": _object(WaldRules, {"rank": _whole, "units": _text, "hotelling": _flag}),
     **dict.fromkeys(("nobs", "df_resid"), _optional(_whole)),
@@ -149,7 +154,7 @@ def read_record(path: Path) -> Record:
     record = Record(**found)
     size, variances = len(record.names), np.ravel(record.covariance)[:: len(record.names) + 1]
     sound = {
-        "names": 0 < len(set(record.names)) == size,
+        "names": len(set(record.names)) == size and bool(size or record.absorbed),
         "params": record.params.shape == (size,),
         "covariance": record.covariance.shape == (size, size)
         and np.array_equal(record.covariance, record.covariance.T, equal_nan=True)
