@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -31,6 +33,12 @@ def power_log(base: Any, exponent: Any, logs: int) -> Any:
     """``base**exponent * log(base)**logs``, with its limit at a base of zero."""
     value = np.power(base, exponent)
     return value * np.log(np.where(value == 0, 1.0, base)) ** logs if logs else value
+
+
+def product_with_zeros(*factors: Any) -> Any:
+    """The product, which is zero wherever a factor is, even if another is infinite or NaN."""
+    has_zero = functools.reduce(np.logical_or, (np.equal(factor, 0) for factor in factors))
+    return np.where(has_zero, 0.0, math.prod(factors))
 
 
 _OWN = {"logistic": logistic, "normcdf": normcdf, "normpdf": normpdf, "mills": mills}

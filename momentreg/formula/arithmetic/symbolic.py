@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from typing import Any
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from momentreg.errors import FormulaError
-from momentreg.formula.arithmetic.primitives import NUMERIC, power_log
+from momentreg.formula.arithmetic.primitives import NUMERIC, power_log, product_with_zeros
 
 _ARITHMETIC = {
     ast.Add: operator.add,
@@ -104,6 +104,63 @@ def _to_sympy(node: ast.expr) -> Any:
     return _functions()["power_log"](left, right, 0)
 
 
+def _can_be_singular(value: Any, unknowns: Sequence[Any]) -> bool:
+    """Whether it takes a logarithm, a root or a free power of something that holds parameters."""
+    import sympy
+
+    pieces = [*value.atoms(sympy.log, _functions()["power_log"])]
+    pieces += [power for power in value.atoms(sympy.Pow) if not power.exp.is_Integer]
+    return any(piece.args[0].has(*unknowns) for piece in pieces)
+
+
+def _as_list(function: Callable[..., Any]) -> Callable[..., list[Any]]:
+    return lambda *values: [function(*values)]
+
+
+def _with_limits_at_zero(
+    function: Callable[..., list[Any]],
+    derivatives: list[Any],
+    symbols: list[Any],
+    arguments: int,
+    numeric: dict[str, Any],
+) -> Callable[..., list[Any]]:
+    """The compiled ``derivatives``, mended in rows where a datum of zero makes them 0 * inf.
+
+    At a dose of zero, ``(dose / half)^h`` is zero for every ``half``, so its derivatives are too.
+    The chain rule gives them as the infinite slope of the power times the zero slope of its base.
+    Only such rows are evaluated again, with products in which a zero wins.
+    """
+
+    @cache
+    def careful() -> Callable[..., list[Any]]:
+        import sympy
+
+        product = sympy.Function("product_with_zeros")
+        rewritten = [
+            entry.replace(lambda part: part.is_Mul, lambda part: product(*part.args))
+            for entry in derivatives
+        ]
+        modules = [numeric | {"product_with_zeros": product_with_zeros}, "numpy"]
+        return sympy.lambdify(symbols, rewritten, modules, cse=True)
+
+    def mended(*values: Any) -> list[Any]:
+        with np.errstate(all="ignore"):
+            entries = function(*values)
+            if not any(np.isnan(np.sum(entry)) for entry in entries):
+                return entries
+            columns = np.broadcast_arrays(*values)
+            at_zero = np.any([datum == 0 for datum in columns[arguments:]], axis=0)
+            if not at_zero.any():
+                return entries
+            limits = careful()(*(column[at_zero] for column in columns))
+        entries = [np.array(np.broadcast_to(entry, at_zero.shape), float) for entry in entries]
+        for entry, limit in zip(entries, limits):
+            entry[at_zero] = limit
+        return entries
+
+    return mended
+
+
 @lru_cache(maxsize=512)
 def compile_expression(source: str, arguments: int, data: int) -> Compiled:
     """Compile a program's value, and its first and second derivatives in the arguments."""
@@ -130,6 +187,14 @@ def compile_expression(source: str, arguments: int, data: int) -> Compiled:
         second = {pair: entry for pair, entry in second.items() if entry != 0}
         outputs = (value, first, list(second.values()))
         made = [sympy.lambdify(symbols, out, [numeric, "numpy"], cse=out != []) for out in outputs]
+        if data and _can_be_singular(value, unknowns):
+            made[1:] = [
+                _with_limits_at_zero(function, out, symbols, arguments, numeric)
+                for function, out in zip(made[1:], outputs[1:])
+            ]
+        if data and "derivative(" in source:
+            listed = _with_limits_at_zero(_as_list(made[0]), [value], symbols, arguments, numeric)
+            made[0] = lambda *values: listed(*values)[0]
     except ZeroDivisionError:
         raise FormulaError("The equation divides by zero or is not a real number.") from None
     except RecursionError:
