@@ -60,7 +60,10 @@ class Basis:
 
 
 class Levels:
-    """A factor's codes among ``levels``, which are those of the fit if they are given."""
+    """A factor's codes among ``levels``, which are those of the fit if they are given.
+
+    Several reference levels count as one: the ``base`` takes the rows of those ``merged`` with it.
+    """
 
     def __init__(self, label: str, coded: Coded, n: int, levels: list[Any] | None) -> None:
         if np.shape(coded.values) != (n,):
@@ -83,30 +86,41 @@ class Levels:
                 f"{label} has the level {level!r}, which the fit did not see. Remove those rows, "
                 "or refit with that level."
             )
+        self.contrasts, references, self.named_base = self._contrasts(coded.contrasts)
+        self.base, *self.merged = references
+        places[np.isin(places, self.merged)] = self.base
         self.codes = places[values.codes]
-        self.contrasts, self.base, self.named_base = self._contrasts(coded.contrasts)
 
-    def _contrasts(self, given: Any) -> tuple[Any, int, bool]:
-        """The contrasts, or None for dummies; their reference level; whether that was named."""
+    def _contrasts(self, given: Any) -> tuple[Any, list[int], bool]:
+        """The contrasts, or None for dummies; their reference levels; whether those were named."""
         if given is None:
-            return None, 0, False
+            return None, [0], False
         from formulaic.transforms import contrasts
 
         given = given() if isinstance(given, type) else given
         if not isinstance(given, contrasts.Contrasts):
-            return self._checked(contrasts.CustomContrasts, given), 0, False
+            return self._checked(contrasts.CustomContrasts, given), [0], False
         if not isinstance(given, contrasts.TreatmentContrasts):
-            return given, 0, False
+            return given, [0], False
         if given.base is contrasts.UNSET:
             last = isinstance(given, contrasts.SASContrasts)
-            return None, len(self.levels) - 1 if last else 0, False
-        base = int(self._checked(positions, [given.base], self.levels)[0])
-        if base < 0:
+            return None, [len(self.levels) - 1 if last else 0], False
+        return None, self._references(given.base), True
+
+    def _references(self, named: Any) -> list[int]:
+        """The positions of the reference level, or of each in a list of them."""
+        is_list = isinstance(named, list | np.ndarray | range) or (
+            isinstance(named, tuple) and named not in self.levels
+        )
+        references = list(named) if is_list else [named]
+        places = self._checked(positions, references, self.levels).tolist()
+        if not places or min(places) < 0:
+            unknown = references[places.index(-1)] if places else named
             raise FormulaError(
-                f"In {self.label}, the reference {given.base!r} is not a level in the sample. "
+                f"In {self.label}, the reference {unknown!r} is not a level in the sample. "
                 f"Choose one that is, such as {self.levels[0]!r}."
             )
-        return None, base, True
+        return list(dict.fromkeys(places))
 
     def _checked(self, function: Callable[..., Any], *arguments: Any) -> Any:
         try:
@@ -115,21 +129,23 @@ class Levels:
             raise FormulaError(f"Cannot evaluate {self.label}: {error}") from None
 
     def width(self, reduced: bool) -> int:
-        return len(self.levels) - reduced
+        return len(self.levels) - len(self.merged) - reduced
 
     def pieces(self, reduced: bool) -> list[Piece]:
         if self.contrasts is None:
             mark = "T." if reduced else ""
+            names = [f"{level}" for level in self.levels]
+            names[self.base] = " or ".join(names[j] for j in (self.base, *self.merged))
             return [
                 Piece(
-                    f"{self.label}[{mark}{level}]",
+                    f"{self.label}[{mark}{name}]",
                     partial(np.equal, self.codes, j),
                     self.named_base and j == self.base,
                     j == self.base,
                     j,
                 )
-                for j, level in enumerate(self.levels)
-                if not (reduced and j == self.base)
+                for j, name in enumerate(names)
+                if not (reduced and j == self.base) and j not in self.merged
             ]
         # formulaic sees stand-ins, so that it can neither drop nor merge a level for its name.
         stand_ins = {f"\0{j}": level for j, level in enumerate(self.levels)}

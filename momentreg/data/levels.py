@@ -100,7 +100,12 @@ def _warn_of_look_alikes(labels: list[Any], name: str) -> None:
 
 
 def _warn_if_rounded(levels: pd.Index, name: str) -> None:
-    if levels.dtype.kind == "f" and len(levels) and np.abs(levels).max() > 2**53:
+    """Infinity, or a lone 1e99 among small numbers, is a code for "never" and no identifier."""
+    if levels.dtype.kind != "f":
+        return
+    sizes = np.abs(levels[np.isfinite(levels)])
+    long = np.count_nonzero(sizes > 2**53)
+    if long > 1 or (long == 1 and (len(sizes) == 1 or sizes.max() < 2**64)):
         warn(
             f"{name} holds identifiers too long for floating point, so distinct ones may have "
             "merged. Read the column as text or as Int64."
