@@ -44,6 +44,8 @@ _FOREIGN = {
     **dict.fromkeys(("index", "panel", "panel_id"), "Use Model(..., entity=..., time=...)."),
     **dict.fromkeys(("debiased", "use_t"), "Use fit(small=True)."),
     **dict.fromkeys(("maxlags", "kernel"), "It is a key of fit(cov_type='HAC', cov_kwds={...})."),
+    "offset": "It is a term of the formula, as in 'y ~ x + offset(w)'.",
+    "exposure": "Its logarithm is a term of the formula, as in 'y ~ x + offset(log(w))'.",
     "noleveleq": "That is the default of Model.dynamic; system=True adds the levels.",
     "orthogonal": "Use Model.dynamic(..., transform='fod').",
     "robust": "Errors are robust by default; see fit(cov_type=...).",
@@ -55,7 +57,13 @@ _FOREIGN = {
 _REFUSED = {
     ("Model.quantile", "absorb"): "Projecting effects out is wrong for quantiles. Write C(firm).",
     ("Model.quantile", "given"): "List instruments, such as bs(z, df=5).",
+    **dict.fromkeys(
+        (("Model.qif", name) for name in ("cov_struct", "corstr", "correlation")),
+        "The working correlation is corr=, such as corr='exchangeable' or corr='ar1'.",
+    ),
 }
+# What statsmodels, geepack, Stata and SAS call the unit of a panel.
+_UNIT_NAMES = ("groups", "group", "id", "subject", "i", "panel_id")
 
 
 class UnknownArgumentError(OptionError, TypeError):
@@ -71,16 +79,31 @@ def translation(name: str, to_fit: bool) -> str:
     return _FOREIGN.get(name, "")
 
 
+def _with_value(name: str, value: Any, requires_entity: bool) -> str:
+    """The translation of a constructor's argument that can repeat the user's column; or empty."""
+    is_name = isinstance(value, str)
+    if name in _UNIT_NAMES and requires_entity:
+        return f"The unit of the panel is entity=. Pass entity={value if is_name else 'id'!r}."
+    if name in ("offset", "exposure") and is_name:
+        column = value if value.isidentifier() or "(" in value else f"`{value}`"
+        term = f"offset({column})" if name == "offset" else f"offset(log({column}))"
+        return f"Add it to the formula, as the term + {term}."
+    return ""
+
+
 def translating(constructor: F) -> F:
     """Answer an unknown keyword of a model's constructor with its translation."""
-    known = list(inspect.signature(constructor).parameters)[1:]
+    parameters = inspect.signature(constructor).parameters
+    known = list(parameters)[1:]
+    requires_entity = "entity" in known and parameters["entity"].default is inspect.Parameter.empty
 
     @functools.wraps(constructor)
     def wrapper(*args: Any, **options: Any) -> Any:
-        for name in options.keys() - known:
+        for name in (name for name in options if name not in known):
             owner = constructor.__qualname__.removesuffix(".__init__")
             cure = (
                 _REFUSED.get((owner, name))
+                or _with_value(name, options[name], requires_entity and "entity" not in options)
                 or translation(name, to_fit=False)
                 or suggestion(name, known)
             )

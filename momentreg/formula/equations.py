@@ -12,9 +12,20 @@ from momentreg.errors import FormulaError
 from momentreg.formula.arithmetic.programs import Program, parse_program
 from momentreg.formula.binding import parse_expression
 from momentreg.formula.expressions import Expression, Series
+from momentreg.formula.habits import stata_instruments
 from momentreg.formula.roles import warn_of_roles
-from momentreg.formula.terms import Side, Term, parse_plain_side, parse_side, term_label, union
+from momentreg.formula.terms import (
+    Side,
+    Term,
+    parse_plain_side,
+    parse_side,
+    term_label,
+    union,
+    warn_of_idle_removal,
+)
 from momentreg.formula.tokens import Phrase, Scope, Token, tokenize
+
+_VARYING_SLOPE = "A varying slope cannot be absorbed. Write it as a term: C(firm):x."
 
 
 @dataclass(frozen=True)
@@ -122,7 +133,7 @@ def parse_absorbed(phrase: Phrase, role: str = "Absorbed effects") -> tuple[Term
     if phrase.text == "0":
         return ()
     if any(token.text == "[" for token in phrase.tokens):
-        raise phrase.error("A varying slope cannot be absorbed. Write it as a term: C(firm):x.")
+        raise phrase.error(_VARYING_SLOPE)
     terms = []
     for part in phrase.split("+"):
         factors = []
@@ -131,6 +142,9 @@ def parse_absorbed(phrase: Phrase, role: str = "Absorbed effects") -> tuple[Term
                 piece = piece[2:-1]
             if len(piece.tokens) != 1 or piece.tokens[0].kind not in ("name", "quoted"):
                 raise piece.error(f"{role} are column names joined by + or :.")
+            name, is_column = piece.tokens[0].name, piece.scope.is_column
+            if name.startswith("c.") and is_column(name[2:]) and not is_column(name):
+                raise piece.error(_VARYING_SLOPE)
             factors.append(Expression.column(piece.tokens[0].name, as_factor=True))
         terms.append(tuple(factors))
     return tuple(terms)
@@ -139,7 +153,20 @@ def parse_absorbed(phrase: Phrase, role: str = "Absorbed effects") -> tuple[Term
 def parse_equation(
     text: Any, instruments: Any, params: Collection[str], scope: Scope
 ) -> EquationSpec:
-    phrase, estimated = tokenize(text, scope), {*params, *scope.defined}
+    """One equation. If it cannot be read and has Stata's ``(e = z)``, that is translated."""
+    phrase = tokenize(text, scope)
+    try:
+        return _equation(phrase, instruments, params)
+    except FormulaError:
+        has_bar = len(phrase.split("|")) > 1  # After a bar, (e ~ z) is lfe's spelling, and right.
+        if not has_bar and (translation := stata_instruments(text, scope.is_column)):
+            raise phrase.error(translation) from None
+        raise
+
+
+def _equation(phrase: Phrase, instruments: Any, params: Collection[str]) -> EquationSpec:
+    scope = phrase.scope
+    estimated = {*params, *scope.defined}
     parts = phrase.split("|")
     sides = parts[0].split("~")
     if len(sides) != 2:
@@ -322,6 +349,9 @@ def _full_list(phrase: Phrase, regressors: tuple[Term, ...]) -> tuple[Term, ...]
         sign, end = phrase.tokens[end + 1].text, end + 1 + len(part.tokens)
         named = parse_plain_side(part, "instruments").terms or ((),)
         keep = sign == "+" and part.text != "0"
+        for term in () if keep else named:
+            if term and set(term) not in map(set, terms):
+                warn_of_idle_removal(phrase, term, terms)
         terms = (
             union(terms, named)
             if keep

@@ -6,11 +6,13 @@ import ast
 import itertools
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from momentreg.errors import warn
 from momentreg.formula.binding import expression, series
 from momentreg.formula.expressions import Expression, Series
+from momentreg.formula.habits import numbered_range
 from momentreg.formula.syntax import called, read
 from momentreg.formula.tokens import Phrase, tokenize
 
@@ -90,6 +92,8 @@ def parse_side(phrase: Phrase) -> Side:
             side = replace(side, offsets=(*side.offsets, *_checked((factors[0].inner,), phrase)))
     if any(isinstance(atom, Offset) and [word] not in products for word, atom in atoms.items()):
         raise phrase.error("An offset cannot be subtracted. Write + offset(-x).")
+    if "-" in words:
+        _warn_of_idle_removals(phrase, tokenize(" ".join(words)), atoms)
     return replace(side, terms=tuple(terms))
 
 
@@ -121,6 +125,7 @@ def _atoms(phrase: Phrase) -> tuple[list[str], dict[str, _Atom]]:
             end = phrase.closing(i)
             atom = _call(phrase[i + 1 : end] or phrase[i:i])
         elif token.kind in ("name", "quoted"):
+            phrase.refuse_defined(token.name, token)
             atom = Expression.column(token.name)
         elif token.text == ".":
             raise phrase.error("Name the columns; the dot does not stand for them here.", token)
@@ -216,6 +221,69 @@ def _repeated(phrase: Phrase) -> set[str]:
             out |= inside(parts[0])
         return out
     return _repeated(phrase[1:-1]) if phrase.bracketed else set()
+
+
+def _warn_of_idle_removals(phrase: Phrase, words: Phrase, atoms: dict[str, _Atom]) -> None:
+    """Warn of each term after a minus that is not among the terms before it.
+
+    ``words`` is ``phrase``, or the inside of one of its brackets, in placeholders.
+    """
+
+    def terms_of(part: Phrase) -> list[Term]:
+        if not any(token.kind == "name" for token in part.tokens):
+            return []
+        products = [[atoms[word] for word in term] for term in _expand(phrase, part.text)[0]]
+        return [tuple(map(_as_factor, product)) for product in products]
+
+    end, minus = -1, False
+    for part in words.split("+", "-"):
+        start, end = end + 1, end + 1 + len(part.tokens)
+        if start and words.tokens[start - 1].text == "-":
+            minus = not minus
+        if part and minus:
+            before = words[:start]
+            while before and before.tokens[-1].text in "+-":
+                before = before[:-1]
+            present = terms_of(before)
+            for term in terms_of(part):
+                if set(term) not in map(set, present):
+                    warn_of_idle_removal(phrase, term, present)
+        minus = minus and not part
+        for i, token in enumerate(part.tokens):
+            if token.text == "(" and token.depth == part.tokens[0].depth:
+                _warn_of_idle_removals(phrase, part[i + 1 : part.closing(i)], atoms)
+
+
+def _as_factor(atom: _Atom) -> Expression:
+    """The atom as an expression, only to be compared and named."""
+    if isinstance(atom, Expression):
+        return atom
+    return Expression.column(
+        f"s({atom.label})" if isinstance(atom, Series) else f"offset({atom.inner.label})"
+    )
+
+
+def warn_of_idle_removal(phrase: Phrase, removed: Term, present: Sequence[Term]) -> None:
+    """Say that a minus had nothing to remove from the terms ``present``, and what may be meant."""
+    name, is_column = term_label(removed), phrase.scope.is_column
+    last = term_label(present[-1]) if present and present[-1] else ""
+    if not last:
+        cure = f"For its negative write I(-{name}); otherwise leave it out."
+    elif is_column(f"{last}-{name}"):
+        cure = f"For the column of that name write `{last}-{name}`, in backticks."
+    elif listed := numbered_range(last, name, is_column):
+        cure = f"For Stata's range write {listed}, and for the difference I({last} - {name})."
+    elif len(removed) == len(present[-1]) == 1:
+        cure = (
+            f"For a difference write I({last} - {name}). For a range of columns, as in Stata, list "
+            "them all with +."
+        )
+    else:
+        cure = "Spell it as the term that it should remove, or leave it out."
+    warn(
+        f"In {phrase.text!r}, the minus has no effect: it removes {name}, which is not among the "
+        f"terms before it. {cure}"
+    )
 
 
 def _call(phrase: Phrase) -> _Atom:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from momentreg.errors import FormulaError
-from momentreg.formula.habits import CHARACTERS
+from momentreg.formula.habits import CHARACTERS, stata_interaction
 
 MAX_LENGTH = 50_000
 MAX_NESTING = 40
@@ -93,6 +93,15 @@ class Phrase:
     def error(self, message: str, token: Token | None = None) -> FormulaError:
         return located(self.formula, self.start if token is None else token.start, message)
 
+    def refuse_defined(self, name: str, token: Token | None = None) -> None:
+        """Refuse a name from ``define`` in a place that takes only data."""
+        if name in self.scope.defined:
+            raise self.error(
+                f"{name} comes from define=, but only data can stand here. A definition belongs "
+                "in an equation's arithmetic, outside index(), or is an instrument of its own.",
+                token,
+            )
+
     def split(self, *operators: str) -> list[Phrase]:
         """Split at operators outside all of this phrase's brackets."""
         parts, begin, place = [], 0, self.start
@@ -148,7 +157,10 @@ class UnknownNameError(FormulaError):
 def tokenize(formula: object, scope: Scope | None = None) -> Phrase:
     """Read the text, checking its length and its brackets."""
     if not isinstance(formula, str):
-        raise FormulaError(f"A formula must be a string, not {type(formula).__name__}.")
+        raise FormulaError(
+            f"A formula must be a string, not {type(formula).__name__}. Put any values in the "
+            "data, and name their columns, as in 'z1 + z2'."
+        )
     if len(formula) > MAX_LENGTH:
         message = f"The formula has {len(formula):,} characters; the limit is {MAX_LENGTH:,}."
         raise located(formula, MAX_LENGTH, message)
@@ -165,9 +177,8 @@ def _tokens(formula: str) -> tuple[Token, ...]:
             continue
         if kind == "other":
             cure = "Close the quote." if text in "`'\"" else "Put an unusual name in `backticks`."
-            raise located(
-                formula, start, f"Unexpected character {text!r}. {CHARACTERS.get(text, cure)}"
-            )
+            cure = stata_interaction(formula, start) if text == "#" else CHARACTERS.get(text, cure)
+            raise located(formula, start, f"Unexpected character {text!r}. {cure}")
         if kind == "close" and (not opened or _CLOSERS[opened.pop().text] != text):
             raise located(formula, start, f"This {text!r} matches no opening bracket.")
         tokens.append(Token(kind, text, start, len(opened)))
