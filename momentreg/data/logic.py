@@ -2,10 +2,98 @@
 
 from __future__ import annotations
 
+import operator
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from momentreg.errors import warn
+
+# From here on, floating point cannot tell all whole numbers apart.
+LONG_INTEGER = 2**53
+_EQUALITIES = ("eq", "ne")
+
+
+def compared(relation: str, left: Any, right: Any) -> Any:
+    """A comparison in which labels stand for their values. ``relation`` is "eq", "lt" and so on."""
+    is_ordering = relation not in _EQUALITIES
+    if not is_ordering:
+        _warn_if_rounded(left, right)
+        _warn_if_rounded(right, left)
+    sides = _comparable(left, right, is_ordering), _comparable(right, left, is_ordering)
+    return getattr(operator, relation)(*sides)
+
+
+def _comparable(side: Any, other: Any, is_ordering: bool) -> Any:
+    """One side of a comparison, in a type that pandas can compare with the other."""
+    if not _is_factor(side):
+        return side
+    levels = side.cat.categories
+    if not is_ordering:
+        # pandas compares two factors only if they have the same levels.
+        return exact_values(side) if _is_factor(other) else side
+    has_own_order = side.cat.ordered and not levels.is_monotonic_increasing
+    if _holds_numbers(levels) and not has_own_order:
+        return exact_values(side) if has_long_integers(levels) else as_numbers(side)
+    if side.cat.ordered:
+        return side
+    if _sort_as_dates([*levels, *(other.cat.categories if _is_factor(other) else [other])]):
+        return exact_values(side)
+    raise TypeError(
+        f"labels such as {levels[0]!r} have no order. Convert the column with pd.to_numeric or "
+        "pd.to_datetime, or give it an order with pd.Categorical(column, levels, ordered=True)"
+    )
+
+
+def _sort_as_dates(labels: list[Any]) -> bool:
+    """Whether all are text of one form that starts with the year, as 1979Q3 and 2001-03 do."""
+    if not all(isinstance(label, str) and re.match(r"\d{4}", label) for label in labels):
+        return False
+    return len({re.sub(r"\d", "0", label) for label in labels}) == 1
+
+
+def _warn_if_rounded(column: Any, constant: Any) -> None:
+    is_long = isinstance(constant, int | np.integer) and abs(int(constant)) > LONG_INTEGER
+    if is_long and isinstance(column, pd.Series) and column.dtype.kind == "f":
+        warn(
+            f"{constant} is compared with floating-point numbers, which cannot tell such long "
+            "identifiers apart. Read the column as Int64."
+        )
+
+
+def _is_factor(x: Any) -> bool:
+    return isinstance(x, pd.Series) and isinstance(x.dtype, pd.CategoricalDtype)
+
+
+def _holds_numbers(levels: pd.Index) -> bool:
+    return levels.inferred_type in ("integer", "floating", "mixed-integer-float", "boolean")
+
+
+def has_long_integers(levels: pd.Index) -> bool:
+    if levels.inferred_type != "integer" or not len(levels):
+        return False
+    return max(int(levels.max()), -int(levels.min())) >= LONG_INTEGER
+
+
+def exact_values(factor: pd.Series) -> pd.Series:
+    """A factor's values as Python objects, with NaN where one is missing. No digit is lost."""
+    levels = np.append(factor.cat.categories.astype(object).to_numpy(), np.nan)
+    return pd.Series(levels[factor.cat.codes], factor.index, dtype=object)
+
+
+def as_numbers(x: Any) -> Any:
+    """A factor whose levels are numbers, as those numbers; anything else as it is."""
+    if not (_is_factor(x) and _holds_numbers(x.cat.categories)):
+        return x
+    levels = np.append(x.cat.categories.to_numpy(dtype=float), np.nan)
+    return pd.Series(levels[x.cat.codes], x.index)
+
+
+def narrowed(x: Any) -> Any:
+    """The result of exact arithmetic on Python's integers, in one of NumPy's types again."""
+    return x.infer_objects() if isinstance(x, pd.Series) and x.dtype == object else x
 
 
 def known(answer: Any, *operands: Any) -> Any:
@@ -32,7 +120,11 @@ def negation(a: Any) -> Any:
 
 
 def among(x: Any, members: Any) -> Any:
-    return pd.Series(x).isin(members if np.ndim(members) else [members])
+    x, members = pd.Series(x), members if np.ndim(members) else [members]
+    if x.dtype.kind in "Mm" or isinstance(x.dtype, pd.PeriodDtype):
+        # Unlike ==, isin does not read text as dates.
+        members = pd.array(list(members), dtype=x.dtype)
+    return x.isin(members)
 
 
 def choice(test: Any, yes: Any, no: Any) -> Any:

@@ -6,6 +6,7 @@ import copy
 import math
 import operator
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
@@ -13,14 +14,14 @@ import numpy as np
 import pandas as pd
 
 from momentreg.checks import plural
-from momentreg.data import dtypes
+from momentreg.data import dtypes, logic
 from momentreg.data.dtypes import Values
 from momentreg.data.frames import Frame, labelled_rows, own_copy
 from momentreg.data.levels import used_levels
 from momentreg.data.time import calendar
 from momentreg.data.time.order import RowOrder
 from momentreg.data.time.periods import periods
-from momentreg.data.transforms import Coded, constant, run_code
+from momentreg.data.transforms import Coded, constant, needs_exact, run_code
 from momentreg.errors import DataError, FormulaError, warn
 from momentreg.formula.expressions import (
     Constant,
@@ -208,6 +209,8 @@ class Table:
         )
         back = -shift.periods if shift.operation == "lead" else shift.periods
         source = self._rows_before(back, shift.label)
+        if shift.operation == "diff":
+            values = _numeric_if_possible(values)
         if shift.as_factor and isinstance(values, np.ndarray):
             values = dtypes.factor(pd.Series(values), shift.inner.label)
         for absent in self.gaps([shift.inner]).values():
@@ -239,7 +242,7 @@ class Table:
             return self.values(expression.bare)
         if expression.lag:
             return self.lagged(expression.lag).run(expression.unlagged, state)
-        bound = {}
+        bound, exact = {}, {}
         for alias, reference in expression.references:
             values = bound[alias] = self.values(reference)
             if isinstance(reference, Constant):
@@ -253,7 +256,34 @@ class Table:
                 bound[alias] = pd.Series(values, dtype=object if loose else None, copy=True)
                 if isinstance(values, pd.Categorical) and _holds_dates(values):
                     bound[alias] = pd.Series(pd.to_datetime(np.asarray(values)))
-        return run_code(expression, bound, state, self.n)
+                elif isinstance(values, pd.Categorical) and _holds_periods(values):
+                    bound[alias] = pd.Series(
+                        values.categories.array.take(values.codes, allow_fill=True)
+                    )
+                elif isinstance(reference, Variable | Shift) and needs_exact(expression, alias):
+                    exact[alias] = self._exact(reference, bound[alias])
+        return run_code(expression, bound, exact, state, self.n)
+
+    def _exact(self, reference: Variable | Shift, usual: pd.Series) -> pd.Series:
+        """The values that a comparison needs, where the ``usual`` ones have lost something.
+
+        An ordered factor keeps its whole order, and long integers keep all their digits.
+        """
+        whole = self._whole(reference)
+        if isinstance(whole, pd.Categorical):
+            if logic.has_long_integers(whole.categories):
+                return logic.exact_values(pd.Series(self.chosen(whole)))
+            return pd.Series(self.chosen(whole)) if whole.ordered else usual
+        labels = _as_labels(reference)
+        if labels is None or not (usual.abs() >= logic.LONG_INTEGER).any():
+            return usual
+        (name,) = {labels.name} if isinstance(labels, Variable) else labels.inner.names()
+        if self.frame.series(name).dtype.kind == "f":
+            return usual
+        factor = self._whole(labels)
+        if not logic.has_long_integers(factor.categories):
+            return usual
+        return logic.exact_values(pd.Series(self.chosen(factor)))
 
     def evaluate(self, expression: Expression, state: dict[Any, Any]) -> Values:
         """An expression with one value per row."""
@@ -273,7 +303,7 @@ class Table:
 
     def numbers(self, expression: Expression, state: dict[str, Any], check: bool = True) -> Array:
         """An expression that must be numeric, and finite unless ``check`` is off."""
-        values = self.evaluate(expression, state)
+        values = _numeric_if_possible(self.evaluate(expression, state))
         if not isinstance(values, np.ndarray):
             raise DataError(
                 f"{expression.label} must be numeric here, but it holds labels such as "
@@ -374,6 +404,30 @@ class Table:
 
 def _holds_dates(values: pd.Categorical) -> bool:
     return values.categories.inferred_type in ("datetime64", "datetime", "date")
+
+
+def _holds_periods(values: pd.Categorical) -> bool:
+    """Whether the levels are periods or durations, and in no other order than their own."""
+    levels = values.categories
+    return isinstance(levels, pd.PeriodIndex | pd.TimedeltaIndex) and levels.is_monotonic_increasing
+
+
+def _numeric_if_possible(values: Values) -> Values:
+    """A factor whose levels are numbers, as those numbers."""
+    if isinstance(values, np.ndarray):
+        return values
+    numbers = logic.as_numbers(pd.Series(values))
+    return numbers.to_numpy() if numbers.dtype.kind == "f" else values
+
+
+def _as_labels(reference: Variable | Shift) -> Variable | Shift | None:
+    """The same column, or its lag or lead, read as labels; None for any other reference."""
+    if isinstance(reference, Variable):
+        return Variable(reference.name, as_factor=True)
+    column = reference.inner.bare
+    if reference.operation == "diff" or not isinstance(column, Variable):
+        return None
+    return replace(reference, inner=Expression.column(column.name, as_factor=True), as_factor=True)
 
 
 def require_finite(values: Array, label: str) -> None:

@@ -16,7 +16,7 @@ from momentreg.data import logic
 from momentreg.errors import DataError, FormulaError, MomentRegError
 from momentreg.formula.arithmetic.primitives import NUMERIC
 from momentreg.formula.expressions import Expression
-from momentreg.formula.syntax import CONTRASTS, STATEFUL
+from momentreg.formula.syntax import CONTRASTS, MATH, STATEFUL, called
 from momentreg.numerics.runtime.memory import require_memory
 
 
@@ -77,6 +77,19 @@ _OWN = {
     "_in": logic.among,
     "_known": logic.known,
 }
+# What ``_ReadingLabels`` puts into the code.
+_READERS = {"_compared": logic.compared, "_numbers": logic.as_numbers, "_narrowed": logic.narrowed}
+_RELATIONS = {
+    ast.Eq: "eq",
+    ast.NotEq: "ne",
+    ast.Lt: "lt",
+    ast.LtE: "le",
+    ast.Gt: "gt",
+    ast.GtE: "ge",
+}
+_NUMERIC_FUNCTIONS = {*MATH, *STATEFUL, "pmin", "pmax", "mean", "sd"}
+_NUMERIC_METHODS = {"mean", "median", "std", "var", "min", "max", "clip", "between", "abs"}
+_EXACT = "_exact"
 
 
 @functools.cache
@@ -84,7 +97,7 @@ def _namespace() -> dict[str, Any]:
     from formulaic.transforms import TRANSFORMS
 
     names = ("contr", *STATEFUL, *CONTRASTS)
-    return {"np": np, **{name: TRANSFORMS[name] for name in names}, **NUMERIC, **_OWN}
+    return {"np": np, **{name: TRANSFORMS[name] for name in names}, **NUMERIC, **_OWN, **_READERS}
 
 
 def constant(name: str) -> Any:
@@ -133,6 +146,68 @@ class _Forgetful(_Memory):
         return data
 
 
+class _ReadingLabels(ast.NodeTransformer):
+    """Makes comparisons and arithmetic see a factor's values, and all digits of an identifier.
+
+    Where digits matter, an alias gets the suffix ``_exact``, so that it can be bound apart.
+    """
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        relation = _RELATIONS.get(type(node.ops[0]))
+        if relation is None or len(node.ops) > 1:
+            return self.generic_visit(node)
+        sides = self._exactly(node.left), self._exactly(node.comparators[0])
+        return _call("_compared", ast.Constant(relation), *sides)
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        if isinstance(node.op, ast.Mod | ast.FloorDiv):
+            return _call("_narrowed", self._exactly(node))
+        return ast.BinOp(self._numbers(node.left), node.op, self._numbers(node.right))
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        return ast.UnaryOp(node.op, self._numbers(node.operand))
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        function = called(node) or ""
+        if function == "_in":
+            return _call("_in", self._exactly(node.args[0]), self.visit(node.args[1]))
+        self.generic_visit(node)
+        if function in _NUMERIC_FUNCTIONS or function.startswith("np."):
+            node.args = [_as_numbers(argument) for argument in node.args]
+        elif isinstance(node.func, ast.Attribute) and node.func.attr in _NUMERIC_METHODS:
+            node.func.value = _as_numbers(node.func.value)
+        elif isinstance(node.func, ast.Attribute) and node.func.attr in ("isin", "eq", "ne"):
+            node.func.value = _exact_alias(node.func.value)
+        return node
+
+    def _numbers(self, node: ast.expr) -> ast.expr:
+        return _as_numbers(self.visit(node))
+
+    def _exactly(self, node: ast.expr) -> ast.expr:
+        """The node with the exact aliases, through the arithmetic that keeps integers whole."""
+        whole = ast.Add | ast.Sub | ast.Mod | ast.FloorDiv
+        if isinstance(node, ast.BinOp) and isinstance(node.op, whole):
+            left, right = (_as_numbers(self._exactly(side)) for side in (node.left, node.right))
+            return ast.BinOp(left, node.op, right)
+        return _exact_alias(self.visit(node))
+
+
+def _is_alias(node: ast.expr) -> bool:
+    return isinstance(node, ast.Name) and node.id.startswith("_v")
+
+
+def _exact_alias(node: ast.expr) -> ast.expr:
+    return ast.Name(ast.unparse(node) + _EXACT, ast.Load()) if _is_alias(node) else node
+
+
+def _as_numbers(node: ast.expr) -> ast.expr:
+    return _call("_numbers", node) if _is_alias(node) or called(node) == "I" else node
+
+
+def _call(function: str, *arguments: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name(function, ast.Load()), list(arguments), [])
+
+
 class _Remembering(ast.NodeTransformer):
     def __init__(self) -> None:
         self.places = 0
@@ -152,6 +227,8 @@ class _Remembering(ast.NodeTransformer):
 
     def _kept(self, node: ast.Call) -> ast.Call:
         self.generic_visit(node)
+        if called(node) in _READERS:
+            return node
         self.places += 1
         place, memory = ast.Constant(self.places), ast.Name("_memory", ast.Load())
         if isinstance(node.func, ast.Name) and node.func.id in STATEFUL:
@@ -162,21 +239,36 @@ class _Remembering(ast.NodeTransformer):
 
 @functools.lru_cache(maxsize=1024)
 def _compiled(code: str) -> CodeType:
-    tree = _Remembering().visit(ast.parse(code, mode="eval"))
+    tree = _Remembering().visit(_ReadingLabels().visit(ast.parse(code, mode="eval")))
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 
+def needs_exact(expression: Expression, alias: str) -> bool:
+    """Whether the expression compares this alias, or takes its remainder or whole quotient."""
+    return alias + _EXACT in _compiled(expression.code).co_names
+
+
 def run_code(
-    expression: Expression, bound: dict[str, Any], state: dict[Any, Any] | None, n: int
+    expression: Expression,
+    bound: dict[str, Any],
+    exact: dict[str, Any],
+    state: dict[Any, Any] | None,
+    n: int,
 ) -> Any:
-    """Evaluate one expression on its bound references. Without a state, only NaNs are right."""
+    """Evaluate one expression on its bound references. Without a state, only NaNs are right.
+
+    ``exact`` has other values for some aliases, which stand in the places of ``needs_exact``.
+    """
+    names = bound | {alias + _EXACT: exact.get(alias, bound[alias]) for alias in bound}
     memory = _Forgetful({}, n) if state is None else _Memory(state, n)
     try:
         with np.errstate(all="ignore"):
-            return eval(_compiled(expression.code), {**_namespace(), **bound, "_memory": memory})
+            return eval(_compiled(expression.code), {**_namespace(), **names, "_memory": memory})
     except MomentRegError:
         raise
     except Exception as error:  # Formulas are code, and can raise anything.
-        detail = re.sub(r"_v[0-9a-f]{16}", "its argument", str(error))
+        detail = re.sub(r"_v[0-9a-f]{16}(_exact)?", "its argument", str(error))
+        if re.search("(?i)categor", detail) and "pd.to_numeric" not in detail:
+            detail += ". If these labels stand for numbers, convert the column with pd.to_numeric."
         kind = DataError if "extend beyond" in detail else FormulaError
         raise kind(f"Cannot evaluate {expression.label}: {detail}") from None

@@ -10,6 +10,8 @@ import numbers
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from momentreg.formula import absences
 from momentreg.formula.expressions import (
     Constant,
@@ -120,6 +122,7 @@ class _Binder(ast.NodeTransformer):
         if (found := self.tree.constant(node)) is not None:
             return self._use(Constant(str(name), self._own_copy(str(name), found[0])))
         if name is not None:
+            self.tree.phrase.refuse_defined(name)
             return self._use(Variable(name, as_factor))
         if isinstance(node, ast.Call) and function in SHIFTS:
             return self._use(self._shift(node, as_factor))
@@ -160,7 +163,7 @@ class _Binder(ast.NodeTransformer):
         elif isinstance(node, ast.Compare):
             sides = [node.left, *node.comparators]
             fixed = [(self.tree.constant(s) or [getattr(s, "value", None)])[0] for s in sides]
-            text = any(isinstance(value, str | datetime.date) for value in fixed)
+            text = any(map(_is_label, fixed))
             node.left, *node.comparators = (self.bind(side, text) for side in sides)
         else:
             self.generic_visit(node)
@@ -172,7 +175,7 @@ class _Binder(ast.NodeTransformer):
             return _call("_not", node.operand)
         if isinstance(node, ast.BinOp):
             node.left, node.right = _numeric(node.left), _numeric(node.right)
-            if isinstance(node.op, ast.Pow):
+            if isinstance(node.op, ast.Pow) and not _is_small_whole_power(node):
                 # A tower of whole-number powers would never finish.
                 node.left = ast.BinOp(ast.Constant(1.0), ast.Mult(), node.left)
         elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
@@ -206,6 +209,18 @@ class _Binder(ast.NodeTransformer):
             raise self.tree.error(f"Take the {name} first: write {inner}({name}(x)).")
         inner_factor = as_factor and name != "diff"
         return Shift(name, expression(self.tree, call.args[0], inner_factor), periods, inner_factor)
+
+
+def _is_label(value: Any) -> bool:
+    """Whether a constant is text, a date, a duration or one of pandas' periods."""
+    times = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
+    return isinstance(value, str | times) or type(value).__name__ == "Period"
+
+
+def _is_small_whole_power(node: ast.BinOp) -> bool:
+    """Whether it is such as ``10^17``, which fits an integer of 64 bits and so stays exact."""
+    base, exponent = (getattr(side, "value", None) for side in (node.left, node.right))
+    return type(base) is int and type(exponent) is int and exponent < 64 and base**exponent < 2**63
 
 
 def _call(function: str, *arguments: ast.expr) -> ast.expr:
