@@ -91,6 +91,14 @@ def _reached(texts: Any, defined: Mapping[str, str]) -> set[str]:
     return found
 
 
+def _holds_parameters(name: str, params: Collection[str], defined: Mapping[str, str]) -> bool:
+    """Whether a name is a parameter, or a definition that reaches one or an ``index()``."""
+    reached = _reached(f"`{name}`", defined)
+    phrases = [tokenize(defined[entry]) for entry in reached & set(defined)]
+    calls = {t.text for p in phrases for i, t in enumerate(p.tokens) if p.is_call(i)}
+    return "index" in calls or not reached.isdisjoint(params)
+
+
 def _outcomes(each: Any, taken: Collection[str], scope: Scope) -> tuple[str, dict[str, str]]:
     """The placeholder, and the text that stands for it under each label."""
     if each is None:
@@ -99,6 +107,11 @@ def _outcomes(each: Any, taken: Collection[str], scope: Scope) -> tuple[str, dic
     if not isinstance(each, Mapping) or len(each) != 1:
         raise OptionError(usage)
     ((name, given),) = each.items()
+    if hasattr(given, "columns"):
+        raise OptionError(
+            f"each takes the names of columns, not a {type(given).__name__}, whose values it would "
+            "ignore. Put those columns in the data, and list their names."
+        )
     pairs = list(given.items()) if isinstance(given, Mapping) else [(x, x) for x in several(given)]
     if (
         not isinstance(name, str)
@@ -123,12 +136,25 @@ def _outcomes(each: Any, taken: Collection[str], scope: Scope) -> tuple[str, dic
     return name, out
 
 
-def parse_condition(text: Any, scope: Scope) -> Expression:
+def parse_condition(text: Any, params: Collection[str], scope: Scope) -> Expression:
+    """The comparison of ``where``. It may use the scope's definitions that hold no parameters."""
     if not isinstance(text, str):
         raise OptionError(
             f"where takes a comparison as text, such as 'year >= 1990', not {type(text).__name__}."
         )
-    phrase = tokenize(f"`{text}`" if scope.is_column(text) else text, replace(scope, defined={}))
+    text = f"`{text}`" if scope.is_column(text) else text
+    written = tokenize(text)
+    for token in (written.tokens[i] for i in _places(written)):
+        if not scope.is_column(token.name) and _holds_parameters(token.name, params, scope.defined):
+            raise written.error(
+                f"where picks the rows before anything is estimated, but {token.name} depends on "
+                "the parameters. Fit that step first, put its values in the data as a column, and "
+                "compare that column.",
+                token,
+            )
+    for name in reversed(list(scope.defined)):
+        text = _substituted(text, name, f"({scope.defined[name]})")
+    phrase = tokenize(text, replace(scope, defined={}))
     found = parse_expression(phrase)
     if found.expectations():
         raise phrase.error("where is a comparison on observed data.")
@@ -143,12 +169,16 @@ def parse_stack(
     define: Any,
     where: Any,
     each: Any,
-) -> dict[str, Entry]:
-    """``where`` is a dict by equation, or None."""
+) -> tuple[dict[str, Entry], Expression | None]:
+    """The equations by name, and the condition on all rows if ``where`` is not by equation."""
     texts, defined = equation_texts(formula), _definitions(define, params, scope)
-    lists, rows = by_equation(instruments, texts, "instruments"), by_equation(where, texts, "where")
+    lists = by_equation(instruments, texts, "instruments")
+    rows = by_equation(where if isinstance(where, Mapping) else None, texts, "where")
     placeholder, outcomes = _outcomes(each, {*params, *defined}, scope)
-    out, used = {}, set()
+    out, subset = {}, None
+    used = _reached([*rows.values(), where], defined) & set(defined)
+    if where is not None and not isinstance(where, Mapping):
+        subset = parse_condition(where, params, replace(scope, defined=defined))
     for block, text in texts.items():
         reached = _reached([text, lists[block]], defined) if defined or outcomes else set()
         used |= reached
@@ -163,9 +193,9 @@ def parse_stack(
             out[name] = Entry(
                 parse_equation(swap(text), swap(lists[block]), params, own),
                 block,
-                None if rows[block] is None else parse_condition(swap(rows[block]), scope),
+                None if rows[block] is None else parse_condition(swap(rows[block]), params, own),
                 parse_expression(tokenize(value, scope)) if label else None,
             )
     if unused := [name for name in (*defined, placeholder) if name and name not in used]:
         raise FormulaError(f"No equation uses {listing(unused)}. Remove it from define= or each=.")
-    return out
+    return out, subset

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -9,13 +10,21 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from momentreg.checks import count, listing
 from momentreg.data.dtypes import looks_like_identifier
 from momentreg.data.frames import own_copy
 from momentreg.data.sample import Sample, condition, select
 from momentreg.data.table import Table
-from momentreg.errors import DataError, FormulaError, IdentificationError, NotApplicableError, warn
+from momentreg.errors import (
+    DataError,
+    FormulaError,
+    IdentificationError,
+    NotApplicableError,
+    quietly,
+    warn,
+)
 from momentreg.formula.equations import (
     EquationSpec,
     LinearSpec,
@@ -24,8 +33,8 @@ from momentreg.formula.equations import (
     prefix_of,
 )
 from momentreg.formula.expressions import Expression, Variable
-from momentreg.formula.roles import warn_of_roles
-from momentreg.formula.stacking import Entry, parse_condition, parse_stack
+from momentreg.formula.roles import cells, warn_of_roles
+from momentreg.formula.stacking import Entry, parse_stack
 from momentreg.formula.terms import Term, parse_plain_side, term_label, union
 from momentreg.models.built import Built
 from momentreg.models.equations import coded, conditioning
@@ -185,8 +194,18 @@ class FormulaRecipe(Recipe):
         return out
 
     def _payoffs(self, table: Table) -> dict[str, Array]:
-        named = {name: own.payoff for name, own in self.entries.items() if own.payoff is not None}
-        return {name: table.numbers(own, {}) for name, own in named.items() if not table.lacks(own)}
+        """By equation, the values of the placeholder of ``each``, where they can be payoffs.
+
+        One that holds labels, or lacks a value, is no payoff. If the equation needs it as a number,
+        building the equation has said so already.
+        """
+        payoffs = {}
+        for name, entry in self.entries.items():
+            if entry.payoff is not None:
+                with quietly(), contextlib.suppress(DataError):
+                    if not table.lacks(entry.payoff):
+                        payoffs[name] = table.numbers(entry.payoff, {})
+        return payoffs
 
     def _describe_rows(self, name: str, n: int, sample: Sample) -> str:
         unknown = [sample.table.chosen(rows) for rows in self._outcomes[name][1].values()]
@@ -286,10 +305,9 @@ def formula_recipe(
     """Parse everything, and refuse the combinations that have no meaning."""
     start = preparation.starting_values(params)
     scope = scope_of(table, context)
-    own_rows = where if isinstance(where, Mapping) else None
-    entries = parse_stack(formula, instruments, start, scope, define, own_rows, each)
+    each = _with_frames_as_names(each, table)
+    entries, subset = parse_stack(formula, instruments, start, scope, define, where, each)
     equations = {name: entry.spec for name, entry in entries.items()}
-    subset = None if where is None or own_rows is not None else parse_condition(where, scope)
     table.frame.expect([weights])
     absorbed = () if absorb is None else parse_absorbed(parse_list(absorb, scope))
     for name, spec in equations.items():
@@ -323,6 +341,7 @@ def formula_recipe(
         for spec in equations.values():
             if isinstance(spec, LinearSpec):
                 warn_of_roles(spec.response, (), terms)
+                _require_given_smooths(spec, terms, phrase.text)
     bounds, weights = copy.deepcopy(bounds), own_copy(weights)
     if any(entry.where is not None for entry in entries.values()):
         _require_plain(equations.values(), given)
@@ -338,6 +357,35 @@ def formula_recipe(
         where=subset,
         constraints=constraint_texts(constraints),
     )
+
+
+def _with_frames_as_names(each: Any, table: Table) -> Any:
+    """``each``, with a frame that only repeats columns of the data replaced by their names."""
+
+    def repeats_data(given: Any) -> bool:
+        return isinstance(given, pd.DataFrame) and all(
+            isinstance(name, str)
+            and table.frame.has(name)
+            and table.frame.series(name).equals(column)
+            for name, column in given.items()
+        )
+
+    if not isinstance(each, Mapping):
+        return each
+    return {name: list(given) if repeats_data(given) else given for name, given in each.items()}
+
+
+def _require_given_smooths(spec: LinearSpec, given: tuple[Term, ...], written: str) -> None:
+    """A smooth term is projected out, which is right only if its variables are exogenous."""
+    exogenous = cells(factor for term in given for factor in term)
+    for smooth in spec.smooths:
+        absent = [item.label for item in smooth.arguments if not item.cells() <= exogenous]
+        if absent:
+            raise NotApplicableError(
+                f"s({smooth.label}) treats {listing(absent)} as exogenous, but given= does not "
+                f"list it. If it is exogenous, pass given={' + '.join([written, *absent])!r}. If "
+                f"it is endogenous, write bs({absent[0]}, df=4) in place of s()."
+            )
 
 
 def _require_plain(specs: Iterable[EquationSpec], given: Any) -> None:
