@@ -20,6 +20,11 @@ class BiasTerms:
     """
 
     def __init__(self, problem: Problem, theta: Array) -> None:
+        if problem.source.wide_differences:
+            raise NotApplicableError(
+                "bias() needs second derivatives, which moments that jump do not have. Use "
+                "bootstrap()."
+            )
         if problem.source.kinked:
             raise NotApplicableError(
                 "bias() needs second derivatives, which abs() of a parameter and data does not "

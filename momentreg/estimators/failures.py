@@ -9,7 +9,6 @@ import numpy as np
 from momentreg.errors import IdentificationError
 from momentreg.estimators.gmm.twostep import TwoStep
 from momentreg.estimators.problem import Problem
-from momentreg.estimators.quadratic import one_step
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import tail
 
@@ -31,14 +30,6 @@ def rounding_only(problem: Problem, theta: Array) -> Array:
 
 def fits_perfectly(problem: Problem, theta: Array) -> bool:
     return bool(rounding_only(problem, theta).any())
-
-
-def perfect_at_first_step(problem: Problem) -> bool:
-    try:
-        first = one_step(problem)
-    except IdentificationError:
-        return False
-    return bool(np.isfinite(first.value)) and fits_perfectly(problem, first.x)
 
 
 def strong_rejection(problem: Problem) -> str:

@@ -51,6 +51,8 @@ def gauss_newton(problem: Problem, root: Array, theta: Array) -> Solution:
         if (found := next((pair for pair in trials if pair[0] < least), None)) is None:
             break
         least, theta = found
+    if np.isnan(length):
+        return Solution(theta, least, "it stopped where the moments are the same in every row")
     if not length < _TOO_LONG:
         return Solution(
             theta, least, f"it stopped {length:.2g} standard errors short of its target"

@@ -22,7 +22,12 @@ from momentreg.estimators.failures import PERFECT_FIT
 from momentreg.estimators.problem import Problem
 from momentreg.fitting.covariance_options import CovarianceOptions
 from momentreg.fitting.estimated import Estimated
-from momentreg.fitting.guard import how_rows_cancel
+from momentreg.fitting.guard import (
+    fits_some_rows,
+    how_rows_cancel,
+    why_moments_singular,
+    why_residuals_dependent,
+)
 from momentreg.fitting.sandwich import ROUNDING, Sandwich, influence_rows
 from momentreg.models.built import Built
 from momentreg.moments.coordinates import Chart
@@ -162,11 +167,14 @@ class Fit(Estimated):
             return PERFECT_FIT
         if self.problem.dependence.why_all_cancels:
             return self.problem.dependence.why_all_cancels
-        functions = self._without_variance()
-        if self.problem.homoskedastic or not len(functions):
-            return "Its variance is zero, apart from rounding."
+        functions, place = self._without_variance(), (self.built, self.problem, self.estimate.theta)
         with np.errstate(all="ignore"):
-            return self._why_without_variance(functions)
+            if cause := why_residuals_dependent(*place):
+                return cause
+            if len(functions) and not self.problem.homoskedastic:
+                return self._why_without_variance(functions)
+            cause = "" if self.conditional else why_moments_singular(*place)
+        return cause or "Its variance is zero, apart from rounding."
 
     def _without_variance(self) -> Array:
         """As rows, the coefficients that have no variance, or else the combinations with none."""
@@ -185,6 +193,8 @@ class Fit(Estimated):
         if (squares(rows) <= ROUNDING).all():
             if problem.source.distance is not None:
                 return "It depends only on data moments that have no variance."
+            if not fits_some_rows(problem, self.estimate.theta):
+                return "No row has any influence on it, so the model's equations fix its value."
             return "The model fits exactly the rows that identify it, as a dummy for one row does."
         variances = dependence.outer(rows, problem.mass).diagonal()
         if variances.min() < -ROUNDING:

@@ -63,7 +63,8 @@ def diagnosed(built: Built, problem: Problem, theta: Array | None = None) -> Ite
     except SingularCovarianceError:
         cause = _constant_data_moments(built, problem)
         if not cause and problem.source.conditioning is None:
-            cause = _why_singular(built, problem, one_step(problem).x if theta is None else theta)
+            theta = one_step(problem).x if theta is None else theta
+            cause = why_moments_singular(built, problem, theta, _cure(built))
         if not cause:
             raise
         raise IdentificationError(
@@ -72,24 +73,23 @@ def diagnosed(built: Built, problem: Problem, theta: Array | None = None) -> Ite
         ) from None
 
 
-def _why_singular(built: Built, problem: Problem, theta: Array) -> str:
-    """The cause and its cure; empty if the covariance is regular at this point."""
+def why_moments_singular(built: Built, problem: Problem, theta: Array, cure: str = "") -> str:
+    """Why the moments' covariance is singular at this point; empty if it is not.
+
+    ``cure`` follows any cause that has no cure of its own.
+    """
     centred = problem.source.distance is not None
     independent = Empirical(problem.moments, problem.mass, Independent(), centred).matrix(theta)
     if not np.isfinite(independent).all():
         return "The moments are too large to square. Rescale the data, or change start=."
     if cause := "" if centred else _why_perfect(built, problem, theta):
         return cause
-    names, left = _equations_that_add_up(built, problem, theta)
-    if names and left < _VANISHED:
-        return (
-            f"The residuals of {listing(names)} are linearly dependent, as those of shares that "
-            "add up to one are. Leave out one equation, and the constraints that only it needs."
-        )
+    if cause := why_residuals_dependent(built, problem, theta):
+        return cause
     scale = independent.diagonal()
     if (directions := _vanishing(independent, scale)).size:
         cause = _why_rows_vanish(built, problem, directions)
-        return f"It involves {_moments_in(built, directions)}. {cause} {_cure(built)}"
+        return f"It involves {_moments_in(built, directions)}. {cause} {cure}".strip()
     if problem.homoskedastic:
         return ""
     matrix, dependence = problem.covariance(centred).matrix(theta), problem.dependence
@@ -101,11 +101,30 @@ def _why_singular(built: Built, problem: Problem, theta: Array) -> str:
     if np.trace(directions.T @ matrix @ directions) < -_VANISHED:
         return (
             f"{involved} That combination's variance is estimated as negative. "
-            f"{dependence.if_indefinite} {_cure(built)}"
-        )
+            f"{dependence.if_indefinite} {cure}"
+        ).strip()
     rows = problem.moments.at(theta).dot(directions)
     cause = how_rows_cancel(dependence, rows)
-    return f"{involved} The rows of that combination {cause} {_cure(built)}"
+    return f"{involved} The rows of that combination {cause} {cure}".strip()
+
+
+def why_residuals_dependent(built: Built, problem: Problem, theta: Array) -> str:
+    """A sentence on equations whose residuals cancel in every row; empty if none do."""
+    names, left = _equations_that_add_up(built, problem, theta)
+    if not names or left > _VANISHED:
+        return ""
+    return (
+        f"The residuals of {listing(names)} are linearly dependent, as those of shares that add "
+        "up to one are. Leave out one equation, and the constraints that only it needs."
+    )
+
+
+def fits_some_rows(problem: Problem, theta: Array) -> bool:
+    """Whether some residuals, or else some whole rows of moments, are zero unlike the others."""
+    factors = problem.moments.factors()
+    rows = np.abs((problem.moments if factors is None else factors.residuals).at(theta).rows())
+    exact = rows < 1e-9 * rows.mean(axis=0)
+    return bool(exact.all(axis=1).sum() if factors is None else exact.sum(axis=0).any())
 
 
 def _cure(built: Built) -> str:
@@ -153,10 +172,12 @@ def _why_perfect(built: Built, problem: Problem, theta: Array) -> str:
     names = built.moment_names if factors is None else list(built.equations)
     which = listing(np.array(names)[exact].tolist()) if len(names) == len(exact) else ""
     if len(exact) > 1 and (np.ptp(rows, axis=0) <= 1e-12 * np.abs(rows).max(axis=0)).all():
+        kind = "moment" if factors is None else "equation"
+        subject = f"The {kind} {which}" if which else f"One {kind}"
         return (
-            f"{f'The equation {which}' if which else 'One equation'} is the same in every row, so "
-            "it has no variance once it holds. Leave it out with the parameter that it defines. "
-            "After the fit, t_test() gives any function of the parameters its standard error."
+            f"{subject} is the same in every row near the estimate, so it has no variance once it "
+            "holds. If it has no data, leave it out with the parameter that it defines, and use "
+            "t_test() on that function of the others after the fit. Otherwise change start=."
         )
     where = f" That is so in {which}." if which and len(exact) > 1 else ""
     return f"{PERFECT_FIT}{where} {_WITHOUT_WEIGHTS}"
@@ -196,8 +217,8 @@ def how_rows_cancel(dependence: Dependence, rows: Array) -> str:
         return f"cancel under this covariance ({settings})."
     if count == units.size:
         return (
-            f"sum to zero within each of the {units.size:,} {units.name}, because the model fits "
-            f"them in each separately. More {units.name} must share each effect."
+            f"sum to zero within each of the {units.size:,} {units.name}, as they do if the "
+            f"model fits each separately. More {units.name} must share each effect."
         )
     return (
         f"are zero outside {count:,} of the {units.size:,} {units.name} and sum to zero there, as "

@@ -83,6 +83,12 @@ def settled(
         pilot = last.fit or _Attempt.of(fit_one_step, built, replace(search, on_failure="warn")).fit
         if pilot is None or not np.isfinite(pilot.params).all():
             break
+        if last is first and last.error is not None and pilot.estimate.failure is None:
+            # The method may need no more than a better start.
+            again = _Attempt.of(fit_as_asked, built, replace(search, start=pilot.named))
+            if again.converged:
+                first = last = again
+                continue
         with quietly(), np.errstate(all="ignore"):
             better = recipe.reconsidered(built, pilot.params, pilot.covariance, last.converged)
             if better is None:

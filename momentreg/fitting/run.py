@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from momentreg.errors import (
 )
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import OUTSIDE_HULL, Estimate
-from momentreg.estimators.failures import PERFECT_FIT, perfect_at_first_step, strong_rejection
+from momentreg.estimators.failures import strong_rejection
 from momentreg.estimators.gmm.effects_only import EffectsOnly
 from momentreg.estimators.methods import has_option, make_estimator
 from momentreg.estimators.problem import Pooling, Problem
@@ -28,7 +29,8 @@ from momentreg.fitting.covariance_options import CovarianceOptions
 from momentreg.fitting.covariances import check_covariance, covariance
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.grouping import cross_section, timeline
-from momentreg.fitting.guard import explained
+from momentreg.fitting.guard import diagnosed, explained, perfect_at_first_step
+from momentreg.fitting.rebuilding import settled, with_doubts
 from momentreg.fitting.sandwich import Sandwich
 from momentreg.fitting.search_options import SEARCH_OPTIONS, SearchOptions, search_options
 from momentreg.fitting.time_series import windows, with_lags
@@ -36,11 +38,9 @@ from momentreg.models.built import Built
 from momentreg.models.recipe import Recipe
 from momentreg.moments.variance.dependence import Dependence
 from momentreg.numerics.arrays import Array
-from momentreg.numerics.linalg import SingularCovarianceError, SingularError
+from momentreg.numerics.linalg import SingularError
 from momentreg.numerics.runtime.progress import counting
 from momentreg.numerics.runtime.threads import one_thread
-
-_WITHOUT_WEIGHTS = "'onestep' gives the coefficients."
 
 
 def build(recipe: Recipe, gaps: Mapping[str, Array]) -> Built:
@@ -86,11 +86,20 @@ def fit_model(
             pilot = run(built, name, estimator, options, replace(search, on_failure="warn"))
         needed, search = needed.refined(pilot.params, pilot.errors), replace(search, start=None)
         built = build(needed, gaps)
-    fit = run(built, name, estimator, options, search)
-    doubts = () if fit.estimate.failure else needed.doubts(built, fit.params, lambda: fit.errors)
-    for message in doubts:
-        warn(message)
-    return replace(fit, built=replace(built, warnings=built.warnings + doubts)) if doubts else fit
+
+    def fit_as_asked(built: Built, search: SearchOptions) -> Fit:
+        if name not in ("onestep", "gmm"):
+            built.require("derivatives")
+        if options.misspecified:
+            built.require("misspecified")
+        return run(built, name, estimator, options, search)
+
+    def fit_one_step(built: Built, search: SearchOptions) -> Fit:
+        plain = replace(options, misspecified=False)
+        return run(built, "onestep", make_estimator("onestep", {})[1], plain, search)
+
+    fit = settled(needed, built, search, partial(build, gaps=gaps), fit_as_asked, fit_one_step)
+    return fit if fit.estimate.failure else with_doubts(fit, needed)
 
 
 def companion(fit: Fit, built: Built, method: str) -> Fit:
@@ -133,7 +142,8 @@ def run(
         elif options.serial and estimator.needs_lags:
             problem = with_lags(built, options, problem, None)
         _require_enough_units(built, estimator, problem)
-        estimate = _estimate(estimator, problem)
+        with diagnosed(built, problem):
+            estimate = estimator.fit(problem)
         if (options.serial or estimator.reach) and not problem.dependence.serial:
             problem = with_lags(built, options, problem, (estimator, estimate))
         if (revised := estimator.revised(problem, estimate)) is not None:
@@ -155,15 +165,6 @@ def run(
     for message in fit.warnings:
         warn(message)
     return fit
-
-
-def _estimate(estimator: Estimator, problem: Problem) -> Estimate:
-    try:
-        return estimator.fit(problem)
-    except SingularCovarianceError:
-        if not estimator.conditional and perfect_at_first_step(problem):
-            raise IdentificationError(f"{PERFECT_FIT} {_WITHOUT_WEIGHTS}") from None
-        raise
 
 
 def _problem(built: Built, estimator: Estimator, options: CovarianceOptions) -> Problem:
@@ -214,8 +215,8 @@ def _report_failure(
     failure, label = estimate.failure, estimator.label
     plain = problem.independent() if estimator.on_units else problem
     cause = strong_rejection(plain) if estimator.weights_moments else ""
-    if estimator.weights_moments and perfect_at_first_step(problem):
-        message = f"{label} has no solution. {PERFECT_FIT} {_WITHOUT_WEIGHTS}"
+    if estimator.weights_moments and (perfect := perfect_at_first_step(built, problem)):
+        message = f"{label} has no solution. {perfect}"
     elif failure == OUTSIDE_HULL:
         message = f"{label} has no solution: {failure}. Try method='m3s' or 'gmm'. {cause}".strip()
     else:

@@ -132,7 +132,8 @@ def moves_from_effects(moments: Moments, theta: Array, box: Box | None) -> Array
         change = np.maximum(np.abs(path(1.0) - path(0.0)), np.abs(path(-1.0) - path(0.0)))
         return not (change.mean(axis=0) * reciprocal(size) < 0.25).all()
 
-    moves = np.diag(0.1 * np.where(theta == 0, 1.0, np.abs(theta)))
+    # A round step could be a multiple of the spacing of the jumps, which would hide them.
+    moves = np.diag(np.pi / 30 * np.where(theta == 0, 1.0, np.abs(theta)))
     for j in range(len(theta)):
         too_large = is_large(moves[j])
         factor = 0.5 if too_large else 2.0
@@ -165,11 +166,11 @@ class Jumps:
             return path_of(lambda point: moments.at(point).rows(), theta, move, box)
 
         scattered, misleading, lumped = np.zeros((3, moments.q), dtype=bool)
-        blend = np.cos(np.arange(moments.k)) / 4 + (-1.0) ** np.arange(moments.k)
+        blend = np.cos(1.0 + np.arange(moments.k)) / 4 + (-1.0) ** np.arange(moments.k)
         if next(jumps_on(along(blend * np.linalg.norm(moves, axis=1))), None) is None:
             return cls(scattered, misleading, lumped)
         local = moments.at(theta)
-        error = local.rows().std(axis=0) * moments.n**0.5
+        error = np.linalg.norm(local.rows(), axis=0)
         close = 3 / reach_in_errors(moments.n, moments.k)
         for move in moves.T:
             path = along(move)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -25,10 +26,10 @@ def read_moments(moments: Any, cov: Any) -> tuple[Any, bool]:
         moments = _numbers(moments, "moments")
     if cov is not None:
         moments = _as_vector(moments, len(np.atleast_2d(_numbers(cov, "cov"))))
-    elif isinstance(moments, pd.DataFrame | np.ndarray) and moments.shape[:-1] == (1,):
+    elif _has_no_rows(moments):
         raise OptionError(
-            "moments has one row, which cannot give a covariance. If that row holds the moments "
-            "themselves, pass their covariance as cov=."
+            "moments has one value of each moment, and no rows from which to find their "
+            "covariance. Pass that covariance as cov=."
         )
     if isinstance(moments, pd.Series | np.ndarray) and moments.ndim == 1:
         if cov is None:
@@ -54,6 +55,19 @@ def read_moments(moments: Any, cov: Any) -> tuple[Any, bool]:
 
 def _is_number(value: Any) -> bool:
     return np.ndim(value) == 0 and not isinstance(value, Mapping)
+
+
+def _has_no_rows(moments: Any) -> bool:
+    """Whether it is a single row, or a dict of vectors with no label in common."""
+    if isinstance(moments, pd.DataFrame | np.ndarray):
+        return moments.shape[:-1] == (1,)
+    if not isinstance(moments, Mapping):
+        return False
+    parts = list(moments.values())
+    if all(isinstance(part, Mapping | pd.Series) for part in parts) and len(parts) > 1:
+        labels = [pd.Series(part).index for part in parts]
+        return not len(reduce(pd.Index.intersection, labels))
+    return all(np.shape(part) == (1,) for part in parts)
 
 
 def _as_vector(moments: Any, size: int) -> Any:
