@@ -53,14 +53,14 @@ class Sample:
         return None if self.weight is None else np.sqrt(self.weight)
 
     def entity_weights(self, entity: Array) -> Array:
-        """The weight of each entity, for models whose observation it is."""
+        """The weight of each entity, for models whose observation it is. They have mean one."""
         weight = self.weights_or_ones()
         own = weight[first_rows(entity)]
         if np.abs(weight / own[entity] - 1).max() > 1e-9:
             raise DataError(
                 "The entity is the observation here, so its rows must share one weight."
             )
-        return own
+        return own / own.mean()
 
     def weights_or_ones(self) -> Array:
         return self.table.filled(1.0) if self.weight is None else self.weight
