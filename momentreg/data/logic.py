@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from momentreg.data.levels import positions
 from momentreg.errors import warn
 
 # From here on, floating point cannot tell all whole numbers apart.
@@ -29,13 +30,13 @@ def compared(relation: str, left: Any, right: Any) -> Any:
 def _comparable(side: Any, other: Any, is_ordering: bool) -> Any:
     """One side of a comparison, in a type that pandas can compare with the other."""
     if not _is_factor(side):
-        return side
+        return _as_level(side, other)
     levels = side.cat.categories
     if not is_ordering:
         # pandas compares two factors only if they have the same levels.
         return exact_values(side) if _is_factor(other) else side
     has_own_order = side.cat.ordered and not levels.is_monotonic_increasing
-    if _holds_numbers(levels) and not has_own_order:
+    if holds_numbers(levels) and not has_own_order:
         return exact_values(side) if has_long_integers(levels) else as_numbers(side)
     if side.cat.ordered:
         return side
@@ -45,6 +46,17 @@ def _comparable(side: Any, other: Any, is_ordering: bool) -> Any:
         f"labels such as {levels[0]!r} have no order. Convert the column with pd.to_numeric or "
         "pd.to_datetime, or give it an order with pd.Categorical(column, levels, ordered=True)"
     )
+
+
+def _as_level(constant: Any, column: Any) -> Any:
+    """The level of a factor that a constant spells, as "7" spells 7; otherwise the constant."""
+    if not _is_factor(column) or not isinstance(constant, str | int | float):
+        return constant
+    levels = column.cat.categories
+    if constant in levels:
+        return constant
+    (place,) = positions([constant], levels)
+    return constant if place < 0 else levels[place]
 
 
 def _sort_as_dates(labels: list[Any]) -> bool:
@@ -67,7 +79,7 @@ def _is_factor(x: Any) -> bool:
     return isinstance(x, pd.Series) and isinstance(x.dtype, pd.CategoricalDtype)
 
 
-def _holds_numbers(levels: pd.Index) -> bool:
+def holds_numbers(levels: pd.Index) -> bool:
     return levels.inferred_type in ("integer", "floating", "mixed-integer-float", "boolean")
 
 
@@ -85,7 +97,7 @@ def exact_values(factor: pd.Series) -> pd.Series:
 
 def as_numbers(x: Any) -> Any:
     """A factor whose levels are numbers, as those numbers; anything else as it is."""
-    if not (_is_factor(x) and _holds_numbers(x.cat.categories)):
+    if not (_is_factor(x) and holds_numbers(x.cat.categories)):
         return x
     levels = np.append(x.cat.categories.to_numpy(dtype=float), np.nan)
     return pd.Series(levels[x.cat.codes], x.index)
@@ -124,6 +136,8 @@ def among(x: Any, members: Any) -> Any:
     if x.dtype.kind in "Mm" or isinstance(x.dtype, pd.PeriodDtype):
         # Unlike ==, isin does not read text as dates.
         members = pd.array(list(members), dtype=x.dtype)
+    elif _is_factor(x):
+        members = [_as_level(member, x) for member in members]
     return x.isin(members)
 
 

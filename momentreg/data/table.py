@@ -267,13 +267,14 @@ class Table:
     def _exact(self, reference: Variable | Shift, usual: pd.Series) -> pd.Series:
         """The values that a comparison needs, where the ``usual`` ones have lost something.
 
-        An ordered factor keeps its whole order, and long integers keep all their digits.
+        A factor keeps its order and its numbers, and long integers keep all their digits.
         """
         whole = self._whole(reference)
         if isinstance(whole, pd.Categorical):
             if logic.has_long_integers(whole.categories):
                 return logic.exact_values(pd.Series(self.chosen(whole)))
-            return pd.Series(self.chosen(whole)) if whole.ordered else usual
+            is_plain_text = not (whole.ordered or logic.holds_numbers(whole.categories))
+            return usual if is_plain_text else pd.Series(self.chosen(whole))
         labels = _as_labels(reference)
         if labels is None or not (usual.abs() >= logic.LONG_INTEGER).any():
             return usual

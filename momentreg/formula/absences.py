@@ -39,6 +39,12 @@ def filled(root: ast.expr) -> set[str]:
     return tested | (replaced - deciding)
 
 
+def tested(root: ast.expr) -> set[str]:
+    """The aliases of which a call such as ``is.na`` asks whether they are missing."""
+    tests = [node for node in ast.walk(root) if (called(node) or "").rpartition(".")[2] in TESTS]
+    return {item.id for test in tests for item in ast.walk(test) if isinstance(item, ast.Name)}
+
+
 def blanks(root: ast.expr, names: set[str]) -> bool:
     """Whether values are set to missing on purpose, by ``NA`` or by pandas' ``x.where(test)``."""
     return bool(names & {"NA", "np.nan"}) or any(

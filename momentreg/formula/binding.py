@@ -43,9 +43,22 @@ def expression(tree: Tree, node: ast.expr, as_factor: bool = False) -> Expressio
     if not any(isinstance(reference, Expectation) for _, reference in references):
         names = {reference.name for _, reference in references if isinstance(reference, Variable)}
         filled, blanks = absences.filled(bound), absences.blanks(bound, names)
+        filled |= _also_tested(bound, binder.references)
     if filled or blanks:
         bound = absences.KeepMissing().visit(bound)
     return Expression(tree.label(node), ast.unparse(bound), references, frozenset(filled), blanks)
+
+
+def _also_tested(root: ast.expr, references: dict[str, Reference]) -> set[str]:
+    """The aliases of every column that is tested for missing values under some alias.
+
+    In ``is.na(g) | g == 'a'`` the column has two, as the comparison reads it as labels.
+    """
+    labels = {
+        alias: ref.label for alias, ref in references.items() if isinstance(ref, Variable | Shift)
+    }
+    tested = {labels.get(alias) for alias in absences.tested(root)}
+    return {alias for alias, label in labels.items() if label in tested}
 
 
 def three_valued(test: Expression) -> Expression:

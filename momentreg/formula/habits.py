@@ -119,8 +119,11 @@ def _as_sum(variables: str, is_column: Callable[[str], bool]) -> str:
     terms = re.findall(
         r"(?:`[^`]*`|\([^()]*\)|[^\s+])+", re.sub(r"\s*([-*:])\s*", r"\1", variables)
     )
-    ranges = (term.partition("-")[::2] for term in terms)
-    return " + ".join(numbered_range(*ends, is_column) or term for ends, term in zip(ranges, terms))
+    spelt = []
+    for term in terms:
+        first, _, last = term.partition("-")
+        spelt.append(numbered_range(first, last, is_column) or term)
+    return " + ".join(spelt)
 
 
 def numbered_range(first: str, last: str, is_column: Callable[[str], bool]) -> str:

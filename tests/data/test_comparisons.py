@@ -44,6 +44,8 @@ CATEGORIES = DATA.astype({"year": "category"})
         ("wait > '10 days'", STEPS > 10),
         ("year >= 2002", DATA.year >= 2002),
         ("year > 2001.5 | x > 1", (DATA.year > 2001) | (DATA.x > 1)),
+        ("year != '2002'", DATA.year != 2002),
+        ("year %in% c('2001', '2002') & x > -1", DATA.year.isin([2001, 2002]) & (DATA.x > -1)),
         ("year % 2 == 0", DATA.year % 2 == 0),
         ("grade >= 'mid'", DATA.grade != "low"),
         ("grade >= 'high' & x > 0", (DATA.grade != "low") & (DATA.x > 0)),
@@ -95,6 +97,13 @@ def test_partitions_compare_as_a_whole_frame_does():
     formula, where = "y ~ x + I(year - 2000)", "year >= 2002 & user != 100000000000000003"
     found = mr.Model(formula, dask.from_pandas(data, npartitions=3), where=where).fit("ols")
     assert_allclose(found.params, mr.Model(formula, data, where=where).fit("ols").params)
+
+
+def test_a_label_that_is_tested_for_missing_values_can_also_be_compared():
+    data = DATA.assign(origin=DATA.origin.mask(STEPS % 5 == 0))
+    found = mr.Model("y ~ I(is.na(origin) | origin == 'a')", data).fit()
+    wanted = mr.Model("y ~ dummy", data.assign(dummy=data.origin.fillna("a") == "a")).fit()
+    assert_allclose(found.to_frame(), wanted.to_frame())
 
 
 def test_labels_without_an_order_get_a_cure():
