@@ -24,15 +24,16 @@ from momentreg.models.shared import preparation
 from momentreg.models.shared.constraints import constrained, constraint_texts
 from momentreg.moments.coordinates import Coordinates
 from momentreg.moments.kinds.quantile import QuantileMoments
+from momentreg.moments.protocol import Moments
 from momentreg.moments.source import Source
+from momentreg.moments.wrappers import Reparametrised
 from momentreg.numerics.arrays import Array
+from momentreg.numerics.linalg import solve
 
 # Rows in the window beyond the parameters; and a bias, in standard errors, that gives a size of 8%.
 _FEW_NEAR, _MOVED = 6, 0.5
-_FAILURE = (
-    "The instrument may move too few rows near this quantile. Give a wider bandwidth=, and then "
-    "use conf_set(kind='ar')."
-)
+# Beyond this tail probability, tests need some rows past the quantile: 10, and 3 per parameter.
+_TAIL = 0.15
 _MISSPECIFIED = (
     "These errors treat the bandwidth as fixed. If the model is wrong, the estimate converges more "
     "slowly as the bandwidth shrinks."
@@ -134,30 +135,32 @@ class QuantileRecipe(Recipe):
             moment_names=moment_names,
             equations={label: _QuantileView(view, prefix_of(label)) for label in found},
             description=(("Quantile (bandwidth)", shown), *mean.description),
-            notes=(*mean.notes, *notes),
+            notes=(*mean.notes, *notes, *_undetermined(mean, found)),
             warnings=warnings,
             cautions=cautions,
             mean_model=mean,
             kind="Quantile " + listing((f"{level:g}" for level in self.levels.values()), 3),
             quantiles=Quantiles(self.levels, widths),
             refusals={"rsquared": "A quantile regression has no R-squared."},
-            remarks={"failure": _FAILURE, "misspecified": _MISSPECIFIED},
+            remarks={"failure": _failure_remark(view, found), "misspecified": _MISSPECIFIED},
         )
 
     def _source(self, mean: Built, found: dict[str, Found]) -> Source:
         source, size, old = mean.source, len(found), mean.source.coordinates
-        widths = [own.bandwidth for own in found.values()]
+        kernels = [own.kernel for own in found.values()]
+        moments: Moments = QuantileMoments(source.moments, kernels, mean.sample.root_weight)
+        basis = linalg.block_diag(*[old.basis] * size)
+        start = np.concatenate([own.theta for own in found.values()])
+        if any(own.axes is not None for own in found.values()):
+            unit = np.eye(source.moments.k)
+            axes = linalg.block_diag(*(unit if f.axes is None else f.axes for f in found.values()))
+            moments = Reparametrised(moments, np.zeros(len(start)), axes)
+            basis, start = basis @ axes, solve(axes, start)
         return Source(
-            QuantileMoments(
-                source.moments, list(self.levels.values()), widths, mean.sample.root_weight
-            ),
-            Coordinates(
-                linalg.block_diag(*[old.basis] * size),
-                np.tile(old.lower, size),
-                np.tile(old.upper, size),
-            ),
+            moments,
+            Coordinates(basis, np.tile(old.lower, size), np.tile(old.upper, size)),
             linalg.block_diag(*[source.moment_basis] * size),
-            np.concatenate([own.theta for own in found.values()]),
+            start,
             steps=source.steps,
             weighted=source.weighted,
             kinked=source.kinked,
@@ -167,9 +170,11 @@ class QuantileRecipe(Recipe):
         for label, own in found.items():
             level, names = self.levels[label], mean.param_names
             try:
-                moved, near = search.smoothing(own, level, mean.source.coordinates.basis)
+                moved, near = search.smoothing(own, mean.source.coordinates.basis)
             except np.linalg.LinAlgError:
                 continue  # The fit will say that it found no solution.
+            tail = min(level, 1 - level)
+            beyond = tail * search.weight.sum() ** 2 / (search.weight @ search.weight)
             if near < len(names) + _FEW_NEAR:
                 yield (
                     f"At the quantile {level:g} about {near:.0f} rows lie within the bandwidth, "
@@ -182,6 +187,12 @@ class QuantileRecipe(Recipe):
                 yield (
                     f"At the quantile {level:g}, smoothing moves {names[j]} by at least "
                     f"{moved[j]:.1f} standard errors. Give a narrower bandwidth=."
+                )
+            elif tail <= _TAIL and beyond < 10 + 3 * len(names):
+                yield (
+                    f"The quantile {level:g} has only about {beyond:.0f} effective rows beyond it, "
+                    f"for {len(names)} parameters, so tests may reject too often. Choose a less "
+                    "extreme quantile."
                 )
 
     def _warnings(self, mean: Built, search: Search, found: dict[str, Found]) -> Iterator[str]:
@@ -217,3 +228,32 @@ class QuantileRecipe(Recipe):
                     f"{shares.max():.0%} of the density. At such a mass point the estimates and "
                     "their errors are not valid. Choose a quantile away from it."
                 )
+
+
+def _failure_remark(view: EquationView, found: dict[str, Found]) -> str:
+    """What to add to the message of a failed fit, if the search for its start failed too."""
+    unsolved = listing(f"{own.kernel.level:g}" for own in found.values() if not own.solved)
+    if not unsolved:
+        return ""
+    remark = f"No solution was found at the quantile {unsolved}."
+    if not view.endogenous:
+        return f"{remark} Another bandwidth= may have one."
+    return (
+        f"{remark} The instrument may move too few rows near it. Give a wider bandwidth=, and then "
+        "use conf_set(kind='ar')."
+    )
+
+
+def _undetermined(mean: Built, found: dict[str, Found]) -> Iterator[str]:
+    """A note on the coefficients whose quantile falls in a wide gap between two rows."""
+    for own in found.values():
+        if own.axes is None or not own.flat:
+            continue
+        moves = mean.source.coordinates.basis @ own.axes
+        shares = np.linalg.norm(moves[:, -own.flat :], axis=1) / np.linalg.norm(moves, axis=1)
+        names = listing(name for name, share in zip(mean.param_names, shares) if share > 1e-3)
+        yield (
+            f"At the quantile {own.kernel.level:g}, no row that determines {names} lies within the "
+            "bandwidth of the fit. A range of values fits equally well, so those standard errors "
+            "are huge. The other coefficients are not affected."
+        )
