@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import ast
 import math
+import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from momentreg.checks import suggestion
 from momentreg.errors import FormulaError
-from momentreg.formula.binding import expression
-from momentreg.formula.expressions import Expression
+from momentreg.formula.binding import expression, shift_periods
+from momentreg.formula.expressions import Constant, Expression
 from momentreg.formula.syntax import MATH, SHIFTS, Tree, called, read
 from momentreg.formula.terms import Term, parse_plain_side
 from momentreg.formula.tokens import Phrase, Scope, tokenize
@@ -21,6 +22,8 @@ _OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: 
 
 # Definitions that use each other twice over double the work each time.
 _MOST_USES = 2_000
+# What these methods give depends on which other rows they see, and a lag changes those rows.
+_ACROSS_ROWS = re.compile(r"\.(groupby|rank|cum\w+|rolling|expanding|ewm|shift|diff|[bf]fill)\(")
 
 
 class Index(NamedTuple):
@@ -110,6 +113,13 @@ def _indexes_of(entry: str, tree: Tree) -> list[Index]:
     ]
 
 
+def _lags_an_index(tree: Tree) -> bool:
+    """Whether an ``index()`` that is written in this text stands inside a lag, lead or diff."""
+    shifts = [node for node in ast.walk(tree.root) if called(node) in SHIFTS]
+    inside = [node for shift in shifts for node in ast.walk(shift)]
+    return any(isinstance(node, ast.Name) and node.id.startswith("_i") for node in inside)
+
+
 def _slot(items: list, item: object, prefix: str) -> ast.expr:
     if item not in items:
         items.append(item)
@@ -126,11 +136,16 @@ class _Builder:
         self.data: list[Expression] = []
         self.shared: list[Expression] = []
         self.entry, self.uses = "", 0
+        # The periods by which the enclosing calls of lag(), lead() and diff() reach back.
+        self.lag = 0
 
-    def defined(self, name: str, scope: Scope) -> ast.expr:
+    def _count_use(self) -> None:
         self.uses += 1
         if self.uses > _MOST_USES:
             raise FormulaError(f"The definitions expand past the limit of {_MOST_USES:,} uses.")
+
+    def defined(self, name: str, scope: Scope) -> ast.expr:
+        self._count_use()
         outer = self.tree, self.entry
         self.entry = name
         out = self.convert_tree(read(tokenize(scope.defined[name], scope)))
@@ -164,6 +179,11 @@ class _Builder:
             raise phrase.error(f"No parameter is written in {name} itself, so it has no gradient.")
         for scalar, index in own:
             entry = self.defined(name, scope)
+            if index is not None and _lags_an_index(tree):
+                raise phrase.error(
+                    f"gradient() cannot take {name}, whose own index() stands in a lag, lead or "
+                    "difference. Give that index a name of its own in define=."
+                )
             unknown = (
                 _slot(self.scalars, scalar, "a")
                 if index is None
@@ -193,13 +213,15 @@ class _Builder:
             constant = self._constant(node)
             if constant is not None:
                 return constant
-            found = expression(tree, node)
+            found = self._at_lag(expression(tree, node))
             self.shared += [found] * bool(self.entry)
             return _slot(self.data, found, "d")
         if isinstance(node, ast.Name) and node.id.startswith("_i"):
             terms = _index_terms(tree, tree.indexes[int(node.id[2:])])
             known = _indexes_of(self.entry, tree) if self.entry else [Index("", terms)]
-            return _slot(self.indexes, next(own for own in known if own.terms == terms), "i")
+            index = next(own for own in known if own.terms == terms)
+            factors = [self._at_lag(factor) for factor in index.expressions()]
+            return _slot(self.indexes, index._replace(lag=self.lag) if factors else index, "i")
         if (entry := tree.name(node)) is not None and entry in tree.phrase.scope.defined:
             return self.defined(entry, tree.phrase.scope)
         if isinstance(node, ast.Name):
@@ -219,15 +241,39 @@ class _Builder:
             if len(arguments) == 2:
                 top, bottom = (ast.Call(node.func, [self.convert(a)], []) for a in arguments)
                 return ast.BinOp(top, ast.Div(), bottom)
-        if function in SHIFTS:
-            raise tree.error(
-                f"{function}() applies to data, not to parameters. Move it inside, as in "
-                f"b * {function}(x)."
-            )
+        if isinstance(node, ast.Call) and function in SHIFTS:
+            return self._shifted(node)
         raise tree.error(
             f"{tree.label(node)} has no derivative in the parameters. They can be used with "
             f"+ - * / ^ and {', '.join(dict.fromkeys(MATH.values()))}; comparisons are for data."
         )
+
+    def _shifted(self, call: ast.Call) -> ast.expr:
+        """A lag, lead or difference: the same parameters, with the data of another period."""
+        self._count_use()
+        operation, periods = called(call), shift_periods(self.tree, call)
+        now = self.convert(call.args[0]) if operation == "diff" else None
+        outer_lag = self.lag
+        self.lag += -periods if operation == "lead" else periods
+        then = self.convert(call.args[0])
+        self.lag = outer_lag
+        return then if now is None else ast.BinOp(now, ast.Sub(), then)
+
+    def _at_lag(self, data: Expression) -> Expression:
+        """The data at the period that the enclosing lags, leads and differences reach."""
+        if not self.lag or all(isinstance(ref, Constant) for _, ref in data.references):
+            return data
+        if data.expectations():
+            raise self.tree.error(
+                "expect() cannot stand in a lag, lead or difference. Write its regression as an "
+                "equation, with define=."
+            )
+        if _ACROSS_ROWS.search(data.code):
+            raise self.tree.error(
+                f"{data.label} depends on other rows, so it cannot be lagged together with "
+                "parameters. Compute it as a column of the data."
+            )
+        return data.lagged(self.lag)
 
     def _constant(self, node: ast.expr) -> ast.expr | None:
         """Fold arithmetic on plain numbers."""

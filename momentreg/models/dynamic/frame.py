@@ -22,7 +22,7 @@ from momentreg.numerics.runtime.memory import require_memory
 
 def _unshifted(expressions: list[Expression]) -> Iterator[Expression]:
     """What the lags in these are taken of, and the rest of them."""
-    for item in expressions:
+    for item in (expression.unlagged for expression in expressions):
         shifts = [ref for _, ref in item.references if isinstance(ref, Shift)]
         yield from _unshifted([shift.inner for shift in shifts])
         plain = [(alias, ref) for alias, ref in item.references if isinstance(ref, Variable)]

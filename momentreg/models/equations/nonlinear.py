@@ -16,6 +16,7 @@ from momentreg.formula.arithmetic.programs import Index, Program
 from momentreg.formula.equations import NonlinearSpec
 from momentreg.formula.expressions import Expression
 from momentreg.models.built import EquationView
+from momentreg.models.equations.lagged import LaggedDesign, rows_read, tied
 from momentreg.models.shared.context import BuiltEquation, Context, Instruments, Shared
 from momentreg.models.shared.estimability import RowSpace
 from momentreg.models.shared.instruments import independent
@@ -31,11 +32,17 @@ class NonlinearView(EquationView):
     def __init__(self, spec: NonlinearSpec, table: Table, shared: Shared) -> None:
         self.spec, self.table, self.label = spec, table, spec.label
         self.predicts, program = spec.right is not None, spec.residual
-        self.designs = {
-            own: shared.designs.get(own) or Design(own.terms) for own in program.indexes
+        self.unlagged_designs = {
+            index.unlagged: shared.designs.get(index.unlagged) or Design(index.terms)
+            for index in program.indexes
         }
+        self.designs: dict[Index, Design] = {}
+        for index in program.indexes:
+            design = self.unlagged_designs[index.unlagged]
+            self.designs[index] = LaggedDesign(design, index.lag) if index.lag else design
         self.coefficients: dict[Index, dict[str, str]] = {}
-        self.states = {item: shared.states.get(item, {}) for item in program.data}
+        states = {item.unlagged: shared.states.get(item.unlagged, {}) for item in program.data}
+        self.states = {item: states[item.unlagged] for item in program.data}
 
     def _right(self) -> Program:
         if self.spec.right is None:
@@ -96,21 +103,8 @@ def build_nonlinear(
                 f"{name!r} is both a parameter in params= and a column of the data. Rename one. "
                 "(A linear formula needs no params=.)"
             )
-    view, kept = NonlinearView(spec, table, context.shared), {}
-    for index, design in view.designs.items():
-        if index.owner:
-            kept[index] = [c for c in design.columns(table) if c.name in context.shared.kept[index]]
-            view.coefficients[index] = {c.name: index.owner + c.name for c in kept[index]}
-        else:
-            kept[index] = independent(design.columns(table), "regressor", prefix, context)[0]
-    local = {index: columns for index, columns in kept.items() if not index.owner}
-    warn_of_unused_references([column for columns in local.values() for column in columns])
-    repeats = Counter(column.name for columns in local.values() for column in columns)
-    for number, (index, columns) in enumerate(local.items(), 1):
-        own = f"{prefix}index{number}:" if max(repeats.values()) > 1 else prefix
-        view.coefficients[index] = {
-            c.name: c.name if c.name in params else own + c.name for c in columns
-        }
+    view = NonlinearView(spec, table, context.shared)
+    kept = _index_columns(view, prefix, context, params)
     indexes = tuple(
         Columns(stack(columns, table.n), context.links(columns, np.eye(len(columns))))
         for columns in kept.values()
@@ -125,11 +119,15 @@ def build_nonlinear(
         context.sample.root_weight,
         table.partitions,
     )
-    names = [*program.scalars, *(n for index in kept for n in view.coefficients[index].values())]
+    # An index at several lags has its coefficients in several places.
+    places = [*program.scalars, *(n for index in kept for n in view.coefficients[index].values())]
+    distinct = {index.unlagged: view.coefficients[index] for index in kept}
+    names = [*program.scalars, *(name for named in distinct.values() for name in named.values())]
     if len(set(names)) < len(names):
         twice = Counter(names).most_common(1)[0][0]
         raise FormulaError(f"The parameter {twice!r} has two meanings in one equation. Rename one.")
     ordinary, more = _with_parameters(program, equation, kept, prefix, context)
+    more = [(tied(product, places), columns) for product, columns in more]
     if sieve is None and spec.instruments is None:
         instruments = Instruments.constant(context.sample)
     else:
@@ -154,21 +152,62 @@ def build_nonlinear(
     view.instruments = (*instruments.names, *(name for _, own in more for name in own.names))
     scalars = len(program.scalars)
     return BuiltEquation(
-        equation, instruments, names, np.eye(len(names)), view, scalars, tuple(more)
+        tied(equation, places), instruments, names, np.eye(len(names)), view, scalars, tuple(more)
     )
+
+
+def _index_columns(
+    view: NonlinearView, prefix: str, context: Context, params: Collection[str]
+) -> dict[Index, list[Column]]:
+    """Each index's columns that are not redundant. Their parameters are named in the view."""
+    local: dict[Index, list[Column]] = {}
+    learnt_here = set()
+    for index, design in view.unlagged_designs.items():
+        if index.owner:
+            continue
+        uses = [(None, used.lag) for used in view.designs if used.unlagged == index]
+        if uses == [(None, 0)]:
+            learnt_here.add(index)
+        read = context if index in learnt_here else rows_read(context, uses)
+        local[index] = independent(design.columns(read.table), "regressor", prefix, read)[0]
+    warn_of_unused_references([column for columns in local.values() for column in columns])
+    repeats = Counter(column.name for columns in local.values() for column in columns)
+    kept = {}
+    for index, design in view.designs.items():
+        if index.owner:
+            wanted = context.shared.kept[index.unlagged]
+            kept[index] = [c for c in design.columns(context.table) if c.name in wanted]
+            view.coefficients[index] = {c.name: index.owner + c.name for c in kept[index]}
+            continue
+        kept[index] = local[index.unlagged]
+        if index not in learnt_here:
+            by_name = {column.name: column for column in design.columns(context.table)}
+            kept[index] = [by_name[column.name] for column in kept[index]]
+        number = list(local).index(index.unlagged) + 1
+        start = f"{prefix}index{number}:" if max(repeats.values()) > 1 else prefix
+        view.coefficients[index] = {
+            c.name: c.name if c.name in params else start + c.name for c in kept[index]
+        }
+    return kept
 
 
 def learn_definitions(programs: list[tuple[Program, Array | None]], context: Context) -> None:
     """Give each shared index and transform one meaning, from the rows of all that use it."""
 
     def users(wanted: Any) -> Context:
-        rows = [own for p, own in programs if wanted in (*p.indexes, *p.shared)]
+        uses = []
+        for program, inside in programs:
+            pieces: list[Index | Expression] = [*program.indexes, *program.shared]
+            uses += [(inside, piece.lag) for piece in pieces if piece.unlagged == wanted]
+        if any(lag for _, lag in uses):
+            return rows_read(context, uses)
+        rows = [own for own, _ in uses]
         return context.on_rows(
             None if any(own is None for own in rows) else np.any(np.array(rows), axis=0)
         )
 
     shared = context.shared
-    for index in dict.fromkeys(own for p, _ in programs for own in p.indexes if own.owner):
+    for index in dict.fromkeys(own.unlagged for p, _ in programs for own in p.indexes if own.owner):
         if any(other.owner == index.owner for other in shared.designs):
             raise FormulaError(
                 f"The index() of {index.owner[:-1]} holds the placeholder of each=. Write it in "
@@ -181,7 +220,7 @@ def learn_definitions(programs: list[tuple[Program, Array | None]], context: Con
         warn_of_unused_references(kept)
         shared.kept[index] = [column.name for column in kept]
         shared.tables[index] = own.table
-    for item in dict.fromkeys(item for p, _ in programs for item in p.shared):
+    for item in dict.fromkeys(item.unlagged for p, _ in programs for item in p.shared):
         users(item).table.numbers(item, shared.states.setdefault(item, {}))
 
 
