@@ -18,7 +18,7 @@ from momentreg.errors import Inspectable, NeedsAllRowsError, NotApplicableError
 from momentreg.estimators.estimate import converged
 from momentreg.fitting.estimated import Estimated
 from momentreg.fitting.fit import Fit
-from momentreg.fitting.guard import explained
+from momentreg.fitting.guard import diagnosed, explained
 from momentreg.inference.cautions.figures import Figures
 from momentreg.inference.cautions.kinds import ENDOGENEITY, WEAK_IV, WILD, J
 from momentreg.inference.cautions.sentences import of_test
@@ -111,7 +111,8 @@ class Members(Labelled):
     def _computing(self, member: str) -> Iterator[None]:
         converged(self._fit.estimate, "fit")
         try:
-            with explained(self._fit.built):
+            fit = self._fit
+            with explained(fit.built), diagnosed(fit.built, fit.problem, fit.estimate.theta):
                 yield
         except NeedsAllRowsError as error:
             raise error.naming(member) from None
