@@ -41,6 +41,11 @@ def _is_number(level: object) -> bool:
     )
 
 
+def is_date_text(label: object) -> bool:
+    """Whether a label is text that spells a day, as "2001-03-31" and "31 Mar 2001" do."""
+    return isinstance(label, str) and bool(_DATE.fullmatch(_short(label)))
+
+
 def refuse_misread(levels: list[object], name: str) -> None:
     """Refuse a text column, most of whose levels are numbers or dates."""
     real = [

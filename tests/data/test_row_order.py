@@ -129,9 +129,14 @@ def test_other_signs_of_time_give_a_warning_whose_cures_agree(data):
     assert_allclose(by_sorting.fit().params, by_time.fit().params)
 
 
-def test_dates_left_as_text_give_a_warning():
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%YM%m", "%d %b %Y", "%d/%m/%Y", "%m/%d/%Y"])
+def test_dates_left_as_text_give_a_warning_only_if_out_of_order(form):
+    data = SERIES.set_axis(pd.date_range("2000-01-01", periods=N, freq="33D").strftime(form))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        mr.Model("y ~ lag(x)", data)
     with pytest.warns(mr.MomentRegWarning, match=FOLLOWS_ROWS):
-        mr.Model("y ~ lag(x)", SHUFFLED.set_axis(SHUFFLED.index.strftime("%Y-%m-%d")))
+        mr.Model("y ~ lag(x)", data.iloc[::-1])
 
 
 def test_hac_errors_see_a_column_of_dates_that_the_model_does_not_use():

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from momentreg.data.disguises import is_date_text
 from momentreg.data.frames import Frame
 from momentreg.data.time.calendar import row_order
 from momentreg.errors import warn
@@ -19,8 +20,8 @@ from momentreg.numerics.arrays import Array
 _TIME_NAME = re.compile(
     r"date|time|datetime|timestamp|f?year|yr|quarter|qtr|month|week|day|period|wave|visit|t", re.I
 )
-# Text such as 2001-03-31 or 2001Q1, whose alphabetical order is its order in time.
-_SORTABLE_DATE = re.compile(r"\d{4}(-\d\d(-\d\d([ T][\d:.]+)?)?|-?[Qq]\d)")
+# Text such as 2001-03-31, 2001M03 or 2001Q1, whose alphabetical order is its order in time.
+_SORTABLE_DATE = re.compile(r"\d{4}(-\d\d(-\d\d([ T][\d:.]+)?)?|-?[Qq]\d|[Mm]\d\d)")
 _DATE_TYPES = ("datetime64", "datetime", "date", "period", "timedelta64", "timedelta")
 
 
@@ -115,12 +116,14 @@ class RowOrder:
             sort = f"data.sort_index(level={clock.level})"
             time = f"data.index.get_level_values({clock.level})"
         sort = f" with `{sort}`" if self.frame.is_pandas else ""
+        if clock.kind == "text":
+            return "These dates are text. Convert them, as with pd.to_datetime, and sort the data."
         if self.entity_name is None and not clock.orders_rows:
             return (
                 f"If the data are a panel, give the model entity= and time={time}. If they are one "
                 f"series, sort them{sort}."
             )
-        if clock.kind == "text" or not clock.orders_rows:
+        if not clock.orders_rows:
             return f"Sort the data{sort}, or give the model each row's own date as time=."
         return f"Sort the data{sort}, or for a formula give the model `time={time}`."
 
@@ -175,10 +178,24 @@ class RowOrder:
         elif distinct.dtype.kind in "iuf" and len(distinct) > 2 and not (distinct % 1).any():
             kind = "numbers"
         elif _is_dated_text(distinct):
-            kind = "text"
+            return self._text_clock(_Clock(name, level, "text", ranks, self.entity), distinct)
         else:
             return None
         return _Clock(name, level, kind, ranks, self.entity)
+
+    def _text_clock(self, alphabetical: _Clock, labels: pd.Index) -> _Clock:
+        """The clock of dates in text. If 01/02 can be read two ways, one in order is preferred."""
+        if _SORTABLE_DATE.fullmatch(labels[0]):
+            return alphabetical
+        for day_first in (False, True):
+            dates = pd.to_datetime(
+                labels, format="mixed", dayfirst=day_first, errors="coerce", utc=True
+            )
+            ranks = np.append(pd.factorize(dates, sort=True)[0], -1)[alphabetical.ranks]
+            clock = replace(alphabetical, ranks=ranks)
+            if not clock.falls:
+                break
+        return clock
 
 
 def _is_time_name(name: Any) -> bool:
@@ -193,4 +210,6 @@ def _holds_dates(labels: pd.Index) -> bool:
 def _is_dated_text(labels: pd.Index) -> bool:
     """Judged by the first few labels."""
     first = labels[:5].tolist()
-    return bool(first) and all(isinstance(x, str) and _SORTABLE_DATE.fullmatch(x) for x in first)
+    if not first or not all(isinstance(label, str) for label in first):
+        return False
+    return all(is_date_text(label) or _SORTABLE_DATE.fullmatch(label) for label in first)
