@@ -276,10 +276,12 @@ class Table:
             is_plain_text = not (whole.ordered or logic.holds_numbers(whole.categories))
             return usual if is_plain_text else pd.Series(self.chosen(whole))
         labels = _as_labels(reference)
-        if labels is None or not (usual.abs() >= logic.LONG_INTEGER).any():
+        if labels is None:
             return usual
         (name,) = {labels.name} if isinstance(labels, Variable) else labels.inner.names()
-        if self.frame.series(name).dtype.kind == "f":
+        if not self.frame.has(name) or self.frame.series(name).dtype.kind == "f":
+            return usual
+        if not (np.abs(whole) >= logic.LONG_INTEGER).any():
             return usual
         factor = self._whole(labels)
         if not logic.has_long_integers(factor.categories):

@@ -39,6 +39,14 @@ class TestUnits:
             constrained_fit(formula, unit, ["x = 1", f"k = {0.8 / unit}", f"k = {0.9 / unit}"])
 
 
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_a_tie_between_equations_in_different_units_holds(unit):
+    """The CUE has no first step, whose weighting of the equations would depend on their units."""
+    scaled = mr.Model(SYSTEM, DATA.assign(e=unit * DATA.e), constraints=f"b:w = {unit} * a:x")
+    wanted = mr.Model(SYSTEM, DATA, constraints="b:w = a:x").fit("cue")
+    assert_allclose(scaled.fit("cue").params / np.repeat([1, unit], 3), wanted.params, rtol=1e-5)
+
+
 def test_a_frame_gives_a_constraint_in_each_row():
     frame = pd.DataFrame({"a:x": [1, 0], "b:w": [-2.5, 1], "a:w": [0, -1]})
     found = mr.Model(SYSTEM, DATA, constraints=frame).fit("sur")

@@ -111,5 +111,7 @@ def _comparable_units(source: Source) -> Array:
     The units are powers of 1024, so scaling rounds nothing, and most models keep units of one.
     """
     with np.errstate(all="ignore"):
-        exponents = np.log2(natural_units(source.moments, nearby(source))) / 10
+        # At its start, a nonlinear model may be flat in some coordinates.
+        point = source.start if source.moments.linear else nearby(source)
+        exponents = np.log2(natural_units(source.moments, point)) / 10
     return 1024.0 ** np.trunc(exponents - np.median(exponents))
