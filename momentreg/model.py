@@ -470,8 +470,8 @@ class Model:
             ``"gmm"`` by default; ``"smd"`` with ``given``; ``"cue"`` for QIF. The others are
             ``"ols"``, ``"2sls"``, ``"3sls"``, ``"sur"``, ``"liml"``, ``"fuller"``, ``"kclass"``,
             ``"ujive"``, ``"onestep"``, ``"sequential"``, ``"iterated"``, ``"el"``, ``"et"``,
-            ``"eel"``, ``"hd"``, ``"cr"``, ``"etel"``, ``"ethd"``, ``"cecr"``, ``"3s"``,
-            ``"m3s0"``, ``"m3s"``, ``"optimal"``, ``"dl"`` and ``"sel"``.
+            ``"eel"``, ``"hd"``, ``"cr"``, ``"etel"``, ``"ethd"``, ``"eteu"``, ``"cecr"``,
+            ``"3s"``, ``"m3s0"``, ``"m3s"``, ``"optimal"``, ``"dl"`` and ``"sel"``.
         cov_type : str
             ``"robust"``, ``"unadjusted"``, ``"HC1"``, ``"cluster"``, ``"HAC"``,
             ``"driscoll-kraay"``, ``"EWC"`` and ``"conley"`` also set GMM's efficient weighting.
@@ -481,7 +481,8 @@ class Model:
             ``groups`` for clusters. ``kernel`` and either ``maxlags`` or ``bandwidth``
             (``"newey-west"`` or ``"andrews"``) for HAC and Driscoll-Kraay. ``df``, the number of
             cosines, for EWC. ``lat``, ``lon``, ``cutoff`` in km, and ``kernel`` (``"bartlett"``
-            or ``"uniform"``) for Conley.
+            or ``"uniform"``) for Conley. ``inverse_variance=True`` makes HC2 and CR2 take the
+            model's weights for the inverses of the errors' variances.
         cluster : str, Series, array or list of them, optional
             The groups of ``"CR2"`` or ``"CR3"``; otherwise short for ``cov_type="cluster"``. Also
             as ``"firm + year"``, ``"~firm"``, or ``"state:year"`` for their combination.
@@ -495,8 +496,8 @@ class Model:
             For every method: ``multistart`` (a number of starting points), ``maxiter``, and
             ``on_failure`` (``"raise"`` or ``"warn"``). By method: ``weight_matrix``, ``center``,
             ``alpha``, ``kappa``, ``gamma``, ``smooth``, ``mu``, ``standardize``, ``bandwidth``,
-            ``windmeijer``, ``leave_out``, ``partial``; and ``df`` for an unconditional method with
-            ``given``.
+            ``scale_free``, ``windmeijer``, ``leave_out``, ``partial``; and ``df`` for an
+            unconditional method with ``given``.
 
         Returns
         -------

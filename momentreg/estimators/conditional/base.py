@@ -44,6 +44,10 @@ class Conditional(Estimator):
             "vanish at the root-n rate. Use method='smd' or 'dl'."
         )
 
+    def scale_bias(self, problem: Problem, estimate: Estimate) -> float:
+        """The largest bias, in standard errors, from parameters that rescale the residual."""
+        return 0.0
+
     def lender(self, solved: Solved, test: str) -> None:
         return None
 
@@ -51,6 +55,11 @@ class Conditional(Estimator):
         raise NotApplicableError(
             f"{self.label} has no likelihood ratio. Use wald_test(), or method='smd'."
         )
+
+
+def scale_bias(estimator: Estimator, problem: Problem, estimate: Estimate) -> float:
+    """A conditional method's ``scale_bias``; NaN for any other method."""
+    return estimator.scale_bias(problem, estimate) if isinstance(estimator, Conditional) else np.nan
 
 
 def conditioning_of(problem: Problem) -> Conditioning:

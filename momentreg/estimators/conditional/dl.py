@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from momentreg.estimators.conditional.pairwise import Pairs, Pairwise
+from momentreg.estimators.conditional.pairs import Pairs
+from momentreg.estimators.conditional.pairwise import Pairwise
 from momentreg.moments.source import Conditioning
 from momentreg.numerics.arrays import Array, scaled
 from momentreg.numerics.kernels import Orthants
@@ -18,6 +19,10 @@ class DominguezLobato(Pairwise):
 
     def build_kernel(self, conditioning: Conditioning, rows: Array | slice) -> None:
         self.orthants = Orthants(conditioning.raw[rows])
+
+    def diagonal(self) -> Array:
+        n = len(self.orthants.codes)
+        return self.orthants.sums(np.full(n, 1 / n), below=False)
 
     def build_within(self, terms: list[tuple[float, Array]]) -> None:
         own = [] if self.left_out is None else [(1.0, np.arange(len(self.orthants.codes)))]

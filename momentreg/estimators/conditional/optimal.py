@@ -14,6 +14,7 @@ from momentreg.estimators.conditional.kernel_regression import (
     instrument_influence,
     plain_residuals,
 )
+from momentreg.estimators.conditional.pairs import Scale
 from momentreg.estimators.conditional.score_ratio import Scores, score_ratio
 from momentreg.estimators.conditional.smd import FourierWeighted
 from momentreg.estimators.estimate import Check, Estimate, Profile, Solved
@@ -40,6 +41,10 @@ class OptimalInstruments(KernelRegression):
     label = "Optimal instruments"
     kernel: FourierWeighted
 
+    def __init__(self, bandwidth: float | None = None, scale_free: bool | None = None) -> None:
+        super().__init__(bandwidth)
+        self.pilot = FourierWeighted(scale_free=scale_free)
+
     def prepared(self, problem: Problem) -> Self:
         if problem.source.box is not None:
             raise NotApplicableError(
@@ -50,22 +55,28 @@ class OptimalInstruments(KernelRegression):
         return out
 
     def revised(self, problem: Problem, estimate: Estimate) -> Self | None:
-        pilot, kernel = (
-            part.revised(problem, estimate.state.pilot) for part in (self.pilot, self.kernel)
-        )
+        pilot = self.pilot.revised(problem, estimate.state.pilot)
+        kernel = self.kernel.without_related(problem, estimate.state.pilot)
         if pilot is None and kernel is None:
             return None
         out = copy.copy(self)
         out.pilot, out.kernel = pilot or self.pilot, kernel or self.kernel
         return out
 
+    def scale_bias(self, problem: Problem, estimate: Estimate) -> float:
+        """The pilot's, as the step shares most of it."""
+        return self.pilot.scale_bias(problem, estimate.state.pilot)
+
     def details(self, estimate: Estimate) -> list[str]:
-        return [*super().details(estimate), *self.kernel.details(estimate)]
+        form = ["scale-free"] if self.pilot.scale_free else []
+        return [*super().details(estimate), *form, *self.kernel.details(estimate)]
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
         pilot = self.pilot.fit(problem, None if warm is None else warm.state.pilot)
         u, slopes, weight = plain_residuals(problem, pilot.theta)
         (n, m, k), mass = slopes.shape, problem.mass * weight
+        if self.pilot.scale_free:
+            slopes = _without_rescaling(u, slopes, mass)
         rows = n / max(problem.dependence.sizes, default=n)
         mean = self._local_mean(slopes.reshape(n, -1), mass, _MEAN_PRIOR * rows).reshape(n, m, k)
         products = (u[:, :, None] * u[:, None, :]).reshape(n, -1)
@@ -113,3 +124,13 @@ class OptimalInstruments(KernelRegression):
             "The one-step estimate is outside the confidence region of smd, so it is not "
             "reliable. Use method='smd'.",
         )
+
+
+def _without_rescaling(residuals: Array, slopes: Array, mass: Array) -> Array:
+    """The derivatives (n x m x k) less the part that only changes each residual's scale.
+
+    Left in, that part would pass the neighbours' errors into the instruments, and bias the step.
+    """
+    by_equation = list(np.moveaxis(slopes, 1, 0))
+    growth = Scale.of(residuals, by_equation, mass, np.ones(len(mass))).growth
+    return slopes - residuals[:, :, None] * np.array(growth)

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 from abc import abstractmethod
-from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import numpy as np
 
+from momentreg.checks import flag
 from momentreg.estimators.conditional.base import Conditional, conditioning_of
+from momentreg.estimators.conditional.minima import PASSED_OVER, preferred
+from momentreg.estimators.conditional.pairs import Pairs, Scale, paired
 from momentreg.estimators.conditional.related import (
     Exposure,
     Related,
@@ -19,15 +23,16 @@ from momentreg.estimators.conditional.related import (
 from momentreg.estimators.estimate import Estimate
 from momentreg.estimators.influence import Influence
 from momentreg.estimators.problem import Observations, Problem
-from momentreg.estimators.search import best_of, distinct, scattered
+from momentreg.estimators.search import distinct, scattered
 from momentreg.moments.source import Conditioning
-from momentreg.numerics.arrays import Array, scaled, times
+from momentreg.numerics.arrays import Array, times
 from momentreg.numerics.kernels import DENSE_ROWS
 from momentreg.numerics.linalg import SingularError, cholesky, inverse, solve
 from momentreg.numerics.newton import Point, Solution, minimise
 
 DEFAULT_STARTS = 20
-
+# In standard errors. A bias of this size takes a 5% test to 6.9%.
+TOLERATED_SCALE_BIAS = 0.4
 
 NO_MINIMUM = (
     "Weak identification: the kernel criterion has no minimum, so the estimate is a saddle point "
@@ -36,40 +41,31 @@ NO_MINIMUM = (
 )
 
 
-def _paired(matrices: list[Array], columns: Array) -> Array:
-    """The sum over equations of each matrix, its rows scaled by that equation's column."""
-    return np.sum([scaled(matrix, column) for matrix, column in zip(matrices, columns.T)], axis=0)
-
-
-@dataclass(frozen=True)
-class Pairs:
-    """Residuals u and their derivatives J at one point, by equation; and the sums
-    ``neighbours = W (m u)`` and ``instruments = W (m J)``, for the mass m."""
-
-    residuals: Array
-    slopes: list[Array]
-    neighbours: Array
-    instruments: list[Array]
-
-    def scores(self) -> Array:
-        return _paired(self.instruments, self.residuals)
-
-    def bread(self, mass: Array) -> Array:
-        return np.sum(
-            [a.T @ scaled(slope, mass) for a, slope in zip(self.instruments, self.slopes)], axis=0
-        )
-
-
 class Pairwise(Conditional):
-    """Minimises ``sum_ij W_ij u_i' u_j``, where W is a kernel without the pairs ``left_out``."""
+    """Minimises ``sum_ij W_ij u_i' u_j``, where W is a kernel without the pairs ``left_out``.
+
+    The fitted parameters take up part of the noise, so the minimum is negative on average, in
+    proportion to the residual's variance. That rewards a parameter for inflating the residuals. If
+    ``scale_free``, each residual is therefore divided by its root mean square at every parameter
+    value. None leaves the choice to ``revised``.
+    """
 
     left_out: Related | None = None
+    # Whether the method as published leaves out each row's pair with itself.
+    omits_own_pairs = False
+
+    def __init__(self, scale_free: bool | None = None) -> None:
+        self.scale_free = None if scale_free is None else flag(scale_free, "scale_free")
 
     def always_left_out(self, problem: Problem) -> Related | None:
-        return None
+        return in_clusters(problem) if self.omits_own_pairs or self.scale_free else None
 
     @abstractmethod
     def build_kernel(self, conditioning: Conditioning, rows: Array | slice) -> None: ...
+
+    @abstractmethod
+    def diagonal(self) -> Array:
+        """The kernel's value for each row with itself."""
 
     @abstractmethod
     def build_within(self, terms: list[tuple[float, Array]]) -> None:
@@ -106,6 +102,39 @@ class Pairwise(Conditional):
         return out.on_points(conditioning_of(problem), slice(None))
 
     def revised(self, problem: Problem, estimate: Estimate) -> Self | None:
+        """Remove the biases that this estimate shows to matter: of related pairs, and of scale."""
+        thinner = self.without_related(problem, estimate)
+        return (thinner or self)._scale_free_if_needed(problem, estimate) or thinner
+
+    def settled(self, problem: Problem) -> tuple[Self, Estimate]:
+        """Fit as the first step of another method, in the scale-free form if that is needed."""
+        estimate = self.fit(problem)
+        other = self._scale_free_if_needed(problem, estimate)
+        return (self, estimate) if other is None else (other, other.fit(problem))
+
+    def _scale_free_if_needed(self, problem: Problem, estimate: Estimate) -> Self | None:
+        """A linear model keeps its closed form, and has a caution instead."""
+        if self.scale_free is not None or problem.moments.linear:
+            return None
+        other = self.without(self.left_out or in_clusters(problem))
+        other.scale_free = True
+        if estimate.failure is None:
+            with contextlib.suppress(SingularError):
+                bias = self.scale_bias(problem, estimate)
+                return other if bias > TOLERATED_SCALE_BIAS else None
+        # The plain criterion may have led the search to where the residuals explode or vanish.
+        return other if other.fit(problem).failure is None else None
+
+    def scale_bias(self, problem: Problem, estimate: Estimate) -> float:
+        if self.scale_free:
+            return 0.0
+        pairs = self.pairs(problem, estimate.theta)
+        kept = np.zeros(problem.moments.q)
+        if self.left_out is None:
+            kept = (problem.mass * self.diagonal()) @ pairs.residuals**2
+        return Exposure.of(problem, pairs).actual_bias(kept)
+
+    def without_related(self, problem: Problem, estimate: Estimate) -> Self | None:
         """Leave out each further kind of related pair that could bias the estimate."""
         candidates = list(beyond_clusters(problem))
         if self.left_out is None or len(self.left_out.groupings) < len(problem.dependence.clusters):
@@ -114,9 +143,7 @@ class Pairwise(Conditional):
             return None
         pairs = self.pairs(problem, estimate.theta)
         out, u = self, pairs.residuals
-        exposure = Exposure.of(
-            problem, pairs.bread(problem.mass), pairs.instruments, pairs.slopes, u
-        )
+        exposure = Exposure.of(problem, pairs)
         for more in candidates:
             other = out.without((out.left_out or Related()) | more)
             sums = other.left_out_sums(u, problem.mass) - out.left_out_sums(u, problem.mass)
@@ -125,27 +152,36 @@ class Pairwise(Conditional):
         return None if out is self else out
 
     def details(self, estimate: Estimate) -> list[str]:
-        return [] if self.left_out is None else [self.left_out.describe()]
+        details = ["scale-free"] if self.scale_free else []
+        if self.left_out is not None and (self.left_out.groupings or not self.omits_own_pairs):
+            details.append(self.left_out.describe())
+        return details
 
     def pairs(self, problem: Problem, theta: Array, rows: Array | slice = slice(None)) -> Pairs:
         u, slopes = problem.moments.rows_and_slopes(theta)
         u, slopes = u[rows], [slope[rows] for slope in slopes]
+        scale = None
+        if self.scale_free:
+            scale = Scale.of(u, slopes, problem.mass[rows], self.diagonal())
+            u, slopes = scale.divide(u, slopes)
         neighbours = self.pair_sums(np.hstack([u, *slopes]), problem.mass[rows])
         return Pairs(
             u,
             slopes,
             neighbours[:, : u.shape[1]],
             np.hsplit(neighbours[:, u.shape[1] :], u.shape[1]),
+            scale,
         )
 
     def _hessian(
         self, problem: Problem, theta: Array, pairs: Pairs, rows: Array | slice = slice(None)
     ) -> Array:
-        out = pairs.bread(problem.mass[rows])
+        mass = problem.mass[rows]
+        out = pairs.bread(mass) + pairs.hessian_of_scale(mass)
         if not problem.moments.linear:
             local, weight = problem.moments.at(theta), np.zeros(problem.moments.n)
-            for unit, column in zip(np.eye(problem.moments.q), pairs.neighbours.T):
-                weight[rows] = problem.mass[rows] * column
+            for unit, column in zip(np.eye(problem.moments.q), pairs.curvature_weights(mass).T):
+                weight[rows] = mass * column
                 out = out + local.curvature(weight, unit)
         return out
 
@@ -174,9 +210,13 @@ class Pairwise(Conditional):
 
         return minimise(objective, start, problem.source.box, min(problem.maxiter, 100))
 
+    def is_quadratic(self, problem: Problem) -> bool:
+        """Whether the criterion is a quadratic in the parameters, which one Newton step solves."""
+        return problem.moments.linear and not self.scale_free
+
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
         source = problem.source
-        if problem.moments.linear:
+        if self.is_quadratic(problem):
             root = self._root(problem, source.start if warm is None else warm.theta)
             if source.box is None or not source.box.touches(root.theta).any():
                 return root
@@ -187,19 +227,25 @@ class Pairwise(Conditional):
             starts = self._screened(problem, [source.start, *others])
         else:
             starts = [warm.theta, *(theta for theta, _ in warm.optima)]
-        found, optima = best_of([self._search(problem, start) for start in starts])
+        attempts = [self._search(problem, start) for start in starts]
+        minima = distinct([attempt for attempt in attempts if attempt.failure is None])
+        studentised = partial(self._studentised, problem)
+        found = preferred(problem, minima, studentised) if minima else attempts[0]
         if found.failure is not None and source.box is None:
             saddle = self._root(problem, source.start if warm is None else warm.theta)
             if saddle.failure is None:
                 return saddle
         size = problem.mass.sum() ** 2 / 2
-        return Estimate(
-            found.x,
-            None,
-            found.failure,
-            found.value / size,
-            tuple((x, v / size) for x, v in optima),
-        )
+        optima = tuple((other.x, other.value / size) for other in minima if other is not found)
+        notes = (PASSED_OVER,) if minima and found is not minima[0] else ()
+        return Estimate(found.x, None, found.failure, found.value / size, optima, notes=notes)
+
+    def _studentised(self, problem: Problem, theta: Array) -> float:
+        """``u'Wu`` over a bound on its standard deviation, ``sqrt(2 sum_ij W_ij u_i^2 u_j^2)``."""
+        pairs, mass = self.pairs(problem, theta), problem.mass
+        squares = pairs.residuals**2
+        variance = 2 * mass @ (squares * self.pair_sums(squares, mass)).sum(axis=1)
+        return mass @ (pairs.residuals * pairs.neighbours).sum(axis=1) / np.sqrt(variance)
 
     def _screened(self, problem: Problem, starts: list[Array]) -> list[Array]:
         """In a large sample, the optima of a subsample stand in for the many starts."""
@@ -221,11 +267,11 @@ class Pairwise(Conditional):
             try:
                 step = -solve(point.hessian, point.gradient)
             except SingularError:
-                if problem.moments.linear:
+                if self.is_quadratic(problem):
                     raise
                 break
             theta = theta + step
-            if problem.moments.linear or step @ point.metric @ step < 1e-14:
+            if self.is_quadratic(problem) or step @ point.metric @ step < 1e-14:
                 return Estimate(
                     theta, warnings=(NO_MINIMUM,) if cholesky(point.hessian) is None else ()
                 )
@@ -236,14 +282,16 @@ class Pairwise(Conditional):
         bread = -inverse(pairs.bread(problem.mass)).T
 
         def rows(where: Observations) -> Array:
-            return times(_paired(pairs.instruments, where.rows.at(estimate.theta).rows()), bread)
+            u = where.rows.at(estimate.theta).rows()
+            u = u if pairs.scale is None else u / pairs.scale.size
+            return times(paired(pairs.instruments, u), bread)
 
         return rows
 
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
         """The gradient is ``sum_ij m_i m_j W_ij J_i'u_j``. For its Hessian H,
 
-        dtheta/dm_i = -H^-1 [(W m J)_i'u_i + J_i'(W m u)_i + mass_scores_i].
+        dtheta/dm_i = -H^-1 [(W m J)_i'u_i + J_i'(W m u)_i + mass_scores_i + scores_of_scale_i].
         """
         pairs = self.pairs(problem, estimate.theta)
         bread = -inverse(self._hessian(problem, estimate.theta, pairs))
@@ -251,9 +299,10 @@ class Pairwise(Conditional):
 
         def rows(where: Observations) -> Array:
             # A row enters every pair twice: by its residual, and by its derivative.
-            u, slopes = where.rows.rows_and_slopes(estimate.theta)
-            scores = _paired(pairs.instruments, u) + _paired(slopes, pairs.neighbours)
-            return times(scores + through_weights, bread)
+            u, slopes = pairs.in_units(*where.rows.rows_and_slopes(estimate.theta))
+            scores = paired(pairs.instruments, u) + paired(slopes, pairs.neighbours)
+            through_scale = pairs.scores_of_scale(problem.mass, u, slopes)
+            return times(scores + through_weights + through_scale, bread)
 
         return rows
 

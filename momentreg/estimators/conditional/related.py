@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from momentreg.estimators.conditional.base import conditioning_of
+from momentreg.estimators.conditional.pairs import Pairs
 from momentreg.estimators.problem import Problem
 from momentreg.moments.variance.dependence import Clustered
 from momentreg.numerics.arrays import Array, reciprocal, scaled, times
@@ -70,23 +71,32 @@ class Exposure:
     does not explain. To second order, a set of pairs D biases the estimate by
     ``H^-1 (V'Du - tr(H^-1 A'Cov(u, V)A))``. The worst case is a V proportional to u. The first
     term is then a multiple of ``u'Du``, and the second the same multiple of ``offset``.
-    ``reach`` is that multiple, by equation and parameter, in standard errors.
+    ``reach`` is that multiple, by equation and parameter, in standard errors. ``actual`` is the
+    multiple for the part of V that is proportional to u in this sample.
     """
 
     reach: Array
+    actual: Array
     offset: Array
 
     @classmethod
-    def of(
-        cls, problem: Problem, bread: Array, instruments: list[Array], slopes: list[Array], u: Array
-    ) -> Exposure:
-        undo, outer, mass = inverse(bread), problem.dependence.outer, problem.mass
+    def of(cls, problem: Problem, pairs: Pairs) -> Exposure:
+        outer, mass, u = problem.dependence.outer, problem.mass, pairs.residuals
+        undo = inverse(pairs.bread(mass))
         response = (problem.source.coordinates.basis @ undo).T
-        scores = [scaled(a, column) for a, column in zip(instruments, u.T)]
-        errors = np.sqrt(np.abs(outer(times(np.sum(scores, axis=0), response), mass).diagonal()))
-        sizes = np.array([times(_unexplained(problem, j), response).std(axis=0) for j in slopes])
+        errors = np.sqrt(np.abs(outer(times(pairs.scores(), response), mass).diagonal()))
+        moves = [
+            times(_unexplained(problem, j), response * reciprocal(errors)) for j in pairs.slopes
+        ]
+        reach = scaled(np.array([move.std(axis=0) for move in moves]), reciprocal(u.std(axis=0)))
+        products = np.array([column @ move for column, move in zip(u.T, moves)])
+        scores = [scaled(a, column) for a, column in zip(pairs.instruments, u.T)]
         offset = np.array([np.trace(undo @ outer(own, mass)) for own in scores])
-        return cls(scaled(sizes, reciprocal(u.std(axis=0))) * reciprocal(errors), offset)
+        return cls(reach, scaled(products, reciprocal((u**2).sum(axis=0))), offset)
+
+    def actual_bias(self, kept: Array) -> float:
+        """The largest bias in standard errors, if the related pairs kept have this ``u'Du``."""
+        return float(np.abs((kept - self.offset) @ self.actual).max())
 
     def biased_by(self, sums: Array) -> bool:
         """Whether pairs with these ``u'Du`` had better be left out.

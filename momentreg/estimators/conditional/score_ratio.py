@@ -37,9 +37,8 @@ class Scores:
         pairs = self.estimator.pairs(self.problem, theta[-k:])
         if self.optimal is None:
             return pairs.scores()
-        moved = pairs.residuals + np.column_stack(
-            [slope @ (theta[:k] - theta[k:]) for slope in pairs.slopes]
-        )
+        residuals, slopes = self.problem.moments.rows_and_slopes(theta[k:])
+        moved = residuals + np.column_stack([slope @ (theta[:k] - theta[k:]) for slope in slopes])
         return np.hstack([np.einsum("iak,ia->ik", self.optimal, moved), pairs.scores()])
 
     def jacobian(self, theta: Array) -> None:
@@ -51,7 +50,7 @@ class Scores:
 
 def _score_moments(scores: Scores, theta: Array) -> Moments:
     problem = scores.problem
-    if not problem.moments.linear:
+    if not scores.estimator.is_quadratic(problem):
         return FunctionMoments.calibrated(scores, theta)
     zero = np.zeros(problem.moments.k)
     if scores.optimal is None:

@@ -79,7 +79,7 @@ class NeighbourhoodLikelihood(KernelRegression):
             return
         # Two rows meet in neighbourhoods under the kernel's convolution with itself.
         kernel = self.pair_kernel(problem, np.sqrt(2))
-        if (kernel if one_way else kernel.without(Related())).revised(problem, estimate):
+        if (kernel if one_way else kernel.without(Related())).without_related(problem, estimate):
             raise NotApplicableError(
                 "'sel' cannot leave out the pairs of rows that are close in time or space, share "
                 "an absorbed level, or share one of several kinds of cluster. Here they could "
@@ -190,7 +190,7 @@ class NeighbourhoodLikelihood(KernelRegression):
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
         if warm is not None:
             return self.search(problem, warm.state.pilot, [warm.theta])
-        pilot = self.pilot.fit(problem)
+        _, pilot = self.pilot.settled(problem)
         estimate = self.search(problem, pilot, [pilot.theta, *(theta for theta, _ in pilot.optima)])
         trimmed = problem.moments.n - len(self.centres)
         note = f"{trimmed:,} rows with almost no neighbours have no local likelihood of their own."

@@ -10,7 +10,6 @@ from momentreg.checks import flag, number
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.conditional.base import conditioning_of
 from momentreg.estimators.conditional.pairwise import Pairwise
-from momentreg.estimators.conditional.related import Related, in_clusters
 from momentreg.estimators.conditional.score_ratio import Scores, score_ratio
 from momentreg.estimators.estimate import Estimate, Profile, Solved, converged
 from momentreg.estimators.problem import Problem
@@ -24,17 +23,21 @@ class FourierWeighted(Pairwise):
     """W is the Gaussian kernel, without the pairs of a row with itself or with its cluster."""
 
     label = "Conditional SMD"
+    omits_own_pairs = True
 
-    def __init__(self, mu: float = 0.5, standardize: bool = True) -> None:
+    def __init__(
+        self, mu: float = 0.5, standardize: bool = True, scale_free: bool | None = None
+    ) -> None:
+        super().__init__(scale_free)
         self.mu, self.standardize = number(mu, "mu", 0), flag(standardize, "standardize")
-
-    def always_left_out(self, problem: Problem) -> Related:
-        return in_clusters(problem)
 
     def build_kernel(self, conditioning: Conditioning, rows: Array | slice) -> None:
         points = conditioning.standardised if self.standardize else conditioning.raw
         self.points = np.sqrt(self.mu) * points[rows]
         self.kernel = GaussianKernel(self.points)
+
+    def diagonal(self) -> Array:
+        return np.ones(len(self.points))
 
     def build_within(self, terms: list[tuple[float, Array]]) -> None:
         self.within = [(sign, GaussianWithin(self.points, codes)) for sign, codes in terms]
@@ -48,9 +51,6 @@ class FourierWeighted(Pairwise):
             return weighted
         return np.sum([sign * (kernel @ weighted) for sign, kernel in self.within], axis=0)
 
-    def details(self, estimate: Estimate) -> list[str]:
-        return super().details(estimate) if self.left_out and self.left_out.groupings else []
-
     def ratio(self, solved: Solved) -> Profile:
         return score_ratio(solved, Scores(self, solved.problem), solved.estimate.theta)
 
@@ -59,8 +59,8 @@ def as_smd(estimator: Estimator, problem: Problem, estimate: Estimate) -> tuple[
     """A conditional fit itself if it is Berger's, and otherwise his estimate near it."""
     if isinstance(estimator, FourierWeighted):
         return estimator, estimate
-    smd = FourierWeighted().prepared(problem)
-    found = smd.fit(replace(problem, source=replace(problem.source, start=estimate.theta)))
+    nearby = replace(problem, source=replace(problem.source, start=estimate.theta))
+    smd, found = FourierWeighted().prepared(problem).settled(nearby)
     converged(found, "smd fit behind this test")
     return smd, found
 

@@ -11,6 +11,8 @@ import numpy as np
 
 from momentreg.data.groups import compact
 from momentreg.errors import MomentRegError, quietly
+from momentreg.estimators.conditional.base import scale_bias
+from momentreg.estimators.conditional.pairs import Scale
 from momentreg.estimators.conditional.smd import neighbours
 from momentreg.estimators.influence import centred
 from momentreg.fitting.fit import Fit
@@ -295,3 +297,23 @@ class Figures:
     @cached_property
     def drift(self) -> float:
         return self._fit.estimator.drift(self._fit)
+
+    @cached_property
+    def scale_bias(self) -> float:
+        """A conditional method's bias, in standard errors, if parameters rescale the residual."""
+        return scale_bias(self._fit.estimator, self._fit.problem, self._fit.estimate)
+
+    @cached_property
+    def scale_uncertainty(self) -> float:
+        """In a conditional fit, the share by which a residual's scale moves in one standard error.
+
+        It is ``sqrt(g'Vg)``, for the estimate's covariance V and the gradient g of the logarithm of
+        the scale. With one endogenous regressor it is about the correlation of the two errors over
+        the root of the first stage's F, which governs the size of a t test.
+        """
+        fit, mass = self._fit, self._fit.problem.mass
+        if not self.conditional:
+            return np.nan
+        residuals, slopes = fit.problem.moments.rows_and_slopes(fit.estimate.theta)
+        growth = Scale.of(residuals, slopes, mass, np.ones(len(mass))).growth
+        return float(np.sqrt(max(abs(g @ fit.inner_covariance @ g) for g in growth)))

@@ -45,6 +45,8 @@ WEIGHT_BIAS = 0.5  # A bias of this many standard errors gives 8%.
 INFLATION = 1.15  # Errors that are too small by this factor give 8.8%.
 NEIGHBOURS, NEIGHBOURS_OF_DL = 4, 25  # optimal: 9% with 0.4. dl: 12% with 11, and 6% with 33.
 DRIFT = 0.4  # m3S: 8% if the shrinkage can move it 0.7 standard errors, and 22% if 1.6.
+SCALE_BIAS = 0.7  # smd's ratio test: 4% at 0.4 to 0.6, 11% at 0.6 to 1, and 32% beyond.
+SCALE_UNCERTAINTY = 0.5  # The same test, scale-free: 5% at 0.3 to 0.4, and up to 38% beyond 0.6.
 SKEWED = 0.45  # HC2: 9.5% at 0.6, and 16% at 1.2.
 NEAR_UNIT_ROOT = 20  # A random walk gives 31%.
 TOLERATED = 0.08
@@ -286,8 +288,24 @@ def correlated_weights(f: Figures, test: str) -> str:
     )
 
 
+def rescaled(f: Figures, test: str) -> str:
+    """A parameter that changes the residual's scale biases a criterion that is not free of it."""
+    if f.scale_bias > SCALE_BIAS:
+        return (
+            "A parameter changes the scale of the residual, which may bias the estimate by "
+            f"{f.scale_bias:.1f} standard errors. Fit again with scale_free=True."
+        )
+    if f.scale_uncertainty > SCALE_UNCERTAINTY:
+        return (
+            f"Identification is weak: the residual's scale changes by {f.scale_uncertainty:.0%} "
+            "within one standard error, so tests may reject too often. Use weak_iv_test() after "
+            "fit('cue'), which keeps its size."
+        )
+    return ""
+
+
 # Their sentences end in their own advice.
-ADVISING = (of_model, few_own_clusters, correlated_weights)
+ADVISING = (of_model, few_own_clusters, correlated_weights, rescaled)
 _ESTIMATES = (WALD, RATIO, BOOTSTRAP)
 RULES: dict[Rule, Collection[str]] = {
     weak: (*_ESTIMATES, PAIRS, J, C, SARGAN),
@@ -311,6 +329,7 @@ RULES: dict[Rule, Collection[str]] = {
     of_model: (*_ESTIMATES, PAIRS, WEAK_IV),
     few_own_clusters: (*_ESTIMATES, PAIRS),
     correlated_weights: _ESTIMATES,
+    rescaled: (*_ESTIMATES, PAIRS),
 }
 
 

@@ -223,7 +223,7 @@ class Spread:
         problem, theta = self._fit.problem, self._fit.estimate.theta
         moments, dependence = problem.moments, problem.dependence
         thinned = dependence.independent and len(moments.blocks()) > 1
-        some = slice(None, None, moments.n // BLOCK_ROWS) if thinned else ALL
+        some = slice(None, None, max(moments.n // BLOCK_ROWS, 1)) if thinned else ALL
         rows, jacobian = moments.at(theta, some).rows(), problem.sums(theta)[1]
         root = _whitener(rows, problem)
         weighted, noise = root @ jacobian, []

@@ -10,7 +10,7 @@ import numpy as np
 from momentreg.checks import choice
 from momentreg.data.groups import compact
 from momentreg.data.table import Table
-from momentreg.data.time.calendar import Calendar, row_order
+from momentreg.data.time.calendar import Calendar
 from momentreg.errors import OptionError
 from momentreg.moments.kinds.qif import IDENTITY, Panel, is_scalar
 from momentreg.numerics.arrays import Array
@@ -47,7 +47,7 @@ class WorkingCorrelation:
         """How the table's rows are arranged in entities and periods."""
         whole = table.calendar()
         entity = compact(table.chosen(whole.entity))
-        period = row_order(entity) if table.time is None else table.chosen(whole.period)
+        period = self._periods_in_order(table) if table.time is None else table.chosen(whole.period)
         if "neighbours" in self.names:
             whole.warn_if_uneven("rows across such a gap are not neighbours")
         calendar = Calendar(entity, period)
@@ -59,6 +59,13 @@ class WorkingCorrelation:
         corners[calendar.rows[firsts - 1]] = 1.0
         position = self._positions(calendar, whole) if self.given else None
         return Panel(entity, before[later], later, corners, self.given, position)
+
+    def _periods_in_order(self, table: Table) -> Array:
+        """Without ``time``, each row's position within its entity."""
+        order = table.row_order()
+        if "neighbours" in self.names or self.given:
+            order.warn_if_unsorted("The working correlations", reversible=not self.given)
+        return order.periods()
 
     def _positions(self, sample: Calendar, whole: Calendar) -> Array:
         """Each row's place in the user's matrices.
