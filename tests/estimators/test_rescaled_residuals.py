@@ -88,7 +88,7 @@ def test_a_linear_model_keeps_its_closed_form_and_has_a_caution():
 def test_weak_identification_has_a_caution_whose_advice_runs():
     model = box_cox(0, n=80, noise=0.4)
     assert any("weak_iv_test()" in caution for caution in model.fit().cautions)
-    assert 0.05 < model.fit("cue").weak_iv_test(TRUTH).pvalue <= 1
+    assert 0.05 < model.fit("el").weak_iv_test(TRUTH).pvalue <= 1
 
 
 SYSTEM = {"one": "~ y - a - b * e", "two": "~ y2 / exp(b) - c - d * x"}

@@ -299,7 +299,7 @@ def rescaled(f: Figures, test: str) -> str:
         return (
             f"Identification is weak: the residual's scale changes by {f.scale_uncertainty:.0%} "
             "within one standard error, so tests may reject too often. Use weak_iv_test() after "
-            "fit('cue'), which keeps its size."
+            "fit('el'), which keeps its size."
         )
     return ""
 
