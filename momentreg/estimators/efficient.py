@@ -13,7 +13,8 @@ import numpy as np
 from momentreg.estimators.estimate import Null, Profile, Score, Solved, Statistic, converged
 from momentreg.estimators.influence import moment_covariance
 from momentreg.estimators.problem import Problem
-from momentreg.estimators.quadratic import minimise_fixed, one_step, restricted_updated
+from momentreg.estimators.quadratic import minimise_fixed, one_step
+from momentreg.estimators.under_null import under_null, updated_under_null
 from momentreg.moments.wrappers import Recombined
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import complement, inverse_root, quadratic_form
@@ -40,9 +41,11 @@ class EfficientGmm:
     def ratio(self, solved: Solved) -> Profile:
         """The rise in the criterion under a null."""
 
+        def search(problem: Problem) -> Solution:
+            return minimise_fixed(problem, self.root, [problem.source.start])[0]
+
         def evaluate(fixed: Null) -> Solution:
-            problem = solved.restricted(fixed)[0]
-            found = minimise_fixed(problem, self.root, [problem.source.start])[0]
+            found = under_null(solved, fixed, search).found
             return replace(found, value=2 * found.value - self.criterion)
 
         return Profile("GMM criterion difference test", evaluate)
@@ -77,13 +80,12 @@ def projected_j(problem: Problem, theta: Array, center: bool) -> Statistic:
 
 def gmm_score(solved: Solved, fixed: Null, shifts: Array, center: bool) -> Score:
     """Newey and West's ``g'S^-1 (G, shifts)``, with S estimated under the null."""
-    restricted, chart = solved.restricted(fixed)
-    first = one_step(restricted)
-    if first.failure is not None:
-        return Score(replace(first, value=np.inf if np.isinf(first.value) else np.nan))
-    root = inverse_root(moment_covariance(solved.problem, chart.point(first.x), center))
-    found = minimise_fixed(restricted, root, [first.x])[0]
-    total, jacobian = solved.problem.sums(chart.point(found.x))
+    first = under_null(solved, fixed, one_step)
+    if first.found.failure is not None:
+        return Score(replace(first.found, value=np.inf if np.isinf(first.found.value) else np.nan))
+    root = inverse_root(moment_covariance(solved.problem, first.theta, center))
+    found = minimise_fixed(first.problem, root, [first.found.x])[0]
+    total, jacobian = solved.problem.sums(first.chart.point(found.x))
     weighted = root @ np.hstack([jacobian, shifts])
     return Score(found, (root @ total) @ weighted, weighted)
 
@@ -94,11 +96,11 @@ def updated_score(solved: Solved, fixed: Null, shifts: Array, center: bool) -> S
     D is G less its regression on g. That makes the two independent, however many or weak the
     instruments are.
     """
-    restricted, chart = solved.restricted(fixed)
-    found = restricted_updated(restricted, center)
+    null = updated_under_null(solved, fixed, center)
+    found = null.found
     if np.isinf(found.value):
         return Score(found)
-    theta, covariance = chart.point(found.x), solved.problem.covariance(center)
+    theta, covariance = null.theta, solved.problem.covariance(center)
     root, (total, jacobian) = covariance.root(theta), solved.problem.sums(theta)
     net = jacobian - covariance.slope_covariance(theta, (root @ total) @ root)
     weighted = root @ np.hstack([net, shifts])

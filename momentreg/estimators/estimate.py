@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+from scipy import linalg
 
 from momentreg.errors import ConvergenceError
 from momentreg.estimators.problem import Problem
@@ -100,6 +101,23 @@ class Score:
     found: Solution
     gradient: Array | None = None
     root: Array | None = None
+
+
+def score_form(gradient: Array, root: Array) -> float:
+    """``gradient' (root'root)^-1 gradient``; NaN if the columns of ``root`` are dependent.
+
+    The cross-product is not formed. The columns are nearly dependent where a ratio of parameters
+    is large, and squaring them would lose the statistic to rounding.
+    """
+    if not len(gradient):
+        return 0.0
+    upper = np.asarray(np.linalg.qr(root, mode="r"))
+    if len(upper) < len(gradient):
+        return np.nan
+    if not (np.abs(upper.diagonal()) > 1e-11 * np.linalg.norm(root, axis=0)).all():
+        return np.nan
+    standardised = linalg.solve_triangular(upper, gradient, trans="T", check_finite=False)
+    return float(standardised @ standardised)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 
 from momentreg.estimators.jumps import gauss_newton
 from momentreg.estimators.problem import Problem
+from momentreg.estimators.runaway import SecondAttempt
 from momentreg.estimators.search import Optima, best_of
 from momentreg.moments.protocol import Local, Moments
 from momentreg.moments.variance.weighting import Covariance
@@ -89,7 +90,8 @@ def minimise_fixed(
             return found
         return _lopsided(problem, root, start) or found
 
-    return best_of([search(start) for start in starts])
+    again = SecondAttempt(objective, moments, mass, box, problem.maxiter)
+    return best_of(again.added_to(starts, [search(start) for start in starts]))
 
 
 def one_step(problem: Problem) -> Solution:
@@ -211,14 +213,6 @@ def minimise_updated(
         )
 
     box = problem.source.box
-    return best_of([minimise(objective, start, box, problem.maxiter) for start in starts])
-
-
-def restricted_updated(problem: Problem, center: bool) -> Solution:
-    """Minimise the continuously updated criterion from the Wald point and from one-step GMM."""
-    starts = [problem.source.start]
-    if problem.source.jumps:
-        return minimise_fixed(problem, problem.covariance(center).root(starts[0]), starts)[0]
-    if problem.moments.k:
-        starts.append(one_step(problem).x)
-    return minimise_updated(problem, problem.covariance(center), starts)[0]
+    attempts = [minimise(objective, start, box, problem.maxiter) for start in starts]
+    again = SecondAttempt(objective, problem.moments, problem.mass, box, problem.maxiter)
+    return best_of(again.added_to(starts, attempts))

@@ -50,6 +50,11 @@ def best_of(attempts: list[Solution]) -> tuple[Solution, Optima]:
     return found[0], tuple((other.x, other.value) for other in found[1:])
 
 
+def no_higher(value: float, limit: float) -> bool:
+    """Whether one value of a criterion is at most another, up to the accuracy of a search."""
+    return value <= limit + 1e-6 * abs(limit)
+
+
 def distinct(solutions: list[Solution]) -> list[Solution]:
     """One solution for each optimum, lowest first; ties keep the order of the starts."""
     out: list[Solution] = []

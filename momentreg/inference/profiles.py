@@ -9,10 +9,12 @@ from momentreg.estimators.estimate import OUTSIDE_HULL, Null, Profile, converged
 from momentreg.fitting.fit import Fit
 from momentreg.inference.outcomes import HypothesisTest, chi2_test, unavailable
 from momentreg.numerics.distributions import Law
+from momentreg.numerics.newton import Solution
 
 ASSUMES_MOMENTS = (
     "This test assumes that the moments hold; wald_test() does not with misspecified=True."
 )
+_SINGULAR_SCORE = "At the fit under the null, the covariance of the score is singular."
 
 
 def borrowed_note(fit: Fit, test: str) -> str:
@@ -50,6 +52,15 @@ def profile_law(fit: Fit, profile: Profile, df: int) -> Law:
     return fit.law(df, spent=moments.q - moments.k, j=j)
 
 
+def is_impossible(fit: Fit, fixed: Null, found: Solution) -> bool:
+    """Whether an infinite statistic speaks against the null, and not against the search.
+
+    It does if no reweighting satisfies the moments, or if there was no parameter to search over.
+    """
+    nothing_free = len(fixed) == fit.problem.moments.k
+    return found.failure == OUTSIDE_HULL or (nothing_free and found.value == np.inf)
+
+
 def profile_test(fit: Fit, profile: Profile, fixed: Null) -> HypothesisTest:
     df = len(fixed) + profile.extra_df
     if fit.sandwich.perfect:
@@ -58,8 +69,12 @@ def profile_test(fit: Fit, profile: Profile, fixed: Null) -> HypothesisTest:
     found, notes = profile.evaluate(fixed), profile_notes(fit, profile)
     if found.failure == OUTSIDE_HULL:
         notes.append("Under the null, zero is outside the convex hull of the moments.")
-    elif not np.isinf(found.value):
+    elif is_impossible(fit, fixed, found):
+        notes.append("Under the null, the moments or their weights are not finite.")
+    else:
         converged(found, "fit under the null")
+    if np.isnan(found.value):
+        return unavailable(profile.name, fit.null(fixed), df, _SINGULAR_SCORE)
     if found.value < -1e-6:
         notes.append(
             "The null fits better than the estimate, which is only a local optimum. Refit "

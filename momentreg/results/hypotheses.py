@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from momentreg.checks import number, position
-from momentreg.errors import ConvergenceError, NotApplicableError, OptionError
+from momentreg.errors import ConvergenceError, NotApplicableError, OptionError, quietly
 from momentreg.inference.cautions.kinds import AR, JACKKNIFE, PAIRS, RATIO, WALD_FORM, WEAK_IV, WILD
 from momentreg.inference.confidence_sets import conf_set, evaluate_at, inverted
 from momentreg.inference.hypotheses.ratio import ratio_test
@@ -20,7 +20,7 @@ from momentreg.inference.profiles import profile_test
 from momentreg.inference.resampling.score import bootstrap_score
 from momentreg.inference.resampling.wild import WildTest
 from momentreg.numerics.distributions import critical_chi2
-from momentreg.numerics.linalg import quadratic_form
+from momentreg.numerics.linalg import SingularError, quadratic_form
 from momentreg.report import plots
 from momentreg.results.base import Members, computed
 from momentreg.results.portable.contrasts import WaldTests
@@ -202,7 +202,8 @@ class Hypotheses(Members, WaldTests):
         pvalues = np.full(len(values), np.nan)
         for i, value in enumerate(values):
             try:
-                pvalues[i] = evaluate_at(fit, test, {j: value}).pvalue
-            except ConvergenceError:
+                with quietly():
+                    pvalues[i] = evaluate_at(fit, test, {j: value}).pvalue
+            except (ConvergenceError, SingularError):
                 continue  # The curve shows a gap there.
         return plots.profile(values, pvalues, region, centre, ax)

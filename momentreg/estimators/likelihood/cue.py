@@ -17,9 +17,9 @@ from momentreg.estimators.likelihood.family import Likelihood
 from momentreg.estimators.problem import Observations, Pooling, Problem
 from momentreg.estimators.quadratic import (
     minimise_updated,
-    restricted_updated,
     updated_system,
 )
+from momentreg.estimators.under_null import updated_under_null
 from momentreg.numerics.arrays import Array, times
 from momentreg.numerics.linalg import inverse
 from momentreg.numerics.newton import Solution
@@ -101,7 +101,7 @@ class ContinuouslyUpdated(TwoStep):
         minimum = 0.0 if problem.solved_exactly(estimate.theta) else estimate.criterion
 
         def evaluate(fixed: Null) -> Solution:
-            found = restricted_updated(solved.restricted(fixed)[0], self.center)
+            found = updated_under_null(solved, fixed, self.center).found
             return replace(found, value=2 * found.value - minimum)
 
         return Profile("CUE criterion difference test", evaluate)

@@ -31,6 +31,7 @@ from momentreg.estimators.likelihood.saddle import Conditions, joint_newton, nes
 from momentreg.estimators.likelihood.tilted import Tilted
 from momentreg.estimators.problem import Observations, Problem
 from momentreg.estimators.search import best_of, scattered
+from momentreg.estimators.under_null import under_null
 from momentreg.moments.wrappers import Recombined
 from momentreg.numerics.arrays import Array, gram, reciprocal
 from momentreg.numerics.linalg import SingularError, inverse_root, solve
@@ -106,7 +107,7 @@ class Likelihood(OnUnits):
     ) -> Solution:
         box, maxiter = problem.source.box, problem.maxiter
         quick = joint_newton(conditions, theta, dual, box, maxiter) if len(theta) else None
-        return quick or nested_newton(conditions, theta, dual, box, maxiter)
+        return quick or nested_newton(conditions, theta, dual, box, maxiter, persist=True)
 
     def _inside(self, problem: Problem, theta: Array) -> Iterator[Array]:
         """Points that may have zero inside the hull: by a fading penalty, then scattered."""
@@ -185,19 +186,23 @@ class Likelihood(OnUnits):
         rise = estimate.criterion - smaller.criterion
         return Statistic("Difference-in-LR test", rise / problem.width)
 
-    def _restricted(self, problem: Problem) -> Estimate:
-        """From restricted GMM, and also from the Wald point where a nonlinear model may need it."""
+    def _restricted(self, problem: Problem) -> Solution:
+        """Search from restricted GMM, and in a nonlinear model also from the problem's start.
+
+        The solution's value is the likelihood ratio, and its state is the ``Estimate``.
+        """
         starts = () if problem.moments.linear or not problem.moments.k else [problem.source.start]
-        return self.fit(replace(problem, starts=starts))
+        estimate = self.fit(replace(problem, starts=starts))
+        return Solution(estimate.theta, estimate.criterion, estimate.failure, estimate)
 
     def ratio(self, solved: Solved) -> Profile:
         if not self.efficient(solved.problem):
             return super().ratio(solved)
 
         def evaluate(fixed: Null) -> Solution:
-            found = self._restricted(solved.restricted(fixed)[0])
-            rise = found.criterion - solved.estimate.criterion
-            return Solution(found.theta, rise / solved.problem.width, found.failure)
+            found = under_null(solved, fixed, self._restricted).found
+            rise = found.value - solved.estimate.criterion
+            return Solution(found.x, rise / solved.problem.width, found.failure)
 
         return Profile("Likelihood ratio test", evaluate)
 
@@ -211,13 +216,12 @@ class Likelihood(OnUnits):
         self, solved: Solved, problem: Problem, fixed: Null, shifts: Array, matched: bool
     ) -> Score:
         """``lam' sum r_i (G_i, -shifts)``, for the ratios ``r_i = -rho'(v_i)`` under the null."""
-        restricted, chart = solved.restricted(fixed, problem)
-        estimate = self._restricted(restricted)
-        found = Solution(estimate.theta, estimate.criterion, estimate.failure)
-        if not np.isfinite(estimate.criterion):
+        null = under_null(solved, fixed, self._restricted, problem)
+        found = null.found
+        if not np.isfinite(found.value):
             return Score(found)
-        local, mass = problem.units.at(chart.point(estimate.theta)), problem.unit_mass
-        lam, ratio = estimate.state.dual, self.ratios(restricted, estimate)
+        local, mass = problem.units.at(null.theta), problem.unit_mass
+        lam, ratio = found.state.state.dual, self.ratios(null.problem, found.state)
 
         def columns(weight: Array) -> Array:
             return np.hstack([local.jacobian(weight), -weight.sum() * shifts])

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
+from momentreg.estimators.runaway import SecondAttempt
 from momentreg.moments.protocol import Local, Moments
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import cholesky, cholesky_solve
@@ -135,9 +136,17 @@ def joint_newton(
 
 
 def nested_newton(
-    conditions: Conditions, theta: Array, dual: Array, box: Box | None, maxiter: int
+    conditions: Conditions,
+    theta: Array,
+    dual: Array,
+    box: Box | None,
+    maxiter: int,
+    persist: bool = False,
 ) -> Solution:
-    """Minimise the profile criterion. Its value is infinite if the start is outside the hull."""
+    """Minimise the profile criterion. Its value is infinite if the start is outside the hull.
+
+    With ``persist``, a search that fails gets a ``SecondAttempt``.
+    """
     k = len(theta)
     anchor = [theta, dual, np.zeros((len(dual), k))]
 
@@ -168,5 +177,12 @@ def nested_newton(
         )
 
     found = minimise(objective, theta, box, maxiter)
+    if persist:
+        again = SecondAttempt(objective, conditions.moments, conditions.mass, box, maxiter)
+        ended = anchor.copy()
+        if (mended := again.after(theta, found)) is None:
+            anchor[:] = ended
+        else:
+            found = mended
     final = dual_at(found.x) if np.isfinite(found.value) else None
     return Solution(found.x, found.value, found.failure, anchor[1] if final is None else final)

@@ -12,12 +12,12 @@ from scipy import linalg
 from momentreg.checks import choice, listing, position, several
 from momentreg.errors import NotApplicableError, OptionError
 from momentreg.estimators.base import Estimator
-from momentreg.estimators.estimate import Null, Profile, Solved
+from momentreg.estimators.estimate import Null, Profile, Solved, score_form
 from momentreg.fitting.fit import Fit
 from momentreg.inference.instruments.overidentification import moment_positions, require_identified
 from momentreg.inference.profiles import borrowed_note
 from momentreg.numerics.arrays import Array
-from momentreg.numerics.linalg import complement, quadratic_form
+from momentreg.numerics.linalg import complement
 from momentreg.numerics.newton import Solution
 
 
@@ -47,7 +47,7 @@ class ScoreStatistic:
             return found
         nuisance = solved.problem.source.coordinates.chart(fixed).matrix
         others = linalg.block_diag(nuisance, np.eye(self.shifts.shape[1]))
-        statistic = _explained(score, weighted) - _explained(score @ others, weighted @ others)
+        statistic = score_form(score, weighted) - score_form(score @ others, weighted @ others)
         return replace(found, value=statistic / solved.problem.width)
 
     def profile(self, fit: Fit) -> Profile:
@@ -77,7 +77,3 @@ def score_statistic(
     adjusted = listing([*shown, *local])
     name = f"Score test, adjusted for {adjusted}" if adjusted else "Score test"
     return ScoreStatistic(name, fit.estimator, shifts, at_zero, matched)
-
-
-def _explained(score: Array, weighted: Array) -> float:
-    return quadratic_form(score, weighted.T @ weighted) if len(score) else 0.0

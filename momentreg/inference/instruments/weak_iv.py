@@ -11,8 +11,8 @@ from scipy import linalg
 from momentreg.checks import choice
 from momentreg.errors import NotApplicableError
 from momentreg.estimators.efficient import updated_score
-from momentreg.estimators.estimate import Null, Profile
-from momentreg.estimators.quadratic import restricted_updated
+from momentreg.estimators.estimate import Null, Profile, score_form
+from momentreg.estimators.under_null import updated_under_null
 from momentreg.fitting.fit import Fit
 from momentreg.inference.direct import LINE, DirectTest, Intervals, angle_grid, between
 from momentreg.inference.instruments.jackknife import JackknifeAr
@@ -212,14 +212,14 @@ def general_profile(fit: Fit, kind: str) -> Profile:
     moments, center = fit.problem.moments, fit.estimator.center
 
     def stock_wright(fixed: Null) -> Solution:
-        found = restricted_updated(fit.restricted(fixed)[0], center)
+        found = updated_under_null(fit, fixed, center).found
         return replace(found, value=2 * found.value)
 
     def kleibergen(fixed: Null) -> Solution:
         score = updated_score(fit, fixed, np.zeros((moments.q, 0)), center)
         if score.gradient is None or score.root is None:
             return score.found
-        return replace(score.found, value=quadratic_form(score.gradient, score.root.T @ score.root))
+        return replace(score.found, value=score_form(score.gradient, score.root))
 
     if kind == "k":
         return Profile(NAMES[kind], kleibergen)
