@@ -12,6 +12,7 @@ from momentreg.estimators.problem import Problem
 from momentreg.estimators.runaway import SecondAttempt
 from momentreg.estimators.search import Optima, best_of
 from momentreg.moments.protocol import Local, Moments
+from momentreg.moments.scales import step_variances
 from momentreg.moments.variance.weighting import Covariance
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import SingularError, inverse, least_squares, sensitivity
@@ -60,7 +61,8 @@ def minimise_fixed(
         starts = [theta]
     if problem.source.jumps:
         return best_of([gauss_newton(problem, root, start) for start in starts])
-    reach, own = 2 * np.sqrt(mass.sum()), (root**2).sum(axis=0)
+    size = mass.sum()
+    reach, own = 2 * np.sqrt(size), (root**2).sum(axis=0)
 
     def objective(theta: Array, ceiling: float) -> Point | None:
         local = moments.at(theta)
@@ -72,7 +74,8 @@ def minimise_fixed(
         jacobian, variance = find_jacobian(), find_variance()
         weighted = root @ jacobian
         hessian = weighted.T @ weighted + local.curvature(mass, gap @ root)
-        metric = (jacobian.T / np.maximum(variance, 1e-200)) @ jacobian
+        yardsticks = step_variances(total, variance, np.abs(jacobian) @ np.abs(theta), size)
+        metric = (jacobian.T / np.maximum(yardsticks, 1e-200)) @ jacobian
         noise = 1e-11 * value + 1e-14 * (own @ variance)
         return Point(value, gap @ weighted, hessian, metric, reach, noise)
 
