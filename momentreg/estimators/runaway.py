@@ -26,6 +26,18 @@ _RAN_AWAY = 10.0
 _MAXITER = 40
 
 
+def opposite_starts(start: Array, end: Array) -> Iterator[Array]:
+    """The end of a search, with the parameters that ran away on the other side of their start."""
+    move = end - start
+    ran_away = np.abs(move) > _RAN_AWAY * np.abs(start)
+    if not ran_away.any():
+        return
+    # The search may have stopped so far out that the derivatives there are rounding errors.
+    for share in (1e-6, 1e-3, 1.0):
+        if (share * np.abs(move) > np.abs(start))[ran_away].any():
+            yield np.where(ran_away, start - share * move, end)
+
+
 @dataclass(frozen=True)
 class SecondAttempt:
     """Searches again for the minimum of ``objective``, which is a criterion of these moments."""
@@ -43,30 +55,19 @@ class SecondAttempt:
         return attempts if found is None else [*attempts, found]
 
     def after(self, start: Array, ended: Solution) -> Solution | None:
-        """A verified minimum at least as low as where a failed search ended; otherwise None."""
-        if ended.failure is None or not np.isfinite(ended.value):
+        """A verified minimum at least as low as where a failed search ended; otherwise None.
+
+        Linear moments have no ratios. If their estimate runs away, the model is badly wrong or
+        weakly identified, and an error that says so serves better than a remote optimum.
+        """
+        if ended.failure is None or not np.isfinite(ended.value) or self.moments.linear:
             return None
-        for theta in self._starts(start, ended.x):
-            theta = theta if self.box is None else self.box.clip(theta)
-            if not self.moments.linear:
-                theta = self._descend(theta)
+        for point in (start, *opposite_starts(start, ended.x)):
+            theta = self._descend(point if self.box is None else self.box.clip(point))
             found = minimise(self.objective, theta, self.box, min(self.maxiter, _MAXITER))
             if found.failure is None and no_higher(found.value, ended.value):
                 return found
         return None
-
-    def _starts(self, start: Array, end: Array) -> Iterator[Array]:
-        """The first start again, and then the parameters that ran away at the opposite sign."""
-        if not self.moments.linear:
-            yield start
-        move = end - start
-        ran_away = np.abs(move) > _RAN_AWAY * np.abs(start)
-        if not ran_away.any():
-            return
-        # The search may have stopped so far out that the derivatives there are rounding errors.
-        for share in (1e-6, 1e-3, 1.0):
-            if (share * np.abs(move) > np.abs(start))[ran_away].any():
-                yield np.where(ran_away, start - share * move, end)
 
     def _descend(self, theta: Array) -> Array:
         """Take Newton steps that are straight in the moments, however they curve in theta.

@@ -10,6 +10,7 @@ import numpy as np
 from momentreg.estimators.estimate import OUTSIDE_HULL, Null, Solved
 from momentreg.estimators.problem import Problem
 from momentreg.estimators.quadratic import minimise_fixed, minimise_updated, one_step
+from momentreg.estimators.runaway import opposite_starts
 from momentreg.estimators.search import no_higher, scattered
 from momentreg.moments.coordinates import Chart
 from momentreg.numerics.arrays import Array
@@ -69,6 +70,10 @@ def _other_starts(
     outside_hull = failed.failure == OUTSIDE_HULL
     if outside_hull and restricted.moments.linear:
         return  # That search does not depend on its start.
+    if restricted.moments.linear:
+        # A weakly identified coefficient can have its restricted optimum beyond infinity. The
+        # searches of nonlinear models look there themselves.
+        yield from opposite_starts(restricted.source.start, failed.x)
     at_estimate = chart.back @ solved.estimate.theta
     yield at_estimate
     if outside_hull:
