@@ -110,6 +110,22 @@ class Exposure:
         return not harmless.all()
 
 
+def implied_f(problem: Problem, theta: Array, covariance: Array) -> float:
+    """The strength of identification, on the scale of a first stage's F.
+
+    With one endogenous regressor, the estimate's variance is about ``u'u / (F V'V)``, where V is
+    the part of the residual's derivative that Z does not explain. This solves that for F, in the
+    equation and the direction of the parameters where it is least.
+    """
+    u, slopes = problem.moments.rows_and_slopes(theta)
+    largest = 0.0
+    for residual, slope in zip(u.T, slopes):
+        noise = _unexplained(problem, slope)
+        shares = np.linalg.eigvals(covariance @ noise.T @ noise).real
+        largest = max(largest, shares.max() * reciprocal(residual @ residual))
+    return 1 / largest if largest > 0 else np.inf
+
+
 def _unexplained(problem: Problem, slope: Array) -> Array:
     """What a cubic in each conditioning variable leaves of a residual's derivative.
 

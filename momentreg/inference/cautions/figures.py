@@ -12,7 +12,7 @@ import numpy as np
 from momentreg.data.groups import compact
 from momentreg.errors import MomentRegError, quietly
 from momentreg.estimators.conditional.base import scale_bias
-from momentreg.estimators.conditional.pairs import Scale
+from momentreg.estimators.conditional.related import implied_f
 from momentreg.estimators.conditional.smd import neighbours
 from momentreg.estimators.influence import centred
 from momentreg.fitting.fit import Fit
@@ -70,6 +70,7 @@ class Figures:
         self.has_rows = "rows" not in fit.built.refusals
         self.of_model = fit.built.cautions
         self.smoothed = bool(estimator.reach)
+        self.scale_free = fit.conditional and getattr(estimator, "scale_free", False)
         self.instrumented = moments.factors() is not None
         exact = moments.q == moments.k and fit.method not in ("kclass", "fuller", "ujive")
         self.two_stage = self.linear and (exact or fit.method in ("ols", "2sls"))
@@ -304,16 +305,9 @@ class Figures:
         return scale_bias(self._fit.estimator, self._fit.problem, self._fit.estimate)
 
     @cached_property
-    def scale_uncertainty(self) -> float:
-        """In a conditional fit, the share by which a residual's scale moves in one standard error.
-
-        It is ``sqrt(g'Vg)``, for the estimate's covariance V and the gradient g of the logarithm of
-        the scale. With one endogenous regressor it is about the correlation of the two errors over
-        the root of the first stage's F, which governs the size of a t test.
-        """
-        fit, mass = self._fit, self._fit.problem.mass
+    def implied_f(self) -> float:
+        """In a conditional fit, the first stage's F that its standard errors imply."""
+        fit = self._fit
         if not self.conditional:
             return np.nan
-        residuals, slopes = fit.problem.moments.rows_and_slopes(fit.estimate.theta)
-        growth = Scale.of(residuals, slopes, mass, np.ones(len(mass))).growth
-        return float(np.sqrt(max(abs(g @ fit.inner_covariance @ g) for g in growth)))
+        return implied_f(fit.problem, fit.estimate.theta, fit.inner_covariance)

@@ -46,7 +46,9 @@ INFLATION = 1.15  # Errors that are too small by this factor give 8.8%.
 NEIGHBOURS, NEIGHBOURS_OF_DL = 4, 25  # optimal: 9% with 0.4. dl: 12% with 11, and 6% with 33.
 DRIFT = 0.4  # m3S: 8% if the shrinkage can move it 0.7 standard errors, and 22% if 1.6.
 SCALE_BIAS = 0.7  # smd's ratio test: 4% at 0.4 to 0.6, 11% at 0.6 to 1, and 32% beyond.
-SCALE_UNCERTAINTY = 0.5  # The same test, scale-free: 5% at 0.3 to 0.4, and up to 38% beyond 0.6.
+IMPLIED_F = 25  # smd's ratio test: 15% where the first stage's F is 20.
+IMPLIED_F_WITH_OWN_PAIRS = 60  # dl and sel: 15 to 17% there, and they overstate F.
+IMPLIED_F_IF_SCALE_FREE = 4  # smd: 5% with an F of 6 to 12, and up to 38% below 3.
 SKEWED = 0.45  # HC2: 9.5% at 0.6, and 16% at 1.2.
 NEAR_UNIT_ROOT = 20  # A random walk gives 31%.
 TOLERATED = 0.08
@@ -289,17 +291,20 @@ def correlated_weights(f: Figures, test: str) -> str:
 
 
 def rescaled(f: Figures, test: str) -> str:
-    """A parameter that changes the residual's scale biases a criterion that is not free of it."""
+    """The two ways in which a conditional fit suffers if parameters rescale the residual."""
     if f.scale_bias > SCALE_BIAS:
         return (
             "A parameter changes the scale of the residual, which may bias the estimate by "
             f"{f.scale_bias:.1f} standard errors. Fit again with scale_free=True."
         )
-    if f.scale_uncertainty > SCALE_UNCERTAINTY:
+    least = IMPLIED_F_WITH_OWN_PAIRS if f.method in ("dl", "sel") else IMPLIED_F
+    if f.scale_free:
+        least = IMPLIED_F_IF_SCALE_FREE
+    if f.implied_f < least:
         return (
-            f"Identification is weak: the residual's scale changes by {f.scale_uncertainty:.0%} "
-            "within one standard error, so tests may reject too often. Use weak_iv_test() after "
-            "fit('el'), which keeps its size."
+            "Weak identification: the conditioning variables are as informative as instruments "
+            f"with an F of {f.implied_f:.3g}, below {least}, so tests may reject too often. Use "
+            "weak_iv_test() after fit('el'), which keeps its size."
         )
     return ""
 
