@@ -165,6 +165,8 @@ class Fit(Estimated):
     def why_degenerate(self) -> str:
         if self.sandwich.perfect:
             return PERFECT_FIT
+        if self.sandwich.cause:
+            return self.sandwich.cause
         if self.problem.dependence.why_all_cancels:
             return self.problem.dependence.why_all_cancels
         functions, place = self._without_variance(), (self.built, self.problem, self.estimate.theta)

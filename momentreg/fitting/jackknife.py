@@ -39,7 +39,6 @@ class Jackknifed(WithDegrees):
     changes along one has no variance here, and ``cause`` names the clusters responsible."""
 
     lost: Array
-    cause: str = ""
 
     def degenerate(self, functions: Array) -> Array:
         return super().degenerate(functions) | depends_on(functions, self.lost, self.size)

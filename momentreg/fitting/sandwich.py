@@ -46,13 +46,15 @@ class Sandwich:
 
     ``size`` is what each variance would be if nothing cancelled, against which rounding is
     judged. ``perfect`` says that some equation or moment has no error at all. Wald statistics of a
-    ``hotelling`` one follow that law.
+    ``hotelling`` one follow that law. ``cause`` says why some variances are missing, if the
+    covariance itself found that out.
     """
 
     matrix: Array
     size: Array
     perfect: bool = False
     hotelling: bool = False
+    cause: str = ""
 
     def degrees(self, functions: Array) -> Any:
         """The degrees of freedom of each function's t, if the covariance has its own."""

@@ -97,3 +97,8 @@ def test_diagnostics_lose_only_the_unidentified_estimate():
     with pytest.warns(mr.MomentRegWarning, match="Without state = 2 .* do not identify treated"):
         table = result.cluster_diagnostics("treated").table
     assert list(table.estimate_without.isna()) == [state == 2 for state in range(6)]
+
+
+def test_the_warning_names_the_cluster_that_a_parameter_needs():
+    with pytest.warns(mr.MomentRegWarning, match=r"treated\. .* not identified without state = 2"):
+        mr.Model("y ~ x + treated", DATA).fit("ols", cov_type="CR3", cluster="state")
