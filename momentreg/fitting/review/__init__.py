@@ -1,0 +1,1 @@
+"""A second look at a model, once it has an estimate."""
