@@ -146,6 +146,16 @@ def test_a_shared_index_is_judged_on_the_rows_of_all_its_equations():
     assert_only_the_last_is_nan(result, with_changed_row(data, total=9.0))
 
 
+def test_a_lagged_index_is_judged_in_the_period_that_it_reads():
+    data, index = survey(), "index(x + w + total)"
+    formula = f"y ~ {index} + r * lag(y - {index})"
+    result = mr.Model(formula, data, params={"r": 0}, instruments="x + w + lag(y)", **PANEL).fit()
+    firm = data[data.firm == 0]
+    with pytest.warns(mr.MomentRegWarning, match=NOT_IDENTIFIED):
+        predicted = result.predict(firm.assign(total=firm.total + (firm.year == 2)))
+    assert predicted.notna().tolist() == [False, True, False, False, True, True]
+
+
 @pytest.mark.parametrize("absorb", [None, "firm"])
 def test_a_fit_on_a_dask_frame(absorb):
     dask = pytest.importorskip("dask")

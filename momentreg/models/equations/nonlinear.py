@@ -41,8 +41,15 @@ class NonlinearView(EquationView):
             design = self.unlagged_designs[index.unlagged]
             self.designs[index] = LaggedDesign(design, index.lag) if index.lag else design
         self.coefficients: dict[Index, dict[str, str]] = {}
+        # By unlagged index, the rows on which its redundant columns were found.
+        self.learnt_from = dict(shared.tables)
         states = {item.unlagged: shared.states.get(item.unlagged, {}) for item in program.data}
         self.states = {item: states[item.unlagged] for item in program.data}
+
+    def row_space(self, index: Index) -> RowSpace:
+        design = self.unlagged_designs[index.unlagged]
+        kept = set(self.coefficients[index])
+        return RowSpace(self.learnt_from[index.unlagged], design, kept, lag=index.lag)
 
     def _right(self) -> Program:
         if self.spec.right is None:
@@ -139,11 +146,8 @@ def build_nonlinear(
             role = None if sieve else "instrument"
             instruments = independent([*columns, *ordinary], role, prefix, context)[1]
     view.parameters = tuple(names)
-    view.row_spaces = tuple(
-        RowSpace(context.shared.tables.get(index, table), view.designs[index], set(kept_names))
-        for index, kept_names in view.coefficients.items()
-        if spec.right is not None and index in spec.right.indexes
-    )
+    if spec.right is not None:
+        view.row_spaces = tuple(map(view.row_space, spec.right.indexes))
     view.size, view.has_slopes = len(names), len(kept) == 1 and not program.scalars
     if view.has_slopes:
         ((index, columns),) = kept.items()
@@ -170,6 +174,7 @@ def _index_columns(
             learnt_here.add(index)
         read = context if index in learnt_here else rows_read(context, uses)
         local[index] = independent(design.columns(read.table), "regressor", prefix, read)[0]
+        view.learnt_from[index] = read.table
     warn_of_unused_references([column for columns in local.values() for column in columns])
     repeats = Counter(column.name for columns in local.values() for column in columns)
     kept = {}

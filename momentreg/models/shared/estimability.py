@@ -82,7 +82,8 @@ class RowSpace:
     """The span of the sample's rows in one linear index. Nothing is computed before it is used.
 
     The index has the columns of ``design``, of which the fit ``kept`` those named; the basis of a
-    ``series``; and the effects of the factors in ``absorb``.
+    ``series``; and the effects of the factors in ``absorb``. A prediction reads it ``lag``
+    periods before its own row.
     """
 
     sample: Table
@@ -90,6 +91,7 @@ class RowSpace:
     kept: Collection[str] = ()
     series: SeriesDesign | None = None
     absorb: Sequence[Term] = ()
+    lag: int = 0
 
     def prepare(self) -> None:
         """Read the sample now, so that ``blank_outside`` can run where it is out of reach."""
@@ -99,7 +101,8 @@ class RowSpace:
         """The predictions for a table's rows, with NaN and a warning for rows outside the span."""
         if self._ties is None:
             return predictions
-        outside = self._ties.broken(self._columns(table), table) & ~np.isnan(predictions)
+        rows = table.lagged(self.lag) if self.lag else table
+        outside = self._ties.broken(self._columns(rows), rows) & ~np.isnan(predictions)
         if not outside.any():
             return predictions
         warn(
