@@ -71,6 +71,8 @@ def covariance_label(fit: Fit) -> str:
     parts = [_with_details(_covariance_name(fit), details)]
     if fit.estimator.covariance_label:
         parts.append(fit.estimator.covariance_label)
+    if options.inverse_variance and fit.built.source.weighted:
+        parts.append("weights as inverse variances")
     if options.misspecified:
         parts.append("misspecification-robust")
     if options.factor not in (None, options.small):
