@@ -41,10 +41,9 @@ def order_and_coding_of_terms(job, rng):
         "x + x:w + C(g) + I(2 * x) + [e ~ z1 + z2 + I(z1 - z2)]",
     )
     job = job.but(formula=f"{response} ~ x + x:w + C(g) + [e ~ z1 + z2]")
-    # Cautions are given by parameter, and the other parameters differ.
-    return SameFits(
-        job, job.but(formula=f"{response} ~ {respelled}"), EVERY - {"tvalues", "cautions"}
-    )
+    # Another reference level changes the other parameters, their cautions and the effects.
+    members = EVERY - {"tvalues", "cautions", "fixed_effects"}
+    return SameFits(job, job.but(formula=f"{response} ~ {respelled}"), members)
 
 
 @identity(kinds=ONE_INDEX)
@@ -147,8 +146,10 @@ def same_dependence(job, rng):
     on_clusters = job.method in ("cue", "ujive", *LIKELIHOOD) or job.option("given")
     first, second = pick(rng, *one_way, *([] if on_clusters else others))
     common = job.fit_options_among("misspecified")
-    count_units = {"cluster_diagnostics", "cautions", "jackknife AR test", "fvalue", "bias"}
-    members = EVERY - DRAWN - count_units
+    count_units = {"cluster_diagnostics", "cautions", "fvalue", "bias"}
+    # The jackknife tests cross-fit their variance for rows, but not for clusters.
+    jackknife = {"jackknife AR test"} | ({"strength_test"} if job.method == "ujive" else set())
+    members = EVERY - DRAWN - count_units - jackknife
     return SameFits(
         job.but(fit_options=first | common), job.but(fit_options=second | common), members
     )
