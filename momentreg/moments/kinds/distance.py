@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from momentreg.moments.protocol import Local, Moments, Shifts
+from momentreg.moments.protocol import PILOT, Local, Moments, Shifts
 from momentreg.numerics.arrays import ALL, Array, scaled
 
 
@@ -40,18 +40,34 @@ class WeightedMeans:
 
         Their plain mean is the weighted mean, and their variance is that of the ratio.
         """
+        weight, mean, deviations = self._pieces(mass)
+        return scaled(deviations, weight) + mean
+
+    def _pieces(self, mass: Array) -> tuple[Array, Array, Array]:
+        """The weights over their mean, the weighted means, and the rows less those means."""
         weight = self.weight * (mass.sum() / (mass @ self.weight))
         mean = (mass * weight) @ self.rows / mass.sum()
         # A constant's deviations are rounding, which would pass for a tiny variance.
         varies = np.ptp(self.rows[mass > 0], axis=0) > 0
-        return scaled((self.rows - mean) * varies, weight) + mean
+        return weight, mean, (self.rows - mean) * varies
+
+    def influence(self, mass: Array) -> Array:
+        """The derivative in each row's mass of the weighted means, and then of log(mean(w))."""
+        weight, _, deviations = self._pieces(mass)
+        return np.column_stack([scaled(deviations, weight), weight - 1]) / mass.sum()
+
+    def moved(self, mass: Array, move: Array) -> Array:
+        """The linearised rows after the quantities of ``influence`` have changed by ``move``."""
+        weight, mean, deviations = self._pieces(mass)
+        return scaled(deviations - move[:-1], weight * np.exp(-move[-1])) + mean + move[:-1]
 
 
 @dataclass
 class DistanceMoments(Moments):
     """``g_i = data_i - share_i mu_i(theta)``. With no ``model``, the data alone.
 
-    If the data are the linearised rows of weighted ``means``, each mass gives them anew.
+    If the data are the linearised rows of weighted ``means``, each mass gives them anew. Those
+    means are then a pilot estimate, found under ``mass``, or under equal mass if that is None.
     """
 
     data: Array
@@ -59,6 +75,7 @@ class DistanceMoments(Moments):
     k: int
     share: Array | None = None
     means: WeightedMeans | None = None
+    mass: Array | None = None
 
     def __post_init__(self) -> None:
         (self.n, self.q), self.linear = self.data.shape, False
@@ -67,12 +84,21 @@ class DistanceMoments(Moments):
         return _DistanceLocal(self, theta)
 
     def shifted(self, shifts: Shifts) -> Moments:
-        return self
+        if self.means is None or PILOT not in shifts:
+            return self
+        return replace(self, data=self.means.moved(self._mass, shifts[PILOT]))
+
+    def pilot_influence(self) -> Array | None:
+        return None if self.means is None else self.means.influence(self._mass)
+
+    @property
+    def _mass(self) -> Array:
+        return np.ones(self.n) if self.mass is None else self.mass
 
     def under(self, mass: Array) -> Moments:
         if self.means is None:
             return self
-        return replace(self, data=self.means.linearised(mass))
+        return replace(self, data=self.means.linearised(mass), mass=mass)
 
 
 class _DistanceLocal(Local):
