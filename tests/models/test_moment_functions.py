@@ -72,6 +72,12 @@ def test_an_equation_without_data_may_hold_at_the_start(ratio):
     assert_allclose([result.params["ratio"], result.bse["ratio"]], [estimate, error])
 
 
+def test_it_may_also_hold_at_the_start_of_an_overidentified_search():
+    instruments, start = {"a": "z", "b": "1", "c": "1"}, {"top": 1, "bottom": 1, "ratio": 1}
+    result = mr.Model(RATIO, FRAME, params=start, instruments=instruments).fit("2sls")
+    assert result.params["ratio"] == pytest.approx(FRAME.y.mean() / FRAME.x.mean())
+
+
 def test_an_equation_without_data_may_hold_at_zero():
     model = mr.Model(["~ y - a", "~ x - b", "~ a - b - c"], FRAME, params=dict.fromkeys("abc", 0))
     assert model.fit().params["c"] == pytest.approx((FRAME.y - FRAME.x).mean())
