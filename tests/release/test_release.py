@@ -26,7 +26,9 @@ CORRECTED = {
         r"/ HAC, automatic /": "The default HAC bandwidth",
         r"conditional / (cluster|two-way).* / (smd|optimal|sel) /": "`smd`, `optimal`, `sel` and",
     },
-    "0.2.0": {},
+    "0.2.0": {
+        r"weighted OLS, (HC2|CR2) / (bse|pvalues|bias_aware)": "HC2 and CR2 with `weights=`",
+    },
 }
 
 current_interface = cache(interface)

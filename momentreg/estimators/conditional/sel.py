@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from momentreg.errors import IdentificationError, NotApplicableError
+from momentreg.estimators.conditional.base import conditioning_of
 from momentreg.estimators.conditional.kernel_regression import (
     KernelRegression,
     instrument_influence,
@@ -201,7 +202,8 @@ class NeighbourhoodLikelihood(KernelRegression):
 
     def ratio(self, solved: Solved) -> Profile:
         estimate, whole = solved.estimate, solved.problem
-        if whole.plain_units("The smoothed likelihood ratio") or whole.source.weighted:
+        unequal_weights = np.ptp(conditioning_of(whole).root_weight) > 0
+        if whole.plain_units("The smoothed likelihood ratio") or unequal_weights:
             raise NotApplicableError(
                 "The smoothed likelihood ratio is chi-squared only for independent, unweighted "
                 "rows. Use wald_test(), or method='smd'."
