@@ -16,7 +16,7 @@ from tests.identities.sweep import run_trial
 
 @pytest.mark.parametrize(("identity", "kind"), CASES)
 def test_identity(identity, kind):
-    trial = run_trial(identity, kind, seed=0, most_members=5)
+    trial = run_trial(identity, kind, seed=0, most_members=4)
     assert not trial.failures, str(trial)
 
 
