@@ -49,24 +49,38 @@ class SecondAttempt:
     maxiter: int
 
     def added_to(self, starts: Sequence[Array], attempts: list[Solution]) -> list[Solution]:
-        """The attempts from these starts; and one more, if the lowest failed and can be mended."""
+        """The attempts from these starts; with the lowest replaced if it can be mended."""
         lowest = int(np.argmin([attempt.value for attempt in attempts]))
         found = self.after(starts[lowest], attempts[lowest])
-        return attempts if found is None else [*attempts, found]
+        if found is None:
+            return attempts
+        return [*attempts[:lowest], found, *attempts[lowest + 1 :]]
 
     def after(self, start: Array, ended: Solution) -> Solution | None:
-        """A verified minimum at least as low as where a failed search ended; otherwise None.
+        """A verified minimum at least as low as where a search went astray; otherwise None.
 
         Linear moments have no ratios. If their estimate runs away, the model is badly wrong or
         weakly identified, and an error that says so serves better than a remote optimum.
         """
-        if ended.failure is None or not np.isfinite(ended.value) or self.moments.linear:
+        if not np.isfinite(ended.value) or self.moments.linear:
             return None
+        if ended.failure is None:
+            return self._below(ended) if ended.narrow else None
         for point in (start, *opposite_starts(start, ended.x)):
             theta = self._descend(point if self.box is None else self.box.clip(point))
             found = minimise(self.objective, theta, self.box, min(self.maxiter, _MAXITER))
             if found.failure is None and no_higher(found.value, ended.value):
                 return found
+        return None
+
+    def _below(self, ended: Solution) -> Solution | None:
+        """A lower minimum, if what passed for one was only a slow stretch of a curved valley."""
+        theta = self._descend(ended.x)
+        if theta is ended.x:
+            return None
+        found = minimise(self.objective, theta, self.box, min(self.maxiter, _MAXITER))
+        if found.failure is None and not no_higher(ended.value, found.value):
+            return found
         return None
 
     def _descend(self, theta: Array) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from momentreg.numerics.arrays import Array
-from momentreg.numerics.linalg import cholesky, cholesky_solve
+from momentreg.numerics.linalg import accurate_root, cholesky, cholesky_solve
 
 # Squared step lengths, in standard errors. The last step is still taken, which squares the error.
 _CONVERGED = 1e-12
@@ -51,12 +51,17 @@ class Point:
 
 @dataclass(frozen=True)
 class Solution:
-    """Where a search ended; ``failure`` says why it is not a verified optimum."""
+    """Where a search ended; ``failure`` says why it is not a verified optimum.
+
+    An optimum is ``narrow`` if the parameters are nearly collinear there. Should that valley be
+    curved, the steps along it can be negligible although the minimum is far away.
+    """
 
     x: Array
     value: float
     failure: str | None = None
     state: Any = None
+    narrow: bool = False
 
 
 # Returns None where the criterion is not finite or exceeds the ceiling.
@@ -119,7 +124,9 @@ def minimise(
                 or (steady and (tiny or length <= 1e-13 * _norm(scale * x)))
             ):
                 end = x + step if box is None else box.clip(x + step)
-                return Solution(end, point.value + step @ point.gradient / 2, None, point.state)
+                value = point.value + step @ point.gradient / 2
+                narrow = not rough and accurate_root(point.metric) is None
+                return Solution(end, value, None, point.state, narrow)
             previous = size
             if np.isnan(radius) and size > 0:
                 radius = length * point.reach / np.sqrt(size)

@@ -20,8 +20,8 @@ RULES = {
 }
 
 
-def rates(persistence=0.9):
-    rng = np.random.default_rng(3)
+def rates(persistence=0.9, seed=3):
+    rng = np.random.default_rng(seed)
     instruments = rng.normal(size=(120, 3))
     old, shock, noise = rng.normal(size=(3, 120))
     inflation = 0.3 * instruments.sum(axis=1) + noise + 0.5 * shock
@@ -88,6 +88,15 @@ def test_ratio_and_score_tests_are_those_of_the_linear_model(method, test):
     expected = getattr(linear.fit(method), test)({"rest": 0}).statistic
     found = getattr(rule().fit(method), test)({"beta": -0.3}).statistic
     assert found == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_slow_stretch_of_the_valley_does_not_pass_for_the_minimum():
+    """In this sample, the steps become negligible at a = -20,000, on the wrong side of rho = 1."""
+    data = rates(seed=6)
+    linear = mr.Model("I(r - old) ~ [I(pi + old) + pi ~ old + z1 + z2 + z3]", data).fit()
+    expected = linear.score_test({"pi": 0}).statistic
+    found = rule(data=data).fit().score_test({"beta": -1}).statistic
+    assert found == pytest.approx(expected, rel=1e-6)
 
 
 def test_the_k_set_holds_the_values_that_k_does_not_reject():
