@@ -9,6 +9,7 @@ from momentreg.errors import NotApplicableError, OptionError
 from momentreg.estimators.estimate import Null, Profile
 from momentreg.fitting.fit import Fit
 from momentreg.inference.direct import DirectTest
+from momentreg.inference.hypotheses.profile_sets import ProfileSet
 from momentreg.inference.hypotheses.ratio import ratio_test
 from momentreg.inference.hypotheses.score import score_statistic
 from momentreg.inference.instruments.tf import Tf
@@ -16,7 +17,6 @@ from momentreg.inference.instruments.weak_iv import (
     weak_iv,
 )
 from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest
-from momentreg.inference.profile_sets import ProfileSet
 from momentreg.inference.profiles import profile_notes, profile_test
 from momentreg.inference.resampling.wild import WildTest
 
