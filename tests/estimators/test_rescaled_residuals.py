@@ -14,12 +14,12 @@ from tests.samples import iv_data
 TRUTH = {"p": 0.5, "a": 1, "b": 1}
 
 
-def box_cox(seed, n=300, noise=0.25, **options):
+def box_cox(seed, n=300, noise=0.25, unit=1.0):
     rng = np.random.default_rng(seed)
     x = rng.uniform(0, 2, n)
     y = (1 + 0.5 * (1 + x + noise * rng.normal(size=n))) ** 2
-    data = pd.DataFrame({"x": x, "y": y, "village": np.arange(n) // 3})
-    return mr.Model("~ (y^p - 1) / p - a - b * x", data, params=TRUTH, given="x", **options)
+    data = pd.DataFrame({"x": x, "y": unit * y, "village": np.arange(n) // 3})
+    return mr.Model("~ (y^p - 1) / p - a - b * x", data, params=TRUTH, given="x")
 
 
 def weak_instrument(seed, strength, n=300):
@@ -43,6 +43,14 @@ def test_the_power_of_a_box_cox_model_is_not_biased(method):
 def test_the_ratio_test_of_a_true_power_keeps_its_size():
     tests = [box_cox(seed).fit(multistart=1).lr_test({"p": 0.5}) for seed in range(30)]
     assert np.mean([test.pvalue < 0.05 for test in tests]) < 0.2
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1e-2, 1e4, 1e6])
+def test_the_power_does_not_depend_on_the_units_of_the_response(unit):
+    """The starting values suit only the original units."""
+    original, rescaled = box_cox(0).fit(), box_cox(0, unit=unit).fit(start={"p": 1})
+    assert_allclose(rescaled.to_frame().loc["p"], original.to_frame().loc["p"], rtol=1e-4)
+    assert rescaled.cautions == original.cautions
 
 
 def test_the_published_criterion_is_available_with_a_caution():
@@ -86,9 +94,9 @@ def test_a_linear_model_keeps_its_closed_form_and_has_a_caution():
 
 
 def test_weak_identification_has_a_caution_whose_advice_runs():
-    model = box_cox(0, n=80, noise=0.4)
-    assert any("weak_iv_test()" in caution for caution in model.fit().cautions)
-    assert 0.05 < model.fit("el").weak_iv_test(TRUTH).pvalue <= 1
+    model = mr.Model("y ~ x + w", weak_instrument(0, 0.1), given="z + w")
+    assert any("weak_iv_test()" in caution for caution in model.fit(scale_free=True).cautions)
+    assert 0.05 < model.fit("el").weak_iv_test({"x": 0}).pvalue <= 1
 
 
 SYSTEM = {"one": "~ y - a - b * e", "two": "~ y2 / exp(b) - c - d * x"}

@@ -147,6 +147,21 @@ def test_one_missed_visit_does_not_make_a_moment_of_its_own():
     assert result.j_test().df == balanced.j_test().df
 
 
+def test_j_keeps_its_size_if_the_incomplete_subjects_have_few_events():
+    def pvalue(seed):
+        rng = np.random.default_rng(seed)
+        data = trial(seed, subjects=500).drop(index=rng.choice(2000, 25, replace=False))
+        data["y"] = 1.0 * (rng.random(len(data)) < 0.03)
+        return qif("y ~ z + arm", data, "binomial").fit("gmm").j_test().pvalue
+
+    assert np.mean([pvalue(seed) < 0.05 for seed in range(40)]) < 0.18
+
+
+def test_matrices_that_barely_identify_the_intercept_are_refused():
+    with pytest.raises(mr.IdentificationError, match="Add the identity"):
+        qif("y ~ x", trial(0, slope=0.05), corr=[EYE - 1 / VISITS])
+
+
 @pytest.mark.parametrize("missed", [[], [0, 5]])
 def test_the_fixed_form_does_not_depend_on_units_or_the_order_of_terms(missed):
     data = trial(3).drop(index=missed)

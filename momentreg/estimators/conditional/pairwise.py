@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
 from abc import abstractmethod
 from functools import partial
@@ -20,6 +19,7 @@ from momentreg.estimators.conditional.related import (
     beyond_clusters,
     in_clusters,
 )
+from momentreg.estimators.conditional.starts import LinearPart
 from momentreg.estimators.estimate import Estimate
 from momentreg.estimators.influence import Influence
 from momentreg.estimators.problem import Observations, Problem
@@ -33,12 +33,24 @@ from momentreg.numerics.newton import Point, Solution, minimise
 DEFAULT_STARTS = 20
 # In standard errors. A bias of this size takes a 5% test to 6.9%.
 TOLERATED_SCALE_BIAS = 0.4
+_COLLAPSED = 0.1
 
 NO_MINIMUM = (
     "Weak identification: the kernel criterion has no minimum, so the estimate is a saddle point "
     "and its standard errors are unreliable. The conditioning variables say little about the "
     "regressors."
 )
+NO_MINIMUM_FOUND = (
+    "The search found no minimum of the kernel criterion, so the estimate is a saddle point and "
+    "its standard errors are unreliable. Try starting values of the right size in start=. If that "
+    "does not help, the model is weakly identified."
+)
+
+
+def _has_collapsed(problem: Problem, theta: Array, reference: Array) -> bool:
+    """Whether some equation's residuals are far smaller at ``theta`` than at another point."""
+    sizes = [np.linalg.norm(problem.moments.at(x).rows(), axis=0) for x in (theta, reference)]
+    return bool((sizes[0] < _COLLAPSED * sizes[1]).any())
 
 
 class Pairwise(Conditional):
@@ -118,12 +130,26 @@ class Pairwise(Conditional):
             return None
         other = self.without(self.left_out or in_clusters(problem))
         other.scale_free = True
-        if estimate.failure is None:
-            with contextlib.suppress(SingularError):
-                bias = self.scale_bias(problem, estimate)
-                return other if bias > TOLERATED_SCALE_BIAS else None
+        found_minimum = estimate.failure is None and not estimate.warnings
+        if found_minimum:
+            if self._is_biased(problem, estimate):
+                return other
+            start = LinearPart(problem).fitted(problem.source.start)
+            if not _has_collapsed(problem, estimate.theta, start):
+                return None
         # The plain criterion may have led the search to where the residuals explode or vanish.
-        return other if other.fit(problem).failure is None else None
+        attempt = other.fit(problem)
+        if attempt.failure is not None or attempt.warnings:
+            return None
+        if found_minimum and not _has_collapsed(problem, estimate.theta, attempt.theta):
+            return None
+        return other
+
+    def _is_biased(self, problem: Problem, estimate: Estimate) -> bool:
+        try:
+            return not self.scale_bias(problem, estimate) <= TOLERATED_SCALE_BIAS
+        except SingularError:
+            return True
 
     def scale_bias(self, problem: Problem, estimate: Estimate) -> float:
         if self.scale_free:
@@ -223,8 +249,7 @@ class Pairwise(Conditional):
             found = self._search(problem, root.theta)
             return Estimate(found.x, None, found.failure, 2 * found.value)
         if warm is None:
-            others = problem.starts or scattered(source, DEFAULT_STARTS - 1)
-            starts = self._screened(problem, [source.start, *others])
+            starts = self._screened(problem, self._starts(problem))
         else:
             starts = [warm.theta, *(theta for theta, _ in warm.optima)]
         attempts = [self._search(problem, start) for start in starts]
@@ -240,6 +265,23 @@ class Pairwise(Conditional):
         notes = (PASSED_OVER,) if minima and found is not minima[0] else ()
         return Estimate(found.x, None, found.failure, found.value / size, optima, notes=notes)
 
+    def _starts(self, problem: Problem) -> list[Array]:
+        """The model's own start, followed by scattered ones."""
+        start = problem.source.start
+        others = list(problem.starts) or scattered(problem.source, DEFAULT_STARTS - 1)
+        if not self.scale_free:
+            fitted = [] if problem.starts else [LinearPart(problem).fitted(start)]
+            return [start, *others, *fitted]
+        # This criterion is nearly flat wherever the misfit swamps the noise.
+        linear_part = LinearPart(problem)
+        small, rows = self._on_subsample(problem)
+
+        def criterion(theta: Array) -> float:
+            pairs = small.pairs(problem, theta, rows)
+            return float((pairs.residuals * pairs.neighbours).sum())
+
+        return [linear_part.profiled(criterion), start, *map(linear_part.fitted, others)]
+
     def _studentised(self, problem: Problem, theta: Array) -> float:
         """``u'Wu`` over a bound on its standard deviation, ``sqrt(2 sum_ij W_ij u_i^2 u_j^2)``."""
         pairs, mass = self.pairs(problem, theta), problem.mass
@@ -247,15 +289,20 @@ class Pairwise(Conditional):
         variance = 2 * mass @ (squares * self.pair_sums(squares, mass)).sum(axis=1)
         return mass @ (pairs.residuals * pairs.neighbours).sum(axis=1) / np.sqrt(variance)
 
+    def _on_subsample(self, problem: Problem) -> tuple[Self, Array | slice]:
+        """The method on some evenly spread rows of a large sample; on all rows of a small one."""
+        n, conditioning = problem.moments.n, conditioning_of(problem)
+        if n <= DENSE_ROWS:
+            return self, slice(None)
+        order = np.argsort(conditioning.raw[:, 0], kind="stable")
+        rows = order[np.linspace(0, n - 1, DENSE_ROWS // 2).astype(int)]
+        return self.on_points(conditioning, rows), rows
+
     def _screened(self, problem: Problem, starts: list[Array]) -> list[Array]:
         """In a large sample, the optima of a subsample stand in for the many starts."""
-        n = problem.moments.n
-        if n <= DENSE_ROWS:
+        small, rows = self._on_subsample(problem)
+        if small is self:
             return starts
-        rows = np.argsort(conditioning_of(problem).raw[:, 0], kind="stable")[
-            np.linspace(0, n - 1, DENSE_ROWS // 2).astype(int)
-        ]
-        small = self.on_points(conditioning_of(problem), rows)
         attempts = [small._search(problem, start, rows) for start in starts]
         return [*(s.x for s in distinct([s for s in attempts if s.failure is None])), starts[0]]
 
@@ -272,9 +319,10 @@ class Pairwise(Conditional):
                 break
             theta = theta + step
             if self.is_quadratic(problem) or step @ point.metric @ step < 1e-14:
-                return Estimate(
-                    theta, warnings=(NO_MINIMUM,) if cholesky(point.hessian) is None else ()
-                )
+                if cholesky(point.hessian) is not None:
+                    return Estimate(theta)
+                warning = NO_MINIMUM if problem.moments.linear else NO_MINIMUM_FOUND
+                return Estimate(theta, warnings=(warning,))
         return Estimate(theta, failure="the first-order conditions have no root near the start")
 
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from momentreg.estimators.conditional.base import conditioning_of
-from momentreg.estimators.conditional.pairs import Pairs
+from momentreg.estimators.conditional.pairs import Pairs, Scale
 from momentreg.estimators.problem import Problem
 from momentreg.moments.variance.dependence import Clustered
 from momentreg.numerics.arrays import Array, reciprocal, scaled, times
@@ -110,14 +110,17 @@ class Exposure:
         return not harmless.all()
 
 
-def implied_f(problem: Problem, theta: Array, covariance: Array) -> float:
+def implied_f(problem: Problem, theta: Array, covariance: Array, scale_free: bool) -> float:
     """The strength of identification, on the scale of a first stage's F.
 
     With one endogenous regressor, the estimate's variance is about ``u'u / (F V'V)``, where V is
     the part of the residual's derivative that Z does not explain. This solves that for F, in the
-    equation and the direction of the parameters where it is least.
+    equation and the direction of the parameters where it is least. A ``scale_free`` fit does not
+    see the part of V that is proportional to u, so that part is left out.
     """
     u, slopes = problem.moments.rows_and_slopes(theta)
+    if scale_free:
+        u, slopes = Scale.of(u, slopes, problem.mass, np.ones(len(u))).divide(u, slopes)
     largest = 0.0
     for residual, slope in zip(u.T, slopes):
         noise = _unexplained(problem, slope)

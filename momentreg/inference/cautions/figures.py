@@ -310,4 +310,4 @@ class Figures:
         fit = self._fit
         if not self.conditional:
             return np.nan
-        return implied_f(fit.problem, fit.estimate.theta, fit.inner_covariance)
+        return implied_f(fit.problem, fit.estimate.theta, fit.inner_covariance, self.scale_free)

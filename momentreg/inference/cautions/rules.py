@@ -48,7 +48,6 @@ DRIFT = 0.4  # m3S: 8% if the shrinkage can move it 0.7 standard errors, and 22%
 SCALE_BIAS = 0.7  # smd's ratio test: 4% at 0.4 to 0.6, 11% at 0.6 to 1, and 32% beyond.
 IMPLIED_F = 25  # smd's ratio test: 15% where the first stage's F is 20.
 IMPLIED_F_WITH_OWN_PAIRS = 60  # dl and sel: 15 to 17% there, and they overstate F.
-IMPLIED_F_IF_SCALE_FREE = 4  # smd: 5% with an F of 6 to 12, and up to 38% below 3.
 SKEWED = 0.45  # HC2: 9.5% at 0.6, and 16% at 1.2.
 NEAR_UNIT_ROOT = 20  # A random walk gives 31%.
 TOLERATED = 0.08
@@ -297,9 +296,8 @@ def rescaled(f: Figures, test: str) -> str:
             "A parameter changes the scale of the residual, which may bias the estimate by "
             f"{f.scale_bias:.1f} standard errors. Fit again with scale_free=True."
         )
-    least = IMPLIED_F_WITH_OWN_PAIRS if f.method in ("dl", "sel") else IMPLIED_F
-    if f.scale_free:
-        least = IMPLIED_F_IF_SCALE_FREE
+    own_pairs = f.method in ("dl", "sel") and not f.scale_free
+    least = IMPLIED_F_WITH_OWN_PAIRS if own_pairs else IMPLIED_F
     if f.implied_f < least:
         return (
             "Weak identification: the conditioning variables are as informative as instruments "

@@ -6,7 +6,8 @@ difference between two moments, and the fit mistakes its noise for information.
 - If the mean barely varies within entities, as when a slope is near zero, some moments are nearly
   multiples of others. Their difference moves with the slope, which then seems precisely known.
 - If all but a few entities have the same periods, some difference of moments is zero outside those
-  few. Its variance is then estimated from them alone, and can be far too small.
+  few. Its variance is then estimated from them alone, and can be far too small. With a rare outcome
+  it takes many entities to escape this, as only those with an event show the variance.
 
 The fixed form cures the first by holding the moments' factors at the GLM estimate, and the second
 by leaving that difference out.
@@ -22,7 +23,7 @@ from momentreg.checks import plural
 from momentreg.errors import ConvergenceError, IdentificationError
 from momentreg.models.shared import preparation
 from momentreg.models.shared.whitening import warn_dropped
-from momentreg.moments.kinds.qif import QifMoments
+from momentreg.moments.kinds.qif import FAMILIES, QifMoments
 from momentreg.moments.kinds.qif_fixed import FixedQifMoments
 from momentreg.moments.source import Source
 from momentreg.numerics.arrays import Array, group_sums, reciprocal, scaled
@@ -40,6 +41,7 @@ MOST_NOISE = 0.3
 # A variance from m entities is too small by a factor of 20 in 18%, 5% and 1.5% of samples for
 # m = 1, 2 and 3.
 FEWEST_ENTITIES = 3.5
+LEAST_INFORMATION = 0.05
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,7 @@ def _fixed(
         loadings, kept = loadings[places], [kept[j] for j in places]
         notes.append(
             f"Left out {span.thin} {plural('combination', span.thin)} of the moments that only a "
-            "few entities inform, as the variance cannot be estimated from so few."
+            "few entities or events inform, as the variance cannot be estimated from so few."
         )
     assert source.first_root is not None
     source = replace(
@@ -137,19 +139,31 @@ class _InstrumentSpan:
         small = triangle(instruments)
         floor = COLLINEAR * _natural_sizes(fixed.classical, fixed.glm_instruments)
         independent, image, upper = independent_columns(small, floor)
-        if len(independent) < fixed.k:
-            raise IdentificationError(
-                f"The matrices in corr give {len(independent)} independent "
-                f"{plural('moment', len(independent))} for {fixed.k} parameters. Add the identity "
-                "matrix to the list."
-            )
         forward = np.eye(fixed.q)[:, independent] @ triangular_inverse(upper)
+        if not fixed.classical.panel.is_identity(fixed.classical.matrices[0]):
+            _require_informative(instruments @ forward, fixed.glm_instruments)
         # The first k moments identify the parameters, so only the others can be left out.
-        wide = _widely_informed(instruments @ forward[:, fixed.k :], fixed.classical.panel.entity)
+        wide = _widely_informed(instruments @ forward[:, fixed.k :], fixed)
         rotation = np.eye(len(independent))
         rotation = np.hstack([rotation[:, : fixed.k], rotation[:, fixed.k :] @ wide])
         thin = len(independent) - rotation.shape[1]
         return cls(forward @ rotation, small.T @ image @ rotation, independent, thin)
+
+
+def _require_informative(orthonormal: Array, glm_instruments: Array) -> None:
+    """Refuse basis matrices that keep almost none of the GLM's information on some parameter.
+
+    The shares that they keep are the squared canonical correlations of the two sets of instruments.
+    """
+    glm_basis = glm_instruments @ triangular_inverse(triangle(glm_instruments))
+    overlap = orthonormal.T @ glm_basis
+    share = max(np.linalg.eigvalsh(overlap.T @ overlap)[0], 0.0)
+    if share < LEAST_INFORMATION:
+        raise IdentificationError(
+            f"The matrices in corr keep only {share:.1%} of the information on some combination of "
+            "the parameters, so its standard error cannot be trusted. Add the identity matrix to "
+            "the list."
+        )
 
 
 def _natural_sizes(model: QifMoments, glm_columns: Array) -> Array:
@@ -158,20 +172,27 @@ def _natural_sizes(model: QifMoments, glm_columns: Array) -> Array:
     return np.kron(scales, np.linalg.norm(glm_columns, axis=0))
 
 
-def _widely_informed(orthonormal: Array, entity: Array) -> Array:
+def _widely_informed(orthonormal: Array, fixed: FixedQifMoments) -> Array:
     """A basis of the combinations of some orthonormal instruments that enough entities inform.
 
-    Let H_i be the cross-product of entity i's rows, so that the H_i sum to the identity. A
-    combination that m entities share equally is an eigenvector of the sum of the ``H_i H_i``, with
-    the eigenvalue 1/m. No eigenvalue exceeds the largest trace of an H_i.
+    Let H_i be the cross-product of entity i's rows z_t, so that the H_i sum to the identity, and
+    let k_t be the outcome's excess kurtosis. The eigenvalues of
+
+        sum_i H_i H_i + 2 sum_t k_t |z_t|^2 z_t z_t'
+
+    measure how few entities inform each combination. One that m entities share equally has the
+    eigenvalue 1/m. If the outcome is rare, the second sum adds 2/e for e expected events.
     """
-    width, entities = orthonormal.shape[1], entity.max() + 1
-    traces = np.bincount(entity, (orthonormal**2).sum(axis=1))
-    if traces.max() * FEWEST_ENTITIES <= 1:
+    width, entity = orthonormal.shape[1], fixed.classical.panel.entity
+    lengths = (orthonormal**2).sum(axis=1)
+    kurtosis = FAMILIES[fixed.classical.family].kurtosis(fixed.deviation**2)
+    rarity = 2 * np.maximum(kurtosis, 0.0) * lengths
+    # No eigenvalue exceeds this bound, which saves the work below in most panels.
+    if (np.bincount(entity, lengths).max() + rarity.max()) * FEWEST_ENTITIES <= 1:
         return np.eye(width)
-    squares = np.zeros((width, width))
+    squares = orthonormal.T @ scaled(orthonormal, rarity)
     for column in orthonormal.T:
-        products = group_sums(scaled(orthonormal, column), entity, entities)
+        products = group_sums(scaled(orthonormal, column), entity, entity.max() + 1)
         squares += products.T @ products
     values, vectors = np.linalg.eigh(squares)
     wide = values * FEWEST_ENTITIES <= 1
@@ -183,7 +204,7 @@ def _flaw_of_classical(fixed: FixedQifMoments, span: _InstrumentSpan) -> str:
     if not fixed.linear and _noise_share(fixed) > MOST_NOISE:
         return "some moments are nearly collinear, as happens when a slope is near zero"
     if span.thin:
-        return "some combination of the moments rests on very few entities"
+        return "some combination of the moments rests on very few entities or events"
     return ""
 
 

@@ -43,6 +43,10 @@ def _binomial(y: Array, eta: Array) -> tuple[Jet, Jet]:
     )
 
 
+def _binomial_kurtosis(variance: Array) -> Array:
+    return 1 / variance - 6
+
+
 def _logit(mean: Array) -> Array:
     return scipy.special.logit(mean)
 
@@ -58,19 +62,23 @@ def _reciprocal_mean(eta: Array) -> Array:
 
 @dataclass(frozen=True)
 class Family:
-    """A variance function with its canonical link, and the responses that it allows."""
+    """A variance function with its canonical link, and the responses that it allows.
+
+    For counts and binary outcomes, ``kurtosis`` gives the excess kurtosis from the variance.
+    """
 
     jets: Callable[[Array, Array], tuple[Jet, Jet]]
     mean: Callable[[Array], Array]
     link: Callable[[Array], Array]
     low: float = -np.inf
     high: float = np.inf
+    kurtosis: Callable[[Array], Array] = np.zeros_like
 
 
 FAMILIES = {
     "gaussian": Family(_gaussian, np.positive, np.positive),
-    "binomial": Family(_binomial, logistic, _logit, 0.0, 1.0),
-    "poisson": Family(_poisson, np.exp, np.log, 0.0),
+    "binomial": Family(_binomial, logistic, _logit, 0.0, 1.0, _binomial_kurtosis),
+    "poisson": Family(_poisson, np.exp, np.log, 0.0, np.inf, np.reciprocal),
     "gamma": Family(_gamma, _reciprocal_mean, np.reciprocal, 0.0),
 }
 
