@@ -53,6 +53,20 @@ def test_the_power_does_not_depend_on_the_units_of_the_response(unit):
     assert rescaled.cautions == original.cautions
 
 
+def test_a_search_that_shrinks_the_residual_to_nothing_is_repeated():
+    """In these units a large power makes the transformed response almost constant."""
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 2, 400)
+    y = (1.5 + 0.5 * x + 0.15 * rng.normal(size=400)) ** 2
+
+    def power(unit):
+        start = {"p": 1, "a": 1, "b": 1}
+        data = {"x": x, "y": unit * y}
+        return mr.Model("~ (y^p - 1) / p - a - b * x", data, params=start, given="x").fit().params.p
+
+    assert power(1e-3) == pytest.approx(power(1), abs=0.01)
+
+
 def test_the_published_criterion_is_available_with_a_caution():
     model = box_cox(0)
     published, chosen = model.fit(scale_free=False), model.fit()

@@ -33,7 +33,6 @@ from momentreg.numerics.newton import Point, Solution, minimise
 DEFAULT_STARTS = 20
 # In standard errors. A bias of this size takes a 5% test to 6.9%.
 TOLERATED_SCALE_BIAS = 0.4
-_COLLAPSED = 0.1
 
 NO_MINIMUM = (
     "Weak identification: the kernel criterion has no minimum, so the estimate is a saddle point "
@@ -45,12 +44,6 @@ NO_MINIMUM_FOUND = (
     "its standard errors are unreliable. Try starting values of the right size in start=. If that "
     "does not help, the model is weakly identified."
 )
-
-
-def _has_collapsed(problem: Problem, theta: Array, reference: Array) -> bool:
-    """Whether some equation's residuals are far smaller at ``theta`` than at another point."""
-    sizes = [np.linalg.norm(problem.moments.at(x).rows(), axis=0) for x in (theta, reference)]
-    return bool((sizes[0] < _COLLAPSED * sizes[1]).any())
 
 
 class Pairwise(Conditional):
@@ -131,19 +124,16 @@ class Pairwise(Conditional):
         other = self.without(self.left_out or in_clusters(problem))
         other.scale_free = True
         found_minimum = estimate.failure is None and not estimate.warnings
-        if found_minimum:
-            if self._is_biased(problem, estimate):
-                return other
-            start = LinearPart(problem).fitted(problem.source.start)
-            if not _has_collapsed(problem, estimate.theta, start):
-                return None
+        if found_minimum and self._is_biased(problem, estimate):
+            return other
+        has_shrunk = partial(LinearPart(problem).has_shrunk, estimate.theta)
+        if found_minimum and not has_shrunk(problem.source.start):
+            return None
         # The plain criterion may have led the search to where the residuals explode or vanish.
         attempt = other.fit(problem)
         if attempt.failure is not None or attempt.warnings:
             return None
-        if found_minimum and not _has_collapsed(problem, estimate.theta, attempt.theta):
-            return None
-        return other
+        return other if not found_minimum or has_shrunk(attempt.theta) else None
 
     def _is_biased(self, problem: Problem, estimate: Estimate) -> bool:
         try:

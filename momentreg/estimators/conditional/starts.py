@@ -15,6 +15,7 @@ from momentreg.numerics.arrays import Array, reciprocal
 from momentreg.numerics.linalg import inverse
 
 _UNCHANGED = 1e-8
+_SHRUNK = 0.1
 _EVALUATIONS_PER_PARAMETER = 40
 
 
@@ -53,6 +54,12 @@ class LinearPart:
         # Any solution serves as a start, so collinear slopes do no harm.
         step = units * np.linalg.lstsq(slopes * units, -residuals, rcond=None)[0]
         return theta + self.linear @ step
+
+    def has_shrunk(self, theta: Array, reference: Array) -> bool:
+        """Whether the other parameters make some residual far smaller than at a reference point."""
+        points = (self.fitted(theta), self.fitted(reference))
+        now, before = (np.linalg.norm(self.moments.at(point).rows(), axis=0) for point in points)
+        return bool((now < _SHRUNK * before).any())
 
     def profiled(self, criterion: Callable[[Array], float]) -> Array:
         """A rough minimum near the model's start, with the linear parameters fitted at each step.
