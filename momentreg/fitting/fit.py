@@ -22,7 +22,7 @@ from momentreg.estimators.failures import PERFECT_FIT
 from momentreg.estimators.problem import Problem
 from momentreg.fitting.covariance_options import CovarianceOptions
 from momentreg.fitting.estimated import Estimated
-from momentreg.fitting.guard import (
+from momentreg.fitting.review.singularity import (
     fits_some_rows,
     how_rows_cancel,
     why_moments_singular,

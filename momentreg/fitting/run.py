@@ -29,9 +29,10 @@ from momentreg.fitting.covariance_options import CovarianceOptions
 from momentreg.fitting.covariances import check_covariance, covariance
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.grouping import cross_section, timeline
-from momentreg.fitting.guard import diagnosed, explained, perfect_at_first_step
+from momentreg.fitting.guard import explained
 from momentreg.fitting.review.doubts import with_doubts
 from momentreg.fitting.review.rebuilding import settled
+from momentreg.fitting.review.singularity import diagnosed, perfect_at_first_step
 from momentreg.fitting.sandwich import Sandwich
 from momentreg.fitting.search_options import SEARCH_OPTIONS, SearchOptions, search_options
 from momentreg.fitting.time_series import windows, with_lags

@@ -18,7 +18,8 @@ from momentreg.errors import Inspectable, NeedsAllRowsError, NotApplicableError
 from momentreg.estimators.estimate import converged
 from momentreg.fitting.estimated import Estimated
 from momentreg.fitting.fit import Fit
-from momentreg.fitting.guard import diagnosed, explained
+from momentreg.fitting.guard import explained
+from momentreg.fitting.review.singularity import diagnosed
 from momentreg.inference.cautions.figures import Figures
 from momentreg.inference.cautions.kinds import ENDOGENEITY, WEAK_IV, WILD, J
 from momentreg.inference.cautions.sentences import of_test
