@@ -7,7 +7,7 @@ import math
 import numbers
 import re
 import unicodedata
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sized
 from typing import Any
 
 from momentreg.errors import OptionError
@@ -71,6 +71,7 @@ def choice(value: Any, valid: Collection[str], what: str) -> str:
 
 def position(name: Any, valid: list[str], what: str) -> int:
     """Index of a parameter, instrument or term. Spaces matter only if they tell names apart."""
+    _refuse_values(name, what)
     if name in valid:
         return valid.index(name)
     close = [item for item in valid if isinstance(name, str) and squeezed(item) == squeezed(name)]
@@ -108,6 +109,22 @@ def several(names: Any) -> list[Any]:
     if isinstance(names, str) or not isinstance(names, Iterable):
         return [] if names is None else [names]
     return list(names)
+
+
+def column_names(given: Any) -> list[Any]:
+    """As ``several``, where a data frame of any library stands for the names of its columns."""
+    for attribute in ("column_names", "columns"):
+        if hasattr(given, attribute):
+            return list(getattr(given, attribute))
+    names = several(given)
+    for name in names:
+        _refuse_values(name, "column")
+    return names
+
+
+def _refuse_values(name: Any, what: str) -> None:
+    if isinstance(name, Sized) and not isinstance(name, str | tuple):
+        raise OptionError(f"Give each {what} by its name, not as a {type(name).__name__}.")
 
 
 def number(value: Any, name: str, low: float = -math.inf, high: float = math.inf) -> float:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.checks import listing, position, several
+from momentreg.checks import column_names, listing, position
 from momentreg.errors import NotApplicableError
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.sandwich import ROUNDING
@@ -32,7 +32,7 @@ def endogeneity_test(fit: Fit, variables: Any = None) -> HypothesisTest:
             "endogeneity_test is for one equation. Fit the equation on its own."
         )
     names = [fit.names[j] for j in form.endogenous]
-    variables = names if variables is None else several(variables)
+    variables = names if variables is None else column_names(variables)
     tested = sorted({position(name, names, "endogenous regressor") for name in variables})
     if not tested:
         raise NotApplicableError("Name at least one endogenous regressor.")

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.checks import listing, position, several
+from momentreg.checks import column_names, listing, position
 from momentreg.errors import IdentificationError, NotApplicableError, OptionError
 from momentreg.estimators.efficient import projected_j
 from momentreg.estimators.estimate import converged
@@ -80,7 +80,7 @@ def _sargan(fit: Fit, df: int) -> HypothesisTest:
 def moment_positions(fit: Fit, names: Any) -> list[int]:
     """The moments of some instruments. A factor's name gives all of its dummies, and in a system
     a name without an equation gives it in all of them."""
-    names = several(names)
+    names = column_names(names)
     if not names:
         raise OptionError("Name at least one instrument.")
     if fit.built.panel is not None:
@@ -111,13 +111,13 @@ def moment_positions(fit: Fit, names: Any) -> list[int]:
 
 def _trusted(fit: Fit, instruments: Any) -> tuple[Array, str]:
     """An orthonormal basis of the moments that are left without these, and their names."""
-    if fit.built.panel is None or not several(instruments):
+    if fit.built.panel is None or not column_names(instruments):
         suspect = moment_positions(fit, instruments)
         kept = np.linalg.qr(np.delete(fit.built.source.moment_basis, suspect, axis=0).T)[0]
         return kept, listing(fit.built.moment_names[j] for j in suspect)
     # A moment that was dropped as redundant may no longer be so.
-    groups, shown = fit.built.panel.groups, listing(several(instruments))
-    kept = groups.without(groups.chosen(several(instruments)))
+    groups, shown = fit.built.panel.groups, listing(column_names(instruments))
+    kept = groups.without(groups.chosen(column_names(instruments)))
     if kept.shape[1] == len(kept):
         raise NotApplicableError(
             f"The other moments span those of {shown}, so nothing is left to test."
