@@ -32,6 +32,7 @@ from momentreg.models.shared import preparation
 from momentreg.models.shared.callbacks import UserFunction, check_jacobian, private_copy
 from momentreg.models.shared.context import Context
 from momentreg.models.shared.instruments import independent
+from momentreg.models.shared.ordering import warn_if_order_misleads
 from momentreg.models.shared.series import regression_step, series_regression
 from momentreg.moments.first_steps import FirstStep
 from momentreg.moments.jumps import (
@@ -72,6 +73,7 @@ class FunctionRecipe(Recipe):
 
     reconsiders = True
     findings = _Findings()
+    has_checked_order = False
 
     def __init__(
         self,
@@ -139,6 +141,11 @@ class FunctionRecipe(Recipe):
                 f"The moment function returned {len(values):,} rows for {self.table.n:,} rows "
                 "of data."
             )
+        if not self.has_checked_order:
+            self.has_checked_order = True
+            # A lag has no effect where its coefficient starts at zero.
+            box, moved = self._box(), self.start + 0.1 * np.where(self.start, self.start, 1.0)
+            warn_if_order_misleads(function, [self.start, np.clip(moved, box.lower, box.upper)])
         unknown = np.asarray(np.isnan(values).any(axis=1))
         if unknown.any():
             gaps.update(self._explained_gaps(function, unknown))

@@ -39,6 +39,10 @@ class _Clock:
     ranks: Array
     entity: Array
 
+    @property
+    def label(self) -> str:
+        return "the index" if self.name is None else repr(self.name)
+
     @cached_property
     def _known(self) -> Array:
         """The rows that have an entity and a value, grouped by entity and otherwise in order."""
@@ -99,14 +103,34 @@ class RowOrder:
         clock = self._followed or self._contradicting()
         if clock is None or (reversible and not clock.rises):
             return
-        source = "the index" if clock.name is None else repr(clock.name)
         if self._followed is not None:
             problem = f"{what} follow those dates, and not the order of the rows."
         else:
             problem = f"{what} follow the order of the rows, so they may pair the wrong periods."
-        warn(f"The rows are not in the order of {source}. {problem} {self._cure(clock)}")
+        warn(f"The rows are not in the order of {clock.label}. {problem} {self._cure(clock)}")
 
-    def _cure(self, clock: _Clock) -> str:
+    def sorting(self) -> Array | None:
+        """The positions that put the rows oldest first; None if nothing shows them out of order."""
+        clock = self._followed or self._contradicting()
+        return None if clock is None else np.argsort(clock.ranks, kind="stable")
+
+    def warn_of_function(self) -> None:
+        """Warn that a moment function reads neighbouring rows, where there is a ``sorting``."""
+        clock = self._followed or self._contradicting()
+        assert clock is not None
+        cure = f"Sort the data{self._spellings(clock)[1]}."
+        if clock.kind == "text":
+            cure = self._cure(clock)
+        elif not clock.orders_rows:
+            cure += " If they are a panel, also take lags within each entity."
+        warn(
+            f"The rows are not in the order of {clock.label}. The moment function gets them as "
+            "they stand and reads neighbouring rows, as shift() does, so it may pair the wrong "
+            f"periods. {cure}"
+        )
+
+    def _spellings(self, clock: _Clock) -> tuple[str, str]:
+        """What to type as ``time=``, and the words that say how to sort by the clock."""
         time = repr(clock.name)
         sort = f"data.sort_values({clock.name!r})"
         if clock.level is not None and self.frame.index.nlevels == 1:
@@ -115,7 +139,10 @@ class RowOrder:
         elif clock.level is not None and clock.name is None:
             sort = f"data.sort_index(level={clock.level})"
             time = f"data.index.get_level_values({clock.level})"
-        sort = f" with `{sort}`" if self.frame.is_pandas else ""
+        return time, f" with `{sort}`" if self.frame.is_pandas else ""
+
+    def _cure(self, clock: _Clock) -> str:
+        time, sort = self._spellings(clock)
         if clock.kind == "text":
             return "These dates are text. Convert them, as with pd.to_datetime, and sort the data."
         if self.entity_name is None and not clock.orders_rows:

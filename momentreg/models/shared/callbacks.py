@@ -85,7 +85,7 @@ class UserFunction:
         """
         fitted = None if self.fitted is None else self.fitted[~rows]
         try:
-            shorter = replace(self, data=_rows_of(self.data, ~rows), fitted=fitted)
+            shorter = replace(self, data=rows_of(self.data, np.flatnonzero(~rows)), fitted=fitted)
             values = np.array(shorter.raw(self.moments, theta), dtype=float)
             return int(np.isnan(values.reshape(int((~rows).sum()), -1)).any(axis=1).sum())
         except Exception:
@@ -99,14 +99,15 @@ class UserFunction:
         return replace(self, fitted=fitted)
 
 
-def _rows_of(data: Any, keep: Array) -> Any:
+def rows_of(data: Any, positions: Array) -> Any:
+    """A copy of the rows at these positions, in their order."""
     if isinstance(data, dict):
-        return {name: _rows_of(column, keep) for name, column in data.items()}
+        return {name: rows_of(column, positions) for name, column in data.items()}
     if isinstance(data, tuple | list):
-        return [_rows_of(column, keep) for column in data]
-    if isinstance(data, np.ndarray | pd.Series | pd.DataFrame):
-        return data[keep].copy()
-    return data.filter(keep)
+        return [rows_of(column, positions) for column in data]
+    if isinstance(data, np.ndarray | pd.Series | pd.DataFrame | pd.Index):
+        return data.take(positions, axis=0).copy()
+    return data.take(positions) if hasattr(data, "take") else data[positions]
 
 
 def private_copy(data: Any) -> Any:
