@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import numbers
 import operator
 import re
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from momentreg.data.levels import positions
+from momentreg.data.time.spans import coarsened, holds_times
 from momentreg.errors import warn
 
 # From here on, floating point cannot tell all whole numbers apart.
@@ -20,11 +23,56 @@ _EQUALITIES = ("eq", "ne")
 def compared(relation: str, left: Any, right: Any) -> Any:
     """A comparison in which labels stand for their values. ``relation`` is "eq", "lt" and so on."""
     is_ordering = relation not in _EQUALITIES
-    if not is_ordering:
-        _warn_if_rounded(left, right)
-        _warn_if_rounded(right, left)
+    for side, other in ((left, right), (right, left)):
+        _refuse_dates_with_numbers(side, other)
+        _warn_if_rounded(side, other, is_ordering)
+    if spans := coarsened(left, right):
+        left, right = spans
+    elif spans := coarsened(right, left):
+        right, left = spans
     sides = _comparable(left, right, is_ordering), _comparable(right, left, is_ordering)
     return getattr(operator, relation)(*sides)
+
+
+def between(x: Any, left: Any, right: Any, inclusive: str = "both") -> Any:
+    """pandas' ``between``, from the two comparisons that it stands for."""
+    if inclusive not in ("both", "left", "right", "neither"):
+        raise ValueError("inclusive must be 'both', 'left', 'right' or 'neither'")
+    above = compared("ge" if inclusive in ("both", "left") else "gt", x, left)
+    below = compared("le" if inclusive in ("both", "right") else "lt", x, right)
+    return above & below
+
+
+class Summarised:
+    """A column whose mean, median and quantiles keep the last digits of long integers."""
+
+    def __init__(self, column: Any) -> None:
+        self.column = column
+
+    def __getattr__(self, method: str) -> Any:
+        column = self.column
+        is_exact = isinstance(column, pd.Series) and column.dtype == object
+        if not is_exact or pd.api.types.infer_dtype(column) not in ("integer", "integer-na"):
+            return getattr(column, method)
+
+        def summary(*args: Any, **options: Any) -> Any:
+            least = column.min()
+            excess = getattr((column - least).astype(float), method)(*args, **options)
+            return least + (excess if np.ndim(excess) else Fraction(excess))
+
+        return summary
+
+
+def _refuse_dates_with_numbers(column: Any, other: Any) -> None:
+    is_number = isinstance(other, numbers.Real) or (
+        isinstance(other, pd.Series) and other.dtype.kind in "biuf"
+    )
+    if is_number and holds_times(column):
+        example = "'10 days'" if column.dtype.kind == "m" else "'1979' or '1979-07-01'"
+        raise TypeError(
+            "dates, periods and durations cannot be compared with numbers. Write the value in "
+            f"quotes, as in {example}"
+        )
 
 
 def _comparable(side: Any, other: Any, is_ordering: bool) -> Any:
@@ -66,9 +114,12 @@ def _sort_as_dates(labels: list[Any]) -> bool:
     return len({re.sub(r"\d", "0", label) for label in labels}) == 1
 
 
-def _warn_if_rounded(column: Any, constant: Any) -> None:
+def _warn_if_rounded(column: Any, constant: Any, is_ordering: bool) -> None:
     is_long = isinstance(constant, int | np.integer) and abs(int(constant)) > LONG_INTEGER
-    if is_long and isinstance(column, pd.Series) and column.dtype.kind == "f":
+    if not (is_long and isinstance(column, pd.Series) and column.dtype.kind == "f"):
+        return
+    # Rounding can change an order only between numbers that it makes equal.
+    if not is_ordering or (column == float(constant)).any():
         warn(
             f"{constant} is compared with floating-point numbers, which cannot tell such long "
             "identifiers apart. Read the column as Int64."
@@ -132,13 +183,30 @@ def negation(a: Any) -> Any:
 
 
 def among(x: Any, members: Any) -> Any:
-    x, members = pd.Series(x), members if np.ndim(members) else [members]
-    if x.dtype.kind in "Mm" or isinstance(x.dtype, pd.PeriodDtype):
-        # Unlike ==, isin does not read text as dates.
-        members = pd.array(list(members), dtype=x.dtype)
-    elif _is_factor(x):
+    x, members = pd.Series(x), members if pd.api.types.is_list_like(members) else [members]
+    if holds_times(x) and not holds_times(members):
+        return _among_times(x, members)
+    if _is_factor(x):
         members = [_as_level(member, x) for member in members]
     return x.isin(members)
+
+
+def _among_times(column: pd.Series, members: Any) -> pd.Series:
+    """Unlike ``==``, pandas' ``isin`` does not read text as dates."""
+    points = []
+    texts_by_length: dict[str, list[str]] = {}
+    for member in members:
+        if not pd.isna(member):
+            _refuse_dates_with_numbers(column, member)
+        if spans := coarsened(column.iloc[:0], member):
+            texts_by_length.setdefault(spans[1].freqstr, []).append(member)
+        else:
+            points.append(member)
+    found = column.isin(pd.array(points, dtype=column.dtype))
+    for length, texts in texts_by_length.items():
+        if spans := coarsened(column, texts[0]):
+            found |= spans[0].isin([pd.Period(text, length) for text in texts])
+    return found
 
 
 def choice(test: Any, yes: Any, no: Any) -> Any:

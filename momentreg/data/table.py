@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
@@ -21,6 +21,8 @@ from momentreg.data.levels import used_levels
 from momentreg.data.time import calendar
 from momentreg.data.time.order import RowOrder
 from momentreg.data.time.periods import periods
+from momentreg.data.time.spans import holds_times
+from momentreg.data.time.statistics import LaggedStatistics
 from momentreg.data.transforms import Coded, constant, needs_exact, run_code
 from momentreg.errors import DataError, FormulaError, warn
 from momentreg.formula.expressions import (
@@ -61,6 +63,9 @@ class Table:
         self.entity, self.time = own_copy(entity), own_copy(time)
         self.frame.expect([entity, time])
         self.shift_states: dict[Expression, dict[Any, Any]] = fitted.shift_states if fitted else {}
+        self.lagged_statistics: LaggedStatistics = (
+            fitted.lagged_statistics if fitted else LaggedStatistics()
+        )
         self.rows: Array | None = None
         self.generated: dict[Expectation, Array] = {}
         self._cache: dict[Any, Any] = {}
@@ -204,12 +209,18 @@ class Table:
         return used_levels(values)
 
     def _shift(self, shift: Shift) -> Values:
+        self.lagged_statistics.note(shift.inner)
         values = self.take(None).evaluate(
             shift.inner, self.shift_states.setdefault(shift.inner, {})
         )
         back = -shift.periods if shift.operation == "lead" else shift.periods
         source = self._rows_before(back, shift.label)
         if shift.operation == "diff":
+            column = shift.inner.bare
+            digits = self._long_integers(column) if isinstance(column, Variable | Shift) else None
+            if digits is not None:
+                exact = logic.exact_values(pd.Series(digits)).to_numpy()
+                return np.where(source >= 0, (exact - exact[source]).astype(float), np.nan)
             values = _numeric_if_possible(values)
         if shift.as_factor and isinstance(values, np.ndarray):
             values = dtypes.factor(pd.Series(values), shift.inner.label)
@@ -242,8 +253,14 @@ class Table:
             return self.values(expression.bare)
         if expression.lag:
             return self.lagged(expression.lag).run(expression.unlagged, state)
+        if state is not None:
+            self.lagged_statistics.share(self, expression, state)
+        return self.run_code(expression, state)
+
+    def run_code(self, expression: Expression, state: dict[Any, Any] | None) -> Any:
+        """Run an expression's code on the chosen rows, which teach it whatever ``state`` lacks."""
         bound, exact = {}, {}
-        for alias, reference in expression.references:
+        for alias, reference in self._references(expression):
             values = bound[alias] = self.values(reference)
             if isinstance(reference, Constant):
                 if np.shape(values)[:1] == (len(self.frame),):
@@ -264,29 +281,44 @@ class Table:
                     exact[alias] = self._exact(reference, bound[alias])
         return run_code(expression, bound, exact, state, self.n)
 
+    def _references(self, expression: Expression) -> Iterator[tuple[str, Reference]]:
+        """Its aliases and references. Dates are no numbers, so compared ones are read as labels."""
+        for alias, reference in expression.references:
+            is_compared = expression.bare is None and needs_exact(expression, alias)
+            labels = _as_labels(reference) if is_compared else None
+            column = None if labels is None else self._column_of(labels)
+            yield alias, labels if labels is not None and _is_dated(column) else reference
+
+    def _column_of(self, reference: Variable | Shift) -> pd.Series | None:
+        """The user's column behind a variable or its lag; None for a constant such as ``pi``."""
+        (name,) = {reference.name} if isinstance(reference, Variable) else reference.inner.names()
+        return self.frame.series(name) if self.frame.has(name) else None
+
+    def _long_integers(self, reference: Variable | Shift) -> pd.Categorical | None:
+        """A column, or its lag or lead, as labels, if floating point would round its integers."""
+        whole = self._whole(reference)
+        if not isinstance(whole, pd.Categorical):
+            labels = _as_labels(reference)
+            column = None if labels is None else self._column_of(labels)
+            if labels is None or column is None or column.dtype.kind == "f":
+                return None
+            if not (np.abs(whole) >= logic.LONG_INTEGER).any():
+                return None
+            whole = self._whole(labels)
+        return whole if logic.has_long_integers(whole.categories) else None
+
     def _exact(self, reference: Variable | Shift, usual: pd.Series) -> pd.Series:
         """The values that a comparison needs, where the ``usual`` ones have lost something.
 
         A factor keeps its order and its numbers, and long integers keep all their digits.
         """
+        if (digits := self._long_integers(reference)) is not None:
+            return logic.exact_values(pd.Series(self.chosen(digits)))
         whole = self._whole(reference)
         if isinstance(whole, pd.Categorical):
-            if logic.has_long_integers(whole.categories):
-                return logic.exact_values(pd.Series(self.chosen(whole)))
             is_plain_text = not (whole.ordered or logic.holds_numbers(whole.categories))
             return usual if is_plain_text else pd.Series(self.chosen(whole))
-        labels = _as_labels(reference)
-        if labels is None:
-            return usual
-        (name,) = {labels.name} if isinstance(labels, Variable) else labels.inner.names()
-        if not self.frame.has(name) or self.frame.series(name).dtype.kind == "f":
-            return usual
-        if not (np.abs(whole) >= logic.LONG_INTEGER).any():
-            return usual
-        factor = self._whole(labels)
-        if not logic.has_long_integers(factor.categories):
-            return usual
-        return logic.exact_values(pd.Series(self.chosen(factor)))
+        return usual
 
     def evaluate(self, expression: Expression, state: dict[Any, Any]) -> Values:
         """An expression with one value per row."""
@@ -352,7 +384,7 @@ class Table:
             return self._lagged_gaps(expression)
         out: dict[str, Array] = {}
         fillable = []
-        for alias, reference in expression.references:
+        for alias, reference in self._references(expression):
             if isinstance(reference, Expectation):
                 used = [*reference.series.arguments, *([reference.target] if targets else [])]
                 out |= self.gaps(used, targets)
@@ -376,6 +408,7 @@ class Table:
 
     def _lagged_gaps(self, expression: Expression) -> dict[str, Array]:
         """The rows whose earlier row does not exist, or lacks a value that the expression needs."""
+        self.lagged_statistics.note(expression.unlagged)
         operation = "lag" if expression.lag > 0 else "lead"
         label = shift_label(operation, expression.label, abs(expression.lag))
         source = self._rows_before(expression.lag, label)
@@ -405,6 +438,13 @@ class Table:
         return {str(index.names[0] or "the index"): pd.factorize(index.get_level_values(0))[0]}
 
 
+def _is_dated(column: pd.Series | None) -> bool:
+    """Whether a column of the user's holds dates, periods or durations."""
+    if column is not None and column.dtype == object:
+        return pd.api.types.infer_dtype(column) in ("datetime", "date", "period", "timedelta")
+    return holds_times(column)
+
+
 def _holds_dates(values: pd.Categorical) -> bool:
     return values.categories.inferred_type in ("datetime64", "datetime", "date")
 
@@ -423,10 +463,12 @@ def _numeric_if_possible(values: Values) -> Values:
     return numbers.to_numpy() if numbers.dtype.kind == "f" else values
 
 
-def _as_labels(reference: Variable | Shift) -> Variable | Shift | None:
+def _as_labels(reference: Reference) -> Variable | Shift | None:
     """The same column, or its lag or lead, read as labels; None for any other reference."""
     if isinstance(reference, Variable):
         return Variable(reference.name, as_factor=True)
+    if not isinstance(reference, Shift):
+        return None
     column = reference.inner.bare
     if reference.operation == "diff" or not isinstance(column, Variable):
         return None

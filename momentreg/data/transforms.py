@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import ast
+import datetime
 import functools
+import numbers
 import re
 from dataclasses import dataclass, replace
 from types import CodeType
@@ -78,7 +80,13 @@ _OWN = {
     "_known": logic.known,
 }
 # What ``_ReadingLabels`` puts into the code.
-_READERS = {"_compared": logic.compared, "_numbers": logic.as_numbers, "_narrowed": logic.narrowed}
+_READERS = {
+    "_compared": logic.compared,
+    "_between": logic.between,
+    "_numbers": logic.as_numbers,
+    "_narrowed": logic.narrowed,
+    "_summarised": logic.Summarised,
+}
 _RELATIONS = {
     ast.Eq: "eq",
     ast.NotEq: "ne",
@@ -88,7 +96,29 @@ _RELATIONS = {
     ast.GtE: "ge",
 }
 _NUMERIC_FUNCTIONS = {*MATH, *STATEFUL, "pmin", "pmax", "mean", "sd"}
-_NUMERIC_METHODS = {"mean", "median", "std", "var", "min", "max", "clip", "between", "abs"}
+_NUMERIC_METHODS = {"mean", "median", "std", "var", "min", "max", "clip", "abs"}
+# Methods and functions that give whole numbers for whole numbers, and dates for dates.
+_WHOLE_METHODS = {
+    *("min", "max", "clip", "abs", "add", "sub", "mod", "floordiv", "diff", "shift"),
+    *("cummin", "cummax", "groupby", "transform"),
+}
+_WHOLE_FUNCTIONS = {
+    *("I", "abs", "pmin", "pmax", "np.abs", "np.min", "np.max", "np.minimum", "np.maximum"),
+    *("np.mod", "np.remainder", "np.floor_divide"),
+}
+_LOCATIONS = ("mean", "median", "quantile")
+# These depend on the last digits wherever they stand, also outside a comparison.
+_DIGIT_METHODS = {"mod", "floordiv", "diff", "duplicated", "rank"}
+_DIGIT_FUNCTIONS = {"np.mod", "np.remainder", "np.floor_divide", "np.isin"}
+_SUMMARY_TYPES = (
+    numbers.Real
+    | np.number
+    | np.ndarray
+    | pd.Series
+    | datetime.date
+    | datetime.timedelta
+    | pd.Period
+)
 _EXACT = "_exact"
 
 
@@ -111,22 +141,22 @@ def constant(name: str) -> Any:
 
 
 class _Memory:
-    """Gives each call in an expression its own place in the expression's state."""
+    """Gives each call in an expression a place in the expression's state, named by its code."""
 
     def __init__(self, state: dict[Any, Any], n: int) -> None:
         self.state, self.n = state, n
 
-    def transform(self, place: int, function: Any, data: Any, *args: Any, **options: Any) -> Any:
+    def transform(self, place: str, function: Any, data: Any, *args: Any, **options: Any) -> Any:
         sizes = [*args[:1], options.get("df"), options.get("degree")]
         width = max((size for size in sizes if isinstance(size, int)), default=1)
         require_memory(4 * self.n * width, f"A basis of {width:,} columns", "Choose a smaller one.")
         return function(data, *args, _state=self.state.setdefault(place, {}), **options)
 
-    def keep(self, place: int, value: Any) -> Any:
+    def keep(self, place: str, value: Any) -> Any:
         """A summary of the sample, as ``x.mean()``, stays what it was on the first rows seen."""
         if place not in self.state:
-            numeric = isinstance(value, int | float | np.number | np.ndarray | pd.Series)
-            self.state[place] = value if numeric and np.shape(value)[:1] != (self.n,) else None
+            is_summary = isinstance(value, _SUMMARY_TYPES) and np.shape(value)[:1] != (self.n,)
+            self.state[place] = value if is_summary else None
         return value if self.state[place] is None else self.state[place]
 
     def aligned(self, value: Any) -> Any:
@@ -142,7 +172,7 @@ class _Memory:
 class _Forgetful(_Memory):
     """Leaves out the stateful transforms, which would spread one missing value to every row."""
 
-    def transform(self, place: int, function: Any, data: Any, *args: Any, **options: Any) -> Any:
+    def transform(self, place: str, function: Any, data: Any, *args: Any, **options: Any) -> Any:
         return data
 
 
@@ -171,13 +201,45 @@ class _ReadingLabels(ast.NodeTransformer):
         function = called(node) or ""
         if function == "_in":
             return _call("_in", self._exactly(node.args[0]), self.visit(node.args[1]))
+        if isinstance(node.func, ast.Attribute) and (test := self._comparison(node, node.func)):
+            return test
+        if function in _DIGIT_FUNCTIONS or _method(node) in _DIGIT_METHODS:
+            return _call("_narrowed", self._exact_call(node))
         self.generic_visit(node)
+        if _method(node) == "groupby":
+            node.args = [_exact_alias(key) for key in node.args]
         if function in _NUMERIC_FUNCTIONS or function.startswith("np."):
             node.args = [_as_numbers(argument) for argument in node.args]
         elif isinstance(node.func, ast.Attribute) and node.func.attr in _NUMERIC_METHODS:
             node.func.value = _as_numbers(node.func.value)
-        elif isinstance(node.func, ast.Attribute) and node.func.attr in ("isin", "eq", "ne"):
-            node.func.value = _exact_alias(node.func.value)
+        return node
+
+    def _comparison(self, node: ast.Call, method: ast.Attribute) -> ast.expr | None:
+        """A method that compares, such as ``x.ge(1)``, as the operator that it stands for."""
+        name = _method(node)
+        has_one_argument = len(node.args) == 1 and not node.keywords
+        if name in _RELATIONS.values() and has_one_argument:
+            sides = self._exactly(method.value), self._exactly(node.args[0])
+            return _call("_compared", ast.Constant(name), *sides)
+        if name == "isin" and has_one_argument:
+            return _call("_in", self._exactly(method.value), self._exactly(node.args[0]))
+        if name == "between":
+            sides_and_bounds = [self._exactly(item) for item in (method.value, *node.args)]
+            options = [ast.keyword(item.arg, self._exactly(item.value)) for item in node.keywords]
+            return ast.Call(ast.Name("_between", ast.Load()), sides_and_bounds, options)
+        return None
+
+    def _exact_call(self, node: ast.Call) -> ast.Call:
+        """The call, with the exact aliases as its arguments and as the owner of its method."""
+        method = _method(node)
+        node.args = [self._exactly(argument) for argument in node.args]
+        node.keywords = [self.visit(option) for option in node.keywords]
+        if method and isinstance(node.func, ast.Attribute):
+            owner = self._exactly(node.func.value)
+            owner = _as_numbers(owner) if method in _NUMERIC_METHODS else owner
+            node.func.value = _call("_summarised", owner) if method in _LOCATIONS else owner
+        else:
+            node.args = [_as_numbers(argument) for argument in node.args]
         return node
 
     def _numbers(self, node: ast.expr) -> ast.expr:
@@ -189,7 +251,18 @@ class _ReadingLabels(ast.NodeTransformer):
         if isinstance(node, ast.BinOp) and isinstance(node.op, whole):
             left, right = (_as_numbers(self._exactly(side)) for side in (node.left, node.right))
             return ast.BinOp(left, node.op, right)
+        if isinstance(node, ast.Call) and (
+            called(node) in _WHOLE_FUNCTIONS or _method(node) in (*_WHOLE_METHODS, *_LOCATIONS)
+        ):
+            return self._exact_call(node)
         return _exact_alias(self.visit(node))
+
+
+def _method(node: ast.Call) -> str | None:
+    """The name of the method that is called; None for a function, also one of NumPy's."""
+    if not isinstance(node.func, ast.Attribute) or ast.unparse(node.func.value) == "np":
+        return None
+    return node.func.attr
 
 
 def _is_alias(node: ast.expr) -> bool:
@@ -209,8 +282,10 @@ def _call(function: str, *arguments: ast.expr) -> ast.expr:
 
 
 class _Remembering(ast.NodeTransformer):
-    def __init__(self) -> None:
-        self.places = 0
+    """Sends the calls that have ``places`` through the memory."""
+
+    def __init__(self, places: dict[ast.AST, str]) -> None:
+        self.places = places
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.Attribute:
         # The links of a chain of methods keep their own order.
@@ -226,11 +301,13 @@ class _Remembering(ast.NodeTransformer):
         return ast.Call(align, [self._kept(node)], [])
 
     def _kept(self, node: ast.Call) -> ast.Call:
+        if called(node) == "_narrowed" and isinstance(node.args[0], ast.Call):
+            # The call within may be a link of a chain.
+            return ast.Call(node.func, [self._kept(node.args[0])], [])
         self.generic_visit(node)
-        if called(node) in _READERS:
+        if node not in self.places:
             return node
-        self.places += 1
-        place, memory = ast.Constant(self.places), ast.Name("_memory", ast.Load())
+        place, memory = ast.Constant(self.places[node]), ast.Name("_memory", ast.Load())
         if isinstance(node.func, ast.Name) and node.func.id in STATEFUL:
             method = ast.Attribute(memory, "transform", ast.Load())
             return ast.Call(method, [place, node.func, *node.args], node.keywords)
@@ -239,7 +316,11 @@ class _Remembering(ast.NodeTransformer):
 
 @functools.lru_cache(maxsize=1024)
 def _compiled(code: str) -> CodeType:
-    tree = _Remembering().visit(_ReadingLabels().visit(ast.parse(code, mode="eval")))
+    tree = ast.parse(code, mode="eval")
+    places: dict[ast.AST, str] = {
+        node: ast.unparse(node) for node in ast.walk(tree) if isinstance(node, ast.Call)
+    }
+    tree = _Remembering(places).visit(_ReadingLabels().visit(tree))
     return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 

@@ -11,7 +11,7 @@ TESTS = ("is_na", "isna", "isnull", "notna", "notnull", "isnan", "isfinite")
 LOGIC = ("_and", "_or", "_not", "_in")
 _FILLS = ("fillna", "nan_to_num", "combine_first", "fmax", "fmin", "ffill", "bfill", "interpolate")
 _CHOICES = ("ifelse", "np.where")
-_COMPARING = ("eq", "ne", "lt", "le", "gt", "ge", "between", "isin")
+COMPARING = ("eq", "ne", "lt", "le", "gt", "ge", "between", "isin")
 
 
 def filled(root: ast.expr) -> set[str]:
@@ -70,7 +70,7 @@ class KeepMissing(ast.NodeTransformer):
             node.func = ast.Name("ifelse", ast.Load())
         elif function in ("_in", "np.isin") and node.args:
             return _known(node, node.args[0])
-        elif isinstance(node.func, ast.Attribute) and node.func.attr in _COMPARING:
+        elif isinstance(node.func, ast.Attribute) and node.func.attr in COMPARING:
             return _known(node, node.func.value, *([] if node.func.attr == "isin" else node.args))
         return node
 

@@ -173,6 +173,11 @@ class _Binder(ast.NodeTransformer):
             first = self.bind(node.args.pop(0), True)
             self.generic_visit(node)
             node.args.insert(0, first)
+        elif isinstance(node, ast.Call) and self._compares_with_labels(node):
+            assert isinstance(node.func, ast.Attribute)
+            column, node.func.value = self.bind(node.func.value, True), ast.Constant(None)
+            self.generic_visit(node)
+            node.func.value = column
         elif isinstance(node, ast.Compare):
             sides = [node.left, *node.comparators]
             fixed = [(self.tree.constant(s) or [getattr(s, "value", None)])[0] for s in sides]
@@ -194,6 +199,18 @@ class _Binder(ast.NodeTransformer):
         elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
             node.operand = _numeric(node.operand)
         return node
+
+    def _compares_with_labels(self, call: ast.Call) -> bool:
+        """Whether it is such as ``q.between('1960Q1', '1969Q4')`` or ``g.isin(['a', 'b'])``."""
+        if not isinstance(call.func, ast.Attribute) or call.func.attr not in absences.COMPARING:
+            return False
+        if self.tree.name(call.func.value) is None and called(call.func.value) not in SHIFTS:
+            return False
+        items = [
+            item for argument in call.args[:2] for item in getattr(argument, "elts", [argument])
+        ]
+        fixed = [(self.tree.constant(item) or [getattr(item, "value", None)])[0] for item in items]
+        return any(map(_is_label, fixed))
 
     def _own_copy(self, name: str, value: Any) -> Any:
         """A constant that the user's later changes cannot reach."""

@@ -58,6 +58,43 @@ CATEGORIES = DATA.astype({"year": "category"})
         ("user % 2 == 1", STEPS // 4 % 2 == 1),
         ("user != seller", STEPS // 4 != STEPS % 5),
         ("user == lag(user)", STEPS % 4 != 0),
+        ("user.between(10^17 + 1, 10^17 + 3)", np.isin(STEPS // 4, [1, 2, 3])),
+        ("user.between(10^17, 10^17 + 3, inclusive='neither')", np.isin(STEPS // 4, [1, 2])),
+        ("user.ge(10^17 + 20) & x > -1", (STEPS >= 80) & (DATA.x > -1)),
+        ("user == user.max()", STEPS >= 116),
+        ("lost > np.min(lost)", (STEPS >= 4) & (STEPS % 7 != 0)),
+        ("user > user.median()", STEPS >= 60),
+        ("lost > lost.quantile(0.5)", (STEPS >= 60) & (STEPS % 7 != 0)),
+        ("pmax(user, seller) == seller", STEPS // 4 <= STEPS % 5),
+        ("user.mod(2) == 0", STEPS // 4 % 2 == 0),
+        ("np.mod(user, 2) == 0", STEPS // 4 % 2 == 0),
+        ("np.isin(user, [10^17 + 1, 10^17 + 3])", np.isin(STEPS // 4, [1, 3])),
+        ("diff(user) == 1", (STEPS % 4 == 0) & (STEPS > 0)),
+        ("diff(lost) == 0", (STEPS % 4 != 0) & (STEPS % 7 > 1)),
+        ("user.diff() == 1", (STEPS % 4 == 0) & (STEPS > 0)),
+        ("!user.duplicated()", STEPS % 4 == 0),
+        (
+            "x == x.groupby(user).transform('max')",
+            DATA.x == DATA.x.groupby(STEPS // 4).transform("max"),
+        ),
+        ("seller == seller.groupby(origin).transform('max')", STEPS % 5 == 4),
+        ("q.between('1971Q1', '1972Q4')", (STEPS >= 4) & (STEPS < 12)),
+        ("q.between('1971', '1972') & x > -9", (STEPS >= 4) & (STEPS < 12)),
+        ("text.between('1971Q1', '1972Q4')", (STEPS >= 4) & (STEPS < 12)),
+        ("day.between('2001-01-03', '2001-01-12')", (STEPS >= 2) & (STEPS < 12)),
+        ("q.isin(['1970Q2', '1972'])", np.isin(STEPS, [1, 8, 9, 10, 11])),
+        ("q < q.max()", STEPS < N - 1),
+        ("day > day.min() & x > -9", STEPS > 0),
+        ("day - day.min() > wait.median()", STEPS >= 60),
+        ("day > lag(day)", STEPS > 0),
+        ("q <= '1979'", STEPS < 40),
+        ("'1979' < q", STEPS >= 40),
+        ("q >= '1979'", STEPS >= 36),
+        ("q != '1979'", STEPS // 4 != 9),
+        ("day <= '2001-02'", STEPS < 59),
+        ("day == '2001Q1'", STEPS < 90),
+        ("grade.ge('mid')", DATA.grade != "low"),
+        ("year.between(2001, 2003)", DATA.year.between(2001, 2003)),
         ("lost != 100000000000000003", (STEPS // 4 != 3) & (STEPS % 7 != 0)),
     ],
 )
@@ -123,3 +160,34 @@ def test_arithmetic_on_categories_of_text_gets_a_cure():
 def test_identifiers_that_are_already_rounded_give_a_warning():
     with pytest.warns(mr.MomentRegWarning, match="cannot tell such long identifiers apart"):
         mr.Model("y ~ x", DATA.astype({"user": float}), where="user != 100000000000000003")
+
+
+@pytest.mark.parametrize(
+    ("times", "where", "count"),
+    [
+        (pd.period_range("1970Q1", periods=N, freq="Q-MAR"), "t <= '1979'", 40),
+        (pd.period_range("1970Q1", periods=N, freq="Q-MAR"), "t <= '1979Q2'", 38),
+        (pd.period_range("1970-01", periods=N, freq="M"), "t <= '1971Q1'", 15),
+        (pd.period_range("1970", periods=N, freq="Y"), "t <= '1979'", 10),
+        (
+            pd.date_range("2001-01-01", periods=N, freq="h", tz="Asia/Tokyo"),
+            "t <= '2001-01-02'",
+            48,
+        ),
+        (pd.date_range("2001-01-01", periods=N, freq="h"), "t <= '2001-01-02 00:00'", 25),
+        (pd.date_range("2001-01-01", periods=N).date, "t > t.min()", N - 1),
+    ],
+)
+def test_text_covers_the_whole_stretch_of_time_that_it_names(times, where, count):
+    assert mr.Model("y ~ x", DATA.assign(t=times), where=where).fit().nobs == count
+
+
+@pytest.mark.parametrize("where", ["q != 1979", "day > x", "q.isin([1979])"])
+def test_dates_are_not_compared_with_numbers(where):
+    with pytest.raises(mr.FormulaError, match="Write the value in quotes"):
+        mr.Model("y ~ x", DATA, where=where)
+
+
+def test_a_prediction_keeps_the_first_date_of_the_sample():
+    result = mr.Model("y ~ x + I(q > q.min())", DATA).fit("ols", cov_type="unadjusted")
+    assert_allclose(result.predict(DATA.tail(5)), result.fittedvalues.tail(5))
