@@ -67,6 +67,18 @@ def test_a_search_that_shrinks_the_residual_to_nothing_is_repeated():
     assert power(1e-3) == pytest.approx(power(1), abs=0.01)
 
 
+@pytest.mark.parametrize("method", ["smd", "dl"])
+def test_a_poor_start_does_not_make_an_exogenous_model_scale_free(method):
+    """Berger's design, which has a second minimum near the start with far larger residuals."""
+    for seed in range(20):
+        z, error = np.random.default_rng(seed).normal([[1], [0]], size=(2, 100))
+        data = {"z": z, "y": 1.25**2 * z + 1.25 * z**2 + error}
+        model = mr.Model("y ~ theta^2 * z + theta * z^2", data, params={"theta": -3}, given="z")
+        result = model.fit(method, multistart=8)
+        assert not is_scale_free(result)
+        assert result.params["theta"] == pytest.approx(1.25, abs=0.2)
+
+
 def test_the_published_criterion_is_available_with_a_caution():
     model = box_cox(0)
     published, chosen = model.fit(scale_free=False), model.fit()

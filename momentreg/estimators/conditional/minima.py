@@ -11,7 +11,7 @@ from momentreg.numerics.arrays import Array
 from momentreg.numerics.newton import Solution
 
 # A minimum is consistent with the restriction if its studentised criterion is below this.
-_REJECTED = 2.0
+REJECTED = 2.0
 # Its residuals are inflated if their variance is this many times that of another such minimum.
 _INFLATED = 3.0
 
@@ -33,7 +33,7 @@ def preferred(
     """
     if len(minima) == 1 or minima[0].value >= 0:
         return minima[0]
-    others = [found for found in minima[1:] if studentised(found.x) < _REJECTED]
+    others = [found for found in minima[1:] if studentised(found.x) < REJECTED]
     plausible = [minima[0], *others]
     squares = np.array(
         [problem.mass @ problem.moments.at(found.x).rows() ** 2 for found in plausible]

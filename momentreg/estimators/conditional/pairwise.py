@@ -11,7 +11,7 @@ import numpy as np
 
 from momentreg.checks import flag
 from momentreg.estimators.conditional.base import Conditional, conditioning_of
-from momentreg.estimators.conditional.minima import PASSED_OVER, preferred
+from momentreg.estimators.conditional.minima import PASSED_OVER, REJECTED, preferred
 from momentreg.estimators.conditional.pairs import Pairs, Scale, paired
 from momentreg.estimators.conditional.related import (
     Exposure,
@@ -58,6 +58,8 @@ class Pairwise(Conditional):
     left_out: Related | None = None
     # Whether the method as published leaves out each row's pair with itself.
     omits_own_pairs = False
+    # The estimate that showed the need for the scale-free form, which also searches from there.
+    plain_estimate: Array | None = None
 
     def __init__(self, scale_free: bool | None = None) -> None:
         self.scale_free = None if scale_free is None else flag(scale_free, "scale_free")
@@ -123,17 +125,22 @@ class Pairwise(Conditional):
             return None
         other = self.without(self.left_out or in_clusters(problem))
         other.scale_free = True
-        found_minimum = estimate.failure is None and not estimate.warnings
-        if found_minimum and self._is_biased(problem, estimate):
+        if estimate.failure is not None or estimate.warnings:
+            # The plain criterion may fall without limit as the residuals grow.
+            attempt = other.fit(problem)
+            return other if attempt.failure is None and not attempt.warnings else None
+        other.plain_estimate = estimate.theta
+        if self._is_biased(problem, estimate):
             return other
-        has_shrunk = partial(LinearPart(problem).has_shrunk, estimate.theta)
-        if found_minimum and not has_shrunk(problem.source.start):
+        # A minimum can also be low only because its residuals have all but vanished.
+        linear_part = LinearPart(problem)
+        if not linear_part.has_shrunk(estimate.theta, problem.source.start):
             return None
-        # The plain criterion may have led the search to where the residuals explode or vanish.
+        if other._studentised(problem, linear_part.fitted(estimate.theta)) < REJECTED:
+            return None
         attempt = other.fit(problem)
-        if attempt.failure is not None or attempt.warnings:
-            return None
-        return other if not found_minimum or has_shrunk(attempt.theta) else None
+        sound = attempt.failure is None and other._studentised(problem, attempt.theta) < REJECTED
+        return other if sound and linear_part.has_shrunk(estimate.theta, attempt.theta) else None
 
     def _is_biased(self, problem: Problem, estimate: Estimate) -> bool:
         try:
@@ -264,6 +271,8 @@ class Pairwise(Conditional):
             return [start, *others, *fitted]
         # This criterion is nearly flat wherever the misfit swamps the noise.
         linear_part = LinearPart(problem)
+        if self.plain_estimate is not None and len(self.plain_estimate) == len(start):
+            others.append(self.plain_estimate)
         small, rows = self._on_subsample(problem)
 
         def criterion(theta: Array) -> float:
