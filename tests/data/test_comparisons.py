@@ -172,13 +172,13 @@ def test_identifiers_that_are_already_rounded_give_a_warning():
         (
             pd.date_range("2001-01-01", periods=N, freq="h", tz="Asia/Tokyo"),
             "t <= '2001-01-02'",
-            48,
+            25,
         ),
         (pd.date_range("2001-01-01", periods=N, freq="h"), "t <= '2001-01-02 00:00'", 25),
         (pd.date_range("2001-01-01", periods=N).date, "t > t.min()", N - 1),
     ],
 )
-def test_text_covers_the_whole_stretch_of_time_that_it_names(times, where, count):
+def test_text_is_a_stretch_among_periods_and_an_instant_among_dates(times, where, count):
     assert mr.Model("y ~ x", DATA.assign(t=times), where=where).fit().nobs == count
 
 

@@ -1,4 +1,4 @@
-"""Text that names a stretch of time, such as '1979', in a comparison with dates or periods."""
+"""Text that names a stretch of time, such as '1979', in a comparison with periods."""
 
 from __future__ import annotations
 
@@ -17,10 +17,10 @@ def holds_times(x: Any) -> bool:
 def coarsened(column: Any, text: Any) -> tuple[pd.Series, pd.Period] | None:
     """The column and the text as periods of the text's length; None unless the text is coarser.
 
-    Against '1979', each quarter or date stands for its year, so ``<=`` keeps all of 1979. A week
-    belongs to the year in which it ends. Text with a time of day is one instant among dates.
+    Against '1979', each quarter stands for its year, so ``<=`` keeps all of 1979. A week belongs
+    to the year in which it ends. Dates are left alone: as in pandas, text is then one instant.
     """
-    if not holds_times(column) or column.dtype.kind == "m" or not isinstance(text, str):
+    if not holds_times(column) or column.dtype.kind in "Mm" or not isinstance(text, str):
         return None
     try:
         span = pd.Period(text)
@@ -29,10 +29,6 @@ def coarsened(column: Any, text: Any) -> tuple[pd.Series, pd.Period] | None:
     if span is pd.NaT:
         return None
     unit = span.freqstr.partition("-")[0]
-    if column.dtype.kind == "M":
-        if unit not in ("Y", "Q", "M", "D") or ":" in text:
-            return None
-        return column.dt.tz_localize(None).dt.to_period(span.freq), span
     own_unit, _, last_month = column.array.freqstr.partition("-")
     if (own_unit, unit) == ("Q", "Y"):
         # Fiscal quarters are labelled by their fiscal year.
