@@ -115,7 +115,7 @@ def as_typed(advice: str, method: str, test: str) -> list[tuple[str, dict[str, A
     out = []
     for text in advice.split(" or ") if advice else ():
         call = re.match(r"\w+\([^)]*\)", text)
-        other = re.search(r"(?:^|after )'(\w+)'", text)
+        other = re.search(r"(?:^|after )(?:fit\()?'(\w+)'", text)
         options = re.findall(
             r"(cov_type|cov_kwds|cluster|small|misspecified|windmeijer|collapse)=({.*?}|[^, ]+)",
             text,
