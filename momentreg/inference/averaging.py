@@ -16,8 +16,11 @@ from momentreg.fitting.refits import refit, require_reweighting
 from momentreg.inference.resampling import resamplers
 from momentreg.inference.resampling.bootstrap import report_failures
 from momentreg.inference.resampling.units import blocks_or_entities, independent_units
-from momentreg.numerics.arrays import Array
+from momentreg.models.equations.linear_view import LinearView
+from momentreg.numerics.arrays import Array, scaled
 from momentreg.numerics.distributions import critical_chi2
+from momentreg.numerics.linalg import independent_columns
+from momentreg.numerics.projection import Projector
 from momentreg.numerics.runtime.replicates import entropy, replicate
 
 _SIMULATIONS, _BOUNDARY, _INSIDE = 2000, 160, 40
@@ -53,6 +56,40 @@ def require_comparable(first: Fit, second: Fit) -> None:
             "The two fits must allow the same dependence. Give both the same cluster=, or the "
             "same HAC kernel and maxlags."
         )
+
+
+def prediction_loss(fits: tuple[Fit, Fit], names: list[str]) -> Array:
+    """The mean square of a change in the robust fit's predictions, as a matrix in ``names``.
+
+    It is ``X'MX / n``. X holds the averaged regressors, and M partials out the rest of the robust
+    fit, which adjusts to the change: its other regressors, absorbed effects and smooth terms.
+
+    M also removes the constant if either fit has a parameter that is not averaged. The intercept
+    then depends on the origin of a regressor outside X, and must not decide the weight.
+    """
+    robust = fits[0]
+    view, *others = robust.built.views("regressors").values()
+    if others or not isinstance(view, LinearView):
+        raise NotApplicableError(
+            "loss='prediction' needs one linear equation. Give the loss as a matrix."
+        )
+    if len(names) == 1:
+        return np.eye(1)  # Every loss gives one parameter the same weight.
+    weight = robust.built.sample.weights_or_ones()
+    regressors = np.array(view.regressors(view.table), order="F")
+    if view.partialling is not None:
+        Projector(view.partialling.span, weight).remove(regressors)
+    elif view.constant and any(len(fit.names) > len(names) for fit in fits):
+        # Subtracting a row first makes a constant column exactly zero, whatever the weights.
+        regressors -= regressors[0].copy()
+        regressors -= np.average(regressors, axis=0, weights=weight)
+    regressors = scaled(regressors, np.sqrt(weight))
+    averaged = regressors[:, [view.parameters.index(name) for name in names]]
+    rest = [j for j, name in enumerate(view.parameters) if name not in names]
+    if rest:
+        span = independent_columns(regressors[:, rest])[1]
+        averaged = averaged - span @ (span.T @ averaged)
+    return averaged.T @ averaged / robust.n
 
 
 def allows_false_moments(fit: Fit) -> bool:

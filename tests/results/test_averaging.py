@@ -1,13 +1,14 @@
 """Shi's averaging estimator."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import momentreg as mr
 from tests.samples import IV, iv_data
 
-DATA = iv_data(400)
+DATA = iv_data(400).assign(weight=1.0 + np.arange(400) % 3)
 
 
 def fits(data=DATA, **options):
@@ -15,6 +16,16 @@ def fits(data=DATA, **options):
         mr.Model(formula, data).fit("2sls", **options)
         for formula in (IV + " + s(w, df=4)", "y ~ x + e")
     ]
+
+
+def net_of_the_smooth(name):
+    """A column's residuals on the spline, whose span the fits of a few other columns give."""
+    span = []
+    for column in ("x", "e", "y", "z1", "z2", "z3", "pos", "id"):
+        fit = mr.Model(f"{column} ~ other + s(w, df=4)", DATA.assign(other=np.cos(DATA.index)))
+        span.append(fit.fit("ols").predict(DATA.assign(other=0.0)))
+    span = np.column_stack(span)
+    return DATA[name] - span @ np.linalg.lstsq(span, DATA[name], rcond=1e-9)[0]
 
 
 @pytest.mark.parametrize("cluster", [None, "group"])
@@ -26,7 +37,7 @@ def test_the_weight_and_the_naive_interval(cluster, loss):
         / 400
         for fit in (robust, restricted)
     )
-    x = DATA[["x", "e"]].to_numpy()
+    x = np.column_stack([net_of_the_smooth(name) for name in ("x", "e")])
     matrix = np.eye(2) if loss is None else x.T @ x if loss == "prediction" else np.array(loss)
     gap = (restricted.params[["x", "e"]] - robust.params).to_numpy()
     weight = np.trace(matrix @ s.T @ (s - p)) / (
@@ -134,3 +145,42 @@ def test_only_the_naive_interval_is_said_to_ignore_the_bias():
 def test_an_overidentified_fit_averaged_with_itself_gains_nothing():
     robust = fits()[0]
     assert mr.average(robust, robust).raw_weight == 0
+
+
+def test_the_naive_interval_prints_its_caution():
+    limits = mr.average(*fits()).conf_int(kind="naive")
+    assert isinstance(limits, pd.DataFrame)
+    for shown in (str(limits), str(limits.round(2)), limits._repr_html_()):
+        assert "ignore the bias" in " ".join(shown.split())
+
+
+def prediction_weight(robust, restricted, data=DATA, params=None, **options):
+    both = [mr.Model(formula, data, **options).fit("2sls") for formula in (robust, restricted)]
+    return mr.average(*both, loss="prediction", params=params).raw_weight
+
+
+@pytest.mark.parametrize("weights", [None, "weight"])
+def test_the_prediction_loss_of_absorbed_effects_is_that_of_dummies(weights):
+    absorbed = prediction_weight(IV, "y ~ x + e", absorb="g", weights=weights)
+    dummies = prediction_weight(
+        f"{IV} + C(g)", "y ~ x + e + C(g)", params=["x", "e"], weights=weights
+    )
+    assert absorbed == pytest.approx(dummies)
+
+
+@pytest.mark.parametrize(
+    ("robust", "restricted", "options"),
+    [
+        (IV, "y ~ x + e", {}),
+        (IV, "y ~ x + e", {"absorb": "g"}),
+        (IV, "y ~ x + e", {"params": ["Intercept", "e"]}),
+        (f"{IV} + s(w, df=4)", "y ~ x + e + w", {}),
+        (f"{IV} + w", "y ~ x + e", {"weights": "weight"}),
+        (IV, "y ~ x + e + w", {}),
+        (f"{IV} + w + C(g) - 1", "y ~ 0 + C(g) + x + e", {}),
+    ],
+)
+def test_the_prediction_loss_does_not_depend_on_origins(robust, restricted, options):
+    moved = DATA.assign(x=DATA.x + 2000, e=DATA.e - 30, w=DATA.w + 500)
+    expected = prediction_weight(robust, restricted, **options)
+    assert prediction_weight(robust, restricted, moved, **options) == pytest.approx(expected, 1e-5)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import html
+import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,14 +11,13 @@ import numpy as np
 import pandas as pd
 
 from momentreg.checks import choice, count, flag, number, position, several
-from momentreg.errors import NotApplicableError, OptionError
+from momentreg.errors import OptionError
 from momentreg.estimators.estimate import converged
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import explained
 from momentreg.inference import averaging
 from momentreg.inference.cautions.kinds import WALD
-from momentreg.models.equations.linear_view import LinearView
-from momentreg.numerics.arrays import Array, gram
+from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import critical_ratio
 from momentreg.report.coefficients import COLUMNS, decimals
 from momentreg.report.comparison import Entry
@@ -39,6 +40,22 @@ _NAIVE = (
     "Caution: The naive intervals ignore the bias of the restricted fit, so they cover too rarely "
     "if the restriction is slightly wrong. Use kind='two-step'."
 )
+
+
+class _NotedFrame(pd.DataFrame):
+    """A frame that prints its ``attrs["note"]`` below its numbers, also after rounding."""
+
+    @property
+    def _constructor(self) -> type[_NotedFrame]:
+        return _NotedFrame
+
+    def __repr__(self) -> str:
+        note = textwrap.fill(self.attrs.get("note", ""), 80)
+        return f"{super().__repr__()}\n{note}".rstrip("\n")
+
+    def _repr_html_(self) -> str | None:
+        table = super()._repr_html_()
+        return table and f"{table}<p>{html.escape(self.attrs.get('note', ''))}</p>"
 
 
 class AverageResults(Derived):
@@ -87,6 +104,7 @@ class AverageResults(Derived):
         kind : {"two-step", "naive"}
             The two-step interval allows for the restricted fit's bias and the random weight. The
             naive one ignores both, and covers too rarely when the restriction is slightly wrong.
+            Its frame prints that caution below the numbers.
         seed : int
             Seeds the simulated quantiles of the two-step interval.
 
@@ -97,13 +115,15 @@ class AverageResults(Derived):
         """
         alpha, mixture = number(alpha, "alpha", 0, 1), self._mixture
         note = self.note
-        if choice(kind, ("two-step", "naive"), "kind of interval") == "naive":
+        kind = choice(kind, ("two-step", "naive"), "kind of interval")
+        if kind == "naive":
             note = f"{note} {_NAIVE}".strip()
             half = critical_ratio(alpha) * mixture.naive_errors()
             lower, upper = mixture.estimate - half, mixture.estimate + half
         else:
             lower, upper = mixture.two_step(alpha, seed)
-        limits = pd.DataFrame({"lower": lower, "upper": upper}, index=self.params.index)
+        frame = _NotedFrame if kind == "naive" else pd.DataFrame
+        limits = frame({"lower": lower, "upper": upper}, index=self.params.index)
         limits.attrs["note"] = note
         return limits
 
@@ -192,7 +212,8 @@ def average(
         The parameters to average. By default, all that the fits share.
     loss : array_like or "prediction", optional
         The matrix of the quadratic loss; the identity by default. ``"prediction"`` is the
-        second-moment matrix of the regressors.
+        second-moment matrix of the averaged regressors, after the rest of the robust fit has been
+        partialled out: its other regressors, absorbed effects and smooth terms.
     cov : {"influence", "bootstrap"}
         Where the joint covariance of the two estimates comes from. Both allow the restriction
         to be false: the restricted fit gives the influence rows of ``misspecified=True``, whether
@@ -223,7 +244,7 @@ def average(
             "The fits share no parameter to average. Give the parameters the same names."
         )
     first, second = ([fit.names.index(name) for name in names] for fit in fits)
-    matrix = _loss(loss, fits[0], names)
+    matrix = _loss(loss, fits, names)
     caution = ""
     with explained(fits[0].built):
         if choice(cov, ("influence", "bootstrap"), "cov") == "bootstrap":
@@ -251,19 +272,12 @@ def average(
     return AverageResults(mixture, names, facts, note, lambda: robust._record)
 
 
-def _loss(loss: Any, fit: Fit, names: list[str]) -> Array:
+def _loss(loss: Any, fits: tuple[Fit, Fit], names: list[str]) -> Array:
     if loss is None:
         return np.eye(len(names))
     if isinstance(loss, str):
         choice(loss, ("prediction",), "loss")
-        view, *others = fit.built.views("regressors").values()
-        if others or not isinstance(view, LinearView):
-            raise NotApplicableError(
-                "loss='prediction' needs one linear equation. Give the loss as a matrix."
-            )
-        own = list(view.names.values())
-        x = view.regressors(view.table)[:, [own.index(name) for name in names]]
-        return gram(x, fit.built.sample.weights_or_ones()) / fit.n
+        return averaging.prediction_loss(fits, names)
     try:
         matrix = np.atleast_2d(
             np.asarray(
