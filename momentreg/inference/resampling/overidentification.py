@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from momentreg.checks import count
-from momentreg.errors import ConvergenceError, IdentificationError, NotApplicableError
+from momentreg.errors import NotApplicableError
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import Estimate, SolvedProblem
 from momentreg.estimators.problem import Problem
@@ -18,35 +19,44 @@ from momentreg.inference.instruments.overidentification import j_test
 from momentreg.inference.outcomes import HypothesisTest
 from momentreg.inference.resampling import resamplers
 from momentreg.inference.resampling.bootstrap import el_probabilities
+from momentreg.inference.resampling.pvalues import (
+    StatisticDraw,
+    loses_a_moment,
+    moment_span,
+    with_bootstrap_pvalue,
+)
 from momentreg.inference.resampling.units import blocks_or_entities, independent_units
 from momentreg.moments.variance.dependence import Clustered
 from momentreg.moments.violations import Recentred
-from momentreg.numerics.runtime.replicates import replicate
+from momentreg.numerics.arrays import Array, scaled
+
+_TRIAL_RESAMPLES = 200
 
 
-@dataclass(frozen=True)
-class _Draw:
-    """One statistic; infinite if the draw has no solution."""
+def _drawn_statistic(
+    estimator: Estimator, warm: Estimate, kind: str | None, problem: Problem
+) -> float:
+    """The statistic of a resampled problem; infinite if its fit fails."""
+    estimate = refit(estimator, problem, warm)
+    if estimate.failure is not None:
+        return np.inf
+    return estimator.overidentification(SolvedProblem(problem, estimate), kind).value
 
-    estimator: Estimator
-    problem: Problem
-    warm: Estimate
-    resampler: resamplers.Resampler
-    kind: str | None
 
-    def __call__(self, rng: np.random.Generator) -> float:
-        with np.errstate(all="ignore"):
-            try:
-                problem = self.resampler.draw(self.problem, rng)
-                estimate = refit(self.estimator, problem, self.warm)
-                if estimate.failure is not None:
-                    return np.inf
-                found = self.estimator.overidentification(
-                    SolvedProblem(problem, estimate), self.kind
-                )
-            except (IdentificationError, ConvergenceError):
-                return np.inf
-        return np.inf if np.isnan(found.value) else found.value
+def _centre(problem: Problem, theta: Array, resampler: resamplers.MassResampler) -> Array:
+    """What to subtract from the rows g_i of the moments, so that they sum to zero at ``theta``.
+
+    That is their mean, unless resamples can miss every row of some moment, as with a rare dummy.
+    Its mean would then be all that is left of that moment, and give the draw a huge statistic. So
+    each row loses ``g_i g_i' (sum g g')^-1 sum g`` instead, which keeps its zeros.
+    """
+    span = moment_span(problem, theta)
+    rng = np.random.default_rng(0)
+    for _ in range(_TRIAL_RESAMPLES):
+        mass = resampler.on_rows(resampler.unit_mass(rng))
+        if loses_a_moment(span, mass):
+            return scaled(np.asarray(problem.moments.at(theta).rows()), span @ span.sum(axis=0))
+    return problem.sums(theta)[0] / len(span)
 
 
 def _world(fit: Fit) -> tuple[Problem, resamplers.Resampler, str]:
@@ -54,7 +64,7 @@ def _world(fit: Fit) -> tuple[Problem, resamplers.Resampler, str]:
     fit.built.require("rows")
     if problem.dependence.serial:
         resampler, description = blocks_or_entities(fit, None)
-        centre = problem.sums(theta)[0] / fit.n
+        centre = _centre(problem, theta, resampler)
         root = problem.first_weighting().root(theta)
         problem = problem.with_moments(Recentred(problem.moments, centre), first_root=root)
         try:
@@ -86,9 +96,15 @@ def bootstrap_j(fit: Fit, kind: str | None, reps: int, seed: Any, n_jobs: int) -
     if np.isnan(test.statistic):
         return test
     problem, resampler, description = _world(fit)
-    task = _Draw(fit.estimator, problem, fit.estimate, resampler, kind)
-    draws = np.array(list(replicate(task, reps, seed, n_jobs, "j_test")))
-    own, failed = fit.estimator.overidentification(fit, kind).value, int(np.isinf(draws).sum())
-    note = f"{failed} of {reps} draws have no solution, and count as infinite." if failed else ""
-    pvalue = (1 + int((draws >= own / problem.source.inflation * (1 - 1e-9)).sum())) / (reps + 1)
-    return replace(test, pvalue=pvalue, distribution=f"{reps} draws, {description}", note=note)
+    statistic = partial(_drawn_statistic, fit.estimator, fit.estimate, kind)
+    observed = fit.estimator.overidentification(fit, kind).value / problem.source.inflation
+    return with_bootstrap_pvalue(
+        replace(test, note=""),
+        observed * (1 - 1e-9),  # A draw that equals the sample reaches it, despite rounding.
+        StatisticDraw(statistic, problem, resampler),
+        description,
+        member="j_test",
+        reps=reps,
+        seed=seed,
+        n_jobs=n_jobs,
+    )

@@ -101,6 +101,20 @@ class Blocks(MassResampler):
         return np.bincount(chosen, minlength=self.size).astype(float)
 
 
+@dataclass(frozen=True)
+class Floored(MassResampler):
+    """The draws of another scheme, with 1% of the mass spread equally, so that no row is lost.
+
+    A dummy whose rows were not drawn then stays identified, and hardly affects the rest. Smooth
+    random weights would do that too, but their draws of a test statistic have too light a tail.
+    """
+
+    inner: MassResampler
+
+    def unit_mass(self, rng: np.random.Generator) -> Array:
+        return 0.99 * self.inner.unit_mass(rng) + 0.01
+
+
 class Parametric(Resampler):
     """A published vector of moments, redrawn from its normal law."""
 

@@ -8,13 +8,13 @@ wrong in the draws as they are in the sample.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from momentreg.checks import count
-from momentreg.errors import ConvergenceError, IdentificationError
 from momentreg.estimators.estimate import Estimate, Null, SolvedProblem, converged
 from momentreg.estimators.influence import moment_covariance
 from momentreg.estimators.problem import Problem
@@ -25,33 +25,19 @@ from momentreg.inference.hypotheses.score import ScoreStatistic
 from momentreg.inference.outcomes import HypothesisTest
 from momentreg.inference.profiles import profile_test
 from momentreg.inference.resampling import resamplers
+from momentreg.inference.resampling.pvalues import StatisticDraw, with_bootstrap_pvalue
 from momentreg.inference.resampling.units import blocks_or_entities, independent_units
 from momentreg.moments.wrappers import Recombined
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import complement, inverse_root
-from momentreg.numerics.runtime.replicates import replicate
 
 
-@dataclass(frozen=True)
-class _Draw:
-    """The statistic of one resample; infinite if it has none, so that it cannot help to reject."""
-
-    statistic: ScoreStatistic
-    problem: Problem
-    centre: Estimate
-    null: Null
-    resampler: resamplers.Resampler
-
-    def __call__(self, rng: np.random.Generator) -> float:
-        with np.errstate(all="ignore"):
-            try:
-                problem = self.resampler.draw(self.problem, rng)
-                found = self.statistic(SolvedProblem(problem, self.centre), self.null)
-            except (IdentificationError, ConvergenceError):
-                return np.inf
-        if found.failure is not None or np.isnan(found.value):
-            return np.inf
-        return found.value
+def _drawn_statistic(
+    statistic: ScoreStatistic, centre: Estimate, null: Null, problem: Problem
+) -> float:
+    """The statistic of a resampled problem; infinite if its fit under the null fails."""
+    found = statistic(SolvedProblem(problem, centre), null)
+    return found.value if found.failure is None else np.inf
 
 
 def _trusted_estimate(fit: Fit, shifts: Array) -> Array:
@@ -92,11 +78,8 @@ def bootstrap_score(
     centre = replace(fit.estimate, theta=_trusted_estimate(fit, statistic.shifts))
     true_values = fit.built.source.coordinates.to_user(centre.theta)
     null = {j: float(true_values[j]) for j in fixed}
-    task = _Draw(statistic, fit.problem, centre, null, resampler)
-    draws = np.array(list(replicate(task, reps, seed, n_jobs, "score_test")))
+    draw = StatisticDraw(partial(_drawn_statistic, statistic, centre, null), fit.problem, resampler)
     observed = statistic(fit, fixed).value / fit.problem.source.inflation
-    pvalue = (1 + int((draws >= observed).sum())) / (reps + 1)
-    note = test.note
-    if failed := int(np.isinf(draws).sum()):
-        note = f"{note} {failed} of {reps} draws have no solution, and count as infinite.".strip()
-    return replace(test, pvalue=pvalue, distribution=f"{reps} draws, {description}", note=note)
+    return with_bootstrap_pvalue(
+        test, observed, draw, description, member="score_test", reps=reps, seed=seed, n_jobs=n_jobs
+    )

@@ -60,7 +60,8 @@ def test_a_draw_without_a_solution_does_not_help_to_reject(monkeypatch):
         return own_score(self, solved, problem, *arguments)
 
     monkeypatch.setattr(Likelihood, "own_score", failing_in_draws)
-    test = result.score_test({"e": 0}, reps=9, seed=0)
+    with pytest.warns(mr.MomentRegWarning, match="upper bound"):
+        test = result.score_test({"e": 0}, reps=9, seed=0)
     assert test.pvalue == 1
     assert "9 of 9 draws have no solution" in test.note
 
