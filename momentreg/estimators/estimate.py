@@ -13,7 +13,7 @@ from momentreg.errors import ConvergenceError
 from momentreg.estimators.problem import Problem
 from momentreg.moments.coordinates import Chart
 from momentreg.numerics.arrays import Array
-from momentreg.numerics.newton import Solution
+from momentreg.numerics.newton import DRIFTS, STILL_MOVING, Solution
 
 OUTSIDE_HULL = (
     "zero is outside the convex hull of the moments at every point tried, so no reweighting of "
@@ -40,10 +40,21 @@ class Estimate:
     notes: tuple[str, ...] = ()
 
 
+def search_advice(failure: str) -> str:
+    """A sentence on what can help a search that ended in this way."""
+    if OUTSIDE_HULL in failure:
+        return "Fit 'gmm', which needs no such reweighting."
+    if DRIFTS in failure:
+        return "Finite bounds= on the model stop the drift, at an estimate that depends on them."
+    if STILL_MOVING in failure:
+        return "Fit again with a larger maxiter=, or with other values in start=."
+    return "Fit again with other values in start=."
+
+
 def converged(result: Solution | Estimate, what: str) -> None:
     if result.failure is not None:
         raise ConvergenceError(
-            f"The {what} did not converge: {result.failure}. Try bounds= on the model."
+            f"The {what} did not converge: {result.failure}. {search_advice(result.failure)}"
         )
 
 

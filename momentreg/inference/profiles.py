@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from momentreg.errors import NotApplicableError
-from momentreg.estimators.estimate import OUTSIDE_HULL, Null, Profile, converged
+from momentreg.errors import ConvergenceError, IdentificationError, NotApplicableError
+from momentreg.estimators.estimate import OUTSIDE_HULL, Null, Profile, search_advice
 from momentreg.fitting.fit import Fit
+from momentreg.fitting.review.null_failures import why_null_fails
 from momentreg.inference.outcomes import HypothesisTest, chi2_test, unavailable
 from momentreg.numerics.distributions import Law
+from momentreg.numerics.linalg import SingularError
 from momentreg.numerics.newton import Solution
 
 ASSUMES_MOMENTS = (
@@ -61,18 +63,36 @@ def is_impossible(fit: Fit, fixed: Null, found: Solution) -> bool:
     return found.failure == OUTSIDE_HULL or (nothing_free and found.value == np.inf)
 
 
+def _evaluated(fit: Fit, profile: Profile, fixed: Null) -> Solution:
+    """The profile at a null. If a matrix is singular there, the error gives any known cause."""
+    try:
+        return profile.evaluate(fixed)
+    except SingularError:
+        if cause := why_null_fails(fit, fixed, None):
+            raise IdentificationError(f"The fit under the null is singular. {cause}") from None
+        raise
+
+
 def profile_test(fit: Fit, profile: Profile, fixed: Null) -> HypothesisTest:
     df = len(fixed) + profile.extra_df
     if fit.sandwich.perfect:
         return unavailable(profile.name, fit.null(fixed), df, fit.why_singular(df))
     law = profile_law(fit, profile, df)
-    found, notes = profile.evaluate(fixed), profile_notes(fit, profile)
+    found, notes = _evaluated(fit, profile, fixed), profile_notes(fit, profile)
     if found.failure == OUTSIDE_HULL:
+        # The score of a parameter that drops out is zero, which is no evidence against the null.
+        if fit.conditional and (cause := why_null_fails(fit, fixed, None)):
+            raise IdentificationError(f"The fit under the null is singular. {cause}")
         notes.append("Under the null, zero is outside the convex hull of the moments.")
     elif is_impossible(fit, fixed, found):
         notes.append("Under the null, the moments or their weights are not finite.")
-    else:
-        converged(found, "fit under the null")
+    elif found.failure is not None:
+        advice = why_null_fails(fit, fixed, found) or (
+            f"{search_advice(found.failure)} Or use wald_test(), which needs no such fit."
+        )
+        raise ConvergenceError(
+            f"The fit under the null did not converge: {found.failure}. {advice}"
+        )
     if np.isnan(found.value):
         return unavailable(profile.name, fit.null(fixed), df, _SINGULAR_SCORE)
     if found.value < -1e-6:

@@ -69,6 +69,7 @@ Objective = Callable[[Array, float], Point | None]
 
 NOT_FINITE = "the criterion is not finite at the starting values"
 DRIFTS = "the estimate drifts without limit while the criterion levels off"
+STILL_MOVING = "it was still moving"
 
 
 class _Drift:
@@ -164,7 +165,7 @@ def minimise(
         if drift.after(_norm(scale * move), float(move @ point.metric @ move), gained):
             return Solution(target, trial.value, DRIFTS, trial.state)
         x, point = target, trial
-    return Solution(x, point.value, f"it was still moving after {maxiter} iterations", point.state)
+    return Solution(x, point.value, f"{STILL_MOVING} after {maxiter} iterations", point.state)
 
 
 def _steady(move: Array, before: Point, after: Point) -> bool:

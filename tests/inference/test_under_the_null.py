@@ -1,5 +1,6 @@
 """Fits under a null where a parameter passes through infinity, and searches that fail."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -33,9 +34,11 @@ def rates(persistence=0.9, seed=3):
 DATA = rates()
 
 
-def rule(name="Taylor rule", data=DATA):
+def rule(name="Taylor rule", data=DATA, **options):
     formula, speed = RULES[name]
-    return mr.Model(formula, data, params={"a": 1, "beta": 1.5, **speed}, instruments=INSTRUMENTS)
+    return mr.Model(
+        formula, data, params={"a": 1, "beta": 1.5, **speed}, instruments=INSTRUMENTS, **options
+    )
 
 
 def s_and_k(beta, lags=0):
@@ -168,3 +171,49 @@ def test_distant_failures_beyond_a_rejection_are_reported_as_untested(failing):
     region = result.conf_set("e")
     assert_allclose(region.intervals, [(at(-1.96), at(1.96))], rtol=1e-2)
     assert "untested" in region.note
+
+
+def test_a_set_leaves_out_the_rejected_values_before_a_failure(failing):
+    result, at = failing(4.5, np.inf)
+    region = result.conf_set("e")
+    assert region.intervals[-1][0] == pytest.approx(at(4.5), abs=0.01 * result.bse["e"])
+
+
+@pytest.mark.parametrize("method", ["gmm", "cue", "el"])
+@pytest.mark.parametrize("test", ["lr_test", "score_test", "weak_iv_test"])
+def test_a_null_that_removes_parameters_names_them_and_a_test_that_works(method, test):
+    result = rule().fit(method)
+    with pytest.raises(mr.MomentRegError, match="a, beta drop out") as refusal:
+        getattr(result, test)({"rho": 1})
+    joint = eval(re.search("`(.*)`", str(refusal.value))[1], {"result": result})
+    instruments = np.column_stack([np.ones(len(DATA)), DATA[["old", "z1", "z2", "z3"]]])
+    rows = instruments * (DATA.r - DATA.old).to_numpy()[:, None]
+    total = rows.sum(axis=0)
+    assert joint.statistic == pytest.approx(total @ np.linalg.solve(rows.T @ rows, total))
+    assert joint.df == 5
+
+
+def test_a_search_towards_a_degenerate_bound_names_bounds_that_work():
+    """Without bounds, the optimum under this null has rho above one."""
+    null = {"beta": -3}
+    with pytest.raises(mr.ConvergenceError, match="bound rho = 1, where a drops out") as refusal:
+        rule(bounds={"rho": (0, 1)}).fit().lr_test(null)
+    inside = eval(re.search(r"the bounds (\(.*\))", str(refusal.value))[1])
+    bounded = rule(bounds={"rho": inside}).fit().lr_test(null)
+    assert bounded.statistic > rule().fit().lr_test(null).statistic
+
+
+def test_a_search_that_runs_out_of_iterations_advises_more():
+    with pytest.warns(mr.MomentRegWarning):
+        result = rule().fit(maxiter=1, on_failure="warn", start={"a": 50, "beta": -9, "rho": 0.1})
+    with pytest.raises(mr.ConvergenceError, match="larger maxiter="):
+        result.lr_test({"beta": 1})
+
+
+def test_a_conditional_fit_does_not_reject_because_parameters_drop_out():
+    formula, start = "r ~ (1 - rho) * (a + beta * pi) + rho * old", {"a": 1, "beta": 1, "rho": 0.9}
+    model = mr.Model(formula, DATA, params=start, given="old + z1 + z2")
+    with pytest.raises(mr.MomentRegError, match="a, beta drop out") as refusal:
+        model.fit("smd").lr_test({"rho": 1})
+    joint = eval(re.search("`(.*)`", str(refusal.value))[1], {"model": model})
+    assert np.isfinite(joint.statistic)

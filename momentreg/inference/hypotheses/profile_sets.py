@@ -1,7 +1,8 @@
 """The confidence set of a test that needs a fit under the null at each value.
 
 A value is *undecided* if that fit fails, unless the last iterate is enough to accept it. A failure
-is no evidence against a value, so undecided values stay in the set.
+is no evidence against a value, so undecided values stay in the set. Where such a stretch begins is
+found by bisection, so that the set does not take in its neighbours that the test rejects.
 
 There is one exception. Far enough out, most nonlinear models overflow, saturate or leave their
 domain, and keeping those values would make every set unbounded. A stretch of undecided values is
@@ -11,7 +12,7 @@ estimate or has no finite criterion at any start. The set's note reports both ki
 
 from __future__ import annotations
 
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import numpy as np
 
@@ -19,16 +20,20 @@ from momentreg.checks import listing
 from momentreg.errors import ConvergenceError
 from momentreg.estimators.estimate import Profile
 from momentreg.fitting.fit import Fit
+from momentreg.fitting.review.null_failures import why_null_fails
 from momentreg.inference.direct import Intervals
 from momentreg.inference.profiles import is_impossible, profile_law
 from momentreg.numerics.inversion import sublevel_set
 from momentreg.numerics.linalg import SingularError
+from momentreg.numerics.newton import Solution
 
 # Distances from the estimate, in standard errors.
 _STEPS = np.concatenate([[0.0, 0.7, 1.4], 2 * 1.25 ** np.arange(15), [65, 100, 200, 500, 2e3, 1e4]])
 _FAR = 20
 # The margin of a value that is in the set without a statistic.
 _KEPT = -1.0
+# The start of an undecided stretch is found to within 2^-10 of the grid's spacing.
+_BISECTIONS = 10
 
 
 class ProfileSet:
@@ -46,6 +51,8 @@ class ProfileSet:
         self.failed: set[float] = set()
         self.not_finite: set[float] = set()
         self.left_out: set[float] = set()
+        # The searches that ended without an optimum, by the value tested.
+        self.unfinished: dict[float, Solution] = {}
         self.grid = sorted(set(self._walk() if fit.conditional else self._whole_grid()))
 
     def intervals(self) -> Intervals:
@@ -54,8 +61,23 @@ class ProfileSet:
             stretch = list(group)
             if undecided and self._can_leave_out(stretch):
                 self.left_out.update(stretch)
-        hunt = not self.fit.conditional
-        return sublevel_set(self._decision, np.array(self.grid), self.scale, self.ends, hunt)
+        for left, right in pairwise(self.grid):
+            if self.left_out.isdisjoint((left, right)):
+                self._approach_failure(left, right)
+        tried, hunt = np.array(list(self.margins)), not self.fit.conditional
+        return sublevel_set(self._decision, tried, self.scale, self.ends, hunt)
+
+    def _approach_failure(self, left: float, right: float) -> None:
+        """If just one of two values is undecided, test values ever nearer to the first failure."""
+        fails_on_left = np.isnan(self._margin(left))
+        if fails_on_left == np.isnan(self._margin(right)):
+            return
+        for _ in range(_BISECTIONS):
+            middle = (left + right) / 2
+            if np.isnan(self._margin(middle)) == fails_on_left:
+                left = middle
+            else:
+                right = middle
 
     def notes(self) -> list[str]:
         """What a reader must know about the intervals. Call it after ``intervals``."""
@@ -71,6 +93,9 @@ class ProfileSet:
                 f"{self._where(kept)}. Those values are not rejected, so they are in the set, "
                 "which may be too large."
             )
+            nearest = min(kept, key=lambda value: abs(value - self.centre))
+            if cause := why_null_fails(self.fit, {self.j: nearest}, self.unfinished.get(nearest)):
+                notes.append(cause)
         if self.left_out:
             notes.append(
                 "The fit under the null did not converge, or gave no statistic, "
@@ -135,6 +160,8 @@ class ProfileSet:
         if found.failure is None and not np.isnan(margin):
             return margin
         self.failed.add(value)
+        if found.failure is not None:
+            self.unfinished[value] = found
         if np.isinf(margin):
             self.not_finite.add(value)
         return margin if margin <= 0 else np.nan
