@@ -36,6 +36,7 @@ def test_the_power_of_a_box_cox_model_is_not_biased(method):
     fits = [box_cox(seed).fit(method, multistart=1) for seed in range(40)]
     errors = np.array([(fit.params["p"] - 0.5) / fit.bse["p"] for fit in fits])
     assert all(map(is_scale_free, fits))
+    assert np.mean([bool(fit.cautions) for fit in fits]) < 0.25
     assert abs(np.median(errors)) < 0.5
     assert np.mean(np.abs(errors) > 1.96) <= 0.15
 

@@ -247,3 +247,13 @@ def test_matrices_keep_their_periods_when_a_whole_visit_is_missing():
 def test_bad_matrices_are_refused(corr, words):
     with pytest.raises(mr.MomentRegError, match=words):
         qif("y ~ x", trial(0), "gaussian", corr=corr)
+
+
+@pytest.mark.parametrize("corr", ["ar1", [EYE, NEIGHBOURS]])
+def test_without_time_neighbours_follow_the_dates_in_the_index(corr):
+    data = trial(9, slope=0.5)
+    dated = data.set_index(pd.Timestamp("2020-01-01") + pd.to_timedelta(data.visit, "D"))
+    shuffled = dated.rename_axis("day").drop(columns="visit").sample(frac=1, random_state=0)
+    with pytest.warns(mr.MomentRegWarning, match="follow those dates"):
+        model = mr.Model.qif("y ~ x", shuffled, entity="who", family="poisson", corr=corr)
+    assert_allclose(model.fit().params, qif("y ~ x", data, corr="ar1").fit().params, rtol=1e-6)

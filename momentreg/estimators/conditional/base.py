@@ -44,6 +44,11 @@ class Conditional(Estimator):
             "vanish at the root-n rate. Use method='smd' or 'dl'."
         )
 
+    @property
+    def divides_by_scale(self) -> bool:
+        """Whether the method is in its scale-free form."""
+        return False
+
     def scale_bias(self, problem: Problem, estimate: Estimate) -> float:
         """The largest bias, in standard errors, from parameters that rescale the residual."""
         return 0.0
@@ -60,6 +65,11 @@ class Conditional(Estimator):
 def scale_bias(estimator: Estimator, problem: Problem, estimate: Estimate) -> float:
     """A conditional method's ``scale_bias``; NaN for any other method."""
     return estimator.scale_bias(problem, estimate) if isinstance(estimator, Conditional) else np.nan
+
+
+def divides_by_scale(estimator: Estimator) -> bool:
+    """Whether this is a conditional method in its scale-free form."""
+    return isinstance(estimator, Conditional) and estimator.divides_by_scale
 
 
 def conditioning_of(problem: Problem) -> Conditioning:

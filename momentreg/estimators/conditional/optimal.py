@@ -63,19 +63,23 @@ class OptimalInstruments(KernelRegression):
         out.pilot, out.kernel = pilot or self.pilot, kernel or self.kernel
         return out
 
+    @property
+    def divides_by_scale(self) -> bool:
+        return self.pilot.divides_by_scale
+
     def scale_bias(self, problem: Problem, estimate: Estimate) -> float:
         """The pilot's, as the step shares most of it."""
         return self.pilot.scale_bias(problem, estimate.state.pilot)
 
     def details(self, estimate: Estimate) -> list[str]:
-        form = ["scale-free"] if self.pilot.scale_free else []
+        form = ["scale-free"] if self.divides_by_scale else []
         return [*super().details(estimate), *form, *self.kernel.details(estimate)]
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
         pilot = self.pilot.fit(problem, None if warm is None else warm.state.pilot)
         u, slopes, weight = plain_residuals(problem, pilot.theta)
         (n, m, k), mass = slopes.shape, problem.mass * weight
-        if self.pilot.scale_free:
+        if self.divides_by_scale:
             slopes = _without_rescaling(u, slopes, mass)
         rows = n / max(problem.dependence.sizes, default=n)
         mean = self._local_mean(slopes.reshape(n, -1), mass, _MEAN_PRIOR * rows).reshape(n, m, k)

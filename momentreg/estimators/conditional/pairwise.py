@@ -148,6 +148,10 @@ class Pairwise(Conditional):
         except SingularError:
             return True
 
+    @property
+    def divides_by_scale(self) -> bool:
+        return bool(self.scale_free)
+
     def scale_bias(self, problem: Problem, estimate: Estimate) -> float:
         if self.scale_free:
             return 0.0

@@ -11,7 +11,7 @@ import numpy as np
 
 from momentreg.data.groups import compact
 from momentreg.errors import MomentRegError, quietly
-from momentreg.estimators.conditional.base import scale_bias
+from momentreg.estimators.conditional.base import divides_by_scale, scale_bias
 from momentreg.estimators.conditional.related import implied_f
 from momentreg.estimators.conditional.smd import neighbours
 from momentreg.estimators.influence import centred
@@ -70,7 +70,7 @@ class Figures:
         self.has_rows = "rows" not in fit.built.refusals
         self.of_model = fit.built.cautions
         self.smoothed = bool(estimator.reach)
-        self.scale_free = fit.conditional and getattr(estimator, "scale_free", False)
+        self.scale_free = divides_by_scale(estimator)
         self.instrumented = moments.factors() is not None
         exact = moments.q == moments.k and fit.method not in ("kclass", "fuller", "ujive")
         self.two_stage = self.linear and (exact or fit.method in ("ols", "2sls"))
