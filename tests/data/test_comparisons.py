@@ -92,7 +92,7 @@ CATEGORIES = DATA.astype({"year": "category"})
         ("q >= '1979'", STEPS >= 36),
         ("q != '1979'", STEPS // 4 != 9),
         ("day <= '2001-02'", STEPS <= 31),
-        ("day >= '2001Q2'", STEPS >= 90),
+        ("day >= '2001-04'", STEPS >= 90),
         ("grade.ge('mid')", DATA.grade != "low"),
         ("year.between(2001, 2003)", DATA.year.between(2001, 2003)),
         ("lost != 100000000000000003", (STEPS // 4 != 3) & (STEPS % 7 != 0)),
