@@ -26,7 +26,7 @@ EVENTS = [-3, -2, 0, 1, 2, 3, 4]
 def event_coefficients(data, events):
     dummies = data.since.to_numpy()[:, None] == events
     columns = np.c_[dummies, pd.get_dummies(data.unit), pd.get_dummies(data.period)]
-    return np.linalg.lstsq(columns.astype(float), data.y)[0][: len(events)]
+    return np.linalg.lstsq(columns.astype(float), data.y, rcond=None)[0][: len(events)]
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,7 @@ def advice(pattern, action):
 def test_an_interaction_is_translated_to_the_same_columns(stata, columns):
     term = advice("write (.*) among", lambda: mr.Model(f"y ~ {stata}", DATA))
     columns = np.c_[np.ones(len(DATA)), columns]
-    fitted = columns @ np.linalg.lstsq(columns, DATA.y)[0]
+    fitted = columns @ np.linalg.lstsq(columns, DATA.y, rcond=None)[0]
     assert_allclose(mr.Model(f"y ~ {term}", DATA).fit("ols").fittedvalues, fitted, atol=1e-9)
 
 
