@@ -42,7 +42,9 @@ def glm_estimate(model: QifMoments, mass: Array, start: Array) -> Array:
             step = -solve(jacobian, total)
         except SingularError:
             break
-        size = np.abs(model.predictor(theta)).max() + (model.family != "gamma")
+        size = np.abs(model.predictor(theta)).max()
+        if model.family != "gamma":
+            size += 1  # Only the reciprocal link's predictor is sure to differ from zero.
         if np.abs(model.regressors.values @ step).max() <= _CONVERGED * size:
             return theta + step
         for share in 0.5 ** np.arange(_MOST_HALVINGS):
@@ -53,8 +55,8 @@ def glm_estimate(model: QifMoments, mass: Array, start: Array) -> Array:
             break
         theta, total, jacobian = theta + share * step, new_total, new_jacobian
     raise ConvergenceError(
-        f"The {model.family} GLM that ignores the correlation has no finite estimate, so the QIF "
-        "model has none either."
+        f"The {model.family} GLM that ignores the correlation did not converge, and the fixed form "
+        "needs its estimate. Look for a regressor or a level that predicts the outcome perfectly."
     )
 
 
