@@ -136,5 +136,5 @@ def _without_rescaling(residuals: Array, slopes: Array, mass: Array) -> Array:
     Left in, that part would pass the neighbours' errors into the instruments, and bias the step.
     """
     by_equation = list(np.moveaxis(slopes, 1, 0))
-    growth = Scale.of(residuals, by_equation, mass, np.ones(len(mass))).growth
+    growth = Scale.of(residuals, by_equation, mass).growth
     return slopes - residuals[:, :, None] * np.array(growth)

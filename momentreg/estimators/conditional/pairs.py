@@ -28,7 +28,11 @@ class Scale:
     weight: Array
 
     @classmethod
-    def of(cls, residuals: Array, slopes: list[Array], mass: Array, weight: Array) -> Scale:
+    def of(
+        cls, residuals: Array, slopes: list[Array], mass: Array, weight: Array | None = None
+    ) -> Scale:
+        """The scale of these residuals; by default every row has the weight one."""
+        weight = np.ones(len(mass)) if weight is None else weight
         weighted = scaled(residuals, mass * weight)
         squares = (weighted * residuals).sum(axis=0)
         growth = [u @ j / total for u, j, total in zip(weighted.T, slopes, squares)]

@@ -120,7 +120,7 @@ def implied_f(problem: Problem, theta: Array, covariance: Array, scale_free: boo
     """
     u, slopes = problem.moments.rows_and_slopes(theta)
     if scale_free:
-        u, slopes = Scale.of(u, slopes, problem.mass, np.ones(len(u))).divide(u, slopes)
+        u, slopes = Scale.of(u, slopes, problem.mass).divide(u, slopes)
     largest = 0.0
     for residual, slope in zip(u.T, slopes):
         noise = _unexplained(problem, slope)

@@ -6,9 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from momentreg.errors import (
-    warn,
-)
+from momentreg.errors import warn
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.review.singularity import nearly_adding_up
 from momentreg.models.recipe import Recipe

@@ -41,6 +41,7 @@ MOST_NOISE = 0.3
 # A variance from m entities is too small by a factor of 20 in 18%, 5% and 1.5% of samples for
 # m = 1, 2 and 3.
 FEWEST_ENTITIES = 3.5
+# The share of the GLM's information that a list of matrices without the identity must keep.
 LEAST_INFORMATION = 0.05
 
 
@@ -65,15 +66,18 @@ def in_form(form: str, source: Source, classical: QifMoments, names: list[str]) 
         return _classical(source, classical, names, "")
     span = _InstrumentSpan.of(fixed)
     if not classical.panel.is_identity(classical.matrices[0]):
-        # No moments give the GLM, so the first step weights them all as 2SLS would.
+        # Without the identity the first step cannot be the GLM, so it weights as 2SLS does.
         source = replace(source, first_root=span.forward.T)
+    if form == "fixed":
+        return _fixed(source, fixed, span, names, "")
     flaw = _flaw_of_classical(fixed, span)
-    if form == "classical" or (form == "auto" and not flaw):
-        return _classical(source, classical, names, flaw)
-    return _fixed(source, fixed, span, names, flaw if form == "auto" else "")
+    if form == "auto" and flaw:
+        return _fixed(source, fixed, span, names, flaw)
+    return _classical(source, classical, names, flaw)
 
 
 def _classical(source: Source, moments: QifMoments, names: list[str], flaw: str) -> Formed:
+    """The classical form, with a caution if it has a ``flaw`` in this sample."""
     notes: list[str] = []
     other = preparation.nearby(source)
     source, kept = preparation.drop_redundant(source, names, notes, other, moments.panel.entity)
@@ -93,6 +97,7 @@ def _classical(source: Source, moments: QifMoments, names: list[str], flaw: str)
 def _fixed(
     source: Source, fixed: FixedQifMoments, span: _InstrumentSpan, names: list[str], flaw: str
 ) -> Formed:
+    """The fixed form, with a note if a ``flaw`` of the classical one led to it."""
     collinear = [name for j, name in enumerate(names) if j not in span.independent]
     notes = warn_dropped(collinear, "moment", "collinear with the other moments")
     if flaw:

@@ -217,8 +217,8 @@ class _QifLocal(Local):
         pieces = zip(self.matrices, self.mixed, self._mixed_slopes(), self._loadings(direction))
         for matrix, mixed, slope, loading in pieces:
             c = weight * loading
-            own = c * self.a[2] * mixed
-            own += self.apply(matrix, c * self.a[0], transposed=True) * self.r[2]
+            diagonal = c * self.a[2] * mixed
+            diagonal += self.apply(matrix, c * self.a[0], transposed=True) * self.r[2]
             cross = (self.x.T * (c * self.a[1])) @ slope
-            out += gram(self.x, own) + cross + cross.T
+            out += gram(self.x, diagonal) + cross + cross.T
         return out
