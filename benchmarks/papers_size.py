@@ -20,7 +20,7 @@ import pandas as pd
 import momentreg as mr
 from benchmarks.report import Run
 from momentreg.inference.outcomes import HypothesisTest
-from momentreg.results.combined.averaging import AverageResults
+from momentreg.results.across_fits.averaging import AverageResults
 
 NULL = {"x": 0}
 # With 39 draws, a bootstrap test at 5% rejects if at most one of them reaches the statistic.

@@ -11,8 +11,8 @@ from momentreg.errors import (
     OptionError,
 )
 from momentreg.model import Model
-from momentreg.results.combined.averaging import average
-from momentreg.results.combined.comparison import compare
+from momentreg.results.across_fits.averaging import average
+from momentreg.results.across_fits.comparison import compare
 from momentreg.results.portable.loaded import load
 from momentreg.results.results import Results
 from momentreg.simulation import simulate

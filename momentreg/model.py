@@ -11,17 +11,17 @@ from momentreg.arguments import translating
 from momentreg.checks import choice
 from momentreg.data.foreign import is_dask
 from momentreg.data.table import Table
-from momentreg.fitting.covariance_options import CovarianceOptions, covariance_options
+from momentreg.fitting.covariance.options import CovarianceOptions, covariance_options
 from momentreg.fitting.run import build, fit_model
 from momentreg.formula.tokens import UnknownNameError
+from momentreg.kinds.distance.recipe import DistanceRecipe
+from momentreg.kinds.dynamic.recipe import DynamicRecipe
+from momentreg.kinds.poisson.recipe import PoissonRecipe
+from momentreg.kinds.qif.recipe import QifRecipe
+from momentreg.kinds.quantile.recipe import QuantileRecipe
 from momentreg.models.built import Built
-from momentreg.models.distance.recipe import DistanceRecipe
-from momentreg.models.dynamic.recipe import DynamicRecipe
 from momentreg.models.formulas import FormulaRecipe, formula_recipe
-from momentreg.models.function import FunctionRecipe
-from momentreg.models.poisson.recipe import PoissonRecipe
-from momentreg.models.qif.recipe import QifRecipe
-from momentreg.models.quantile.recipe import QuantileRecipe
+from momentreg.models.functions.recipe import FunctionRecipe
 from momentreg.models.recipe import Recipe
 from momentreg.results.results import Results
 

@@ -6,7 +6,15 @@ from abc import ABC, abstractmethod
 
 from momentreg.errors import NotApplicableError
 from momentreg.estimators import efficient
-from momentreg.estimators.estimate import Check, Estimate, Null, Profile, Score, Solved, Statistic
+from momentreg.estimators.estimate import (
+    Check,
+    Estimate,
+    FittedProblem,
+    Null,
+    Profile,
+    Score,
+    Statistic,
+)
 from momentreg.estimators.influence import Influence
 from momentreg.estimators.problem import Problem
 from momentreg.moments.projected import Projected
@@ -125,29 +133,29 @@ class Estimator(ABC):
 
     # The criterion. Each default is efficient GMM's statistic, under GMM's name.
 
-    def lender(self, solved: Solved, test: str) -> str | None:
+    def lender(self, solved: FittedProblem, test: str) -> str | None:
         """Whose criterion "ratio", "score" or "subset" uses; None if it is this method's own."""
         return efficient.NAME
 
-    def efficient_gmm(self, solved: Solved) -> efficient.EfficientGmm:
+    def efficient_gmm(self, solved: FittedProblem) -> efficient.EfficientGmm:
         """The GMM fit that stands in; by default weighted at this method's estimate."""
         return efficient.EfficientGmm.weighted_at(
             solved.problem, solved.estimate.theta, self.center
         )
 
-    def overidentification(self, solved: Solved, kind: str | None) -> Statistic:
+    def overidentification(self, solved: FittedProblem, kind: str | None) -> Statistic:
         """The statistic of all moments. ``kind`` is "j", "lr", "lm", or None for its own."""
         return efficient.projected_j(solved.problem, solved.estimate.theta, self.center)
 
-    def subset(self, solved: Solved, kept: Array) -> Statistic:
+    def subset(self, solved: FittedProblem, kept: Array) -> Statistic:
         """The statistic of the moments beyond the combinations in the columns of ``kept``."""
         return self.efficient_gmm(solved).subset(solved.problem, kept)
 
-    def ratio(self, solved: Solved) -> Profile:
+    def ratio(self, solved: FittedProblem) -> Profile:
         """The rise in the criterion under a restriction."""
         return self.efficient_gmm(solved).ratio(solved)
 
-    def score(self, solved: Solved, fixed: Null, shifts: Array, matched: bool) -> Score:
+    def score(self, solved: FittedProblem, fixed: Null, shifts: Array, matched: bool) -> Score:
         """The criterion's gradient under a restriction.
 
         Each column of ``shifts`` is a direction in which the moments may be slightly off.
@@ -155,7 +163,7 @@ class Estimator(ABC):
         """
         return efficient.gmm_score(solved, fixed, shifts, self.center)
 
-    def projected(self, solved: Solved, what: str) -> Projected:
+    def projected(self, solved: FittedProblem, what: str) -> Projected:
         """The equation as projections, for the tests that allow many instruments."""
         return Projected(solved.problem.source, what)
 
@@ -213,15 +221,15 @@ class Estimator(ABC):
         """What follows the label in parentheses."""
         return ["centred"] if self.center else []
 
-    def check(self, solved: Solved) -> Check | None:
+    def check(self, solved: FittedProblem) -> Check | None:
         """A test of whether the estimate can be relied on."""
         return None
 
-    def distance_from_start(self, solved: Solved) -> float:
+    def distance_from_start(self, solved: FittedProblem) -> float:
         """The furthest that the search moved a parameter from GMM, in GMM's standard errors."""
         return 0.0
 
-    def drift(self, solved: Solved) -> float:
+    def drift(self, solved: FittedProblem) -> float:
         """How far a choice that the covariance holds fixed can move the estimate, in its errors."""
         return 0.0
 

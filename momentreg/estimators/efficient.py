@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from momentreg.estimators.estimate import Null, Profile, Score, Solved, Statistic, converged
+from momentreg.estimators.estimate import FittedProblem, Null, Profile, Score, Statistic, converged
 from momentreg.estimators.influence import moment_covariance
 from momentreg.estimators.problem import Problem
 from momentreg.estimators.quadratic import minimise_fixed, one_step
@@ -18,7 +18,7 @@ from momentreg.estimators.under_null import under_null, updated_under_null
 from momentreg.moments.wrappers import Recombined
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import complement, inverse_root, quadratic_form
-from momentreg.numerics.newton import Solution
+from momentreg.numerics.newton import SearchResult
 
 NAME = "efficient two-step GMM"
 
@@ -38,13 +38,13 @@ class EfficientGmm:
         converged(found, "efficient GMM fit behind this test")
         return cls(root, found.x, 2 * found.value)
 
-    def ratio(self, solved: Solved) -> Profile:
+    def ratio(self, solved: FittedProblem) -> Profile:
         """The rise in the criterion under a null."""
 
-        def search(problem: Problem) -> Solution:
+        def search(problem: Problem) -> SearchResult:
             return minimise_fixed(problem, self.root, [problem.source.start])[0]
 
-        def evaluate(fixed: Null) -> Solution:
+        def evaluate(fixed: Null) -> SearchResult:
             found = under_null(solved, fixed, search).found
             return replace(found, value=2 * found.value - self.criterion)
 
@@ -78,7 +78,7 @@ def projected_j(problem: Problem, theta: Array, center: bool) -> Statistic:
     return Statistic(j_name(problem), quadratic_form(total @ free, free.T @ variance @ free))
 
 
-def gmm_score(solved: Solved, fixed: Null, shifts: Array, center: bool) -> Score:
+def gmm_score(solved: FittedProblem, fixed: Null, shifts: Array, center: bool) -> Score:
     """Newey and West's ``g'S^-1 (G, shifts)``, with S estimated under the null."""
     first = under_null(solved, fixed, one_step)
     if first.found.failure is not None:
@@ -90,7 +90,7 @@ def gmm_score(solved: Solved, fixed: Null, shifts: Array, center: bool) -> Score
     return Score(found, (root @ total) @ weighted, weighted)
 
 
-def updated_score(solved: Solved, fixed: Null, shifts: Array, center: bool) -> Score:
+def updated_score(solved: FittedProblem, fixed: Null, shifts: Array, center: bool) -> Score:
     """Kleibergen's ``g'S^-1 (D, shifts)`` at the restricted CUE, which is CUE's own gradient.
 
     D is G less its regression on g. That makes the two independent, however many or weak the

@@ -13,7 +13,7 @@ from momentreg.errors import ConvergenceError
 from momentreg.estimators.problem import Problem
 from momentreg.moments.coordinates import Chart
 from momentreg.numerics.arrays import Array
-from momentreg.numerics.newton import DRIFTS, STILL_MOVING, Solution
+from momentreg.numerics.newton import DRIFTS, STILL_MOVING, SearchResult
 
 OUTSIDE_HULL = (
     "zero is outside the convex hull of the moments at every point tried, so no reweighting of "
@@ -51,14 +51,14 @@ def search_advice(failure: str) -> str:
     return "Fit again with other values in start=."
 
 
-def converged(result: Solution | Estimate, what: str) -> None:
+def converged(result: SearchResult | Estimate, what: str) -> None:
     if result.failure is not None:
         raise ConvergenceError(
             f"The {what} did not converge: {result.failure}. {search_advice(result.failure)}"
         )
 
 
-class Solved(Protocol):
+class FittedProblem(Protocol):
     """A problem with its estimate: as much of a fit as an estimator may know."""
 
     @property
@@ -73,7 +73,7 @@ class Solved(Protocol):
 
 @dataclass(frozen=True)
 class SolvedProblem:
-    """The plainest ``Solved``, as in a bootstrap draw. Restricted fits start at the estimate."""
+    """The plainest ``FittedProblem``, as in a bootstrap draw. Restricted fits start at the estimate."""
 
     problem: Problem
     estimate: Estimate
@@ -99,7 +99,7 @@ class Profile:
     """
 
     name: str
-    evaluate: Callable[[Null], Solution]
+    evaluate: Callable[[Null], SearchResult]
     extra_df: int = 0
     note: str = ""
 
@@ -109,7 +109,7 @@ class Score:
     """The fit under a null; the gradient there, in the parameters and then in shifts of some
     moments; and a matrix whose cross-product is that gradient's variance."""
 
-    found: Solution
+    found: SearchResult
     gradient: Array | None = None
     root: Array | None = None
 

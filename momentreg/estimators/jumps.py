@@ -7,7 +7,7 @@ import numpy as np
 from momentreg.estimators.problem import Problem
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import SingularError, quadratic_form, sensitivity
-from momentreg.numerics.newton import NOT_FINITE, Solution
+from momentreg.numerics.newton import NOT_FINITE, SearchResult
 
 # In standard errors: a step that is not worth taking, and one that means no convergence.
 _NEGLIGIBLE, _TOO_LONG = 0.01, 1.0
@@ -29,7 +29,7 @@ def remaining_step(problem: Problem, root: Array, theta: Array) -> tuple[Array, 
     return step, float(np.sqrt(quadratic_form(step[free], covariance * problem.source.inflation)))
 
 
-def gauss_newton(problem: Problem, root: Array, theta: Array) -> Solution:
+def gauss_newton(problem: Problem, root: Array, theta: Array) -> SearchResult:
     """Take the first of a step, its half, ..., its 32nd that lowers the criterion."""
     box = problem.source.box
 
@@ -40,21 +40,23 @@ def gauss_newton(problem: Problem, root: Array, theta: Array) -> Solution:
     theta = theta if box is None else box.clip(theta)
     least, length = value(theta), 0.0
     if not np.isfinite(least):
-        return Solution(theta, np.inf, NOT_FINITE)
+        return SearchResult(theta, np.inf, NOT_FINITE)
     for _ in range(problem.maxiter * bool(len(theta))):
         try:
             step, length = remaining_step(problem, root, theta)
         except SingularError:
-            return Solution(theta, least, "over its step, some parameter does not move the moments")
+            return SearchResult(
+                theta, least, "over its step, some parameter does not move the moments"
+            )
         points = (theta + step / 2**j for j in range(6 * (not length < _NEGLIGIBLE)))
         trials = ((value(x), x) for x in (points if box is None else map(box.clip, points)))
         if (found := next((pair for pair in trials if pair[0] < least), None)) is None:
             break
         least, theta = found
     if np.isnan(length):
-        return Solution(theta, least, "it stopped where the moments are the same in every row")
+        return SearchResult(theta, least, "it stopped where the moments are the same in every row")
     if not length < _TOO_LONG:
-        return Solution(
+        return SearchResult(
             theta, least, f"it stopped {length:.2g} standard errors short of its target"
         )
-    return Solution(theta, least)
+    return SearchResult(theta, least)

@@ -16,7 +16,7 @@ from momentreg.moments.scales import step_variances
 from momentreg.moments.variance.weighting import Covariance
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import SingularError, inverse, least_squares, sensitivity
-from momentreg.numerics.newton import Point, Solution, minimise
+from momentreg.numerics.newton import Point, SearchResult, minimise
 from momentreg.numerics.roots import newton_root
 from momentreg.numerics.runtime.passes import block_sum
 from momentreg.numerics.virtual.tall import Tall
@@ -49,7 +49,7 @@ def _totals(
 
 def minimise_fixed(
     problem: Problem, root: Array, starts: Sequence[Array]
-) -> tuple[Solution, Optima]:
+) -> tuple[SearchResult, Optima]:
     """Minimise ``|root @ total|^2 / 2``."""
     moments, mass, box = problem.moments, problem.mass, problem.source.box
     if moments.linear and moments.k:
@@ -57,7 +57,7 @@ def minimise_fixed(
         theta = -sensitivity(root, jacobian) @ total
         if box is None or not box.touches(theta).any():
             gap = root @ (total + jacobian @ theta)
-            return Solution(theta, gap @ gap / 2), ()
+            return SearchResult(theta, gap @ gap / 2), ()
         starts = [theta]
     if problem.source.jumps:
         return best_of([gauss_newton(problem, root, start) for start in starts])
@@ -83,11 +83,11 @@ def minimise_fixed(
         total, jacobian, variance = _totals(moments, moments.at(theta), theta, mass)
         return total, np.sqrt(variance()), jacobian
 
-    def search(start: Array) -> Solution:
+    def search(start: Array) -> SearchResult:
         if len(root) == moments.q == moments.k > 0:
             exact = newton_root(equations, start, box, min(problem.maxiter, 30))
             if exact is not None:
-                return Solution(exact, 0.0)
+                return SearchResult(exact, 0.0)
         found = minimise(objective, start, box, problem.maxiter, problem.rough)
         if found.failure is None or np.isinf(found.value) or len(root) != moments.q:
             return found
@@ -97,7 +97,7 @@ def minimise_fixed(
     return best_of(again.added_to(starts, [search(start) for start in starts]))
 
 
-def one_step(problem: Problem) -> Solution:
+def one_step(problem: Problem) -> SearchResult:
     """One-step GMM under the default weights, as a start or a pilot for something else."""
     start = problem.source.start
     root = problem.first_weighting().root(start)
@@ -133,7 +133,7 @@ class Linearised:
         return cls(p, (solver @ root).T @ undo, outer @ undo, bend)
 
 
-def _lopsided(problem: Problem, root: Array, start: Array) -> Solution | None:
+def _lopsided(problem: Problem, root: Array, start: Array) -> SearchResult | None:
     """A second attempt for weights that dwarf some moments, as the identity does with mixed units.
 
     The criterion is then a valley too narrow for a trust region, but plain Newton steps converge
@@ -159,7 +159,7 @@ def _lopsided(problem: Problem, root: Array, start: Array) -> Solution | None:
         if np.linalg.norm(jacobian @ step / spread) < 1e-8:
             gap = root @ problem.sums(theta)[0]
             return (
-                Solution(theta, gap @ gap / 2)
+                SearchResult(theta, gap @ gap / 2)
                 if np.linalg.eigvals(system.bend).real.min() > 0
                 else None
             )
@@ -191,7 +191,7 @@ def updated_system(
 
 def minimise_updated(
     problem: Problem, covariance: Covariance, starts: Sequence[Array]
-) -> tuple[Solution, Optima]:
+) -> tuple[SearchResult, Optima]:
     """Minimise ``total' S(theta)^-1 total / 2``."""
 
     def objective(theta: Array, ceiling: float) -> Point | None:

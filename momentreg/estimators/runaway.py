@@ -17,7 +17,7 @@ from momentreg.estimators.search import no_higher
 from momentreg.moments.protocol import Moments
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import SingularError, least_squares, solve
-from momentreg.numerics.newton import Box, Objective, Point, Solution, minimise
+from momentreg.numerics.newton import Box, Objective, Point, SearchResult, minimise
 from momentreg.numerics.runtime.passes import block_sum
 
 # A parameter has run away if it has moved by this many times its starting value.
@@ -48,7 +48,7 @@ class SecondAttempt:
     box: Box | None
     maxiter: int
 
-    def added_to(self, starts: Sequence[Array], attempts: list[Solution]) -> list[Solution]:
+    def added_to(self, starts: Sequence[Array], attempts: list[SearchResult]) -> list[SearchResult]:
         """The attempts from these starts; with the lowest replaced if it can be mended."""
         lowest = int(np.argmin([attempt.value for attempt in attempts]))
         found = self.after(starts[lowest], attempts[lowest])
@@ -56,7 +56,7 @@ class SecondAttempt:
             return attempts
         return [*attempts[:lowest], found, *attempts[lowest + 1 :]]
 
-    def after(self, start: Array, ended: Solution) -> Solution | None:
+    def after(self, start: Array, ended: SearchResult) -> SearchResult | None:
         """A verified minimum at least as low as where a search went astray; otherwise None.
 
         Linear moments have no ratios. If their estimate runs away, the model is badly wrong or
@@ -73,7 +73,7 @@ class SecondAttempt:
                 return found
         return None
 
-    def _below(self, ended: Solution) -> Solution | None:
+    def _below(self, ended: SearchResult) -> SearchResult | None:
         """A lower minimum, if what passed for one was only a slow stretch of a curved valley."""
         theta = self._descend(ended.x)
         if theta is ended.x:

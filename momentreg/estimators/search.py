@@ -7,7 +7,7 @@ import numpy as np
 from momentreg.moments.scales import natural_units
 from momentreg.moments.source import Source
 from momentreg.numerics.arrays import Array
-from momentreg.numerics.newton import Solution
+from momentreg.numerics.newton import SearchResult
 
 Optima = tuple[tuple[Array, float], ...]
 
@@ -42,7 +42,7 @@ def scattered(source: Source, count: int, centre: Array | None = None) -> list[A
     return list(points)
 
 
-def best_of(attempts: list[Solution]) -> tuple[Solution, Optima]:
+def best_of(attempts: list[SearchResult]) -> tuple[SearchResult, Optima]:
     """The lowest verified optimum and the other distinct ones; the first attempt if all fail."""
     found = distinct([attempt for attempt in attempts if attempt.failure is None])
     if not found:
@@ -55,9 +55,9 @@ def no_higher(value: float, limit: float) -> bool:
     return value <= limit + 1e-6 * abs(limit)
 
 
-def distinct(solutions: list[Solution]) -> list[Solution]:
+def distinct(solutions: list[SearchResult]) -> list[SearchResult]:
     """One solution for each optimum, lowest first; ties keep the order of the starts."""
-    out: list[Solution] = []
+    out: list[SearchResult] = []
     for solution in solutions:
         if not any(
             np.abs(solution.x - seen.x).max(initial=0.0)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from momentreg.estimators.estimate import OUTSIDE_HULL, Null, Solved
+from momentreg.estimators.estimate import OUTSIDE_HULL, FittedProblem, Null
 from momentreg.estimators.problem import Problem
 from momentreg.estimators.quadratic import minimise_fixed, minimise_updated, one_step
 from momentreg.estimators.runaway import opposite_starts
@@ -15,7 +15,7 @@ from momentreg.estimators.search import no_higher, scattered
 from momentreg.moments.coordinates import Chart
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import SingularError
-from momentreg.numerics.newton import Solution
+from momentreg.numerics.newton import SearchResult
 
 _SCATTERED = 8
 
@@ -26,7 +26,7 @@ class NullFit:
 
     problem: Problem
     chart: Chart
-    found: Solution
+    found: SearchResult
 
     @property
     def theta(self) -> Array:
@@ -35,9 +35,9 @@ class NullFit:
 
 
 def under_null(
-    solved: Solved,
+    solved: FittedProblem,
     fixed: Null,
-    search: Callable[[Problem], Solution],
+    search: Callable[[Problem], SearchResult],
     problem: Problem | None = None,
 ) -> NullFit:
     """Run ``search``, which begins at its problem's start, with some parameters fixed.
@@ -64,7 +64,7 @@ def under_null(
 
 
 def _other_starts(
-    solved: Solved, restricted: Problem, chart: Chart, failed: Solution
+    solved: FittedProblem, restricted: Problem, chart: Chart, failed: SearchResult
 ) -> Iterator[Array]:
     """The free parameters at their estimates, then at the model's start, then scattered."""
     outside_hull = failed.failure == OUTSIDE_HULL
@@ -83,10 +83,10 @@ def _other_starts(
         yield from scattered(restricted.source, _SCATTERED, at_estimate)
 
 
-def updated_under_null(solved: Solved, fixed: Null, center: bool) -> NullFit:
+def updated_under_null(solved: FittedProblem, fixed: Null, center: bool) -> NullFit:
     """Minimise half the continuously updated criterion, from each start and from one-step GMM."""
 
-    def search(problem: Problem) -> Solution:
+    def search(problem: Problem) -> SearchResult:
         starts, covariance = [problem.source.start], problem.covariance(center)
         if problem.source.jumps:
             return minimise_fixed(problem, covariance.root(starts[0]), starts)[0]

@@ -20,15 +20,15 @@ from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import Estimate, Null
 from momentreg.estimators.failures import PERFECT_FIT
 from momentreg.estimators.problem import Problem
-from momentreg.fitting.covariance_options import CovarianceOptions
-from momentreg.fitting.estimated import Estimated
+from momentreg.fitting.base_fit import BaseFit
+from momentreg.fitting.covariance.options import CovarianceOptions
+from momentreg.fitting.covariance.sandwich import ROUNDING, Sandwich, influence_rows
 from momentreg.fitting.review.singularity import (
     fits_some_rows,
     how_rows_cancel,
     why_moments_singular,
     why_residuals_dependent,
 )
-from momentreg.fitting.sandwich import ROUNDING, Sandwich, influence_rows
 from momentreg.models.built import Built
 from momentreg.moments.coordinates import Chart
 from momentreg.moments.variance.dependence import Units
@@ -38,7 +38,7 @@ from momentreg.numerics.linalg import cholesky, solve
 
 
 @dataclass(frozen=True)
-class Fit(Estimated):
+class Fit(BaseFit):
     """Arrays are in the user's parameters unless they come from ``problem`` or ``estimate``.
 
     ``sandwich`` has the covariance in the solvers' coordinates, before any small-sample factor.

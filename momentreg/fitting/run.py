@@ -25,17 +25,17 @@ from momentreg.estimators.failures import strong_rejection
 from momentreg.estimators.gmm.effects_only import EffectsOnly
 from momentreg.estimators.methods import has_option, make_estimator
 from momentreg.estimators.problem import Pooling, Problem
-from momentreg.fitting.covariance_options import CovarianceOptions
-from momentreg.fitting.covariances import check_covariance, covariance
+from momentreg.fitting.covariance.grouping import cross_section, timeline
+from momentreg.fitting.covariance.options import CovarianceOptions
+from momentreg.fitting.covariance.parameters import check_covariance, covariance
+from momentreg.fitting.covariance.sandwich import Sandwich
+from momentreg.fitting.covariance.time_series import windows, with_lags
 from momentreg.fitting.fit import Fit
-from momentreg.fitting.grouping import cross_section, timeline
 from momentreg.fitting.guard import explained
 from momentreg.fitting.review.doubts import with_doubts
 from momentreg.fitting.review.rebuilding import settled
 from momentreg.fitting.review.singularity import diagnosed, perfect_at_first_step
-from momentreg.fitting.sandwich import Sandwich
 from momentreg.fitting.search_options import SEARCH_OPTIONS, SearchOptions, search_options
-from momentreg.fitting.time_series import windows, with_lags
 from momentreg.models.built import Built
 from momentreg.models.recipe import Recipe
 from momentreg.moments.variance.dependence import Dependence

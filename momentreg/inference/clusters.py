@@ -6,10 +6,10 @@ import numpy as np
 
 from momentreg.checks import listing
 from momentreg.errors import NotApplicableError, warn
-from momentreg.fitting.covariances import cluster_labels
+from momentreg.fitting.covariance.jackknife import depends_on
+from momentreg.fitting.covariance.leverage import SecondStage, is_two_stage
+from momentreg.fitting.covariance.parameters import cluster_labels
 from momentreg.fitting.fit import Fit
-from momentreg.fitting.jackknife import depends_on
-from momentreg.fitting.leverage import SecondStage, is_two_stage
 from momentreg.fitting.refits import without_each
 from momentreg.moments.projected import is_one_linear_equation
 from momentreg.numerics.arrays import Array, group_sums, times

@@ -11,7 +11,7 @@ from momentreg.fitting.review.null_failures import why_null_fails
 from momentreg.inference.outcomes import HypothesisTest, chi2_test, unavailable
 from momentreg.numerics.distributions import Law
 from momentreg.numerics.linalg import SingularError
-from momentreg.numerics.newton import Solution
+from momentreg.numerics.newton import SearchResult
 
 ASSUMES_MOMENTS = (
     "This test assumes that the moments hold; wald_test() does not with misspecified=True."
@@ -54,7 +54,7 @@ def profile_law(fit: Fit, profile: Profile, df: int) -> Law:
     return fit.law(df, spent=moments.q - moments.k, j=j)
 
 
-def is_impossible(fit: Fit, fixed: Null, found: Solution) -> bool:
+def is_impossible(fit: Fit, fixed: Null, found: SearchResult) -> bool:
     """Whether an infinite statistic speaks against the null, and not against the search.
 
     It does if no reweighting satisfies the moments, or if there was no parameter to search over.
@@ -63,7 +63,7 @@ def is_impossible(fit: Fit, fixed: Null, found: Solution) -> bool:
     return found.failure == OUTSIDE_HULL or (nothing_free and found.value == np.inf)
 
 
-def _evaluated(fit: Fit, profile: Profile, fixed: Null) -> Solution:
+def _evaluated(fit: Fit, profile: Profile, fixed: Null) -> SearchResult:
     """The profile at a null. If a matrix is singular there, the error gives any known cause."""
     try:
         return profile.evaluate(fixed)

@@ -10,8 +10,8 @@ from momentreg.checks import labelled, position
 from momentreg.errors import NotApplicableError, OptionError
 from momentreg.fitting.fit import Fit
 from momentreg.formula.equations import prefix_of
+from momentreg.models.columns.series import SeriesDesign
 from momentreg.models.equations.linear_view import LinearView
-from momentreg.models.shared.series import SeriesDesign
 from momentreg.numerics.arrays import Array, scaled
 from momentreg.numerics.projection import Projector, Span
 

@@ -16,14 +16,14 @@ from momentreg.data.sample import Sample
 from momentreg.data.table import Table
 from momentreg.errors import DataError, NeedsAllRowsError, NotApplicableError, UnavailableError
 from momentreg.formula.expressions import Expectation, Expression
-from momentreg.models.shared.estimability import RowSpace
+from momentreg.models.columns.estimability import RowSpace
 from momentreg.moments.source import Source
 from momentreg.numerics.arrays import Array
 
 if TYPE_CHECKING:
+    from momentreg.kinds.dynamic.panel import DynamicPanel
+    from momentreg.models.columns.series import FittedSeries
     from momentreg.models.equations.partialling import Partialling
-    from momentreg.models.shared.panel import DynamicPanel
-    from momentreg.models.shared.series import FittedSeries
 
 
 _DESCRIPTION = (

@@ -36,8 +36,11 @@ from momentreg.formula.expressions import Expression, Variable
 from momentreg.formula.roles import cells, warn_of_roles
 from momentreg.formula.stacking import Entry, parse_stack
 from momentreg.formula.terms import Term, parse_plain_side, term_label, union
+from momentreg.models import preparation
 from momentreg.models.built import Built
+from momentreg.models.constraints import constraint_texts
 from momentreg.models.equations import coded, conditioning
+from momentreg.models.equations.context import Context
 from momentreg.models.equations.linear import build_linear
 from momentreg.models.equations.linear_view import LinearView
 from momentreg.models.equations.nonlinear import build_nonlinear, learn_definitions
@@ -48,9 +51,6 @@ from momentreg.models.equations.simultaneity import (
 from momentreg.models.equations.subsets import spread
 from momentreg.models.equations.systems import join
 from momentreg.models.recipe import Recipe, scope_of
-from momentreg.models.shared import preparation
-from momentreg.models.shared.constraints import constraint_texts
-from momentreg.models.shared.context import Context
 from momentreg.numerics.arrays import Array
 
 # Larger dummies of an instrument wait until a method needs them.

@@ -12,11 +12,11 @@ from momentreg.data.table import Table
 from momentreg.errors import DataError, NotApplicableError, OptionError, quietly
 from momentreg.formula.terms import Term
 from momentreg.models.built import Built
+from momentreg.models.equations.context import Context
 from momentreg.models.equations.linear import build_linear
 from momentreg.models.equations.linear_view import LinearView
 from momentreg.models.equations.systems import join
 from momentreg.models.recipe import Recipe
-from momentreg.models.shared.context import Context
 from momentreg.numerics.arrays import Array
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
+from momentreg.kinds.distance.moments import ModelMoments
 from momentreg.moments.coordinates import Coordinates
 from momentreg.moments.first_steps import FirstStep
-from momentreg.moments.kinds.distance import ModelMoments
 from momentreg.moments.protocol import Moments
 from momentreg.moments.variance.within import WithinInstruments
 from momentreg.numerics.arrays import Array

@@ -50,7 +50,7 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Solution:
+class SearchResult:
     """Where a search ended; ``failure`` says why it is not a verified optimum.
 
     An optimum is ``narrow`` if the parameters are nearly collinear there. Should that valley be
@@ -94,7 +94,7 @@ class _Drift:
 
 def minimise(
     objective: Objective, x: Array, box: Box | None, maxiter: int, rough: bool = False
-) -> Solution:
+) -> SearchResult:
     """Find a local minimum; if ``rough``, only to a tenth of a standard error.
 
     A point counts as one when the Hessian is positive definite, the Newton step is negligible,
@@ -104,9 +104,9 @@ def minimise(
     x = x if box is None else box.clip(x)
     point = _finite(objective(x, np.inf))
     if point is None:
-        return Solution(x, np.inf, NOT_FINITE)
+        return SearchResult(x, np.inf, NOT_FINITE)
     if not len(x):
-        return Solution(x, point.value, None, point.state)
+        return SearchResult(x, point.value, None, point.state)
     scale, radius = np.zeros(len(x)), np.nan
     steady, previous, drift = False, np.inf, _Drift()
     for _ in range(maxiter):
@@ -127,7 +127,7 @@ def minimise(
                 end = x + step if box is None else box.clip(x + step)
                 value = point.value + step @ point.gradient / 2
                 narrow = not rough and accurate_root(point.metric) is None
-                return Solution(end, value, None, point.state, narrow)
+                return SearchResult(end, value, None, point.state, narrow)
             previous = size
             if np.isnan(radius) and size > 0:
                 radius = length * point.reach / np.sqrt(size)
@@ -155,7 +155,7 @@ def minimise(
             if not radius > 0:
                 break
         if trial is None:
-            return Solution(x, point.value, _stuck(step), point.state)
+            return SearchResult(x, point.value, _stuck(step), point.state)
         if point.value - trial.value > gain / 2:
             radius = max(radius, 2.5 * _norm(scale * move))
         elif gain > point.noise and point.value - trial.value < gain / 10:
@@ -163,9 +163,9 @@ def minimise(
         steady = full and _steady(move, point, trial)
         gained = point.value - trial.value > point.noise
         if drift.after(_norm(scale * move), float(move @ point.metric @ move), gained):
-            return Solution(target, trial.value, DRIFTS, trial.state)
+            return SearchResult(target, trial.value, DRIFTS, trial.state)
         x, point = target, trial
-    return Solution(x, point.value, f"{STILL_MOVING} after {maxiter} iterations", point.state)
+    return SearchResult(x, point.value, f"{STILL_MOVING} after {maxiter} iterations", point.state)
 
 
 def _steady(move: Array, before: Point, after: Point) -> bool:

@@ -11,16 +11,16 @@ import numpy as np
 from momentreg.checks import listing
 from momentreg.fitting.fit import Fit
 from momentreg.inference.cautions.figures import Figures
-from momentreg.inference.dynamics import ar_test
 from momentreg.inference.goodness import explained
 from momentreg.inference.hypotheses.wald import read_functions, wald_test
 from momentreg.inference.instruments.first_stage import COLUMNS
 from momentreg.inference.instruments.jackknife import f_tilde, jackknife_j
 from momentreg.inference.instruments.overidentification import c_test, j_test
+from momentreg.inference.long_run import ar_test
 from momentreg.inference.moment_table import moment_table
 from momentreg.inference.outcomes import HypothesisTest, chi2_test
 from momentreg.inference.pricing import hj_test
-from momentreg.models.shared.panel import DynamicPanel
+from momentreg.kinds.dynamic.panel import DynamicPanel
 from momentreg.report.grid import figure
 from momentreg.report.labels import (
     brief_covariance_label,

@@ -16,12 +16,12 @@ import pandas as pd
 
 from momentreg.errors import Inspectable, NeedsAllRowsError, NotApplicableError
 from momentreg.estimators.estimate import converged
-from momentreg.fitting.estimated import Estimated
+from momentreg.fitting.base_fit import BaseFit
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import explained
 from momentreg.fitting.review.singularity import diagnosed
 from momentreg.inference.cautions.figures import Figures
-from momentreg.inference.cautions.kinds import ENDOGENEITY, WEAK_IV, WILD, J
+from momentreg.inference.cautions.pvalues import ENDOGENEITY, WEAK_IV, WILD, J
 from momentreg.inference.cautions.sentences import of_test
 from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest, Noted
 from momentreg.numerics.arrays import Array
@@ -62,7 +62,7 @@ def fit_of(results: Members) -> Fit:
 class Labelled(Inspectable, ABC):
     """Some of the members that a result has even without its data."""
 
-    _fit: Estimated
+    _fit: BaseFit
     _record: Record
 
     @abstractmethod

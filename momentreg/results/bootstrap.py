@@ -11,7 +11,7 @@ import pandas as pd
 
 from momentreg.checks import choice, number, position
 from momentreg.errors import OptionError
-from momentreg.inference.cautions.kinds import BOOTSTRAP, PAIRS
+from momentreg.inference.cautions.pvalues import BOOTSTRAP, PAIRS
 from momentreg.inference.resampling.bootstrap import Draws, bootstrap
 from momentreg.report import plots
 from momentreg.report.coefficients import COLUMNS, coefficient_header, coefficient_rows

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from momentreg.data.groups import compact
 from momentreg.errors import NotApplicableError
-from momentreg.inference.cautions.kinds import SERIAL
-from momentreg.inference.dynamics import ar_test, long_run
+from momentreg.inference.cautions.pvalues import SERIAL
+from momentreg.inference.long_run import ar_test, long_run
 from momentreg.inference.outcomes import HypothesisTest
 from momentreg.results.base import computed
 from momentreg.results.hypotheses import Hypotheses

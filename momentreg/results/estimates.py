@@ -10,7 +10,7 @@ from momentreg.results.base import Members, computed
 from momentreg.results.portable.coefficients import Coefficients
 
 
-class Estimates(Members, Coefficients):
+class EstimationMembers(Members, Coefficients):
     """What was estimated, and how."""
 
     @property

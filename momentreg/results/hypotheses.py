@@ -10,7 +10,15 @@ import scipy
 
 from momentreg.checks import number, position
 from momentreg.errors import ConvergenceError, NotApplicableError, OptionError, quietly
-from momentreg.inference.cautions.kinds import AR, JACKKNIFE, PAIRS, RATIO, WALD_FORM, WEAK_IV, WILD
+from momentreg.inference.cautions.pvalues import (
+    AR,
+    JACKKNIFE,
+    PAIRS,
+    RATIO,
+    WALD_FORM,
+    WEAK_IV,
+    WILD,
+)
 from momentreg.inference.confidence_sets import conf_set, evaluate_at, inverted
 from momentreg.inference.hypotheses.ratio import ratio_test
 from momentreg.inference.hypotheses.score import score_statistic

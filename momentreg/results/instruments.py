@@ -10,7 +10,7 @@ import pandas as pd
 
 from momentreg.checks import choice, count
 from momentreg.errors import NotApplicableError, OptionError, warn
-from momentreg.inference.cautions.kinds import ENDOGENEITY, JACKKNIFE, SARGAN, SPECIFICATION, C, J
+from momentreg.inference.cautions.pvalues import ENDOGENEITY, JACKKNIFE, SARGAN, SPECIFICATION, C, J
 from momentreg.inference.instruments.conditional_restriction import spec_test
 from momentreg.inference.instruments.endogeneity import endogeneity_test
 from momentreg.inference.instruments.first_stage import COLUMNS, Strength, strength

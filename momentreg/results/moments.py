@@ -8,7 +8,7 @@ import pandas as pd
 
 from momentreg.checks import number
 from momentreg.inference import moment_table, pricing
-from momentreg.inference.cautions.kinds import SERIAL
+from momentreg.inference.cautions.pvalues import SERIAL
 from momentreg.inference.outcomes import HypothesisTest
 from momentreg.numerics.arrays import reciprocal
 from momentreg.numerics.distributions import critical_ratio

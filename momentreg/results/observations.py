@@ -11,7 +11,7 @@ import pandas as pd
 
 from momentreg.checks import count, position
 from momentreg.errors import Inspectable
-from momentreg.fitting.covariances import cluster_labels
+from momentreg.fitting.covariance.parameters import cluster_labels
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import explained
 from momentreg.fitting.refits import require_reweighting

@@ -15,11 +15,11 @@ from momentreg.formula.names import named
 from momentreg.inference.outcomes import HypothesisTest
 from momentreg.models.built import Quantiles
 from momentreg.report import plots
-from momentreg.results.estimates import Estimates
+from momentreg.results.estimates import EstimationMembers
 from momentreg.results.hypotheses import Hypotheses
 
 
-class AcrossQuantiles(Hypotheses, Estimates):
+class AcrossQuantiles(Hypotheses, EstimationMembers):
     """Bandwidths, and how the coefficients change with the quantile."""
 
     def _quantiles(self, what: str, least: int = 2) -> Quantiles:

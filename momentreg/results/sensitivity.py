@@ -15,7 +15,7 @@ from momentreg.checks import flag, number, several
 from momentreg.errors import OptionError, warn
 from momentreg.fitting.fit import Fit
 from momentreg.formula.arithmetic.hypotheses import Functions
-from momentreg.inference.cautions.kinds import WALD
+from momentreg.inference.cautions.pvalues import WALD
 from momentreg.inference.outcomes import ConfidenceSet, Noted
 from momentreg.inference.sensitivity.bias_aware import Bounds, bounds_of
 from momentreg.inference.sensitivity.plausible import over_support, under_prior

@@ -73,7 +73,7 @@ def test_weights_that_are_constant_within_absorbed_levels(absorbed):
 def test_small_blocks_change_nothing(cluster, monkeypatch):
     monkeypatch.setattr("momentreg.numerics.leverage.weighted.CELLS", 2**7)
     monkeypatch.setattr("momentreg.numerics.leverage.weighted._SMALL", 2)
-    monkeypatch.setattr("momentreg.fitting.leverage._MOST_EXPLICIT", 0)
+    monkeypatch.setattr("momentreg.fitting.covariance.leverage._MOST_EXPLICIT", 0)
     assert_equals_dense_formula(("id", "t"), cluster, "by_row")
 
 

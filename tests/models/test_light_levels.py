@@ -6,7 +6,7 @@ import pytest
 
 import momentreg as mr
 from momentreg.data.design import Column, Indicator
-from momentreg.models.shared import dummies
+from momentreg.models.columns import dummies
 
 
 @pytest.fixture(autouse=True)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import momentreg as mr
-from momentreg.models.shared import dummies
+from momentreg.models.columns import dummies
 from momentreg.numerics.arrays import beside, group_sums, scaled, times
 from momentreg.numerics.virtual.implicit import Implicit
 from tests.samples import fit, iv_data

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import momentreg as mr
-from tests.models.dynamic.panels import dynamic, panel
+from tests.kinds.dynamic.panels import dynamic, panel
 
 WHOLE = panel(size=120, gaps=0)
 # The long entities are also the heavy ones.

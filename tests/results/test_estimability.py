@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import momentreg as mr
-from momentreg.models.shared import dummies
+from momentreg.models.columns import dummies
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped redundant")
 NOT_IDENTIFIED = "the data do not identify it"

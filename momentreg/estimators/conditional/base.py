@@ -6,7 +6,7 @@ import numpy as np
 
 from momentreg.errors import IdentificationError, NotApplicableError
 from momentreg.estimators.base import Estimator
-from momentreg.estimators.estimate import Estimate, Profile, Solved
+from momentreg.estimators.estimate import Estimate, FittedProblem, Profile
 from momentreg.estimators.influence import Influence
 from momentreg.estimators.problem import Problem
 from momentreg.moments.source import Conditioning
@@ -53,10 +53,10 @@ class Conditional(Estimator):
         """The largest bias, in standard errors, from parameters that rescale the residual."""
         return 0.0
 
-    def lender(self, solved: Solved, test: str) -> None:
+    def lender(self, solved: FittedProblem, test: str) -> None:
         return None
 
-    def ratio(self, solved: Solved) -> Profile:
+    def ratio(self, solved: FittedProblem) -> Profile:
         raise NotApplicableError(
             f"{self.label} has no likelihood ratio. Use wald_test(), or method='smd'."
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from momentreg.estimators.problem import Problem
 from momentreg.numerics.arrays import Array
-from momentreg.numerics.newton import Solution
+from momentreg.numerics.newton import SearchResult
 
 # A minimum is consistent with the restriction if its studentised criterion is below this.
 REJECTED = 2.0
@@ -22,8 +22,8 @@ PASSED_OVER = (
 
 
 def preferred(
-    problem: Problem, minima: list[Solution], studentised: Callable[[Array], float]
-) -> Solution:
+    problem: Problem, minima: list[SearchResult], studentised: Callable[[Array], float]
+) -> SearchResult:
     """The first of some minima, which come lowest first, unless huge residuals made it so low.
 
     The population's criterion is never negative, so a negative value is no evidence of a better

@@ -17,7 +17,7 @@ from momentreg.estimators.conditional.kernel_regression import (
 from momentreg.estimators.conditional.pairs import Scale
 from momentreg.estimators.conditional.score_ratio import Scores, score_ratio
 from momentreg.estimators.conditional.smd import FourierWeighted
-from momentreg.estimators.estimate import Check, Estimate, Profile, Solved
+from momentreg.estimators.estimate import Check, Estimate, FittedProblem, Profile
 from momentreg.estimators.influence import Influence
 from momentreg.estimators.problem import Problem
 from momentreg.numerics.arrays import Array
@@ -109,13 +109,13 @@ class OptimalInstruments(KernelRegression):
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
         return instrument_influence(problem, estimate.theta, estimate.state.instruments)
 
-    def ratio(self, solved: Solved) -> Profile:
+    def ratio(self, solved: FittedProblem) -> Profile:
         """Berger's adjusted ratio, which stacks the pilot's scores."""
         theta, state = solved.estimate.theta, solved.estimate.state
         scores = Scores(self.pilot, solved.problem, state.instruments)
         return score_ratio(solved, scores, np.concatenate([theta, state.pilot.theta]))
 
-    def check(self, solved: Solved) -> Check:
+    def check(self, solved: FittedProblem) -> Check:
         """Berger's diagnostic: is the estimate inside the confidence region of ``smd``?"""
         problem, theta = solved.problem, solved.estimate.theta
         profile = score_ratio(solved, Scores(self.pilot, problem), theta)

@@ -28,7 +28,7 @@ from momentreg.moments.source import Conditioning
 from momentreg.numerics.arrays import Array, times
 from momentreg.numerics.kernels import DENSE_ROWS
 from momentreg.numerics.linalg import SingularError, cholesky, inverse, solve
-from momentreg.numerics.newton import Point, Solution, minimise
+from momentreg.numerics.newton import Point, SearchResult, minimise
 
 DEFAULT_STARTS = 20
 # In standard errors. A bias of this size takes a 5% test to 6.9%.
@@ -230,7 +230,7 @@ class Pairwise(Conditional):
 
     def _search(
         self, problem: Problem, start: Array, rows: Array | slice = slice(None)
-    ) -> Solution:
+    ) -> SearchResult:
         def objective(theta: Array, ceiling: float) -> Point | None:
             point = self._point(problem, theta, rows)
             return point if point is not None and point.value <= ceiling else None

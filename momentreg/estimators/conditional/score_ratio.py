@@ -8,17 +8,17 @@ import numpy as np
 from scipy import linalg
 
 from momentreg.estimators.conditional.pairwise import Pairwise
-from momentreg.estimators.estimate import Estimate, Null, Profile, Solved
+from momentreg.estimators.estimate import Estimate, FittedProblem, Null, Profile
 from momentreg.estimators.likelihood.family import Likelihood, Saddle
 from momentreg.estimators.problem import Problem
 from momentreg.moments.coordinates import Coordinates
 from momentreg.moments.instrumented import linear_moments
-from momentreg.moments.kinds.differenced import FunctionMoments
+from momentreg.moments.nonlinear.differenced import FunctionMoments
 from momentreg.moments.protocol import Moments, Shifts
 from momentreg.moments.source import Source
 from momentreg.moments.wrappers import Recombined
 from momentreg.numerics.arrays import Array, reciprocal
-from momentreg.numerics.newton import Solution
+from momentreg.numerics.newton import SearchResult
 
 _EL = Likelihood("EL", False, -1.0)
 
@@ -62,7 +62,7 @@ def _score_moments(scores: Scores, theta: Array) -> Moments:
     return Recombined(stacked, np.vstack([np.eye(len(zero))] * len(instruments)))
 
 
-def score_ratio(solved: Solved, scores: Scores, centre: Array) -> Profile:
+def score_ratio(solved: FittedProblem, scores: Scores, centre: Array) -> Profile:
     """The profile EL ratio of the scores, whose root is ``centre``."""
     pooling = solved.problem.plain_units("The empirical likelihood ratio")
     moments, coordinates = _score_moments(scores, centre), solved.problem.source.coordinates
@@ -77,7 +77,7 @@ def score_ratio(solved: Solved, scores: Scores, centre: Array) -> Profile:
     source = Source(moments, coordinates, root, centre[: moments.k], first_root=root)
     problem = replace(solved.problem, source=source, pooling=pooling, starts=())
 
-    def evaluate(fixed: Null) -> Solution:
+    def evaluate(fixed: Null) -> SearchResult:
         wald, chart = solved.restricted(fixed)
         point = chart.point(wald.source.start)
         start = np.concatenate(
@@ -87,6 +87,6 @@ def score_ratio(solved: Solved, scores: Scores, centre: Array) -> Profile:
         # The scores have several roots, so the search stays near the estimate.
         nearby = Estimate(restricted.source.start, Saddle(np.zeros(moments.q), None))
         found = _EL.fit(restricted, nearby)
-        return Solution(found.theta, found.criterion, found.failure)
+        return SearchResult(found.theta, found.criterion, found.failure)
 
     return Profile("Empirical likelihood ratio test", evaluate)

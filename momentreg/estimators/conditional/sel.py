@@ -23,13 +23,13 @@ from momentreg.estimators.conditional.neighbourhoods import (
     pseudo_log,
 )
 from momentreg.estimators.conditional.related import TOLERATED_BIAS, Related, beyond_clusters
-from momentreg.estimators.estimate import Estimate, Null, Profile, Solved
+from momentreg.estimators.estimate import Estimate, FittedProblem, Null, Profile
 from momentreg.estimators.influence import Influence
 from momentreg.estimators.problem import Pooling, Problem
 from momentreg.estimators.search import best_of
 from momentreg.numerics.arrays import Array, gram, row_blocks, scaled
 from momentreg.numerics.kernels import gaussian
-from momentreg.numerics.newton import Point, Solution, minimise
+from momentreg.numerics.newton import Point, SearchResult, minimise
 
 SEL_LIMIT = 4000
 
@@ -200,7 +200,7 @@ class NeighbourhoodLikelihood(KernelRegression):
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
         return instrument_influence(problem, estimate.theta, estimate.state.instruments)
 
-    def ratio(self, solved: Solved) -> Profile:
+    def ratio(self, solved: FittedProblem) -> Profile:
         estimate, whole = solved.estimate, solved.problem
         unequal_weights = np.ptp(conditioning_of(whole).root_weight) > 0
         if whole.plain_units("The smoothed likelihood ratio") or unequal_weights:
@@ -209,9 +209,9 @@ class NeighbourhoodLikelihood(KernelRegression):
                 "rows. Use wald_test(), or method='smd'."
             )
 
-        def evaluate(fixed: Null) -> Solution:
+        def evaluate(fixed: Null) -> SearchResult:
             problem = solved.restricted(fixed)[0]
             found = self.search(problem, estimate, [problem.source.start])
-            return Solution(found.theta, found.criterion - estimate.criterion, found.failure)
+            return SearchResult(found.theta, found.criterion - estimate.criterion, found.failure)
 
         return Profile("Smoothed likelihood ratio test", evaluate)

@@ -11,7 +11,7 @@ from momentreg.estimators.base import Estimator
 from momentreg.estimators.conditional.base import conditioning_of
 from momentreg.estimators.conditional.pairwise import Pairwise
 from momentreg.estimators.conditional.score_ratio import Scores, score_ratio
-from momentreg.estimators.estimate import Estimate, Profile, Solved, converged
+from momentreg.estimators.estimate import Estimate, FittedProblem, Profile, converged
 from momentreg.estimators.problem import Problem
 from momentreg.moments.source import Conditioning
 from momentreg.numerics.arrays import Array, scaled
@@ -51,7 +51,7 @@ class FourierWeighted(Pairwise):
             return weighted
         return np.sum([sign * (kernel @ weighted) for sign, kernel in self.within], axis=0)
 
-    def ratio(self, solved: Solved) -> Profile:
+    def ratio(self, solved: FittedProblem) -> Profile:
         return score_ratio(solved, Scores(self, solved.problem), solved.estimate.theta)
 
 

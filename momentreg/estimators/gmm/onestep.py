@@ -10,7 +10,7 @@ import numpy as np
 from momentreg.checks import flag, listing
 from momentreg.errors import IdentificationError, NotApplicableError, OptionError
 from momentreg.estimators.base import Estimator
-from momentreg.estimators.estimate import Estimate, Solved
+from momentreg.estimators.estimate import Estimate, FittedProblem
 from momentreg.estimators.gmm.step import StepInfluence
 from momentreg.estimators.influence import Influence, linear_influence
 from momentreg.estimators.jumps import remaining_step
@@ -173,7 +173,7 @@ class OneStep(Estimator):
     def through_projection(self, problem: Problem, estimate: Estimate) -> Array | float | None:
         return 0.0
 
-    def lender(self, solved: Solved, test: str) -> str | None:
+    def lender(self, solved: FittedProblem, test: str) -> str | None:
         """None where this estimate is efficient GMM's."""
         problem, factors = solved.problem, solved.problem.moments.factors()
         single = factors is not None and len(factors.instruments) == 1

@@ -10,7 +10,7 @@ import numpy as np
 from momentreg.checks import flag
 from momentreg.estimators.bias import BiasTerms
 from momentreg.estimators.efficient import EfficientGmm, j_name
-from momentreg.estimators.estimate import Estimate, Solved, Statistic
+from momentreg.estimators.estimate import Estimate, FittedProblem, Statistic
 from momentreg.estimators.gmm.onestep import OneStep
 from momentreg.estimators.gmm.step import StepInfluence
 from momentreg.estimators.influence import Influence, by_blocks, linear_influence
@@ -121,16 +121,16 @@ class TwoStep(OneStep):
         """Whether the criterion is chi-squared under the fit's covariance type."""
         return not problem.source.generated
 
-    def lender(self, solved: Solved, test: str) -> str | None:
+    def lender(self, solved: FittedProblem, test: str) -> str | None:
         return None if self.efficient(solved.problem) else super().lender(solved, test)
 
-    def efficient_gmm(self, solved: Solved) -> EfficientGmm:
+    def efficient_gmm(self, solved: FittedProblem) -> EfficientGmm:
         estimate = solved.estimate
         if not (self.efficient(solved.problem) and solved.problem.overidentified):
             return super().efficient_gmm(solved)
         return EfficientGmm(estimate.state.root, estimate.theta, estimate.criterion)
 
-    def overidentification(self, solved: Solved, kind: str | None) -> Statistic:
+    def overidentification(self, solved: FittedProblem, kind: str | None) -> Statistic:
         if not self.efficient(solved.problem):
             return super().overidentification(solved, kind)
         return Statistic(j_name(solved.problem), solved.estimate.criterion)

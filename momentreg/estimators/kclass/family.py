@@ -11,7 +11,7 @@ from momentreg.checks import number
 from momentreg.errors import IdentificationError, NotApplicableError
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.efficient import updated_score
-from momentreg.estimators.estimate import Estimate, Null, Score, Solved, Statistic
+from momentreg.estimators.estimate import Estimate, FittedProblem, Null, Score, Statistic
 from momentreg.estimators.influence import Influence
 from momentreg.estimators.kclass.projections import Projections
 from momentreg.estimators.problem import Observations, Problem
@@ -130,7 +130,7 @@ class KClass(Estimator):
     def through_projection(self, problem: Problem, estimate: Estimate) -> float:
         return 0.0
 
-    def drift(self, solved: Solved) -> float:
+    def drift(self, solved: FittedProblem) -> float:
         """From the nearest kappa that is consistent: those between 2SLS's and LIML's."""
         projections, kappa = solved.estimate.state.projections, solved.estimate.state.kappa
         if self.allows_many:
@@ -196,13 +196,13 @@ class Fuller(KClass):
         bread = inverse(state.projections.mixed(state.kappa)[:-1, :-1])
         return bread @ state.projections.coefficients[:, :-1].T
 
-    def overidentification(self, solved: Solved, kind: str | None) -> Statistic:
+    def overidentification(self, solved: FittedProblem, kind: str | None) -> Statistic:
         if not solved.problem.homoskedastic or kind not in (None, "lr"):
             return super().overidentification(solved, kind)
         ratio = _likelihood_ratio(solved.problem, solved.estimate.state.projections)
         return Statistic("Anderson-Rubin overidentification test", ratio)
 
-    def lender(self, solved: Solved, test: str) -> str | None:
+    def lender(self, solved: FittedProblem, test: str) -> str | None:
         problem = solved.problem
         if problem.source.generated or (test == "subset" and not problem.homoskedastic):
             return super().lender(solved, test)
@@ -210,7 +210,7 @@ class Fuller(KClass):
             return "CUE"
         return "LIML" if self.alpha else None
 
-    def subset(self, solved: Solved, kept: Array) -> Statistic:
+    def subset(self, solved: FittedProblem, kept: Array) -> Statistic:
         problem, whole = solved.problem, solved.estimate.state.projections
         if not problem.homoskedastic:
             return super().subset(solved, kept)
@@ -218,7 +218,7 @@ class Fuller(KClass):
         without = _likelihood_ratio(smaller, Projections.at(smaller, whole.centre))
         return Statistic("Difference-in-LR test", _likelihood_ratio(problem, whole) - without)
 
-    def score(self, solved: Solved, fixed: Null, shifts: Array, matched: bool) -> Score:
+    def score(self, solved: FittedProblem, fixed: Null, shifts: Array, matched: bool) -> Score:
         """Kleibergen's K, which under homoskedasticity is the score of LIML."""
         if solved.problem.source.generated:
             return super().score(solved, fixed, shifts, matched)

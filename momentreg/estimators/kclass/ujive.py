@@ -9,7 +9,7 @@ import numpy as np
 from momentreg.checks import choice, flag
 from momentreg.errors import IdentificationError, NotApplicableError, OptionError
 from momentreg.estimators.base import Estimator
-from momentreg.estimators.estimate import Estimate, Null, Profile, Score, Solved
+from momentreg.estimators.estimate import Estimate, FittedProblem, Null, Profile, Score
 from momentreg.estimators.influence import Influence
 from momentreg.estimators.problem import Problem
 from momentreg.moments.projected import OwnTerms, Projected
@@ -111,13 +111,13 @@ class Ujive(Estimator):
         state = estimate.state
         return lambda where: _with_controls(state, state.rows + state.added)
 
-    def projected(self, solved: Solved, what: str) -> Projected:
+    def projected(self, solved: FittedProblem, what: str) -> Projected:
         return solved.estimate.state.projected
 
-    def ratio(self, solved: Solved) -> Profile:
+    def ratio(self, solved: FittedProblem) -> Profile:
         raise NotApplicableError(_NO_CRITERION)
 
-    def score(self, solved: Solved, fixed: Null, shifts: Array, matched: bool) -> Score:
+    def score(self, solved: FittedProblem, fixed: Null, shifts: Array, matched: bool) -> Score:
         raise NotApplicableError(_NO_CRITERION)
 
     def details(self, estimate: Estimate) -> list[str]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from momentreg.errors import NotApplicableError
 from momentreg.estimators.base import Estimator
-from momentreg.estimators.estimate import Estimate, Solved, Statistic
+from momentreg.estimators.estimate import Estimate, FittedProblem, Statistic
 from momentreg.estimators.influence import Influence, linear_influence
 from momentreg.estimators.problem import Problem
 from momentreg.numerics.arrays import Array
@@ -36,7 +36,7 @@ class OnUnits(Estimator):
         """Whether the criterion is chi-squared under the fit's covariance type."""
         return not problem.source.generated and problem.has_independent_units
 
-    def overidentification(self, solved: Solved, kind: str | None) -> Statistic:
+    def overidentification(self, solved: FittedProblem, kind: str | None) -> Statistic:
         problem, theta = solved.problem, solved.estimate.theta
         if self.efficient(problem):
             gap = problem.unit_root(theta) @ problem.sums(theta)[0]

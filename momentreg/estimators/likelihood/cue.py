@@ -10,7 +10,7 @@ import numpy as np
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.bias import BiasTerms
 from momentreg.estimators.efficient import NAME, EfficientGmm, updated_score
-from momentreg.estimators.estimate import Estimate, Null, Profile, Score, Solved
+from momentreg.estimators.estimate import Estimate, FittedProblem, Null, Profile, Score
 from momentreg.estimators.gmm.twostep import TwoStep, distance_from_gmm
 from momentreg.estimators.influence import Influence, by_blocks
 from momentreg.estimators.likelihood.family import Likelihood
@@ -22,7 +22,7 @@ from momentreg.estimators.quadratic import (
 from momentreg.estimators.under_null import updated_under_null
 from momentreg.numerics.arrays import Array, times
 from momentreg.numerics.linalg import inverse
-from momentreg.numerics.newton import Solution
+from momentreg.numerics.newton import SearchResult
 
 
 class ContinuouslyUpdated(TwoStep):
@@ -82,11 +82,11 @@ class ContinuouslyUpdated(TwoStep):
 
         return rows
 
-    def efficient_gmm(self, solved: Solved) -> EfficientGmm:
+    def efficient_gmm(self, solved: FittedProblem) -> EfficientGmm:
         # The estimate does not minimise the criterion with its own weights held fixed.
         return Estimator.efficient_gmm(self, solved)
 
-    def lender(self, solved: Solved, test: str) -> str | None:
+    def lender(self, solved: FittedProblem, test: str) -> str | None:
         dependence = solved.problem.dependence
         on_units = dependence.independent or len(dependence.clusters) == 1
         on_units = on_units and solved.problem.source.distance is None
@@ -94,19 +94,19 @@ class ContinuouslyUpdated(TwoStep):
             return NAME
         return None if test == "ratio" or on_units else NAME
 
-    def ratio(self, solved: Solved) -> Profile:
+    def ratio(self, solved: FittedProblem) -> Profile:
         problem, estimate = solved.problem, solved.estimate
         if not self.efficient(problem):
             return super().ratio(solved)
         minimum = 0.0 if problem.solved_exactly(estimate.theta) else estimate.criterion
 
-        def evaluate(fixed: Null) -> Solution:
+        def evaluate(fixed: Null) -> SearchResult:
             found = updated_under_null(solved, fixed, self.center).found
             return replace(found, value=2 * found.value - minimum)
 
         return Profile("CUE criterion difference test", evaluate)
 
-    def score(self, solved: Solved, fixed: Null, shifts: Array, matched: bool) -> Score:
+    def score(self, solved: FittedProblem, fixed: Null, shifts: Array, matched: bool) -> Score:
         """That of the Euclidean likelihood; under homoskedasticity, that of LIML."""
         problem = solved.problem
         if self.lender(solved, "score") is not None:
@@ -119,5 +119,5 @@ class ContinuouslyUpdated(TwoStep):
     def bias_from(self, terms: BiasTerms, estimate: Estimate) -> Array:
         return terms.own() + terms.by_covariance()
 
-    def distance_from_start(self, solved: Solved) -> float:
+    def distance_from_start(self, solved: FittedProblem) -> float:
         return distance_from_gmm(solved.problem, solved.estimate.theta)

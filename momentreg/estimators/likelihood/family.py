@@ -15,10 +15,10 @@ from momentreg.estimators.bias import BiasTerms
 from momentreg.estimators.estimate import (
     OUTSIDE_HULL,
     Estimate,
+    FittedProblem,
     Null,
     Profile,
     Score,
-    Solved,
     Statistic,
     converged,
 )
@@ -35,7 +35,7 @@ from momentreg.estimators.under_null import under_null
 from momentreg.moments.wrappers import Recombined
 from momentreg.numerics.arrays import Array, gram, reciprocal
 from momentreg.numerics.linalg import SingularError, inverse_root, solve
-from momentreg.numerics.newton import Solution
+from momentreg.numerics.newton import SearchResult
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class Likelihood(OnUnits):
         conditions = self.conditions(problem)
         zero = conditions.guess(np.zeros(problem.moments.q))
 
-        def search(theta: Array) -> Solution:
+        def search(theta: Array) -> SearchResult:
             return nested_newton(conditions, theta, zero, problem.source.box, problem.maxiter)
 
         if warm is not None and problem.overidentified:
@@ -104,7 +104,7 @@ class Likelihood(OnUnits):
 
     def _descend(
         self, problem: Problem, conditions: Conditions, theta: Array, dual: Array
-    ) -> Solution:
+    ) -> SearchResult:
         box, maxiter = problem.source.box, problem.maxiter
         quick = joint_newton(conditions, theta, dual, box, maxiter) if len(theta) else None
         return quick or nested_newton(conditions, theta, dual, box, maxiter, persist=True)
@@ -159,7 +159,7 @@ class Likelihood(OnUnits):
     def multipliers(self, problem: Problem, estimate: Estimate) -> Array:
         return estimate.state.dual[: problem.moments.q]
 
-    def overidentification(self, solved: Solved, kind: str | None) -> Statistic:
+    def overidentification(self, solved: FittedProblem, kind: str | None) -> Statistic:
         problem, estimate = solved.problem, solved.estimate
         if kind == "j" or not self.efficient(problem):
             return super().overidentification(solved, kind)
@@ -170,12 +170,12 @@ class Likelihood(OnUnits):
         name = "Likelihood ratio overidentification test"
         return Statistic(name, estimate.criterion / problem.width)
 
-    def lender(self, solved: Solved, test: str) -> str | None:
+    def lender(self, solved: FittedProblem, test: str) -> str | None:
         if not self.efficient(solved.problem):
             return super().lender(solved, test)
         return "ET" if self.tilted and test == "score" else None
 
-    def subset(self, solved: Solved, kept: Array) -> Statistic:
+    def subset(self, solved: FittedProblem, kept: Array) -> Statistic:
         problem, estimate = solved.problem, solved.estimate
         if not self.efficient(problem):
             return super().subset(solved, kept)
@@ -186,34 +186,34 @@ class Likelihood(OnUnits):
         rise = estimate.criterion - smaller.criterion
         return Statistic("Difference-in-LR test", rise / problem.width)
 
-    def _restricted(self, problem: Problem) -> Solution:
+    def _restricted(self, problem: Problem) -> SearchResult:
         """Search from restricted GMM, and in a nonlinear model also from the problem's start.
 
         The solution's value is the likelihood ratio, and its state is the ``Estimate``.
         """
         starts = () if problem.moments.linear or not problem.moments.k else [problem.source.start]
         estimate = self.fit(replace(problem, starts=starts))
-        return Solution(estimate.theta, estimate.criterion, estimate.failure, estimate)
+        return SearchResult(estimate.theta, estimate.criterion, estimate.failure, estimate)
 
-    def ratio(self, solved: Solved) -> Profile:
+    def ratio(self, solved: FittedProblem) -> Profile:
         if not self.efficient(solved.problem):
             return super().ratio(solved)
 
-        def evaluate(fixed: Null) -> Solution:
+        def evaluate(fixed: Null) -> SearchResult:
             found = under_null(solved, fixed, self._restricted).found
             rise = found.value - solved.estimate.criterion
-            return Solution(found.x, rise / solved.problem.width, found.failure)
+            return SearchResult(found.x, rise / solved.problem.width, found.failure)
 
         return Profile("Likelihood ratio test", evaluate)
 
-    def score(self, solved: Solved, fixed: Null, shifts: Array, matched: bool) -> Score:
+    def score(self, solved: FittedProblem, fixed: Null, shifts: Array, matched: bool) -> Score:
         if not self.efficient(solved.problem):
             return super().score(solved, fixed, shifts, matched)
         member = Likelihood("ET", False, 0.0) if self.tilted else self
         return member.own_score(solved, solved.problem, fixed, shifts, matched)
 
     def own_score(
-        self, solved: Solved, problem: Problem, fixed: Null, shifts: Array, matched: bool
+        self, solved: FittedProblem, problem: Problem, fixed: Null, shifts: Array, matched: bool
     ) -> Score:
         """``lam' sum r_i (G_i, -shifts)``, for the ratios ``r_i = -rho'(v_i)`` under the null."""
         null = under_null(solved, fixed, self._restricted, problem)
@@ -245,7 +245,7 @@ class Likelihood(OnUnits):
     def details(self, estimate: Estimate) -> list[str]:
         return [f"smoothed over {2 * self.reach + 1} periods"] if self.reach else []
 
-    def distance_from_start(self, solved: Solved) -> float:
+    def distance_from_start(self, solved: FittedProblem) -> float:
         return distance_from_gmm(solved.problem.independent(), solved.estimate.theta)
 
     def if_rejected(self) -> list[str]:

@@ -16,7 +16,7 @@ from momentreg.estimators.runaway import SecondAttempt
 from momentreg.moments.protocol import Local, Moments
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import cholesky, cholesky_solve
-from momentreg.numerics.newton import Box, Point, Solution, minimise
+from momentreg.numerics.newton import Box, Point, SearchResult, minimise
 from momentreg.numerics.runtime.passes import block_sum
 
 
@@ -96,7 +96,7 @@ def _profiled(system: System, k: int) -> tuple[Array, Array] | None:
 
 def joint_newton(
     conditions: Conditions, theta: Array, dual: Array, box: Box | None, maxiter: int
-) -> Solution | None:
+) -> SearchResult | None:
     """A verified local minimum near the start, or None."""
     k, q, size = len(theta), conditions.moments.q, conditions.mass.sum()
     system = conditions.system(theta, dual)
@@ -120,7 +120,7 @@ def joint_newton(
             outside = box is not None and box.touches(end[:k]).any()
             if outside or profiled is None or cholesky(profiled[0]) is None:
                 return None
-            return Solution(end[:k], system.value + step @ system.score / 2, None, end[k:])
+            return SearchResult(end[:k], system.value + step @ system.score / 2, None, end[k:])
         if not length < (max(4 * previous, 1.0) if iteration else limit):
             return None
         stale = system if length < slight and (fresh or length < 1e-3 * previous) else None
@@ -142,7 +142,7 @@ def nested_newton(
     box: Box | None,
     maxiter: int,
     persist: bool = False,
-) -> Solution:
+) -> SearchResult:
     """Minimise the profile criterion. Its value is infinite if the start is outside the hull.
 
     With ``persist``, a search that fails gets a ``SecondAttempt``.
@@ -185,4 +185,4 @@ def nested_newton(
         else:
             found = mended
     final = dual_at(found.x) if np.isfinite(found.value) else None
-    return Solution(found.x, found.value, found.failure, anchor[1] if final is None else final)
+    return SearchResult(found.x, found.value, found.failure, anchor[1] if final is None else final)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from momentreg.estimators.bias import BiasTerms
-from momentreg.estimators.estimate import Estimate, Solved
+from momentreg.estimators.estimate import Estimate, FittedProblem
 from momentreg.estimators.gmm.twostep import TwoStep
 from momentreg.estimators.influence import Influence
 from momentreg.estimators.likelihood.base import OnUnits
@@ -18,7 +18,7 @@ from momentreg.estimators.search import scattered
 from momentreg.moments.protocol import Local
 from momentreg.numerics.arrays import Array, gram, reciprocal, scaled, times
 from momentreg.numerics.linalg import inverse_root, least_squares, solve
-from momentreg.numerics.newton import Solution
+from momentreg.numerics.newton import SearchResult
 
 
 @dataclass(frozen=True)
@@ -87,13 +87,13 @@ class ThreeStep(OnUnits):
             found.x, ThirdStep(gmm, euclidean, jacobian, spread), found.failure, optima=gmm.optima
         )
 
-    def _nearest_root(self, problem: Problem, root: Array, gmm: Estimate) -> Solution:
+    def _nearest_root(self, problem: Problem, root: Array, gmm: Estimate) -> SearchResult:
         box, metric = problem.source.box, gmm.state.root @ problem.sums(gmm.theta)[1]
 
-        def distance(solution: Solution) -> float:
+        def distance(solution: SearchResult) -> float:
             return float(np.linalg.norm(metric @ (solution.x - gmm.theta)))
 
-        def roots(starts: list[Array]) -> list[Solution]:
+        def roots(starts: list[Array]) -> list[SearchResult]:
             attempts = (minimise_fixed(problem, root, [start])[0] for start in starts)
             return [s for s in attempts if s.failure is None and abs(s.value) < 1e-10]
 
@@ -186,7 +186,7 @@ class ThreeStep(OnUnits):
         """That of EL."""
         return BiasTerms(problem, estimate.theta).own()
 
-    def drift(self, solved: Solved) -> float:
+    def drift(self, solved: FittedProblem) -> float:
         """Between full shrinkage, which is GMM, and none, by one Newton step."""
         state, problem = solved.estimate.state, solved.problem
         if self.power is None or state.euclidean is None:

@@ -10,7 +10,7 @@ from momentreg.errors import warn
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.review.singularity import nearly_adding_up
 from momentreg.models.recipe import Recipe
-from momentreg.moments.jumps import Jumps, moves_from_covariance
+from momentreg.moments.nonlinear.jumps import Jumps, moves_from_covariance
 
 
 def with_doubts(fit: Fit, recipe: Recipe) -> Fit:

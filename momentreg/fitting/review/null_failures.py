@@ -14,7 +14,7 @@ from momentreg.errors import OptionError
 from momentreg.estimators.estimate import Null
 from momentreg.fitting.fit import Fit
 from momentreg.numerics.arrays import Array
-from momentreg.numerics.newton import Solution
+from momentreg.numerics.newton import SearchResult
 
 # A parameter has dropped out if it keeps less than this share of its effect at the estimate.
 _NO_EFFECT = 1e-9
@@ -22,7 +22,7 @@ _NO_EFFECT = 1e-9
 _NEAR = 0.5
 
 
-def why_null_fails(fit: Fit, fixed: Null, found: Solution | None) -> str:
+def why_null_fails(fit: Fit, fixed: Null, found: SearchResult | None) -> str:
     """Sentences on a cause that was checked, and on its cure; empty if none was found."""
     if fit.problem.moments.linear:
         return ""
@@ -74,7 +74,7 @@ def _unidentified(fit: Fit, fixed: Null, dropped: list[int]) -> str:
     )
 
 
-def _degenerate_bound(fit: Fit, fixed: Null, found: Solution) -> str:
+def _degenerate_bound(fit: Fit, fixed: Null, found: SearchResult) -> str:
     """Sentences on a bound at which the search ended, if other parameters drop out there."""
     coordinates = fit.built.source.coordinates
     chart = coordinates.chart(fixed)

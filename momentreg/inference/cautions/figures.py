@@ -19,9 +19,9 @@ from momentreg.fitting.fit import Fit
 from momentreg.formula.equations import prefix_of
 from momentreg.formula.names import term_of
 from momentreg.inference.cautions.spread import PLAINLY_STRONG, USUAL_F, Spread
-from momentreg.inference.dynamics import lag_structure
 from momentreg.inference.instruments.first_stage import COLUMNS, Strength, strength
 from momentreg.inference.instruments.jackknife import f_tilde
+from momentreg.inference.long_run import lag_structure
 from momentreg.models.equations.linear_view import LinearView
 from momentreg.moments.projected import is_one_linear_equation
 from momentreg.moments.variance.dependence import Memory

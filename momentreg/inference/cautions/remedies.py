@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 from momentreg.inference.cautions import rules
 from momentreg.inference.cautions.figures import Figures
-from momentreg.inference.cautions.kinds import (
+from momentreg.inference.cautions.pvalues import (
     AR,
     ENDOGENEITY,
     JACKKNIFE,

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection
 
 from momentreg.inference.cautions.figures import Figures
-from momentreg.inference.cautions.kinds import (
+from momentreg.inference.cautions.pvalues import (
     AR,
     BOOTSTRAP,
     ENDOGENEITY,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from momentreg.inference.cautions import rules
 from momentreg.inference.cautions.figures import Figures
-from momentreg.inference.cautions.kinds import WALD, J
+from momentreg.inference.cautions.pvalues import WALD, J
 from momentreg.inference.cautions.remedies import Raised, remedies
 
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from momentreg.estimators.influence import with_first_steps
 from momentreg.estimators.problem import Problem
+from momentreg.fitting.covariance.grouping import timeline
 from momentreg.fitting.fit import Fit
-from momentreg.fitting.grouping import timeline
 from momentreg.inference.instruments.strength import patnaik
 from momentreg.moments.variance.dependence import Independent, Memory
 from momentreg.moments.variance.serial import Serial

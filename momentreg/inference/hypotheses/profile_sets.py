@@ -25,7 +25,7 @@ from momentreg.inference.direct import Intervals
 from momentreg.inference.profiles import is_impossible, profile_law
 from momentreg.numerics.inversion import sublevel_set
 from momentreg.numerics.linalg import SingularError
-from momentreg.numerics.newton import Solution
+from momentreg.numerics.newton import SearchResult
 
 # Distances from the estimate, in standard errors.
 _STEPS = np.concatenate([[0.0, 0.7, 1.4], 2 * 1.25 ** np.arange(15), [65, 100, 200, 500, 2e3, 1e4]])
@@ -52,7 +52,7 @@ class ProfileSet:
         self.not_finite: set[float] = set()
         self.left_out: set[float] = set()
         # The searches that ended without an optimum, by the value tested.
-        self.unfinished: dict[float, Solution] = {}
+        self.unfinished: dict[float, SearchResult] = {}
         self.grid = sorted(set(self._walk() if fit.conditional else self._whole_grid()))
 
     def intervals(self) -> Intervals:

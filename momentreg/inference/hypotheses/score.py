@@ -12,13 +12,13 @@ from scipy import linalg
 from momentreg.checks import choice, listing, position, several
 from momentreg.errors import NotApplicableError, OptionError
 from momentreg.estimators.base import Estimator
-from momentreg.estimators.estimate import Null, Profile, Solved, score_form
+from momentreg.estimators.estimate import FittedProblem, Null, Profile, score_form
 from momentreg.fitting.fit import Fit
 from momentreg.inference.instruments.overidentification import moment_positions, require_identified
 from momentreg.inference.profiles import borrowed_note
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import complement
-from momentreg.numerics.newton import Solution
+from momentreg.numerics.newton import SearchResult
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class ScoreStatistic:
     at_zero: Null
     matched: bool
 
-    def __call__(self, solved: Solved, fixed: Null) -> Solution:
+    def __call__(self, solved: FittedProblem, fixed: Null) -> SearchResult:
         if set(fixed) & set(self.at_zero):
             raise OptionError("A parameter cannot be both tested and in local=.")
         at_null = self.estimator.score(solved, {**fixed, **self.at_zero}, self.shifts, self.matched)

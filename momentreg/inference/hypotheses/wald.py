@@ -8,14 +8,14 @@ import numpy as np
 
 from momentreg.checks import labelled
 from momentreg.errors import OptionError
-from momentreg.fitting.estimated import Estimated
+from momentreg.fitting.base_fit import BaseFit
 from momentreg.formula.arithmetic.hypotheses import Functions, read_text
 from momentreg.inference.outcomes import HypothesisTest, chi2_test, unavailable
 from momentreg.numerics.distributions import Law
 from momentreg.numerics.linalg import independent_columns, quadratic_form, triangular_inverse
 
 
-def read_functions(fit: Estimated, given: Any) -> Functions:
+def read_functions(fit: BaseFit, given: Any) -> Functions:
     """From ``"a = b, c = 0"``, a list of such strings, a dict of values, R, or (R, r)."""
     if hasattr(given, "items") and np.ndim(given) < 2:
         fixed = fit.hypothesis(given)
@@ -28,7 +28,7 @@ def read_functions(fit: Estimated, given: Any) -> Functions:
     return read_text(given, fit.names, fit.params)
 
 
-def _from_matrix(fit: Estimated, matrix: Any, targets: Any) -> Functions:
+def _from_matrix(fit: BaseFit, matrix: Any, targets: Any) -> Functions:
     matrix = matrix.to_frame().T if hasattr(matrix, "to_frame") else matrix
     places = labelled(getattr(matrix, "columns", ()), fit.names, "parameter in the matrix")
     if hasattr(targets, "reindex") and set(targets.index) == set(getattr(matrix, "axes", [()])[0]):
@@ -56,7 +56,7 @@ def _from_matrix(fit: Estimated, matrix: Any, targets: Any) -> Functions:
     return Functions(labels, values, rows, targets)
 
 
-def wald_test(fit: Estimated, functions: Functions) -> HypothesisTest:
+def wald_test(fit: BaseFit, functions: Functions) -> HypothesisTest:
     df, inner = len(functions.labels), functions.gradients @ fit.basis
     if fit.fixed(functions.gradients).any():
         reason = "The model's constraints fix what is tested. Leave that out."

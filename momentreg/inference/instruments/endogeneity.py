@@ -8,8 +8,8 @@ import numpy as np
 
 from momentreg.checks import column_names, listing, position
 from momentreg.errors import NotApplicableError
+from momentreg.fitting.covariance.sandwich import ROUNDING
 from momentreg.fitting.fit import Fit
-from momentreg.fitting.sandwich import ROUNDING
 from momentreg.inference.instruments.reduced_form import (
     endogenous_forms,
 )

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import linalg
 
 from momentreg.errors import NotApplicableError
+from momentreg.fitting.covariance.sandwich import ROUNDING
 from momentreg.fitting.fit import Fit
-from momentreg.fitting.sandwich import ROUNDING
 from momentreg.formula.equations import prefix_of
 from momentreg.moments.protocol import Local
 from momentreg.numerics.arrays import Array, beside, squares, times

@@ -9,8 +9,8 @@ import scipy
 
 from momentreg.errors import NotApplicableError, OptionError, quietly
 from momentreg.estimators.estimate import Null
+from momentreg.fitting.covariance.leverage import is_two_stage
 from momentreg.fitting.fit import Fit
-from momentreg.fitting.leverage import is_two_stage
 from momentreg.inference.direct import LINE, DirectTest, Intervals
 from momentreg.inference.instruments.reduced_form import endogenous_forms
 from momentreg.inference.outcomes import HypothesisTest

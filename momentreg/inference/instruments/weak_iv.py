@@ -23,7 +23,7 @@ from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import Law, conditional_lr_tail, critical_chi2
 from momentreg.numerics.inversion import sublevel_set
 from momentreg.numerics.linalg import cholesky, cholesky_solve, complement, quadratic_form
-from momentreg.numerics.newton import Solution
+from momentreg.numerics.newton import SearchResult
 
 NAMES = {
     "ar": "Anderson-Rubin test",
@@ -211,11 +211,11 @@ def general_profile(fit: Fit, kind: str) -> Profile:
         )
     moments, center = fit.problem.moments, fit.estimator.center
 
-    def stock_wright(fixed: Null) -> Solution:
+    def stock_wright(fixed: Null) -> SearchResult:
         found = updated_under_null(fit, fixed, center).found
         return replace(found, value=2 * found.value)
 
-    def kleibergen(fixed: Null) -> Solution:
+    def kleibergen(fixed: Null) -> SearchResult:
         score = updated_score(fit, fixed, np.zeros((moments.q, 0)), center)
         if score.gradient is None or score.root is None:
             return score.found

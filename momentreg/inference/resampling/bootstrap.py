@@ -19,9 +19,9 @@ from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import Estimate, converged
 from momentreg.estimators.likelihood.cressie_read import multipliers
 from momentreg.estimators.problem import Pooling, Problem
+from momentreg.fitting.covariance.sandwich import influence_rows
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.refits import refit, require_reweighting
-from momentreg.fitting.sandwich import influence_rows
 from momentreg.inference.instruments.overidentification import j_test
 from momentreg.inference.resampling import resamplers
 from momentreg.inference.resampling.units import blocks_or_entities, by_clusters, independent_units

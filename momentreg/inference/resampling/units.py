@@ -11,8 +11,8 @@ from momentreg.checks import count
 from momentreg.data.groups import compact
 from momentreg.errors import NotApplicableError, OptionError, warn
 from momentreg.estimators.problem import Problem
+from momentreg.fitting.covariance.grouping import timeline
 from momentreg.fitting.fit import Fit
-from momentreg.fitting.grouping import timeline
 from momentreg.inference.resampling.resamplers import Blocks, Counts
 from momentreg.moments.summed import Summed
 from momentreg.moments.variance.dependence import Independent, Units

@@ -11,9 +11,9 @@ import numpy as np
 from momentreg.data.design import Column, Design
 from momentreg.data.table import Table
 from momentreg.formula.expressions import Expression
-from momentreg.models.shared.context import Context
+from momentreg.models.equations.context import Context
 from momentreg.moments.instrumented import Equation
-from momentreg.moments.kinds.tied import Tied
+from momentreg.moments.nonlinear.tied import Tied
 from momentreg.numerics.arrays import Array
 
 

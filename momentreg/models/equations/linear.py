@@ -21,12 +21,12 @@ from momentreg.errors import FormulaError, IdentificationError, quietly, warn
 from momentreg.formula.equations import LinearSpec
 from momentreg.formula.roles import cells
 from momentreg.formula.terms import Term, union
+from momentreg.models.columns import dummies
+from momentreg.models.columns.streamed import StreamedStack
+from momentreg.models.columns.whitening import DenseStack, Stack, warn_dropped
+from momentreg.models.equations.context import BuiltEquation, Context, Instruments
 from momentreg.models.equations.linear_view import LinearView
 from momentreg.models.equations.partialling import Partialling
-from momentreg.models.shared import dummies
-from momentreg.models.shared.context import BuiltEquation, Context, Instruments
-from momentreg.models.shared.streamed import StreamedStack
-from momentreg.models.shared.whitening import DenseStack, Stack, warn_dropped
 from momentreg.moments.columns import Columns
 from momentreg.moments.first_steps import FirstStep
 from momentreg.moments.instrumented import LinearEquation

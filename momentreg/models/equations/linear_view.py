@@ -13,8 +13,8 @@ from momentreg.formula.equations import LinearSpec
 from momentreg.formula.expressions import Expression
 from momentreg.formula.terms import Term, term_label
 from momentreg.models.built import EquationView
+from momentreg.models.columns.estimability import RowSpace
 from momentreg.models.equations.partialling import Partialling
-from momentreg.models.shared.estimability import RowSpace
 from momentreg.numerics.absorbing.absorber import Absorber
 from momentreg.numerics.arrays import Array
 

@@ -16,13 +16,13 @@ from momentreg.formula.arithmetic.programs import Index, Program
 from momentreg.formula.equations import NonlinearSpec
 from momentreg.formula.expressions import Expression
 from momentreg.models.built import EquationView
+from momentreg.models.columns.estimability import RowSpace
+from momentreg.models.equations.context import BuiltEquation, Context, Instruments, Shared
+from momentreg.models.equations.instruments import independent
 from momentreg.models.equations.lagged import LaggedDesign, rows_read, tied
-from momentreg.models.shared.context import BuiltEquation, Context, Instruments, Shared
-from momentreg.models.shared.estimability import RowSpace
-from momentreg.models.shared.instruments import independent
 from momentreg.moments.columns import Columns
 from momentreg.moments.instrumented import Equation
-from momentreg.moments.kinds.nonlinear import NonlinearEquation
+from momentreg.moments.nonlinear.residual import NonlinearEquation
 from momentreg.numerics.arrays import ALL, Array
 
 

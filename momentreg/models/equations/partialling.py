@@ -13,7 +13,7 @@ from momentreg.data.table import Table
 from momentreg.errors import DataError, warn
 from momentreg.formula.expressions import Expression, Series
 from momentreg.formula.terms import Term, term_label
-from momentreg.models.shared.series import SeriesDesign
+from momentreg.models.columns.series import SeriesDesign
 from momentreg.numerics.absorbing.absorber import NO_SLACK, Absorber
 from momentreg.numerics.arrays import Array, looked_up
 from momentreg.numerics.projection import Projector, Span

@@ -10,9 +10,9 @@ import numpy as np
 from momentreg.data.table import Table
 from momentreg.formula.expressions import Expression
 from momentreg.models.built import EquationView
-from momentreg.models.shared.context import BuiltEquation, Instruments
+from momentreg.models.equations.context import BuiltEquation, Instruments
 from momentreg.moments.columns import Columns
-from momentreg.moments.kinds.subsets import OnRows, on_rows
+from momentreg.moments.nonlinear.subsets import OnRows, on_rows
 from momentreg.numerics.arrays import Array
 
 

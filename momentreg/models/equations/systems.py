@@ -14,11 +14,11 @@ from momentreg.errors import DataError, FormulaError
 from momentreg.formula.equations import (
     prefix_of,
 )
-from momentreg.models.shared import preparation
-from momentreg.models.shared.constraints import constrained
-from momentreg.models.shared.context import BuiltEquation, Context
+from momentreg.models import preparation
+from momentreg.models.constraints import constrained
+from momentreg.models.equations.context import BuiltEquation, Context
 from momentreg.moments.instrumented import Instrumented, LinearEquation, Part
-from momentreg.moments.kinds.subsets import OnRows
+from momentreg.moments.nonlinear.subsets import OnRows
 from momentreg.moments.source import Conditioning, Source, Stage
 from momentreg.numerics.arrays import ALL, Array
 

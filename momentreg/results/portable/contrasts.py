@@ -12,7 +12,7 @@ from momentreg.checks import flag, listing, several, suggestion
 from momentreg.errors import OptionError, warn
 from momentreg.formula.arithmetic.hypotheses import Functions
 from momentreg.formula.names import term_of
-from momentreg.inference.cautions.kinds import WALD
+from momentreg.inference.cautions.pvalues import WALD
 from momentreg.inference.hypotheses.wald import read_functions, wald_test
 from momentreg.inference.outcomes import HypothesisTest, Noted, unavailable
 from momentreg.numerics.arrays import Array

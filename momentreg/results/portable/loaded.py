@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from momentreg.errors import ConvergenceError, NotApplicableError, UnavailableError
-from momentreg.fitting.estimated import Estimated
-from momentreg.fitting.sandwich import Sandwich
+from momentreg.fitting.base_fit import BaseFit
+from momentreg.fitting.covariance.sandwich import Sandwich
 from momentreg.inference.outcomes import HypothesisTest
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import Law
@@ -62,7 +62,7 @@ class _Stored(Sandwich):
         )
 
 
-class _StoredFit(Estimated):
+class _StoredFit(BaseFit):
     sandwich: _Stored
 
     def __init__(self, record: Record) -> None:

@@ -11,8 +11,8 @@ from tests.identities.panels import pick
 from tests.identities.registry import identity
 
 DUMMIES_AS_CODES = {
-    "momentreg.models.shared.dummies.FEWEST": 2,
-    "momentreg.models.shared.dummies.FEWEST_CELLS": 0,
+    "momentreg.models.columns.dummies.FEWEST": 2,
+    "momentreg.models.columns.dummies.FEWEST_CELLS": 0,
     "momentreg.numerics.virtual.implicit.THIN": 5,
 }
 DEFERRED_INSTRUMENTS = {"momentreg.models.formulas._DEFERRED_CELLS": 0}
@@ -28,8 +28,8 @@ SMALL_BLOCKS = {
     "momentreg.numerics.leverage.blocks._SMALL": 2,
     "momentreg.fitting.refits.CELLS": 2**9,
     "momentreg.inference.resampling.wild._EXPLICIT": 0,
-    "momentreg.moments.panel.instruments._BLOCK_CELLS": 1,
-    "momentreg.models.dynamic.rank._BLOCK_CELLS": 2**11,
+    "momentreg.kinds.dynamic.moments.instruments._BLOCK_CELLS": 1,
+    "momentreg.kinds.dynamic.rank._BLOCK_CELLS": 2**11,
     "momentreg.moments.variance.spatial.STORED_PAIRS": 0,
     "momentreg.moments.variance.spatial._BLOCK_PAIRS": 40,
 }

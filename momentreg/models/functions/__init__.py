@@ -1,0 +1,1 @@
+"""Models whose moments are a Python function that the user writes."""
