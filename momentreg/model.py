@@ -8,24 +8,26 @@ from contextlib import contextmanager
 from typing import Any
 
 from momentreg.arguments import translating
-from momentreg.checks import choice
 from momentreg.data.foreign import is_dask
-from momentreg.data.table import Table
-from momentreg.fitting.covariance.options import CovarianceOptions, covariance_options
-from momentreg.fitting.run import build, fit_model
+from momentreg.fitting.prepared import FitRequest, PreparedModel
 from momentreg.formula.tokens import UnknownNameError
-from momentreg.kinds.distance.recipe import DistanceRecipe
+from momentreg.kinds.distance.recipe import DistanceArguments, DistanceRecipe
+from momentreg.kinds.distance.reporter import DistanceReporter
+from momentreg.kinds.dynamic.options import DynamicArguments
 from momentreg.kinds.dynamic.recipe import DynamicRecipe
+from momentreg.kinds.dynamic.reporter import DynamicReporter
 from momentreg.kinds.poisson.recipe import PoissonRecipe
-from momentreg.kinds.qif.recipe import QifRecipe
+from momentreg.kinds.qif.recipe import QifArguments, QifRecipe
+from momentreg.kinds.qif.reporter import QifReporter
 from momentreg.kinds.quantile.recipe import QuantileRecipe
-from momentreg.models.built import Built
+from momentreg.kinds.quantile.reporter import QuantileReporter
+from momentreg.models.formula_arguments import Bounds, FormulaArguments
 from momentreg.models.formulas import FormulaRecipe, formula_recipe
 from momentreg.models.functions.recipe import FunctionRecipe
 from momentreg.models.recipe import Recipe
+from momentreg.report.reporter import Reporter
+from momentreg.results.origin import Origin, Presentation
 from momentreg.results.results import Results
-
-Bounds = Mapping[str, tuple[float | None, float | None]]
 
 
 class Model:
@@ -94,36 +96,54 @@ class Model:
         constraints: str | Sequence[str] | None = None,
         each: Mapping[str, Sequence[str] | Mapping[str, str]] | None = None,
     ) -> None:
-        arguments = dict(locals())
+        arguments = FormulaArguments(
+            formula=formula,
+            data=data,
+            instruments=instruments,
+            given=given,
+            params=params,
+            bounds=bounds,
+            weights=weights,
+            absorb=absorb,
+            entity=entity,
+            time=time,
+            missing=missing,
+            context=context,
+            define=define,
+            where=where,
+            constraints=constraints,
+            each=each,
+        )
         with _placing(formula, instruments, given, absorb, define, where, each):
-            self._set_up(_any_formula_recipe(arguments), formula)
+            self._prepared = PreparedModel(_recipe_for_any_frame(arguments), formula)
+        self._presentation = Presentation(Results)
 
-    def _set_up(self, recipe: Recipe, formula: Any) -> Model:
-        self._recipe, self._formula = recipe, copy.deepcopy(formula)
-        outline = recipe.outline()
-        self._outline = None if outline is None else build(outline, {})
-        self._whole = self._outline if outline is recipe else None
-        # Only the model keeps the other columns, for the clusters that a fit may name.
-        self._frame = recipe.table.frame.detached()
-        return self
+    @classmethod
+    def _from_recipe(
+        cls,
+        recipe: Recipe,
+        formula: Any = None,
+        *,
+        reporter: type[Reporter] = Reporter,
+        results: type[Results] = Results,
+    ) -> Model:
+        """The model of a recipe. Every constructor of another kind of model ends here.
 
-    @property
-    def _built(self) -> Built:
-        if self._whole is None:
-            self._whole = build(self._recipe, {})
-        return self._whole
+        ``formula`` is only for display. A kind passes its own ``reporter`` if it adds to the
+        summary, and its own class of ``results`` if it has members of its own.
+        """
+        # __init__ takes a formula, and its signature is public. So it cannot take a recipe too.
+        model = object.__new__(cls)
+        model._prepared = PreparedModel(recipe, formula)
+        model._presentation = Presentation(results, reporter)
+        return model
 
-    def _of_stage(self, recipe: Recipe, built: Built) -> Model:
-        out = copy.copy(self)
-        out._recipe, out._outline, out._whole = recipe, built, built
-        (view,) = built.equations.values()
-        out._formula = f"{view.label} ~ {' + '.join(built.param_names)}"
-        return out
-
-    def _without_other_columns(self) -> Model:
-        out = copy.copy(self)
-        out._frame = self._recipe.table.frame
-        return out
+    def _copy_with(self, prepared: PreparedModel, presentation: Presentation) -> Model:
+        """A copy that consists of other parts, such as the model of a first stage."""
+        model = copy.copy(self)
+        model._prepared = prepared
+        model._presentation = presentation
+        return model
 
     @classmethod
     @translating
@@ -170,7 +190,7 @@ class Model:
             moments, data, params, jacobian, bounds, weights, first_step, context
         )
         with _placing(first_step):
-            return cls.__new__(cls)._set_up(recipe, None)
+            return cls._from_recipe(recipe)
 
     @classmethod
     @translating
@@ -215,10 +235,22 @@ class Model:
         Model
             Its default method is ``"cue"``.
         """
-        table = Table(data, entity, time)
-        recipe = QifRecipe(formula, table, family, corr, form, weights, _missing(missing), context)
+        recipe = QifRecipe(
+            QifArguments(
+                formula=formula,
+                data=data,
+                entity=entity,
+                time=time,
+                family=family,
+                corr=corr,
+                form=form,
+                weights=weights,
+                missing=missing,
+                context=context,
+            )
+        )
         with _placing(formula):
-            return cls.__new__(cls)._set_up(recipe, formula)
+            return cls._from_recipe(recipe, formula, reporter=QifReporter)
 
     @classmethod
     @translating
@@ -263,10 +295,23 @@ class Model:
         Model
             Its default method is ``"2sls"``, which fits each quantile as if alone.
         """
-        arguments = dict(locals()) | {"constraints": None}
+        arguments = FormulaArguments(
+            formula=formula,
+            data=data,
+            instruments=instruments,
+            params=params,
+            bounds=bounds,
+            weights=weights,
+            entity=entity,
+            time=time,
+            missing=missing,
+            context=context,
+            define=define,
+            where=where,
+        )
         with _placing(formula, instruments, define, where):
-            recipe = QuantileRecipe(_formula_recipe(arguments), quantile, bandwidth, constraints)
-            return cls.__new__(cls)._set_up(recipe, formula)
+            recipe = QuantileRecipe(formula_recipe(arguments), quantile, bandwidth, constraints)
+            return cls._from_recipe(recipe, formula, reporter=QuantileReporter)
 
     @classmethod
     @translating
@@ -300,10 +345,21 @@ class Model:
         -------
         Model
         """
-        arguments = dict(locals())
+        arguments = FormulaArguments(
+            formula=formula,
+            data=data,
+            instruments=instruments,
+            absorb=absorb,
+            weights=weights,
+            entity=entity,
+            time=time,
+            where=where,
+            missing=missing,
+            context=context,
+        )
         with _placing(formula, instruments, absorb, where):
-            linear = _formula_recipe(arguments)
-            return cls.__new__(cls)._set_up(PoissonRecipe(linear.table, linear), formula)
+            linear = formula_recipe(arguments)
+            return cls._from_recipe(PoissonRecipe(linear.table, linear), formula)
 
     @classmethod
     @translating
@@ -354,8 +410,21 @@ class Model:
         Model
             Its GMM methods centre the moments, and start from ``weight_matrix="diagonal"``.
         """
-        recipe = DistanceRecipe(dict(locals()))
-        return cls.__new__(cls)._set_up(recipe, None)
+        arguments = DistanceArguments(
+            model=model,
+            moments=moments,
+            params=params,
+            cov=cov,
+            draws=draws,
+            simulations=simulations,
+            step=step,
+            jacobian=jacobian,
+            bounds=bounds,
+            weights=weights,
+            entity=entity,
+            time=time,
+        )
+        return cls._from_recipe(DistanceRecipe(arguments), reporter=DistanceReporter)
 
     @classmethod
     @translating
@@ -420,25 +489,44 @@ class Model:
         Model
             ``"gmm"`` and ``"iterated"`` have Windmeijer's errors by default.
         """
-        given = dict(locals())
+        arguments = DynamicArguments(
+            formula=formula,
+            data=data,
+            entity=entity,
+            time=time,
+            instruments=instruments,
+            endogenous=endogenous,
+            predetermined=predetermined,
+            system=system,
+            transform=transform,
+            time_effects=time_effects,
+            collapse=collapse,
+            max_lag=max_lag,
+            h=h,
+            ahn_schmidt=ahn_schmidt,
+            params=params,
+            bounds=bounds,
+            weights=weights,
+            missing=missing,
+            context=context,
+        )
         with _placing(formula, instruments, endogenous, predetermined):
-            recipe = DynamicRecipe(formula, Table(data, entity, time), _missing(missing), given)
-            return cls.__new__(cls)._set_up(recipe, formula)
+            return cls._from_recipe(DynamicRecipe(arguments), formula, reporter=DynamicReporter)
 
     @property
     def formula(self) -> Any:
         """The formula as it was given; None for a moment function."""
-        return copy.copy(self._formula)
+        return copy.copy(self._prepared.formula)
 
     @property
     def param_names(self) -> list[str]:
         """The parameters, in the order of every result."""
-        return list((self._outline or self._built).param_names)
+        return list((self._prepared.known or self._prepared.built()).param_names)
 
     @property
     def moment_names(self) -> list[str]:
         """The moments, in the order of ``weight_matrix`` and ``multipliers``."""
-        return list(self._built.moment_names)
+        return list(self._prepared.built().moment_names)
 
     @property
     def exog_names(self) -> list[str]:
@@ -448,7 +536,7 @@ class Model:
     @property
     def endog_names(self) -> str:
         """The left side, or those of a system, as statsmodels asks for it."""
-        return (self._outline or self._built).response
+        return (self._prepared.known or self._prepared.built()).response
 
     def fit(
         self,
@@ -508,26 +596,17 @@ class Model:
         ConvergenceError
             If no verified optimum was reached. It carries the last iterate as ``params``.
         """
-        covariance = self._covariance(cov_type, cov_kwds, cluster, misspecified, small)
-        return self._fitted(method, covariance, start, options)
-
-    def _covariance(self, *arguments: Any) -> CovarianceOptions:
-        return covariance_options(self._recipe.table, self._frame, *arguments)
-
-    def _fitted(
-        self, method: str | None, covariance: CovarianceOptions, start: Any, options: dict[str, Any]
-    ) -> Results:
-        fit = fit_model(self._recipe, lambda: self._built, method, covariance, start, options)
-        model = self
-        # statsmodels labels a result by its model, and rows without a cluster can cost a dummy.
-        if (own := self._outline or self._whole) is None or own.param_names != fit.names:
-            model = copy.copy(self)
-            model._outline = fit.built
-        return Results(model, fit, copy.deepcopy((start, options)))
+        covariance = self._prepared.covariance_options(
+            cov_type, cov_kwds=cov_kwds, cluster=cluster, misspecified=misspecified, small=small
+        )
+        origin = Origin(self, self._prepared, self._presentation, Model._copy_with)
+        return origin.fit(FitRequest(method, start, options), covariance)
 
     def __repr__(self) -> str:
-        built = self._outline or self._whole
-        shown = "a moment function" if self._formula is None else repr(self._formula)
+        built = self._prepared.known
+        shown = (
+            "a moment function" if self._prepared.formula is None else repr(self._prepared.formula)
+        )
         if built is None:
             return f"<Model of {shown}: on a Dask frame>"
         return (
@@ -545,25 +624,11 @@ def _placing(*texts: Any) -> Iterator[None]:
         raise error.pointing(texts) from None
 
 
-def _any_formula_recipe(arguments: dict[str, Any]) -> FormulaRecipe:
-    if not is_dask(arguments["data"]):
-        return _formula_recipe(arguments)
+def _recipe_for_any_frame(arguments: FormulaArguments) -> FormulaRecipe:
+    """The recipe of a formula, on data in memory or on a Dask frame."""
+    if not is_dask(arguments.data):
+        return formula_recipe(arguments)
+    # Importing Dask is slow, so it waits until a Dask frame is seen.
     from momentreg.models.partitioned import partitioned, schema_of
 
-    return partitioned(_formula_recipe(arguments, schema_of(arguments)), arguments["data"])
-
-
-def _formula_recipe(arguments: dict[str, Any], table: Table | None = None) -> FormulaRecipe:
-    """From a constructor's arguments, of which it may lack some."""
-    table = table or Table(arguments["data"], arguments["entity"], arguments["time"])
-    names = ("instruments", "given", "params", "bounds", "weights", "absorb", "context")
-    others = {
-        name: arguments.get(name) for name in (*names, "define", "where", "constraints", "each")
-    }
-    return formula_recipe(
-        arguments["formula"], table, missing=_missing(arguments["missing"]), **others
-    )
-
-
-def _missing(missing: Any) -> str:
-    return choice(missing, ("drop", "raise"), "value of missing")
+    return partitioned(formula_recipe(arguments, schema_of(arguments)), arguments.data)

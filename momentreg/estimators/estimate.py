@@ -73,7 +73,7 @@ class FittedProblem(Protocol):
 
 @dataclass(frozen=True)
 class SolvedProblem:
-    """The plainest ``FittedProblem``, as in a bootstrap draw. Restricted fits start at the estimate."""
+    """A problem with its estimate, as in a bootstrap draw. Restricted fits start there."""
 
     problem: Problem
     estimate: Estimate

@@ -21,7 +21,7 @@ _STRONG_REJECTION = 1e-3
 
 def rounding_only(problem: Problem, theta: Array) -> Array:
     """Which residuals, or else which moments, are only the rounding of the terms that form them."""
-    factors = problem.moments.factors()
+    factors = problem.moments.product_form()
     moments = problem.moments if factors is None else factors.residuals
     rows = moments.at(theta).rows()
     terms = (moments.at(theta * (1 + 1e-6)).rows() - rows) / 1e-6

@@ -134,8 +134,8 @@ class Problem:
 
     def covariance(self, center: bool = False) -> Covariance:
         """The moment covariance of the fit's covariance type."""
-        if self.source.distance is not None and self.source.distance.published:
-            return Known(Empirical(self.source.distance.data, self.mass, self.dependence, True))
+        if self.source.separable is not None and self.source.separable.published:
+            return Known(Empirical(self.source.separable.data, self.mass, self.dependence, True))
         if not self.homoskedastic:
             return Empirical(self.moments, self.mass, self.dependence, center)
         if (metric := self.moments.metric()) is not None:
@@ -165,7 +165,7 @@ class Problem:
         return not self.overidentified and (box is None or not box.touches(theta).any())
 
     def require_instruments(self, what: str) -> None:
-        if self.moments.factors() is None:
+        if self.moments.product_form() is None:
             raise NotApplicableError(
                 f"{what} needs residuals and instruments, which a moment function, a QIF model, "
                 "a dynamic panel, absorbed Poisson effects and data moments do not have. Use "
@@ -218,9 +218,9 @@ class Problem:
     def reweighted(self, mass: Array) -> Problem:
         """Another mass, with the first steps refitted under it."""
         source = replace(self.source, moments=self.moments.under(mass))
-        if source.distance is not None:
-            distance = replace(source.distance, data=source.distance.data.under(mass))
-            source = replace(source, distance=distance)
+        if source.separable is not None:
+            separable = replace(source.separable, data=source.separable.data.under(mass))
+            source = replace(source, separable=separable)
         if source.steps:
             moments, steps = first_steps.refit(source.moments, source.steps, mass)
             source = replace(source, moments=moments, steps=steps)

@@ -30,6 +30,7 @@ from momentreg.fitting.review.singularity import (
     why_residuals_dependent,
 )
 from momentreg.models.built import Built
+from momentreg.models.features import Feature
 from momentreg.moments.coordinates import Chart
 from momentreg.moments.variance.dependence import Units
 from momentreg.numerics.arrays import Array, reciprocal, squares, times
@@ -63,12 +64,12 @@ class Fit(BaseFit):
             return self.companion(self, self.built.with_dummies(), "2sls")
 
     @cached_property
-    def mean_fit(self) -> Fit:
+    def first_stage_source(self) -> Fit:
         """The fit whose first stage is this one's: for quantiles, 2SLS of the same equation."""
-        if self.built.mean_model is None:
+        if self.built.first_stage_model is None:
             return self.with_dummies
         with quietly():
-            return self.companion(self, self.built.mean_model, "2sls")
+            return self.companion(self, self.built.first_stage_model, "2sls")
 
     @property
     def names(self) -> list[str]:
@@ -97,7 +98,7 @@ class Fit(BaseFit):
     def rows(self, misspecified: bool | None = None) -> Array:
         """Influence rows over n, one for each data row."""
         chosen = self.options.misspecified if misspecified is None else misspecified
-        self.built.require("rows")
+        self.built.require(Feature.ROWS)
         rows = influence_rows(self.estimator, self.problem, self.estimate, chosen)
         return times(rows, self.basis.T * self.built.source.inflation**0.5)
 
@@ -193,7 +194,7 @@ class Fit(BaseFit):
         rows = influence_rows(self.estimator, problem, self.estimate, self.options.misspecified)
         rows = times(rows, functions.T * reciprocal(np.sqrt(functions**2 @ self.sandwich.size)))
         if (squares(rows) <= ROUNDING).all():
-            if problem.source.distance is not None:
+            if problem.source.separable is not None:
                 return "It depends only on data moments that have no variance."
             if not fits_some_rows(problem, self.estimate.theta):
                 return "No row has any influence on it, so the model's equations fix its value."
@@ -267,8 +268,8 @@ class Fit(BaseFit):
     def require_influence(self, what: str) -> None:
         if self.options.adjusted:
             raise NotApplicableError(
-                f"{what} is made from influence rows, which cov_type={self.options.kind!r} does "
-                "not use. Refit with cov_type='robust' or 'cluster', and small=True."
+                f"{what} is made from influence rows, which cov_type={self.options.cov_type!r} "
+                "does not use. Refit with cov_type='robust' or 'cluster', and small=True."
             )
 
     def restricted(self, fixed: Null, problem: Problem | None = None) -> tuple[Problem, Chart]:

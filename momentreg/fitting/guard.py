@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from momentreg.errors import IdentificationError
-from momentreg.fitting.review.singularity import general_cure, largest_shares, moments_in
+from momentreg.fitting.review.singularity import largest_shares, moments_in
 from momentreg.models.built import Built
 from momentreg.numerics.arrays import reciprocal
 from momentreg.numerics.linalg import SingularCovarianceError, SingularError
@@ -26,7 +26,7 @@ def explained(built: Built) -> Iterator[None]:
     except SingularCovarianceError as error:
         names = moments_in(built, error.direction)
         involved = f" It involves {names}." if names else ""
-        raise IdentificationError(f"{error}{involved} {general_cure(built)}") from None
+        raise IdentificationError(f"{error}{involved} {built.advice.on_singular_moments}") from None
     except SingularError as error:
         direction, basis, involved = error.direction, source.coordinates.basis, ""
         if direction is not None and len(direction) == basis.shape[1]:
@@ -35,5 +35,5 @@ def explained(built: Built) -> Iterator[None]:
         addition = "instrument" if built.equations else "moment"
         cure = f"The parameters are not identified there. Add a relevant {addition}"
         cure += "." if source.moments.linear else ", or start elsewhere."
-        message = f"{error}{involved} {cure} {built.remarks.get('failure', '')}"
+        message = f"{error}{involved} {cure} {built.advice.on_failure}"
         raise IdentificationError(message.strip()) from None

@@ -162,7 +162,7 @@ class _GeneralRefits:
 
     def _slopes(self, problem: Problem) -> Array:
         """A matrix that is zero along just the directions that are not identified."""
-        theta, factors = self.estimate.theta, problem.moments.factors()
+        theta, factors = self.estimate.theta, problem.moments.product_form()
         if problem.source.conditioning is None or factors is None:
             return scaled(problem.sums(theta)[1], reciprocal(self.moment_scale))
         by_equation = factors.residuals.rows_and_slopes(theta)[1]
@@ -170,7 +170,7 @@ class _GeneralRefits:
 
     def _moment_grams(self, problem: Problem) -> list[Array]:
         """Cross-products that lose rank when a moment becomes redundant."""
-        factors = problem.moments.factors()
+        factors = problem.moments.product_form()
         if factors is None:
             return [problem.moments.at(self.estimate.theta).gram(problem.mass)]
         return [gram(z, problem.mass) for z in factors.instruments]

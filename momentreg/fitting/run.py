@@ -32,11 +32,12 @@ from momentreg.fitting.covariance.sandwich import Sandwich
 from momentreg.fitting.covariance.time_series import windows, with_lags
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import explained
-from momentreg.fitting.review.doubts import with_doubts
+from momentreg.fitting.review.estimate_warnings import with_estimate_warnings
 from momentreg.fitting.review.rebuilding import settled
 from momentreg.fitting.review.singularity import diagnosed, perfect_at_first_step
 from momentreg.fitting.search_options import SEARCH_OPTIONS, SearchOptions, search_options
 from momentreg.models.built import Built
+from momentreg.models.features import Feature
 from momentreg.models.recipe import Recipe
 from momentreg.moments.variance.dependence import Dependence
 from momentreg.numerics.arrays import Array
@@ -80,9 +81,9 @@ def fit_model(
     same = needed is recipe and not any(whole().sample.table.chosen(g).any() for g in gaps.values())
     built = whole() if same else build(needed, gaps)
     if options.misspecified:
-        built.require("misspecified")
-    if options.kind != "robust" or options.small:
-        built.require("rows")
+        built.require(Feature.MISSPECIFIED)
+    if options.cov_type != "robust" or options.small:
+        built.require(Feature.ROWS)
     while needed.rounds:
         with quietly():
             pilot = run(built, name, estimator, options, replace(search, on_failure="warn"))
@@ -91,9 +92,9 @@ def fit_model(
 
     def fit_as_asked(built: Built, search: SearchOptions) -> Fit:
         if name not in ("onestep", "gmm"):
-            built.require("derivatives")
+            built.require(Feature.DERIVATIVES)
         if options.misspecified:
-            built.require("misspecified")
+            built.require(Feature.MISSPECIFIED)
         return run(built, name, estimator, options, search)
 
     def fit_one_step(built: Built, search: SearchOptions) -> Fit:
@@ -101,13 +102,13 @@ def fit_model(
         return run(built, "onestep", make_estimator("onestep", {})[1], plain, search)
 
     fit = settled(needed, built, search, partial(build, gaps=gaps), fit_as_asked, fit_one_step)
-    return fit if fit.estimate.failure else with_doubts(fit, needed)
+    return fit if fit.estimate.failure else with_estimate_warnings(fit, needed)
 
 
 def companion(fit: Fit, built: Built, method: str) -> Fit:
     """Another model on a fit's rows, with its covariance type and its lags."""
-    kind = "unadjusted" if fit.options.homoskedastic else fit.options.kind
-    options, lags = replace(fit.options, kind=kind), fit.problem.dependence
+    kind = "unadjusted" if fit.options.homoskedastic else fit.options.cov_type
+    options, lags = replace(fit.options, cov_type=kind), fit.problem.dependence
     estimator, search = make_estimator(method, {})[1], search_options(None)
     return run(built, method, estimator, options, search, lags if lags.serial else None)
 
@@ -176,7 +177,10 @@ def _problem(built: Built, estimator: Estimator, options: CovarianceOptions) -> 
         problem.require_homoskedastic("cov_type='unadjusted'")
     pooling = None
     if estimator.reach:
-        if options.kind not in ("robust", "HC1", "HAC") or built.entities is not None:
+        if (
+            options.cov_type not in ("robust", "HC1", "HAC")
+            or built.observation_codes() is not None
+        ):
             raise NotApplicableError(
                 "smooth= models serial dependence itself, and goes with cov_type='robust' or "
                 "'HAC'; not with clusters, entities as observations, or other types."
@@ -192,7 +196,7 @@ def _require_enough_units(built: Built, estimator: Estimator, problem: Problem) 
     if problem.homoskedastic and not estimator.on_units:
         return
     units, q = problem.dependence.units(problem.moments.n), problem.moments.q
-    what = units.name if built.entities is None else "entities or clusters"
+    what = units.name if built.observation_codes() is None else "entities or clusters"
     cosines, weighs = (
         problem.dependence.cosines,
         estimator.weights_moments and problem.overidentified,
@@ -207,7 +211,8 @@ def _require_enough_units(built: Built, estimator: Estimator, problem: Problem) 
     elif weighs and units.size <= q:
         raise IdentificationError(
             f"{estimator.label} needs more {what} than moments to weight them, but there are "
-            f"{units.size:,} {what} and {q} moments. {built.fewer_moments}" + built.sample.losses()
+            f"{units.size:,} {what} and {q} moments. {built.advice.on_too_many_moments}"
+            + built.sample.losses()
         )
 
 
@@ -225,7 +230,7 @@ def _report_failure(
         cause = cause or (
             "If the estimate drifts without limit, the model is weakly identified or badly wrong."
         )
-        cause = f"{cause} {built.remarks.get('failure', '')}".strip()
+        cause = f"{cause} {built.advice.on_failure}".strip()
         message = (
             f"{label} did not converge: {failure}. {cause} For the search, try other values in "
             "start=, multistart=20, bounds= on the model, or a larger maxiter=."

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from momentreg.errors import warn
-from momentreg.formula.expressions import Expression
+from momentreg.formula.expressions import Expression, Shift
 from momentreg.formula.terms import Term, term_label
 
 
@@ -55,3 +55,15 @@ def warn_of_roles(
                 f"endogenous {term_label(source)}. {cure}"
             )
             break
+
+
+def unlagged(term: Term) -> tuple[Term, int]:
+    """A term without the lag that all its factors share, and that lag."""
+    bases, lags = [], set()
+    for factor in term:
+        lag = 0
+        while isinstance(shift := factor.bare, Shift) and shift.operation != "diff":
+            factor, lag = shift.inner, lag + shift.periods * (1 if shift.operation == "lag" else -1)
+        bases.append(factor)
+        lags.add(lag)
+    return (tuple(bases), lags.pop()) if len(lags) == 1 else (term, 0)

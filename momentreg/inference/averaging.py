@@ -17,6 +17,7 @@ from momentreg.inference.resampling import resamplers
 from momentreg.inference.resampling.bootstrap import report_failures
 from momentreg.inference.resampling.units import blocks_or_entities, independent_units
 from momentreg.models.equations.linear_view import LinearView
+from momentreg.models.features import Feature
 from momentreg.numerics.arrays import Array, scaled
 from momentreg.numerics.distributions import critical_chi2
 from momentreg.numerics.linalg import independent_columns
@@ -39,7 +40,7 @@ def require_comparable(first: Fit, second: Fit) -> None:
         raise NotApplicableError("A dynamic panel can be averaged only with another one.")
     for fit in (first, second):
         require_reweighting(fit.estimator, "Averaging")
-        fit.built.require("rows")
+        fit.built.require(Feature.ROWS)
         if fit.built.source.inflation > 1:
             raise NotApplicableError(
                 "The joint noise of two simulations is unknown. Average other fits."
@@ -94,12 +95,12 @@ def prediction_loss(fits: tuple[Fit, Fit], names: list[str]) -> Array:
 
 def allows_false_moments(fit: Fit) -> bool:
     """Whether the fit has influence rows that stay valid when its moments do not hold."""
-    estimator, refusals = fit.estimator, fit.built.refusals
+    estimator = fit.estimator
     if estimator.zeroes_moments and fit.problem.solved_exactly(fit.estimate.theta):
         return True
-    if estimator.weights_moments and "misspecified weights" in refusals:
+    if estimator.weights_moments and not fit.built.allows(Feature.MISSPECIFIED_WEIGHTS):
         return False
-    return estimator.has_robust and "misspecified" not in refusals
+    return estimator.has_robust and fit.built.allows(Feature.MISSPECIFIED)
 
 
 def joint_from_influence(fits: tuple[Fit, Fit], positions: tuple[list[int], list[int]]) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from momentreg.errors import UnavailableError
 from momentreg.fitting.fit import Fit
 from momentreg.models.built import EquationView
+from momentreg.models.features import Feature
 from momentreg.numerics.arrays import Array, total_of
 from momentreg.numerics.linalg import independent_columns
 
@@ -44,7 +45,7 @@ class Explained:
 def explained(fit: Fit) -> dict[str, Explained]:
     """By equation."""
     built, out = fit.built, {}
-    built.require("rsquared")
+    built.require(Feature.RSQUARED)
     views, weight = built.predicting("R-squared"), built.sample.weights_or_ones()
     if not any(view.predicts for view in views.values()):
         raise UnavailableError("An equation with no left side has no R-squared. Write 'y ~ ...'.")
@@ -76,7 +77,7 @@ def _free_parameters(fit: Fit, view: EquationView) -> int:
 
 def residual_variance(fit: Fit) -> float:
     """That of one linear equation, over its degrees of freedom; otherwise NaN."""
-    if not fit.problem.moments.linear or "rsquared" in fit.built.refusals:
+    if not fit.problem.moments.linear or not fit.built.allows(Feature.RSQUARED):
         return np.nan
     (own,) = explained(fit).values()
     return own.unexplained / own.spare

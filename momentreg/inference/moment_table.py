@@ -32,7 +32,7 @@ def _totals(fit: Fit) -> tuple[Array, Array, Array]:
     both = [times(own, basis.T) for own in (rows, rows + times(moved, jacobian.T))]
     # A likelihood method leaves a second-order remainder, which can dwarf a small variance.
     linear = problem.mass @ both[1]
-    if estimator.center or problem.source.distance is not None:
+    if estimator.center or problem.source.separable is not None:
         both = [centred(problem, own) for own in both]
     raw, net = (problem.dependence.outer(own, problem.mass).diagonal() for own in both)
     return raw, net, linear
@@ -56,9 +56,9 @@ def moment_table(fit: Fit) -> dict[str, Array]:
     statistic = np.where(error > 1e-8 * spread, linear / size * reciprocal(error), np.nan)
     degrees = fit.law(1, fit.width).df_denom
     tests = {"std_error": error, "statistic": statistic, "pvalue": two_sided(statistic, degrees)}
-    if source.distance is None:
+    if source.separable is None:
         return {"mean": mean, **tests, "spread": spread}
-    data = source.distance.data.at(np.zeros(source.distance.data.k)).rows()
+    data = source.separable.data.at(np.zeros(source.separable.data.k)).rows()
     own = np.sqrt(
         fit.problem.dependence.outer(centred(fit.problem, data), fit.problem.mass).diagonal()
     )
@@ -76,7 +76,7 @@ def moment_table(fit: Fit) -> dict[str, Array]:
 
 def _scale(fit: Fit) -> float:
     """The criterion is n times a form in the means; for data moments, that form itself."""
-    return 1.0 if fit.built.source.distance is not None else _observations(fit)
+    return 1.0 if fit.built.source.separable is not None else _observations(fit)
 
 
 def weight_matrix(fit: Fit) -> Array:

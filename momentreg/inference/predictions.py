@@ -21,7 +21,7 @@ def predicted_mean(fit: Fit, data: Any) -> tuple[pd.Series, Array, Any]:
     view, *others = built.predicting("predictions").values()
     if others:
         raise NotApplicableError("get_prediction is for one equation. Use predict(), or delta().")
-    if built.source.steps or built.source.solved_out is not None or built.panel is not None:
+    if built.has_unreported_terms:
         raise NotApplicableError(
             "get_prediction would leave out the noise in absorbed or differenced effects, s() and "
             "expect(). Write those as terms, with C() and bs()."

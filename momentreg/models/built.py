@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -17,11 +17,13 @@ from momentreg.data.table import Table
 from momentreg.errors import DataError, NeedsAllRowsError, NotApplicableError, UnavailableError
 from momentreg.formula.expressions import Expectation, Expression
 from momentreg.models.columns.estimability import RowSpace
+from momentreg.models.features import Advice, Feature
+from momentreg.models.moment_names import positions_of
 from momentreg.moments.source import Source
+from momentreg.moments.variance.dependence import Dependence
 from momentreg.numerics.arrays import Array
 
 if TYPE_CHECKING:
-    from momentreg.kinds.dynamic.panel import DynamicPanel
     from momentreg.models.columns.series import FittedSeries
     from momentreg.models.equations.partialling import Partialling
 
@@ -92,23 +94,40 @@ class EquationView(ABC):
 
 
 @dataclass(frozen=True)
-class Quantiles:
-    """By label, each quantile and its bandwidth. A lone one has the empty label."""
-
-    levels: dict[str, float]
-    bandwidths: dict[str, float]
-
-
-@dataclass(frozen=True)
 class Built:
-    """``entities`` is set where the entity is the observation. Each fit gives the ``warnings``.
+    """A model on its sample: the numbers that estimators need, and the names for everything else.
 
-    If the instruments are kept as codes, ``with_dummies`` builds the model on the same rows.
-    The moments have a row for each of the sample's, or in a dynamic ``panel`` for each entity.
-    ``refusals`` says, by feature, why this kind of model lacks it. ``remarks`` has sentences for a
-    search that ends in "failure", and for a "misspecified" covariance. ``cautions`` are those that
-    only this kind of model can see, each with its advice. ``own_rows`` are by equation, from
-    ``where``. ``kind`` names a model that its method's name would not suggest.
+    This class answers for a model in which each row of the data is one observation. A kind of
+    model fills in the fields, and subclasses it where one of the answers differs.
+
+    Attributes
+    ----------
+    source : Source
+        The moments, as arrays. It is all that an estimator sees.
+    sample : Sample
+        The rows in use, their weights, and why the others were dropped.
+    param_names, moment_names : list of str
+        In the order of every result.
+    equations : dict
+        Each equation by name. A lone one has the empty name, and a moment function has none.
+    expectations : dict
+        The fitted first step of each ``expect()`` in the formula.
+    title : str
+        What the summary calls the model, if the name of the method would not suggest it.
+    description : tuple of (label, text)
+        Lines for the head of the summary.
+    notes, warnings, cautions : tuple of str
+        Messages that every fit of this model repeats.
+    refusals : mapping
+        For each feature that this model lacks, the message that explains why.
+    advice : Advice
+        Sentences that this model adds to the core's messages.
+    own_rows : mapping
+        For each equation that ``where=`` limits to some rows, the mask of those rows.
+    with_dummies : callable or None
+        If the instruments are kept as integer codes, this builds the model with their dummies.
+    first_stage_model : Built or None
+        For a nonlinear kind of model, the linear one whose first stage it shares.
     """
 
     source: Source
@@ -117,21 +136,30 @@ class Built:
     moment_names: list[str]
     equations: dict[str, EquationView] = field(default_factory=dict)
     expectations: dict[Expectation, FittedSeries] = field(default_factory=dict)
-    entities: Array | None = None
+    title: str = ""
     description: tuple[tuple[str, str], ...] = ()
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
-    with_dummies: Callable[[], Built] | None = None
-    panel: DynamicPanel | None = None
-    mean_model: Built | None = None
-    quantiles: Quantiles | None = None
-    refusals: Mapping[str, str] = field(default_factory=dict)
-    remarks: Mapping[str, str] = field(default_factory=dict)
     cautions: tuple[str, ...] = ()
+    refusals: Mapping[Feature, str] = field(default_factory=dict)
+    advice: Advice = field(default_factory=Advice)
     own_rows: Mapping[str, Array] = field(default_factory=dict)
-    kind: str = ""
+    with_dummies: Callable[[], Built] | None = None
+    first_stage_model: Built | None = None
 
-    def require(self, feature: str) -> None:
+    #: Whether what multiplies the instruments is a residual in the units of the response, and not
+    #: a function of one, such as its sign.
+    has_plain_residuals: ClassVar[bool] = True
+    #: Whether the J test needs the whole covariance of the moments to have full rank. Otherwise
+    #: it needs that only in the directions that the estimate leaves over.
+    j_test_needs_full_rank: ClassVar[bool] = False
+
+    def allows(self, feature: Feature) -> bool:
+        """Whether this model supports a feature."""
+        return feature not in self.refusals
+
+    def require(self, feature: Feature) -> None:
+        """Raise this model's own explanation if it lacks a feature."""
         if feature in self.refusals:
             raise UnavailableError(self.refusals[feature])
 
@@ -147,27 +175,60 @@ class Built:
 
     @property
     def nobs(self) -> int:
-        return self.sample.table.n if self.panel is None else self.panel.nobs
+        """The number of observations that a summary reports, and degrees of freedom start from."""
+        return self.sample.table.n
 
     @property
-    def fewer_moments(self) -> str:
-        """The cure for moments that are too many to weight."""
-        if self.panel is None:
-            return "Use '2sls' or 'onestep', or fewer instruments."
-        return "Use 'onestep', or fewer instruments: collapse=True or max_lag= on the model."
+    def has_unreported_terms(self) -> bool:
+        """Whether predictions rest on estimates that are not among the parameters.
+
+        Absorbed effects and first steps are such. The parameters' covariance omits their noise.
+        """
+        return bool(self.source.steps) or self.source.solved_out is not None
+
+    def observation_codes(self) -> Array | None:
+        """For each row of the moments, the entity that it belongs to, if entities are the
+        observations. None if each row of the data is an observation of its own."""
+        return None
 
     def shares(self) -> Array:
-        """Each row of the moments' weight in a mean over observations, which may be entities."""
-        entities = self.entities
-        if entities is None:
-            return self.sample.weights_or_ones()
-        weight = self.sample.entity_weights(entities)
-        return weight if self.panel is not None else (weight / np.bincount(entities))[entities]
+        """The weight of each row of the moments in a mean over the observations."""
+        return self.sample.weights_or_ones()
 
     def observed(self, values: Any) -> Any:
-        """A vector on the whole frame, at the rows of the moments."""
-        own = self.sample.table.chosen(values)
-        return own if self.panel is None else own[self.panel.first]
+        """Take a vector that covers the whole frame, and give its value at each row of moments."""
+        return self.sample.table.chosen(values)
+
+    def check_covariance(
+        self, cov_type: str, clusters: Sequence[Array], coordinates: Sequence[Array]
+    ) -> None:
+        """Raise an error if a covariance does not suit this model. All suit a plain equation.
+
+        ``clusters`` holds the codes of each cluster variable, and ``coordinates`` any latitude and
+        longitude. Each covers the whole frame.
+        """
+
+    def own_dependence(self, homoskedastic: bool, as_clusters: bool) -> Dependence | None:
+        """How the rows of the moments depend on each other if the user names no groups.
+
+        None means that the model implies nothing. ``as_clusters`` asks for explicit clusters,
+        which a covariance that leaves out each in turn needs.
+        """
+        return None
+
+    def moment_positions(self, names: list[Any]) -> list[int]:
+        """The positions of the moments that a user means by these instruments, in order."""
+        return positions_of(names, self.moment_names, self.equations)
+
+    def moments_without(self, names: list[Any]) -> tuple[Array, str]:
+        """The moments that remain if these instruments are left out, and what was left out.
+
+        The first is an orthonormal basis, as columns, in the solvers' coordinates. The second is
+        a list of names for a message.
+        """
+        left_out = self.moment_positions(names)
+        remaining = np.delete(self.source.moment_basis, left_out, axis=0)
+        return np.linalg.qr(remaining.T)[0], listing(self.moment_names[j] for j in left_out)
 
     def views(self, what: str) -> dict[str, EquationView]:
         if not self.equations:

@@ -50,7 +50,8 @@ from momentreg.models.equations.simultaneity import (
 )
 from momentreg.models.equations.subsets import spread
 from momentreg.models.equations.systems import join
-from momentreg.models.recipe import Recipe, scope_of
+from momentreg.models.formula_arguments import FormulaArguments
+from momentreg.models.recipe import Recipe, missing_policy, scope_of
 from momentreg.numerics.arrays import Array
 
 # Larger dummies of an instrument wait until a method needs them.
@@ -286,27 +287,26 @@ class FormulaRecipe(Recipe):
         )
 
 
-def formula_recipe(
-    formula: Any,
-    table: Table,
-    instruments: Any,
-    given: Any,
-    params: Any,
-    bounds: Any,
-    weights: Any,
-    absorb: Any,
-    missing: str,
-    context: Any,
-    define: Any = None,
-    where: Any = None,
-    constraints: Any = None,
-    each: Any = None,
-) -> FormulaRecipe:
-    """Parse everything, and refuse the combinations that have no meaning."""
-    start = preparation.starting_values(params)
-    scope = scope_of(table, context)
-    each = _with_frames_as_names(each, table)
-    entries, subset = parse_stack(formula, instruments, start, scope, define, where, each)
+def formula_recipe(arguments: FormulaArguments, table: Table | None = None) -> FormulaRecipe:
+    """Parse the user's arguments, and refuse the combinations that have no meaning.
+
+    ``table`` stands in for the data, as the columns of a Dask frame without its rows do.
+    """
+    table = table or Table(arguments.data, arguments.entity, arguments.time)
+    missing = missing_policy(arguments.missing)
+    given, weights, absorb = arguments.given, arguments.weights, arguments.absorb
+    start = preparation.starting_values(arguments.params)
+    scope = scope_of(table, arguments.context)
+    each = _with_frames_as_names(arguments.each, table)
+    entries, subset = parse_stack(
+        arguments.formula,
+        arguments.instruments,
+        start,
+        scope,
+        arguments.define,
+        arguments.where,
+        each,
+    )
     equations = {name: entry.spec for name, entry in entries.items()}
     table.frame.expect([weights])
     absorbed = () if absorb is None else parse_absorbed(parse_list(absorb, scope))
@@ -342,7 +342,7 @@ def formula_recipe(
             if isinstance(spec, LinearSpec):
                 warn_of_roles(spec.response, (), terms)
                 _require_given_smooths(spec, terms, phrase.text)
-    bounds, weights = copy.deepcopy(bounds), own_copy(weights)
+    bounds, weights = copy.deepcopy(arguments.bounds), own_copy(weights)
     if any(entry.where is not None for entry in entries.values()):
         _require_plain(equations.values(), given)
     return FormulaRecipe(
@@ -355,7 +355,7 @@ def formula_recipe(
         missing,
         entries=entries,
         where=subset,
-        constraints=constraint_texts(constraints),
+        constraints=constraint_texts(arguments.constraints),
     )
 
 

@@ -18,6 +18,7 @@ from momentreg.formula.expressions import Expression, Variable
 from momentreg.formula.rowwise import other_rows
 from momentreg.formula.syntax import SHIFTS, STATEFUL
 from momentreg.formula.terms import Term
+from momentreg.models.formula_arguments import FormulaArguments
 from momentreg.models.formulas import FormulaRecipe
 from momentreg.models.recipe import Recipe
 from momentreg.numerics.arrays import Array
@@ -95,18 +96,19 @@ class PartitionedRecipe(FormulaRecipe):
         )
 
 
-def schema_of(arguments: Mapping[str, Any]) -> Table:
+def schema_of(arguments: FormulaArguments) -> Table:
     """The frame without rows, once the arguments of ``Model`` are known to suit partitions."""
-    for name in ("entity", "time"):
-        if arguments[name] is not None:
-            raise NeedsAllRowsError(f"{name}=", _LAGS)
-    if arguments["given"] is not None:
+    if arguments.entity is not None:
+        raise NeedsAllRowsError("entity=", _LAGS)
+    if arguments.time is not None:
+        raise NeedsAllRowsError("time=", _LAGS)
+    if arguments.given is not None:
         raise NeedsAllRowsError("given=", "Name functions of those variables as instruments.")
-    if isinstance(arguments["where"], Mapping):
+    if isinstance(arguments.where, Mapping):
         raise NeedsAllRowsError("where={...}", "Fit each equation with a where= of its own.")
-    if not isinstance(arguments["weights"], str | None):
+    if not isinstance(arguments.weights, str | None):
         raise OptionError("With a Dask frame, weights is a column's name. Use .assign() to add it.")
-    table = Table(arguments["data"]._meta)
+    table = Table(arguments.data._meta)
     table.partitioned = True
     return table
 

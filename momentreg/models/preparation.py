@@ -201,7 +201,7 @@ def drop_redundant(
     kept, size, upper = rank.kept, rank.size, rank.upper
     dropped = [name for j, name in enumerate(names) if j not in kept]
     notes += warn_dropped(dropped, "moment", "collinear with the other moments")
-    rotate = moments.factors() is None and rank.margin < _AWKWARD
+    rotate = moments.product_form() is None and rank.margin < _AWKWARD
     if not dropped and not rotate:
         return source, kept
     forward = np.eye(moments.q)[:, kept] / size[kept]

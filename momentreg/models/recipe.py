@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from momentreg.checks import choice
 from momentreg.data.table import Table
 from momentreg.errors import NotApplicableError, OptionError
 from momentreg.formula.terms import Term
@@ -50,7 +51,9 @@ class Recipe(ABC):
         """A recipe that suits this estimate better, or None if this one will do."""
         return None
 
-    def doubts(self, built: Built, params: Array, errors: Callable[[], Array]) -> tuple[str, ...]:
+    def warnings_at(
+        self, built: Built, params: Array, errors: Callable[[], Array]
+    ) -> tuple[str, ...]:
         """Warnings that only the estimate can show."""
         return ()
 
@@ -91,3 +94,8 @@ def scope_of(table: Table, context: Any) -> Scope:
     if context is not None and not isinstance(context, Mapping):
         raise OptionError("context must map names to functions or constants, as in {'f': f}.")
     return Scope(table.frame.has, context or {})
+
+
+def missing_policy(missing: Any) -> str:
+    """Check the argument ``missing``, which says what happens to rows that lack a value."""
+    return choice(missing, ("drop", "raise"), "value of missing")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from momentreg.moments.columns import Columns
-from momentreg.moments.protocol import Factors, Local, Moments, Shifts
+from momentreg.moments.protocol import Local, Moments, ProductForm, Shifts
 from momentreg.numerics.arrays import (
     ALL,
     Array,
@@ -239,17 +239,17 @@ class Instrumented(Moments):
         ]
         return Instrumented(parts, self.k)
 
-    def factors(self) -> Factors:
+    def product_form(self) -> ProductForm:
         return self._factors
 
     @cached_property
-    def _factors(self) -> Factors:
+    def _factors(self) -> ProductForm:
         lazy = isinstance(self._lead, Tall)
         ones = Columns(self.filled([1.0]) if lazy else np.broadcast_to(1.0, (self.n, 1)))
         residuals = Instrumented([replace(part, instruments=ones) for part in self.parts], self.k)
         residuals._lead = self._lead
         instruments = tuple(part.instruments.values for part in self.parts)
-        return Factors(
+        return ProductForm(
             residuals, instruments, self._single and self.parts[0].instruments.orthogonal
         )
 

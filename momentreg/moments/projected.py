@@ -15,7 +15,7 @@ from momentreg.numerics.linalg import inverse, solve, triangle
 
 def is_one_linear_equation(source: Source, or_constrained: bool = False) -> bool:
     """``or_constrained`` admits linear constraints, for a use that needs only the free slopes."""
-    factors = source.moments.factors()
+    factors = source.moments.product_form()
     plain = source.moments.linear and source.conditioning is None and not source.generated
     plain = plain and not (source.irregular if or_constrained else source.departure)
     return plain and factors is not None and len(factors.instruments) == 1
@@ -23,7 +23,7 @@ def is_one_linear_equation(source: Source, or_constrained: bool = False) -> bool
 
 def equation_arrays(moments: Moments, theta: Array) -> tuple[Array, Array, Array]:
     """The residual, its derivative and the instruments."""
-    factors = moments.factors()
+    factors = moments.product_form()
     assert factors is not None
     u, (slope,) = factors.residuals.rows_and_slopes(theta)
     return u[:, 0], slope, factors.instruments[0]
@@ -61,7 +61,7 @@ class Projected:
         if source.coded is not None:
             self.large = source.coded.hat
         else:
-            factors = source.moments.factors()
+            factors = source.moments.product_form()
             ready = factors is not None and factors.orthogonal
             self.large = hat_with(source, z / np.sqrt(len(z)), orthonormal=ready)
         directions = inverse(source.coordinates.basis)

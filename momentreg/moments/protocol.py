@@ -70,7 +70,7 @@ class Local(ABC):
 
 
 @dataclass(frozen=True)
-class Factors:
+class ProductForm:
     """Moments as residuals times instruments. ``residuals`` has one moment per equation.
 
     ``orthogonal`` says that the cross-product of all instruments is n times the identity.
@@ -146,7 +146,7 @@ class Moments(ABC):
         """The same number or vector for each row."""
         return filled(self.blocks(), self.n, row)
 
-    def factors(self) -> Factors | None:
+    def product_form(self) -> ProductForm | None:
         """The residuals and instruments, if the moments have that form."""
         return None
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from momentreg.kinds.distance.moments import ModelMoments
 from momentreg.moments.coordinates import Coordinates
 from momentreg.moments.first_steps import FirstStep
 from momentreg.moments.protocol import Moments
+from momentreg.moments.separable import Separable
 from momentreg.moments.variance.within import WithinInstruments
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.leverage.hat import Hat
@@ -51,21 +51,6 @@ class Stage:
 
 
 @dataclass(frozen=True)
-class Distance:
-    """Moments that are data less a model. The rows of ``data`` are free of the parameters.
-
-    If they are ``published``, those rows are artificial, and only their mean and variance count. A
-    model that ``jumps`` is differenced with fixed steps.
-    """
-
-    data: Moments
-    published: bool
-    inflation: float
-    jumps: bool
-    model: ModelMoments
-
-
-@dataclass(frozen=True)
 class Source:
     """Moments in internal coordinates.
 
@@ -96,19 +81,19 @@ class Source:
     root_weight: Array | None = None
     solved_out: Span | None = None
     within: WithinInstruments | None = None
-    distance: Distance | None = None
+    separable: Separable | None = None
     inside: Array | None = None
     wide_differences: bool = False
 
     @property
     def inflation(self) -> float:
         """The factor on every variance for the noise of simulation."""
-        return 1.0 if self.distance is None else self.distance.inflation
+        return 1.0 if self.separable is None else self.separable.inflation
 
     @property
     def jumps(self) -> bool:
         """Whether the moments jump, so that their slopes are differences over a wide step."""
-        return self.wide_differences or (self.distance is not None and self.distance.jumps)
+        return self.wide_differences or (self.separable is not None and self.separable.jumps)
 
     @property
     def departure(self) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from momentreg.moments.protocol import CrossProducts, Factors, Local, Metric, Moments, Shifts
+from momentreg.moments.protocol import CrossProducts, Local, Metric, Moments, ProductForm, Shifts
 from momentreg.numerics.arrays import ALL, Array, scaled
 from momentreg.numerics.runtime.memory import require_memory
 from momentreg.numerics.virtual.by_level import level_sums
@@ -27,7 +27,9 @@ class _Products(CrossProducts):
         return left @ self.values[block] @ right
 
 
-def _from_rows(inner: Moments, factors: Factors, centre: Array, codes: Array) -> tuple[Array, ...]:
+def _from_rows(
+    inner: Moments, factors: ProductForm, centre: Array, codes: Array
+) -> tuple[Array, ...]:
     """By cluster: the total, the Jacobian and ``Z'Z``."""
     sizes, found = np.bincount(codes), []
     for rows in np.split(np.argsort(codes, kind="stable"), np.cumsum(sizes)[:-1]):
@@ -38,7 +40,7 @@ def _from_rows(inner: Moments, factors: Factors, centre: Array, codes: Array) ->
 
 
 def _from_partitions(
-    inner: Moments, factors: Factors, centre: Array, codes: Any
+    inner: Moments, factors: ProductForm, centre: Array, codes: Any
 ) -> tuple[Array, ...]:
     """The same in one pass, a moment at a time."""
     size, q, k = codes.max() + 1, inner.q, inner.k
@@ -59,7 +61,7 @@ class Summed(Moments):
     linear = True
 
     def __init__(self, inner: Moments, centre: Array, codes: Array) -> None:
-        factors, size = inner.factors(), int(codes.max()) + 1
+        factors, size = inner.product_form(), int(codes.max()) + 1
         assert factors is not None
         self.centre, self.n, self.q, self.k = centre, size, inner.q, inner.k
         cure = "Use fewer clusters or instruments."

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from momentreg.moments.protocol import Factors, Local, Metric, Moments, Shifts
+from momentreg.moments.protocol import Local, Metric, Moments, ProductForm, Shifts
 from momentreg.numerics.arrays import ALL, Array, scaled
 
 
@@ -56,8 +56,8 @@ class Violated(Recentred):
         super().__init__(inner, centre, share)
         self.loadings = loadings
 
-    def _effects(self, block: slice) -> tuple[Factors, list[Array]]:
-        factors = self.inner.factors()
+    def _effects(self, block: slice) -> tuple[ProductForm, list[Array]]:
+        factors = self.inner.product_form()
         assert factors is not None
         pieces = zip(factors.instruments, factors.slices)
         return factors, [z[block] @ self.loadings[own] for z, own in pieces]
@@ -70,7 +70,7 @@ class Violated(Recentred):
             [scaled(z[block], own) for z, own in zip(factors.instruments, effects)]
         )
 
-    def factors(self) -> Factors:
+    def product_form(self) -> ProductForm:
         factors, effects = self._effects(ALL)
         return replace(factors, residuals=Recentred(factors.residuals, np.column_stack(effects)))
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.moments.protocol import Factors, Local, Metric, Moments, Shifts
+from momentreg.moments.protocol import Local, Metric, Moments, ProductForm, Shifts
 from momentreg.numerics.arrays import ALL, Array, looked_up, times
 
 
@@ -34,8 +34,8 @@ class Reparametrised(Moments):
     def pilot_influence(self) -> Array | None:
         return self.inner.pilot_influence()
 
-    def factors(self) -> Factors | None:
-        inner = self.inner.factors()
+    def product_form(self) -> ProductForm | None:
+        inner = self.inner.product_form()
         if inner is None:
             return None
         return replace(inner, residuals=Reparametrised(inner.residuals, self.offset, self.matrix))
@@ -92,8 +92,8 @@ class Recombined(Moments):
     def pilot_influence(self) -> Array | None:
         return self.inner.pilot_influence()
 
-    def factors(self) -> Factors | None:
-        inner = self.inner.factors()
+    def product_form(self) -> ProductForm | None:
+        inner = self.inner.product_form()
         if inner is None:
             return None
         used = [self.matrix[own].any(axis=0) for own in inner.slices]
@@ -101,7 +101,7 @@ class Recombined(Moments):
             return None  # Some moment mixes equations.
         pieces = zip(inner.instruments, inner.slices, used)
         instruments = (times(z, self.matrix[own][:, columns]) for z, own, columns in pieces)
-        return Factors(inner.residuals, tuple(instruments))
+        return ProductForm(inner.residuals, tuple(instruments))
 
 
 class _RecombinedLocal(Local):

@@ -15,7 +15,7 @@ def _is_least_squares(fit: Fit) -> bool:
     """Whether the estimate is that of OLS, whichever method found it."""
     source, estimator = fit.problem.source, fit.estimator
     views = fit.built.equations.values()
-    linear = source.moments.linear and source.moments.factors() is not None
+    linear = source.moments.linear and source.moments.product_form() is not None
     if not linear or source.box is not None or source.departure or source.coded is not None:
         return False
     if fit.conditional or estimator.reach or not all(own.states_roles for own in views):
@@ -32,7 +32,7 @@ def brief_estimator_label(fit: Fit) -> str:
 
 def fit_label(fit: Fit) -> str:
     """With the kind of model. Where all methods give one estimate, that alone."""
-    kind, label = fit.built.kind, brief_estimator_label(fit)
+    kind, label = fit.built.title, brief_estimator_label(fit)
     return label if not kind else f"{kind}, {label}" if fit.problem.overidentified else kind
 
 
@@ -44,31 +44,29 @@ def estimator_label(fit: Fit) -> str:
     return _with_details(label, [*fit.estimator.details(fit.estimate), *same])
 
 
-def _covariance_name(fit: Fit) -> str:
-    if "rows" in fit.built.refusals:
-        return "given"
-    if fit.options.kind == "driscoll-kraay":
+def covariance_name(fit: Fit) -> str:
+    if fit.options.cov_type == "driscoll-kraay":
         return "Driscoll-Kraay"
-    if fit.options.kind in ("conley", "bekker"):
-        return fit.options.kind.title()
-    lagged = fit.problem.dependence.serial and fit.options.kind != "EWC"
-    return "HAC" if lagged else fit.options.kind
+    if fit.options.cov_type in ("conley", "bekker"):
+        return fit.options.cov_type.title()
+    lagged = fit.problem.dependence.serial and fit.options.cov_type != "EWC"
+    return "HAC" if lagged else fit.options.cov_type
 
 
-def brief_covariance_label(fit: Fit) -> str:
-    return _covariance_name(fit) + (", misspec." if fit.options.misspecified else "")
+def brief_covariance_label(fit: Fit, name: str) -> str:
+    return name + (", misspec." if fit.options.misspecified else "")
 
 
-def covariance_label(fit: Fit) -> str:
+def covariance_label(fit: Fit, name: str) -> str:
     options, settings = fit.options, fit.problem.dependence.describe()
     if options.serial and options.maxlags is None:
         settings += f" by the {options.rule} rule"
     details = [settings] if settings else []
     details += [
-        f"{name}: {size:,} {'clusters' if options.clusters else 'groups'}"
-        for name, size in zip(options.clusters or ["entity"], fit.cluster_counts)
+        f"{variable}: {size:,} {'clusters' if options.clusters else 'groups'}"
+        for variable, size in zip(options.clusters or ["entity"], fit.cluster_counts)
     ]
-    parts = [_with_details(_covariance_name(fit), details)]
+    parts = [_with_details(name, details)]
     if fit.estimator.covariance_label:
         parts.append(fit.estimator.covariance_label)
     if options.inverse_variance and fit.built.source.weighted:
@@ -83,8 +81,6 @@ def covariance_label(fit: Fit) -> str:
 
 
 def sample_label(fit: Fit) -> str:
-    if "rows" in fit.built.refusals:
-        return "none; a published vector of moments"
     dropped, rows = fit.built.sample.dropped, fit.built.sample.table.n
     reasons = [f"{count:,} {reason}" for reason, count in dropped.items()]
     label = _with_details(f"{rows:,} used, {sum(dropped.values()):,} dropped", reasons)

@@ -79,7 +79,7 @@ def covariance_notes(fit: Fit) -> list[str]:
     notes = [*fit.estimator.limits(problem, fit.estimate)]
     if fit.options.misspecified and problem.overidentified:
         notes += fit.estimator.robust_limits(problem)
-        notes += filter(None, [fit.built.remarks.get("misspecified")])
+        notes += filter(None, [fit.built.advice.if_misspecified])
     if not fit.options.misspecified and optional(
         fit, lambda _: bool(fit.estimator.priced(problem))
     ):
@@ -92,16 +92,6 @@ def covariance_notes(fit: Fit) -> list[str]:
         notes.append(
             "These standard errors leave out the curvature at the kink of abs(), which matters "
             "if the moments do not hold. The percentile intervals of bootstrap() include it."
-        )
-    panel = fit.built.panel
-    if (
-        problem.homoskedastic
-        and panel is not None
-        and panel.residual.fields.transform.kind == "none"
-    ):
-        notes.append(
-            "Unadjusted errors assume that the residuals are uncorrelated over time, which a "
-            "quasi-difference is not. Use cov_type='robust'."
         )
     if problem.homoskedastic and problem.source.weighted:
         notes.append(

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -29,9 +29,7 @@ from momentreg.report.comparison import Entry
 from momentreg.report.notes import optional
 from momentreg.report.record import Record
 from momentreg.report.recording import record_of
-
-if TYPE_CHECKING:
-    from momentreg.model import Model
+from momentreg.results.origin import Origin
 
 F = TypeVar("F", bound=Callable[..., Any])
 Outcome = TypeVar("Outcome", HypothesisTest, ConfidenceSet)
@@ -99,14 +97,15 @@ class Derived(Noted, ABC):
 
 
 class Members(Labelled):
-    """Some of the members of ``Results``. ``arguments`` are the fit's start and its own options."""
+    """The base of each group of members of ``Results``. It holds the fit and where it came from."""
 
     _fit: Fit
 
-    def __init__(
-        self, model: Model, fit: Fit, arguments: tuple[Any, dict[str, Any]] = (None, {})
-    ) -> None:
-        self.model, self._fit, self._arguments = model, fit, arguments
+    def __init__(self, origin: Origin, fit: Fit) -> None:
+        self.model = origin.model
+        self._origin = origin
+        self._fit = fit
+        self._reporter = origin.presentation.reporter(fit)
 
     @contextmanager
     def _computing(self, member: str) -> Iterator[None]:
@@ -121,21 +120,18 @@ class Members(Labelled):
     def __getstate__(self) -> dict[str, Any]:
         if self._fit.built.sample.table.partitioned:
             raise NotApplicableError("A fit on a Dask frame cannot be pickled. Use save().")
-        return vars(self) | {"model": self.model._without_other_columns()}
+        origin = self._origin.without_other_columns()
+        return vars(self) | {"model": origin.model, "_origin": origin}
 
     @cached_property
     def _record(self) -> Record:  # type: ignore[override]
-        return record_of(self._fit, self._figures)
-
-    @cached_property
-    def _figures(self) -> Figures:
-        return Figures(self._fit)
+        return record_of(self._reporter)
 
     def _note(self, *tests: str, about: tuple[Any, ...] = (), own: str = "") -> Callable[[], str]:
         def sentences(fit: Fit) -> list[str]:
             # After UJIVE, the tests of the instruments are those of 2SLS.
             lent = tests[0] in (WEAK_IV, J, ENDOGENEITY, WILD) and fit.with_dummies is not fit
-            figures = Figures(fit.with_dummies) if lent else self._figures
+            figures = Figures(fit.with_dummies) if lent else self._reporter.figures
             return of_test(figures.about(*about) if about else figures, *tests)
 
         def text() -> str:

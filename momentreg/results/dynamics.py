@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from momentreg.checks import count
 from momentreg.data.groups import compact
 from momentreg.errors import NotApplicableError
 from momentreg.inference.cautions.pvalues import SERIAL
-from momentreg.inference.long_run import ar_test, long_run
+from momentreg.inference.long_run import long_run
 from momentreg.inference.outcomes import HypothesisTest
 from momentreg.results.base import computed
 from momentreg.results.hypotheses import Hypotheses
@@ -38,7 +39,7 @@ class Dynamics(Hypotheses):
         The statistic is a signed z. Correlation at ``order`` 1 is expected; at 2 it makes second
         lags invalid as instruments.
         """
-        return self._noted(ar_test(self._fit, order), SERIAL)
+        return self._noted(self._reporter.ar_test(count(order, "order")), SERIAL)
 
     @computed
     def long_run(self, term: str | Sequence[str]) -> Contrast:

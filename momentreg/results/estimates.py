@@ -5,6 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from momentreg.errors import NotApplicableError
+from momentreg.models.features import Feature
 from momentreg.report.notes import of_fit
 from momentreg.results.base import Members, computed
 from momentreg.results.portable.coefficients import Coefficients
@@ -21,18 +22,18 @@ class EstimationMembers(Members, Coefficients):
     @property
     def cov_type(self) -> str:
         """The covariance type."""
-        return self._fit.options.kind
+        return self._fit.options.cov_type
 
     @property
     def nobs(self) -> int:
         """The number of data rows used; in a dynamic panel without levels, of transformed rows."""
-        self._fit.built.require("rows")
+        self._fit.built.require(Feature.ROWS)
         return self._fit.built.nobs
 
     @property
     def df_resid(self) -> int:
         """Rows less the parameters of the largest equation, absorbed levels and spline columns."""
-        self._fit.built.require("rows")
+        self._fit.built.require(Feature.ROWS)
         return self._fit.spare(self._fit.width)
 
     @property
@@ -43,7 +44,7 @@ class EstimationMembers(Members, Coefficients):
     @property
     def cautions(self) -> list[str]:
         """Why this fit's t, Wald or J tests may be wrong in this sample, each with a remedy."""
-        return of_fit(self._fit, self._figures)
+        return of_fit(self._fit, self._reporter.figures)
 
     @property
     def optima(self) -> pd.DataFrame:
@@ -75,7 +76,7 @@ class EstimationMembers(Members, Coefficients):
     def bias(self) -> pd.Series:
         """The estimated bias of order 1/n (Newey and Smith 2004). Subtract it to correct."""
         fit = self._fit
-        fit.built.require("rows")
-        if fit.built.source.distance is not None:
+        fit.built.require(Feature.ROWS)
+        if fit.built.source.separable is not None:
             raise NotApplicableError("bias() does not cover Model.from_moments. Use bootstrap().")
         return self._series(fit.basis @ fit.estimator.bias(fit.problem, fit.estimate), "bias")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,14 +19,9 @@ from momentreg.inference.instruments.overidentification import c_test, j_test
 from momentreg.inference.instruments.strength import strength_test
 from momentreg.inference.outcomes import HypothesisTest, StrengthTest
 from momentreg.inference.resampling.overidentification import bootstrap_j
-from momentreg.models.stages import stage_recipe
 from momentreg.report.grid import Grid, figure
-from momentreg.report.labels import covariance_label
 from momentreg.report.table import Summary
 from momentreg.results.base import Members, computed
-
-if TYPE_CHECKING:
-    from momentreg.results.results import Results
 
 
 class RankStatistic(float):
@@ -165,7 +160,7 @@ class Diagnostics(Members):
         if any(np.isnan(row[2]) for row in found.rows.values()):
             reason = found.kleibergen_paap.note or "It needs more clusters than instruments."
             warn(f"The first-stage F is unavailable. {reason}")
-        return FirstStage(found, covariance_label(self._fit))
+        return FirstStage(found, self._reporter.covariance_label())
 
     @computed
     def strength_test(
@@ -187,26 +182,6 @@ class Diagnostics(Members):
         if np.isnan(test.statistic):
             warn(f"{test.name} is unavailable. {test.note}")
         return test
-
-    @computed
-    def first_stage_fit(self, name: str | None = None) -> Results:
-        """OLS of an endogenous regressor on all instruments.
-
-        It keeps this fit's rows, weights, absorbed effects and covariance type. ``name`` is needed
-        if there are several endogenous regressors.
-        """
-        return self._stage(True, name)
-
-    @computed
-    def reduced_form_fit(self) -> Results:
-        """OLS of the response on all instruments, made as ``first_stage_fit`` is."""
-        return self._stage(False, None)
-
-    def _stage(self, first: bool, name: str | None) -> Results:
-        recipe = stage_recipe(self._fit.mean_fit.built, first, name)
-        built = recipe.build({})
-        fit = self._fit.companion(self._fit, built, "ols")
-        return cast("Results", type(self)(self.model._of_stage(recipe, built), fit))
 
     @computed
     def spec_test(

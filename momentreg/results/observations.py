@@ -55,12 +55,11 @@ class Contributions(Members):
     def _observations(self) -> tuple[Array | None, pd.Index]:
         """Each data row's observation, if these are clusters or entities, and their labels."""
         fit = self._fit
-        pooling, codes = fit.problem.pooling, fit.built.entities
+        pooling, codes = fit.problem.pooling, fit.built.observation_codes()
         if pooling is not None and pooling.codes is not None and fit.options.clusters:
             return pooling.codes, cluster_labels(fit.built, fit.options, pooling.codes)
         if codes is None:
             return None, fit.built.sample.table.index
-        codes = codes if fit.built.panel is None else np.arange(fit.n)
         return codes, cluster_labels(fit.built, replace(fit.options, clusters={}), codes)
 
     @computed

@@ -13,8 +13,8 @@ from momentreg.checks import listing
 from momentreg.errors import NotApplicableError, OptionError
 from momentreg.formula.names import named
 from momentreg.inference.outcomes import HypothesisTest
-from momentreg.models.built import Quantiles
 from momentreg.report import plots
+from momentreg.report.reporter import Quantiles
 from momentreg.results.estimates import EstimationMembers
 from momentreg.results.hypotheses import Hypotheses
 
@@ -23,17 +23,15 @@ class AcrossQuantiles(Hypotheses, EstimationMembers):
     """Bandwidths, and how the coefficients change with the quantile."""
 
     def _quantiles(self, what: str, least: int = 2) -> Quantiles:
-        found = self._fit.built.quantiles
-        if found is None or len(found.levels) < least:
+        found = self._reporter.quantiles()
+        if found is None or len(found.quantiles) < least:
             more = ", with a list of two or more quantiles" * (least > 1)
             raise NotApplicableError(f"{what} is for Model.quantile{more}.")
         return found
 
     def _terms(self, given: Any) -> list[str]:
         """A factor's name gives all of its dummies."""
-        mean = self._fit.built.mean_model
-        assert mean is not None
-        names = mean.param_names
+        names = self._quantiles("A choice of terms").terms
         out = named(given, names, "term")
         if given is None:
             out = [name for name in names if name != "Intercept"]
@@ -50,7 +48,7 @@ class AcrossQuantiles(Hypotheses, EstimationMembers):
     def equality_test(self, terms: str | Sequence[str] | None = None) -> HypothesisTest:
         """The Wald test that each term, by default all but the intercept, is the same at all
         quantiles."""
-        first, *others = self._quantiles("equality_test").levels
+        first, *others = self._quantiles("equality_test").quantiles
         chosen, unit = (
             self._terms(terms),
             pd.DataFrame(np.eye(len(self._fit.names)), self._fit.names),
@@ -67,6 +65,6 @@ class AcrossQuantiles(Hypotheses, EstimationMembers):
     ) -> Any:
         """Draw the estimates in ``keep`` against the quantile, with pointwise bands. Returns the
         axes."""
-        levels, frame = self._quantiles("plot_quantiles").levels, self.to_frame(alpha)
+        levels, frame = self._quantiles("plot_quantiles").quantiles, self.to_frame(alpha)
         curves = {term: frame.loc[[f"{q}:{term}" for q in levels]] for term in self._terms(keep)}
         return plots.quantiles(list(levels.values()), curves, alpha, ax)

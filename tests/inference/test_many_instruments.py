@@ -118,7 +118,7 @@ def test_dummies_wait_until_a_method_needs_them(monkeypatch):
     for method in ("ujive", "liml"):
         model = mr.Model(JUDGES, DATA, absorb="court")
         assert_allclose(model.fit(method).to_frame(), eager.fit(method).to_frame())
-        assert (model._whole is None) == (method == "ujive")
+        assert (model._prepared._whole is None) == (method == "ujive")
     assert (model.param_names, model.moment_names) == (eager.param_names, eager.moment_names)
 
 

@@ -14,7 +14,7 @@ DATA = iv_data(120)
 
 
 def check(model, seed, spread=0.02):
-    rng, source = np.random.default_rng(seed), model._built.source
+    rng, source = np.random.default_rng(seed), model._prepared.built().source
     moments, step = source.moments, 1e-6
     theta = source.start + spread * rng.uniform(-1, 1, moments.k)
     weight, direction = rng.random(moments.n), rng.normal(size=moments.q)

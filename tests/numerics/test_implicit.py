@@ -37,7 +37,9 @@ def both(monkeypatch, kind):
         coded = mr.Model(formula, DATA, **options)
     messages = [str(warning.message) for warning in caught]
     assert messages[:before] == messages[before:]
-    assert isinstance(coded._built.source.moments.factors().instruments[0], Implicit)
+    assert isinstance(
+        coded._prepared.built().source.moments.product_form().instruments[0], Implicit
+    )
     assert (coded.param_names, coded.moment_names) == (dense.param_names, dense.moment_names)
     return dense, coded
 
@@ -93,7 +95,12 @@ def test_a_level_that_is_fitted_exactly_has_no_error(monkeypatch):
 
 
 def test_the_matrix_acts_as_its_array(monkeypatch):
-    z = both(monkeypatch, "controls")[1]._built.source.moments.factors().instruments[0]
+    z = (
+        both(monkeypatch, "controls")[1]
+        ._prepared.built()
+        .source.moments.product_form()
+        .instruments[0]
+    )
     dense, rng = np.asarray(z), np.random.default_rng(0)
     small, w = rng.normal(size=(z.shape[1], 20)), rng.normal(size=900)
     for action in (

@@ -38,7 +38,7 @@ class LeastSquares(TwoStage):
     label = "OLS"
 
     def prepared(self, problem: Problem) -> Estimator:
-        factors = problem.moments.factors()
+        factors = problem.moments.product_form()
         if factors is None or not problem.moments.linear:
             raise NotApplicableError("'ols' is for linear equations. Use '2sls' or 'gmm'.")
         slopes = factors.residuals.rows_and_slopes(problem.source.start)[1]

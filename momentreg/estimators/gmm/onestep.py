@@ -175,7 +175,7 @@ class OneStep(Estimator):
 
     def lender(self, solved: FittedProblem, test: str) -> str | None:
         """None where this estimate is efficient GMM's."""
-        problem, factors = solved.problem, solved.problem.moments.factors()
+        problem, factors = solved.problem, solved.problem.moments.product_form()
         single = factors is not None and len(factors.instruments) == 1
         two_stage = problem.homoskedastic and single and self.weight_matrix is None
         if two_stage or problem.solved_exactly(solved.estimate.theta):
@@ -189,14 +189,14 @@ class OneStep(Estimator):
 
 
 def _diagonal(problem: Problem) -> Weighting:
-    distance = problem.source.distance
-    if distance is None:
+    separable = problem.source.separable
+    if separable is None:
         raise NotApplicableError(
             "weight_matrix='diagonal' is for Model.from_moments, whose variances are free of the "
             "parameters. Give the matrix as an array."
         )
-    own = Empirical(distance.data, problem.mass, problem.dependence, center=True)
-    return Diagonal(Known(own) if distance.published else own, distance.data)
+    own = Empirical(separable.data, problem.mass, problem.dependence, center=True)
+    return Diagonal(Known(own) if separable.published else own, separable.data)
 
 
 def is_root(problem: Problem, theta: Array) -> bool:

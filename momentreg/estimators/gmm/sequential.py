@@ -55,7 +55,7 @@ class Sequential(OneStep):
         return self.weighting_of(problem, problem.source.stages[-1])
 
     def _blocks(self, problem: Problem) -> list[_Block]:
-        source, factors, out = problem.source, problem.moments.factors(), []
+        source, factors, out = problem.source, problem.moments.product_form(), []
         assert factors is not None
         default, slices = problem.first_weighting(), factors.slices
         whole, every = default.root(source.start), range(len(source.coordinates.basis))

@@ -55,7 +55,7 @@ class KClass(Estimator):
     def prepared(self, problem: Problem) -> Estimator:
         problem.require_instruments(self.label)
         problem.require_regular(self.label, or_constrained=False)
-        factors = problem.moments.factors()
+        factors = problem.moments.product_form()
         if factors is None or len(factors.instruments) > 1 or not problem.moments.linear:
             raise NotApplicableError(
                 f"{self.label} is for one linear equation. Use 'cue' with cov_type='unadjusted', "

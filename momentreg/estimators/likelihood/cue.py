@@ -89,7 +89,7 @@ class ContinuouslyUpdated(TwoStep):
     def lender(self, solved: FittedProblem, test: str) -> str | None:
         dependence = solved.problem.dependence
         on_units = dependence.independent or len(dependence.clusters) == 1
-        on_units = on_units and solved.problem.source.distance is None
+        on_units = on_units and solved.problem.source.separable is None
         if not self.efficient(solved.problem) or test == "subset":
             return NAME
         return None if test == "ratio" or on_units else NAME

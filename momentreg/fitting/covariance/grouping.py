@@ -7,14 +7,12 @@ import numpy as np
 from momentreg.checks import plural
 from momentreg.data.groups import compact, groups
 from momentreg.data.table import Table
-from momentreg.errors import DataError, NotApplicableError, OptionError, quietly, warn
+from momentreg.errors import DataError, OptionError, quietly, warn
 from momentreg.fitting.covariance.options import CovarianceOptions
 from momentreg.models.built import Built
-from momentreg.moments.variance.dependence import Clustered, Dependence, Entities, Independent
+from momentreg.moments.variance.dependence import Clustered, Dependence, Independent
 from momentreg.moments.variance.serial import Cosine, Timeline, default_cosines
 from momentreg.moments.variance.spatial import Spatial
-from momentreg.numerics.arrays import Array
-from momentreg.numerics.groupings import is_nested
 
 
 def timeline(table: Table, across: bool = False, in_waves: bool = True) -> Timeline:
@@ -37,8 +35,11 @@ def timeline(table: Table, across: bool = False, in_waves: bool = True) -> Timel
 def cross_section(options: CovarianceOptions, built: Built) -> Dependence:
     """The dependence that the clusters, entities, places or cosines give."""
     table = built.sample.table
-    if built.entities is not None:
-        _require_whole_entities(options, built, built.entities)
+    built.check_covariance(
+        options.cov_type,
+        clusters=[labels.codes for labels in options.clusters.values()],
+        coordinates=list(options.places.values()),
+    )
     dimensions = [
         groups(table, options.terms[name])
         if table.partitioned
@@ -48,7 +49,7 @@ def cross_section(options: CovarianceOptions, built: Built) -> Dependence:
     for name, codes in zip(options.clusters, dimensions):
         if not codes.max():
             raise DataError(f"The cluster variable {name} has one group; at least two are needed.")
-    if options.kind == "driscoll-kraay" and not timeline(table).span:
+    if options.cov_type == "driscoll-kraay" and not timeline(table).span:
         raise DataError("Driscoll-Kraay errors need at least two periods; the data have one.")
     if options.places:
         lat, lon = map(built.observed, options.places.values())
@@ -58,38 +59,12 @@ def cross_section(options: CovarianceOptions, built: Built) -> Dependence:
         return spatial
     if dimensions:
         return Clustered(dimensions)
-    if built.panel is not None:
-        size = len(built.panel.first)
-        plain = Entities(size, counted=not options.homoskedastic)
-        return Clustered([np.arange(size)]) if options.kind == "CR3" else plain
-    if built.entities is not None:
-        return Clustered([built.entities])
-    if options.kind == "CR3":
+    implied = built.own_dependence(options.homoskedastic, as_clusters=options.cov_type == "CR3")
+    if implied is not None:
+        return implied
+    if options.cov_type == "CR3":
         raise OptionError("cov_type='CR3' needs the groups. Pass cluster='column'.")
-    return _cosines(table, options.cosines) if options.kind == "EWC" else Independent()
-
-
-def _require_whole_entities(options: CovarianceOptions, built: Built, entities: Array) -> None:
-    """Where the entity is the observation, no covariance may split one."""
-    panel, table = built.panel, built.sample.table
-    model = "a QIF model" if panel is None else "a dynamic panel"
-    allowed = ("robust", "HC1", "cluster", "CR3", "conley", *["unadjusted"] * (panel is not None))
-    if options.kind not in allowed:
-        raise NotApplicableError(
-            f"In {model} the entity is the observation, so cov_type={options.kind!r} does not "
-            "apply. The default is robust to any correlation within an entity, as is 'CR3'."
-        )
-    if options.homoskedastic and panel is not None and panel.system:
-        raise NotApplicableError(
-            "cov_type='unadjusted' does not go with system=True, as the errors in levels share the "
-            "entity's effect. Use the default."
-        )
-    if not all(is_nested(entities, table.chosen(own.codes)) for own in options.clusters.values()):
-        raise DataError(
-            f"In {model} each entity must lie within one cluster. Use coarser clusters."
-        )
-    if not all(is_nested(entities, table.chosen(own)) for own in options.places.values()):
-        raise DataError(f"In {model} each entity must stay in one place. Give it one.")
+    return _cosines(table, options.cosines) if options.cov_type == "EWC" else Independent()
 
 
 def _cosines(table: Table, cosines: int | None) -> Cosine:

@@ -48,7 +48,7 @@ def is_two_stage(source: Source, theta: Array, or_constrained: bool = False) -> 
     """Whether this is one linear equation's 2SLS estimate, whichever method found it."""
     if not is_one_linear_equation(source, or_constrained) or source.coded is not None:
         return False
-    factors, mass = source.moments.factors(), np.ones(source.moments.n)
+    factors, mass = source.moments.product_form(), np.ones(source.moments.n)
     assert factors is not None
     root = inverse_root(instrument_gram(factors, mass))
     moments, jacobian = (root @ part for part in source.moments.sums(theta, mass))

@@ -58,7 +58,7 @@ class CovarianceOptions:
     ``inverse_variance``, HC2 and CR2 take the weights for the inverses of the errors' variances.
     """
 
-    kind: str
+    cov_type: str
     misspecified: bool
     small: bool
     clusters: dict[str, pd.Categorical] = field(default_factory=dict)
@@ -74,29 +74,29 @@ class CovarianceOptions:
 
     @property
     def homoskedastic(self) -> bool:
-        return self.kind in ("unadjusted", "bekker")
+        return self.cov_type in ("unadjusted", "bekker")
 
     @property
     def adjusted(self) -> bool:
         """Whether the parameters' covariance is not that of their influence rows."""
-        return self.kind in ("HC2", "HC3", "CR2", "CR3", "bekker")
+        return self.cov_type in ("HC2", "HC3", "CR2", "CR3", "bekker")
 
     @property
     def by_period(self) -> bool:
         """Whether a panel's rows are summed over each period."""
-        return self.kind in ("driscoll-kraay", "EWC")
+        return self.cov_type in ("driscoll-kraay", "EWC")
 
     @property
     def serial(self) -> bool:
         """Whether it is a kernel over lags."""
-        return self.kind in ("HAC", "driscoll-kraay")
+        return self.cov_type in ("HAC", "driscoll-kraay")
 
     @property
     def corrected(self) -> bool:
         """Whether covariances carry a degrees-of-freedom factor."""
         if self.factor is not None:
             return self.factor
-        return (self.small and self.kind != "EWC") or self.kind == "HC1"
+        return (self.small and self.cov_type != "EWC") or self.cov_type == "HC1"
 
     def gaps(self) -> dict[str, Array]:
         absent = {name: labels.codes < 0 for name, labels in self.clusters.items()}
@@ -180,11 +180,11 @@ def covariance_options(
 
 
 def _partitioned(options: CovarianceOptions, frame: Frame, groups: Any) -> CovarianceOptions:
-    if options.kind not in ("unadjusted", "robust", "HC1", "cluster"):
+    if options.cov_type not in ("unadjusted", "robust", "HC1", "cluster"):
         cure = "Use cluster= on the entities, or on stretches of time or space."
         if options.adjusted:
             cure = "Use small=True; for few clusters, bootstrap() after cluster=."
-        raise NeedsAllRowsError(f"cov_type={options.kind!r}", cure)
+        raise NeedsAllRowsError(f"cov_type={options.cov_type!r}", cure)
     sources = [] if groups is None else groups if isinstance(groups, list | tuple) else [groups]
     if not all(isinstance(source, str) for source in sources) or (
         groups is not None and not sources

@@ -19,13 +19,14 @@ from momentreg.fitting.covariance.options import CovarianceOptions
 from momentreg.fitting.covariance.sandwich import Sandwich, WithDegrees, sandwich
 from momentreg.fitting.refits import require_reweighting
 from momentreg.models.built import Built
+from momentreg.models.features import Feature
 from momentreg.moments.projected import Projected
 from momentreg.numerics.arrays import Array
 
 
 def check_covariance(estimator: Estimator, options: CovarianceOptions) -> None:
     """Refuse, before any work, a covariance that the method or its options exclude."""
-    kind = options.kind
+    kind = options.cov_type
     if estimator.covariance_label and (options.misspecified or options.adjusted):
         other = "misspecified=True" if options.misspecified else f"cov_type={kind!r}"
         raise OptionError(f"windmeijer= and {other} each choose the covariance. Give one.")
@@ -53,7 +54,7 @@ def covariance(
         return Sandwich(np.zeros((0, 0)), np.zeros(0))
     robust = options.misspecified and not options.adjusted
     if robust and estimator.weights_moments and problem.overidentified:
-        built.require("misspecified weights")
+        built.require(Feature.MISSPECIFIED_WEIGHTS)
     plain = sandwich(estimator, problem, estimate, robust)
     if problem.dependence.cosines is not None:
         return _with_cosines(estimator, problem, estimate, options, plain)
@@ -61,11 +62,11 @@ def covariance(
         return plain
     if estimate.failure is not None:
         return replace(plain, matrix=plain.matrix * np.nan)
-    if options.kind == "bekker":
+    if options.cov_type == "bekker":
         return replace(plain, matrix=_bekker(problem, estimate.theta))
-    if options.kind != "CR3":
+    if options.cov_type != "CR3":
         root_weight = None if options.inverse_variance else built.sample.root_weight
-        return by_leverage(options.kind, problem, estimate.theta, plain, root_weight)
+        return by_leverage(options.cov_type, problem, estimate.theta, plain, root_weight)
     find_labels = partial(cluster_labels, built, options, problem.dependence.clusters[0])
     return jackknife(estimator, problem, estimate, plain, find_labels)
 

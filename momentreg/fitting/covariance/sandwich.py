@@ -122,7 +122,7 @@ def sandwich(
 
 def _pooled_variances(problem: Problem, theta: Array) -> Array | float:
     """The variances of 2SLS if every row had the mean squared residual of its equation."""
-    if problem.moments.factors() is None or problem.source.conditioning is not None:
+    if problem.moments.product_form() is None or problem.source.conditioning is not None:
         return 0.0
     response = sensitivity(problem.first_weighting().root(theta), problem.sums(theta)[1])
     variance = Homoskedastic(problem.moments, problem.mass).matrix(theta)

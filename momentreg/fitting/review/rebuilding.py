@@ -20,7 +20,7 @@ from momentreg.errors import (
     warn,
 )
 from momentreg.fitting.fit import Fit
-from momentreg.fitting.review.doubts import with_warning
+from momentreg.fitting.review.estimate_warnings import with_warning
 from momentreg.fitting.search_options import SearchOptions
 from momentreg.models.built import Built
 from momentreg.models.recipe import Recipe
@@ -100,4 +100,4 @@ def settled(
         last = _Attempt.of(fit_as_asked, built, search)
     if last.converged or not first.converged:
         return last.released()
-    return with_warning(first.released(), built.remarks.get("unsettled", ""))
+    return with_warning(first.released(), built.advice.if_unsettled)

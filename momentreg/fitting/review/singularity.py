@@ -39,7 +39,7 @@ def diagnosed(built: Built, problem: Problem, theta: Array | None = None) -> Ite
         cause = _constant_data_moments(built, problem)
         if not cause and problem.source.conditioning is None:
             theta = one_step(problem).x if theta is None else theta
-            cause = why_moments_singular(built, problem, theta, general_cure(built))
+            cause = why_moments_singular(built, problem, theta, built.advice.on_singular_moments)
         if not cause:
             raise
         raise IdentificationError(
@@ -53,7 +53,7 @@ def why_moments_singular(built: Built, problem: Problem, theta: Array, cure: str
 
     ``cure`` follows any cause that has no cure of its own.
     """
-    centred = problem.source.distance is not None
+    centred = problem.source.separable is not None
     independent = Empirical(problem.moments, problem.mass, Independent(), centred).matrix(theta)
     if not np.isfinite(independent).all():
         return "The moments are too large to square. Rescale the data, or change start=."
@@ -96,26 +96,18 @@ def why_residuals_dependent(built: Built, problem: Problem, theta: Array) -> str
 
 def fits_some_rows(problem: Problem, theta: Array) -> bool:
     """Whether some residuals, or else some whole rows of moments, are zero unlike the others."""
-    factors = problem.moments.factors()
+    factors = problem.moments.product_form()
     rows = np.abs((problem.moments if factors is None else factors.residuals).at(theta).rows())
     exact = rows < 1e-9 * rows.mean(axis=0)
     return bool(exact.all(axis=1).sum() if factors is None else exact.sum(axis=0).any())
 
 
-def general_cure(built: Built) -> str:
-    """What to do about a singular covariance of the moments, whatever its cause."""
-    if built.panel is None:
-        return _WITHOUT_WEIGHTS
-    size = f"There are {len(built.moment_names):,} moments and {built.source.moments.n:,} groups."
-    return f"{size} {built.fewer_moments}"
-
-
 def _constant_data_moments(built: Built, problem: Problem) -> str:
     """A sentence on the data moments that have no variance, if there are any."""
-    distance = problem.source.distance
-    if distance is None:
+    separable = problem.source.separable
+    if separable is None:
         return ""
-    rows = distance.data.at(problem.source.start).rows()
+    rows = separable.data.at(problem.source.start).rows()
     constant = np.ptp(rows, axis=0) <= 1e-14 * np.abs(rows).max(axis=0)
     if not constant.any():
         return ""
@@ -140,7 +132,7 @@ def _why_perfect(built: Built, problem: Problem, theta: Array) -> str:
     exact = rounding_only(problem, theta)
     if not exact.any():
         return ""
-    factors, weight = problem.moments.factors(), rows_at_hand(built.sample.weights_or_ones())
+    factors, weight = problem.moments.product_form(), rows_at_hand(built.sample.weights_or_ones())
     moments = problem.moments if factors is None else factors.residuals
     rows = rows_at_hand(moments.at(1.001 * theta + 1e-3).rows())[:, exact]
     if len(rows) == len(weight):
@@ -162,8 +154,8 @@ def _why_perfect(built: Built, problem: Problem, theta: Array) -> str:
 def _why_rows_vanish(built: Built, problem: Problem, directions: Array) -> str:
     """Why some combinations of the moments, one in each column, are zero in every row."""
     moments = problem.moments
-    factors = moments.factors()
-    if problem.source.distance is not None:
+    factors = moments.product_form()
+    if problem.source.separable is not None:
         return "That combination has no variance, as with shares that add up to one."
     if moments.n <= moments.q:
         return f"There are only {moments.n:,} rows for {moments.q:,} moments."
@@ -207,7 +199,7 @@ def nearly_adding_up(built: Built, problem: Problem, theta: Array, weighted: boo
 
     If the fit is not ``weighted`` by that covariance, an exactly singular one does no harm.
     """
-    if len(built.equations) < 2 or not problem.overidentified or built.quantiles is not None:
+    if len(built.equations) < 2 or not problem.overidentified or not built.has_plain_residuals:
         return ""
     with np.errstate(all="ignore"):
         names, left = _equations_that_add_up(built, problem, theta)
@@ -222,7 +214,7 @@ def nearly_adding_up(built: Built, problem: Problem, theta: Array, weighted: boo
 
 def _equations_that_add_up(built: Built, problem: Problem, theta: Array) -> tuple[list[str], float]:
     """The equations whose residuals nearly cancel, and the share of their variance that is left."""
-    factors, names = problem.moments.factors(), list(built.equations)
+    factors, names = problem.moments.product_form(), list(built.equations)
     if factors is None or factors.residuals.q != len(names) or len(names) < 2:
         return [], 1.0
     matrix = Empirical(factors.residuals, problem.mass, Independent()).matrix(theta)
@@ -255,8 +247,8 @@ def moments_in(built: Built, directions: Array | None) -> str:
         return ""
     weights = np.abs(solve(basis.T, directions)).reshape(len(basis), -1).max(axis=1)
     sizes = np.linalg.norm(basis, axis=1)
-    if built.source.distance is not None:
-        sizes = built.source.distance.data.at(built.source.start).rows().std(axis=0)
+    if built.source.separable is not None:
+        sizes = built.source.separable.data.at(built.source.start).rows().std(axis=0)
     return largest_shares(built.moment_names, weights * sizes)
 
 

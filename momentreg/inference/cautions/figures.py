@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
 from collections import Counter
 from functools import cached_property
@@ -14,7 +13,6 @@ from momentreg.errors import MomentRegError, quietly
 from momentreg.estimators.conditional.base import divides_by_scale, scale_bias
 from momentreg.estimators.conditional.related import implied_f
 from momentreg.estimators.conditional.smd import neighbours
-from momentreg.estimators.influence import centred
 from momentreg.fitting.fit import Fit
 from momentreg.formula.equations import prefix_of
 from momentreg.formula.names import term_of
@@ -22,16 +20,18 @@ from momentreg.inference.cautions.spread import PLAINLY_STRONG, USUAL_F, Spread
 from momentreg.inference.instruments.first_stage import COLUMNS, Strength, strength
 from momentreg.inference.instruments.jackknife import f_tilde
 from momentreg.inference.long_run import lag_structure
-from momentreg.models.equations.linear_view import LinearView
+from momentreg.models.features import Feature
 from momentreg.moments.projected import is_one_linear_equation
 from momentreg.moments.variance.dependence import Memory
-from momentreg.numerics.arrays import Array, group_sums, reciprocal
+from momentreg.numerics.arrays import Array
 from momentreg.numerics.groupings import is_nested
 
 # No bias matters if the effective F is this many times the spare moments.
 _PLAINLY_UNBIASED = 12
 # Of a model that has nothing else.
 _MOST_DUMMIES = 12
+#: The value of ``Figures.strength`` where the strength of the instruments is not measured.
+NO_STRENGTH = ("", np.nan, np.nan)
 
 
 class Figures:
@@ -41,17 +41,24 @@ class Figures:
     """
 
     restrictions = 1
+    # A kind of model overrides these in its own subclass.
+    dynamic = False
+    collapsible = False
     _whole: Figures | None = None
 
     def __init__(self, fit: Fit) -> None:
         self._fit, estimator, options = fit, fit.estimator, fit.options
         dependence, moments = fit.problem.dependence, fit.problem.moments
-        self.method, self.kind, self.misspecified = fit.method, options.kind, options.misspecified
+        self.method, self.kind, self.misspecified = (
+            fit.method,
+            options.cov_type,
+            options.misspecified,
+        )
         self.small, self.counts_columns = options.small, options.corrected or options.adjusted
         self.homoskedastic, self.serial = fit.problem.homoskedastic, dependence.serial
         self.dimensions, self.independent = len(dependence.clusters), dependence.independent
         self.rows, self.units, self.unit_name = fit.built.nobs, fit.units.size, fit.units.name
-        if fit.built.entities is not None and not options.clusters:
+        if fit.built.observation_codes() is not None and not options.clusters:
             self.unit_name = "entities"
         self.moments = 0 if fit.conditional else moments.q
         self.spare_moments = 0 if fit.conditional else moments.q - moments.k
@@ -61,17 +68,13 @@ class Figures:
         self.allows_many, self.reweights = estimator.allows_many, estimator.reweights
         self.conditional, self.generated = fit.conditional, fit.problem.source.generated
         self.linear = is_one_linear_equation(fit.problem.source) and fit.problem.source.box is None
-        self.dynamic = fit.built.panel is not None
-        self.collapsible = fit.built.panel is not None and fit.built.panel.collapsible
         # Whether the covariance allows for the noise in the weights, if there is any.
-        self.corrected = options.misspecified or (
-            self.dynamic and (getattr(estimator, "windmeijer", False) or not self.weighs)
-        )
-        self.has_rows = "rows" not in fit.built.refusals
+        self.corrected = options.misspecified
+        self.has_rows = fit.built.allows(Feature.ROWS)
         self.of_model = fit.built.cautions
         self.smoothed = bool(estimator.reach)
         self.scale_free = divides_by_scale(estimator)
-        self.instrumented = moments.factors() is not None
+        self.instrumented = moments.product_form() is not None
         exact = moments.q == moments.k and fit.method not in ("kclass", "fuller", "ujive")
         self.two_stage = self.linear and (exact or fit.method in ("ols", "2sls"))
 
@@ -89,6 +92,16 @@ class Figures:
             _watched=(labels, list(range(len(labels)))), _spread=Spread(self._fit, gradients)
         )
         return out
+
+    @property
+    def persistence(self) -> float:
+        """The first autocorrelation of the response, for a kind of model in which it matters."""
+        return np.nan
+
+    @cached_property
+    def weight_bias(self) -> float:
+        """The bias from estimating the weight matrix, in standard errors, where it is known."""
+        return np.nan
 
     @property
     def wild(self) -> bool:
@@ -144,26 +157,6 @@ class Figures:
         return -value, name
 
     @cached_property
-    def weight_bias(self) -> float:
-        """For data moments, how many standard errors estimated weights add (Altonji and Segal).
-
-        It is ``sum_i H dS_i W M g_i``, for unit i's own part ``dS_i`` of the inverse of W.
-        """
-        fit, problem = self._fit, self._fit.problem
-        if problem.source.distance is None or not self.spare_moments or self.likelihood:
-            return np.nan
-        matrix = getattr(fit.estimator, "weight_matrix", None)
-        if not self.weighs and not (isinstance(matrix, str) and matrix == "diagonal"):
-            return np.nan
-        theta, units = fit.estimate.theta, fit.units
-        rows, root = centred(problem, problem.moments.at(theta).rows()), fit.estimate.state.root
-        rows = rows if units.codes is None else group_sums(rows, units.codes, units.size)
-        response = fit.estimator.response(problem, fit.estimate)
-        own = rows * ((rows - rows @ (problem.sums(theta)[1] @ response).T) @ root.T @ root)
-        total = own.sum(axis=1) @ rows if self.weighs else (own * rows).sum(axis=0)
-        return float(np.abs(fit.basis @ response @ total * reciprocal(fit.errors)).max())
-
-    @cached_property
     def own_clusters(self) -> tuple[float, str]:
         """The fewest clusters among an equation's own rows, and that equation."""
         own, clusters = self._fit.built.own_rows, self._fit.problem.dependence.clusters
@@ -207,26 +200,22 @@ class Figures:
     @cached_property
     def strength(self) -> tuple[str, float, float]:
         """The name of the statistic of strength, its value, and its critical value."""
+        return self._fit_strength() if self._whole is None else self._whole.strength
+
+    def _fit_strength(self) -> tuple[str, float, float]:
+        """``strength`` for the fit's own parameters. A kind of model may measure it otherwise."""
         fit, source = self._fit, self._fit.built.source
-        if self._whole is not None:
-            return self._whole.strength
-        if source.distance is not None:
-            return "", np.nan, np.nan
-        if fit.built.quantiles is not None and self._endogenous:
-            # The noise in a quantile's Jacobian is mostly that of its density.
-            with contextlib.suppress(MomentRegError):
-                return Figures(fit.mean_fit).strength
         if source.coded is not None:
             try:
                 test = f_tilde(fit, 0.05)
             except MomentRegError:
-                return "", np.nan, np.nan
+                return NO_STRENGTH
             return "F-tilde", test.statistic, test.critical_value
         plain = self.instrumented and source.moments.linear and not self.generated
         views = fit.built.equations.values()
         exogenous = views and not self._endogenous and all(view.states_roles for view in views)
-        if self.conditional or (fit.built.entities is not None and not self.dynamic) or exogenous:
-            return "", np.nan, np.nan
+        if self.conditional or exogenous:
+            return NO_STRENGTH
         if self._spread.staged or not plain:
             enough = max(PLAINLY_STRONG, _PLAINLY_UNBIASED * self.spare_moments)
             # The instruments of a linear equation are stored with the excluded ones last.
@@ -254,18 +243,6 @@ class Figures:
     def neighbours(self) -> tuple[int, float]:
         """The conditioning variables, and how many other rows are near a row."""
         return neighbours(self._fit.estimator, self._fit.problem)
-
-    @property
-    def persistence(self) -> float:
-        """The first autocorrelation of a dynamic panel's response, in levels and about each
-        period's mean. The coefficient itself is biased just where this matters."""
-        panel, (view,) = self._fit.built.panel, self._fit.built.equations.values()
-        if panel is None or not isinstance(view, LinearView):
-            return np.nan
-        fields = panel.residual.fields
-        y, pairs = fields.grid(view.response()), fields.usable[1:] & fields.usable[:-1]
-        y -= (y.sum(axis=1) * reciprocal(fields.usable.sum(axis=1)))[:, None]
-        return float(np.corrcoef(y[1:][pairs], y[:-1][pairs])[0, 1]) if pairs.sum() > 2 else np.nan
 
     @cached_property
     def lagged_response(self) -> tuple[float, float]:

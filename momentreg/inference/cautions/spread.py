@@ -53,7 +53,7 @@ class Spread:
     def __init__(self, fit: Fit, gradients: Array) -> None:
         self._fit, self._dependence = fit, fit.problem.dependence
         self._inner = gradients @ fit.basis
-        factors = fit.problem.moments.factors()
+        factors = fit.problem.moments.product_form()
         single = factors is not None and len(factors.instruments) == 1
         self.staged = single and not (fit.conditional or fit.built.source.coded)
         self.orthogonal = factors is not None and factors.orthogonal

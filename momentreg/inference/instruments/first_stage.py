@@ -38,7 +38,7 @@ class Strength:
 
 def strength(fit: Fit) -> Strength:
     rows: dict[str, tuple[float, ...]] = {}
-    ranks, threshold, fit = [], np.nan, fit.mean_fit
+    ranks, threshold, fit = [], np.nan, fit.first_stage_source
     for form in endogenous_forms(fit, "first_stage"):
         first = form.coefficients.within(np.eye(len(form.scales))[:, 1:])
         size, width = first.values.shape

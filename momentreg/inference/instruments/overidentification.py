@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.checks import column_names, listing, position
+from momentreg.checks import column_names, listing
 from momentreg.errors import IdentificationError, NotApplicableError, OptionError
 from momentreg.estimators.efficient import projected_j
 from momentreg.estimators.estimate import converged
 from momentreg.estimators.quadratic import one_step
 from momentreg.fitting.fit import Fit
-from momentreg.formula.equations import prefix_of
 from momentreg.inference.outcomes import HypothesisTest, chi2_test, unavailable
 from momentreg.inference.profiles import borrowed_note
 from momentreg.numerics.arrays import Array, reciprocal
@@ -35,8 +34,7 @@ def j_test(fit: Fit, kind: str | None = None) -> HypothesisTest:
     if kind == "sargan":
         return _sargan(fit, df)
     found = fit.estimator.overidentification(fit, kind)
-    # A panel's J is the two-step criterion, which needs the whole covariance.
-    needed = df if fit.built.panel is None else problem.moments.q
+    needed = problem.moments.q if fit.built.j_test_needs_full_rank else df
     if dependent := _dependent_data_moments(fit):
         reason = f"The covariance of the moments is singular, through {dependent}. Drop one."
         return unavailable(found.name, ALL_HOLD, df, reason)
@@ -49,7 +47,7 @@ def j_test(fit: Fit, kind: str | None = None) -> HypothesisTest:
 
 def _dependent_data_moments(fit: Fit) -> str:
     """Data moments are never dropped as redundant, since their models may differ."""
-    if fit.problem.source.distance is None:
+    if fit.problem.source.separable is None:
         return ""
     variance = fit.problem.covariance(center=True).matrix(fit.estimate.theta)
     if cholesky(variance) is not None:
@@ -65,64 +63,25 @@ def _sargan(fit: Fit, df: int) -> HypothesisTest:
     problem = replace(fit.problem, homoskedastic=True, twin=fit.problem)
     first = one_step(problem)
     converged(first, "one-step fit behind this test")
-    found, panel = projected_j(problem, first.x, False), fit.built.panel
+    found = projected_j(problem, first.x, False)
     if np.isnan(found.value) or fit.sandwich.perfect:
         return unavailable(found.name, ALL_HOLD, df, fit.why_singular(df))
     note = "" if fit.problem.homoskedastic else "It assumes independent, homoskedastic errors."
-    if panel is not None and panel.system:
-        note = (
-            "Caution: In a system the errors in levels share the entity's effect, so this test "
-            "rejects too often. Use j_test()."
-        )
+    note = fit.built.advice.on_sargan_test or note
     return chi2_test(found.name, ALL_HOLD, found.value / fit.score_factor(), df, note=note)
 
 
-def moment_positions(fit: Fit, names: Any) -> list[int]:
-    """The moments of some instruments. A factor's name gives all of its dummies, and in a system
-    a name without an equation gives it in all of them."""
-    names = column_names(names)
+def moment_positions(fit: Fit, instruments: Any) -> list[int]:
+    """The positions of the moments of the instruments that a user names."""
+    return fit.built.moment_positions(_instrument_names(instruments))
+
+
+def _instrument_names(instruments: Any) -> list[Any]:
+    """The user's instrument or instruments as a list, which must not be empty."""
+    names = column_names(instruments)
     if not names:
         raise OptionError("Name at least one instrument.")
-    if fit.built.panel is not None:
-        groups = fit.built.panel.groups
-        chosen = groups.chosen(names)
-        if not chosen.intersection(groups.kept):
-            raise OptionError(f"The moments of {listing(names)} were dropped as redundant.")
-        return [j for j, original in enumerate(groups.kept) if original in chosen]
-    known, out = fit.built.moment_names, []
-    prefixes = ["", *map(prefix_of, fit.built.equations)]
-    for name in names:
-        spellings = [prefix + form for prefix in prefixes for form in (str(name), f"C({name})")]
-        found = [
-            j
-            for j, moment in enumerate(known)
-            if moment in spellings
-            or (
-                moment.count("[") == 1
-                and moment.endswith("]")
-                and moment.split("[")[0] in spellings
-            )
-        ]
-        out += (
-            [known.index(name)] if name in known else found or [position(name, known, "instrument")]
-        )
-    return sorted(set(out))
-
-
-def _trusted(fit: Fit, instruments: Any) -> tuple[Array, str]:
-    """An orthonormal basis of the moments that are left without these, and their names."""
-    if fit.built.panel is None or not column_names(instruments):
-        suspect = moment_positions(fit, instruments)
-        kept = np.linalg.qr(np.delete(fit.built.source.moment_basis, suspect, axis=0).T)[0]
-        return kept, listing(fit.built.moment_names[j] for j in suspect)
-    # A moment that was dropped as redundant may no longer be so.
-    groups, shown = fit.built.panel.groups, listing(column_names(instruments))
-    kept = groups.without(groups.chosen(column_names(instruments)))
-    if kept.shape[1] == len(kept):
-        raise NotApplicableError(
-            f"The other moments span those of {shown}, so nothing is left to test."
-        )
-    return kept, shown
+    return names
 
 
 def c_test(fit: Fit, instruments: Any) -> HypothesisTest:
@@ -132,7 +91,7 @@ def c_test(fit: Fit, instruments: Any) -> HypothesisTest:
             f"c_test compares criteria, and {fit.estimator.label} has none. Use j_test(), or fit "
             "'liml'."
         )
-    kept, shown = _trusted(fit, instruments)
+    kept, shown = fit.built.moments_without(_instrument_names(instruments))
     df = len(kept) - kept.shape[1]
     require_identified(fit, kept, shown)
     null = f"the moments of {shown} hold, given that the others do"

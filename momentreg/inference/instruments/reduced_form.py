@@ -117,7 +117,7 @@ class ReducedForm:
 def _require_linear(fit: Fit, what: str) -> None:
     fit.require_unconditional(what, "Fit '2sls' to examine the spline instruments.")
     source = fit.built.source
-    if source.moments.factors() is None or not source.moments.linear:
+    if source.moments.product_form() is None or not source.moments.linear:
         raise NotApplicableError(
             f"{what} is for linear equations with instruments. For other models see weak_iv_test()."
         )
@@ -159,7 +159,7 @@ def reduced_form(
     as a score test does. That keeps a test's size with few clusters or many lags.
     ``local`` has the residuals at the estimate, if they are at hand.
     """
-    factors, theta = fit.problem.moments.factors(), fit.estimate.theta
+    factors, theta = fit.problem.moments.product_form(), fit.estimate.theta
     assert factors is not None
     local = local or factors.residuals.at(theta)
     u, unit = local.rows()[:, equation], 1.0 * (np.arange(factors.residuals.q) == equation)
@@ -211,7 +211,7 @@ def reduced_form(
 
 def endogenous_forms(fit: Fit, what: str) -> list[ReducedForm]:
     _require_linear(fit, what)
-    factors = fit.problem.moments.factors()
+    factors = fit.problem.moments.product_form()
     assert factors is not None
     wanted = [j for j in range(len(fit.built.equations)) if _stated(fit, j) != []]
     local = factors.residuals.at(fit.estimate.theta) if wanted else None

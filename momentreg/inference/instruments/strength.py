@@ -65,7 +65,7 @@ def strength_test(fit: Fit, kind: str | None, tau: float, alpha: float) -> Stren
             raise OptionError("tau belongs to kind='exact' and 'simplified', not 'jackknife'.")
         return f_tilde(fit, alpha)
     tau, liml = number(tau, "tau", 0, 1), fit.estimator.conditions_on_strength
-    fit = fit.mean_fit
+    fit = fit.first_stage_source
     form = endogenous_forms(fit, "strength_test")[0]
     if len(fit.built.equations) > 1 or len(form.endogenous) > 1:
         raise NotApplicableError(

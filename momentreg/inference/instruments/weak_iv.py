@@ -42,7 +42,7 @@ def uses_reduced_form(fit: Fit) -> bool:
         raise NotApplicableError(
             "Weak-instrument tests do not account for a first step, so they do not apply."
         )
-    factors = source.moments.factors()
+    factors = source.moments.product_form()
     return (
         factors is not None
         and source.moments.linear

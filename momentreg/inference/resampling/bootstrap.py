@@ -25,6 +25,7 @@ from momentreg.fitting.refits import refit, require_reweighting
 from momentreg.inference.instruments.overidentification import j_test
 from momentreg.inference.resampling import resamplers
 from momentreg.inference.resampling.units import blocks_or_entities, by_clusters, independent_units
+from momentreg.models.features import Feature
 from momentreg.moments.variance.dependence import Clustered, Dependence, Units
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.runtime.replicates import replicate, require_serial
@@ -160,7 +161,7 @@ def bootstrap(
         raise NotApplicableError(f"Resampling cannot estimate a variance. {fit.why_degenerate}")
     resampler: resamplers.Resampler
     if kind != "parametric":
-        fit.built.require("rows")
+        fit.built.require(Feature.ROWS)
     if kind == "parametric":
         used, resampler = kind, resamplers.Parametric(problem, centre.theta)
         description = "normal draws of the moments"

@@ -26,6 +26,7 @@ from momentreg.inference.resampling.pvalues import (
     with_bootstrap_pvalue,
 )
 from momentreg.inference.resampling.units import blocks_or_entities, independent_units
+from momentreg.models.features import Feature
 from momentreg.moments.variance.dependence import Clustered
 from momentreg.moments.violations import Recentred
 from momentreg.numerics.arrays import Array, scaled
@@ -61,7 +62,7 @@ def _centre(problem: Problem, theta: Array, resampler: resamplers.MassResampler)
 
 def _world(fit: Fit) -> tuple[Problem, resamplers.Resampler, str]:
     problem, theta = fit.problem, fit.estimate.theta
-    fit.built.require("rows")
+    fit.built.require(Feature.ROWS)
     if problem.dependence.serial:
         resampler, description = blocks_or_entities(fit, None)
         centre = _centre(problem, theta, resampler)

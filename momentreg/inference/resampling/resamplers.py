@@ -119,12 +119,12 @@ class Parametric(Resampler):
     """A published vector of moments, redrawn from its normal law."""
 
     def __init__(self, problem: Problem, theta: Array) -> None:
-        if problem.source.distance is None or not problem.source.distance.published:
+        if problem.source.separable is None or not problem.source.separable.published:
             raise NotApplicableError(
                 "kind='parametric' is for a published vector of moments. Rows are resampled with "
                 "kind='multiplier' or 'pairs'."
             )
-        self.rows = problem.source.distance.data.at(theta).rows()
+        self.rows = problem.source.separable.data.at(theta).rows()
 
     def draw(self, problem: Problem, rng: np.random.Generator) -> Problem:
         size = len(self.rows)
@@ -138,7 +138,7 @@ class Wild(Resampler):
     def __init__(
         self, problem: Problem, theta: Array, size: int, codes: Array | None, law: str
     ) -> None:
-        source, factors = problem.source, problem.moments.factors()
+        source, factors = problem.source, problem.moments.product_form()
         if (
             factors is None
             or not problem.moments.linear

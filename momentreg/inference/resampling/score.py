@@ -27,6 +27,7 @@ from momentreg.inference.profiles import profile_test
 from momentreg.inference.resampling import resamplers
 from momentreg.inference.resampling.pvalues import StatisticDraw, with_bootstrap_pvalue
 from momentreg.inference.resampling.units import blocks_or_entities, independent_units
+from momentreg.models.features import Feature
 from momentreg.moments.wrappers import Recombined
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import complement, inverse_root
@@ -69,7 +70,7 @@ def bootstrap_score(
     """The p-value is the share of all statistics, the sample's included, that reach its own."""
     require_reweighting(fit.estimator, "score_test(reps=)")
     fit.require_in_memory("score_test(reps=)", "Leave out reps=.")
-    fit.built.require("rows")
+    fit.built.require(Feature.ROWS)
     reps = count(reps, "reps")
     test = profile_test(fit, statistic.profile(fit), fixed)
     if np.isnan(test.statistic):

@@ -91,7 +91,7 @@ def by_clusters(fit: Fit) -> Problem | None:
         return None
     size, codes = problem.dependence.sizes[0], clusters[0]
     larger = size * moments.q > moments.n and not fit.built.sample.table.partitioned
-    if not moments.linear or moments.factors() is None or larger:
+    if not moments.linear or moments.product_form() is None or larger:
         return None
     if estimator.priced(problem) or any(step.span.basis is not None for step in source.steps):
         return None

@@ -81,7 +81,7 @@ class WildTest(DirectTest):
 
     def _prepare(self) -> None:
         form, source = self.form, self.fit.problem.source
-        factors = source.moments.factors()
+        factors = source.moments.product_form()
         assert factors is not None
         fitted = times(form.instruments, form.coefficients.values)
         columns, direction = fitted + form.residuals, fitted[:, 1:2] / np.linalg.norm(fitted[:, 1])

@@ -211,7 +211,7 @@ def bounds_of(
     cosines = fit.problem.dependence.cosines is not None and fit.problem.overidentified
     if optimal and (fit.options.adjusted or cosines):
         raise NotApplicableError(
-            f"optimal=True reweights the moments, which cov_type={fit.options.kind!r} has no "
+            f"optimal=True reweights the moments, which cov_type={fit.options.cov_type!r} has no "
             "covariance for. Use optimal=False, or refit with cov_type='robust' or 'cluster'."
         )
     slopes = violations.slopes(function.gradients[0], chosen) * scale

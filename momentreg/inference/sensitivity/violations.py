@@ -37,7 +37,7 @@ class Violations:
                 "bound, or fix that parameter with constraints=."
             )
         self.response = -fit.basis @ fit.estimator.response(fit.problem, fit.estimate)
-        factors, self.cross = source.moments.factors(), None
+        factors, self.cross = source.moments.product_form(), None
         if factors is not None:
             blocks = linalg.block_diag(*(np.ones((z.shape[1],) * 2) for z in factors.instruments))
             self.cross = instrument_gram(factors, fit.problem.mass) * blocks
@@ -45,7 +45,7 @@ class Violations:
         own = (
             factors is not None
             and not source.irregular
-            and fit.built.quantiles is None
+            and fit.built.has_plain_residuals
             and all(
                 sum(bool(row[part].any()) for part in factors.slices) == 1
                 for row in source.moment_basis

@@ -2,30 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
 from momentreg.moments.protocol import PILOT, Local, Moments, Shifts
+from momentreg.moments.separable import ModelMoments
 from momentreg.numerics.arrays import ALL, Array, scaled
-
-
-class ModelMoments(Protocol):
-    """mu(theta): one row of moments for all observations, or a row for each."""
-
-    def __call__(self, theta: Array) -> Array: ...
-
-    def slopes(self, theta: Array) -> Array:
-        """Indexed (row, moment, parameter)."""
-
-    def hessian(self, theta: Array, scalar: Callable[[Array], float]) -> Array:
-        """That of a linear function of mu."""
-
-    def uneven(self, theta: Array, errors: Array, spread: Array) -> tuple[Array, Array]:
-        """The moments that the slopes describe badly near theta, and those that have none."""
 
 
 @dataclass(frozen=True)

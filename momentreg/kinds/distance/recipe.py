@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,12 @@ from momentreg.kinds.distance.model import UserModel, frozen
 from momentreg.kinds.distance.moments import DistanceMoments, WeightedMeans
 from momentreg.models import preparation
 from momentreg.models.built import Built
+from momentreg.models.features import Advice, Feature
+from momentreg.models.formula_arguments import Bounds
 from momentreg.models.recipe import Recipe
 from momentreg.moments.coordinates import Coordinates
-from momentreg.moments.source import Distance, Source
+from momentreg.moments.separable import Separable
+from momentreg.moments.source import Source
 from momentreg.numerics.arrays import Array, scaled
 
 _JUMPS = "If the model jumps, as simulated choices do, pass step='auto' or smooth the indicator."
@@ -31,35 +35,56 @@ _NO_ROWS = "A published vector of moments has no rows, which this needs. Pass th
 _ROUNDS = 3
 
 
-class DistanceRecipe(Recipe):
-    """``given`` holds the arguments of ``Model.from_moments`` by name."""
+@dataclass(frozen=True, kw_only=True)
+class DistanceArguments:
+    """The arguments of ``Model.from_moments``, not yet checked. It documents each one."""
 
-    def __init__(self, given: dict[str, Any]) -> None:
-        self.function, self.jacobian = given["model"], given["jacobian"]
+    model: Callable[..., Any]
+    moments: Any
+    params: Mapping[str, float]
+    cov: Any
+    draws: Any
+    simulations: float | None
+    step: Any
+    jacobian: Callable[..., Any] | None
+    bounds: Bounds | None
+    weights: Any
+    entity: Any
+    time: Any
+
+
+class DistanceRecipe(Recipe):
+    """The user's model and the moments of the data that it should match, checked."""
+
+    def __init__(self, arguments: DistanceArguments) -> None:
+        self.function, self.jacobian = arguments.model, arguments.jacobian
         if not callable(self.function) or not (self.jacobian is None or callable(self.jacobian)):
             raise OptionError("model and jacobian must be functions of theta, and of any draws.")
-        self.params = preparation.starting_values(given["params"])
+        self.params = preparation.starting_values(arguments.params)
         if not self.params:
             raise OptionError("params must name at least one parameter, as in {'a': 0.0}.")
-        rows, self.published = read_moments(given["moments"], given["cov"])
-        for name in ("weights", "entity", "time"):
-            if self.published and given[name] is not None:
+        rows, self.published = read_moments(arguments.moments, arguments.cov)
+        about_rows = {
+            "weights": arguments.weights,
+            "entity": arguments.entity,
+            "time": arguments.time,
+        }
+        for name, value in about_rows.items():
+            if self.published and value is not None:
                 raise NotApplicableError(f"{_NO_ROWS}, or leave out {name}=.")
         self.index = None if self.published else getattr(rows, "index", None)
-        inherited = getattr(given["moments"], "cautions", ()) if self.published else ()
+        inherited = getattr(arguments.moments, "cautions", ()) if self.published else ()
         self.cautions = tuple(f"In the fit that gave the moments: {text}" for text in inherited)
-        self.table = Table(rows, given["entity"], given["time"])
-        roles = [
-            given[name] for name in ("weights", "entity", "time") if isinstance(given[name], str)
-        ]
+        self.table = Table(rows, arguments.entity, arguments.time)
+        roles = [value for value in about_rows.values() if isinstance(value, str)]
         self.names = [name for name in self.table.frame.names if name not in roles]
-        self.weights, self.bounds = own_copy(given["weights"]), copy.deepcopy(given["bounds"])
-        self.arguments = () if given["draws"] is None else (frozen(given["draws"]),)
-        self.simulations = given["simulations"]
+        self.weights, self.bounds = own_copy(arguments.weights), copy.deepcopy(arguments.bounds)
+        self.arguments = () if arguments.draws is None else (frozen(arguments.draws),)
+        self.simulations = arguments.simulations
         if self.simulations is not None and self.simulations != math.inf:
             number(self.simulations, "simulations", 0)
         self.start, self.rounds = np.array(list(self.params.values())), 0
-        self.steps = self._steps(given["step"])
+        self.steps = self._steps(arguments.step)
 
     def _steps(self, step: Any) -> Array | None:
         if step is None:
@@ -96,9 +121,11 @@ class DistanceRecipe(Recipe):
         out.start, out.rounds = params, self.rounds - 1
         return out
 
-    def doubts(self, built: Built, params: Array, errors: Callable[[], Array]) -> tuple[str, ...]:
+    def warnings_at(
+        self, built: Built, params: Array, errors: Callable[[], Array]
+    ) -> tuple[str, ...]:
         """A share among smooth moments has no small difference, yet the search converges."""
-        moments, distance = built.source.moments, built.source.distance
+        moments, distance = built.source.moments, built.source.separable
         assert distance is not None
         spread = distance.data.at(params).rows().std(axis=0) / moments.n**0.5
         with np.errstate(all="ignore"):
@@ -152,7 +179,7 @@ class DistanceRecipe(Recipe):
             self.start,
             first_root=np.diag(1 / np.where(spread > 0, spread, 1.0)) / len(rows) ** 0.5,
             weighted=self.weights is not None,
-            distance=Distance(
+            separable=Separable(
                 DistanceMoments(data, None, len(names), means=refitted),
                 self.published,
                 inflation,
@@ -169,7 +196,7 @@ class DistanceRecipe(Recipe):
             description=tuple(self._description(by_row, model)),
             refusals=self._refusals(),
             cautions=self.cautions,
-            remarks={"failure": _LOCAL if model.jumps else _JUMPS},
+            advice=Advice(on_failure=_LOCAL if model.jumps else _JUMPS),
         )
 
     def _model(self, sample: Sample, coordinates: Coordinates, spread: Array) -> UserModel:
@@ -250,14 +277,14 @@ class DistanceRecipe(Recipe):
         if model.jumps:
             yield "Steps", listing(f"{name}: {h:.3g}" for name, h in zip(self.params, model.steps))
 
-    def _refusals(self) -> dict[str, str]:
+    def _refusals(self) -> dict[Feature, str]:
         out = (
-            {"rows": f"{_NO_ROWS}; the only bootstrap here is kind='parametric'."}
+            {Feature.ROWS: f"{_NO_ROWS}; the only bootstrap here is kind='parametric'."}
             if self.published
             else {}
         )
         if self.steps is not None:
-            out["misspecified"] = (
+            out[Feature.MISSPECIFIED] = (
                 "misspecified=True needs second derivatives, which a model that jumps lacks. Use "
                 "bootstrap(), or smooth the model."
             )

@@ -9,9 +9,10 @@ import numpy as np
 
 from momentreg.data.design import MAX_COLUMNS, Column, Design
 from momentreg.errors import DataError, IdentificationError
+from momentreg.formula.roles import unlagged
 from momentreg.formula.terms import term_label, union
 from momentreg.kinds.dynamic.frame import PanelFrame
-from momentreg.kinds.dynamic.grammar import Group, unlagged
+from momentreg.kinds.dynamic.grammar import Group
 from momentreg.kinds.dynamic.moments.instruments import PanelInstruments
 from momentreg.kinds.dynamic.moments.transforms import Transform
 from momentreg.numerics.arrays import Array

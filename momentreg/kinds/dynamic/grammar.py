@@ -9,7 +9,8 @@ from typing import Any
 
 from momentreg.errors import OptionError
 from momentreg.formula.equations import EquationSpec, LinearSpec, parse_equations, parse_list
-from momentreg.formula.expressions import Expression, Shift
+from momentreg.formula.expressions import Expression
+from momentreg.formula.roles import unlagged
 from momentreg.formula.terms import Term, parse_plain_side, term_label
 from momentreg.formula.tokens import Phrase, Scope, tokenize
 
@@ -40,18 +41,6 @@ class DynamicSpec:
     equation: EquationSpec
     groups: tuple[Group, ...]
     short: bool = False
-
-
-def unlagged(term: Term) -> tuple[Term, int]:
-    """A term without the lag that all its factors share, and that lag."""
-    bases, lags = [], set()
-    for factor in term:
-        lag = 0
-        while isinstance(shift := factor.bare, Shift) and shift.operation != "diff":
-            factor, lag = shift.inner, lag + shift.periods * (1 if shift.operation == "lag" else -1)
-        bases.append(factor)
-        lags.add(lag)
-    return (tuple(bases), lags.pop()) if len(lags) == 1 else (term, 0)
 
 
 def _key(term: Term) -> frozenset[Expression]:

@@ -2,12 +2,39 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from momentreg.checks import choice, count, flag
 from momentreg.errors import OptionError
 from momentreg.kinds.dynamic.grammar import Group
+from momentreg.models.formula_arguments import Bounds
+
+
+@dataclass(frozen=True, kw_only=True)
+class DynamicArguments:
+    """The arguments of ``Model.dynamic``, not yet checked. It documents each one."""
+
+    formula: str
+    data: Any
+    entity: Any
+    time: Any
+    instruments: str | Sequence[str] | None
+    endogenous: str | Sequence[str] | None
+    predetermined: str | Sequence[str] | None
+    system: bool
+    transform: str
+    time_effects: bool
+    collapse: bool
+    max_lag: int | None
+    h: int
+    ahn_schmidt: bool
+    params: Mapping[str, float] | None
+    bounds: Bounds | None
+    weights: Any
+    missing: str
+    context: Mapping[str, Any] | None
 
 
 @dataclass(frozen=True)
@@ -21,14 +48,15 @@ class DynamicOptions:
     ahn_schmidt: bool
 
     @classmethod
-    def checked(cls, given: dict[str, Any], linear: bool) -> DynamicOptions:
+    def checked(cls, arguments: DynamicArguments, linear: bool) -> DynamicOptions:
         flags = {
-            n: flag(given[n], n) for n in ("system", "time_effects", "collapse", "ahn_schmidt")
+            n: flag(getattr(arguments, n), n)
+            for n in ("system", "time_effects", "collapse", "ahn_schmidt")
         }
         out = cls(
-            transform=choice(given["transform"], ("fd", "fod", "none"), "transform"),
-            max_lag=None if given["max_lag"] is None else count(given["max_lag"], "max_lag", 0),
-            h=count(given["h"], "h"),
+            transform=choice(arguments.transform, ("fd", "fod", "none"), "transform"),
+            max_lag=None if arguments.max_lag is None else count(arguments.max_lag, "max_lag", 0),
+            h=count(arguments.h, "h"),
             **flags,
         )
         if out.h > 3:

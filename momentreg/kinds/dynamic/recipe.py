@@ -18,7 +18,8 @@ from momentreg.errors import DataError, FormulaError, IdentificationError, Optio
 from momentreg.formula.equations import LinearSpec
 from momentreg.formula.terms import Term, parse_side, union
 from momentreg.formula.tokens import Scope, tokenize
-from momentreg.kinds.dynamic import remarks
+from momentreg.kinds.dynamic import messages
+from momentreg.kinds.dynamic.built import BuiltPanel, panel_advice
 from momentreg.kinds.dynamic.columns import Layout
 from momentreg.kinds.dynamic.equation import (
     PanelEquation,
@@ -29,15 +30,16 @@ from momentreg.kinds.dynamic.equation import (
 from momentreg.kinds.dynamic.frame import PanelFrame, usable_rows
 from momentreg.kinds.dynamic.grammar import Group, parse_dynamic
 from momentreg.kinds.dynamic.moments.entity import PanelMoments, PanelProducts, Squares
+from momentreg.kinds.dynamic.moments.groups import MomentGroups
 from momentreg.kinds.dynamic.moments.instruments import PanelInstruments
-from momentreg.kinds.dynamic.options import DynamicOptions
-from momentreg.kinds.dynamic.panel import DynamicPanel, MomentGroups
+from momentreg.kinds.dynamic.options import DynamicArguments, DynamicOptions
 from momentreg.kinds.dynamic.rank import independent_instruments
 from momentreg.models import preparation
 from momentreg.models.built import Built, EquationView
 from momentreg.models.columns.whitening import warn_dropped
 from momentreg.models.equations.linear_view import LinearView
-from momentreg.models.recipe import Recipe, scope_of
+from momentreg.models.features import Feature
+from momentreg.models.recipe import Recipe, missing_policy, scope_of
 from momentreg.moments.protocol import Metric, Moments
 from momentreg.moments.source import Source
 from momentreg.moments.wrappers import SideBySide
@@ -45,23 +47,25 @@ from momentreg.numerics.arrays import Array
 
 
 class DynamicRecipe(Recipe):
-    """``given`` holds the arguments of ``Model.dynamic`` by name."""
+    """A dynamic panel's checked equation, instruments and options, with its data."""
 
-    def __init__(self, formula: Any, table: Table, missing: str, given: dict[str, Any]) -> None:
+    def __init__(self, arguments: DynamicArguments) -> None:
+        table = Table(arguments.data, arguments.entity, arguments.time)
+        missing = missing_policy(arguments.missing)
         if table.entity is None or table.time is None:
             raise OptionError("entity and time must name the panel's unit and its period.")
         self.table, self.missing = table, missing
-        self.weights, self.bounds = own_copy(given["weights"]), copy.deepcopy(given["bounds"])
-        table.frame.expect([given["weights"]])
+        self.weights, self.bounds = own_copy(arguments.weights), copy.deepcopy(arguments.bounds)
+        table.frame.expect([arguments.weights])
         self.params, scope = (
-            preparation.starting_values(given["params"]),
-            scope_of(table, given["context"]),
+            preparation.starting_values(arguments.params),
+            scope_of(table, arguments.context),
         )
-        roles = {name: given[name] for name in ("endogenous", "predetermined")}
-        spec = parse_dynamic(formula, given["instruments"], roles, self.params, scope)
+        roles = {"endogenous": arguments.endogenous, "predetermined": arguments.predetermined}
+        spec = parse_dynamic(arguments.formula, arguments.instruments, roles, self.params, scope)
         self.equation, self.short = spec.equation, spec.short
         self.options = options = DynamicOptions.checked(
-            given, isinstance(self.equation, LinearSpec)
+            arguments, isinstance(self.equation, LinearSpec)
         )
         self.groups = tuple(map(options.settled, spec.groups))
         self.constants: list[Group] = []
@@ -132,35 +136,36 @@ class DynamicRecipe(Recipe):
             )
             owners, scales = owners + ["Ahn-Schmidt"] * len(periods), scales + [1.0] * len(periods)
         effects = self._roles(equation.view)
-        nobs = int(remarks.observations(frame, options.system).sum())
+        nobs = int(messages.observations(frame, options.system).sum())
         left_out = layout.empty + original.q - z.q
-        return Built(
+        return BuiltPanel(
             self._source(moments, equation, np.diag(scales)),
             frame.sample,
             equation.names,
             [groups.names[j] for j in groups.kept],
             {"": equation.view},
             entities=frame.entity,
-            description=tuple(remarks.description(options, frame, Counter(owners), left_out)),
-            notes=(*notes, *remarks.assumptions(self.groups)),
+            description=tuple(messages.description(options, frame, Counter(owners), left_out)),
+            notes=(*notes, *messages.assumptions(self.groups)),
             warnings=(
-                *remarks.too_many(frame, z, moments.q),
-                *remarks.doubtful_roles(spec, self.groups),
+                *messages.too_many(frame, z, moments.q),
+                *messages.doubtful_roles(spec, self.groups),
             ),
             refusals={
-                "rsquared": "A dynamic panel has no R-squared, as its effects are not estimated."
+                Feature.RSQUARED: (
+                    "A dynamic panel has no R-squared, as its effects are not estimated."
+                )
             },
-            kind="System" * options.system,
-            panel=DynamicPanel(
-                nobs,
-                frame.first,
-                equation.residual,
-                equation.basis,
-                groups,
-                options.system,
-                effects,
-                any(group.lags and not group.collapse for group in self.groups),
-            ),
+            advice=panel_advice(options.system, len(groups.kept), moments.n),
+            title="System" if options.system else "",
+            n_observations=nobs,
+            first_rows=frame.first,
+            residual=equation.residual,
+            residual_basis=equation.basis,
+            groups=groups,
+            is_system=options.system,
+            time_effects=effects,
+            can_collapse=any(group.lags and not group.collapse for group in self.groups),
         )
 
     def _require_one_level_per_period(self, frame: PanelFrame) -> None:

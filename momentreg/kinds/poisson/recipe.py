@@ -21,6 +21,7 @@ from momentreg.kinds.poisson.zero_levels import ZeroLevels
 from momentreg.models.built import Built, EquationView
 from momentreg.models.equations.linear_view import LinearView
 from momentreg.models.equations.partialling import Partialling
+from momentreg.models.features import Advice, Feature
 from momentreg.models.formulas import FormulaRecipe
 from momentreg.models.recipe import Recipe
 from momentreg.moments.columns import Columns
@@ -128,7 +129,7 @@ class PoissonRecipe(Recipe):
             source = _source(built, view, x, z)
         if doubt:
             warnings += (doubt,)
-        refusals = {"rsquared": "A Poisson regression has no R-squared."}
+        refusals = {Feature.RSQUARED: "A Poisson regression has no R-squared."}
         return replace(
             built,
             source=source,
@@ -136,10 +137,11 @@ class PoissonRecipe(Recipe):
             description=(("Model", "exponential mean (Poisson moments)"), *built.description),
             notes=(*notes, *built.notes),
             warnings=warnings,
-            kind="Poisson",
-            mean_model=built if view.endogenous else None,
-            refusals=refusals | ({"misspecified weights": _MISSPECIFIED} if spec.absorb else {}),
-            remarks={"failure": doubt},
+            title="Poisson",
+            first_stage_model=built if view.endogenous else None,
+            refusals=refusals
+            | ({Feature.MISSPECIFIED_WEIGHTS: _MISSPECIFIED} if spec.absorb else {}),
+            advice=Advice(on_failure=doubt),
         )
 
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,14 +20,21 @@ from momentreg.kinds.qif.forms import FORMS, in_form
 from momentreg.kinds.qif.moments import FAMILIES, QifMoments
 from momentreg.models import preparation
 from momentreg.models.built import Built
+from momentreg.models.by_entity import BuiltByEntity
 from momentreg.models.equations.context import Context
 from momentreg.models.equations.instruments import independent
 from momentreg.models.equations.linear_view import LinearView
-from momentreg.models.recipe import Recipe, scope_of
+from momentreg.models.recipe import Recipe, missing_policy, scope_of
 from momentreg.moments.columns import Columns
 from momentreg.moments.source import Source
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import triangular_inverse
+
+
+class BuiltQif(BuiltByEntity):
+    """A built QIF model. Its moments have a row for each row of the data, summed by entity."""
+
+    called = "a QIF model"
 
 
 class _QifView(LinearView):
@@ -36,28 +44,39 @@ class _QifView(LinearView):
         return FAMILIES[self.family].mean(self.index(table, params))
 
 
+@dataclass(frozen=True, kw_only=True)
+class QifArguments:
+    """The arguments of ``Model.qif``, not yet checked. It documents each one."""
+
+    formula: str
+    data: Any
+    entity: Any
+    time: Any
+    family: str
+    corr: str | Sequence[Any]
+    form: str
+    weights: Any
+    missing: str
+    context: Mapping[str, Any] | None
+
+
 class QifRecipe(Recipe):
     """A marginal model and its panel."""
 
-    def __init__(
-        self,
-        formula: Any,
-        table: Table,
-        family: str,
-        corr: Any,
-        form: str,
-        weights: Any,
-        missing: str,
-        context: Any,
-    ) -> None:
+    def __init__(self, arguments: QifArguments) -> None:
+        table = Table(arguments.data, arguments.entity, arguments.time)
+        self.missing = missing_policy(arguments.missing)
         if table.entity is None:
             raise OptionError("entity must name the column that identifies the subjects.")
-        self.table, self.weights, self.missing = table, own_copy(weights), missing
-        table.frame.expect([weights])
-        self.family = choice(family, FAMILIES, "family")
-        self.correlation = WorkingCorrelation.of(corr)
-        self.form = choice(form, FORMS, "form")
-        spec, *others = parse_equations(formula, None, (), scope_of(table, context)).values()
+        self.table = table
+        self.weights = own_copy(arguments.weights)
+        table.frame.expect([arguments.weights])
+        self.family = choice(arguments.family, FAMILIES, "family")
+        self.correlation = WorkingCorrelation.of(arguments.corr)
+        self.form = choice(arguments.form, FORMS, "form")
+        spec, *others = parse_equations(
+            arguments.formula, None, (), scope_of(table, arguments.context)
+        ).values()
         if (
             others
             or not isinstance(spec, LinearSpec)
@@ -113,7 +132,7 @@ class QifRecipe(Recipe):
             *formed.description,
             *context.description,
         )
-        return Built(
+        return BuiltQif(
             formed.source,
             sample,
             x.names,

@@ -98,7 +98,7 @@ class QuantileMoments(Instrumented):
     """Those of one ``mean`` equation at several quantiles, each with its own parameters."""
 
     def __init__(self, mean: Moments, kernels: Sequence[Kernel], root_weight: Array | None) -> None:
-        self.mean, self.settings, factors = mean, (kernels, root_weight), mean.factors()
+        self.mean, self.settings, factors = mean, (kernels, root_weight), mean.product_form()
         assert factors is not None
         z = Columns(factors.instruments[0], orthogonal=factors.orthogonal)
         parts = [

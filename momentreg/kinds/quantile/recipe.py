@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import linalg
@@ -19,8 +19,9 @@ from momentreg.formula.expressions import Expression
 from momentreg.kinds.quantile.moments import QuantileMoments
 from momentreg.kinds.quantile.search import QuantileStart, Search
 from momentreg.models import preparation
-from momentreg.models.built import Built, EquationView, Quantiles
+from momentreg.models.built import Built, EquationView
 from momentreg.models.constraints import constrained, constraint_texts
+from momentreg.models.features import Advice, Feature
 from momentreg.models.formulas import FormulaRecipe
 from momentreg.models.recipe import Recipe
 from momentreg.moments.coordinates import Coordinates
@@ -38,6 +39,22 @@ _MISSPECIFIED = (
     "These errors treat the bandwidth as fixed. If the model is wrong, the estimate converges more "
     "slowly as the bandwidth shrinks."
 )
+
+
+@dataclass(frozen=True, kw_only=True)
+class BuiltQuantiles(Built):
+    """A built quantile regression, with one equation for each quantile.
+
+    ``quantiles`` and ``bandwidths`` go by the equation's label, such as "q25", which is empty if
+    there is only one. ``terms`` names the coefficients of one equation.
+    """
+
+    quantiles: dict[str, float]
+    bandwidths: dict[str, float]
+    terms: list[str]
+
+    # The instruments multiply a smoothed sign of the residual.
+    has_plain_residuals: ClassVar[bool] = False
 
 
 class _QuantileView(EquationView):
@@ -128,8 +145,9 @@ class QuantileRecipe(Recipe):
         )
         source = constrained(self._source(mean, found), names, self.constraints, notes)
         shown = listing((f"{self.levels[n]:g} ({h:.4g})" for n, h in widths.items()), 20)
-        return replace(
-            mean,
+        return BuiltQuantiles(
+            sample=mean.sample,
+            expectations=mean.expectations,
             source=preparation.boxed(source),
             param_names=names,
             moment_names=moment_names,
@@ -138,11 +156,13 @@ class QuantileRecipe(Recipe):
             notes=(*mean.notes, *notes, *_undetermined(mean, found)),
             warnings=warnings,
             cautions=cautions,
-            mean_model=mean,
-            kind="Quantile " + listing((f"{level:g}" for level in self.levels.values()), 3),
-            quantiles=Quantiles(self.levels, widths),
-            refusals={"rsquared": "A quantile regression has no R-squared."},
-            remarks={"failure": _failure_remark(view, found), "misspecified": _MISSPECIFIED},
+            first_stage_model=mean,
+            title="Quantile " + listing((f"{level:g}" for level in self.levels.values()), 3),
+            quantiles=self.levels,
+            bandwidths=widths,
+            terms=mean.param_names,
+            refusals={Feature.RSQUARED: "A quantile regression has no R-squared."},
+            advice=Advice(on_failure=_failure_advice(view, found), if_misspecified=_MISSPECIFIED),
         )
 
     def _source(self, mean: Built, found: dict[str, QuantileStart]) -> Source:
@@ -234,7 +254,7 @@ class QuantileRecipe(Recipe):
                 )
 
 
-def _failure_remark(view: EquationView, found: dict[str, QuantileStart]) -> str:
+def _failure_advice(view: EquationView, found: dict[str, QuantileStart]) -> str:
     """What to add to the message of a failed fit, if the search for its start failed too."""
     unsolved = listing(f"{own.kernel.level:g}" for own in found.values() if not own.solved)
     if not unsolved:

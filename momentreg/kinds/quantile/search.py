@@ -50,7 +50,7 @@ class Search:
     """For the moments of a ``source`` in the mean, weighted by the inverse of Z'Z."""
 
     def __init__(self, source: Source, root_weight: Array | None) -> None:
-        factors, mass = source.moments.factors(), np.ones(source.moments.n)
+        factors, mass = source.moments.product_form(), np.ones(source.moments.n)
         assert factors is not None
         self.source, self.residuals, self.root_weight = source, factors.residuals, root_weight
         self.weight = mass if root_weight is None else root_weight**2

@@ -31,6 +31,7 @@ from momentreg.models.built import Built
 from momentreg.models.columns.series import regression_step, series_regression
 from momentreg.models.equations.context import Context
 from momentreg.models.equations.instruments import independent
+from momentreg.models.features import Advice, Feature
 from momentreg.models.functions.callbacks import UserFunction, check_jacobian, private_copy
 from momentreg.models.functions.ordering import warn_if_order_misleads
 from momentreg.models.recipe import Recipe, scope_of
@@ -234,7 +235,7 @@ class FunctionRecipe(Recipe):
             description=tuple(context.description),
             notes=tuple(context.notes),
         )
-        return _with_remarks_on_jumps(built, findings, names, function.derivative is not None)
+        return _with_messages_on_jumps(built, findings, names, function.derivative is not None)
 
     def reconsidered(
         self, built: Built, params: Array, covariance: Array, converged: bool
@@ -317,7 +318,7 @@ def _step_reaches(
     return tuple(reach_of(number, step) for number, step in enumerate(steps))
 
 
-def _with_remarks_on_jumps(
+def _with_messages_on_jumps(
     built: Built, findings: _Findings, names: list[str], has_jacobian: bool
 ) -> Built:
     """Add the warnings and refusals that go with moments that jump."""
@@ -352,17 +353,17 @@ def _with_remarks_on_jumps(
         built,
         warnings=tuple(warnings),
         refusals={
-            "derivatives": f"{cause} This method needs derivatives. {cure}",
-            "misspecified": f"{cause} misspecified=True needs second derivatives. {cure}",
+            Feature.DERIVATIVES: f"{cause} This method needs derivatives. {cure}",
+            Feature.MISSPECIFIED: f"{cause} misspecified=True needs second derivatives. {cure}",
         },
-        remarks={
-            "failure": f"{cause} Smooth the jumps, or for a quantile use Model.quantile.",
-            "unsettled": (
+        advice=Advice(
+            on_failure=f"{cause} Smooth the jumps, or for a quantile use Model.quantile.",
+            if_unsettled=(
                 f"{cause} The derivatives of this fit miss the jumps, so its standard errors are "
                 "wrong. Smooth the jumps. Or use 'gmm' or 'onestep' without misspecified=True, "
                 "which allow for jumps where their search converges."
             ),
-        },
+        ),
     )
 
 

@@ -11,8 +11,8 @@ from momentreg.moments.variance.weighting import (
     Covariance,
     Empirical,
     equation_map,
-    factors_of,
     instrument_gram,
+    product_form_of,
 )
 from momentreg.numerics.arrays import (
     Array,
@@ -31,7 +31,7 @@ class Homoskedastic(Covariance):
     """
 
     def __init__(self, moments: Moments, mass: Array, inside: Array | None = None) -> None:
-        self.factors, self.mass, self.inside = factors_of(moments), mass, inside
+        self.factors, self.mass, self.inside = product_form_of(moments), mass, inside
         equations = len(self.factors.instruments)
         if inside is None:
             self.size = np.full((equations, equations), mass.sum())
@@ -92,7 +92,7 @@ class Homoskedastic(Covariance):
         both = self._covariances(theta)
 
         def rows_of(moments: Moments, block: slice) -> Array:
-            factors = factors_of(moments)
+            factors = product_form_of(moments)
             local = factors.residuals.at(theta, block)
             u = local.rows()
             pieces = [(z[block], own) for z, own in zip(factors.instruments, factors.slices)]

@@ -15,7 +15,7 @@ from momentreg.numerics.linalg import inverse_root
 
 def multiplies_payoffs(source: Source, parts: Sequence[int]) -> bool:
     """Whether some change of the parameters moves each residual by its payoff times one factor."""
-    factors = source.moments.factors()
+    factors = source.moments.product_form()
     assert factors is not None
     local, units = factors.residuals.at(source.start), np.eye(len(source.payoffs))
     slopes, payoffs = (
@@ -41,13 +41,13 @@ class Payoffs(Weighting):
 
     def __init__(self, source: Source, mass: Array, parts: Sequence[int], centred: bool) -> None:
         self.source, self.mass, self.parts, self.centred = source, mass, parts, centred
-        factors = source.moments.factors()
+        factors = source.moments.product_form()
         assert factors is not None
         self.own = np.concatenate([np.arange(source.moments.q)[factors.slices[j]] for j in parts])
         self.whole = True
 
     def _rows(self, moments: Moments) -> Array:
-        factors, payoffs = moments.factors(), self.source.payoffs
+        factors, payoffs = moments.product_form(), self.source.payoffs
         assert factors is not None
         out = np.hstack(
             [scaled(factors.instruments[j], np.asarray(payoffs[j])) for j in self.parts]

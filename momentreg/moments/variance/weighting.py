@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from momentreg.moments.first_steps import FirstStep
-from momentreg.moments.protocol import Factors, Local, Moments
+from momentreg.moments.protocol import Local, Moments, ProductForm
 from momentreg.moments.variance.dependence import Dependence
 from momentreg.numerics.arrays import (
     ALL,
@@ -62,13 +62,13 @@ class Fixed(Weighting):
         return lambda _moments, _block: 0.0
 
 
-def factors_of(moments: Moments) -> Factors:
-    factors = moments.factors()
+def product_form_of(moments: Moments) -> ProductForm:
+    factors = moments.product_form()
     assert factors is not None
     return factors
 
 
-def instrument_gram(factors: Factors, mass: Array) -> Array:
+def instrument_gram(factors: ProductForm, mass: Array) -> Array:
     """``Z'Z`` for the instruments of all equations side by side."""
     size = factors.slices[-1].stop
     plain, instruments = (mass == 1).all(), factors.instruments
@@ -85,7 +85,7 @@ def instrument_gram(factors: Factors, mass: Array) -> Array:
     )
 
 
-def equation_map(factors: Factors) -> Array:
+def equation_map(factors: ProductForm) -> Array:
     """The moments-by-equations indicator matrix."""
     widths = [z.shape[1] for z in factors.instruments]
     return np.repeat(np.eye(len(widths)), widths, axis=0)
@@ -95,7 +95,7 @@ class InstrumentMetric(Weighting):
     """``Z'Z``, block by block: the weighting of 2SLS."""
 
     def __init__(self, moments: Moments, mass: Array) -> None:
-        self.factors, self.mass = factors_of(moments), mass
+        self.factors, self.mass = product_form_of(moments), mass
 
     def root(self, theta: Array) -> Array:
         member = equation_map(self.factors)
@@ -105,7 +105,7 @@ class InstrumentMetric(Weighting):
         """``(z_i'p)(z_i'A)``, summed over the equations."""
 
         def rows_of(moments: Moments, block: slice) -> Array | float:
-            pieces = zip(factors_of(moments).instruments, self.factors.slices)
+            pieces = zip(product_form_of(moments).instruments, self.factors.slices)
             return sum(scaled(times(z[block], on_g[own]), z[block] @ p[own]) for z, own in pieces)
 
         return rows_of
@@ -218,7 +218,7 @@ class Empirical(Covariance):
     def through_projection(self, step: FirstStep, theta: Array, p: Array, on_g: Array) -> Array:
         """``p'S A = x'K y``, for ``x = u s`` and ``y = u t``, with ``s = Zp`` and ``t = ZA``. Each
         of u, s and t adds itself times minus the projection of the derivative in it."""
-        factors, root = factors_of(self.moments), np.sqrt(step.weight)
+        factors, root = product_form_of(self.moments), np.sqrt(step.weight)
         u, z = factors.residuals.at(theta).rows()[:, 0], factors.instruments[0]
         s, t = z @ p, explicit(times(z, on_g))
         with_x, with_y = self._paired(u * s, ALL)[1], self._paired(scaled(t, u), ALL)[1]

@@ -13,11 +13,11 @@ from momentreg.models.recipe import Recipe
 from momentreg.moments.nonlinear.jumps import Jumps, moves_from_covariance
 
 
-def with_doubts(fit: Fit, recipe: Recipe) -> Fit:
+def with_estimate_warnings(fit: Fit, recipe: Recipe) -> Fit:
     """Give the warnings that only a converged estimate can show."""
     built, weighted = fit.built, fit.estimator.weights_moments
     doubts = [
-        *recipe.doubts(built, fit.params, lambda: fit.errors),
+        *recipe.warnings_at(built, fit.params, lambda: fit.errors),
         nearly_adding_up(built, fit.problem, fit.estimate.theta, weighted),
         _hidden_jump(fit),
     ]

@@ -1,4 +1,4 @@
-"""What a built dynamic panel knows beyond its moments, for its own tests and reports."""
+"""Find a panel's moments by the names of their groups, such as "levels" or ``gmm(y, 2:)``."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ from scipy import linalg
 
 from momentreg.checks import squeezed, suggestion
 from momentreg.errors import OptionError
-from momentreg.kinds.dynamic.moments.residuals import PanelResidual
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import independent_columns
 
@@ -58,21 +57,3 @@ class MomentGroups:
 
 def _spelled(text: str) -> str:
     return squeezed(text).replace('"', "'")
-
-
-@dataclass(frozen=True)
-class DynamicPanel:
-    """The moments have a row for each entity, whose ``first`` data row is given.
-
-    ``nobs`` counts the slots, or in a system the usable rows. The user's parameters are ``basis``
-    times those of ``residual``. It is ``collapsible`` if some instruments are not collapsed.
-    """
-
-    nobs: int
-    first: Array
-    residual: PanelResidual
-    basis: Array
-    groups: MomentGroups
-    system: bool
-    time_effects: tuple[str, ...]
-    collapsible: bool

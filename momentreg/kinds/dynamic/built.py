@@ -1,0 +1,135 @@
+"""A dynamic panel on its sample, and the answers in which it differs from a plain equation.
+
+Its moments have one row for each entity, and not one for each row of the data.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from momentreg.checks import listing
+from momentreg.errors import NotApplicableError, OptionError
+from momentreg.kinds.dynamic.moments.groups import MomentGroups
+from momentreg.kinds.dynamic.moments.residuals import PanelResidual
+from momentreg.models.by_entity import BuiltByEntity
+from momentreg.models.features import Advice
+from momentreg.moments.variance.dependence import Clustered, Dependence, Entities
+from momentreg.numerics.arrays import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class BuiltPanel(BuiltByEntity):
+    """A built dynamic panel.
+
+    Attributes
+    ----------
+    n_observations : int
+        The number of transformed residuals, or in system GMM the number of usable rows.
+    first_rows : array
+        The position in the sample of each entity's first row.
+    residual : PanelResidual
+        The equation's residual, in levels and transformed.
+    residual_basis : array
+        The user's parameters are this matrix times those of ``residual``.
+    groups : MomentGroups
+        The moments as the user wrote them, with the redundant ones.
+    is_system : bool
+        The model has the equation in levels too.
+    time_effects : tuple of str
+        The names of the periods' dummies.
+    can_collapse : bool
+        ``collapse=True`` would leave fewer instruments.
+    """
+
+    n_observations: int
+    first_rows: Array
+    residual: PanelResidual
+    residual_basis: Array
+    groups: MomentGroups
+    is_system: bool
+    time_effects: tuple[str, ...]
+    can_collapse: bool
+
+    called: ClassVar[str] = "a dynamic panel"
+    cov_types: ClassVar[tuple[str, ...]] = (*BuiltByEntity.cov_types, "unadjusted")
+    # The J statistic is the two-step criterion, which inverts the whole covariance.
+    j_test_needs_full_rank: ClassVar[bool] = True
+
+    @property
+    def is_transformed(self) -> bool:
+        """Whether differences or forward deviations remove the entity's effect."""
+        return self.residual.fields.transform.kind != "none"
+
+    @property
+    def nobs(self) -> int:
+        return self.n_observations
+
+    @property
+    def has_unreported_terms(self) -> bool:
+        """Always true, since each entity has an effect that is not estimated."""
+        return True
+
+    def observation_codes(self) -> Array:
+        return np.arange(len(self.first_rows))
+
+    def shares(self) -> Array:
+        """Each entity's weight."""
+        return self.sample.entity_weights(self.entities)
+
+    def observed(self, values: Any) -> Any:
+        """Take a vector that covers the whole frame, and give its value for each entity."""
+        return super().observed(values)[self.first_rows]
+
+    def check_covariance(
+        self, cov_type: str, clusters: Sequence[Array], coordinates: Sequence[Array]
+    ) -> None:
+        if cov_type == "unadjusted" and self.is_system:
+            raise NotApplicableError(
+                "cov_type='unadjusted' does not go with system=True, as the errors in levels share "
+                "the entity's effect. Use the default."
+            )
+        super().check_covariance(cov_type, clusters, coordinates)
+
+    def own_dependence(self, homoskedastic: bool, as_clusters: bool) -> Dependence:
+        if as_clusters:
+            return Clustered([self.observation_codes()])
+        return Entities(len(self.first_rows), counted=not homoskedastic)
+
+    def moment_positions(self, names: list[Any]) -> list[int]:
+        """The positions of the moments with these names, or in the groups with these names."""
+        chosen = self.groups.chosen(names)
+        if not chosen.intersection(self.groups.kept):
+            raise OptionError(f"The moments of {listing(names)} were dropped as redundant.")
+        return [j for j, as_written in enumerate(self.groups.kept) if as_written in chosen]
+
+    def moments_without(self, names: list[Any]) -> tuple[Array, str]:
+        # A moment that was dropped as redundant may be needed once these are left out. So start
+        # from all the moments as they were written.
+        remaining = self.groups.without(self.groups.chosen(names))
+        if remaining.shape[1] == len(remaining):
+            raise NotApplicableError(
+                f"The other moments span those of {listing(names)}, so nothing is left to test."
+            )
+        return remaining, listing(names)
+
+
+def panel_advice(is_system: bool, n_moments: int, n_entities: int) -> Advice:
+    """What a dynamic panel adds to the core's messages."""
+    fewer = "Use 'onestep', or fewer instruments: collapse=True or max_lag= on the model."
+    advice = Advice(
+        on_too_many_moments=fewer,
+        on_singular_moments=f"There are {n_moments:,} moments and {n_entities:,} groups. {fewer}",
+    )
+    if not is_system:
+        return advice
+    return replace(
+        advice,
+        on_sargan_test=(
+            "Caution: In a system the errors in levels share the entity's effect, so this test "
+            "rejects too often. Use j_test()."
+        ),
+    )

@@ -1,0 +1,115 @@
+"""What the summary and the cautions say about a dynamic panel's fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import cast
+
+import numpy as np
+
+from momentreg.fitting.fit import Fit
+from momentreg.inference.cautions.figures import Figures
+from momentreg.inference.hypotheses.wald import read_functions, wald_test
+from momentreg.inference.instruments.overidentification import c_test, j_test
+from momentreg.inference.outcomes import HypothesisTest
+from momentreg.kinds.dynamic.built import BuiltPanel
+from momentreg.kinds.dynamic.serial_correlation import ar_test
+from momentreg.models.equations.linear_view import LinearView
+from momentreg.numerics.arrays import reciprocal
+from momentreg.report.notes import optional
+from momentreg.report.reporter import Reporter
+
+
+class DynamicFigures(Figures):
+    """The diagnostics that the cautions read, with those that only a dynamic panel has."""
+
+    dynamic = True
+
+    def __init__(self, fit: Fit) -> None:
+        super().__init__(fit)
+        self._panel = cast(BuiltPanel, fit.built)
+        self.collapsible = self._panel.can_collapse
+        # Windmeijer's standard errors allow for the noise in the weight matrix.
+        if getattr(fit.estimator, "windmeijer", False) or not self.weighs:
+            self.corrected = True
+
+    @property
+    def persistence(self) -> float:
+        """The first autocorrelation of the response, in levels and about each period's mean.
+
+        The coefficient of the lagged response would not do: it is biased just where this matters.
+        """
+        (view,) = self._panel.equations.values()
+        if not isinstance(view, LinearView):
+            return np.nan
+        fields = self._panel.residual.fields
+        consecutive = fields.usable[1:] & fields.usable[:-1]
+        if consecutive.sum() <= 2:
+            return np.nan
+        response = fields.grid(view.response())
+        response -= (response.sum(axis=1) * reciprocal(fields.usable.sum(axis=1)))[:, None]
+        return float(np.corrcoef(response[1:][consecutive], response[:-1][consecutive])[0, 1])
+
+
+class DynamicReporter(Reporter):
+    """Adds the tests and counts that papers on dynamic panels report."""
+
+    figures_class = DynamicFigures
+
+    def __init__(self, fit: Fit) -> None:
+        super().__init__(fit)
+        self.panel = cast(BuiltPanel, fit.built)
+
+    def ar_test(self, order: int) -> HypothesisTest:
+        return ar_test(self.fit, self.panel, order)
+
+    def headline_tests(self) -> dict[str, HypothesisTest]:
+        panel = self.panel
+        tests: dict[str, Callable[[Fit], HypothesisTest]] = {}
+        # In a homoskedastic fit, the overidentification test is Sargan's already.
+        if panel.is_transformed and not panel.is_system and not self.fit.problem.homoskedastic:
+            tests["Sargan"] = partial(j_test, kind="sargan")
+        for order in (1, 2):
+            tests[f"AR({order})"] = partial(ar_test, panel=panel, order=order)
+        if panel.is_system:
+            tests["Levels, C test"] = partial(c_test, instruments="levels")
+        if panel.time_effects:
+            all_zero = dict.fromkeys(panel.time_effects, 0.0)
+            tests["Time effects"] = lambda fit: wald_test(fit, read_functions(fit, all_zero))
+        outcomes = {label: optional(self.fit, test) for label, test in tests.items()}
+        return {label: outcome for label, outcome in outcomes.items() if outcome is not None}
+
+    def notes_on_tests(self, tests: dict[str, HypothesisTest]) -> list[str]:
+        if "AR(2)" in tests and tests["AR(2)"].pvalue < 0.05:
+            return [
+                "AR(2) rejects at 5%. If the errors in levels are correlated, the nearest lags are "
+                "invalid instruments: start them later, or add a lag of the response."
+            ]
+        return []
+
+    def counts(self) -> tuple[tuple[str, int], ...]:
+        moments = self.fit.problem.moments
+        return ("Groups", moments.n), ("Instruments", moments.q)
+
+    def folded_parameters(self) -> tuple[str, ...]:
+        return self.panel.time_effects
+
+    def absorbed(self) -> tuple[str, ...]:
+        """The entity, if a transformation removes its effect; and the period, if it has dummies."""
+        table = self.panel.sample.table
+        names = []
+        if self.panel.is_transformed:
+            names.append(table.entity if isinstance(table.entity, str) else "entity")
+        if self.panel.time_effects:
+            names.append(table.time if isinstance(table.time, str) else "time")
+        return tuple(names)
+
+    def covariance_notes(self) -> list[str]:
+        notes = super().covariance_notes()
+        if self.fit.problem.homoskedastic and not self.panel.is_transformed:
+            notes.append(
+                "Unadjusted errors assume that the residuals are uncorrelated over time, which a "
+                "quasi-difference is not. Use cov_type='robust'."
+            )
+        return notes

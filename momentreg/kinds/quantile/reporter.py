@@ -1,0 +1,36 @@
+"""What the summary and the cautions say about the fit of a quantile regression."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import cast
+
+from momentreg.errors import MomentRegError
+from momentreg.inference.cautions.figures import Figures
+from momentreg.kinds.quantile.recipe import BuiltQuantiles
+from momentreg.report.reporter import Quantiles, Reporter
+
+
+class QuantileFigures(Figures):
+    """The diagnostics that the cautions read, with the instruments judged as 2SLS would."""
+
+    def _fit_strength(self) -> tuple[str, float, float]:
+        # The noise in a quantile's own Jacobian is mostly that of its density estimate, which
+        # says nothing about the instruments.
+        if self._endogenous:
+            with contextlib.suppress(MomentRegError):
+                return Figures(self._fit.first_stage_source).strength
+        return super()._fit_strength()
+
+
+class QuantileReporter(Reporter):
+    """Gives the quantiles and their bandwidths, and lists the instruments only once."""
+
+    figures_class = QuantileFigures
+
+    def repeats_one_equation(self) -> bool:
+        return True
+
+    def quantiles(self) -> Quantiles:
+        built = cast(BuiltQuantiles, self.fit.built)
+        return Quantiles(built.quantiles, built.bandwidths, built.terms)

@@ -1,0 +1,60 @@
+"""The base of panel models whose observation is the entity, and not the row.
+
+The rows of one entity may be correlated in any way. So the default covariance treats each entity
+as a cluster, and no covariance may split an entity.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from momentreg.errors import DataError, NotApplicableError
+from momentreg.models.built import Built
+from momentreg.moments.variance.dependence import Clustered, Dependence
+from momentreg.numerics.arrays import Array
+from momentreg.numerics.groupings import is_nested
+
+
+@dataclass(frozen=True, kw_only=True)
+class BuiltByEntity(Built):
+    """A built model whose ``entities`` give the entity of each row in use, as codes from zero."""
+
+    entities: Array
+
+    #: What messages call this kind of model, as in "a dynamic panel".
+    called: ClassVar[str]
+    #: The values of ``cov_type`` that keep each entity whole.
+    cov_types: ClassVar[tuple[str, ...]] = ("robust", "HC1", "cluster", "CR3", "conley")
+
+    def observation_codes(self) -> Array:
+        return self.entities
+
+    def shares(self) -> Array:
+        """Each entity's weight, divided equally among its rows."""
+        entity_weights = self.sample.entity_weights(self.entities)
+        return (entity_weights / np.bincount(self.entities))[self.entities]
+
+    def check_covariance(
+        self, cov_type: str, clusters: Sequence[Array], coordinates: Sequence[Array]
+    ) -> None:
+        if cov_type not in self.cov_types:
+            raise NotApplicableError(
+                f"In {self.called} the entity is the observation, so cov_type={cov_type!r} does "
+                "not apply. The default is robust to any correlation within an entity, as is 'CR3'."
+            )
+        if not all(map(self._is_constant_within_entities, clusters)):
+            raise DataError(
+                f"In {self.called} each entity must lie within one cluster. Use coarser clusters."
+            )
+        if not all(map(self._is_constant_within_entities, coordinates)):
+            raise DataError(f"In {self.called} each entity must stay in one place. Give it one.")
+
+    def own_dependence(self, homoskedastic: bool, as_clusters: bool) -> Dependence:
+        return Clustered([self.entities])
+
+    def _is_constant_within_entities(self, values: Array) -> bool:
+        return is_nested(self.entities, self.sample.table.chosen(values))

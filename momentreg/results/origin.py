@@ -1,0 +1,73 @@
+"""Where a result came from, so that it can make further fits without importing ``Model``.
+
+A result has a public ``model``, and some members fit again: with another covariance, or a first
+stage. ``Model`` imports the results, so the results must not import it back. It gives each result
+an ``Origin`` instead, which holds all that those members need.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from momentreg.fitting.covariance.options import CovarianceOptions
+from momentreg.fitting.fit import Fit
+from momentreg.fitting.prepared import FitRequest, PreparedModel
+from momentreg.report.reporter import Reporter
+
+
+@dataclass(frozen=True)
+class Presentation:
+    """How a kind of model shows its fits: the class of the result, and that of its reporter."""
+
+    results: Callable[[Origin, Fit], Any]
+    reporter: type[Reporter] = Reporter
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A model, and the request that it was fitted with.
+
+    Attributes
+    ----------
+    model : Model
+        The object that the user holds. Nothing here looks inside it.
+    prepared, presentation : PreparedModel, Presentation
+        The two things that ``model`` consists of.
+    copy_model : callable
+        ``copy_model(model, prepared, presentation)`` returns a copy that consists of these instead.
+    request : FitRequest
+        The method, the starting values and the options of the fit.
+    """
+
+    model: Any
+    prepared: PreparedModel
+    presentation: Presentation
+    copy_model: Callable[[Any, PreparedModel, Presentation], Any]
+    request: FitRequest = field(default_factory=FitRequest)
+
+    def fit(self, request: FitRequest, covariance: CovarianceOptions) -> Any:
+        """Fit the model, and return the result that the user gets."""
+        fit = self.prepared.fit(request, covariance)
+        # statsmodels labels a result by its model's names, so the two must agree.
+        origin = self.with_model(self.prepared.named_as(fit), self.presentation)
+        # The user may change a dict of starting values later, which must not reach a refit.
+        return replace(origin, request=copy.deepcopy(request)).result_of(fit)
+
+    def result_of(self, fit: Fit) -> Any:
+        """Wrap a fit of this model in its class of results."""
+        return self.presentation.results(self, fit)
+
+    def with_model(self, prepared: PreparedModel, presentation: Presentation) -> Origin:
+        """The origin of another model, with no request yet; or this one, if nothing differs."""
+        if prepared is self.prepared and presentation == self.presentation:
+            return self
+        model = self.copy_model(self.model, prepared, presentation)
+        return Origin(model, prepared, presentation, self.copy_model)
+
+    def without_other_columns(self) -> Origin:
+        """A copy whose model keeps only the columns that it reads."""
+        smaller = self.with_model(self.prepared.without_other_columns(), self.presentation)
+        return replace(smaller, request=self.request)
