@@ -25,7 +25,7 @@ from momentreg.models.formula_arguments import Bounds, FormulaArguments
 from momentreg.models.formulas import FormulaRecipe, formula_recipe
 from momentreg.models.functions.recipe import FunctionRecipe
 from momentreg.models.recipe import Recipe
-from momentreg.report.reporter import Reporter
+from momentreg.report.of_fit.reporter import Reporter
 from momentreg.results.origin import Origin, Presentation
 from momentreg.results.results import Results
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import momentreg as mr
 from momentreg.estimators.base import Estimator
 from momentreg.moments.variance.dependence import Dependence
-from momentreg.report import recording
+from momentreg.report.of_fit import recording
 from tests.samples import IV, iv_data
 
 PACKAGE = Path(mr.__file__).parent

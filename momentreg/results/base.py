@@ -26,9 +26,9 @@ from momentreg.inference.cautions.sentences import of_test
 from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest, Noted
 from momentreg.numerics.arrays import Array
 from momentreg.report.comparison import Entry
-from momentreg.report.notes import optional
+from momentreg.report.of_fit.notes import optional
+from momentreg.report.of_fit.recording import record_of
 from momentreg.report.record import Record
-from momentreg.report.recording import record_of
 from momentreg.results.origin import Origin
 
 F = TypeVar("F", bound=Callable[..., Any])

@@ -15,7 +15,7 @@ from typing import Any
 from momentreg.fitting.covariance.options import CovarianceOptions
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.prepared import FitRequest, PreparedModel
-from momentreg.report.reporter import Reporter
+from momentreg.report.of_fit.reporter import Reporter
 
 
 @dataclass(frozen=True)

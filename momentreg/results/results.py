@@ -11,16 +11,16 @@ from momentreg.checks import flag, listing
 from momentreg.errors import OptionError, warn
 from momentreg.models.stages import stage_recipe
 from momentreg.results.base import computed
-from momentreg.results.bootstrap import Resampling
-from momentreg.results.dynamics import Dynamics
-from momentreg.results.instruments import Diagnostics
-from momentreg.results.moments import MomentFit
-from momentreg.results.observations import Contributions
+from momentreg.results.members.bootstrap import Resampling
+from momentreg.results.members.dynamics import Dynamics
+from momentreg.results.members.instruments import Diagnostics
+from momentreg.results.members.moments import MomentFit
+from momentreg.results.members.observations import Contributions
+from momentreg.results.members.predictions import Predictions
+from momentreg.results.members.quantiles import AcrossQuantiles
+from momentreg.results.members.regression import Regression
+from momentreg.results.members.sensitivity import Sensitivity
 from momentreg.results.origin import Presentation
-from momentreg.results.predictions import Predictions
-from momentreg.results.quantiles import AcrossQuantiles
-from momentreg.results.regression import Regression
-from momentreg.results.sensitivity import Sensitivity
 
 # Whether statsmodels applies a degrees-of-freedom factor, if it is not told.
 _CORRECTED = {"nonrobust": True, "hc0": False, "cluster": True, "hac": False}

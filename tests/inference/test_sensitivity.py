@@ -36,9 +36,9 @@ def moved(data, amounts):
 def means(model, params):
     """The user's moments at some parameters, per observation."""
     built = model._prepared.built()
-    source, size = built.source, model._prepared.built().source.moments.n
+    source, size = built.source, built.source.moments.n
     total = source.moments.sums(source.coordinates.from_user(params), np.ones(size))[0]
-    return source.moment_basis @ total / (size if built.entities is None else 100)
+    return source.moment_basis @ total / (size if built.observation_codes() is None else 100)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -11,8 +11,8 @@ from momentreg.inference.cautions.figures import NO_STRENGTH, Figures
 from momentreg.inference.moment_table import moment_table
 from momentreg.models.features import Feature
 from momentreg.numerics.arrays import group_sums, reciprocal
-from momentreg.report.notes import optional
-from momentreg.report.reporter import Reporter
+from momentreg.report.of_fit.notes import optional
+from momentreg.report.of_fit.reporter import Reporter
 
 # The columns of moment_table() that a summary and a saved result keep, in the file's order.
 _RECORDED_COLUMNS = ("data", "model", "difference", "std_error", "statistic", "pvalue")

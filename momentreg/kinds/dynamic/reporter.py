@@ -17,8 +17,8 @@ from momentreg.kinds.dynamic.built import BuiltPanel
 from momentreg.kinds.dynamic.serial_correlation import ar_test
 from momentreg.models.equations.linear_view import LinearView
 from momentreg.numerics.arrays import reciprocal
-from momentreg.report.notes import optional
-from momentreg.report.reporter import Reporter
+from momentreg.report.of_fit.notes import optional
+from momentreg.report.of_fit.reporter import Reporter
 
 
 class DynamicFigures(Figures):

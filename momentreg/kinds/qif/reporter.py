@@ -6,7 +6,7 @@ from typing import cast
 
 from momentreg.inference.cautions.figures import NO_STRENGTH, Figures
 from momentreg.kinds.qif.recipe import BuiltQif
-from momentreg.report.reporter import Reporter
+from momentreg.report.of_fit.reporter import Reporter
 
 
 class QifFigures(Figures):

@@ -8,7 +8,7 @@ from typing import cast
 from momentreg.errors import MomentRegError
 from momentreg.inference.cautions.figures import Figures
 from momentreg.kinds.quantile.recipe import BuiltQuantiles
-from momentreg.report.reporter import Quantiles, Reporter
+from momentreg.report.of_fit.reporter import Quantiles, Reporter
 
 
 class QuantileFigures(Figures):

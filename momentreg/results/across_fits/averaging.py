@@ -22,7 +22,7 @@ from momentreg.numerics.distributions import critical_ratio
 from momentreg.report.coefficients import COLUMNS, decimals
 from momentreg.report.comparison import Entry
 from momentreg.report.grid import Grid, figure
-from momentreg.report.labels import brief_estimator_label
+from momentreg.report.of_fit.labels import brief_estimator_label
 from momentreg.report.record import Record
 from momentreg.report.table import Summary
 from momentreg.results.base import Derived, fit_of

@@ -17,7 +17,7 @@ from momentreg.report import plots
 from momentreg.report.coefficients import COLUMNS, coefficient_header, coefficient_rows
 from momentreg.report.comparison import Entry
 from momentreg.report.grid import Grid
-from momentreg.report.labels import estimator_label
+from momentreg.report.of_fit.labels import estimator_label
 from momentreg.report.options.keywords import checking_keywords
 from momentreg.report.record import Record
 from momentreg.report.table import Summary

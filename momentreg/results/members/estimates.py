@@ -6,7 +6,7 @@ import pandas as pd
 
 from momentreg.errors import NotApplicableError
 from momentreg.models.features import Feature
-from momentreg.report.notes import of_fit
+from momentreg.report.of_fit.notes import of_fit
 from momentreg.results.base import Members, computed
 from momentreg.results.portable.coefficients import Coefficients
 

@@ -11,7 +11,7 @@ from momentreg.inference.cautions.pvalues import SERIAL
 from momentreg.inference.long_run import long_run
 from momentreg.inference.outcomes import HypothesisTest
 from momentreg.results.base import computed
-from momentreg.results.hypotheses import Hypotheses
+from momentreg.results.members.hypotheses import Hypotheses
 from momentreg.results.portable.contrasts import Contrast
 
 

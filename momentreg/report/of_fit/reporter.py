@@ -14,7 +14,7 @@ from momentreg.errors import NotApplicableError
 from momentreg.fitting.fit import Fit
 from momentreg.inference.cautions.figures import Figures
 from momentreg.inference.outcomes import HypothesisTest
-from momentreg.report import labels, notes
+from momentreg.report.of_fit import labels, notes
 
 
 @dataclass(frozen=True)

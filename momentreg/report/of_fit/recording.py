@@ -18,14 +18,14 @@ from momentreg.inference.outcomes import HypothesisTest, chi2_test
 from momentreg.inference.pricing import hj_test
 from momentreg.models.features import Feature
 from momentreg.report.grid import figure
-from momentreg.report.labels import (
+from momentreg.report.of_fit.labels import (
     brief_covariance_label,
     estimator_label,
     fit_label,
 )
-from momentreg.report.notes import of_fit, optional, search_notes
+from momentreg.report.of_fit.notes import of_fit, optional, search_notes
+from momentreg.report.of_fit.reporter import Reporter
 from momentreg.report.record import Record, WaldRules
-from momentreg.report.reporter import Reporter
 
 Facts = list[tuple[str, str]]
 _SHARES = {"rsquared": "R-squared", "rsquared_within": "Within R-squared"}

@@ -14,9 +14,9 @@ from momentreg.errors import NotApplicableError, OptionError
 from momentreg.formula.names import named
 from momentreg.inference.outcomes import HypothesisTest
 from momentreg.report import plots
-from momentreg.report.reporter import Quantiles
-from momentreg.results.estimates import EstimationMembers
-from momentreg.results.hypotheses import Hypotheses
+from momentreg.report.of_fit.reporter import Quantiles
+from momentreg.results.members.estimates import EstimationMembers
+from momentreg.results.members.hypotheses import Hypotheses
 
 
 class AcrossQuantiles(Hypotheses, EstimationMembers):
