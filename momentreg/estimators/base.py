@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 
+import numpy as np
+
 from momentreg.errors import NotApplicableError
 from momentreg.estimators import efficient
 from momentreg.estimators.estimate import (
@@ -88,6 +90,11 @@ class Estimator(ABC):
     def needs_all_rows(self) -> str:
         """The option, if any, that sums over partitions cannot serve."""
         return ""
+
+    @property
+    def divides_by_scale(self) -> bool:
+        """Whether this is a conditional method that divides the residual by its scale."""
+        return False
 
     # The estimate and its covariance.
 
@@ -232,6 +239,13 @@ class Estimator(ABC):
     def drift(self, solved: FittedProblem) -> float:
         """How far a choice that the covariance holds fixed can move the estimate, in its errors."""
         return 0.0
+
+    def scale_bias(self, problem: Problem, estimate: Estimate) -> float:
+        """The largest bias, in standard errors, from parameters that rescale the residual.
+
+        Only the conditional methods measure it. It is NaN for the others.
+        """
+        return np.nan
 
     def limits(self, problem: Problem, estimate: Estimate) -> list[str]:
         """Limits of the estimate under the fit's dependence."""
