@@ -14,11 +14,11 @@ import pandas as pd
 import pyfixest
 
 import momentreg as mr
-from benchmarks import designs
-from benchmarks.designs import CONTROLS, INSTRUMENTS, QUARTERS, WIDE_IV, wide_iv
 from benchmarks.report import Run
 from benchmarks.timing import Row, agree, faster, timed, within
 from momentreg.numerics.runtime.threads import one_thread
+from tests.simulated import designs
+from tests.simulated.designs import CONTROLS, INSTRUMENTS, QUARTERS, WIDE_IV, wide_iv
 
 LEAN = {"copy_data": False, "store_data": False, "lean": True}
 # A peer's run takes many seconds.

@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 
 import momentreg as mr
-from benchmarks.designs import draw_d, model_d
 from benchmarks.report import Run
+from tests.simulated.designs import draw_d, model_d
 
 LOW, HIGH, START = -19.5, 25.5, {"theta": 2.0}
 GRID = np.concatenate(

@@ -14,22 +14,12 @@ import numpy as np
 import pandas as pd
 
 import momentreg as mr
-from benchmarks import designs
 from benchmarks.report import Run, with_error
+from tests.simulated import designs
+from tests.simulated.designs import draw_iv, model_iv
 
 METHODS = ("gmm", "iterated", "et", "etel", "m3s")
 N = 1000
-
-
-def draw_iv(rng: np.random.Generator, n: int, strength: float, invalid: float) -> pd.DataFrame:
-    """Bounded variables; z1 and z2 enter the error with opposite signs."""
-    z1, z2, v, e = rng.uniform(-(3**0.5), 3**0.5, (4, n))
-    x = strength * (z1 + z2) + v
-    return pd.DataFrame({"z1": z1, "z2": z2, "x": x, "y": x + 0.5 * v + e + invalid * (z1 - z2)})
-
-
-def model_iv(data: pd.DataFrame) -> mr.Model:
-    return mr.Model("y ~ [x ~ z1 + z2]", data)
 
 
 def fits(build: Any, name: str, first_step: Any, data: pd.DataFrame) -> dict[str, Any]:

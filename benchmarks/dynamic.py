@@ -18,8 +18,8 @@ import numpy as np
 import pandas as pd
 
 import momentreg as mr
-from benchmarks.designs import autoregression
 from benchmarks.report import Run, percent
+from tests.simulated.designs import autoregression
 
 NAME = "lag(y, 1)"
 CELLS = [

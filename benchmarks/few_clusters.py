@@ -15,6 +15,7 @@ from scipy import signal, spatial
 
 import momentreg as mr
 from benchmarks.report import Run, rejections
+from tests.simulated.designs import shared
 
 SIZES = [6, 8, 11, 15, 20, 26, 36, 48, 65, 88, 118, 160]
 UNEVEN = {"OLS": None, "OLS, three treated": None, "IV, pi = 1": 1.0, "IV, pi = 0.25": 0.25}
@@ -26,12 +27,6 @@ CROWDED = {
     "50 rows, 6 instruments": (np.ones(50, int), 6, False),
     "lognormal instruments, 300 rows": (np.ones(300, int), 4, True),
 }
-
-
-def shared(rng: np.random.Generator, group: np.ndarray, share: float) -> np.ndarray:
-    """Standard normal, with this share of its variance common to the cluster."""
-    common = rng.standard_normal(group.max() + 1)[group]
-    return share**0.5 * common + (1 - share) ** 0.5 * rng.standard_normal(len(group))
 
 
 def uneven(design: str, rng: np.random.Generator) -> list[float]:

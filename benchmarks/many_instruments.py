@@ -14,8 +14,8 @@ import pandas as pd
 from scipy import special
 
 import momentreg as mr
-from benchmarks.few_clusters import shared
 from benchmarks.report import Run, percent
+from tests.simulated.designs import shared
 
 DESIGNS = (
     "leniency SD 0.5",

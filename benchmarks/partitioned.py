@@ -21,10 +21,10 @@ import dask.dataframe as dd
 from distributed import Client
 
 import momentreg as mr
-from benchmarks.designs import WIDE_IV, wide_iv
 from benchmarks.report import Run
 from benchmarks.timing import Row, shown, timed
 from momentreg.numerics.runtime import dask_passes
+from tests.simulated.designs import WIDE_IV, wide_iv
 
 FILE_ROWS, FILES, WORKER_MB = 125_000, 200, 640
 # The projection's rows, workers, and rows in a partition.

@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 import momentreg as mr
-from benchmarks.designs import CONTROLS, wide_iv
 from benchmarks.report import Run
 from benchmarks.scale import peak_bytes
 from benchmarks.timing import shown, timed
+from tests.simulated.designs import CONTROLS, wide_iv
 
 
 def wild_row(n: int) -> list[str]:

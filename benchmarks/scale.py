@@ -19,8 +19,8 @@ import numpy as np
 import pandas as pd
 
 import momentreg as mr
-from benchmarks.designs import WIDE_IV, wide_iv
 from benchmarks.report import Run
+from tests.simulated.designs import WIDE_IV, wide_iv
 
 
 def seconds(job: Callable[[], Any], repeats: int = 2) -> float:

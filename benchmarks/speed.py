@@ -26,10 +26,11 @@ import pyfixest
 from linearmodels import iv
 
 import momentreg as mr
-from benchmarks import applied, designs
-from benchmarks.designs import CONTROLS, INSTRUMENTS, WIDE_IV, wide_iv
+from benchmarks import applied
 from benchmarks.report import Run
 from benchmarks.timing import Row, agree, faster, timed, within
+from tests.simulated import designs
+from tests.simulated.designs import CONTROLS, INSTRUMENTS, WIDE_IV, wide_iv
 
 
 def ours(

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 import momentreg as mr
-from benchmarks.report import write_table
+from tests.manual_tables import write_table
 from tests.samples import CONDITIONAL, FURTHER, MODELS, UNCONDITIONAL, fit, iv_data
 
 METHODS = [*UNCONDITIONAL, "sequential", "sur", "ols", "ujive", *CONDITIONAL]

@@ -1,9 +1,8 @@
-"""Stata's output, as linearmodels and statsmodels store it with their tests, on their data."""
+"""Stata's own output. reference/README.md says where the figures and the data come from."""
 
 import json
 from contextlib import nullcontext
 from functools import cache
-from importlib.resources import files
 from pathlib import Path
 
 import pandas as pd
@@ -12,22 +11,13 @@ from numpy.testing import assert_allclose
 
 import momentreg as mr
 
-CASES = json.loads((Path(__file__).parent / "reference" / "stata.json").read_text("utf-8"))
-DATA = {
-    "housing": ("linearmodels", "tests/iv/results/housing.csv"),
-    "system": ("linearmodels", "tests/system/results/simulated-3sls.dta"),
-    "griliches": ("statsmodels", "sandbox/regression/tests/griliches76.dta"),
-    "doctor visits": ("statsmodels", "sandbox/regression/tests/racd10data_with_transformed.csv"),
-}
+REFERENCE = Path(__file__).parent / "reference"
+CASES = json.loads((REFERENCE / "stata.json").read_text("utf-8"))
 
 
 @cache
 def data(name):
-    package, path = DATA[name]
-    frame = (pd.read_csv if path.endswith("csv") else pd.read_stata)(files(package) / path)
-    if name == "doctor visits":
-        return frame.query("docvis <= 70 and not (private == 1 and medicaid == 1)")
-    return frame
+    return pd.read_csv(REFERENCE / "stata_data" / f"{name.replace(' ', '_')}.csv.xz")
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["id"])

@@ -2,8 +2,8 @@
 
 import pytest
 
-from benchmarks.report import find_table
 from tests import support
+from tests.manual_tables import find_table
 
 
 @pytest.mark.parametrize("method", support.METHODS)

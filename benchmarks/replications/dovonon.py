@@ -13,8 +13,8 @@ sys.path.insert(0, str(Path(__file__).parents[2]))
 import pandas as pd
 
 import momentreg as mr
-from benchmarks import designs
 from benchmarks.report import Run, with_error
+from tests.simulated import designs
 
 METHODS = ("gmm", "eel", "3s", "m3s0", "m3s", "el", "etel", "et")
 

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 import momentreg as mr
-from benchmarks import designs
 from benchmarks.report import Run
+from tests.simulated import designs
 
 METHODS = ("el", "et", "cue")
 

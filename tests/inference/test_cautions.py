@@ -6,13 +6,12 @@ import numpy as np
 import pytest
 
 import momentreg as mr
-from benchmarks.calibration import Sample, advice_in, as_typed, cells
-from benchmarks.calibration_designs import DESIGNS, Design, draw
-from benchmarks.coverage import draw_iv, model_iv
-from benchmarks.designs import autoregression
 from momentreg.errors import quietly
 from momentreg.inference.cautions import spread
 from tests.samples import IV, iv_data
+from tests.simulated.calibration_designs import DESIGNS, Design, draw
+from tests.simulated.calibration_sample import Sample, advice_in, as_typed, cells
+from tests.simulated.designs import autoregression, draw_iv, model_iv
 
 NULL = {"x": 0}
 

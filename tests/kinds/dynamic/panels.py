@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 import momentreg as mr
-from benchmarks.designs import autoregression
+from tests.simulated.designs import autoregression
 
 FORMULA = "y ~ lag(y, 1) + w + z"
 

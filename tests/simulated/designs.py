@@ -1,4 +1,4 @@
-"""Data-generating processes that several benchmarks share."""
+"""Data-generating processes that several tests and benchmarks share."""
 
 from __future__ import annotations
 
@@ -119,3 +119,20 @@ def gravity(countries: int, years: int = 12) -> pd.DataFrame:
     fta = 1.0 * (t > rng.integers(0, 3 * years, countries**2)[factors["pair"]])
     trade = rng.poisson(np.exp(1 + effect + 0.3 * fta + rng.normal(0, 0.5, len(t))))
     return pd.DataFrame(factors | {"fta": fta, "trade": 1.0 * trade})
+
+
+def shared(rng: np.random.Generator, group: np.ndarray, share: float) -> np.ndarray:
+    """Standard normal, with this share of its variance common to the cluster."""
+    common = rng.standard_normal(group.max() + 1)[group]
+    return share**0.5 * common + (1 - share) ** 0.5 * rng.standard_normal(len(group))
+
+
+def draw_iv(rng: np.random.Generator, n: int, strength: float, invalid: float) -> pd.DataFrame:
+    """Bounded variables; z1 and z2 enter the error with opposite signs."""
+    z1, z2, v, e = rng.uniform(-(3**0.5), 3**0.5, (4, n))
+    x = strength * (z1 + z2) + v
+    return pd.DataFrame({"z1": z1, "z2": z2, "x": x, "y": x + 0.5 * v + e + invalid * (z1 - z2)})
+
+
+def model_iv(data: pd.DataFrame) -> mr.Model:
+    return mr.Model("y ~ [x ~ z1 + z2]", data)

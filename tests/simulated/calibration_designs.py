@@ -9,8 +9,7 @@ import numpy as np
 from scipy import signal, special
 
 import momentreg as mr
-from benchmarks.designs import autoregression
-from benchmarks.few_clusters import shared
+from tests.simulated.designs import autoregression, shared
 
 METHODS = ("2sls", "liml", "gmm", "cue", "el", "etel")
 Drawn = tuple[mr.Model, dict[str, Any]]
