@@ -41,10 +41,8 @@ class Pooling:
     @classmethod
     def clusters(cls, dependence: Dependence) -> Pooling | None:
         """The clusters as observations, if the dependence is one-way clustering."""
-        if len(dependence.clusters) != 1:
-            return None
-        codes = dependence.clusters[0]
-        return cls(membership(codes), codes)
+        codes = dependence.one_way_clusters
+        return None if codes is None else cls(membership(codes), codes)
 
     def mass(self, row_mass: Array) -> Array:
         if self.codes is None:
@@ -201,16 +199,15 @@ class Problem:
                 f"{what} does not account for s(), expect() or absorbed effects, so it does not "
                 "apply. Use wald_test() or bootstrap(), or write those terms out with bs() and C()."
             )
-        pooling = Pooling.clusters(self.dependence)
-        if pooling is not None or self.dependence.independent:
-            return pooling
-        raise NotApplicableError(
-            f"{what} needs independent rows or one-way clusters. Use wald_test() or bootstrap()."
+        codes = self.dependence.independent_groups(
+            refusal=f"{what} needs independent rows or one-way clusters. Use wald_test() or "
+            "bootstrap()."
         )
+        return None if codes is None else Pooling(membership(codes), codes)
 
     def independent(self) -> Problem:
         """The problem that the likelihood methods solve: independent rows or clusters."""
-        clustered = bool(self.dependence.clusters) and self.pooling is not None
+        clustered = self.dependence.one_way_clusters is not None and self.pooling is not None
         if not self.homoskedastic and (clustered or self.dependence.independent):
             return self
         return replace(self, dependence=Independent(), homoskedastic=False)

@@ -51,10 +51,9 @@ def in_clusters(problem: Problem) -> Related:
 
 def beyond_clusters(problem: Problem) -> Iterator[Related]:
     """Rows close in time or space; and rows of one absorbed level, which share its mean."""
-    if stretches := problem.dependence.stretches():
-        yield Related(
-            stretches, ("close in time" if problem.dependence.serial else "close in space",)
-        )
+    close = problem.dependence.close_rows()
+    if close is not None:
+        yield Related(close.groupings, (close.description,))
     factors = {id(f): f for step in problem.source.steps for f in step.span.factors}
     seen: list[Array] = list(problem.dependence.clusters)
     for codes in factors.values():

@@ -145,13 +145,7 @@ class TwoStep(OneStep):
         return terms.own() + terms.by_jacobian() + terms.by_covariance() + first_step
 
     def robust_limits(self, problem: Problem) -> list[str]:
-        if not problem.dependence.serial:
-            return []
-        return [
-            "With a HAC weight matrix, misspecified GMM has no root-n theory (Hall and Inoue "
-            "2003). These standard errors treat the bandwidth as fixed; method='onestep' "
-            "avoids that."
-        ]
+        return problem.dependence.limits_of_misspecified_gmm()
 
 
 class Iterated(TwoStep):

@@ -87,10 +87,9 @@ class ContinuouslyUpdated(TwoStep):
         return Estimator.efficient_gmm(self, solved)
 
     def lender(self, solved: FittedProblem, test: str) -> str | None:
-        dependence = solved.problem.dependence
-        on_units = dependence.independent or len(dependence.clusters) == 1
-        on_units = on_units and solved.problem.source.separable is None
-        if not self.efficient(solved.problem) or test == "subset":
+        problem = solved.problem
+        on_units = problem.dependence.has_independent_groups and problem.source.separable is None
+        if not self.efficient(problem) or test == "subset":
             return NAME
         return None if test == "ratio" or on_units else NAME
 

@@ -42,6 +42,14 @@ class Units:
 
 
 @dataclass(frozen=True)
+class CloseRows:
+    """Groupings such that correlated rows share a group in one of them."""
+
+    groupings: tuple[Array, ...]
+    description: str
+
+
+@dataclass(frozen=True)
 class Memory:
     """The share of some columns' variance that K ``captured``. In time, also their highest
     autocorrelation, the ``degrees`` of freedom that K has, and the number of periods."""
@@ -119,9 +127,29 @@ class Dependence(ABC):
         """The periods that a block bootstrap should keep together; a refusal if it cannot."""
         return 1
 
-    def stretches(self) -> tuple[Array, ...]:
-        """Groupings in time or space, such that correlated rows share a group in one of them."""
-        return ()
+    @property
+    def one_way_clusters(self) -> Array | None:
+        """Each row's cluster if K is that of clusters in one dimension, and otherwise None."""
+        return self.clusters[0] if len(self.clusters) == 1 else None
+
+    @property
+    def has_independent_groups(self) -> bool:
+        """Whether the rows are independent, or are clustered in one dimension."""
+        return self.independent or self.one_way_clusters is not None
+
+    def independent_groups(self, refusal: str) -> Array | None:
+        """Each row's cluster, or None for independent rows. Anything else raises ``refusal``."""
+        if not self.has_independent_groups:
+            raise NotApplicableError(refusal)
+        return self.one_way_clusters
+
+    def limits_of_misspecified_gmm(self) -> list[str]:
+        """Notes for a misspecification-robust GMM fit whose weight matrix comes from this K."""
+        return []
+
+    def close_rows(self) -> CloseRows | None:
+        """The rows that may be correlated though they share no cluster; None if there are none."""
+        return None
 
     def memory(self, values: Array, least: float = 0.0) -> Memory:
         """``least`` is an autocorrelation that is known from elsewhere."""

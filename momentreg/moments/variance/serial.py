@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from momentreg.errors import DataError, NotApplicableError
-from momentreg.moments.variance.dependence import Dependence, Memory, Units
+from momentreg.moments.variance.dependence import CloseRows, Dependence, Memory, Units
 from momentreg.numerics.arrays import (
     Array,
     group_sums,
@@ -93,11 +93,18 @@ class Serial(Dependence):
     def shortest_block(self) -> float:
         return self.bandwidth
 
-    def stretches(self) -> tuple[Array, ...]:
+    def close_rows(self) -> CloseRows:
         """Two staggered cuts of each series, into stretches of twice the last lag."""
         line, lags = self.timeline, max(int(np.ceil(self.bandwidth)) - 1, 0)
         cuts = [(line.period + shift) // (2 * lags or 1) for shift in {0, lags}]
-        return tuple(crossed(line.series, cut) for cut in cuts)
+        return CloseRows(tuple(crossed(line.series, cut) for cut in cuts), "close in time")
+
+    def limits_of_misspecified_gmm(self) -> list[str]:
+        return [
+            "With a HAC weight matrix, misspecified GMM has no root-n theory (Hall and Inoue "
+            "2003). These standard errors treat the bandwidth as fixed; method='onestep' "
+            "avoids that."
+        ]
 
     def memory(self, values: Array, least: float = 0.0) -> Memory:
         """The share is that of an AR(1), unless the autocorrelation is within its noise."""

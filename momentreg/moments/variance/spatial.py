@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from momentreg.errors import NotApplicableError
-from momentreg.moments.variance.dependence import Dependence, Memory, Units
+from momentreg.moments.variance.dependence import CloseRows, Dependence, Memory, Units
 from momentreg.numerics.arrays import Array, group_sums, row_blocks
 
 RADIUS = 6371.0
@@ -86,11 +86,11 @@ class Spatial(Dependence):
     def shortest_block(self) -> float:
         raise NotApplicableError(_NO_BOOTSTRAP)
 
-    def stretches(self) -> tuple[Array, ...]:
+    def close_rows(self) -> CloseRows:
         """Two staggered grids of cubes, whose side is twice the cutoff."""
         grids = (np.floor(self.points / (2 * self.chord) + shift) for shift in (0.25, 0.75))
         cells = (np.unique(grid, axis=0, return_inverse=True)[1].ravel() for grid in grids)
-        return tuple(cell[self.codes] for cell in cells)
+        return CloseRows(tuple(cell[self.codes] for cell in cells), "close in space")
 
     def describe(self) -> str:
         return f"{self.kernel} kernel, cutoff = {self.cutoff:g} km, {len(self.points):,} places"
