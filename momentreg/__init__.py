@@ -15,7 +15,7 @@ from momentreg.results.across_fits.averaging import average
 from momentreg.results.across_fits.comparison import compare
 from momentreg.results.portable.loaded import load
 from momentreg.results.results import Results
-from momentreg.simulation import simulate
+from momentreg.simulation.run import simulate
 
 __version__ = "0.3.0"
 

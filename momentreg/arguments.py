@@ -1,4 +1,8 @@
-"""Arguments and names that belong elsewhere, or to other packages, with their translations."""
+"""Tell users what to type when they give an argument in the wrong place, or by another name.
+
+People come here from Stata, R and statsmodels, and write ``vce=`` or ``fit("twostep")``. Or they
+give ``fit`` an argument of the model. We accept none of these, but the error says what works here.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +16,7 @@ from momentreg.errors import OptionError
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+#: What other packages call a method, and the words that complete "Use ...".
 METHOD_NAMES = {
     **dict.fromkeys(("twostep", "two-step", "2step", "gmm2s", "efficient"), "'gmm'"),
     **dict.fromkeys(("igmm", "iterative", "iter"), "'iterated'"),
@@ -23,17 +28,21 @@ METHOD_NAMES = {
     "gel": "'el', 'et' or 'etel'",
     "wls": "weights= on the model, and then 'ols'",
 }
+#: The arguments of the constructors of a model.
 OF_MODEL = (
     *("instruments", "given", "params", "bounds", "weights", "absorb", "entity", "time"),
     *("missing", "context", "family", "corr", "jacobian", "first_step", "data", "formula"),
     *("define", "where", "constraints", "each", "quantile", "draws", "simulations", "step"),
     *("endogenous", "predetermined", "system", "transform", "time_effects", "collapse", "max_lag"),
 )
+#: The arguments that ``fit`` takes with every method.
 OF_FIT = (
     *("cov_type", "cov_kwds", "cluster", "misspecified", "small", "start", "method"),
     *("multistart", "on_failure", "maxiter"),
 )
+# The commonest arguments that ``fit`` takes with only some methods.
 _OF_A_METHOD = ("weight_matrix", "center", "windmeijer", "kappa", "gamma", "smooth", "df")
+# Other packages' arguments, with what to type here.
 _FOREIGN = {
     **dict.fromkeys(("vce", "vcov", "se"), "Use fit(cov_type=...) or fit(cluster=...)."),
     **dict.fromkeys(("clusters", "groups", "cluster_by"), "Use fit(cluster=...)."),
@@ -53,7 +62,7 @@ _FOREIGN = {
     "igmm": "Use fit('iterated').",
     "wmatrix": "The weight matrix follows fit(cov_type=...).",
 }
-
+# By constructor and argument, the advice that is special to one kind of model.
 _REFUSED = {
     ("Model.quantile", "absorb"): "Projecting effects out is wrong for quantiles. Write C(firm).",
     ("Model.quantile", "given"): "List instruments, such as bs(z, df=5).",
@@ -67,11 +76,14 @@ _UNIT_NAMES = ("groups", "group", "id", "subject", "i", "panel_id")
 
 
 class UnknownArgumentError(OptionError, TypeError):
-    """Python itself would raise a TypeError here."""
+    """An unknown keyword. It is a TypeError too, as Python's own error for that would be."""
 
 
 def translation(name: str, to_fit: bool) -> str:
-    """Where an argument belongs that was given to ``fit``, or else to a model; empty if nowhere."""
+    """Advice on an unknown argument, or the empty string if we have none.
+
+    ``to_fit`` says whether it was given to ``fit``, and not to the constructor of a model.
+    """
     if to_fit and name in OF_MODEL:
         return f"It belongs to the model: Model(..., {name}=...)."
     if not to_fit and name in (*OF_FIT, *_OF_A_METHOD):
@@ -79,12 +91,12 @@ def translation(name: str, to_fit: bool) -> str:
     return _FOREIGN.get(name, "")
 
 
-def _with_value(name: str, value: Any, requires_entity: bool) -> str:
-    """The translation of a constructor's argument that can repeat the user's column; or empty."""
-    is_name = isinstance(value, str)
-    if name in _UNIT_NAMES and requires_entity:
-        return f"The unit of the panel is entity=. Pass entity={value if is_name else 'id'!r}."
-    if name in ("offset", "exposure") and is_name:
+def _translation_with_value(name: str, value: Any, lacks_entity: bool) -> str:
+    """Advice on a constructor's unknown argument that repeats the user's own column; or empty."""
+    if name in _UNIT_NAMES and lacks_entity:
+        column = value if isinstance(value, str) else "id"
+        return f"The unit of the panel is entity=. Pass entity={column!r}."
+    if name in ("offset", "exposure") and isinstance(value, str):
         column = value if value.isidentifier() or "(" in value else f"`{value}`"
         term = f"offset({column})" if name == "offset" else f"offset(log({column}))"
         return f"Add it to the formula, as the term + {term}."
@@ -92,22 +104,25 @@ def _with_value(name: str, value: Any, requires_entity: bool) -> str:
 
 
 def translating(constructor: F) -> F:
-    """Answer an unknown keyword of a model's constructor with its translation."""
+    """Decorate a constructor of a model, so that its error for an unknown keyword gives advice."""
     parameters = inspect.signature(constructor).parameters
-    known = list(parameters)[1:]
-    requires_entity = "entity" in known and parameters["entity"].default is inspect.Parameter.empty
+    keywords = list(parameters)[1:]  # without self or cls
+    called = constructor.__qualname__.removesuffix(".__init__")
+    needs_entity = "entity" in keywords and parameters["entity"].default is inspect.Parameter.empty
 
     @functools.wraps(constructor)
     def wrapper(*args: Any, **options: Any) -> Any:
-        for name in (name for name in options if name not in known):
-            owner = constructor.__qualname__.removesuffix(".__init__")
-            cure = (
-                _REFUSED.get((owner, name))
-                or _with_value(name, options[name], requires_entity and "entity" not in options)
+        for name, value in options.items():
+            if name in keywords:
+                continue
+            # The most specific advice that there is.
+            advice = (
+                _REFUSED.get((called, name))
+                or _translation_with_value(name, value, needs_entity and "entity" not in options)
                 or translation(name, to_fit=False)
-                or suggestion(name, known)
+                or suggestion(name, keywords)
             )
-            raise UnknownArgumentError(f"{owner} has no argument {name!r}. {cure}")
+            raise UnknownArgumentError(f"{called} has no argument {name!r}. {advice}")
         return constructor(*args, **options)
 
     return cast(F, wrapper)

@@ -1,4 +1,9 @@
-"""The checks of user input, and the pieces of their messages, that every layer shares."""
+"""Check the arguments that users give, and word the parts that many messages share.
+
+Each check returns the value in its clean form, or raises an ``OptionError`` that says what was
+expected. Its argument ``name`` or ``what`` is what the message calls the thing, as in "Unknown
+*instrument* 'z9'". A name that is not found gets a suggestion, but is never corrected silently.
+"""
 
 from __future__ import annotations
 
@@ -12,117 +17,159 @@ from typing import Any
 
 from momentreg.errors import OptionError
 
-_SHOWN = 26
+# A message lists at most this many valid names.
+_MOST_NAMES_SHOWN = 26
 
 
 def listing(names: Iterable[Any], most: int = 8) -> str:
-    """Join names for a message, cutting a long list short."""
-    shown = [str(name) for name in names]
-    more = f" and {len(shown) - most} more" if len(shown) > most else ""
-    return ", ".join(shown[:most]) + more
+    """Join names with commas. After the first ``most``, say only how many more there are."""
+    texts = [str(name) for name in names]
+    more = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + more
 
 
-def plural(noun: str, size: int) -> str:
-    return noun if size == 1 else f"{noun}s"
-
-
-def _folded(name: str) -> str:
-    return re.sub(r"[\s_\ufeff]|^ï»¿", "", unicodedata.normalize("NFC", name)).casefold()
-
-
-def _shared_start(a: str, b: str) -> int:
-    return next((j for j, pair in enumerate(zip(a, b)) if pair[0] != pair[1]), min(len(a), len(b)))
-
-
-def _is_slip(typed: str, name: str) -> bool:
-    """One letter missed, added, changed or swapped. Another first letter or digit, as in lwage or
-    x2, makes another variable. In a name such as a:x, each part is judged on its own."""
-    if ":" in typed and typed.count(":") == name.count(":"):
-        differing = [pair for pair in zip(typed.split(":"), name.split(":")) if pair[0] != pair[1]]
-        return len(differing) == 1 and _is_slip(*differing[0])
-    if min(len(typed), len(name)) < 3 or typed[0] != name[0]:
-        return False
-    head = _shared_start(typed, name)
-    tail = _shared_start(typed[head:][::-1], name[head:][::-1])
-    a, b = (text[head : len(text) - tail] for text in (typed, name))
-    return (a + b).isalpha() and (max(len(a), len(b)) == 1 or (len(a) == 2 and a == b[::-1]))
+def plural(noun: str, amount: int) -> str:
+    """The noun, with an "s" unless there is exactly one."""
+    return noun if amount == 1 else f"{noun}s"
 
 
 def suggestion(name: Any, valid: Iterable[Any]) -> str:
-    """A sentence that gives the name if this is a plain misspelling, or else the valid names."""
-    typed, folded = _folded(str(name)), {str(item): _folded(str(item)) for item in valid}
-    meant = [item for item, text in folded.items() if text == typed]
-    meant = meant or [item for item, text in folded.items() if _is_slip(typed, text)]
+    """A sentence to follow "Unknown name": the one that was surely meant, or else the valid ones.
+
+    If the valid names are many, those most like ``name`` come first.
+    """
+    typed = _simplified(str(name))
+    simplified = {str(candidate): _simplified(str(candidate)) for candidate in valid}
+    if not simplified:
+        return "There are none."
+    meant = [candidate for candidate, text in simplified.items() if text == typed]
+    if not meant:
+        meant = [candidate for candidate, text in simplified.items() if _is_typo(typed, text)]
     if len(meant) == 1:
         return f"Did you mean {meant[0]!r}?"
-    names = list(folded)
-    if len(names) > _SHOWN:
-        names.sort(key=lambda item: -difflib.SequenceMatcher(None, typed, folded[item]).ratio())
-    return f"Valid names: {listing(map(repr, names), _SHOWN)}." if names else "There are none."
+
+    def likeness(candidate: str) -> float:
+        return difflib.SequenceMatcher(None, typed, simplified[candidate]).ratio()
+
+    names = list(simplified)
+    if len(names) > _MOST_NAMES_SHOWN:
+        names.sort(key=likeness, reverse=True)
+    return f"Valid names: {listing(map(repr, names), _MOST_NAMES_SHOWN)}."
+
+
+def _simplified(name: str) -> str:
+    """A name in lower case, without spaces, underscores, or the byte-order mark of a CSV file."""
+    # The last pattern is that mark as it looks when a UTF-8 file is read as Latin-1.
+    return re.sub(r"[\s_\ufeff]|^ï»¿", "", unicodedata.normalize("NFC", name)).casefold()
+
+
+def _is_typo(typed: str, name: str) -> bool:
+    """Whether one letter was missed, added or changed, or two neighbours were swapped.
+
+    A different first letter or a different digit does not count, since lwage and wage, or x1 and
+    x2, are different variables. In a name such as a:x, each part is judged on its own.
+    """
+    if ":" in typed and typed.count(":") == name.count(":"):
+        parts = zip(typed.split(":"), name.split(":"))
+        differing = [(left, right) for left, right in parts if left != right]
+        return len(differing) == 1 and _is_typo(*differing[0])
+    if min(len(typed), len(name)) < 3 or typed[0] != name[0]:
+        return False
+    # Cut off what the two share at either end, and judge the letters that remain.
+    head = _common_prefix_length(typed, name)
+    tail = _common_prefix_length(typed[head:][::-1], name[head:][::-1])
+    wrong = typed[head : len(typed) - tail]
+    right = name[head : len(name) - tail]
+    is_one_letter = max(len(wrong), len(right)) == 1
+    is_swap = len(wrong) == 2 and wrong == right[::-1]
+    return (wrong + right).isalpha() and (is_one_letter or is_swap)
+
+
+def _common_prefix_length(first: str, second: str) -> int:
+    for j, (left, right) in enumerate(zip(first, second)):
+        if left != right:
+            return j
+    return min(len(first), len(second))
 
 
 def choice(value: Any, valid: Collection[str], what: str) -> str:
     """Return the member of ``valid`` that ``value`` spells, in any letter case."""
-    for item in valid:
-        if isinstance(value, str) and value.lower() == item.lower():
-            return item
+    for candidate in valid:
+        if isinstance(value, str) and value.lower() == candidate.lower():
+            return candidate
     raise OptionError(f"Unknown {what} {value!r}. {suggestion(value, valid)}")
 
 
 def position(name: Any, valid: list[str], what: str) -> int:
-    """Index of a parameter, instrument or term. Spaces matter only if they tell names apart."""
-    _refuse_values(name, what)
+    """The index in ``valid`` of the parameter, instrument or term that a user names.
+
+    An exact match wins. Otherwise another spelling of the same formula will do, such as
+    ``I(x**2)`` for ``I(x ^ 2)``, if it matches only one name.
+    """
+    _require_name(name, what)
     if name in valid:
         return valid.index(name)
-    close = [item for item in valid if isinstance(name, str) and squeezed(item) == squeezed(name)]
-    if len(close) > 1:
-        raise OptionError(f"The {what} {name!r} could be {listing(map(repr, close))}. Spell it so.")
-    if close:
-        return valid.index(close[0])
-    raise OptionError(f"Unknown {what} {name!r}. {suggestion(name, valid)}")
+    matches = []
+    if isinstance(name, str):
+        matches = [candidate for candidate in valid if squeezed(candidate) == squeezed(name)]
+    if len(matches) > 1:
+        raise OptionError(
+            f"The {what} {name!r} could be {listing(map(repr, matches))}. Spell it so."
+        )
+    if not matches:
+        raise OptionError(f"Unknown {what} {name!r}. {suggestion(name, valid)}")
+    return valid.index(matches[0])
 
 
 def squeezed(name: str) -> str:
-    """A name without what a formula may spell either way: spaces, ``np.``, and ``**`` for ``^``."""
+    """A name from a formula in one spelling: no spaces, no ``np.``, and ``^`` for powers."""
     return re.sub(r"\bnp\.(?=\w+\()", "", "".join(name.split())).replace("**", "^")
 
 
 def labelled(labels: Iterable[Any], valid: list[str], what: str) -> list[int] | None:
-    """The position of each label's name; None if the axis is to be read by position.
+    """Match the labels on one axis of a user's Series or DataFrame with the ``valid`` names.
 
-    That is so if it has the full length, and each label is either no name or in its own place.
+    Returns the position in ``valid`` of each label. Returns None if the axis should be read by
+    position instead: when no label is a valid name, or when the axis has the full length and every
+    label that is a valid name already stands in its right place.
     """
-    given, known = list(labels), set(map(squeezed, valid))
-    named = [j for j, x in enumerate(given) if isinstance(x, str) and squeezed(x) in known]
-    if not named:
+    given = list(labels)
+    known = set(map(squeezed, valid))
+    recognised = [
+        j for j, label in enumerate(given) if isinstance(label, str) and squeezed(label) in known
+    ]
+    if not recognised:
         return None
-    if len(given) == len(valid) and all(position(given[j], valid, what) == j for j in named):
+    if len(given) == len(valid) and all(position(given[j], valid, what) == j for j in recognised):
         return None
-    places = [position(label, valid, what) for label in given]
-    if len(set(places)) < len(places):
+    positions = [position(label, valid, what) for label in given]
+    if len(set(positions)) < len(positions):
         raise OptionError(f"A {what} stands twice among the labels {listing(given)}. Keep one.")
-    return places
+    return positions
 
 
-def several(names: Any) -> list[Any]:
-    """One name, or any collection of names, as a list."""
-    if isinstance(names, str) or not isinstance(names, Iterable):
-        return [] if names is None else [names]
-    return list(names)
+def several(values: Any) -> list[Any]:
+    """An argument that may be None, one value or a collection of them, as a list."""
+    if values is None:
+        return []
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        return [values]
+    return list(values)
 
 
 def column_names(given: Any) -> list[Any]:
-    """As ``several``, where a data frame of any library stands for the names of its columns."""
+    """One name or several, as a list. A data frame of any library stands for its columns' names."""
     for attribute in ("column_names", "columns"):
         if hasattr(given, attribute):
             return list(getattr(given, attribute))
     names = several(given)
     for name in names:
-        _refuse_values(name, "column")
+        _require_name(name, "column")
     return names
 
 
-def _refuse_values(name: Any, what: str) -> None:
+def _require_name(name: Any, what: str) -> None:
+    """Raise an error if a column's values, such as a Series, were given in place of its name."""
     if isinstance(name, Sized) and not isinstance(name, str | tuple):
         raise OptionError(f"Give each {what} by its name, not as a {type(name).__name__}.")
 
@@ -144,9 +191,7 @@ def count(value: Any, name: str, least: int = 1) -> int:
 
 
 def flag(value: Any, name: str) -> bool:
-    """Check that ``value`` is True or False."""
-    if not any(
-        value is item or (hasattr(value, "dtype") and value == item) for item in (True, False)
-    ):
-        raise OptionError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)
+    """Check that ``value`` is True or False, either Python's or NumPy's."""
+    if isinstance(value, bool) or (hasattr(value, "dtype") and value in (True, False)):
+        return bool(value)
+    raise OptionError(f"{name} must be True or False, not {value!r}.")

@@ -1,4 +1,8 @@
-"""Errors and warnings."""
+"""The package's errors and warnings, and the functions that give or withhold a warning.
+
+Every error that we raise on purpose is a ``MomentRegError``, so one ``except`` catches them all.
+Code in the package warns through ``warn``, and never through Python's ``warnings`` directly.
+"""
 
 from __future__ import annotations
 
@@ -34,17 +38,21 @@ class NotApplicableError(MomentRegError):
 
 
 class UnavailableError(NotApplicableError, AttributeError):
-    """An attribute that this result lacks. Other packages look for such with ``hasattr``."""
+    """A member that this result lacks. It is an AttributeError too, so ``hasattr`` says False."""
 
 
 class NeedsAllRowsError(NotApplicableError):
-    """Something cannot be done from sums over the partitions of a Dask frame."""
+    """Something cannot be done from sums over the partitions of a Dask frame.
+
+    ``what`` names it, and ``instead`` is advice on what to do. Low-level code does not know what
+    the user asked for, and leaves ``what`` for a caller to fill in with ``naming``.
+    """
 
     def __init__(self, what: str = "This", instead: str = "") -> None:
         super().__init__(what, instead)
 
     def naming(self, what: str) -> NeedsAllRowsError:
-        """With a name for what was asked, if it has none."""
+        """This error with a name for what was asked, unless it has one already."""
         return NeedsAllRowsError(what, self.args[1]) if self.args[0] == "This" else self
 
     def __str__(self) -> str:
@@ -79,14 +87,21 @@ class MissingExtraError(MomentRegError, ImportError):
 
 
 @functools.cache
-def _with_attribute_error(kind: type[MomentRegError]) -> type[MomentRegError]:
-    """A subclass of the same name that is an AttributeError too, and is pickled as ``kind``."""
+def _with_attribute_error(error_class: type[MomentRegError]) -> type[MomentRegError]:
+    """A subclass of an error class, with the same name, that is an AttributeError too.
+
+    Pickle could not find this class by its name, so its errors are pickled as the original class.
+    """
 
     def reduced(error: MomentRegError) -> tuple[Any, ...]:
-        return kind, error.args, vars(error)
+        return error_class, error.args, vars(error)
 
-    members = {"__module__": kind.__module__, "__doc__": kind.__doc__, "__reduce__": reduced}
-    return type(kind.__name__, (kind, AttributeError), members)
+    members = {
+        "__module__": error_class.__module__,
+        "__doc__": error_class.__doc__,
+        "__reduce__": reduced,
+    }
+    return type(error_class.__name__, (error_class, AttributeError), members)
 
 
 class Inspectable:
@@ -114,12 +129,16 @@ class MomentRegWarning(UserWarning):
     """Base class of every warning that momentreg gives."""
 
 
+# Inside quietly(), the list that collects the warnings. Each thread has its own.
 _WITHHELD: ContextVar[list[str] | None] = ContextVar("withheld", default=None)
 
 
 @contextmanager
 def quietly() -> Iterator[list[str]]:
-    """Withhold our warnings in this thread, in a list. Python's filters are all threads'."""
+    """Collect our warnings in the list that this yields, in place of giving them.
+
+    ``warnings.catch_warnings`` would not do, because it affects every thread.
+    """
     withheld: list[str] = []
     token = _WITHHELD.set(withheld)
     try:
@@ -129,13 +148,15 @@ def quietly() -> Iterator[list[str]]:
 
 
 def warn(message: str) -> None:
-    """Warn, pointing at the first line outside the package."""
+    """Give a ``MomentRegWarning`` that points at the user's line which called the package."""
     if (withheld := _WITHHELD.get()) is not None:
         withheld.append(message)
         return
     # Properties and context managers put the standard library between the package's own frames.
     inside = (os.path.dirname(__file__) + os.sep, functools.__file__, contextlib.__file__)
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    stacklevel = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(inside):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, MomentRegWarning, stacklevel=level)
+        frame = frame.f_back
+        stacklevel += 1
+    warnings.warn(message, MomentRegWarning, stacklevel=stacklevel)

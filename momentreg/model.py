@@ -1,4 +1,8 @@
-"""The model: a specification joined to data."""
+"""``Model``, the class that users start from, with a constructor for each kind of model.
+
+A constructor only gathers its arguments and hands them to a ``Recipe``, which checks them and
+knows how to build the moments. This is the one module that imports from ``kinds``.
+"""
 
 from __future__ import annotations
 
@@ -114,7 +118,7 @@ class Model:
             constraints=constraints,
             each=each,
         )
-        with _placing(formula, instruments, given, absorb, define, where, each):
+        with _pointing_into(formula, instruments, given, absorb, define, where, each):
             self._prepared = PreparedModel(_recipe_for_any_frame(arguments), formula)
         self._presentation = Presentation(Results)
 
@@ -189,7 +193,7 @@ class Model:
         recipe = FunctionRecipe(
             moments, data, params, jacobian, bounds, weights, first_step, context
         )
-        with _placing(first_step):
+        with _pointing_into(first_step):
             return cls._from_recipe(recipe)
 
     @classmethod
@@ -249,7 +253,7 @@ class Model:
                 context=context,
             )
         )
-        with _placing(formula):
+        with _pointing_into(formula):
             return cls._from_recipe(recipe, formula, reporter=QifReporter)
 
     @classmethod
@@ -309,7 +313,7 @@ class Model:
             define=define,
             where=where,
         )
-        with _placing(formula, instruments, define, where):
+        with _pointing_into(formula, instruments, define, where):
             recipe = QuantileRecipe(formula_recipe(arguments), quantile, bandwidth, constraints)
             return cls._from_recipe(recipe, formula, reporter=QuantileReporter)
 
@@ -357,7 +361,7 @@ class Model:
             missing=missing,
             context=context,
         )
-        with _placing(formula, instruments, absorb, where):
+        with _pointing_into(formula, instruments, absorb, where):
             linear = formula_recipe(arguments)
             return cls._from_recipe(PoissonRecipe(linear.table, linear), formula)
 
@@ -510,7 +514,7 @@ class Model:
             missing=missing,
             context=context,
         )
-        with _placing(formula, instruments, endogenous, predetermined):
+        with _pointing_into(formula, instruments, endogenous, predetermined):
             return cls._from_recipe(DynamicRecipe(arguments), formula, reporter=DynamicReporter)
 
     @property
@@ -616,8 +620,8 @@ class Model:
 
 
 @contextmanager
-def _placing(*texts: Any) -> Iterator[None]:
-    """Show where an unknown column stands in the user's text."""
+def _pointing_into(*texts: Any) -> Iterator[None]:
+    """Make the error for an unknown column point at its place in one of the user's ``texts``."""
     try:
         yield
     except UnknownNameError as error:
