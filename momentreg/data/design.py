@@ -18,9 +18,8 @@ from momentreg.data.transforms import Coded
 from momentreg.errors import DataError, warn
 from momentreg.formula.expressions import Expectation, Expression, Variable
 from momentreg.formula.terms import Term, term_label
-from momentreg.numerics.arrays import Array, rows_at_hand
+from momentreg.numerics.arrays import Array, column_matrix, linear_combination, rows_at_hand
 from momentreg.numerics.runtime.memory import require_memory
-from momentreg.numerics.virtual.tall import Tall, rowwise
 
 # Dense cross-products beyond this width would take hours.
 MAX_COLUMNS = 5_000
@@ -250,12 +249,7 @@ def warn_of_unused_references(kept: list[Column]) -> None:
 
 def stack(columns: list[Column], n: int) -> Array:
     """A new column-major matrix."""
-    if columns and isinstance(columns[0].given, Tall):
-        return rowwise(lambda *own: np.array(own).T, *(column.given for column in columns))
-    out = np.empty((n, len(columns)), order="F")
-    for j, column in enumerate(columns):
-        out[:, j] = column.values
-    return out
+    return column_matrix((column.values for column in columns), (n, len(columns)))
 
 
 def by_term(pairs: Iterable[tuple[Column, float]], fill: float) -> list[tuple[Array, Array]]:
@@ -277,12 +271,13 @@ def by_term(pairs: Iterable[tuple[Column, float]], fill: float) -> list[tuple[Ar
 
 def combined(pairs: list[tuple[Column, float]], n: int) -> Array:
     """The sum of columns times coefficients, with one pass for the dummies of each term."""
-    if pairs and isinstance(pairs[0][0].given, Tall):
-        return stack([column for column, _ in pairs], n) @ np.array([own for _, own in pairs])
-    out = np.zeros(n)
+    vectors = []
+    coefficients = []
     for column, coefficient in pairs:
         if not isinstance(column.given, Indicator):
-            out += coefficient * column.given
+            vectors.append(column.given)
+            coefficients.append(coefficient)
+    out = linear_combination(vectors, coefficients, n)
     for codes, lookup in by_term(pairs, 0.0):
         out += lookup[codes]
     return out

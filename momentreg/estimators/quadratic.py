@@ -14,12 +14,11 @@ from momentreg.estimators.search import Optima, best_of
 from momentreg.moments.protocol import Local, Moments
 from momentreg.moments.scales import step_variances
 from momentreg.moments.variance.weighting import Covariance
-from momentreg.numerics.arrays import Array
+from momentreg.numerics.arrays import Array, in_partitions
 from momentreg.numerics.linalg import SingularError, inverse, least_squares, sensitivity
 from momentreg.numerics.newton import Point, SearchResult, minimise
 from momentreg.numerics.roots import newton_root
 from momentreg.numerics.runtime.passes import block_sum
-from momentreg.numerics.virtual.tall import Tall
 
 
 def curvature(moments: Moments, theta: Array, mass: Array, direction: Array) -> Array:
@@ -36,7 +35,7 @@ def _totals(
 
     A pass over partitions costs more than all three, so there they are found together.
     """
-    if not isinstance(mass, Tall):
+    if not in_partitions(mass):
         return local.total(mass), lambda: local.jacobian(mass), lambda: mass @ local.rows() ** 2
 
     def of_block(block: slice) -> tuple[Array, Array, Array]:

@@ -15,16 +15,18 @@ from momentreg.moments.protocol import Local, Moments, ProductForm, Shifts
 from momentreg.numerics.arrays import (
     ALL,
     Array,
+    added_to_columns,
     blocks_of,
     dense_blocks,
     filled_like,
-    gram,
+    has_known_products,
+    joint_gram,
+    ones_column_like,
     products,
     scaled,
+    scaled_in_place,
     times,
 )
-from momentreg.numerics.virtual.base import Virtual
-from momentreg.numerics.virtual.tall import Tall
 
 
 class Residual(ABC):
@@ -104,11 +106,7 @@ class InstrumentedLocal(Local):
         return self._rows
 
     def dot(self, direction: Array) -> Array:
-        out = times(self.z, direction)
-        if isinstance(out, Virtual):
-            return scaled(out, self.u)
-        np.multiply(out.T, self.u, out=out.T)
-        return out
+        return scaled_in_place(times(self.z, direction), self.u)
 
     def total(self, weight: Array) -> Array:
         return products(self.z, scaled(weight, self.u))
@@ -127,15 +125,7 @@ class InstrumentedLocal(Local):
         return products(self.residual.slope(), weight * (self.z @ direction))
 
     def joint_gram(self, weight: Array, direction: Array) -> Array:
-        if isinstance(self.z, Virtual):
-            pulled, rows = self.pull(direction), self.rows()
-            mixed = rows.T @ scaled(pulled, weight)
-            return np.block([[gram(pulled, weight), mixed.T], [mixed, gram(rows, weight)]])
-        slope, root = self.residual.slope().T, np.sqrt(weight)
-        rooted = np.empty((len(slope) + self.z.shape[1], len(root)))
-        np.multiply(slope, root * (self.z @ direction), out=rooted[: len(slope)])
-        np.multiply(self.z.T, root * self.u, out=rooted[len(slope) :])
-        return products(rooted.T, rooted.T)
+        return joint_gram(self.residual.slope(), self.z @ direction, self.z, self.u, weight)
 
     def curvature(self, weight: Array, direction: Array) -> Array:
         k = self.residual.slope().shape[1]
@@ -165,10 +155,7 @@ class _SystemLocal(Local):
         out = filled_like(self.parts[0][0].u, np.zeros(self.k))
         for j in np.unique(self.owners[direction != 0]):
             local, own, positions = self.parts[j]
-            if isinstance(out, Virtual):
-                out += local.pull(direction[own]) @ np.eye(self.k)[positions]
-            else:
-                out[:, positions] += local.pull(direction[own])
+            out = added_to_columns(out, positions, local.pull(direction[own]))
         return out
 
     def pull_along(self, direction: Array, moves: Array) -> Array:
@@ -218,17 +205,16 @@ class Instrumented(Moments):
         return _SystemLocal(self, locals_)
 
     def sums(self, theta: Array, mass: Array) -> tuple[Array, Array]:
-        if isinstance(mass, Tall) and mass.uniform and self._has_images:
+        if self._sums_need_no_pass(mass):
             local = self.at(theta)
             return local.total(mass), local.jacobian(mass)
         return super().sums(theta, mass)
 
-    @property
-    def _has_images(self) -> bool:
+    def _sums_need_no_pass(self, mass: Array) -> bool:
         """Whether its cross-products are known without a pass over partitions."""
         return all(
             isinstance(part.equation, LinearEquation)
-            and getattr(part.instruments.values, "space", None) is not None
+            and has_known_products(part.instruments.values, mass)
             for part in self.parts
         )
 
@@ -244,8 +230,7 @@ class Instrumented(Moments):
 
     @cached_property
     def _factors(self) -> ProductForm:
-        lazy = isinstance(self._lead, Tall)
-        ones = Columns(self.filled([1.0]) if lazy else np.broadcast_to(1.0, (self.n, 1)))
+        ones = Columns(ones_column_like(self._lead))
         residuals = Instrumented([replace(part, instruments=ones) for part in self.parts], self.k)
         residuals._lead = self._lead
         instruments = tuple(part.instruments.values for part in self.parts)

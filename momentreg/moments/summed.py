@@ -10,10 +10,9 @@ import numpy as np
 from scipy import linalg
 
 from momentreg.moments.protocol import CrossProducts, Local, Metric, Moments, ProductForm, Shifts
-from momentreg.numerics.arrays import ALL, Array, scaled
+from momentreg.numerics.arrays import ALL, Array, in_partitions, scaled
 from momentreg.numerics.runtime.memory import require_memory
 from momentreg.numerics.virtual.by_level import level_sums
-from momentreg.numerics.virtual.tall import Tall
 
 
 @dataclass
@@ -66,7 +65,7 @@ class Summed(Moments):
         self.centre, self.n, self.q, self.k = centre, size, inner.q, inner.k
         cure = "Use fewer clusters or instruments."
         require_memory(size * self.q * (self.q + self.k), f"The sums of {size:,} clusters", cure)
-        gather = _from_partitions if isinstance(codes, Tall) else _from_rows
+        gather = _from_partitions if in_partitions(codes) else _from_rows
         self.totals, self.slopes, products = gather(inner, factors, centre, codes)
         self.products = _Products(products)
 

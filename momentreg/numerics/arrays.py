@@ -6,7 +6,7 @@ Tall matrices are column-major, so that scaling their rows runs along memory.
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -155,3 +155,144 @@ def reciprocal(values: Array) -> Array:
     if isinstance(values, Tall):
         return rowwise(reciprocal, values)
     return np.divide(1.0, values, out=np.zeros(np.shape(values)), where=values != 0)
+
+
+def in_partitions(tall: Array) -> bool:
+    """Whether the rows lie in Dask partitions, so that every sum over them reads the data again."""
+    return isinstance(tall, Tall)
+
+
+def is_stored(tall: Array) -> bool:
+    """Whether every entry is held in memory, so that any rows or columns are cheap to pick out."""
+    return not isinstance(tall, Virtual)
+
+
+def has_known_products(tall: Array, weight: Array) -> bool:
+    """Whether ``tall' diag(weight) tall`` is known without a pass over Dask partitions.
+
+    It is if all weights are equal, and the columns are combinations of those whose cross-products
+    were found when the data were first read. For arrays in memory the answer is False.
+    """
+    if not isinstance(weight, Tall) or not isinstance(tall, Tall):
+        return False
+    return weight.uniform and tall.space is not None
+
+
+def ones_column_like(tall: Array) -> Array:
+    """A read-only column of ones, of shape (len(tall), 1), which takes no memory."""
+    if isinstance(tall, Tall):
+        return Tall.filled(tall.partitions, [1.0])
+    return np.broadcast_to(1.0, (len(tall), 1))
+
+
+def column_matrix(columns: Iterable[Array], shape: tuple[int, int]) -> Array:
+    """A new column-major matrix of these vectors, which may be made one at a time."""
+    remaining = iter(columns)
+    column = next(remaining, None)
+    if isinstance(column, Tall):
+        return rowwise(lambda *vectors: np.array(vectors).T, column, *remaining)
+    matrix = np.empty(shape, order="F")
+    for j in range(shape[1]):
+        matrix[:, j] = column
+        column = next(remaining, None)
+    return matrix
+
+
+def linear_combination(columns: Sequence[Array], coefficients: Sequence[float], n: int) -> Array:
+    """The sum of vectors of length n times their coefficients, as a new vector."""
+    if columns and isinstance(columns[0], Tall):
+        return column_matrix(columns, (n, len(columns))) @ np.array(coefficients)
+    total = np.zeros(n)
+    for column, coefficient in zip(columns, coefficients):
+        total += coefficient * column
+    return total
+
+
+def scaled_in_place(tall: Array, multipliers: Array) -> Array:
+    """Each row times its multiplier. An array is overwritten, and a stand-in gives a new one."""
+    if isinstance(tall, Virtual):
+        return scaled(tall, multipliers)
+    np.multiply(tall.T, multipliers, out=tall.T)
+    return tall
+
+
+def added_to_columns(tall: Array, positions: Array, addition: Array) -> Array:
+    """``tall`` after ``tall[:, positions] += addition``.
+
+    An array is overwritten, and a stand-in gives a new one.
+    """
+    if isinstance(tall, Virtual):
+        return tall + addition @ np.eye(tall.shape[1])[positions]
+    tall[:, positions] += addition
+    return tall
+
+
+def product_to_keep(tall: Array, small: Array) -> Array | None:
+    """``tall @ small`` as an array, if keeping it is better than multiplying block by block.
+
+    That holds for an ``Implicit``, whose rows are slow to write out. Otherwise the result is None.
+    """
+    return np.asarray(times(tall, small)) if isinstance(tall, Implicit) else None
+
+
+def joint_gram(
+    left: Array, left_multipliers: Array, right: Array, right_multipliers: Array, weight: Array
+) -> Array:
+    """``M' diag(weight) M``, where M has the scaled rows of ``left`` beside those of ``right``.
+
+    The weights must not be negative. If either matrix is a stand-in, ``right`` must be one.
+    """
+    if isinstance(right, Virtual):
+        left = scaled(left, left_multipliers)
+        right = scaled(right, right_multipliers)
+        mixed = right.T @ scaled(left, weight)
+        return np.block([[gram(left, weight), mixed.T], [mixed, gram(right, weight)]])
+    root_weight = np.sqrt(weight)
+    n_left = left.shape[1]
+    transposed = np.empty((n_left + right.shape[1], len(root_weight)))
+    np.multiply(left.T, root_weight * left_multipliers, out=transposed[:n_left])
+    np.multiply(right.T, root_weight * right_multipliers, out=transposed[n_left:])
+    return products(transposed.T, transposed.T)
+
+
+def gram_of_scaled_copies(tall: Array, multipliers: Array, weight: Array) -> Array:
+    """``M' diag(weight) M``, where M has a copy of ``tall`` for each column of ``multipliers``.
+
+    The copies stand side by side, and the rows of each are scaled by its column. The weights must
+    not be negative.
+    """
+    if isinstance(tall, Implicit):
+        # The copies would have to turn dense to stand side by side, so take them in pairs.
+        columns = multipliers.T
+        return np.block([[gram(tall, a * b * weight) for a in columns] for b in columns])
+
+    def of_block(block: slice) -> Array:
+        rows = tall[block]
+        copies = np.concatenate([rows.T * column for column in multipliers[block].T]).T
+        rooted = scaled(copies, np.sqrt(weight[block]))
+        return products(rooted, rooted)
+
+    return block_sum(of_block, blocks_of(tall))
+
+
+def squared_group_sums(
+    tall: Array, multipliers: Array, groupings: Sequence[tuple[float, Array, int]]
+) -> float:
+    """The total of ``sign * |S|^2`` over groupings, where S has the group sums of the scaled rows.
+
+    Each grouping is a sign, each row's group and the number of groups. ``|S|^2`` adds up the
+    squares of all entries.
+    """
+    if isinstance(tall, Virtual):
+        # One pass for all columns: a stand-in would take a pass for each.
+        total = np.zeros((tall.shape[1], tall.shape[1]))
+        for sign, codes, n_groups in groupings:
+            sums = group_sums(scaled(tall, multipliers), codes, n_groups)
+            total += sign * sums.T @ sums
+        return float(np.trace(total))
+    squared = 0.0
+    for column in tall.T:
+        for sign, codes, _ in groupings:
+            sums = np.bincount(codes, column * multipliers)
+            squared += float(sign * sums @ sums)
+    return squared

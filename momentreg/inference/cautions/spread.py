@@ -22,6 +22,8 @@ from momentreg.numerics.arrays import (
     Array,
     filled_like,
     group_sums,
+    is_stored,
+    product_to_keep,
     reciprocal,
     scaled,
     squares,
@@ -29,8 +31,6 @@ from momentreg.numerics.arrays import (
     total_of,
 )
 from momentreg.numerics.linalg import inverse, inverse_root, solve
-from momentreg.numerics.virtual.base import Virtual
-from momentreg.numerics.virtual.implicit import Implicit
 
 # Of a difference, in standard errors.
 _STEP = 1e-3
@@ -77,7 +77,7 @@ class Spread:
 
     @cached_property
     def _projected(self) -> Array | None:
-        return np.asarray(times(self._z, self._loadings)) if isinstance(self._z, Implicit) else None
+        return product_to_keep(self._z, self._loadings)
 
     def _lazy_weights(self) -> tuple[Array, Callable[[Array], Array]]:
         """A matrix, and the function that takes some of its rows to their weights."""
@@ -202,7 +202,7 @@ class Spread:
     def _rough_noise(self, z: Array, slope: Array, j: int) -> float:
         """From some thousands of rows, if they are independent and far more."""
         step = len(z) // BLOCK_ROWS
-        if step < 4 or not self._dependence.independent or isinstance(z, Virtual):
+        if step < 4 or not self._dependence.independent or not is_stored(z):
             return np.inf
         v = slope[::step] @ self._directions[:, j] - self._z[::step] @ self._loadings[:, j]
         return step * Independent().trace(z[::step], v)
