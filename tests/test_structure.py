@@ -6,6 +6,7 @@ from pathlib import Path
 
 import momentreg as mr
 from momentreg.estimators.base import Estimator
+from momentreg.fitting.covariance.types import COVARIANCE_TYPES
 from momentreg.moments.variance.dependence import Dependence
 from momentreg.report.of_fit import recording
 from tests.samples import IV, iv_data
@@ -34,6 +35,34 @@ def test_nothing_asks_an_estimator_or_a_dependence_for_its_class():
     assert class_tests(family(Estimator), "nowhere"), "the search must find those inside"
     assert not class_tests(family(Estimator), "estimators")
     assert not class_tests(family(Dependence), "variance")
+
+
+def compares_covariance_name(node):
+    """Whether this compares a `cov_type`, or anything with a name that only a covariance has."""
+    if not isinstance(node, ast.Compare):
+        return False
+    names = {known.name for known in COVARIANCE_TYPES} - {"robust", "cluster"}
+    return any(
+        getattr(part, "id", getattr(part, "attr", "")) == "cov_type"
+        or (isinstance(part, ast.Constant) and part.value in names)
+        for part in ast.walk(node)
+    )
+
+
+def test_only_their_own_folder_compares_the_names_of_covariances():
+    assert compares_covariance_name(ast.parse("options.cov_type == name").body[0].value)
+    assert compares_covariance_name(ast.parse("name in ('HC2', 'HC3')").body[0].value)
+    # The advice of cautions names the covariances that it recommends.
+    allowed = ("fitting/covariance/", "inference/cautions/")
+    allowed += ("models/by_entity.py", "kinds/dynamic/built.py")
+    comparisons = [
+        f"{path.name}:{node.lineno}"
+        for path in PACKAGE.rglob("*.py")
+        if not path.relative_to(PACKAGE).as_posix().startswith(allowed)
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if compares_covariance_name(node)
+    ]
+    assert not comparisons
 
 
 def test_no_folder_is_a_heap():

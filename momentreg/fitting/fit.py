@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from momentreg.checks import listing, plural
+from momentreg.checks import listing
 from momentreg.errors import (
     IdentificationError,
     NeedsAllRowsError,
@@ -32,7 +32,7 @@ from momentreg.fitting.review.singularity import (
 from momentreg.models.built import Built
 from momentreg.models.features import Feature
 from momentreg.moments.coordinates import Chart
-from momentreg.moments.variance.dependence import Units
+from momentreg.moments.variance.records import Units
 from momentreg.numerics.arrays import Array, reciprocal, squares, times
 from momentreg.numerics.distributions import Law
 from momentreg.numerics.linalg import cholesky, solve
@@ -148,19 +148,9 @@ class Fit(BaseFit):
     def why_untestable(self, restrictions: int) -> str:
         if self.sandwich.perfect:
             return PERFECT_FIT
-        units = self.units
         if self.problem.dependence.rank(self.n) >= restrictions:
             return ""
-        if self.problem.dependence.cosines is not None:
-            return (
-                f"With {units.size} {plural('cosine', units.size)}, the covariance of these "
-                f"{restrictions} restrictions is singular. "
-                f"Pass cov_kwds={{'df': {restrictions}}} or more."
-            )
-        return (
-            f"With {units.size} {units.name}, the covariance of these {restrictions} restrictions "
-            f"is singular. A joint test needs more {units.name} than restrictions."
-        )
+        return self.problem.dependence.why_singular(self.n, restrictions)
 
     @property
     def why_degenerate(self) -> str:
@@ -201,9 +191,9 @@ class Fit(BaseFit):
             return "The model fits exactly the rows that identify it, as a dummy for one row does."
         variances = dependence.outer(rows, problem.mass).diagonal()
         if variances.min() < -ROUNDING:
-            return f"Its variance is estimated as negative. {dependence.if_indefinite}"
+            return f"Its variance is estimated as negative. {dependence.why_indefinite}"
         if self.options.adjusted and variances.min() > ROUNDING:
-            unit = "cluster" if dependence.clusters else "row"
+            unit = "cluster" if self.options.type.takes_clusters else "row"
             return (
                 f"It rests on a {unit} that the model fits exactly, as when a dummy or a treatment "
                 f"marks just one. More {unit}s must share it."
@@ -255,11 +245,16 @@ class Fit(BaseFit):
         It is F with ``small=True`` if it comes from a regression on ``columns`` columns. Under EWC
         it is always F, and allows for ``spent`` other moments whose own statistic is ``j``.
         """
-        cosines = self.problem.dependence.cosines
-        if cosines is None:
-            return Law(None if columns is None else self.denominator(columns))
-        law = Law.hotelling(cosines - spent, restrictions)
-        return Law(law.df_denom, law.scale * (cosines - spent) / (cosines + j))
+        df_denom = None if columns is None else self.denominator(columns)
+        return self.problem.dependence.law(restrictions, df_denom, spent, j)
+
+    def require_usual_law(self, test: str, instead: str) -> None:
+        """Refuse a test whose distribution is known only where statistics are chi-squared."""
+        dependence = self.problem.dependence
+        if dependence.has_own_law:
+            raise NotApplicableError(
+                f"{test} has no known law under {self.options.label(dependence)}. {instead}"
+            )
 
     def require_in_memory(self, what: str, instead: str = "") -> None:
         if self.built.sample.table.partitioned:

@@ -11,7 +11,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from momentreg.fitting.covariance.options import CovarianceOptions, covariance_options
+from momentreg.fitting.covariance.options import CovarianceOptions
+from momentreg.fitting.covariance.types import covariance_options
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.run import build, fit_model
 from momentreg.models.built import Built

@@ -25,11 +25,13 @@ from momentreg.estimators.failures import strong_rejection
 from momentreg.estimators.gmm.effects_only import EffectsOnly
 from momentreg.estimators.methods import has_option, make_estimator
 from momentreg.estimators.problem import Pooling, Problem
-from momentreg.fitting.covariance.grouping import cross_section, timeline
+from momentreg.fitting.covariance.dependences import dependence_for
 from momentreg.fitting.covariance.options import CovarianceOptions
 from momentreg.fitting.covariance.parameters import check_covariance, covariance
+from momentreg.fitting.covariance.periods import timeline
 from momentreg.fitting.covariance.sandwich import Sandwich
 from momentreg.fitting.covariance.time_series import windows, with_lags
+from momentreg.fitting.covariance.types import for_companion
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import explained
 from momentreg.fitting.review.estimate_warnings import with_estimate_warnings
@@ -40,6 +42,7 @@ from momentreg.models.built import Built
 from momentreg.models.features import Feature
 from momentreg.models.recipe import Recipe
 from momentreg.moments.variance.dependence import Dependence
+from momentreg.moments.variance.records import WeightRequest
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import SingularError
 from momentreg.numerics.runtime.progress import counting
@@ -82,7 +85,7 @@ def fit_model(
     built = whole() if same else build(needed, gaps)
     if options.misspecified:
         built.require(Feature.MISSPECIFIED)
-    if options.cov_type != "robust" or options.small:
+    if options.type.needs_rows or options.small:
         built.require(Feature.ROWS)
     while needed.rounds:
         with quietly():
@@ -107,8 +110,8 @@ def fit_model(
 
 def companion(fit: Fit, built: Built, method: str) -> Fit:
     """Another model on a fit's rows, with its covariance type and its lags."""
-    kind = "unadjusted" if fit.options.homoskedastic else fit.options.cov_type
-    options, lags = replace(fit.options, cov_type=kind), fit.problem.dependence
+    options = for_companion(fit.options)
+    lags = fit.problem.dependence
     estimator, search = make_estimator(method, {})[1], search_options(None)
     return run(built, method, estimator, options, search, lags if lags.serial else None)
 
@@ -142,12 +145,12 @@ def run(
         estimator = estimator.prepared(problem)
         if lags is not None:
             problem = replace(problem, dependence=lags)
-        elif options.serial and estimator.needs_lags:
+        elif options.type.has_lags and estimator.needs_lags:
             problem = with_lags(built, options, problem, None)
         _require_enough_units(built, estimator, problem)
         with diagnosed(built, problem):
             estimate = estimator.fit(problem)
-        if (options.serial or estimator.reach) and not problem.dependence.serial:
+        if (options.type.has_lags or estimator.reach) and not problem.dependence.serial:
             problem = with_lags(built, options, problem, (estimator, estimate))
         if (revised := estimator.revised(problem, estimate)) is not None:
             estimator, estimate = revised, revised.fit(problem)
@@ -171,16 +174,13 @@ def run(
 
 
 def _problem(built: Built, estimator: Estimator, options: CovarianceOptions) -> Problem:
-    source, dependence = built.source, cross_section(options, built)
+    source, dependence = built.source, dependence_for(options, built)
     problem = Problem(source, source.moments.filled(1.0), dependence, options.homoskedastic)
     if problem.homoskedastic:
         problem.require_homoskedastic("cov_type='unadjusted'")
     pooling = None
     if estimator.reach:
-        if (
-            options.cov_type not in ("robust", "HC1", "HAC")
-            or built.observation_codes() is not None
-        ):
+        if not options.type.allows_smoothing or built.observation_codes() is not None:
             raise NotApplicableError(
                 "smooth= models serial dependence itself, and goes with cov_type='robust' or "
                 "'HAC'; not with clusters, entities as observations, or other types."
@@ -195,25 +195,16 @@ def _require_enough_units(built: Built, estimator: Estimator, problem: Problem) 
     """A sum of outer products has no more rank than terms; ``Sigma`` times ``Z'Z`` has more."""
     if problem.homoskedastic and not estimator.on_units:
         return
-    units, q = problem.dependence.units(problem.moments.n), problem.moments.q
-    what = units.name if built.observation_codes() is None else "entities or clusters"
-    cosines, weighs = (
-        problem.dependence.cosines,
-        estimator.weights_moments and problem.overidentified,
+    if not (estimator.weights_moments and problem.overidentified):
+        return
+    request = WeightRequest(
+        label=estimator.label,
+        n_moments=problem.moments.q,
+        on_units=estimator.on_units,
+        unit_name=None if built.observation_codes() is None else "entities or clusters",
+        advice=built.advice.on_too_many_moments + built.sample.losses(),
     )
-    if cosines is not None:
-        if weighs and not estimator.on_units and cosines < q:
-            raise IdentificationError(
-                f"{estimator.label} needs as many cosines as moments to weight them, but there are "
-                f"{cosines} cosines and {q} moments. Use '2sls' or 'onestep', fewer instruments, "
-                f"or cov_kwds={{'df': {q}}}."
-            )
-    elif weighs and units.size <= q:
-        raise IdentificationError(
-            f"{estimator.label} needs more {what} than moments to weight them, but there are "
-            f"{units.size:,} {what} and {q} moments. {built.advice.on_too_many_moments}"
-            + built.sample.losses()
-        )
+    problem.dependence.require_enough_to_weight(problem.moments.n, request)
 
 
 def _report_failure(

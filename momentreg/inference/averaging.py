@@ -46,7 +46,7 @@ def require_comparable(first: Fit, second: Fit) -> None:
                 "The joint noise of two simulations is unknown. Average other fits."
             )
         fit.require_influence("The average")
-        if fit.problem.dependence.cosines is not None:
+        if fit.problem.dependence.has_own_law:
             raise NotApplicableError(
                 "The average treats its covariance as known. Use cov_type='HAC'."
             )

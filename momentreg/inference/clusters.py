@@ -16,11 +16,12 @@ from momentreg.numerics.arrays import Array, group_sums, times
 
 
 def one_way(fit: Fit) -> Array:
-    if len(fit.problem.dependence.clusters) != 1:
+    codes = fit.problem.dependence.one_way_clusters
+    if codes is None:
         raise NotApplicableError(
             "cluster_diagnostics is for a fit with one-way clusters. Refit with cluster='column'."
         )
-    return fit.problem.dependence.clusters[0]
+    return codes
 
 
 def partial_leverages(fit: Fit) -> Array | None:

@@ -25,7 +25,7 @@ def _errors(fit: Fit, what: str) -> tuple[Weighting, Array, Array, Array]:
     if (
         problem.source.steps
         or problem.homoskedastic
-        or problem.dependence.cosines
+        or problem.dependence.has_own_law
         or fit.options.adjusted
     ):
         raise NotApplicableError(

@@ -36,7 +36,7 @@ def profile_notes(fit: Fit, profile: Profile) -> list[str]:
 
 
 def require_cosines(fit: Fit) -> None:
-    if fit.problem.dependence.cosines is None or fit.conditional:
+    if not fit.problem.dependence.has_own_law or fit.conditional:
         return
     if reason := fit.why_untestable(fit.problem.moments.q):
         raise NotApplicableError(f"This test weights all moments. {reason} Or use wald_test().")
@@ -45,7 +45,7 @@ def require_cosines(fit: Fit) -> None:
 def profile_law(fit: Fit, profile: Profile, df: int) -> Law:
     """Under EWC, a statistic that holds J fixed has the law of the Wald test (Hwang and Sun)."""
     moments = fit.problem.moments
-    if fit.problem.dependence.cosines is None or fit.conditional:
+    if not fit.problem.dependence.has_own_law or fit.conditional:
         return fit.law(df)
     require_cosines(fit)
     if profile.extra_df or moments.q == moments.k:

@@ -100,9 +100,9 @@ class Results(
             cov_type, cov_kwds=options, cluster=None, misspecified=misspecified, small=small
         )
         if factor is not None:
-            if covariance.adjusted or covariance.cov_type in ("HC1", "EWC"):
+            if covariance.type.has_own_correction:
                 raise OptionError(f"cov_type={cov_type!r} has its own correction. Leave that out.")
-            covariance = replace(covariance, factor=flag(factor, "use_correction"))
+            covariance = replace(covariance, use_correction=flag(factor, "use_correction"))
         out = self._origin.fit(replace(self._origin.request, method=fit.method), covariance)
         own = out._fit
         if use_t is not None and not small and own.degrees is not None:

@@ -56,7 +56,7 @@ def covariance(
     if robust and estimator.weights_moments and problem.overidentified:
         built.require(Feature.MISSPECIFIED_WEIGHTS)
     plain = sandwich(estimator, problem, estimate, robust)
-    if problem.dependence.cosines is not None:
+    if problem.dependence.has_own_law:
         return _with_cosines(estimator, problem, estimate, options, plain)
     if not options.adjusted:
         return plain
@@ -94,7 +94,7 @@ def _with_cosines(
 ) -> Sandwich:
     """With weights from nu cosines and m spare moments, ``(G'WG)^-1 (1 + J/nu) nu / (nu - m)``
     has nu - m degrees of freedom (Hwang and Sun 2017)."""
-    nu, matrix, spent = problem.dependence.cosines, plain.matrix, 0
+    nu, matrix, spent = problem.dependence.own_degrees, plain.matrix, 0
     assert nu is not None
     if estimator.weights_moments and not estimator.on_units and problem.overidentified:
         if options.misspecified or estimator.covariance_label or problem.source.generated:

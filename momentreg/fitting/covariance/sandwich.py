@@ -138,6 +138,6 @@ def _without_negative_part(covariance: Array, reference: Array, dependence: Depe
     if values[0] < -1e-10:
         warn(
             "The covariance is not positive semi-definite, so its negative eigenvalues were set "
-            f"to zero (Cameron, Gelbach and Miller 2011). {dependence.if_indefinite}"
+            f"to zero (Cameron, Gelbach and Miller 2011). {dependence.why_indefinite}"
         )
     return (factor @ vectors * np.maximum(values, 0.0)) @ (factor @ vectors).T

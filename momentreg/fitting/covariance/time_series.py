@@ -14,8 +14,8 @@ from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import Estimate
 from momentreg.estimators.problem import Pooling, Problem
 from momentreg.estimators.quadratic import one_step
-from momentreg.fitting.covariance.grouping import kernel_timeline
 from momentreg.fitting.covariance.options import CovarianceOptions
+from momentreg.fitting.covariance.periods import kernel_timeline
 from momentreg.fitting.covariance.sandwich import influence_rows
 from momentreg.models.built import Built
 from momentreg.moments.variance.bandwidth import automatic_bandwidth
@@ -30,7 +30,7 @@ def windows(line: Timeline, reach: int) -> Pooling:
         raise OptionError(
             f"smooth={reach} averages {width} periods, but the data span only {line.span + 1}."
         )
-    cells = line.cells(reach)
+    cells = line.positions(reach)
     row_at = np.full(cells.max() + width, -1)
     row_at[cells + reach] = np.arange(n)
     members = row_at[cells[:, None] + np.arange(width)]
@@ -46,12 +46,14 @@ def with_lags(
     fitted: tuple[Estimator, Estimate] | None,
 ) -> Problem:
     """Add serial dependence. An automatic bandwidth is chosen once, from the one-step moments."""
-    line = kernel_timeline(built.sample.table, options.by_period, options.maxlags)
+    line = kernel_timeline(
+        built.sample.table, across=options.type.by_period, maxlags=options.maxlags
+    )
     kernel, rule, width = options.kernel, options.rule, problem.width
     bandwidth = None if options.maxlags is None else options.maxlags + 1
     # The robust rows of a smoothed fit are window means, correlated over a whole window.
     least = 2 * width if width > 1 and options.misspecified else 0
-    if not options.serial:
+    if not options.type.has_lags:
         kernel, rule, bandwidth = (
             ("quadratic-spectral", "andrews", None) if least else (kernel, rule, width)
         )

@@ -76,7 +76,7 @@ def why_moments_singular(built: Built, problem: Problem, theta: Array, cure: str
     if np.trace(directions.T @ matrix @ directions) < -_VANISHED:
         return (
             f"{involved} That combination's variance is estimated as negative. "
-            f"{dependence.if_indefinite} {cure}"
+            f"{dependence.why_indefinite} {cure}"
         ).strip()
     rows = problem.moments.at(theta).dot(directions)
     cause = how_rows_cancel(dependence, rows)

@@ -10,10 +10,11 @@ import numpy as np
 
 from momentreg.estimators.influence import with_first_steps
 from momentreg.estimators.problem import Problem
-from momentreg.fitting.covariance.grouping import timeline
+from momentreg.fitting.covariance.periods import timeline
 from momentreg.fitting.fit import Fit
 from momentreg.inference.instruments.strength import patnaik
-from momentreg.moments.variance.dependence import Independent, Memory
+from momentreg.moments.variance.dependence import Independent
+from momentreg.moments.variance.records import CapturedVariance
 from momentreg.moments.variance.serial import Serial
 from momentreg.moments.variance.weighting import instrument_gram
 from momentreg.numerics.arrays import (
@@ -149,12 +150,12 @@ class Spread:
         unadjusted = ((self._inner @ self._fit.inner_covariance) * self._inner).sum(axis=1)
         return self._errors / np.sqrt(unadjusted)
 
-    def memory(self, columns: list[int]) -> Memory:
+    def memory(self, columns: list[int]) -> CapturedVariance:
         scores, table, least = self._scores(columns), self._fit.built.sample.table, 0.0
-        if self._fit.options.by_period and table.entity is not None:
+        if self._fit.options.type.by_period and table.entity is not None:
             # A few periods' sums say little about it, and the entities' own series much more.
-            least = Serial(timeline(table), "bartlett", 1).memory(scores).autocorrelation
-        return self._dependence.memory(scores, least)
+            least = Serial(timeline(table), "bartlett", 1).captured_variance(scores).autocorrelation
+        return self._dependence.captured_variance(scores, least)
 
     @cached_property
     def skewness(self) -> Array:

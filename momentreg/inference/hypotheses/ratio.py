@@ -75,11 +75,10 @@ def ratio_test(fit: Fit, tested: Collection[int]) -> LinearTests | Profile:
         return replace(fit.estimator.ratio(fit), note=borrowed_note(fit, "ratio"))
     if fit.problem.homoskedastic:
         return _noted(LimlRatio(fit, tested), borrowed_note(fit, "ratio"))
-    if fit.problem.dependence.cosines is not None:
-        raise NotApplicableError(
-            f"{fit.estimator.label}'s ratio test has no known law under EWC. Use wald_test(), or "
-            "kind='ar' or 'k' in weak_iv_test() and conf_set()."
-        )
+    fit.require_usual_law(
+        f"{fit.estimator.label}'s ratio test",
+        "Use wald_test(), or kind='ar' or 'k' in weak_iv_test() and conf_set().",
+    )
     note = (
         f"{fit.estimator.label}'s criterion assumes homoskedasticity, so this test stands in for "
         "it. Like LIML, it allows many instruments."

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from momentreg.checks import choice, listing, position, several
-from momentreg.errors import NotApplicableError, OptionError
+from momentreg.errors import OptionError
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import FittedProblem, Null, Profile, score_form
 from momentreg.fitting.fit import Fit
@@ -67,10 +67,9 @@ def score_statistic(
     shown = [fit.built.moment_names[j] for j in doubted]
     # How a shift in each suspect moment shows in the internal moments.
     shifts = np.linalg.qr(np.linalg.inv(basis)[:, doubted])[0]
-    if (doubted or at_zero) and fit.problem.dependence.cosines is not None:
-        raise NotApplicableError(
-            "The adjusted score test has no known law under EWC. Use cov_type='HAC', or drop the "
-            "suspect instruments."
+    if doubted or at_zero:
+        fit.require_usual_law(
+            "The adjusted score test", "Use cov_type='HAC', or drop the suspect instruments."
         )
     if doubted:
         require_identified(fit, complement(shifts), listing(shown))

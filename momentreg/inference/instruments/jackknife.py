@@ -31,16 +31,14 @@ class _Ratio:
     """``T(e) = N / sqrt(V)``, with ``N = e'He - sum_c e_c'H_cc (M_W)_cc^+ e_c``."""
 
     def __init__(self, fit: Fit, what: str) -> None:
-        dependence = fit.problem.dependence
         fit.require_in_memory(what)
         fit.require_unconditional(what, "Fit '2sls' or 'liml' on the spline instruments.")
-        if not dependence.independent and len(dependence.clusters) != 1:
-            raise NotApplicableError(
-                f"{what} needs independent rows or one-way clusters. Refit with those, or use "
-                "weak_iv_test(kind='ar') and strength_test(kind='exact')."
-            )
+        clusters = fit.problem.dependence.independent_groups(
+            refusal=f"{what} needs independent rows or one-way clusters. Refit with those, or use "
+            "weak_iv_test(kind='ar') and strength_test(kind='exact')."
+        )
         self.equation = fit.estimator.projected(fit, what)
-        self.own = self.equation.own_terms(next(iter(dependence.clusters), None))
+        self.own = self.equation.own_terms(clusters)
         self.size = self.equation.excluded
         if self.own.codes is None and self.own.large.whole:
             raise NotApplicableError(

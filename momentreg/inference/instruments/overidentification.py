@@ -99,7 +99,7 @@ def c_test(fit: Fit, instruments: Any) -> HypothesisTest:
         return unavailable("C test", null, df, reason)
     found, note = fit.estimator.subset(fit, kept), borrowed_note(fit, "subset")
     spent, rest = kept.shape[1] - fit.problem.moments.k, 0.0
-    if spent and fit.problem.dependence.cosines is not None:
+    if spent and fit.problem.dependence.has_own_law:
         rest = max(fit.estimator.efficient_gmm(fit).criterion - found.value, 0.0)
     law = fit.law(df, spent=spent, j=rest)
     return chi2_test(found.name, null, found.value / fit.score_factor(), df, law, note)

@@ -195,7 +195,7 @@ def reduced_form(
         covariance = np.kron(residuals.T @ residuals / fit.n, np.eye(size))
     else:
         errors = residuals + times(instruments, values) if under_null else residuals
-        covariance = fit.problem.dependence.outer_of_products(instruments, errors, fit.problem.mass)
+        covariance = fit.problem.dependence.outer(instruments, fit.problem.mass, multipliers=errors)
         pooled = np.repeat(squares(errors), size) / fit.n
         lost = covariance.diagonal() < ROUNDING * pooled
         covariance[lost], covariance[:, lost] = 0.0, 0.0

@@ -67,8 +67,8 @@ class LinearTests(DirectTest):
         # The F distribution belongs to the Wald form; the score form is bounded by the clusters.
         is_f = self.kind != "clr" and (form == "wald" or fit.problem.homoskedastic)
         self.columns = self.form.columns if is_f else None
-        if self.kind == "clr" and fit.problem.dependence.cosines is not None:
-            raise NotApplicableError("The CLR test has no known law under EWC. Use 'ar' or 'k'.")
+        if self.kind == "clr":
+            fit.require_usual_law("The CLR test", "Use 'ar' or 'k'.")
         self.needed = self.size * (1 + self.count if self.kind == "clr" else 1)
         self.available = fit.can_test(self.needed)
 

@@ -26,7 +26,8 @@ from momentreg.inference.instruments.overidentification import j_test
 from momentreg.inference.resampling import resamplers
 from momentreg.inference.resampling.units import blocks_or_entities, by_clusters, independent_units
 from momentreg.models.features import Feature
-from momentreg.moments.variance.dependence import Clustered, Dependence, Units
+from momentreg.moments.variance.dependence import Clustered, Dependence
+from momentreg.moments.variance.records import Units
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.runtime.replicates import replicate, require_serial
 

@@ -11,11 +11,12 @@ from momentreg.checks import count
 from momentreg.data.groups import compact
 from momentreg.errors import NotApplicableError, OptionError, warn
 from momentreg.estimators.problem import Problem
-from momentreg.fitting.covariance.grouping import timeline
+from momentreg.fitting.covariance.periods import timeline
 from momentreg.fitting.fit import Fit
 from momentreg.inference.resampling.resamplers import Blocks, Counts
 from momentreg.moments.summed import Summed
-from momentreg.moments.variance.dependence import Independent, Units
+from momentreg.moments.variance.dependence import Independent
+from momentreg.moments.variance.records import Units
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.groupings import is_nested, split_groups
 
@@ -30,7 +31,7 @@ def independent_units(fit: Fit) -> Units:
     A draw that splits a level of T rows refits its mean on fewer distinct rows, and misstates the
     variance by a share of order 1/T.
     """
-    units = fit.problem.dependence.resampled(fit.n)
+    units = fit.problem.dependence.resampled_units(fit.n)
     factors = fit.problem.source.absorbed_factors
     if factors and units.codes is None:
         finest = max(factors, key=np.max)
@@ -60,7 +61,7 @@ def blocks_or_entities(fit: Fit, length: Any) -> tuple[Blocks | Counts, str]:
     Blocks are the same for every entity, so a short panel has very few distinct draws of them.
     """
     shortest, table = fit.problem.dependence.shortest_block(), fit.built.sample.table
-    line = timeline(table, across=fit.options.by_period)
+    line = timeline(table, across=fit.options.type.by_period)
     codes, entities = compact(line.period), int(line.series.max()) + 1
     size = int(codes.max()) + 1
     if length is None:
@@ -86,10 +87,11 @@ def by_clusters(fit: Fit) -> Problem | None:
     Absorbed levels that lie within clusters do not move with the clusters' mass.
     """
     problem, estimator = fit.problem, fit.estimator
-    source, moments, clusters = problem.source, problem.moments, problem.dependence.clusters
-    if estimator.needs_rows or estimator.center or len(clusters) != 1 or source.irregular:
+    source, moments = problem.source, problem.moments
+    codes = problem.dependence.one_way_clusters
+    if estimator.needs_rows or estimator.center or codes is None or source.irregular:
         return None
-    size, codes = problem.dependence.sizes[0], clusters[0]
+    size = problem.dependence.units(moments.n).size
     larger = size * moments.q > moments.n and not fit.built.sample.table.partitioned
     if not moments.linear or moments.product_form() is None or larger:
         return None

@@ -250,8 +250,7 @@ def _clusters(fit: Fit, ar: bool) -> Array | None:
             f"The wild t test is for OLS and 2SLS, not {fit.estimator.label}. Use kind='ar', or "
             "cov_type='CR3'."
         )
-    if not dependence.independent and len(dependence.clusters) != 1:
-        raise NotApplicableError(
-            "wild_test needs independent rows or one-way clusters. Refit with one cluster variable."
-        )
-    return next(iter(dependence.clusters), None)
+    return dependence.independent_groups(
+        refusal="wild_test needs independent rows or one-way clusters. Refit with one cluster "
+        "variable."
+    )

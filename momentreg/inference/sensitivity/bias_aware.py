@@ -208,8 +208,8 @@ def bounds_of(
     alpha: float,
 ) -> Bounds:
     fit, chosen, scale = violations.fit, list(scales), np.array(list(scales.values()))
-    cosines = fit.problem.dependence.cosines is not None and fit.problem.overidentified
-    if optimal and (fit.options.adjusted or cosines):
+    noisy_weights = fit.problem.dependence.has_own_law and fit.problem.overidentified
+    if optimal and (fit.options.adjusted or noisy_weights):
         raise NotApplicableError(
             f"optimal=True reweights the moments, which cov_type={fit.options.cov_type!r} has no "
             "covariance for. Use optimal=False, or refit with cov_type='robust' or 'cluster'."
@@ -223,7 +223,7 @@ def bounds_of(
     try:
         reweighting = (
             None
-            if reason or cosines
+            if reason or noisy_weights
             else Reweighting(fit, function, violations.totals[:, chosen] * scale)
         )
     except SingularError:

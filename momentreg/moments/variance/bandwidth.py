@@ -20,7 +20,7 @@ def automatic_bandwidth(rows: Array, timeline: Timeline, kernel: str, rule: str)
     order, constant, rate = _CONSTANTS[kernel]
     periods = len(np.unique(timeline.period))
     pilot = max(1, int(4 * (periods / 100) ** rate))
-    cells = timeline.cells(pilot)
+    cells = timeline.positions(pilot)
     rows = (rows - rows.mean(axis=0)) * reciprocal(rows.std(axis=0))
     line = group_sums(rows, cells, int(cells.max()) + 1)
     if rule == "andrews":

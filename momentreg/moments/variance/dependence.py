@@ -1,7 +1,17 @@
-"""How rows are correlated: the matrix K in every ``rows' K rows``.
+"""How the rows of the data depend on each other.
 
-The same object gives GMM's weight matrix and the covariance of any estimator. With a mass m,
-the pair (i, j) counts ``sqrt(m_i m_j)`` times, which is exact for rows and for whole clusters.
+Every robust covariance in the package has the form ``V'KV``. V has n rows, such as the moments or
+the influence rows, and the symmetric n x n matrix K says how much each pair of rows counts. K is
+the identity for independent rows; for clusters it is one where two rows share a cluster. A
+``Dependence`` stands for K without forming it, and one object gives both GMM's weight matrix and
+the covariance of any estimator.
+
+Under a mass m, the pair (i, j) counts ``sqrt(m_i m_j)`` times. That is the same as repeating
+independent rows, or whole clusters, m times.
+
+A ``Dependence`` also answers whatever else follows from K: degrees of freedom, the distribution of
+a statistic, and what a bootstrap may draw. This module has the base class, independent rows and
+clusters. Dependence in time is in ``serial``, and in space in ``spatial``.
 """
 
 from __future__ import annotations
@@ -9,123 +19,122 @@ from __future__ import annotations
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 
-from momentreg.errors import NotApplicableError
+from momentreg.errors import IdentificationError, NotApplicableError
+from momentreg.moments.variance.records import CapturedVariance, CloseRows, Units, WeightRequest
 from momentreg.numerics.arrays import (
     Array,
     blocks_of,
-    gram,
+    gram_of_scaled_copies,
     group_sums,
     looked_up,
     products,
     reciprocal,
     scaled,
+    squared_group_sums,
     squares,
 )
+from momentreg.numerics.distributions import Law
 from momentreg.numerics.groupings import crossed
 from momentreg.numerics.runtime.passes import block_sum
-from momentreg.numerics.virtual.base import Virtual
-from momentreg.numerics.virtual.implicit import Implicit
 
-
-@dataclass(frozen=True)
-class Units:
-    """``size`` groups of rows. ``codes`` gives each row's group, or None if it is its own."""
-
-    name: str
-    size: int
-    codes: Array | None = None
-
-
-@dataclass(frozen=True)
-class CloseRows:
-    """Groupings such that correlated rows share a group in one of them."""
-
-    groupings: tuple[Array, ...]
-    description: str
-
-
-@dataclass(frozen=True)
-class Memory:
-    """The share of some columns' variance that K ``captured``. In time, also their highest
-    autocorrelation, the ``degrees`` of freedom that K has, and the number of periods."""
-
-    captured: float = np.nan
-    autocorrelation: float = np.nan
-    degrees: float = np.nan
-    periods: int = 0
+Memory = CapturedVariance
 
 
 class Dependence(ABC):
-    """A symmetric n x n matrix, known through its products.
+    """The matrix K, known through its products, and the rules of inference that go with it.
+
+    Whatever has no answer that is right for every K is abstract, or refuses by default. Each
+    attribute's default claims nothing, so never deduce one sort of K from not being the others.
 
     Attributes
     ----------
     independent : bool
-        K is the identity.
+        Whether K is the identity.
     serial : bool
-        K is a kernel in time.
-    definite : bool
-        K is positive semi-definite, so every covariance is.
+        Whether K links rows by their distance in time. Bootstraps then draw blocks of periods.
+    spatial : bool
+        Whether K links rows by their distance in space.
     clusters : tuple of arrays
-        Each row's cluster, in each dimension.
-    cosines : int or None
-        K is a sum of this many outer products, so statistics follow Hotelling's law.
-    if_indefinite : str
-        Why a covariance can have negative eigenvalues.
+        If K is that of clusters, each row's cluster in each dimension, as codes from zero.
+    definite : bool
+        Whether K is known to be positive semi-definite, so that every ``V'KV`` is.
+    own_degrees : int or None
+        Set if ``V'KV`` is taken as a mean of this many independent outer products, however large
+        the sample. Statistics then follow Hotelling's law, and not chi-squared.
+    why_indefinite : str
+        For messages: why a covariance can have negative eigenvalues.
     why_all_cancels : str
-        Set if K is all ones, so that rows which sum to zero have no variance.
+        For messages: set if K is all ones, so that rows which sum to zero have no variance.
     """
 
     independent = False
     serial = False
-    definite = True
+    spatial = False
     clusters: tuple[Array, ...] = ()
-    cosines: int | None = None
-    if_indefinite = ""
+    definite = False
+    own_degrees: int | None = None
+    why_indefinite = ""
     why_all_cancels = ""
+    _why_no_bootstrap = "No bootstrap here keeps the dependence that this covariance allows."
+
+    # Products with K
+
+    @abstractmethod
+    def apply(self, values: Array) -> Array:
+        """``K @ values``, for a vector or a matrix with n rows."""
+
+    def neighbours(self, values: Array, mass: Array) -> Array:
+        """``K @ values`` under a mass: row i is ``sum_j sqrt(m_j / m_i) K_ij values_j``.
+
+        For any x, ``sum_i m_i x_i result_i`` is then the covariance of x with ``values``.
+        """
+        root_mass = np.sqrt(mass)
+        return scaled(self.apply(scaled(values, root_mass)), reciprocal(root_mass))
+
+    def outer(self, values: Array, mass: Array, multipliers: Array | None = None) -> Array:
+        """The covariance ``V'KV`` under a mass, where V is ``values``.
+
+        With ``multipliers`` of shape (n, c), V is c copies of ``values`` side by side, each with
+        its rows scaled by one column of multipliers, as in instruments times c residuals.
+        """
+        if multipliers is not None:
+            values = np.concatenate([values.T * column for column in multipliers.T]).T
+        rooted = scaled(values, np.sqrt(mass))
+        covariance = rooted.T @ self.apply(rooted)
+        return (covariance + covariance.T) / 2
+
+    def trace(self, values: Array, multipliers: Array) -> float:
+        """The trace of ``V'KV``, where V is ``values`` with each row times its multiplier."""
+        rows = scaled(values, multipliers)
+        return float(np.einsum("ij,ij->", rows, self.apply(rows)))
+
+    # Groups of rows
+
+    @abstractmethod
+    def units(self, n_rows: int) -> Units:
+        """The units whose number limits the rank of a covariance."""
+
+    @abstractmethod
+    def close_rows(self) -> CloseRows | None:
+        """The rows that may be correlated though they share no cluster; None if there are none."""
+
+    @property
+    def nests(self) -> tuple[Array, ...]:
+        """Groupings within which any correlation is allowed.
+
+        The small-sample correction does not count absorbed effects that lie within these groups.
+        """
+        return self.clusters
 
     @cached_property
     def sizes(self) -> list[int]:
         """The number of clusters in each dimension."""
         return [int(codes.max()) + 1 for codes in self.clusters]
-
-    def units(self, n: int) -> Units:
-        """The groups whose number limits the rank of a covariance."""
-        return Units("rows", n)
-
-    def rank(self, n: int) -> int:
-        """The highest rank of a covariance. Scores sum to zero, which costs one unit."""
-        return self.units(n).size - 1
-
-    @property
-    def nests(self) -> tuple[Array, ...]:
-        """Groupings within which any correlation is allowed."""
-        return self.clusters
-
-    def degrees_of_freedom(self, n: int, spare: int) -> int:
-        """Those of t and F, for a regression that leaves ``spare`` rows."""
-        units = self.units(n)
-        return spare if units.codes is None else units.size - 1
-
-    def small_factor(self, n: int, spare: int) -> float:
-        """Stata's small-sample factor."""
-        units = self.units(n)
-        if units.codes is None:
-            return n / spare
-        return units.size / (units.size - 1) * (n - 1) / spare
-
-    def resampled(self, n: int) -> Units:
-        """The independent groups that a bootstrap can draw; a refusal if there are none."""
-        return self.units(n)
-
-    def shortest_block(self) -> float:
-        """The periods that a block bootstrap should keep together; a refusal if it cannot."""
-        return 1
 
     @property
     def one_way_clusters(self) -> Array | None:
@@ -143,51 +152,94 @@ class Dependence(ABC):
             raise NotApplicableError(refusal)
         return self.one_way_clusters
 
+    # Tests and weight matrices
+
+    @abstractmethod
+    def rank(self, n_rows: int) -> int:
+        """The highest rank that the covariance of an estimate can have.
+
+        This is often one less than the number of units, as influence rows sum to zero.
+        """
+
+    @abstractmethod
+    def degrees_of_freedom(self, n_rows: int, residual_df: int) -> int:
+        """The degrees of freedom of t, and of F's denominator, under ``small=True``."""
+
+    @abstractmethod
+    def small_factor(self, n_rows: int, residual_df: int) -> float:
+        """The small-sample correction by which ``small=True`` multiplies a covariance."""
+
+    @property
+    def has_own_law(self) -> bool:
+        """Whether statistics are not chi-squared even in large samples."""
+        return self.own_degrees is not None
+
+    def law(self, restrictions: int, df_denom: int | None, spent: int, j: float) -> Law:
+        """The distribution of a statistic W that is made from the moments' covariance.
+
+        Usually it is chi-squared, or F if ``df_denom`` is given. With nu ``own_degrees`` and r
+        restrictions, ``W (nu - m - r + 1) / (r (nu + J))`` is ``F(r, nu - m - r + 1)`` (Hwang and
+        Sun 2017). Here m, or ``spent``, counts the other moments that W weights efficiently, and
+        J is their own statistic.
+        """
+        nu = self.own_degrees
+        if nu is None:
+            return Law(df_denom)
+        hotelling = Law.hotelling(nu - spent, restrictions)
+        return Law(hotelling.df_denom, hotelling.scale * (nu - spent) / (nu + j))
+
+    def why_singular(self, n_rows: int, restrictions: int) -> str:
+        """The message for a joint test of more restrictions than the covariance has ``rank``."""
+        units = self.units(n_rows)
+        return (
+            f"With {units.size} {units.name}, the covariance of these {restrictions} restrictions "
+            f"is singular. A joint test needs more {units.name} than restrictions."
+        )
+
+    def require_enough_to_weight(self, n_rows: int, request: WeightRequest) -> None:
+        """Raise an error if there are too few units for the moments' covariance to be inverted."""
+        if self.rank(n_rows) >= request.n_moments:
+            return
+        units = self.units(n_rows)
+        name = request.unit_name or units.name
+        raise IdentificationError(
+            f"{request.label} needs more {name} than moments to weight them, but there are "
+            f"{units.size:,} {name} and {request.n_moments} moments. {request.advice}"
+        )
+
+    # Resampling
+
+    def resampled_units(self, n_rows: int) -> Units:
+        """The independent units that a bootstrap may draw freely. By default it refuses."""
+        raise NotApplicableError(self._why_no_bootstrap)
+
+    def shortest_block(self) -> float:
+        """How many periods a block bootstrap should keep together. By default it refuses."""
+        raise NotApplicableError(self._why_no_bootstrap)
+
+    # Summaries and cautions
+
+    @abstractmethod
+    def describe(self) -> str:
+        """The settings to show in a summary, such as a kernel and its bandwidth; may be empty."""
+
     def limits_of_misspecified_gmm(self) -> list[str]:
         """Notes for a misspecification-robust GMM fit whose weight matrix comes from this K."""
         return []
 
-    def close_rows(self) -> CloseRows | None:
-        """The rows that may be correlated though they share no cluster; None if there are none."""
-        return None
+    def captured_variance(self, values: Array, known_rho: float = 0.0) -> CapturedVariance:
+        """How much of the variance of these columns' sums K captures. By default it is unknown.
 
-    def memory(self, values: Array, least: float = 0.0) -> Memory:
-        """``least`` is an autocorrelation that is known from elsewhere."""
-        return Memory()
-
-    def trace(self, values: Array, factor: Array) -> float:
-        """That of ``outer``, for the rows times a factor."""
-        rows = scaled(values, factor)
-        return float(np.einsum("ij,ij->", rows, self.apply(rows)))
-
-    def describe(self) -> str:
-        """Its settings, for the summary."""
-        return ""
-
-    @abstractmethod
-    def apply(self, values: Array) -> Array:
-        """``K @ values``."""
-
-    def neighbours(self, values: Array, mass: Array) -> Array:
-        """The rows y for which ``sum(mass * x * y)`` is the covariance of x with ``values``."""
-        root = np.sqrt(mass)
-        return scaled(self.apply(scaled(values, root)), reciprocal(root))
-
-    def outer(self, values: Array, mass: Array) -> Array:
-        """``values' K values`` under a mass."""
-        rooted = scaled(values, np.sqrt(mass))
-        out = rooted.T @ self.apply(rooted)
-        return (out + out.T) / 2
-
-    def outer_of_products(self, values: Array, factors: Array, mass: Array) -> Array:
-        """``outer`` of the values times each column of ``factors``, side by side."""
-        return self.outer(np.concatenate([values.T * column for column in factors.T]).T, mass)
+        ``known_rho`` is a lower bound on their autocorrelation, from other evidence.
+        """
+        return CapturedVariance()
 
 
 class Independent(Dependence):
-    """K is the identity."""
+    """Independent rows: K is the identity."""
 
     independent = True
+    definite = True
 
     def apply(self, values: Array) -> Array:
         return values
@@ -195,40 +247,67 @@ class Independent(Dependence):
     def neighbours(self, values: Array, mass: Array) -> Array:
         return values
 
-    def trace(self, values: Array, factor: Array) -> float:
-        return float(
-            block_sum(lambda b: squares(scaled(values[b], factor[b])).sum(), blocks_of(values))
-        )
+    def outer(self, values: Array, mass: Array, multipliers: Array | None = None) -> Array:
+        if multipliers is not None:
+            return gram_of_scaled_copies(values, multipliers, mass)
 
-    def outer(self, values: Array, mass: Array) -> Array:
         def of_block(block: slice) -> Array:
             rooted = scaled(values[block], np.sqrt(mass[block]))
             return products(rooted, rooted)
 
         return block_sum(of_block, blocks_of(values))
 
-    def outer_of_products(self, values: Array, factors: Array, mass: Array) -> Array:
-        if isinstance(values, Implicit):
-            return np.block([[gram(values, a * b * mass) for a in factors.T] for b in factors.T])
-        parent = super().outer_of_products
-        return block_sum(lambda b: parent(values[b], factors[b], mass[b]), blocks_of(values))
+    def trace(self, values: Array, multipliers: Array) -> float:
+        def of_block(block: slice) -> float:
+            return squares(scaled(values[block], multipliers[block])).sum()
+
+        return float(block_sum(of_block, blocks_of(values)))
+
+    def units(self, n_rows: int) -> Units:
+        return Units("rows", n_rows)
+
+    def close_rows(self) -> None:
+        return None
+
+    def rank(self, n_rows: int) -> int:
+        return self.units(n_rows).size - 1
+
+    def degrees_of_freedom(self, n_rows: int, residual_df: int) -> int:
+        return residual_df
+
+    def small_factor(self, n_rows: int, residual_df: int) -> float:
+        return n_rows / residual_df
+
+    def resampled_units(self, n_rows: int) -> Units:
+        return self.units(n_rows)
+
+    def shortest_block(self) -> float:
+        return 1
+
+    def describe(self) -> str:
+        return ""
 
 
 class Entities(Independent):
-    """Independent rows that each stand for an entity. If they are ``counted``, small-sample rules
-    treat them as clusters of the data's rows."""
+    """Independent rows of moments, each of which stands for one of a panel's ``size`` entities.
+
+    If they are ``counted``, the small-sample rules treat them as clusters of the data's rows.
+    """
 
     def __init__(self, size: int, counted: bool) -> None:
-        self.size, self.counted = size, counted
+        self.size = size
+        self.counted = counted
 
-    def units(self, n: int) -> Units:
+    def units(self, n_rows: int) -> Units:
         return Units("entities", self.size)
 
-    def degrees_of_freedom(self, n: int, spare: int) -> int:
-        return self.size - 1 if self.counted else spare
+    def degrees_of_freedom(self, n_rows: int, residual_df: int) -> int:
+        return self.size - 1 if self.counted else residual_df
 
-    def small_factor(self, n: int, spare: int) -> float:
-        return (self.size / (self.size - 1) * (n - 1) if self.counted else n) / spare
+    def small_factor(self, n_rows: int, residual_df: int) -> float:
+        if not self.counted:
+            return n_rows / residual_df
+        return self.units(n_rows).cluster_correction(n_rows, residual_df)
 
     def shortest_block(self) -> float:
         raise NotApplicableError(
@@ -236,66 +315,84 @@ class Entities(Independent):
         )
 
 
+class SignedGrouping(NamedTuple):
+    """A part of K that is ``sign`` where two rows have the same code, and zero elsewhere."""
+
+    sign: float
+    codes: Array
+    n_groups: int
+
+
 class Clustered(Dependence):
-    """K is one for rows that share a cluster in any dimension, by inclusion and exclusion."""
+    """Clusters: K is one for rows that share a cluster in any of the ``dimensions``.
+
+    K is a sum of signed groupings, by inclusion and exclusion (Cameron, Gelbach and Miller 2011).
+    With firms and years, it is "same firm" plus "same year" less "same firm and same year".
+    """
 
     def __init__(self, dimensions: Sequence[Array]) -> None:
-        self.clusters, self.definite = tuple(dimensions), len(dimensions) == 1
+        self.clusters = tuple(dimensions)
+        self.definite = len(dimensions) == 1
         if len(dimensions) > 1:
-            self.if_indefinite = (
+            self.why_indefinite = (
                 "Multi-way clustering subtracts one covariance from others, which allows that. "
                 f"The smallest dimension has {min(self.sizes):,} clusters."
             )
-        self.terms = []
+        self.terms: list[SignedGrouping] = []
         for count in range(1, len(dimensions) + 1):
+            sign = 1.0 if count % 2 else -1.0
             for chosen in itertools.combinations(dimensions, count):
-                codes = chosen[0]
-                for other in chosen[1:]:
-                    codes = crossed(codes, other)
-                self.terms.append((1.0 if count % 2 else -1.0, codes, int(codes.max()) + 1))
+                codes = reduce(crossed, chosen)
+                self.terms.append(SignedGrouping(sign, codes, int(codes.max()) + 1))
 
-    def units(self, n: int) -> Units:
+    def apply(self, values: Array) -> Array:
+        parts = (
+            looked_up(sign * group_sums(values, codes, n_groups), codes)
+            for sign, codes, n_groups in self.terms
+        )
+        return reduce(np.add, parts)
+
+    def outer(self, values: Array, mass: Array, multipliers: Array | None = None) -> Array:
+        scales = [np.sqrt(mass)] if multipliers is None else list(multipliers.T * np.sqrt(mass))
+        width = values.shape[1] * len(scales)
+        covariance = np.zeros((width, width))
+        for sign, codes, n_groups in self.terms:
+            sums = np.hstack([group_sums(scaled(values, by), codes, n_groups) for by in scales])
+            covariance += sign * sums.T @ sums
+        return covariance
+
+    def trace(self, values: Array, multipliers: Array) -> float:
+        return squared_group_sums(values, multipliers, self.terms)
+
+    def units(self, n_rows: int) -> Units:
+        """The clusters of the dimension that has the fewest."""
         fewest = int(np.argmin(self.sizes))
         return Units("clusters", self.sizes[fewest], self.clusters[fewest])
 
-    def resampled(self, n: int) -> Units:
+    def close_rows(self) -> None:
+        return None
+
+    def rank(self, n_rows: int) -> int:
+        return self.units(n_rows).size - 1
+
+    def degrees_of_freedom(self, n_rows: int, residual_df: int) -> int:
+        return self.units(n_rows).size - 1
+
+    def small_factor(self, n_rows: int, residual_df: int) -> float:
+        return self.units(n_rows).cluster_correction(n_rows, residual_df)
+
+    def resampled_units(self, n_rows: int) -> Units:
         if len(self.clusters) > 1:
             raise NotApplicableError(
                 "The bootstrap resamples clusters in one dimension. Refit with one cluster "
                 "variable."
             )
-        return self.units(n)
+        return self.units(n_rows)
 
     def shortest_block(self) -> float:
         raise NotApplicableError(
             "Blocks of periods would break up the clusters. Use kind='pairs' or 'multiplier'."
         )
 
-    def apply(self, values: Array) -> Array:
-        return reduce(
-            np.add,
-            (
-                looked_up(s * group_sums(values, codes, size), codes)
-                for s, codes, size in self.terms
-            ),
-        )
-
-    def trace(self, values: Array, factor: Array) -> float:
-        if isinstance(values, Virtual):
-            return float(np.trace(self._outer(values, [factor])))
-        sums = ((sign, np.bincount(c, x * factor)) for x in values.T for sign, c, _ in self.terms)
-        return float(sum(sign * own @ own for sign, own in sums))
-
-    def _outer(self, values: Array, factors: Sequence[Array]) -> Array:
-        """For the values times each factor, side by side."""
-        out = np.zeros((values.shape[1] * len(factors),) * 2)
-        for sign, codes, size in self.terms:
-            sums = np.hstack([group_sums(scaled(values, f), codes, size) for f in factors])
-            out += sign * sums.T @ sums
-        return out
-
-    def outer(self, values: Array, mass: Array) -> Array:
-        return self._outer(values, [np.sqrt(mass)])
-
-    def outer_of_products(self, values: Array, factors: Array, mass: Array) -> Array:
-        return self._outer(values, list(factors.T * np.sqrt(mass)))
+    def describe(self) -> str:
+        return ""

@@ -45,12 +45,7 @@ def estimator_label(fit: Fit) -> str:
 
 
 def covariance_name(fit: Fit) -> str:
-    if fit.options.cov_type == "driscoll-kraay":
-        return "Driscoll-Kraay"
-    if fit.options.cov_type in ("conley", "bekker"):
-        return fit.options.cov_type.title()
-    lagged = fit.problem.dependence.serial and fit.options.cov_type != "EWC"
-    return "HAC" if lagged else fit.options.cov_type
+    return fit.options.label(fit.problem.dependence)
 
 
 def brief_covariance_label(fit: Fit, name: str) -> str:
@@ -59,7 +54,7 @@ def brief_covariance_label(fit: Fit, name: str) -> str:
 
 def covariance_label(fit: Fit, name: str) -> str:
     options, settings = fit.options, fit.problem.dependence.describe()
-    if options.serial and options.maxlags is None:
+    if options.type.has_lags and options.maxlags is None:
         settings += f" by the {options.rule} rule"
     details = [settings] if settings else []
     details += [
@@ -73,8 +68,8 @@ def covariance_label(fit: Fit, name: str) -> str:
         parts.append("weights as inverse variances")
     if options.misspecified:
         parts.append("misspecification-robust")
-    if options.factor not in (None, options.small):
-        parts.append("small-sample factor only" if options.factor else "t without a factor")
+    if options.use_correction not in (None, options.small):
+        parts.append("small-sample factor only" if options.use_correction else "t without a factor")
     elif options.small:
         parts.append("small-sample")
     return ", ".join(parts)

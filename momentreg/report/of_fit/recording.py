@@ -155,7 +155,7 @@ def _overidentification(fit: Fit, test: HypothesisTest | None, notes: list[str])
     if test is None:
         return [("Overidentification", "unavailable")]
     if test.pvalue < 0.05:
-        if not fit.options.misspecified and fit.options.cov_type != "CR3":
+        if not fit.options.allows_misspecification:
             refused = not (
                 fit.built.allows(Feature.MISSPECIFIED)
                 and fit.built.allows(Feature.MISSPECIFIED_WEIGHTS)

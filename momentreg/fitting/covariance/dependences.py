@@ -1,0 +1,97 @@
+"""Make the ``Dependence`` that a choice of covariance implies for the rows of a built model.
+
+The options hold clusters and coordinates for the whole frame. The functions here pick out the rows
+that the model uses, check that they have enough groups, periods or places, and say how they depend
+on each other. The table of covariance types names one of them for each type, and
+``dependence_for`` calls it.
+
+The lags of HAC and Driscoll-Kraay errors are not made here. Their bandwidth may need an estimate,
+so those types begin with independent rows, and ``time_series.with_lags`` adds the lags.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from momentreg.data.groups import compact, groups
+from momentreg.errors import DataError, OptionError
+from momentreg.fitting.covariance.options import CovarianceOptions
+from momentreg.fitting.covariance.periods import timeline
+from momentreg.models.built import Built
+from momentreg.moments.variance.dependence import Clustered, Dependence, Independent
+from momentreg.moments.variance.serial import Cosine, default_cosines
+from momentreg.moments.variance.spatial import Spatial
+from momentreg.numerics.arrays import Array
+
+
+def dependence_for(options: CovarianceOptions, built: Built) -> Dependence:
+    """The dependence with which a fit begins, or an error if the model refuses this covariance."""
+    built.check_covariance(
+        options.cov_type,
+        clusters=[labels.codes for labels in options.clusters.values()],
+        coordinates=list(options.places.values()),
+    )
+    return options.type.make_dependence(options, built)
+
+
+def independent_observations(options: CovarianceOptions, built: Built) -> Dependence:
+    """Independent rows; or independent entities, where those are the model's observations."""
+    implied = built.own_dependence(options.homoskedastic, as_clusters=False)
+    return Independent() if implied is None else implied
+
+
+def before_driscoll_kraay_lags(options: CovarianceOptions, built: Built) -> Dependence:
+    """Independent rows, after a check that there are periods for the lags to connect."""
+    if timeline(built.sample.table).span == 0:
+        raise DataError("Driscoll-Kraay errors need at least two periods; the data have one.")
+    return independent_observations(options, built)
+
+
+def clusters(options: CovarianceOptions, built: Built) -> Dependence:
+    """The user's clusters; or, if none are given, the entities that are the observations."""
+    if not options.clusters:
+        if options.type.needs_groups:
+            # The user's groups had no variable in them, as in cluster="~0".
+            return independent_observations(options, built)
+        entities = built.own_dependence(options.homoskedastic, as_clusters=True)
+        if entities is None:
+            raise OptionError(
+                f"cov_type={options.cov_type!r} needs the groups. Pass cluster='column'."
+            )
+        return entities
+    dimensions = {name: _cluster_codes(options, built, name) for name in options.clusters}
+    for name, codes in dimensions.items():
+        if not codes.max():
+            raise DataError(f"The cluster variable {name} has one group; at least two are needed.")
+    return Clustered(list(dimensions.values()))
+
+
+def _cluster_codes(options: CovarianceOptions, built: Built, name: str) -> Array:
+    """One cluster variable at each row of the moments, as consecutive codes from zero."""
+    table = built.sample.table
+    if table.partitioned:
+        return groups(table, options.terms[name])
+    return compact(built.observed(options.clusters[name].codes).astype(np.int64))
+
+
+def places(options: CovarianceOptions, built: Built) -> Dependence:
+    """Conley's dependence between nearby places."""
+    lat, lon = map(built.observed, options.places.values())
+    spatial = Spatial(lat, lon, options.cutoff, options.kernel)
+    if not spatial.codes.any():
+        raise DataError("All rows have the same coordinates; at least two places are needed.")
+    return spatial
+
+
+def cosines(options: CovarianceOptions, built: Built) -> Dependence:
+    """The dependence in time of the equal-weighted cosine estimator, EWC."""
+    # Periods without rows are closed up, so that every cosine sums to zero.
+    period = compact(timeline(built.sample.table, across=True).period)
+    n_periods = int(period.max()) + 1
+    n_cosines = default_cosines(n_periods) if options.cosines is None else options.cosines
+    if n_cosines >= n_periods:
+        raise DataError(
+            f"EWC needs more periods than cosines, but there are {n_periods:,} periods and "
+            f"{n_cosines:,} cosines. Lower cov_kwds['df'], or cluster on the entity."
+        )
+    return Cosine(period, n_cosines)
