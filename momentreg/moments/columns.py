@@ -1,4 +1,9 @@
-"""Data columns that may depend on the fitted values of first steps."""
+"""Columns of data that know how they depend on the fitted values of first steps.
+
+A regressor such as ``expect(x | z)`` is a first step's fitted value. Standard errors and bootstraps
+move those values, and every column that was made from them must follow. Columns are stored rescaled
+and orthogonalised, so one fitted value may have entered several of them.
+"""
 
 from __future__ import annotations
 
@@ -10,10 +15,20 @@ from momentreg.numerics.arrays import Array, scaled, times
 
 @dataclass(frozen=True)
 class Columns:
-    """A matrix, and for each first step the loadings of its fitted values on these columns.
+    """A matrix of data, with its derivative in the fitted values of each first step.
 
-    ``row_scale`` is the factor that the rows already carry. ``orthogonal`` columns have the
-    cross-product n times the identity.
+    Attributes
+    ----------
+    values : array, n x p
+        The columns.
+    links : tuple of (int, array)
+        Pairs of a first step's number and its loadings L, which have a row for each column that the
+        step fits, and p columns. If the fitted values move by D, then ``values`` moves by D L.
+    row_scale : array of n, or None
+        What each row of ``values`` has been multiplied by, such as the root of its sampling weight.
+        The rows of D L are multiplied by it too.
+    orthogonal : bool
+        Whether ``values.T @ values`` is known to be n times the identity.
     """
 
     values: Array
@@ -22,16 +37,17 @@ class Columns:
     orthogonal: bool = False
 
     def shifted(self, shifts: Shifts) -> Columns:
+        """The columns after ``shifts[number]`` is added to the fitted values of that first step."""
         values = self.values
         for step, loadings in self.links:
             if step in shifts:
                 change = times(shifts[step], loadings)
-                values = values + (
-                    change if self.row_scale is None else scaled(change, self.row_scale)
-                )
+                if self.row_scale is not None:
+                    change = scaled(change, self.row_scale)
+                values = values + change
         return replace(self, values=values, orthogonal=False)
 
     def select(self, columns: slice) -> Columns:
-        """A view of some columns."""
+        """Some of the columns, which share their memory with these."""
         links = tuple((step, loadings[:, columns]) for step, loadings in self.links)
         return Columns(self.values[:, columns], links, self.row_scale)

@@ -1,10 +1,17 @@
-"""First steps: least-squares fits whose fitted values enter the moments."""
+"""First steps: least-squares regressions whose fitted values enter the moments.
+
+There are two sorts. One *generates* a variable, as ``expect(x | z)`` does. The other is
+*partialled*: it takes absorbed effects or smooth terms out of every column of a linear equation.
+
+Fitted values are estimates, so inference must allow for their noise. A bootstrap draw does so with
+``refit``, and a standard error with ``effect``. Both move the fitted values through
+``Moments.shifted``, and so need not know how those values enter the moments.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -13,17 +20,30 @@ from momentreg.numerics.arrays import Array, scaled
 from momentreg.numerics.linalg import triangular_inverse
 from momentreg.numerics.projection import Projector, Span
 
-_STEP = 1e-5
+# The width of a central difference on each side, as a share of the fitted column's typical size.
+_RELATIVE_WIDTH = 1e-5
 
 
 @dataclass(frozen=True)
 class FirstStep:
-    """A regression on ``span`` under sampling weights, known by its residuals.
+    """A weighted regression of p columns on the same regressors, known by its residuals.
 
-    ``partialled`` marks a step that residualises every column of a linear equation. Such moments
-    are orthogonal to the step, so it has no first-order effect while they hold. ``scale`` is the
-    typical size of each fitted column. If the moments jump in the fitted values, they are
-    differenced over ``reach`` standard errors of those values.
+    Attributes
+    ----------
+    span : Span
+        The regressors: factors as integer codes, and a matrix of other columns, its ``basis``.
+    residuals : array, n x p
+        The residuals, not multiplied by any weight.
+    weight : array of n
+        The sampling weights.
+    scale : array of p
+        The typical size of each column, which sets the width of numerical differences.
+    partialled : bool
+        Whether the step residualises every column of a linear equation. The moments are then
+        orthogonal to the step, so it has no first-order effect while they hold.
+    reach : float
+        Zero if the moments are smooth in the fitted values. If they jump, the number of the step's
+        standard errors that a difference spans on each side.
     """
 
     span: Span
@@ -37,49 +57,73 @@ class FirstStep:
 def refit(
     moments: Moments, steps: Sequence[FirstStep], mass: Array
 ) -> tuple[Moments, tuple[FirstStep, ...]]:
-    """Fit the steps again under a mass, on the same bases."""
+    """The moments and their first steps, after each step is fitted again under ``mass``.
+
+    The regressors stay the same, so the fitted values move by the new fit of the old residuals.
+    """
     if not steps:
         return moments, ()
     shifts = [Projector(step.span, mass * step.weight).fitted(step.residuals) for step in steps]
-    moved = (replace(step, residuals=step.residuals - shift) for step, shift in zip(steps, shifts))
-    return moments.shifted(dict(enumerate(shifts))), tuple(moved)
+    refitted = (
+        replace(step, residuals=step.residuals - shift) for step, shift in zip(steps, shifts)
+    )
+    return moments.shifted(dict(enumerate(shifts))), tuple(refitted)
 
 
 def effect(
     moments: Moments, step: FirstStep, number: int, mass: Array, rows_of: Callable[[Moments], Array]
 ) -> Array:
-    """The derivative in each row's mass, through one step, of the total of ``rows_of``.
+    """What each row's mass does to the total ``mass @ rows_of(moments)`` by moving one first step.
 
-    In m_i the fitted values move by ``B (B'MWB)^-1 b_i w_i e_i``, for the basis B, the mass M, the
-    weights W and the residuals e. If the total moves by ``m_j d_j`` per unit of row j's fitted
-    value, row i's effect is ``w_i e_i`` times the fitted value at i of the regression of ``d / w``
-    on B. The d_j are central differences.
+    ``rows_of`` gives a matrix with n rows, such as an estimator's influence rows, and the result
+    has its shape. ``number`` is the position of ``step`` among the model's first steps.
 
-    For a partialled step, row i of ``rows_of`` must hold the whole effect of row i's fitted
-    values. All rows then move at once, which is what makes millions of absorbed levels feasible.
-    Any other step moves one basis function at a time and asks nothing of the rows.
+    Let B be the step's regressors, with rows b_i, and let M and W be diagonal with the masses m_i
+    and the weights w_i. For one fitted column with residuals e_i, the derivative of the fitted
+    values in m_i is ``B (B'MWB)^-1 b_i w_i e_i``. If the total moves by ``m_j d_j`` per unit of row
+    j's fitted value, the effect of row i is therefore::
+
+        w_i e_i b_i' (B'MWB)^-1 B'M d
+
+    That is w_i e_i times the fitted value at i of the regression of d / w on B. The effects of the
+    step's columns add up, and the derivatives are central differences.
+
+    A partialled step finds d by moving all fitted values at once, which is what makes millions of
+    absorbed levels feasible. Row i of ``rows_of`` must then hold the whole effect of row i's fitted
+    values. Any other step finds B'M d one column of B at a time, and asks nothing of the rows.
     """
     projector = Projector(step.span, mass * step.weight)
 
-    def derivative(column: int, direction: Any) -> Array:
-        size = _STEP * step.scale[column]
+    def derivative(column: int, direction: Array | float) -> Array:
+        """The derivative of ``rows_of`` as one fitted column moves along ``direction``."""
         if step.reach:
-            size = step.reach * step.residuals[:, column].std()
-        shift = scaled(moments.filled(size * np.eye(len(step.scale))[column]), direction)
+            width = step.reach * step.residuals[:, column].std()
+        else:
+            width = _RELATIVE_WIDTH * step.scale[column]
+        in_one_column = width * np.eye(len(step.scale))[column]
+        shift = scaled(moments.filled(in_one_column), direction)
         up, down = (rows_of(moments.shifted({number: sign * shift})) for sign in (1, -1))
-        return (up - down) / (2 * size)
+        return (up - down) / (2 * width)
 
-    def projected(column: int) -> Array:
+    def totals_along(basis: Array, column: int) -> Array:
+        """B'M d, for the matrix B in ``basis``."""
+        return np.array([mass @ derivative(column, regressor) for regressor in basis.T])
+
+    def fitted_derivative(column: int) -> Array:
+        """The rows ``b_i' (B'MWB)^-1 B'M d``."""
         if step.partialled:
             return projector.fitted(scaled(derivative(column, 1.0), 1 / step.weight))
         basis = projector.basis
         assert basis is not None
         if step.reach:
-            # Each coefficient of an orthonormal basis has the residuals' spread as its error.
-            basis = basis @ triangular_inverse(projector.factor.T)
-            return basis @ np.array([mass @ derivative(column, function) for function in basis.T])
-        totals = np.array([mass @ derivative(column, function) for function in basis.T])
-        return basis @ projector.unscale(totals)
+            # Make B'MWB the identity. The standard error of each coefficient is then the spread of
+            # the residuals, which is what ``derivative`` multiplies by the reach.
+            orthonormal = basis @ triangular_inverse(projector.factor.T)
+            return orthonormal @ totals_along(orthonormal, column)
+        return basis @ projector.unscale(totals_along(basis, column))
 
-    pieces = (scaled(projected(j), step.weight * e) for j, e in enumerate(step.residuals.T))
-    return sum(pieces, moments.filled([0.0]))
+    by_column = (
+        scaled(fitted_derivative(column), step.weight * residuals)
+        for column, residuals in enumerate(step.residuals.T)
+    )
+    return sum(by_column, moments.filled([0.0]))

@@ -1,4 +1,14 @@
-"""One linear equation as projections: on its controls W, and on all instruments (Z, W)."""
+"""One linear IV equation, seen as two least-squares projections.
+
+The equation is ``y = x b + W c + u``, with an endogenous regressor x, controls W and excluded
+instruments Z. The controls include any absorbed effects and smooth terms. Methods for many
+instruments (UJIVE, Bekker's covariance, the jackknife tests) are not written in terms of moments,
+but of the projection on W, the projection on (Z, W), and their difference H. H projects on what W
+leaves of Z. This module recovers those from a model's ``Source``.
+
+A projection is a ``Hat``, which applies the n x n hat matrix without forming it. All columns
+carry the square root of the sampling weights.
+"""
 
 from __future__ import annotations
 
@@ -12,42 +22,73 @@ from momentreg.numerics.leverage.blocks import Blocks, blocks
 from momentreg.numerics.leverage.hat import MOST_LEVELS, Hat
 from momentreg.numerics.linalg import inverse, solve, triangle
 
+# A regressor is one of the instruments if they leave no more than this share of its length.
+_EXOGENOUS_SHARE = 1e-9
+
 
 def is_one_linear_equation(source: Source, or_constrained: bool = False) -> bool:
-    """``or_constrained`` admits linear constraints, for a use that needs only the free slopes."""
-    factors = source.moments.product_form()
-    plain = source.moments.linear and source.conditioning is None and not source.generated
-    plain = plain and not (source.irregular if or_constrained else source.departure)
-    return plain and factors is not None and len(factors.instruments) == 1
+    """Whether the model is one linear equation with fixed instruments, as in OLS and 2SLS.
+
+    It may have absorbed effects and smooth terms, but no ``given=`` and no generated regressors.
+    ``or_constrained`` admits linear constraints, for a use that needs only the free slopes.
+    """
+    form = source.moments.product_form()
+    obstacle = source.irregular if or_constrained else source.departure
+    if obstacle or source.conditioning is not None or source.generated:
+        return False
+    return source.moments.linear and form is not None and len(form.instruments) == 1
 
 
 def equation_arrays(moments: Moments, theta: Array) -> tuple[Array, Array, Array]:
-    """The residual, its derivative and the instruments."""
-    factors = moments.product_form()
-    assert factors is not None
-    u, (slope,) = factors.residuals.rows_and_slopes(theta)
-    return u[:, 0], slope, factors.instruments[0]
+    """A single equation's n residuals at theta, their n x k slopes, and its n x q instruments."""
+    form = moments.product_form()
+    assert form is not None
+    residuals, (slope,) = form.residuals.rows_and_slopes(theta)
+    return residuals[:, 0], slope, form.instruments[0]
 
 
 def hat_with(
     source: Source, columns: Array, most: int = MOST_LEVELS, orthonormal: bool = False
 ) -> Hat:
-    """The projection on these columns, the absorbed effects and the smooth terms."""
+    """The projection on ``columns`` together with the equation's absorbed effects and smooth terms.
+
+    It is refused if the absorbed factors beside the largest have more than ``most`` levels.
+    ``orthonormal`` says that the columns are so already, and free of the effects, which saves work.
+    """
     if not source.steps:
         return Hat((), columns, orthonormal=orthonormal)
-    (step,) = source.steps
-    root = np.sqrt(step.weight)
-    if step.span.basis is not None:
-        columns, orthonormal = np.hstack([scaled(step.span.basis, root), columns]), False
-    return Hat(step.span.factors, columns, root, most, orthonormal)
+    (partialled,) = source.steps
+    root_weight = np.sqrt(partialled.weight)
+    smooth_terms = partialled.span.basis
+    if smooth_terms is not None:
+        columns = np.hstack([scaled(smooth_terms, root_weight), columns])
+        orthonormal = False
+    return Hat(partialled.span.factors, columns, root_weight, most, orthonormal)
 
 
 class Projected:
-    """For an equation with one endogenous regressor x, whose parameter is ``j``.
+    """The equation ``y = x b + W c + u``, reduced to a problem in the one coefficient b.
 
-    ``y`` and ``x`` have W partialled out. The solvers' coordinates at a slope b, with the controls
-    fitted by least squares, are ``origin + b * direction``. ``response`` takes a column's products
-    with the residual's derivative to its effect on those coordinates, through the controls.
+    The constructor refuses any other model, in the name of ``what``: the method that asked.
+
+    Attributes
+    ----------
+    y, x : arrays of n
+        The response and the endogenous regressor, with W partialled out.
+    j : int
+        The position of b among the user's parameters.
+    large : Hat
+        The projection on all instruments, (Z, W).
+    small : Hat
+        The projection on the controls W.
+    excluded : int
+        The number of independent excluded instruments, which is the rank of H.
+    slope : array, n x k
+        The derivative S of the residual in theta.
+    origin, direction : arrays of k
+        At a given b, with c fitted by least squares, theta is ``origin + b * direction``.
+    response : array, k x k
+        For a residual e, ``response @ S'e`` is the change in theta that fits the controls to e.
     """
 
     def __init__(self, source: Source, what: str) -> None:
@@ -57,48 +98,82 @@ class Projected:
                 "bounds or constraints. Use 'cue' with misspecified=True, and "
                 "weak_iv_test(kind='ar')."
             )
-        u, self.slope, z = equation_arrays(source.moments, np.zeros(source.moments.k))
-        if source.coded is not None:
-            self.large = source.coded.hat
+        u_at_zero, self.slope, z = equation_arrays(source.moments, np.zeros(source.moments.k))
+        self.large = _hat_of_instruments(source, z)
+        self.j = self._endogenous_position(source, what)
+
+        # The chart's offset is a theta with b = 1, and its matrix F has the moves that change only
+        # the controls' coefficients. Least squares over those moves is -F (F'S'S F)^-1 F'S'e.
+        chart = source.coordinates.chart({self.j: 1.0})
+        moves = chart.matrix
+        cross = self.slope.T @ self.slope
+        if moves.size:
+            self.response = -moves @ solve(moves.T @ cross @ moves, moves.T)
         else:
-            factors = source.moments.product_form()
-            ready = factors is not None and factors.orthogonal
-            self.large = hat_with(source, z / np.sqrt(len(z)), orthonormal=ready)
-        directions = inverse(source.coordinates.basis)
-        outside, whole = (
-            np.linalg.norm(triangle(columns) @ directions, axis=0)
+            self.response = 0 * cross
+        self.origin = self.response @ (u_at_zero @ self.slope)
+        self.direction = chart.offset + self.response @ (cross @ chart.offset)
+
+        self.y = u_at_zero + self.slope @ self.origin
+        self.x = -self.slope @ self.direction
+        self.small = hat_with(source, times(self.slope, moves))
+        self.excluded = self.large.rank - self.small.rank
+        self._blocks: dict[str, OwnTerms] = {}
+
+    def _endogenous_position(self, source: Source, what: str) -> int:
+        """The position of the one regressor that the instruments do not explain exactly."""
+        # The slopes times this matrix are the user's regressors, up to sign. ``triangle`` gives
+        # the R of a QR factorisation, which keeps the lengths of columns and has only k rows.
+        to_regressors = inverse(source.coordinates.basis)
+        unexplained, length = (
+            np.linalg.norm(triangle(columns) @ to_regressors, axis=0)
             for columns in (self.large.residual(self.slope), self.slope)
         )
-        endogenous = np.flatnonzero(outside > 1e-9 * whole)
+        endogenous = np.flatnonzero(unexplained > _EXOGENOUS_SHARE * length)
         if len(endogenous) != 1:
             raise NotApplicableError(
                 f"{what} needs exactly one endogenous regressor, and the model has "
                 f"{len(endogenous)}. With several, use 'liml' and weak_iv_test(kind='ar')."
             )
-        self.j = int(endogenous[0])
-        chart, cross = source.coordinates.chart({self.j: 1.0}), self.slope.T @ self.slope
-        free = chart.matrix
-        self.response = -free @ solve(free.T @ cross @ free, free.T) if free.size else 0 * cross
-        self.origin = self.response @ (u @ self.slope)
-        self.direction = chart.offset + self.response @ (cross @ chart.offset)
-        self.y, self.x = u + self.slope @ self.origin, -self.slope @ self.direction
-        self.small = hat_with(source, times(self.slope, free))
-        self.excluded = self.large.rank - self.small.rank
-        self._own: dict[bool, OwnTerms] = {}
+        return int(endogenous[0])
 
     def own_terms(self, codes: Array | None) -> OwnTerms:
-        """For rows, or for the fit's clusters. Each is made once."""
-        if (codes is None) not in self._own:
-            self._own[codes is None] = OwnTerms(self, codes)
-        return self._own[codes is None]
+        """The diagonal blocks of the projections: by cluster, or by row if ``codes`` is None.
+
+        Each of the two is computed once, so ``codes`` must always be the same clusters.
+        """
+        key = "rows" if codes is None else "clusters"
+        if key not in self._blocks:
+            self._blocks[key] = OwnTerms(self, codes)
+        return self._blocks[key]
 
     def explained(self, values: Array) -> Array:
-        """H times a column, for the projection H on what W leaves of Z."""
+        """``H @ values``: what the excluded instruments explain beyond the controls."""
         return self.small.residual(values) - self.large.residual(values)
 
 
+def _hat_of_instruments(source: Source, z: Array) -> Hat:
+    """The projection on (Z, W), from the instruments' codes if it has them, or their columns z."""
+    if source.coded is not None:
+        return source.coded.hat
+    form = source.moments.product_form()
+    assert form is not None
+    return hat_with(source, z / np.sqrt(len(z)), orthonormal=form.orthogonal)
+
+
 class OwnTerms:
-    """The diagonal blocks of those projections, for rows or for clusters."""
+    """The diagonal blocks of the projections, through which a row or a cluster predicts itself.
+
+    Jackknife methods remove these. ``Blocks.apply(f, v)`` gives ``f(P_cc) v_c`` for each block c of
+    a projection P, where the function f acts on the block's eigenvalues.
+
+    Attributes
+    ----------
+    codes : array of n, or None
+        Each row's cluster; None if each row is a block.
+    large, small : Blocks
+        The blocks of the projection on (Z, W), and of that on W.
+    """
 
     def __init__(self, projected: Projected, codes: Array | None) -> None:
         self.codes = codes
@@ -106,10 +181,11 @@ class OwnTerms:
         self.small: Blocks = blocks(projected.small, codes)
 
     def explained(self, values: Array) -> Array:
-        """``H_cc values_c``."""
-        return self.large.apply(np.asarray, values) - self.small.apply(np.asarray, values)
+        """``H_cc @ values_c`` in each block c: the part of ``H @ values`` due to the same block."""
+        identity = np.asarray
+        return self.large.apply(identity, values) - self.small.apply(identity, values)
 
     @property
     def lone(self) -> int:
-        """How many instruments, or combinations of them, live in one row or cluster."""
+        """How many excluded instruments, or combinations of them, lie within one row or cluster."""
         return self.large.whole - self.small.whole

@@ -1,7 +1,22 @@
-"""What an estimator may know about a model.
+"""The interface through which every estimator sees a model: ``Moments`` and ``Local``.
 
-Everything is a sum over observations, never a mean, so ``total' gram^-1 total`` is already a
-chi-squared statistic and a mass of two is a repeated row.
+A model has n observations, q moments and k parameters theta. Observation i gives the q-vector
+g_i(theta), whose mean is zero at the true parameters, and its q x k Jacobian G_i = dg_i/dtheta'.
+All G_i together would take n x q x k numbers, so estimators never ask for them. They ask for three
+products with them, which most models can compute from much smaller arrays.
+
+To write the moments of a new kind of model:
+
+1. Subclass ``Local``, the moments at one theta. Write ``rows``, ``jacobian``, ``pull`` and
+   ``curvature``.
+2. Subclass ``Moments``. Set ``n``, ``q``, ``k`` and ``linear``, and write ``at`` and ``shifted``.
+
+Every other method is optional. Neither class is needed for residuals times instruments (see
+``instrumented``), or if numerical derivatives will do (see ``nonlinear.differenced``).
+
+The rows g_i already include any sampling weights. Everything here is a sum over observations, never
+a mean. So with T = sum g_i and S = sum g_i g_i', the form T'S^-1 T is a chi-squared statistic as it
+stands, and a mass of two is a repeated row.
 """
 
 from __future__ import annotations
@@ -17,145 +32,142 @@ import numpy as np
 from momentreg.numerics.arrays import ALL, Array, filled, gram, times
 from momentreg.numerics.runtime.passes import block_sum
 
-# Changes in the fitted values of first steps, by the step's number.
+#: Changes in the fitted values of first steps. A key is a step's position in ``Source.steps``, and
+#: its value has a row for each row of data and a column for each column that the step fits.
 Shifts = Mapping[int, Array]
-# Under this key, ``Shifts`` holds a change in the model's pilot estimate instead.
+#: Under this key, ``Shifts`` holds a vector of changes in the model's pilot estimate instead.
 PILOT = -1
 
 
 class Local(ABC):
-    """The rows g_i at one parameter value, and the contractions of their Jacobians G_i."""
+    """The moments and their derivatives at one theta, on one block of rows.
+
+    Here n is the number of rows in the block. A ``weight`` has a number w_i for each of them, such
+    as its mass, and may be negative unless a method says otherwise. A ``direction`` is a q-vector
+    a, which combines the moments into the one number g_i'a.
+    """
+
+    # Required.
 
     @abstractmethod
     def rows(self) -> Array:
-        """The rows g_i. Callers must not change them."""
+        """The n x q matrix with rows g_i. It may be cached, so callers must not change it."""
 
     @abstractmethod
     def jacobian(self, weight: Array) -> Array:
-        """The sum of ``weight[i] * G_i``."""
+        """The q x k matrix ``sum w_i G_i``."""
 
     @abstractmethod
     def pull(self, direction: Array) -> Array:
-        """The rows ``G_i' direction``."""
+        """The n x k matrix with rows ``G_i'a``: the gradient of each g_i'a in theta."""
 
     @abstractmethod
     def curvature(self, weight: Array, direction: Array) -> Array:
-        """The Hessian of the sum of ``weight[i] * g_i' direction``."""
+        """The k x k Hessian of ``sum w_i g_i'a`` in theta. It is zero for linear moments."""
+
+    # Optional. These follow from the methods above, so override one only to save time or memory.
 
     def dot(self, direction: Array) -> Array:
-        """The rows times a vector or a matrix."""
+        """The n numbers ``g_i'a``; or an n x m matrix, if ``direction`` has m columns."""
         return times(self.rows(), direction)
 
     def total(self, weight: Array) -> Array:
-        """The sum of ``weight[i] * g_i``; a column for each column of ``weight``."""
+        """The q-vector ``sum w_i g_i``; or a q x m matrix, if ``weight`` has m columns."""
         return self.rows().T @ weight
 
     def pull_along(self, direction: Array, moves: Array) -> Array:
-        """``pull`` times some moves of the parameters; a system skips the other equations'."""
+        """The n x m derivatives of g_i'a along the m columns of ``moves``, which is k x m."""
         return times(self.pull(direction), moves)
 
     def gram(self, weight: Array) -> Array:
-        """The sum of ``weight[i] * g_i g_i'``, for weights that are not negative."""
+        """The q x q matrix ``sum w_i g_i g_i'``, for weights that are not negative."""
         return gram(self.rows(), weight)
 
     def pull_total(self, weight: Array, direction: Array) -> Array:
-        """The sum of ``weight[i] * G_i' direction``."""
+        """The k-vector ``sum w_i G_i'a``."""
         return weight @ self.pull(direction)
 
     def joint_gram(self, weight: Array, direction: Array) -> Array:
-        """As ``gram``, for the rows ``(G_i' direction, g_i)``."""
-        rooted = np.concatenate([self.pull(direction).T, self.rows().T])
-        rooted *= np.sqrt(weight)
-        return rooted @ rooted.T
+        """The matrix ``sum w_i v_i v_i'``, where v_i stacks G_i'a on g_i and so has length k + q.
 
-
-@dataclass(frozen=True)
-class ProductForm:
-    """Moments as residuals times instruments. ``residuals`` has one moment per equation.
-
-    ``orthogonal`` says that the cross-product of all instruments is n times the identity.
-    """
-
-    residuals: Moments
-    instruments: tuple[Array, ...]
-    orthogonal: bool = False
-
-    @cached_property
-    def slices(self) -> list[slice]:
-        """Which moments belong to each equation."""
-        ends = np.cumsum([z.shape[1] for z in self.instruments])
-        return [slice(end - z.shape[1], end) for end, z in zip(ends, self.instruments)]
-
-
-class CrossProducts(ABC):
-    """A matrix A_i for each row, which stands where ``z_i z_i'`` does in 2SLS."""
-
-    @abstractmethod
-    def total(self, mass: Array) -> Array:
-        """The sum of ``mass[i] * A_i``."""
-
-    @abstractmethod
-    def rows(self, left: Array, right: Array, block: slice) -> Array:
-        """The rows ``left'A_i right``, for a vector and a matrix."""
-
-
-@dataclass(frozen=True)
-class Metric:
-    """The first step's metric A, for the first ``size`` moments; the others get no weight.
-
-    Under homoskedasticity their variance is A times the total of ``squares`` over that of
-    ``counts``, unless ``why_not`` names an obstacle.
-    """
-
-    products: CrossProducts
-    size: int
-    squares: Moments
-    counts: Array
-    why_not: str = ""
+        The weights must not be negative. Empirical likelihood needs this for its Hessian.
+        """
+        weighted = np.concatenate([self.pull(direction).T, self.rows().T])
+        weighted *= np.sqrt(weight)
+        return weighted @ weighted.T
 
 
 class Moments(ABC):
-    """``n`` rows of ``q`` moments in ``k`` parameters; ``linear`` if the G_i are constant."""
+    """A model's moments as a function of theta.
+
+    Attributes
+    ----------
+    n, q, k : int
+        The numbers of observations, moments and parameters.
+    linear : bool
+        Whether the moments are linear in theta, so that the G_i are constant.
+    """
 
     n: int
     q: int
     k: int
     linear: bool
 
+    # Required.
+
     @abstractmethod
     def at(self, theta: Array, block: slice = ALL) -> Local:
-        """Evaluate one of ``blocks()``, or all rows."""
+        """The moments at the k-vector ``theta``, on one of ``blocks()`` or on all rows.
+
+        A class that does not override ``blocks`` may ignore ``block``.
+        """
 
     @abstractmethod
     def shifted(self, shifts: Shifts) -> Moments:
-        """The same model after the fitted values of its first steps have moved."""
+        """The same model after ``shifts`` are added to its first steps' fitted values or its pilot.
+
+        This is how their noise reaches the standard errors. A model with neither returns itself.
+        """
+
+    # Optional. Override those that apply to the model.
 
     def under(self, mass: Array) -> Moments:
-        """The same model, with whatever it solves out refitted under a mass."""
+        """The same model, with whatever it estimates for itself fitted again under ``mass``.
+
+        That is a pilot estimate, or fixed effects that it solves out. Bootstrap draws call this.
+        """
         return self
 
     def pilot_influence(self) -> Array | None:
-        """If the moments depend on a pilot estimate, its derivative in each row's mass."""
+        """The derivative of the pilot estimate in each row's mass; None without a pilot.
+
+        It has n rows, and a column for each entry of the pilot.
+        """
         return None
 
     def blocks(self) -> list[slice]:
-        """Row ranges that can be evaluated on their own."""
+        """Ranges that cover the rows, and that ``at`` can evaluate one at a time to save memory."""
         return [ALL]
 
-    def filled(self, row: Any) -> Array:
-        """The same number or vector for each row."""
-        return filled(self.blocks(), self.n, row)
-
     def product_form(self) -> ProductForm | None:
-        """The residuals and instruments, if the moments have that form."""
+        """The residuals and the instruments, if the moments are their products.
+
+        Methods that need the two apart, such as LIML, apply only if this is not None.
+        """
         return None
 
     def metric(self) -> Metric | None:
-        """What takes the place of ``Z'Z``, for moments that have one but no ``factors``."""
+        """What takes the place of Z'Z in one-step GMM, for moments without a product form."""
         return None
 
+    # Conveniences, which follow from the methods above.
+
+    def filled(self, row: Any) -> Array:
+        """An array of n rows, each equal to the number or vector ``row``; lazy on a Dask frame."""
+        return filled(self.blocks(), self.n, row)
+
     def sums(self, theta: Array, mass: Array) -> tuple[Array, Array]:
-        """The total of the moments and of their Jacobians."""
+        """The q-vector ``sum m_i g_i`` and the q x k matrix ``sum m_i G_i``, for the mass m."""
 
         def of_block(block: slice) -> tuple[Array, Array]:
             local = self.at(theta, block)
@@ -164,6 +176,79 @@ class Moments(ABC):
         return block_sum(of_block, self.blocks())
 
     def rows_and_slopes(self, theta: Array) -> tuple[Array, list[Array]]:
-        """The rows and each moment's derivative. For residuals, which have few columns."""
+        """The n x q rows, and for each moment its n x k derivative.
+
+        That is every entry of every G_i, so use it only where q is small, as for residuals.
+        """
         local = self.at(theta)
-        return local.rows(), [local.pull(unit) for unit in np.eye(self.q)]
+        return local.rows(), [local.pull(one_moment) for one_moment in np.eye(self.q)]
+
+
+@dataclass(frozen=True)
+class ProductForm:
+    """Moments as residuals times instruments: g_i lists ``z_ij u_ij`` for each equation j in turn.
+
+    Attributes
+    ----------
+    residuals : Moments
+        The residuals u_ij(theta), as moments with one column for each equation.
+    instruments : tuple of arrays
+        For each equation, the matrix Z_j with n rows z_ij.
+    orthogonal : bool
+        Whether the cross-product Z'Z of all instruments is known to be n times the identity.
+    """
+
+    residuals: Moments
+    instruments: tuple[Array, ...]
+    orthogonal: bool = False
+
+    @cached_property
+    def slices(self) -> list[slice]:
+        """For each equation, the positions of its moments."""
+        return consecutive_slices([z.shape[1] for z in self.instruments])
+
+
+def consecutive_slices(widths: list[int]) -> list[slice]:
+    """The slices that cut a vector into consecutive pieces of these widths."""
+    return [slice(end - width, end) for end, width in zip(np.cumsum(widths), widths)]
+
+
+class CrossProducts(ABC):
+    """A square matrix A_i for each observation, which plays the part of ``z_i z_i'`` in 2SLS."""
+
+    @abstractmethod
+    def total(self, mass: Array) -> Array:
+        """The matrix ``A = sum m_i A_i``."""
+
+    @abstractmethod
+    def rows(self, left: Array, right: Array, block: slice) -> Array:
+        """The row ``left' A_i right`` for each i in ``block``, from a vector and a matrix."""
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A stand-in for Z'Z, where an observation has several residuals, as a panel's entity has.
+
+    One-step GMM then has the weight matrix A^-1, for ``A = sum m_i A_i``. Under homoskedasticity
+    the variance of the moments' total is ``A (sum m_i s_i) / (sum m_i c_i)``.
+
+    Attributes
+    ----------
+    products : CrossProducts
+        The matrices A_i.
+    size : int
+        A covers the first ``size`` moments. One-step GMM gives any others no weight.
+    squares : Moments
+        One column with s_i(theta), the sum of the squared residuals of observation i.
+    counts : array of n
+        The numbers c_i, such that s_i has the mean c_i times the variance of the errors.
+    why_not : str
+        The option under which that formula for the variance fails, to be named in a refusal.
+        It is empty if the formula holds.
+    """
+
+    products: CrossProducts
+    size: int
+    squares: Moments
+    counts: Array
+    why_not: str = ""

@@ -1,7 +1,8 @@
 """Moments of the form g_i(theta) = d_i - mu(theta): data, less what a model predicts for them.
 
-The data part does not depend on the parameters. So the covariance of the moments is known before
-any estimate, and a bootstrap can redraw the data without calling the model again.
+Minimum distance and the simulated method of moments have this form. The data part does not depend
+on the parameters. So the covariance of the moments is known before any estimate, and a bootstrap
+can redraw the data without calling the model again.
 """
 
 from __future__ import annotations
@@ -15,18 +16,27 @@ from momentreg.numerics.arrays import Array
 
 
 class ModelMoments(Protocol):
-    """mu(theta): one row of moments for all observations, or a row for each."""
+    """The function mu(theta): the q moments that a model predicts from its k parameters.
 
-    def __call__(self, theta: Array) -> Array: ...
+    It has r rows: one that serves all observations, or one for each.
+    """
+
+    def __call__(self, theta: Array) -> Array:
+        """The r x q values of mu."""
 
     def slopes(self, theta: Array) -> Array:
-        """Indexed (row, moment, parameter)."""
+        """The r x q x k derivatives of mu."""
 
     def hessian(self, theta: Array, scalar: Callable[[Array], float]) -> Array:
-        """That of a linear function of mu."""
+        """The k x k Hessian of ``scalar(mu(theta))`` in theta, for a linear function ``scalar``."""
 
     def uneven(self, theta: Array, errors: Array, spread: Array) -> tuple[Array, Array]:
-        """The moments that the slopes describe badly near theta, and those that have none."""
+        """Masks of the moments that are far from linear near theta, and of the flat ones of those.
+
+        The first marks the moments whose slopes miss much of their change as a parameter moves by
+        two of its standard ``errors`` each way. The miss is judged against that change, and against
+        the moment's ``spread``. The second marks those that change although their slope is zero.
+        """
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,17 @@
-"""Everything numerical that a model hands to its estimators."""
+"""``Source``: everything that an estimator may know about a model.
+
+Estimators never see a formula, a data frame or the kind of model. They get the moments, a place to
+start, the maps back to the user's terms, and a few traits that change the arithmetic.
+
+A new kind of model must give only the first four fields. With k parameters and q moments that need
+no rescaling, and no bounds, this is a complete source::
+
+    coordinates = Coordinates(np.eye(k), np.full(k, -np.inf), np.full(k, np.inf))
+    Source(moments, coordinates, np.eye(q), start, first_root=np.eye(q))
+
+Throughout, n is the number of observations. A *part* is one residual with its instruments. An
+equation is one part, unless its instruments hold parameters: it then takes several.
+"""
 
 from __future__ import annotations
 
@@ -17,51 +30,57 @@ from momentreg.numerics.projection import Span
 
 
 @dataclass(frozen=True)
-class Conditioning:
-    """Conditioning variables: as given, and standardised; and the root of the sampling weights."""
-
-    raw: Array
-    standardised: Array
-    root_weight: Array
-
-
-@dataclass(frozen=True)
-class CodedInstruments:
-    """The projection on all instruments, for an equation that keeps its factors as codes.
-
-    ``response`` and ``regressors`` (by position) are not partialled. ``name`` says which
-    instruments a row has.
-    """
-
-    hat: Hat
-    response: Array
-    regressors: Mapping[int, Array]
-    name: Callable[[int], str]
-
-
-@dataclass(frozen=True)
-class Stage:
-    """The equations of one formula: their parts, and the user's parameters that they are first to
-    use. ``named`` lists the user's moments among them."""
-
-    name: str
-    parts: tuple[int, ...]
-    parameters: tuple[int, ...]
-    named: tuple[int, ...] = ()
-
-
-@dataclass(frozen=True)
 class Source:
-    """Moments in internal coordinates.
+    """A model's moments in the solvers' well-scaled coordinates, and its numerical traits.
 
-    The user's moments are ``moment_basis @ g``. ``first_root`` is the root of the default
-    first-step weight matrix, for models without instruments. ``kinked`` moments have jumps in
-    their derivatives. With ``coded`` instruments, the moments are those of least squares, and
-    serve only for their residual. ``irregular`` names the option by which the parts of the moments
-    are not one residual for each equation, on every row. ``payoffs`` are, by part, what the
-    placeholder of ``each`` stands for. The moments themselves refit the effects that are
-    ``solved_out``; ``within`` then gives ``first_root`` under any mass. If the parts are equations
-    with rows of their own, ``inside`` marks those rows, with a column for each.
+    Attributes
+    ----------
+    moments : Moments
+        The rows g_i(theta) and their derivatives. Required.
+    coordinates : Coordinates
+        The map from theta to the user's parameters, with their bounds and constraints. Required.
+    moment_basis : array, q x q
+        The user's moments are ``moment_basis @ g_i``. Required.
+    start : array of k
+        The theta at which a search begins. Required.
+    box : Box or None
+        The lower and upper bounds on theta, if there are any.
+    steps : tuple of FirstStep
+        The regressions whose fitted values enter the moments.
+    first_root : array with q columns, or None
+        A root R of one-step GMM's default weight matrix R'R. None takes the inverse of Z'Z, so
+        moments with neither a ``product_form`` nor a ``metric`` must give it.
+    conditioning : Conditioning or None
+        The variables x, if the model says that E[u | x] = 0 for its residuals u.
+    weighted : bool
+        Whether the rows carry sampling weights.
+    kinked : bool
+        Whether the derivatives of the moments jump, as that of an absolute value does.
+    coded : CodedInstruments or None
+        The instruments, if they are kept as integer codes and not as columns. ``moments`` are then
+        those of least squares, and serve only for their residual.
+    irregular : str
+        Empty if each equation has one residual, on every row, as methods such as LIML require.
+        Otherwise the option that breaks this, to be named in a refusal.
+    stages : tuple of Stage
+        The equations grouped by the formula that gave them, for sequential GMM.
+    payoffs : tuple of (array of n, or None)
+        For each part, the column that the placeholder of ``each=`` stands for. In asset pricing
+        that is an asset's payoff, from which Hansen and Jagannathan's weight matrix is made.
+    root_weight : array of n, or None
+        The square roots of the sampling weights. Needed only to centre ``payoffs``.
+    solved_out : Span or None
+        The fixed effects that the moments fit for themselves at each theta, as in a Poisson model.
+        A ``Span`` lists the factors and the other columns of a regression.
+    within : WithinInstruments or None
+        With such effects, the weight matrix of 2SLS on instruments net of the effects. It takes the
+        place of ``first_root``, as it can be computed again under any mass.
+    separable : Separable or None
+        The data and the model apart, if the moments are ``d_i - mu(theta)``.
+    inside : boolean array, n x parts, or None
+        If ``where=`` gives equations rows of their own, the rows on which each holds.
+    wide_differences : bool
+        Whether some moments jump in theta, so that their slopes are differences over a wide step.
     """
 
     moments: Moments
@@ -87,31 +106,103 @@ class Source:
 
     @property
     def inflation(self) -> float:
-        """The factor on every variance for the noise of simulation."""
+        """What every variance is multiplied by, to allow for the noise of a simulated model."""
         return 1.0 if self.separable is None else self.separable.inflation
 
     @property
     def jumps(self) -> bool:
-        """Whether the moments jump, so that their slopes are differences over a wide step."""
+        """Whether the moments, or their separable model, jump in theta and have no derivatives."""
         return self.wide_differences or (self.separable is not None and self.separable.jumps)
 
     @property
     def departure(self) -> str:
-        """The option, if any, that rules out the tools for plain linear equations."""
-        return self.irregular or "constraints=" * (self.coordinates.constrained is not None)
-
-    def partialled_columns(self, clusters: Sequence[Array] = ()) -> int:
-        """Degrees of freedom taken by absorbed effects and smooth terms, in one equation."""
-        spans = [step.span for step in self.steps if step.partialled]
-        spans += filter(None, [self.solved_out])
-        return max((span.columns(clusters) for span in spans), default=0)
-
-    @property
-    def absorbed_factors(self) -> list[Array]:
-        spans = [*(step.span for step in self.steps), *filter(None, [self.solved_out])]
-        return [codes for span in spans for codes in span.factors]
+        """The option that makes the equations irregular or constrained; empty if none does."""
+        if self.irregular:
+            return self.irregular
+        return "" if self.coordinates.constrained is None else "constraints="
 
     @property
     def generated(self) -> bool:
-        """Whether a first step adds to the moments' variance."""
+        """Whether a first step generates a variable, whose noise adds to the moments' variance."""
         return any(not step.partialled for step in self.steps)
+
+    @property
+    def absorbed_factors(self) -> list[Array]:
+        """The integer codes of each factor whose effects are partialled out or solved out."""
+        spans = [step.span for step in self.steps]
+        if self.solved_out is not None:
+            spans.append(self.solved_out)
+        return [codes for span in spans for codes in span.factors]
+
+    def partialled_columns(self, clusters: Sequence[Array] = ()) -> int:
+        """The most degrees of freedom that absorbed effects and smooth terms take in one equation.
+
+        Effects that are nested in one of the ``clusters``, given as integer codes, take none.
+        """
+        spans = [step.span for step in self.steps if step.partialled]
+        if self.solved_out is not None:
+            spans.append(self.solved_out)
+        return max((span.columns(clusters) for span in spans), default=0)
+
+
+@dataclass(frozen=True)
+class Conditioning:
+    """The variables x of a conditional moment restriction E[u | x] = 0, which ``given=`` names.
+
+    Attributes
+    ----------
+    raw : array with n rows
+        The variables as given, with a dummy for each level of a factor.
+    standardised : array with n rows
+        The same columns, centred and scaled so that distances between rows are free of their scale.
+    root_weight : array of n
+        The square roots of the sampling weights; ones if there are none.
+    """
+
+    raw: Array
+    standardised: Array
+    root_weight: Array
+
+
+@dataclass(frozen=True)
+class CodedInstruments:
+    """What UJIVE needs of a linear equation, without forming the dummies of its instruments.
+
+    Attributes
+    ----------
+    hat : Hat
+        The least-squares projection on all instruments, computed from the factors' codes.
+    response : array of n
+        The left side, times the root of the weights, with nothing partialled out.
+    regressors : mapping
+        The endogenous regressors in the same form, by the position of their parameter.
+    name : callable
+        Given a row's position, says which instruments that row has, for an error message.
+    """
+
+    hat: Hat
+    response: Array
+    regressors: Mapping[int, Array]
+    name: Callable[[int], str]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The equations that one formula gave. Sequential GMM fits one stage after another.
+
+    Attributes
+    ----------
+    name : str
+        The formula's name, for an error message.
+    parts : tuple of int
+        The positions of its parts.
+    parameters : tuple of int
+        The positions of the user's parameters that it uses and no earlier stage does.
+    named : tuple of int
+        The positions of its moments among the user's moments.
+    """
+
+    name: str
+    parts: tuple[int, ...]
+    parameters: tuple[int, ...]
+    named: tuple[int, ...] = ()

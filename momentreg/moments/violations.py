@@ -1,4 +1,9 @@
-"""Moments less an amount that does not depend on the parameters."""
+"""Moments less an amount that does not depend on the parameters.
+
+Bootstraps subtract the moments' mean, so that they hold exactly in the population that is drawn
+from. Sensitivity analysis subtracts a supposed violation, such as an instrument's direct effect on
+the response, and fits again. In both cases the derivatives stay as they are.
+"""
 
 from __future__ import annotations
 
@@ -12,75 +17,103 @@ from momentreg.numerics.arrays import ALL, Array, scaled
 
 
 class Recentred(Moments):
-    """The rows ``g_i - share_i centre``. A ``centre`` with a row for each takes no shares."""
+    """The rows ``g_i - share_i * centre``, for the rows g_i of ``inner``.
+
+    Attributes
+    ----------
+    inner : Moments
+        The moments before the subtraction.
+    centre : array of q, or n x q
+        What is subtracted. With n rows, each row loses its own, and ``share`` is not used.
+    share : array of n, or None
+        The multiple of ``centre`` that each row loses; None for one.
+    """
 
     def __init__(self, inner: Moments, centre: Array, share: Array | None = None) -> None:
-        self.inner, self.centre, self.share = inner, centre, share
-        self.n, self.q, self.k, self.linear = inner.n, inner.q, inner.k, inner.linear
+        self.inner = inner
+        self.centre = centre
+        self.share = share
+        self.n, self.q, self.k = inner.n, inner.q, inner.k
+        self.linear = inner.linear
 
     def blocks(self) -> list[slice]:
         return self.inner.blocks()
 
-    def removed(self, block: slice) -> Array:
+    def at(self, theta: Array, block: slice = ALL) -> Local:
+        return _RecentredLocal(self.inner.at(theta, block), self._subtracted(block))
+
+    def _subtracted(self, block: slice) -> Array:
+        """What the rows of a block lose: a row for each, or one q-vector for all."""
         if self.centre.ndim == 2:
             return self.centre[block]
-        return (
-            self.centre if self.share is None else np.multiply.outer(self.share[block], self.centre)
-        )
-
-    def at(self, theta: Array, block: slice = ALL) -> Local:
-        return _RecentredLocal(self.inner.at(theta, block), self.removed(block))
+        if self.share is None:
+            return self.centre
+        return np.multiply.outer(self.share[block], self.centre)
 
     def shifted(self, shifts: Shifts) -> Moments:
-        out = copy.copy(self)
-        out.inner = self.inner.shifted(shifts)
-        return out
+        return self._around(self.inner.shifted(shifts))
 
     def under(self, mass: Array) -> Moments:
-        out = copy.copy(self)
-        out.inner = self.inner.under(mass)
-        return out
+        return self._around(self.inner.under(mass))
+
+    def _around(self, inner: Moments) -> Moments:
+        """The same subtraction from other moments."""
+        wrapper = copy.copy(self)
+        wrapper.inner = inner
+        return wrapper
 
     def metric(self) -> Metric | None:
         return self.inner.metric()
 
 
 class Violated(Recentred):
-    """Residuals times instruments, where the residuals lose ``z'loadings`` by equation.
+    """The moments ``z_i u_i``, after the instruments' direct effects are taken out of the residual.
 
-    With ``share``, the rows lose that much of ``centre`` instead, which must have the same total.
-    Only what needs residuals, as LIML does, then sees the loadings.
+    Each equation's residual becomes ``u_i - z_i'l``, where l is that equation's part of the
+    q-vector ``loadings``. Without ``share``, the rows are z_i times that residual.
+
+    With ``share``, the rows are ``z_i u_i - share_i * centre`` instead, and the caller must choose
+    ``centre`` so that they have the same total. Only a method that needs the residuals themselves,
+    as LIML does, then sees the loadings.
     """
 
     def __init__(self, inner: Moments, loadings: Array, centre: Array, share: Array | None) -> None:
         super().__init__(inner, centre, share)
         self.loadings = loadings
 
-    def _effects(self, block: slice) -> tuple[ProductForm, list[Array]]:
-        factors = self.inner.product_form()
-        assert factors is not None
-        pieces = zip(factors.instruments, factors.slices)
-        return factors, [z[block] @ self.loadings[own] for z, own in pieces]
-
-    def removed(self, block: slice) -> Array:
+    def _subtracted(self, block: slice) -> Array:
         if self.share is not None:
-            return super().removed(block)
-        factors, effects = self._effects(block)
-        return np.column_stack(
-            [scaled(z[block], own) for z, own in zip(factors.instruments, effects)]
-        )
+            return super()._subtracted(block)
+        form = self._inner_form()
+        by_equation = zip(form.instruments, self._direct_effects(form, block))
+        return np.column_stack([scaled(z[block], direct) for z, direct in by_equation])
 
     def product_form(self) -> ProductForm:
-        factors, effects = self._effects(ALL)
-        return replace(factors, residuals=Recentred(factors.residuals, np.column_stack(effects)))
+        form = self._inner_form()
+        direct = np.column_stack(self._direct_effects(form, ALL))
+        return replace(form, residuals=Recentred(form.residuals, direct))
+
+    def _inner_form(self) -> ProductForm:
+        """The residuals and instruments before the subtraction."""
+        form = self.inner.product_form()
+        assert form is not None
+        return form
+
+    def _direct_effects(self, form: ProductForm, block: slice) -> list[Array]:
+        """For each equation, ``z_i'l`` in the rows of a block."""
+        by_equation = zip(form.instruments, form.slices)
+        return [z[block] @ self.loadings[its_moments] for z, its_moments in by_equation]
 
 
 class _RecentredLocal(Local):
-    def __init__(self, inner: Local, centre: Array) -> None:
-        self.inner, self.centre = inner, centre
+    """The rows of ``inner`` less ``subtracted``, with its derivatives unchanged."""
+
+    def __init__(self, inner: Local, subtracted: Array) -> None:
+        self.inner = inner
+        self.subtracted = subtracted
 
     def rows(self) -> Array:
-        return self.inner.rows() - self.centre
+        return self.inner.rows() - self.subtracted
 
     def jacobian(self, weight: Array) -> Array:
         return self.inner.jacobian(weight)

@@ -1,4 +1,15 @@
-"""Moments made from other moments: new parameters, new moments, or new observations."""
+"""Moments made from other moments by a linear map, so that estimators need no special cases.
+
+- New parameters: ``Reparametrised`` imposes constraints or a null hypothesis.
+- New moments: ``Recombined`` drops or rotates them, and ``SideBySide`` joins two sets.
+- New observations: ``Pooled`` sums rows into clusters or windows in time, and ``OneRowMoved``
+  isolates what one row does to its cluster.
+
+Each is a ``Moments`` with a private ``Local``, which applies the chain rule to the inner one. In
+the formulas, g_i and G_i are the inner rows and their Jacobians. For weights w and a direction a,
+``jacobian`` is sum w_i G_i, ``pull`` has the rows G_i'a, and ``curvature`` is the Hessian C(w, a)
+of sum w_i g_i'a.
+"""
 
 from __future__ import annotations
 
@@ -12,11 +23,18 @@ from momentreg.numerics.arrays import ALL, Array, looked_up, times
 
 
 class Reparametrised(Moments):
-    """The inner model at ``offset + matrix @ theta``; fewer columns fix some parameters."""
+    """The moments ``g_i(offset + matrix @ theta)``, as a function of a new theta.
+
+    ``matrix`` has a row for each inner parameter and a column for each new one. With fewer columns
+    than rows, it holds some combinations of the inner parameters fixed.
+    """
 
     def __init__(self, inner: Moments, offset: Array, matrix: Array) -> None:
-        self.inner, self.offset, self.matrix = inner, offset, matrix
-        self.n, self.q, self.k, self.linear = inner.n, inner.q, matrix.shape[1], inner.linear
+        self.inner = inner
+        self.offset = offset
+        self.matrix = matrix
+        self.n, self.q, self.k = inner.n, inner.q, matrix.shape[1]
+        self.linear = inner.linear
 
     def blocks(self) -> list[slice]:
         return self.inner.blocks()
@@ -26,30 +44,37 @@ class Reparametrised(Moments):
         return _ReparametrisedLocal(local, self.matrix)
 
     def shifted(self, shifts: Shifts) -> Moments:
-        return Reparametrised(self.inner.shifted(shifts), self.offset, self.matrix)
+        return self._around(self.inner.shifted(shifts))
 
     def under(self, mass: Array) -> Moments:
-        return Reparametrised(self.inner.under(mass), self.offset, self.matrix)
+        return self._around(self.inner.under(mass))
 
     def pilot_influence(self) -> Array | None:
         return self.inner.pilot_influence()
 
     def product_form(self) -> ProductForm | None:
-        inner = self.inner.product_form()
-        if inner is None:
+        form = self.inner.product_form()
+        if form is None:
             return None
-        return replace(inner, residuals=Reparametrised(inner.residuals, self.offset, self.matrix))
+        return replace(form, residuals=self._around(form.residuals))
 
     def metric(self) -> Metric | None:
-        inner = self.inner.metric()
-        if inner is None:
+        metric = self.inner.metric()
+        if metric is None:
             return None
-        return replace(inner, squares=Reparametrised(inner.squares, self.offset, self.matrix))
+        return replace(metric, squares=self._around(metric.squares))
+
+    def _around(self, inner: Moments) -> Moments:
+        """The same change of parameters, applied to other moments."""
+        return Reparametrised(inner, self.offset, self.matrix)
 
 
 class _ReparametrisedLocal(Local):
+    """The same rows, with the Jacobians ``G_i A`` and the curvature ``A'C A``, for the matrix A."""
+
     def __init__(self, inner: Local, matrix: Array) -> None:
-        self.inner, self.matrix = inner, matrix
+        self.inner = inner
+        self.matrix = matrix
 
     def rows(self) -> Array:
         return self.inner.rows()
@@ -71,11 +96,17 @@ class _ReparametrisedLocal(Local):
 
 
 class Recombined(Moments):
-    """The rows ``g_i' matrix``; fewer columns drop some moments."""
+    """The linear combinations ``matrix.T @ g_i`` of the inner moments.
+
+    ``matrix`` has a row for each inner moment and a column for each new one. With fewer columns
+    than rows, it drops some moments.
+    """
 
     def __init__(self, inner: Moments, matrix: Array) -> None:
-        self.inner, self.matrix = inner, matrix
-        self.n, self.q, self.k, self.linear = inner.n, matrix.shape[1], inner.k, inner.linear
+        self.inner = inner
+        self.matrix = matrix
+        self.n, self.q, self.k = inner.n, matrix.shape[1], inner.k
+        self.linear = inner.linear
 
     def blocks(self) -> list[slice]:
         return self.inner.blocks()
@@ -93,20 +124,28 @@ class Recombined(Moments):
         return self.inner.pilot_influence()
 
     def product_form(self) -> ProductForm | None:
-        inner = self.inner.product_form()
-        if inner is None:
+        """The same residuals with recombined instruments; None if a moment mixes equations."""
+        form = self.inner.product_form()
+        if form is None:
             return None
-        used = [self.matrix[own].any(axis=0) for own in inner.slices]
-        if sum(columns.sum() for columns in used) > self.q:
-            return None  # Some moment mixes equations.
-        pieces = zip(inner.instruments, inner.slices, used)
-        instruments = (times(z, self.matrix[own][:, columns]) for z, own, columns in pieces)
-        return ProductForm(inner.residuals, tuple(instruments))
+        by_equation = [self.matrix[its_moments] for its_moments in form.slices]
+        # For each equation, a mask of the new moments that draw on it.
+        masks = [loadings.any(axis=0) for loadings in by_equation]
+        if sum(mask.sum() for mask in masks) > self.q:
+            return None
+        instruments = tuple(
+            times(z, loadings[:, mask])
+            for z, loadings, mask in zip(form.instruments, by_equation, masks)
+        )
+        return ProductForm(form.residuals, instruments)
 
 
 class _RecombinedLocal(Local):
+    """The rows ``A'g_i``, for the matrix A. A direction a is ``A a`` in the inner moments."""
+
     def __init__(self, inner: Local, matrix: Array) -> None:
-        self.inner, self.matrix = inner, matrix
+        self.inner = inner
+        self.matrix = matrix
         self._rows = inner.dot(matrix)
 
     def rows(self) -> Array:
@@ -137,36 +176,45 @@ class SideBySide(Moments):
         return SideBySide(self.first.shifted(shifts), self.second.shifted(shifts))
 
     def metric(self) -> Metric | None:
+        """The first model's metric, so that one-step GMM gives the second's moments no weight."""
         return self.first.metric()
 
 
 class _SideBySideLocal(Local):
-    def __init__(self, first: Local, second: Local, cut: int) -> None:
-        self.parts = ((first, slice(cut)), (second, slice(cut, None)))
+    """Two sets of moments at one theta. ``n_first`` counts the moments of the first."""
+
+    def __init__(self, first: Local, second: Local, n_first: int) -> None:
+        self.first, self.second = first, second
+        self.n_first = n_first
+        # Joined as transposes, so that contiguous columns stay so.
         self._rows = np.concatenate([first.rows().T, second.rows().T]).T
 
     def rows(self) -> Array:
         return self._rows
 
     def jacobian(self, weight: Array) -> Array:
-        return np.vstack([local.jacobian(weight) for local, _ in self.parts])
+        return np.vstack([self.first.jacobian(weight), self.second.jacobian(weight)])
 
     def pull(self, direction: Array) -> Array:
-        return np.add(*(local.pull(direction[own]) for local, own in self.parts))
+        on_first, on_second = direction[: self.n_first], direction[self.n_first :]
+        return self.first.pull(on_first) + self.second.pull(on_second)
 
     def curvature(self, weight: Array, direction: Array) -> Array:
-        return np.add(*(local.curvature(weight, direction[own]) for local, own in self.parts))
+        on_first, on_second = direction[: self.n_first], direction[self.n_first :]
+        return self.first.curvature(weight, on_first) + self.second.curvature(weight, on_second)
 
 
 class Pooled(Moments):
-    """Observations that are sums of rows: clusters, or windows in time.
+    """New observations ``sum_i P_ci g_i``, one for each cluster or window in time c.
 
-    ``pool`` is a sparse matrix with a row for each new observation.
+    ``pool`` is the sparse matrix P, with a row for each new observation and a column for each old.
     """
 
     def __init__(self, inner: Moments, pool: Any) -> None:
-        self.inner, self.pool = inner, pool
-        self.n, self.q, self.k, self.linear = pool.shape[0], inner.q, inner.k, inner.linear
+        self.inner = inner
+        self.pool = pool
+        self.n, self.q, self.k = pool.shape[0], inner.q, inner.k
+        self.linear = inner.linear
 
     def at(self, theta: Array, block: slice = ALL) -> Local:
         return _PooledLocal(self.inner.at(theta), self.pool)
@@ -176,8 +224,11 @@ class Pooled(Moments):
 
 
 class _PooledLocal(Local):
+    """The pooled rows. Weights w on them are the weights ``w'P`` on the inner rows."""
+
     def __init__(self, inner: Local, pool: Any) -> None:
-        self.inner, self.pool = inner, pool
+        self.inner = inner
+        self.pool = pool
         self._rows = pool @ inner.rows()
 
     def rows(self) -> Array:
@@ -196,38 +247,56 @@ class _PooledLocal(Local):
 class OneRowMoved(Moments):
     """Row i is what its cluster's sum would be if row i alone went from ``base`` to ``moved``.
 
-    One evaluation thus gives every row's own effect on a nonlinear function of its cluster.
+    The effect of a first step needs the derivative of a nonlinear function of a cluster's sum in
+    each row's fitted value. With these moments, one evaluation gives that for all rows.
+
+    Attributes
+    ----------
+    base, moved : Moments
+        The moments before and after the fitted values have moved in every row.
+    pool : sparse matrix, clusters x n
+        It sums the rows of each cluster.
+    codes : array of n
+        Each row's cluster.
     """
 
     def __init__(self, base: Moments, moved: Moments, pool: Any, codes: Array) -> None:
-        self.base, self.moved, self.pool, self.codes = base, moved, pool, codes
-        self.n, self.q, self.k, self.linear = base.n, base.q, base.k, base.linear
+        self.base, self.moved = base, moved
+        self.pool = pool
+        self.codes = codes
+        self.n, self.q, self.k = base.n, base.q, base.k
+        self.linear = base.linear
 
     def at(self, theta: Array, block: slice = ALL) -> Local:
-        return _MovedLocal(self, self.base.at(theta), self.moved.at(theta))
+        return _OneRowMovedLocal(self.base.at(theta), self.moved.at(theta), self.pool, self.codes)
 
     def shifted(self, shifts: Shifts) -> Moments:
         return OneRowMoved(self.base, self.moved.shifted(shifts), self.pool, self.codes)
 
 
-class _MovedLocal(Local):
-    def __init__(self, owner: OneRowMoved, base: Local, moved: Local) -> None:
-        self.pool, self.codes, self.base, self.moved = owner.pool, owner.codes, base, moved
-        self._rows = self._rest(base.rows()) + moved.rows()
+class _OneRowMovedLocal(Local):
+    """Row i of ``moved``, plus the rows of ``base`` for the rest of its cluster."""
 
-    def _rest(self, values: Array) -> Array:
-        """The sum over the other rows of each row's cluster."""
+    def __init__(self, base: Local, moved: Local, pool: Any, codes: Array) -> None:
+        self.base, self.moved = base, moved
+        self.pool = pool
+        self.codes = codes
+        self._rows = self._sum_of_others(base.rows()) + moved.rows()
+
+    def _sum_of_others(self, values: Array) -> Array:
+        """For each row, the sum of ``values`` over the other rows of its cluster."""
         return looked_up(np.asarray(self.pool @ values), self.codes) - values
 
     def rows(self) -> Array:
         return self._rows
 
     def pull(self, direction: Array) -> Array:
-        return self._rest(self.base.pull(direction)) + self.moved.pull(direction)
+        return self._sum_of_others(self.base.pull(direction)) + self.moved.pull(direction)
 
     def jacobian(self, weight: Array) -> Array:
-        return self.base.jacobian(self._rest(weight)) + self.moved.jacobian(weight)
+        # A row of ``base`` appears in every other row of its cluster, and so gets their weights.
+        return self.base.jacobian(self._sum_of_others(weight)) + self.moved.jacobian(weight)
 
     def curvature(self, weight: Array, direction: Array) -> Array:
-        own = self.moved.curvature(weight, direction)
-        return own + self.base.curvature(self._rest(weight), direction)
+        of_moved = self.moved.curvature(weight, direction)
+        return of_moved + self.base.curvature(self._sum_of_others(weight), direction)

@@ -1,80 +1,73 @@
-"""Models given as a Python function of the parameters and the data."""
+"""Build a model from a Python function that maps the parameters and the data to moments.
+
+A formula says which columns it reads and how it can be differentiated. A function says nothing, so
+this recipe finds out by calling it:
+
+- Its output at the starting values gives the number of rows and the names of the moments.
+- Rows of NaN are dropped if missing data or a lag explains them, and are otherwise an error.
+- Each estimate is checked for jumps and for nearly collinear moments. If it shows either, the model
+  is built again at that estimate (see ``FunctionRecipe.reconsidered``).
+
+``gaps`` always maps a reason for dropping rows to the mask of those rows. A ``Context`` holds the
+rows that remain, and collects the first steps, notes and summary lines as the model is built.
+"""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from momentreg.checks import listing
-from momentreg.data.design import Design
 from momentreg.data.foreign import refuse_dask
 from momentreg.data.frames import own_copy
 from momentreg.data.sample import select
 from momentreg.data.table import Table
-from momentreg.errors import (
-    DataError,
-    FormulaError,
-    IdentificationError,
-    MomentRegError,
-    OptionError,
-    quietly,
-)
-from momentreg.formula.equations import LinearSpec, parse_equations
-from momentreg.formula.tokens import Scope
+from momentreg.errors import DataError, IdentificationError, MomentRegError, OptionError, quietly
+from momentreg.formula.equations import LinearSpec
 from momentreg.models import preparation
 from momentreg.models.built import Built
-from momentreg.models.columns.series import regression_step, series_regression
 from momentreg.models.equations.context import Context
-from momentreg.models.equations.instruments import independent
-from momentreg.models.features import Advice, Feature
 from momentreg.models.functions.callbacks import UserFunction, check_jacobian, private_copy
+from momentreg.models.functions.findings import Findings, findings_at_start, with_messages_on_jumps
+from momentreg.models.functions.first_steps import fit_first_step, parse_first_steps
 from momentreg.models.functions.ordering import warn_if_order_misleads
 from momentreg.models.recipe import Recipe, scope_of
-from momentreg.moments.first_steps import FirstStep
+from momentreg.moments.coordinates import Coordinates
 from momentreg.moments.nonlinear.differenced import FunctionMoments
-from momentreg.moments.nonlinear.jumps import (
-    Jumps,
-    WideDifferences,
-    jumps_on,
-    moves_from_covariance,
-    moves_from_effects,
-    path_of,
-    reach_in_errors,
-)
+from momentreg.moments.protocol import Moments
 from momentreg.moments.source import Source
 from momentreg.moments.wrappers import Recombined, Reparametrised
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.newton import Box
 
-# A shorter vector is more likely the mean of the moments than one moment's rows.
-_FEWEST_ROWS = 10
-
-
-@dataclass(frozen=True)
-class _Findings:
-    """What earlier fits have shown of the function, near the estimate that is now the ``start``.
-
-    Some moments may need ``wide`` differences, and those at the positions ``lumped`` jump in many
-    rows at once. ``step_reaches`` has the ``reach`` of each first step.
-    """
-
-    start: Array | None = None
-    wide: WideDifferences | None = None
-    lumped: tuple[int, ...] = ()
-    step_reaches: tuple[float, ...] = ()
+# A vector no longer than this is more likely the mean of the moments than one moment's rows.
+_LONGEST_MEAN = 10
 
 
 class FunctionRecipe(Recipe):
-    """A moment function and its data."""
+    """A moment function and its data. The constructor takes the user's arguments, and checks them.
+
+    Attributes
+    ----------
+    function : UserFunction
+        The user's moment function and Jacobian, with a private copy of the data.
+    table : Table
+        The data's columns, from which weights, clusters and first steps are read.
+    params : dict
+        The starting value of each parameter, by name. ``start`` has the same values as an array.
+    bounds, weights
+        Copies of those arguments.
+    step_specs : list of LinearSpec
+        The parsed formulas of ``first_step``.
+    findings : Findings
+        What earlier fits have shown: the latest estimate, and any jumps near it.
+    """
 
     reconsiders = True
-    findings = _Findings()
-    has_checked_order = False
 
     def __init__(
         self,
@@ -89,36 +82,112 @@ class FunctionRecipe(Recipe):
     ) -> None:
         if not callable(moments) or not (jacobian is None or callable(jacobian)):
             raise OptionError("moments and jacobian must be functions of (theta, data).")
-        self.params, self.bounds, self.weights = (
-            preparation.starting_values(params),
-            copy.deepcopy(bounds),
-            own_copy(weights),
-        )
+        self.params = preparation.starting_values(params)
+        self.bounds = copy.deepcopy(bounds)
+        self.weights = own_copy(weights)
         if not self.params:
             raise OptionError("params must name at least one parameter, as in {'a': 0.0}.")
-        self.start = np.array(list(self.params.values()))
-        self.steps: list[LinearSpec] = []
-        self.incomplete: Array | None = None
         if context is not None and first_step is None:
             raise OptionError("context serves the formulas of first_step, and there are none.")
         refuse_dask(data)
+        self.start = np.array(list(self.params.values()))
+        self.findings = Findings()
+        self._has_checked_order = False
+        self._is_incomplete: Array | None = None
         # The function gets a copy, so that it cannot change the user's data.
         self.function = UserFunction(moments, jacobian, private_copy(data))
-        if first_step is not None:
+        self.step_specs: list[LinearSpec] = []
+        if first_step is None:
+            with np.errstate(all="ignore"):
+                values, _ = self._moments_at_start(self.function)
+            self.table = _table_with_rows(data, len(values))
+        else:
+            # The function cannot be called until ``build`` has fitted the first steps.
             self.table = Table(data)
-            self.steps = _first_steps(first_step, scope_of(self.table, context))
-            return
-        with np.errstate(all="ignore"):
-            rows = self._at_start(self.function)[0]
-        self.table = _table(data, len(rows))
+            self.step_specs = parse_first_steps(first_step, scope_of(self.table, context))
 
-    def _at_start(self, function: UserFunction) -> tuple[Array, list[str]]:
-        output = function.raw(function.moments, self.start)
+    def build(self, gaps: Mapping[str, Array]) -> Built:
+        # The function is tried at points where it may overflow, and NaN is dealt with explicitly.
+        with np.errstate(all="ignore"):
+            context, function, names = self._choose_rows(dict(gaps))
+            if self.findings.start is None:
+                return self._assemble_before_any_fit(function, names, context)
+            return self._assemble(function, names, context, self.findings)
+
+    def reconsidered(
+        self, built: Built, params: Array, covariance: Array, converged: bool
+    ) -> Recipe | None:
+        """The recipe to fit next, if the moments jump near this estimate or are ill conditioned.
+
+        It starts from the estimate ``params``. None means that the fit can stand.
+        """
+        source = built.source
+        moments = _unwrapped(source.moments)
+        known = replace(self.findings, wide=moments.wide)
+        updated = known.with_jumps_in_parameters(
+            moments, params, covariance, self._box(), converged=converged
+        )
+        if converged:
+            updated = updated.with_jumps_in_first_steps(moments, source.steps, params)
+        if updated is known:
+            theta = source.coordinates.from_user(params)
+            # Building at an estimate also conditions the moments there, which is tried only once.
+            if known.start is not None or not preparation.loses_digits(source.moments, theta):
+                return None
+        better = copy.copy(self)
+        better.findings = replace(updated, start=params)
+        return better
+
+    def _choose_rows(self, gaps: dict[str, Array]) -> tuple[Context, UserFunction, list[str]]:
+        """Drop the rows that cannot be used, and check that the function is finite on the rest.
+
+        Returns the context of those rows, the function on them, and the names of its moments.
+        """
+        step_inputs = (item for spec in self.step_specs for item in spec.expressions())
+        gaps.update(self.table.gaps(step_inputs))
+        context, function = self._without_rows(gaps)
+        values, names = self._moments_at_start(function)
+        if len(values) != self.table.n:
+            raise DataError(
+                f"The moment function returned {len(values):,} rows for {self.table.n:,} rows "
+                "of data."
+            )
+        self._check_order_once(function)
+        is_nan = np.asarray(np.isnan(values).any(axis=1))
+        if is_nan.any():
+            gaps.update(self._gaps_that_explain(is_nan, function))
+            context, function = self._without_rows(gaps)
+        function = replace(function, shape=values.shape)
+        n_not_finite = int((~np.isfinite(function(self.start)).all(axis=1)).sum())
+        if n_not_finite:
+            raise DataError(
+                f"The moment function is not finite in {n_not_finite:,} rows at the starting "
+                f"values {self.params}. Give other values in params, or leave those rows out."
+            )
+        return context, function, names
+
+    def _without_rows(self, gaps: dict[str, Array]) -> tuple[Context, UserFunction]:
+        """The context and the function on the rows that ``gaps`` leave, with first steps fitted."""
+        sample = select(self.table, gaps, self.weights)
+        context = Context(sample, [])
+        fitted = None
+        if self.step_specs:
+            fitted = np.full((self.table.n, len(self.step_specs)), np.nan)
+            rows = sample.table.chosen(np.arange(self.table.n))
+            fitted[rows] = np.array([fit_first_step(spec, context) for spec in self.step_specs]).T
+        function = replace(
+            self.function, fitted=fitted, rows=sample.table.rows, weight=sample.weight
+        )
+        return context, function
+
+    def _moments_at_start(self, function: UserFunction) -> tuple[Array, list[str]]:
+        """The checked n x q output at the starting values, and the names of its columns."""
+        output = function.raw_moments(self.start)
         try:
             values = np.array(output, dtype=float)
         except (TypeError, ValueError):
             raise DataError("The moment function must return an n x q array of numbers.") from None
-        if values.ndim == 1 and len(self.start) == 1 and len(values) > _FEWEST_ROWS:
+        if values.ndim == 1 and len(self.start) == 1 and len(values) > _LONGEST_MEAN:
             values = values[:, None]
         if values.ndim != 2 or len(values) <= values.shape[1]:
             raise DataError(
@@ -129,287 +198,125 @@ class FunctionRecipe(Recipe):
         names = getattr(output, "columns", [f"g{j + 1}" for j in range(values.shape[1])])
         return values, [str(name) for name in names]
 
-    def build(self, gaps: Mapping[str, Array]) -> Built:
-        with np.errstate(all="ignore"):
-            return self._build(dict(gaps))
+    def _check_order_once(self, function: UserFunction) -> None:
+        """On the first build, warn if the function takes lags of rows that are out of order."""
+        if self._has_checked_order:
+            return
+        self._has_checked_order = True
+        # A lag has no effect where its coefficient starts at zero, so try a second point too.
+        box = self._box()
+        moved = self.start + 0.1 * np.where(self.start == 0, 1.0, self.start)
+        warn_if_order_misleads(function, [self.start, np.clip(moved, box.lower, box.upper)])
 
-    def _build(self, gaps: dict[str, Array]) -> Built:
-        gaps.update(self.table.gaps(item for step in self.steps for item in step.expressions()))
-        context, function = self._on_rows(gaps)
-        values, names = self._at_start(function)
-        if len(values) != self.table.n:
-            raise DataError(
-                f"The moment function returned {len(values):,} rows for {self.table.n:,} rows "
-                "of data."
-            )
-        if not self.has_checked_order:
-            self.has_checked_order = True
-            # A lag has no effect where its coefficient starts at zero.
-            box, moved = self._box(), self.start + 0.1 * np.where(self.start, self.start, 1.0)
-            warn_if_order_misleads(function, [self.start, np.clip(moved, box.lower, box.upper)])
-        unknown = np.asarray(np.isnan(values).any(axis=1))
-        if unknown.any():
-            gaps.update(self._explained_gaps(function, unknown))
-            context, function = self._on_rows(gaps)
-        function = replace(function, shape=values.shape)
-        bad = int((~np.isfinite(function(self.start)).all(axis=1)).sum())
-        if bad:
-            raise DataError(
-                f"The moment function is not finite in {bad:,} rows at the starting values "
-                f"{self.params}. Give other values in params, or leave those rows out."
-            )
-        if self.findings.start is not None:
-            return self._built(function, names, context, self.findings)
-        notes = list(context.notes)
-        try:
-            return self._built(function, names, context, self.findings)
-        except IdentificationError:
-            # A parameter that acts only through jumps, as a median does, seems to have no effect.
-            moments, box = FunctionMoments.calibrated(function, self.start), self._box()
-            moves = moves_from_effects(moments, self.start, box)
-            jumps = Jumps.near(moments, self.start, moves, box)
-            columns = jumps.scattered | jumps.lumped
-            if moments.q < moments.k or not columns.any():
-                raise
-        context.notes[:] = notes
-        findings = _Findings(wide=WideDifferences(columns, moves, box))
-        with quietly():
-            return self._built(function, names, context, findings)
+    def _gaps_that_explain(self, is_nan: Array, function: UserFunction) -> dict[str, Array]:
+        """The rows of NaN moments that are due to missing data or to lags, not to the parameters.
 
-    def _explained_gaps(self, function: UserFunction, unknown: Array) -> dict[str, Array]:
-        """The rows whose NaN is due to missing data or to lags, and not to the parameters."""
-        # The function does not say which columns it reads, so a NaN stands for missing data only
-        # in rows where some value is missing.
-        if self.incomplete is None:
-            self.incomplete = self.table.frame.incomplete()
-        gaps = {"the moment function's data": unknown & self.incomplete}
-        rest = unknown & ~self.incomplete
+        The function does not say which columns it reads, so a NaN stands for missing data only in
+        rows where some value is missing. The other NaN are those of a lag if, once all NaN rows
+        are removed from the data, just as many new ones take their place.
+        """
+        if self._is_incomplete is None:
+            self._is_incomplete = self.table.frame.incomplete()
+        gaps = {"the moment function's data": is_nan & self._is_incomplete}
+        is_unexplained = is_nan & ~self._is_incomplete
         if function.rows is not None:
-            rest &= np.isin(np.arange(len(rest)), np.arange(len(rest))[function.rows])
-        again = function.undefined_without(unknown, self.start) if rest.any() else 0
-        if again == rest.sum():
-            return gaps | {"the moment function's lags": rest}
-        if again:
+            is_in_use = np.zeros(len(is_nan), dtype=bool)
+            is_in_use[function.rows] = True
+            is_unexplained &= is_in_use
+        n_unexplained = is_unexplained.sum()
+        n_new = function.count_nan_rows_without(is_nan, self.start) if n_unexplained else 0
+        if n_new == n_unexplained:
+            return gaps | {"the moment function's lags": is_unexplained}
+        if n_new:
             raise DataError(
-                f"The moment function is NaN in {rest.sum():,} rows whose data are complete. "
+                f"The moment function is NaN in {n_unexplained:,} rows whose data are complete. "
                 "Without those rows others are NaN, so it reads neighbouring rows, as shift() "
                 "does. Compute the lags as columns of the data first. Rows that lack one are then "
                 "dropped and counted."
             )
         return gaps
 
-    def _box(self) -> Box:
-        names = list(self.params)
-        bounds = preparation.coordinates(np.eye(len(names)), names, self.bounds, self.params)
-        return Box(bounds.lower, bounds.upper)
-
-    def _built(
-        self, function: UserFunction, names: list[str], context: Context, findings: _Findings
+    def _assemble_before_any_fit(
+        self, function: UserFunction, names: list[str], context: Context
     ) -> Built:
+        """Assemble the model as smooth, or with wide differences if only those identify it."""
+        earlier_notes = list(context.notes)
+        try:
+            return self._assemble(function, names, context, self.findings)
+        except IdentificationError:
+            # A parameter that acts only through jumps, as a median does, seems to have no effect.
+            moments = FunctionMoments.calibrated(function, self.start)
+            findings = findings_at_start(moments, self.start, self._box())
+            if findings is None or moments.q < moments.k:
+                raise
+        # The second attempt makes its notes again, and the first has given the warnings.
+        context.notes[:] = earlier_notes
+        with quietly():
+            return self._assemble(function, names, context, findings)
+
+    def _assemble(
+        self, function: UserFunction, names: list[str], context: Context, findings: Findings
+    ) -> Built:
+        """The model on the chosen rows: without redundant moments, identified and well scaled."""
+        param_names = list(self.params)
         start = self.start if findings.start is None else findings.start
         moments = FunctionMoments.calibrated(function, start, findings.wide)
         reaches = findings.step_reaches or [0.0] * len(context.steps)
         identity = np.eye(len(names))
         source = Source(
             moments,
-            preparation.coordinates(np.eye(moments.k), list(self.params), self.bounds, self.params),
-            identity,
-            start,
-            steps=tuple(replace(step, reach=r) for step, r in zip(context.steps, reaches)),
+            self._coordinates(),
+            moment_basis=identity,
+            start=start,
+            steps=tuple(replace(step, reach=reach) for step, reach in zip(context.steps, reaches)),
             first_root=identity,
             weighted=self.weights is not None,
             wide_differences=findings.wide is not None,
         )
-        other = preparation.nearby(source)
+        # Checks also use a second point, to tell what always holds from an accident of the start.
+        second_point = preparation.nearby(source)
         if findings.start is None:
-            for point in (start, other):
-                check_jacobian(moments, function, point, list(self.params))
-        source, kept = preparation.drop_redundant(source, names, context.notes, other)
-        preparation.check_identified(source, list(self.params), other)
-        source = preparation.boxed(preparation.well_conditioned(source, other))
+            for point in (start, second_point):
+                check_jacobian(moments, function, point, param_names)
+        source, kept = preparation.drop_redundant(source, names, context.notes, second_point)
+        preparation.check_identified(source, param_names, second_point)
+        source = preparation.boxed(preparation.well_conditioned(source, second_point))
         built = Built(
             source,
             context.sample,
-            list(self.params),
+            param_names,
             [names[j] for j in kept],
             description=tuple(context.description),
             notes=tuple(context.notes),
         )
-        return _with_messages_on_jumps(built, findings, names, function.derivative is not None)
+        has_jacobian = function.derivative is not None
+        return with_messages_on_jumps(built, findings, names, has_jacobian=has_jacobian)
 
-    def reconsidered(
-        self, built: Built, params: Array, covariance: Array, converged: bool
-    ) -> Recipe | None:
-        """Allow for moments that jump near the estimate, or are ill conditioned there."""
-        moments = built.source.moments
-        while isinstance(moments, Reparametrised | Recombined):
-            moments = moments.inner
-        assert isinstance(moments, FunctionMoments)
-        known = replace(self.findings, wide=moments.wide)
-        new = self._with_jumps(known, moments, params, covariance, converged)
-        if converged and not any(known.step_reaches):
-            reaches = _step_reaches(moments, built.source.steps, params)
-            new = replace(new, step_reaches=reaches) if any(reaches) else new
-        if new is known:
-            theta = built.source.coordinates.from_user(params)
-            if known.start is not None or not preparation.loses_digits(built.source.moments, theta):
-                return None
-        better = copy.copy(self)
-        better.findings = replace(new, start=params)
-        return better
+    def _coordinates(self) -> Coordinates:
+        """Coordinates that are the user's parameters themselves, with their checked bounds."""
+        names = list(self.params)
+        return preparation.coordinates(np.eye(len(names)), names, self.bounds, self.params)
 
-    def _with_jumps(
-        self,
-        known: _Findings,
-        moments: FunctionMoments,
-        params: Array,
-        covariance: Array,
-        converged: bool,
-    ) -> _Findings:
-        """The findings after a look for jumps in the parameters; ``known``, if nothing is new."""
-        box, errors = self._box(), np.sqrt(covariance.diagonal())
-        if (errors > 0).all() and np.isfinite(covariance).all():
-            moves = moves_from_covariance(covariance, moments.n)
-        elif converged:
-            return known
-        else:
-            moves = moves_from_effects(moments, params, box)
-        jumps = Jumps.near(moments, params, moves, box)
-        lumped = tuple(np.flatnonzero(jumps.lumped).tolist())
-        if known.wide is None:
-            # Jumps that average out leave the errors right, but can still stop the search.
-            needs_wide = bool((jumps.misleading if converged else jumps.scattered).any())
-            columns = jumps.scattered
-        else:
-            growth = np.linalg.norm(moves, axis=1) / np.linalg.norm(known.wide.moves, axis=1)
-            needs_wide = known.start is None or not ((growth > 0.8) & (growth < 1.25)).all()
-            columns = jumps.scattered | known.wide.columns
-        lumped = tuple(sorted({*lumped, *known.lumped})) if known.wide is not None else lumped
-        if needs_wide:
-            return replace(known, wide=WideDifferences(columns, moves, box), lumped=lumped)
-        return known if lumped == known.lumped else replace(known, lumped=lumped)
-
-    def _on_rows(self, gaps: dict[str, Array]) -> tuple[Context, UserFunction]:
-        sample = select(self.table, gaps, self.weights)
-        context, fitted = Context(sample, []), None
-        if self.steps:
-            fitted = np.full((self.table.n, len(self.steps)), np.nan)
-            rows = sample.table.chosen(np.arange(self.table.n))
-            fitted[rows] = np.array([_fit_step(spec, context) for spec in self.steps]).T
-        return context, replace(
-            self.function, fitted=fitted, rows=sample.table.rows, weight=sample.weight
-        )
+    def _box(self) -> Box:
+        """The lower and upper bounds on the user's parameters."""
+        coordinates = self._coordinates()
+        return Box(coordinates.lower, coordinates.upper)
 
 
-def _step_reaches(
-    moments: FunctionMoments, steps: Sequence[FirstStep], params: Array
-) -> tuple[float, ...]:
-    """For each first step, a reach if the moments jump in its fitted values, and otherwise zero."""
-
-    def reach_of(number: int, step: FirstStep) -> float:
-        def rows_at(shift: Array) -> Array:
-            return moments.shifted({number: np.full((moments.n, 1), shift[0])}).at(params).rows()
-
-        reach = reach_in_errors(moments.n, step.span.columns())
-        move = reach * step.residuals.std(axis=0) / moments.n**0.5
-        jumps = jumps_on(path_of(rows_at, np.zeros(1), move, None))
-        return reach if any(jump.clear.any() for jump in jumps) else 0.0
-
-    return tuple(reach_of(number, step) for number, step in enumerate(steps))
+def _unwrapped(moments: Moments) -> FunctionMoments:
+    """The function's own moments, in the user's parameters, from under any rescaling wrappers."""
+    while isinstance(moments, Reparametrised | Recombined):
+        moments = moments.inner
+    assert isinstance(moments, FunctionMoments)
+    return moments
 
 
-def _with_messages_on_jumps(
-    built: Built, findings: _Findings, names: list[str], has_jacobian: bool
-) -> Built:
-    """Add the warnings and refusals that go with moments that jump."""
-    warnings = []
-    if findings.lumped:
-        warnings.append(
-            f"In {listing(names[j] for j in findings.lumped)}, many rows jump at once near the "
-            "estimate, as an indicator of a variable with ties does. The estimate is then not "
-            "normal, so standard errors and tests may be wrong. Smooth the jump, as in "
-            "expit((c - y) / h) for y <= c, with h as wide as the gaps between values."
-        )
-    if any(findings.step_reaches):
-        warnings.append(
-            "The moments jump as the first step's fitted values move, as an indicator does. That "
-            "step's effect on the standard errors comes from wide differences, and is approximate. "
-            "Compare `result.bootstrap()`."
-        )
-    if findings.wide is None:
-        return replace(built, warnings=tuple(warnings))
-    jumping = listing(np.array(names)[findings.wide.columns].tolist())
-    cause = (
-        f"The moment function jumps in {jumping} as the parameters move, as an indicator, a rank "
-        "or rounding to single precision does."
-    )
-    cure = "Use `model.fit('gmm')`, which allows for jumps, or make the function smooth."
-    unused = " The jacobian function cannot give them, and is not used." if has_jacobian else ""
-    warnings.append(
-        f"{cause} Its slopes come from differences over a few standard errors, so the standard "
-        f"errors are approximate.{unused} Compare `result.bootstrap()`."
-    )
-    return replace(
-        built,
-        warnings=tuple(warnings),
-        refusals={
-            Feature.DERIVATIVES: f"{cause} This method needs derivatives. {cure}",
-            Feature.MISSPECIFIED: f"{cause} misspecified=True needs second derivatives. {cure}",
-        },
-        advice=Advice(
-            on_failure=f"{cause} Smooth the jumps, or for a quantile use Model.quantile.",
-            if_unsettled=(
-                f"{cause} The derivatives of this fit miss the jumps, so its standard errors are "
-                "wrong. Smooth the jumps. Or use 'gmm' or 'onestep' without misspecified=True, "
-                "which allow for jumps where their search converges."
-            ),
-        ),
-    )
-
-
-def _table(data: Any, n: int) -> Table:
-    """The data's columns, for weights and clusters, if its rows are the function's rows."""
+def _table_with_rows(data: Any, n_rows: int) -> Table:
+    """The data as a table, if they are one with ``n_rows`` rows; else a table without columns."""
     try:
         table = Table(pd.DataFrame(data, copy=True) if isinstance(data, np.ndarray) else data)
-        if table.n == n:
+        if table.n == n_rows:
             return table
     except (MomentRegError, ValueError):
         pass
-    return Table(pd.DataFrame(index=range(n)))
-
-
-def _first_steps(formulas: Any, scope: Scope) -> list[LinearSpec]:
-    specs = []
-    for spec in parse_equations(formulas, None, (), scope).values():
-        if (
-            not isinstance(spec, LinearSpec)
-            or spec.instruments is not None
-            or spec.offsets
-            or (spec.smooths and any(spec.regressors))
-            or any(item.expectations() for item in spec.expressions())
-        ):
-            raise FormulaError(
-                "first_step is a regression on smooth terms, as in 'x2 ~ s(x1)', or on ordinary "
-                "terms, as in 'x2 ~ bs(x1, df=5) + w'."
-            )
-        specs.append(spec)
-    return specs
-
-
-def _fit_step(spec: LinearSpec, context: Context) -> Array:
-    table, weight = context.table, context.sample.weights_or_ones()
-    target = table.numbers(spec.response, {})
-    if spec.smooths:
-        fit, fitted, step = series_regression(target, spec.smooths, table, weight)
-        detail = "; ".join(
-            f"s({t.label}): {fit.design.describe(j)}" for j, t in enumerate(spec.smooths)
-        )
-    else:
-        basis = independent(
-            Design(spec.regressors).columns(table), None, "", context, weighted=False
-        )[1]
-        _, fitted, step = regression_step(target, basis.columns.values, weight)
-        detail = f"{len(basis.names)} columns"
-    context.steps.append(step)
-    context.description.append(("First step", f"{spec.response.label} on {detail}"))
-    return fitted
+    return Table(pd.DataFrame(index=range(n_rows)))

@@ -1,4 +1,13 @@
-"""Moments given as a Python function, with numerical derivatives where none are supplied."""
+"""Moments given as a Python function, with numerical derivatives where none are supplied.
+
+The function maps the k parameters theta to an n x q matrix of rows g_i. Estimators need products
+with the Jacobians G_i. Those are built here from the *slopes*: for each parameter in turn, the
+n x q derivative of all rows. So the whole n x q x k array need never be in memory.
+
+``differences.slope`` computes one such slope. It adapts its step to the function, starting from a
+guess, and returns the step that it settled on. A good guess saves calls of the function, so the
+steps are found once at the starting values and then kept.
+"""
 
 from __future__ import annotations
 
@@ -12,25 +21,37 @@ from momentreg.moments.protocol import Local, Moments, Shifts
 from momentreg.numerics import differences
 from momentreg.numerics.arrays import ALL, Array
 
-# Beyond this many cells the derivatives are recomputed, a parameter at a time, and not kept.
+# If the slopes have more cells than this in all, they are computed again at each use, not kept.
 _KEPT_CELLS = 10_000_000
+# The first guess at a step, and the shortest guess, as shares of the parameter's absolute value.
+_FIRST_STEP = 1e-4
+_SHORTEST_STEP = 1e-7
 
 
 class RowFunction(Protocol):
     """A function from parameters to moment rows."""
 
-    def __call__(self, theta: Array) -> Array: ...
+    def __call__(self, theta: Array) -> Array:
+        """The n x q rows."""
 
     def jacobian(self, theta: Array) -> Array | None:
-        """The n x q x k derivatives, their q x k mean, or None."""
+        """The n x q x k derivatives, or their q x k mean over the rows; None if not known."""
 
-    def shifted(self, shifts: Shifts) -> RowFunction: ...
+    def shifted(self, shifts: Shifts) -> RowFunction:
+        """The same function after the fitted values of its first steps have moved by ``shifts``."""
 
 
 class FunctionMoments(Moments):
-    """``steps`` are first guesses at a good finite-difference step for each parameter.
+    """The moments that a ``RowFunction`` returns, as a matrix of the given ``shape``.
 
-    Moments that jump have ``wide`` differences in place of derivatives, and no curvature.
+    Attributes
+    ----------
+    function : RowFunction
+        It is always called on all rows.
+    steps : array of k
+        For each parameter, a guess at a good step for finite differences.
+    wide : WideDifferences or None
+        If some moments jump, which they are, and the wide moves over which to difference them.
     """
 
     linear = False
@@ -42,22 +63,31 @@ class FunctionMoments(Moments):
         steps: Array,
         wide: WideDifferences | None = None,
     ) -> None:
-        self.function, self.steps, self.wide = function, steps, wide
+        self.function = function
+        self.steps = steps
+        self.wide = wide
         self.n, self.q, self.k = shape[0], shape[1], len(steps)
 
     @classmethod
     def calibrated(
         cls, function: RowFunction, theta: Array, wide: WideDifferences | None = None
     ) -> FunctionMoments:
-        value, smooth = function(theta), _smooth_part(function, wide)
-        guesses = 1e-4 * np.where(theta == 0, 1.0, np.abs(theta))
-        centre = _without_jumps(value, wide)
-        found = [differences.slope(smooth, theta, centre, j, h) for j, h in enumerate(guesses)]
-        steps = [abs(step) if rows.any() else h for (rows, step), h in zip(found, guesses)]
-        return cls(function, value.shape, np.array(steps), wide)
+        """The function's moments, with the steps that suit it at ``theta``."""
+        rows = function(theta)
+        smooth_function = _smooth_part(function, wide)
+        smooth_rows = _without_jumps(rows, wide)
+        guesses = _FIRST_STEP * np.where(theta == 0, 1.0, np.abs(theta))
+        steps = []
+        for j, guess in enumerate(guesses):
+            slope, step = differences.slope(smooth_function, theta, smooth_rows, j, guess)
+            # Where a parameter has no effect, its step has grown without learning anything.
+            steps.append(abs(step) if slope.any() else guess)
+        return cls(function, rows.shape, np.array(steps), wide)
 
     def at(self, theta: Array, block: slice = ALL) -> Local:
-        return _FunctionLocal(self, theta) if self.wide is None else _JumpingLocal(self, theta)
+        if self.wide is None:
+            return _SmoothLocal(self, theta)
+        return _JumpingLocal(self, theta, self.wide)
 
     def shifted(self, shifts: Shifts) -> Moments:
         return FunctionMoments(
@@ -71,83 +101,99 @@ def _without_jumps(rows: Array, wide: WideDifferences | None) -> Array:
 
 
 def _smooth_part(function: RowFunction, wide: WideDifferences | None) -> differences.Function:
+    """The function, with zero in the columns that jump, which would upset the choice of a step."""
     return lambda theta: _without_jumps(function(theta), wide)
 
 
-class _FunctionLocal(Local):
+class _SmoothLocal(Local):
+    """A function's rows at one theta. Their slopes are computed when they are first needed."""
+
     def __init__(self, moments: FunctionMoments, theta: Array) -> None:
-        self.function, self.theta = moments.function, theta
-        self.steps = np.maximum(moments.steps, 1e-7 * np.abs(theta))
+        self.function = moments.function
+        self.theta = theta
+        self.steps = np.maximum(moments.steps, _SHORTEST_STEP * np.abs(theta))
         self._rows = self.function(theta)
-        self._kept: list[Array] | None = None
-        self._given: Array | None = None
+        self._kept_slopes: list[Array] | None = None
+        self._kept_jacobian: Array | None = None
 
     def rows(self) -> Array:
         return self._rows
 
-    def _supplied(self) -> Array | None:
-        if self._given is None:
-            self._given = self.function.jacobian(self.theta)
-        return self._given
-
-    def _slopes(self) -> Iterator[Array]:
-        """The derivative of all rows in each parameter in turn."""
-        given = self._supplied()
-        if given is not None and given.ndim == 3:
-            return iter(np.moveaxis(given, 2, 0))
-        if self._kept is None and self._rows.size * len(self.theta) <= _KEPT_CELLS:
-            self._kept = list(self._differences())
-        return self._differences() if self._kept is None else iter(self._kept)
-
-    def _differences(self) -> Iterator[Array]:
-        for j, guess in enumerate(self.steps):
-            rows, step = differences.slope(self.function, self.theta, self._rows, j, guess)
-            if rows.any():
-                self.steps[j] = step
-            yield rows
-
     def jacobian(self, weight: Array) -> Array:
-        given = self._supplied()
-        if given is not None and given.ndim == 2 and (weight == weight[0]).all():
-            return given * weight.sum()
-        return np.array([weight @ rows for rows in self._slopes()]).T
+        supplied = self._supplied_jacobian()
+        # A Jacobian that is a mean over the rows serves only if they all have the same weight.
+        if supplied is not None and supplied.ndim == 2 and (weight == weight[0]).all():
+            return supplied * weight.sum()
+        return np.array([weight @ slope for slope in self._slopes()]).T
 
     def pull(self, direction: Array) -> Array:
-        return np.array([rows @ direction for rows in self._slopes()]).T
+        return np.array([slope @ direction for slope in self._slopes()]).T
 
     def curvature(self, weight: Array, direction: Array) -> Array:
-        def scalar(theta: Array) -> float:
+        def weighted_change(theta: Array) -> float:
             return float(weight @ ((self.function(theta) - self._rows) @ direction))
 
         # Differencing a parameter updates its step, so each step is read after its slope.
-        slopes = ((rows, self.steps[j]) for j, rows in enumerate(self._slopes()))
-        steps = differences.hessian_steps(self._at, self.theta, slopes)
-        return differences.hessian(scalar, self.theta, steps)
+        slopes_and_steps = ((slope, self.steps[j]) for j, slope in enumerate(self._slopes()))
+        steps = differences.hessian_steps(self._rows_at, self.theta, slopes_and_steps)
+        return differences.hessian(weighted_change, self.theta, steps)
 
-    def _at(self, theta: Array) -> Array:
+    def _rows_at(self, theta: Array) -> Array:
+        """The function's rows at any point, without a second call at this object's own."""
         return self._rows if theta is self.theta else self.function(theta)
 
+    def _supplied_jacobian(self) -> Array | None:
+        """The derivatives that the function itself gives, by row or as a mean; or None."""
+        if self._kept_jacobian is None:
+            self._kept_jacobian = self.function.jacobian(self.theta)
+        return self._kept_jacobian
 
-class _JumpingLocal(_FunctionLocal):
-    def __init__(self, moments: FunctionMoments, theta: Array) -> None:
-        super().__init__(moments, theta)
-        assert moments.wide is not None
-        self.wide = moments.wide
+    def _slopes(self) -> Iterator[Array]:
+        """The n x q derivative of the rows in each parameter in turn, supplied or numerical."""
+        supplied = self._supplied_jacobian()
+        if supplied is not None and supplied.ndim == 3:
+            return iter(np.moveaxis(supplied, 2, 0))
+        if self._rows.size * len(self.theta) > _KEPT_CELLS:
+            return self._numerical_slopes()
+        if self._kept_slopes is None:
+            self._kept_slopes = list(self._numerical_slopes())
+        return iter(self._kept_slopes)
 
-    def _supplied(self) -> None:
-        return None
-
-    def _differences(self) -> Iterator[Array]:
-        wide = self.wide.slopes(self._at, self.theta)
-        smooth = _smooth_part(self.function, self.wide)
-        centre = _without_jumps(self._rows, self.wide)
+    def _numerical_slopes(self) -> Iterator[Array]:
+        """Difference the rows in each parameter in turn, and remember each step that served."""
         for j, guess in enumerate(self.steps):
-            if self.wide.columns.all():
-                rows = np.empty_like(centre)
-            else:
-                rows = differences.slope(smooth, self.theta, centre, j, guess)[0]
-            rows[:, self.wide.columns] = wide[:, :, j]
-            yield rows
+            slope, step = differences.slope(self.function, self.theta, self._rows, j, guess)
+            if slope.any():
+                self.steps[j] = step
+            yield slope
+
+
+class _JumpingLocal(_SmoothLocal):
+    """The rows at one theta of a function that jumps in some columns.
+
+    Those columns get wide differences, and the others ordinary ones. The curvature is taken as
+    zero. A supplied Jacobian is ignored, as it cannot show the jumps.
+    """
+
+    def __init__(self, moments: FunctionMoments, theta: Array, wide: WideDifferences) -> None:
+        super().__init__(moments, theta)
+        self.wide = wide
 
     def curvature(self, weight: Array, direction: Array) -> Array:
-        return np.zeros((len(self.theta),) * 2)
+        k = len(self.theta)
+        return np.zeros((k, k))
+
+    def _supplied_jacobian(self) -> None:
+        return None
+
+    def _numerical_slopes(self) -> Iterator[Array]:
+        wide_slopes = self.wide.slopes(self._rows_at, self.theta)
+        smooth_function = _smooth_part(self.function, self.wide)
+        smooth_rows = _without_jumps(self._rows, self.wide)
+        for j, guess in enumerate(self.steps):
+            if self.wide.columns.all():
+                slope = np.empty_like(smooth_rows)
+            else:
+                slope, _ = differences.slope(smooth_function, self.theta, smooth_rows, j, guess)
+            slope[:, self.wide.columns] = wide_slopes[:, :, j]
+            yield slope

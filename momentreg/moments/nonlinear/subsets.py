@@ -1,4 +1,8 @@
-"""An equation that holds on some of the rows, and is exactly zero on the others."""
+"""An equation that holds on some of the rows, and is exactly zero on the others.
+
+With ``where=``, the equations of a system have different rows. Each is built on its own rows, and
+padded with zeros here, so that all have the n rows of the whole sample and can be fitted together.
+"""
 
 from __future__ import annotations
 
@@ -12,30 +16,47 @@ from momentreg.numerics.arrays import ALL, Array
 
 
 def on_rows(values: Array, inside: Array, fill: float = 0.0) -> Array:
-    """Spread the rows of ``values`` over those that ``inside`` marks."""
-    out = np.full((len(inside), *values.shape[1:]), fill, order="F")
-    out[inside] = values
-    return out
+    """An array with ``values`` in the rows that the mask ``inside`` marks, else ``fill``."""
+    padded = np.full((len(inside), *values.shape[1:]), fill, order="F")
+    padded[inside] = values
+    return padded
 
 
 class OnRows(Equation):
+    """An equation on some rows, padded with residuals of zero on the others.
+
+    Attributes
+    ----------
+    inner : Equation
+        The equation on its own rows. It must not depend on a first step.
+    inside : boolean array of n
+        Which rows of the whole sample those are.
+    """
+
     def __init__(self, inner: Equation, inside: Array) -> None:
-        self.inner, self.inside = inner, inside
-        self.linear, self.kinked = inner.linear, inner.kinked
-        self.places = np.cumsum(inside) - 1
+        self.inner = inner
+        self.inside = inside
+        self.linear = inner.linear
+        self.kinked = inner.kinked
+        # For each row that is inside, its position among the rows of ``inner``.
+        self._inner_positions = np.cumsum(inside) - 1
 
     def at(self, theta: Array, block: slice) -> Residual:
         inside = self.inside[block]
-        own: Any = ALL if block == ALL else self.places[block][inside]
-        return _Spread(self.inner.at(theta, own), inside)
+        inner_rows: Any = ALL if block == ALL else self._inner_positions[block][inside]
+        return _PaddedResidual(self.inner.at(theta, inner_rows), inside)
 
     def shifted(self, shifts: Shifts) -> Equation:
         return self
 
 
-class _Spread(Residual):
+class _PaddedResidual(Residual):
+    """The residual ``inner`` in the rows that ``inside`` marks, and zero in the others."""
+
     def __init__(self, inner: Residual, inside: Array) -> None:
-        self.inner, self.inside, self.value = inner, inside, on_rows(inner.value, inside)
+        self.inner = inner
+        self.inside = inside
+        self.value = on_rows(inner.value, inside)
 
     def slope(self) -> Array:
         return on_rows(self.inner.slope(), self.inside)

@@ -1,4 +1,8 @@
-"""An equation in which one parameter stands in several places."""
+"""An equation in which one parameter stands in several places.
+
+A formula may use a linear index at several lags, as ``x_t'b`` and ``x_(t-1)'b``. The equation is
+first built as if each use had coefficients of its own. ``Tied`` then makes them the same.
+"""
 
 from __future__ import annotations
 
@@ -12,14 +16,17 @@ from momentreg.numerics.arrays import Array
 class Tied(Equation):
     """The equation ``inner`` at the parameters ``theta[places]``.
 
+    ``places`` gives, for each parameter of ``inner``, its position in the shorter vector theta.
     With C the matrix of zeros and ones for which ``theta[places] = C theta``, the chain rule gives
-    the slope ``G C`` and the curvature ``C' H C``, from the G and H of ``inner``.
+    the slope ``G C`` and the curvature ``C' H C``, where G and H are those of ``inner``.
     """
 
     def __init__(self, inner: Equation, places: Array) -> None:
-        self.inner, self.places = inner, places
+        self.inner = inner
+        self.places = places
         self.copies = np.eye(places.max() + 1)[places]
-        self.linear, self.kinked = inner.linear, inner.kinked
+        self.linear = inner.linear
+        self.kinked = inner.kinked
 
     def at(self, theta: Array, block: slice) -> Residual:
         return _TiedResidual(self.inner.at(theta[self.places], block), self.copies)
@@ -29,16 +36,22 @@ class Tied(Equation):
 
 
 class _TiedResidual(Residual):
+    """The residual ``inner``, with its derivatives taken through C, the matrix ``copies``."""
+
     def __init__(self, inner: Residual, copies: Array) -> None:
-        self.inner, self.copies = inner, copies
+        self.inner = inner
+        self.copies = copies
         self.value = inner.value
         self._slope: Array | None = None
 
     def slope(self) -> Array:
         if self._slope is None:
+            # G C, computed as a transpose so that each column is contiguous in memory.
             self._slope = (self.copies.T @ self.inner.slope().T).T
         return self._slope
 
     def curvature(self, weight: Array) -> Array | float:
         hessian = self.inner.curvature(weight)
-        return hessian if np.ndim(hessian) == 0 else self.copies.T @ hessian @ self.copies
+        if np.ndim(hessian) == 0:
+            return hessian  # The plain zero of a linear residual.
+        return self.copies.T @ hessian @ self.copies
