@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -94,8 +95,8 @@ def effect(
     """
     projector = Projector(step.span, mass * step.weight)
 
-    def derivative(column: int, direction: Array | float) -> Array:
-        """The derivative of ``rows_of`` as one fitted column moves along ``direction``."""
+    def derivative(column: int, direction: Any) -> Array:
+        """The derivative of ``rows_of`` as one fitted column moves along a vector, or by 1."""
         if step.reach:
             width = step.reach * step.residuals[:, column].std()
         else:

@@ -1,4 +1,22 @@
-"""Residuals times instruments: every contraction is a product of three thin matrices."""
+"""Moments that are residuals times instruments, g_i = z_i u_i(theta), as in most models.
+
+Such a model need only give its residual: it subclasses ``Equation``, and ``Residual`` for the
+values at one theta. A ``Part`` pairs an equation with its instruments, and ``Instrumented`` makes
+the moments of one part, or of a system of several.
+
+With s_i = du_i/dtheta, the *slope* of the residual, the Jacobian of a row is G_i = z_i s_i'. So all
+that estimators ask for is a product of thin matrices, and no G_i is ever formed. For weights w_i
+and a direction a::
+
+    jacobian    sum w_i G_i                  = Z' diag(w) S
+    pull        G_i'a                        = s_i (z_i'a)
+    curvature   Hessian of sum w_i g_i'a     = Hessian of sum (w_i z_i'a) u_i
+
+With sampling weights, u_i and z_i each carry the square root of the weight.
+
+The helpers from ``numerics.arrays`` also work on the stand-ins for large arrays. ``scaled(A, v)``
+multiplies row i of A by v_i, ``times(A, B)`` is A B, and ``products(A, B)`` is A'B.
+"""
 
 from __future__ import annotations
 
@@ -6,12 +24,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from momentreg.moments.columns import Columns
-from momentreg.moments.protocol import Local, Moments, ProductForm, Shifts
+from momentreg.moments.protocol import Local, Moments, ProductForm, Shifts, consecutive_slices
 from momentreg.numerics.arrays import (
     ALL,
     Array,
@@ -30,46 +48,59 @@ from momentreg.numerics.arrays import (
 
 
 class Residual(ABC):
-    """One equation at one value of its own parameters."""
+    """One equation at one value of its p parameters, on a block of n rows.
+
+    Attributes
+    ----------
+    value : array of n
+        The residuals u_i.
+    """
 
     value: Array
 
     @abstractmethod
     def slope(self) -> Array:
-        """The derivative of each row's residual."""
+        """The n x p derivatives of the residuals in the equation's parameters."""
 
     def curvature(self, weight: Array) -> Array | float:
-        """The Hessian of the weighted sum of residuals."""
+        """The p x p Hessian of ``sum weight[i] * u_i``, or a plain zero if there is none."""
         return 0.0
 
 
 class Equation(ABC):
-    """A residual, already multiplied by the root of the sampling weights."""
+    """A residual as a function of its parameters, times the root of the sampling weights.
+
+    Attributes
+    ----------
+    linear : bool
+        Whether the residual is linear in the parameters.
+    kinked : bool
+        Whether its slope jumps, as that of an absolute value does.
+    """
 
     linear: bool
     kinked = False
 
     @abstractmethod
-    def at(self, theta: Array, block: slice) -> Residual: ...
+    def at(self, theta: Array, block: slice) -> Residual:
+        """The residual on a block of rows. ``theta`` has only this equation's parameters."""
 
     @abstractmethod
-    def shifted(self, shifts: Shifts) -> Equation: ...
-
-
-class _LinearResidual(Residual):
-    def __init__(self, value: Array, slope: Array) -> None:
-        self.value, self._slope = value, slope
-
-    def slope(self) -> Array:
-        return self._slope
+    def shifted(self, shifts: Shifts) -> Equation:
+        """The same equation after ``shifts`` are added to the fitted values of first steps."""
 
 
 @dataclass(frozen=True)
 class LinearEquation(Equation):
     """The residual ``response + regressors @ theta``.
 
-    The minus sign lives in the map to the user's parameters, so the stored regressors are the
-    derivative and can share memory with the instruments.
+    The usual minus sign lives in the map to the user's parameters. So the stored regressors are the
+    slope itself, and can share memory with the instruments.
+
+    Attributes
+    ----------
+    response, regressors : Columns
+        An n x 1 and an n x p matrix, each with its dependence on first steps.
     """
 
     response: Columns
@@ -84,20 +115,122 @@ class LinearEquation(Equation):
         return LinearEquation(self.response.shifted(shifts), self.regressors.shifted(shifts))
 
 
+class _LinearResidual(Residual):
+    """A residual whose slope is constant, and so is known from the start."""
+
+    def __init__(self, value: Array, slope: Array) -> None:
+        self.value = value
+        self._slope = slope
+
+    def slope(self) -> Array:
+        return self._slope
+
+
 @dataclass(frozen=True)
 class Part:
-    """An equation, its instruments and the positions of its parameters."""
+    """One residual with its instruments.
+
+    Attributes
+    ----------
+    equation : Equation
+        The residual.
+    instruments : Columns
+        The matrix Z, with a column for each of this part's moments.
+    positions : array of int
+        Where the equation's parameters are in the whole model's theta.
+    """
 
     equation: Equation
     instruments: Columns
     positions: Array
 
+    def at(self, theta: Array, block: slice) -> InstrumentedLocal:
+        """Its moments on a block of rows. ``theta`` has only the equation's parameters."""
+        return InstrumentedLocal(self.equation.at(theta, block), self.instruments.values[block])
+
+
+class Instrumented(Moments):
+    """The moments of one equation or of a system, linear or not, in k parameters.
+
+    Attributes
+    ----------
+    parts : tuple of Part
+        The residuals with their instruments. Their moments follow each other in this order.
+    slices : list of slice
+        For each part, the positions of its moments.
+    part_of_moment : array of q
+        For each moment, the position of its part.
+    """
+
+    def __init__(self, parts: Sequence[Part], k: int) -> None:
+        widths = [part.instruments.values.shape[1] for part in parts]
+        self.parts = tuple(parts)
+        self.slices = consecutive_slices(widths)
+        self.part_of_moment = np.repeat(np.arange(len(parts)), widths)
+        self.n, self.q, self.k = len(parts[0].instruments.values), sum(widths), k
+        self.linear = all(part.equation.linear for part in parts)
+        # The way in which this array is stored decides how the rows are cut into blocks.
+        self._layout = parts[0].instruments.values
+        # A lone part that takes theta as it stands needs none of a system's bookkeeping.
+        self._is_single = len(parts) == 1 and np.array_equal(parts[0].positions, np.arange(k))
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The cached product form has a column of ones, which would be written out in full.
+        return {name: value for name, value in vars(self).items() if name != "_product_form"}
+
+    def blocks(self) -> list[slice]:
+        return blocks_of(self._layout) if len(self.parts) == 1 else dense_blocks(self._layout)
+
+    def at(self, theta: Array, block: slice = ALL) -> Local:
+        if self._is_single:
+            return self.parts[0].at(theta, block)
+        return _SystemLocal(self, theta, block)
+
+    def sums(self, theta: Array, mass: Array) -> tuple[Array, Array]:
+        if self._sums_need_no_pass(mass):
+            local = self.at(theta)
+            return local.total(mass), local.jacobian(mass)
+        return super().sums(theta, mass)
+
+    def _sums_need_no_pass(self, mass: Array) -> bool:
+        """Whether the sums follow from stored cross-products, without a pass over a Dask frame."""
+        return all(
+            isinstance(part.equation, LinearEquation)
+            and has_known_products(part.instruments.values, mass)
+            for part in self.parts
+        )
+
+    def shifted(self, shifts: Shifts) -> Moments:
+        parts = [
+            Part(part.equation.shifted(shifts), part.instruments.shifted(shifts), part.positions)
+            for part in self.parts
+        ]
+        return Instrumented(parts, self.k)
+
+    def product_form(self) -> ProductForm:
+        return self._product_form
+
+    @cached_property
+    def _product_form(self) -> ProductForm:
+        # The residuals are the moments of the same equations with a constant as the instrument.
+        ones = Columns(ones_column_like(self._layout))
+        residuals = Instrumented([replace(part, instruments=ones) for part in self.parts], self.k)
+        residuals._layout = self._layout
+        instruments = tuple(part.instruments.values for part in self.parts)
+        orthogonal = self._is_single and self.parts[0].instruments.orthogonal
+        return ProductForm(residuals, instruments, orthogonal)
+
 
 class InstrumentedLocal(Local):
-    """The rows z_i u_i of one equation, from its residual u and its instruments z."""
+    """The rows z_i u_i of one equation at one theta, from its residual u and its instruments z.
+
+    Only ``rows`` forms them. The other methods work from z and u.
+    """
 
     def __init__(self, residual: Residual, instruments: Array) -> None:
-        self.residual, self.u, self.z = residual, residual.value, instruments
+        self.residual = residual
+        self.u = residual.value
+        self.z = instruments
         self._rows: Array | None = None
 
     def rows(self) -> Array:
@@ -112,8 +245,8 @@ class InstrumentedLocal(Local):
         return products(self.z, scaled(weight, self.u))
 
     def gram(self, weight: Array) -> Array:
-        rooted = scaled(self.z, np.sqrt(weight) * self.u)
-        return products(rooted, rooted)
+        weighted_rows = scaled(self.z, np.sqrt(weight) * self.u)
+        return products(weighted_rows, weighted_rows)
 
     def jacobian(self, weight: Array) -> Array:
         return products(self.z, scaled(self.residual.slope(), weight))
@@ -129,120 +262,76 @@ class InstrumentedLocal(Local):
 
     def curvature(self, weight: Array, direction: Array) -> Array:
         k = self.residual.slope().shape[1]
+        zeros = np.zeros((k, k))
         if isinstance(self.residual, _LinearResidual):
-            return np.zeros((k, k))
-        return np.zeros((k, k)) + self.residual.curvature(weight * (self.z @ direction))
+            return zeros
+        # Adding makes a matrix of a curvature that is a plain zero.
+        return zeros + self.residual.curvature(weight * (self.z @ direction))
+
+
+class _PlacedLocal(NamedTuple):
+    """One part at one theta, with the positions of its moments and parameters in the system."""
+
+    local: InstrumentedLocal
+    moments: slice
+    parameters: Array
 
 
 class _SystemLocal(Local):
-    def __init__(self, system: Instrumented, locals_: list[InstrumentedLocal]) -> None:
-        self.k, self.q, self.owners = system.k, system.q, system.owners
-        self.parts = list(zip(locals_, system.slices, (part.positions for part in system.parts)))
+    """The rows of several parts side by side, at one theta. Parts may share parameters."""
+
+    def __init__(self, system: Instrumented, theta: Array, block: slice) -> None:
+        self.q, self.k = system.q, system.k
+        self.part_of_moment = system.part_of_moment
+        self.parts = [
+            _PlacedLocal(part.at(theta[part.positions], block), moments, part.positions)
+            for part, moments in zip(system.parts, system.slices)
+        ]
         self._rows: Array | None = None
 
     def rows(self) -> Array:
         if self._rows is None:
-            self._rows = np.concatenate([local.rows().T for local, _, _ in self.parts]).T
+            self._rows = np.concatenate([part.local.rows().T for part in self.parts]).T
         return self._rows
 
     def jacobian(self, weight: Array) -> Array:
-        out = np.zeros((self.q, self.k))
-        for local, own, positions in self.parts:
-            out[own, positions] = local.jacobian(weight)
-        return out
+        jacobian = np.zeros((self.q, self.k))
+        for local, moments, parameters in self.parts:
+            jacobian[moments, parameters] = local.jacobian(weight)
+        return jacobian
 
     def pull(self, direction: Array) -> Array:
-        out = filled_like(self.parts[0][0].u, np.zeros(self.k))
-        for j in np.unique(self.owners[direction != 0]):
-            local, own, positions = self.parts[j]
-            out = added_to_columns(out, positions, local.pull(direction[own]))
-        return out
+        pulled = filled_like(self.parts[0].local.u, np.zeros(self.k))
+        for local, moments, parameters in self._parts_in(direction):
+            pulled = added_to_columns(pulled, parameters, local.pull(direction[moments]))
+        return pulled
 
     def pull_along(self, direction: Array, moves: Array) -> Array:
-        chosen = np.unique(self.owners[direction != 0])
-        if len(chosen) != 1:
+        parts = self._parts_in(direction)
+        if len(parts) != 1:
             return super().pull_along(direction, moves)
-        local, own, positions = self.parts[chosen[0]]
-        return local.pull_along(direction[own], moves[positions])
+        # With one part, the parameters of all other equations can be skipped.
+        local, moments, parameters = parts[0]
+        return local.pull_along(direction[moments], moves[parameters])
 
     def curvature(self, weight: Array, direction: Array) -> Array:
-        out = np.zeros((self.k, self.k))
-        for local, own, positions in self.parts:
-            out[np.ix_(positions, positions)] += local.curvature(weight, direction[own])
-        return out
+        hessian = np.zeros((self.k, self.k))
+        for local, moments, parameters in self.parts:
+            hessian[np.ix_(parameters, parameters)] += local.curvature(weight, direction[moments])
+        return hessian
 
-
-class Instrumented(Moments):
-    """The moments of one equation or a system, linear or not."""
-
-    def __init__(self, parts: Sequence[Part], k: int) -> None:
-        self.parts, self.k = tuple(parts), k
-        widths = [part.instruments.values.shape[1] for part in parts]
-        self.slices = [slice(end - width, end) for end, width in zip(np.cumsum(widths), widths)]
-        self.n, self.q = len(parts[0].instruments.values), sum(widths)
-        self.owners = np.repeat(np.arange(len(parts)), widths)
-        self._lead = parts[0].instruments.values
-        self.linear = all(part.equation.linear for part in parts)
-        self._single = len(parts) == 1 and np.array_equal(parts[0].positions, np.arange(k))
-
-    def __getstate__(self) -> dict[str, Any]:
-        # The cached column of ones would be written out in full.
-        return {name: value for name, value in vars(self).items() if name != "_factors"}
-
-    def blocks(self) -> list[slice]:
-        return blocks_of(self._lead) if len(self.parts) == 1 else dense_blocks(self._lead)
-
-    def at(self, theta: Array, block: slice = ALL) -> Local:
-        if self._single:
-            part = self.parts[0]
-            return InstrumentedLocal(part.equation.at(theta, block), part.instruments.values[block])
-        locals_ = [
-            InstrumentedLocal(
-                part.equation.at(theta[part.positions], block), part.instruments.values[block]
-            )
-            for part in self.parts
-        ]
-        return _SystemLocal(self, locals_)
-
-    def sums(self, theta: Array, mass: Array) -> tuple[Array, Array]:
-        if self._sums_need_no_pass(mass):
-            local = self.at(theta)
-            return local.total(mass), local.jacobian(mass)
-        return super().sums(theta, mass)
-
-    def _sums_need_no_pass(self, mass: Array) -> bool:
-        """Whether its cross-products are known without a pass over partitions."""
-        return all(
-            isinstance(part.equation, LinearEquation)
-            and has_known_products(part.instruments.values, mass)
-            for part in self.parts
-        )
-
-    def shifted(self, shifts: Shifts) -> Moments:
-        parts = [
-            Part(part.equation.shifted(shifts), part.instruments.shifted(shifts), part.positions)
-            for part in self.parts
-        ]
-        return Instrumented(parts, self.k)
-
-    def product_form(self) -> ProductForm:
-        return self._factors
-
-    @cached_property
-    def _factors(self) -> ProductForm:
-        ones = Columns(ones_column_like(self._lead))
-        residuals = Instrumented([replace(part, instruments=ones) for part in self.parts], self.k)
-        residuals._lead = self._lead
-        instruments = tuple(part.instruments.values for part in self.parts)
-        return ProductForm(
-            residuals, instruments, self._single and self.parts[0].instruments.orthogonal
-        )
+    def _parts_in(self, direction: Array) -> list[_PlacedLocal]:
+        """The parts that have a moment for which ``direction`` is not zero."""
+        return [self.parts[j] for j in np.unique(self.part_of_moment[direction != 0])]
 
 
 def linear_moments(
     residuals: Array, slopes: Sequence[Array], instruments: Sequence[Array]
 ) -> Moments:
-    """The moments whose residuals are ``residuals + slope @ theta``, equation by equation."""
+    """The moments of a linear system given as arrays, whose equations share all k parameters.
+
+    Equation j has the residual ``residuals[:, j] + slopes[j] @ theta``, and ``instruments[j]``.
+    """
     k = slopes[0].shape[1]
     parts = [
         Part(LinearEquation(Columns(u[:, None]), Columns(slope)), Columns(z), np.arange(k))

@@ -59,9 +59,8 @@ class Source:
     coded : CodedInstruments or None
         The instruments, if they are kept as integer codes and not as columns. ``moments`` are then
         those of least squares, and serve only for their residual.
-    irregular : str
-        Empty if each equation has one residual, on every row, as methods such as LIML require.
-        Otherwise the option that breaks this, to be named in a refusal.
+    instruments_hold_parameters : bool
+        Whether some instruments depend on theta, so that an equation has several parts.
     stages : tuple of Stage
         The equations grouped by the formula that gave them, for sequential GMM.
     payoffs : tuple of (array of n, or None)
@@ -94,7 +93,7 @@ class Source:
     weighted: bool = False
     kinked: bool = False
     coded: CodedInstruments | None = None
-    irregular: str = ""
+    instruments_hold_parameters: bool = False
     stages: tuple[Stage, ...] = ()
     payoffs: tuple[Array | None, ...] = ()
     root_weight: Array | None = None
@@ -113,6 +112,16 @@ class Source:
     def jumps(self) -> bool:
         """Whether the moments, or their separable model, jump in theta and have no derivatives."""
         return self.wide_differences or (self.separable is not None and self.separable.jumps)
+
+    @property
+    def irregular(self) -> str:
+        """The option that makes the equations irregular, for a refusal; empty if none does.
+
+        A regular equation has one residual, on every row, as methods such as LIML require.
+        """
+        if self.instruments_hold_parameters:
+            return "instruments that hold parameters"
+        return "" if self.inside is None else "where={...}"
 
     @property
     def departure(self) -> str:

@@ -65,7 +65,7 @@ def join(
         conditioning=points,
         weighted=context.sample.weight is not None,
         kinked=any(part.equation.kinked for part in parts),
-        irregular="instruments that hold parameters" if moving else "where={...}" * subsets,
+        instruments_hold_parameters=moving,
         payoffs=tuple((payoffs or {}).get(name) for name in owners),
         root_weight=context.sample.root_weight if payoffs else None,
         inside=_own_rows(parts, context.table.n) if subsets and not moving else None,
