@@ -13,8 +13,8 @@ import numpy as np
 
 from momentreg.checks import listing
 from momentreg.errors import NotApplicableError, OptionError
-from momentreg.kinds.dynamic.moments.groups import MomentGroups
 from momentreg.kinds.dynamic.moments.residuals import PanelResidual
+from momentreg.kinds.dynamic.moments.written import WrittenMoments
 from momentreg.models.by_entity import BuiltByEntity
 from momentreg.models.features import Advice
 from momentreg.moments.variance.dependence import Clustered, Dependence, Entities
@@ -35,8 +35,9 @@ class BuiltPanel(BuiltByEntity):
         The equation's residual, in levels and transformed.
     residual_basis : array
         The user's parameters are this matrix times those of ``residual``.
-    groups : MomentGroups
-        The moments as the user wrote them, with the redundant ones.
+    written_moments : WrittenMoments
+        The moments as the user wrote them, including those that were dropped as redundant. It
+        finds them by name, or by an alias that several share, such as ``gmm(y, 2:)``.
     is_system : bool
         The model has the equation in levels too.
     time_effects : tuple of str
@@ -49,7 +50,7 @@ class BuiltPanel(BuiltByEntity):
     first_rows: Array
     residual: PanelResidual
     residual_basis: Array
-    groups: MomentGroups
+    written_moments: WrittenMoments
     is_system: bool
     time_effects: tuple[str, ...]
     can_collapse: bool
@@ -62,7 +63,7 @@ class BuiltPanel(BuiltByEntity):
     @property
     def is_transformed(self) -> bool:
         """Whether differences or forward deviations remove the entity's effect."""
-        return self.residual.fields.transform.kind != "none"
+        return self.residual.stacking.transform.name != "none"
 
     @property
     def nobs(self) -> int:
@@ -100,25 +101,28 @@ class BuiltPanel(BuiltByEntity):
         return Entities(len(self.first_rows), counted=not homoskedastic)
 
     def moment_positions(self, names: list[Any]) -> list[int]:
-        """The positions of the moments with these names, or in the groups with these names."""
-        chosen = self.groups.chosen(names)
-        if not chosen.intersection(self.groups.kept):
+        """The positions, among the moments in use, of those with these names or aliases."""
+        chosen = self.written_moments.find(names)
+        kept = self.written_moments.kept
+        if not chosen.intersection(kept):
             raise OptionError(f"The moments of {listing(names)} were dropped as redundant.")
-        return [j for j, as_written in enumerate(self.groups.kept) if as_written in chosen]
+        return [j for j, as_written in enumerate(kept) if as_written in chosen]
 
     def moments_without(self, names: list[Any]) -> tuple[Array, str]:
+        """Combinations of the moments that span all but the named ones; and the names, as text."""
         # A moment that was dropped as redundant may be needed once these are left out. So start
         # from all the moments as they were written.
-        remaining = self.groups.without(self.groups.chosen(names))
-        if remaining.shape[1] == len(remaining):
+        remaining = self.written_moments.span_without(self.written_moments.find(names))
+        n_moments, n_remaining = remaining.shape
+        if n_remaining == n_moments:
             raise NotApplicableError(
                 f"The other moments span those of {listing(names)}, so nothing is left to test."
             )
         return remaining, listing(names)
 
 
-def panel_advice(is_system: bool, n_moments: int, n_entities: int) -> Advice:
-    """What a dynamic panel adds to the core's messages."""
+def panel_advice(n_moments: int, n_entities: int, *, is_system: bool) -> Advice:
+    """The sentences that a dynamic panel adds to errors and notes that all models share."""
     fewer = "Use 'onestep', or fewer instruments: collapse=True or max_lag= on the model."
     advice = Advice(
         on_too_many_moments=fewer,

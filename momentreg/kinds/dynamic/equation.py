@@ -1,4 +1,12 @@
-"""A panel's equation, as a residual in its fields."""
+"""Turn the equation of a dynamic panel into a residual that the moments can use.
+
+The moments use each entity's *stack* of residuals: the transformed ones (differences or forward
+deviations), one for each period, and below them, if the model uses them, those in levels. A
+*position* is an index into the stack.
+
+For a linear equation the regressors are stacked in the same way, once. Those that the transform
+removes, or that are collinear, are dropped. The rest are orthogonalised, for accuracy.
+"""
 
 from __future__ import annotations
 
@@ -8,13 +16,13 @@ import numpy as np
 
 from momentreg.checks import listing
 from momentreg.data.design import Column, Design, keeping_order, stack, warn_of_unused_references
-from momentreg.errors import DataError, FormulaError, IdentificationError
+from momentreg.errors import FormulaError, IdentificationError
 from momentreg.formula.equations import LinearSpec, NonlinearSpec
-from momentreg.formula.terms import union
-from momentreg.kinds.dynamic.frame import PanelFrame
-from momentreg.kinds.dynamic.moments.entity import Products
+from momentreg.formula.terms import Term, union
 from momentreg.kinds.dynamic.moments.residuals import PanelResidual
+from momentreg.kinds.dynamic.moments.stacking import Stacking
 from momentreg.kinds.dynamic.options import DynamicOptions
+from momentreg.kinds.dynamic.panel_data import PanelData
 from momentreg.models.built import EquationView
 from momentreg.models.columns.whitening import warn_dropped
 from momentreg.models.equations.context import Context
@@ -23,7 +31,7 @@ from momentreg.models.equations.nonlinear import build_nonlinear
 from momentreg.models.equations.systems import check_start, parameter_order
 from momentreg.moments.columns import Columns
 from momentreg.moments.instrumented import LinearEquation, Part
-from momentreg.numerics.arrays import ALL, Array, row_blocks, times
+from momentreg.numerics.arrays import Array, row_blocks, times
 from momentreg.numerics.linalg import (
     COLLINEAR,
     accurate_root,
@@ -32,123 +40,214 @@ from momentreg.numerics.linalg import (
 )
 from momentreg.numerics.runtime.memory import require_memory
 
+_INTERCEPT: Term = ()
+# What is left of a regressor counts as rounding if it is below this share of its length in levels.
+_ROUNDING = 1e-12
+
 
 @dataclass(frozen=True)
 class PanelEquation:
-    """The user's parameters, called ``names``, are ``basis`` times those of the residual."""
+    """A panel's equation on its sample.
+
+    Attributes
+    ----------
+    residual : PanelResidual
+        The stacked residuals, as a function of internal parameters.
+    view : EquationView
+        Gives predictions and residuals in levels, from the user's parameters.
+    names : list of str
+        The names of the user's parameters.
+    basis : array
+        The user's parameters are this matrix times the internal ones.
+    notes : list of str
+        Lines for the summary, such as which regressors were dropped.
+    """
 
     residual: PanelResidual
     view: EquationView
     names: list[str]
     basis: Array
+    notes: list[str]
 
 
 def linear_equation(
-    spec: LinearSpec, frame: PanelFrame, options: DynamicOptions, short: bool, notes: list[str]
+    spec: LinearSpec, panel: PanelData, options: DynamicOptions, *, from_roles: bool
 ) -> PanelEquation:
-    table, fields = frame.sample.table, frame.fields
-    # Without levels, factors are coded as beside an intercept, which the transform removes.
-    view = LinearView(spec, table, Design(union(((),) * (not options.system), spec.regressors)))
-    intercept = () in spec.regressors and (options.system or options.ahn_schmidt)
-    columns = [column for column in view.design.columns(table) if column.term or intercept]
-    if not columns:
-        raise FormulaError(f"The equation for {view.label} has no coefficient to estimate.")
-    what = f"The {len(columns):,} regressors of {fields.shape[1]:,} entities"
-    require_memory(len(columns) * (table.n + fields.mask.size), what, "Use fewer.")
-    x = stack(columns, table.n)
-    slopes, cut = fields.of_each(x), len(fields.slots)
-    transformed = _small(slopes[:cut])
-    whole = np.vstack([transformed, _small(slopes[cut:])]) if len(fields.periods) else transformed
-    floor = np.array([1e-12 * np.linalg.norm(column) for column in x.T])
-    flat = np.linalg.norm(transformed, axis=0) <= floor
-    constant = [c.name for c, gone in zip(columns, flat) if gone and c.term]
-    if constant and short and options.system:
-        raise IdentificationError(
-            f"{listing(constant)} is constant within entities, so only levels identify it. If it "
-            f"is uncorrelated with the entity's effect, give instruments= with iv({constant[0]}, "
-            "eq='level')."
-        )
-    kept = _independent(columns, whole if options.system else transformed, floor, options.system)
-    for gone, reason in (
-        (True, "removed by the transform"),
-        (False, "collinear with the other regressors"),
-    ):
-        lost = [
-            c
-            for j, c in enumerate(columns)
-            if j not in kept and (flat[j] and not options.system) == gone
-        ]
-        notes += warn_dropped([c.name for c in lost if not c.spare], "regressor", reason)
+    """Build the residual ``y - x'b``, without the regressors that cannot be estimated.
+
+    ``from_roles`` says that the user did not write out the instruments, but left them to be derived
+    from ``endogenous=`` and ``predetermined=``.
+    """
+    table, stacking = panel.sample.table, panel.stacking
+    # Outside a system, factors are coded as beside an intercept, which the transform removes.
+    implied_terms = () if options.system else (_INTERCEPT,)
+    view = LinearView(spec, table, Design(union(implied_terms, spec.regressors)))
+    columns = _regressor_columns(view, spec, panel, options)
+    regressors = stack(columns, table.n)
+    stacked_regressors = stacking.stack_each(regressors)  # (positions, columns, entities)
+
+    transformed_root, whole_root = _roots(stacked_regressors, stacking)
+    rounding = np.array([_ROUNDING * np.linalg.norm(column) for column in regressors.T])
+    is_time_invariant = np.linalg.norm(transformed_root, axis=0) <= rounding
+    if options.system and from_roles:
+        _refuse_time_invariant(columns, is_time_invariant)
+    # A system has the regressors in levels too, so the transform removes none from it.
+    root = whole_root if options.system else transformed_root
+    is_removed = np.zeros(len(columns), dtype=bool) if options.system else is_time_invariant
+    kept = _independent_regressors(columns, root, rounding, is_system=options.system)
+    notes = _warn_of_dropped(columns, kept, is_removed)
     if not kept:
         raise IdentificationError("The transform removes every regressor. Add one that varies.")
     warn_of_unused_references([columns[j] for j in kept])
-    rotation = np.zeros((len(columns), len(kept)))
-    upper = np.asarray(np.linalg.qr(whole[:, kept], mode="r"))
+
+    # The stacked regressors times this matrix have the cross-product n I. To save memory, the
+    # rotated columns overwrite the first k of the original ones.
+    k = len(kept)
+    rotation = np.zeros((len(columns), k))
+    upper = np.asarray(np.linalg.qr(whole_root[:, kept], mode="r"))
     rotation[kept] = triangular_inverse(upper) * table.n**0.5
-    for own in slopes:
-        own[: len(kept)] = rotation.T @ own * frame.weight
+    for at_position in stacked_regressors:
+        at_position[:k] = rotation.T @ at_position * panel.entity_weight
     for block in row_blocks(table.n):
-        x[block, : len(kept)] = times(x[block], rotation)
+        regressors[block, :k] = times(regressors[block], rotation)
+
     names = [columns[j].name for j in kept]
-    view.names, view.size = dict(zip(names, names)), len(kept)
+    view.names = {name: name for name in names}
+    view.size = k
     view.terms = {columns[j].name: columns[j].term for j in kept}
-    y = view.response() - view.offset(table)
-    equation = LinearEquation(Columns(y[:, None]), Columns(x[:, : len(kept)]))
-    origin = fields.of(y) * frame.weight
-    residual = PanelResidual(equation, fields, frame.weight, origin, slopes[:, : len(kept)])
-    return PanelEquation(residual, view, names, -rotation[kept])
+    response = view.response() - view.offset(table)
+    residual = PanelResidual(
+        LinearEquation(Columns(response[:, None]), Columns(regressors[:, :k])),
+        stacking,
+        panel.entity_weight,
+        at_zero=stacking.stack(response) * panel.entity_weight,
+        slopes=stacked_regressors[:, :k],
+    )
+    # A LinearEquation is response + regressors @ theta, so the minus sign goes into the basis.
+    return PanelEquation(residual, view, names, -rotation[kept], notes)
 
 
-def _small(slopes: Array) -> Array:
-    """A small matrix with the inner products of the columns, over fields and entities."""
-    cross = np.sum([own @ own.T for own in slopes], axis=0)
-    if (factor := accurate_root(cross)) is not None:
-        return factor
-    live = np.flatnonzero(cross.diagonal())
-    if len(live) == len(cross):
-        return np.vstack([np.linalg.qr(own.T, mode="r") for own in slopes])
-    return (_small(slopes[:, live]) if len(live) else np.zeros((1, 0))) @ np.eye(len(cross))[live]
+def _regressor_columns(
+    view: LinearView, spec: LinearSpec, panel: PanelData, options: DynamicOptions
+) -> list[Column]:
+    """The regressors' columns. The intercept is among them only if moments in levels can use it."""
+    table, stacking = panel.sample.table, panel.stacking
+    has_intercept = _INTERCEPT in spec.regressors and options.uses_levels
+    columns = view.design.columns(table)
+    if not has_intercept:
+        columns = [column for column in columns if column.term != _INTERCEPT]
+    if not columns:
+        raise FormulaError(f"The equation for {view.label} has no coefficient to estimate.")
+    what = f"The {len(columns):,} regressors of {stacking.n_entities:,} entities"
+    require_memory(len(columns) * (table.n + stacking.present.size), what, "Use fewer.")
+    return columns
 
 
-def _independent(columns: list[Column], small: Array, floor: Array, system: bool) -> list[int]:
-    order, spread = keeping_order(columns), small
-    if system and not columns[0].term:
-        spread = small - np.outer(small[:, 0], small[:, 0] @ small) / (small[:, 0] @ small[:, 0])
-    floor = np.maximum(floor, COLLINEAR * np.linalg.norm(spread, axis=0))
-    kept = {order[j] for j in independent_columns(small[:, order], floor[order])[0]}
-    return sorted(kept if columns[0].term else kept | {0})
+def _roots(stacked_regressors: Array, stacking: Stacking) -> tuple[Array, Array]:
+    """Roots of the regressors' cross-product: over the transformed part, and the whole stack.
+
+    A root has few rows, but its columns have the lengths and angles of the regressors. So it can
+    stand in for them when rank is judged.
+    """
+    transformed_root = _root(stacked_regressors[: stacking.n_transformed])
+    if not stacking.has_levels:
+        return transformed_root, transformed_root
+    level_root = _root(stacked_regressors[stacking.n_transformed :])
+    return transformed_root, np.vstack([transformed_root, level_root])
+
+
+def _root(stacked: Array) -> Array:
+    """A root of the columns' cross-product, for an array of shape (positions, columns, entities).
+
+    It is the Cholesky factor if that is accurate. Otherwise it comes from slower QR factorisations.
+    """
+    cross_product = np.sum([at_position @ at_position.T for at_position in stacked], axis=0)
+    cholesky_root = accurate_root(cross_product)
+    if cholesky_root is not None:
+        return cholesky_root
+    n_columns = len(cross_product)
+    nonzero = np.flatnonzero(cross_product.diagonal())
+    if len(nonzero) == n_columns:
+        return np.vstack([np.linalg.qr(at_position.T, mode="r") for at_position in stacked])
+    # Columns of zeros may be all that spoils the Cholesky factor. Try without, and put them back.
+    nonzero_root = _root(stacked[:, nonzero]) if len(nonzero) else np.zeros((1, 0))
+    return nonzero_root @ np.eye(n_columns)[nonzero]
+
+
+def _refuse_time_invariant(columns: list[Column], is_time_invariant: Array) -> None:
+    """Raise an error if any regressor but the intercept is constant within entities.
+
+    Its coefficient needs an assumption about the entity's effect, which the user must state.
+    """
+    names = [
+        column.name
+        for column, is_invariant in zip(columns, is_time_invariant)
+        if is_invariant and column.term != _INTERCEPT
+    ]
+    if names:
+        raise IdentificationError(
+            f"{listing(names)} is constant within entities, so only levels identify it. If it "
+            f"is uncorrelated with the entity's effect, give instruments= with iv({names[0]}, "
+            "eq='level')."
+        )
+
+
+def _independent_regressors(
+    columns: list[Column], root: Array, rounding: Array, *, is_system: bool
+) -> list[int]:
+    """The indices of the regressors to keep, given a root of their cross-product.
+
+    A regressor goes if the earlier ones leave less of it than its ``rounding``, or than the share
+    ``COLLINEAR`` of its variation. An intercept always stays: a moment in levels identifies it.
+    """
+    has_intercept = columns[0].term == _INTERCEPT
+    variation = root
+    if is_system and has_intercept:
+        # Take out the intercept, so that a large mean does not make a regressor look collinear.
+        constant = root[:, 0]
+        variation = root - np.outer(constant, constant @ root) / (constant @ constant)
+    shortest = np.maximum(rounding, COLLINEAR * np.linalg.norm(variation, axis=0))
+    # In this order, the dummies of a factor's base or reference level are the first to go.
+    order = keeping_order(columns)
+    kept_in_order, _, _ = independent_columns(root[:, order], shortest[order])
+    kept = {order[j] for j in kept_in_order}
+    if has_intercept:
+        kept.add(0)
+    return sorted(kept)
+
+
+def _warn_of_dropped(columns: list[Column], kept: list[int], is_removed: Array) -> list[str]:
+    """Warn of the regressors that were not kept, and return the same sentences as notes.
+
+    ``is_removed`` marks those that the transform removes. A ``spare`` column, the dummy of a
+    factor's base level, is expected to go and is not mentioned.
+    """
+    dropped = [j for j, column in enumerate(columns) if j not in kept and not column.spare]
+    removed = [columns[j].name for j in dropped if is_removed[j]]
+    collinear = [columns[j].name for j in dropped if not is_removed[j]]
+    return [
+        *warn_dropped(removed, "regressor", "removed by the transform"),
+        *warn_dropped(collinear, "regressor", "collinear with the other regressors"),
+    ]
 
 
 def nonlinear_equation(
-    spec: NonlinearSpec, frame: PanelFrame, params: dict[str, float], notes: list[str]
+    spec: NonlinearSpec, panel: PanelData, starting_values: dict[str, float]
 ) -> PanelEquation:
-    context = Context(replace(frame.sample, weight=None), ())
-    built = build_nonlinear(spec, "", context, None, params)
-    notes += context.notes
-    names = parameter_order({"": built}, params)
-    start = np.array([params.get(name, 0.0) for name in built.names])
+    """Build the residual of a nonlinear formula, and check it at the starting values.
+
+    This uses the builders of ordinary models. They take a system of equations by name, in which a
+    lone equation has the empty name.
+    """
+    # The weights are applied later, to each entity's stack.
+    context = Context(replace(panel.sample, weight=None), ())
+    built = build_nonlinear(spec, "", context, None, starting_values)
+    notes = list(context.notes)
+    names = parameter_order({"": built}, starting_values)
+    start = np.array([starting_values.get(name, 0.0) for name in built.names])
     part = Part(built.equation, built.instruments.columns, np.arange(len(names)))
     check_start([("", built)], [part], start, dict(zip(built.names, start)))
-    basis = np.eye(len(names))[[built.names.index(name) for name in names]]
-    residual = PanelResidual(built.equation, frame.fields, frame.weight)
-    return PanelEquation(residual, built.view, names, basis)
-
-
-def ahn_schmidt(residual: PanelResidual, k: int) -> tuple[Products, Array]:
-    """The quadratic moments, and their periods."""
-    fields = residual.fields
-    usable, change = fields.usable, fields.differences
-    wanted = change.present & np.roll(change.present, -1, axis=0)
-    periods = np.flatnonzero(wanted.any(axis=1))
-    if not len(periods):
-        raise DataError(
-            "ahn_schmidt=True needs three consecutive usable rows in some entity, and none has "
-            "them. Leave it out."
-        )
-    at = residual.equation.at(np.zeros(k), ALL)
-    end = len(usable) - 1 - usable[::-1].argmax(axis=0), np.arange(usable.shape[1])
-    last, changes = [], []
-    for grid in map(fields.grid, (at.value, *at.slope().T)):
-        last.append(grid[end] * residual.weight)
-        changes.append((change.forward(grid) * wanted)[periods])
-    return Products(np.array(last), np.stack(changes, axis=1)), periods
+    # The internal parameters are the user's, in another order.
+    permutation = np.eye(len(names))[[built.names.index(name) for name in names]]
+    residual = PanelResidual(built.equation, panel.stacking, panel.entity_weight)
+    return PanelEquation(residual, built.view, names, permutation, notes)

@@ -1,183 +1,240 @@
-"""A dynamic panel's equation and instruments, in their three spellings."""
+"""Parse the formula of a dynamic panel into its equation and its sets of instruments.
+
+The instruments can be spelled in three ways, each after another program. They may not be mixed.
+
+In full, as in Stata's xtabond2
+    ``instruments="gmm(n, 2:) + gmm(k, 1:) + iv(z)"``
+After a bar, as in R's pgmm
+    ``"n ~ lag(n) + k + z | lag(n, 2:99) + lag(k, 1:99) | z"``
+By the regressors' roles, as in Stata's xtabond
+    ``"n ~ lag(n) + k + z", predetermined="k"``
+
+Each becomes a tuple of ``InstrumentSet``. A *GMM-style* set has a range of lags, which give a
+moment for each lag and period. An *IV-style* set has none, and gives a moment for each column.
+
+A ``Phrase`` is a run of the text's tokens, whose ``error`` points at its place in the text. A
+``Term`` is a tuple of expressions that are multiplied, and the empty term is the intercept.
+"""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Collection
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 
 from momentreg.errors import OptionError
 from momentreg.formula.equations import EquationSpec, LinearSpec, parse_equations, parse_list
 from momentreg.formula.expressions import Expression
 from momentreg.formula.roles import unlagged
-from momentreg.formula.terms import Term, parse_plain_side, term_label
+from momentreg.formula.terms import Term, term_label
 from momentreg.formula.tokens import Phrase, Scope, tokenize
+from momentreg.kinds.dynamic.instrument_sets import (
+    InstrumentSet,
+    Lags,
+    call_arguments,
+    parse_instrument_set,
+    parse_instrument_terms,
+    parse_lags,
+)
+from momentreg.kinds.dynamic.options import DynamicArguments
 
-Lags = tuple[int, int | None]
-_EQUATIONS = ("both", "diff", "level")
-_TRUTH = {"True": True, "TRUE": True, "T": True, "False": False, "FALSE": False, "F": False}
-
-
-@dataclass(frozen=True)
-class Group:
-    """Instruments that were written together: GMM-style if they have ``lags``.
-
-    ``eq`` is "diff", "level", "both", or "each" for a moment in each. ``collapse`` is None where
-    the model's option decides.
-    """
-
-    label: str
-    terms: tuple[Term, ...]
-    lags: Lags | None = None
-    eq: str = "both"
-    collapse: bool | None = None
+# The nearest lags that are uncorrelated with the differenced error.
+_ENDOGENOUS_LAGS = Lags(2, None)
+_PREDETERMINED_LAGS = Lags(1, None)
 
 
 @dataclass(frozen=True)
 class DynamicSpec:
-    """``short`` says that the groups were derived from the regressors' roles."""
+    """A parsed dynamic panel.
+
+    Attributes
+    ----------
+    equation : EquationSpec
+        The equation in levels, linear or not.
+    instrument_sets : tuple of InstrumentSet
+        The instruments, in the order written.
+    from_roles : bool
+        The sets were not written out, but derived from the regressors' roles.
+    """
 
     equation: EquationSpec
-    groups: tuple[Group, ...]
-    short: bool = False
-
-
-def _key(term: Term) -> frozenset[Expression]:
-    return frozenset(unlagged(term)[0])
+    instrument_sets: tuple[InstrumentSet, ...]
+    from_roles: bool = False
 
 
 def parse_dynamic(
-    formula: Any, instruments: Any, roles: dict[str, Any], params: Collection[str], scope: Scope
+    arguments: DynamicArguments, params: Collection[str], scope: Scope
 ) -> DynamicSpec:
-    """``roles`` has the arguments ``endogenous`` and ``predetermined``."""
-    main, *parts = tokenize(formula, scope).split("|")
-    given = [name for name, value in roles.items() if value is not None][:1]
-    given += ["instruments"] * (instruments is not None)
-    if len(given) + bool(parts) > 1:
-        spellings = [f"{name}=" for name in given] + ["the part after |"] * bool(parts)
+    """Parse the formula and the instruments, in whichever spelling the user chose.
+
+    ``params`` names the parameters of a nonlinear formula, and ``scope`` says what the other names
+    can stand for.
+    """
+    before_bar, *after_bars = tokenize(arguments.formula, scope).split("|")
+    _require_one_spelling(arguments, has_bar=bool(after_bars))
+    equation_text = arguments.formula
+    if after_bars:
+        equation_text = equation_text[: after_bars[0].start].rstrip(" |")
+    equation = _parse_equation(equation_text, before_bar, params)
+
+    if arguments.instruments is not None:
+        return DynamicSpec(equation, _sets_in_full(arguments.instruments, scope))
+    if not isinstance(equation, LinearSpec):
+        raise before_bar.error(
+            "A nonlinear equation needs instruments=, as in 'gmm(x, 1:) + iv(z)'."
+        )
+    if after_bars:
+        return DynamicSpec(equation, _sets_after_bars(equation, after_bars))
+    return DynamicSpec(equation, _sets_from_roles(equation, arguments, scope), from_roles=True)
+
+
+def _require_one_spelling(arguments: DynamicArguments, *, has_bar: bool) -> None:
+    """Raise an error if the instruments are given in more than one of the three ways."""
+    spellings = []
+    if arguments.endogenous is not None:
+        spellings.append("endogenous=")
+    elif arguments.predetermined is not None:
+        spellings.append("predetermined=")
+    if arguments.instruments is not None:
+        spellings.append("instruments=")
+    if has_bar:
+        spellings.append("the part after |")
+    if len(spellings) > 1:
         raise OptionError(f"Instruments are given by {' and by '.join(spellings)}. Keep one way.")
-    if len(main.split("~")) == 2 and any(t.text == "~" and t.depth for t in main.tokens):
-        raise main.error("A dynamic panel takes no [e ~ z]. Use endogenous= or instruments=.")
-    equation = parse_equations(
-        formula[: parts[0].start].rstrip(" |") if parts else formula, None, params, scope
-    )[""]
-    if getattr(equation, "smooths", ()) or any(e.expectations() for e in equation.expressions()):
-        raise main.error(
+
+
+def _parse_equation(text: str, phrase: Phrase, params: Collection[str]) -> EquationSpec:
+    """Parse the equation's text, and refuse what a panel does not take. Errors mark ``phrase``."""
+    has_tilde_in_brackets = any(token.text == "~" and token.depth > 0 for token in phrase.tokens)
+    if len(phrase.split("~")) == 2 and has_tilde_in_brackets:
+        raise phrase.error("A dynamic panel takes no [e ~ z]. Use endogenous= or instruments=.")
+    # A lone equation has the empty name.
+    equation = parse_equations(text, None, params, phrase.scope)[""]
+    has_smooths = isinstance(equation, LinearSpec) and bool(equation.smooths)
+    if has_smooths or any(expression.expectations() for expression in equation.expressions()):
+        raise phrase.error(
             "A dynamic panel takes no s() or expect(). For a spline write bs(w, df=5)."
         )
-    if instruments is not None:
-        if isinstance(instruments, list | tuple) and all(isinstance(i, str) for i in instruments):
-            instruments = " + ".join(f"`{i}`" if scope.is_column(i) else i for i in instruments)
-        return DynamicSpec(equation, tuple(map(_group, parse_list(instruments, scope).split("+"))))
-    if not isinstance(equation, LinearSpec):
-        raise main.error("A nonlinear equation needs instruments=, as in 'gmm(x, 1:) + iv(z)'.")
-    if parts:
-        return DynamicSpec(equation, _after_bar(equation, parts))
-    return DynamicSpec(equation, _by_roles(equation, roles, scope), short=True)
+    return equation
 
 
-def _terms(phrase: Phrase) -> tuple[Term, ...]:
-    side = parse_plain_side(phrase, "instruments")
-    if any(factor.expectations() for term in side.terms for factor in term):
-        raise phrase.error("A dynamic panel takes no expect(). Compute it as a column.")
-    if not side.terms and not side.intercept:
-        raise phrase.error("Name an instrument here. The intercept follows the formula.")
-    return ((),) * bool(side.intercept) + side.terms
+def _sets_in_full(instruments: str | Sequence[str], scope: Scope) -> tuple[InstrumentSet, ...]:
+    """Parse the argument ``instruments``: a sum of sets, or a list of sets and column names."""
+    is_list = isinstance(instruments, list | tuple)
+    if is_list and all(isinstance(item, str) for item in instruments):
+        quoted = [f"`{item}`" if scope.is_column(item) else item for item in instruments]
+        instruments = " + ".join(quoted)
+    return tuple(map(parse_instrument_set, parse_list(instruments, scope).split("+")))
 
 
-def _lags(phrase: Phrase) -> Lags:
-    scope, words = phrase.scope, (token.text for token in phrase.tokens)
-    text = "".join(str(scope.get(word)) if word in scope.context else word for word in words)
-    found = re.fullmatch(r"(-?\d{1,9})(:(-?\d{1,9})?)?", text)
-    if not found:
-        raise phrase.error("Write the lags as 2:4, as 2: for all from the second, or as 2.")
-    first = int(found[1])
-    last = int(found[3]) if found[3] else None if found[2] else first
-    if last is not None and last < first:
-        raise phrase.error(f"The lags run backwards. Write {last}:{first}.")
-    return first, last
+def _sets_after_bars(equation: LinearSpec, parts: list[Phrase]) -> tuple[InstrumentSet, ...]:
+    """Parse pgmm's spelling: GMM-style lags after one bar, and IV-style terms after another.
 
-
-def _arguments(call: Phrase) -> list[Phrase] | None:
-    whole = len(call.tokens) > 2 and call.is_call(0) and call.closing(1) == len(call.tokens) - 1
-    return (call[2:-1] or call[:0]).split(",") if whole else None
-
-
-def _group(phrase: Phrase) -> Group:
-    arguments, name = _arguments(phrase), phrase.tokens[0].text if phrase else ""
-    if arguments is None or name not in ("gmm", "iv"):
-        if any(t.text in ("gmm", "iv") and phrase.is_call(i) for i, t in enumerate(phrase.tokens)):
-            raise phrase.error("gmm() and iv() are joined by + alone. Put interactions inside.")
-        return Group(phrase.text, _terms(phrase))
-    allowed = ("lags", "collapse", "eq") if name == "gmm" else ("eq",)
-    options: dict[str, Phrase] = {}
-    for j, argument in enumerate(arguments[1:]):
-        *key, value = argument.split("=")
-        option = key[0].text if len(key) == 1 else "" if j or key else "lags"
-        if option not in allowed or option in options:
-            usage = "gmm(terms, lags, collapse=, eq=)" if name == "gmm" else "iv(terms, eq=)"
-            raise argument.error(f"Write {usage}, with + between the terms.")
-        options[option] = value
-    group = Group(phrase.text, _terms(arguments[0]))
-    if "eq" in options:
-        group = replace(group, eq=options["eq"].text.strip("'\""))
-        if group.eq not in _EQUATIONS:
-            raise options["eq"].error("eq is 'both', 'diff' or 'level'.")
-    if "collapse" in options:
-        if options["collapse"].text not in _TRUTH:
-            raise options["collapse"].error("collapse is True or False.")
-        group = replace(group, collapse=_TRUTH[options["collapse"].text])
-    if name == "gmm" and "lags" not in options:
-        raise phrase.error(f"gmm() needs its lags, as in gmm({arguments[0].text}, 2:).")
-    return replace(group, lags=_lags(options["lags"])) if name == "gmm" else group
-
-
-def _exogenous(equation: LinearSpec, groups: list[Group], eq: str) -> tuple[Group, ...]:
-    """The groups, and the regressors that are no lag of their variables."""
-    covered = {_key(term) for group in groups for term in group.terms}
-    terms = tuple(term for term in equation.regressors if term and _key(term) not in covered)
-    label = f"iv({' + '.join(map(term_label, terms))})"
-    return (*groups, *[Group(label, terms, eq=eq)] * bool(terms))
-
-
-def _after_bar(equation: LinearSpec, parts: list[Phrase]) -> tuple[Group, ...]:
+    Without the second part, the regressors that the first does not cover instrument themselves.
+    """
     if len(parts) > 2:
         raise parts[2].error("Too many parts. Write 'y ~ x | lag(y, 2:99) | z'.")
-    groups = []
-    for call in parts[0].split("+"):
-        arguments = _arguments(call)
-        if arguments is None or call.tokens[0].text != "lag" or len(arguments) > 2:
-            raise call.error(
-                "After the bar stand terms such as lag(y, 2:99). Other instruments follow a second "
-                "bar, and gmm() belongs in instruments=."
-            )
-        lags = _lags(arguments[1].split("=")[-1]) if arguments[1:] else (1, 1)
-        groups.append(Group(call.text, _terms(arguments[0]), lags))
+    gmm_sets = [_set_from_lag_call(call) for call in parts[0].split("+")]
     if len(parts) == 1:
-        return _exogenous(equation, groups, "each")
-    return (*groups, Group(f"iv({parts[1].text})", _terms(parts[1]), eq="each"))
+        return _with_exogenous_regressors(gmm_sets, equation, eq="each")
+    iv_part = parts[1]
+    iv_set = InstrumentSet(f"iv({iv_part.text})", parse_instrument_terms(iv_part), eq="each")
+    return (*gmm_sets, iv_set)
 
 
-def _by_roles(equation: LinearSpec, roles: dict[str, Any], scope: Scope) -> tuple[Group, ...]:
-    regressors, response = set(map(_key, equation.regressors)), (equation.response,)
-    found: dict[frozenset[Expression], tuple[Term, int]] = {}
-    if _key(response) in regressors:
-        found[_key(response)] = response, 2
-    for role, first in (("endogenous", 2), ("predetermined", 1)):
-        if roles[role] is None or (isinstance(roles[role], list | tuple) and not roles[role]):
-            continue
-        for term in filter(None, _terms(parse_list(roles[role], scope))):
-            lags = [unlagged(own)[1] for own in equation.regressors if _key(own) == _key(term)]
-            if not lags or unlagged(term)[1] > max(min(lags), 0):
-                raise OptionError(
-                    f"{role} names {term_label(term)}, which is no regressor, or not its "
-                    "variable's latest. Spell it as the formula does, or use instruments=."
-                )
-            if found.setdefault(_key(term), (term, first)) != (term, first):
+def _set_from_lag_call(call: Phrase) -> InstrumentSet:
+    """Parse ``lag(y, 2:99)`` as a GMM-style set. ``lag(y)`` means the first lag alone."""
+    arguments = call_arguments(call)
+    if arguments is None or call.tokens[0].text != "lag" or len(arguments) > 2:
+        raise call.error(
+            "After the bar stand terms such as lag(y, 2:99). Other instruments follow a second "
+            "bar, and gmm() belongs in instruments=."
+        )
+    lags = Lags(1, 1)
+    if len(arguments) == 2:
+        without_keyword = arguments[1].split("=")[-1]
+        lags = parse_lags(without_keyword)
+    return InstrumentSet(call.text, parse_instrument_terms(arguments[0]), lags)
+
+
+def _sets_from_roles(
+    equation: LinearSpec, arguments: DynamicArguments, scope: Scope
+) -> tuple[InstrumentSet, ...]:
+    """Derive the instruments as xtabond does.
+
+    Each endogenous or predetermined variable gets a GMM-style set, and so does the response if a
+    lag of it is a regressor. The other regressors instrument themselves.
+    """
+    lags_by_variable: dict[frozenset[Expression], tuple[Term, Lags]] = {}
+    response = (equation.response,)
+    if _variable_of(response) in map(_variable_of, equation.regressors):
+        lags_by_variable[_variable_of(response)] = (response, _ENDOGENOUS_LAGS)
+
+    for role, names, lags in (
+        ("endogenous", arguments.endogenous, _ENDOGENOUS_LAGS),
+        ("predetermined", arguments.predetermined, _PREDETERMINED_LAGS),
+    ):
+        for term in _terms_in_role(names, scope):
+            _require_regressor(term, role, equation)
+            earlier_entry = lags_by_variable.setdefault(_variable_of(term), (term, lags))
+            if earlier_entry != (term, lags):
                 raise OptionError(
                     f"{term_label(term)} has two roles. Name each variable once; the response is "
                     "always endogenous."
                 )
-    groups = [Group(f"gmm({term_label(t)}, {a}:)", (t,), (a, None)) for t, a in found.values()]
-    return _exogenous(equation, groups, "diff")
+
+    gmm_sets = [
+        InstrumentSet(f"gmm({term_label(term)}, {lags.first}:)", (term,), lags)
+        for term, lags in lags_by_variable.values()
+    ]
+    return _with_exogenous_regressors(gmm_sets, equation, eq="diff")
+
+
+def _terms_in_role(names: str | Sequence[str] | None, scope: Scope) -> list[Term]:
+    """Parse ``endogenous`` or ``predetermined``, and leave out any intercept."""
+    if names is None or (isinstance(names, list | tuple) and not names):
+        return []
+    return [term for term in parse_instrument_terms(parse_list(names, scope)) if term]
+
+
+def _require_regressor(term: Term, role: str, equation: LinearSpec) -> None:
+    """Check a term that was given a role: its variable must be among the regressors, at some lag.
+
+    If the term is itself a lag, the equation must have no later value of the variable.
+    """
+    variable = _variable_of(term)
+    lags_in_equation = [
+        _lag_of(regressor)
+        for regressor in equation.regressors
+        if _variable_of(regressor) == variable
+    ]
+    if not lags_in_equation or _lag_of(term) > max(min(lags_in_equation), 0):
+        raise OptionError(
+            f"{role} names {term_label(term)}, which is no regressor, or not its "
+            "variable's latest. Spell it as the formula does, or use instruments=."
+        )
+
+
+def _with_exogenous_regressors(
+    gmm_sets: list[InstrumentSet], equation: LinearSpec, *, eq: str
+) -> tuple[InstrumentSet, ...]:
+    """The GMM-style sets, and an IV-style set of the regressors whose variables they leave out."""
+    covered = {_variable_of(term) for gmm_set in gmm_sets for term in gmm_set.terms}
+    exogenous = tuple(
+        term for term in equation.regressors if term and _variable_of(term) not in covered
+    )
+    if not exogenous:
+        return tuple(gmm_sets)
+    label = f"iv({' + '.join(map(term_label, exogenous))})"
+    return (*gmm_sets, InstrumentSet(label, exogenous, eq=eq))
+
+
+def _variable_of(term: Term) -> frozenset[Expression]:
+    """A key that all lags of a variable share, as do ``x`` and ``lag(x, 2)``, or a:b and b:a."""
+    without_lag, _ = unlagged(term)
+    return frozenset(without_lag)
+
+
+def _lag_of(term: Term) -> int:
+    """The number of periods by which a whole term is lagged; negative for a lead."""
+    _, lag = unlagged(term)
+    return lag

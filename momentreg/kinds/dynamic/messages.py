@@ -1,4 +1,9 @@
-"""What a dynamic panel's summary describes, and what its fits warn of."""
+"""What is said about a dynamic panel before any fit: its description, notes and warnings.
+
+The messages follow Stata in calling the entities "groups". An ``InstrumentSet`` is one ``gmm()`` or
+``iv()`` of the specification. It is *GMM-style* if it has lags. Otherwise it is *IV-style*, and its
+terms are taken as strictly exogenous.
+"""
 
 from __future__ import annotations
 
@@ -10,106 +15,172 @@ import numpy as np
 from momentreg.checks import listing
 from momentreg.formula.equations import EquationSpec, LinearSpec
 from momentreg.formula.roles import cells
-from momentreg.formula.terms import term_label
-from momentreg.kinds.dynamic.columns import FEWER
-from momentreg.kinds.dynamic.frame import PanelFrame
-from momentreg.kinds.dynamic.grammar import Group
+from momentreg.formula.terms import Term, term_label
+from momentreg.kinds.dynamic.instrument_builder import FEWER_INSTRUMENTS
+from momentreg.kinds.dynamic.instrument_sets import InstrumentSet, iv_style_terms
 from momentreg.kinds.dynamic.moments.instruments import PanelInstruments
 from momentreg.kinds.dynamic.options import DynamicOptions
+from momentreg.kinds.dynamic.panel_data import PanelData
 from momentreg.numerics.arrays import Array
 
 _TRANSFORMS = {"fd": "first differences", "fod": "forward orthogonal deviations", "none": "none"}
 
 
 def description(
-    options: DynamicOptions, frame: PanelFrame, shares: Counter[str], left_out: int
-) -> Iterator[tuple[str, str]]:
-    kind = "system" if options.system else "Ahn-Schmidt" if options.ahn_schmidt else "difference"
-    yield (
-        "Model",
-        "dynamic panel" + ("" if options.transform == "none" else f", {kind} GMM moments"),
-    )
-    yield (
-        "Transform",
-        _TRANSFORMS[options.transform] + (f", h = {options.h}" if options.h < 3 else ""),
-    )
-    counts = observations(frame, options.system)
+    options: DynamicOptions, panel: PanelData, moments_per_set: Counter[str], n_left_out: int
+) -> tuple[tuple[str, str], ...]:
+    """The lines at the head of the summary, as (label, text).
+
+    ``moments_per_set`` counts the moments in use by the label of their set of instruments, and
+    ``n_left_out`` counts those that were empty or redundant.
+    """
+    transform = _TRANSFORMS[options.transform]
+    if options.h < 3:
+        transform += f", h = {options.h}"
+
+    counts = panel.observations_per_entity()
     sizes = f"min {counts.min()}, mean {counts.mean():.2f}, max {counts.max()}"
-    yield "Groups", f"{_entities(options, frame, len(counts))}; observations per group: {sizes}"
-    each = "; ".join(f"{label}: {size:,}" for label, size in shares.items())
-    gone = f"; {left_out:,} empty or redundant left out" if left_out else ""
-    yield "Instruments", f"{shares.total():,} ({each}){gone}"
+
+    by_set = "; ".join(f"{label}: {count:,}" for label, count in moments_per_set.items())
+    instruments = f"{moments_per_set.total():,} ({by_set})"
+    if n_left_out:
+        instruments += f"; {n_left_out:,} empty or redundant left out"
+    return (
+        ("Model", _model_name(options)),
+        ("Transform", transform),
+        ("Groups", f"{_entity_count(options, panel)}; observations per group: {sizes}"),
+        ("Instruments", instruments),
+    )
 
 
-def _entities(options: DynamicOptions, frame: PanelFrame, used: int) -> str:
-    """The number of entities in use, and of those in the data that are left out."""
-    codes = frame.sample.table.calendar().entity
-    total = np.count_nonzero(np.bincount(codes[codes >= 0]))
-    if total == used:
-        return f"{used:,}"
+def _model_name(options: DynamicOptions) -> str:
+    """What the summary calls the model."""
+    if options.transform == "none":
+        return "dynamic panel"
+    if options.system:
+        return "dynamic panel, system GMM moments"
+    if options.ahn_schmidt:
+        return "dynamic panel, Ahn-Schmidt GMM moments"
+    return "dynamic panel, difference GMM moments"
+
+
+def _entity_count(options: DynamicOptions, panel: PanelData) -> str:
+    """The number of entities in use, in words, with the number in the data that are left out."""
+    n_used = panel.stacking.n_entities
+    codes = panel.sample.table.calendar().entity
+    n_in_data = np.count_nonzero(np.bincount(codes[codes >= 0]))
+    if n_in_data == n_used:
+        return f"{n_used:,}"
     needed = "row" if options.system or options.transform == "none" else "difference"
-    return f"{used:,} of {total:,} ({total - used:,} with no usable {needed} left out)"
+    return f"{n_used:,} of {n_in_data:,} ({n_in_data - n_used:,} with no usable {needed} left out)"
 
 
-def observations(frame: PanelFrame, system: bool) -> Array:
-    """By entity: its slots, or in a system its usable rows."""
-    return (frame.fields.usable if system else frame.fields.transform.present).sum(axis=0)
-
-
-def assumptions(groups: Sequence[Group]) -> Iterator[str]:
-    terms = [t for g in groups if g.lags is None and g.eq != "diff" for t in g.terms if t]
-    if terms:
+def notes_on_levels(instrument_sets: Sequence[InstrumentSet]) -> Iterator[str]:
+    """Note what is assumed of the IV-style instruments, if any, of the equation in levels."""
+    in_levels = [instruments for instruments in instrument_sets if instruments.eq != "diff"]
+    # The empty term is the intercept.
+    labels = [term_label(term) for term in iv_style_terms(in_levels) if term]
+    if labels:
         yield (
-            f"In levels, the instruments {listing(map(term_label, terms))} are assumed to be "
+            f"In levels, the instruments {listing(labels)} are assumed to be "
             "uncorrelated with the entity's effect."
         )
 
 
-def too_many(frame: PanelFrame, z: PanelInstruments, q: int) -> Iterator[str]:
-    groups, fields = len(frame.first), frame.fields
-    if 2 * q > groups:
+def warnings_of_many_instruments(
+    panel: PanelData, instruments: PanelInstruments, n_moments: int
+) -> Iterator[str]:
+    """Warn if there are too many instruments for the entities: in all, or in some period.
+
+    ``n_moments`` also counts Ahn and Schmidt's moments, which ``instruments`` does not hold.
+    """
+    n_entities = panel.stacking.n_entities
+    if 2 * n_moments > n_entities:
         yield (
-            f"There are {q:,} instruments for {groups:,} groups. So many overfit the endogenous "
-            f"regressors, and J can hardly reject. {FEWER}"
+            f"There are {n_moments:,} instruments for {n_entities:,} groups. So many overfit the "
+            f"endogenous regressors, and J can hardly reject. {FEWER_INSTRUMENTS}"
         )
-    uses = np.bincount(np.concatenate(z.places), minlength=z.q)
-    own = np.array([(uses[places] == 1).sum() for places in z.places])
-    full = np.concatenate([fields.slots, fields.periods])[fields.mask.sum(axis=1) <= own]
-    if len(full):
-        labels = frame.period_labels()
+    saturated = _saturated_periods(panel, instruments)
+    if len(saturated):
+        labels = panel.period_labels()
         yield (
-            f"The period {listing(labels[t] for t in np.unique(full))} has no more entities than "
-            f"instruments of its own, so it is fitted as by least squares. {FEWER}"
+            f"The period {listing(labels[t] for t in saturated)} has no more entities than "
+            f"instruments of its own, so it is fitted as by least squares. {FEWER_INSTRUMENTS}"
         )
 
 
-def doubtful_roles(equation: EquationSpec, groups: Sequence[Group]) -> Iterator[str]:
+def _saturated_periods(panel: PanelData, instruments: PanelInstruments) -> Array:
+    """The periods in which an equation has no more entities than instruments of its own.
+
+    A *position* is one equation, transformed or in levels, in one period. An instrument is a
+    position's own if it serves no other.
+    """
+    stacking = panel.stacking
+    moments_by_position = instruments.moment_ids
+    positions_served = np.bincount(np.concatenate(moments_by_position), minlength=instruments.q)
+    n_own = np.array([(positions_served[moments] == 1).sum() for moments in moments_by_position])
+    n_entities = stacking.present.sum(axis=1)
+    period = np.concatenate([stacking.transformed_periods, stacking.level_periods])
+    return np.unique(period[n_entities <= n_own])
+
+
+def warnings_of_invalid_instruments(
+    equation: EquationSpec, instrument_sets: Sequence[InstrumentSet]
+) -> Iterator[str]:
+    """Warn of instruments that a linear equation itself shows to be correlated with the error.
+
+    These are lags of the response that are too recent, and regressors that instrument themselves
+    though they are made from the response or from an instrumented variable.
+
+    ``cells`` lists what a term reads, as (column, offset in periods): ``lag(x, 2)`` reads (x, -2).
+    """
     if not isinstance(equation, LinearSpec):
         return
-    latest = max((period for _, period in equation.response.cells()), default=0)
-    response = {name for name, period in equation.response.cells() if period == latest}
-    instrumented = set(response)
-    for group in groups:
-        for term in group.terms if group.lags else ():
-            assert group.lags is not None
-            read, least = cells(term), 1 if group.eq == "level" else 2
-            instrumented |= {name for name, at in read if group.lags[0] - at > 0}
-            moves = [at for name, at in read if name in response]
-            if (
-                response <= {name for name, _ in read}
-                and moves
-                and group.lags[0] + latest - max(moves) < least
-            ):
+    # The response may be an expression such as diff(y). Its latest columns carry the error.
+    response_cells = equation.response.cells()
+    response_offset = max((offset for _, offset in response_cells), default=0)
+    response_columns = {name for name, offset in response_cells if offset == response_offset}
+
+    not_exogenous = set(response_columns)
+    for instruments in instrument_sets:
+        if instruments.lags is None:
+            continue
+        first_lag = instruments.lags.first
+        least_valid_lag = 1 if instruments.eq == "level" else 2
+        for term in instruments.terms:
+            # A column of which only past values are instruments is not taken as exogenous.
+            not_exogenous |= {name for name, offset in cells(term) if first_lag - offset > 0}
+            offset = _latest_offset(term, response_columns)
+            if offset is None:
+                continue
+            valid_start = least_valid_lag + offset - response_offset
+            if first_lag < valid_start:
                 yield (
-                    f"{group.label} takes the response at a lag under {least}, which is correlated "
-                    f"with the error. Start it at {least + max(moves) - latest}."
+                    f"{instruments.label} takes the response at a lag under {least_valid_lag}, "
+                    f"which is correlated with the error. Start it at {valid_start}."
                 )
+
     regressors = set(map(frozenset, equation.regressors))
-    exogenous = [t for g in groups if g.lags is None for t in g.terms if frozenset(t) in regressors]
-    tied = [term_label(t) for t in exogenous if instrumented & {name for name, _ in cells(t)}]
-    if tied:
+    doubtful = [
+        term_label(term)
+        for term in iv_style_terms(instrument_sets)
+        if frozenset(term) in regressors and not_exogenous & _columns_of(term)
+    ]
+    if doubtful:
         yield (
-            f"{listing(dict.fromkeys(tied))} is taken as strictly exogenous, but uses a column of "
-            "the response or of an instrumented variable. Name it as endogenous or predetermined, "
-            "or in gmm()."
+            f"{listing(dict.fromkeys(doubtful))} is taken as strictly exogenous, but uses a column "
+            "of the response or of an instrumented variable. Name it as endogenous or "
+            "predetermined, or in gmm()."
         )
+
+
+def _columns_of(term: Term) -> set[str]:
+    """The columns of the data that a term reads, at any lag."""
+    return {name for name, _ in cells(term)}
+
+
+def _latest_offset(term: Term, columns: set[str]) -> int | None:
+    """The latest offset at which a term reads these columns; None unless it reads them all."""
+    if not columns <= _columns_of(term):
+        return None
+    return max((offset for name, offset in cells(term) if name in columns), default=None)

@@ -1,4 +1,4 @@
-"""The options of a dynamic panel, checked."""
+"""The arguments of ``Model.dynamic``, and the checks of those that choose the moments."""
 
 from __future__ import annotations
 
@@ -8,13 +8,13 @@ from typing import Any
 
 from momentreg.checks import choice, count, flag
 from momentreg.errors import OptionError
-from momentreg.kinds.dynamic.grammar import Group
+from momentreg.kinds.dynamic.instrument_sets import InstrumentSet, Lags
 from momentreg.models.formula_arguments import Bounds
 
 
 @dataclass(frozen=True, kw_only=True)
 class DynamicArguments:
-    """The arguments of ``Model.dynamic``, not yet checked. It documents each one."""
+    """The arguments of ``Model.dynamic``, not yet checked. That method documents each one."""
 
     formula: str
     data: Any
@@ -37,62 +37,106 @@ class DynamicArguments:
     context: Mapping[str, Any] | None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class DynamicOptions:
+    """The checked options that decide which moments a dynamic panel has.
+
+    Attributes
+    ----------
+    system : bool
+        Use the equation in levels beside the transformed one (system GMM).
+    time_effects : bool
+        Add a dummy for each period but the first, as a regressor and as an instrument.
+    collapse : bool
+        Unless a ``gmm()`` says otherwise, make one moment for each lag, summed over the periods.
+    ahn_schmidt : bool
+        Add Ahn and Schmidt's quadratic moments.
+    transform : {"fd", "fod", "none"}
+        What removes the entity's effect: first differences, forward orthogonal deviations, or the
+        user's own nonlinear formula.
+    max_lag : int or None
+        The longest lag that serves as an instrument.
+    h : {1, 2, 3}
+        The covariance of an entity's errors that the one-step weight matrix assumes, as in Stata's
+        xtabond2. 3 is what independent errors in levels imply; 2 leaves out the covariance of the
+        transformed errors with those in levels; 1 is the identity.
+    """
+
     system: bool
-    transform: str
     time_effects: bool
     collapse: bool
+    ahn_schmidt: bool
+    transform: str
     max_lag: int | None
     h: int
-    ahn_schmidt: bool
 
     @classmethod
-    def checked(cls, arguments: DynamicArguments, linear: bool) -> DynamicOptions:
-        flags = {
-            n: flag(getattr(arguments, n), n)
-            for n in ("system", "time_effects", "collapse", "ahn_schmidt")
-        }
-        out = cls(
+    def checked(cls, arguments: DynamicArguments, *, is_linear: bool) -> DynamicOptions:
+        """Check each option, and that they suit each other and a linear or nonlinear formula."""
+        options = cls(
+            system=flag(arguments.system, "system"),
+            time_effects=flag(arguments.time_effects, "time_effects"),
+            collapse=flag(arguments.collapse, "collapse"),
+            ahn_schmidt=flag(arguments.ahn_schmidt, "ahn_schmidt"),
             transform=choice(arguments.transform, ("fd", "fod", "none"), "transform"),
             max_lag=None if arguments.max_lag is None else count(arguments.max_lag, "max_lag", 0),
             h=count(arguments.h, "h"),
-            **flags,
         )
-        if out.h > 3:
-            raise OptionError(f"h is 1, 2 or 3, as in xtabond2; got {out.h}.")
-        if out.system and out.ahn_schmidt:
+        if options.h > 3:
+            raise OptionError(f"h is 1, 2 or 3, as in xtabond2; got {options.h}.")
+        if options.system and options.ahn_schmidt:
             raise OptionError("The moments of a system imply those of ahn_schmidt. Give one.")
-        if linear and out.transform == "none":
+        if is_linear and options.transform == "none":
             raise OptionError(
                 "transform='none' is for nonlinear formulas that remove the entity's effect "
                 "themselves. Use 'fd' or 'fod'."
             )
-        barred = [name for name, on in flags.items() if on and name != "collapse"]
-        if barred and not linear:
-            raise OptionError(
-                f"{barred[0]}=True needs a linear formula. Write what you need into the residual "
-                "and instruments=."
-            )
-        return out
+        linear_only = {
+            "system": options.system,
+            "time_effects": options.time_effects,
+            "ahn_schmidt": options.ahn_schmidt,
+        }
+        for name, is_on in linear_only.items():
+            if is_on and not is_linear:
+                raise OptionError(
+                    f"{name}=True needs a linear formula. Write what you need into the residual "
+                    "and instruments=."
+                )
+        return options
 
-    def settled(self, group: Group) -> Group:
-        """A group with these options filled in."""
-        if group.eq == "level" and not self.system:
-            raise OptionError(f"{group.label} has eq='level', which needs system=True.")
-        group = group if self.system else replace(group, eq="diff")
-        if group.lags is None:
-            return group
-        first, last = group.lags
+    @property
+    def uses_levels(self) -> bool:
+        """Whether any moments use the residuals in levels, which can identify an intercept."""
+        return self.system or self.ahn_schmidt
+
+    def applied_to(self, instruments: InstrumentSet) -> InstrumentSet:
+        """A set of instruments, such as one ``gmm()`` or ``iv()``, adjusted to these options.
+
+        Outside a system it serves only the transformed equation. If it has lags, ``max_lag`` caps
+        them, and ``collapse`` applies unless the set has its own value.
+        """
+        if not self.system:
+            if instruments.eq == "level":
+                raise OptionError(f"{instruments.label} has eq='level', which needs system=True.")
+            instruments = replace(instruments, eq="diff")
+        if instruments.lags is None:
+            return instruments
+        first, last = instruments.lags
         if self.max_lag is not None:
             if self.max_lag < first:
                 raise OptionError(
-                    f"max_lag={self.max_lag} is below the first lag of {group.label}. Raise it."
+                    f"max_lag={self.max_lag} is below the first lag of {instruments.label}. "
+                    "Raise it."
                 )
             last = self.max_lag if last is None else min(last, self.max_lag)
-        collapse = self.collapse if group.collapse is None else group.collapse
-        return replace(group, lags=(first, last), collapse=collapse)
+        collapse = self.collapse if instruments.collapse is None else instruments.collapse
+        return replace(instruments, lags=Lags(first, last), collapse=collapse)
 
-    def why_not_homoskedastic(self, weighted: bool) -> str:
+    def why_not_homoskedastic(self, *, weighted: bool) -> str:
+        """Name the options that rule out unadjusted standard errors; empty if there are none.
+
+        Under these, the inverse of the one-step weight matrix is not proportional to the variance
+        of the moments, even if the errors are homoskedastic.
+        """
         obstacles = {"h=1": self.h == 1, "weights": weighted, "ahn_schmidt": self.ahn_schmidt}
-        return " or ".join(name for name, found in obstacles.items() if found)
+        return " or ".join(name for name, applies in obstacles.items() if applies)

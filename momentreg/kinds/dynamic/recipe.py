@@ -1,4 +1,14 @@
-"""A dynamic panel, from its specification to its moments."""
+"""Build a dynamic panel, from the arguments of ``Model.dynamic`` to its moments.
+
+The model is ``y_it = x_it'b + effect_i + error_it``, with lags of y among the regressors. Entity i
+has the moments ``Z_i'(e_i; u_i)``. Here u_i holds its residuals in levels, e_i holds their
+differences or forward deviations, which are free of the effect, and Z_i holds its instruments.
+Difference GMM uses e_i alone, and system GMM uses both.
+
+An ``InstrumentSet`` is one ``gmm()`` or ``iv()`` of the specification. A ``gmm()`` set, called
+*GMM-style*, gives a moment for each lag and period. An ``iv()`` set, called *IV-style*, gives one
+for each column.
+"""
 
 from __future__ import annotations
 
@@ -14,87 +24,109 @@ import pandas as pd
 from momentreg.checks import listing
 from momentreg.data.frames import own_copy
 from momentreg.data.table import Table
-from momentreg.errors import DataError, FormulaError, IdentificationError, OptionError
+from momentreg.errors import DataError, FormulaError, OptionError
 from momentreg.formula.equations import LinearSpec
 from momentreg.formula.terms import Term, parse_side, union
 from momentreg.formula.tokens import Scope, tokenize
 from momentreg.kinds.dynamic import messages
 from momentreg.kinds.dynamic.built import BuiltPanel, panel_advice
-from momentreg.kinds.dynamic.columns import Layout
-from momentreg.kinds.dynamic.equation import (
-    PanelEquation,
-    ahn_schmidt,
-    linear_equation,
-    nonlinear_equation,
-)
-from momentreg.kinds.dynamic.frame import PanelFrame, usable_rows
-from momentreg.kinds.dynamic.grammar import Group, parse_dynamic
-from momentreg.kinds.dynamic.moments.entity import PanelMoments, PanelProducts, Squares
-from momentreg.kinds.dynamic.moments.groups import MomentGroups
+from momentreg.kinds.dynamic.equation import PanelEquation, linear_equation, nonlinear_equation
+from momentreg.kinds.dynamic.grammar import parse_dynamic
+from momentreg.kinds.dynamic.instrument_builder import InstrumentBuilder
+from momentreg.kinds.dynamic.instrument_sets import InstrumentSet, iv_style_terms
+from momentreg.kinds.dynamic.moments.ahn_schmidt import AhnSchmidtMoments
+from momentreg.kinds.dynamic.moments.instrumented import PanelMoments
 from momentreg.kinds.dynamic.moments.instruments import PanelInstruments
+from momentreg.kinds.dynamic.moments.one_step import one_step_metric
+from momentreg.kinds.dynamic.moments.written import WrittenMoment, WrittenMoments
 from momentreg.kinds.dynamic.options import DynamicArguments, DynamicOptions
+from momentreg.kinds.dynamic.panel_data import PanelData, usable_rows
 from momentreg.kinds.dynamic.rank import independent_instruments
+from momentreg.kinds.dynamic.source import panel_source, require_enough_moments
 from momentreg.models import preparation
 from momentreg.models.built import Built, EquationView
 from momentreg.models.columns.whitening import warn_dropped
 from momentreg.models.equations.linear_view import LinearView
 from momentreg.models.features import Feature
 from momentreg.models.recipe import Recipe, missing_policy, scope_of
-from momentreg.moments.protocol import Metric, Moments
-from momentreg.moments.source import Source
+from momentreg.moments.protocol import Moments
 from momentreg.moments.wrappers import SideBySide
 from momentreg.numerics.arrays import Array
 
+_INTERCEPT: Term = ()
+_NO_RSQUARED = "A dynamic panel has no R-squared, as its effects are not estimated."
+
 
 class DynamicRecipe(Recipe):
-    """A dynamic panel's checked equation, instruments and options, with its data."""
+    """A dynamic panel's checked equation, instruments and options, with its data.
+
+    Attributes
+    ----------
+    table : Table
+        The data, with their entity and time.
+    missing, weights, bounds
+        The arguments of those names.
+    starting_values : dict
+        The argument ``params``, which names the parameters of a nonlinear formula.
+    spec : EquationSpec
+        The parsed equation in levels, with the time effects among its regressors.
+    options : DynamicOptions
+        The options that choose the moments.
+    instrument_sets : tuple of InstrumentSet
+        The user's instruments, adjusted to the options.
+    from_roles : bool
+        Those sets were not written out, but derived from the regressors' roles.
+    automatic_sets : list of InstrumentSet
+        The intercept and the time effects, which instrument themselves. Their moments come first.
+    time_term : Term or None
+        The term ``C(time)``, if the model has time effects.
+    """
 
     def __init__(self, arguments: DynamicArguments) -> None:
-        table = Table(arguments.data, arguments.entity, arguments.time)
-        missing = missing_policy(arguments.missing)
-        if table.entity is None or table.time is None:
+        self.table = Table(arguments.data, arguments.entity, arguments.time)
+        self.missing = missing_policy(arguments.missing)
+        if self.table.entity is None or self.table.time is None:
             raise OptionError("entity and time must name the panel's unit and its period.")
-        self.table, self.missing = table, missing
-        self.weights, self.bounds = own_copy(arguments.weights), copy.deepcopy(arguments.bounds)
-        table.frame.expect([arguments.weights])
-        self.params, scope = (
-            preparation.starting_values(arguments.params),
-            scope_of(table, arguments.context),
-        )
-        roles = {"endogenous": arguments.endogenous, "predetermined": arguments.predetermined}
-        spec = parse_dynamic(arguments.formula, arguments.instruments, roles, self.params, scope)
-        self.equation, self.short = spec.equation, spec.short
-        self.options = options = DynamicOptions.checked(
-            arguments, isinstance(self.equation, LinearSpec)
-        )
-        self.groups = tuple(map(options.settled, spec.groups))
-        self.constants: list[Group] = []
-        self.effects: Term | None = None
-        if isinstance(self.equation, LinearSpec):
-            self._add_constants(self.equation, scope)
+        self.weights = own_copy(arguments.weights)
+        self.bounds = copy.deepcopy(arguments.bounds)
+        self.table.frame.expect([arguments.weights])
+        self.starting_values = preparation.starting_values(arguments.params)
 
-    def _add_constants(self, equation: LinearSpec, scope: Scope) -> None:
-        """The moments of the intercept and of the time effects, which come first."""
-        options, intercept = self.options, () in equation.regressors
-        if self.params:
-            raise FormulaError(
-                f"params names {listing(self.params)}, which the formula does not use."
-            )
-        if intercept and (options.system or options.ahn_schmidt):
-            self.constants.append(Group("Intercept", ((),), eq="level"))
-        if not options.time_effects:
-            return
-        if options.system and not intercept:
+        scope = scope_of(self.table, arguments.context)
+        parsed = parse_dynamic(arguments, self.starting_values, scope)
+        self.spec = parsed.equation
+        self.from_roles = parsed.from_roles
+        self.options = DynamicOptions.checked(
+            arguments, is_linear=isinstance(self.spec, LinearSpec)
+        )
+        self.instrument_sets = tuple(map(self.options.applied_to, parsed.instrument_sets))
+        self.automatic_sets: list[InstrumentSet] = []
+        self.time_term: Term | None = None
+        if isinstance(self.spec, LinearSpec):
+            if self.starting_values:
+                raise FormulaError(
+                    f"params names {listing(self.starting_values)}, which the formula does not use."
+                )
+            if _INTERCEPT in self.spec.regressors and self.options.uses_levels:
+                self.automatic_sets.append(InstrumentSet("Intercept", (_INTERCEPT,), eq="level"))
+            if self.options.time_effects:
+                self._add_time_effects(self.spec, scope)
+
+    def _add_time_effects(self, spec: LinearSpec, scope: Scope) -> None:
+        """Add the periods' dummies to the regressors and to the instruments."""
+        if self.options.system and _INTERCEPT not in spec.regressors:
             raise OptionError("In a system, time_effects needs the intercept. Remove the 0 +.")
         if not isinstance(self.table.time, str):
             raise OptionError("time_effects needs time= to be the name of a column.")
-        (self.effects,) = parse_side(tokenize(f"C(`{self.table.time}`)", scope)).terms
-        self.equation = replace(equation, regressors=union(equation.regressors, (self.effects,)))
-        self.constants.append(
-            Group("time effects", (self.effects,), eq="level" if options.system else "diff")
+        (self.time_term,) = parse_side(tokenize(f"C(`{self.table.time}`)", scope)).terms
+        self.spec = replace(spec, regressors=union(spec.regressors, (self.time_term,)))
+        eq = "level" if self.options.system else "diff"
+        self.automatic_sets.append(
+            InstrumentSet("time effects", (self.time_term,), eq=eq, aliases=("time_effects",))
         )
 
     def method_defaults(self, covariance_chosen: bool) -> dict[str, Any]:
+        # Without Windmeijer's correction, two-step standard errors are far too small here.
         return {} if covariance_chosen else {"windmeijer": True}
 
     def build(self, gaps: Mapping[str, Array]) -> Built:
@@ -102,163 +134,182 @@ class DynamicRecipe(Recipe):
             return self._build(gaps)
 
     def _build(self, gaps: Mapping[str, Array]) -> Built:
-        options, spec = self.options, self.equation
-        terms = {
-            lagged: [f for g in self.groups if bool(g.lags) == lagged for t in g.terms for f in t]
-            for lagged in (False, True)
-        }
-        needed = [*spec.expressions(), *terms[False]]
-        self.table.frame.expect(name for item in (*needed, *terms[True]) for name in item.names())
-        frame = PanelFrame(
-            usable_rows(self.table, needed, gaps, self.weights, self.missing), options
+        """Build the model without the rows that ``gaps`` marks."""
+        options = self.options
+        panel = self._panel_data(gaps)
+        builder = self._collect_instruments(panel)
+        all_instruments = builder.finish()
+        equation = self._equation(panel)
+
+        instrumented, written = self._independent_moments(
+            equation, all_instruments, builder.written_moments()
         )
-        self._require_one_level_per_period(frame)
-        notes: list[str] = []
-        layout, original = self._layout(frame)
-        if isinstance(spec, LinearSpec):
-            equation = linear_equation(spec, frame, options, self.short, notes)
-        else:
-            equation = nonlinear_equation(spec, frame, self.params, notes)
-        cross = original.gram(frame.fields.couplings(3, exact=True), np.ones(len(frame.first)))
-        kept, loadings = independent_instruments(original, frame.fields, cross)
-        z = original.only(kept)
-        moments = self._moments(equation, z, frame, cross[np.ix_(kept, kept)])
-        groups = MomentGroups(layout.names(), layout.each("tags"), kept, loadings)
-        owners, scales = (np.array(layout.each(name))[kept].tolist() for name in ("group", "scale"))
-        lost = [g.label for g in self.groups if g.label not in owners]
-        notes += warn_dropped(lost, "instrument", "empty, or spanned by the earlier instruments")
-        self._require_identified(moments, equation.names)
+        notes = [*equation.notes, *self._warn_of_unused_sets(written)]
+        require_enough_moments(instrumented.q, equation.names)
+        n_left_out = builder.n_empty + all_instruments.q - instrumented.q
+        moments: Moments = instrumented
         if options.ahn_schmidt:
-            products, periods = ahn_schmidt(equation.residual, moments.k)
-            labels, moments = frame.period_labels(), SideBySide(moments, products)
-            groups = groups.extended(
-                [f"last(u) * diff(u) [{labels[t]}]" for t in periods], "ahn_schmidt"
-            )
-            owners, scales = owners + ["Ahn-Schmidt"] * len(periods), scales + [1.0] * len(periods)
-        effects = self._roles(equation.view)
-        nobs = int(messages.observations(frame, options.system).sum())
-        left_out = layout.empty + original.q - z.q
+            moments, written = _with_ahn_schmidt(instrumented, written, panel)
+        in_use = written.in_use()
+
+        self._mark_endogenous(equation.view)
+        source = panel_source(
+            moments,
+            [moment.scale for moment in in_use],
+            equation,
+            self.starting_values,
+            self.bounds,
+            is_linear=isinstance(self.spec, LinearSpec),
+            weighted=self.weights is not None,
+        )
+        moments_per_set = Counter(moment.set_label for moment in in_use)
         return BuiltPanel(
-            self._source(moments, equation, np.diag(scales)),
-            frame.sample,
+            source,
+            panel.sample,
             equation.names,
-            [groups.names[j] for j in groups.kept],
+            [moment.name for moment in in_use],
             {"": equation.view},
-            entities=frame.entity,
-            description=tuple(messages.description(options, frame, Counter(owners), left_out)),
-            notes=(*notes, *messages.assumptions(self.groups)),
+            entities=panel.entity,
+            description=messages.description(options, panel, moments_per_set, n_left_out),
+            notes=(*notes, *messages.notes_on_levels(self.instrument_sets)),
             warnings=(
-                *messages.too_many(frame, z, moments.q),
-                *messages.doubtful_roles(spec, self.groups),
+                *messages.warnings_of_many_instruments(panel, instrumented.instruments, moments.q),
+                *messages.warnings_of_invalid_instruments(self.spec, self.instrument_sets),
             ),
-            refusals={
-                Feature.RSQUARED: (
-                    "A dynamic panel has no R-squared, as its effects are not estimated."
-                )
-            },
-            advice=panel_advice(options.system, len(groups.kept), moments.n),
+            refusals={Feature.RSQUARED: _NO_RSQUARED},
+            advice=panel_advice(moments.q, moments.n, is_system=options.system),
             title="System" if options.system else "",
-            n_observations=nobs,
-            first_rows=frame.first,
+            n_observations=int(panel.observations_per_entity().sum()),
+            first_rows=panel.first_rows,
             residual=equation.residual,
             residual_basis=equation.basis,
-            groups=groups,
+            written_moments=written,
             is_system=options.system,
-            time_effects=effects,
-            can_collapse=any(group.lags and not group.collapse for group in self.groups),
+            time_effects=self._time_effect_names(equation.view),
+            can_collapse=any(
+                instruments.is_gmm_style and not instruments.collapse
+                for instruments in self.instrument_sets
+            ),
         )
 
-    def _require_one_level_per_period(self, frame: PanelFrame) -> None:
-        if self.effects is None:
-            return
-        levels = len(pd.Categorical(frame.sample.table.evaluate(self.effects[0], {})).categories)
-        if levels != (periods := int(frame.fields.usable.any(axis=1).sum())):
+    def _panel_data(self, gaps: Mapping[str, Array]) -> PanelData:
+        """Choose the rows, and place them by period and entity.
+
+        A row needs the equation's variables and the IV-style instruments, but no GMM-style ones.
+        """
+        needed = list(self.spec.expressions())
+        optional = []
+        for instruments in self.instrument_sets:
+            expressions = [expression for term in instruments.terms for expression in term]
+            if instruments.is_gmm_style:
+                optional += expressions
+            else:
+                needed += expressions
+        # Announce all the columns, so that a lazy frame is read only once.
+        self.table.frame.expect(name for item in (*needed, *optional) for name in item.names())
+        sample = usable_rows(self.table, needed, gaps, self.weights, self.missing)
+        panel = PanelData(sample, self.options)
+        if self.time_term is not None:
+            self._require_one_dummy_per_period(panel, self.time_term)
+        return panel
+
+    def _require_one_dummy_per_period(self, panel: PanelData, time_term: Term) -> None:
+        """Raise an error unless the time column has as many distinct values as periods."""
+        (time_factor,) = time_term
+        n_levels = len(pd.Categorical(panel.sample.table.evaluate(time_factor, {})).categories)
+        n_periods = int(panel.stacking.usable.any(axis=1).sum())
+        if n_levels != n_periods:
             raise DataError(
                 f"time_effects needs one value of {self.table.time} for each period, but there are "
-                f"{levels:,} for {periods:,}. Number the periods, and pass that as time=."
+                f"{n_levels:,} for {n_periods:,}. Number the periods, and pass that as time=."
             )
 
-    def _layout(self, frame: PanelFrame) -> tuple[Layout, PanelInstruments]:
-        layout, options = Layout(frame), self.options
-        beside = not options.system or () in getattr(self.equation, "regressors", ())
-        for group in self.constants:
-            layout.add(group, True, ("time_effects",) * (group.terms == (self.effects,)))
-        for group in self.groups:
-            layout.add(group, beside and options.transform != "none")
-        return layout, layout.instruments()
-
-    def _moments(
-        self, equation: PanelEquation, z: PanelInstruments, frame: PanelFrame, cross: Array
-    ) -> Moments:
-        """``cross`` is that of the level form, which often is the first step's metric too."""
-        options, fields, k = self.options, frame.fields, len(equation.names)
-        weighted = self.weights is not None
-        exact = (
-            options.h == 3 and options.transform == "fd" if len(fields.periods) else options.h > 1
-        )
-        products = PanelProducts(
-            z,
-            list(fields.couplings(options.h)),
-            frame.weight,
-            cross if exact and not weighted else None,
-        )
-        counts = fields.transform.present.sum(axis=0) * (2.0 if options.transform == "fd" else 1.0)
-        squares = Squares(equation.residual, len(fields.slots), k)
-        metric = Metric(products, z.q, squares, counts, options.why_not_homoskedastic(weighted))
-        return PanelMoments(equation.residual, z, k, metric)
-
-    def _require_identified(self, moments: Moments, names: list[str]) -> None:
-        if moments.q < moments.k:
-            raise IdentificationError(
-                f"The model is under-identified: {moments.k} parameters ({listing(names)}) but "
-                f"{moments.q} moment(s). Add instruments or lags, or use a longer panel."
-            )
-
-    def _source(self, moments: Moments, equation: PanelEquation, moment_basis: Array) -> Source:
-        names = equation.names
-        coordinates = preparation.coordinates(equation.basis, names, self.bounds, self.params)
-        start = np.clip(
-            [self.params.get(n, 0.0) for n in names], coordinates.lower, coordinates.upper
-        )
-        source = Source(
-            moments,
-            coordinates,
-            moment_basis,
-            coordinates.from_user(start),
-            weighted=self.weights is not None,
-            kinked=equation.residual.equation.kinked,
-        )
-        if isinstance(self.equation, LinearSpec):
-            _require_rank(source, equation)
+    def _collect_instruments(self, panel: PanelData) -> InstrumentBuilder:
+        """Give all the sets of instruments to a builder, in order."""
+        builder = InstrumentBuilder(panel)
+        for instruments in self.automatic_sets:
+            builder.add(instruments, beside_intercept=True)
+        # A factor omits its base level if the constant is an instrument, or is transformed away.
+        if self.options.system:
+            assert isinstance(self.spec, LinearSpec)
+            beside_intercept = _INTERCEPT in self.spec.regressors
         else:
-            other = preparation.nearby(source)
-            preparation.check_identified(source, names, other)
-            source = preparation.well_conditioned(source, other)
-        return preparation.boxed(source)
+            beside_intercept = self.options.transform != "none"
+        for instruments in self.instrument_sets:
+            builder.add(instruments, beside_intercept=beside_intercept)
+        return builder
 
-    def _roles(self, view: EquationView) -> tuple[str, ...]:
-        """Tell the view its instrumented regressors. Returns the names of the time effects."""
-        view.instruments, view.states_roles = (), False
+    def _equation(self, panel: PanelData) -> PanelEquation:
+        """Build the residual on these rows."""
+        if isinstance(self.spec, LinearSpec):
+            return linear_equation(self.spec, panel, self.options, from_roles=self.from_roles)
+        return nonlinear_equation(self.spec, panel, self.starting_values)
+
+    def _independent_moments(
+        self, equation: PanelEquation, all_instruments: PanelInstruments, names: list[WrittenMoment]
+    ) -> tuple[PanelMoments, WrittenMoments]:
+        """Form the moments ``Z_i'(e_i; u_i)`` without the redundant ones, and record which stay."""
+        stacking = equation.residual.stacking
+        # The moments' covariance if the residuals in levels were independent with unit variance.
+        gram = all_instruments.gram(
+            stacking.h_entries(3, per_entity=True), np.ones(stacking.n_entities)
+        )
+        kept, loadings = independent_instruments(all_instruments, stacking, gram)
+        instruments = all_instruments.select(kept)
+        k = len(equation.names)
+        weighted = self.weights is not None
+        metric = one_step_metric(
+            equation.residual,
+            instruments,
+            k,
+            h=self.options.h,
+            per_entity_gram=None if weighted else gram[np.ix_(kept, kept)],
+            why_not_homoskedastic=self.options.why_not_homoskedastic(weighted=weighted),
+        )
+        moments = PanelMoments(equation.residual, instruments, k, metric)
+        return moments, WrittenMoments(names, kept, loadings)
+
+    def _warn_of_unused_sets(self, written: WrittenMoments) -> list[str]:
+        """Warn of the user's sets that have no moment left, and return the warning as a note."""
+        labels_in_use = {moment.set_label for moment in written.in_use()}
+        labels = [instruments.label for instruments in self.instrument_sets]
+        unused = [label for label in labels if label not in labels_in_use]
+        return warn_dropped(unused, "instrument", "empty, or spanned by the earlier instruments")
+
+    def _mark_endogenous(self, view: EquationView) -> None:
+        """Record on the equation's view which regressors are not their own instruments."""
+        view.instruments = ()
+        view.states_roles = False
+        if not isinstance(view, LinearView):
+            return
+        all_sets = (*self.automatic_sets, *self.instrument_sets)
+        exogenous = set(map(frozenset, iv_style_terms(all_sets)))
+        view.endogenous = tuple(
+            name
+            for name, term in view.terms.items()
+            if term != _INTERCEPT and frozenset(term) not in exogenous
+        )
+
+    def _time_effect_names(self, view: EquationView) -> tuple[str, ...]:
+        """The names of the parameters that are time effects."""
         if not isinstance(view, LinearView):
             return ()
-        own = (t for g in (*self.constants, *self.groups) if g.lags is None for t in g.terms)
-        trusted, terms = set(map(frozenset, own)), view.terms
-        view.endogenous = tuple(n for n, t in terms.items() if t and frozenset(t) not in trusted)
-        return tuple(name for name, term in terms.items() if term == self.effects)
+        return tuple(name for name, term in view.terms.items() if term == self.time_term)
 
 
-def _require_rank(source: Source, equation: PanelEquation) -> None:
-    """The regressors are orthonormal, so a singular value is a correlation with the instruments."""
-    moments, metric = source.moments, source.moments.metric()
-    assert metric is not None
-    mass = np.ones(moments.n)
-    jacobian = moments.sums(np.zeros(moments.k), mass)[1][: metric.size]
-    size = np.sqrt(metric.products.total(mass).diagonal() * len(equation.residual.fields.cells))
-    _, values, vectors = np.linalg.svd(jacobian / size[:, None], full_matrices=False)
-    if values[-1] < 1e-10:
-        share = np.abs(equation.basis @ vectors[-1]) / np.linalg.norm(equation.basis, axis=1)
-        involved = (name for name, own in zip(equation.names, share) if own > 1e-4 * share.max())
-        raise IdentificationError(
-            f"The coefficients of {listing(involved)} are not identified, as the instruments do "
-            "not move them apart. Add a relevant instrument."
+def _with_ahn_schmidt(
+    moments: PanelMoments, written: WrittenMoments, panel: PanelData
+) -> tuple[Moments, WrittenMoments]:
+    """Append Ahn and Schmidt's quadratic moments to the others, and their names to the names."""
+    quadratic = AhnSchmidtMoments.of(moments.residual, moments.k)
+    labels = panel.period_labels()
+    added = [
+        WrittenMoment(
+            name=f"last(u) * diff(u) [{labels[period]}]",
+            aliases=("ahn_schmidt",),
+            set_label="Ahn-Schmidt",
+            scale=1.0,
         )
+        for period in quadratic.periods
+    ]
+    return SideBySide(moments, quadratic), written.extended(added)

@@ -1,4 +1,9 @@
-"""What the summary and the cautions say about a dynamic panel's fit."""
+"""What the summary and the cautions say about a dynamic panel's fit.
+
+Each kind of model has a ``Reporter``, from which the summary takes its extra tests, counts and
+notes. It also names a class of ``Figures``: the diagnostics of a fit, from which the cautions judge
+whether its p-values can be trusted.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +25,9 @@ from momentreg.numerics.arrays import reciprocal
 from momentreg.report.of_fit.notes import optional
 from momentreg.report.of_fit.reporter import Reporter
 
+# The summary remarks on an AR(2) test that rejects at this level.
+_AR2_ALPHA = 0.05
+
 
 class DynamicFigures(Figures):
     """The diagnostics that the cautions read, with those that only a dynamic panel has."""
@@ -30,7 +38,8 @@ class DynamicFigures(Figures):
         super().__init__(fit)
         self._panel = cast(BuiltPanel, fit.built)
         self.collapsible = self._panel.can_collapse
-        # Windmeijer's standard errors allow for the noise in the weight matrix.
+        # Noise in the weight matrix does no harm if Windmeijer's standard errors allow for it, or
+        # if the estimate does not depend on an estimated weight matrix.
         if getattr(fit.estimator, "windmeijer", False) or not self.weighs:
             self.corrected = True
 
@@ -43,12 +52,15 @@ class DynamicFigures(Figures):
         (view,) = self._panel.equations.values()
         if not isinstance(view, LinearView):
             return np.nan
-        fields = self._panel.residual.fields
-        consecutive = fields.usable[1:] & fields.usable[:-1]
+        stacking = self._panel.residual.stacking
+        # Like the response below, this has shape (periods, entities).
+        usable = stacking.usable
+        consecutive = usable[1:] & usable[:-1]
         if consecutive.sum() <= 2:
             return np.nan
-        response = fields.grid(view.response())
-        response -= (response.sum(axis=1) * reciprocal(fields.usable.sum(axis=1)))[:, None]
+        response = stacking.grid(view.response())
+        period_means = response.sum(axis=1) * reciprocal(usable.sum(axis=1))
+        response -= period_means[:, None]
         return float(np.corrcoef(response[1:][consecutive], response[:-1][consecutive])[0, 1])
 
 
@@ -62,9 +74,11 @@ class DynamicReporter(Reporter):
         self.panel = cast(BuiltPanel, fit.built)
 
     def ar_test(self, order: int) -> HypothesisTest:
+        """Arellano and Bond's test for serial correlation at the lag ``order``."""
         return ar_test(self.fit, self.panel, order)
 
     def headline_tests(self) -> dict[str, HypothesisTest]:
+        """The tests that the summary adds, by label, without any that this fit cannot give."""
         panel = self.panel
         tests: dict[str, Callable[[Fit], HypothesisTest]] = {}
         # In a homoskedastic fit, the overidentification test is Sargan's already.
@@ -81,7 +95,8 @@ class DynamicReporter(Reporter):
         return {label: outcome for label, outcome in outcomes.items() if outcome is not None}
 
     def notes_on_tests(self, tests: dict[str, HypothesisTest]) -> list[str]:
-        if "AR(2)" in tests and tests["AR(2)"].pvalue < 0.05:
+        """Advice for the summary if the AR(2) test rejects."""
+        if "AR(2)" in tests and tests["AR(2)"].pvalue < _AR2_ALPHA:
             return [
                 "AR(2) rejects at 5%. If the errors in levels are correlated, the nearest lags are "
                 "invalid instruments: start them later, or add a lag of the response."
@@ -89,14 +104,16 @@ class DynamicReporter(Reporter):
         return []
 
     def counts(self) -> tuple[tuple[str, int], ...]:
+        """The numbers of entities, which Stata calls groups, and of instruments."""
         moments = self.fit.problem.moments
         return ("Groups", moments.n), ("Instruments", moments.q)
 
     def folded_parameters(self) -> tuple[str, ...]:
+        """The time effects, which the summary folds into one line."""
         return self.panel.time_effects
 
     def absorbed(self) -> tuple[str, ...]:
-        """The entity, if a transformation removes its effect; and the period, if it has dummies."""
+        """The factors whose fixed effects the model allows for: the entity, the period, or both."""
         table = self.panel.sample.table
         names = []
         if self.panel.is_transformed:
@@ -106,6 +123,7 @@ class DynamicReporter(Reporter):
         return tuple(names)
 
     def covariance_notes(self) -> list[str]:
+        """The usual notes, and one if unadjusted standard errors do not suit the residual."""
         notes = super().covariance_notes()
         if self.fit.problem.homoskedastic and not self.panel.is_transformed:
             notes.append(

@@ -1,4 +1,21 @@
-"""Arellano and Bond's (1991) test for serial correlation in a dynamic panel's residuals."""
+"""Arellano and Bond's (1991) test for serial correlation in a dynamic panel's residuals.
+
+Lags are valid instruments only if the errors in levels are not serially correlated. Their first
+differences then are correlated at lag 1, but at no longer lag. So the test at lag 2 checks the
+instruments.
+
+Let du_it be the differenced residual, w_i the entity's weight, and m the lag. The statistic
+
+    z = sum_i r_i / sqrt(sum_i r_i^2 + 2 sum_i r_i d'psi_i + d'Vd)
+
+is standard normal under the null. Its parts are
+
+    r_i = w_i sum_t du_it du_i,t-m,
+    d = sum_i w_i sum_t du_i,t-m (the derivative of du_it in theta),
+
+the estimate's influence rows psi_i, and its covariance V. The last two terms under the square root
+allow for the noise in the estimate. With clusters, r_i and psi_i are first summed within them.
+"""
 
 from __future__ import annotations
 
@@ -13,43 +30,71 @@ from momentreg.numerics.arrays import ALL, Array
 from momentreg.numerics.distributions import two_sided
 from momentreg.numerics.linalg import solve
 
+# A variance below this share of sum_i r_i^2 counts as zero.
+_ZERO_VARIANCE = 1e-12
+
 
 def ar_test(fit: Fit, panel: BuiltPanel, order: int) -> HypothesisTest:
-    """Arellano and Bond's ``z = sum r_i / sqrt(sum r_i^2 + 2 sum r_i d'psi_i + d'Vd)``.
+    """Test that the differenced residuals are uncorrelated at the lag ``order``.
 
-    r_i is an entity's sum of products of differences ``order`` apart, and d the derivative of their
-    total through the later factor.
+    It uses first differences even if the fit used forward deviations. Under ``transform="none"`` it
+    uses the residuals themselves.
     """
-    residual, fields = panel.residual, panel.residual.fields
-    what = "residuals" if fields.transform.kind == "none" else "differenced residuals"
-    name, null = f"Arellano-Bond AR({order}) test", f"the {what} are uncorrelated at lag {order}"
-    change = fields.differences
-    if not (change.present[order:] & change.present[:-order]).any():
+    what = "differenced residuals" if panel.is_transformed else "residuals"
+    name = f"Arellano-Bond AR({order}) test"
+    null = f"the {what} are uncorrelated at lag {order}"
+    has_difference = panel.residual.stacking.differences.present  # (periods, entities)
+    if not (has_difference[order:] & has_difference[:-order]).any():
         reason = f"No entity has two {what} that are {order} {plural('period', order)} apart."
         return unavailable(name, null, 1, reason)
-    inward = solve(panel.residual_basis, fit.basis)
-    at = residual.equation.at(inward @ fit.estimate.theta, ALL)
-    now, before = change.forward(fields.grid(at.value)), np.zeros(fields.shape)
-    before[order:] = now[:-order] * residual.weight
-    r = np.einsum("tn,tn->n", now, before)
-    variance = _variance(fit, r, fields.rows(change.backward(before)) @ at.slope() @ inward)
-    if fit.sandwich.perfect or not variance > 1e-12 * (r @ r):
+
+    r, d = _products_and_derivative(fit, panel, order)
+    variance = _variance(fit, r, d)
+    # Written with "not", so that a variance of NaN fails too.
+    if fit.sandwich.perfect or not variance > _ZERO_VARIANCE * (r @ r):
         return unavailable(name, null, 1, fit.why_singular(1))
     z = float(r.sum() / np.sqrt(variance))
     return HypothesisTest(name, null, z, float(two_sided(z)), 1, "N(0, 1)")
 
 
+def _products_and_derivative(fit: Fit, panel: BuiltPanel, order: int) -> tuple[Array, Array]:
+    """The r_i of all entities, and the vector d, at the fit's estimate."""
+    stacking = panel.residual.stacking
+    differences = stacking.differences
+    # The residual has internal parameters of its own, which are this matrix times the fit's theta.
+    from_theta = solve(panel.residual_basis, fit.basis)
+    in_levels = panel.residual.equation.at(from_theta @ fit.estimate.theta, ALL)
+
+    # These two have shape (periods, entities), and are zero where there is no difference.
+    current = differences.apply(stacking.grid(in_levels.value))
+    weighted_lag = np.zeros(current.shape)
+    weighted_lag[order:] = current[:-order] * panel.residual.weight
+    r = np.einsum("tn,tn->n", current, weighted_lag)
+
+    # Transposing the difference gives the multiplier of each row's residual in levels.
+    row_multipliers = stacking.at_rows(differences.apply_transpose(weighted_lag))
+    return r, row_multipliers @ in_levels.slope() @ from_theta
+
+
 def _variance(fit: Fit, r: Array, d: Array) -> float:
+    """The variance of ``sum_i r_i``, which stands under the square root of the statistic.
+
+    The formula takes psi_i at the final estimate, without Windmeijer's correction, while V may have
+    it. So the result can be negative. Then, and under ``misspecified=True``, this uses the
+    influence rows behind V, which makes the variance ``sum_i (r_i + d'psi_i)^2``.
+    """
     problem, estimator = fit.problem, fit.estimator
 
-    def outer(*columns: Array) -> Array:
+    def covariance_of_sums(*columns: Array) -> Array:
         return problem.dependence.outer(np.array(columns).T, problem.mass)
 
     if not fit.options.misspecified:
-        both = outer(r, estimator.ordinary(problem, fit.estimate)(problem.observations()) @ d)
-        own = both[1, 1] if problem.homoskedastic else d @ fit.sandwich.matrix @ d
-        if (variance := both[0, 0] + 2 * both[0, 1] + own) > 0:
+        psi = estimator.ordinary(problem, fit.estimate)(problem.observations())
+        covariance = covariance_of_sums(r, psi @ d)
+        # A fit with unadjusted standard errors gets the robust test, so its own V is not used.
+        d_v_d = covariance[1, 1] if problem.homoskedastic else d @ fit.sandwich.matrix @ d
+        variance = covariance[0, 0] + 2 * covariance[0, 1] + d_v_d
+        if variance > 0:
             return float(variance)
-    # With the rows behind V, it is a sum of squares.
-    rows = influence_rows(estimator, problem, fit.estimate, fit.options.misspecified)
-    return float(outer(r + rows @ d)[0, 0])
+    psi = influence_rows(estimator, problem, fit.estimate, fit.options.misspecified)
+    return float(covariance_of_sums(r + psi @ d)[0, 0])

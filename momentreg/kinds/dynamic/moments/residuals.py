@@ -1,4 +1,10 @@
-"""A panel's residual as fields, with its derivatives."""
+"""The stacked residuals of a dynamic panel, and their derivatives in the parameters.
+
+An entity's *stack* ``(e_i; u_i)`` holds its transformed residuals e, one for each period, and below
+them, if the model uses them, its residuals in levels u. A *position* is an index into the stack.
+The equation gives a residual for each row of the data, and a ``Stacking`` turns such a column into
+the stacks of all entities: an array of shape (positions, entities).
+"""
 
 from __future__ import annotations
 
@@ -7,50 +13,77 @@ from functools import cached_property
 
 import numpy as np
 
-from momentreg.kinds.dynamic.moments.transforms import Fields
+from momentreg.kinds.dynamic.moments.stacking import Stacking
 from momentreg.moments.instrumented import Equation
 from momentreg.numerics.arrays import ALL, Array
 
 
 @dataclass(frozen=True)
 class PanelResidual:
-    """The fields of ``equation``, each times its entity's ``weight``.
+    """The stacked residuals as a function of theta, each times its entity's weight.
 
-    A linear equation has them stored: at zero, and their ``slopes``.
+    Attributes
+    ----------
+    equation : Equation
+        Gives the unweighted residual in levels of each usable row, and its derivatives.
+    stacking : Stacking
+        Turns a column of such rows into stacks.
+    weight : array, (entities,)
+        The sampling weight of each entity.
+    at_zero, slopes : array or None
+        For a linear equation, the weighted stacks at theta = 0 and their constant derivative, with
+        shapes (positions, entities) and (positions, parameters, entities). Otherwise None.
     """
 
     equation: Equation
-    fields: Fields
+    stacking: Stacking
     weight: Array
-    origin: Array | None = None
+    at_zero: Array | None = None
     slopes: Array | None = None
 
-    def at(self, theta: Array, block: slice) -> FieldsAt:
-        return FieldsAt(self, theta, block)
+    def at(self, theta: Array, block: slice) -> StackedResiduals:
+        """Evaluate a block of the entities. For a nonlinear equation it must be all of them."""
+        return StackedResiduals(self, theta, block)
 
 
-class FieldsAt:
-    """``value`` is indexed (field, entity), and ``slope`` (field, parameter, entity)."""
+class StackedResiduals:
+    """The weighted stacks at one value of theta, for a block of the entities.
 
-    def __init__(self, owner: PanelResidual, theta: Array, block: slice) -> None:
-        self.owner, self.block, self.k = owner, block, len(theta)
-        if owner.origin is None:
-            self.residual = owner.equation.at(theta, ALL)
-            self.value = owner.fields.of(self.residual.value) * owner.weight
+    Attributes
+    ----------
+    value : array, (positions, entities)
+        The residuals, which are zero where an entity lacks the position.
+    k : int
+        The number of parameters.
+    """
+
+    def __init__(self, residual: PanelResidual, theta: Array, block: slice) -> None:
+        self._residual = residual
+        self._block = block
+        self.k = len(theta)
+        if residual.at_zero is None:
+            self._by_row = residual.equation.at(theta, ALL)
+            self.value = residual.stacking.stack(self._by_row.value) * residual.weight
         else:
-            self.value = owner.origin[:, block] + theta @ self.slope
+            self.value = residual.at_zero[:, block] + theta @ self.slope
 
     @cached_property
     def slope(self) -> Array:
-        owner = self.owner
-        if owner.slopes is not None:
-            return owner.slopes[..., self.block]
-        return owner.fields.of_each(self.residual.slope()) * owner.weight
+        """The derivative of ``value``, with shape (positions, parameters, entities)."""
+        residual = self._residual
+        if residual.slopes is not None:
+            return residual.slopes[..., self._block]
+        return residual.stacking.stack_each(self._by_row.slope()) * residual.weight
 
-    def curvature(self, loadings: Array) -> Array:
-        """The Hessian of the sum of the fields times these."""
-        owner, out = self.owner, np.zeros((self.k, self.k))
-        if owner.origin is not None:
-            return out
-        on_rows = owner.fields.rows(owner.fields.level_form(loadings * owner.weight))
-        return out + self.residual.curvature(on_rows)
+    def curvature(self, multipliers: Array) -> Array:
+        """The Hessian in theta of ``(multipliers * value).sum()``."""
+        residual = self._residual
+        zero = np.zeros((self.k, self.k))
+        if residual.at_zero is not None:
+            return zero
+        # Stacking is linear, so the sum is also one over the rows, with other multipliers.
+        stacking = residual.stacking
+        row_multipliers = stacking.at_rows(
+            stacking.transpose_onto_grid(multipliers * residual.weight)
+        )
+        return zero + self._by_row.curvature(row_multipliers)

@@ -1,0 +1,151 @@
+"""What the one-step estimate of a dynamic panel needs: its weight matrix and its error variance.
+
+Entity i has the moments ``Z_i'(e_i; u_i)``: its instruments times its *stack* of transformed
+residuals e and, if the model uses them, residuals in levels u. A *position* is an index into the
+stack. Following Stata's xtabond2, the one-step weight matrix is the inverse of
+
+    A = sum_i A_i,    A_i = w_i Z_i'HZ_i,
+
+where w_i is the entity's weight, and H is the covariance of the stack if the errors in levels are
+independent with unit variance. The option ``h`` of 2 or 1 simplifies H. If the errors are also
+homoskedastic, the moments have the variance ``sigma^2 A``, and sigma^2 is estimated by
+
+    sum of e^2 / (c * the number of e),    c = 2 for first differences, and otherwise 1.
+
+A ``Metric`` carries these pieces to the estimators.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from momentreg.kinds.dynamic.moments.instruments import PanelInstruments
+from momentreg.kinds.dynamic.moments.residuals import PanelResidual, StackedResiduals
+from momentreg.kinds.dynamic.moments.stacking import HEntry, Stacking
+from momentreg.moments.protocol import CrossProducts, Local, Metric, Moments, Shifts
+from momentreg.numerics.arrays import ALL, Array, scaled
+
+
+def one_step_metric(
+    residual: PanelResidual,
+    instruments: PanelInstruments,
+    k: int,
+    *,
+    h: int,
+    per_entity_gram: Array | None,
+    why_not_homoskedastic: str,
+) -> Metric:
+    """The matrices A_i, with the numerator and the denominator of sigma^2, for k parameters.
+
+    ``per_entity_gram`` is ``sum_i Z_i'H_i Z_i``, where H_i is the H of ``h=3`` for the periods that
+    entity i has. It often equals A, and then saves computing it. Pass None if there are weights.
+    ``why_not_homoskedastic`` names the options, if any, under which ``sigma^2 A`` is not the
+    variance of the moments.
+    """
+    stacking = residual.stacking
+    known_total = per_entity_gram if _common_h_is_exact(stacking, h) else None
+    products = _CrossProducts(
+        instruments, list(stacking.h_entries(h)), residual.weight, known_total
+    )
+    c = 2.0 if stacking.transform.name == "fd" else 1.0
+    denominators = stacking.transform.present.sum(axis=0) * c
+    squares = _SumOfSquares(residual, k)
+    return Metric(products, instruments.q, squares, denominators, why_not_homoskedastic)
+
+
+def _common_h_is_exact(stacking: Stacking, h: int) -> bool:
+    """Whether the H that all entities share is sure to give the same A as each entity's own."""
+    if not stacking.has_levels:
+        return h > 1
+    # How a forward deviation covaries with the levels depends on the entity's later periods.
+    return h == 3 and stacking.transform.name == "fd"
+
+
+@dataclass
+class _CrossProducts(CrossProducts):
+    """The matrices ``A_i = w_i Z_i'HZ_i``.
+
+    Attributes
+    ----------
+    instruments : PanelInstruments
+        The Z_i.
+    h_entries : list of HEntry
+        The entries of H.
+    weight : array
+        The w_i.
+    known_total : array or None
+        The sum of the A_i, if it has been computed already.
+    """
+
+    instruments: PanelInstruments
+    h_entries: list[HEntry]
+    weight: Array
+    known_total: Array | None
+
+    @cached_property
+    def _total_at_equal_mass(self) -> Array:
+        if self.known_total is not None:
+            return self.known_total
+        return self.instruments.gram(self.h_entries, self.weight)
+
+    def total(self, mass: Array) -> Array:
+        if (mass == 1).all():
+            return self._total_at_equal_mass
+        return self.instruments.gram(self.h_entries, mass * self.weight)
+
+    def rows(self, left: Array, right: Array, block: slice) -> Array:
+        unweighted = self.instruments.bilinear_rows(self.h_entries, left, right, block)
+        return scaled(unweighted, self.weight[block])
+
+
+@dataclass
+class _SumOfSquares(Moments):
+    """Each entity's sum of squared transformed residuals, as a single moment in k parameters.
+
+    As a ``Moments`` it has derivatives, for the estimators that let sigma^2 move with theta.
+    """
+
+    residual: PanelResidual
+    k: int
+
+    def __post_init__(self) -> None:
+        self.n = self.residual.stacking.n_entities
+        self.q = 1
+        self.linear = False
+
+    def at(self, theta: Array, block: slice = ALL) -> Local:
+        return _SumOfSquaresLocal(
+            self.residual.at(theta, ALL), self.residual.stacking.n_transformed
+        )
+
+    def shifted(self, shifts: Shifts) -> Moments:
+        return self  # A dynamic panel has no first steps.
+
+
+class _SumOfSquaresLocal(Local):
+    """The sums ``e_i'e_i`` at one theta. The e_i are the first ``n_transformed`` positions."""
+
+    def __init__(self, residuals: StackedResiduals, n_transformed: int) -> None:
+        self._residuals = residuals
+        self._n_transformed = n_transformed
+        is_transformed = np.arange(len(residuals.value)) < n_transformed
+        # The stacks, of shape (positions, entities), with zeros for the residuals in levels.
+        self._e = scaled(residuals.value, is_transformed)
+
+    def rows(self) -> Array:
+        return (self._e**2).sum(axis=0)[:, None]
+
+    def pull(self, direction: Array) -> Array:
+        return 2 * direction[0] * np.einsum("sn,skn->nk", self._e, self._residuals.slope)
+
+    def jacobian(self, weight: Array) -> Array:
+        return (weight @ self.pull(np.ones(1)))[None]
+
+    def curvature(self, weight: Array, direction: Array) -> Array:
+        # The Hessian of e^2 is 2 (de de' + e times the Hessian of e).
+        slopes = self._residuals.slope[: self._n_transformed]
+        slope_products = sum((slope * weight) @ slope.T for slope in slopes)
+        return 2 * direction[0] * (slope_products + self._residuals.curvature(self._e * weight))
