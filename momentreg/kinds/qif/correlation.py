@@ -1,4 +1,18 @@
-"""The working correlation of a QIF model, as a list of basis matrices over the panel's periods."""
+"""The argument ``corr`` of a QIF model: its working correlation, as a list of basis matrices.
+
+Quadratic inference functions (QIF) take the inverse of the correlation among an entity's rows to be
+some combination of known matrices, each with a row and a column for each period. The user gives
+the matrices, or names a correlation. The named ones use the identity and three more:
+
+others
+    Ones everywhere but on the diagonal.
+neighbours
+    Ones where two rows are one period apart.
+corners
+    Ones on the diagonal, at the entity's first and last row alone.
+
+A ``Calendar`` holds each row's entity and period, and finds the row some periods before another.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +26,7 @@ from momentreg.data.groups import compact
 from momentreg.data.table import Table
 from momentreg.data.time.calendar import Calendar
 from momentreg.errors import OptionError
-from momentreg.kinds.qif.moments import IDENTITY, Panel, is_scalar
+from momentreg.kinds.qif.basis_matrices import IDENTITY, BasisMatrices, is_multiple_of_identity
 from momentreg.numerics.arrays import Array
 
 CORRELATIONS = {
@@ -26,7 +40,17 @@ _EXAMPLE = "corr=[np.eye(4), np.eye(4, k=1) + np.eye(4, k=-1)] for four periods"
 
 @dataclass(frozen=True)
 class WorkingCorrelation:
-    """``names`` lists the basis matrices, and ``given`` holds those that the user supplied."""
+    """A checked working correlation.
+
+    Attributes
+    ----------
+    label : str
+        What the summary calls it.
+    names : tuple of str
+        The names of its basis matrices, in the order of the moments.
+    given : dict
+        The user's own matrices, named M1, M2 and so on. Empty for a named correlation.
+    """
 
     label: str
     names: tuple[str, ...]
@@ -35,46 +59,53 @@ class WorkingCorrelation:
     @classmethod
     def of(cls, corr: Any) -> WorkingCorrelation:
         """Check the argument ``corr``, which is a name or a list of matrices."""
-        if not isinstance(corr, list | tuple | np.ndarray) and not hasattr(corr, "to_numpy"):
+        is_matrices = isinstance(corr, list | tuple | np.ndarray) or hasattr(corr, "to_numpy")
+        if not is_matrices:
             name = choice(corr, CORRELATIONS, "corr")
             return cls(f"{name} correlation", CORRELATIONS[name])
         given = {f"M{j}": matrix for j, matrix in enumerate(_checked_matrices(corr), start=1)}
-        # The first step uses the first matrix alone, so the identity makes it the GLM.
-        names = sorted(given, key=lambda name: not is_scalar(given[name]))
+        # Put the identity first. The one-step estimate uses that matrix alone, and is then the GLM.
+        names = sorted(given, key=lambda name: not is_multiple_of_identity(given[name]))
         return cls(f"basis matrices {', '.join(given)}", tuple(names), given)
 
-    def panel(self, table: Table) -> Panel:
-        """How the table's rows are arranged in entities and periods."""
-        whole = table.calendar()
-        entity = compact(table.chosen(whole.entity))
-        period = self._periods_in_order(table) if table.time is None else table.chosen(whole.period)
+    def on_rows(self, table: Table) -> BasisMatrices:
+        """Set up the basis matrices for the rows that a table has chosen from the user's frame."""
+        whole_frame = table.calendar()
+        entity = compact(table.chosen(whole_frame.entity))
+        if table.time is None:
+            period = self._periods_in_order(table)
+        else:
+            period = table.chosen(whole_frame.period)
         if "neighbours" in self.names:
-            whole.warn_if_uneven("rows across such a gap are not neighbours")
-        calendar = Calendar(entity, period)
-        before = calendar.before(whole.step())
-        later = np.flatnonzero(before >= 0)
-        firsts = np.flatnonzero(np.diff(entity[calendar.rows], prepend=-1))
-        corners = np.zeros(len(entity))
-        corners[calendar.rows[firsts]] = 1.0
-        corners[calendar.rows[firsts - 1]] = 1.0
-        position = self._positions(calendar, whole) if self.given else None
-        return Panel(entity, before[later], later, corners, self.given, position)
+            whole_frame.warn_if_uneven("rows across such a gap are not neighbours")
+        sample = Calendar(entity, period)
+        # With data from every second year, say, neighbours are two years apart.
+        previous_row = sample.before(whole_frame.step())
+        has_previous = np.flatnonzero(previous_row >= 0)
+        return BasisMatrices(
+            entity=entity,
+            earlier=previous_row[has_previous],
+            later=has_previous,
+            corners=_corners(sample),
+            given=self.given,
+            position=self._positions(sample, whole_frame) if self.given else None,
+        )
 
     def _periods_in_order(self, table: Table) -> Array:
-        """Without ``time``, each row's position within its entity."""
+        """Periods for data without ``time``: each row's position within its entity."""
         order = table.row_order()
         if "neighbours" in self.names or self.given:
             order.warn_if_unsorted("The working correlations", reversible=not self.given)
         return order.periods()
 
-    def _positions(self, sample: Calendar, whole: Calendar) -> Array:
-        """Each row's place in the user's matrices.
+    def _positions(self, sample: Calendar, whole_frame: Calendar) -> Array:
+        """The index of each row's period in the user's matrices.
 
-        They may be written for the periods of the sample, or for those of the whole frame, which
-        has more if all rows of some period were dropped.
+        The matrices may be written for the periods of the sample, or for those of the whole frame,
+        which has more if all rows of some period were dropped.
         """
         size = len(self.given[self.names[0]])
-        for periods in (sample.distinct, whole.distinct):
+        for periods in (sample.distinct, whole_frame.distinct):
             if len(periods) == size:
                 return np.searchsorted(periods, sample.period)
         needed = len(sample.distinct)
@@ -85,12 +116,23 @@ class WorkingCorrelation:
         )
 
 
+def _corners(sample: Calendar) -> Array:
+    """One for each entity's first and last row, and zero for the others."""
+    sorted_rows = sample.rows  # By entity, and then by period.
+    starts = np.flatnonzero(np.diff(sample.entity[sorted_rows], prepend=-1))
+    corners = np.zeros(len(sample.entity))
+    corners[sorted_rows[starts]] = 1.0
+    # The row before a start ends an entity. Before the first start, -1 wraps to the very last row.
+    corners[sorted_rows[starts - 1]] = 1.0
+    return corners
+
+
 def _checked_matrices(corr: Any) -> list[Array]:
     """Copies of the user's matrices, which must be square, finite, not zero, and of one size."""
     try:
         matrices = np.array(corr, dtype=float)
     except (TypeError, ValueError):
-        matrices = np.empty(0)
+        matrices = np.empty(0)  # This fails the next check.
     if matrices.ndim != 3 or matrices.shape[1] != matrices.shape[2] or not matrices.size:
         raise OptionError(
             "corr must be the name of a working correlation, or a list of square matrices of one "

@@ -1,165 +1,80 @@
-"""Quadratic inference functions: a GLM score for each basis matrix of the working correlation.
+"""The classical moments of quadratic inference functions (QIF), after Qu, Lindsay and Li.
 
-Row t holds ``x_t a_t (M r)_t``, with r the Pearson residual and a the derivative of the mean
-over its standard deviation. Only the sums over an entity are the model's moments.
+Each basis matrix M of the working correlation gives one moment for each regressor:
+
+    g_i = D'A^(-1/2) M A^(-1/2) (y - mu) = sum over t of x_t a_t (M r)_t.
+
+Here t runs over entity i's rows, mu is their mean, D its derivative in the parameters, and A the
+diagonal matrix of their variances. On the right, x_t holds the regressors, r is the Pearson
+residual, and the *multiplier* a is the mean's derivative in the linear predictor, over the standard
+deviation. With M = I these are the scores of a GLM.
+
+The moment rows are the single terms, one for each row of the data. Only their sums over an entity
+are the model's moments, so every covariance clusters them by entity.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy
 
-from momentreg.formula.arithmetic.primitives import logistic
+from momentreg.kinds.qif.basis_matrices import BasisMatrices
+from momentreg.kinds.qif.families import FAMILIES, Derivatives, ScoreParts
 from momentreg.moments.columns import Columns
 from momentreg.moments.protocol import Local, Moments, Shifts
-from momentreg.numerics.arrays import ALL, Array, gram, group_sums, scaled
-
-# A function of the linear predictor, with its first two derivatives.
-Jet = tuple[Array, Array, Array]
-
-
-def _gaussian(y: Array, eta: Array) -> tuple[Jet, Jet]:
-    one, zero = np.ones_like(eta), np.zeros_like(eta)
-    return (one, zero, zero), (y - eta, -one, zero)
-
-
-def _poisson(y: Array, eta: Array) -> tuple[Jet, Jet]:
-    root = np.exp(eta / 2)
-    pearson = y / root - root
-    return (root, root / 2, root / 4), (pearson, -(y / root + root) / 2, pearson / 4)
-
-
-def _binomial(y: Array, eta: Array) -> tuple[Jet, Jet]:
-    odds, tilt = np.exp(eta / 2), np.tanh(eta / 2)
-    a = 1 / (odds + 1 / odds)
-    up, down = y / odds, (1 - y) * odds
-    return (a, -a * tilt / 2, a * (2 * tilt**2 - 1) / 4), (
-        up - down,
-        -(up + down) / 2,
-        (up - down) / 4,
-    )
-
-
-def _binomial_kurtosis(variance: Array) -> Array:
-    return 1 / variance - 6
-
-
-def _logit(mean: Array) -> Array:
-    return scipy.special.logit(mean)
-
-
-def _gamma(y: Array, eta: Array) -> tuple[Jet, Jet]:
-    mean = _reciprocal_mean(eta)
-    return (-mean, mean**2, -2 * mean**3), (y * eta - 1, y, np.zeros_like(eta))
-
-
-def _reciprocal_mean(eta: Array) -> Array:
-    return 1 / np.where(eta > 0, eta, np.nan)
-
-
-@dataclass(frozen=True)
-class Family:
-    """A variance function with its canonical link, and the responses that it allows.
-
-    For counts and binary outcomes, ``kurtosis`` gives the excess kurtosis from the variance.
-    """
-
-    jets: Callable[[Array, Array], tuple[Jet, Jet]]
-    mean: Callable[[Array], Array]
-    link: Callable[[Array], Array]
-    low: float = -np.inf
-    high: float = np.inf
-    kurtosis: Callable[[Array], Array] = np.zeros_like
-
-
-FAMILIES = {
-    "gaussian": Family(_gaussian, np.positive, np.positive),
-    "binomial": Family(_binomial, logistic, _logit, 0.0, 1.0, _binomial_kurtosis),
-    "poisson": Family(_poisson, np.exp, np.log, 0.0, np.inf, np.reciprocal),
-    "gamma": Family(_gamma, _reciprocal_mean, np.reciprocal, 0.0),
-}
-
-IDENTITY = "identity"
-
-
-def is_scalar(matrix: Array) -> bool:
-    """Whether a square matrix is a multiple of the identity."""
-    return np.array_equal(matrix, matrix[0, 0] * np.eye(len(matrix)))
-
-
-@dataclass(frozen=True)
-class Panel:
-    """How the rows of a panel are arranged, which defines the basis matrices.
-
-    ``entity`` has each row's entity. The rows ``earlier`` and ``later`` form the pairs that are one
-    period apart, and ``corners`` marks each entity's first and last row. ``given`` holds the user's
-    own matrices by name, and ``position`` has each row's place in them.
-    """
-
-    entity: Array
-    earlier: Array
-    later: Array
-    corners: Array
-    given: Mapping[str, Array] = field(default_factory=dict)
-    position: Array | None = None
-
-    def is_identity(self, matrix: str) -> bool:
-        """Whether the basis matrix of this name is a multiple of the identity."""
-        return is_scalar(self.given[matrix]) if matrix in self.given else matrix == IDENTITY
-
-    def largest_entry(self, matrix: str) -> float:
-        """The scale of the basis matrix of this name."""
-        return float(np.abs(self.given[matrix]).max()) if matrix in self.given else 1.0
-
-    def apply(self, matrix: str, values: Array, transposed: bool = False) -> Array:
-        """Multiply each entity's values by the basis matrix of this name, or by its transpose."""
-        if matrix in self.given:
-            # An entity's absent periods are zeros, which removes their columns from the matrix.
-            entries = self.given[matrix].T if transposed else self.given[matrix]
-            grid = np.zeros((len(entries), self.entity.max() + 1, *values.shape[1:]))
-            grid[self.position, self.entity] = values
-            return np.tensordot(entries, grid, axes=1)[self.position, self.entity]
-        if matrix == IDENTITY:
-            return values
-        if matrix == "others":
-            return group_sums(values, self.entity, self.entity.max() + 1)[self.entity] - values
-        if matrix == "corners":
-            return scaled(values, self.corners)
-        out = np.zeros_like(values)
-        out[self.earlier] = values[self.later]
-        out[self.later] += values[self.earlier]
-        return out
+from momentreg.numerics.arrays import ALL, Array, gram, scaled
 
 
 @dataclass
 class QifMoments(Moments):
-    """The extended score of a marginal model, in the classical form of Qu, Lindsay and Li."""
+    """The rows ``x_t a_t (M r)_t``, with the k moments of one matrix M after those of another.
+
+    Attributes
+    ----------
+    response : array
+        The outcome y.
+    regressors, offset : Columns
+        The k regressors, and one column that is added to the linear predictor. A ``Columns`` holds
+        an array of ``values``, and knows how they move with any first step.
+    weight : array
+        The sampling weight of each row's entity.
+    family : str
+        The name of the GLM family.
+    matrix_names : tuple of str
+        The basis matrices in use.
+    matrices : BasisMatrices
+        Multiplies by a basis matrix, given its name.
+    """
 
     response: Array
     regressors: Columns
     offset: Columns
     weight: Array
     family: str
-    matrices: tuple[str, ...]
-    panel: Panel
+    matrix_names: tuple[str, ...]
+    matrices: BasisMatrices
 
     def __post_init__(self) -> None:
         self.n, self.k = self.regressors.values.shape
-        self.q, self.linear = self.k * len(self.matrices), self.family == "gaussian"
+        self.q = self.k * len(self.matrix_names)
+        self.linear = self.family == "gaussian"
+
+    @property
+    def starts_with_glm(self) -> bool:
+        """Whether the first matrix is the identity, so that the first k moments are the GLM's."""
+        return self.matrices.is_identity(self.matrix_names[0])
 
     def predictor(self, theta: Array) -> Array:
         """The linear predictor of each row."""
         return self.regressors.values @ theta + self.offset.values[:, 0]
 
-    def jets(self, theta: Array) -> tuple[Jet, Jet]:
-        """The factor a and the Pearson residual r, with their derivatives in the predictor."""
-        return FAMILIES[self.family].jets(self.response, self.predictor(theta))
+    def score_parts(self, theta: Array) -> ScoreParts:
+        """The multiplier a and the Pearson residual r, with their derivatives in the predictor."""
+        return FAMILIES[self.family].score_parts(self.response, self.predictor(theta))
 
     def at(self, theta: Array, block: slice = ALL) -> Local:
-        return _QifLocal(self, *self.jets(theta))
+        return _QifLocal(self, self.score_parts(theta))
 
     def shifted(self, shifts: Shifts) -> QifMoments:
         return replace(
@@ -168,57 +83,65 @@ class QifMoments(Moments):
 
 
 class _QifLocal(Local):
-    """The rows ``x_t a_t (M r)_t`` and their derivatives, from the jets of a and r."""
+    """The rows ``x_t a_t (M r)_t`` at one theta, and the contractions of their derivatives.
 
-    def __init__(self, model: QifMoments, a: Jet, r: Jet) -> None:
-        self.x = model.regressors.values
-        self.apply = model.panel.apply
-        self.matrices = model.matrices
-        self.r = r
-        self.a = [model.weight * derivative for derivative in a]
-        self.mixed = [self.apply(matrix, self.r[0]) for matrix in self.matrices]
-        self._rows = np.concatenate([self.x.T * (self.a[0] * mixed) for mixed in self.mixed]).T
-        self._slopes: list[Array] | None = None
+    Here a includes the weights. Each list has an item for each basis matrix M. Primes in the
+    docstrings are derivatives in the linear predictor, or after a matrix, its transpose.
+    """
+
+    def __init__(self, model: QifMoments, parts: ScoreParts) -> None:
+        self._x = model.regressors.values
+        self._matrices = model.matrices
+        self._names = model.matrix_names
+        self._a = Derivatives(*(model.weight * derivative for derivative in parts.multiplier))
+        self._r = parts.pearson
+        self._m_r = [self._matrices.apply(name, self._r.value) for name in self._names]
+        self._rows = np.concatenate([self._x.T * (self._a.value * m_r) for m_r in self._m_r]).T
+        self._cached_slopes: list[Array] | None = None
 
     def rows(self) -> Array:
         return self._rows
 
-    def _mixed_slopes(self) -> list[Array]:
-        if self._slopes is None:
-            own = scaled(self.x, self.r[1])
-            self._slopes = [self.apply(matrix, own) for matrix in self.matrices]
-        return self._slopes
-
-    def _scalar_slopes(self) -> list[Array]:
-        """For each basis matrix, the derivative of ``a_t (M r)_t``."""
-        return [
-            scaled(self.x, self.a[1] * mixed) + scaled(slope, self.a[0])
-            for mixed, slope in zip(self.mixed, self._mixed_slopes())
-        ]
-
-    def _loadings(self, direction: Array) -> Array:
-        return direction.reshape(len(self.matrices), -1) @ self.x.T
-
     def jacobian(self, weight: Array) -> Array:
-        return np.vstack([(self.x.T * weight) @ slope for slope in self._scalar_slopes()])
+        return np.vstack([(self._x.T * weight) @ slope for slope in self._slopes_of_a_m_r()])
 
     def pull(self, direction: Array) -> Array:
-        pieces = zip(self._scalar_slopes(), self._loadings(direction))
-        return np.sum([scaled(slope, loading) for slope, loading in pieces], axis=0)
+        pairs = zip(self._slopes_of_a_m_r(), self._x_times(direction))
+        return np.sum([scaled(slope, x_direction) for slope, x_direction in pairs], axis=0)
 
     def curvature(self, weight: Array, direction: Array) -> Array:
-        """For each M the sum is ``sum_t c_t a_t (M r)_t``, with c the weight times ``x'direction``.
+        """The Hessian of the sum, over the matrices M, of ``sum_t c_t a_t (M r)_t``.
 
-        With primes for derivatives in the linear predictor, its Hessian is
+        Here c_t is the weight times ``x_t'direction``, for M's part of the direction. Each M adds
 
             X' diag(c a'' M r + r'' M'(c a)) X + T + T',    T = X' diag(c a') M diag(r') X.
         """
-        out = np.zeros((self.x.shape[1],) * 2)
-        pieces = zip(self.matrices, self.mixed, self._mixed_slopes(), self._loadings(direction))
-        for matrix, mixed, slope, loading in pieces:
-            c = weight * loading
-            diagonal = c * self.a[2] * mixed
-            diagonal += self.apply(matrix, c * self.a[0], transposed=True) * self.r[2]
-            cross = (self.x.T * (c * self.a[1])) @ slope
-            out += gram(self.x, diagonal) + cross + cross.T
-        return out
+        x, a, r = self._x, self._a, self._r
+        k = x.shape[1]
+        hessian = np.zeros((k, k))
+        by_matrix = zip(self._names, self._m_r, self._slopes_of_m_r(), self._x_times(direction))
+        for name, m_r, slope_of_m_r, x_direction in by_matrix:
+            c = weight * x_direction
+            diagonal = c * a.second * m_r
+            diagonal += self._matrices.apply(name, c * a.value, transposed=True) * r.second
+            cross_term = (x.T * (c * a.first)) @ slope_of_m_r
+            hessian += gram(x, diagonal) + cross_term + cross_term.T
+        return hessian
+
+    def _slopes_of_m_r(self) -> list[Array]:
+        """The derivative of ``M r`` in theta, which is ``M diag(r') X``, of shape (rows, k)."""
+        if self._cached_slopes is None:
+            slope_of_r = scaled(self._x, self._r.first)
+            self._cached_slopes = [self._matrices.apply(name, slope_of_r) for name in self._names]
+        return self._cached_slopes
+
+    def _slopes_of_a_m_r(self) -> list[Array]:
+        """The derivative of ``a_t (M r)_t`` in theta, by the product rule, of shape (rows, k)."""
+        return [
+            scaled(self._x, self._a.first * m_r) + scaled(slope_of_m_r, self._a.value)
+            for m_r, slope_of_m_r in zip(self._m_r, self._slopes_of_m_r())
+        ]
+
+    def _x_times(self, direction: Array) -> Array:
+        """``x_t'`` times each matrix's k entries of ``direction``, of shape (matrices, rows)."""
+        return direction.reshape(len(self._names), -1) @ self._x.T

@@ -1,4 +1,11 @@
-"""Build a QIF model from its formula, its panel and its working correlation."""
+"""Build a QIF model, from the arguments of ``Model.qif`` to its moments.
+
+The model is a GLM for a panel, whose rows may be correlated within an entity. Quadratic inference
+functions (QIF; Qu, Lindsay and Li) approximate the inverse of that correlation by a combination of
+basis matrices. Each matrix gives a moment for each regressor, and the identity gives the GLM's own
+scores. The moments come in two *forms*: the classical one, and a fixed one, in which all that
+multiplies the residuals is held at the GLM estimate.
+"""
 
 from __future__ import annotations
 
@@ -11,13 +18,14 @@ import numpy as np
 from momentreg.checks import choice
 from momentreg.data.design import Design, constant_term
 from momentreg.data.frames import own_copy
-from momentreg.data.sample import select
+from momentreg.data.sample import Sample, select
 from momentreg.data.table import Table
 from momentreg.errors import DataError, FormulaError, OptionError
 from momentreg.formula.equations import LinearSpec, parse_equations
 from momentreg.kinds.qif.correlation import WorkingCorrelation
-from momentreg.kinds.qif.forms import FORMS, in_form
-from momentreg.kinds.qif.moments import FAMILIES, QifMoments
+from momentreg.kinds.qif.families import FAMILIES
+from momentreg.kinds.qif.forms import FORMS, choose_form
+from momentreg.kinds.qif.moments import QifMoments
 from momentreg.models import preparation
 from momentreg.models.built import Built
 from momentreg.models.by_entity import BuiltByEntity
@@ -30,6 +38,9 @@ from momentreg.moments.source import Source
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import triangular_inverse
 
+# Starting values are tried from the response with these shares of its variation about its mean.
+_START_SHARES = (0.5, 0.1, 0.01, 0.0)
+
 
 class BuiltQif(BuiltByEntity):
     """A built QIF model. Its moments have a row for each row of the data, summed by entity."""
@@ -38,6 +49,8 @@ class BuiltQif(BuiltByEntity):
 
 
 class _QifView(LinearView):
+    """The equation in the user's terms. It predicts the mean, through the family's link."""
+
     family: str
 
     def predict(self, table: Table, params: Mapping[str, float]) -> Array:
@@ -46,7 +59,7 @@ class _QifView(LinearView):
 
 @dataclass(frozen=True, kw_only=True)
 class QifArguments:
-    """The arguments of ``Model.qif``, not yet checked. It documents each one."""
+    """The arguments of ``Model.qif``, not yet checked. That method documents each one."""
 
     formula: str
     data: Any
@@ -61,24 +74,34 @@ class QifArguments:
 
 
 class QifRecipe(Recipe):
-    """A marginal model and its panel."""
+    """A QIF model's checked formula and options, with its data.
+
+    Attributes
+    ----------
+    table : Table
+        The data, with their entity and, if it was given, their time.
+    spec : LinearSpec
+        The parsed formula.
+    correlation : WorkingCorrelation
+        The basis matrices that ``corr`` asks for.
+    family, form, missing, weights
+        The arguments of those names.
+    """
 
     def __init__(self, arguments: QifArguments) -> None:
-        table = Table(arguments.data, arguments.entity, arguments.time)
+        self.table = Table(arguments.data, arguments.entity, arguments.time)
         self.missing = missing_policy(arguments.missing)
-        if table.entity is None:
+        if self.table.entity is None:
             raise OptionError("entity must name the column that identifies the subjects.")
-        self.table = table
         self.weights = own_copy(arguments.weights)
-        table.frame.expect([arguments.weights])
+        self.table.frame.expect([arguments.weights])
         self.family = choice(arguments.family, FAMILIES, "family")
         self.correlation = WorkingCorrelation.of(arguments.corr)
         self.form = choice(arguments.form, FORMS, "form")
-        spec, *others = parse_equations(
-            arguments.formula, None, (), scope_of(table, arguments.context)
-        ).values()
+        scope = scope_of(self.table, arguments.context)
+        spec, *other_equations = parse_equations(arguments.formula, None, (), scope).values()
         if (
-            others
+            other_equations
             or not isinstance(spec, LinearSpec)
             or spec.instruments is not None
             or spec.smooths
@@ -95,59 +118,84 @@ class QifRecipe(Recipe):
         return "cue"
 
     def build(self, gaps: Mapping[str, Array]) -> Built:
-        spec, matrices = self.spec, self.correlation.names
-        sample = select(
-            self.table, {**self.table.gaps(spec.expressions()), **gaps}, self.weights, self.missing
-        )
-        context, table = Context(sample, spec.expressions()), sample.table
-        view = _QifView(spec, table, Design(spec.regressors))
+        spec = self.spec
+        all_gaps = {**self.table.gaps(spec.expressions()), **gaps}
+        sample = select(self.table, all_gaps, self.weights, self.missing)
+        # The context fits the first step of any expect(), and collects lines for the summary.
+        context = Context(sample, spec.expressions())
+        view = _QifView(spec, sample.table, Design(spec.regressors))
         view.family = self.family
-        columns, x = independent(
-            view.design.columns(table), "regressor", "", context, weighted=False
+
+        # Drop collinear regressors, and orthogonalise the rest. The user's columns are
+        # regressors.columns times regressors.basis transposed.
+        columns, regressors = independent(
+            view.design.columns(sample.table), "regressor", "", context, weighted=False
         )
-        view.names, view.size = {name: name for name in x.names}, len(x.names)
-        view.constant = tuple(constant_term(columns, x.names, table.n))
-        links = tuple(link for item in spec.offsets for link in context.leaf(item, {}).links)
-        panel = self.correlation.panel(table)
-        weight = sample.entity_weights(panel.entity)[panel.entity]
-        offset = Columns(view.offset(table)[:, None], links)
-        moments = QifMoments(
-            self._response(view), x.columns, offset, weight, self.family, matrices, panel
-        )
+        names = regressors.names
+        view.names = {name: name for name in names}
+        view.size = len(names)
+        view.constant = tuple(constant_term(columns, names, sample.table.n))
+
+        moments = self._classical_moments(view, regressors.columns, sample, context)
         source = Source(
             moments,
-            preparation.coordinates(triangular_inverse(x.basis.T), x.names, None, {}),
-            np.kron(np.eye(len(matrices)), x.basis),
-            self._start(moments),
+            preparation.coordinates(triangular_inverse(regressors.basis.T), names, None, {}),
+            np.kron(np.eye(len(moments.matrix_names)), regressors.basis),
+            self._starting_values(moments),
             steps=tuple(context.steps),
-            # The first step is the GLM that ignores the correlation, whatever the units.
+            # The one-step estimate uses the first k moments alone. So it is the GLM that ignores
+            # the correlation, whatever the scale of the data.
             first_root=np.eye(moments.k, moments.q),
             weighted=self.weights is not None,
         )
-        names = [f"{name} [{matrix}]" for matrix in matrices for name in x.names]
+        moment_names = [f"{name} [{matrix}]" for matrix in moments.matrix_names for name in names]
         with np.errstate(all="ignore"):
-            formed = in_form(self.form, source, moments, names)
-        description = (
-            ("Model", f"QIF, {self.family} family, {self.correlation.label}"),
-            *formed.description,
-            *context.description,
-        )
+            form = choose_form(self.form, source, moments, moment_names)
         return BuiltQif(
-            formed.source,
+            form.source,
             sample,
-            x.names,
-            formed.names,
+            names,
+            form.moment_names,
             {"": view},
             context.expectations,
-            entities=panel.entity,
-            description=description,
-            notes=(*context.notes, *formed.notes),
-            cautions=formed.cautions,
+            entities=moments.matrices.entity,
+            description=(
+                ("Model", f"QIF, {self.family} family, {self.correlation.label}"),
+                ("Form", form.description),
+                *context.description,
+            ),
+            notes=(*context.notes, *form.notes),
+            cautions=form.cautions,
         )
 
-    def _response(self, view: LinearView) -> Array:
-        y, family = np.array(view.numbers(self.spec.response, view.table)), FAMILIES[self.family]
-        outside = (y < family.low) | (y > family.high) | ((y == 0) & (self.family == "gamma"))
+    def _classical_moments(
+        self, view: LinearView, regressors: Columns, sample: Sample, context: Context
+    ) -> QifMoments:
+        """All the moments in the classical form, including any that are redundant."""
+        # A link records how a column moves with the fitted values of a first step.
+        offset_links = tuple(
+            link for offset in self.spec.offsets for link in context.leaf(offset, {}).links
+        )
+        matrices = self.correlation.on_rows(sample.table)
+        row_weight = sample.entity_weights(matrices.entity)[matrices.entity]
+        offset = Columns(view.offset(sample.table)[:, None], offset_links)
+        return QifMoments(
+            response=self._checked_response(view),
+            regressors=regressors,
+            offset=offset,
+            weight=row_weight,
+            family=self.family,
+            matrix_names=self.correlation.names,
+            matrices=matrices,
+        )
+
+    def _checked_response(self, view: LinearView) -> Array:
+        """A copy of the response, which must vary and lie within the family's range."""
+        y = np.array(view.numbers(self.spec.response, view.table))
+        family = FAMILIES[self.family]
+        outside = (y < family.low) | (y > family.high)
+        if self.family == "gamma":
+            outside |= y == 0
         if outside.any():
             raise DataError(
                 f"{view.label} is outside the range of the {self.family} family in "
@@ -158,12 +206,17 @@ class QifRecipe(Recipe):
             raise DataError(f"{view.label} is constant, so there is nothing to explain.")
         return y
 
-    def _start(self, moments: QifMoments) -> Array:
-        """Regress the linked response, shrunk towards its mean until the model is defined."""
+    def _starting_values(self, moments: QifMoments) -> Array:
+        """Find a theta at which the moments are finite, by least squares of link(y) on x.
+
+        The response is first shrunk towards its mean, since the link of a zero or a one may be
+        infinite. It is shrunk further for as long as the result gives some row no valid mean.
+        """
         x, y = moments.regressors.values, moments.response
-        for share in (0.5, 0.1, 0.01, 0.0):
-            target = FAMILIES[self.family].link(share * y + (1 - share) * y.mean())
-            start = x.T @ (target - moments.offset.values[:, 0]) / len(y)
+        for share in _START_SHARES:
+            predictor = FAMILIES[self.family].link(share * y + (1 - share) * y.mean())
+            # The regressors are orthogonal, with x'x = n I.
+            start = x.T @ (predictor - moments.offset.values[:, 0]) / len(y)
             with np.errstate(all="ignore"):
                 if np.isfinite(moments.at(start).rows()).all():
                     return start

@@ -1,4 +1,9 @@
-"""What the summary and the cautions say about the fit of a QIF model."""
+"""What the summary and the cautions say about a fit by quadratic inference functions (QIF).
+
+Each kind of model has a ``Reporter``, from which the summary takes its extra counts and notes. It
+also names a class of ``Figures``: the diagnostics of a fit, from which the cautions judge whether
+its p-values can be trusted.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +18,7 @@ class QifFigures(Figures):
     """The diagnostics that the cautions read. A QIF model has no instruments that can be weak."""
 
     def _fit_strength(self) -> tuple[str, float, float]:
+        """Report that there is no measure of the instruments' strength."""
         return NO_STRENGTH
 
 
