@@ -1,4 +1,30 @@
-"""What an estimator must state about itself, and what holds if it states nothing."""
+"""``Estimator``, the class that every method of ``fit`` extends.
+
+A new estimator must set ``label`` and write three methods:
+
+- ``fit`` finds the estimate;
+- ``conventional`` gives its influence rows if the moments hold;
+- ``robust`` gives its influence rows whether or not they hold.
+
+The covariances are made from the influence rows, and the bootstraps call ``fit`` under other
+masses, so the estimator needs no code for either. Everything else here has a default. No code
+outside ``estimators`` asks an estimator for its class, so whatever that code needs to know is an
+attribute or a method below.
+
+``Model.fit`` makes its calls in this order:
+
+1. the constructor, with the user's options (its signature is the list of valid options);
+2. ``prepared(problem)``, to refuse a model that the method cannot fit;
+3. ``fit(problem)``, and then ``revised``, which may ask for one more fit;
+4. ``conventional``, ``robust`` or ``unadjusted``, as the covariance requires.
+
+Tests and the summary call the rest later. Those that may have to fit again are given ``solved``,
+which holds the ``problem`` and its ``estimate``.
+
+In formulas, g_i is the moment row of observation i, g and G are the totals of the moments and of
+their Jacobians, S is the variance of g, and W is a weight matrix. There are n rows, q moments and
+k parameters.
+"""
 
 from __future__ import annotations
 
@@ -26,43 +52,57 @@ from momentreg.numerics.linalg import inverse
 
 
 class Estimator(ABC):
-    """A method with its options.
+    """A method of estimation with its options.
+
+    One estimator fits many problems, such as the draws of a bootstrap. So what a fit learns
+    belongs in ``Estimate.state``, and not on the estimator. The defaults of the attributes suit a
+    GMM estimator whose weight matrix is given.
 
     Attributes
     ----------
-    instruments : {"own", "coded", "none", "exogenous", "regressors"}
-        Those that the model names; the same with factors as codes; none, as it uses the
-        conditioning variables; or, in a system that names none, the exogenous or all regressors of
-        every equation.
+    label : str
+        The method's name in summaries and messages, such as "Two-step GMM".
+    instruments : str
+        Which instruments the model must be built with:
+
+        - "own": those that the model names;
+        - "coded": the same, but with factors kept as integer codes in place of dummies;
+        - "none": none, because the method uses the conditioning variables;
+        - "exogenous": in a system that names none, the exogenous regressors of all equations;
+        - "regressors": in a system that names none, all regressors of all equations.
     on_units : bool
-        It treats a one-way cluster as the observation.
+        Whether the method needs independent observations, as empirical likelihood does. Under
+        one-way clustering it is then given each cluster's sum as one observation.
     reach : int
-        It averages the moments over this many periods on each side.
+        The number of periods on each side over which the method averages the moments.
     weights_moments : bool
-        It inverts the covariance of the moments under the fit's covariance type.
+        Whether the method inverts S, as estimated under the fit's ``cov_type``.
     needs_lags : bool
-        The HAC bandwidth is chosen before the estimate, which may depend on it.
+        Whether a HAC bandwidth must be chosen before ``fit``, as the estimate may depend on it.
     center : bool
-        Moment covariances are centred.
+        Whether the mean of the moment rows is subtracted when S is estimated.
     zeroes_moments : bool
-        With as many moments as parameters, it sets them all to zero.
+        Whether the estimate solves ``g = 0`` when there are as many moments as parameters.
     orthogonal : bool
-        It uses the partialled instruments, so absorbed effects and smooth terms have no
-        first-order effect.
+        Whether the method uses the instruments with absorbed effects and smooth terms partialled
+        out. Estimating those then adds nothing to the conventional influence rows.
     has_robust : bool
-        ``robust`` gives rows, and no refusal.
+        False if ``robust`` raises a refusal.
     conditions_on_strength : bool
-        Its likelihood ratio needs the conditional critical values of the reduced form.
+        Whether the critical values of its likelihood ratio depend on the strength of the
+        instruments in the sample, as LIML's do.
     allows_many : bool
-        It is consistent with many instruments.
+        Whether the method is consistent with many instruments.
     reweights : bool
-        It can be fitted under any mass, as resampling needs.
+        Whether ``fit`` works under any mass, as the bootstrap and the jackknife require.
     why_no_reweighting : str
-        If it cannot, the end of the sentence that says so, with what to do.
+        If it does not, the reason and the advice. This ends the sentence "... does not apply to
+        <label>, ".
     needs_rows : bool
-        It reads more than the moments and ``Z'Z``, so their sums by cluster do not determine it.
+        False if the estimate depends on the data only through the moments and ``Z'Z``. A cluster
+        bootstrap can then work on each cluster's sums of those, which is faster.
     covariance_label : str
-        What the method's own options do to the covariance.
+        How the method's own options change the covariance, such as "Windmeijer-corrected".
     """
 
     label: str
@@ -84,183 +124,242 @@ class Estimator(ABC):
 
     @property
     def conditional(self) -> bool:
+        """Whether this is a method for the restriction ``E[residual | Z] = 0``."""
         return self.instruments == "none"
-
-    @property
-    def needs_all_rows(self) -> str:
-        """The option, if any, that sums over partitions cannot serve."""
-        return ""
 
     @property
     def divides_by_scale(self) -> bool:
         """Whether this is a conditional method that divides the residual by its scale."""
         return False
 
-    # The estimate and its covariance.
+    @property
+    def needs_all_rows(self) -> str:
+        """The option that rules out a Dask frame, such as ``"smooth="``; empty if none does."""
+        return ""
 
-    def prepared(self, problem: Problem) -> Estimator:
-        """Refuse a problem that the method cannot solve, and settle options that need data."""
-        return self
-
-    def through_projection(self, problem: Problem, estimate: Estimate) -> Array | float | None:
-        """What the partialled step of one linear equation adds to the ``robust`` rows; None leaves
-        that to differences. A cross-product of partialled columns has no first-order effect."""
-        return None
+    # What every estimator must write.
 
     @abstractmethod
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
-        """``warm`` is the estimate under a nearby mass."""
+        """Estimate theta, counting row i ``problem.mass[i]`` times.
 
-    def kappa_from(self, share: Array, spare: Array) -> Array | None:
-        """If it is a k-class estimator, its kappa in samples with these rows less instruments, and
-        these least shares of a residual that the instruments explain."""
-        return None
-
-    def revised(self, problem: Problem, estimate: Estimate) -> Estimator | None:
-        """A better form of the method, if its estimate shows that this sample needs one."""
-        return None
+        If a search does not converge, say why in ``Estimate.failure`` and do not raise: the caller
+        decides what follows. In a refit, such as a bootstrap draw, ``warm`` is this estimator's
+        estimate under a nearby mass. It is a good start, and may be ignored.
+        """
 
     @abstractmethod
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
-        """Influence rows that assume the moments hold."""
+        """The influence rows under the assumption that the moments hold.
 
-    def ordinary(self, problem: Problem, estimate: Estimate) -> Influence:
-        """The conventional rows at the final estimate, whatever the covariance's options."""
-        return self.conventional(problem, estimate)
+        The result is a function from ``Observations`` to an (n, k) array, so that the caller can
+        evaluate it on slightly moved data too. Compute all sums once, outside that function. For
+        rows of the form ``-H g_i``, use ``influence.linear_influence``.
+        """
 
     @abstractmethod
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
-        """The exact derivative of the estimate in each row's mass."""
+        """The influence rows for ``misspecified=True``, as a function like ``conventional``'s.
+
+        Row i is the exact derivative of theta in row i's mass. Unlike the conventional rows, it
+        keeps the terms that vanish when the moments hold.
+        """
+
+    # Optional steps of a fit.
+
+    def prepared(self, problem: Problem) -> Estimator:
+        """The estimator to use on this problem, with any option that needs the data settled.
+
+        This is the place to refuse a problem that the method cannot solve.
+        """
+        return self
+
+    def revised(self, problem: Problem, estimate: Estimate) -> Estimator | None:
+        """Another form of the method to fit instead, if the estimate shows the need for one."""
+        return None
+
+    # Variants of the covariance.
 
     def unadjusted(self, problem: Problem, estimate: Estimate) -> Array:
-        """The covariance under homoskedasticity; by default that of an efficient estimator."""
-        return efficient_covariance(
-            problem, estimate.theta, problem.covariance().root(estimate.theta)
-        )
+        """The (k, k) covariance of theta under homoskedasticity.
 
-    # The criterion. Each default is efficient GMM's statistic, under GMM's name.
+        The default, ``(G'S^-1 G)^-1``, is right only for an efficient estimator.
+        """
+        root = problem.covariance().root(estimate.theta)
+        return efficient_covariance(problem, estimate.theta, root)
+
+    def ordinary(self, problem: Problem, estimate: Estimate) -> Influence:
+        """The conventional rows as they would be without options such as ``windmeijer=``.
+
+        Diagnostics use these. Override this only if an option changes ``conventional``.
+        """
+        return self.conventional(problem, estimate)
+
+    def through_projection(self, problem: Problem, estimate: Estimate) -> Array | float | None:
+        """What estimating absorbed effects or smooth terms adds to the ``robust`` rows.
+
+        This is a shortcut for one linear equation. None means that the method has no formula,
+        and the caller takes finite differences. The answer is zero if the estimate depends only
+        on cross-products of the partialled columns, as those do not move to first order.
+        """
+        return None
+
+    # Test statistics. Each default is the statistic of efficient GMM.
 
     def lender(self, solved: FittedProblem, test: str) -> str | None:
-        """Whose criterion "ratio", "score" or "subset" uses; None if it is this method's own."""
+        """The name of the method whose criterion a test uses; None if it is this method's own.
+
+        ``test`` is "ratio", "score" or "subset". The test's note repeats the name, so override
+        this along with those methods.
+        """
         return efficient.NAME
 
     def efficient_gmm(self, solved: FittedProblem) -> efficient.EfficientGmm:
-        """The GMM fit that stands in; by default weighted at this method's estimate."""
+        """The GMM fit behind the default ``ratio`` and ``subset``, with S at this estimate."""
         return efficient.EfficientGmm.weighted_at(
             solved.problem, solved.estimate.theta, self.center
         )
 
     def overidentification(self, solved: FittedProblem, kind: str | None) -> Statistic:
-        """The statistic of all moments. ``kind`` is "j", "lr", "lm", or None for its own."""
+        """The statistic for the hypothesis that all moments hold.
+
+        ``kind`` is "j", "lr" or "lm", or None for the one that the method prefers. The default
+        is a J statistic in every case.
+        """
         return efficient.projected_j(solved.problem, solved.estimate.theta, self.center)
 
     def subset(self, solved: FittedProblem, kept: Array) -> Statistic:
-        """The statistic of the moments beyond the combinations in the columns of ``kept``."""
+        """The statistic for the hypothesis that all moments hold, given that ``kept'g`` do.
+
+        ``kept`` has q rows, and a column for each combination of moments that is trusted.
+        """
         return self.efficient_gmm(solved).subset(solved.problem, kept)
 
     def ratio(self, solved: FittedProblem) -> Profile:
-        """The rise in the criterion under a restriction."""
+        """The rise in the criterion when some parameters are fixed, as a function of them."""
         return self.efficient_gmm(solved).ratio(solved)
 
     def score(self, solved: FittedProblem, fixed: Null, shifts: Array, matched: bool) -> Score:
-        """The criterion's gradient under a restriction.
+        """The criterion's gradient at the fit with some parameters ``fixed``, and its variance.
 
-        Each column of ``shifts`` is a direction in which the moments may be slightly off.
-        ``matched`` gives the variance the weights of the score itself.
+        ``shifts`` has q rows, and a column for each direction in which the moments may be
+        slightly off. The gradient covers those directions too. ``matched`` matters to the
+        likelihood methods, which weight their rows: it gives the variance the same weights as
+        the gradient.
         """
         return efficient.gmm_score(solved, fixed, shifts, self.center)
 
     def projected(self, solved: FittedProblem, what: str) -> Projected:
-        """The equation as projections, for the tests that allow many instruments."""
+        """One linear equation with its controls partialled out, for tests with many instruments.
+
+        ``what`` names the test in the refusal that any other model gets.
+        """
         return Projected(solved.problem.source, what)
 
-    # What only some methods have. Each default is a refusal.
+    # Quantities that only some methods have. Each default is a refusal, or None.
 
     def response(self, problem: Problem, estimate: Estimate) -> Array:
-        """The matrix H for which the ordinary rows are ``-H g_i``."""
+        """The (k, q) matrix H for which the ``ordinary`` rows are ``-H g_i``."""
         raise NotApplicableError(
             f"{self.label} is no combination of a fixed set of moments, so it has no sensitivity "
             "to them. Use '2sls', 'liml' or 'gmm'."
         )
 
     def weights(self, problem: Problem, estimate: Estimate) -> tuple[Array, bool]:
-        """A root of the final weight matrix, and whether the user chose its scale."""
+        """A root of the final weight matrix, and whether that matrix was given by the user.
+
+        A given matrix is reported as it is. One that was estimated from sums over the rows is
+        first rescaled, so that it applies to the means of the moments.
+        """
         raise NotApplicableError(
             f"{self.label} has no weight matrix or criterion. Use 'gmm' or '2sls'."
         )
 
     def criterion(self, problem: Problem, estimate: Estimate) -> float | None:
-        """The minimised statistic, if that is no quadratic form under ``weights``."""
+        """The minimised criterion; None if it is ``g'Wg``, for the W of ``weights``."""
         return None
 
     def priced(self, problem: Problem) -> Weighting | None:
-        """Its final weighting, if that is Hansen and Jagannathan's."""
+        """The final weighting if it is Hansen and Jagannathan's, as ``hj_test`` needs; or None."""
+        return None
+
+    def kappa_from(self, share: Array, spare: Array) -> Array | None:
+        """The kappa of a k-class estimator in each of several samples; None for other methods.
+
+        With it, the jackknife refits from cross-products alone. For each sample, ``share`` is the
+        least share of the residual's sum of squares that the instruments explain at any theta,
+        and ``spare`` is the number of rows less the number of instruments.
+        """
         return None
 
     def bias(self, problem: Problem, estimate: Estimate) -> Array:
-        """The bias of order 1/n."""
+        """The estimated bias of order 1/n in theta."""
         raise NotApplicableError(
             "bias() is for 'gmm', 'iterated' and 'cue' with a robust weight matrix, and for the "
             "likelihood and three-step methods."
         )
 
     def ratios(self, problem: Problem, estimate: Estimate) -> Array:
-        """Implied probabilities over the mass, up to a constant."""
+        """Each observation's implied probability over its mass, up to a common multiplier."""
         raise self._no_likelihood("implied probabilities")
 
     def multipliers(self, problem: Problem, estimate: Estimate) -> Array:
-        """The Lagrange multipliers of the moments."""
+        """The Lagrange multipliers of the q moments."""
         raise self._no_likelihood("multipliers")
 
     def _no_likelihood(self, what: str) -> NotApplicableError:
+        """The refusal for a quantity that only the likelihood methods have."""
         return NotApplicableError(
             f"{self.label} has no {what}. Fit a likelihood or three-step method; 'eel' has the "
             "estimate of 'cue'."
         )
 
-    # What the summary says. Each default is nothing.
+    # What the summary says about the method.
 
     def constants(self, estimate: Estimate) -> dict[str, float]:
-        """Numbers that define the method, by the name of the result's member."""
+        """Numbers that define the method, by the member that shows them, such as "kappa"."""
         return {}
 
     def details(self, estimate: Estimate) -> list[str]:
-        """What follows the label in parentheses."""
+        """Phrases to print in parentheses after the label."""
         return ["centred"] if self.center else []
 
     def check(self, solved: FittedProblem) -> Check | None:
-        """A test of whether the estimate can be relied on."""
+        """The method's own test of whether its estimate can be relied on, if it has one."""
         return None
 
+    def limits(self, problem: Problem, estimate: Estimate) -> list[str]:
+        """Notes on why this estimate may not be reliable."""
+        return []
+
+    def robust_limits(self, problem: Problem) -> list[str]:
+        """Notes on why the covariance of ``misspecified=True`` may not be reliable."""
+        return []
+
+    def if_rejected(self) -> list[str]:
+        """Notes to add when the overidentification test rejects."""
+        return []
+
+    # Measurements, in standard errors, that lead to a note or a caution when they are large.
+
     def distance_from_start(self, solved: FittedProblem) -> float:
-        """The furthest that the search moved a parameter from GMM, in GMM's standard errors."""
+        """For a search that starts at two-step GMM, the furthest that it moved a parameter."""
         return 0.0
 
     def drift(self, solved: FittedProblem) -> float:
-        """How far a choice that the covariance holds fixed can move the estimate, in its errors."""
+        """How far the estimate is moved by a choice that the covariance ignores, such as kappa."""
         return 0.0
 
     def scale_bias(self, problem: Problem, estimate: Estimate) -> float:
-        """The largest bias, in standard errors, from parameters that rescale the residual.
+        """The largest bias from parameters that rescale the residual.
 
         Only the conditional methods measure it. It is NaN for the others.
         """
         return np.nan
 
-    def limits(self, problem: Problem, estimate: Estimate) -> list[str]:
-        """Limits of the estimate under the fit's dependence."""
-        return []
-
-    def robust_limits(self, problem: Problem) -> list[str]:
-        """Limits of the misspecification-robust covariance."""
-        return []
-
-    def if_rejected(self) -> list[str]:
-        """What to know about the method when the overidentification test rejects."""
-        return []
-
 
 def efficient_covariance(problem: Problem, theta: Array, root: Array) -> Array:
-    """``(G'WG)^-1``."""
-    weighted = root @ problem.sums(theta)[1]
-    return inverse(weighted.T @ weighted)
+    """``(G'WG)^-1`` at theta, for ``W = root'root``: GMM's covariance if W is ``S^-1``."""
+    _, jacobian = problem.sums(theta)
+    weighted_jacobian = root @ jacobian
+    return inverse(weighted_jacobian.T @ weighted_jacobian)

@@ -1,4 +1,14 @@
-"""The terms of Newey and Smith's (2004) bias of order 1/n, from which each method makes its own."""
+"""The terms of the bias of order 1/n of GMM and its relatives (Newey and Smith 2004).
+
+Each estimator's ``bias`` adds up the terms that apply to it. Empirical likelihood has only the
+first, and two-step GMM has all four.
+
+The formulas are written in sums over independent observations, which absorbs every power of n.
+With the moment rows g_i and their Jacobians G_i:
+
+    G = sum G_i,    S = sum g_i g_i',
+    H = (G'S^-1 G)^-1 G'S^-1,    V = H S H',    P = S^-1 (I - G H).
+"""
 
 from __future__ import annotations
 
@@ -13,48 +23,85 @@ from momentreg.numerics.linalg import sensitivity
 
 
 class BiasTerms:
-    """Written in sums over independent observations, which absorbs every factor of n.
+    """The four terms of the bias at the estimate ``theta``. Each is a vector of length k.
 
-    With ``S = sum g_i g_i'``: ``h`` is ``H = (G'S^-1 G)^-1 G'S^-1``, ``sigma`` is ``HSH'``, and
-    ``P = S^-1 (I - GH)``.
+    Attributes
+    ----------
+    problem : Problem
+        The problem, with each cluster as one observation if there are clusters.
+    local : Local
+        The observations' moments and derivatives at theta.
+    mass : Array
+        The mass of each observation.
+    jacobian, response, variance : Array
+        G, H and V, of shapes (q, k), (k, q) and (k, k).
+    rows_times_p : Array
+        The rows ``g_i'P``, of shape (observations, q).
     """
 
     def __init__(self, problem: Problem, theta: Array) -> None:
-        if problem.source.wide_differences:
-            raise NotApplicableError(
-                "bias() needs second derivatives, which moments that jump do not have. Use "
-                "bootstrap()."
-            )
-        if problem.source.kinked:
-            raise NotApplicableError(
-                "bias() needs second derivatives, which abs() of a parameter and data does not "
-                "have. Use bootstrap()."
-            )
-        self.problem, self.theta = replace(problem, pooling=problem.plain_units("bias()")), theta
-        self.local, self.mass = self.problem.units.at(theta), self.problem.unit_mass
-        root, self.jacobian = self.problem.unit_root(theta), self.local.jacobian(self.mass)
-        self.h = sensitivity(root, self.jacobian)
-        self.sigma = self.h @ self.local.gram(self.mass) @ self.h.T
-        self.by_p = self.local.dot(root.T @ root @ (np.eye(len(root)) - self.jacobian @ self.h))
+        _require_second_derivatives(problem)
+        self.problem = replace(problem, pooling=problem.plain_units("bias()"))
+        self.theta = theta
+        self.local = self.problem.units.at(theta)
+        self.mass = self.problem.unit_mass
+        root = self.problem.unit_root(theta)
+        self.jacobian = self.local.jacobian(self.mass)
+        self.response = sensitivity(root, self.jacobian)
+        self.variance = self.response @ self.local.gram(self.mass) @ self.response.T
+        p_matrix = root.T @ root @ (np.eye(len(root)) - self.jacobian @ self.response)
+        self.rows_times_p = self.local.dot(p_matrix)
 
     def own(self) -> Array:
-        """``H (sum G_i H g_i - a)``, with ``a_j = tr(sigma d2 g_j / dtheta2) / 2``: EL's bias."""
-        local, mass, h = self.local, self.mass, self.h
-        bend = np.array([np.sum(self.sigma * local.curvature(mass, row)) for row in h]) / 2
-        columns = enumerate(local.dot(h.T).T)
-        return h @ sum(local.jacobian(mass * column)[:, j] for j, column in columns) - bend
+        """The bias of empirical likelihood, which the other methods share.
+
+        It is ``H (sum G_i H g_i - a)``, where ``a_j = tr(V C_j) / 2`` and C_j is the Hessian of
+        the total of moment j.
+        """
+        local, mass = self.local, self.mass
+        traces = [np.sum(self.variance * local.curvature(mass, row)) for row in self.response]
+        from_curvature = np.array(traces) / 2
+        # Row i is H g_i. Its entry j multiplies column j of G_i.
+        moves = local.dot(self.response.T)
+        from_slopes = sum(local.jacobian(mass * move)[:, j] for j, move in enumerate(moves.T))
+        return self.response @ from_slopes - from_curvature
 
     def by_covariance(self) -> Array:
-        """``H sum g_i g_i'P g_i``, from estimating S."""
-        return self.h @ self.local.total(self.mass * (self.by_p * self.local.rows()).sum(axis=1))
+        """The bias from estimating S: ``H sum g_i g_i'P g_i``."""
+        quadratic_forms = (self.rows_times_p * self.local.rows()).sum(axis=1)
+        return self.response @ self.local.total(self.mass * quadratic_forms)
 
     def by_jacobian(self) -> Array:
-        """``-sigma sum G_i'P g_i``, from estimating G."""
-        columns = enumerate(self.by_p.T)
-        return -self.sigma @ sum(self.local.jacobian(self.mass * c)[j] for j, c in columns)
+        """The bias from estimating G: ``-V sum G_i'P g_i``."""
+        # Entry j of P g_i multiplies row j of G_i.
+        total = sum(
+            self.local.jacobian(self.mass * column)[j]
+            for j, column in enumerate(self.rows_times_p.T)
+        )
+        return -self.variance @ total
 
     def by_first_step(self, first_root: Array) -> Array:
-        """``-H sum_j (dS / dtheta_j) (H1 - H)'e_j``, where H1 is H under the first weights."""
+        """The bias from evaluating S at the one-step estimate.
+
+        It is ``-H sum_j (dS / dtheta_j) d_j``, where d_j is row j of ``H1 - H``. H1 is H with
+        the one-step weight matrix ``first_root'first_root`` in place of ``S^-1``.
+        """
         covariance = self.problem.unit_covariance()
-        rows = enumerate(sensitivity(first_root, self.jacobian) - self.h)
-        return -self.h @ sum(covariance.derivatives(self.theta, row)[0][:, j] for j, row in rows)
+        terms = []
+        for j, difference in enumerate(sensitivity(first_root, self.jacobian) - self.response):
+            slope, _ = covariance.derivatives(self.theta, difference)
+            terms.append(slope[:, j])
+        return -self.response @ sum(terms)
+
+
+def _require_second_derivatives(problem: Problem) -> None:
+    """Refuse moments that jump or have kinks."""
+    if problem.source.wide_differences:
+        raise NotApplicableError(
+            "bias() needs second derivatives, which moments that jump do not have. Use bootstrap()."
+        )
+    if problem.source.kinked:
+        raise NotApplicableError(
+            "bias() needs second derivatives, which abs() of a parameter and data does not "
+            "have. Use bootstrap()."
+        )

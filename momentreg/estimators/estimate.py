@@ -1,4 +1,9 @@
-"""What an estimator gives back: an estimate, and the statistics of its criterion."""
+"""The records that an estimator returns: its estimate, and the statistics of its tests.
+
+They hold plain numbers, in the solvers' coordinates. Names and p-values are added by the layers
+above. A ``SearchResult`` is where a numerical search ended: the point ``x``, the ``value`` there,
+and a ``failure`` that says why it is no verified optimum, or None.
+"""
 
 from __future__ import annotations
 
@@ -15,20 +20,39 @@ from momentreg.moments.coordinates import Chart
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.newton import DRIFTS, STILL_MOVING, SearchResult
 
+# The failure of a likelihood method that finds no probabilities under which the moments hold.
 OUTSIDE_HULL = (
     "zero is outside the convex hull of the moments at every point tried, so no reweighting of "
     "the observations satisfies the moments"
 )
 
-# Values of some of the user's parameters, by position.
+# A column is dependent if the earlier columns leave no more than this share of its length.
+_DEPENDENT = 1e-11
+
+# A null hypothesis: the values of some of the user's parameters, by position.
 Null = Mapping[int, float]
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """``state`` is the estimator's own. ``optima`` pairs other local optima with their criteria.
+    """What ``Estimator.fit`` returns.
 
-    The summary shows ``warnings`` and ``notes``; the first are also given as Python warnings.
+    Attributes
+    ----------
+    theta : Array
+        The k parameters. After a failure, this is where the search stopped.
+    state : Any
+        Whatever else the estimator needs later, such as its weight matrix.
+    failure : str or None
+        Why the search did not converge, as a clause of a sentence; None if it did.
+    criterion : float
+        The value of the estimator's criterion at theta, on a scale of its choosing.
+    optima : tuple
+        The other local optima that were found, each as its theta and its criterion.
+    warnings : tuple of str
+        Sentences to give as Python warnings, and to repeat in the summary.
+    notes : tuple of str
+        Sentences for the summary alone.
     """
 
     theta: Array
@@ -41,7 +65,7 @@ class Estimate:
 
 
 def search_advice(failure: str) -> str:
-    """A sentence on what can help a search that ended in this way."""
+    """A sentence that says what to try after a search ended with this failure."""
     if OUTSIDE_HULL in failure:
         return "Fit 'gmm', which needs no such reweighting."
     if DRIFTS in failure:
@@ -52,6 +76,7 @@ def search_advice(failure: str) -> str:
 
 
 def converged(result: SearchResult | Estimate, what: str) -> None:
+    """Raise ``ConvergenceError`` if the search failed. ``what`` names the fit in the message."""
     if result.failure is not None:
         raise ConvergenceError(
             f"The {what} did not converge: {result.failure}. {search_advice(result.failure)}"
@@ -59,7 +84,7 @@ def converged(result: SearchResult | Estimate, what: str) -> None:
 
 
 class FittedProblem(Protocol):
-    """A problem with its estimate: as much of a fit as an estimator may know."""
+    """A problem with its estimate: the part of a ``Fit`` that an estimator's tests may use."""
 
     @property
     def problem(self) -> Problem: ...
@@ -68,23 +93,41 @@ class FittedProblem(Protocol):
     def estimate(self) -> Estimate: ...
 
     def restricted(self, fixed: Null, problem: Problem | None = None) -> tuple[Problem, Chart]:
-        """The problem under a hypothesis, starting from the restricted Wald point."""
+        """The problem in the parameters that a null leaves free, with a start near the estimate.
+
+        The ``Chart`` maps those parameters back to theta. If ``problem`` is given, it is
+        restricted in place of ``self.problem``.
+        """
 
 
 @dataclass(frozen=True)
 class SolvedProblem:
-    """A problem with its estimate, as in a bootstrap draw. Restricted fits start there."""
+    """A ``FittedProblem`` without a covariance, such as a bootstrap draw.
+
+    A ``Fit`` uses its covariance to guess where the estimate moves under a null. Here the free
+    parameters simply start at their estimates.
+    """
 
     problem: Problem
     estimate: Estimate
 
     def restricted(self, fixed: Null, problem: Problem | None = None) -> tuple[Problem, Chart]:
-        return (problem or self.problem).restricted(fixed, self.estimate.theta)
+        if problem is None:
+            problem = self.problem
+        return problem.restricted(fixed, self.estimate.theta)
 
 
 @dataclass(frozen=True)
 class Statistic:
-    """A value on the chi-squared scale; NaN if its covariance is singular."""
+    """A test statistic on the chi-squared scale.
+
+    Attributes
+    ----------
+    name : str
+        The test's title.
+    value : float
+        The statistic; NaN if the covariance that it inverts is singular.
+    """
 
     name: str
     value: float
@@ -92,10 +135,18 @@ class Statistic:
 
 @dataclass(frozen=True)
 class Profile:
-    """A statistic as a function of the hypothesis.
+    """A test statistic as a function of the null, so that it can be inverted to a confidence set.
 
-    ``evaluate`` gives the statistic as a solution's value. ``extra_df`` adds to the number of
-    restrictions.
+    Attributes
+    ----------
+    name : str
+        The test's title.
+    evaluate : callable
+        Fits under a null, and returns that search with the statistic as its ``value``.
+    extra_df : int
+        The degrees of freedom beyond the number of parameters that the null fixes.
+    note : str
+        A note to print under the test.
     """
 
     name: str
@@ -106,8 +157,18 @@ class Profile:
 
 @dataclass(frozen=True)
 class Score:
-    """The fit under a null; the gradient there, in the parameters and then in shifts of some
-    moments; and a matrix whose cross-product is that gradient's variance."""
+    """The gradient of a criterion at the fit under a null, from which a score test is made.
+
+    Attributes
+    ----------
+    found : SearchResult
+        The search under the null. If it gave no point to evaluate, the other fields are None.
+    gradient : Array or None
+        The gradient in all k parameters, and then in each shift of the moments that the test
+        allows for.
+    root : Array or None
+        A root of the gradient's variance, with a column for each entry of the gradient.
+    """
 
     found: SearchResult
     gradient: Array | None = None
@@ -115,17 +176,17 @@ class Score:
 
 
 def score_form(gradient: Array, root: Array) -> float:
-    """``gradient' (root'root)^-1 gradient``; NaN if the columns of ``root`` are dependent.
+    """The score statistic ``gradient' (root'root)^-1 gradient``; NaN if that matrix is singular.
 
-    The cross-product is not formed. The columns are nearly dependent where a ratio of parameters
-    is large, and squaring them would lose the statistic to rounding.
+    A QR factorisation stands in for ``root'root``. The columns of ``root`` are nearly dependent
+    where a ratio of parameters is large, and squaring them would lose the statistic to rounding.
     """
     if not len(gradient):
         return 0.0
     upper = np.asarray(np.linalg.qr(root, mode="r"))
     if len(upper) < len(gradient):
         return np.nan
-    if not (np.abs(upper.diagonal()) > 1e-11 * np.linalg.norm(root, axis=0)).all():
+    if not (np.abs(upper.diagonal()) > _DEPENDENT * np.linalg.norm(root, axis=0)).all():
         return np.nan
     standardised = linalg.solve_triangular(upper, gradient, trans="T", check_finite=False)
     return float(standardised @ standardised)
@@ -133,7 +194,19 @@ def score_form(gradient: Array, root: Array) -> float:
 
 @dataclass(frozen=True)
 class Check:
-    """A method's test of its own estimate, with the summary's words for each outcome."""
+    """A method's test of whether its own estimate can be relied on.
+
+    Attributes
+    ----------
+    statistic : float
+        A chi-squared statistic.
+    df : int
+        Its degrees of freedom.
+    passed, failed : str
+        The summary's verdict if the test does not reject at 5%, and if it does.
+    advice : str
+        The note that the summary adds if it rejects.
+    """
 
     statistic: float
     df: int

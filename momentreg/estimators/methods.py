@@ -1,4 +1,9 @@
-"""The table of methods. A factory's signature lists the options that the method takes."""
+"""The methods that ``fit`` takes by name, and the check of their options.
+
+``METHODS`` maps each name to a factory that makes its ``Estimator``. The factory's signature is the
+only list of the method's options: an argument with a default is optional, and one without is
+required. So a new method needs one line here, and its options are then checked like any other's.
+"""
 
 from __future__ import annotations
 
@@ -30,6 +35,13 @@ from momentreg.estimators.likelihood.cue import ContinuouslyUpdated
 from momentreg.estimators.likelihood.family import GivenGamma, Likelihood
 from momentreg.estimators.likelihood.three_step import ThreeStep
 
+# Whether a likelihood method takes its probabilities from exponential tilting, whatever its
+# criterion, as ETEL does.
+_TILTED = True
+_NOT_TILTED = False
+
+# ``partial`` binds by position what defines a method, because an argument that it bound by keyword
+# would stay in the signature as an option.
 METHODS: dict[str, Callable[..., Estimator]] = {
     "ols": LeastSquares,
     "2sls": TwoStage,
@@ -44,18 +56,21 @@ METHODS: dict[str, Callable[..., Estimator]] = {
     "gmm": TwoStep,
     "iterated": Iterated,
     "cue": ContinuouslyUpdated,
-    "el": partial(Likelihood, "EL", False, -1.0),
-    "et": partial(Likelihood, "ET", False, 0.0),
-    "eel": partial(Likelihood, "Euclidean EL", False, 1.0),
-    "hd": partial(Likelihood, "Hellinger", False, -0.5),
-    "cr": partial(GivenGamma, "Cressie-Read", False),
-    "etel": partial(Likelihood, "ETEL", True, -1.0),
-    "ethd": partial(Likelihood, "ETHD", True, -0.5),
-    "eteu": partial(Likelihood, "ETEU", True, 1.0),
-    "cecr": partial(GivenGamma, "Combined Cressie-Read", True),
+    # The number is the gamma of the Cressie-Read criterion. ``GivenGamma`` has it as an option.
+    "el": partial(Likelihood, "EL", _NOT_TILTED, -1.0),
+    "et": partial(Likelihood, "ET", _NOT_TILTED, 0.0),
+    "eel": partial(Likelihood, "Euclidean EL", _NOT_TILTED, 1.0),
+    "hd": partial(Likelihood, "Hellinger", _NOT_TILTED, -0.5),
+    "cr": partial(GivenGamma, "Cressie-Read", _NOT_TILTED),
+    "etel": partial(Likelihood, "ETEL", _TILTED, -1.0),
+    "ethd": partial(Likelihood, "ETHD", _TILTED, -0.5),
+    "eteu": partial(Likelihood, "ETEU", _TILTED, 1.0),
+    "cecr": partial(GivenGamma, "Combined Cressie-Read", _TILTED),
+    # The number is the power of n that scales the shrinkage of the probabilities, if there is any.
     "3s": partial(ThreeStep, "Three-step (3S)", None),
     "m3s0": partial(ThreeStep, "Three-step (m3S0)", 0.0),
     "m3s": partial(ThreeStep, "Three-step (m3S)", 0.5),
+    # Methods for conditional restrictions.
     "smd": FourierWeighted,
     "optimal": OptimalInstruments,
     "dl": DominguezLobato,
@@ -63,17 +78,42 @@ METHODS: dict[str, Callable[..., Estimator]] = {
 }
 
 
-@cache
-def _options(method: str) -> Mapping[str, inspect.Parameter]:
-    return inspect.signature(METHODS[method]).parameters
+def make_estimator(method: Any, options: Mapping[str, Any]) -> tuple[str, Estimator]:
+    """The method's name as ``METHODS`` spells it, and its estimator with these options.
+
+    An unknown method, an unknown option or a missing option raises ``OptionError``. The
+    estimator's constructor checks the values.
+    """
+    name = _checked_name(method)
+    allowed = _options(name)
+    for option in options:
+        if option not in allowed:
+            advice = _advice_on_unknown_option(name, option)
+            raise OptionError(f"Method {name!r} has no option {option!r}. {advice}")
+    for option, parameter in allowed.items():
+        if parameter.default is parameter.empty and option not in options:
+            raise OptionError(
+                f"Method {name!r} needs {option}=, as in fit({name!r}, {option}=0.5)."
+            )
+    return name, METHODS[name](**options)
 
 
 def has_option(method: str, option: str) -> bool:
+    """Whether the method of this name takes the option."""
     return option in _options(method)
 
 
-def make_estimator(method: Any, options: Mapping[str, Any]) -> tuple[str, Estimator]:
-    """Check the method's name and its options."""
+@cache
+def _options(method: str) -> Mapping[str, inspect.Parameter]:
+    """The arguments of a method's factory, by name."""
+    return inspect.signature(METHODS[method]).parameters
+
+
+def _checked_name(method: Any) -> str:
+    """The key of ``METHODS`` that the user named.
+
+    ``METHOD_NAMES`` has names that users may know from elsewhere, with what to type here.
+    """
     if isinstance(method, str) and method.lower() in METHOD_NAMES:
         raise OptionError(f"Unknown method {method!r}. Here it is {METHOD_NAMES[method.lower()]}.")
     if isinstance(method, str) and method.lower() == "eleu":
@@ -82,20 +122,19 @@ def make_estimator(method: Any, options: Mapping[str, Any]) -> tuple[str, Estima
             "member of his combined family. Use 'el' for empirical likelihood, or 'eteu' for "
             "exponential tilting with the Euclidean criterion."
         )
-    name = choice(method, METHODS, "method")
-    allowed = _options(name)
-    for option in options:
-        if option not in allowed:
-            others = [other for other in METHODS if option in _options(other)]
-            cure = (
-                f"It belongs to {listing(others)}."
-                if others
-                else translation(option, to_fit=True) or suggestion(option, [*allowed, *OF_FIT])
-            )
-            raise OptionError(f"Method {name!r} has no option {option!r}. {cure}")
-    for option, parameter in allowed.items():
-        if parameter.default is parameter.empty and option not in options:
-            raise OptionError(
-                f"Method {name!r} needs {option}=, as in fit({name!r}, {option}=0.5)."
-            )
-    return name, METHODS[name](**options)
+    return choice(method, METHODS, "method")
+
+
+def _advice_on_unknown_option(method: str, option: str) -> str:
+    """What the user may have meant by an option that the method does not take.
+
+    It may belong to other methods, be an argument that has another name or place here, or be a
+    misspelling of an option of this method or of ``fit`` itself.
+    """
+    owners = [other for other in METHODS if has_option(other, option)]
+    if owners:
+        return f"It belongs to {listing(owners)}."
+    translated = translation(option, to_fit=True)
+    if translated:
+        return translated
+    return suggestion(option, [*_options(method), *OF_FIT])

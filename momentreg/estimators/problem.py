@@ -1,4 +1,13 @@
-"""What an estimator is given: moments, a mass, and how the rows depend on each other."""
+"""What an estimator is given: moments, a mass on their rows, and how the rows depend on each other.
+
+A ``Problem`` holds only arrays. It answers what most estimators ask: the totals of the moments,
+their covariance, and the default weight matrix. It also makes the related problems that bootstraps
+and tests solve, under another mass or with some parameters fixed.
+
+Most estimators work on the data rows, and leave their dependence to the covariance. The likelihood
+methods need independent *units*. For those, a ``Pooling`` combines the rows of each cluster, or of
+each window of periods, into one unit. Without a pooling, the units are the rows.
+"""
 
 from __future__ import annotations
 
@@ -29,10 +38,23 @@ from momentreg.moments.wrappers import OneRowMoved, Pooled, Reparametrised
 from momentreg.numerics.arrays import Array, looked_up, scaled
 from momentreg.numerics.groupings import membership
 
+# The most iterations of a search, unless the user sets maxiter=.
+DEFAULT_MAXITER = 200
+
 
 @dataclass(frozen=True)
 class Pooling:
-    """Observations that are sums of rows: clusters (with ``codes``) or windows of ``width``."""
+    """A way to combine data rows into units: by cluster, or by a window around each period.
+
+    Attributes
+    ----------
+    matrix : sparse array
+        Of shape (units, rows). It multiplies the moment rows to give those of the units.
+    codes : Array or None
+        The cluster of each row. It is None for windows, of which there is one for each row.
+    width : int
+        The number of periods in a window; one for clusters.
+    """
 
     matrix: Any
     codes: Array | None = None
@@ -40,25 +62,38 @@ class Pooling:
 
     @classmethod
     def clusters(cls, dependence: Dependence) -> Pooling | None:
-        """The clusters as observations, if the dependence is one-way clustering."""
+        """The pooling by cluster if the dependence is one-way clustering, and otherwise None."""
         codes = dependence.one_way_clusters
         return None if codes is None else cls(membership(codes), codes)
 
     def mass(self, row_mass: Array) -> Array:
+        """The mass of each unit. A cluster has the mean of its rows, and a window its own row's."""
         if self.codes is None:
             return row_mass
         return np.bincount(self.codes, row_mass) / np.bincount(self.codes)
 
-    def spread(self, rows: Array) -> Array:
-        """Share each observation's row equally among its data rows."""
+    def spread(self, unit_rows: Array) -> Array:
+        """Turn a row for each unit into one for each data row, sharing a cluster's equally."""
         if self.codes is None:
-            return rows
-        return looked_up(scaled(rows, 1 / np.bincount(self.codes)), self.codes)
+            return unit_rows
+        return looked_up(scaled(unit_rows, 1 / np.bincount(self.codes)), self.codes)
 
 
 @dataclass(frozen=True)
 class Observations:
-    """Where influence rows are evaluated: on the data rows, and on the observations they form."""
+    """The moments on which an estimator's influence rows are evaluated.
+
+    They may differ slightly from the problem's, which is how the effect of a first step is found.
+
+    Attributes
+    ----------
+    rows : Moments
+        The moments of the data rows.
+    units : Moments
+        The moments of the units, for an estimator that works on those.
+    spread : callable
+        Turns influence rows computed from ``units`` into one for each data row.
+    """
 
     rows: Moments
     units: Moments
@@ -69,9 +104,28 @@ class Observations:
 class Problem:
     """Moments, a mass on their rows, and how those rows depend on each other.
 
-    ``starts`` are further starting points, and ``pooling`` forms the observations of the methods
-    that need independent ones. A ``rough`` problem is solved only to start another search.
-    ``twin`` is a problem that lends its sums, for as long as the moments and the mass are its own.
+    In the methods that refuse, ``what`` names the method or test that is being refused.
+
+    Attributes
+    ----------
+    source : Source
+        The model's moments, start, bounds and first steps, in the solvers' coordinates.
+    mass : Array
+        How often each row counts.
+    dependence : Dependence
+        Which rows may be correlated.
+    homoskedastic : bool
+        Whether the fit has ``cov_type="unadjusted"``.
+    pooling : Pooling or None
+        How rows form units, for the methods that need independent ones.
+    starts : sequence of Array
+        Starting points to try besides ``source.start``.
+    maxiter : int
+        The most iterations of a search.
+    rough : bool
+        Whether a search may stop early, as when its result only starts another search.
+    twin : Problem or None
+        A problem whose ``linear_sums`` are reused, if it has the same moments and mass.
     """
 
     source: Source
@@ -80,7 +134,7 @@ class Problem:
     homoskedastic: bool = False
     pooling: Pooling | None = None
     starts: Sequence[Array] = ()
-    maxiter: int = 200
+    maxiter: int = DEFAULT_MAXITER
     rough: bool = False
     twin: Problem | None = field(default=None, repr=False)
 
@@ -90,79 +144,117 @@ class Problem:
 
     @property
     def overidentified(self) -> bool:
+        """Whether there are more moments than parameters."""
         return self.moments.q > self.moments.k
 
     @property
     def has_own_start(self) -> bool:
-        """Whether the start says something; that of a linear model is zero unless it was given."""
+        """Whether the start is informative. A linear model's is just zero, unless it was given."""
         return not self.moments.linear or bool(self.source.start.any())
 
-    @property
-    def has_independent_units(self) -> bool:
-        """Whether rows, clusters or windows carry all of the dependence."""
-        return self.dependence.independent or self.pooling is not None
+    def solved_exactly(self, theta: Array) -> bool:
+        """Whether an estimate should make the moments zero, so that no weight matrix matters.
 
-    @cached_property
-    def units(self) -> Moments:
-        return self.moments if self.pooling is None else Pooled(self.moments, self.pooling.matrix)
+        It should if the model is exactly identified and the estimate is on no bound.
+        """
+        box = self.source.box
+        return not self.overidentified and (box is None or not box.touches(theta).any())
 
-    @cached_property
-    def unit_mass(self) -> Array:
-        return self.mass if self.pooling is None else self.pooling.mass(self.mass)
+    # The totals of the moments, and their weight matrices.
+
+    def sums(self, theta: Array) -> tuple[Array, Array]:
+        """The total of the moments at theta, and its (q, k) Jacobian."""
+        if not self.moments.linear:
+            return self.moments.sums(theta, self.mass)
+        total_at_zero, jacobian = self.linear_sums
+        return total_at_zero + jacobian @ theta, jacobian
 
     @cached_property
     def linear_sums(self) -> tuple[Array, Array]:
-        """The total at zero and the Jacobian, which describe linear moments everywhere."""
+        """The total at a theta of zero and its Jacobian, which give linear moments at any theta."""
         twin = self.twin
         if twin is not None and twin.moments is self.moments and twin.mass is self.mass:
             return twin.linear_sums
         return self.moments.sums(np.zeros(self.moments.k), self.mass)
 
-    def sums(self, theta: Array) -> tuple[Array, Array]:
-        """The total of the moments and of their Jacobians."""
-        if not self.moments.linear:
-            return self.moments.sums(theta, self.mass)
-        total, jacobian = self.linear_sums
-        return total + jacobian @ theta, jacobian
-
-    @property
-    def width(self) -> int:
-        """How many times overlapping windows count each row in a statistic."""
-        return 1 if self.pooling is None else self.pooling.width
-
     def covariance(self, center: bool = False) -> Covariance:
-        """The moment covariance of the fit's covariance type."""
-        if self.source.separable is not None and self.source.separable.published:
-            return Known(Empirical(self.source.separable.data, self.mass, self.dependence, True))
+        """The estimator of the variance of the moments' total that the fit's ``cov_type`` implies.
+
+        ``center`` makes a robust one subtract the mean of the moment rows.
+        """
+        separable = self.source.separable
+        if separable is not None and separable.published:
+            # The variance came with the data moments. Their artificial rows reproduce it.
+            return Known(Empirical(separable.data, self.mass, self.dependence, center=True))
         if not self.homoskedastic:
             return Empirical(self.moments, self.mass, self.dependence, center)
-        if (metric := self.moments.metric()) is not None:
+        metric = self.moments.metric()  # What a dynamic panel has in place of Z'Z.
+        if metric is not None:
             return ScaledMetric(metric, self.mass)
         return Homoskedastic(self.moments, self.mass, self.source.inside)
 
-    def unit_covariance(self) -> Covariance:
-        """The uncentred moment covariance of the observations, taken as independent."""
-        return Empirical(self.units, self.unit_mass, Independent())
-
-    def unit_root(self, theta: Array) -> Array:
-        return self.unit_covariance().root(theta)
-
     def first_weighting(self) -> Weighting:
-        """The default weights of a first step: the model's own, or the inverse of ``Z'Z``."""
+        """The default weighting of one-step GMM: the model's own, or the inverse of ``Z'Z``."""
         if self.source.within is not None:
+            # The instruments less their absorbed effects, which depend on the mass.
             return self.source.within.under(self.mass)
         if self.source.first_root is not None:
             return Fixed(self.source.first_root)
-        if (metric := self.moments.metric()) is not None:
+        metric = self.moments.metric()
+        if metric is not None:
             return OwnMetric(metric, self.moments.q, self.mass)
         return InstrumentMetric(self.moments, self.mass)
 
-    def solved_exactly(self, theta: Array) -> bool:
-        """Whether the moments are zero at this estimate, so that no weight matrix matters."""
-        box = self.source.box
-        return not self.overidentified and (box is None or not box.touches(theta).any())
+    # The units.
+
+    @property
+    def has_independent_units(self) -> bool:
+        """Whether the rows are independent, or are pooled to account for their dependence."""
+        return self.dependence.independent or self.pooling is not None
+
+    @cached_property
+    def units(self) -> Moments:
+        """The moments with one row for each unit."""
+        return self.moments if self.pooling is None else Pooled(self.moments, self.pooling.matrix)
+
+    @cached_property
+    def unit_mass(self) -> Array:
+        """The mass of each unit."""
+        return self.mass if self.pooling is None else self.pooling.mass(self.mass)
+
+    @property
+    def width(self) -> int:
+        """How many times overlapping windows count each row in a statistic; one without windows."""
+        return 1 if self.pooling is None else self.pooling.width
+
+    def unit_covariance(self) -> Covariance:
+        """The uncentred estimator of the moments' variance that takes the units as independent."""
+        return Empirical(self.units, self.unit_mass, Independent())
+
+    def unit_root(self, theta: Array) -> Array:
+        """A root of the inverse of ``unit_covariance`` at theta."""
+        return self.unit_covariance().root(theta)
+
+    def observations(self, moved: Moments | None = None, row_by_row: bool = False) -> Observations:
+        """The argument for an estimator's influence function.
+
+        By default it has this problem's moments. ``moved`` replaces them by the same moments with
+        slightly different first steps. With ``row_by_row`` and clusters, ``units`` then has a row
+        for each data row: its cluster's sum if that row alone had moved.
+        """
+        rows = self.moments if moved is None else moved
+        pooling = self.pooling
+        if pooling is None:
+            return Observations(rows, units=rows, spread=_unchanged)
+        if row_by_row and pooling.codes is not None:
+            units = OneRowMoved(self.moments, rows, pooling.matrix, pooling.codes)
+            return Observations(rows, units, spread=_unchanged)
+        return Observations(rows, Pooled(rows, pooling.matrix), pooling.spread)
+
+    # Refusals.
 
     def require_instruments(self, what: str) -> None:
+        """Refuse unless the moments are residuals times instruments."""
         if self.moments.product_form() is None:
             raise NotApplicableError(
                 f"{what} needs residuals and instruments, which a moment function, a QIF model, "
@@ -171,17 +263,23 @@ class Problem:
             )
 
     def require_regular(self, what: str, or_constrained: bool = True) -> None:
-        """Refuse unless each equation has one residual, on every row."""
-        if option := self.source.irregular if or_constrained else self.source.departure:
+        """Refuse unless each equation has one residual, on every row.
+
+        If ``or_constrained`` is false, refuse a model with ``constraints=`` too.
+        """
+        # Each of these is the name of the model's offending option, or is empty.
+        option = self.source.irregular if or_constrained else self.source.departure
+        if option:
             raise NotApplicableError(
                 f"{what} does not go with {option}. Use '2sls' or 'gmm', with robust errors."
             )
 
     def require_homoskedastic(self, what: str) -> None:
-        """Refuse unless the moments have a variance under homoskedasticity."""
+        """Refuse unless the moments' variance has a formula under homoskedasticity."""
         metric = self.moments.metric()
         if metric is None:
             self.require_instruments(what)
+            # The formula covers equations with rows of their own, if ``inside`` marks those rows.
             if self.source.inside is None:
                 self.require_regular(what)
         elif metric.why_not:
@@ -193,7 +291,10 @@ class Problem:
             raise NotApplicableError(f"{what} cannot include the effect of expect(). Use 'robust'.")
 
     def plain_units(self, what: str) -> Pooling | None:
-        """The clusters as observations, where independent ones and no first step are needed."""
+        """The pooling by one-way clusters, or None for independent rows.
+
+        It refuses any other dependence, and any model with a first step.
+        """
         if self.source.steps:
             raise NotApplicableError(
                 f"{what} does not account for s(), expect() or absorbed effects, so it does not "
@@ -205,15 +306,20 @@ class Problem:
         )
         return None if codes is None else Pooling(membership(codes), codes)
 
+    # Related problems.
+
     def independent(self) -> Problem:
-        """The problem that the likelihood methods solve: independent rows or clusters."""
-        clustered = self.dependence.one_way_clusters is not None and self.pooling is not None
-        if not self.homoskedastic and (clustered or self.dependence.independent):
+        """The problem as the likelihood methods see it, with a robust covariance.
+
+        Pooled one-way clusters stay. Any other dependence is replaced by independent rows.
+        """
+        pools_clusters = self.dependence.one_way_clusters is not None and self.pooling is not None
+        if not self.homoskedastic and (pools_clusters or self.dependence.independent):
             return self
         return replace(self, dependence=Independent(), homoskedastic=False)
 
     def reweighted(self, mass: Array) -> Problem:
-        """Another mass, with the first steps refitted under it."""
+        """The problem under another mass, with the earlier estimates in its moments refitted."""
         source = replace(self.source, moments=self.moments.under(mass))
         if source.separable is not None:
             separable = replace(source.separable, data=source.separable.data.under(mass))
@@ -224,27 +330,22 @@ class Problem:
         return replace(self, source=source, mass=mass)
 
     def with_moments(self, moments: Moments, **changes: Any) -> Problem:
+        """The problem with other moments and no extra starts. ``changes`` are to its ``Source``."""
         if "first_root" in changes:
-            changes["within"] = None
+            changes["within"] = None  # ``first_weighting`` would prefer it to the new root.
         return replace(self, source=replace(self.source, moments=moments, **changes), starts=())
 
     def restricted(self, fixed: Mapping[int, float], theta: Array) -> tuple[Problem, Chart]:
-        """Fix some of the user's parameters; the rest start from ``theta``."""
+        """The problem with some of the user's parameters, by position, fixed at given values.
+
+        The other parameters start from ``theta``. The ``Chart`` maps them back to this problem's
+        coordinates.
+        """
         chart = self.source.coordinates.chart(fixed)
         moments = Reparametrised(self.moments, chart.offset, chart.matrix)
         return self.with_moments(moments, start=chart.back @ theta, box=chart.box), chart
 
-    def observations(self, moved: Moments | None = None, row_by_row: bool = False) -> Observations:
-        """``moved`` has other first-step values; ``row_by_row`` isolates each row's own effect."""
-        rows, pooling = moved or self.moments, self.pooling
-        if pooling is None:
-            return Observations(rows, rows, _same)
-        if row_by_row and pooling.codes is not None:
-            return Observations(
-                rows, OneRowMoved(self.moments, rows, pooling.matrix, pooling.codes), _same
-            )
-        return Observations(rows, Pooled(rows, pooling.matrix), pooling.spread)
 
-
-def _same(rows: Array) -> Array:
+def _unchanged(rows: Array) -> Array:
+    """The ``spread`` for influence rows that are already one for each data row."""
     return rows

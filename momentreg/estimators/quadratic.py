@@ -1,16 +1,31 @@
-"""Minimise a quadratic form in the moments, with a fixed or a moving weight matrix."""
+"""Minimise GMM's criterion, a quadratic form in the moments.
+
+Throughout, g is the total of the moments under the problem's mass, and G is its Jacobian.
+
+- ``minimise_fixed`` minimises ``g'Wg / 2`` for a fixed weight matrix ``W = root'root``.
+- ``minimise_updated`` minimises ``g'S(theta)^-1 g / 2``, where S is the variance of g. That is
+  continuously updated GMM.
+- ``Linearised`` says how the first of these minima moves with the data, for influence rows.
+
+Both searches hand an *objective* to the trust-region method ``minimise``. An objective takes theta
+and a ceiling. It returns None if the criterion is not finite or is above the ceiling, which saves
+computing derivatives at a point that will be rejected. Otherwise it returns a ``Point``: the value,
+gradient and Hessian, a ``metric`` that measures steps in standard errors, the longest first step
+(``reach``), and the rounding error of the value (``noise``).
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from momentreg.estimators.jumps import gauss_newton
 from momentreg.estimators.problem import Problem
 from momentreg.estimators.runaway import SecondAttempt
-from momentreg.estimators.search import Optima, best_of
+from momentreg.estimators.search import Minima, best_of
 from momentreg.moments.protocol import Local, Moments
 from momentreg.moments.scales import step_variances
 from momentreg.moments.variance.weighting import Covariance
@@ -20,131 +35,176 @@ from momentreg.numerics.newton import Point, SearchResult, minimise
 from momentreg.numerics.roots import newton_root
 from momentreg.numerics.runtime.passes import block_sum
 
+# The most iterations of Newton's method where it runs without a trust region.
+_NEWTON_MAXITER = 30
+# The rounding error of the fixed criterion is taken as these shares of its value, and of the
+# weighted sum of squares of the moment rows.
+_NOISE_OF_VALUE = 1e-11
+_NOISE_OF_ROWS = 1e-14
+# The rounding error of the continuously updated criterion, as a share of one plus its value.
+_NOISE_OF_UPDATED = 1e-10
+# The least variance by which a moment is divided.
+_LEAST_VARIANCE = 1e-200
+# Weights are lopsided if one weighted moment is over this many times the size of another.
+_LOPSIDED = 1e3
+# Under such weights, the search has converged once a step moves the moments by fewer standard
+# errors than this.
+_LOPSIDED_TOLERANCE = 1e-8
+
 
 def curvature(moments: Moments, theta: Array, mass: Array, direction: Array) -> Array:
-    """The Hessian of the moments' total times ``direction``."""
+    """The (k, k) Hessian of ``direction'g`` at theta."""
     if moments.linear:
         return np.zeros((moments.k, moments.k))
-    return block_sum(lambda b: moments.at(theta, b).curvature(mass[b], direction), moments.blocks())
 
+    def of_block(block: slice) -> Array:
+        return moments.at(theta, block).curvature(mass[block], direction)
 
-def _totals(
-    moments: Moments, local: Local, theta: Array, mass: Array
-) -> tuple[Array, Callable[[], Array], Callable[[], Array]]:
-    """The moments' total; and on demand its Jacobian, and their sums of squares.
-
-    A pass over partitions costs more than all three, so there they are found together.
-    """
-    if not in_partitions(mass):
-        return local.total(mass), lambda: local.jacobian(mass), lambda: mass @ local.rows() ** 2
-
-    def of_block(block: slice) -> tuple[Array, Array, Array]:
-        own, weight = moments.at(theta, block), mass[block]
-        return own.total(weight), own.jacobian(weight), weight @ own.rows() ** 2
-
-    total, jacobian, variance = block_sum(of_block, moments.blocks())
-    return total, lambda: jacobian, lambda: variance
-
-
-def minimise_fixed(
-    problem: Problem, root: Array, starts: Sequence[Array]
-) -> tuple[SearchResult, Optima]:
-    """Minimise ``|root @ total|^2 / 2``."""
-    moments, mass, box = problem.moments, problem.mass, problem.source.box
-    if moments.linear and moments.k:
-        total, jacobian = problem.linear_sums
-        theta = -sensitivity(root, jacobian) @ total
-        if box is None or not box.touches(theta).any():
-            gap = root @ (total + jacobian @ theta)
-            return SearchResult(theta, gap @ gap / 2), ()
-        starts = [theta]
-    if problem.source.jumps:
-        return best_of([gauss_newton(problem, root, start) for start in starts])
-    size = mass.sum()
-    reach, own = 2 * np.sqrt(size), (root**2).sum(axis=0)
-
-    def objective(theta: Array, ceiling: float) -> Point | None:
-        local = moments.at(theta)
-        total, find_jacobian, find_variance = _totals(moments, local, theta, mass)
-        gap = root @ total
-        value = gap @ gap / 2
-        if not value <= ceiling:
-            return None
-        jacobian, variance = find_jacobian(), find_variance()
-        weighted = root @ jacobian
-        hessian = weighted.T @ weighted + local.curvature(mass, gap @ root)
-        yardsticks = step_variances(total, variance, np.abs(jacobian) @ np.abs(theta), size)
-        metric = (jacobian.T / np.maximum(yardsticks, 1e-200)) @ jacobian
-        noise = 1e-11 * value + 1e-14 * (own @ variance)
-        return Point(value, gap @ weighted, hessian, metric, reach, noise)
-
-    def equations(theta: Array) -> tuple[Array, Array, Callable[[], Array]]:
-        total, jacobian, variance = _totals(moments, moments.at(theta), theta, mass)
-        return total, np.sqrt(variance()), jacobian
-
-    def search(start: Array) -> SearchResult:
-        if len(root) == moments.q == moments.k > 0:
-            exact = newton_root(equations, start, box, min(problem.maxiter, 30))
-            if exact is not None:
-                return SearchResult(exact, 0.0)
-        found = minimise(objective, start, box, problem.maxiter, problem.rough)
-        if found.failure is None or np.isinf(found.value) or len(root) != moments.q:
-            return found
-        return _lopsided(problem, root, start) or found
-
-    again = SecondAttempt(objective, moments, mass, box, problem.maxiter)
-    return best_of(again.added_to(starts, [search(start) for start in starts]))
+    return block_sum(of_block, moments.blocks())
 
 
 def one_step(problem: Problem) -> SearchResult:
-    """One-step GMM under the default weights, as a start or a pilot for something else."""
+    """One-step GMM under the default weight matrix, as a start or a pilot for something else."""
     start = problem.source.start
     root = problem.first_weighting().root(start)
-    return minimise_fixed(problem, root, [start, *problem.starts])[0]
+    return minimise_fixed(problem, root, [start, *problem.starts]).best
 
 
-@dataclass(frozen=True)
-class Linearised:
-    """How the solution of ``G'p = 0``, for ``p = W g``, moves with the totals g and G.
+def minimise_fixed(problem: Problem, root: Array, starts: Sequence[Array]) -> Minima:
+    """Minimise ``g'Wg / 2`` within the bounds, from each start.
 
-    Let C be the Hessian of ``p'g`` at fixed p, and ``H = G'WG + C`` that of the criterion. If g
-    and G change by dg and dG, the estimate moves by ``-(A'dg + B'dG'p)``, where
+    Linear moments have a closed form, and need a search only if that breaks a bound.
+    """
+    moments = problem.moments
+    box = problem.source.box
+    if moments.linear and moments.k:
+        total_at_zero, jacobian = problem.linear_sums
+        theta = -sensitivity(root, jacobian) @ total_at_zero
+        if box is None or not box.touches(theta).any():
+            return Minima(SearchResult(theta, _value(root, total_at_zero + jacobian @ theta)), ())
+        starts = [theta]
+    if problem.source.jumps:
+        return best_of([gauss_newton(problem, root, start) for start in starts])
 
-        on_slope = B = H^-1,        on_g = A = W G H^-1.
+    criterion = _FixedCriterion(problem, root)
+    attempts = [criterion.search(start) for start in starts]
+    second_attempt = SecondAttempt(criterion.objective, moments, problem.mass, box, problem.maxiter)
+    return best_of(second_attempt.added_to(starts, attempts))
 
-    ``bend`` is ``H (G'WG)^-1``, whose eigenvalues are positive at a minimum. ``G'WG`` itself is
-    never formed, as that would square its condition number.
+
+def _value(root: Array, total: Array) -> float:
+    """The criterion ``g'Wg / 2``."""
+    weighted_total = root @ total
+    return weighted_total @ weighted_total / 2
+
+
+class _Sums(NamedTuple):
+    """Sums over the rows at one theta: g, and functions that compute two more when called.
+
+    Those are G, and each moment's sum of squares.
     """
 
-    p: Array
-    on_g: Array
-    on_slope: Array
-    bend: Array
-
-    @classmethod
-    def at(cls, problem: Problem, root: Array, theta: Array) -> Linearised:
-        total, jacobian = problem.sums(theta)
-        solver, rest = least_squares(root @ jacobian)
-        # Taking out what a step would remove keeps rounding in a dominant moment out of p.
-        p, outer = (rest @ (root @ total @ rest)) @ root, solver @ solver.T
-        bend = np.eye(len(theta)) + curvature(problem.moments, theta, problem.mass, p) @ outer
-        undo = inverse(bend)
-        return cls(p, (solver @ root).T @ undo, outer @ undo, bend)
+    total: Array
+    jacobian: Callable[[], Array]
+    squares: Callable[[], Array]
 
 
-def _lopsided(problem: Problem, root: Array, start: Array) -> SearchResult | None:
-    """A second attempt for weights that dwarf some moments, as the identity does with mixed units.
+class _FixedCriterion:
+    """The criterion ``g'Wg / 2`` of smooth moments, and its search from one start."""
 
-    The criterion is then a valley too narrow for a trust region, but plain Newton steps converge
-    from the minimum under balanced weights.
+    def __init__(self, problem: Problem, root: Array) -> None:
+        self.problem = problem
+        self.root = root
+        self.total_mass = problem.mass.sum()
+        self.weight_diagonal = (root**2).sum(axis=0)
+
+    def search(self, start: Array) -> SearchResult:
+        """Search from one start.
+
+        With as many moments as parameters, first try to solve ``g = 0``, which needs no second
+        derivatives. If the trust region fails, try the remedy for lopsided weights.
+        """
+        problem = self.problem
+        box = problem.source.box
+        has_full_rank = len(self.root) == problem.moments.q
+        if has_full_rank and problem.moments.q == problem.moments.k > 0:
+            maxiter = min(problem.maxiter, _NEWTON_MAXITER)
+            solution = newton_root(self.equations, start, box, maxiter)
+            if solution is not None:
+                return SearchResult(solution, 0.0)
+        minimum = minimise(self.objective, start, box, problem.maxiter, problem.rough)
+        if minimum.failure is None or np.isinf(minimum.value) or not has_full_rank:
+            return minimum
+        retry = _minimise_lopsided(problem, self.root, start)
+        return minimum if retry is None else retry
+
+    def objective(self, theta: Array, ceiling: float) -> Point | None:
+        """The criterion with its gradient ``G'Wg`` and its Hessian; None above the ceiling."""
+        local = self.problem.moments.at(theta)
+        sums = self._sums(local, theta)
+        weighted_total = self.root @ sums.total
+        value = weighted_total @ weighted_total / 2
+        if not value <= ceiling:  # A NaN fails this test too.
+            return None
+        jacobian = sums.jacobian()
+        squares = sums.squares()
+        weighted_jacobian = self.root @ jacobian
+        moment_curvature = local.curvature(self.problem.mass, weighted_total @ self.root)
+        # W may have any scale, so steps are measured against the moments' own variances.
+        size_of_parameters = np.abs(jacobian) @ np.abs(theta)
+        variances = step_variances(sums.total, squares, size_of_parameters, self.total_mass)
+        return Point(
+            value,
+            gradient=weighted_total @ weighted_jacobian,
+            hessian=weighted_jacobian.T @ weighted_jacobian + moment_curvature,
+            metric=(jacobian.T / np.maximum(variances, _LEAST_VARIANCE)) @ jacobian,
+            reach=2 * np.sqrt(self.total_mass),
+            noise=_NOISE_OF_VALUE * value + _NOISE_OF_ROWS * (self.weight_diagonal @ squares),
+        )
+
+    def equations(self, theta: Array) -> tuple[Array, Array, Callable[[], Array]]:
+        """What ``newton_root`` needs: g, its standard errors, and a function that gives G."""
+        sums = self._sums(self.problem.moments.at(theta), theta)
+        return sums.total, np.sqrt(sums.squares()), sums.jacobian
+
+    def _sums(self, local: Local, theta: Array) -> _Sums:
+        """The sums at theta, where ``local`` holds the moments of all rows."""
+        moments = self.problem.moments
+        mass = self.problem.mass
+        if not in_partitions(mass):
+            return _Sums(
+                local.total(mass),
+                jacobian=lambda: local.jacobian(mass),
+                squares=lambda: mass @ local.rows() ** 2,
+            )
+
+        # A pass over a Dask frame costs more than all three sums, so one pass finds them all.
+        def of_block(block: slice) -> tuple[Array, Array, Array]:
+            part = moments.at(theta, block)
+            part_mass = mass[block]
+            return part.total(part_mass), part.jacobian(part_mass), part_mass @ part.rows() ** 2
+
+        total, jacobian, squares = block_sum(of_block, moments.blocks())
+        return _Sums(total, jacobian=lambda: jacobian, squares=lambda: squares)
+
+
+def _minimise_lopsided(problem: Problem, root: Array, start: Array) -> SearchResult | None:
+    """The minimum under weights that dwarf some moments; None if they do not, or if this fails.
+
+    The identity does so when the moments have very different scales. The criterion is then a
+    valley too narrow for a trust region, but plain Newton steps converge from the minimum under
+    balanced weights.
     """
     sizes = np.linalg.norm(problem.moments.at(start).dot(root.T), axis=0)
-    if not 0 < 1e3 * sizes.min() < sizes.max():
+    if not 0 < _LOPSIDED * sizes.min() < sizes.max():
         return None
-    balanced = root / sizes[:, None]
-    found = minimise_fixed(problem, balanced, [start])[0]
-    theta, box = found.x, problem.source.box
-    for _ in range(min(problem.maxiter, 30) if found.failure is None else 0):
+    balanced = minimise_fixed(problem, root / sizes[:, None], [start]).best
+    if balanced.failure is not None:
+        return None
+
+    theta = balanced.x
+    box = problem.source.box
+    for _ in range(min(problem.maxiter, _NEWTON_MAXITER)):
         total, jacobian = problem.sums(theta)
         try:
             system = Linearised.at(problem, root, theta)
@@ -154,15 +214,81 @@ def _lopsided(problem: Problem, root: Array, start: Array) -> SearchResult | Non
         theta = theta + step
         if not np.isfinite(theta).all() or (box is not None and box.touches(theta).any()):
             return None
-        spread = np.linalg.norm(problem.moments.at(theta).rows(), axis=0)
-        if np.linalg.norm(jacobian @ step / spread) < 1e-8:
-            gap = root @ problem.sums(theta)[0]
-            return (
-                SearchResult(theta, gap @ gap / 2)
-                if np.linalg.eigvals(system.bend).real.min() > 0
-                else None
-            )
+        moment_errors = np.linalg.norm(problem.moments.at(theta).rows(), axis=0)
+        if np.linalg.norm(jacobian @ step / moment_errors) < _LOPSIDED_TOLERANCE:
+            total, _ = problem.sums(theta)
+            is_minimum = np.linalg.eigvals(system.relative_hessian).real.min() > 0
+            return SearchResult(theta, _value(root, total)) if is_minimum else None
     return None
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """How the minimiser of ``g'Wg / 2`` moves when the totals g and G change.
+
+    The minimiser solves ``G'p = 0``, for ``p = W g``. The criterion's Hessian is ``H = G'WG + C``,
+    where C is the Hessian of ``p'g`` at fixed p. Changes dg and dG move the minimiser by
+    ``-(A'dg + B'dG'p)``, with ``B = H^-1`` and ``A = W G H^-1``.
+
+    Attributes
+    ----------
+    p : Array
+        ``W g``, of length q.
+    on_g : Array
+        A, of shape (q, k).
+    on_slope : Array
+        B, of shape (k, k).
+    relative_hessian : Array
+        ``H (G'WG)^-1``, whose eigenvalues are positive at a minimum.
+    """
+
+    p: Array
+    on_g: Array
+    on_slope: Array
+    relative_hessian: Array
+
+    @classmethod
+    def at(cls, problem: Problem, root: Array, theta: Array) -> Linearised:
+        """Linearise at theta, without forming ``G'WG``, which would square its condition number."""
+        total, jacobian = problem.sums(theta)
+        # The columns of ``complement`` are an orthonormal basis of what ``root @ G`` cannot fit.
+        left_inverse, complement = least_squares(root @ jacobian)
+        # At the minimum, ``root @ g`` lies in their span. Projecting it there keeps the rounding
+        # error of a dominant moment out of p.
+        p = (complement @ (root @ total @ complement)) @ root
+        bread = left_inverse @ left_inverse.T  # (G'WG)^-1
+        moment_curvature = curvature(problem.moments, theta, problem.mass, p)
+        relative_hessian = np.eye(len(theta)) + moment_curvature @ bread
+        correction = inverse(relative_hessian)
+        return cls(
+            p,
+            on_g=(left_inverse @ root).T @ correction,
+            on_slope=bread @ correction,
+            relative_hessian=relative_hessian,
+        )
+
+
+class UpdatedSystem(NamedTuple):
+    """The derivatives of the continuously updated criterion ``g'S(theta)^-1 g / 2`` at a point.
+
+    Below, T is the Jacobian of ``S p``. It and both second derivatives are taken at fixed p.
+
+    Attributes
+    ----------
+    p : Array
+        ``S^-1 g``.
+    gradient : Array
+        ``(G - T/2)'p``.
+    hessian : Array
+        ``N'S^-1 N + d2(p'g)/dtheta2 - d2(p'S p / 2)/dtheta2``.
+    net_jacobian : Array
+        ``N = G - T``, of shape (q, k).
+    """
+
+    p: Array
+    gradient: Array
+    hessian: Array
+    net_jacobian: Array
 
 
 def updated_system(
@@ -172,26 +298,20 @@ def updated_system(
     root: Array,
     total: Array,
     jacobian: Array,
-) -> tuple[Array, Array, Array, Array]:
-    """For ``g'S(theta)^-1 g / 2``: p, the gradient, the Hessian, and N.
-
-    With ``p = S^-1 g`` and, at fixed p, ``T = d(S p)/dtheta`` and ``N = G - T``:
-
-        gradient = (G - T/2)'p,
-        Hessian = N'S^-1 N + d2(p'g)/dtheta2 - d2(p'S p / 2)/dtheta2.
-    """
+) -> UpdatedSystem:
+    """Differentiate the continuously updated criterion, given a root of ``S^-1``, g and G."""
     p = (root @ total) @ root
-    slope, bend = covariance.derivatives(theta, p)
-    net = jacobian - slope
-    weighted = root @ net
-    hessian = weighted.T @ weighted + curvature(problem.moments, theta, problem.mass, p) - bend
-    return p, p @ (jacobian - slope / 2), hessian, net
+    covariance_slope, covariance_curvature = covariance.derivatives(theta, p)
+    net_jacobian = jacobian - covariance_slope
+    weighted = root @ net_jacobian
+    moment_curvature = curvature(problem.moments, theta, problem.mass, p)
+    hessian = weighted.T @ weighted + moment_curvature - covariance_curvature
+    gradient = p @ (jacobian - covariance_slope / 2)
+    return UpdatedSystem(p, gradient, hessian, net_jacobian)
 
 
-def minimise_updated(
-    problem: Problem, covariance: Covariance, starts: Sequence[Array]
-) -> tuple[SearchResult, Optima]:
-    """Minimise ``total' S(theta)^-1 total / 2``."""
+def minimise_updated(problem: Problem, covariance: Covariance, starts: Sequence[Array]) -> Minima:
+    """Minimise ``g'S(theta)^-1 g / 2`` within the bounds, from each start."""
 
     def objective(theta: Array, ceiling: float) -> Point | None:
         try:
@@ -199,22 +319,21 @@ def minimise_updated(
         except SingularError:
             return None
         total, jacobian = problem.sums(theta)
-        gap = root @ total
-        value = gap @ gap / 2
-        if not value <= ceiling:
+        value = _value(root, total)
+        if not value <= ceiling:  # A NaN fails this test too.
             return None
-        _, gradient, hessian, _ = updated_system(problem, covariance, theta, root, total, jacobian)
-        weighted = root @ jacobian
+        system = updated_system(problem, covariance, theta, root, total, jacobian)
+        weighted_jacobian = root @ jacobian
         return Point(
             value,
-            gradient,
-            hessian,
-            weighted.T @ weighted,
-            2 + np.sqrt(2 * value),
-            1e-10 * (1 + value),
+            system.gradient,
+            system.hessian,
+            metric=weighted_jacobian.T @ weighted_jacobian,
+            reach=2 + np.sqrt(2 * value),
+            noise=_NOISE_OF_UPDATED * (1 + value),
         )
 
     box = problem.source.box
     attempts = [minimise(objective, start, box, problem.maxiter) for start in starts]
-    again = SecondAttempt(objective, problem.moments, problem.mass, box, problem.maxiter)
-    return best_of(again.added_to(starts, attempts))
+    second_attempt = SecondAttempt(objective, problem.moments, problem.mass, box, problem.maxiter)
+    return best_of(second_attempt.added_to(starts, attempts))

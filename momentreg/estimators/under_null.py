@@ -1,4 +1,12 @@
-"""The fit under a null hypothesis, with further starting points if its search fails."""
+"""The fit under a null hypothesis that fixes some parameters, with retries if its search fails.
+
+Ratio and score tests need this fit, and a confidence set needs it at many nulls, some of them far
+from the estimate. There the first start can be poor, so other starts follow a failure.
+
+Throughout, ``solved`` is the unrestricted problem with its estimate, and ``fixed`` maps positions
+of the user's parameters to their values under the null. A ``Chart`` links the parameters that stay
+free to theta: ``chart.point`` maps them to theta, and the matrix ``chart.back`` maps theta to them.
+"""
 
 from __future__ import annotations
 
@@ -17,12 +25,23 @@ from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import SingularError
 from momentreg.numerics.newton import SearchResult
 
-_SCATTERED = 8
+# How many scattered starts are tried if the criterion is not finite at the first start.
+_N_SCATTERED = 8
 
 
 @dataclass(frozen=True)
 class NullFit:
-    """The problem in the parameters that a null leaves free, their chart, and its solution."""
+    """A fit under a null.
+
+    Attributes
+    ----------
+    problem : Problem
+        The problem in the free parameters.
+    chart : Chart
+        The map between the free parameters and theta.
+    found : SearchResult
+        Where the search over the free parameters ended. Check its ``failure``.
+    """
 
     problem: Problem
     chart: Chart
@@ -40,39 +59,45 @@ def under_null(
     search: Callable[[Problem], SearchResult],
     problem: Problem | None = None,
 ) -> NullFit:
-    """Run ``search``, which begins at its problem's start, with some parameters fixed.
+    """Minimise a criterion under the null.
 
-    The first start is the restricted Wald point. That is a linear extrapolation, which can be
-    absurd or outside the model's domain when the null is far from the estimate, so other starts
-    follow a failure. An optimum then counts only if no failed search got lower: a poor local
-    optimum would overstate the statistic. If none counts, the lowest failure is returned.
+    ``search`` minimises it for the problem that it is given, from that problem's start. If
+    ``problem`` is given, it is restricted in place of ``solved.problem``.
+
+    The first start is a linear extrapolation from the estimate to the null. It can be absurd or
+    outside the model's domain when the null is far away. An optimum from a later start counts
+    only if no failed search got lower, because a poor local optimum would overstate the
+    statistic. If none counts, the lowest failure is returned.
     """
     restricted, chart = solved.restricted(fixed, problem)
-    best = search(restricted)
-    if best.failure is None or not restricted.moments.k:
-        return NullFit(restricted, chart, best)
-    for start in _other_starts(solved, restricted, chart, best):
+    first = search(restricted)
+    if first.failure is None or not restricted.moments.k:
+        return NullFit(restricted, chart, first)
+
+    lowest_failure = first
+    for start in _other_starts(solved, restricted, chart, first):
         try:
-            found = search(replace(restricted, source=replace(restricted.source, start=start)))
+            retry = search(replace(restricted, source=replace(restricted.source, start=start)))
         except SingularError:
             continue  # The moments are degenerate at this start.
-        if found.failure is None and no_higher(found.value, best.value):
-            return NullFit(restricted, chart, found)
-        if found.failure is not None and found.value < best.value:
-            best = found
-    return NullFit(restricted, chart, best)
+        if retry.failure is None and no_higher(retry.value, lowest_failure.value):
+            return NullFit(restricted, chart, retry)
+        if retry.failure is not None and retry.value < lowest_failure.value:
+            lowest_failure = retry
+    return NullFit(restricted, chart, lowest_failure)
 
 
 def _other_starts(
     solved: FittedProblem, restricted: Problem, chart: Chart, failed: SearchResult
 ) -> Iterator[Array]:
-    """The free parameters at their estimates, then at the model's start, then scattered."""
+    """The starts to try, in order, after the search that ``failed``."""
+    # A likelihood method fails in this way if no reweighting of the rows satisfies the moments.
     outside_hull = failed.failure == OUTSIDE_HULL
-    if outside_hull and restricted.moments.linear:
-        return  # That search does not depend on its start.
     if restricted.moments.linear:
-        # A weakly identified coefficient can have its restricted optimum beyond infinity. The
-        # searches of nonlinear models look there themselves.
+        if outside_hull:
+            return  # That search does not depend on its start.
+        # A weakly identified coefficient can run off to infinity while its restricted optimum has
+        # the other sign. The searches of nonlinear models look there themselves.
         yield from opposite_starts(restricted.source.start, failed.x)
     at_estimate = chart.back @ solved.estimate.theta
     yield at_estimate
@@ -80,18 +105,24 @@ def _other_starts(
         return  # That search scatters points of its own.
     yield chart.back @ solved.problem.source.start
     if np.isinf(failed.value):
-        yield from scattered(restricted.source, _SCATTERED, at_estimate)
+        yield from scattered(restricted.source, _N_SCATTERED, at_estimate)
 
 
 def updated_under_null(solved: FittedProblem, fixed: Null, center: bool) -> NullFit:
-    """Minimise half the continuously updated criterion, from each start and from one-step GMM."""
+    """Continuously updated GMM under the null. The search's value is half of the criterion.
+
+    With ``center``, the covariance of the moments is estimated from their rows less their mean.
+    """
 
     def search(problem: Problem) -> SearchResult:
-        starts, covariance = [problem.source.start], problem.covariance(center)
+        start = problem.source.start
+        covariance = problem.covariance(center)
         if problem.source.jumps:
-            return minimise_fixed(problem, covariance.root(starts[0]), starts)[0]
+            # Moments that jump can be searched only under a fixed weight matrix.
+            return minimise_fixed(problem, covariance.root(start), [start]).best
+        starts = [start]
         if problem.moments.k:
             starts.append(one_step(problem).x)
-        return minimise_updated(problem, covariance, starts)[0]
+        return minimise_updated(problem, covariance, starts).best
 
     return under_null(solved, fixed, search)

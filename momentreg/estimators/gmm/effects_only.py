@@ -1,4 +1,9 @@
-"""What every method comes to when a model has absorbed effects and no coefficient."""
+"""The estimator for a model that has absorbed effects and no coefficient.
+
+Such a model has no moments and no parameters: its effects are fitted when it is built. Users still
+want its residuals and ``fixed_effects()``. So ``fit`` puts ``EffectsOnly`` in the place of whatever
+method was asked for, and the real estimators need not handle an empty problem.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +18,7 @@ from momentreg.numerics.arrays import Array
 
 
 class EffectsOnly(Estimator):
-    """The model itself fits its absorbed effects, so there is no moment and nothing to search."""
+    """An estimator of no parameters. Its estimate is empty, and its rows have no columns."""
 
     label = "Absorbed effects only"
     reweights = False
@@ -23,7 +28,8 @@ class EffectsOnly(Estimator):
         return Estimate(np.zeros(0))
 
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
-        return lambda where: where.rows.at(estimate.theta).rows()
+        # With no moments and no parameters, the moment rows have the right shape, (n, 0).
+        return lambda observations: observations.rows.at(estimate.theta).rows()
 
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
         return self.conventional(problem, estimate)
@@ -39,6 +45,7 @@ class EffectsOnly(Estimator):
 
 
 def _no_moments() -> NotApplicableError:
+    """The refusal for a quantity that needs moments."""
     return NotApplicableError(
         "The model has only absorbed effects, so it has no coefficient and no moment. "
         "fixed_effects() gives its estimates."

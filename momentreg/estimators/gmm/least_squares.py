@@ -1,4 +1,10 @@
-"""Two- and three-stage least squares, as cases of GMM."""
+"""OLS, 2SLS, 3SLS and SUR, as special cases of GMM.
+
+Their moments are residuals times instruments Z. 2SLS is one-step GMM with the weight matrix
+``(Z'Z)^-1``, equation by equation. 3SLS adds a second step that assumes homoskedastic errors. The
+estimates and influence rows are inherited, so these classes only fix the options, refuse the
+models that they do not fit, and say where they differ from GMM.
+"""
 
 from __future__ import annotations
 
@@ -15,36 +21,46 @@ from momentreg.moments.variance.weighting import Covariance
 from momentreg.numerics.arrays import Array, squares
 from momentreg.numerics.linalg import inverse_root
 
+# A regressor is endogenous if the instruments leave more than this share of its sum of squares.
+_UNEXPLAINED = 1e-10
 
-class TwoStage(OneStep):
-    """Two-stage least squares."""
 
-    label = "2SLS"
+class _WithoutOptions(OneStep):
+    """GMM on residuals and instruments, with every option at its default."""
 
     def __init__(self) -> None:
+        # The signature is the list of a method's options, so this one hides those of GMM.
         super().__init__()
 
     def prepared(self, problem: Problem) -> Estimator:
         problem.require_instruments(self.label)
         return self
 
+
+class TwoStage(_WithoutOptions):
+    """Two-stage least squares."""
+
+    label = "2SLS"
+
     def kappa_from(self, share: Array, spare: Array) -> Array:
+        """One in every sample, as 2SLS is also the k-class estimator with that kappa."""
         return np.ones(len(share))
 
 
 class LeastSquares(TwoStage):
-    """2SLS where that is OLS: on linear equations whose regressors are all instruments."""
+    """OLS, which is 2SLS on linear equations whose regressors are all instruments."""
 
     label = "OLS"
 
     def prepared(self, problem: Problem) -> Estimator:
-        factors = problem.moments.product_form()
-        if factors is None or not problem.moments.linear:
+        """Refuse a model on which 2SLS would not be OLS."""
+        product = problem.moments.product_form()
+        if product is None or not problem.moments.linear:
             raise NotApplicableError("'ols' is for linear equations. Use '2sls' or 'gmm'.")
-        slopes = factors.residuals.rows_and_slopes(problem.source.start)[1]
-        for z, slope in zip(factors.instruments, slopes):
-            explained = inverse_root(z.T @ z) @ (z.T @ slope)
-            if ((explained**2).sum(axis=0) < (1 - 1e-10) * squares(slope)).any():
+        # The derivative of a linear residual is minus its regressors.
+        _, slopes = product.residuals.rows_and_slopes(problem.source.start)
+        for instruments, slope in zip(product.instruments, slopes):
+            if _leave_some_unexplained(instruments, slope):
                 raise NotApplicableError(
                     "The model has endogenous regressors, which 'ols' would take as exogenous. Use "
                     "'2sls', or leave the instruments out."
@@ -52,41 +68,55 @@ class LeastSquares(TwoStage):
         return self
 
 
-class ThreeStage(TwoStep):
-    """Two-step GMM weighted by the covariance of the 2SLS residuals."""
+def _leave_some_unexplained(instruments: Array, columns: Array) -> bool:
+    """Whether any of the columns is not a linear combination of the instruments."""
+    coordinates = inverse_root(instruments.T @ instruments) @ (instruments.T @ columns)
+    explained_squares = (coordinates**2).sum(axis=0)
+    return bool((explained_squares < (1 - _UNEXPLAINED) * squares(columns)).any())
+
+
+class ThreeStage(_WithoutOptions, TwoStep):
+    """Three-stage least squares: two-step GMM that weights as if the errors were homoskedastic.
+
+    The weight matrix is the inverse of S, whose block for equations a and b is
+    ``sigma_ab Z_a'Z_b``. Here sigma is the covariance of the 2SLS residuals. The fit's
+    ``cov_type`` changes only the standard errors.
+    """
 
     label = "3SLS"
     instruments = "exogenous"
     weights_moments = False
     needs_rows = True
 
-    def __init__(self) -> None:
-        super().__init__()
-
     def prepared(self, problem: Problem) -> Estimator:
-        problem.require_instruments(self.label)
+        super().prepared(problem)
         problem.require_regular(self.label)
         return self
 
     def covariance(self, problem: Problem) -> Covariance:
+        """The homoskedastic S, whatever the fit's ``cov_type``."""
         return Homoskedastic(problem.moments, problem.mass)
 
     def unadjusted(self, problem: Problem, estimate: Estimate) -> Array:
-        root = self.covariance(problem).root(estimate.state.first)
+        """``(G'S^-1 G)^-1``, for the moments' Jacobian G, with S still at the 2SLS estimate."""
+        root = self.covariance(problem).root(estimate.state.first_theta)
         return efficient_covariance(problem, estimate.theta, root)
 
     def efficient(self, problem: Problem) -> bool:
+        """Whether the criterion is chi-squared, which here requires homoskedasticity too."""
         return problem.homoskedastic and super().efficient(problem)
 
     def bias(self, problem: Problem, estimate: Estimate) -> Array:
+        """Refuse, as the formula that two-step GMM uses is for a robust weight matrix."""
         return Estimator.bias(self, problem, estimate)
 
     def robust_limits(self, problem: Problem) -> list[str]:
+        """No notes: two-step GMM's is about a HAC weight matrix, which 3SLS never has."""
         return []
 
 
 class SeeminglyUnrelated(ThreeStage):
-    """Zellner's feasible GLS, which is 3SLS with all regressors as the instruments."""
+    """Zellner's feasible GLS, which is 3SLS with the regressors of all equations as instruments."""
 
     label = "SUR"
     instruments = "regressors"

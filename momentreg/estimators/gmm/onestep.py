@@ -1,8 +1,24 @@
-"""GMM with a given weight matrix."""
+"""One-step GMM: minimise ``g'Wg`` for a weight matrix W that does not depend on the parameters.
+
+Here g is the total of the moment rows g_i, and G is its Jacobian. The other GMM estimators extend
+``OneStep``, and use it for their first step.
+
+The option ``weight_matrix`` chooses W:
+
+- None: the model's default, which for instruments Z is the inverse of ``Z'Z``;
+- an array, or "identity": that matrix, applied to the moments as the user knows them. Those are
+  ``source.moment_basis @ g``, because the solvers work on orthogonalised moments;
+- "diagonal": the inverse variances of the data moments, in a minimum-distance model;
+- "hj" or "hj-cov": Hansen and Jagannathan's weights for an asset-pricing model, which are the
+  inverse of the second moments or of the covariance of the assets' payoffs.
+
+A ``Weighting`` is such a choice on given data. It gives a root of W, and the derivatives in each
+row's mass that the robust influence rows need.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,188 +37,274 @@ from momentreg.moments.variance.payoffs import Payoffs, multiplies_payoffs
 from momentreg.moments.variance.weighting import Diagonal, Empirical, Fixed, Known, Weighting
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import sensitivity
+from momentreg.numerics.newton import SearchResult
 
-_NAMED = ("identity", "diagonal", "hj", "hj-cov")
+_WEIGHTING_NAMES = ("identity", "diagonal", "hj", "hj-cov")
+# The asymmetry that a weight matrix may have, once it is scaled to a unit diagonal.
+_ASYMMETRY = 1e-6
+# If the criterion jumps, a remaining step of more standard errors than this is called large.
+_LARGE_STEP = 0.5
+# A moment's total counts as zero within the first share of the sum of its rows' absolute values,
+# plus the second share, for rounding, of what the parameters contribute to it.
+_SHARE_OF_ROWS = 1e-7
+_SHARE_OF_PARAMETERS = 1e-10
 
 
 @dataclass(frozen=True)
-class Steps:
-    """The first-step estimate, and the roots of the first and the last weight matrix."""
+class GmmState:
+    """What a GMM estimate keeps as its ``state``.
 
-    first: Array
+    Attributes
+    ----------
+    first_theta : Array
+        The one-step estimate.
+    first_root : Array
+        A root of the weight matrix that gave the one-step estimate.
+    root : Array
+        A root of the final weight matrix. After a single step, it is ``first_root`` itself.
+    """
+
+    first_theta: Array
     first_root: Array
     root: Array
 
 
-def check_weight_matrix(matrix: Any) -> Array | str | None:
-    """None, the name of a weighting, or a symmetric positive definite array."""
-    if matrix is None or (isinstance(matrix, str) and matrix.lower() in _NAMED):
-        return matrix and matrix.lower()
-    message = (
-        f"weight_matrix must be {listing(map(repr, _NAMED))}, or a symmetric, positive definite "
-        "q x q array."
-    )
-    try:
-        values = np.array(matrix, dtype=float)
-        np.linalg.cholesky(values)
-        size = np.sqrt(values.diagonal())
-        if not (np.abs(values - values.T) < 1e-6 * np.outer(size, size)).all():
-            raise ValueError
-    except (TypeError, ValueError, np.linalg.LinAlgError):
-        raise OptionError(message) from None
-    return (values + values.T) / 2
-
-
 class OneStep(Estimator):
-    """GMM with a given weight matrix, by default the inverse of ``Z'Z``."""
+    """GMM with a given weight matrix.
+
+    ``center`` does not change this estimate. It centres the moment rows wherever their covariance
+    is estimated.
+    """
 
     label = "One-step GMM"
     needs_rows = False
 
     def __init__(self, weight_matrix: Any = None, center: bool = False) -> None:
-        self.weight_matrix, self.center = check_weight_matrix(weight_matrix), flag(center, "center")
+        self.weight_matrix = _checked_weight_matrix(weight_matrix)
+        self.center = flag(center, "center")
 
     @property
     def needs_all_rows(self) -> str:
-        return f"weight_matrix={self.weight_matrix!r}" if self._prices else ""
+        return f"weight_matrix={self.weight_matrix!r}" if self._weights_by_payoffs else ""
 
     @property
-    def _prices(self) -> bool:
+    def _weights_by_payoffs(self) -> bool:
+        """Whether the weights are Hansen and Jagannathan's."""
         return isinstance(self.weight_matrix, str) and self.weight_matrix.startswith("hj")
+
+    # The estimate.
 
     def prepared(self, problem: Problem) -> Estimator:
         if self.center and problem.homoskedastic:
             raise OptionError("center=True has no meaning with cov_type='unadjusted'. Drop one.")
         return self
 
-    def first_weighting(self, problem: Problem) -> Weighting:
-        return self.weighting_of(problem, None)
+    def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
+        start = problem.source.start if warm is None else warm.state.first_theta
+        root = self.first_weighting(problem).root(start)
+        best, others = minimise_fixed(problem, root, [start, *problem.starts])
+        state = GmmState(best.x, root, root)
+        return Estimate(best.x, state, step_failure(problem, best), best.value, others)
 
-    def weighting_of(self, problem: Problem, stage: Stage | None) -> Weighting:
-        """That of ``weight_matrix``, for one stage's moments or for all."""
-        source, matrix = problem.source, self.weight_matrix
+    def first_weighting(self, problem: Problem) -> Weighting:
+        """The weighting of the first step, which for this class is the only step."""
+        return self.chosen_weighting(problem, stage=None)
+
+    def chosen_weighting(self, problem: Problem, stage: Stage | None) -> Weighting:
+        """The weighting that ``weight_matrix`` asks for.
+
+        It covers all moments, unless sequential GMM gives the ``stage``, or block of equations,
+        that it is for.
+        """
+        matrix = self.weight_matrix
         if matrix is None:
             return problem.first_weighting()
-        basis = source.moment_basis if stage is None else source.moment_basis[list(stage.named)]
+        to_user = problem.source.moment_basis
+        if stage is not None:
+            to_user = to_user[list(stage.named)]
         if isinstance(matrix, np.ndarray):
-            if len(matrix) != len(basis):
+            if len(matrix) != len(to_user):
                 raise OptionError(
                     f"weight_matrix is {len(matrix)} x {len(matrix)}, but the "
-                    f"{'model' if stage is None else 'last block'} has {len(basis)} moments. Its "
+                    f"{'model' if stage is None else 'last block'} has {len(to_user)} moments. Its "
                     "order is that of model.moment_names."
                 )
-            return Fixed(np.linalg.cholesky(matrix).T @ basis)
+            return Fixed(np.linalg.cholesky(matrix).T @ to_user)
         if matrix == "identity":
-            return Fixed(basis)
+            return Fixed(to_user)
         if matrix == "diagonal":
-            return _diagonal(problem)
-        parts = range(len(source.payoffs)) if stage is None else stage.parts
-        if not parts or source.irregular or any(source.payoffs[j] is None for j in parts):
-            raise NotApplicableError(
-                f"weight_matrix={matrix!r} needs the payoffs of each= in every equation that it "
-                "weights, on all rows. If an equation such as a mean precedes them, use "
-                "'sequential'."
-            )
-        if problem.moments.n <= len(basis):
-            raise IdentificationError(
-                f"There are {len(basis)} payoffs for {problem.moments.n} periods, so their second "
-                "moments are singular. Use fewer assets."
-            )
-        if not multiplies_payoffs(source, parts):
-            raise NotApplicableError(
-                f"weight_matrix={matrix!r} takes the placeholder of each= as the payoff, but "
-                "that is "
-                "not what the discount factor multiplies. Put the arithmetic in each=, as in "
-                "{'r': {'small': 'r1 - rf'}}, and write 'r * (1 - b * f)'."
-            )
-        return Payoffs(source, problem.mass, parts, centred=matrix == "hj-cov")
+            return _diagonal_weighting(problem)
+        return _payoff_weighting(problem, matrix, stage, n_payoffs=len(to_user))
 
-    def weights(self, problem: Problem, estimate: Estimate) -> tuple[Array, bool]:
-        if self.weights_moments and problem.solved_exactly(estimate.theta):
-            return problem.covariance(self.center).root(estimate.theta), False
-        root = estimate.state.root
-        last_is_first = root is estimate.state.first_root
-        named = isinstance(self.weight_matrix, str) and self.weight_matrix != "identity"
-        # A moment function's default is the identity.
-        plain = root.shape == problem.source.moment_basis.shape and np.allclose(
-            root, problem.source.moment_basis
-        )
-        return root, last_is_first and not named and (self.weight_matrix is not None or plain)
-
-    def limits(self, problem: Problem, estimate: Estimate) -> list[str]:
-        if not problem.source.jumps or estimate.failure is not None:
-            return []
-        left = remaining_step(problem, estimate.state.root, estimate.theta)[1]
-        advice = " That is large; use more simulations." * (left > 0.5)
-        return [
-            f"The criterion jumps. One more step would move the estimate by {left:.2f} standard "
-            f"errors.{advice}"
-        ]
-
-    def priced(self, problem: Problem) -> Weighting | None:
-        return self.first_weighting(problem) if self._prices and not self.weights_moments else None
-
-    def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
-        start = problem.source.start if warm is None else warm.state.first
-        root = self.first_weighting(problem).root(start)
-        found, optima = minimise_fixed(problem, root, [start, *problem.starts])
-        estimate = Estimate(found.x, Steps(found.x, root, root), found.failure, found.value, optima)
-        if (
-            found.failure is None
-            and problem.solved_exactly(estimate.theta)
-            and not is_root(problem, found.x)
-        ):
-            return replace(
-                estimate, failure="the moments have no root where their criterion is least"
-            )
-        return estimate
-
-    def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
-        return linear_influence(estimate.theta, self.response(problem, estimate))
+    # Its covariance.
 
     def response(self, problem: Problem, estimate: Estimate) -> Array:
-        return sensitivity(estimate.state.root, problem.sums(estimate.theta)[1])
+        """The (k, q) matrix ``H = (G'WG)^-1 G'W``, for the final weight matrix."""
+        _, jacobian = problem.sums(estimate.theta)
+        return sensitivity(estimate.state.root, jacobian)
+
+    def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
+        """The rows ``-H g_i``, for the H of ``response``."""
+        return linear_influence(estimate.theta, self.response(problem, estimate))
 
     def unadjusted(self, problem: Problem, estimate: Estimate) -> Array:
+        """The sandwich ``H S H'``, for the H of ``response`` and the variance S of g."""
         response = self.response(problem, estimate)
         return response @ problem.covariance().matrix(estimate.theta) @ response.T
 
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
         return self.first_influence(problem, estimate.state)
 
+    def first_influence(self, problem: Problem, state: GmmState) -> StepInfluence:
+        """The derivative of the one-step estimate in each row's mass."""
+        theta = state.first_theta
+        weighting = self.first_weighting(problem)
+        return StepInfluence(problem, weighting, state.first_root, weighted_at=theta, theta=theta)
+
     def through_projection(self, problem: Problem, estimate: Estimate) -> Array | float | None:
+        """Zero: partialling out effects or smooth terms adds nothing to the ``robust`` rows."""
         return 0.0
 
+    # What tests and the summary ask.
+
+    def weights(self, problem: Problem, estimate: Estimate) -> tuple[Array, bool]:
+        """A root of the final weight matrix, and whether the user gave that matrix."""
+        if self.weights_moments and problem.solved_exactly(estimate.theta):
+            # An efficient subclass skipped its second step. Report the matrix it would have used.
+            return problem.covariance(self.center).root(estimate.theta), False
+        state = estimate.state
+        took_one_step = state.root is state.first_root
+        return state.root, took_one_step and self._is_given(problem, state.root)
+
+    def _is_given(self, problem: Problem, first_root: Array) -> bool:
+        """Whether the first weight matrix is the user's array or the identity."""
+        if isinstance(self.weight_matrix, np.ndarray):
+            return True
+        if self.weight_matrix is not None:
+            return self.weight_matrix == "identity"
+        # A moment function's default is the identity.
+        identity_root = problem.source.moment_basis
+        return first_root.shape == identity_root.shape and np.allclose(first_root, identity_root)
+
+    def priced(self, problem: Problem) -> Weighting | None:
+        """Hansen and Jagannathan's weighting, if it was chosen and no second step replaces it."""
+        if self._weights_by_payoffs and not self.weights_moments:
+            return self.first_weighting(problem)
+        return None
+
     def lender(self, solved: FittedProblem, test: str) -> str | None:
-        """None where this estimate is efficient GMM's."""
-        problem, factors = solved.problem, solved.problem.moments.product_form()
-        single = factors is not None and len(factors.instruments) == 1
-        two_stage = problem.homoskedastic and single and self.weight_matrix is None
-        if two_stage or problem.solved_exactly(solved.estimate.theta):
+        """The name of efficient GMM, whose tests stand in; None if this estimate equals it.
+
+        It does so for 2SLS on one homoskedastic equation, and whenever the moments are zero.
+        """
+        problem = solved.problem
+        product = problem.moments.product_form()
+        is_one_equation = product is not None and len(product.instruments) == 1
+        if is_one_equation and problem.homoskedastic and self.weight_matrix is None:
+            return None
+        if problem.solved_exactly(solved.estimate.theta):
             return None
         return super().lender(solved, test)
 
-    def first_influence(self, problem: Problem, steps: Steps) -> StepInfluence:
-        return StepInfluence(
-            problem, self.first_weighting(problem), steps.first_root, steps.first, steps.first
+    def limits(self, problem: Problem, estimate: Estimate) -> list[str]:
+        """If the criterion jumps, a note on how far from its target the search stopped."""
+        if not problem.source.jumps or estimate.failure is not None:
+            return []
+        length = remaining_step(problem, estimate.state.root, estimate.theta).length
+        note = (
+            f"The criterion jumps. One more step would move the estimate by {length:.2f} standard "
+            "errors."
         )
+        if length > _LARGE_STEP:
+            note += " That is large; use more simulations."
+        return [note]
 
 
-def _diagonal(problem: Problem) -> Weighting:
+def step_failure(problem: Problem, minimum: SearchResult) -> str | None:
+    """Why the end of a search is not a GMM estimate; None if it is one.
+
+    With as many moments as parameters and no bound in the way, a minimum is not enough. The
+    moments must also be zero there.
+    """
+    if minimum.failure is not None:
+        return minimum.failure
+    if problem.solved_exactly(minimum.x) and not _moments_vanish(problem, minimum.x):
+        return "the moments have no root where their criterion is least"
+    return None
+
+
+def _moments_vanish(problem: Problem, theta: Array) -> bool:
+    """Whether the totals of the moments are zero at an exactly identified minimum.
+
+    Linear moments always are. Moments that jump may have no exact solution, and pass too.
+    """
+    if problem.moments.linear or problem.source.jumps:
+        return True
+    local = problem.moments.at(theta)
+    size_of_parameters = np.abs(local.jacobian(problem.mass)) @ np.abs(theta)
+    size_of_rows = problem.mass @ np.abs(local.rows())
+    tolerance = _SHARE_OF_ROWS * size_of_rows + _SHARE_OF_PARAMETERS * size_of_parameters
+    return bool((np.abs(local.total(problem.mass)) <= tolerance).all())
+
+
+def _checked_weight_matrix(matrix: Any) -> Array | str | None:
+    """The option as None, a name in lower case, or a symmetric positive definite array."""
+    if matrix is None:
+        return None
+    if isinstance(matrix, str) and matrix.lower() in _WEIGHTING_NAMES:
+        return matrix.lower()
+    try:
+        values = np.array(matrix, dtype=float)
+        np.linalg.cholesky(values)  # Raises unless the matrix is square and positive definite.
+        scales = np.sqrt(values.diagonal())
+        is_valid = (np.abs(values - values.T) < _ASYMMETRY * np.outer(scales, scales)).all()
+    except (TypeError, ValueError, np.linalg.LinAlgError):
+        is_valid = False
+    if not is_valid:
+        raise OptionError(
+            f"weight_matrix must be {listing(map(repr, _WEIGHTING_NAMES))}, or a symmetric, "
+            "positive definite q x q array."
+        )
+    return (values + values.T) / 2
+
+
+def _diagonal_weighting(problem: Problem) -> Weighting:
+    """The inverse variances of the data, for moments that are data less a model's prediction."""
     separable = problem.source.separable
     if separable is None:
         raise NotApplicableError(
             "weight_matrix='diagonal' is for Model.from_moments, whose variances are free of the "
             "parameters. Give the matrix as an array."
         )
-    own = Empirical(separable.data, problem.mass, problem.dependence, center=True)
-    return Diagonal(Known(own) if separable.published else own, separable.data)
+    covariance = Empirical(separable.data, problem.mass, problem.dependence, center=True)
+    # Published variances were given with the moments, so they do not move with the mass.
+    return Diagonal(Known(covariance) if separable.published else covariance, separable.data)
 
 
-def is_root(problem: Problem, theta: Array) -> bool:
-    if problem.moments.linear or problem.source.jumps:
-        return True
-    local = problem.moments.at(theta)
-    rounding = np.abs(local.jacobian(problem.mass)) @ np.abs(theta)
-    size = problem.mass @ np.abs(local.rows())
-    return bool((np.abs(local.total(problem.mass)) <= 1e-7 * size + 1e-10 * rounding).all())
+def _payoff_weighting(
+    problem: Problem, name: str, stage: Stage | None, n_payoffs: int
+) -> Weighting:
+    """Hansen and Jagannathan's weighting, "hj" or "hj-cov", of one stage's equations or of all.
+
+    The payoffs are the columns that the model's ``each=`` puts into a pricing equation.
+    """
+    source = problem.source
+    equations = range(len(source.payoffs)) if stage is None else stage.parts
+    if not equations or source.irregular or any(source.payoffs[j] is None for j in equations):
+        raise NotApplicableError(
+            f"weight_matrix={name!r} needs the payoffs of each= in every equation that it "
+            "weights, on all rows. If an equation such as a mean precedes them, use "
+            "'sequential'."
+        )
+    if problem.moments.n <= n_payoffs:
+        raise IdentificationError(
+            f"There are {n_payoffs} payoffs for {problem.moments.n} periods, so their second "
+            "moments are singular. Use fewer assets."
+        )
+    if not multiplies_payoffs(source, equations):
+        raise NotApplicableError(
+            f"weight_matrix={name!r} takes the placeholder of each= as the payoff, but that is "
+            "not what the discount factor multiplies. Put the arithmetic in each=, as in "
+            "{'r': {'small': 'r1 - rf'}}, and write 'r * (1 - b * f)'."
+        )
+    return Payoffs(source, problem.mass, equations, centred=name == "hj-cov")

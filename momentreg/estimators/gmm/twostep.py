@@ -1,4 +1,19 @@
-"""Efficient GMM in two steps, or iterated."""
+"""Efficient GMM, in two steps or iterated.
+
+Let g be the total of the moment rows g_i, G its Jacobian, and S(theta) its variance. After one-step
+GMM, each further step minimises ``g'Wg`` with ``W = S^-1`` evaluated at the previous estimate. The
+minimum is Hansen's J statistic.
+
+The covariances use two matrices:
+
+- the *response* ``P = (G'WG)^-1 G'W``, for which the estimate moves by ``-P g_i`` with the mass of
+  row i while W stays fixed;
+- the *feedback* D, the derivative of a step's estimate in the point where S was evaluated.
+
+An estimate's ``state`` is a ``GmmState``: the one-step estimate ``first_theta``, and roots of the
+first and the final weight matrix. A ``StepInfluence`` gives the exact influence rows of one step
+with that point held fixed, and its ``carry()`` is the transpose of the exact D.
+"""
 
 from __future__ import annotations
 
@@ -15,19 +30,32 @@ from momentreg.estimators.gmm.onestep import OneStep
 from momentreg.estimators.gmm.step import StepInfluence
 from momentreg.estimators.influence import Influence, by_blocks, linear_influence
 from momentreg.estimators.problem import Observations, Problem
-from momentreg.estimators.quadratic import (
-    Linearised,
-    minimise_fixed,
-)
-from momentreg.moments.variance.weighting import (
-    Covariance,
-)
+from momentreg.estimators.quadratic import Linearised, minimise_fixed
+from momentreg.moments.variance.weighting import Covariance
 from momentreg.numerics.arrays import Array, reciprocal, times
 from momentreg.numerics.linalg import inverse, least_squares, sensitivity, solve
 
+# Iterated GMM measures each move of the estimate by its squared length in standard errors. It stops
+# at a move under the first limit, or under the second if rounding keeps the moves from shrinking.
+_CONVERGED = 1e-22
+_STALLED = 1e-14
+# It extrapolates after a small move that has shrunk from the last by less than this divisor.
+_SMALL_MOVE = 0.1
+_SLOW_SHRINKING = 20
+# An extrapolation must be shorter than this many standard errors.
+_LONGEST_JUMP = 0.5
+
 
 class TwoStep(OneStep):
-    """Efficient GMM, weighted by the moment covariance at the one-step estimate."""
+    """Efficient GMM, weighted by the inverse of S at the one-step estimate.
+
+    ``weight_matrix`` is for the first step, and ``center`` centres the moment rows in S.
+    ``windmeijer`` chooses the conventional covariance:
+
+    - None: the sandwich of the rows ``-P g_i``, with g_i at the final estimate;
+    - False: the same with g_i where S was evaluated, which comes to ``(G'WG)^-1``;
+    - True: as False, with Windmeijer's (2005) correction for the estimation of W.
+    """
 
     label = "Two-step GMM"
     weights_moments = True
@@ -40,187 +68,242 @@ class TwoStep(OneStep):
         if self.windmeijer is not None:
             self.covariance_label = "Windmeijer-corrected" if windmeijer else "(G'WG)^-1"
 
+    # The estimate.
+
     def covariance(self, problem: Problem) -> Covariance:
+        """The estimator of S whose inverse weights every step after the first."""
         return problem.covariance(self.center)
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
-        first = OneStep.fit(self, problem, warm)
+        first = super().fit(problem, warm)
         if problem.solved_exactly(first.theta):
-            return first
+            return first  # The moments are zero, so other weights would change nothing.
         if first.failure is not None:
             return replace(first, failure=f"in the first step, {first.failure}")
-        return self.second(problem, first, first.theta if warm is None else warm.theta)
+        return self._next_step(problem, first, start=first.theta if warm is None else warm.theta)
 
-    def second(self, problem: Problem, previous: Estimate, start: Array) -> Estimate:
+    def _next_step(self, problem: Problem, previous: Estimate, start: Array) -> Estimate:
+        """Minimise ``g'S^-1 g``, with S at the previous estimate."""
         root = self.covariance(problem).root(previous.theta)
-        found, optima = minimise_fixed(problem, root, [start, *problem.starts])
-        optima = tuple((theta, 2 * value) for theta, value in optima)
+        best, others = minimise_fixed(problem, root, [start, *problem.starts])
+        # The search minimises half of the criterion.
         return Estimate(
-            found.x, replace(previous.state, root=root), found.failure, 2 * found.value, optima
+            best.x,
+            state=replace(previous.state, root=root),
+            failure=best.failure,
+            criterion=2 * best.value,
+            optima=tuple((theta, 2 * value) for theta, value in others),
         )
 
-    def _as_weighted(self, problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
-        """Where W was estimated, and the matrix H of the rows ``-H g_i`` there.
-
-        With ``P = (G'WG)^-1 G'W``, H = P gives ``(G'WG)^-1``. Windmeijer (2005) adds the effect
-        of the first estimate on W: ``H = P + D P1``, for ``D = P d(S p)/dtheta1``.
-        """
-        steps = estimate.state
-        response, feedback = self._response_and_feedback(problem, estimate, steps.first)
-        if self.windmeijer:
-            response += feedback @ sensitivity(steps.first_root, problem.sums(steps.first)[1])
-        return steps.first, response
-
-    def _response_and_feedback(
-        self, problem: Problem, estimate: Estimate, weighted_at: Array
-    ) -> tuple[Array, Array]:
-        """P and D."""
-        root, (total, jacobian) = estimate.state.root, problem.sums(estimate.theta)
-        response = sensitivity(root, jacobian)
-        slope = self.covariance(problem).derivatives(weighted_at, (root @ total) @ root)[0]
-        return response, response @ slope
+    # Its covariance.
 
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
         if self.windmeijer is None or problem.solved_exactly(estimate.theta):
             return super().conventional(problem, estimate)
-        return linear_influence(*self._as_weighted(problem, estimate))
+        weighted_at, response = self._windmeijer_response(problem, estimate)
+        return linear_influence(weighted_at, response)
 
     def ordinary(self, problem: Problem, estimate: Estimate) -> Influence:
+        """The rows ``-P g_i`` at the final estimate, whatever ``windmeijer`` says."""
         return super().conventional(problem, estimate)
 
     def unadjusted(self, problem: Problem, estimate: Estimate) -> Array:
         if self.windmeijer is None or problem.solved_exactly(estimate.theta):
             return super().unadjusted(problem, estimate)
-        theta, response = self._as_weighted(problem, estimate)
-        return response @ problem.covariance().matrix(theta) @ response.T
+        weighted_at, response = self._windmeijer_response(problem, estimate)
+        return response @ problem.covariance().matrix(weighted_at) @ response.T
+
+    def _windmeijer_response(self, problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
+        """The point where S was evaluated, and the matrix H of the rows ``-H g_i`` there.
+
+        H is P if ``windmeijer`` is False. If it is True, H is ``P + D P1``, where P1 is the
+        response of the one-step estimate.
+        """
+        state = estimate.state
+        response, feedback = self._response_and_feedback(problem, estimate, state.first_theta)
+        if self.windmeijer:
+            _, first_jacobian = problem.sums(state.first_theta)
+            response += feedback @ sensitivity(state.first_root, first_jacobian)
+        return state.first_theta, response
+
+    def _response_and_feedback(
+        self, problem: Problem, estimate: Estimate, weighted_at: Array
+    ) -> tuple[Array, Array]:
+        """P, and Windmeijer's ``D = P d(S p)/dtheta`` at ``weighted_at``, for fixed ``p = Wg``."""
+        root = estimate.state.root
+        total, jacobian = problem.sums(estimate.theta)
+        response = sensitivity(root, jacobian)
+        p = (root @ total) @ root
+        covariance_slope, _ = self.covariance(problem).derivatives(weighted_at, p)
+        return response, response @ covariance_slope
 
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
-        """The second step's rows, plus D times the first step's; see ``StepInfluence``."""
-        steps = estimate.state
-        first = self.first_influence(problem, steps)
-        last = StepInfluence(
-            problem, self.covariance(problem), steps.root, steps.first, estimate.theta
-        )
-        carry = last.carry()
+        """The exact influence rows: the second step's, plus D times the first step's."""
+        state = estimate.state
+        first = self.first_influence(problem, state)
+        second = self._step_influence(problem, estimate, weighted_at=state.first_theta)
+        carry = second.carry()
 
-        def rows(where: Observations) -> Array:
+        def rows(observations: Observations) -> Array:
             def block_rows(block: slice) -> Array:
-                return last.block(where, block) + times(first.block(where, block), carry)
+                direct = second.block_rows(observations, block)
+                return direct + times(first.block_rows(observations, block), carry)
 
-            return by_blocks(where.rows, block_rows, last.weighting.whole)
+            return by_blocks(observations.rows, block_rows, whole=second.weighting.whole)
 
         return rows
 
-    def through_projection(self, problem: Problem, estimate: Estimate) -> Array | float | None:
-        system = Linearised.at(problem, estimate.state.root, estimate.theta)
-        return self.covariance(problem).through_projection(
-            problem.source.steps[0], estimate.state.first, system.p, system.on_g
+    def _step_influence(
+        self, problem: Problem, estimate: Estimate, weighted_at: Array
+    ) -> StepInfluence:
+        """The influence rows of the step that gave this estimate, with S at ``weighted_at``."""
+        return StepInfluence(
+            problem, self.covariance(problem), estimate.state.root, weighted_at, estimate.theta
         )
 
-    def efficient(self, problem: Problem) -> bool:
-        """Whether the criterion is chi-squared under the fit's covariance type."""
-        return not problem.source.generated
-
-    def lender(self, solved: FittedProblem, test: str) -> str | None:
-        return None if self.efficient(solved.problem) else super().lender(solved, test)
-
-    def efficient_gmm(self, solved: FittedProblem) -> EfficientGmm:
-        estimate = solved.estimate
-        if not (self.efficient(solved.problem) and solved.problem.overidentified):
-            return super().efficient_gmm(solved)
-        return EfficientGmm(estimate.state.root, estimate.theta, estimate.criterion)
-
-    def overidentification(self, solved: FittedProblem, kind: str | None) -> Statistic:
-        if not self.efficient(solved.problem):
-            return super().overidentification(solved, kind)
-        return Statistic(j_name(solved.problem), solved.estimate.criterion)
-
-    def bias(self, problem: Problem, estimate: Estimate) -> Array:
-        if problem.homoskedastic:
-            return super().bias(problem, estimate)
-        return self.bias_from(BiasTerms(problem, estimate.theta), estimate)
-
-    def bias_from(self, terms: BiasTerms, estimate: Estimate) -> Array:
-        first_step = terms.by_first_step(estimate.state.first_root)
-        return terms.own() + terms.by_jacobian() + terms.by_covariance() + first_step
+    def through_projection(self, problem: Problem, estimate: Estimate) -> Array | float | None:
+        """What partialling out effects or smooth terms adds to the ``robust`` rows, through S."""
+        system = Linearised.at(problem, estimate.state.root, estimate.theta)
+        return self.covariance(problem).through_projection(
+            problem.source.steps[0], estimate.state.first_theta, system.p, system.on_g
+        )
 
     def robust_limits(self, problem: Problem) -> list[str]:
         return problem.dependence.limits_of_misspecified_gmm()
 
+    # Its tests and its bias.
+
+    def efficient(self, problem: Problem) -> bool:
+        """Whether the criterion is chi-squared, so that tests can use it as it is.
+
+        It is not if ``expect()`` generates regressors, because W ignores the variance that they
+        add. The inherited tests then weight the moments afresh.
+        """
+        return not problem.source.generated
+
+    def lender(self, solved: FittedProblem, test: str) -> str | None:
+        """The name of the method whose criterion a test uses; None if it is this method's own."""
+        return None if self.efficient(solved.problem) else super().lender(solved, test)
+
+    def efficient_gmm(self, solved: FittedProblem) -> EfficientGmm:
+        """The fit behind the ratio and C tests: this one, if it is efficient and overidentified."""
+        if self.efficient(solved.problem) and solved.problem.overidentified:
+            estimate = solved.estimate
+            return EfficientGmm(estimate.state.root, estimate.theta, estimate.criterion)
+        return super().efficient_gmm(solved)
+
+    def overidentification(self, solved: FittedProblem, kind: str | None) -> Statistic:
+        if self.efficient(solved.problem):
+            return Statistic(j_name(solved.problem), solved.estimate.criterion)
+        return super().overidentification(solved, kind)
+
+    def bias(self, problem: Problem, estimate: Estimate) -> Array:
+        """Newey and Smith's (2004) bias of order 1/n, which needs a robust weight matrix."""
+        if problem.homoskedastic:
+            return super().bias(problem, estimate)  # This raises the refusal.
+        return self.bias_from(BiasTerms(problem, estimate.theta), estimate)
+
+    def bias_from(self, terms: BiasTerms, estimate: Estimate) -> Array:
+        """The sum of the terms of the bias that apply to this method: here all four."""
+        first_step = terms.by_first_step(estimate.state.first_root)
+        return terms.own() + terms.by_jacobian() + terms.by_covariance() + first_step
+
 
 class Iterated(TwoStep):
-    """Two-step GMM repeated until the estimate weights itself."""
+    """GMM whose second step is repeated until S is evaluated at the estimate itself.
+
+    At that fixed point a change in the estimate feeds back through W without end. So the influence
+    rows are those of one step times ``I + D + D^2 + ... = (I - D)^-1``.
+    """
 
     label = "Iterated GMM"
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
-        estimate = TwoStep.fit(self, problem) if warm is None else warm
         if warm is not None and not problem.overidentified:
-            return TwoStep.fit(self, problem, warm)
-        if estimate.failure is not None or problem.solved_exactly(estimate.theta):
-            return estimate
-        optima, plain, last = estimate.optima, replace(problem, starts=()), np.inf
+            return super().fit(problem, warm)
+        start = super().fit(problem) if warm is None else warm
+        if start.failure is not None or problem.solved_exactly(start.theta):
+            return start
+        # Each further step searches only from the estimate before it.
+        return self._iterate(replace(problem, starts=()), start)
+
+    def _iterate(self, problem: Problem, start: Estimate) -> Estimate:
+        """Take steps from ``start`` until the estimate stops moving."""
+        estimate = start
+        last_move = np.inf
         for _ in range(problem.maxiter):
-            previous, estimate = estimate, self.second(plain, estimate, estimate.theta)
+            previous = estimate
+            estimate = self._next_step(problem, previous, start=previous.theta)
             if estimate.failure is not None:
                 return estimate
-            metric = estimate.state.root @ plain.sums(estimate.theta)[1]
-            size = float(np.sum((metric @ (estimate.theta - previous.theta)) ** 2))
-            if size < 1e-22 or last <= size < 1e-14:
-                return replace(estimate, optima=optima)
-            if last / 20 < size < 0.1:
-                estimate = self._extrapolated(plain, previous.theta, estimate, metric)
-            last = size
+            # This matrix times a change in theta has the change's length in standard errors.
+            _, jacobian = problem.sums(estimate.theta)
+            to_errors = estimate.state.root @ jacobian
+            move = float(np.sum((to_errors @ (estimate.theta - previous.theta)) ** 2))
+            if move < _CONVERGED or last_move <= move < _STALLED:
+                return replace(estimate, optima=start.optima)
+            if last_move / _SLOW_SHRINKING < move < _SMALL_MOVE:
+                estimate = self._extrapolated(problem, previous.theta, estimate, to_errors)
+            last_move = move
         return replace(estimate, failure="the weight matrix did not settle; it may be cycling")
 
     def _extrapolated(
-        self, problem: Problem, before: Array, after: Estimate, metric: Array
+        self, problem: Problem, before: Array, after: Estimate, to_errors: Array
     ) -> Estimate:
-        """Jump to where slow iterations are heading, if they contract and that is near."""
-        step = StepInfluence(
-            problem, self.covariance(problem), after.state.root, before, after.theta
-        )
-        slope = step.carry().T
-        if not np.abs(np.linalg.eigvals(slope)).max() < 1:
-            return after
-        limit = before + np.linalg.solve(np.eye(len(slope)) - slope, after.theta - before)
-        box = problem.source.box
-        inside = box is None or not (box.touches(limit) | box.touches(after.theta)).any()
-        near = np.linalg.norm(metric @ (limit - after.theta)) < 0.5
-        return replace(after, theta=limit) if inside and near else after
+        """The estimate to which slow iterations are heading; ``after`` if a jump is not safe.
 
-    def _as_weighted(self, problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
-        """At the limit, Windmeijer's H is ``(I - D)^-1 P``."""
+        The last step went from ``before`` to ``after``. If steps were linear, they would end at
+        ``before + (I - D)^-1 (after - before)``. The jump is made only if they contract, and if
+        that limit is near and inside the bounds.
+        """
+        feedback = self._step_influence(problem, after, weighted_at=before).carry().T
+        contracts = np.abs(np.linalg.eigvals(feedback)).max() < 1
+        if not contracts:
+            return after
+        limit = before + np.linalg.solve(np.eye(len(feedback)) - feedback, after.theta - before)
+        box = problem.source.box
+        is_inside = box is None or not (box.touches(limit) | box.touches(after.theta)).any()
+        is_near = np.linalg.norm(to_errors @ (limit - after.theta)) < _LONGEST_JUMP
+        return replace(after, theta=limit) if is_inside and is_near else after
+
+    def _windmeijer_response(self, problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
+        """The estimate, and the H of the rows ``-H g_i``: P, or ``(I - D)^-1 P`` if corrected."""
         response, feedback = self._response_and_feedback(problem, estimate, estimate.theta)
         if self.windmeijer:
             response = solve(np.eye(len(feedback)) - feedback, response)
         return estimate.theta, response
 
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
-        """At the fixed point the weights move with the estimate: ``(I - D)^-1`` times the rows
-        of one step."""
-        theta = estimate.theta
-        step = StepInfluence(problem, self.covariance(problem), estimate.state.root, theta, theta)
-        feedback = inverse(np.eye(len(theta)) - step.carry())
-        return lambda where: times(step(where), feedback)
+        """The exact influence rows: ``(I - D)^-1`` times those of one step."""
+        step = self._step_influence(problem, estimate, weighted_at=estimate.theta)
+        multiplier = _feedback_multiplier(step)
+        return lambda observations: times(step(observations), multiplier)
 
     def through_projection(self, problem: Problem, estimate: Estimate) -> Array | float | None:
-        theta, weighting = estimate.theta, self.covariance(problem)
-        step = StepInfluence(problem, weighting, estimate.state.root, theta, theta)
-        on_g = step.system.on_g @ inverse(np.eye(len(theta)) - step.carry())
-        return weighting.through_projection(problem.source.steps[0], theta, step.system.p, on_g)
+        step = self._step_influence(problem, estimate, weighted_at=estimate.theta)
+        on_g = step.system.on_g @ _feedback_multiplier(step)
+        return self.covariance(problem).through_projection(
+            problem.source.steps[0], estimate.theta, step.system.p, on_g
+        )
 
     def bias_from(self, terms: BiasTerms, estimate: Estimate) -> Array:
+        """The bias of two-step GMM without its term for the first step, which iterating removes."""
         return terms.own() + terms.by_jacobian() + terms.by_covariance()
 
 
+def _feedback_multiplier(step: StepInfluence) -> Array:
+    """The transpose of ``(I - D)^-1``, which multiplies rows from the right."""
+    return inverse(np.eye(len(step.theta)) - step.carry())
+
+
 def distance_from_gmm(problem: Problem, theta: Array) -> float:
-    """The largest distance of a parameter from two-step GMM, in GMM's standard errors."""
+    """The largest distance of a user's parameter from two-step GMM, in GMM's standard errors."""
     if not problem.overidentified:
         return 0.0
-    start = TwoStep().fit(replace(problem, starts=(), rough=True, twin=problem))
-    basis = problem.source.coordinates.basis
-    errors = np.linalg.norm(
-        basis @ least_squares(start.state.root @ problem.sums(start.theta)[1])[0], axis=1
-    )
-    return float(np.abs(basis @ (theta - start.theta) * reciprocal(errors)).max())
+    # A rough fit is enough, and as the twin of this problem it can reuse its sums.
+    gmm = TwoStep().fit(replace(problem, starts=(), rough=True, twin=problem))
+    to_user = problem.source.coordinates.basis
+    _, jacobian = problem.sums(gmm.theta)
+    left_inverse, _ = least_squares(gmm.state.root @ jacobian)
+    errors = np.linalg.norm(to_user @ left_inverse, axis=1)
+    return float(np.abs(to_user @ (theta - gmm.theta) * reciprocal(errors)).max())

@@ -1,21 +1,57 @@
-"""One linear equation, reduced to its cross-products with and without the instruments."""
+"""One linear equation, reduced to the small cross-products that the k-class estimators need.
+
+The residual is ``u(theta) = u(centre) + X (theta - centre)``, where X is its derivative (minus the
+regressors) and ``centre`` is any point near the estimate. So the residual at every theta is a
+combination of the k + 1 columns ``C = (X, u(centre))``.
+
+P projects on the instruments Z, and ``M = I - P``. All cross-products are weighted by the mass. In
+each (k + 1, k + 1) matrix, ``[:-1, :-1]`` is the block of X with X, and ``[:-1, -1]`` that of X
+with the residual.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import numpy as np
 from scipy import linalg
 
 from momentreg.errors import IdentificationError
 from momentreg.estimators.problem import Problem
 from momentreg.moments.projected import equation_arrays
 from momentreg.numerics.arrays import Array, beside, gram, scaled
-from momentreg.numerics.linalg import cholesky, inverse_root
+from momentreg.numerics.linalg import cholesky, inverse, inverse_root
+
+
+class LeastExplained(NamedTuple):
+    """The combination ``Cv`` of the columns that the instruments explain least.
+
+    Attributes
+    ----------
+    share : float
+        The share of its sum of squares that they explain. LIML's kappa is ``1 / (1 - share)``.
+    combination : Array
+        The k + 1 coefficients v, scaled so that the sum of squares is one.
+    """
+
+    share: float
+    combination: Array
 
 
 @dataclass(frozen=True)
 class Projections:
-    """For W = (slope, residual) at ``centre``: W'W, W'PW, and the coefficients of W on Z."""
+    """The cross-products of the columns C, before and after projecting them on the instruments.
+
+    Attributes
+    ----------
+    centre : Array
+        The theta at which the residual was evaluated.
+    total, explained : Array
+        ``C'C`` and ``C'PC``.
+    coefficients : Array
+        The coefficients of the regression of C on Z, of shape (q, k + 1).
+    """
 
     centre: Array
     total: Array
@@ -24,21 +60,35 @@ class Projections:
 
     @classmethod
     def at(cls, problem: Problem, centre: Array) -> Projections:
-        u, slope, z = equation_arrays(problem.moments, centre)
-        both = beside(slope, u[:, None])
-        root = inverse_root(gram(z, problem.mass))
-        half = root @ (z.T @ scaled(both, problem.mass))
-        return cls(centre, gram(both, problem.mass), half.T @ half, root.T @ half)
+        """Compute the cross-products, with the residual evaluated at ``centre``."""
+        residual, slope, instruments = equation_arrays(problem.moments, centre)
+        columns = beside(slope, residual[:, None])
+        root = inverse_root(gram(instruments, problem.mass))
+        explained_root = root @ (instruments.T @ scaled(columns, problem.mass))
+        return cls(
+            centre,
+            total=gram(columns, problem.mass),
+            explained=explained_root.T @ explained_root,
+            coefficients=root.T @ explained_root,
+        )
+
+    def residual_combination(self, theta: Array) -> Array:
+        """The vector v for which ``Cv`` is the residual at theta."""
+        return np.append(theta - self.centre, 1.0)
 
     def mixed(self, kappa: float) -> Array:
-        """``W'(I - kappa M)W``."""
+        """``C'(I - kappa M)C``, which mixes the total and the explained cross-products."""
         return (1 - kappa) * self.total + kappa * self.explained
 
-    def smallest(self) -> tuple[float, Array]:
-        """The least share of a combination of W that Z explains, and that combination."""
+    def bread(self, kappa: float) -> Array:
+        """``(X'(I - kappa M)X)^-1``, the outer matrix of the k-class's sandwich covariance."""
+        return inverse(self.mixed(kappa)[:-1, :-1])
+
+    def least_explained(self) -> LeastExplained:
+        """Minimise ``v'C'PCv / v'C'Cv`` over v, as a generalised eigenvalue problem."""
         if cholesky(self.total) is None:
             raise IdentificationError(
                 "The regressors fit the response exactly, so kappa is undefined. Use '2sls'."
             )
-        values, vectors = linalg.eigh(self.explained, self.total)
-        return max(float(values[0]), 0.0), vectors[:, 0]
+        shares, combinations = linalg.eigh(self.explained, self.total)
+        return LeastExplained(max(float(shares[0]), 0.0), combinations[:, 0])

@@ -1,4 +1,23 @@
-"""Kolesar's (2013) unbiased jackknife IV estimator."""
+"""Kolesar's (2013) unbiased jackknife IV estimator, for one endogenous regressor.
+
+With many instruments, such as a dummy for each judge, 2SLS is biased because each row's error
+enters its own first-stage fit. UJIVE fits each row's first stage without that row, or without its
+cluster.
+
+Let y and x be the response and the endogenous regressor, with the controls partialled out. H
+projects on what the controls leave of the excluded instruments, and M gives the residual from the
+controls and instruments together. The leave-out first stage is
+
+    f = Hx - LMx,
+
+where L is block diagonal, with the block ``H_cc M_cc^+`` for each row or cluster c. The slope is
+``b = f'y / f'x``, and the controls' coefficients are OLS of ``y - xb`` on the controls.
+
+Two classes of ``moments.projected`` do the projections without forming any dummies. A ``Projected``
+holds y and x; its ``explained`` multiplies by H, and its ``large.residual`` by M. Its ``OwnTerms``
+are the diagonal blocks: their ``explained`` multiplies by the H_cc, and their ``large.apply`` by a
+function of the ``I - M_cc``.
+"""
 
 from __future__ import annotations
 
@@ -20,24 +39,41 @@ _NO_CRITERION = (
     "UJIVE has no criterion to base this test on. Use wald_test(), j_test(), or kind='jar' in "
     "weak_iv_test() and conf_set()."
 )
+# f and x count as uncorrelated if the cosine of their angle is at most this in absolute value.
+_UNCORRELATED = 1e-12
 
 
 @dataclass(frozen=True)
-class Jackknifed:
-    """The slope, and its influence rows for constant effects with what others add to them."""
+class UjiveState:
+    """What a UJIVE estimate keeps as its ``state``. Below, ``e = y - xb``.
 
-    projected: Projected
+    Attributes
+    ----------
+    equation : Projected
+        The equation with its controls partialled out.
+    left_out : {"row", "cluster"}
+        What each first stage leaves out.
+    slope : float
+        The estimate b.
+    slope_influence : Array
+        Its influence on each row, ``f_i e_i / f'x``, if x has the same effect on everyone.
+    first_stage_influence : Array
+        What the first stage's noise adds if the effects differ: ``(He - ML'e)_i (Mx)_i / f'x``.
+    """
+
+    equation: Projected
     left_out: str
     slope: float
-    rows: Array
-    added: Array
+    slope_influence: Array
+    first_stage_influence: Array
 
 
 class Ujive(Estimator):
-    """IV with the instrument ``f = Hx - LMx``, where L has the blocks ``H_cc M_cc^+``.
+    """IV with the leave-out first stage f as the instrument.
 
-    H projects on the excluded instruments, and M is what all instruments leave. So f is the first
-    stage as fitted without the row, or without its cluster.
+    ``leave_out`` is "row" or "cluster". By default it is the cluster, if the fit has clusters. With
+    ``partial=False``, b is computed from y and x as given, without partialling out the controls,
+    as R's ManyIV does.
     """
 
     label = "UJIVE"
@@ -52,7 +88,7 @@ class Ujive(Estimator):
     )
 
     def __init__(self, leave_out: str | None = None, partial: bool = True) -> None:
-        self.leave_out = leave_out and choice(leave_out, ("cluster", "row"), "leave_out")
+        self.leave_out = choice(leave_out, ("cluster", "row"), "leave_out") if leave_out else None
         self.partial = flag(partial, "partial")
 
     def prepared(self, problem: Problem) -> Estimator:
@@ -61,58 +97,71 @@ class Ujive(Estimator):
                 "UJIVE has no unadjusted covariance. Use cov_type='robust', or 'liml' with "
                 "cov_type='bekker'."
             )
-        dimensions = len(problem.dependence.clusters)
-        if self.leave_out == "cluster" and not dimensions:
+        n_dimensions = len(problem.dependence.clusters)
+        if self.leave_out == "cluster" and n_dimensions == 0:
             raise OptionError("leave_out='cluster' needs the groups. Pass cluster='column'.")
-        if dimensions > 1 and self.leave_out != "row":
+        if n_dimensions > 1 and self.leave_out != "row":
             raise NotApplicableError(
                 "UJIVE leaves out clusters of one dimension. Give one, or pass leave_out='row'."
             )
         return self
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
-        coded, clusters = problem.source.coded, problem.dependence.clusters
+        coded = problem.source.coded
         assert coded is not None
         equation = Projected(problem.source, self.label)
-        own = equation.own_terms(clusters[0] if clusters and self.leave_out != "row" else None)
+        clusters = problem.dependence.clusters
+        left_out = "cluster" if clusters and self.leave_out != "row" else "row"
+        own = equation.own_terms(clusters[0] if left_out == "cluster" else None)
         if own.lone > 0:
             raise IdentificationError(
                 f"An instrument lives in one cluster: {coded.name(_lone_row(equation, own))}. "
                 "Without that cluster it has no first stage. Pass leave_out='row', or cluster "
                 "on groups that cut across the instruments."
             )
-        undo, rest = power_of_rest(-1), equation.large.residual(equation.x)
-        f = equation.x - rest - own.explained(own.large.apply(undo, rest))
-        y, x = equation.y, equation.x
-        if not self.partial:
+
+        # As x is already partialled, Hx is x - Mx.
+        mx = equation.large.residual(equation.x)
+        f = equation.x - mx - own.explained(_times_inverse_blocks(own, mx))
+        if self.partial:
+            y, x = equation.y, equation.x
+        else:
             y, x = coded.response, coded.regressors[equation.j]
-        if not abs(f @ x) > 1e-12 * np.linalg.norm(f) * np.linalg.norm(x) > 0:
+        denominator = f @ x
+        if not abs(denominator) > _UNCORRELATED * np.linalg.norm(f) * np.linalg.norm(x) > 0:
             raise IdentificationError(
                 "The leave-out first stage is uncorrelated with the regressor. Add instruments."
             )
-        slope = float(f @ y / (f @ x))
+        slope = float(f @ y / denominator)
+
         e = y - slope * x
-        # (He - ML'e) Mx: the first stage's own noise, which matters if effects differ.
-        spill = equation.large.residual(own.large.apply(undo, own.explained(e)))
-        state = Jackknifed(
+        mle = equation.large.residual(_times_inverse_blocks(own, own.explained(e)))  # ML'e
+        state = UjiveState(
             equation,
-            "row" if own.codes is None else "cluster",
+            left_out,
             slope,
-            f * (equation.y - slope * equation.x) / (f @ x),
-            (equation.explained(e) - spill) * rest / (f @ x),
+            # This residual is partialled even with partial=False.
+            slope_influence=f * (equation.y - slope * equation.x) / denominator,
+            first_stage_influence=(equation.explained(e) - mle) * mx / denominator,
         )
+        # Theta, with the controls fitted by OLS, is a linear function of the slope.
         return Estimate(equation.origin + slope * equation.direction, state)
 
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
-        return lambda where: _with_controls(estimate.state, estimate.state.rows)
+        """The influence rows if x has the same effect on everyone."""
+        state = estimate.state
+        return lambda _: _influence_on_theta(state, state.slope_influence)
 
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
-        """These rows allow heterogeneous effects, and are no derivative in the mass."""
+        """The influence rows if the effect of x varies. They are not derivatives in the mass."""
         state = estimate.state
-        return lambda where: _with_controls(state, state.rows + state.added)
+        return lambda _: _influence_on_theta(
+            state, state.slope_influence + state.first_stage_influence
+        )
 
     def projected(self, solved: FittedProblem, what: str) -> Projected:
-        return solved.estimate.state.projected
+        """The partialled equation that ``fit`` made, for the tests to use again."""
+        return solved.estimate.state.equation
 
     def ratio(self, solved: FittedProblem) -> Profile:
         raise NotApplicableError(_NO_CRITERION)
@@ -121,8 +170,10 @@ class Ujive(Estimator):
         raise NotApplicableError(_NO_CRITERION)
 
     def details(self, estimate: Estimate) -> list[str]:
-        partial = [] if self.partial else ["partial=False"]
-        return [f"leaving out each {estimate.state.left_out}", *partial]
+        details = [f"leaving out each {estimate.state.left_out}"]
+        if not self.partial:
+            details.append("partial=False")
+        return details
 
     def limits(self, problem: Problem, estimate: Estimate) -> list[str]:
         if problem.dependence.independent or estimate.state.left_out == "cluster":
@@ -133,13 +184,30 @@ class Ujive(Estimator):
         ]
 
 
-def _with_controls(state: Jackknifed, rows: Array) -> Array:
-    equation = state.projected
-    own = scaled(times(equation.slope, equation.response), equation.y - state.slope * equation.x)
-    return own + np.outer(equation.direction, rows).T
+def _times_inverse_blocks(own: OwnTerms, column: Array) -> Array:
+    """Multiply the entries of each row or cluster c by the pseudo-inverse ``M_cc^+``."""
+    return own.large.apply(power_of_rest(-1), column)
+
+
+def _influence_on_theta(state: UjiveState, slope_influence: Array) -> Array:
+    """The (n, k) influence rows of all parameters, given those of the slope b.
+
+    A row moves the controls' coefficients directly, as in OLS at a fixed b, and also through b.
+    """
+    equation = state.equation
+    residual = equation.y - state.slope * equation.x
+    # ``equation.slope`` is the residual's derivative in theta, and is not b.
+    at_fixed_slope = scaled(times(equation.slope, equation.response), residual)
+    return at_fixed_slope + np.outer(equation.direction, slope_influence).T
 
 
 def _lone_row(equation: Projected, own: OwnTerms) -> int:
-    """The row that a cluster's own instruments, and no control, weigh most."""
+    """A row of some instrument that is nonzero in only one cluster, so that an error can name it.
+
+    Such an instrument has the eigenvalue one in its cluster's block of the ``large`` projection,
+    but not in that of the ``small`` one, which is on the controls alone. Projecting an arbitrary
+    column on those eigenvectors shows which rows they touch.
+    """
     probe = np.cos(np.arange(len(equation.x)) ** 1.5)
-    return int(np.abs(own.large.apply(is_one, probe) - own.small.apply(is_one, probe)).argmax())
+    on_lone_instruments = own.large.apply(is_one, probe) - own.small.apply(is_one, probe)
+    return int(np.abs(on_lone_instruments).argmax())
