@@ -36,6 +36,30 @@ class Entry:
     has_errors: bool = True
 
 
+@dataclass(frozen=True, kw_only=True)
+class ComparisonOptions:
+    """The keyword arguments of ``compare``, which documents them, as the user gave them.
+
+    They are not yet checked: ``comparison`` does that.
+    """
+
+    show: str
+    stars: bool | Sequence[float]
+    keep: Sequence[str] | None
+    drop: Sequence[str]
+    order: Sequence[str]
+    rename: Mapping[str, str] | None
+    footer: Sequence[str] | None
+    digits: int | None
+    alpha: float
+    rows: Mapping[str, Any] | None
+    groups: Mapping[str, Sequence[str] | int] | None
+    caption: str | None
+    label: str | None
+    notes: str | Sequence[str]
+    escape: bool
+
+
 class Comparison(Summary):
     """The table that ``compare`` returns."""
 
@@ -98,29 +122,27 @@ def _footer(
 
 
 def comparison(
-    results: Mapping[str, Any], entries: Mapping[str, Entry], given: Mapping[str, Any]
+    results: Mapping[str, Any], entries: Mapping[str, Entry], options: ComparisonOptions
 ) -> Comparison:
-    """``entries`` are made from the user's ``results``. ``given`` has ``compare``'s arguments."""
-    show, levels = (
-        choice(given["show"], ("se", "ci", "t"), "value of show"),
-        _levels(given["stars"]),
-    )
-    digits = None if given["digits"] is None else count(given["digits"], "digits", 0)
-    alpha = number(given["alpha"], "alpha", 0, 1)
-    kind_of_text = str if flag(given["escape"], "escape") else Raw
+    """Check the options and build the table. ``entries`` are made from the user's ``results``."""
+    show = choice(options.show, ("se", "ci", "t"), "value of show")
+    levels = _levels(options.stars)
+    digits = None if options.digits is None else count(options.digits, "digits", 0)
+    alpha = number(options.alpha, "alpha", 0, 1)
+    kind_of_text = str if flag(options.escape, "escape") else Raw
 
     def text(value: Any) -> str:
         return kind_of_text(layout.require_printable(value))
 
-    if not isinstance(given["caption"], str | None):
-        raise OptionError(f"caption must be text, not {given['caption']!r}.")
+    if not isinstance(options.caption, str | None):
+        raise OptionError(f"caption must be text, not {options.caption!r}.")
     records, columns = {name: own.record for name, own in entries.items()}, list(entries)
-    mappings: dict[str, Any] = {
-        name: {} if given[name] is None else given[name] for name in ("rename", "rows", "groups")
-    }
+    rename = {} if options.rename is None else options.rename
+    rows = {} if options.rows is None else options.rows
+    groups = {} if options.groups is None else options.groups
     spellings = Spellings(records)
-    labels = layout.labels_of(records, spellings, mappings["rename"], text)
-    lines = layout.lines_of(spellings, given["keep"], given["drop"], given["order"], labels)
+    labels = layout.labels_of(records, spellings, rename, text)
+    lines = layout.lines_of(spellings, options.keep, options.drop, options.order, labels)
     frames, cells = {}, []
     for name, entry in entries.items():
         frames[name] = entry.frame(alpha).reindex([line.names.get(name) for line in lines])
@@ -129,19 +151,19 @@ def comparison(
     body = []
     for line, pairs in zip(lines, zip(*cells)):
         body += [[line.label, *(own[0] for own in pairs)], ["", *(own[1] for own in pairs)]]
-    own = layout.own_rows(mappings["rows"], results, digits, text)
-    foot = _footer(list(records.values()), given["footer"], labels, own)
+    own = layout.own_rows(rows, results, digits, text)
+    foot = _footer(list(records.values()), options.footer, labels, own)
     notes = [_legend(show, levels, alpha)]
     notes += [f"{name}: {entry.note}" for name, entry in entries.items() if entry.note]
-    notes += map(text, several(given["notes"]))
+    notes += map(text, several(options.notes))
     if any(row[0] == "Cautions" for row in foot):
         notes += [f"{name}: {text}" for name, own in records.items() for text in own.cautions]
     grid = Grid(
         ["", *map(text, columns)],
         [section for section in (body, foot) if section],
         notes=notes,
-        groups=layout.column_groups(mappings["groups"], columns, text),
-        caption=text(given["caption"] or ""),
-        label=layout.checked_label(given["label"]),
+        groups=layout.column_groups(groups, columns, text),
+        caption=text(options.caption or ""),
+        label=layout.checked_label(options.label),
     )
     return Comparison(grid, frames, [line.label for line in lines], alpha)

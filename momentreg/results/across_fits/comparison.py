@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from momentreg.errors import OptionError
-from momentreg.report.comparison import Comparison, Entry, comparison
+from momentreg.report.comparison import Comparison, ComparisonOptions, Entry, comparison
 from momentreg.report.options.keywords import checking_keywords
 from momentreg.results.across_fits.foreign import is_statsmodels, statsmodels_entry
 from momentreg.results.base import Derived, Labelled
@@ -81,14 +81,30 @@ def compare(
     Comparison
         Has ``save``, ``as_text``, ``as_latex``, ``as_html``, ``as_markdown`` and ``to_frame``.
     """
-    given = dict(locals())
     if isinstance(results, list | tuple):
         results = {f"({j})": result for j, result in enumerate(results, 1)}
     if not isinstance(results, Mapping) or not results:
         raise OptionError(_USAGE)
     by_column = {str(name): result for name, result in results.items()}
     entries = {name: _entry(result) for name, result in by_column.items()}
-    return comparison(by_column, entries, given)
+    options = ComparisonOptions(
+        show=show,
+        stars=stars,
+        keep=keep,
+        drop=drop,
+        order=order,
+        rename=rename,
+        footer=footer,
+        digits=digits,
+        alpha=alpha,
+        rows=rows,
+        groups=groups,
+        caption=caption,
+        label=label,
+        notes=notes,
+        escape=escape,
+    )
+    return comparison(by_column, entries, options)
 
 
 def _entry(result: Any) -> Entry:
