@@ -88,7 +88,7 @@ class Projected:
     origin, direction : arrays of k
         At a given b, with c fitted by least squares, theta is ``origin + b * direction``.
     response : array, k x k
-        For a residual e, ``response @ S'e`` is the change in theta that fits the controls to e.
+        Times S'e, it gives the change in theta that fits the controls to a residual e.
     """
 
     def __init__(self, source: Source, what: str) -> None:

@@ -32,8 +32,8 @@ import numpy as np
 from momentreg.numerics.arrays import ALL, Array, filled, gram, times
 from momentreg.numerics.runtime.passes import block_sum
 
-#: Changes in the fitted values of first steps. A key is a step's position in ``Source.steps``, and
-#: its value has a row for each row of data and a column for each column that the step fits.
+#: Changes in the fitted values of first steps. A key is a step's number, counted from zero. Its
+#: value has a row for each row of data, and a column for each column that the step fits.
 Shifts = Mapping[int, Array]
 #: Under this key, ``Shifts`` holds a vector of changes in the model's pilot estimate instead.
 PILOT = -1
