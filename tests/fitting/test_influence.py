@@ -37,7 +37,7 @@ def mass_derivative(result, rows):
     inner, step = fit_of(result), 1e-3
     estimator = copy.copy(inner.estimator)
     if isinstance(estimator, ThreeStep):
-        estimator.keep = inner.estimate.state.euclidean.keep
+        estimator.fixed_share = inner.estimate.state.probabilities.kept_share
     ends = []
     for sign in (1, -1):
         with np.errstate(all="ignore"):

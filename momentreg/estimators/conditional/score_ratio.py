@@ -9,7 +9,8 @@ from scipy import linalg
 
 from momentreg.estimators.conditional.pairwise import Pairwise
 from momentreg.estimators.estimate import Estimate, FittedProblem, Null, Profile
-from momentreg.estimators.likelihood.family import Likelihood, Saddle
+from momentreg.estimators.likelihood.family import Likelihood
+from momentreg.estimators.likelihood.search import Saddle
 from momentreg.estimators.problem import Problem
 from momentreg.moments.coordinates import Coordinates
 from momentreg.moments.instrumented import linear_moments

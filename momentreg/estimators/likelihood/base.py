@@ -1,4 +1,14 @@
-"""What the methods that reweight independent observations share."""
+"""The base class of the likelihood and three-step estimators.
+
+These methods give each observation a probability, so they need observations that are independent:
+rows, one-way clusters, or windows (means over nearby periods). ``Problem`` calls them its
+``units``. If the moments hold, every such method has the first-order behaviour of efficient GMM on
+those units. They therefore share GMM's conventional standard errors, weight matrix and J test.
+
+Below, g and G are the totals of the moments and of their Jacobians, and ``S = sum g_i g_i'`` over
+the units, all at the estimate. ``problem.unit_root`` is a root of ``S^-1``. Overlapping windows
+count each row ``problem.width`` times, so statistics are divided by that; otherwise it is one.
+"""
 
 from __future__ import annotations
 
@@ -22,25 +32,42 @@ class OnUnits(Estimator):
     needs_lags = False
 
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
+        """Return the influence rows ``-H g_i`` of efficient GMM, where H is ``response``."""
         return linear_influence(estimate.theta, self.response(problem, estimate))
 
     def response(self, problem: Problem, estimate: Estimate) -> Array:
+        """Return the k x q matrix ``H = (G'S^-1 G)^-1 G'S^-1``."""
         theta = estimate.theta
+        # With as many moments as parameters, H is the inverse of G whatever the weight matrix.
         root = problem.unit_root(theta) if problem.overidentified else np.eye(len(theta))
-        return sensitivity(root, problem.sums(theta)[1])
+        _, jacobian = problem.sums(theta)
+        return sensitivity(root, jacobian)
 
     def weights(self, problem: Problem, estimate: Estimate) -> tuple[Array, bool]:
+        """Return a root of the weight matrix ``S^-1``, and False: the user did not scale it."""
         return problem.unit_root(estimate.theta) / problem.width**0.5, False
 
     def efficient(self, problem: Problem) -> bool:
-        """Whether the criterion is chi-squared under the fit's covariance type."""
+        """Whether the method's own statistics are chi-squared under the fit's covariance type.
+
+        They are not if the moments use a first step's fitted values (``generated``), or if the
+        units are correlated with each other.
+        """
         return not problem.source.generated and problem.has_independent_units
 
     def overidentification(self, solved: FittedProblem, kind: str | None) -> Statistic:
-        problem, theta = solved.problem, solved.estimate.theta
+        """Return Hansen's ``J = g'S^-1 g``, or the general J test where that is not chi-squared.
+
+        In the second case, a request for the likelihood ratio ("lr") or the Lagrange multiplier
+        statistic ("lm") is refused.
+        """
+        problem = solved.problem
+        theta = solved.estimate.theta
         if self.efficient(problem):
-            gap = problem.unit_root(theta) @ problem.sums(theta)[0]
-            return Statistic("Hansen J test", gap @ gap / problem.width)
+            root = problem.unit_root(theta)
+            total, _ = problem.sums(theta)
+            standardised = root @ total
+            return Statistic("Hansen J test", standardised @ standardised / problem.width)
         if kind in ("lr", "lm"):
             generated = problem.source.generated
             cause = "an estimated first step" if generated else "this dependence between rows"

@@ -1,10 +1,27 @@
-"""The likelihood methods: their search, their influence rows and their statistics."""
+"""The estimator behind the likelihood methods, with its influence rows and its tests.
+
+These methods reweight the observations so that the moments g_i have mean zero, and choose the theta
+that needs the least reweighting. A Cressie-Read divergence with the parameter gamma measures how
+much that is. There are two families:
+
+- The Cressie-Read family chooses the probabilities by the same divergence. Gamma is -1 for
+  empirical likelihood (EL), 0 for exponential tilting (ET) and 1 for the Euclidean likelihood.
+- Bravo's combined, or *tilted*, family always takes ET's probabilities. ETEL is its gamma = -1.
+
+The estimate is a saddle point in theta and the *dual* variables, which begin with the moments'
+Lagrange multipliers lam. ``estimate.state.dual`` holds them, and ``estimate.criterion`` is the
+likelihood ratio of the moments. A row's *ratio* r_i is its implied probability over its mass m_i,
+up to a constant.
+
+The observations are ``problem.units``: rows, one-way clusters, or windows of periods. Overlapping
+windows count each row ``problem.width`` times, so statistics are divided by that. Where the
+likelihood ratio is not chi-squared (``efficient`` is False), the tests are efficient GMM's.
+"""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +30,6 @@ from momentreg.checks import count, number
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.bias import BiasTerms
 from momentreg.estimators.estimate import (
-    OUTSIDE_HULL,
     Estimate,
     FittedProblem,
     Null,
@@ -22,222 +38,230 @@ from momentreg.estimators.estimate import (
     Statistic,
     converged,
 )
-from momentreg.estimators.gmm.twostep import TwoStep, distance_from_gmm
+from momentreg.estimators.gmm.twostep import distance_from_gmm
 from momentreg.estimators.influence import Influence, by_blocks, moment_covariance
 from momentreg.estimators.likelihood.base import OnUnits
+from momentreg.estimators.likelihood.conditions import Conditions
 from momentreg.estimators.likelihood.cressie_read import CressieRead
 from momentreg.estimators.likelihood.mse_gamma import mse_gamma
-from momentreg.estimators.likelihood.saddle import Conditions, joint_newton, nested_newton
+from momentreg.estimators.likelihood.search import LikelihoodSearch
 from momentreg.estimators.likelihood.tilted import Tilted
 from momentreg.estimators.problem import Observations, Problem
-from momentreg.estimators.search import best_of, scattered
 from momentreg.estimators.under_null import under_null
 from momentreg.moments.wrappers import Recombined
 from momentreg.numerics.arrays import Array, gram, reciprocal
 from momentreg.numerics.linalg import SingularError, inverse_root, solve
 from momentreg.numerics.newton import SearchResult
 
-
-@dataclass(frozen=True)
-class Saddle:
-    """The dual variables, and the GMM estimate that the search began from."""
-
-    dual: Array
-    start: Estimate | None
+# Below this size of v = lam'g, the quotient (r - 1) / v is replaced by its limit of one.
+_NEGLIGIBLE_V = 1e-8
 
 
 class Likelihood(OnUnits):
-    """A member of the Cressie-Read family, or with ``tilted`` of the combined family."""
+    """A member of the Cressie-Read family, or of the combined family.
+
+    Parameters
+    ----------
+    label : str
+        The method's name in summaries and messages.
+    tilted : bool
+        Whether it is in the combined family.
+    gamma : float or "mse"
+        The Cressie-Read parameter. With "mse", ``prepared`` chooses it from the data.
+    smooth : int, optional
+        Replace each period's moments by their mean over this many periods on each side.
+    """
 
     def __init__(self, label: str, tilted: bool, gamma: Any, smooth: int | None = None) -> None:
-        self.label, self.tilted = label, tilted
-        self.by_mse = isinstance(gamma, str) and gamma.lower() == "mse" and not tilted
-        self.gamma = np.nan if self.by_mse else number(gamma, "gamma")
+        self.label = label
+        self.tilted = tilted
+        self.chooses_gamma = isinstance(gamma, str) and gamma.lower() == "mse" and not tilted
+        self.gamma = np.nan if self.chooses_gamma else number(gamma, "gamma")
         self.reach = 0 if smooth is None else count(smooth, "smooth", 0)
 
     @property
     def needs_all_rows(self) -> str:
-        return "smooth=" if self.reach else "gamma='mse'" * self.by_mse
+        """The option, if any, that rules out a Dask frame."""
+        if self.reach:
+            return "smooth="
+        if self.chooses_gamma:
+            return "gamma='mse'"
+        return ""
+
+    # The estimate and its influence rows.
 
     def prepared(self, problem: Problem) -> Estimator:
-        if not self.by_mse:
+        """Return the estimator with a number for gamma, if the data are to choose one."""
+        if not self.chooses_gamma:
             return self
-        out = copy.copy(self)
-        out.gamma = mse_gamma(problem)
-        return out
+        with_gamma = copy.copy(self)
+        with_gamma.gamma = mse_gamma(problem)
+        return with_gamma
 
     def conditions(self, problem: Problem) -> Conditions:
-        return (Tilted if self.tilted else CressieRead)(
-            problem.units, problem.unit_mass, self.gamma
-        )
+        """Return the object that evaluates this method's criterion and first-order conditions."""
+        family = Tilted if self.tilted else CressieRead
+        return family(problem.units, problem.unit_mass, self.gamma)
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
-        conditions = self.conditions(problem)
-        zero = conditions.guess(np.zeros(problem.moments.q))
-
-        def search(theta: Array) -> SearchResult:
-            return nested_newton(conditions, theta, zero, problem.source.box, problem.maxiter)
-
-        if warm is not None and problem.overidentified:
-            nearby = self._descend(problem, conditions, warm.theta, warm.state.dual)
-            found = best_of([nearby, *map(search, problem.starts)])[0]
-            if found.failure is None:
-                state = Saddle(found.state, warm.state.start)
-                return Estimate(found.x, state, None, 2 * found.value)
-        plain = replace(problem.independent(), rough=problem.overidentified, twin=problem)
-        start = TwoStep().fit(plain, None if warm is None else warm.state.start)
-        if problem.solved_exactly(start.theta):
-            return replace(start, state=Saddle(zero, start), criterion=0.0)
-        root = start.state.root
-        lam = -(root @ plain.sums(start.theta)[0]) @ root * problem.width
-        dual = conditions.guess(lam) if start.failure is None else zero
-        nearby = self._descend(problem, conditions, start.theta, dual)
-        found, optima = best_of([nearby, *map(search, problem.starts)])
-        if found.failure is not None and problem.has_own_start:
-            found = best_of([found, search(problem.source.start)])[0]
-        if np.isinf(found.value):
-            attempts = map(search, self._inside(problem, start.theta))
-            found = next((attempt for attempt in attempts if np.isfinite(attempt.value)), found)
-        failure = OUTSIDE_HULL if np.isinf(found.value) else found.failure
-        others = tuple((theta, 2 * value) for theta, value in optima)
-        return Estimate(found.x, Saddle(found.state, start), failure, 2 * found.value, others)
-
-    def _descend(
-        self, problem: Problem, conditions: Conditions, theta: Array, dual: Array
-    ) -> SearchResult:
-        box, maxiter = problem.source.box, problem.maxiter
-        quick = joint_newton(conditions, theta, dual, box, maxiter) if len(theta) else None
-        return quick or nested_newton(conditions, theta, dual, box, maxiter, persist=True)
-
-    def _inside(self, problem: Problem, theta: Array) -> Iterator[Array]:
-        """Points that may have zero inside the hull: by a fading penalty, then scattered."""
-        if not len(theta):
-            return
-        units, mass, start = problem.units, problem.unit_mass, theta
-        dual, last = np.zeros(units.q), 0.0
-        for strength in (1e-1, 1e-2, 1e-3, 1e-4):
-            penalty = strength * units.at(theta).gram(mass) / mass.sum() ** 0.5
-            found = nested_newton(
-                CressieRead(units, mass, -1.0, penalty), theta, dual, problem.source.box, 25
-            )
-            if np.isinf(found.value) or found.value < 1.001 * last:
-                break
-            theta, dual, last = found.x.copy(), found.state, found.value
-            yield theta
-        if not units.linear:
-            yield from scattered(problem.source, 32, start)
+        return LikelihoodSearch(problem, self.conditions(problem)).run(warm)
 
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
-        """The stacked conditions are ``sum m_i s_i = 0``, with Hessian H in (theta, dual). So
-        ``dtheta/dm_i`` is the first k entries of ``-H^-1 s_i``."""
-        conditions, theta, dual = self.conditions(problem), estimate.theta, estimate.state.dual
+        """Return the derivative of the estimate in each row's mass.
+
+        The first-order conditions in theta and the dual are ``sum m_i s_i = 0``, for the scores
+        s_i. If H is their derivative, ``dtheta/dm_i`` is the first k entries of ``-H^-1 s_i``.
+        """
+        conditions = self.conditions(problem)
+        theta, dual = estimate.theta, estimate.state.dual
         system = conditions.system(theta, dual)
         if system is None:
             raise SingularError(
                 "The likelihood is not finite at this point, so it has no derivatives."
             )
-        weights = -solve(system.hessian, np.eye(len(system.score), len(theta)))
+        score_to_theta = -solve(system.hessian, np.eye(len(system.score), len(theta)))
 
         def rows(where: Observations) -> Array:
             units = where.units
-            same = units.n == conditions.moments.n
+            # For a first step's effect, there can be a row for each member of a cluster instead.
+            are_fitted_units = units.n == conditions.moments.n
 
             def block_rows(block: slice) -> Array:
-                return conditions.rows(
-                    units.at(theta, block), dual, block if same else None, weights
-                )
+                fitted_block = block if are_fitted_units else None
+                local = units.at(theta, block)
+                return conditions.score_rows(local, dual, fitted_block, score_to_theta)
 
             return where.spread(by_blocks(units, block_rows))
 
         return rows
 
     def ratios(self, problem: Problem, estimate: Estimate) -> Array:
-        return self.conditions(problem).ratios(
-            problem.units.at(estimate.theta), estimate.state.dual
-        )
+        """Return the ratio r_i of each observation."""
+        conditions = self.conditions(problem)
+        return conditions.ratios(problem.units.at(estimate.theta), estimate.state.dual)
 
     def multipliers(self, problem: Problem, estimate: Estimate) -> Array:
+        """Return lam."""
         return estimate.state.dual[: problem.moments.q]
 
-    def overidentification(self, solved: FittedProblem, kind: str | None) -> Statistic:
-        problem, estimate = solved.problem, solved.estimate
-        if kind == "j" or not self.efficient(problem):
-            return super().overidentification(solved, kind)
-        if kind == "lm":
-            name = "Lagrange multiplier overidentification test"
-            v = problem.units.at(estimate.theta).dot(self.multipliers(problem, estimate))
-            return Statistic(name, float(problem.unit_mass @ v**2) / problem.width)
-        name = "Likelihood ratio overidentification test"
-        return Statistic(name, estimate.criterion / problem.width)
+    def bias(self, problem: Problem, estimate: Estimate) -> Array:
+        """Return the bias of order 1/n, from Newey and Smith (2004).
+
+        It is EL's bias, plus ``(1 + gamma) / 2`` times the bias that GMM has from estimating the
+        moments' covariance.
+        """
+        terms = BiasTerms(problem, estimate.theta)
+        return terms.own() + (1 + self.gamma) / 2 * terms.by_covariance()
+
+    # Tests.
+
+    def criterion(self, problem: Problem, estimate: Estimate) -> float:
+        """Return the likelihood ratio of the moments."""
+        return estimate.criterion / problem.width
 
     def lender(self, solved: FittedProblem, test: str) -> str | None:
+        """Name the method whose criterion this test borrows; None if it uses this method's own."""
         if not self.efficient(solved.problem):
             return super().lender(solved, test)
         return "ET" if self.tilted and test == "score" else None
 
+    def overidentification(self, solved: FittedProblem, kind: str | None) -> Statistic:
+        """Test all moments: by the likelihood ratio, by J, or for "lm" by ``sum m (lam'g)^2``."""
+        problem, estimate = solved.problem, solved.estimate
+        if kind == "j" or not self.efficient(problem):
+            return super().overidentification(solved, kind)
+        if kind == "lm":
+            v = problem.units.at(estimate.theta).dot(self.multipliers(problem, estimate))
+            statistic = float(problem.unit_mass @ v**2) / problem.width
+            return Statistic("Lagrange multiplier overidentification test", statistic)
+        statistic = self.criterion(problem, estimate)
+        return Statistic("Likelihood ratio overidentification test", statistic)
+
     def subset(self, solved: FittedProblem, kept: Array) -> Statistic:
+        """Test some moments by how far the likelihood ratio falls in a fit without them.
+
+        Each column of ``kept`` is a combination of the q moments that the smaller fit still uses.
+        """
         problem, estimate = solved.problem, solved.estimate
         if not self.efficient(problem):
             return super().subset(solved, kept)
-        root = inverse_root(kept.T @ moment_covariance(problem, estimate.theta, False) @ kept)
-        moments = Recombined(problem.moments, kept)
-        smaller = self.fit(problem.with_moments(moments, first_root=root, start=estimate.theta))
-        converged(smaller, "fit without those instruments")
-        rise = estimate.criterion - smaller.criterion
-        return Statistic("Difference-in-LR test", rise / problem.width)
-
-    def _restricted(self, problem: Problem) -> SearchResult:
-        """Search from restricted GMM, and in a nonlinear model also from the problem's start.
-
-        The solution's value is the likelihood ratio, and its state is the ``Estimate``.
-        """
-        starts = () if problem.moments.linear or not problem.moments.k else [problem.source.start]
-        estimate = self.fit(replace(problem, starts=starts))
-        return SearchResult(estimate.theta, estimate.criterion, estimate.failure, estimate)
+        covariance = moment_covariance(problem, estimate.theta, center=False)
+        root = inverse_root(kept.T @ covariance @ kept)
+        kept_moments = Recombined(problem.moments, kept)
+        smaller_problem = problem.with_moments(kept_moments, first_root=root, start=estimate.theta)
+        smaller_estimate = self.fit(smaller_problem)
+        converged(smaller_estimate, "fit without those instruments")
+        difference = estimate.criterion - smaller_estimate.criterion
+        return Statistic("Difference-in-LR test", difference / problem.width)
 
     def ratio(self, solved: FittedProblem) -> Profile:
+        """Return the likelihood ratio test, as a function of the parameter values under test."""
         if not self.efficient(solved.problem):
             return super().ratio(solved)
 
         def evaluate(fixed: Null) -> SearchResult:
-            found = under_null(solved, fixed, self._restricted).found
-            rise = found.value - solved.estimate.criterion
-            return SearchResult(found.x, rise / solved.problem.width, found.failure)
+            restricted = under_null(solved, fixed, self._fit_restricted).found
+            rise = restricted.value - solved.estimate.criterion
+            return SearchResult(restricted.x, rise / solved.problem.width, restricted.failure)
 
         return Profile("Likelihood ratio test", evaluate)
 
+    def _fit_restricted(self, problem: Problem) -> SearchResult:
+        """Fit a problem in which a hypothesis has fixed some parameters.
+
+        The search starts from restricted GMM, and in a nonlinear model also from the problem's
+        start. The result's value is the likelihood ratio, and its state is the ``Estimate``.
+        """
+        is_nonlinear = problem.moments.k > 0 and not problem.moments.linear
+        starts = [problem.source.start] if is_nonlinear else []
+        estimate = self.fit(replace(problem, starts=starts))
+        return SearchResult(estimate.theta, estimate.criterion, estimate.failure, state=estimate)
+
     def score(self, solved: FittedProblem, fixed: Null, shifts: Array, matched: bool) -> Score:
+        """Return the parts of the score test. The combined family uses those of ET."""
         if not self.efficient(solved.problem):
             return super().score(solved, fixed, shifts, matched)
-        member = Likelihood("ET", False, 0.0) if self.tilted else self
+        member = Likelihood("ET", tilted=False, gamma=0.0) if self.tilted else self
         return member.own_score(solved, solved.problem, fixed, shifts, matched)
 
     def own_score(
         self, solved: FittedProblem, problem: Problem, fixed: Null, shifts: Array, matched: bool
     ) -> Score:
-        """``lam' sum r_i (G_i, -shifts)``, for the ratios ``r_i = -rho'(v_i)`` under the null."""
-        null = under_null(solved, fixed, self._restricted, problem)
-        found = null.found
-        if not np.isfinite(found.value):
-            return Score(found)
-        local, mass = problem.units.at(null.theta), problem.unit_mass
-        lam, ratio = found.state.state.dual, self.ratios(null.problem, found.state)
+        """Return the gradient of a Cressie-Read criterion under a null, and a root of its variance.
 
-        def columns(weight: Array) -> Array:
-            return np.hstack([local.jacobian(weight), -weight.sum() * shifts])
+        This follows Zuo, "Essays on Misspecified Models", chapter 1. Each column of ``shifts`` is
+        a direction in which the moments may be slightly off, and counts as a further parameter.
+        So a row's Jacobian G_i is extended to ``D_i = (G_i, -shifts)``. At the restricted estimate,
+        the gradient is ``lam' sum m_i r_i D_i``, and its variance is ``D'S^-1 D``, where
 
-        tilted, v = columns(mass * ratio), local.dot(lam)
-        # These weights make the covariance times the multipliers exactly minus the moments.
-        secant = np.where(np.abs(v) > 1e-8, (ratio - 1) * reciprocal(v), 1.0)
-        root = inverse_root(gram(local.rows(), mass * secant if matched else mass))
-        return Score(found, lam @ tilted, root @ (tilted if matched else columns(mass)))
+            plain:        D = sum m_i D_i,        S = sum m_i g_i g_i';
+            ``matched``:  D = sum m_i r_i D_i,    S = sum m_i g_i g_i' (r_i - 1) / lam'g_i.
 
-    def bias(self, problem: Problem, estimate: Estimate) -> Array:
-        terms = BiasTerms(problem, estimate.theta)
-        return terms.own() + (1 + self.gamma) / 2 * terms.by_covariance()
+        The matched S makes ``S lam`` exactly minus the moments' total, so that the shifts cancel.
+        """
+        null_fit = under_null(solved, fixed, self._fit_restricted, problem)
+        result = null_fit.found
+        if not np.isfinite(result.value):
+            return Score(result)
+        restricted_estimate = result.state
+        local = problem.units.at(null_fit.theta)
+        mass = problem.unit_mass
+        lam = restricted_estimate.state.dual
+        ratios = self.ratios(null_fit.problem, restricted_estimate)
 
-    def criterion(self, problem: Problem, estimate: Estimate) -> float:
-        return estimate.criterion / problem.width
+        def extended_jacobian(row_weights: Array) -> Array:
+            return np.hstack([local.jacobian(row_weights), -row_weights.sum() * shifts])
+
+        reweighted_jacobian = extended_jacobian(mass * ratios)
+        if matched:
+            v = local.dot(lam)
+            secants = np.where(np.abs(v) > _NEGLIGIBLE_V, (ratios - 1) * reciprocal(v), 1.0)
+            variance_root = inverse_root(gram(local.rows(), mass * secants)) @ reweighted_jacobian
+        else:
+            variance_root = inverse_root(gram(local.rows(), mass)) @ extended_jacobian(mass)
+        return Score(result, lam @ reweighted_jacobian, variance_root)
+
+    # What the summary says.
 
     def constants(self, estimate: Estimate) -> dict[str, float]:
         return {"gamma": self.gamma}
@@ -248,13 +272,18 @@ class Likelihood(OnUnits):
     def distance_from_start(self, solved: FittedProblem) -> float:
         return distance_from_gmm(solved.problem.independent(), solved.estimate.theta)
 
+    @property
+    def _is_fragile(self) -> bool:
+        """Whether the ratios have a pole, as EL's do, so that one row can dominate a wrong model."""
+        return not self.tilted and self.gamma < 0
+
     def if_rejected(self) -> list[str]:
-        if self.tilted or self.gamma >= 0:
+        if not self._is_fragile:
             return []
         return [f"{self.label} is fragile in a rejected model. ETEL (method='etel') is not."]
 
     def robust_limits(self, problem: Problem) -> list[str]:
-        if self.tilted or self.gamma >= 0:
+        if not self._is_fragile:
             return []
         return [
             f"If the model is wrong and the moments are unbounded, {self.label} is not root-n "
@@ -263,7 +292,7 @@ class Likelihood(OnUnits):
 
 
 class GivenGamma(Likelihood):
-    """A member that has no name, so the summary gives its gamma."""
+    """A likelihood method whose gamma the user chose, so that the summary must state it."""
 
     def details(self, estimate: Estimate) -> list[str]:
         return [f"gamma = {self.gamma:.4g}", *super().details(estimate)]

@@ -1,4 +1,14 @@
-"""Zuo's data-driven Cressie-Read parameter, for the common mean of two variables."""
+"""The option ``gamma="mse"``, which chooses the Cressie-Read parameter gamma from the data.
+
+All members of the Cressie-Read family have the same first-order variance, but their mean squared
+errors differ at order 1/n^2. Zuo ("Essays on Misspecified Models", chapter 3) derives that term for
+one model only: two independent variables z1 and z2 with a common mean mu, and with the same
+variance, skewness and kurtosis. The term is least at
+
+    gamma = -5/3 + 2 (kurtosis - 3) / (3 skewness^2).
+
+This follows from the thesis's equation (3.4); its Remark 3.2.3 misprints the constant.
+"""
 
 from __future__ import annotations
 
@@ -8,34 +18,57 @@ from momentreg.errors import NotApplicableError
 from momentreg.estimators.problem import Problem
 from momentreg.numerics.arrays import Array
 
-
-def _observations(problem: Problem) -> Array | None:
-    """The two variables, if the moments are their deviations from one parameter."""
-    source, moments = problem.source, problem.moments
-    if (moments.k, moments.q) != (1, 2) or source.weighted or source.steps:
-        return None
-    if not problem.dependence.independent:
-        return None
-    step = source.coordinates.from_user(np.ones(1))
-    at_zero = moments.at(0 * step).dot(source.moment_basis.T)
-    size = max(float(np.abs(at_zero).max()), 1e-300)
-    for shift in (size, -2 * size):
-        change = (moments.at(shift * step).dot(source.moment_basis.T) - at_zero) / shift
-        if not np.abs(np.abs(change) - 1).max() < 1e-8 or np.ptp(change, axis=0).max() > 1e-8:
-            return None
-    return -at_zero / change[0]
+# The formula is erratic where the skewness is small, so gamma is kept in this range. The range is
+# our choice and not Zuo's. It keeps the implied probabilities positive.
+_LOWEST_GAMMA, _HIGHEST_GAMMA = -2.0, 0.0
+# A squared skewness below this counts as zero.
+_NO_SKEWNESS = 1e-12
+# How closely a moment's slope in mu must be the same 1 or -1 in every row.
+_SLOPE_TOLERANCE = 1e-8
 
 
 def mse_gamma(problem: Problem) -> float:
-    """The minimiser on [-2, 0] of the estimated higher-order mean squared error."""
-    values = _observations(problem)
+    """Return the gamma in [-2, 0] with the least estimated mean squared error.
+
+    The skewness and kurtosis are those of both variables, pooled. Any other model is refused.
+    """
+    values = _two_variables(problem)
     if values is None:
         raise NotApplicableError(
             "gamma='mse' is derived only for the common mean of two variables, "
             "['~ z1 - mu', '~ z2 - mu'], with independent, unweighted rows. Give gamma a number."
         )
-    standard = (values - values.mean()) / values.std()
-    skew, excess = float((standard**3).mean()), float((standard**4).mean()) - 3
-    if skew**2 < 1e-12:
-        return 0.0 if excess > 0 else -2.0
-    return float(np.clip(-5 / 3 + 2 * excess / (3 * skew**2), -2, 0))
+    standardised = (values - values.mean()) / values.std()
+    skewness = float((standardised**3).mean())
+    excess_kurtosis = float((standardised**4).mean()) - 3
+    if skewness**2 < _NO_SKEWNESS:
+        # The mean squared error is then linear in gamma, so it is least at one end of the range.
+        return _HIGHEST_GAMMA if excess_kurtosis > 0 else _LOWEST_GAMMA
+    best_gamma = -5 / 3 + 2 * excess_kurtosis / (3 * skewness**2)
+    return float(np.clip(best_gamma, _LOWEST_GAMMA, _HIGHEST_GAMMA))
+
+
+def _two_variables(problem: Problem) -> Array | None:
+    """Return z1 and z2 (n x 2), or None if the problem is not Zuo's model.
+
+    An estimator does not see the formula, so the model is recognised by its values. Each moment
+    must be ``z - mu`` or ``mu - z``, which is checked at two values of mu besides zero.
+    """
+    source, moments = problem.source, problem.moments
+    if (moments.k, moments.q) != (1, 2) or source.weighted or source.steps:
+        return None
+    if not problem.dependence.independent:
+        return None
+    theta_per_mu = source.coordinates.from_user(np.ones(1))
+
+    def user_moments(mu: float) -> Array:
+        return moments.at(mu * theta_per_mu).dot(source.moment_basis.T)
+
+    at_zero = user_moments(0)
+    data_scale = max(float(np.abs(at_zero).max()), 1e-300)
+    for mu in (data_scale, -2 * data_scale):
+        slopes = (user_moments(mu) - at_zero) / mu
+        are_unit = np.abs(np.abs(slopes) - 1).max() < _SLOPE_TOLERANCE
+        if not are_unit or np.ptp(slopes, axis=0).max() > _SLOPE_TOLERANCE:
+            return None
+    return -at_zero / slopes[0]

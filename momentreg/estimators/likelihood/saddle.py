@@ -1,138 +1,131 @@
-"""Solve the saddle-point problem of a likelihood method.
+"""Two Newton methods that find a likelihood estimate from one starting point.
 
-Joint Newton steps on the parameters and the multipliers are tried first. When they do not
-contract, the multipliers are profiled out and the parameters move within a trust region.
+The estimate is a saddle point of a Lagrangian in the parameters theta and the *dual* variables,
+which begin with the moments' Lagrange multipliers. A ``Conditions`` object evaluates that
+Lagrangian, and returns its value, gradient (``score``) and Hessian as a ``System``. Solving for
+the dual at each theta leaves the *profile criterion*, which the estimate minimises.
+
+- ``joint_newton`` steps in theta and the dual at once. It is fast, but needs a good start, and
+  gives up when its steps do not contract.
+- ``nested_newton`` minimises the profile criterion within a trust region. It is slower and safer.
+
+Both return a ``SearchResult`` whose value is half the likelihood ratio, and whose state is the
+dual. A ``Box`` holds the bounds on theta.
 """
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
+from momentreg.estimators.likelihood.conditions import Conditions, System
 from momentreg.estimators.runaway import SecondAttempt
-from momentreg.moments.protocol import Local, Moments
 from momentreg.numerics.arrays import Array
-from momentreg.numerics.linalg import cholesky, cholesky_solve
+from momentreg.numerics.linalg import cholesky
 from momentreg.numerics.newton import Box, Point, SearchResult, minimise
-from momentreg.numerics.runtime.passes import block_sum
 
-
-@dataclass
-class System:
-    """Half the likelihood ratio, with its gradient and Hessian in (parameters, dual variables).
-
-    ``spread`` and ``slope`` are the weighted moment covariance and Jacobian, which set the scale.
-    """
-
-    value: float
-    score: Array
-    hessian: Array
-    spread: Array
-    slope: Array
-
-    def __add__(self, other: System) -> System:
-        pairs = zip(vars(self).values(), vars(other).values())
-        # Blocks share the matrices of a stale system, which are totals already.
-        return System(*(a if a is b and np.ndim(a) == 2 else a + b for a, b in pairs))
-
-    def information(self) -> Array | None:
-        factor = cholesky(self.spread)
-        return None if factor is None else self.slope.T @ cholesky_solve(factor, self.slope)
-
-
-class Conditions(ABC):
-    """The stacked first-order conditions of one method. The dual starts with the multipliers."""
-
-    def __init__(self, moments: Moments, mass: Array, gamma: float) -> None:
-        self.moments, self.mass, self.gamma = moments, mass, gamma
-        # Rows without mass are out of the sample, and must not limit the multipliers.
-        self.present = None if mass.all() else mass > 0
-
-    def exponent(self, values: Array, block: slice) -> Array:
-        return values if self.present is None else values * self.present[block]
-
-    @abstractmethod
-    def guess(self, multipliers: Array) -> Array:
-        """A dual point from approximate multipliers."""
-
-    @abstractmethod
-    def profile(self, local: Local, dual: Array) -> Array | None:
-        """Solve for the dual at fixed parameters; None if zero is outside the convex hull."""
-
-    @abstractmethod
-    def piece(self, local: Local, dual: Array, block: slice, stale: System | None) -> System | None:
-        """One block's sums. With ``stale``, only the value and the score are new."""
-
-    @abstractmethod
-    def rows(self, local: Local, dual: Array, block: slice | None, weights: Array) -> Array:
-        """Each row's score times the matrix ``weights``. ``block`` is None for other rows."""
-
-    @abstractmethod
-    def ratios(self, local: Local, dual: Array) -> Array:
-        """Implied probabilities over the mass, up to a constant."""
-
-    def system(self, theta: Array, dual: Array, stale: System | None = None) -> System | None:
-        def of_block(block: slice) -> System | None:
-            piece = self.piece(self.moments.at(theta, block), dual, block, stale)
-            return piece if piece is not None and np.isfinite(piece.value) else None
-
-        return block_sum(of_block, self.moments.blocks())
-
-
-def _solve(matrix: Array, right: Array) -> Array | None:
-    solution, info = lapack.dgesv(matrix, right)[2:]
-    return None if info else solution
-
-
-def _profiled(system: System, k: int) -> tuple[Array, Array] | None:
-    """The Hessian of the profile criterion, and the dual's derivative in the parameters."""
-    hessian = system.hessian
-    response = _solve(hessian[k:, k:], -hessian[k:, :k])
-    return None if response is None else (hessian[:k, :k] + hessian[:k, k:] @ response, response)
+# The joint method has converged if its error, in squared standard errors, is below this.
+_CONVERGED = 1e-19
+# It gives up after this many steps.
+_MOST_JOINT_STEPS = 25
+# It halves a step that leaves the criterion's domain, and gives up past either of these limits.
+_MOST_TRIES_PER_STEP = 3
+_MOST_HALVINGS = 5
 
 
 def joint_newton(
     conditions: Conditions, theta: Array, dual: Array, box: Box | None, maxiter: int
 ) -> SearchResult | None:
-    """A verified local minimum near the start, or None."""
-    k, q, size = len(theta), conditions.moments.q, conditions.mass.sum()
+    """Return a verified local minimum near the start, or None if Newton's steps find none.
+
+    The *length* of a step is its square in standard errors, as they are at the start.
+    """
+    k = len(theta)
     system = conditions.system(theta, dual)
     information = None if system is None else system.information()
     if system is None or information is None:
         return None
-    spread, point = system.spread, np.concatenate([theta, dual])
-    limit, previous, fresh, damped = 50.0 + 5 * len(point) + 4 * abs(system.value), 0.0, True, 0
-    # After a step that barely changes any row's weight, the old Hessian still contracts fast.
-    slight = 1e-4 * size if len(conditions.moments.blocks()) > 1 else 1e-5
-    for iteration in range(min(maxiter, 25)):
+    covariance = system.covariance
+    point = np.concatenate([theta, dual])
+    slight_length = _slight_length(conditions)
+    longest_allowed = 50.0 + 5 * len(point) + 4 * abs(system.value)
+    previous_length = 0.0
+    hessian_is_fresh = True
+    n_halvings = 0
+    for _ in range(min(maxiter, _MOST_JOINT_STEPS)):
         step = _solve(system.hessian, -system.score)
         if step is None:
             return None
-        length = step[:k] @ information @ step[:k]
-        for start in range(k, len(point), q + 1):
-            length += step[start : start + q] @ spread @ step[start : start + q]
-        # Lengths are squared standard errors; the second test is of the error after this step.
-        if length < 1e-19 or (length < previous / 100 and length**2 < 1e-19 * previous):
-            end, profiled = point + step, _profiled(system, k)
-            outside = box is not None and box.touches(end[:k]).any()
-            if outside or profiled is None or cholesky(profiled[0]) is None:
-                return None
-            return SearchResult(end[:k], system.value + step @ system.score / 2, None, end[k:])
-        if not length < (max(4 * previous, 1.0) if iteration else limit):
+        length = _step_length(step, information, covariance)
+        if _has_converged(length, previous_length):
+            return _verified_minimum(system, point, step, k, box)
+        if not length < longest_allowed:
             return None
-        stale = system if length < slight and (fresh or length < 1e-3 * previous) else None
-        for _ in range(3):
-            following = conditions.system(point[:k] + step[:k], point[k:] + step[k:], stale)
-            if following is not None:
+
+        # After a step that barely changes any row's weight, the old Hessian still contracts fast.
+        contracts_fast = hessian_is_fresh or length < 1e-3 * previous_length
+        stale = system if length < slight_length and contracts_fast else None
+        for _ in range(_MOST_TRIES_PER_STEP):
+            next_system = conditions.system(point[:k] + step[:k], point[k:] + step[k:], stale)
+            if next_system is not None:
                 break
-            step, damped, stale = step / 2, damped + 1, None
-        if following is None or damped > 5:
+            step = step / 2
+            n_halvings += 1
+            stale = None
+        if next_system is None or n_halvings > _MOST_HALVINGS:
             return None
-        point, system, previous, fresh = point + step, following, length, stale is None
+
+        point = point + step
+        system = next_system
+        hessian_is_fresh = stale is None
+        previous_length = length
+        longest_allowed = max(4 * length, 1.0)
     return None
+
+
+def _slight_length(conditions: Conditions) -> float:
+    """Return the length of step below which the Hessian may be reused; more for large samples."""
+    if len(conditions.moments.blocks()) > 1:
+        return 1e-4 * conditions.mass.sum()
+    return 1e-5
+
+
+def _step_length(step: Array, information: Array, covariance: Array) -> float:
+    """Return the square, in standard errors, of a step in theta and the dual.
+
+    Theta is measured by its ``information``, and multipliers by the moments' ``covariance``. The
+    dual is either q multipliers, or sets of q that are each followed by a constant, which is
+    not counted.
+    """
+    k, q = len(information), len(covariance)
+    length = step[:k] @ information @ step[:k]
+    for first in range(k, len(step), q + 1):
+        in_multipliers = step[first : first + q]
+        length += in_multipliers @ covariance @ in_multipliers
+    return length
+
+
+def _has_converged(length: float, previous_length: float) -> bool:
+    """Whether this step is negligible, or the next would be if the steps keep shrinking as fast."""
+    if length < _CONVERGED:
+        return True
+    return length < previous_length / 100 and length**2 < _CONVERGED * previous_length
+
+
+def _verified_minimum(
+    system: System, point: Array, step: Array, k: int, box: Box | None
+) -> SearchResult | None:
+    """Take the last step; return None unless it ends at a minimum strictly within the bounds."""
+    end = point + step
+    if box is not None and box.touches(end[:k]).any():
+        return None
+    profiled = _profile_out_dual(system, k)
+    if profiled is None or cholesky(profiled.hessian) is None:
+        return None
+    value = system.value + step @ system.score / 2
+    return SearchResult(end[:k], value, failure=None, state=end[k:])
 
 
 def nested_newton(
@@ -141,48 +134,105 @@ def nested_newton(
     dual: Array,
     box: Box | None,
     maxiter: int,
+    *,
     persist: bool = False,
 ) -> SearchResult:
-    """Minimise the profile criterion. Its value is infinite if the start is outside the hull.
+    """Minimise the profile criterion, starting from ``theta`` and a guess at its ``dual``.
 
-    With ``persist``, a search that fails gets a ``SecondAttempt``.
+    The value is infinite if, at the start, zero is outside the convex hull of the moment rows.
+    With ``persist``, a search that went astray gets a ``SecondAttempt``, which looks for a minimum
+    along a curved valley or on the far side of a parameter that ran away.
     """
-    k = len(theta)
-    anchor = [theta, dual, np.zeros((len(dual), k))]
+    criterion = _ProfileCriterion(conditions, theta, dual)
+    result = minimise(criterion.evaluate, theta, box, maxiter)
+    if persist:
+        anchor_at_end = criterion.anchor
+        retry = SecondAttempt(criterion.evaluate, conditions.moments, conditions.mass, box, maxiter)
+        better = retry.after(theta, result)
+        if better is None:
+            criterion.anchor = anchor_at_end
+        else:
+            result = better
+    final_dual = criterion.dual_at(result.x) if np.isfinite(result.value) else None
+    if final_dual is None:
+        final_dual = criterion.anchor.dual
+    return SearchResult(result.x, result.value, result.failure, state=final_dual)
 
-    def dual_at(theta: Array) -> Array | None:
-        return conditions.profile(
-            conditions.moments.at(theta), anchor[1] + anchor[2] @ (theta - anchor[0])
-        )
 
-    def objective(theta: Array, ceiling: float) -> Point | None:
-        dual = dual_at(theta)
-        system = None if dual is None else conditions.system(theta, dual)
-        if dual is None or system is None or not system.value <= ceiling:
+class _Anchor(NamedTuple):
+    """A value of theta, the dual there, and the derivative of that dual in theta."""
+
+    theta: Array
+    dual: Array
+    dual_slope: Array
+
+
+class _ProfileCriterion:
+    """The Lagrangian as a function of theta alone, with the dual solved for at each value.
+
+    ``anchor`` is the last point that was evaluated with success. The search for each dual starts
+    from a linear extrapolation from there.
+    """
+
+    def __init__(self, conditions: Conditions, theta: Array, dual: Array) -> None:
+        self.conditions = conditions
+        self.anchor = _Anchor(theta, dual, np.zeros((len(dual), len(theta))))
+
+    def dual_at(self, theta: Array) -> Array | None:
+        """Solve for the dual at ``theta``; None if there is no solution."""
+        local = self.conditions.moments.at(theta)
+        guess = self.anchor.dual + self.anchor.dual_slope @ (theta - self.anchor.theta)
+        return self.conditions.solve_dual(local, guess)
+
+    def evaluate(self, theta: Array, ceiling: float) -> Point | None:
+        """Return the criterion and its derivatives; None if undefined or above ``ceiling``."""
+        dual = self.dual_at(theta)
+        if dual is None:
             return None
-        profiled = _profiled(system, k) if k else (np.zeros((0, 0)), anchor[2])
-        information = system.information() if k else np.zeros((0, 0))
+        system = self.conditions.system(theta, dual)
+        if system is None or not system.value <= ceiling:
+            return None
+        k = len(theta)
+        if k:
+            profiled = _profile_out_dual(system, k)
+            information = system.information()
+        else:  # A hypothesis has fixed every parameter.
+            profiled = _Profiled(np.zeros((0, 0)), self.anchor.dual_slope)
+            information = np.zeros((0, 0))
         if profiled is None or information is None:
             return None
-        anchor[:] = theta, dual, profiled[1]
-        gradient = system.score[:k] + system.score[k:] @ profiled[1]
-        noise = 1e-10 * (1 + abs(system.value)) + 1e-15 * conditions.mass.sum()
+        self.anchor = _Anchor(theta, dual, profiled.dual_slope)
         return Point(
-            system.value,
-            gradient,
-            profiled[0],
-            information,
-            2 + np.sqrt(2 * abs(system.value)),
-            noise,
+            value=system.value,
+            gradient=system.score[:k] + system.score[k:] @ profiled.dual_slope,
+            hessian=profiled.hessian,
+            metric=information,
+            reach=2 + np.sqrt(2 * abs(system.value)),
+            noise=1e-10 * (1 + abs(system.value)) + 1e-15 * self.conditions.mass.sum(),
         )
 
-    found = minimise(objective, theta, box, maxiter)
-    if persist:
-        again = SecondAttempt(objective, conditions.moments, conditions.mass, box, maxiter)
-        ended = anchor.copy()
-        if (mended := again.after(theta, found)) is None:
-            anchor[:] = ended
-        else:
-            found = mended
-    final = dual_at(found.x) if np.isfinite(found.value) else None
-    return SearchResult(found.x, found.value, found.failure, anchor[1] if final is None else final)
+
+class _Profiled(NamedTuple):
+    """The profile criterion's Hessian (k x k), and the derivative of the solved dual in theta."""
+
+    hessian: Array
+    dual_slope: Array
+
+
+def _profile_out_dual(system: System, k: int) -> _Profiled | None:
+    """Eliminate the dual from the Hessian H; None if the dual's own block is singular.
+
+    With t for theta and d for the dual, the dual's slope is ``D = -H_dd^-1 H_dt``, and the profile
+    criterion has the Hessian ``H_tt + H_td D``.
+    """
+    hessian = system.hessian
+    dual_slope = _solve(hessian[k:, k:], -hessian[k:, :k])
+    if dual_slope is None:
+        return None
+    return _Profiled(hessian[:k, :k] + hessian[:k, k:] @ dual_slope, dual_slope)
+
+
+def _solve(matrix: Array, right_side: Array) -> Array | None:
+    """Solve a linear system; None if the matrix is singular."""
+    _, _, solution, error_code = lapack.dgesv(matrix, right_side)
+    return None if error_code else solution

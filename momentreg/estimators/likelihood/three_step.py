@@ -1,4 +1,23 @@
-"""Three-step Euclidean likelihood, plain or with its probabilities shrunk (Dovonon)."""
+"""The three-step Euclidean likelihood estimators "3s", "m3s0" and "m3s".
+
+They have the bias of empirical likelihood (EL) to order 1/n, but need no saddle point. The source
+is Dovonon, "Large sample properties of the three-step Euclidean likelihood estimators under model
+misspecification". The first two steps are two-step GMM. The third step is as follows, for the
+moment rows g_i with the Jacobians G_i and the mass m_i, which sums to n.
+
+At the GMM estimate, the Euclidean likelihood gives probabilities under which the moments have a
+mean of zero. A row's *ratio* is its probability over ``m_i / n``, and has the closed form
+
+    r_i = 1 - c_i't,    c_i = g_i - mean,    t = V^-1 sum m_i g_i,    V = sum m_i c_i c_i'.
+
+The vector t is the *tilt*. These ratios can be negative, so "m3s0" and "m3s" shrink them towards
+one by keeping only a share of the tilt. The ratios then reweight the Jacobian and the covariance,
+
+    J = sum m_i r_i G_i,    S = sum m_i r_i g_i g_i'.
+
+With those held fixed, the estimate solves ``J'S^-1 g(theta) = 0``, for the moments' total g. Of
+several solutions, it is the one nearest to GMM.
+"""
 
 from __future__ import annotations
 
@@ -20,188 +39,203 @@ from momentreg.numerics.arrays import Array, gram, reciprocal, scaled, times
 from momentreg.numerics.linalg import inverse_root, least_squares, solve
 from momentreg.numerics.newton import SearchResult
 
+# The equations count as solved if half their sum of squares, in standard errors, is below this.
+_SOLVED = 1e-10
+# In GMM's standard errors: a solution further than this from GMM prompts a search for a nearer one.
+_FAR_FROM_GMM = 2
+# In the same scale: how far from GMM that search starts, if there is no solution yet.
+_DEFAULT_RADIUS = 4.0
+# How many scattered starts are the last resort.
+_SCATTERED_STARTS = 16
+
 
 @dataclass(frozen=True)
-class Euclidean:
-    """Probabilities over the mass: ``1 - keep * (g - mean)' tilt``."""
+class EuclideanProbabilities:
+    """The Euclidean probabilities at one theta, which may be shrunk towards equal ones.
+
+    Attributes
+    ----------
+    mean, variance, tilt : Array
+        The moments' mean, their centred sum of squares V, and the tilt t.
+    kept_share : float
+        The share of the tilt that the shrinkage keeps. One means no shrinkage.
+    """
 
     mean: Array
     variance: Array
     tilt: Array
-    keep: float
+    kept_share: float
 
     def ratios(self, local: Local) -> Array:
-        return 1 - self.keep * (local.dot(self.tilt) - self.mean @ self.tilt)
+        """Return ``r_i = 1 - kept_share c_i't``, for the moment rows of ``local``."""
+        return 1 - self.kept_share * (local.dot(self.tilt) - self.mean @ self.tilt)
 
 
 @dataclass(frozen=True)
 class ThirdStep:
-    """The GMM estimate, the probabilities there, and the weighted Jacobian and covariance."""
+    """The ``state`` of a three-step estimate.
+
+    Attributes
+    ----------
+    gmm : Estimate
+        The two-step GMM estimate. If it failed or set all moments to zero, there is no third
+        step, and the other fields are None.
+    probabilities : EuclideanProbabilities
+        The probabilities at the GMM estimate.
+    jacobian, covariance : Array
+        The reweighted J (q x k) and S (q x q).
+    """
 
     gmm: Estimate
-    euclidean: Euclidean | None = None
+    probabilities: EuclideanProbabilities | None = None
     jacobian: Any = None
-    spread: Any = None
+    covariance: Any = None
 
 
 class ThreeStep(OnUnits):
-    """``power`` sets the shrinkage, n to that power times the least ratio; None for none.
+    """A three-step Euclidean likelihood estimator.
 
-    ``keep`` fixes the share of the tilt that survives, in place of that rule.
+    Parameters
+    ----------
+    label : str
+        The method's name in summaries and messages.
+    shrinkage_power : float or None
+        The share of the tilt that is kept is ``1 / (1 + n^shrinkage_power * shortfall)``, where
+        the shortfall is how far the least ratio lies below zero. The power is 0 for "m3s0" and
+        1/2 for "m3s". None keeps all of the tilt, as "3s" does.
+    weight_matrix : optional
+        The weight matrix of GMM's first step.
     """
 
-    keep: float | None = None
+    # If set, this replaces the rule above. Holding the share fixed lets finite differences check
+    # ``robust``, which does the same.
+    fixed_share: float | None = None
 
-    def __init__(self, label: str, power: float | None, weight_matrix: Any = None) -> None:
-        self.label, self.power, self.gmm = label, power, TwoStep(weight_matrix)
+    def __init__(
+        self, label: str, shrinkage_power: float | None, weight_matrix: Any = None
+    ) -> None:
+        self.label = label
+        self.shrinkage_power = shrinkage_power
+        self.gmm = TwoStep(weight_matrix)
 
     @property
     def needs_all_rows(self) -> str:
         return self.gmm.needs_all_rows
 
-    def _euclidean(self, local: Local, mass: Array) -> Euclidean:
-        size = mass.sum()
-        mean = local.total(mass) / size
+    def _probabilities(self, local: Local, mass: Array) -> EuclideanProbabilities:
+        """Return the probabilities of the moment rows in ``local``, shrunk by this method's rule."""
+        n = mass.sum()
+        mean = local.total(mass) / n
         variance = gram(local.rows() - mean, mass)
         root = inverse_root(variance)
-        plain = Euclidean(mean, variance, size * (root @ mean) @ root, 1.0)
-        if self.keep is not None or self.power is None:
-            return replace(plain, keep=self.keep or 1.0)
-        shortfall = max(-np.where(mass > 0, plain.ratios(local), 0.0).min(), 0.0)
-        return replace(plain, keep=1 / (1 + size**self.power * shortfall))
+        tilt = n * (root @ mean) @ root
+        unshrunk = EuclideanProbabilities(mean, variance, tilt, kept_share=1.0)
+        if self.fixed_share is not None:
+            return replace(unshrunk, kept_share=self.fixed_share)
+        if self.shrinkage_power is None:
+            return unshrunk
+        least_ratio = np.where(mass > 0, unshrunk.ratios(local), 0.0).min()
+        shortfall = max(-least_ratio, 0.0)
+        return replace(unshrunk, kept_share=1 / (1 + n**self.shrinkage_power * shortfall))
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
-        plain = problem.independent()
-        gmm = self.gmm.fit(plain, None if warm is None else warm.state.gmm)
+        """Fit two-step GMM with independent observations, and take the third step from there."""
+        independent = problem.independent()
+        gmm = self.gmm.fit(independent, None if warm is None else warm.state.gmm)
         if gmm.failure is not None or problem.solved_exactly(gmm.theta):
             return replace(gmm, state=ThirdStep(gmm))
-        local, mass = problem.units.at(gmm.theta), problem.unit_mass
-        euclidean = self._euclidean(local, mass)
-        weight = mass * euclidean.ratios(local)
-        jacobian, spread = local.jacobian(weight), gram(local.rows(), weight)
-        combination = solve(spread, jacobian).T
+        local = problem.units.at(gmm.theta)
+        probabilities = self._probabilities(local, problem.unit_mass)
+        reweighted = problem.unit_mass * probabilities.ratios(local)
+        jacobian = local.jacobian(reweighted)
+        covariance = gram(local.rows(), reweighted)
+        combination = solve(covariance, jacobian).T
         # Scaled so that the equations are measured in their own standard errors.
-        root = inverse_root(combination @ euclidean.variance @ combination.T) @ combination
-        found = self._nearest_root(plain, root, gmm)
-        return Estimate(
-            found.x, ThirdStep(gmm, euclidean, jacobian, spread), found.failure, optima=gmm.optima
+        equations = inverse_root(combination @ probabilities.variance @ combination.T) @ combination
+        solution = self._solve_third_step(independent, equations, gmm)
+        state = ThirdStep(gmm, probabilities, jacobian, covariance)
+        return Estimate(solution.x, state, solution.failure, optima=gmm.optima)
+
+    def _solve_third_step(self, problem: Problem, equations: Array, gmm: Estimate) -> SearchResult:
+        """Solve ``equations @ g(theta) = 0`` for the theta nearest to GMM; the matrix is k x q."""
+        _, jacobian = problem.sums(gmm.theta)
+        to_standard_errors = gmm.state.root @ jacobian
+
+        def distance(result: SearchResult) -> float:
+            return float(np.linalg.norm(to_standard_errors @ (result.x - gmm.theta)))
+
+        def solutions_from(starts: list[Array]) -> list[SearchResult]:
+            attempts = (minimise_fixed(problem, equations, [start])[0] for start in starts)
+            return [attempt for attempt in attempts if _is_solution(attempt)]
+
+        from_gmm, _ = minimise_fixed(problem, equations, [gmm.theta])
+        solutions = [from_gmm] if _is_solution(from_gmm) else []
+        if not problem.moments.linear and (not solutions or distance(from_gmm) > _FAR_FROM_GMM):
+            # A solution that is missing or far away may hide a nearer one on another side.
+            radius = distance(from_gmm) if solutions else _DEFAULT_RADIUS
+            solutions += solutions_from(_points_around(gmm.theta, to_standard_errors, radius))
+            if not solutions:
+                far_starts = scattered(problem.source, _SCATTERED_STARTS, gmm.theta)
+                solutions = solutions_from([*problem.starts, *far_starts])
+        if solutions:
+            return min(solutions, key=distance)
+
+        # If a bound stops GMM too, the best point within the bounds is accepted.
+        box = problem.source.box
+        both_on_bounds = (
+            box is not None and box.touches(from_gmm.x).any() and box.touches(gmm.theta).any()
         )
-
-    def _nearest_root(self, problem: Problem, root: Array, gmm: Estimate) -> SearchResult:
-        box, metric = problem.source.box, gmm.state.root @ problem.sums(gmm.theta)[1]
-
-        def distance(solution: SearchResult) -> float:
-            return float(np.linalg.norm(metric @ (solution.x - gmm.theta)))
-
-        def roots(starts: list[Array]) -> list[SearchResult]:
-            attempts = (minimise_fixed(problem, root, [start])[0] for start in starts)
-            return [s for s in attempts if s.failure is None and abs(s.value) < 1e-10]
-
-        first = minimise_fixed(problem, root, [gmm.theta])[0]
-        found = [first] if first.failure is None and abs(first.value) < 1e-10 else []
-        if not problem.moments.linear and (not found or distance(first) > 2):
-            # A root that is missing or far away may hide a nearer one on another side.
-            reach = distance(first) if found else 4.0
-            axes = np.linalg.inv(np.linalg.qr(metric, mode="r")).T
-            found += roots(
-                [gmm.theta + share * reach * axis for axis in axes for share in (-1, -0.5, 0.5, 1)]
-            )
-            found = found or roots([*problem.starts, *scattered(problem.source, 16, gmm.theta)])
-        if found:
-            return min(found, key=distance)
-        if (
-            first.failure is None
-            and box is not None
-            and box.touches(first.x).any()
-            and box.touches(gmm.theta).any()
-        ):
-            return first
-        cure = (
-            "; its weights may be negative, which method='m3s' prevents"
-            if self.power is None
-            else ""
-        )
-        return replace(first, failure=f"the equation of the third step has no root{cure}")
+        if from_gmm.failure is None and both_on_bounds:
+            return from_gmm
+        failure = "the equation of the third step has no root"
+        if self.shrinkage_power is None:
+            failure += "; its weights may be negative, which method='m3s' prevents"
+        return replace(from_gmm, failure=failure)
 
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
-        """Backwards through the stacked conditions, with the shrinkage held at its value.
+        """Return the derivative of the estimate in each row's mass, with the shrinkage fixed.
 
-        At the GMM estimate let ``c_i = g_i - mean``, ``V = sum c_i c_i'``, ``t = V^-1 sum g_i``
-        (``tilt``), ``r_i = 1 - keep c_i't``, ``J = sum r_i G_i`` and ``S = sum r_i g_i g_i'``.
-        The estimate solves ``J'b = 0``, for ``b = S^-1 g(theta)``. With
-
-            on_slope = B = -(G(theta)'S^-1 J)^-1,        on_g = A = S^-1 J B,
-
-        a unit rise in row i's weight ``m_i r_i`` moves it by ``d_i = B'G_i'b - A'g_i (g_i'b)``.
-        Through all the r_i, the mean moves it by ``on_mean = keep t sum d_i'`` and ``V t`` by
-        ``on_tilt = -keep V^-1 sum c_i d_i'``. So
-
-            dtheta/dm_i = r_i d_i + A'g_i(theta) + on_mean'c_i / n + on_tilt'(g_i - c_i c_i't)
-                          + carry' (the row of two-step GMM),
-
-        where ``carry`` is the derivative of the same terms in the GMM estimate.
+        The mass acts on the third step directly, and also by moving the GMM estimate.
         """
-        state, theta = estimate.state, estimate.theta
-        if state.euclidean is None:
+        state = estimate.state
+        if state.probabilities is None:
             return self.conventional(problem, estimate)
-        units, mass, at = problem.units, problem.unit_mass, state.gmm.theta
-        e, local = state.euclidean, units.at(state.gmm.theta)
-        total, jacobian = units.sums(theta, mass)
-        b = solve(state.spread, total)
-        combination = solve(state.spread, state.jacobian)
-        on_slope = -solve(jacobian.T @ combination, np.eye(len(theta)))
-        on_g = combination @ on_slope
-
-        def by_ratio(local: Local) -> Array:
-            """The effect on the estimate of a unit change in each row's ratio."""
-            return times(local.pull(b), on_slope) - scaled(local.dot(on_g), local.dot(b))
-
-        weighted = scaled(by_ratio(local), mass)
-        on_mean = e.keep * np.outer(e.tilt, weighted.sum(axis=0))
-        centred, size = local.rows() - e.mean, mass.sum()
-        on_tilt = solve(e.variance, -e.keep * centred.T @ weighted)
-        weight, tilted = mass * e.ratios(local), mass * (centred @ e.tilt)
-        pulled = local.pull(e.tilt)
-        # How the GMM estimate moves the last condition, directly and through the probabilities.
-        carry = curvature(units, at, weight, b) @ on_slope - e.keep * pulled.T @ weighted
-        carry -= (
-            local.jacobian(weight * local.dot(b)) + local.total(scaled(local.pull(b), weight))
-        ).T @ on_g
-        mean_slope = local.jacobian(mass)
-        carry += mean_slope.T @ (on_mean / size + on_tilt)
-        carry -= (local.jacobian(tilted) + centred.T @ scaled(pulled, mass)).T @ on_tilt
-        first = self.gmm.robust(problem.independent(), state.gmm)
+        third_step = _ThirdStepDerivative(problem, estimate)
+        gmm_rows = self.gmm.robust(problem.independent(), state.gmm)
 
         def rows(where: Observations) -> Array:
-            local = where.units.at(at)
-            centred = local.rows() - e.mean
-            out = scaled(by_ratio(local), e.ratios(local)) + where.units.at(theta).dot(on_g)
-            out += times(centred, on_mean / size) + local.dot(on_tilt)
-            out -= scaled(times(centred, on_tilt), centred @ e.tilt)
-            return where.spread(out) + times(first(where), carry)
+            direct = where.spread(third_step.direct_rows(where))
+            return direct + times(gmm_rows(where), third_step.on_gmm)
 
         return rows
 
     def bias(self, problem: Problem, estimate: Estimate) -> Array:
-        """That of EL."""
+        """Return the bias of order 1/n, which is the same as EL's."""
         return BiasTerms(problem, estimate.theta).own()
 
     def drift(self, solved: FittedProblem) -> float:
-        """Between full shrinkage, which is GMM, and none, by one Newton step."""
-        state, problem = solved.estimate.state, solved.problem
-        if self.power is None or state.euclidean is None:
+        """Return the furthest that the shrinkage could move a parameter, in GMM's standard errors.
+
+        Full shrinkage gives GMM. So this is one Newton step from GMM towards the unshrunk estimate.
+        """
+        problem = solved.problem
+        state = solved.estimate.state
+        if self.shrinkage_power is None or state.probabilities is None:
             return 0.0
-        local, mass = problem.units.at(state.gmm.theta), problem.unit_mass
-        weight = mass * replace(state.euclidean, keep=1.0).ratios(local)
-        combination = solve(gram(local.rows(), weight), local.jacobian(weight)).T
+        local = problem.units.at(state.gmm.theta)
+        mass = problem.unit_mass
+        reweighted = mass * replace(state.probabilities, kept_share=1.0).ratios(local)
+        combination = solve(gram(local.rows(), reweighted), local.jacobian(reweighted)).T
         jacobian = local.jacobian(mass)
         step = solve(combination @ jacobian, combination @ local.total(mass))
-        basis = problem.source.coordinates.basis
-        errors = np.linalg.norm(basis @ least_squares(state.gmm.state.root @ jacobian)[0], axis=1)
-        return float(np.abs(basis @ step * reciprocal(errors)).max())
+
+        to_params = problem.source.coordinates.basis
+        gmm_response = least_squares(state.gmm.state.root @ jacobian)[0]
+        standard_errors = np.linalg.norm(to_params @ gmm_response, axis=1)
+        return float(np.abs(to_params @ step * reciprocal(standard_errors)).max())
 
     def robust_limits(self, problem: Problem) -> list[str]:
-        if self.power is None:
+        if self.shrinkage_power is None:
             return []
         return [
             "These standard errors hold the shrinkage fixed. If the model is wrong, the target "
@@ -210,9 +244,110 @@ class ThreeStep(OnUnits):
         ]
 
     def ratios(self, problem: Problem, estimate: Estimate) -> Array:
+        """Return the shrunk ratios r_i, formed again at the final estimate."""
         local = problem.units.at(estimate.theta)
-        return self._euclidean(local, problem.unit_mass).ratios(local)
+        return self._probabilities(local, problem.unit_mass).ratios(local)
 
     def multipliers(self, problem: Problem, estimate: Estimate) -> Array:
-        euclidean = self._euclidean(problem.units.at(estimate.theta), problem.unit_mass)
-        return -euclidean.keep * euclidean.tilt
+        """Return the Lagrange multipliers: minus the shrunk tilt, at the final estimate."""
+        probabilities = self._probabilities(problem.units.at(estimate.theta), problem.unit_mass)
+        return -probabilities.kept_share * probabilities.tilt
+
+
+def _is_solution(result: SearchResult) -> bool:
+    """Whether a search that minimised the equations' sum of squares brought it to zero."""
+    return result.failure is None and abs(result.value) < _SOLVED
+
+
+def _points_around(centre: Array, to_standard_errors: Array, radius: float) -> list[Array]:
+    """Return points at ``radius`` standard errors and at half that, both ways along k axes."""
+    axes = np.linalg.inv(np.linalg.qr(to_standard_errors, mode="r")).T
+    return [centre + share * radius * axis for axis in axes for share in (-1, -0.5, 0.5, 1)]
+
+
+class _ThirdStepDerivative:
+    """How the third step's solution theta responds to each row's mass, and to the GMM estimate.
+
+    This is the chain rule, worked backwards from the equation ``J'p = 0``, where
+    ``p = S^-1 g(theta)``. Anything without the argument theta is evaluated at the GMM estimate. A
+    matrix ``on_x`` has k columns, and a change dx in x moves theta by ``on_x' dx``.
+
+    Attributes
+    ----------
+    p : Array
+        ``S^-1 g(theta)``.
+    on_slope, on_g : Array
+        The responses to J'p and to g(theta): ``B = -(G(theta)'S^-1 J)^-1`` and ``A = S^-1 J B``.
+        Through J and S, a unit rise in ``m_i r_i`` then moves theta by
+        ``d_i = B'G_i'p - A'g_i (g_i'p)``.
+    on_mean, on_tilt : Array
+        The responses, through all the ratios, to the mean and to ``V t``. For the kept share s,
+        they are ``s t sum m_i d_i'`` and ``-s V^-1 sum m_i c_i d_i'``.
+    on_gmm : Array
+        The response to the GMM estimate, through all of the above.
+    """
+
+    def __init__(self, problem: Problem, estimate: Estimate) -> None:
+        state = estimate.state
+        self.theta, self.gmm_theta = estimate.theta, state.gmm.theta
+        self.probabilities: EuclideanProbabilities = state.probabilities
+        mass = problem.unit_mass
+        local = problem.units.at(self.gmm_theta)
+
+        total, jacobian = problem.units.sums(self.theta, mass)
+        self.p = solve(state.covariance, total)
+        combination = solve(state.covariance, state.jacobian)
+        self.on_slope = -solve(jacobian.T @ combination, np.eye(len(self.theta)))
+        self.on_g = combination @ self.on_slope
+
+        share = self.probabilities.kept_share
+        ratio_effects = scaled(self._reweighting_effects(local), mass)
+        centred = local.rows() - self.probabilities.mean
+        self.n = mass.sum()
+        self.on_mean = share * np.outer(self.probabilities.tilt, ratio_effects.sum(axis=0))
+        self.on_tilt = solve(self.probabilities.variance, -share * centred.T @ ratio_effects)
+        self.on_gmm = self._response_to_gmm(problem, local, centred, ratio_effects)
+
+    def _reweighting_effects(self, local: Local) -> Array:
+        """Return the rows d_i (n x k)."""
+        through_jacobian = times(local.pull(self.p), self.on_slope)
+        return through_jacobian - scaled(local.dot(self.on_g), local.dot(self.p))
+
+    def _response_to_gmm(
+        self, problem: Problem, local: Local, centred: Array, ratio_effects: Array
+    ) -> Array:
+        """Return ``on_gmm`` (k x k), given the rows c_i and the rows ``m_i d_i``."""
+        mass = problem.unit_mass
+        tilt = self.probabilities.tilt
+        reweighted = mass * self.probabilities.ratios(local)
+        tilt_slopes = local.pull(tilt)
+
+        # The GMM estimate moves each G_i in J, and each g_i in its own ratio.
+        response = curvature(problem.units, self.gmm_theta, reweighted, self.p) @ self.on_slope
+        response = response - self.probabilities.kept_share * tilt_slopes.T @ ratio_effects
+        # It moves each g_i in S. This is the derivative of S p.
+        covariance_slope = local.jacobian(reweighted * local.dot(self.p)) + local.total(
+            scaled(local.pull(self.p), reweighted)
+        )
+        response -= covariance_slope.T @ self.on_g
+        # It moves the moments' total, which enters both the mean and the tilt.
+        response += local.jacobian(mass).T @ (self.on_mean / self.n + self.on_tilt)
+        # It moves V. This is the derivative of V t, at a fixed t.
+        variance_slope = local.jacobian(mass * (centred @ tilt)) + centred.T @ scaled(
+            tilt_slopes, mass
+        )
+        response -= variance_slope.T @ self.on_tilt
+        return response
+
+    def direct_rows(self, where: Observations) -> Array:
+        """Return the derivative of theta in each observation's mass, at a fixed GMM estimate.
+
+        It is ``r_i d_i + A'g_i(theta) + on_mean'c_i / n + on_tilt'(g_i - c_i c_i't)``.
+        """
+        local = where.units.at(self.gmm_theta)
+        centred = local.rows() - self.probabilities.mean
+        rows = scaled(self._reweighting_effects(local), self.probabilities.ratios(local))
+        rows = rows + where.units.at(self.theta).dot(self.on_g)
+        rows += times(centred, self.on_mean / self.n) + local.dot(self.on_tilt)
+        rows -= scaled(times(centred, self.on_tilt), centred @ self.probabilities.tilt)
+        return rows
