@@ -8,7 +8,7 @@ from scipy import optimize, signal
 from scipy.spatial.distance import cdist
 
 import momentreg as mr
-from momentreg.estimators.conditional import related
+from momentreg.estimators.conditional.pairwise import related
 from momentreg.numerics import within
 from momentreg.results.base import fit_of
 from tests.samples import iv_data
@@ -89,7 +89,7 @@ def test_sel_treats_the_cluster_as_the_observation():
     assert result.params["z"] == pytest.approx(best.x, rel=1e-6)
     inner = fit_of(result)
     points = [
-        inner.estimator.point(inner.problem, inner.estimate.theta + step, np.zeros((120, 1)))
+        inner.estimator.evaluate(inner.problem, inner.estimate.theta + step, np.zeros((120, 1)))
         for step in (0.02 - 1e-5, 0.02, 0.02 + 1e-5)
     ]
     slope = (points[2].gradient - points[0].gradient) / 2e-5

@@ -1,4 +1,10 @@
-"""What the methods for conditional restrictions share."""
+"""The base class of the estimators for a conditional restriction, ``E[residual | Z] = 0``.
+
+A model states such a restriction with ``given=``, which lists the conditioning variables Z. The
+problem that these estimators get has no instruments. Its "moments" are the residuals themselves,
+times any sampling weights, so ``moments.q`` is the number of equations. Z comes separately, in a
+``Conditioning`` record: as given (``raw``), and ``standardised`` by its standard deviations.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +19,11 @@ from momentreg.moments.source import Conditioning
 
 
 class Conditional(Estimator):
-    """A method for ``E[residual | Z] = 0``."""
+    """A method for ``E[residual | Z] = 0``.
+
+    By default it refuses the misspecification-robust covariance and the likelihood ratio test. A
+    subclass overrides those that it has.
+    """
 
     instruments = "none"
     needs_lags = False
@@ -21,17 +31,13 @@ class Conditional(Estimator):
     orthogonal = False
 
     def prepared(self, problem: Problem) -> Estimator:
+        """Refuse a model without Z or with too few values of it, and the unadjusted covariance."""
         if problem.source.conditioning is None:
             raise NotApplicableError(
                 f"{self.label} is for conditional restrictions. Build the model with given=, "
                 "listing every exogenous variable."
             )
-        points, needed = problem.source.conditioning.raw, problem.moments.k / problem.moments.q
-        if len(np.unique(points[:, 0])) < needed > (values := len(np.unique(points, axis=0))):
-            raise IdentificationError(
-                f"The model is under-identified: {problem.moments.k} parameters, but the "
-                f"conditioning variables take only {values} values. Add a variable to given=."
-            )
+        _require_enough_values(problem)
         if problem.homoskedastic:
             raise NotApplicableError(
                 f"{self.label} has no unadjusted covariance. Use cov_type='robust'."
@@ -44,16 +50,12 @@ class Conditional(Estimator):
             "vanish at the root-n rate. Use method='smd' or 'dl'."
         )
 
-    @property
-    def divides_by_scale(self) -> bool:
-        """Whether the method is in its scale-free form."""
-        return False
-
     def scale_bias(self, problem: Problem, estimate: Estimate) -> float:
-        """The largest bias, in standard errors, from parameters that rescale the residual."""
+        """Return zero, the bias of a method that does not reward rescaling the residual."""
         return 0.0
 
     def lender(self, solved: FittedProblem, test: str) -> None:
+        """Return None, as no test borrows GMM's criterion: there is no fixed set of moments."""
         return None
 
     def ratio(self, solved: FittedProblem) -> Profile:
@@ -62,16 +64,22 @@ class Conditional(Estimator):
         )
 
 
-def scale_bias(estimator: Estimator, problem: Problem, estimate: Estimate) -> float:
-    """A conditional method's ``scale_bias``; NaN for any other method."""
-    return estimator.scale_bias(problem, estimate) if isinstance(estimator, Conditional) else np.nan
-
-
-def divides_by_scale(estimator: Estimator) -> bool:
-    """Whether this is a conditional method in its scale-free form."""
-    return isinstance(estimator, Conditional) and estimator.divides_by_scale
-
-
 def conditioning_of(problem: Problem) -> Conditioning:
+    """Return the conditioning variables of a problem that is known to have them."""
     assert problem.source.conditioning is not None
     return problem.source.conditioning
+
+
+def _require_enough_values(problem: Problem) -> None:
+    """Refuse too few distinct values of Z. Each gives one restriction for each equation."""
+    z = conditioning_of(problem).raw
+    n_needed = problem.moments.k / problem.moments.q
+    # One variable usually settles it, and is much quicker to count than whole rows.
+    if len(np.unique(z[:, 0])) >= n_needed:
+        return
+    n_values = len(np.unique(z, axis=0))
+    if n_values < n_needed:
+        raise IdentificationError(
+            f"The model is under-identified: {problem.moments.k} parameters, but the "
+            f"conditioning variables take only {n_values} values. Add a variable to given=."
+        )

@@ -1,11 +1,25 @@
-"""Dominguez and Lobato's estimator."""
+"""Dominguez and Lobato's estimator for ``E[u | Z] = 0``.
+
+The restriction implies that the residuals u sum to about zero over the rows *below* any point:
+those whose Z is no greater in every variable. The estimator minimises the mean square of those
+sums, with each row's own Z as the point. That is the sum over pairs ``sum_ij W_ij u_i'u_j``, for
+
+    W_ij = sum_l m_l 1(Z_i <= Z_l) 1(Z_j <= Z_l) / n,
+
+the share of the rows, counted with their mass m, that lie above both members of the pair.
+
+The base class ``Pairwise`` does the search and the standard errors, so the class here supplies only
+the products with W. As published, the sum keeps all pairs, but ``Pairwise`` may choose some to be
+``left_out``. ``Orthants`` sums values over the rows below or above each row, and ``OrthantsWithin``
+does the same for one group of rows at a time.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
-from momentreg.estimators.conditional.pairs import Pairs
-from momentreg.estimators.conditional.pairwise import Pairwise
+from momentreg.estimators.conditional.pairwise.estimator import Pairwise
+from momentreg.estimators.conditional.pairwise.pairs import Pairs
 from momentreg.moments.source import Conditioning
 from momentreg.numerics.arrays import Array, scaled
 from momentreg.numerics.kernels import Orthants
@@ -13,38 +27,54 @@ from momentreg.numerics.within import OrthantsWithin
 
 
 class DominguezLobato(Pairwise):
-    """W counts the rows that lie above both members of a pair. As published, it keeps all pairs."""
+    """Dominguez and Lobato's estimator, ``method="dl"``."""
 
     label = "Dominguez-Lobato"
 
     def build_kernel(self, conditioning: Conditioning, rows: Array | slice) -> None:
-        self.orthants = Orthants(conditioning.raw[rows])
+        z = conditioning.raw[rows]
+        self.n_rows = len(z)
+        self.orthants = Orthants(z)
+
+    def build_left_out(self, signed_groupings: list[tuple[float, Array]]) -> None:
+        """Set up the sums within the groups of each grouping. Their signed sum is left out."""
+        if self.left_out is not None and not signed_groupings:
+            # Only each row's pair with itself is left out, so each row is a group of its own.
+            signed_groupings = [(1.0, np.arange(self.n_rows))]
+        self.group_orthants = [
+            (sign, OrthantsWithin(self.orthants, codes)) for sign, codes in signed_groupings
+        ]
 
     def diagonal(self) -> Array:
-        n = len(self.orthants.codes)
-        return self.orthants.sums(np.full(n, 1 / n), below=False)
-
-    def build_within(self, terms: list[tuple[float, Array]]) -> None:
-        own = [] if self.left_out is None else [(1.0, np.arange(len(self.orthants.codes)))]
-        self.within = [(sign, OrthantsWithin(self.orthants, codes)) for sign, codes in terms or own]
+        """Return W_ii under equal mass: the share of the rows that lie above row i."""
+        return self.orthants.sums(np.full(self.n_rows, 1 / self.n_rows), below=False)
 
     def all_sums(self, values: Array, mass: Array) -> Array:
-        below = self.orthants.sums(scaled(values, mass), below=True)
-        return self.orthants.sums(scaled(below, mass / len(mass)), below=False)
+        """Return ``sum_j W_ij m_j values_j``: first over the j below each l, then over l."""
+        sums_below = self.orthants.sums(scaled(values, mass), below=True)
+        return self.orthants.sums(scaled(sums_below, mass / len(mass)), below=False)
 
     def left_out_sums(self, values: Array, mass: Array) -> Array:
-        out = np.zeros(values.shape)
-        for sign, groups in self.within:
-            out += sign * groups.pair_sums(scaled(values, mass), mass / len(mass))
-        return out
+        """Return the part of ``all_sums`` that comes from the pairs left out."""
+        sums = np.zeros(values.shape)
+        for sign, groups in self.group_orthants:
+            sums += sign * groups.pair_sums(scaled(values, mass), mass / len(mass))
+        return sums
 
-    def mass_scores(self, pairs: Pairs, mass: Array) -> Array:
-        """``W_jk = sum_i m_i 1(z_j <= z_i) 1(z_k <= z_i) / n``, so row i adds the product of
-        the sums of J and of u over the rows below it, less that of the pairs left out."""
-        out = np.zeros(pairs.slopes[0].shape)
-        for plain, u in zip(pairs.slopes, pairs.residuals.T * mass):
-            slope = scaled(plain, mass)
-            out += scaled(self.orthants.sums(slope, below=True), self.orthants.sums(u, below=True))
-            for sign, groups in self.within:
-                out -= sign * groups.products(slope, u)
-        return out / len(mass)
+    def scores_of_kernel(self, pairs: Pairs, mass: Array) -> Array:
+        """Return the effect of each row's mass on the gradient through W itself (n x k).
+
+        With the derivative J of u, the gradient is ``sum_ij m_i m_j W_ij J_i'u_j``. The mass of row
+        l enters W_ij if both i and j lie below it. So its effect is the sum of ``m J`` below it,
+        times that of ``m u``, over n. The pairs left out are subtracted.
+        """
+        effects = np.zeros(pairs.slopes[0].shape)
+        for slope, weighted_u in zip(pairs.slopes, pairs.residuals.T * mass):
+            weighted_slope = scaled(slope, mass)
+            effects += scaled(
+                self.orthants.sums(weighted_slope, below=True),
+                self.orthants.sums(weighted_u, below=True),
+            )
+            for sign, groups in self.group_orthants:
+                effects -= sign * groups.products(weighted_slope, weighted_u)
+        return effects / len(mass)

@@ -1,9 +1,17 @@
-"""What the conditional methods with a bandwidth share."""
+"""What the two conditional methods with a bandwidth share: "optimal" and "sel".
+
+For ``E[u | Z] = 0``, the efficient instruments are ``B(Z) = E[uu' | Z]^-1 E[J | Z]``, where J is
+the derivative of the residuals u in theta. Both methods estimate those conditional means by
+averages over nearby rows, under the Gaussian kernel ``exp(-|Z_i - Z_j|^2 / (2 h^2))`` with the
+bandwidth h. Both start from a pilot estimate by Berger's "smd", which needs no bandwidth.
+
+Shapes are given for n rows, q equations and k parameters.
+"""
 
 from __future__ import annotations
 
 import copy
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,13 +20,24 @@ from momentreg.estimators.conditional.base import Conditional, conditioning_of
 from momentreg.estimators.conditional.smd import FourierWeighted
 from momentreg.estimators.estimate import Estimate
 from momentreg.estimators.influence import Influence
-from momentreg.estimators.problem import Problem
+from momentreg.estimators.problem import Observations, Problem
 from momentreg.numerics.arrays import Array, times
 from momentreg.numerics.linalg import inverse
 
 
 class KernelRegression(Conditional):
-    """Starts from Berger's estimator. The bandwidth is in standard deviations of Z."""
+    """A conditional method that averages over nearby rows.
+
+    Attributes
+    ----------
+    bandwidth : float or None
+        h, in standard deviations of Z. If the user gave none, ``prepared`` sets it to
+        ``1.06 n^(-1 / (4 + d))``, for d conditioning variables.
+    pilot : Estimator
+        The "smd" estimator from which the method starts.
+    points : Array
+        Z, scaled by ``prepared`` so that the kernel is ``exp(-|points_i - points_j|^2)``.
+    """
 
     has_robust = False
     points: Array
@@ -28,34 +47,57 @@ class KernelRegression(Conditional):
         self.pilot = FourierWeighted()
 
     def prepared(self, problem: Problem) -> Self:
+        """Return a copy with its bandwidth, points and pilot set up for this problem."""
         super().prepared(problem)
-        out, conditioning = copy.copy(self), conditioning_of(problem)
-        n, size = conditioning.standardised.shape
-        out.bandwidth = self.bandwidth or 1.06 * n ** (-1 / (4 + size))
-        out.points = conditioning.standardised / (np.sqrt(2) * out.bandwidth)
-        out.pilot = self.pilot.prepared(problem)
-        return out
+        z = conditioning_of(problem).standardised
+        n_rows, n_variables = z.shape
+        estimator = copy.copy(self)
+        if estimator.bandwidth is None:
+            estimator.bandwidth = 1.06 * n_rows ** (-1 / (4 + n_variables))
+        estimator.points = z / (np.sqrt(2) * estimator.bandwidth)
+        estimator.pilot = self.pilot.prepared(problem)
+        return estimator
 
-    def pair_kernel(self, problem: Problem, width: float = 1.0) -> FourierWeighted:
-        """Sums over pairs under the Gaussian kernel of ``width`` bandwidths."""
+    def pair_kernel(self, problem: Problem, n_bandwidths: float = 1.0) -> FourierWeighted:
+        """Return an "smd" estimator whose kernel is this method's, widened ``n_bandwidths`` times.
+
+        It is not fitted. It serves for sums over other rows, and knows which pairs to leave out.
+        """
         assert self.bandwidth is not None
-        return FourierWeighted(mu=1 / (2 * (width * self.bandwidth) ** 2)).prepared(problem)
+        return FourierWeighted(mu=1 / (2 * (n_bandwidths * self.bandwidth) ** 2)).prepared(problem)
 
     def details(self, estimate: Estimate) -> list[str]:
         return [f"bandwidth = {self.bandwidth:.3g}"]
 
 
-def plain_residuals(problem: Problem, theta: Array) -> tuple[Array, Array, Array]:
-    """Unweighted residuals (n x m) and derivatives (n x m x k), and the sampling weights."""
-    u, slopes = problem.moments.rows_and_slopes(theta)
-    weight = conditioning_of(problem).root_weight ** 2
-    return u / weight[:, None], np.stack(slopes, axis=1) / weight[:, None, None], weight
+class UnweightedResiduals(NamedTuple):
+    """The residuals (n x q) and their derivatives (n x q x k), apart from the sampling weights."""
+
+    residuals: Array
+    slopes: Array
+    sampling_weights: Array
+
+
+def unweighted_residuals(problem: Problem, theta: Array) -> UnweightedResiduals:
+    """Evaluate the problem's moments, and divide out the sampling weights that they include."""
+    residuals, slopes = problem.moments.rows_and_slopes(theta)
+    weights = conditioning_of(problem).root_weight ** 2
+    return UnweightedResiduals(
+        residuals / weights[:, None], np.stack(slopes, axis=1) / weights[:, None, None], weights
+    )
 
 
 def instrument_influence(problem: Problem, theta: Array, instruments: Array) -> Influence:
-    """``-(sum B_i'J_i)^-1 B_i'u_i``, for instruments B_i and the residuals' derivatives J_i."""
-    _, slopes, weight = plain_residuals(problem, theta)
-    bread = -inverse(np.einsum("i,iak,ial->kl", problem.mass * weight, instruments, slopes)).T
-    return lambda where: times(
-        np.einsum("iak,ia->ik", instruments, where.rows.at(theta).rows()), bread
-    )
+    """Return the influence rows of an IV estimate with the instruments B_i (n x q x k).
+
+    They are ``-(sum m_i w_i B_i'J_i)^-1 w_i B_i'u_i``, for the mass m and the sampling weights w.
+    """
+    _, slopes, sampling_weights = unweighted_residuals(problem, theta)
+    bread = np.einsum("i,iak,ial->kl", problem.mass * sampling_weights, instruments, slopes)
+    score_to_theta = -inverse(bread).T
+
+    def rows(where: Observations) -> Array:
+        scores = np.einsum("iak,ia->ik", instruments, where.rows.at(theta).rows())
+        return times(scores, score_to_theta)
+
+    return rows

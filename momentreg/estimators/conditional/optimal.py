@@ -1,4 +1,15 @@
-"""One step with estimated optimal instruments."""
+"""One Newton step with estimated optimal instruments, for ``E[u | Z] = 0``.
+
+With the derivative J of the residuals u, the instruments ``B(Z) = E[uu' | Z]^-1 E[J | Z]`` give the
+efficient estimate. This method starts from a pilot estimate by "smd", Berger's kernel estimator.
+There it estimates both conditional means by Nadaraya-Watson regression, and takes the step
+
+    theta = pilot - (sum B_i'J_i)^-1 sum B_i'u_i.
+
+The source is Berger, "Testing conditional moment restriction models using empirical likelihood".
+If the pilot is *scale-free*, so that it divides u by its root mean square, then J loses the part
+that only rescales u. Shapes are given for n rows, q equations and k parameters.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +23,9 @@ from momentreg.errors import IdentificationError, NotApplicableError
 from momentreg.estimators.conditional.kernel_regression import (
     KernelRegression,
     instrument_influence,
-    plain_residuals,
+    unweighted_residuals,
 )
-from momentreg.estimators.conditional.pairs import Scale
+from momentreg.estimators.conditional.pairwise.pairs import Scale
 from momentreg.estimators.conditional.score_ratio import Scores, score_ratio
 from momentreg.estimators.conditional.smd import FourierWeighted
 from momentreg.estimators.estimate import Check, Estimate, FittedProblem, Profile
@@ -23,20 +34,40 @@ from momentreg.estimators.problem import Problem
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import cholesky, inverse
 
-# In observations. A variance near zero would give one row all the weight, so it is steadied more.
-_MEAN_PRIOR, _VARIANCE_PRIOR = 1e-3, 1.0
+# Each local mean is steadied by the overall mean, which counts as this many rows or clusters. A
+# variance near zero would give one row all the weight, so the variance is steadied more.
+_SLOPE_PRIOR = 1e-3
+_VARIANCE_PRIOR = 1.0
 
 
 @dataclass(frozen=True)
-class Optimal:
-    """The pilot estimate, and the instruments (n x m x k) estimated there."""
+class OptimalStep:
+    """The ``state`` of a one-step estimate.
+
+    Attributes
+    ----------
+    pilot : Estimate
+        The "smd" estimate from which the step was taken.
+    instruments : Array
+        The B_i (n x q x k), as estimated there.
+    """
 
     pilot: Estimate
     instruments: Array
 
 
 class OptimalInstruments(KernelRegression):
-    """One Newton step with Nadaraya-Watson estimates of the optimal instruments."""
+    """The one-step estimator ``method="optimal"``.
+
+    Attributes
+    ----------
+    pilot : Estimator
+        The "smd" estimator, which takes the option ``scale_free``.
+    kernel : Estimator
+        A second "smd" estimator, with the regression's bandwidth. It is never fitted, and only
+        sums over each row's neighbours. It leaves out the row itself and rows related to it, such
+        as those of its cluster, or else a row's instrument would correlate with its error.
+    """
 
     label = "Optimal instruments"
     kernel: FourierWeighted
@@ -46,29 +77,34 @@ class OptimalInstruments(KernelRegression):
         self.pilot = FourierWeighted(scale_free=scale_free)
 
     def prepared(self, problem: Problem) -> Self:
+        """Refuse bounds on the parameters, and return a copy with its kernels built."""
         if problem.source.box is not None:
             raise NotApplicableError(
                 "A single Newton step cannot respect bounds. Use 'smd' or 'sel'."
             )
-        out = super().prepared(problem)
-        out.kernel = out.pair_kernel(problem)
-        return out
+        estimator = super().prepared(problem)
+        estimator.kernel = estimator.pair_kernel(problem)
+        return estimator
 
     def revised(self, problem: Problem, estimate: Estimate) -> Self | None:
+        """Return a copy with a less biased pilot or kernel; None if neither needs a change."""
         pilot = self.pilot.revised(problem, estimate.state.pilot)
         kernel = self.kernel.without_related(problem, estimate.state.pilot)
         if pilot is None and kernel is None:
             return None
-        out = copy.copy(self)
-        out.pilot, out.kernel = pilot or self.pilot, kernel or self.kernel
-        return out
+        estimator = copy.copy(self)
+        if pilot is not None:
+            estimator.pilot = pilot
+        if kernel is not None:
+            estimator.kernel = kernel
+        return estimator
 
     @property
     def divides_by_scale(self) -> bool:
         return self.pilot.divides_by_scale
 
     def scale_bias(self, problem: Problem, estimate: Estimate) -> float:
-        """The pilot's, as the step shares most of it."""
+        """Return the pilot's bias from rescaling the residual, most of which the step shares."""
         return self.pilot.scale_bias(problem, estimate.state.pilot)
 
     def details(self, estimate: Estimate) -> list[str]:
@@ -76,65 +112,77 @@ class OptimalInstruments(KernelRegression):
         return [*super().details(estimate), *form, *self.kernel.details(estimate)]
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
+        """Fit the pilot, estimate the instruments there, and take the step."""
         pilot = self.pilot.fit(problem, None if warm is None else warm.state.pilot)
-        u, slopes, weight = plain_residuals(problem, pilot.theta)
-        (n, m, k), mass = slopes.shape, problem.mass * weight
+        residuals, slopes, sampling_weights = unweighted_residuals(problem, pilot.theta)
+        row_weights = problem.mass * sampling_weights
         if self.divides_by_scale:
-            slopes = _without_rescaling(u, slopes, mass)
-        rows = n / max(problem.dependence.sizes, default=n)
-        mean = self._local_mean(slopes.reshape(n, -1), mass, _MEAN_PRIOR * rows).reshape(n, m, k)
-        products = (u[:, :, None] * u[:, None, :]).reshape(n, -1)
-        variance = self._local_mean(products, mass, _VARIANCE_PRIOR * rows).reshape(n, m, m)
-        if cholesky(variance.mean(axis=0)) is None:
+            slopes = _without_rescaling(residuals, slopes, row_weights)
+        instruments = self._instruments(problem, residuals, slopes, row_weights)
+        weighted = instruments * row_weights[:, None, None]
+        bread = np.einsum("iak,ial->kl", weighted, slopes)
+        step = inverse(bread) @ np.einsum("iak,ia->k", weighted, residuals)
+        state = OptimalStep(pilot, instruments)
+        return Estimate(pilot.theta - step, state, pilot.failure, warnings=pilot.warnings)
+
+    def _instruments(
+        self, problem: Problem, residuals: Array, slopes: Array, row_weights: Array
+    ) -> Array:
+        """Estimate the B_i (n x q x k), from the residuals (n x q) and their derivatives."""
+        n = len(residuals)
+        rows_per_cluster = n / max(problem.dependence.sizes, default=n)
+        mean_slopes = self._local_means(slopes, row_weights, _SLOPE_PRIOR * rows_per_cluster)
+        squares = residuals[:, :, None] * residuals[:, None, :]
+        variances = self._local_means(squares, row_weights, _VARIANCE_PRIOR * rows_per_cluster)
+        if cholesky(variances.mean(axis=0)) is None:
             raise IdentificationError(
                 "The residuals have a singular covariance. Drop a redundant equation, or use 'smd'."
             )
-        instruments = np.linalg.solve(variance, mean)
-        weighted = instruments * mass[:, None, None]
-        step = inverse(np.einsum("iak,ial->kl", weighted, slopes)) @ np.einsum(
-            "iak,ia->k", weighted, u
-        )
-        state = Optimal(pilot, instruments)
-        return Estimate(pilot.theta - step, state, pilot.failure, warnings=pilot.warnings)
+        return np.linalg.solve(variances, mean_slopes)
 
-    def _local_mean(self, values: Array, mass: Array, prior: float) -> Array:
-        """Related rows are left out, or a row's instrument would correlate with its error.
+    def _local_means(self, values: Array, row_weights: Array, prior_rows: float) -> Array:
+        """Return the kernel-weighted mean of each row's neighbours' values, in the same shape.
 
-        The overall mean stands in with weight ``prior``, for rows that have few neighbours.
+        The overall mean counts as ``prior_rows`` more neighbours, for rows that have few.
         """
-        both = np.column_stack([values, np.ones(len(mass))])
-        sums = self.kernel.pair_sums(both, mass) + prior * (mass @ both) / len(mass)
-        return sums[:, :-1] / sums[:, -1:]
+        n = len(values)
+        # The last column sums the weights themselves.
+        columns = np.column_stack([values.reshape(n, -1), np.ones(n)])
+        sums = self.kernel.pair_sums(columns, row_weights)
+        sums = sums + prior_rows * (row_weights @ columns) / n
+        return (sums[:, :-1] / sums[:, -1:]).reshape(values.shape)
 
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
         return instrument_influence(problem, estimate.theta, estimate.state.instruments)
 
     def ratio(self, solved: FittedProblem) -> Profile:
-        """Berger's adjusted ratio, which stacks the pilot's scores."""
+        """Return Berger's adjusted test: the EL ratio of the step's and the pilot's equations."""
         theta, state = solved.estimate.theta, solved.estimate.state
         scores = Scores(self.pilot, solved.problem, state.instruments)
         return score_ratio(solved, scores, np.concatenate([theta, state.pilot.theta]))
 
     def check(self, solved: FittedProblem) -> Check:
-        """Berger's diagnostic: is the estimate inside the confidence region of ``smd``?"""
-        problem, theta = solved.problem, solved.estimate.theta
-        profile = score_ratio(solved, Scores(self.pilot, problem), theta)
-        found = profile.evaluate(dict(enumerate(problem.source.coordinates.to_user(theta))))
+        """Return Berger's diagnostic: is the estimate inside the confidence region of "smd"?"""
+        problem = solved.problem
+        theta = solved.estimate.theta
+        smd_test = score_ratio(solved, Scores(self.pilot, problem), theta)
+        params_at_estimate = dict(enumerate(problem.source.coordinates.to_user(theta)))
         return Check(
-            found.value,
-            len(theta),
-            "inside the 95% smd confidence region",
-            "outside the 95% smd confidence region",
-            "The one-step estimate is outside the confidence region of smd, so it is not "
+            statistic=smd_test.evaluate(params_at_estimate).value,
+            df=len(theta),
+            passed="inside the 95% smd confidence region",
+            failed="outside the 95% smd confidence region",
+            advice="The one-step estimate is outside the confidence region of smd, so it is not "
             "reliable. Use method='smd'.",
         )
 
 
-def _without_rescaling(residuals: Array, slopes: Array, mass: Array) -> Array:
-    """The derivatives (n x m x k) less the part that only changes each residual's scale.
+def _without_rescaling(residuals: Array, slopes: Array, row_weights: Array) -> Array:
+    """Return the derivatives (n x q x k) less the part that only changes each residual's scale.
 
-    Left in, that part would pass the neighbours' errors into the instruments, and bias the step.
+    That part is u times the ``growth``, the gradient of the logarithm of u's root mean square. Left
+    in, it would pass the neighbours' errors into the instruments, and bias the step.
     """
-    by_equation = list(np.moveaxis(slopes, 1, 0))
-    growth = Scale.of(residuals, by_equation, mass).growth
+    slopes_by_equation = list(np.moveaxis(slopes, 1, 0))
+    growth = Scale.of(residuals, slopes_by_equation, row_weights).growth
     return slopes - residuals[:, :, None] * np.array(growth)

@@ -1,4 +1,14 @@
-"""Berger's smooth minimum distance estimator."""
+"""Berger's smooth minimum distance (SMD) estimator, the default for ``E[u | Z] = 0``.
+
+It minimises ``sum_ij W_ij u_i'u_j`` over the residuals u, with the Gaussian kernel
+``W_ij = exp(-mu |Z_i - Z_j|^2)``. The sum leaves out each row's pair with itself, and the pairs
+within a cluster. Unlike a bandwidth, mu need not change as the sample grows. The source is Berger,
+"Testing conditional moment restriction models using empirical likelihood".
+
+The base class ``Pairwise`` does the search and the standard errors, so the class here supplies only
+the products with W, and the likelihood ratio test. The functions after it serve the specification
+tests and the cautions, which use this kernel whichever conditional method was fitted.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +19,7 @@ import numpy as np
 from momentreg.checks import flag, number
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.conditional.base import conditioning_of
-from momentreg.estimators.conditional.pairwise import Pairwise
+from momentreg.estimators.conditional.pairwise.estimator import Pairwise
 from momentreg.estimators.conditional.score_ratio import Scores, score_ratio
 from momentreg.estimators.estimate import Estimate, FittedProblem, Profile, converged
 from momentreg.estimators.problem import Problem
@@ -18,64 +28,95 @@ from momentreg.numerics.arrays import Array, scaled
 from momentreg.numerics.kernels import GaussianKernel
 from momentreg.numerics.within import GaussianWithin
 
+_DEFAULT_MU = 0.5
+# The number of neighbours is estimated from the pairs among at most this many rows.
+_SAMPLED_ROWS = 200
+
 
 class FourierWeighted(Pairwise):
-    """W is the Gaussian kernel, without the pairs of a row with itself or with its cluster."""
+    """Berger's smooth minimum distance estimator, ``method="smd"``.
+
+    Parameters
+    ----------
+    mu : float
+        How fast a pair's weight falls with the squared distance between its values of Z.
+    standardize : bool
+        Whether each conditioning variable is first divided by its standard deviation.
+    scale_free : bool, optional
+        Whether each residual is divided by its root mean square. By default, only if needed.
+    """
 
     label = "Conditional SMD"
     omits_own_pairs = True
 
     def __init__(
-        self, mu: float = 0.5, standardize: bool = True, scale_free: bool | None = None
+        self, mu: float = _DEFAULT_MU, standardize: bool = True, scale_free: bool | None = None
     ) -> None:
         super().__init__(scale_free)
-        self.mu, self.standardize = number(mu, "mu", 0), flag(standardize, "standardize")
+        self.mu = number(mu, "mu", 0)
+        self.standardize = flag(standardize, "standardize")
 
     def build_kernel(self, conditioning: Conditioning, rows: Array | slice) -> None:
-        points = conditioning.standardised if self.standardize else conditioning.raw
-        self.points = np.sqrt(self.mu) * points[rows]
+        """Set up the kernel on these rows, as ``exp(-|a - b|^2)`` of the points ``sqrt(mu) Z``."""
+        z = conditioning.standardised if self.standardize else conditioning.raw
+        self.points = np.sqrt(self.mu) * z[rows]
         self.kernel = GaussianKernel(self.points)
+
+    def build_left_out(self, signed_groupings: list[tuple[float, Array]]) -> None:
+        """Set up the kernel within the groups of each grouping. Their signed sum is left out."""
+        self.group_kernels = [
+            (sign, GaussianWithin(self.points, codes)) for sign, codes in signed_groupings
+        ]
 
     def diagonal(self) -> Array:
         return np.ones(len(self.points))
 
-    def build_within(self, terms: list[tuple[float, Array]]) -> None:
-        self.within = [(sign, GaussianWithin(self.points, codes)) for sign, codes in terms]
-
     def all_sums(self, values: Array, mass: Array) -> Array:
+        """Return the whole kernel times ``mass * values``."""
         return self.kernel @ scaled(values, mass)
 
     def left_out_sums(self, values: Array, mass: Array) -> Array:
+        """Return the part of ``all_sums`` that comes from the pairs left out."""
         weighted = scaled(values, mass)
-        if not self.within:
-            return weighted
-        return np.sum([sign * (kernel @ weighted) for sign, kernel in self.within], axis=0)
+        if not self.group_kernels:
+            return weighted  # Only each row's pair with itself is left out, and its weight is one.
+        return np.sum([sign * (kernel @ weighted) for sign, kernel in self.group_kernels], axis=0)
 
     def ratio(self, solved: FittedProblem) -> Profile:
+        """Return Berger's test: the empirical likelihood ratio of the first-order conditions."""
         return score_ratio(solved, Scores(self, solved.problem), solved.estimate.theta)
 
 
 def as_smd(estimator: Estimator, problem: Problem, estimate: Estimate) -> tuple[Pairwise, Estimate]:
-    """A conditional fit itself if it is Berger's, and otherwise his estimate near it."""
+    """Return an SMD estimator and its estimate: the fit's own, or a new fit that starts there."""
     if isinstance(estimator, FourierWeighted):
         return estimator, estimate
-    nearby = replace(problem, source=replace(problem.source, start=estimate.theta))
-    smd, found = FourierWeighted().prepared(problem).settled(nearby)
-    converged(found, "smd fit behind this test")
-    return smd, found
+    from_estimate = replace(problem, source=replace(problem.source, start=estimate.theta))
+    smd, smd_estimate = FourierWeighted().prepared(problem).fit_as_pilot(from_estimate)
+    converged(smd_estimate, "smd fit behind this test")
+    return smd, smd_estimate
 
 
 def kernel_points(estimator: Estimator, problem: Problem) -> Array:
-    """The conditioning variables, standardised unless the fit chose otherwise."""
-    raw = isinstance(estimator, FourierWeighted) and not estimator.standardize
-    return conditioning_of(problem).raw if raw else conditioning_of(problem).standardised
+    """Return Z (a row for each row of the data), standardised unless an SMD fit chose otherwise."""
+    conditioning = conditioning_of(problem)
+    if isinstance(estimator, FourierWeighted) and not estimator.standardize:
+        return conditioning.raw
+    return conditioning.standardised
 
 
-def neighbours(estimator: Estimator, problem: Problem) -> tuple[int, float]:
-    """The conditioning columns, and a row's mean sum of smd's kernel, from some pairs of rows."""
-    points = kernel_points(estimator, problem)
-    mu = estimator.mu if isinstance(estimator, FourierWeighted) else FourierWeighted().mu
-    some = points[np.linspace(0, len(points) - 1, min(len(points), 200)).astype(int)]
-    squares = (some**2).sum(axis=1)
-    kernel = np.exp(-mu * (squares[:, None] + squares - 2 * some @ some.T))
-    return points.shape[1], float((kernel.sum() / len(some) - 1) / (len(some) - 1) * len(points))
+def count_neighbours(estimator: Estimator, problem: Problem) -> tuple[int, float]:
+    """Return the number of columns of Z, and about how many neighbours a row has.
+
+    The second is the sum of the kernel over the other rows, on average. It is estimated from the
+    pairs among some evenly spaced rows.
+    """
+    z = kernel_points(estimator, problem)
+    n_rows, n_columns = z.shape
+    mu = estimator.mu if isinstance(estimator, FourierWeighted) else _DEFAULT_MU
+    n_sampled = min(n_rows, _SAMPLED_ROWS)
+    sampled = z[np.linspace(0, n_rows - 1, n_sampled).astype(int)]
+    squares = (sampled**2).sum(axis=1)
+    kernel = np.exp(-mu * (squares[:, None] + squares - 2 * sampled @ sampled.T))
+    mean_off_diagonal = (kernel.sum() / n_sampled - 1) / (n_sampled - 1)
+    return n_columns, float(mean_off_diagonal * n_rows)

@@ -274,7 +274,7 @@ class Likelihood(OnUnits):
 
     @property
     def _is_fragile(self) -> bool:
-        """Whether the ratios have a pole, as EL's do, so that one row can dominate a wrong model."""
+        """Whether the ratios have a pole, as EL's do, so that one row can dominate."""
         return not self.tilted and self.gamma < 0
 
     def if_rejected(self) -> list[str]:

@@ -123,7 +123,7 @@ class ThreeStep(OnUnits):
         return self.gmm.needs_all_rows
 
     def _probabilities(self, local: Local, mass: Array) -> EuclideanProbabilities:
-        """Return the probabilities of the moment rows in ``local``, shrunk by this method's rule."""
+        """Return the probabilities of the rows of ``local``, shrunk by this method's rule."""
         n = mass.sum()
         mean = local.total(mass) / n
         variance = gram(local.rows() - mean, mass)

@@ -10,9 +10,8 @@ import numpy as np
 
 from momentreg.data.groups import compact
 from momentreg.errors import MomentRegError, quietly
-from momentreg.estimators.conditional.base import divides_by_scale, scale_bias
-from momentreg.estimators.conditional.related import implied_f
-from momentreg.estimators.conditional.smd import neighbours
+from momentreg.estimators.conditional.pairwise.related import implied_f
+from momentreg.estimators.conditional.smd import count_neighbours
 from momentreg.fitting.fit import Fit
 from momentreg.formula.equations import prefix_of
 from momentreg.formula.names import term_of
@@ -73,7 +72,7 @@ class Figures:
         self.has_rows = fit.built.allows(Feature.ROWS)
         self.of_model = fit.built.cautions
         self.smoothed = bool(estimator.reach)
-        self.scale_free = divides_by_scale(estimator)
+        self.scale_free = estimator.divides_by_scale
         self.instrumented = moments.product_form() is not None
         exact = moments.q == moments.k and fit.method not in ("kclass", "fuller", "ujive")
         self.two_stage = self.linear and (exact or fit.method in ("ols", "2sls"))
@@ -242,7 +241,7 @@ class Figures:
     @cached_property
     def neighbours(self) -> tuple[int, float]:
         """The conditioning variables, and how many other rows are near a row."""
-        return neighbours(self._fit.estimator, self._fit.problem)
+        return count_neighbours(self._fit.estimator, self._fit.problem)
 
     @cached_property
     def lagged_response(self) -> tuple[float, float]:
@@ -279,7 +278,7 @@ class Figures:
     @cached_property
     def scale_bias(self) -> float:
         """A conditional method's bias, in standard errors, if parameters rescale the residual."""
-        return scale_bias(self._fit.estimator, self._fit.problem, self._fit.estimate)
+        return self._fit.estimator.scale_bias(self._fit.problem, self._fit.estimate)
 
     @cached_property
     def implied_f(self) -> float:
