@@ -54,7 +54,6 @@ def test_only_their_own_folder_compares_the_names_of_covariances():
     assert compares_covariance_name(ast.parse("name in ('HC2', 'HC3')").body[0].value)
     # The advice of cautions names the covariances that it recommends.
     allowed = ("fitting/covariance/", "inference/cautions/")
-    allowed += ("models/by_entity.py", "kinds/dynamic/built.py")
     comparisons = [
         f"{path.name}:{node.lineno}"
         for path in PACKAGE.rglob("*.py")

@@ -115,7 +115,11 @@ class Fit(BaseFit):
     def scale(self, j: int) -> float:
         """A length for searches along a parameter: its standard error, if it has one."""
         error = self.errors[j]
-        return error if error > 0 else float(np.sqrt(self.basis[j] ** 2 @ self.sandwich.size)) or 1
+        return (
+            error
+            if error > 0
+            else float(np.sqrt(self.basis[j] ** 2 @ self.sandwich.gross_variances)) or 1
+        )
 
     @property
     def warnings(self) -> list[str]:
@@ -174,7 +178,7 @@ class Fit(BaseFit):
         gone = self.sandwich.degenerate(self.basis) & self.basis.any(axis=1)
         if gone.any() or not np.isfinite(self.sandwich.matrix).all():
             return self.basis[gone]
-        per_size = reciprocal(np.sqrt(self.sandwich.size))
+        per_size = reciprocal(np.sqrt(self.sandwich.gross_variances))
         values, vectors = np.linalg.eigh(self.sandwich.matrix * np.outer(per_size, per_size))
         return vectors.T[values <= ROUNDING] * per_size
 
@@ -182,7 +186,9 @@ class Fit(BaseFit):
         """The cause that the influence rows of these linear functions show."""
         problem, dependence = self.problem, self.problem.dependence
         rows = influence_rows(self.estimator, problem, self.estimate, self.options.misspecified)
-        rows = times(rows, functions.T * reciprocal(np.sqrt(functions**2 @ self.sandwich.size)))
+        rows = times(
+            rows, functions.T * reciprocal(np.sqrt(functions**2 @ self.sandwich.gross_variances))
+        )
         if (squares(rows) <= ROUNDING).all():
             if problem.source.separable is not None:
                 return "It depends only on data moments that have no variance."

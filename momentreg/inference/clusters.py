@@ -6,9 +6,9 @@ import numpy as np
 
 from momentreg.checks import listing
 from momentreg.errors import NotApplicableError, warn
+from momentreg.fitting.covariance.dependences import cluster_labels
 from momentreg.fitting.covariance.jackknife import depends_on
-from momentreg.fitting.covariance.leverage import SecondStage, is_two_stage
-from momentreg.fitting.covariance.parameters import cluster_labels
+from momentreg.fitting.covariance.two_stage import SecondStage, is_two_stage
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.refits import without_each
 from momentreg.moments.projected import is_one_linear_equation
@@ -29,7 +29,7 @@ def partial_leverages(fit: Fit) -> Array | None:
     source, codes = fit.problem.source, one_way(fit)
     if not is_one_linear_equation(source) or source.coded is not None:
         return None
-    weights = times(SecondStage.of(source, fit.estimate.theta).weights, fit.basis.T)
+    weights = times(SecondStage.of(source, fit.estimate.theta).loadings, fit.basis.T)
     squares = group_sums(weights**2, codes, fit.units.size)
     return squares / squares.sum(axis=0)
 
@@ -46,7 +46,10 @@ def _estimates_without_each(fit: Fit, j: int) -> Array:
     clusters_by_reason: dict[str, list[int]] = {}
     for cluster, refit in without_each(fit.estimator, fit.problem, fit.estimate):
         reason = refit.failure
-        if refit.lost.size and depends_on(fit.basis[[j]], refit.lost, fit.sandwich.size)[0]:
+        if (
+            refit.lost.size
+            and depends_on(fit.basis[[j]], refit.lost, fit.sandwich.gross_variances)[0]
+        ):
             reason = f"the other clusters do not identify {fit.names[j]}"
         if reason is None:
             out[cluster] = fit.params[j] + fit.basis[j] @ refit.change
@@ -65,6 +68,6 @@ def by_cluster(fit: Fit, j: int) -> dict[str, Array]:
     if is_two_stage(source, fit.estimate.theta):
         stage, shares = SecondStage.of(source, fit.estimate.theta), partial_leverages(fit)
         assert shares is not None
-        out["leverage"] = np.bincount(codes, np.einsum("ij,ij->i", stage.fitted, stage.weights))
+        out["leverage"] = np.bincount(codes, np.einsum("ij,ij->i", stage.fitted, stage.loadings))
         out["partial_leverage"] = shares[:, j]
     return out

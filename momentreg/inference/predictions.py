@@ -33,7 +33,7 @@ def predicted_mean(fit: Fit, data: Any) -> tuple[pd.Series, Array, Any]:
             return built.predict(data, named)
         return table.labelled({"": view.predict(table, named)}, "predicted")
 
-    mean, steps = at(fit.params), np.sqrt(fit.sandwich.size) + 1e-300
+    mean, steps = at(fit.params), np.sqrt(fit.sandwich.gross_variances) + 1e-300
     steps *= 1.0 if fit.problem.moments.linear else _STEP
     with quietly():
         gaps = [(at(fit.params + d) - at(fit.params - d)).to_numpy() for d in (fit.basis * steps).T]

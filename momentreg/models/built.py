@@ -93,6 +93,29 @@ class EquationView(ABC):
     def residuals(self, params: Mapping[str, float]) -> Array: ...
 
 
+@dataclass(frozen=True, kw_only=True)
+class CovarianceRequest:
+    """What a model must know of the user's covariance, to say whether it applies.
+
+    Attributes
+    ----------
+    name : str
+        The value of ``cov_type``, for messages.
+    unadjusted : bool
+        Whether it is the plain covariance under homoskedasticity.
+    keeps_entities_whole : bool
+        Whether it allows any correlation between the rows of an entity that is one observation.
+    clusters, coordinates : sequence of arrays
+        The codes of each cluster variable, and any latitude and longitude, in the whole frame.
+    """
+
+    name: str
+    unadjusted: bool
+    keeps_entities_whole: bool
+    clusters: Sequence[Array]
+    coordinates: Sequence[Array]
+
+
 @dataclass(frozen=True)
 class Built:
     """A model on its sample: the numbers that estimators need, and the names for everything else.
@@ -199,14 +222,8 @@ class Built:
         """Take a vector that covers the whole frame, and give its value at each row of moments."""
         return self.sample.table.chosen(values)
 
-    def check_covariance(
-        self, cov_type: str, clusters: Sequence[Array], coordinates: Sequence[Array]
-    ) -> None:
-        """Raise an error if a covariance does not suit this model. All suit a plain equation.
-
-        ``clusters`` holds the codes of each cluster variable, and ``coordinates`` any latitude and
-        longitude. Each covers the whole frame.
-        """
+    def check_covariance(self, request: CovarianceRequest) -> None:
+        """Raise an error if a covariance does not suit this model. All suit a plain equation."""
 
     def own_dependence(self, homoskedastic: bool, as_clusters: bool) -> Dependence | None:
         """How the rows of the moments depend on each other if the user names no groups.

@@ -6,14 +6,13 @@ as a cluster, and no covariance may split an entity.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 
 from momentreg.errors import DataError, NotApplicableError
-from momentreg.models.built import Built
+from momentreg.models.built import Built, CovarianceRequest
 from momentreg.moments.variance.dependence import Clustered, Dependence
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.groupings import is_nested
@@ -27,8 +26,6 @@ class BuiltByEntity(Built):
 
     #: What messages call this kind of model, as in "a dynamic panel".
     called: ClassVar[str]
-    #: The values of ``cov_type`` that keep each entity whole.
-    cov_types: ClassVar[tuple[str, ...]] = ("robust", "HC1", "cluster", "CR3", "conley")
 
     def observation_codes(self) -> Array:
         return self.entities
@@ -38,19 +35,18 @@ class BuiltByEntity(Built):
         entity_weights = self.sample.entity_weights(self.entities)
         return (entity_weights / np.bincount(self.entities))[self.entities]
 
-    def check_covariance(
-        self, cov_type: str, clusters: Sequence[Array], coordinates: Sequence[Array]
-    ) -> None:
-        if cov_type not in self.cov_types:
+    def check_covariance(self, request: CovarianceRequest) -> None:
+        if not request.keeps_entities_whole:
             raise NotApplicableError(
-                f"In {self.called} the entity is the observation, so cov_type={cov_type!r} does "
-                "not apply. The default is robust to any correlation within an entity, as is 'CR3'."
+                f"In {self.called} the entity is the observation, so cov_type={request.name!r} "
+                "does not apply. The default is robust to any correlation within an entity, as is "
+                "'CR3'."
             )
-        if not all(map(self._is_constant_within_entities, clusters)):
+        if not all(map(self._is_constant_within_entities, request.clusters)):
             raise DataError(
                 f"In {self.called} each entity must lie within one cluster. Use coarser clusters."
             )
-        if not all(map(self._is_constant_within_entities, coordinates)):
+        if not all(map(self._is_constant_within_entities, request.coordinates)):
             raise DataError(f"In {self.called} each entity must stay in one place. Give it one.")
 
     def own_dependence(self, homoskedastic: bool, as_clusters: bool) -> Dependence:

@@ -12,12 +12,13 @@ so those types begin with independent rows, and ``time_series.with_lags`` adds t
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
-from momentreg.data.groups import compact, groups
+from momentreg.data.groups import compact, first_rows, grouping_of, groups
 from momentreg.errors import DataError, OptionError
 from momentreg.fitting.covariance.options import CovarianceOptions
 from momentreg.fitting.covariance.periods import timeline
-from momentreg.models.built import Built
+from momentreg.models.built import Built, CovarianceRequest
 from momentreg.moments.variance.dependence import Clustered, Dependence, Independent
 from momentreg.moments.variance.serial import Cosine, default_cosines
 from momentreg.moments.variance.spatial import Spatial
@@ -26,11 +27,14 @@ from momentreg.numerics.arrays import Array
 
 def dependence_for(options: CovarianceOptions, built: Built) -> Dependence:
     """The dependence with which a fit begins, or an error if the model refuses this covariance."""
-    built.check_covariance(
-        options.cov_type,
+    request = CovarianceRequest(
+        name=options.cov_type,
+        unadjusted=options.homoskedastic and not options.adjusted,
+        keeps_entities_whole=options.type.keeps_entities_whole,
         clusters=[labels.codes for labels in options.clusters.values()],
         coordinates=list(options.places.values()),
     )
+    built.check_covariance(request)
     return options.type.make_dependence(options, built)
 
 
@@ -95,3 +99,20 @@ def cosines(options: CovarianceOptions, built: Built) -> Dependence:
             f"{n_cosines:,} cosines. Lower cov_kwds['df'], or cluster on the entity."
         )
     return Cosine(period, n_cosines)
+
+
+def cluster_labels(built: Built, options: CovarianceOptions, codes: Array) -> pd.Index:
+    """The user's label for each cluster of one-way ``codes``, named for the cluster variable.
+
+    If the user gave no clusters, they are the model's entities.
+    """
+    table = built.sample.table
+    if options.terms:
+        name, term = next(iter(options.terms.items()))
+        return grouping_of(table, term).labels().to_flat_index().rename(name)
+    if options.clusters:
+        name, labels = next(iter(options.clusters.items()))
+    else:
+        name = table.entity if isinstance(table.entity, str) else "entity"
+        labels = table.labels(table.entity, "entity")
+    return pd.Index(np.asarray(built.observed(labels)[first_rows(codes)]), name=name)

@@ -1,4 +1,13 @@
-"""CR3: the covariance from refits without each cluster."""
+"""CR3, the cluster jackknife: a covariance from refits without each cluster.
+
+It works for any estimator that can be refitted, and does not assume that the moments hold.
+
+A refit may fail to identify some direction of the parameters, as when a dummy marks only the
+cluster that is left out. Such a direction is *lost*. The jackknife cannot measure the variance
+along it, so every function of the parameters that changes along it gets no standard error.
+
+An argument called ``functions`` is a matrix whose rows are linear functions of theta.
+"""
 
 from __future__ import annotations
 
@@ -17,35 +26,40 @@ from momentreg.fitting.covariance.sandwich import Sandwich, WithDegrees
 from momentreg.fitting.refits import without_each
 from momentreg.numerics.arrays import Array, reciprocal, scaled
 
-# The cosine, between a function and a lost direction, that is more than rounding.
-_DEPENDS = 1e-6
+# A smaller cosine between a function and a lost direction is only rounding.
+_LEAST_COSINE = 1e-6
 
 
-def depends_on(functions: Array, directions: Array, size: Array) -> Array:
-    """Which linear functions of the parameters change along any of these directions.
+def depends_on(functions: Array, directions: Array, variances: Array) -> Array:
+    """For each function, whether it changes along any column of ``directions``.
 
-    Angles are measured in standard errors, whose squares are ``size``.
+    Angles are taken with each parameter measured in the root of its entry in ``variances``.
     """
-    errors = np.sqrt(np.where(size > 0, size, size.max() or 1.0))
-    functions, directions = functions * errors, scaled(directions, 1 / errors)
+    fallback = variances.max() or 1.0
+    scales = np.sqrt(np.where(variances > 0, variances, fallback))
+    functions = functions * scales
+    directions = scaled(directions, 1 / scales)
     directions = directions * reciprocal(np.linalg.norm(directions, axis=0))
-    largest = np.abs(functions @ directions).max(axis=1, initial=0.0)
-    return largest > _DEPENDS * np.linalg.norm(functions, axis=1)
+    largest_change = np.abs(functions @ directions).max(axis=1, initial=0.0)
+    return largest_change > _LEAST_COSINE * np.linalg.norm(functions, axis=1)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Jackknifed(WithDegrees):
-    """Each column of ``lost`` is a direction that some refit could not identify. A function that
-    changes along one has no variance here, and ``cause`` names the clusters responsible."""
+    """A jackknife covariance whose refits lost some directions: the columns of ``lost``."""
 
     lost: Array
 
+    def _is_lost(self, functions: Array) -> Array:
+        return depends_on(functions, self.lost, self.gross_variances)
+
     def degenerate(self, functions: Array) -> Array:
-        return super().degenerate(functions) | depends_on(functions, self.lost, self.size)
+        """For each function, whether its variance is rounding noise or cannot be measured."""
+        return super().degenerate(functions) | self._is_lost(functions)
 
     def singular(self, functions: Array) -> bool:
-        is_lost = depends_on(functions, self.lost, self.size).any()
-        return bool(is_lost) or super().singular(functions)
+        """Whether some combination of the functions is degenerate."""
+        return bool(self._is_lost(functions).any()) or super().singular(functions)
 
 
 def jackknife(
@@ -55,9 +69,16 @@ def jackknife(
     plain: Sandwich,
     find_labels: Callable[[], pd.Index],
 ) -> Sandwich:
-    """``(C - 1)/C sum_c (theta_(c) - theta)(theta_(c) - theta)'``, for the estimate theta_(c)
-    without cluster c. ``find_labels`` gives the clusters' labels, if a message needs them."""
-    changes, lost = [], {}
+    """The covariance ``(C - 1) / C sum_c (theta_c - theta)(theta_c - theta)'``.
+
+    theta is the full sample's estimate, and theta_c the estimate without cluster c. With C
+    clusters it has C - 1 degrees of freedom.
+
+    ``plain`` is the usual clustered covariance, which lends the scale by which rounding is judged.
+    ``find_labels`` gives the clusters' labels, and is called only if a message needs them.
+    """
+    changes = []
+    lost_by_cluster = {}
     for cluster, refit in without_each(estimator, problem, estimate):
         if refit.failure is not None:
             labels = find_labels()
@@ -68,23 +89,26 @@ def jackknife(
             )
         changes.append(refit.change)
         if refit.lost.size:
-            lost[cluster] = refit.lost
-    count = len(changes)
-    matrix = np.transpose(changes) @ np.array(changes) * (count - 1) / count
-    if not lost:
-        return WithDegrees(matrix, plain.size, plain.perfect, df=count - 1)
+            lost_by_cluster[cluster] = refit.lost
+    n_clusters = len(changes)
+    df = n_clusters - 1
+    matrix = np.transpose(changes) @ np.array(changes) * df / n_clusters
+    if not lost_by_cluster:
+        return WithDegrees(matrix, plain.gross_variances, plain.perfect, df=df)
 
-    labels, directions = find_labels(), np.hstack(list(lost.values()))
-    without = f"without {labels.name} = {listing(labels[sorted(lost)])}"
-    basis = problem.source.coordinates.basis
-    if depends_on(basis[basis.any(axis=1)], directions, plain.size).all():
+    labels = find_labels()
+    without_culprits = f"without {labels.name} = {listing(labels[sorted(lost_by_cluster)])}"
+    lost = np.hstack(list(lost_by_cluster.values()))
+    # The user's parameters as functions of theta. A row of zeros is a parameter that is fixed.
+    parameters = problem.source.coordinates.basis
+    if depends_on(parameters[parameters.any(axis=1)], lost, plain.gross_variances).all():
         raise IdentificationError(
-            f"CR3 refits without each cluster, but every parameter is unidentified in some refit: "
-            f"{without}. No covariance can measure what one cluster alone identifies, so more "
-            "clusters must share that variation."
+            "CR3 refits without each cluster, but every parameter is unidentified in some refit: "
+            f"{without_culprits}. No covariance can measure what one cluster alone identifies, so "
+            "more clusters must share that variation."
         )
     cause = (
-        f"CR3 refits without each cluster, and cannot measure what one cluster alone identifies. "
-        f"Some parameters are not identified {without}."
+        "CR3 refits without each cluster, and cannot measure what one cluster alone identifies. "
+        f"Some parameters are not identified {without_culprits}."
     )
-    return Jackknifed(matrix, plain.size, plain.perfect, df=count - 1, lost=directions, cause=cause)
+    return Jackknifed(matrix, plain.gross_variances, plain.perfect, df=df, lost=lost, cause=cause)

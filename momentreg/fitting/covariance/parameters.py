@@ -1,4 +1,10 @@
-"""The covariance of the parameters, for each of the user's choices."""
+"""Compute the covariance of the estimates in the way that the user chose.
+
+``check_covariance`` runs before a fit, and ``covariance`` after it. Most types of covariance are a
+sandwich of the influence rows, and differ only in the dependence between the rows. The *adjusted*
+types replace that sandwich: HC2, HC3 and CR2 use leverages, CR3 uses refits, and Bekker's has a
+formula of its own. Each result is a ``Sandwich`` record, in the solvers' coordinates.
+"""
 
 from __future__ import annotations
 
@@ -6,16 +12,15 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
-from momentreg.data.groups import first_rows, grouping_of
 from momentreg.errors import NotApplicableError, OptionError
 from momentreg.estimators.base import Estimator, efficient_covariance
 from momentreg.estimators.estimate import Estimate
 from momentreg.estimators.problem import Problem
+from momentreg.fitting.covariance.dependences import cluster_labels
 from momentreg.fitting.covariance.jackknife import jackknife
 from momentreg.fitting.covariance.leverage import by_leverage
-from momentreg.fitting.covariance.options import CovarianceOptions
+from momentreg.fitting.covariance.options import Adjustment, CovarianceOptions
 from momentreg.fitting.covariance.sandwich import Sandwich, WithDegrees, sandwich
 from momentreg.fitting.refits import require_reweighting
 from momentreg.models.built import Built
@@ -26,20 +31,21 @@ from momentreg.numerics.arrays import Array
 
 def check_covariance(estimator: Estimator, options: CovarianceOptions) -> None:
     """Refuse, before any work, a covariance that the method or its options exclude."""
-    kind = options.cov_type
+    name, adjustment = options.cov_type, options.type.adjustment
+    # An estimator has a covariance label if its own option, windmeijer=, chose the covariance.
     if estimator.covariance_label and (options.misspecified or options.adjusted):
-        other = "misspecified=True" if options.misspecified else f"cov_type={kind!r}"
+        other = "misspecified=True" if options.misspecified else f"cov_type={name!r}"
         raise OptionError(f"windmeijer= and {other} each choose the covariance. Give one.")
-    if kind == "bekker" and not estimator.conditions_on_strength:
+    if adjustment is Adjustment.BEKKER and not estimator.conditions_on_strength:
         raise NotApplicableError(
             f"Bekker's errors are for 'liml' and 'fuller', not for {estimator.label}. Use one of "
             "those, or 'ujive' with its robust errors."
         )
     if options.adjusted:
-        require_reweighting(estimator, kind)
-    if kind in ("HC2", "HC3", "CR2") and options.misspecified:
+        require_reweighting(estimator, name)
+    if adjustment is Adjustment.LEVERAGE and options.misspecified:
         raise NotApplicableError(
-            f"{kind} assumes that the moments hold. cov_type='CR3' allows misspecification."
+            f"{name} assumes that the moments hold. cov_type='CR3' allows misspecification."
         )
 
 
@@ -50,73 +56,90 @@ def covariance(
     estimate: Estimate,
     options: CovarianceOptions,
 ) -> Sandwich:
+    """The covariance of an estimate, before any small-sample correction."""
     if not built.param_names:
         return Sandwich(np.zeros((0, 0)), np.zeros(0))
-    robust = options.misspecified and not options.adjusted
-    if robust and estimator.weights_moments and problem.overidentified:
+    # An adjusted covariance needs the plain one too, but only as a scale for judging rounding.
+    misspecified = options.misspecified and not options.adjusted
+    if misspecified and estimator.weights_moments and problem.overidentified:
         built.require(Feature.MISSPECIFIED_WEIGHTS)
-    plain = sandwich(estimator, problem, estimate, robust)
+    plain = sandwich(estimator, problem, estimate, misspecified)
     if problem.dependence.has_own_law:
-        return _with_cosines(estimator, problem, estimate, options, plain)
-    if not options.adjusted:
+        return _with_own_degrees(estimator, problem, estimate, options, plain)
+
+    adjustment = options.type.adjustment
+    if adjustment is None:
         return plain
     if estimate.failure is not None:
         return replace(plain, matrix=plain.matrix * np.nan)
-    if options.cov_type == "bekker":
-        return replace(plain, matrix=_bekker(problem, estimate.theta))
-    if options.cov_type != "CR3":
-        root_weight = None if options.inverse_variance else built.sample.root_weight
-        return by_leverage(options.cov_type, problem, estimate.theta, plain, root_weight)
-    find_labels = partial(cluster_labels, built, options, problem.dependence.clusters[0])
-    return jackknife(estimator, problem, estimate, plain, find_labels)
+    match adjustment:
+        case Adjustment.BEKKER:
+            return replace(plain, matrix=_bekker(problem, estimate.theta))
+        case Adjustment.LEVERAGE:
+            root_weight = None if options.inverse_variance else built.sample.root_weight
+            return by_leverage(options.cov_type, problem, estimate.theta, plain, root_weight)
+        case Adjustment.JACKKNIFE:
+            find_labels = partial(cluster_labels, built, options, problem.dependence.clusters[0])
+            return jackknife(estimator, problem, estimate, plain, find_labels)
 
 
-def cluster_labels(built: Built, options: CovarianceOptions, codes: Array) -> pd.Index:
-    """The user's label for each cluster of one dimension, or for each entity."""
-    table = built.sample.table
-    if options.terms:
-        name, term = next(iter(options.terms.items()))
-        return grouping_of(table, term).labels().to_flat_index().rename(name)
-    if options.clusters:
-        name, labels = next(iter(options.clusters.items()))
-    else:
-        name = table.entity if isinstance(table.entity, str) else "entity"
-        labels = table.labels(table.entity, "entity")
-    return pd.Index(np.asarray(built.observed(labels)[first_rows(codes)]), name=name)
-
-
-def _with_cosines(
+def _with_own_degrees(
     estimator: Estimator,
     problem: Problem,
     estimate: Estimate,
     options: CovarianceOptions,
     plain: Sandwich,
 ) -> Sandwich:
-    """With weights from nu cosines and m spare moments, ``(G'WG)^-1 (1 + J/nu) nu / (nu - m)``
-    has nu - m degrees of freedom (Hwang and Sun 2017)."""
-    nu, matrix, spent = problem.dependence.own_degrees, plain.matrix, 0
+    """The covariance under a dependence with nu degrees of freedom, as EWC with nu cosines has.
+
+    Usually it is the plain sandwich, with those degrees. But GMM's weight matrix is then noisy too.
+    With m more moments than parameters, efficient GMM has the covariance
+    ``(G'WG)^-1 (nu + J) / (nu - m)`` and nu - m degrees of freedom (Hwang and Sun 2017). G is the
+    moments' Jacobian, W the weight matrix, and J the overidentification statistic.
+    """
+    nu = problem.dependence.own_degrees
     assert nu is not None
+    matrix = plain.matrix
+    df = nu
+    # The likelihood methods work on independent units, and take no weights from the dependence.
     if estimator.weights_moments and not estimator.on_units and problem.overidentified:
         if options.misspecified or estimator.covariance_label or problem.source.generated:
             raise NotApplicableError(
-                "With a weight matrix from EWC, the covariance has its own correction, which "
-                "does not go with misspecified=True, windmeijer= or a first step. Use '2sls' or "
-                "'onestep'."
+                f"With a weight matrix from {options.type.label}, the covariance has its own "
+                "correction, which does not go with misspecified=True, windmeijer= or a first "
+                "step. Use '2sls' or 'onestep'."
             )
-        spent = problem.moments.q - problem.moments.k
+        df = nu - (problem.moments.q - problem.moments.k)
         matrix = efficient_covariance(problem, estimate.theta, estimate.state.root)
-        matrix *= (nu + estimate.criterion) / (nu - spent)
-    return WithDegrees(matrix, plain.size, plain.perfect, df=nu - spent, hotelling=True)
+        matrix *= (nu + estimate.criterion) / df
+    return WithDegrees(matrix, plain.gross_variances, plain.perfect, df=df, hotelling=True)
 
 
 def _bekker(problem: Problem, theta: Array) -> Array:
-    """The slope's variance is ``s2 [(1 - a)^2 v'Hv + a^2 v'Mv] / (x'Hx - a x'x)^2``, for
-    ``a = u'Hu / u'u`` and ``v = x - u (u'x) / u'u`` (Bekker 1994)."""
+    """Bekker's (1994) covariance of LIML or Fuller, which allows for many instruments.
+
+    There is one endogenous regressor x. With the controls partialled out of x and the residual u,
+    let H project on the excluded instruments, and let ``M = I - H``. The variance of x's slope is
+
+        s2 [(1 - a)^2 v'Hv + a^2 v'Mv] / (x'Hx - a x'x)^2,
+
+    for ``s2 = u'u / (n - k)``, ``a = u'Hu / u'u`` and ``v = x - u (u'x) / u'u``.
+    """
     equation = Projected(problem.source, "Bekker's covariance")
+    times_h = equation.explained
     x = equation.x
-    u = equation.y - (problem.source.coordinates.basis[equation.j] @ theta) * x
-    a, v = u @ equation.explained(u) / (u @ u), x - u * (u @ x) / (u @ u)
-    explained, variance = v @ equation.explained(v), u @ u / (len(u) - equation.small.rank - 1)
-    slope = (1 - a) ** 2 * explained + a**2 * (v @ v - explained)
-    slope /= (x @ equation.explained(x) - a * (x @ x)) ** 2
-    return variance * (slope * np.outer(equation.direction, equation.direction) - equation.response)
+    slope = problem.source.coordinates.basis[equation.j] @ theta
+    u = equation.y - slope * x
+    n_controls = equation.small.rank
+
+    s2 = u @ u / (len(u) - n_controls - 1)
+    a = u @ times_h(u) / (u @ u)
+    v = x - u * (u @ x) / (u @ u)
+    v_h_v = v @ times_h(v)
+    numerator = (1 - a) ** 2 * v_h_v + a**2 * (v @ v - v_h_v)
+    slope_variance = numerator / (x @ times_h(x) - a * (x @ x)) ** 2
+
+    # The controls are fitted by least squares given the slope. So theta moves with the slope along
+    # ``direction``, and the controls add their own inverse cross-product, which is -``response``.
+    through_slope = slope_variance * np.outer(equation.direction, equation.direction)
+    return s2 * (through_slope - equation.response)

@@ -1,4 +1,16 @@
-"""The covariance of an estimate, made from its influence rows."""
+"""The sandwich covariance of an estimate, and the record that holds any covariance.
+
+Each estimator gives influence rows psi_i: the change in the estimate per unit of row i's mass. The
+sandwich is ``sum_ij K_ij psi_i psi_j'``, where K is the dependence between the rows.
+
+A variance can be zero in truth, as when the model fits exactly the rows that identify a parameter.
+Floating point then gives a tiny number, and a t statistic that means nothing. So a ``Sandwich``
+also keeps *gross variances*: what each variance would be if nothing cancelled. A variance that is
+a tiny share of its gross variance is *degenerate*, and is reported as unavailable.
+
+Everything here is in the solvers' coordinates, theta. An argument called ``functions`` is a matrix
+with k columns, each row of which is a linear function of theta.
+"""
 
 from __future__ import annotations
 
@@ -20,70 +32,108 @@ from momentreg.numerics.arrays import Array, reciprocal, squares
 from momentreg.numerics.distributions import Law
 from momentreg.numerics.linalg import cholesky, sensitivity, solve
 
-# A variance below this share of its terms' sizes is what rounding leaves of zero.
+#: A variance below this share of its gross variance is what rounding leaves of zero.
 ROUNDING = 1e-13
+# A gross standard error below this share of the largest parameter suggests a perfect fit.
+_SUSPECT_PERFECT_FIT = 1e-9
+# In a perfect fit, gross standard errors are raised to this share of the largest parameter.
+_LEAST_ERROR_IF_PERFECT = 1e-5
+# A gross variance below this share of the largest one may itself be rounding.
+_SUSPECT_GROSS_VARIANCE = 1e-12
+# An eigenvalue counts as negative below this, relative to the covariance of independent rows.
+_NEGATIVE = -1e-10
 
 
 def influence_rows(
     estimator: Estimator, problem: Problem, estimate: Estimate, misspecified: bool
 ) -> Array:
-    """The change in the estimate per unit of each data row's mass."""
+    """The change in the estimate per unit of each row's mass, of shape (n, k).
+
+    With ``misspecified``, the rows do not assume that the moments hold. Either way they include
+    the effect of any first steps.
+    """
+    # Where the estimate sets the moments to zero, the two forms of the rows agree.
     if misspecified and not (estimator.zeroes_moments and problem.solved_exactly(estimate.theta)):
-        rows_of, steps = estimator.robust(problem, estimate), problem.source.steps
-        if steps and steps[0].partialled and is_one_linear_equation(problem.source):
-            effect = estimator.through_projection(problem, estimate)
-            if effect is not None:
-                return rows_of(problem.observations()) + effect
-        return with_first_steps(problem, rows_of, estimator.reweights)
+        return _robust_rows(estimator, problem, estimate)
     rows_of = estimator.conventional(problem, estimate)
     rows = with_first_steps(problem, rows_of, every=not estimator.orthogonal)
     return centred(problem, rows) if estimator.center else rows
 
 
+def _robust_rows(estimator: Estimator, problem: Problem, estimate: Estimate) -> Array:
+    """The misspecification-robust influence rows, with the effect of any first steps."""
+    rows_of = estimator.robust(problem, estimate)
+    steps = problem.source.steps
+    if steps and steps[0].partialled and is_one_linear_equation(problem.source):
+        # The estimator may know the effect of partialling out, which saves numerical differences.
+        effect = estimator.through_projection(problem, estimate)
+        if effect is not None:
+            return rows_of(problem.observations()) + effect
+    return with_first_steps(problem, rows_of, every=estimator.reweights)
+
+
 @dataclass(frozen=True)
 class Sandwich:
-    """A covariance in the solvers' coordinates, with no small-sample factor.
+    """The covariance of theta, before any small-sample correction.
 
-    ``size`` is what each variance would be if nothing cancelled, against which rounding is
-    judged. ``perfect`` says that some equation or moment has no error at all. Wald statistics of a
-    ``hotelling`` one follow that law. ``cause`` says why some variances are missing, if the
-    covariance itself found that out.
+    Attributes
+    ----------
+    matrix : array of shape (k, k)
+        The covariance.
+    gross_variances : array of shape (k,)
+        What each variance would be if nothing cancelled. Rounding is judged against these.
+    perfect : bool
+        Whether some equation or moment is fitted without any residual.
+    hotelling : bool
+        Whether Wald statistics follow Hotelling's law.
+    cause : str
+        Why some variances are missing, if the covariance itself found that out.
     """
 
     matrix: Array
-    size: Array
+    gross_variances: Array
     perfect: bool = False
     hotelling: bool = False
     cause: str = ""
 
     def degrees(self, functions: Array) -> Any:
-        """The degrees of freedom of each function's t, if the covariance has its own."""
+        """The degrees of freedom of t: one number, or one for each function.
+
+        None means that this covariance has none of its own, and leaves them to ``small=``.
+        """
         return None
 
     def law(self, functions: Array) -> Law | None:
-        """That of their Wald statistic, if the covariance has its own."""
+        """The distribution of the functions' joint Wald statistic; None leaves it to ``small=``."""
         return None
 
     def degenerate(self, functions: Array) -> Array:
-        """Which of these linear functions have a variance that is rounding noise."""
+        """For each function, whether its variance is only rounding noise."""
         variances = ((functions @ self.matrix) * functions).sum(axis=1)
-        return variances <= ROUNDING * (functions**2 @ self.size)
+        return variances <= ROUNDING * (functions**2 @ self.gross_variances)
 
     def spanning(self, functions: Array) -> tuple[Array, Array]:
-        """Functions F that are orthonormal in units of ``size``, and R, with ``R'F`` the given."""
-        reach = np.sqrt(self.size)
-        basis, upper = np.linalg.qr((functions * reach).T)
-        return basis.T * reciprocal(reach), upper
+        """A well-conditioned basis F of these functions, and the R for which ``R'F`` gives them.
+
+        The rows of F are orthonormal when each parameter is measured in gross standard errors.
+        """
+        gross_errors = np.sqrt(self.gross_variances)
+        basis, upper = np.linalg.qr((functions * gross_errors).T)
+        return basis.T * reciprocal(gross_errors), upper
 
     def singular(self, functions: Array) -> bool:
-        """Whether some combination of them is degenerate."""
-        spanning = self.spanning(functions)[0]
-        return not np.linalg.eigvalsh(spanning @ self.matrix @ spanning.T)[0] > ROUNDING
+        """Whether some combination of the functions is degenerate."""
+        basis, _ = self.spanning(functions)
+        least_variance = np.linalg.eigvalsh(basis @ self.matrix @ basis.T)[0]
+        return not least_variance > ROUNDING  # NaN counts as singular.
 
 
 @dataclass(frozen=True, kw_only=True)
 class WithDegrees(Sandwich):
-    """One that gives t(df), and F(r, df) or else Hotelling's law."""
+    """A covariance with ``df`` degrees of freedom of its own.
+
+    A single function gives t(df). A test of r functions gives F(r, df), or else Hotelling's law.
+    """
 
     df: int
 
@@ -97,47 +147,62 @@ class WithDegrees(Sandwich):
 def sandwich(
     estimator: Estimator, problem: Problem, estimate: Estimate, misspecified: bool
 ) -> Sandwich:
-    """``sum_ij K_ij psi_i psi_j'``, or the method's unadjusted covariance."""
-    theta, dependence = estimate.theta, problem.dependence
+    """The sandwich covariance; or, under homoskedasticity, the estimator's unadjusted one."""
     if problem.homoskedastic:
-        out = estimator.unadjusted(problem, estimate)
-        size = out.diagonal()
+        matrix = estimator.unadjusted(problem, estimate)
+        gross = matrix.diagonal()
     else:
+        dependence = problem.dependence
         rows = influence_rows(estimator, problem, estimate, misspecified)
-        out = dependence.outer(rows, problem.mass)
-        size = out.diagonal()
+        matrix = dependence.outer(rows, problem.mass)
+        gross = matrix.diagonal()
         if not dependence.independent:
-            size = np.maximum(size, squares(rows))
-        if not dependence.definite and cholesky(out) is None:
-            out = _without_negative_part(out, Independent().outer(rows, problem.mass), dependence)
-    # The checks below cost a pass over the rows, so they wait for a variance that is tiny.
-    magnitude = np.abs(theta).max()
-    perfect = size.min() <= (1e-9 * magnitude) ** 2 and fits_perfectly(problem, theta)
+            gross = np.maximum(gross, squares(rows))
+        if not dependence.definite and cholesky(matrix) is None:
+            if_independent = Independent().outer(rows, problem.mass)
+            matrix = _without_negative_part(matrix, if_independent, dependence)
+
+    # If the residuals are themselves rounding noise, so are the gross variances, and they need a
+    # floor. Each check costs a pass over the rows, so it waits for a variance that is tiny.
+    theta = estimate.theta
+    largest = np.abs(theta).max()
+    is_suspect = gross.min() <= (_SUSPECT_PERFECT_FIT * largest) ** 2
+    perfect = is_suspect and fits_perfectly(problem, theta)
     if perfect:
-        size = np.maximum(size, (1e-5 * magnitude) ** 2)
-    elif size.min() <= 1e-12 * size.max():
-        size = np.maximum(size, _pooled_variances(problem, theta))
-    return Sandwich((out + out.T) / 2, size, perfect)
+        gross = np.maximum(gross, (_LEAST_ERROR_IF_PERFECT * largest) ** 2)
+    elif gross.min() <= _SUSPECT_GROSS_VARIANCE * gross.max():
+        gross = np.maximum(gross, _pooled_variances(problem, theta))
+    return Sandwich((matrix + matrix.T) / 2, gross, perfect)
 
 
 def _pooled_variances(problem: Problem, theta: Array) -> Array | float:
-    """The variances of 2SLS if every row had the mean squared residual of its equation."""
+    """The variances of 2SLS if every row had the mean squared residual of its equation.
+
+    The result is zero for a model that has no 2SLS.
+    """
     if problem.moments.product_form() is None or problem.source.conditioning is not None:
         return 0.0
-    response = sensitivity(problem.first_weighting().root(theta), problem.sums(theta)[1])
-    variance = Homoskedastic(problem.moments, problem.mass).matrix(theta)
-    return ((response @ variance) * response).sum(axis=1)
+    weight_root = problem.first_weighting().root(theta)
+    _, jacobian = problem.sums(theta)
+    response = sensitivity(weight_root, jacobian)
+    moment_covariance = Homoskedastic(problem.moments, problem.mass).matrix(theta)
+    return ((response @ moment_covariance) * response).sum(axis=1)
 
 
 def _without_negative_part(covariance: Array, reference: Array, dependence: Dependence) -> Array:
-    """Zero the negative eigenvalues, measured against ``reference`` so that units do not matter."""
-    factor = cholesky(reference)
-    if factor is None:
+    """The covariance with its negative eigenvalues set to zero (Cameron, Gelbach and Miller 2011).
+
+    The eigenvalues are taken relative to ``reference``, so that the parameters' scales do not
+    matter. If that is singular, the covariance is returned as it is.
+    """
+    lower = cholesky(reference)
+    if lower is None:
         return covariance
-    values, vectors = np.linalg.eigh(solve(factor, solve(factor, covariance).T))
-    if values[0] < -1e-10:
+    eigenvalues, eigenvectors = np.linalg.eigh(solve(lower, solve(lower, covariance).T))
+    if eigenvalues[0] < _NEGATIVE:
         warn(
             "The covariance is not positive semi-definite, so its negative eigenvalues were set "
             f"to zero (Cameron, Gelbach and Miller 2011). {dependence.why_indefinite}"
         )
-    return (factor @ vectors * np.maximum(values, 0.0)) @ (factor @ vectors).T
+    directions = lower @ eigenvectors
+    return (directions * np.maximum(eigenvalues, 0.0)) @ directions.T

@@ -1,4 +1,13 @@
-"""Set up a problem for serially dependent rows: smoothing windows and HAC lags."""
+"""Set up a problem whose rows are correlated over time.
+
+There are two tools. A HAC covariance weights the lags of the rows by a kernel; ``with_lags`` adds
+it to a problem. And the likelihood methods, which need independent observations, can instead
+average the moments over windows of nearby periods, by ``fit(smooth=...)``; ``windows`` makes those.
+A smoothed fit still needs lags for its standard errors, so it uses both.
+
+A ``Timeline`` gives each row's period and series. A kernel with the bandwidth b gives lag l the
+weight ``kernel(l / b)``, so the user's ``maxlags`` is b - 1.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +16,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from momentreg.errors import (
-    OptionError,
-)
+from momentreg.errors import OptionError
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import Estimate
 from momentreg.estimators.problem import Pooling, Problem
@@ -20,23 +27,34 @@ from momentreg.fitting.covariance.sandwich import influence_rows
 from momentreg.models.built import Built
 from momentreg.moments.variance.bandwidth import automatic_bandwidth
 from momentreg.moments.variance.serial import Serial, Timeline
+from momentreg.numerics.arrays import Array
+
+_NO_ROW = -1
 
 
-def windows(line: Timeline, reach: int) -> Pooling:
-    """Means over ``2 * reach + 1`` periods. A period without data counts as the window's centre,
-    so every row has total weight one and the smoothed moments keep their mean."""
-    n, width = len(line.period), 2 * reach + 1
-    if width > line.span:
+def windows(timeline: Timeline, reach: int) -> Pooling:
+    """The n x n matrix that averages each row with those up to ``reach`` periods away.
+
+    A period without data counts as another copy of the window's centre. Every row then has a total
+    weight of one over all windows, so that the smoothed moments keep their mean.
+    """
+    n_rows = len(timeline.period)
+    width = 2 * reach + 1
+    if width > timeline.span:
         raise OptionError(
-            f"smooth={reach} averages {width} periods, but the data span only {line.span + 1}."
+            f"smooth={reach} averages {width} periods, but the data span only {timeline.span + 1}."
         )
-    cells = line.positions(reach)
-    row_at = np.full(cells.max() + width, -1)
-    row_at[cells + reach] = np.arange(n)
-    members = row_at[cells[:, None] + np.arange(width)]
-    members = np.where(members < 0, np.arange(n)[:, None], members)
-    entries = (np.full(members.size, 1 / width), (np.repeat(np.arange(n), width), members.ravel()))
-    return Pooling(sparse.csr_array(entries, shape=(n, n)), None, width)
+    # All series lie end to end on one line, which gets ``reach`` empty positions at each end.
+    positions = timeline.positions(reach)
+    row_at = np.full(positions.max() + width, _NO_ROW)
+    row_at[positions + reach] = np.arange(n_rows)
+    members = row_at[positions[:, None] + np.arange(width)]  # Of shape (n_rows, width).
+    members = np.where(members == _NO_ROW, np.arange(n_rows)[:, None], members)
+
+    shares = np.full(members.size, 1 / width)
+    centres = np.repeat(np.arange(n_rows), width)
+    matrix = sparse.csr_array((shares, (centres, members.ravel())), shape=(n_rows, n_rows))
+    return Pooling(matrix, width=width)
 
 
 def with_lags(
@@ -45,29 +63,53 @@ def with_lags(
     problem: Problem,
     fitted: tuple[Estimator, Estimate] | None,
 ) -> Problem:
-    """Add serial dependence. An automatic bandwidth is chosen once, from the one-step moments."""
-    line = kernel_timeline(
+    """The problem with a kernel over lags as its dependence.
+
+    An estimator whose weight matrix needs the lags gets them before it runs, and ``fitted`` is then
+    None. Others get them afterwards, for their standard errors. An automatic bandwidth is chosen
+    here once, and stays fixed in all later tests and refits.
+    """
+    timeline = kernel_timeline(
         built.sample.table, across=options.type.by_period, maxlags=options.maxlags
     )
-    kernel, rule, width = options.kernel, options.rule, problem.width
-    bandwidth = None if options.maxlags is None else options.maxlags + 1
-    # The robust rows of a smoothed fit are window means, correlated over a whole window.
-    least = 2 * width if width > 1 and options.misspecified else 0
-    if not options.type.has_lags:
-        kernel, rule, bandwidth = (
-            ("quadratic-spectral", "andrews", None) if least else (kernel, rule, width)
-        )
+    # The robust influence rows of a smoothed fit are window means, correlated over a whole window.
+    has_window_means = problem.width > 1 and options.misspecified
+    least_bandwidth = 2 * problem.width if has_window_means else 0
+
+    kernel, rule = options.kernel, options.rule
+    if options.type.has_lags:
+        bandwidth = None if options.maxlags is None else options.maxlags + 1
+    elif has_window_means:
+        kernel, rule = "quadratic-spectral", "andrews"
+        bandwidth = None
+    else:
+        bandwidth = problem.width  # The lags come from smooth= alone, and match its windows.
+
     if bandwidth is None:
-        if fitted is not None and (least or fitted[0].instruments in ("none", "coded")):
-            rows = (
-                influence_rows(fitted[0], problem, fitted[1], options.misspecified)
-                @ built.source.coordinates.basis.T
-            )
-        else:
-            rows = problem.moments.at(one_step(problem).x).dot(built.source.moment_basis.T)
-        bandwidth = max(automatic_bandwidth(rows, line, kernel, rule), least)
-    if bandwidth < least:
+        rows = _rows_for_bandwidth(built, options, problem, fitted, has_window_means)
+        bandwidth = max(automatic_bandwidth(rows, timeline, kernel, rule), least_bandwidth)
+    if bandwidth < least_bandwidth:
         raise OptionError(
-            f"With smooth= and misspecified=True, maxlags must be at least {least - 1}."
+            f"With smooth= and misspecified=True, maxlags must be at least {least_bandwidth - 1}."
         )
-    return replace(problem, dependence=Serial(line, kernel, bandwidth))
+    return replace(problem, dependence=Serial(timeline, kernel, bandwidth))
+
+
+def _rows_for_bandwidth(
+    built: Built,
+    options: CovarianceOptions,
+    problem: Problem,
+    fitted: tuple[Estimator, Estimate] | None,
+    has_window_means: bool,
+) -> Array:
+    """The series whose persistence sets an automatic bandwidth, in the user's coordinates.
+
+    Usually they are the moments at the one-step estimate. The influence rows take their place if
+    those are window means, or if the estimator does not have its instruments as columns.
+    """
+    if fitted is not None:
+        estimator, estimate = fitted
+        if has_window_means or estimator.instruments in ("none", "coded"):
+            rows = influence_rows(estimator, problem, estimate, options.misspecified)
+            return rows @ built.source.coordinates.basis.T
+    return problem.moments.at(one_step(problem).x).dot(built.source.moment_basis.T)

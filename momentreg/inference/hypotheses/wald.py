@@ -61,7 +61,7 @@ def wald_test(fit: BaseFit, functions: Functions) -> HypothesisTest:
     if fit.fixed(functions.gradients).any():
         reason = "The model's constraints fix what is tested. Leave that out."
         return unavailable("Wald test", functions.null, df, reason)
-    reach = np.sqrt(fit.sandwich.size) + 1e-300
+    reach = np.sqrt(fit.sandwich.gross_variances) + 1e-300
     if (
         np.isfinite(reach).all()
         and len(independent_columns((inner * reach).T, np.zeros(df))[0]) < df

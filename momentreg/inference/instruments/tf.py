@@ -9,7 +9,7 @@ import scipy
 
 from momentreg.errors import NotApplicableError, OptionError, quietly
 from momentreg.estimators.estimate import Null
-from momentreg.fitting.covariance.leverage import is_two_stage
+from momentreg.fitting.covariance.two_stage import is_two_stage
 from momentreg.fitting.fit import Fit
 from momentreg.inference.direct import LINE, DirectTest, Intervals
 from momentreg.inference.instruments.reduced_form import endogenous_forms

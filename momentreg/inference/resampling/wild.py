@@ -16,8 +16,9 @@ import numpy as np
 from momentreg.checks import choice, count
 from momentreg.errors import IdentificationError, NotApplicableError
 from momentreg.estimators.estimate import Null
-from momentreg.fitting.covariance.leverage import UNSEEN_SHARE, is_two_stage
-from momentreg.fitting.covariance.parameters import cluster_labels
+from momentreg.fitting.covariance.dependences import cluster_labels
+from momentreg.fitting.covariance.leverage import UNSEEN_SHARE
+from momentreg.fitting.covariance.two_stage import is_two_stage
 from momentreg.fitting.fit import Fit
 from momentreg.inference.direct import LINE, DirectTest, Intervals, angle_grid
 from momentreg.inference.instruments.reduced_form import reduced_form

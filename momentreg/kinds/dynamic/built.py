@@ -5,7 +5,6 @@ Its moments have one row for each entity, and not one for each row of the data.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -15,6 +14,7 @@ from momentreg.checks import listing
 from momentreg.errors import NotApplicableError, OptionError
 from momentreg.kinds.dynamic.moments.residuals import PanelResidual
 from momentreg.kinds.dynamic.moments.written import WrittenMoments
+from momentreg.models.built import CovarianceRequest
 from momentreg.models.by_entity import BuiltByEntity
 from momentreg.models.features import Advice
 from momentreg.moments.variance.dependence import Clustered, Dependence, Entities
@@ -56,7 +56,6 @@ class BuiltPanel(BuiltByEntity):
     can_collapse: bool
 
     called: ClassVar[str] = "a dynamic panel"
-    cov_types: ClassVar[tuple[str, ...]] = (*BuiltByEntity.cov_types, "unadjusted")
     # The J statistic is the two-step criterion, which inverts the whole covariance.
     j_test_needs_full_rank: ClassVar[bool] = True
 
@@ -85,15 +84,15 @@ class BuiltPanel(BuiltByEntity):
         """Take a vector that covers the whole frame, and give its value for each entity."""
         return super().observed(values)[self.first_rows]
 
-    def check_covariance(
-        self, cov_type: str, clusters: Sequence[Array], coordinates: Sequence[Array]
-    ) -> None:
-        if cov_type == "unadjusted" and self.is_system:
+    def check_covariance(self, request: CovarianceRequest) -> None:
+        """Unadjusted errors apply too, unless the model has equations in levels."""
+        if not request.unadjusted:
+            super().check_covariance(request)
+        elif self.is_system:
             raise NotApplicableError(
                 "cov_type='unadjusted' does not go with system=True, as the errors in levels share "
                 "the entity's effect. Use the default."
             )
-        super().check_covariance(cov_type, clusters, coordinates)
 
     def own_dependence(self, homoskedastic: bool, as_clusters: bool) -> Dependence:
         if as_clusters:

@@ -1,4 +1,17 @@
-"""The moments' covariance when the residuals' own does not depend on the instruments."""
+"""The covariance S of the moments when the residuals' covariance is the same in every row.
+
+It gives unadjusted standard errors, and as a weight matrix it gives 3SLS, or LIML when it is
+updated continuously. The moments are residuals times instruments, in one or more equations. Block
+(a, b) of S is ``sigma_ab Z_a'Z_b``. The symbols of this module are:
+
+- a, b: two equations; i: a row, with the mass m_i; n: the total mass;
+- u_a: the residual of equation a; J_a: its derivative in the parameters; Z_a: its instruments;
+- ``sigma_ab = mean(u_a u_b)`` and ``c_ab = mean(J_a u_b)``;
+- p: the weight matrix times the moments' total; p_a: the part of p for equation a;
+- ``F_ab = p_a'Z_a'Z_b p_b / n``, so that ``p'S p = sum_i m_i u_i'F u_i``.
+
+In the subscripts of ``einsum``, q runs over the moments and k over the parameters.
+"""
 
 from __future__ import annotations
 
@@ -14,99 +27,128 @@ from momentreg.moments.variance.weighting import (
     instrument_gram,
     product_form_of,
 )
-from momentreg.numerics.arrays import (
-    Array,
-    scaled,
-)
+from momentreg.numerics.arrays import Array, scaled
 
 
 class Homoskedastic(Covariance):
-    """The residuals' covariance times ``Z'Z``: block (a, b) of S is ``sigma_ab Z_a'Z_b``.
+    """The residuals' covariance times ``Z'Z``, with the derivatives that GMM needs.
 
-    Below, p_a is equation a's part of p, J_a the derivative of its residual, and
-    ``c_ab = mean(J_a u_b)``. Column b of ``reach`` is ``Z'Z_b p_b``.
+    If the equations use different rows, ``inside`` marks each one's rows, with a column for each
+    equation. A mean for the pair (a, b) is then over the rows that both use, and n counts those.
 
-    If the equations have rows of their own, ``inside`` marks them, with a column for each equation.
-    A mean for the pair (a, b) is then over the rows that both have, and n counts those.
+    Attributes
+    ----------
+    pair_mass : array of shape (equations, equations)
+        n, for each pair of equations.
+    zz : array of shape (q, q)
+        ``Z'Z`` under the mass, for the instruments of all equations side by side.
+    in_equation : array of shape (q, equations)
+        One where a moment belongs to an equation, and zero elsewhere.
+    residual_products : Empirical
+        The residuals' own covariance, as the total ``sum_i m_i u_i u_i'``.
     """
 
     def __init__(self, moments: Moments, mass: Array, inside: Array | None = None) -> None:
-        self.factors, self.mass, self.inside = product_form_of(moments), mass, inside
-        equations = len(self.factors.instruments)
+        self.form = product_form_of(moments)
+        self.mass = mass
+        self.inside = inside
+        n_equations = len(self.form.instruments)
         if inside is None:
-            self.size = np.full((equations, equations), mass.sum())
+            self.pair_mass = np.full((n_equations, n_equations), mass.sum())
         else:
             shared = (inside.T * mass) @ inside
-            self.size = np.where(shared > 0, shared, np.inf)
-        self.cross, self.member = instrument_gram(self.factors, mass), equation_map(self.factors)
-        self.residual = Empirical(self.factors.residuals, mass, Independent())
+            # Division by infinity gives a mean of zero to equations that share no rows.
+            self.pair_mass = np.where(shared > 0, shared, np.inf)
+        self.zz = instrument_gram(self.form, mass)
+        self.in_equation = equation_map(self.form)
+        self.residual_products = Empirical(self.form.residuals, mass, Independent())
 
-    def _expanded(self, by_equation: Array) -> Array:
-        return self.cross * (self.member @ by_equation @ self.member.T)
+    def _sigma(self, theta: Array) -> Array:
+        """The matrix of ``sigma_ab``."""
+        return self.residual_products.matrix(theta) / self.pair_mass
+
+    def _c(self, theta: Array) -> Array:
+        """The array of ``c_ab``, of shape (equations, equations, k)."""
+        local = self.form.residuals.at(theta)
+        totals = [local.jacobian(self.mass * u) for u in local.rows().T]
+        return np.stack(totals, axis=1) / self.pair_mass[:, :, None]
+
+    def _zz_p(self, p: Array) -> Array:
+        """The matrix of shape (q, equations) whose column b is ``Z'Z_b p_b``."""
+        return self.zz @ (self.in_equation * p[:, None])
+
+    def _f(self, p: Array) -> Array:
+        """The matrix of ``F_ab``."""
+        return (self.in_equation.T * p) @ self._zz_p(p) / self.pair_mass
+
+    def _sum_over_pairs(self, by_pair: Array, block: slice) -> Array:
+        """For each row, the sum of ``by_pair[a, b]`` over the pairs of equations that use it."""
+        if self.inside is None:
+            return by_pair.sum(axis=(0, 1))
+        inside = 1.0 * self.inside[block]
+        return np.einsum("ia,ib,abk->ik", inside, inside, by_pair)
 
     def matrix(self, theta: Array) -> Array:
-        return self._expanded(self.residual.matrix(theta) / self.size)
-
-    def _covariances(self, theta: Array) -> Array:
-        """The mean of derivative a times residual b, as an array indexed (a, b, parameter)."""
-        local = self.factors.residuals.at(theta)
-        columns = [local.jacobian(self.mass * u) for u in local.rows().T]
-        return np.stack(columns, axis=1) / self.size[:, :, None]
-
-    def _over_pairs(self, terms: Array, block: slice) -> Array:
-        """For each row, the sum of ``terms[a, b]`` over the pairs of equations that have it."""
-        if self.inside is None:
-            return terms.sum(axis=(0, 1))
-        inside = 1.0 * self.inside[block]
-        return np.einsum("ia,ib,abk->ik", inside, inside, terms)
-
-    def _reach(self, p: Array) -> Array:
-        return self.cross @ (self.member * p[:, None])
+        return self.zz * (self.in_equation @ self._sigma(theta) @ self.in_equation.T)
 
     def slope_covariance(self, theta: Array, p: Array) -> Array:
-        return np.einsum("qa,qb,abk->qk", self.member, self._reach(p), self._covariances(theta))
+        """Block a is ``sum_b Z_a'Z_b p_b c_ab'``."""
+        return np.einsum("qa,qb,abk->qk", self.in_equation, self._zz_p(p), self._c(theta))
 
     def derivatives(self, theta: Array, p: Array) -> tuple[Array, Array]:
-        """Block a of ``d(S p)`` is ``sum_b Z_a'Z_b p_b (c_ab + c_ba)'``. And ``p'S p`` is
-        ``sum_i u_i'F u_i``, for ``F_ab = p_a'Z_a'Z_b p_b / n``, taken along F's eigenvectors."""
-        both = self._covariances(theta)
-        reach = self._reach(p)
-        slope = np.einsum("qa,qb,abk->qk", self.member, reach, both + both.transpose(1, 0, 2))
-        values, vectors = np.linalg.eigh((self.member.T * p) @ reach / self.size)
-        bends = (
-            value * self.residual.derivatives(theta, v)[1] for value, v in zip(values, vectors.T)
-        )
-        return slope, sum(bends, np.zeros((len(theta),) * 2))
+        """The Jacobian of ``S p`` and the Hessian of ``p'S p / 2``, in theta.
+
+        Block a of the Jacobian is ``sum_b Z_a'Z_b p_b (c_ab + c_ba)'``. The Hessian is that of
+        ``sum_i m_i u_i'F u_i / 2``, which is a sum of squares along each eigenvector of F.
+        """
+        c = self._c(theta)
+        symmetric = c + c.transpose(1, 0, 2)
+        jacobian = np.einsum("qa,qb,abk->qk", self.in_equation, self._zz_p(p), symmetric)
+        eigenvalues, eigenvectors = np.linalg.eigh(self._f(p))
+        hessian = np.zeros((len(theta), len(theta)))
+        for eigenvalue, direction in zip(eigenvalues, eigenvectors.T):
+            _, along_direction = self.residual_products.derivatives(theta, direction)
+            hessian += eigenvalue * along_direction
+        return jacobian, hessian
 
     def rows(self, theta: Array, p: Array, on_g: Array, on_slope: Array | None = None) -> BlockRows:
-        """In m_i, ``sigma_ab`` moves by ``(u_ia u_ib - sigma_ab) / n``, ``Z_a'Z_b`` by
-        ``z_ia z_ib'``, and ``c_ab`` by ``(J_ia u_ib - c_ab) / n``. The product rule on
+        """The derivatives of ``p'S A + (d(p'S p / 2) / dtheta)' B`` in each row's mass.
 
-            p'S A = sum_ab sigma_ab p_b'Z_b'Z_a A_a,    d(p'S p / 2)/dtheta = n sum_ab F_ab c_ab
+        A is ``on_g`` and B is ``on_slope``, the estimate's responses. Apply the product rule to
 
-        gives the rows; ``inner`` is F, and ``fitted`` holds ``z_ia'p_a``.
+            p'S A = sum_ab sigma_ab p_b'Z_b'Z_a A_a,    d(p'S p / 2) / dtheta = n sum_ab F_ab c_ab.
+
+        In m_i, ``sigma_ab`` moves by ``(u_ia u_ib - sigma_ab) / n``, ``Z_a'Z_b`` by
+        ``z_ia z_ib'``, and ``c_ab`` by ``(J_ia u_ib - c_ab) / n``.
         """
-        sigma, reach = self.residual.matrix(theta) / self.size, self._reach(p)
-        on_sigma = np.einsum("qa,qb,qk->abk", self.member, reach, on_g) / self.size[:, :, None]
-        inner = (self.member.T * p) @ reach / self.size
-        both = self._covariances(theta)
+        sigma = self._sigma(theta)
+        # The derivative of p'S A in sigma_ab, over n.
+        on_sigma = np.einsum("qa,qb,qk->abk", self.in_equation, self._zz_p(p), on_g)
+        on_sigma = on_sigma / self.pair_mass[:, :, None]
+        f = self._f(p)
+        c = self._c(theta)
 
         def rows_of(moments: Moments, block: slice) -> Array:
-            factors = product_form_of(moments)
-            local = factors.residuals.at(theta, block)
-            u = local.rows()
-            pieces = [(z[block], own) for z, own in zip(factors.instruments, factors.slices)]
-            fitted = np.column_stack([z @ p[own] for z, own in pieces])
-            out = np.einsum("ia,ib,abk->ik", u, u, on_sigma)
-            out -= self._over_pairs(sigma[:, :, None] * on_sigma, block)
-            for (z, own), row in zip(pieces, sigma):
-                out += scaled(z @ on_g[own], fitted @ row)
-            if on_slope is not None:
-                slope = np.einsum("ia,ib,abk->ik", fitted, fitted, both)
-                slope -= self._over_pairs(inner[:, :, None] * both, block)
-                for column, row in zip(u.T, inner):
-                    slope += scaled(local.pull(row), column)
-                out += slope @ on_slope
-            return out
+            form = product_form_of(moments)
+            residuals = form.residuals.at(theta, block)
+            u = residuals.rows()
+            equations = [(z[block], columns) for z, columns in zip(form.instruments, form.slices)]
+            z_p = np.column_stack([z @ p[columns] for z, columns in equations])
+
+            # The first term moves through sigma, and then through Z'Z.
+            rows = np.einsum("ia,ib,abk->ik", u, u, on_sigma)
+            rows -= self._sum_over_pairs(sigma[:, :, None] * on_sigma, block)
+            for (z, columns), sigma_a in zip(equations, sigma):
+                rows += scaled(z @ on_g[columns], z_p @ sigma_a)
+            if on_slope is None:
+                return rows
+
+            # The second term moves through Z'Z, and then through c.
+            gradient_rows = np.einsum("ia,ib,abk->ik", z_p, z_p, c)
+            gradient_rows -= self._sum_over_pairs(f[:, :, None] * c, block)
+            for u_b, f_b in zip(u.T, f):
+                gradient_rows += scaled(residuals.pull(f_b), u_b)
+            rows += gradient_rows @ on_slope
+            return rows
 
         return rows_of

@@ -1,4 +1,13 @@
-"""Hansen and Jagannathan's weights, which depend on the assets' payoffs alone."""
+"""Hansen and Jagannathan's weight matrix for asset pricing, ``weight_matrix="hj"``.
+
+A pricing model has one equation for each asset. Its residual is the asset's payoff times a discount
+factor that all assets share, less the asset's price. Hansen and Jagannathan weight the moments by
+the inverse of the payoffs' second moments. That matrix does not depend on the discount factor, so
+the pricing errors of different models can be compared.
+
+``Source.payoffs`` holds each equation's payoff. ``parts`` lists the equations that price assets; a
+model may have others, such as one that estimates a mean.
+"""
 
 from __future__ import annotations
 
@@ -8,63 +17,86 @@ import numpy as np
 
 from momentreg.moments.protocol import Moments
 from momentreg.moments.source import Source
-from momentreg.moments.variance.weighting import BlockRows, Weighting
+from momentreg.moments.variance.weighting import BlockRows, Weighting, product_form_of
 from momentreg.numerics.arrays import Array, gram, scaled
 from momentreg.numerics.linalg import inverse_root
 
+# Directions with a smaller share of the largest sum of squares do not move the residuals.
+_NO_MOVEMENT = 1e-13
+# Two sides are equal if their squared difference is below this share of their sum of squares.
+_NO_DIFFERENCE = 1e-12
+
 
 def multiplies_payoffs(source: Source, parts: Sequence[int]) -> bool:
-    """Whether some change of the parameters moves each residual by its payoff times one factor."""
-    factors = source.moments.product_form()
-    assert factors is not None
-    local, units = factors.residuals.at(source.start), np.eye(len(source.payoffs))
-    slopes, payoffs = (
-        [local.pull(units[j]) for j in parts],
-        [np.asarray(source.payoffs[j]) for j in parts],
-    )
-    ends = [
-        (scaled(slopes[0], payoff), scaled(own, payoffs[0])) for own, payoff in zip(slopes, payoffs)
+    """Whether the declared payoffs are really what a common discount factor multiplies.
+
+    If so, some direction d of the parameters moves each residual by its payoff r_j times one common
+    series. For the residuals' derivatives J_j, that means ``r_j J_1 d = r_1 J_j d`` in every row
+    and every equation j. This looks for such a d at the starting values. It also accepts a model
+    in which no direction moves the residuals.
+    """
+    residuals = product_form_of(source.moments).residuals.at(source.start)
+    unit_vectors = np.eye(len(source.payoffs))
+    slopes = [residuals.pull(unit_vectors[j]) for j in parts]
+    payoffs = [np.asarray(source.payoffs[j]) for j in parts]
+    sides = [
+        (scaled(slopes[0], payoff), scaled(slope, payoffs[0]))
+        for slope, payoff in zip(slopes, payoffs)
     ]
-    size = sum(a.T @ a + b.T @ b for a, b in ends)
-    gap = sum((a - b).T @ (a - b) for a, b in ends)
-    values, vectors = np.linalg.eigh(size)
-    moving = values > 1e-13 * values[-1]
-    root = vectors[:, moving] / np.sqrt(values[moving])
-    return not moving.any() or np.linalg.eigvalsh(root.T @ gap @ root)[0] < 1e-12
+    # Two quadratic forms in d: the sides' sum of squares, and their squared difference.
+    magnitude = sum(left.T @ left + right.T @ right for left, right in sides)
+    difference = sum((left - right).T @ (left - right) for left, right in sides)
+
+    eigenvalues, eigenvectors = np.linalg.eigh(magnitude)
+    moves = eigenvalues > _NO_MOVEMENT * eigenvalues[-1]
+    if not moves.any():
+        return True
+    directions = eigenvectors[:, moves] / np.sqrt(eigenvalues[moves])
+    least_ratio = np.linalg.eigvalsh(directions.T @ difference @ directions)[0]
+    return least_ratio < _NO_DIFFERENCE
 
 
 class Payoffs(Weighting):
-    """``W = (sum m_i B_i B_i')^-1``, for the payoffs times the instruments, B, of some ``parts``.
+    """The weight matrix ``(sum_i m_i b_i b_i')^-1`` on the moments of ``parts``; zero on others.
 
-    They are ``centred`` about their mean under the mass and the sampling weights.
+    m_i is the mass of row i, and b_i holds each asset's payoff times each of its instruments. If
+    ``centred``, as for "hj-cov", b is taken about its mean under the mass and the sampling weights.
     """
 
-    def __init__(self, source: Source, mass: Array, parts: Sequence[int], centred: bool) -> None:
-        self.source, self.mass, self.parts, self.centred = source, mass, parts, centred
-        factors = source.moments.product_form()
-        assert factors is not None
-        self.own = np.concatenate([np.arange(source.moments.q)[factors.slices[j]] for j in parts])
-        self.whole = True
+    whole = True
 
-    def _rows(self, moments: Moments) -> Array:
-        factors, payoffs = moments.product_form(), self.source.payoffs
-        assert factors is not None
-        out = np.hstack(
-            [scaled(factors.instruments[j], np.asarray(payoffs[j])) for j in self.parts]
-        )
+    def __init__(self, source: Source, mass: Array, parts: Sequence[int], centred: bool) -> None:
+        self.source = source
+        self.mass = mass
+        self.parts = parts
+        self.centred = centred
+        slices = product_form_of(source.moments).slices
+        positions = np.arange(source.moments.q)
+        self.priced_moments = np.concatenate([positions[slices[j]] for j in parts])
+
+    def _managed_payoffs(self, moments: Moments) -> Array:
+        """The rows b_i, with a column for each priced moment."""
+        instruments = product_form_of(moments).instruments
+        payoffs = self.source.payoffs
+        b = np.hstack([scaled(instruments[j], np.asarray(payoffs[j])) for j in self.parts])
         if not self.centred:
-            return out
-        root = np.ones(len(out)) if self.source.root_weight is None else self.source.root_weight
-        return out - np.outer(root, (self.mass * root) @ out / (self.mass @ root**2))
+            return b
+        # Each row carries the root of its sampling weight, so the constant column is that root.
+        constant = np.ones(len(b)) if self.source.root_weight is None else self.source.root_weight
+        mean = (self.mass * constant) @ b / (self.mass @ constant**2)
+        return b - np.outer(constant, mean)
 
     def root(self, theta: Array) -> Array:
-        out = np.zeros((len(self.own), self.source.moments.q))
-        out[:, self.own] = inverse_root(gram(self._rows(self.source.moments), self.mass))
-        return out
+        second_moments = gram(self._managed_payoffs(self.source.moments), self.mass)
+        root = np.zeros((len(self.priced_moments), self.source.moments.q))
+        root[:, self.priced_moments] = inverse_root(second_moments)
+        return root
 
     def rows(self, theta: Array, p: Array, on_g: Array, on_slope: Array | None = None) -> BlockRows:
+        """How ``p'S on_g`` moves with m_i, for S the inverse weight matrix: ``p'b_i b_i'on_g``."""
+
         def rows_of(moments: Moments, block: slice) -> Array:
-            rows = self._rows(moments)[block]
-            return scaled(rows @ on_g[self.own], rows @ p[self.own])
+            b = self._managed_payoffs(moments)[block]
+            return scaled(b @ on_g[self.priced_moments], b @ p[self.priced_moments])
 
         return rows_of

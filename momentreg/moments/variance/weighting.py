@@ -1,6 +1,20 @@
-"""Estimates S(theta) of the moments' covariance, whose inverses weight GMM.
+"""GMM's weight matrices, and how they move with the data and the parameters.
 
-Each also gives the derivatives that CUE and the misspecification-robust influence rows need.
+A ``Weighting`` gives a weight matrix ``W = S^-1``. A ``Covariance`` is a weighting whose S
+estimates the variance of the moments' total, and so depends on the parameters.
+
+W is itself estimated, which matters when the moments do not hold. Misspecification-robust influence
+rows are the derivatives of the estimate in each row's mass m_i. GMM's first-order condition is
+``G'p = 0``, for ``p = W g`` and the totals g and G of the moments and of their Jacobians. So the
+part of that derivative which passes through S is a derivative of
+
+    p'S A + (d(p'S p / 2) / dtheta)' B,
+
+with p, A and B held fixed. A (``on_g``, q x k) is the estimate's response to g, and B
+(``on_slope``, k x k) its response to G'p. Only continuously updated GMM (CUE) has the second term,
+since only there does S move with theta during the search. ``Weighting.rows`` gives this derivative.
+
+For row i, g_i is its moments, G_i their Jacobian, and z_i its instruments.
 """
 
 from __future__ import annotations
@@ -27,30 +41,41 @@ from momentreg.numerics.linalg import inverse_root
 from momentreg.numerics.projection import Projector
 from momentreg.numerics.runtime.passes import block_sum
 
-# The rows of one block, for the model itself or for one with slightly different data.
+#: A function that gives one block of rows, with k columns, or zero if all are zero. It takes the
+#: model's moments, or the same moments on slightly moved data, which shows a first step's effect.
 BlockRows = Callable[[Moments, slice], Array | float]
 
 
 class Weighting(ABC):
-    """``whole`` is True if rows cannot be taken in blocks."""
+    """A weight matrix ``W = S^-1``, with the derivatives of S in the rows' mass.
+
+    Attributes
+    ----------
+    whole : bool
+        Whether the function from ``rows`` must be asked for all rows at once, and not by blocks.
+    """
 
     whole = False
 
     @abstractmethod
     def root(self, theta: Array) -> Array:
-        """A root of the weight matrix."""
+        """A matrix R with q columns, such that R'R is the weight matrix at theta."""
 
     @abstractmethod
     def rows(self, theta: Array, p: Array, on_g: Array, on_slope: Array | None = None) -> BlockRows:
-        """Derivatives in each row's mass of ``p'S A + (d(p'Sp / 2)/dtheta)' B``.
+        """The derivatives of ``p'S A + (d(p'S p / 2) / dtheta)' B`` in each row's mass.
 
-        S is the inverse of the weight matrix at theta; p, A (``on_g``) and B (``on_slope``) are
-        held fixed. Without B, the second term is left out.
+        A is ``on_g`` and B is ``on_slope``. Without B, the second term is left out.
         """
 
 
+def _zero_rows(moments: Moments, block: slice) -> float:
+    """The ``BlockRows`` of a weight matrix that does not move with the mass."""
+    return 0.0
+
+
 class Fixed(Weighting):
-    """A weight matrix that does not depend on the data."""
+    """A weight matrix that does not depend on the data, given by its root."""
 
     def __init__(self, root: Array) -> None:
         self._root = root
@@ -59,71 +84,82 @@ class Fixed(Weighting):
         return self._root
 
     def rows(self, theta: Array, p: Array, on_g: Array, on_slope: Array | None = None) -> BlockRows:
-        return lambda _moments, _block: 0.0
+        return _zero_rows
 
 
 def product_form_of(moments: Moments) -> ProductForm:
-    factors = moments.product_form()
-    assert factors is not None
-    return factors
+    """The residuals and the instruments of moments that are known to be their product."""
+    form = moments.product_form()
+    assert form is not None
+    return form
 
 
-def instrument_gram(factors: ProductForm, mass: Array) -> Array:
-    """``Z'Z`` for the instruments of all equations side by side."""
-    size = factors.slices[-1].stop
-    plain, instruments = (mass == 1).all(), factors.instruments
-    if plain and factors.orthogonal:
-        return len(mass) * np.eye(size)
+def instrument_gram(form: ProductForm, mass: Array) -> Array:
+    """``sum_i m_i z_i z_i'``, where z_i has the instruments of all equations side by side."""
+    instruments = form.instruments
+    has_unit_mass = (mass == 1).all()
+    if has_unit_mass and form.orthogonal:
+        n_moments = form.slices[-1].stop
+        return len(mass) * np.eye(n_moments)
 
     def of_block(block: slice) -> Array:
         pieces = [z[block] for z in instruments]
         z = pieces[0] if len(pieces) == 1 else np.hstack(pieces)
-        return z.T @ z if plain else gram(z, mass[block])
+        return z.T @ z if has_unit_mass else gram(z, mass[block])
 
-    return block_sum(
-        of_block, blocks_of(instruments[0]) if len(instruments) == 1 else dense_blocks(mass)
-    )
+    # Instruments that stand side by side are written out in full, which needs small blocks.
+    blocks = blocks_of(instruments[0]) if len(instruments) == 1 else dense_blocks(mass)
+    return block_sum(of_block, blocks)
 
 
-def equation_map(factors: ProductForm) -> Array:
-    """The moments-by-equations indicator matrix."""
-    widths = [z.shape[1] for z in factors.instruments]
+def equation_map(form: ProductForm) -> Array:
+    """The matrix of shape (moments, equations) that is one where a moment is of an equation."""
+    widths = [z.shape[1] for z in form.instruments]
     return np.repeat(np.eye(len(widths)), widths, axis=0)
 
 
 class InstrumentMetric(Weighting):
-    """``Z'Z``, block by block: the weighting of 2SLS."""
+    """The weighting of 2SLS: S is block-diagonal, with ``Z'Z`` for each equation."""
 
     def __init__(self, moments: Moments, mass: Array) -> None:
-        self.factors, self.mass = product_form_of(moments), mass
+        self.form = product_form_of(moments)
+        self.mass = mass
 
     def root(self, theta: Array) -> Array:
-        member = equation_map(self.factors)
-        return inverse_root(instrument_gram(self.factors, self.mass) * (member @ member.T))
+        in_equation = equation_map(self.form)
+        same_equation = in_equation @ in_equation.T
+        return inverse_root(instrument_gram(self.form, self.mass) * same_equation)
 
     def rows(self, theta: Array, p: Array, on_g: Array, on_slope: Array | None = None) -> BlockRows:
-        """``(z_i'p)(z_i'A)``, summed over the equations."""
+        """Row i is ``(z_i'p)(z_i'A)``, summed over the equations."""
 
         def rows_of(moments: Moments, block: slice) -> Array | float:
-            pieces = zip(product_form_of(moments).instruments, self.factors.slices)
-            return sum(scaled(times(z[block], on_g[own]), z[block] @ p[own]) for z, own in pieces)
+            equations = zip(product_form_of(moments).instruments, self.form.slices)
+            return sum(
+                scaled(times(z[block], on_g[columns]), z[block] @ p[columns])
+                for z, columns in equations
+            )
 
         return rows_of
 
 
 class Covariance(Weighting):
-    """A weighting that estimates the variance of the moments' total, and moves with theta."""
+    """A weighting whose S(theta) estimates the variance of the moments' total."""
 
     @abstractmethod
-    def matrix(self, theta: Array) -> Array: ...
+    def matrix(self, theta: Array) -> Array:
+        """S at theta, of shape (q, q)."""
 
     @abstractmethod
     def derivatives(self, theta: Array, p: Array) -> tuple[Array, Array]:
-        """The Jacobian of ``S p`` and the Hessian of ``p'Sp / 2``."""
+        """The Jacobian of ``S p`` (q x k) and the Hessian of ``p'S p / 2`` (k x k), in theta."""
 
     @abstractmethod
     def slope_covariance(self, theta: Array, p: Array) -> Array:
-        """The covariance of the Jacobian with ``g'p``: the part of ``d(Sp)`` due to its left g."""
+        """The covariance of the moments' Jacobian with ``g'p``, of shape (q, k).
+
+        S p is a covariance of g with ``g'p``. This is the part of its Jacobian due to the first g.
+        """
 
     def root(self, theta: Array) -> Array:
         return inverse_root(self.matrix(theta))
@@ -131,31 +167,45 @@ class Covariance(Weighting):
     def through_projection(
         self, step: FirstStep, theta: Array, p: Array, on_g: Array
     ) -> Array | float:
-        """The derivatives of ``p'S A`` in each row's mass, through the partialled step of one
-        linear equation. They are zero if S is made of cross-products of the columns."""
+        """What ``rows`` leaves out for one linear equation with partialled-out terms.
+
+        ``step`` projects absorbed effects or smooth terms out of every column, and that projection
+        moves with the mass too. The result is the derivative of ``p'S A`` in each row's mass by
+        this route. It is zero if S is made of the columns' cross-products.
+        """
         return 0.0
 
 
 class Empirical(Covariance):
-    """``g'Kg``: robust to heteroskedasticity, and to the dependence that K describes."""
+    """The robust covariance ``S = sum_ij sqrt(m_i m_j) K_ij g_i g_j'``.
+
+    K is the ``dependence`` between the rows. With ``center``, the g_i are taken about their mean.
+    Below, ``(Kx)_i`` is short for ``sum_j sqrt(m_j / m_i) K_ij x_j``.
+    """
 
     def __init__(
         self, moments: Moments, mass: Array, dependence: Dependence, center: bool = False
     ) -> None:
-        self.moments, self.mass, self.dependence, self.center = moments, mass, dependence, center
+        self.moments = moments
+        self.mass = mass
+        self.dependence = dependence
+        self.center = center
         self.whole = center or not dependence.independent
         self.blocks = [ALL] if self.whole else moments.blocks()
 
     def _centred(self, values: Array) -> Array:
-        return values - self.mass @ values / self.mass.sum() if self.center else values
+        """The values less their mean under the mass if ``center`` is set; else unchanged."""
+        if not self.center:
+            return values
+        return values - self.mass @ values / self.mass.sum()
 
-    def _paired(self, values: Array, block: slice) -> tuple[Array, Array]:
-        """The neighbours' sums of the centred values, before and after centring them too."""
-        raw = self.dependence.neighbours(self._centred(values), self.mass[block])
-        return raw, self._centred(raw)
+    def _neighbours(self, values: Array, block: slice = ALL) -> Array:
+        """``Kx``, where x is the values after any centring."""
+        return self.dependence.neighbours(self._centred(values), self.mass[block])
 
-    def _applied(self, values: Array, block: slice) -> Array:
-        return scaled(self._paired(values, block)[1], self.mass[block])
+    def _partner(self, values: Array, block: slice = ALL) -> Array:
+        """The rows w for which ``sum_i y_i w_i`` is the covariance of any y with the values."""
+        return scaled(self._centred(self._neighbours(values, block)), self.mass[block])
 
     def matrix(self, theta: Array) -> Array:
         if self.whole:
@@ -165,103 +215,131 @@ class Empirical(Covariance):
         )
 
     def derivatives(self, theta: Array, p: Array) -> tuple[Array, Array]:
-        """With the rows ``x_i = g_i'p`` and ``X_i = G_i'p``, ``level = Kx`` and ``tilt = KX``:
+        """The derivatives in theta, from the rows ``x_i = g_i'p`` and ``d_i = G_i'p``.
 
-        d(S p)/dtheta = sum (level_i G_i + g_i tilt_i'),
-        d2(p'S p / 2)/dtheta2 = X'tilt + sum level_i d2(g_i'p)/dtheta2.
+        The Jacobian of ``S p`` is ``sum_i m_i [(Kx)_i G_i + g_i (Kd)_i']``. The Hessian of
+        ``p'S p / 2`` is ``sum_i m_i [d_i (Kd)_i' + (Kx)_i H_i]``, where H_i is the Hessian of x_i.
         """
 
         def of_block(block: slice) -> tuple[Array, Array]:
             local = self.moments.at(theta, block)
-            pulled = local.pull(p)
-            level, tilt = self._applied(local.dot(p), block), self._applied(pulled, block)
-            return local.jacobian(level) + local.total(tilt), pulled.T @ tilt + local.curvature(
-                level, p
-            )
+            d = local.pull(p)
+            k_x = self._partner(local.dot(p), block)
+            k_d = self._partner(d, block)
+            jacobian = local.jacobian(k_x) + local.total(k_d)
+            hessian = d.T @ k_d + local.curvature(k_x, p)
+            return jacobian, hessian
 
         return block_sum(of_block, self.blocks)
 
     def slope_covariance(self, theta: Array, p: Array) -> Array:
         local = self.moments.at(theta)
-        return local.jacobian(self._applied(local.dot(p), ALL))
+        return local.jacobian(self._partner(local.dot(p)))
 
     def rows(self, theta: Array, p: Array, on_g: Array, on_slope: Array | None = None) -> BlockRows:
-        """The quantity is ``sum_ij sqrt(m_i m_j) K_ij x_i y_j``, for ``x_i = g_i'p`` and
-        ``y_i = g_i'A + p'G_i B``. Its derivative in m_i is ``(x_i (Ky)_i + y_i (Kx)_i) / 2``.
+        """The derivatives in each row's mass, from ``x_i = g_i'p`` and ``y_i = g_i'A + p'G_i B``.
 
-        Centring replaces x and y by their deviations. The means then move with m_i too, which
-        subtracts ``x_i mean(Ky) + y_i mean(Kx)``: ``with`` is ``raw`` less its mean.
+        The quantity to differentiate is ``sum_ij sqrt(m_i m_j) K_ij x_i y_j``. Its derivative in
+        m_i is ``(x_i (Ky)_i + y_i (Kx)_i) / 2``, which is ``x_i y_i`` for independent rows.
+
+        Centring replaces x and y by their deviations from their means. The means move with m_i
+        too, which subtracts ``x_i mean(Ky) + y_i mean(Kx)``.
         """
 
-        def sides(local: Local) -> tuple[Array, Array]:
-            right = local.dot(on_g)
-            return local.dot(p), right if on_slope is None else right + times(
-                local.pull(p), on_slope
-            )
+        def x_and_y(local: Local) -> tuple[Array, Array]:
+            y = local.dot(on_g)
+            x = local.dot(p)
+            if on_slope is not None:
+                y = y + times(local.pull(p), on_slope)
+            return x, y
 
-        def rows_of(moments: Moments, block: slice) -> Array:
-            if not self.whole:
-                x, y = sides(moments.at(theta, block))
-                return scaled(y, x)
-            x, y = sides(self.moments.at(theta))
-            (raw_x, with_x), (raw_y, with_y) = self._paired(x, ALL), self._paired(y, ALL)
-            out = scaled(with_y - raw_y / 2, self._centred(x))
-            out += scaled(self._centred(y), with_x - raw_x / 2)
+        def independent_rows(moments: Moments, block: slice) -> Array:
+            x, y = x_and_y(moments.at(theta, block))
+            return scaled(y, x)
+
+        def linked_rows(moments: Moments, block: slice) -> Array:
+            x, y = x_and_y(self.moments.at(theta))
+            k_x, k_y = self._neighbours(x), self._neighbours(y)
+            centred_k_x, centred_k_y = self._centred(k_x), self._centred(k_y)
+            # Each difference is Ky / 2 less any mean(Ky), or the same for x.
+            rows = scaled(centred_k_y - k_y / 2, self._centred(x))
+            rows += scaled(self._centred(y), centred_k_x - k_x / 2)
             if moments is not self.moments:
                 # Each row answers for the whole effect of its own change, on its neighbours too.
-                new_x, new_y = sides(moments.at(theta))
-                out += scaled(with_y, new_x - x) + scaled(new_y - y, with_x)
-            return out
+                moved_x, moved_y = x_and_y(moments.at(theta))
+                rows += scaled(centred_k_y, moved_x - x) + scaled(moved_y - y, centred_k_x)
+            return rows
 
-        return rows_of
+        return linked_rows if self.whole else independent_rows
 
     def through_projection(self, step: FirstStep, theta: Array, p: Array, on_g: Array) -> Array:
-        """``p'S A = x'K y``, for ``x = u s`` and ``y = u t``, with ``s = Zp`` and ``t = ZA``. Each
-        of u, s and t adds itself times minus the projection of the derivative in it."""
-        factors, root = product_form_of(self.moments), np.sqrt(step.weight)
-        u, z = factors.residuals.at(theta).rows()[:, 0], factors.instruments[0]
-        s, t = z @ p, explicit(times(z, on_g))
-        with_x, with_y = self._paired(u * s, ALL)[1], self._paired(scaled(t, u), ALL)[1]
-        projector = Projector(step.span, self.mass * step.weight)
-        out = scaled(t, projector.fitted((with_x * u / root)[:, None])[:, 0])
-        out += scaled(projector.fitted(scaled(with_y, u / root)), s)
-        out += scaled(projector.fitted(scaled(with_y, s / root) + scaled(t, with_x / root)), u)
-        return scaled(out, -root)
+        """The derivatives of ``p'S A`` through the projection that partials terms out.
+
+        For the residual u, ``s = Zp`` and ``t = ZA``, the quantity is ``x'K y`` with ``x = u s``
+        and ``y = u t``. Each of u, s and t is what the projection leaves of a column. More mass on
+        row i moves such a column v by ``-v_i`` times column i of the projection. So each adds v_i
+        times minus the projection of the derivative of ``x'K y`` in v.
+        """
+        form = product_form_of(self.moments)
+        root_weight = np.sqrt(step.weight)  # The rows are scaled by this, and the projector is not.
+        u = form.residuals.at(theta).rows()[:, 0]
+        z = form.instruments[0]
+        s = z @ p
+        t = explicit(times(z, on_g))
+        k_x = self._centred(self._neighbours(u * s))
+        k_y = self._centred(self._neighbours(scaled(t, u)))
+        project = Projector(step.span, self.mass * step.weight).fitted
+
+        rows = scaled(t, project((k_x * u / root_weight)[:, None])[:, 0])
+        rows += scaled(project(scaled(k_y, u / root_weight)), s)
+        rows += scaled(project(scaled(k_y, s / root_weight) + scaled(t, k_x / root_weight)), u)
+        return scaled(rows, -root_weight)
 
 
 class Known(Covariance):
-    """A covariance that was given, and moves with neither the parameters nor the mass."""
+    """A covariance that is taken as given, as that of published moments is.
 
-    def __init__(self, of: Empirical) -> None:
-        self.k = of.moments.k
-        self.given = of.matrix(np.zeros(self.k))
+    It is computed once from ``covariance``, and moves with neither the parameters nor the mass.
+    """
+
+    def __init__(self, covariance: Empirical) -> None:
+        self.given = covariance.matrix(np.zeros(covariance.moments.k))
 
     def matrix(self, theta: Array) -> Array:
         return self.given
 
     def derivatives(self, theta: Array, p: Array) -> tuple[Array, Array]:
-        return self.slope_covariance(theta, p), np.zeros((len(theta),) * 2)
+        return self.slope_covariance(theta, p), np.zeros((len(theta), len(theta)))
 
     def slope_covariance(self, theta: Array, p: Array) -> Array:
         return np.zeros((len(p), len(theta)))
 
     def rows(self, theta: Array, p: Array, on_g: Array, on_slope: Array | None = None) -> BlockRows:
-        return lambda _moments, _block: 0.0
+        return _zero_rows
 
 
 class Diagonal(Weighting):
-    """The inverse of the diagonal of a covariance that is free of the parameters."""
+    """Minimum distance with each moment weighted by the inverse of its variance.
+
+    S is the diagonal of ``covariance``, which is that of the ``data_moments``. Those are free of
+    the parameters, so they are evaluated at a theta of zero.
+    """
 
     whole = True
 
-    def __init__(self, of: Covariance, data: Moments) -> None:
-        self.of, self.data, self.origin = of, data, np.zeros(data.k)
+    def __init__(self, covariance: Covariance, data_moments: Moments) -> None:
+        self.covariance = covariance
+        self.data_moments = data_moments
+        self.any_theta = np.zeros(data_moments.k)
 
     def root(self, theta: Array) -> Array:
-        return inverse_root(np.diag(self.of.matrix(self.origin).diagonal()))
+        return inverse_root(np.diag(self.covariance.matrix(self.any_theta).diagonal()))
 
     def rows(self, theta: Array, p: Array, on_g: Array, on_slope: Array | None = None) -> BlockRows:
-        """Those of the whole covariance, one moment at a time."""
-        pieces = (self.of.rows(self.origin, p * own, scaled(on_g, own)) for own in np.eye(len(p)))
-        out = sum(piece(self.data, ALL) for piece in pieces)
-        return lambda _moments, _block: out
+        """The sum of the full covariance's rows, with p and A masked to one moment at a time."""
+        by_moment = (
+            self.covariance.rows(self.any_theta, p * mask, scaled(on_g, mask))
+            for mask in np.eye(len(p))
+        )
+        rows = sum(rows_of(self.data_moments, ALL) for rows_of in by_moment)
+        return lambda _moments, _block: rows

@@ -1,4 +1,9 @@
-"""The weighting of 2SLS, for moments that solve their absorbed effects out."""
+"""The one-step weight matrix of a model that solves its fixed effects out, as Poisson models do.
+
+2SLS weights the moments by the inverse of ``Z'Z``. With fixed effects, only the instruments'
+variation within the levels identifies anything, so Z is first freed of the effects. A linear model
+does that to all its columns. A Poisson model cannot, and keeps these instruments for its weights.
+"""
 
 from __future__ import annotations
 
@@ -12,9 +17,18 @@ from momentreg.numerics.linalg import inverse_root
 
 @dataclass
 class WithinInstruments(Weighting):
-    """``W = (sum m w z z')^-1``, for z less its projection on the ``levels`` under ``m w``.
+    """The weight matrix ``S^-1``, for ``S = sum_i m_i w_i z_i z_i'``.
 
-    That projection is orthogonal, so its own change with the mass has no first-order effect.
+    Attributes
+    ----------
+    z : array of shape (n, q)
+        The instruments, less their projection on the fixed effects with the rows weighted by m w.
+    levels : tuple of arrays
+        Each row's level, for each absorbed factor.
+    weight : array
+        Each row's weight w in that projection and in S.
+    mass : array or float
+        Each row's mass m.
     """
 
     z: Array
@@ -23,6 +37,7 @@ class WithinInstruments(Weighting):
     mass: Array | float = 1.0
 
     def under(self, mass: Array) -> WithinInstruments:
+        """The same weighting under another mass, with the effects projected out again."""
         if (mass == 1).all():
             return self
         fitted = Absorber(self.levels, mass * self.weight).fitted(self.z)
@@ -32,6 +47,14 @@ class WithinInstruments(Weighting):
         return inverse_root(gram(self.z, self.mass * self.weight))
 
     def rows(self, theta: Array, p: Array, on_g: Array, on_slope: Array | None = None) -> BlockRows:
-        return lambda _moments, block: scaled(
-            self.z[block] @ on_g, self.weight[block] * (self.z[block] @ p)
-        )
+        """How ``p'S on_g`` moves with m_i: by ``w_i (z_i'p)(z_i'on_g)``.
+
+        The projection moves with the mass too. But it is orthogonal, so that has no first-order
+        effect on S.
+        """
+
+        def rows_of(_moments: object, block: slice) -> Array:
+            z = self.z[block]
+            return scaled(z @ on_g, self.weight[block] * (z @ p))
+
+        return rows_of
