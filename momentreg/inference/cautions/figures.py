@@ -21,7 +21,7 @@ from momentreg.inference.instruments.jackknife import f_tilde
 from momentreg.inference.long_run import lag_structure
 from momentreg.models.features import Feature
 from momentreg.moments.projected import is_one_linear_equation
-from momentreg.moments.variance.dependence import Memory
+from momentreg.moments.variance.records import CapturedVariance
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.groupings import is_nested
 
@@ -56,6 +56,7 @@ class Figures:
         self.small, self.counts_columns = options.small, options.corrected or options.adjusted
         self.homoskedastic, self.serial = fit.problem.homoskedastic, dependence.serial
         self.dimensions, self.independent = len(dependence.clusters), dependence.independent
+        self.spatial = dependence.spatial
         self.rows, self.units, self.unit_name = fit.built.nobs, fit.units.size, fit.units.name
         if fit.built.observation_codes() is not None and not options.clusters:
             self.unit_name = "entities"
@@ -165,7 +166,7 @@ class Figures:
         return min(counts, default=(np.nan, ""))
 
     @cached_property
-    def memory(self) -> Memory:
+    def memory(self) -> CapturedVariance:
         return self._spread.memory(self._watched[1])
 
     @property
@@ -176,6 +177,8 @@ class Figures:
         main = self._watched[1]
         if self.independent:
             return 3 * float(np.nanmedian(self._spread.carriers[main]))
+        if not self.dimensions and not self.spatial:
+            return float(self.units)
         effective = float(np.nanmedian(self._spread.effective[main]))
         return max(effective, self.units / 2) if self.dimensions else 2 * effective
 

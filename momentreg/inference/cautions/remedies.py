@@ -187,7 +187,7 @@ def for_estimates(f: Figures, raised: Raised) -> list[Remedy]:
     if f.dimensions == 1:
         return _in_clusters(f, raised)
     if (
-        f.kind != "conley"
+        f.dimensions
         and {*raised} <= {rules.crowded, rules.biased}
         and not rules.few_clusters(f, RATIO)
     ):

@@ -64,11 +64,14 @@ def _adjusted(f: Figures, test: str) -> bool:
 def few_clusters(f: Figures, test: str) -> str:
     if _adjusted(f, test) or f.independent or f.serial:
         return ""
+    if not f.dimensions and not f.spatial:
+        # No effective number is known for this dependence, so go by the count.
+        return f"Few {f.unit_name}: {f.units:,}." if f.units <= FEW_CLUSTERS else ""
     effective, name = f.effective
     least = {0: FEW_PLACES, 1: FEW_CLUSTERS}.get(f.dimensions, FEW_CLUSTERS_EACH_WAY)
     if not effective <= least:
         return ""
-    if not f.dimensions:
+    if f.spatial:
         return f"The cutoff leaves about {effective:.1f} independent places for {name}."
     return f"Few {f.unit_name}: {f.units:,}, and {effective:.1f} effective for {name}."
 
@@ -114,13 +117,13 @@ def heteroskedastic(f: Figures, test: str) -> str:
 
 
 def persistent(f: Figures, test: str) -> str:
-    if f.independent or f.dimensions:
+    if not f.serial and not f.spatial:
         return ""
     missed = f"the covariance may miss {1 - f.memory.captured:.0%} of their"
     if f.serial and f.memory.captured < CAPTURED:
         rho = f.memory.autocorrelation
         return f"The scores have an autocorrelation of {rho:.2f}, so {missed} long-run variance."
-    if not f.serial and f.memory.captured < CAPTURED:
+    if f.spatial and f.memory.captured < CAPTURED:
         return f"The scores are correlated out to the cutoff, so {missed} variance."
     return ""
 

@@ -42,8 +42,6 @@ from momentreg.numerics.distributions import Law
 from momentreg.numerics.groupings import crossed
 from momentreg.numerics.runtime.passes import block_sum
 
-Memory = CapturedVariance
-
 
 class Dependence(ABC):
     """The matrix K, known through its products, and the rules of inference that go with it.
