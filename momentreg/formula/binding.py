@@ -1,4 +1,22 @@
-"""From a syntax tree to an expression: each column, lag and first step gets an alias."""
+"""Turns the syntax tree of arithmetic on data into an ``Expression``: code that can be run.
+
+To *bind* a tree is to find its *references*, the things that must be fetched before the code can
+run, and to replace each by an *alias*, a generated name that starts with ``_v``. A reference is a
+column (``Variable``), a lag, lead or difference (``Shift``), a first step (``Expectation``), or an
+object from the user's ``context=`` (``Constant``). Binding also decides which columns are read as
+labels, and rewrites the operators on which NumPy would not do what a formula means.
+
+>>> from momentreg.formula.tokens import tokenize
+>>> both = parse_expression(tokenize("x > 0 & g == 'a'"))
+>>> both.code
+"_and(_v... > 0, _v... == 'a')"
+>>> [reference for alias, reference in both.references]
+[Variable(name='x', as_factor=False), Variable(name='g', as_factor=True)]
+
+The input is a ``Tree``: a Python syntax tree in which stand-ins replace the user's names, with
+methods to look those up. The ``data`` package supplies ``_and``, ``_or``, ``_not`` and ``_in`` when
+it runs the code.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +25,7 @@ import copy
 import datetime
 import inspect
 import numbers
-from dataclasses import replace
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -23,243 +41,323 @@ from momentreg.formula.expressions import (
     Variable,
     alias_of,
 )
-from momentreg.formula.syntax import MATH, SHIFTS, STATEFUL, Tree, called, read
+from momentreg.formula.syntax import (
+    MATH,
+    SHIFTS,
+    STATEFUL,
+    Tree,
+    call_node,
+    called,
+    is_index,
+    parse_tree,
+)
 from momentreg.formula.tokens import Phrase
 
-_FACTORS = ("C", "factor", "as_factor", "relevel")
+# The functions that make a factor of their first argument.
+_FACTOR_FUNCTIONS = ("C", "factor", "as_factor", "relevel")
+# The functions that must be applied after a lag, lead or difference, and never inside one.
+_NOT_INSIDE_SHIFTS = {*STATEFUL, *_FACTOR_FUNCTIONS, "expect"}
+# The most variables that s() or expect() smooths over, and the largest df or degree of its basis.
+_MAX_SMOOTHED = 4
+_MAX_SERIES_SIZE = 500
+# The most periods that a lag, lead or difference may span.
+_MAX_PERIODS = 10**9
 
 
 def parse_expression(phrase: Phrase) -> Expression:
-    tree = read(phrase)
-    return expression(tree, tree.root)
+    """The expression for a run of a formula's tokens that holds no parameters."""
+    tree = parse_tree(phrase)
+    return bind_expression(tree, tree.root)
 
 
-def expression(tree: Tree, node: ast.expr, as_factor: bool = False) -> Expression:
-    """Turn a node without parameters into code for the data layer."""
-    binder = _Binder(tree)
-    bound = binder.bind(copy.deepcopy(node), as_factor)
-    references = tuple(binder.references.items())
-    filled, blanks = set(), False
-    if not any(isinstance(reference, Expectation) for _, reference in references):
-        names = {reference.name for _, reference in references if isinstance(reference, Variable)}
-        filled, blanks = absences.filled(bound), absences.blanks(bound, names)
-        filled |= _also_tested(bound, binder.references)
-    if filled or blanks:
-        bound = absences.KeepMissing().visit(bound)
-    return Expression(tree.label(node), ast.unparse(bound), references, frozenset(filled), blanks)
+def bind_expression(tree: Tree, node: ast.expr, *, as_factor: bool = False) -> Expression:
+    """The expression for one node of a tree, which is left unchanged.
 
-
-def _also_tested(root: ast.expr, references: dict[str, Reference]) -> set[str]:
-    """The aliases of every column that is tested for missing values under some alias.
-
-    In ``is.na(g) | g == 'a'`` the column has two, as the comparison reads it as labels.
+    With ``as_factor``, a node that is just a column, or its lag or lead, is read as labels.
     """
-    labels = {
-        alias: ref.label for alias, ref in references.items() if isinstance(ref, Variable | Shift)
-    }
-    tested = {labels.get(alias) for alias in absences.tested(root)}
-    return {alias for alias, label in labels.items() if label in tested}
-
-
-def three_valued(test: Expression) -> Expression:
-    """A condition that is missing only where the known values leave it undecided."""
-    root = ast.parse(test.code, mode="eval").body
-    if called(root) not in absences.LOGIC:
-        return test
-    return replace(
-        test,
-        code=ast.unparse(absences.KeepMissing().visit(root)),
-        filled=frozenset(alias for alias, _ in test.references),
+    binder = _Binder(tree)
+    root = binder.bind(copy.deepcopy(node), as_factor=as_factor)
+    references = binder.references
+    filled: set[str] = set()
+    blanks = False
+    if not any(isinstance(reference, Expectation) for reference in references.values()):
+        filled = absences.filled_aliases(root, references)
+        blanks = absences.blanks_values(root, references)
+    if filled or blanks:
+        # Missing values will reach the code, and its comparisons must not turn them into False.
+        root = absences.KeepMissing().visit(root)
+    return Expression(
+        label=tree.label(node),
+        code=ast.unparse(root),
+        references=tuple(references.items()),
+        filled=frozenset(filled),
+        blanks=blanks,
     )
 
 
-def series(tree: Tree, call: ast.Call, skip: int = 0) -> Series:
-    """The arguments and options of ``s()``, or of ``expect()`` after its first argument."""
-    name = called(call)
-    options = _options(tree, call, ("df", "degree", "basis"))
-    arguments = tuple(expression(tree, argument) for argument in call.args[skip:])
-    if not 1 <= len(arguments) <= 4 or any(argument.expectations() for argument in arguments):
-        example = "expect(x2, x1)" if skip else "s(w)"
-        raise tree.error(f"{name}() smooths over one to four observed variables, as in {example}.")
+def bind_series(tree: Tree, call: ast.Call) -> Series:
+    """The unknown function in a call such as ``s(w, df=5)`` or ``expect(x2, x1, degree=2)``."""
+    function = called(call)
+    options = _literal_options(tree, call, allowed=("df", "degree", "basis"))
+    # The first argument of expect() is the variable to explain.
+    smoothed = call.args[1:] if function == "expect" else call.args
+    arguments = tuple(bind_expression(tree, node) for node in smoothed)
+    has_first_step = any(argument.expectations() for argument in arguments)
+    if not 1 <= len(arguments) <= _MAX_SMOOTHED or has_first_step:
+        example = "expect(x2, x1)" if function == "expect" else "s(w)"
+        raise tree.error(
+            f"{function}() smooths over one to four observed variables, as in {example}."
+        )
+
     basis = options.pop("basis", "poly" if "degree" in options else "spline")
     if basis not in ("spline", "bs", "poly"):
-        raise tree.error(f"The basis of {name}() is 'spline' or 'poly', not {basis!r}.")
-    key, least = ("degree", 1) if basis == "poly" else ("df", 3)
-    size = options.pop(key, None)
+        raise tree.error(f"The basis of {function}() is 'spline' or 'poly', not {basis!r}.")
+    is_power = basis == "poly"
+    size_option = "degree" if is_power else "df"
+    least_size = 1 if is_power else 3
+    size = options.pop(size_option, None)
     if options:
-        raise tree.error(f"The size of a {basis!r} basis is set by {key}=.")
-    if size is not None and (type(size) is not int or not least <= size <= 500):
-        raise tree.error(f"{key} in {name}() must be a whole number from {least} to 500.")
+        raise tree.error(f"The size of a {basis!r} basis is set by {size_option}=.")
+    if size is not None and (type(size) is not int or not least_size <= size <= _MAX_SERIES_SIZE):
+        raise tree.error(
+            f"{size_option} in {function}() must be a whole number from {least_size} to "
+            f"{_MAX_SERIES_SIZE}."
+        )
     label = ", ".join(argument.label for argument in arguments)
-    return Series(label, arguments, basis == "poly", size)
+    return Series(label, arguments, power=is_power, size=size)
 
 
 def shift_periods(tree: Tree, call: ast.Call) -> int:
-    """The number of periods in a call of ``lag``, ``lead`` or ``diff``."""
-    name = called(call)
+    """The number of periods in a call of ``lag``, ``lead`` or ``diff``; one if it gives none."""
+    function = called(call)
     given = [_literal(tree, node) for node in call.args[1:]]
-    given += _options(tree, call, ("k", "periods")).values()
+    given += _literal_options(tree, call, allowed=("k", "periods")).values()
     periods = given[0] if given else 1
-    if not call.args or len(given) > 1 or type(periods) is not int or abs(periods) > 10**9:
-        raise tree.error(f"Write {name}(x), or {name}(x, 2) with a whole number.")
+    if not call.args or len(given) > 1 or type(periods) is not int or abs(periods) > _MAX_PERIODS:
+        raise tree.error(f"Write {function}(x), or {function}(x, 2) with a whole number.")
     return periods
 
 
 def _literal(tree: Tree, node: ast.expr) -> Any:
-    if (found := tree.constant(node)) is not None:
-        return int(found[0]) if isinstance(found[0], numbers.Integral) else found[0]
+    """The value of an argument that must be known without data: a literal, or from ``context=``."""
+    if tree.is_from_context(node):
+        value = tree.context_value(node)
+        return int(value) if isinstance(value, numbers.Integral) else value
     try:
         return ast.literal_eval(node)
     except (ValueError, TypeError):
         raise tree.error(f"Write a constant in place of {tree.label(node)}.") from None
 
 
-def _options(tree: Tree, call: ast.Call, allowed: tuple[str, ...]) -> dict[str, Any]:
-    for item in call.keywords:
-        if item.arg not in allowed:
-            raise tree.error(f"{called(call)}() takes {', '.join(allowed)}; not {item.arg!r}.")
-    return {str(item.arg): _literal(tree, item.value) for item in call.keywords}
+def _literal_options(tree: Tree, call: ast.Call, allowed: tuple[str, ...]) -> dict[str, Any]:
+    """The values of a call's keyword arguments, by name."""
+    for option in call.keywords:
+        if option.arg not in allowed:
+            raise tree.error(f"{called(call)}() takes {', '.join(allowed)}; not {option.arg!r}.")
+    return {str(option.arg): _literal(tree, option.value) for option in call.keywords}
 
 
 class _Binder(ast.NodeTransformer):
-    """Replace each reference by its alias."""
+    """Replaces the references in a tree by aliases, and collects them in ``references``."""
 
     def __init__(self, tree: Tree) -> None:
         self.tree = tree
         self.references: dict[str, Reference] = {}
 
-    def bind(self, node: ast.expr, as_factor: bool) -> ast.expr:
-        name, function = self.tree.name(node), called(node)
-        if function == "Q" and isinstance(node, ast.Call) and len(node.args) == 1:
-            name = str(_literal(self.tree, node.args[0]))
-        if (found := self.tree.constant(node)) is not None:
-            return self._use(Constant(str(name), self._own_copy(str(name), found[0])))
-        if name is not None:
-            self.tree.phrase.refuse_defined(name)
-            return self._use(Variable(name, as_factor))
-        if isinstance(node, ast.Call) and function in SHIFTS:
-            return self._use(self._shift(node, as_factor))
-        if isinstance(node, ast.Call) and function == "expect":
-            smoother = series(self.tree, node, skip=1)
-            target = expression(self.tree, node.args[0])
-            if target.expectations():
-                raise self.tree.error("expect() cannot be nested.")
-            return self._use(Expectation(target, smoother))
-        if function in ("s", "offset") or (isinstance(node, ast.Name) and node.id[:2] == "_i"):
-            raise self.tree.error(
-                "s() and offset() are terms of their own among the regressors of a linear "
-                "formula, and index() belongs in the arithmetic of a nonlinear one."
-            )
-        # NumPy would take a second argument as the place to write to.
-        given = len(node.args) + len(node.keywords) if isinstance(node, ast.Call) else 0
-        if function in MATH and given > 1 + (function == "log"):
-            raise self.tree.error(f"{function}() has too many arguments.")
-        return self._descend(node, function)
-
     def visit(self, node: ast.AST) -> ast.AST:
-        return self.bind(node, False) if isinstance(node, ast.expr) else self.generic_visit(node)
+        if isinstance(node, ast.expr):
+            return self.bind(node, as_factor=False)
+        return self.generic_visit(node)
 
-    def _descend(self, node: ast.expr, function: str | None) -> ast.expr:
-        if isinstance(node, ast.Call) and (own := self.tree.name(node.func)) is not None:
-            node.func = ast.Constant(None)
-            self.generic_visit(node)
-            node.func = self._use(Constant(own, self.tree.from_context(own)))
-        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.MatMult):
-            text = any(
-                isinstance(getattr(item, "value", None), str) for item in ast.walk(node.right)
-            )
-            return _call("_in", self.bind(node.left, text), self.bind(node.right, False))
-        elif isinstance(node, ast.Call) and function in _FACTORS and node.args:
-            first = self.bind(node.args.pop(0), True)
-            self.generic_visit(node)
-            node.args.insert(0, first)
-        elif isinstance(node, ast.Call) and self._compares_with_labels(node):
-            assert isinstance(node.func, ast.Attribute)
-            column, node.func.value = self.bind(node.func.value, True), ast.Constant(None)
-            self.generic_visit(node)
-            node.func.value = column
-        elif isinstance(node, ast.Compare):
-            sides = [node.left, *node.comparators]
-            fixed = [(self.tree.constant(s) or [getattr(s, "value", None)])[0] for s in sides]
-            text = any(map(_is_label, fixed))
-            node.left, *node.comparators = (self.bind(side, text) for side in sides)
-        else:
-            self.generic_visit(node)
-        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr):
-            return _call(
-                "_and" if isinstance(node.op, ast.BitAnd) else "_or", node.left, node.right
-            )
-        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert):
-            return _call("_not", node.operand)
-        if isinstance(node, ast.BinOp):
-            node.left, node.right = _numeric(node.left), _numeric(node.right)
-            if isinstance(node.op, ast.Pow) and not _is_small_whole_power(node):
-                # A tower of whole-number powers would never finish.
-                node.left = ast.BinOp(ast.Constant(1.0), ast.Mult(), node.left)
-        elif isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
-            node.operand = _numeric(node.operand)
-        return node
+    def bind(self, node: ast.expr, *, as_factor: bool) -> ast.expr:
+        """The node with aliases for its references. ``as_factor`` applies if it is one itself."""
+        reference = self._as_reference(node, as_factor=as_factor)
+        if reference is not None:
+            return self._alias(reference)
+        self._refuse_misuse(node)
+        return _with_formula_operators(self._bind_children(node))
 
-    def _compares_with_labels(self, call: ast.Call) -> bool:
-        """Whether it is such as ``q.between('1960Q1', '1969Q4')`` or ``g.isin(['a', 'b'])``."""
-        if not isinstance(call.func, ast.Attribute) or call.func.attr not in absences.COMPARING:
-            return False
-        if self.tree.name(call.func.value) is None and called(call.func.value) not in SHIFTS:
-            return False
-        items = [
-            item for argument in call.args[:2] for item in getattr(argument, "elts", [argument])
-        ]
-        fixed = [(self.tree.constant(item) or [getattr(item, "value", None)])[0] for item in items]
-        return any(map(_is_label, fixed))
+    def _alias(self, reference: Reference) -> ast.expr:
+        """Record a reference, and return the node that stands for it."""
+        alias = alias_of(reference)
+        self.references[alias] = reference
+        return ast.Name(alias, ast.Load())
 
-    def _own_copy(self, name: str, value: Any) -> Any:
-        """A constant that the user's later changes cannot reach."""
+    def _as_reference(self, node: ast.expr, *, as_factor: bool) -> Reference | None:
+        """The reference that a node is as a whole; None if it is something to compute."""
+        if self.tree.is_from_context(node):
+            return self._constant(node)
+        name = self.tree.name(node)
+        if isinstance(node, ast.Call):
+            function = called(node)
+            if function in SHIFTS:
+                return self._shift(node, as_factor=as_factor)
+            if function == "expect":
+                return self._expectation(node)
+            if function == "Q" and len(node.args) == 1:  # Q("my var") is a column.
+                name = str(_literal(self.tree, node.args[0]))
+        if name is None:
+            return None
+        self.tree.phrase.refuse_defined(name)
+        return Variable(name, as_factor)
+
+    def _constant(self, node: ast.expr) -> Constant:
+        """The reference to an object in ``context=``, safe from the user's later changes."""
+        name = str(self.tree.name(node))
+        value = self.tree.context_value(node)
         if hasattr(value, "iloc") or hasattr(value, "columns"):
             raise self.tree.error(
                 f"{name} in context= is a column or a table, whose rows would not follow the "
                 "sample. Put it in the data."
             )
-        return value if callable(value) or inspect.ismodule(value) else copy.deepcopy(value)
+        if callable(value) or inspect.ismodule(value):
+            return Constant(name, value)
+        return Constant(name, copy.deepcopy(value))
 
-    def _use(self, reference: Reference) -> ast.expr:
-        alias = alias_of(reference)
-        self.references[alias] = reference
-        return ast.Name(alias, ast.Load())
-
-    def _shift(self, call: ast.Call, as_factor: bool) -> Shift:
-        name = str(called(call))
+    def _shift(self, call: ast.Call, *, as_factor: bool) -> Shift:
+        """The reference for a call of ``lag``, ``lead`` or ``diff``."""
+        operation = str(called(call))
         periods = shift_periods(self.tree, call)
-        barred = {called(node) for node in ast.walk(call.args[0])} & {
-            *STATEFUL,
-            *_FACTORS,
-            "expect",
-        }
-        if barred:
-            inner = str(barred.pop()).replace("_", ".")
-            raise self.tree.error(f"Take the {name} first: write {inner}({name}(x)).")
-        inner_factor = as_factor and name != "diff"
-        return Shift(name, expression(self.tree, call.args[0], inner_factor), periods, inner_factor)
+        shifted = call.args[0]
+        misplaced = {called(node) for node in ast.walk(shifted)} & _NOT_INSIDE_SHIFTS
+        if misplaced:
+            function = str(misplaced.pop()).replace("_", ".")
+            raise self.tree.error(f"Take the {operation} first: write {function}({operation}(x)).")
+        if operation == "diff":
+            as_factor = False  # Labels cannot be subtracted.
+        inner = bind_expression(self.tree, shifted, as_factor=as_factor)
+        return Shift(operation, inner, periods, as_factor)
+
+    def _expectation(self, call: ast.Call) -> Expectation:
+        """The reference for a call of ``expect``."""
+        series = bind_series(self.tree, call)
+        target = bind_expression(self.tree, call.args[0])
+        if target.expectations():
+            raise self.tree.error("expect() cannot be nested.")
+        return Expectation(target, series)
+
+    def _refuse_misuse(self, node: ast.expr) -> None:
+        """Raise an error for a call that cannot stand in arithmetic on data."""
+        function = called(node)
+        if function in ("s", "offset") or is_index(node):
+            raise self.tree.error(
+                "s() and offset() are terms of their own among the regressors of a linear "
+                "formula, and index() belongs in the arithmetic of a nonlinear one."
+            )
+        if isinstance(node, ast.Call) and function in MATH:
+            # NumPy would take a second argument as the place to write to. Only log has a base.
+            most_arguments = 2 if function == "log" else 1
+            if len(node.args) + len(node.keywords) > most_arguments:
+                raise self.tree.error(f"{function}() has too many arguments.")
+
+    def _bind_children(self, node: ast.expr) -> ast.expr:
+        """Bind what is under a node. A column that is compared with labels is read as labels."""
+        if isinstance(node, ast.Call):
+            self._bind_call(node)
+        elif isinstance(node, ast.Compare):
+            sides = [node.left, *node.comparators]
+            as_factor = self._any_is_label(sides)
+            node.left, *node.comparators = (self.bind(side, as_factor=as_factor) for side in sides)
+        elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.MatMult):
+            # The tree has @ where the user wrote %in%.
+            as_factor = any(map(_is_string, ast.walk(node.right)))
+            column = self.bind(node.left, as_factor=as_factor)
+            return call_node("_in", column, self.bind(node.right, as_factor=False))
+        else:
+            self.generic_visit(node)
+        return node
+
+    def _bind_call(self, call: ast.Call) -> None:
+        """Bind a call's function and arguments, in place."""
+        users_function = self.tree.name(call.func)
+        if users_function is not None:
+            self._bind_arguments(call)
+            call.func = self._alias(Constant(users_function, self.tree.context_value(call.func)))
+        elif called(call) in _FACTOR_FUNCTIONS and call.args:
+            factor = self.bind(call.args.pop(0), as_factor=True)
+            self._bind_arguments(call)
+            call.args.insert(0, factor)
+        elif isinstance(call.func, ast.Attribute) and self._compares_labels(call.func, call.args):
+            call.func.value = self.bind(call.func.value, as_factor=True)
+            self._bind_arguments(call)
+        else:
+            self.generic_visit(call)
+
+    def _bind_arguments(self, call: ast.Call) -> None:
+        """Bind a call's arguments in place, and leave its function alone."""
+        call.args = [self.bind(argument, as_factor=False) for argument in call.args]
+        for option in call.keywords:
+            option.value = self.bind(option.value, as_factor=False)
+
+    def _compares_labels(self, method: ast.Attribute, arguments: list[ast.expr]) -> bool:
+        """Whether a call is such as ``q.between('1960Q1', '1969Q4')`` or ``g.isin(['a', 'b'])``."""
+        if method.attr not in absences.COMPARISON_METHODS:
+            return False
+        if self.tree.name(method.value) is None and called(method.value) not in SHIFTS:
+            return False
+        operands = []
+        for argument in arguments[:2]:  # The third of between() is an option, in text.
+            if isinstance(argument, ast.List | ast.Tuple | ast.Set):
+                operands += argument.elts
+            else:
+                operands.append(argument)
+        return self._any_is_label(operands)
+
+    def _any_is_label(self, nodes: Iterable[ast.expr]) -> bool:
+        """Whether any node is a label, either written out or named in ``context=``."""
+        values = []
+        for node in nodes:
+            if self.tree.is_from_context(node):
+                values.append(self.tree.context_value(node))
+            elif isinstance(node, ast.Constant):
+                values.append(node.value)
+        return any(map(_is_label, values))
+
+
+def _is_string(node: ast.AST) -> bool:
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
 
 
 def _is_label(value: Any) -> bool:
-    """Whether a constant is text, a date, a duration or one of pandas' periods."""
+    """Whether a value is text, a date, a duration or one of pandas' periods."""
     times = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
     return isinstance(value, str | times) or type(value).__name__ == "Period"
 
 
-def _is_small_whole_power(node: ast.BinOp) -> bool:
-    """Whether it is such as ``10^17``, which fits an integer of 64 bits and so stays exact."""
-    base, exponent = (getattr(side, "value", None) for side in (node.left, node.right))
-    return type(base) is int and type(exponent) is int and exponent < 64 and base**exponent < 2**63
-
-
-def _call(function: str, *arguments: ast.expr) -> ast.expr:
-    return ast.Call(ast.Name(function, ast.Load()), list(arguments), [])
-
-
-def _numeric(node: ast.expr) -> ast.expr:
-    """NumPy adds booleans as a logical or; users mean zeros and ones."""
-    function = (called(node) or "").rpartition(".")[2]
-    if isinstance(node, ast.Compare) or function in (*absences.LOGIC, *absences.TESTS):
-        return ast.BinOp(ast.Constant(1.0), ast.Mult(), node)
+def _with_formula_operators(node: ast.expr) -> ast.expr:
+    """The node, with its operator rewritten if Python's would not do what a formula means."""
+    if isinstance(node, ast.BinOp):
+        if isinstance(node.op, ast.BitAnd):
+            return call_node("_and", node.left, node.right)
+        if isinstance(node.op, ast.BitOr):
+            return call_node("_or", node.left, node.right)
+        node.left = _truth_as_number(node.left)
+        node.right = _truth_as_number(node.right)
+        if isinstance(node.op, ast.Pow) and not _is_small_whole_power(node):
+            # A tower of whole-number powers would never finish.
+            node.left = _as_float(node.left)
+    elif isinstance(node, ast.UnaryOp):
+        if isinstance(node.op, ast.Invert):
+            return call_node("_not", node.operand)
+        if isinstance(node.op, ast.USub):
+            node.operand = _truth_as_number(node.operand)
     return node
+
+
+def _truth_as_number(node: ast.expr) -> ast.expr:
+    """The node as zeros and ones, if it gives booleans. NumPy would add those as a logical or."""
+    function = (called(node) or "").rpartition(".")[2]
+    is_logical_call = function in (*absences.LOGIC_FUNCTIONS, *absences.MISSING_TESTS)
+    return _as_float(node) if is_logical_call or isinstance(node, ast.Compare) else node
+
+
+def _as_float(node: ast.expr) -> ast.expr:
+    """The node times 1.0."""
+    return ast.BinOp(ast.Constant(1.0), ast.Mult(), node)
+
+
+def _is_small_whole_power(power: ast.BinOp) -> bool:
+    """Whether a power is such as ``10^17``, which fits an integer of 64 bits and so stays exact."""
+    base = getattr(power.left, "value", None)
+    exponent = getattr(power.right, "value", None)
+    return type(base) is int and type(exponent) is int and exponent < 64 and base**exponent < 2**63

@@ -1,4 +1,14 @@
-"""From the name of a column or a parameter back to its term."""
+"""Finds the term that a coefficient belongs to, from the coefficient's name alone.
+
+A term with a factor gives a column for each level, and each column's name has its level in square
+brackets. Tables group such columns, and users select them all at once by naming the term. This
+works on text, so it also serves a result that was loaded from a file and has no formula.
+
+>>> split_levels("C(year)[T.2004]:treat")
+('C(year):treat', ['2004'])
+>>> named("year", ["x", "C(year)[T.2004]", "C(year)[T.2005]"], "parameter")
+['C(year)[T.2004]', 'C(year)[T.2005]']
+"""
 
 from __future__ import annotations
 
@@ -9,63 +19,98 @@ from typing import Any
 
 from momentreg.checks import position, several, squeezed
 
-_LEVEL = re.compile(r"\[(.*?)\](?=:|$)", re.DOTALL)
-_CODING = re.compile(r"(?:C|factor|as[._]factor|relevel)\((.*)\)", re.DOTALL)
+# A level in square brackets, which ends the name or comes before a colon.
+_LEVEL = re.compile(r"\[(?P<level>.*?)\](?=:|$)", re.DOTALL)
+# A call that makes a factor of its first argument.
+_FACTOR_CALL = re.compile(r"(?:C|factor|as[._]factor|relevel)\((?P<arguments>.*)\)", re.DOTALL)
+# How a character changes the number of open parentheses.
+_DEPTH_CHANGE = {"(": 1, ")": -1}
 
 
 def split_levels(name: str) -> tuple[str, list[str]]:
-    """``C(year)[T.2]:x`` as its term ``C(year):x`` and the levels in its brackets."""
-    term, levels, depth, j = "", [], 0, 0
-    while j < len(name):
-        if not depth and j and (level := _LEVEL.match(name, j)):
-            levels.append(level.group(1).removeprefix("T."))
-            j = level.end()
-            continue
-        depth += (name[j] == "(") - (name[j] == ")")
-        term, j = term + name[j], j + 1
+    """A column's name as its term and its levels. The ``T.`` of treatment coding is left out."""
+    term = ""
+    levels = []
+    depth = 0
+    i = 0
+    while i < len(name):
+        # Square brackets inside a call, or at the very start, hold no level.
+        match = _LEVEL.match(name, i) if depth == 0 and i > 0 else None
+        if match:
+            levels.append(match["level"].removeprefix("T."))
+            i = match.end()
+        else:
+            depth += _DEPTH_CHANGE.get(name[i], 0)
+            term += name[i]
+            i += 1
     return term, levels
 
 
 def term_of(name: str) -> str:
-    return split_levels(name)[0] if name.endswith("]") or "]:" in name else name
-
-
-def _pieces(text: str, separator: str) -> list[str]:
-    """Split outside parentheses and backticks."""
-    out, depth, quoted = [""], 0, False
-    for char in text:
-        quoted ^= char == "`"
-        depth += 0 if quoted else (char == "(") - (char == ")")
-        if char == separator and not depth and not quoted:
-            out.append("")
-        else:
-            out[-1] += char
-    return out
-
-
-def _uncoded(factor: str) -> str:
-    match = _CODING.fullmatch(factor)
-    return factor.strip("`") if match is None else _uncoded(_pieces(match.group(1), ",")[0])
+    """A column's name without its levels: ``C(g)[T.b]:x`` gives ``C(g):x``."""
+    if not name.endswith("]") and "]:" not in name:
+        return name
+    term, _ = split_levels(name)
+    return term
 
 
 @lru_cache(maxsize=1024)
 def variables_of(term: str) -> frozenset[str]:
-    """What a term multiplies, in any order and coding: ``C(year, Sum):x`` gives year and x."""
-    return frozenset(map(_uncoded, _pieces(squeezed(term), ":")))
+    """What a term multiplies, whatever the order and coding: ``C(year, Sum):x`` gives year, x."""
+    expressions = _split_outside_calls(squeezed(term), ":")
+    return frozenset(map(_without_coding, expressions))
+
+
+def _without_coding(expression: str) -> str:
+    """An expression without backticks, and without any ``C()`` or the like around it."""
+    call = _FACTOR_CALL.fullmatch(expression)
+    if call is None:
+        return expression.strip("`")
+    first_argument = _split_outside_calls(call["arguments"], ",")[0]
+    return _without_coding(first_argument)
+
+
+def _split_outside_calls(text: str, separator: str) -> list[str]:
+    """Split text at each separator that stands outside parentheses and backticks."""
+    pieces = [""]
+    depth = 0
+    in_backticks = False
+    for character in text:
+        if character == "`":
+            in_backticks = not in_backticks
+        if not in_backticks:
+            depth += _DEPTH_CHANGE.get(character, 0)
+        if character == separator and depth == 0 and not in_backticks:
+            pieces.append("")
+        else:
+            pieces[-1] += character
+    return pieces
 
 
 def in_term(given: Any, names: Sequence[str]) -> list[str]:
-    """The columns of a term such as ``C(year)``, for which ``year`` will do."""
+    """Those ``names`` that are levels of the term ``given``. For ``C(year)``, ``year`` will do."""
     wanted = variables_of(str(given))
-    return [
-        name for name in names if (own := term_of(name)) != name and variables_of(own) == wanted
-    ]
+    columns = []
+    for name in names:
+        term = term_of(name)
+        if term != name and variables_of(term) == wanted:
+            columns.append(name)
+    return columns
 
 
 def named(given: Any, names: Sequence[str], what: str) -> list[str]:
-    """The names that some names and whole terms stand for, in the order given."""
-    out: list[str] = []
-    for one in several(given):
-        found = [one] * (one in names) + in_term(one, names)
-        out += found or [names[position(one, list(names), what)]]
-    return list(dict.fromkeys(out))
+    """Those ``names`` that the user asked for, once each and in the order of the request.
+
+    ``given`` is a name or a whole term, or a list of those. An unknown one is an error, whose
+    message calls it a ``what``, such as "parameter".
+    """
+    selected: list[str] = []
+    for request in several(given):
+        matches = in_term(request, names)
+        if request in names:
+            matches.insert(0, request)
+        if not matches:
+            # position() allows for other spacing, and raises the error if that does not help.
+            matches = [names[position(request, list(names), what)]]
+        selected += matches
+    return list(dict.fromkeys(selected))

@@ -1,25 +1,59 @@
-"""The equations of a model, after ``define`` and ``each`` have had their say."""
+"""Reads all equations of a model, with the arguments that add to their text.
+
+- ``define={"g": "index(x + z)"}`` gives names to arithmetic. These *definitions* can be used in the
+  equations, in their instruments, in ``where``, and in later definitions.
+- ``where="year >= 1990"`` is a condition on the rows of the model. A dict gives one by equation.
+- ``each={"r": ["r1", "r2"]}`` repeats every formula that uses the *placeholder* r, once for each
+  *replacement*. This is done on the text, before the formula is parsed.
+
+>>> entries, condition = parse_stack(
+...     {"price": "r ~ f", "other": "y ~ x"}, instruments=None, params=(), scope=Scope(),
+...     define=None, where="year >= 1990", each={"r": ["r1", "r2"]},
+... )
+>>> {name: entry.spec.response.label for name, entry in entries.items()}
+{'price_r1': 'r1', 'price_r2': 'r2', 'other': 'y'}
+>>> condition.label
+'year >= 1990'
+
+Throughout, ``params`` has the names of the parameters. A ``Scope`` knows the names of the data's
+columns, and holds the user's ``context=`` and the definitions. An ``Expression`` is code on the
+data's columns.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 from momentreg.checks import listing, several
 from momentreg.errors import FormulaError, OptionError
-from momentreg.formula.binding import parse_expression, three_valued
-from momentreg.formula.equations import EquationSpec, by_equation, equation_texts, parse_equation
+from momentreg.formula.absences import with_three_valued_logic
+from momentreg.formula.binding import parse_expression
+from momentreg.formula.equations import by_equation, equation_texts, parse_equation
 from momentreg.formula.expressions import Expression
+from momentreg.formula.specs import EquationSpec
 from momentreg.formula.syntax import FUNCTION_NAMES
-from momentreg.formula.tokens import Phrase, Scope, tokenize
+from momentreg.formula.tokens import Phrase, Scope, Token, tokenize
+
+_EACH_USAGE = "each takes one placeholder, as in {'r': ['r1', 'r2']} or {'r': {'small': '1 + r1'}}."
 
 
 @dataclass(frozen=True)
 class Entry:
-    """An equation. ``block`` names the formula that it came from, ``where`` gives its own rows, and
-    ``payoff`` is what the placeholder of ``each`` stands for in it."""
+    """One equation of the model.
+
+    Attributes
+    ----------
+    spec : LinearSpec or NonlinearSpec
+        What its text says.
+    block : str
+        The name of the formula that it came from, which all copies made by ``each`` share.
+    where : Expression or None
+        The condition on its rows, if it has one of its own.
+    payoff : Expression or None
+        What replaced the placeholder of ``each`` in it. In asset pricing that is an asset's payoff.
+    """
 
     spec: EquationSpec
     block: str
@@ -27,138 +61,31 @@ class Entry:
     payoff: Expression | None = None
 
 
-def _names(text: Any) -> set[str]:
-    """The bare names in a text, or in a list of texts."""
-    if isinstance(text, list | tuple):
-        return set().union(*map(_names, text))
-    try:
-        phrase = tokenize(text)
-    except FormulaError:
-        return set()  # A column's odd name; or a mistake, which parsing will point out.
-    return {phrase.tokens[i].name for i in _places(phrase)}
+@dataclass(frozen=True)
+class _Replacement:
+    """What stands for the placeholder of ``each`` in one copy of a formula.
+
+    Attributes
+    ----------
+    placeholder : str
+        The name to replace.
+    label : str
+        What is added to the name of the equation.
+    text : str
+        The text to put in: a column in backticks, or arithmetic in ``I()``.
+    """
+
+    placeholder: str
+    label: str
+    text: str
+
+    def apply(self, texts: Any) -> Any:
+        """A text, or a list of texts, with the replacement made."""
+        return texts if self is _UNCHANGED else _substituted(texts, self.placeholder, self.text)
 
 
-def _places(phrase: Phrase) -> Iterator[int]:
-    for i, token in enumerate(phrase.tokens):
-        option = phrase.tokens[i + 1 : i + 2] and phrase.tokens[i + 1].text == "="
-        if token.kind in ("name", "quoted") and not phrase.is_call(i) and not option:
-            yield i
-
-
-def _substituted(text: Any, name: str, value: str) -> Any:
-    if isinstance(text, list | tuple):
-        return [_substituted(item, name, value) for item in text]
-    if name not in _names(text):
-        return text
-    phrase = tokenize(text)
-    for token in reversed([phrase.tokens[i] for i in _places(phrase)]):
-        if token.name == name:
-            text = text[: token.start] + value + text[token.start + len(token.text) :]
-    return text
-
-
-def _definitions(define: Any, params: Collection[str], scope: Scope) -> dict[str, str]:
-    if define is None:
-        return {}
-    if not isinstance(define, Mapping) or not all(
-        isinstance(x, str) for pair in define.items() for x in pair
-    ):
-        raise OptionError("define must map names to arithmetic, as in {'g': 'index(x + z)'}.")
-    order = list(define)
-    for j, (name, text) in enumerate(define.items()):
-        clashes = {
-            "no plain name": not name.isidentifier(),
-            "a column of the data": scope.is_column(name),
-            "a parameter": name in params,
-            "a function": name in (*FUNCTION_NAMES, "gradient"),
-            "in context=": scope.knows(name),
-        }
-        for what in filter(clashes.get, clashes):
-            raise FormulaError(f"define names {name!r}, which is {what}. Choose another name.")
-        tokenize(text)
-        for later in _names(text).intersection(order[j:]):
-            raise FormulaError(
-                f"The definition of {name} uses {later} before it is defined. Put {later} first."
-            )
-    return dict(define)
-
-
-def _reached(texts: Any, defined: Mapping[str, str]) -> set[str]:
-    """The names in these texts, and in the definitions that they use."""
-    found = _names(texts)
-    for name in reversed(list(defined)):
-        found |= _names(defined[name]) if name in found else set()
-    return found
-
-
-def _holds_parameters(name: str, params: Collection[str], defined: Mapping[str, str]) -> bool:
-    """Whether a name is a parameter, or a definition that reaches one or an ``index()``."""
-    reached = _reached(f"`{name}`", defined)
-    phrases = [tokenize(defined[entry]) for entry in reached & set(defined)]
-    calls = {t.text for p in phrases for i, t in enumerate(p.tokens) if p.is_call(i)}
-    return "index" in calls or not reached.isdisjoint(params)
-
-
-def _outcomes(each: Any, taken: Collection[str], scope: Scope) -> tuple[str, dict[str, str]]:
-    """The placeholder, and the text that stands for it under each label."""
-    if each is None:
-        return "", {}
-    usage = "each takes one placeholder, as in {'r': ['r1', 'r2']} or {'r': {'small': '1 + r1'}}."
-    if not isinstance(each, Mapping) or len(each) != 1:
-        raise OptionError(usage)
-    ((name, given),) = each.items()
-    if hasattr(given, "columns"):
-        raise OptionError(
-            f"each takes the names of columns, not a {type(given).__name__}, whose values it would "
-            "ignore. Put those columns in the data, and list their names."
-        )
-    pairs = list(given.items()) if isinstance(given, Mapping) else [(x, x) for x in several(given)]
-    if (
-        not isinstance(name, str)
-        or not pairs
-        or not all(isinstance(text, str) for _, text in pairs)
-    ):
-        raise OptionError(usage)
-    if name in taken:
-        raise FormulaError(
-            f"The placeholder {name!r} is also a parameter or a definition. Rename it."
-        )
-    out = {}
-    for label, text in pairs:
-        column = scope.is_column(text) or not isinstance(given, Mapping)
-        if not column and _names(text) & {*taken}:
-            raise FormulaError(f"each takes arithmetic on data, but {text!r} holds a parameter.")
-        if str(label) in out or not str(label):
-            raise OptionError(
-                f"The label {label!r} in each is empty or repeated. Give each its own."
-            )
-        out[str(label)] = f"`{text}`" if column else f"I({text})"
-    return name, out
-
-
-def parse_condition(text: Any, params: Collection[str], scope: Scope) -> Expression:
-    """The comparison of ``where``. It may use the scope's definitions that hold no parameters."""
-    if not isinstance(text, str):
-        raise OptionError(
-            f"where takes a comparison as text, such as 'year >= 1990', not {type(text).__name__}."
-        )
-    text = f"`{text}`" if scope.is_column(text) else text
-    written = tokenize(text)
-    for token in (written.tokens[i] for i in _places(written)):
-        if not scope.is_column(token.name) and _holds_parameters(token.name, params, scope.defined):
-            raise written.error(
-                f"where picks the rows before anything is estimated, but {token.name} depends on "
-                "the parameters. Fit that step first, put its values in the data as a column, and "
-                "compare that column.",
-                token,
-            )
-    for name in reversed(list(scope.defined)):
-        text = _substituted(text, name, f"({scope.defined[name]})")
-    phrase = tokenize(text, replace(scope, defined={}))
-    found = parse_expression(phrase)
-    if found.expectations():
-        raise phrase.error("where is a comparison on observed data.")
-    return three_valued(found)
+# For the only copy of a formula that does not use the placeholder.
+_UNCHANGED = _Replacement(placeholder="", label="", text="")
 
 
 def parse_stack(
@@ -170,32 +97,207 @@ def parse_stack(
     where: Any,
     each: Any,
 ) -> tuple[dict[str, Entry], Expression | None]:
-    """The equations by name, and the condition on all rows if ``where`` is not by equation."""
-    texts, defined = equation_texts(formula), _definitions(define, params, scope)
-    lists = by_equation(instruments, texts, "instruments")
-    rows = by_equation(where if isinstance(where, Mapping) else None, texts, "where")
-    placeholder, outcomes = _outcomes(each, {*params, *defined}, scope)
-    out, subset = {}, None
-    used = _reached([*rows.values(), where], defined) & set(defined)
-    if where is not None and not isinstance(where, Mapping):
-        subset = parse_condition(where, params, replace(scope, defined=defined))
+    """The model's equations by name, and the condition on all rows, if ``where`` is one text.
+
+    The arguments other than ``params`` and ``scope`` are as the user gave them to ``Model``.
+    """
+    texts = equation_texts(formula)
+    defined = _checked_definitions(define, params, scope)
+    instruments_of = by_equation(instruments, texts, "instruments")
+    where_is_by_equation = isinstance(where, Mapping)
+    where_of = by_equation(where if where_is_by_equation else None, texts, "where")
+    placeholder, replacements = _parse_each(each, {*params, *defined}, scope)
+
+    # A condition counts as a use of a definition, but not of the placeholder.
+    used_names = _names_reached([*where_of.values(), where], defined) & set(defined)
+    common_condition = None
+    if where is not None and not where_is_by_equation:
+        common_condition = _parse_condition(where, params, replace(scope, defined=defined))
+
+    entries = {}
     for block, text in texts.items():
-        reached = _reached([text, lists[block]], defined) if defined or outcomes else set()
-        used |= reached
-        for label, value in outcomes.items() if placeholder in reached else [("", "")]:
-            swap = (
-                partial(_substituted, name=placeholder, value=value) if label else lambda own: own
-            )
-            own = replace(scope, defined={name: swap(entry) for name, entry in defined.items()})
-            name = "_".join(filter(None, (block, label)))
-            if name in out:
+        reached = set()
+        if defined or replacements:
+            reached = _names_reached([text, instruments_of[block]], defined)
+        used_names |= reached
+        copies = replacements if placeholder in reached else [_UNCHANGED]
+        for copy in copies:
+            definitions = {name: copy.apply(arithmetic) for name, arithmetic in defined.items()}
+            copy_scope = replace(scope, defined=definitions)
+            name = "_".join(filter(None, (block, copy.label)))
+            if name in entries:
                 raise FormulaError(f"Two equations would be named {name!r}. Rename one.")
-            out[name] = Entry(
-                parse_equation(swap(text), swap(lists[block]), params, own),
-                block,
-                None if rows[block] is None else parse_condition(swap(rows[block]), params, own),
-                parse_expression(tokenize(value, scope)) if label else None,
+            spec = parse_equation(
+                copy.apply(text), copy.apply(instruments_of[block]), params, copy_scope
             )
-    if unused := [name for name in (*defined, placeholder) if name and name not in used]:
+            condition = None
+            if where_of[block] is not None:
+                condition = _parse_condition(copy.apply(where_of[block]), params, copy_scope)
+            payoff = None if copy is _UNCHANGED else parse_expression(tokenize(copy.text, scope))
+            entries[name] = Entry(spec, block, condition, payoff)
+
+    unused = [name for name in (*defined, placeholder) if name and name not in used_names]
+    if unused:
         raise FormulaError(f"No equation uses {listing(unused)}. Remove it from define= or each=.")
-    return out, subset
+    return entries, common_condition
+
+
+def _checked_definitions(define: Any, params: Collection[str], scope: Scope) -> dict[str, str]:
+    """The argument ``define`` as a dict, in which each definition uses only earlier ones."""
+    if define is None:
+        return {}
+    maps_texts = isinstance(define, Mapping) and all(
+        isinstance(name, str) and isinstance(text, str) for name, text in define.items()
+    )
+    if not maps_texts:
+        raise OptionError("define must map names to arithmetic, as in {'g': 'index(x + z)'}.")
+    names = list(define)
+    for i, (name, text) in enumerate(define.items()):
+        if objection := _objection_to(name, params, scope):
+            raise FormulaError(f"define names {name!r}, which is {objection}. Choose another name.")
+        tokenize(text)  # Raises an error for a stray character or bracket.
+        not_yet_defined = _names_in(text).intersection(names[i:])
+        if not_yet_defined:
+            later = not_yet_defined.pop()
+            raise FormulaError(
+                f"The definition of {name} uses {later} before it is defined. Put {later} first."
+            )
+    return dict(define)
+
+
+def _objection_to(name: str, params: Collection[str], scope: Scope) -> str:
+    """Words for what a name is, if that bars it from naming a definition; otherwise empty."""
+    if not name.isidentifier():
+        return "no plain name"
+    if scope.is_column(name):
+        return "a column of the data"
+    if name in params:
+        return "a parameter"
+    if name in (*FUNCTION_NAMES, "gradient"):
+        return "a function"
+    if scope.knows(name):
+        return "in context="
+    return ""
+
+
+def _parse_each(
+    each: Any, estimated: Collection[str], scope: Scope
+) -> tuple[str, list[_Replacement]]:
+    """The placeholder of ``each``, and its replacements. Both are empty if ``each`` is None.
+
+    The user gives a list of columns, or a dict from labels to columns or arithmetic. ``estimated``
+    has the names of the parameters and definitions, which cannot be used here.
+    """
+    if each is None:
+        return "", []
+    if not isinstance(each, Mapping) or len(each) != 1:
+        raise OptionError(_EACH_USAGE)
+    ((placeholder, given),) = each.items()
+    if hasattr(given, "columns"):
+        raise OptionError(
+            f"each takes the names of columns, not a {type(given).__name__}, whose values it would "
+            "ignore. Put those columns in the data, and list their names."
+        )
+    has_labels = isinstance(given, Mapping)
+    labelled = list(given.items()) if has_labels else [(name, name) for name in several(given)]
+    all_texts = all(isinstance(text, str) for _, text in labelled)
+    if not isinstance(placeholder, str) or not labelled or not all_texts:
+        raise OptionError(_EACH_USAGE)
+    if placeholder in estimated:
+        raise FormulaError(
+            f"The placeholder {placeholder!r} is also a parameter or a definition. Rename it."
+        )
+    by_label: dict[str, _Replacement] = {}
+    for label, text in labelled:
+        is_column = scope.is_column(text) or not has_labels
+        if not is_column and not _names_in(text).isdisjoint(estimated):
+            raise FormulaError(f"each takes arithmetic on data, but {text!r} holds a parameter.")
+        if str(label) in by_label or not str(label):
+            raise OptionError(
+                f"The label {label!r} in each is empty or repeated. Give each its own."
+            )
+        operand = f"`{text}`" if is_column else f"I({text})"
+        by_label[str(label)] = _Replacement(placeholder, str(label), operand)
+    return placeholder, list(by_label.values())
+
+
+def _parse_condition(text: Any, params: Collection[str], scope: Scope) -> Expression:
+    """The condition in one text of ``where``. It may use definitions that hold no parameters."""
+    if not isinstance(text, str):
+        raise OptionError(
+            f"where takes a comparison as text, such as 'year >= 1990', not {type(text).__name__}."
+        )
+    if scope.is_column(text):
+        text = f"`{text}`"
+    written = tokenize(text)
+    for token in _variable_tokens(written):
+        if not scope.is_column(token.name) and _holds_parameters(token.name, params, scope.defined):
+            raise written.error(
+                f"where picks the rows before anything is estimated, but {token.name} depends on "
+                "the parameters. Fit that step first, put its values in the data as a column, and "
+                "compare that column.",
+                token,
+            )
+    # Write the definitions out, from the last to the first, as each may bring in earlier ones.
+    for name in reversed(list(scope.defined)):
+        text = _substituted(text, name, f"({scope.defined[name]})")
+    written_out = tokenize(text, replace(scope, defined={}))
+    condition = parse_expression(written_out)
+    if condition.expectations():
+        raise written_out.error("where is a comparison on observed data.")
+    return with_three_valued_logic(condition)
+
+
+def _holds_parameters(name: str, params: Collection[str], defined: Mapping[str, str]) -> bool:
+    """Whether a name is a parameter, or a definition that leads to one or to an ``index()``."""
+    reached = _names_reached(f"`{name}`", defined)
+    for definition in reached & set(defined):
+        phrase = tokenize(defined[definition])
+        for i, token in enumerate(phrase.tokens):
+            if token.text == "index" and phrase.is_call(i):
+                return True
+    return not reached.isdisjoint(params)
+
+
+def _names_reached(texts: Any, defined: Mapping[str, str]) -> set[str]:
+    """The names of variables in these texts, and in all definitions that they lead to."""
+    names = _names_in(texts)
+    # A definition uses only earlier ones, so one pass from the last finds them all.
+    for definition in reversed(list(defined)):
+        if definition in names:
+            names |= _names_in(defined[definition])
+    return names
+
+
+def _names_in(texts: Any) -> set[str]:
+    """The names of variables in a text, or in a nested list of texts. Anything else has none."""
+    if isinstance(texts, list | tuple):
+        return set().union(*map(_names_in, texts))
+    try:
+        phrase = tokenize(texts)
+    except FormulaError:
+        return set()  # None, a column's odd name, or a mistake that parsing will point out.
+    return {token.name for token in _variable_tokens(phrase)}
+
+
+def _variable_tokens(phrase: Phrase) -> list[Token]:
+    """The tokens that name variables: all names but those of functions and of their options."""
+    return [
+        token
+        for i, token in enumerate(phrase.tokens)
+        if token.is_name and not phrase.is_call(i) and phrase.text_at(i + 1) != "="
+    ]
+
+
+def _substituted(texts: Any, name: str, replacement: str) -> Any:
+    """A text, or a list of texts, with the replacement in place of the variable ``name``."""
+    if isinstance(texts, list | tuple):
+        return [_substituted(text, name, replacement) for text in texts]
+    if name not in _names_in(texts):
+        return texts
+    text = texts
+    # From the right, so that the positions of the remaining tokens stay true.
+    for token in reversed(_variable_tokens(tokenize(text))):
+        if token.name == name:
+            text = text[: token.start] + replacement + text[token.start + len(token.text) :]
+    return text

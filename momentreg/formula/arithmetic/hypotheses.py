@@ -1,9 +1,24 @@
-"""Functions of the parameters, read from text."""
+"""Reads a hypothesis such as ``"a / b = 1"`` and evaluates it, with its gradient, at the estimate.
+
+t tests, Wald tests, the delta method and linear constraints all take such text. Commas separate
+its restrictions. Each becomes a function of the parameters, and a *target* for that function:
+
+>>> functions = read_text("a / b = 1, a = b", names=["a", "b"], params=np.array([1.0, 2.0]))
+>>> functions.null
+'a / b = 1, a - b = 0'
+>>> functions.values.tolist(), functions.gradients.tolist()
+([0.5, -1.0], [[0.5, -0.25], [1.0, -1.0]])
+
+The hard part is that a coefficient's name can look like code, as ``C(g)[T.1]``, ``demand:inc`` and
+``log(x)`` do. So the model's names are first found in the text and put in backticks. The rest is
+read and differentiated as a nonlinear equation is. A ``Phrase`` is a run of the text's tokens.
+"""
 
 from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,10 +30,25 @@ from momentreg.formula.syntax import SHIFTS, STATEFUL
 from momentreg.formula.tokens import Phrase, tokenize
 from momentreg.numerics.arrays import Array
 
+# The most restrictions that the text of a null hypothesis spells out.
+_MAX_LISTED = 12
+# Functions that make terms of a formula, and so cannot be meant as arithmetic on coefficients.
+_TERM_FUNCTIONS = (*SHIFTS, *STATEFUL, "C", "factor", "as.factor", "s", "expect")
+
 
 @dataclass(frozen=True)
 class Functions:
-    """Functions at the estimate, their gradients, and the values they are compared with."""
+    """q functions of the k parameters, evaluated at the estimate.
+
+    Attributes
+    ----------
+    labels : list of str
+        The text of each function.
+    values : array of shape (q,)
+    gradients : array of shape (q, k)
+    targets : array of shape (q,)
+        The value that the null hypothesis gives each function.
+    """
 
     labels: list[str]
     values: Array
@@ -27,128 +57,176 @@ class Functions:
 
     @property
     def null(self) -> str:
-        return listing(
-            (f"{label} = {target:g}" for label, target in zip(self.labels, self.targets)), 12
-        )
+        """The null hypothesis as text, such as ``a - b = 0, c = 1``."""
+        restrictions = (f"{label} = {target:g}" for label, target in zip(self.labels, self.targets))
+        return listing(restrictions, _MAX_LISTED)
+
+
+class _Restriction(NamedTuple):
+    """One of the ``Functions``: its text, its value, its gradient of shape (k,), and its target."""
+
+    label: str
+    value: float
+    gradient: Array
+    target: float
 
 
 def read_text(text: str, names: list[str], params: Array, linear: bool = False) -> Functions:
-    """From ``"a = b, c = 0"``, at these parameters. With ``linear``, others are refused."""
-    rows = []
-    for phrase in tokenize(_quoted(text, names)).split(","):
+    """The functions in a hypothesis, at the values ``params`` of the parameters ``names``.
+
+    A restriction without ``=`` has the target zero, and ``a = b = c`` means ``a = c, b = c``. With
+    ``linear``, a function that is not linear in the parameters is an error.
+    """
+    restrictions = []
+    for phrase in tokenize(_with_names_quoted(text, names)).split(","):
         if phrase.bracketed:
             phrase = phrase[1:-1]
-        *sides, last = phrase.split("=", "==")
-        pairs: list[tuple[Phrase, Phrase | None]] = [(side, last) for side in sides] or [
-            (last, None)
-        ]
-        rows += [_function(names, params, left, right, linear) for left, right in pairs]
-    labels, values, gradients, targets = zip(*rows)
+        *earlier_sides, last_side = phrase.split("=", "==")
+        if not earlier_sides:
+            restrictions.append(_restriction(last_side, None, names, params, linear=linear))
+        for side in earlier_sides:
+            restrictions.append(_restriction(side, last_side, names, params, linear=linear))
+    labels, values, gradients, targets = zip(*restrictions)
     return Functions(list(labels), np.array(values), np.array(gradients), np.array(targets))
 
 
-def _is_arithmetic(name: str, names: list[str]) -> bool:
-    """Whether a name, such as ``a-b`` or ``2019``, also reads as arithmetic in other names."""
-    pieces = [piece.strip() for piece in re.split(r"[-+*/^=,()]", name) if piece.strip()]
-    others = {*names} - {name}
-    is_call = re.match(r"\s*[^\W\d][\w.]*\(", name)
-    return not is_call and all(p in others or re.fullmatch(r"[\d.]+", p) for p in pieces)
+def _restriction(
+    left: Phrase, right: Phrase | None, names: list[str], params: Array, *, linear: bool
+) -> _Restriction:
+    """The restriction ``left = right``, or ``left = 0`` if there is no right side."""
+    label = left.text.replace("`", "")
+    value, gradient = _value_and_gradient(left, names, params, linear=linear)
+    target = 0.0
+    if right is not None:
+        right_value, right_gradient = _value_and_gradient(right, names, params, linear=linear)
+        if right_gradient.any():
+            # The right side moves with the parameters too, so the function is the difference.
+            subtracted = right.text.replace("`", "")
+            label += f" - {subtracted}" if len(right.tokens) == 1 else f" - ({subtracted})"
+            value = value - right_value
+            gradient = gradient - right_gradient
+        else:
+            target = right_value
+    if not gradient.any():
+        raise FormulaError(f"{label} does not depend on the parameters at the estimate.")
+    return _Restriction(label, value, gradient, target)
 
 
-def _spellings(name: str) -> str:
-    """A pattern for every text that ``squeezed`` takes to this name."""
-    parts = []
-    for piece in re.findall(r"\w+\(|.", squeezed(name)):
-        spaced = r"\s*".join(map(re.escape, piece))
-        parts.append(r"(?:\^|\*\*)" if piece == "^" else spaced)
-        if len(piece) > 1:
-            parts[-1] = rf"(?:np\.)?{spaced}"
-    return r"\s*".join(parts)
+def _value_and_gradient(
+    side: Phrase, names: list[str], params: Array, *, linear: bool
+) -> tuple[float, Array]:
+    """One side of a restriction at ``params``, and its gradient in all k parameters."""
+    _refuse_unknown_terms(side, names)
+    quotable_names = [_quotable(name) for name in names]
+    program = parse_program(quotable_names, side)
+    if program.data:
+        # The parser takes any name that is no parameter for a column of data.
+        datum = program.data[0]
+        raise _unknown_parameter(next(iter(datum.columns()), datum.label), side, names)
+    if program.indexes:
+        raise side.error("index() has no meaning in a hypothesis.")
+    used = [quotable_names.index(name) for name in program.scalars]
+    compiled = compile_expression(program.source, len(used), 0)
+    if linear and not compiled.linear:
+        raise side.error("A constraint must be linear. Write this into a nonlinear formula.")
+    gradient = np.zeros(len(names))
+    if used:
+        gradient[used] = compiled.gradient(*params[used])
+    value = float(compiled.value(*params[used]))
+    if not np.isfinite(value + gradient.sum()):
+        raise side.error("This is not finite, or has no derivative, at the estimate.")
+    return value, gradient
 
 
-def _quoted(text: str, names: list[str]) -> str:
-    """Put backticks around names such as ``C(g)[T.1]`` or ``demand:inc``.
-
-    Spaces in such a name are optional, unless they tell it from another.
-    """
-    odd = [name for name in names if not name.isidentifier() and squeezed(name) in squeezed(text)]
-    doubtful = [name for name in odd if _is_arithmetic(name, names)]
-    patterns = [
-        re.escape(name) if name in doubtful else _spellings(name)
-        for name in sorted(odd, key=lambda name: -len(squeezed(name)))
-    ]
-
-    def quote(match: re.Match[str]) -> str:
-        written = match.group()
-        if written in doubtful:
-            raise FormulaError(
-                f"{written!r} is a parameter's name, but also reads as arithmetic. Write "
-                f"`{written}` for the parameter, or space or bracket the arithmetic differently."
-            )
-        if written not in names and match.group("quoted"):
-            written = written[1:-1]
-        name = names[position(written, names, "parameter")]
-        return f"`{name.replace('`', chr(39))}`"
-
-    bare = [rf"(?<![\w.]){pattern}(?![\w.])" for pattern in patterns]
-    return re.sub("|".join([*bare, "(?P<quoted>`[^`]*`)"]), quote, text)
-
-
-def _refuse_unknown_terms(phrase: Phrase, known: list[str]) -> None:
-    """Refuse what is spelt like a coefficient of a formula, as ``a:x``, ``g[T.2]`` or ``lag(x)``.
+def _refuse_unknown_terms(phrase: Phrase, names: list[str]) -> None:
+    """Raise an error for what is spelt like a coefficient, as ``a:x``, ``g[T.2]`` or ``lag(x)``.
 
     The model's own names are in backticks by now, so any such spelling is of a name that it lacks.
     """
-    term_functions = {*SHIFTS, *STATEFUL, "C", "factor", "as.factor", "s", "expect"}
-    if any("I(" in name for name in known):
-        # As arithmetic it would be a function of other coefficients, under a term's name.
+    term_functions = set(_TERM_FUNCTIONS)
+    if any("I(" in name for name in names):
+        # In a model that has such terms, I(x^2) is a mistyped one, not the square of a coefficient.
         term_functions.add("I")
     for operand in phrase.split("+", "-", "*", "/", "^", "**", ","):
         if not operand:
             continue
         first = operand.tokens[0]
-        is_term = any(t.text in (":", "[") and t.depth == first.depth for t in operand.tokens)
-        if is_term or (operand.is_call(0) and first.text in term_functions):
-            name = operand.text.replace("`", "")
-            raise operand.error(f"Unknown parameter {name!r}. {suggestion(name, known)}")
+        outer_texts = {token.text for token in operand.tokens if token.depth == first.depth}
+        calls_term_function = operand.is_call(0) and first.text in term_functions
+        if ":" in outer_texts or "[" in outer_texts or calls_term_function:
+            raise _unknown_parameter(operand.text.replace("`", ""), operand, names)
         if operand.is_call(0):
-            _refuse_unknown_terms(operand[2 : operand.closing(1)], known)
+            _refuse_unknown_terms(operand[2 : operand.closing(1)], names)
         elif operand.bracketed:
-            _refuse_unknown_terms(operand[1:-1], known)
+            _refuse_unknown_terms(operand[1:-1], names)
 
 
-def _function(
-    known: list[str], params: Array, left: Phrase, right: Phrase | None, linear: bool
-) -> tuple[str, float, Array, float]:
-    names = [name.replace("`", "'") for name in known]
+def _unknown_parameter(name: str, phrase: Phrase, names: list[str]) -> FormulaError:
+    """The error for a name in the phrase that is not among the parameters' ``names``."""
+    return phrase.error(f"Unknown parameter {name!r}. {suggestion(name, names)}")
 
-    def evaluate(phrase: Phrase) -> tuple[float, Array]:
-        _refuse_unknown_terms(phrase, known)
-        program = parse_program(names, phrase)
-        for unknown in program.data:
-            name = next(iter(unknown.columns()), unknown.label)
-            raise phrase.error(f"Unknown parameter {name!r}. {suggestion(name, known)}")
-        if program.indexes:
-            raise phrase.error("index() has no meaning in a hypothesis.")
-        positions = [names.index(name) for name in program.scalars]
-        compiled, gradient = (
-            compile_expression(program.source, len(positions), 0),
-            np.zeros(len(names)),
-        )
-        if linear and not compiled.linear:
-            raise phrase.error("A constraint must be linear. Write this into a nonlinear formula.")
-        gradient[positions] = compiled.gradient(*params[positions]) if positions else []
-        value = float(compiled.value(*params[positions]))
-        if not np.isfinite(value + gradient.sum()):
-            raise phrase.error("This is not finite, or has no derivative, at the estimate.")
-        return value, gradient
 
-    label, (value, gradient) = left.text.replace("`", ""), evaluate(left)
-    target, other = (0.0, 0 * gradient) if right is None else evaluate(right)
-    if right is not None and other.any():
-        shown = right.text.replace("`", "")
-        label = f"{label} - {shown if len(right.tokens) == 1 else f'({shown})'}"
-        value, gradient, target = value - target, gradient - other, 0.0
-    if not gradient.any():
-        raise FormulaError(f"{label} does not depend on the parameters at the estimate.")
-    return label, value, gradient, target
+def _quotable(name: str) -> str:
+    """The name in a form that can stand between backticks: with apostrophes for any of its own."""
+    return name.replace("`", "'")
+
+
+def _with_names_quoted(text: str, names: list[str]) -> str:
+    """The text with backticks around each name such as ``C(g)[T.1]`` or ``demand:inc``.
+
+    Spaces in such a name are optional, unless they tell it from another. Names that the user put in
+    backticks are checked, and respelt as the model has them.
+    """
+    # squeezed() takes out what may be spelt either way: spaces, np., and ** for ^.
+    odd_names = [
+        name for name in names if not name.isidentifier() and squeezed(name) in squeezed(text)
+    ]
+    ambiguous = [name for name in odd_names if _reads_as_arithmetic(name, names)]
+    patterns = []
+    # The longest names come first, so that one which contains another is matched whole.
+    for name in sorted(odd_names, key=lambda name: -len(squeezed(name))):
+        spelling = re.escape(name) if name in ambiguous else _any_spelling(name)
+        patterns.append(rf"(?<![\w.]){spelling}(?![\w.])")
+    patterns.append("(?P<quoted>`[^`]*`)")
+
+    def quote(match: re.Match[str]) -> str:
+        written = match.group()
+        if written in ambiguous:
+            raise FormulaError(
+                f"{written!r} is a parameter's name, but also reads as arithmetic. Write "
+                f"`{written}` for the parameter, or space or bracket the arithmetic differently."
+            )
+        if match["quoted"] and written not in names:
+            written = written[1:-1]
+        name = names[position(written, names, "parameter")]
+        return f"`{_quotable(name)}`"
+
+    return re.sub("|".join(patterns), quote, text)
+
+
+def _reads_as_arithmetic(name: str, names: list[str]) -> bool:
+    """Whether a name, such as ``a-b`` or ``2019``, is arithmetic in numbers and other names."""
+    if re.match(r"\s*[^\W\d][\w.]*\(", name):
+        return False  # A call, such as log(x), is always taken as the name.
+    other_names = set(names) - {name}
+    operands = [operand.strip() for operand in re.split(r"[-+*/^=,()]", name)]
+    return all(
+        operand in other_names or re.fullmatch(r"[\d.]+", operand)
+        for operand in operands
+        if operand
+    )
+
+
+def _any_spelling(name: str) -> str:
+    """A pattern for a name with any spaces, with ``^`` or ``**``, and with or without ``np.``."""
+    patterns = []
+    # Each piece is a function's name with its parenthesis, or else a single character.
+    for piece in re.findall(r"\w+\(|.", squeezed(name)):
+        with_spaces = r"\s*".join(map(re.escape, piece))
+        if piece == "^":
+            patterns.append(r"(?:\^|\*\*)")
+        elif len(piece) > 1:
+            patterns.append(rf"(?:np\.)?{with_spaces}")
+        else:
+            patterns.append(with_spaces)
+    return r"\s*".join(patterns)

@@ -1,34 +1,67 @@
-"""Split nonlinear arithmetic into parameters, indexes, and data that are evaluated once."""
+"""Splits nonlinear arithmetic into its parameters, its data, and the arithmetic that joins them.
+
+A fit evaluates an equation at many parameter values, and needs its derivatives in the parameters
+only. So each largest piece that is free of parameters becomes one *datum*, computed once. What is
+left is the *source* of a ``Program``: short arithmetic in the data ``d0``, ``d1``, ... and in the
+*arguments* ``a0``, ``a1``, .... The arguments are first the *scalars*, which are the parameters
+named in ``params=``, and then the *indexes*. An index is the linear combination x'β that
+``index(x + z)`` stands for. It counts as one argument, however many coefficients it has.
+
+>>> program = parse_program(["b"], tokenize("log(y) - exp(index(x + z)) * (w / 2)^b"))
+>>> program.source
+'d0 - exp(a1) * d1 ** a0'
+>>> program.scalars, [datum.label for datum in program.data]
+(('b',), ['log(y)', 'w / 2'])
+
+A *definition* is a name from the user's ``define=``, and its arithmetic is written out wherever it
+is used. A lag of something with parameters is moved onto its data: ``lag(b * x)`` is b times the
+lag of x.
+
+Text comes as a ``Phrase``, a run of tokens. A ``Tree`` is its Python syntax tree, in which
+stand-ins replace the user's names. An ``Expression`` is code on the data's columns, and a ``Term``
+is a tuple of the expressions that it multiplies.
+"""
 
 from __future__ import annotations
 
 import ast
 import math
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from momentreg.checks import suggestion
 from momentreg.errors import FormulaError
-from momentreg.formula.binding import expression, shift_periods
+from momentreg.formula.binding import bind_expression, shift_periods
 from momentreg.formula.expressions import Constant, Expression
-from momentreg.formula.syntax import MATH, SHIFTS, Tree, called, read
+from momentreg.formula.syntax import MATH, SHIFTS, Tree, call_node, called, is_index, parse_tree
 from momentreg.formula.terms import Term, parse_plain_side
 from momentreg.formula.tokens import Phrase, Scope, tokenize
 
-_OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
-
-
-# Definitions that use each other twice over double the work each time.
-_MOST_USES = 2_000
+# The operators that can be differentiated.
+_BINARY_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
+_SIGNS = (ast.USub, ast.UAdd)
+# The most definitions and shifts that one program may write out. Definitions that each use the
+# one before twice, like nested differences, double the work at every step.
+_MAX_USES = 2_000
 # What these methods give depends on which other rows they see, and a lag changes those rows.
 _ACROSS_ROWS = re.compile(r"\.(groupby|rank|cum\w+|rolling|expanding|ewm|shift|diff|[bf]fill)\(")
 
 
 class Index(NamedTuple):
-    """An ``index()``. One within a definition has an ``owner``, which starts its parameters'
-    names. With a ``lag``, its columns are read that many periods earlier."""
+    """An ``index()``: a linear combination of terms, with a coefficient for each column.
+
+    Attributes
+    ----------
+    owner : str
+        For an index that is written in a definition g, the start of its coefficients' names:
+        ``g:``, or ``g:index1:`` if g has several. Empty for one written in the equation.
+    terms : tuple of Term
+        Its terms, with any intercept.
+    lag : int
+        Its columns are read this many periods earlier.
+    """
 
     owner: str
     terms: tuple[Term, ...]
@@ -36,16 +69,29 @@ class Index(NamedTuple):
 
     @property
     def unlagged(self) -> Index:
-        """The index whose coefficients this one shares."""
+        """The same index at no lag. All lags of an index share their coefficients."""
         return self._replace(lag=0)
 
     def expressions(self) -> list[Expression]:
-        return [factor.lagged(self.lag) for term in self.terms for factor in term]
+        """The expressions in its terms, at its lag."""
+        return [expression.lagged(self.lag) for term in self.terms for expression in term]
 
 
 @dataclass(frozen=True)
-class Factor:
-    """An instrument that may hold parameters: ``source``, times the columns of any ``index``."""
+class MovingInstrument:
+    """An instrument whose values may move with the parameters, such as ``gradient(g)``.
+
+    Attributes
+    ----------
+    label : str
+        Its name. With an ``index``, the name of each column is added to it.
+    source : str
+        Its arithmetic, in the arguments and data of the program that it belongs to.
+        ``derivative(f, a0)`` stands for the derivative of f in a0.
+    index : Index or None
+        If given, there is one instrument for each column of this index: the source times that
+        column. By the chain rule, that is a derivative in the column's coefficient.
+    """
 
     label: str
     source: str
@@ -54,238 +100,335 @@ class Factor:
 
 @dataclass(frozen=True)
 class Program:
-    """``source`` is arithmetic in a0, a1, ... (scalars, then indexes) and d0, d1, ... (data).
+    """Arithmetic in parameters and data, ready to be differentiated.
 
-    Its ``factors`` use the same names. The ``shared`` data stand in definitions.
+    Attributes
+    ----------
+    source : str
+        Python arithmetic in a0, a1, ... (the scalars, then the indexes) and d0, d1, ... (the data).
+    scalars : tuple of str
+        The names of the scalar parameters.
+    indexes : tuple of Index
+    data : tuple of Expression
+    factors : tuple of MovingInstrument
+        The equation's instruments that hold parameters or definitions.
+    shared : tuple of Expression
+        Those of the data that stand in definitions. Other equations may use them too, and a
+        transform such as ``center(x)`` must then mean the same in all.
     """
 
     source: str
     scalars: tuple[str, ...]
     indexes: tuple[Index, ...]
     data: tuple[Expression, ...]
-    factors: tuple[Factor, ...] = ()
+    factors: tuple[MovingInstrument, ...] = ()
     shared: tuple[Expression, ...] = ()
 
 
 def parse_program(
     params: Collection[str],
-    first: Phrase,
+    phrase: Phrase,
     minus: Phrase | None = None,
-    moving: Sequence[Phrase] = (),
+    instruments: Sequence[Phrase] = (),
 ) -> Program:
-    """The program of ``first``, or of ``first - minus``, with the instruments that are
-    ``moving``."""
+    """The program for ``phrase``, or for ``phrase - minus``.
+
+    ``params`` names the scalars. ``instruments`` are those of the equation that hold parameters.
+    """
     builder = _Builder(params)
-    node = builder.convert_tree(read(first))
+    root = builder.convert_phrase(phrase)
     if minus is not None:
-        node = ast.BinOp(node, ast.Sub(), builder.convert_tree(read(minus)))
-    found = [factor for phrase in moving for factor in builder.instruments(phrase)]
-
-    def text(root: ast.expr) -> str:
-        for item in ast.walk(root):
-            if isinstance(item, ast.Name) and item.id[0] == "i":
-                item.id = f"a{len(builder.scalars) + int(item.id[1:])}"
-        return ast.unparse(root)
-
+        root = ast.BinOp(root, ast.Sub(), builder.convert_phrase(minus))
+    drafts = []
+    for instrument in instruments:
+        drafts += builder.convert_instrument(instrument)
+    # Only now are all scalars known, after which the indexes are numbered.
+    moving = [
+        MovingInstrument(draft.label, builder.source_of(draft.root), draft.index)
+        for draft in drafts
+    ]
     return Program(
-        text(node),
+        builder.source_of(root),
         tuple(builder.scalars),
         tuple(builder.indexes),
         tuple(builder.data),
-        tuple(dict.fromkeys(Factor(label, text(root), index) for label, root, index in found)),
-        tuple(dict.fromkeys(builder.shared)),
+        tuple(dict.fromkeys(moving)),
+        tuple(dict.fromkeys(builder.data_in_definitions)),
     )
 
 
-def _index_terms(tree: Tree, phrase: Phrase) -> tuple[Term, ...]:
-    terms = parse_plain_side(phrase, "index").with_intercept()
-    if not terms:
-        raise tree.error("This index() has no terms.")
-    return terms
+@dataclass(frozen=True)
+class _DraftInstrument:
+    """A ``MovingInstrument`` whose source is still a syntax tree."""
+
+    label: str
+    root: ast.expr
+    index: Index | None = None
 
 
-def _indexes_of(entry: str, tree: Tree) -> list[Index]:
-    """Those written in a definition itself."""
-    found = list(dict.fromkeys(_index_terms(tree, phrase) for phrase in tree.indexes))
-    return [
-        Index(f"{entry}:" + f"index{number}:" * (len(found) > 1), terms)
-        for number, terms in enumerate(found, 1)
-    ]
+class _Place(NamedTuple):
+    """Where a node stands, which decides what it means.
 
+    Attributes
+    ----------
+    tree : Tree
+        The tree that the node belongs to.
+    definition : str
+        The name of the definition whose text that tree is; empty for an equation's own text.
+    lag : int
+        The periods by which the enclosing calls of lag(), lead() and diff() reach back.
+    """
 
-def _lags_an_index(tree: Tree) -> bool:
-    """Whether an ``index()`` that is written in this text stands inside a lag, lead or diff."""
-    shifts = [node for node in ast.walk(tree.root) if called(node) in SHIFTS]
-    inside = [node for shift in shifts for node in ast.walk(shift)]
-    return any(isinstance(node, ast.Name) and node.id.startswith("_i") for node in inside)
-
-
-def _slot(items: list, item: object, prefix: str) -> ast.expr:
-    if item not in items:
-        items.append(item)
-    return ast.Name(f"{prefix}{items.index(item)}", ast.Load())
+    tree: Tree
+    definition: str = ""
+    lag: int = 0
 
 
 class _Builder:
-    tree: Tree
+    """Converts the user's arithmetic to a program's, and lists the scalars, indexes and data.
+
+    Until ``source_of`` is called, the indexes go by the names i0, i1, ....
+    """
 
     def __init__(self, params: Collection[str]) -> None:
         self.params = params
         self.scalars: list[str] = []
         self.indexes: list[Index] = []
         self.data: list[Expression] = []
-        self.shared: list[Expression] = []
-        self.entry, self.uses = "", 0
-        # The periods by which the enclosing calls of lag(), lead() and diff() reach back.
-        self.lag = 0
+        self.data_in_definitions: list[Expression] = []
+        self.n_uses = 0
+
+    def source_of(self, root: ast.expr) -> str:
+        """The text of a converted tree, with the indexes as the arguments after the scalars."""
+        for node in ast.walk(root):
+            if isinstance(node, ast.Name) and node.id.startswith("i"):
+                node.id = f"a{len(self.scalars) + int(node.id.removeprefix('i'))}"
+        return ast.unparse(root)
+
+    def convert_phrase(self, phrase: Phrase) -> ast.expr:
+        """The program's arithmetic for the text of a side of an equation, or of an instrument."""
+        tree = parse_tree(phrase)
+        return self._convert(tree.root, _Place(tree))
+
+    def _convert(self, node: ast.expr, place: _Place) -> ast.expr:
+        """The program's arithmetic for one node of the user's."""
+        tree = place.tree
+        if self._is_datum(node, tree):
+            return _folded_number(node, tree) or self._datum(node, place)
+        if is_index(node):
+            return self._index(node, place)
+        name = tree.name(node)
+        if name is not None and name in tree.phrase.scope.defined:
+            return self._definition(name, tree.phrase.scope, place.lag)
+        if name is not None:
+            return _slot(self.scalars, name, "a")
+        if isinstance(node, ast.BinOp) and isinstance(node.op, _BINARY_OPERATORS):
+            left = self._convert(node.left, place)
+            return ast.BinOp(left, node.op, self._convert(node.right, place))
+        if isinstance(node, ast.UnaryOp) and isinstance(node.op, _SIGNS):
+            return ast.UnaryOp(node.op, self._convert(node.operand, place))
+        if isinstance(node, ast.Call):
+            return self._call(node, place)
+        raise _no_derivative(node, tree)
+
+    def _is_datum(self, node: ast.expr, tree: Tree) -> bool:
+        """Whether a node holds nothing that is estimated, so that it can be computed once.
+
+        A first step, ``expect()``, is a datum of its own, but no part of a larger one. Its values
+        are estimated too, so the arithmetic around it must be differentiated.
+        """
+        is_first_step = called(node) == "expect"
+        for inner in ast.walk(node):
+            name = tree.name(inner)
+            if name in self.params or name in tree.phrase.scope.defined or is_index(inner):
+                return False
+            if not is_first_step and called(inner) == "expect":
+                return False
+        return True
+
+    def _datum(self, node: ast.expr, place: _Place) -> ast.expr:
+        """The name d0, d1, ... for a node that is free of parameters."""
+        datum = _at_lag(bind_expression(place.tree, node), place)
+        if place.definition:
+            self.data_in_definitions.append(datum)
+        return _slot(self.data, datum, "d")
+
+    def _index(self, node: ast.expr, place: _Place) -> ast.expr:
+        """The name i0, i1, ... for the stand-in of an ``index()``."""
+        terms = _index_terms(place.tree, place.tree.index_contents(node))
+        index = Index("", terms)
+        if place.definition:
+            candidates = _indexes_of_definition(place.definition, place.tree)
+            index = next(candidate for candidate in candidates if candidate.terms == terms)
+        for expression in index.expressions():
+            _at_lag(expression, place)  # Raises an error if it cannot be lagged.
+        if index.expressions():  # An intercept alone is the same at every lag.
+            index = index._replace(lag=place.lag)
+        return _slot(self.indexes, index, "i")
+
+    def _definition(self, name: str, scope: Scope, lag: int) -> ast.expr:
+        """The arithmetic of a definition, with its data read ``lag`` periods earlier."""
+        self._count_use()
+        tree = _definition_tree(name, scope)
+        return self._convert(tree.root, _Place(tree, name, lag))
+
+    def _call(self, call: ast.Call, place: _Place) -> ast.expr:
+        """The arithmetic of a call whose arguments hold something estimated."""
+        function = str(called(call))
+        if function in SHIFTS:
+            return self._shift(call, place)
+        if len(call.args) == 1 and not call.keywords:
+            spelling = function.removeprefix("np.")
+            if spelling == "I":
+                return self._convert(call.args[0], place)
+            if spelling in MATH:
+                return call_node(MATH[spelling], self._convert(call.args[0], place))
+        if function == "log":
+            # log(x, base) is log(x) / log(base).
+            bases = [option.value for option in call.keywords if option.arg == "base"]
+            arguments = [*call.args, *bases]
+            if len(arguments) == 2:
+                number, base = (self._convert(argument, place) for argument in arguments)
+                return ast.BinOp(call_node("log", number), ast.Div(), call_node("log", base))
+        raise _no_derivative(call, place.tree)
+
+    def _shift(self, call: ast.Call, place: _Place) -> ast.expr:
+        """A lag, lead or difference: the same parameters, with the data of another period."""
+        self._count_use()
+        operation = called(call)
+        periods = shift_periods(place.tree, call)
+        if operation == "lead":
+            periods = -periods
+        shifted_place = place._replace(lag=place.lag + periods)
+        if operation != "diff":
+            return self._convert(call.args[0], shifted_place)
+        current = self._convert(call.args[0], place)
+        return ast.BinOp(current, ast.Sub(), self._convert(call.args[0], shifted_place))
 
     def _count_use(self) -> None:
-        self.uses += 1
-        if self.uses > _MOST_USES:
-            raise FormulaError(f"The definitions expand past the limit of {_MOST_USES:,} uses.")
+        """Count one more definition or shift that is written out, and stop at the limit."""
+        self.n_uses += 1
+        if self.n_uses > _MAX_USES:
+            raise FormulaError(f"The definitions expand past the limit of {_MAX_USES:,} uses.")
 
-    def defined(self, name: str, scope: Scope) -> ast.expr:
-        self._count_use()
-        outer = self.tree, self.entry
-        self.entry = name
-        out = self.convert_tree(read(tokenize(scope.defined[name], scope)))
-        self.tree, self.entry = outer
-        return out
-
-    def instruments(self, phrase: Phrase) -> Iterator[tuple[str, ast.expr, Index | None]]:
-        """A defined name, arithmetic in ``I()``, or a column for each parameter of
-        ``gradient()``."""
-        scope, words = phrase.scope, [token.name for token in phrase.tokens]
-        whole = len(words) == 1 or (phrase.is_call(0) and phrase.closing(1) == len(words) - 1)
-        if not whole:
+    def convert_instrument(self, phrase: Phrase) -> list[_DraftInstrument]:
+        """The instruments for a name, for a call such as ``I(g^2)``, or for ``gradient(g)``."""
+        if len(phrase.tokens) == 1:
+            return [_DraftInstrument(phrase.tokens[0].name, self.convert_phrase(phrase))]
+        if not phrase.is_one_call:
             raise phrase.error(
                 "An instrument that holds parameters is a term of its own. Put arithmetic in I()."
             )
-        if words[0] != "gradient" or len(words) == 1:
-            yield (
-                words[0] if len(words) == 1 else phrase.text,
-                self.convert_tree(read(phrase)),
-                None,
+        if phrase.text_at(0) == "gradient":
+            return self._gradient(phrase)
+        return [_DraftInstrument(phrase.text, self.convert_phrase(phrase))]
+
+    def _gradient(self, call: Phrase) -> list[_DraftInstrument]:
+        """The derivatives of the definition g in ``gradient(g)``.
+
+        They are taken in each index and scalar that is written in g itself, and not in those of
+        other definitions that g uses.
+        """
+        scope = call.scope
+        name = call.tokens[2].name
+        if len(call[2:-1].tokens) != 1 or name not in scope.defined:
+            raise call.error(
+                f"gradient() takes one name from define=. {suggestion(name, scope.defined)}"
             )
-            return
-        if len(words) != 4 or words[2] not in scope.defined:
-            raise phrase.error(
-                f"gradient() takes one name from define=. {suggestion(words[2], scope.defined)}"
-            )
-        name, tree = words[2], read(tokenize(scope.defined[words[2]], scope))
-        own: list[tuple[str, Index | None]] = [("", index) for index in _indexes_of(name, tree)]
-        own += [(scalar, None) for scalar in tree.names if scalar in self.params]
-        if not own:
-            raise phrase.error(f"No parameter is written in {name} itself, so it has no gradient.")
-        for scalar, index in own:
-            entry = self.defined(name, scope)
-            if index is not None and _lags_an_index(tree):
-                raise phrase.error(
+        tree = _definition_tree(name, scope)
+        indexes = _indexes_of_definition(name, tree)
+        scalars = [scalar for scalar in tree.names if scalar in self.params]
+        if not indexes and not scalars:
+            raise call.error(f"No parameter is written in {name} itself, so it has no gradient.")
+
+        drafts = []
+        for index in indexes:
+            definition = self._definition(name, scope, lag=0)
+            if _shifts_an_index(tree):
+                raise call.error(
                     f"gradient() cannot take {name}, whose own index() stands in a lag, lead or "
                     "difference. Give that index a name of its own in define=."
                 )
-            unknown = (
-                _slot(self.scalars, scalar, "a")
-                if index is None
-                else _slot(self.indexes, index, "i")
-            )
-            label = f"gradient({name}):" + (
-                scalar if index is None else index.owner.removeprefix(f"{name}:")
-            )
-            yield label, ast.Call(ast.Name("derivative", ast.Load()), [entry, unknown], []), index
+            derivative = call_node("derivative", definition, _slot(self.indexes, index, "i"))
+            which_index = index.owner.removeprefix(f"{name}:")
+            drafts.append(_DraftInstrument(f"gradient({name}):{which_index}", derivative, index))
+        for scalar in scalars:
+            definition = self._definition(name, scope, lag=0)
+            derivative = call_node("derivative", definition, _slot(self.scalars, scalar, "a"))
+            drafts.append(_DraftInstrument(f"gradient({name}):{scalar}", derivative))
+        return drafts
 
-    def convert_tree(self, tree: Tree) -> ast.expr:
-        self.tree = tree
-        return self.convert(tree.root)
 
-    def _estimated(self, node: ast.AST, first_steps: bool = True) -> bool:
-        return any(
-            self.tree.name(item) in self.params
-            or self.tree.name(item) in self.tree.phrase.scope.defined
-            or (isinstance(item, ast.Name) and item.id.startswith("_i"))
-            or (first_steps and called(item) == "expect")
-            for item in ast.walk(node)
+def _slot(items: list, item: object, prefix: str) -> ast.expr:
+    """The name of an item by its position in a list, such as d2. A new item is added to it."""
+    if item not in items:
+        items.append(item)
+    return ast.Name(f"{prefix}{items.index(item)}", ast.Load())
+
+
+def _no_derivative(node: ast.expr, tree: Tree) -> FormulaError:
+    """The error for parameters under an operator or function that cannot be differentiated."""
+    return tree.error(
+        f"{tree.label(node)} has no derivative in the parameters. They can be used with "
+        f"+ - * / ^ and {', '.join(dict.fromkeys(MATH.values()))}; comparisons are for data."
+    )
+
+
+def _folded_number(node: ast.expr, tree: Tree) -> ast.expr | None:
+    """The value of arithmetic on plain numbers, such as ``1 / 3``; None for any other node."""
+    plain = (ast.BinOp, ast.UnaryOp, ast.Constant, *_SIGNS, *_BINARY_OPERATORS)
+    if not all(isinstance(inner, plain) for inner in ast.walk(node)):
+        return None
+    try:
+        value = float(eval(bind_expression(tree, node).code, {"__builtins__": {}}))
+    except (ArithmeticError, TypeError, ValueError):
+        value = math.nan
+    if not math.isfinite(value):
+        raise tree.error(f"{tree.label(node)} is not a finite number.")
+    # As an operator, a minus gets the parentheses that it needs in the source, as in (-2) ** a0.
+    magnitude = ast.Constant(abs(value))
+    return ast.UnaryOp(ast.USub(), magnitude) if value < 0 else magnitude
+
+
+def _at_lag(datum: Expression, place: _Place) -> Expression:
+    """The datum at the period that the enclosing lags, leads and differences reach."""
+    reads_no_data = all(isinstance(reference, Constant) for _, reference in datum.references)
+    if place.lag == 0 or reads_no_data:
+        return datum
+    if datum.expectations():
+        raise place.tree.error(
+            "expect() cannot stand in a lag, lead or difference. Write its regression as an "
+            "equation, with define=."
         )
-
-    def convert(self, node: ast.expr) -> ast.expr:
-        tree, function = self.tree, called(node)
-        if not self._estimated(node, first_steps=function != "expect"):
-            constant = self._constant(node)
-            if constant is not None:
-                return constant
-            found = self._at_lag(expression(tree, node))
-            self.shared += [found] * bool(self.entry)
-            return _slot(self.data, found, "d")
-        if isinstance(node, ast.Name) and node.id.startswith("_i"):
-            terms = _index_terms(tree, tree.indexes[int(node.id[2:])])
-            known = _indexes_of(self.entry, tree) if self.entry else [Index("", terms)]
-            index = next(own for own in known if own.terms == terms)
-            factors = [self._at_lag(factor) for factor in index.expressions()]
-            return _slot(self.indexes, index._replace(lag=self.lag) if factors else index, "i")
-        if (entry := tree.name(node)) is not None and entry in tree.phrase.scope.defined:
-            return self.defined(entry, tree.phrase.scope)
-        if isinstance(node, ast.Name):
-            return _slot(self.scalars, tree.name(node), "a")
-        if isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
-            return ast.BinOp(self.convert(node.left), node.op, self.convert(node.right))
-        if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
-            return ast.UnaryOp(node.op, self.convert(node.operand))
-        if isinstance(node, ast.Call) and len(node.args) == 1 and not node.keywords:
-            name = str(function).removeprefix("np.")
-            if name == "I":
-                return self.convert(node.args[0])
-            if name in MATH:
-                return ast.Call(ast.Name(MATH[name], ast.Load()), [self.convert(node.args[0])], [])
-        if isinstance(node, ast.Call) and function == "log":
-            arguments = [*node.args, *(item.value for item in node.keywords if item.arg == "base")]
-            if len(arguments) == 2:
-                top, bottom = (ast.Call(node.func, [self.convert(a)], []) for a in arguments)
-                return ast.BinOp(top, ast.Div(), bottom)
-        if isinstance(node, ast.Call) and function in SHIFTS:
-            return self._shifted(node)
-        raise tree.error(
-            f"{tree.label(node)} has no derivative in the parameters. They can be used with "
-            f"+ - * / ^ and {', '.join(dict.fromkeys(MATH.values()))}; comparisons are for data."
+    if _ACROSS_ROWS.search(datum.code):
+        raise place.tree.error(
+            f"{datum.label} depends on other rows, so it cannot be lagged together with "
+            "parameters. Compute it as a column of the data."
         )
+    return datum.lagged(place.lag)
 
-    def _shifted(self, call: ast.Call) -> ast.expr:
-        """A lag, lead or difference: the same parameters, with the data of another period."""
-        self._count_use()
-        operation, periods = called(call), shift_periods(self.tree, call)
-        now = self.convert(call.args[0]) if operation == "diff" else None
-        outer_lag = self.lag
-        self.lag += -periods if operation == "lead" else periods
-        then = self.convert(call.args[0])
-        self.lag = outer_lag
-        return then if now is None else ast.BinOp(now, ast.Sub(), then)
 
-    def _at_lag(self, data: Expression) -> Expression:
-        """The data at the period that the enclosing lags, leads and differences reach."""
-        if not self.lag or all(isinstance(ref, Constant) for _, ref in data.references):
-            return data
-        if data.expectations():
-            raise self.tree.error(
-                "expect() cannot stand in a lag, lead or difference. Write its regression as an "
-                "equation, with define=."
-            )
-        if _ACROSS_ROWS.search(data.code):
-            raise self.tree.error(
-                f"{data.label} depends on other rows, so it cannot be lagged together with "
-                "parameters. Compute it as a column of the data."
-            )
-        return data.lagged(self.lag)
+def _definition_tree(name: str, scope: Scope) -> Tree:
+    return parse_tree(tokenize(scope.defined[name], scope))
 
-    def _constant(self, node: ast.expr) -> ast.expr | None:
-        """Fold arithmetic on plain numbers."""
-        items = list(ast.walk(node))
-        plain = (ast.BinOp, ast.UnaryOp, ast.USub, ast.UAdd, ast.Constant, *_OPERATORS)
-        if not all(isinstance(item, plain) for item in items):
-            return None
-        try:
-            value = float(eval(expression(self.tree, node).code, {"__builtins__": {}}))
-        except (ArithmeticError, TypeError, ValueError):
-            value = math.nan
-        if not math.isfinite(value):
-            raise self.tree.error(f"{self.tree.label(node)} is not a finite number.")
-        size = ast.Constant(abs(value))
-        return ast.UnaryOp(ast.USub(), size) if value < 0 else size
+
+def _index_terms(tree: Tree, contents: Phrase) -> tuple[Term, ...]:
+    """The terms in the text inside an ``index()``, with the intercept unless that removes it."""
+    terms = parse_plain_side(contents, "index").with_intercept()
+    if not terms:
+        raise tree.error("This index() has no terms.")
+    return terms
+
+
+def _indexes_of_definition(name: str, tree: Tree) -> list[Index]:
+    """The distinct indexes that are written in the definition ``name``, whose text is ``tree``."""
+    distinct = list(dict.fromkeys(_index_terms(tree, contents) for contents in tree.indexes))
+    if len(distinct) == 1:
+        return [Index(f"{name}:", distinct[0])]
+    return [Index(f"{name}:index{number}:", terms) for number, terms in enumerate(distinct, 1)]
+
+
+def _shifts_an_index(tree: Tree) -> bool:
+    """Whether an ``index()`` that is written in this text stands inside a lag, lead or diff."""
+    shifts = [node for node in ast.walk(tree.root) if called(node) in SHIFTS]
+    return any(is_index(node) for shift in shifts for node in ast.walk(shift))
