@@ -1,4 +1,9 @@
-"""Every column becomes float64 or a factor, or is refused."""
+"""Deciding what a pandas column is: numbers, a factor, or something that must be refused.
+
+pandas has dozens of types, and the rest of the package knows two. Numbers are a float64 array with
+NaN for a missing value. A factor is a ``pd.Categorical``, whose code is -1 for a missing value.
+The ``name`` that the functions take is the column's, for messages.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +16,14 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from momentreg.data import disguises
-from momentreg.data.levels import tidied
+from momentreg.checks import plural
+from momentreg.data.reading import disguises
+from momentreg.data.reading.levels import tidied
 from momentreg.errors import DataError
+from momentreg.formula.habits import undefined_hint
 from momentreg.numerics.arrays import Array
 
+#: A clean column: float64 numbers, or a factor.
 Values: TypeAlias = Array | pd.Categorical
 
 _GROUP_NAME = re.compile(
@@ -23,16 +31,17 @@ _GROUP_NAME = re.compile(
 )
 
 
-def clean(series: pd.Series, name: str, as_factor: bool = False, examine: bool = True) -> Values:
-    """Numbers as float64 with NaN for missing; text and categories as a Categorical.
+def clean(series: pd.Series, name: str, *, as_factor: bool = False, examine: bool = True) -> Values:
+    """A column as float64 numbers if it holds numbers or booleans, and otherwise as a factor.
 
-    ``examine`` looks for numbers and dates among the labels, which needs all of the levels.
+    ``as_factor`` makes it a factor in any case. ``examine`` refuses or warns of text that looks
+    like numbers or dates. That needs all the levels, so it is off for a part of a column.
     """
-    if as_factor or (
-        not examine and isinstance(series.dtype, pd.CategoricalDtype | pd.StringDtype)
-    ):
+    is_categorical = isinstance(series.dtype, pd.CategoricalDtype)
+    is_declared_labels = is_categorical or isinstance(series.dtype, pd.StringDtype)
+    if as_factor or (is_declared_labels and not examine):
         return labels(series, name)
-    if isinstance(series.dtype, pd.CategoricalDtype):
+    if is_categorical:
         disguises.warn_if_numbers(series.array, name)
         return labels(series, name)
     if series.dtype == np.float64:
@@ -41,32 +50,34 @@ def clean(series: pd.Series, name: str, as_factor: bool = False, examine: bool =
         raise DataError(f"Column {name!r} holds complex numbers. Use its real part or modulus.")
     if types.is_numeric_dtype(series.dtype) or types.is_bool_dtype(series.dtype):
         return series.to_numpy(dtype=float, na_value=np.nan)
+
+    # What is left is text, dates or Python objects, so the values themselves must decide.
     series = without_stata_missing(series)
-    levels = _levels(series, name)
-    if all(isinstance(level, numbers.Real | decimal.Decimal | np.bool_) for level in levels):
+    distinct = _distinct_values(series, name)
+    if all(isinstance(value, numbers.Real | decimal.Decimal | np.bool_) for value in distinct):
         return series.astype(object).where(series.notna(), np.nan).to_numpy(dtype=float)
     if not examine:
         return labels(series, name)
-    disguises.refuse_misread(levels, name)
+    disguises.refuse_numbers_or_dates(distinct, name)
     values = labels(series, name)
     disguises.warn_if_numbers(values, name)
     return values
 
 
 def without_stata_missing(series: pd.Series) -> pd.Series:
-    """``read_stata(convert_missing=True)`` gives objects in place of NaN."""
+    """The column with NaN for the objects that ``read_stata(convert_missing=True)`` puts in it."""
     if series.dtype != object or types.infer_dtype(series) not in ("mixed", "mixed-integer"):
         return series
     return series.mask([type(value).__name__ == "StataMissingValue" for value in series])
 
 
 def labels(series: pd.Series, name: str) -> pd.Categorical:
-    """A column of the user's as a factor, with its levels checked."""
+    """A user's column as a factor, with blanks as missing and warnings about doubtful levels."""
     return tidied(factor(without_stata_missing(series), name), name)
 
 
 def factor(series: pd.Series, name: str) -> pd.Categorical:
-    """The values as labels, in sorted or declared order."""
+    """Any values as a factor, unchecked. The levels are in their declared order, or else sorted."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         return series.array.copy()
     if series.dtype.kind == "f":
@@ -74,35 +85,61 @@ def factor(series: pd.Series, name: str) -> pd.Categorical:
     try:
         codes, levels = pd.factorize(series, sort=True)
     except TypeError:
-        _levels(series, name)
+        # The values cannot be hashed, which the next line refuses, or they sort only as text.
+        _distinct_values(series, name)
         codes, levels = pd.factorize(series.astype(str).where(series.notna()), sort=True)
     if not isinstance(levels.dtype, np.dtype):
         levels = pd.Index(levels.tolist())
     return pd.Categorical.from_codes(codes, levels, validate=False)
 
 
-def missing(values: Values) -> Array:
-    return np.isnan(values) if isinstance(values, np.ndarray) else values.codes < 0
-
-
-def looks_like_identifier(series: pd.Series, name: str) -> bool:
-    """Labels; or whole numbers that are named like groups or repeat evenly, unlike a count."""
-    counts = series.value_counts()
-    if series.dtype.kind not in "biuf":
-        return True
-    if not len(series):
-        return bool(_GROUP_NAME.search(name))
-    if len(counts) <= 2 or counts.mean() < 2 or (counts.index.to_numpy(dtype=float) % 1).any():
-        return False
-    return bool(
-        _GROUP_NAME.search(name) or counts.max() <= 1.3 * counts.mean() + 3 * counts.mean() ** 0.5
-    )
-
-
-def _levels(series: pd.Series, name: str) -> list[object]:
+def _distinct_values(series: pd.Series, name: str) -> list[object]:
+    """The distinct values that are not missing. Refuses a column whose cells cannot be hashed."""
     try:
         return list(series.dropna().unique())
     except (TypeError, NotImplementedError):
         raise DataError(
             f"Column {name!r} holds lists or the like. Give each row one value."
         ) from None
+
+
+def is_missing(values: Values) -> Array:
+    """A mask of the rows in which a clean column has no value."""
+    return np.isnan(values) if isinstance(values, np.ndarray) else values.codes < 0
+
+
+def require_finite(values: Array, label: str) -> None:
+    """Raise an error that names ``label`` if any of the numbers is infinite or NaN."""
+    if not np.isfinite(values).all():
+        refuse_infinite(int((~np.isfinite(values)).sum()), label)
+
+
+def refuse_infinite(n_rows: int, label: str) -> None:
+    """Raise the error that ``label`` is not finite in ``n_rows`` rows, unless that is zero."""
+    if n_rows:
+        raise DataError(
+            f"{label} is infinite or undefined in {n_rows:,} {plural('row', n_rows)}, as from "
+            "log(0) or a division by zero. Remove those rows or change the transform."
+            + undefined_hint(label)
+        )
+
+
+def looks_like_identifier(series: pd.Series, name: str) -> bool:
+    """Whether a column seems to name groups, such as firms, and not to measure something.
+
+    Anything but numbers does. Whole numbers that repeat do if the column is named like a group,
+    or if its values are about equally frequent, which those of a count are not.
+    """
+    frequencies = series.value_counts()
+    if series.dtype.kind not in "biuf":
+        return True
+    is_named_like_group = bool(_GROUP_NAME.search(name))
+    if not len(series):
+        return is_named_like_group
+    if len(frequencies) <= 2 or frequencies.mean() < 2:
+        return False
+    if (frequencies.index.to_numpy(dtype=float) % 1).any():
+        return False
+    # 30% above the mean frequency, plus three standard deviations of a Poisson count.
+    most_if_even = 1.3 * frequencies.mean() + 3 * frequencies.mean() ** 0.5
+    return is_named_like_group or bool(frequencies.max() <= most_if_even)

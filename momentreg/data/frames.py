@@ -1,4 +1,11 @@
-"""A user's data as pandas columns, read one by one, that later changes to theirs cannot reach."""
+"""The user's data, whatever library they came from, as pandas columns that are fetched by name.
+
+Only the columns that a model uses are converted. Data in memory are copied, so that the user can
+change them afterwards without changing the model.
+
+Many arguments, such as ``weights=``, take either a column's name or a vector. Such an argument is
+called a *source* here, and its *role* is the word for it in messages, such as "weights".
+"""
 
 from __future__ import annotations
 
@@ -18,143 +25,185 @@ from momentreg.formula.tokens import UnknownNameError
 
 
 class Frame:
-    """``read`` holds the columns used so far. The rest stay in ``source``, unconverted."""
+    """The user's data, whose columns are converted to pandas on first use.
 
-    # After ``detached``, the copy that has the other columns, for as long as its model lives.
-    _with_source: weakref.ref[Frame] | None = None
+    The data may be *lazy*: a query, such as a polars LazyFrame, that must be run to give columns.
+
+    Attributes
+    ----------
+    read : dict of str to Series
+        The columns that have been used so far.
+    names : sequence
+        The names of all columns that can be read.
+    """
+
+    # Set by ``detached``: the copy that still has all the data, while something keeps it alive.
+    _full_copy: weakref.ref[Frame] | None = None
 
     def __init__(self, data: Any) -> None:
         self.read: dict[str, pd.Series] = {}
-        self.wanted: list[str] = []
-        self.source: Any = _as_pandas(data)
+        self._expected: list[str] = []
+        # A pandas frame, or what ``foreign.wrap`` returns. None once the data have been let go.
+        self._data: Any = _as_pandas(data)
         self._index: pd.Index | None = None
-        if self.source is None:
-            self.source = foreign.wrap(data)
+        if self._data is None:
+            self._data = foreign.wrap(data)
         else:
-            self._index = self.source.index
-        self.names: Any = self.source.columns
+            self._index = self._data.index
+        self.names: Any = self._data.columns
 
     def __getstate__(self) -> dict[str, Any]:
-        # A query may hold a connection, which cannot be pickled.
-        lazy = self.source is not None and foreign.is_lazy(self.source)
-        state = vars(self) | {"_with_source": None}
-        return state | ({"source": None, "names": list(self.read)} if lazy else {})
+        state = vars(self) | {"_full_copy": None}
+        if foreign.is_lazy(self._data):
+            # A query may hold a connection, which cannot be pickled.
+            state |= {"_data": None, "names": list(self.read)}
+        return state
 
     def detached(self) -> Frame:
-        """A copy that can read more, while this one keeps only what it has read."""
-        out = copy.copy(self)
-        out.source, out.names, out.read = self.source, self.names, dict(self.read)
-        self._index, self.source, self.names = self.index, None, list(self.read)
-        self._with_source = weakref.ref(out)
-        return out
+        """Hand the data over to a copy, which is returned, and keep only the columns read so far.
+
+        A fit refers to this frame, and so does not keep unused columns alive or pickle them.
+        """
+        full = copy.copy(self)
+        # Copying goes through ``__getstate__``, which leaves out a query.
+        full._data = self._data
+        full.names = self.names
+        full.read = dict(self.read)
+        self._index = self.index
+        self._data = None
+        self.names = list(self.read)
+        self._full_copy = weakref.ref(full)
+        return full
 
     @property
-    def _any_source(self) -> Any:
-        """The user's data, also after ``detached``; None if they are no longer at hand."""
-        holder = self if self._with_source is None else self._with_source()
-        return None if holder is None else holder.source
+    def _data_at_hand(self) -> Any:
+        """The user's data, also after ``detached``; None if nothing holds them any longer."""
+        holder = self if self._full_copy is None else self._full_copy()
+        return None if holder is None else holder._data
 
     @property
     def is_pandas(self) -> bool:
-        source = self._any_source
-        return source is None or isinstance(source, pd.DataFrame)
-
-    def dates_and_columns_named(
-        self, is_wanted: Callable[[Any], bool]
-    ) -> Iterator[tuple[Any, pd.Series]]:
-        """The columns of dates and those with a wanted name, without marking them as read.
-
-        A lazy source is not run again for this, so only its columns in use are looked at.
-        """
-        source = self._any_source
-        if source is None or foreign.is_lazy(source):
-            source = pd.DataFrame(self.read)
-        if isinstance(source, pd.DataFrame):
-            for position, (name, dtype) in enumerate(source.dtypes.items()):
-                if is_wanted(name) or dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype):
-                    yield name, foreign.readable(source.iloc[:, position])
-            return
-        names = [*filter(is_wanted, source.columns), *foreign.date_columns(source)]
-        yield from foreign.columns(source, names, {}).items()
-
-    def expect(self, names: Iterable[Any]) -> None:
-        """Announce columns, so that a lazy source is run once for all of them."""
-        if not isinstance(self.source, pd.DataFrame):
-            self.wanted += [name for name in names if isinstance(name, str) and name in self.names]
+        """Whether advice may use pandas' methods: it may, unless another library's data show."""
+        data = self._data_at_hand
+        return data is None or isinstance(data, pd.DataFrame)
 
     @property
     def index(self) -> pd.Index:
+        """The row labels. Other libraries have none, so a column is fetched to count the rows."""
         if self._index is None:
-            self._fetch(self.wanted or list(self.names)[:1])
+            self._fetch(self._expected or list(self.names)[:1])
         return self._index
 
     def __len__(self) -> int:
         return len(self.index)
 
     def has(self, name: Any) -> bool:
-        levels = () if self._index is None else self._index.names
-        return name in self.names or (name is not None and name in levels)
+        """Whether a column or a level of the index has this name."""
+        index_names = () if self._index is None else self._index.names
+        return name in self.names or (name is not None and name in index_names)
 
-    def _fetch(self, names: list[str]) -> None:
-        fresh = [name for name in dict.fromkeys(names) if name not in self.read]
-        if isinstance(self.source, pd.DataFrame):
-            for name in fresh:
-                column = self.source[name]
-                if column.ndim > 1:
-                    raise DataError(f"The data have several columns named {name!r}. Rename one.")
-                self.read[name] = foreign.readable(column)
-            return
-        self.read |= foreign.columns(self.source, fresh, self.read)
-        self._index = pd.RangeIndex(len(next(iter(self.read.values()), ())))
+    def expect(self, names: Iterable[Any]) -> None:
+        """Announce columns that will be read, so that lazy data are run once for all of them.
+
+        Anything that is not the name of a column is ignored.
+        """
+        if not isinstance(self._data, pd.DataFrame):
+            self._expected += [
+                name for name in names if isinstance(name, str) and name in self.names
+            ]
 
     def series(self, source: Any, role: str = "column") -> pd.Series:
-        """A column or index level by name, or a vector matched to the rows."""
+        """The values of a source, one for each row.
+
+        A name may be that of a column, of an index level, or of a part of a date, as in
+        ``day.dt.month``. A vector is matched to the rows.
+        """
         if not isinstance(source, str):
-            return aligned(source, self.index, role)
+            return _matched_to_rows(source, self.index, role)
         if source in self.names:
             if source not in self.read:
-                self._fetch([source, *(self.wanted if foreign.is_lazy(self.source) else ())])
+                also = self._expected if foreign.is_lazy(self._data) else []
+                self._fetch([source, *also])
             return self.read[source]
         if self.has(source):
             return pd.Series(self.index.get_level_values(source))
-        owner, _, attribute = source.rpartition(".dt.")
-        if self.has(owner) and hasattr(getattr(self.series(owner), "dt", None), attribute):
-            return pd.Series(getattr(self.series(owner).dt, attribute))
-        cure = self._cure(source, role)
+        date_column, _, part = source.rpartition(".dt.")
+        if self.has(date_column) and hasattr(getattr(self.series(date_column), "dt", None), part):
+            return pd.Series(getattr(self.series(date_column).dt, part))
+        advice = self._advice_on_unknown(source, role)
         if role != "column":
-            raise DataError(f"Unknown {role} column {source!r}. {cure}")
-        raise UnknownNameError(f"Unknown column {source!r}. {cure}", source)
+            raise DataError(f"Unknown {role} column {source!r}. {advice}")
+        raise UnknownNameError(f"Unknown column {source!r}. {advice}", source)
 
-    def _cure(self, name: str, role: str) -> str:
-        if self.source is None:
+    def _fetch(self, names: list[str]) -> None:
+        """Convert these columns, and add them to ``read``."""
+        unread = [name for name in dict.fromkeys(names) if name not in self.read]
+        if isinstance(self._data, pd.DataFrame):
+            for name in unread:
+                column = self._data[name]
+                if column.ndim > 1:
+                    raise DataError(f"The data have several columns named {name!r}. Rename one.")
+                self.read[name] = foreign.computable(column)
+            return
+        self.read |= foreign.read_columns(self._data, unread, self.read)
+        any_column = next(iter(self.read.values()), ())
+        self._index = pd.RangeIndex(len(any_column))
+
+    def _advice_on_unknown(self, name: str, role: str) -> str:
+        """What to do about a name that is no column: read the file again, or spell it otherwise."""
+        if self._data is None:
             return "After pickling, only the columns in use are left. Build the model again."
-        names = [str(known) for known in self.names]
+        headers = [str(header) for header in self.names]
         for separator in ";\t,|":
-            if any(separator in n and name in map(str.strip, n.split(separator)) for n in names):
+            unsplit = [header for header in headers if separator in header]
+            if any(name in map(str.strip, header.split(separator)) for header in unsplit):
                 return f"The header was not split. Read the file again with sep={separator!r}."
-        if 2 * sum(n.startswith("Unnamed: ") for n in names) >= max(len(names), 2):
+        # pandas gives this name to a column whose header is empty.
+        n_unnamed = sum(header.startswith("Unnamed: ") for header in headers)
+        if 2 * n_unnamed >= max(len(headers), 2):
             return "The header was not in the first row. Read the file again with skiprows=."
         if role != "column":
-            return suggestion(name, names)
-        return unknown_column(name, self.has) or (
-            f"{suggestion(name, names)} (A parameter goes in params=, a constant in context=.)"
-        )
+            return suggestion(name, headers)
+        if advice := unknown_column(name, self.has):
+            return advice
+        return f"{suggestion(name, headers)} (A parameter goes in params=, a constant in context=.)"
+
+    def dates_and_columns_named(
+        self, is_wanted: Callable[[Any], bool]
+    ) -> Iterator[tuple[Any, pd.Series]]:
+        """The name and values of each column that holds dates, or whose name ``is_wanted``.
+
+        They are not marked as read. Lazy data are not run again for this, so only their columns
+        in use are looked at.
+        """
+        data = self._data_at_hand
+        if data is None or foreign.is_lazy(data):
+            data = pd.DataFrame(self.read)
+        if isinstance(data, pd.DataFrame):
+            for position, (name, dtype) in enumerate(data.dtypes.items()):
+                if is_wanted(name) or dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype):
+                    yield name, foreign.computable(data.iloc[:, position])
+            return
+        names = [*filter(is_wanted, data.columns), *foreign.date_columns(data)]
+        yield from foreign.read_columns(data, names, {}).items()
 
     def incomplete(self) -> Any:
-        """The rows that lack a value in any column."""
-        if isinstance(self.source, pd.DataFrame):
-            return self.source.isna().any(axis=1).to_numpy()
-        whole = foreign.columns(self.source, list(self.names), {})
-        return pd.DataFrame(whole, index=self.index).isna().any(axis=1).to_numpy()
+        """A mask of the rows that lack a value in any column of the data, used or not."""
+        if isinstance(self._data, pd.DataFrame):
+            return self._data.isna().any(axis=1).to_numpy()
+        columns = foreign.read_columns(self._data, list(self.names), {})
+        return pd.DataFrame(columns, index=self.index).isna().any(axis=1).to_numpy()
 
 
 def _as_pandas(data: Any) -> pd.DataFrame | None:
+    """A copy of a pandas frame, or a frame made from a dict of arrays; None for other data."""
     if isinstance(data, pd.DataFrame):
-        return _snapshot(data)
+        # From pandas 3 a shallow copy is copied when either side is written to.
+        return data.copy(deep=int(pd.__version__.split(".")[0]) < 3)
     if not isinstance(data, Mapping):
         return None
     try:
-        return pd.DataFrame({name: foreign.vector(values) for name, values in data.items()})
+        return pd.DataFrame({name: foreign.as_vector(values) for name, values in data.items()})
     except (ValueError, TypeError) as error:
         shapes = {name: np.shape(values) for name, values in data.items()}
         raise DataError(
@@ -162,41 +211,24 @@ def _as_pandas(data: Any) -> pd.DataFrame | None:
         ) from error
 
 
-def _snapshot(data: Any) -> Any:
-    # From pandas 3 a shallow copy is copied when either side is written to.
-    return data.copy(deep=int(pd.__version__.split(".")[0]) < 3)
+def source_name(source: Any, role: str) -> str:
+    """What messages call a source: the column's name, or the role if it is a vector."""
+    return source if isinstance(source, str) else role
 
 
 def own_copy(values: Any) -> Any:
-    """A column's name as it is, or a copy of a vector."""
+    """A copy of a vector, which the user cannot change. A column's name, or None, stays as is."""
     if values is None or isinstance(values, str):
         return values
-    values = foreign.vector(values)
+    values = foreign.as_vector(values)
     return values.copy() if isinstance(values, pd.Series | np.ndarray) else copy.deepcopy(values)
 
 
-def aligned(values: Any, index: pd.Index, role: str) -> pd.Series:
-    """A vector on the frame's rows: a Series by index label, anything else by position."""
+def _matched_to_rows(values: Any, index: pd.Index, role: str) -> pd.Series:
+    """A vector in the order of ``index``: a Series by its labels, and anything else by position."""
     if isinstance(values, pd.Series):
-        names = values.index.names
-        if len(set(names)) > 1 and set(names) == set(index.names):
-            values = values.reorder_levels(list(index.names))
-        if values.index.equals(index):
-            return foreign.readable(values.reset_index(drop=True))
-        if not values.index.is_unique:
-            raise DataError(
-                f"The {role} Series has repeated index labels in another order than the data, so "
-                "its rows cannot be matched. Put it in the frame and give the column's name."
-            )
-        alike = values.index.nlevels == index.nlevels
-        absent = ~index.isin(values.index) if alike else np.ones(len(index), dtype=bool)
-        if absent.any():
-            raise DataError(
-                f"The {role} Series lacks {absent.sum():,} of the data's index labels, such as "
-                f"{index[absent][0]!r}. To match by position, pass its .to_numpy()."
-            )
-        return foreign.readable(values.reindex(index).reset_index(drop=True))
-    values = foreign.vector(values)
+        return foreign.computable(_matched_by_label(values, index, role).reset_index(drop=True))
+    values = foreign.as_vector(values)
     if np.ndim(values) != 1 or len(values) != len(index):
         raise DataError(
             f"{role} must be a column name or have one value for each of the {len(index):,} rows "
@@ -205,10 +237,35 @@ def aligned(values: Any, index: pd.Index, role: str) -> pd.Series:
     return pd.Series(values, copy=True)
 
 
+def _matched_by_label(values: pd.Series, index: pd.Index, role: str) -> pd.Series:
+    """A Series in the order of ``index``. It must have every label, and match them one way only."""
+    level_names = values.index.names
+    if len(set(level_names)) > 1 and set(level_names) == set(index.names):
+        values = values.reorder_levels(list(index.names))
+    if values.index.equals(index):
+        return values
+    if not values.index.is_unique:
+        raise DataError(
+            f"The {role} Series has repeated index labels in another order than the data, so "
+            "its rows cannot be matched. Put it in the frame and give the column's name."
+        )
+    if values.index.nlevels == index.nlevels:
+        absent = ~index.isin(values.index)
+    else:
+        absent = np.ones(len(index), dtype=bool)
+    if absent.any():
+        raise DataError(
+            f"The {role} Series lacks {absent.sum():,} of the data's index labels, such as "
+            f"{index[absent][0]!r}. To match by position, pass its .to_numpy()."
+        )
+    return values.reindex(index)
+
+
 def labelled_rows(
     values: Mapping[str, Any], index: pd.Index, name: str
 ) -> pd.Series | pd.DataFrame:
-    """A Series for one equation, and a column for each of several."""
+    """Each equation's vector, for the user: a Series called ``name``, or a frame if several."""
     if len(values) == 1:
-        return pd.Series(*values.values(), index, name=name)
+        (vector,) = values.values()
+        return pd.Series(vector, index, name=name)
     return pd.DataFrame(values, index)

@@ -1,28 +1,53 @@
-"""The one row mask: missing values, zero weights and singleton groups."""
+"""Choosing the sample: the rows of the data that a model uses.
+
+All parts of a model share one choice of rows. A row is dropped if it is outside ``where=``, lacks a
+value, has zero weight, or is a *singleton*: the only row of some level of an absorbed factor.
+``select`` does it all. Its steps ``screen_rows``, ``check_tally`` and ``require_rows`` are separate
+so that a Dask frame can screen each partition, and check the sum of the counts.
+
+The *whole frame* is all the user's rows. A ``Table`` evaluates expressions on some of them, and
+*gaps* map a variable's name to a mask of the rows of the whole frame in which it is missing.
+"""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from momentreg.checks import listing
 from momentreg.data import dtypes
-from momentreg.data.disguises import warn_if_nearly_unique
+from momentreg.data.frames import source_name
 from momentreg.data.groups import first_rows, groups
-from momentreg.data.table import Table, refuse_infinite
+from momentreg.data.reading.disguises import warn_if_nearly_unique
+from momentreg.data.table import Table
 from momentreg.errors import DataError
 from momentreg.formula.expressions import Expression
 from momentreg.formula.terms import Term, term_label
 from momentreg.numerics.arrays import Array
 
+# Weights whose ratio is this close to one count as equal.
+_EQUAL_WEIGHT_TOLERANCE = 1e-9
+
 
 @dataclass(frozen=True)
 class Sample:
-    """The rows in use. ``weight`` has mean one; ``dropped`` counts the other rows by reason."""
+    """The rows that a model uses, and an account of the others.
+
+    Attributes
+    ----------
+    table : Table
+        The data on the rows in use.
+    weight : array of shape (n,), or None
+        The sampling weights of those rows, scaled to have mean one.
+    dropped : dict of str to int
+        The number of other rows by reason, such as "missing" or "singleton".
+    lost : str
+        The variables that have missing values, with their counts, as in "wage (12)"; or empty.
+    """
 
     table: Table
     weight: Array | None
@@ -30,10 +55,11 @@ class Sample:
     lost: str
 
     def losses(self) -> str:
-        """A sentence on the columns that lost rows, if any did."""
+        """A sentence to append to a message, on the variables with missing values; or empty."""
         return f" Rows are missing in {self.lost}." if self.lost else ""
 
     def require_more_rows_than(self, needed: int, what: str) -> None:
+        """Raise an error unless the rows outnumber ``needed`` things, which ``what`` names."""
         if self.table.n <= needed:
             raise DataError(
                 f"There are {self.table.n:,} rows for {needed:,} {what}; more rows are needed."
@@ -41,102 +67,34 @@ class Sample:
             )
 
     def without(self, rows: Array, reason: str) -> Sample:
-        """The sample less the marked ones among its rows."""
+        """The sample less some rows, which a mask over its own rows marks."""
         keep = np.zeros(len(self.table.frame), dtype=bool)
-        keep[self.table.chosen(np.arange(len(keep)))[~rows]] = True
+        frame_positions = self.table.chosen(np.arange(len(keep)))
+        keep[frame_positions[~rows]] = True
         weight = None if self.weight is None else self.weight[~rows] / self.weight[~rows].mean()
         dropped = self.dropped | {reason: self.dropped.get(reason, 0) + int(rows.sum())}
         return Sample(self.table.take(keep), weight, dropped, self.lost)
 
     @property
     def root_weight(self) -> Array | None:
+        """The square roots of the weights; None without weights."""
         return None if self.weight is None else np.sqrt(self.weight)
-
-    def entity_weights(self, entity: Array) -> Array:
-        """The weight of each entity, for models whose observation it is. They have mean one."""
-        weight = self.weights_or_ones()
-        own = weight[first_rows(entity)]
-        if np.abs(weight / own[entity] - 1).max() > 1e-9:
-            raise DataError(
-                "The entity is the observation here, so its rows must share one weight."
-            )
-        return own / own.mean()
 
     def weights_or_ones(self) -> Array:
         return self.table.filled(1.0) if self.weight is None else self.weight
 
+    def entity_weights(self, entity: Array) -> Array:
+        """One weight for each entity, with mean one, for models whose observation is the entity.
 
-# Rows that are missing, by variable; and rows that are dropped or refused, by reason.
-Tally = tuple[Counter[str], Counter[str]]
-
-
-def _weight_label(weights: Any) -> str:
-    return weights if isinstance(weights, str) else "weights"
-
-
-def screen(
-    table: Table, gaps: Mapping[str, Array], weights: Any, where: Expression | None
-) -> tuple[Array, Array | None, Tally]:
-    """The rows that are complete, wanted and have weight; all weights; and counts of the rest."""
-    gaps, weight, label = dict(gaps), None, _weight_label(weights)
-    if weights is not None:
-        weight = dtypes.clean(table.frame.series(weights, "weights"), label)
-        if not isinstance(weight, np.ndarray):
-            raise DataError(f"The weights ({label}) must be numbers, not labels.")
-        gaps[label] = np.isnan(weight)
-    if table.entity is not None:
-        gaps[table.entity if isinstance(table.entity, str) else "entity"] = (
-            table.calendar().entity < 0
-        )
-    if table.time is not None:
-        gaps[table.time if isinstance(table.time, str) else "time"] = np.isnan(
-            table.calendar().period
-        )
-    keep, outside = np.ones(len(table.frame), dtype=bool), 0
-    if where is not None:
-        keep, unknown = condition(table, where)
-        keep |= np.any([*unknown.values(), keep], axis=0)
-        gaps, outside = (
-            {name: rows & keep for name, rows in (gaps | unknown).items()},
-            int((~keep).sum()),
-        )
-    for absent in gaps.values():
-        keep &= ~absent
-    reasons = Counter({"outside where": outside, "missing": int((~keep).sum()) - outside})
-    if weight is not None:
-        kinds = {"infinite": np.isinf(weight), "negative": weight < 0, "zero weight": weight == 0}
-        reasons.update({kind: int((keep & rows).sum()) for kind, rows in kinds.items()})
-        keep &= weight != 0
-    return keep, weight, (Counter({name: int(rows.sum()) for name, rows in gaps.items()}), reasons)
-
-
-def judged(tally: Tally, weights: Any, missing: str) -> tuple[dict[str, int], str]:
-    """The dropped rows by reason, and the variables that lost some; or a refusal."""
-    (by_name, reasons), label = tally, _weight_label(weights)
-    counts = sorted(((count, name) for name, count in by_name.items() if count), reverse=True)
-    lost = listing(f"{name} ({count:,})" for count, name in counts)
-    if lost and missing == "raise":
-        raise DataError(f"Rows are missing in {lost}. Remove or fill them, or pass missing='drop'.")
-    refuse_infinite(reasons["infinite"], f"The weight {label}")
-    if reasons["negative"]:
-        raise DataError(
-            f"The weight {label} is negative in {reasons['negative']:,} rows. Sampling weights are "
-            "positive; set missing-value codes to NaN."
-        )
-    return {own: reasons[own] for own in ("outside where", "missing", "zero weight")}, lost
-
-
-def require_rows(n: int, dropped: dict[str, int], lost: str, timed: bool = False) -> dict[str, int]:
-    """Refuse an empty sample. Returns the reasons that dropped some rows."""
-    dropped = {reason: count for reason, count in dropped.items() if count}
-    if not n:
-        why = listing(f"{count:,} {reason}" for reason, count in dropped.items())
-        hint = " Lags need periods one apart." if timed and "(" in lost else ""
-        raise DataError(
-            f"No rows are left: {why or 'the data are empty'}."
-            + (f" Rows are missing in {lost}.{hint}" if lost else "")
-        )
-    return dropped
+        ``entity`` has each row's code. Raises an error if the rows of an entity differ in weight.
+        """
+        by_row = self.weights_or_ones()
+        by_entity = by_row[first_rows(entity)]
+        if np.abs(by_row / by_entity[entity] - 1).max() > _EQUAL_WEIGHT_TOLERANCE:
+            raise DataError(
+                "The entity is the observation here, so its rows must share one weight."
+            )
+        return by_entity / by_entity.mean()
 
 
 def select(
@@ -147,43 +105,159 @@ def select(
     absorb: Sequence[Term] = (),
     where: Expression | None = None,
 ) -> Sample:
-    """Choose the rows. ``gaps`` marks, by variable, where the model's own data are missing."""
-    keep, weight, tally = screen(table, gaps, weights, where)
-    dropped, lost = judged(tally, weights, missing)
-    factors = {term_label(term): groups(table, term) for term in absorb} if keep.any() else {}
-    table.warn_if_lags_cross(factors, indexed=True)
-    for name, codes in factors.items():
+    """Choose the sample from a table of the whole frame, given the gaps of the model's variables.
+
+    The other arguments are the user's. ``weights`` is a column's name or a vector, and ``missing``
+    is "drop" or "raise".
+    """
+    keep, weight, tally = screen_rows(table, gaps, weights, where)
+    dropped, lost = check_tally(tally, weights, missing)
+    absorbed = {}
+    if keep.any():
+        absorbed = {term_label(term): groups(table, term) for term in absorb}
+    table.warn_if_lags_cross(absorbed, indexed=True)
+    for name, codes in absorbed.items():
         warn_if_nearly_unique(f"The absorbed {name}", int(codes.max()) + 1, len(codes))
-    if factors:
-        dropped["singleton"] = _drop_singletons(list(factors.values()), keep)
-    dropped = require_rows(int(keep.sum()), dropped, lost, table.time is not None)
+    if absorbed:
+        dropped["singleton"] = _drop_singletons(list(absorbed.values()), keep)
+    dropped = require_rows(int(keep.sum()), dropped, lost, has_time=table.time is not None)
     if weight is not None:
         weight = weight[keep] / weight[keep].max()
         weight /= weight.mean()
     return Sample(table.take(keep), weight, dropped, lost)
 
 
+@dataclass(frozen=True)
+class Tally:
+    """Counts of the rows that cannot be used. The tallies of parts of the data add up.
+
+    Attributes
+    ----------
+    by_variable : Counter
+        How many rows lack each variable. A row may lack several.
+    by_reason : Counter
+        How many rows are "outside where" or "missing", and how many of the rest have
+        "zero weight", or a weight that is "infinite" or "negative".
+    """
+
+    by_variable: Counter[str]
+    by_reason: Counter[str]
+
+    def __add__(self, other: Tally) -> Tally:
+        return Tally(self.by_variable + other.by_variable, self.by_reason + other.by_reason)
+
+
+class Screening(NamedTuple):
+    """A mask of the rows to ``keep``, the ``weight`` of all rows, and a ``tally`` of the rest."""
+
+    keep: Array
+    weight: Array | None
+    tally: Tally
+
+
+def screen_rows(
+    table: Table, gaps: Mapping[str, Array], weights: Any, where: Expression | None
+) -> Screening:
+    """Find the rows of the whole frame that are complete, meet ``where`` and have some weight."""
+    gaps = dict(gaps)
+    weight = None
+    if weights is not None:
+        label = source_name(weights, "weights")
+        weight = dtypes.clean(table.frame.series(weights, "weights"), label)
+        if not isinstance(weight, np.ndarray):
+            raise DataError(f"The weights ({label}) must be numbers, not labels.")
+        gaps[label] = np.isnan(weight)
+    if table.entity is not None:
+        gaps[source_name(table.entity, "entity")] = table.calendar().entity < 0
+    if table.time is not None:
+        gaps[source_name(table.time, "time")] = np.isnan(table.calendar().period)
+
+    keep = np.ones(len(table.frame), dtype=bool)
+    n_outside = 0
+    if where is not None:
+        keep, where_gaps = condition(table, where)
+        # A row for which the condition is unknown counts as missing, and not as outside.
+        for is_unknown in where_gaps.values():
+            keep |= is_unknown
+        gaps = {name: absent & keep for name, absent in (gaps | where_gaps).items()}
+        n_outside = int((~keep).sum())
+    for absent in gaps.values():
+        keep &= ~absent
+
+    by_reason = Counter({"outside where": n_outside, "missing": int((~keep).sum()) - n_outside})
+    if weight is not None:
+        by_reason["infinite"] = int((keep & np.isinf(weight)).sum())
+        by_reason["negative"] = int((keep & (weight < 0)).sum())
+        by_reason["zero weight"] = int((keep & (weight == 0)).sum())
+        keep &= weight != 0
+    by_variable = Counter({name: int(absent.sum()) for name, absent in gaps.items()})
+    return Screening(keep, weight, Tally(by_variable, by_reason))
+
+
+def check_tally(tally: Tally, weights: Any, missing: str) -> tuple[dict[str, int], str]:
+    """Raise an error for invalid weights, and for missing values if ``missing`` is "raise".
+
+    Returns what a ``Sample`` holds as ``dropped`` and ``lost``.
+    """
+    counts = [(count, name) for name, count in tally.by_variable.items() if count]
+    lost = listing(f"{name} ({count:,})" for count, name in sorted(counts, reverse=True))
+    if lost and missing == "raise":
+        raise DataError(f"Rows are missing in {lost}. Remove or fill them, or pass missing='drop'.")
+    label = source_name(weights, "weights")
+    dtypes.refuse_infinite(tally.by_reason["infinite"], f"The weight {label}")
+    if n_negative := tally.by_reason["negative"]:
+        raise DataError(
+            f"The weight {label} is negative in {n_negative:,} rows. Sampling weights are "
+            "positive; set missing-value codes to NaN."
+        )
+    reasons = ("outside where", "missing", "zero weight")
+    return {reason: tally.by_reason[reason] for reason in reasons}, lost
+
+
+def require_rows(
+    n_rows: int, dropped: dict[str, int], lost: str, *, has_time: bool = False
+) -> dict[str, int]:
+    """Raise an error if no rows are left. Returns ``dropped`` less the reasons that took none."""
+    dropped = {reason: count for reason, count in dropped.items() if count}
+    if n_rows:
+        return dropped
+    reasons = listing(f"{count:,} {reason}" for reason, count in dropped.items())
+    message = f"No rows are left: {reasons or 'the data are empty'}."
+    if lost:
+        message += f" Rows are missing in {lost}."
+        if has_time and "(" in lost:
+            message += " Lags need periods one apart."
+    raise DataError(message)
+
+
 def condition(table: Table, test: Expression) -> tuple[Array, dict[str, Array]]:
-    """The rows of the whole frame where a comparison holds; and by variable, where it is
-    unknown."""
-    gaps, holds = table.gaps([test]), np.zeros(len(table.frame), dtype=bool)
-    known = ~np.any([*gaps.values(), holds], axis=0)
-    values = table.take(known).numbers(test, {}) if known.any() else np.zeros(0)
-    if not np.isin(values, (0, 1)).all():
+    """A mask of the rows of the whole frame in which a comparison is true, and its gaps."""
+    gaps = table.gaps([test])
+    is_known = np.ones(len(table.frame), dtype=bool)
+    for absent in gaps.values():
+        is_known &= ~absent
+    answers = table.take(is_known).numbers(test, {}) if is_known.any() else np.zeros(0)
+    if not np.isin(answers, (0, 1)).all():
         raise DataError(
             f"where needs a comparison, such as 'x > 0', but {test.label} is not true or false."
         )
-    holds[known] = values == 1
+    holds = np.zeros(len(table.frame), dtype=bool)
+    holds[is_known] = answers == 1
     return holds, gaps
 
 
-def _drop_singletons(factors: list[Array], keep: Array) -> int:
-    """Unmark rows that are alone in a level, until none is. Returns how many."""
-    before = int(keep.sum())
+def _drop_singletons(absorbed: list[Array], keep: Array) -> int:
+    """Unmark the singletons in ``keep``, and return how many there were.
+
+    ``absorbed`` has the codes of each factor. Dropping one row can leave another alone in a level
+    of another factor, so this repeats until none is alone.
+    """
+    n_before = int(keep.sum())
     while True:
-        alone = np.zeros(len(keep), dtype=bool)
-        for codes in factors:
-            alone |= keep & (np.bincount(codes, keep) == 1)[codes]
-        if not alone.any():
-            return before - int(keep.sum())
-        keep &= ~alone
+        is_alone = np.zeros(len(keep), dtype=bool)
+        for codes in absorbed:
+            level_sizes = np.bincount(codes, keep)
+            is_alone |= keep & (level_sizes == 1)[codes]
+        if not is_alone.any():
+            return n_before - int(keep.sum())
+        keep &= ~is_alone

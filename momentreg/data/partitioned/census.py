@@ -1,7 +1,12 @@
-"""The first pass: how many rows are usable, and a row to show each level.
+"""The first pass over a Dask frame: it counts the usable rows, and finds a row for each level.
 
-The driver runs the code for data in memory on those rows, and so finds the same levels, names and
-warnings as it would on all of them.
+The columns of a model depend on the levels of its factors, and no partition need have them all. So
+each worker takes a ``Census`` of its partition, and these are added up. The code for data in memory
+then runs on the few rows that came back, and finds the same levels, names and warnings as it would
+on all of them.
+
+A ``Selection`` is the rule that chooses the sample's rows, and a ``Piece`` is a partition with that
+rule applied.
 """
 
 from __future__ import annotations
@@ -16,7 +21,7 @@ from dask.dataframe.dispatch import concat
 
 from momentreg.data import dtypes
 from momentreg.data.coding import is_labels
-from momentreg.data.design import MAX_COLUMNS
+from momentreg.data.columns import MAX_COLUMNS
 from momentreg.data.groups import combined_codes, first_rows
 from momentreg.data.partitioned.pieces import Piece, Selection
 from momentreg.data.sample import Tally
@@ -28,136 +33,209 @@ from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import Stacked, triangle
 from momentreg.numerics.runtime.passes import added
 
-HEAD_ROWS = 9
+# How many of the sample's first rows are brought back, to find the shapes of arrays on.
+_HEAD_ROWS = 9
 
 
-def together(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """With the types and categories that ``compute`` would give."""
+def concatenated(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Rows from several partitions in one frame, with the types that ``compute`` would give."""
     return concat(list(frames), uniform=True)
 
 
 @dataclass(frozen=True)
 class Examples:
-    """For each distinct row of ``keys``, one of the data's ``rows``, and how many there are."""
+    """The combinations of levels that occur in some factors, with a row of the data for each.
+
+    Attributes
+    ----------
+    keys : DataFrame
+        A row for each combination, and a column for each factor.
+    rows : DataFrame
+        For each combination, the first row of the data that has it.
+    counts : int array
+        For each combination, how many rows have it.
+    """
 
     keys: pd.DataFrame
     rows: pd.DataFrame
     counts: Array
 
     @classmethod
-    def of(cls, factors: list[pd.Categorical], piece: Piece, frame: pd.DataFrame) -> Examples:
+    def of(cls, factors: list[pd.Categorical], piece: Piece, partition: pd.DataFrame) -> Examples:
+        """The examples in one partition. The ``factors`` are on the piece's chosen rows."""
         codes = combined_codes(factors)
         first = first_rows(codes)
-        keys = pd.DataFrame({j: own.categories[own.codes[first]] for j, own in enumerate(factors)})
-        places = first if piece.table.rows is None else piece.table.rows[first]
-        return cls(keys, frame.iloc[places], np.bincount(codes))
+        keys = {j: factor.categories[factor.codes[first]] for j, factor in enumerate(factors)}
+        positions = first if piece.table.rows is None else piece.table.rows[first]
+        return cls(pd.DataFrame(keys), partition.iloc[positions], np.bincount(codes))
 
     def __add__(self, other: Examples) -> Examples:
         keys = pd.concat([self.keys, other.keys], ignore_index=True)
         codes = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
-        first, counts = first_rows(codes), np.append(self.counts, other.counts)
-        rows = together([self.rows, other.rows]).iloc[first]
-        return Examples(keys.iloc[first], rows, np.bincount(codes, counts).astype(np.int64))
+        first = first_rows(codes)
+        rows = concatenated([self.rows, other.rows]).iloc[first]
+        counts = np.bincount(codes, np.append(self.counts, other.counts)).astype(np.int64)
+        return Examples(keys.iloc[first], rows, counts)
 
 
 @dataclass(frozen=True)
 class Census:
-    """``numeric`` counts the rows where each expression is not finite, and has no factors.
+    """What the first pass finds in one partition. The sum of several is that of them all.
 
-    ``levels`` is by factor of the design, and ``groups`` by absorbed or clustering term. ``image``
-    has the weighted inner products of the constant and the expressions, if all are plain numbers.
+    Attributes
+    ----------
+    tally : Tally
+        Counts of the rows that are not usable.
+    warnings : tuple of str
+        The distinct warnings from reading the columns, to be given once where the user is.
+    head : DataFrame
+        The first few usable rows.
+    n_rows : int
+        The number of usable rows.
+    total_weight : float
+        The sum of their weights, which is their number if there are none.
+    image : Stacked or None
+        A small matrix R with R'R = X'WX, where X has a constant and then the expressions, and W
+        the weights. It is None unless it was asked for and every expression is one finite column.
+    n_not_finite : dict of Expression to int
+        For each numeric expression, the rows in which it is not finite. A basis of several columns
+        is not checked here, and has zero.
+    levels : dict of Expression to Examples
+        For each expression that is a factor, its levels.
+    groups : dict of Term to Examples
+        For each absorbed or clustering term, its groups.
     """
 
     tally: Tally
     warnings: tuple[str, ...]
     head: pd.DataFrame
-    n: int
-    weight: float
+    n_rows: int
+    total_weight: float
     image: Stacked | None
-    numeric: dict[Expression, int]
+    n_not_finite: dict[Expression, int]
     levels: dict[Expression, Examples]
     groups: dict[Term, Examples]
 
     def __add__(self, other: Census) -> Census:
-        out = Census(
-            added(self.tally, other.tally),
-            tuple(dict.fromkeys(self.warnings + other.warnings)),
-            together([self.head, other.head])[:HEAD_ROWS],
-            self.n + other.n,
-            self.weight + other.weight,
-            added(self.image, other.image),
-            *(_merged(*(getattr(own, name) for own in (self, other))) for name in _BY_KEY),
-        )
-        return out.checked()
+        return Census(
+            tally=self.tally + other.tally,
+            warnings=tuple(dict.fromkeys(self.warnings + other.warnings)),
+            head=concatenated([self.head, other.head])[:_HEAD_ROWS],
+            n_rows=self.n_rows + other.n_rows,
+            total_weight=self.total_weight + other.total_weight,
+            image=added(self.image, other.image),
+            n_not_finite=_added_by_key(self.n_not_finite, other.n_not_finite),
+            levels=_added_by_key(self.levels, other.levels),
+            groups=_added_by_key(self.groups, other.groups),
+        ).checked()
 
     def checked(self) -> Census:
-        for item, examples in self.levels.items():
-            if item in self.numeric:
+        """The census itself, unless a factor is numeric elsewhere or has too many levels."""
+        for expression, examples in self.levels.items():
+            if expression in self.n_not_finite:
                 raise DataError(
-                    f"{item.label} holds numbers in some partitions and labels in others. Give it "
-                    "one type, with .astype()."
+                    f"{expression.label} holds numbers in some partitions and labels in others. "
+                    "Give it one type, with .astype()."
                 )
+            # One level may be the base, which has no column.
             if len(examples.counts) > MAX_COLUMNS + 1:
                 raise DataError(
-                    f"{item.label} has more levels than the limit of {MAX_COLUMNS:,} columns. Use "
-                    "absorb= for a factor with many levels; if it is a number, convert it."
+                    f"{expression.label} has more levels than the limit of {MAX_COLUMNS:,} "
+                    "columns. Use absorb= for a factor with many levels; if it is a number, "
+                    "convert it."
                 )
         return self
 
 
-_BY_KEY = ("numeric", "levels", "groups")
-
-
-def _merged(first: dict[Any, Any], second: dict[Any, Any]) -> dict[Any, Any]:
-    return first | {key: first[key] + own if key in first else own for key, own in second.items()}
-
-
-def _image(columns: list[Array], piece: Piece) -> Stacked:
-    """About their means, which keeps digits; the constant's column then takes those back."""
-    n = piece.table.n
-    values, means = np.empty((n, len(columns) + 1), order="F"), [own.mean() for own in columns]
-    values[:, 0] = 1.0
-    for out, column, mean in zip(values.T[1:], columns, means):
-        np.subtract(column, mean, out=out)
-    if piece.weight is not None:
-        values *= np.sqrt(piece.weight)[:, None]
-    small = triangle(values)
-    return Stacked(small + np.outer(small[:, 0], [0.0, *means]))
+def _added_by_key(first: dict[Any, Any], second: dict[Any, Any]) -> dict[Any, Any]:
+    """The entries of both dicts, with the sum of the values where both have the key."""
+    total = dict(first)
+    for key, value in second.items():
+        total[key] = first[key] + value if key in first else value
+    return total
 
 
 def take_census(
     selection: Selection,
-    coded: Sequence[Expression],
+    expressions: Sequence[Expression],
     terms: Sequence[Term],
-    crossed: bool,
-    frame: pd.DataFrame,
+    wants_image: bool,
+    partition: pd.DataFrame,
 ) -> list[Census]:
-    """That of one partition. ``coded`` are the expressions that become columns, and
-    ``crossed`` asks for their image."""
+    """The census of one partition, as the one item of a list, which is how a pass takes results.
+
+    ``expressions`` are those that become the model's columns. ``terms`` are those that are
+    absorbed or clustered on.
+    """
     with quietly() as warnings:
-        piece = Piece(selection, frame)
-    table, numeric, levels, groups, columns = piece.table, {}, {}, {}, []
-    for item in coded if table.n else ():
-        result: Any = table.run(item, {})
-        if not is_labels(result):
-            plain = np.shape(result) == (table.n,) and np.asarray(result).dtype.kind in "biuf"
-            columns += [np.asarray(result, dtype=float)] if plain else []
-            doubtful = plain and not table.complete(item)
-            numeric[item] = int((~np.isfinite(columns[-1])).sum()) if doubtful else 0
-            continue
-        values = pd.Series(result.values if isinstance(result, Coded) else result)
-        if undefined := int(values.isna().sum()):
-            raise DataError(f"{item.label} is undefined in {undefined:,} rows.")
-        levels[item] = Examples.of([dtypes.factor(values, item.label)], piece, frame)
-    for term in terms if table.n else ():
-        used = [name for name in frame if any(factor.label == name for factor in term)]
-        groups[term] = Examples.of([table.evaluate(f, {}) for f in term], piece, frame[used])
-    head = frame.iloc[table.chosen(np.arange(len(frame)))[:HEAD_ROWS]]
-    weight = float(table.n if piece.weight is None else piece.weight.sum())
-    whole = len(columns) == len(coded) and not any(numeric.values())
-    image = _image(columns, piece) if crossed and whole else None
-    image = image if table.n else Stacked(np.zeros((0, len(coded) + 1)))
-    found = Census(
-        piece.tally, tuple(warnings), head, table.n, weight, image, numeric, levels, groups
+        piece = Piece(selection, partition)
+    table = piece.table
+    n_not_finite: dict[Expression, int] = {}
+    levels: dict[Expression, Examples] = {}
+    groups: dict[Term, Examples] = {}
+    image: Stacked | None = None
+
+    if table.n:
+        columns = []
+        for expression in expressions:
+            result = table.run(expression, {})
+            if is_labels(result):
+                levels[expression] = Examples.of([_factor(result, expression)], piece, partition)
+                continue
+            n_not_finite[expression] = 0
+            if np.shape(result) == (table.n,) and np.asarray(result).dtype.kind in "biuf":
+                column = np.asarray(result, dtype=float)
+                columns.append(column)
+                if not table.complete(expression):
+                    n_not_finite[expression] = int((~np.isfinite(column)).sum())
+        groups = {term: _group_examples(term, piece, partition) for term in terms}
+        if wants_image and len(columns) == len(expressions) and not any(n_not_finite.values()):
+            image = _image(columns, piece)
+    else:
+        # A matrix without rows adds nothing to the other partitions' image; None would erase it.
+        image = Stacked(np.zeros((0, len(expressions) + 1)))
+
+    census = Census(
+        tally=piece.tally,
+        warnings=tuple(warnings),
+        head=partition.iloc[table.chosen(np.arange(len(partition)))[:_HEAD_ROWS]],
+        n_rows=table.n,
+        total_weight=float(table.n if piece.weight is None else piece.weight.sum()),
+        image=image,
+        n_not_finite=n_not_finite,
+        levels=levels,
+        groups=groups,
     )
-    return [found.checked()]
+    return [census.checked()]
+
+
+def _factor(result: Any, expression: Expression) -> pd.Categorical:
+    """The labels that an expression gave, perhaps through ``C()``. None may be missing."""
+    labels = pd.Series(result.values if isinstance(result, Coded) else result)
+    if n_undefined := int(labels.isna().sum()):
+        raise DataError(f"{expression.label} is undefined in {n_undefined:,} rows.")
+    return dtypes.factor(labels, expression.label)
+
+
+def _group_examples(term: Term, piece: Piece, partition: pd.DataFrame) -> Examples:
+    """The examples of a term's groups. Their rows have only the term's own columns."""
+    names = {expression.label for expression in term}
+    factors = [piece.table.evaluate(expression, {}) for expression in term]
+    return Examples.of(factors, piece, partition[[name for name in partition if name in names]])
+
+
+def _image(columns: list[Array], piece: Piece) -> Stacked:
+    """A small matrix R with R'R = X'WX, where X has a constant and then the ``columns``.
+
+    The columns are centred before they are factorised, which keeps digits. As a column is its
+    centred part plus its mean times the constant, that multiple of R's first column is added back.
+    """
+    means = [column.mean() for column in columns]
+    centred = np.empty((piece.table.n, len(columns) + 1), order="F")
+    centred[:, 0] = 1.0
+    for j, (column, mean) in enumerate(zip(columns, means), start=1):
+        np.subtract(column, mean, out=centred[:, j])
+    if piece.weight is not None:
+        centred *= np.sqrt(piece.weight)[:, None]
+    root = triangle(centred)
+    return Stacked(root + np.outer(root[:, 0], [0.0, *means]))

@@ -1,68 +1,129 @@
-"""Which row lies a given number of periods before another, and how evenly the rows are spaced."""
+"""Which row lies a given number of periods before another, and how evenly the rows are spaced.
+
+Lags go by period and not by position, so the data may be in any order and may have gaps. Periods
+are whole numbers. A *step* is the distance from one period of an entity to its next. If all steps
+are multiples of five, say, the data come in *waves* five periods apart.
+"""
 
 from __future__ import annotations
 
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from momentreg.checks import plural
 from momentreg.errors import DataError, warn
 from momentreg.numerics.arrays import Array
 
+# The spacing is uneven if this share of the steps within entities skip a wave.
+_UNEVEN_SHARE_WITHIN = 0.5
+# It is also uneven if the periods of all entities together have several gaps, and either this
+# share of their steps skip a wave, or the mean step is longer than this many waves.
+_UNEVEN_SHARE_OVERALL = 0.15
+_UNEVEN_MEAN_STEP = 5
+
 
 class Calendar:
-    """Each row's entity (-1 if missing) and period (NaN if missing).
+    """The entity and period of each row, sorted so that any pair of them can be looked up.
 
-    ``name`` is that of the time column, and ``doubt`` says why its periods may be misread.
+    Attributes
+    ----------
+    entity : int array of shape (n,)
+        The code of each row's entity, or -1 if it is missing. One time series is entity 0.
+    period : float array of shape (n,)
+        Each row's period, or NaN if it is missing.
+    name : str
+        The name of the time column, for messages.
+    doubt : str
+        A warning that the time column may have been misread; empty if there is no such doubt.
+    distinct : array
+        The periods that occur, in increasing order.
+    rows : int array
+        The positions of the rows that have an entity and a period, sorted by both.
     """
 
     def __init__(self, entity: Array, period: Array, name: str = "time", doubt: str = "") -> None:
-        self.entity, self.period, self.name, self.doubt = entity, period, name, doubt
-        self.known = np.flatnonzero((entity >= 0) & ~np.isnan(period))
-        self.distinct, rank = np.unique(period[self.known], return_inverse=True)
-        keys = entity[self.known].astype(np.int64) * len(self.distinct) + rank
+        self.entity = entity
+        self.period = period
+        self.name = name
+        self.doubt = doubt
+        self._dated_rows = np.flatnonzero((entity >= 0) & ~np.isnan(period))
+        self.distinct, period_ranks = np.unique(period[self._dated_rows], return_inverse=True)
+        keys = self._keys(period_ranks)
         order = np.argsort(keys, kind="stable")
-        self.keys, self.rows = keys[order], self.known[order]
+        self._sorted_keys = keys[order]
+        self.rows = self._dated_rows[order]
 
-    def repeated(self) -> int | None:
-        """A row whose entity and period another row has too."""
-        again = np.flatnonzero(np.diff(self.keys) == 0)
-        return int(self.rows[again[0]]) if len(again) else None
+    def _keys(self, period_ranks: Array) -> Array:
+        """For each dated row, one integer for its entity and a period's place in ``distinct``."""
+        return self.entity[self._dated_rows].astype(np.int64) * len(self.distinct) + period_ranks
+
+    def repeated_row(self) -> int | None:
+        """The position of a row whose entity and period another row has too; None if none has."""
+        repeats = np.flatnonzero(np.diff(self._sorted_keys) == 0)
+        return int(self.rows[repeats[0]]) if len(repeats) else None
+
+    def before(self, lag: int) -> Array:
+        """For each row, the position of its entity's row ``lag`` periods earlier, or -1."""
+        earlier = np.full(len(self.entity), -1)
+        if not len(self._dated_rows):
+            return earlier
+        wanted_periods = self.period[self._dated_rows] - lag
+        period_ranks = _nearest_above(self.distinct, wanted_periods)
+        wanted_keys = self._keys(period_ranks)
+        places = _nearest_above(self._sorted_keys, wanted_keys)
+        period_occurs = self.distinct[period_ranks] == wanted_periods
+        exists = period_occurs & (self._sorted_keys[places] == wanted_keys)
+        earlier[self._dated_rows[exists]] = self.rows[places[exists]]
+        return earlier
 
     @cached_property
-    def _steps(self) -> Array:
-        same = np.diff(self.entity[self.rows]) == 0
-        return np.diff(self.period[self.rows])[same].astype(np.int64)
+    def _steps_within_entities(self) -> Array:
+        same_entity = np.diff(self.entity[self.rows]) == 0
+        return np.diff(self.period[self.rows])[same_entity].astype(np.int64)
 
     def step(self, across: bool = False) -> int:
-        """The largest unit in which all steps within an entity, or ``across`` them, are whole."""
-        steps = np.diff(self.distinct).astype(np.int64) if across else self._steps
+        """The number of periods between waves: the greatest common divisor of the steps.
+
+        The steps are those within entities, or with ``across`` those of all entities' periods.
+        """
+        steps = np.diff(self.distinct).astype(np.int64) if across else self._steps_within_entities
         return int(np.gcd.reduce(steps)) or 1
 
     def renumbering(self) -> str:
+        """The advice on how to make consecutive waves one period apart."""
         return (
             "To count the waves, number them one apart and pass that as time=: "
             f"({self.name} - first) // step, or its dense rank."
         )
 
     def warn_if_uneven(self, what: str) -> None:
-        """Gaps that are many, or long, are more likely a way of coding time than missing data."""
+        """Warn of many or long gaps, which are more likely a way of coding time than missing data.
+
+        ``what`` is a clause that says what a gap does. A ``doubt`` is given in place of all this.
+        """
         if self.doubt:
             warn(self.doubt)
             return
-        own, shared = self._steps // self.step(), np.diff(self.distinct) // self.step(True)
-        gaps = int((shared > 1).sum())
-        calendar_wide = gaps > 1 and (gaps >= 0.15 * len(shared) or shared.mean() > 5)
-        if len(own) and (calendar_wide or np.mean(own > 1) >= 0.5):
+        waves_within = self._steps_within_entities // self.step()
+        if not len(waves_within):
+            return
+        waves_overall = np.diff(self.distinct) // self.step(across=True)
+        n_gaps = int((waves_overall > 1).sum())
+        is_uneven_overall = n_gaps > 1 and (
+            n_gaps >= _UNEVEN_SHARE_OVERALL * len(waves_overall)
+            or waves_overall.mean() > _UNEVEN_MEAN_STEP
+        )
+        share_skipping = np.mean(waves_within > 1)
+        if is_uneven_overall or share_skipping >= _UNEVEN_SHARE_WITHIN:
             warn(
-                f"{self.name} is unevenly spaced: {np.mean(own > 1):.0%} of the steps between "
+                f"{self.name} is unevenly spaced: {share_skipping:.0%} of the steps between "
                 f"rows are longer than one period, and {what}. Check that any dates were parsed "
                 f"rightly. {self.renumbering()}"
             )
 
     def check_lag(self, label: str, lag: int) -> None:
+        """Raise an error if a lag falls between waves, and warn if it may not be what was meant."""
         step = self.step()
         if lag % step:
             raise DataError(
@@ -71,28 +132,14 @@ class Calendar:
                 + self.renumbering()
             )
         if step > 1 and lag:
+            waves = abs(lag) // step
             warn(
-                f"{self.name} moves in steps of {step}, so {label} reaches {abs(lag) // step} "
-                f"{plural('wave', abs(lag) // step)} away. {self.renumbering()}"
+                f"{self.name} moves in steps of {step}, so {label} reaches {waves} "
+                f"{plural('wave', waves)} away. {self.renumbering()}"
             )
         self.warn_if_uneven("a lag across such a gap is missing")
 
-    def before(self, lag: int) -> Array:
-        """For each row, the row ``lag`` periods earlier in its entity, or -1."""
-        out = np.full(len(self.entity), -1)
-        if not len(self.known):
-            return out
-        wanted = self.period[self.known] - lag
-        rank = np.minimum(np.searchsorted(self.distinct, wanted), len(self.distinct) - 1)
-        keys = self.entity[self.known].astype(np.int64) * len(self.distinct) + rank
-        place = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
-        found = (self.distinct[rank] == wanted) & (self.keys[place] == keys)
-        out[self.known[found]] = self.rows[place[found]]
-        return out
 
-
-def row_order(entity: Array) -> Array:
-    """Periods for data without a time column: each row's position within its entity."""
-    if not entity.any():
-        return np.arange(len(entity), dtype=float)
-    return pd.Series(entity).groupby(entity).cumcount().to_numpy(dtype=float)
+def _nearest_above(ascending: Array, wanted: Array) -> Array:
+    """The position of the first value that is at least each wanted one, or else of the last."""
+    return np.minimum(np.searchsorted(ascending, wanted), len(ascending) - 1)

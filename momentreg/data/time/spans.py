@@ -1,26 +1,39 @@
-"""Text that names a stretch of time, such as '1979', in a comparison with periods."""
+"""Comparing a column of periods with text that names a longer span of time, such as '1979'.
+
+On quarterly data, pandas reads '1979' as the first quarter, so ``quarter <= '1979'`` would lose the
+other three. Here each quarter stands for its year in such a comparison, which keeps all of 1979.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 
-def holds_times(x: Any) -> bool:
-    """Whether it is a column of dates, periods or durations."""
-    if not isinstance(x, pd.Series):
+class Coarsened(NamedTuple):
+    """A ``span`` of time, and a ``column`` of periods converted to the same length."""
+
+    column: pd.Series
+    span: pd.Period
+
+
+def holds_times(operand: Any) -> bool:
+    """Whether an operand is a column of dates, periods or durations."""
+    if not isinstance(operand, pd.Series):
         return False
-    return x.dtype.kind in "Mm" or isinstance(x.dtype, pd.PeriodDtype)
+    return operand.dtype.kind in "Mm" or isinstance(operand.dtype, pd.PeriodDtype)
 
 
-def coarsened(column: Any, text: Any) -> tuple[pd.Series, pd.Period] | None:
-    """The column and the text as periods of the text's length; None unless the text is coarser.
+def coarsened(column: Any, text: Any) -> Coarsened | None:
+    """A column of periods and a text, both as periods of the text's length.
 
-    Against '1979', each quarter stands for its year, so ``<=`` keeps all of 1979. A week belongs
-    to the year in which it ends. Dates are left alone: as in pandas, text is then one instant.
+    Returns None unless the text names a span that is longer than the column's periods. A week
+    belongs to the year in which it ends. A column of dates also gives None: as in pandas, text is
+    then one instant.
     """
-    if not holds_times(column) or column.dtype.kind in "Mm" or not isinstance(text, str):
+    holds_periods = isinstance(column, pd.Series) and isinstance(column.dtype, pd.PeriodDtype)
+    if not holds_periods or not isinstance(text, str):
         return None
     try:
         span = pd.Period(text)
@@ -28,12 +41,14 @@ def coarsened(column: Any, text: Any) -> tuple[pd.Series, pd.Period] | None:
         return None
     if span is pd.NaT:
         return None
-    unit = span.freqstr.partition("-")[0]
-    own_unit, _, last_month = column.array.freqstr.partition("-")
-    if (own_unit, unit) == ("Q", "Y"):
+    # A frequency is written as a length and perhaps an end, as in "Q-MAR".
+    span_length, _, _ = span.freqstr.partition("-")
+    column_length, _, last_month = column.array.freqstr.partition("-")
+    if column_length == "Q" and span_length == "Y":
         # Fiscal quarters are labelled by their fiscal year.
         span = pd.Period(text, f"Y-{last_month}")
-    first, last = (span.asfreq(column.array.freq, edge) for edge in ("start", "end"))
-    if own_unit == unit or first == last:
+    first_period = span.asfreq(column.array.freq, "start")
+    last_period = span.asfreq(column.array.freq, "end")
+    if column_length == span_length or first_period == last_period:
         return None
-    return column.dt.asfreq(span.freq, how="end"), span
+    return Coarsened(column.dt.asfreq(span.freq, how="end"), span)
