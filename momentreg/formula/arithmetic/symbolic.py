@@ -59,6 +59,8 @@ class Compiled:
 
     Attributes
     ----------
+    source, n_arguments, n_data
+        What it was compiled from.
     value : callable
     gradient : callable
         Gives a list with the derivative in each argument.
@@ -75,6 +77,9 @@ class Compiled:
         Whether the value is free of the arguments.
     """
 
+    source: str
+    n_arguments: int
+    n_data: int
     value: Callable[..., Any]
     gradient: Callable[..., Any]
     hessian: Callable[..., Any]
@@ -82,6 +87,10 @@ class Compiled:
     linear: bool
     kinked: bool
     constant: bool
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the source alone, to be compiled again: generated functions do not pickle."""
+        return compile_expression, (self.source, self.n_arguments, self.n_data)
 
 
 @lru_cache(maxsize=512)
@@ -120,6 +129,9 @@ def compile_expression(source: str, n_arguments: int, n_data: int) -> Compiled:
             "The equation nests past the limit of what can be differentiated."
         ) from None
     return Compiled(
+        source=source,
+        n_arguments=n_arguments,
+        n_data=n_data,
         value=value_function,
         gradient=gradient_function,
         hessian=hessian_function,
