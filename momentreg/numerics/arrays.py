@@ -1,6 +1,13 @@
-"""Sums over cache-sized row blocks.
+"""Operations on tall arrays, which have a row for each row of the data.
 
-Tall matrices are column-major, so that scaling their rows runs along memory.
+A tall array is a NumPy vector or matrix, or one of two stand-ins that are never held whole (each a
+``Virtual``). An ``Implicit`` keeps many dummy columns as codes, and a ``Tall`` has its rows in the
+partitions of a Dask frame. The functions here do the right thing for each, so that no code outside
+``numerics`` needs to ask which one it has.
+
+Sums over the rows are taken in *blocks*: slices of a few thousand rows, whose temporaries fit in
+the processor's cache. For a ``Tall``, the list of blocks has one entry, its ``Partitions``, which
+hands the work to Dask. Matrices are column-major, so that scaling their rows runs along memory.
 """
 
 from __future__ import annotations
@@ -19,142 +26,68 @@ from momentreg.numerics.virtual.implicit import Implicit
 from momentreg.numerics.virtual.tall import Tall, rowwise
 
 Array = NDArray[Any]
-
 T = TypeVar("T")
+
+# The block of all rows.
 ALL = slice(None)
 BLOCK_ROWS = 4096
+# From this many rows on, blocks are twice as long, so that threads wait less for Python's lock.
+_MANY_ROWS = 1_000_000
+# NumPy's ``@`` keeps Python's lock unless its result has more entries than this.
+_LOCKED_ENTRIES = 500
+
+
+# Blocks of rows.
 
 
 def row_blocks(n: int, size: int | None = None) -> list[slice]:
-    """Slices that cover ``n`` rows. Longer ones make threads wait less for Python's lock."""
-    size = size or BLOCK_ROWS * (2 if n >= 1_000_000 else 1)
+    """Slices that cover n rows, ``size`` at a time; ``[ALL]`` if one is enough."""
+    if not size:
+        size = 2 * BLOCK_ROWS if n >= _MANY_ROWS else BLOCK_ROWS
     if n <= size:
         return [ALL]
     return [slice(start, min(start + size, n)) for start in range(0, n, size)]
 
 
 def blocks_of(tall: Array) -> list[slice]:
-    """The pieces in which to sum products of it."""
+    """The blocks in which to sum products of a tall array. An ``Implicit`` is taken whole."""
     return tall.blocks() if isinstance(tall, Virtual) else row_blocks(len(tall))
 
 
 def dense_blocks(tall: Array) -> list[slice]:
-    """Pieces that are small even when each is made an array."""
+    """Blocks of a tall array that are small enough to be written out, even for an ``Implicit``."""
     return tall.blocks() if isinstance(tall, Tall) else row_blocks(len(tall))
 
 
-def filled(blocks: Sequence[slice], n: int, row: Any) -> Array:
-    """The same number or vector in each of the n rows that the blocks cover."""
-    if isinstance(blocks[0], Partitions):
-        return Tall.filled(blocks[0], row)
-    return np.full((n, *np.shape(row)), row, dtype=float, order="F")
-
-
-def filled_like(tall: Array, row: Any) -> Array:
-    return filled(tall.blocks() if isinstance(tall, Virtual) else [ALL], len(tall), row)
-
-
-def explicit(tall: Array) -> Array:
-    """An implicit matrix as an array; anything else as it is."""
-    return np.asarray(tall) if isinstance(tall, Implicit) else tall
-
-
-def rows_at_hand(tall: Array) -> Array:
-    """All rows, or a few if they are in partitions."""
-    return tall.example if isinstance(tall, Tall) else tall
-
-
-def looked_up(by_group: Array, codes: Array) -> Array:
-    """``by_group[codes]``."""
-    return rowwise(operator.getitem, by_group, codes)
-
-
 def total_of(function: Callable[..., T], *talls: Array) -> T:
-    """The sum over row blocks of a function of several arrays' rows, in one pass."""
-    return block_sum(lambda block: function(*(own[block] for own in talls)), dense_blocks(talls[0]))
-
-
-def beside(tall: Array, columns: Array) -> Array:
-    """The columns of both, column-major."""
-    if isinstance(tall, Virtual):
-        return tall.beside(columns)
-    return np.vstack([tall.T, columns.T]).T
-
-
-def squares(tall: Array) -> Array:
-    """Each column's sum of squares."""
-    return tall.squares() if isinstance(tall, Virtual) else np.einsum("ij,ij->j", tall, tall)
-
-
-def times(tall: Array, small: Array) -> Array:
-    """``tall @ small``, column-major."""
-    return (small.T @ tall.T).T
-
-
-def scaled(tall: Array, factor: Array) -> Array:
-    """Multiply each row, of a vector or a matrix, by its factor."""
-    return (tall.T * factor).T
-
-
-def products(left: Array, right: Array) -> Array:
-    """``left.T @ right``, for vectors or matrices, in a way that lets other threads run.
-
-    NumPy's ``@`` keeps Python's lock unless its result has over 500 entries. So a full block is cut
-    into enough pieces, whose products are then added.
-    """
-    n = len(left)
-    size = left.size * right.size // (n * n or 1)
-    if n % BLOCK_ROWS or not 4 <= size <= 500 or {type(left), type(right)} != {np.ndarray}:
-        return left.T @ right
-    pieces = 2 ** (500 // size).bit_length()
-    first, second = (own.T.reshape(-1, pieces, n // pieces) for own in (left, right))
-    out = (first.transpose(1, 0, 2) @ second.transpose(1, 2, 0)).sum(axis=0)
-    return out.reshape(left.shape[1:] + right.shape[1:])
-
-
-def gram(tall: Array, weight: Array) -> Array:
-    """The sum of ``weight[i]`` times the outer product of row ``i``."""
-    return products(scaled(tall, weight), tall)
+    """The sum over blocks of ``function``, which is given the block's rows of each tall array."""
+    return block_sum(
+        lambda block: function(*(tall[block] for tall in talls)), dense_blocks(talls[0])
+    )
 
 
 def stacked(rows_of: Callable[[slice], Array], blocks: Sequence[slice], n: int) -> Array:
-    """Fill one matrix block by block, so that temporaries stay small; in partitions, later."""
+    """The tall array that has ``rows_of(block)`` in each block of its n rows.
+
+    Filling it block by block keeps the temporaries small. In partitions nothing is computed until
+    the rows are needed.
+    """
     if isinstance(blocks[0], Partitions):
         return Tall(blocks[0], rows_of)
-    first = rows_of(blocks[0])
+    first_rows = rows_of(blocks[0])
     if len(blocks) == 1:
-        return first
-    out = np.empty((n, *first.shape[1:]), order="F")
-    out[blocks[0]] = first
-    each_block(lambda block: out.__setitem__(block, rows_of(block)), blocks[1:])
-    return out
+        return first_rows
+    tall = np.empty((n, *first_rows.shape[1:]), order="F")
+    tall[blocks[0]] = first_rows
+
+    def fill(block: slice) -> None:
+        tall[block] = rows_of(block)
+
+    each_block(fill, blocks[1:])
+    return tall
 
 
-def group_sums(values: Array, codes: Array, size: int) -> Array:
-    """Sum the rows of a vector or matrix within groups."""
-    if isinstance(values, Virtual):
-        return values.group_sums(codes, size)
-    if values.ndim == 1:
-        return np.bincount(codes, values, size)
-    out = np.empty((size, values.shape[1]), order="F")
-    for j in range(values.shape[1]):
-        out[:, j] = np.bincount(codes, values[:, j], size)
-    return out
-
-
-def group_members(codes: Array) -> Iterator[Array]:
-    """For each size of group, a matrix with the rows of one such group in each row."""
-    order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
-    starts = np.cumsum(sizes) - sizes
-    for size in np.unique(sizes[sizes > 0]):
-        yield order[starts[sizes == size, None] + np.arange(size)]
-
-
-def reciprocal(values: Array) -> Array:
-    """``1 / values``, with zero where a value is zero."""
-    if isinstance(values, Tall):
-        return rowwise(reciprocal, values)
-    return np.divide(1.0, values, out=np.zeros(np.shape(values)), where=values != 0)
+# What an operation would cost, for callers that choose between two algorithms.
 
 
 def in_partitions(tall: Array) -> bool:
@@ -176,6 +109,22 @@ def has_known_products(tall: Array, weight: Array) -> bool:
     if not isinstance(weight, Tall) or not isinstance(tall, Tall):
         return False
     return weight.uniform and tall.space is not None
+
+
+# Making tall arrays.
+
+
+def filled(blocks: Sequence[slice], n: int, row: Any) -> Array:
+    """A tall array with the same number or vector in each of the n rows that the blocks cover."""
+    if isinstance(blocks[0], Partitions):
+        return Tall.filled(blocks[0], row)
+    return np.full((n, *np.shape(row)), row, dtype=float, order="F")
+
+
+def filled_like(tall: Array, row: Any) -> Array:
+    """A tall array with the same number or vector in each of the rows that ``tall`` has."""
+    blocks = tall.blocks() if isinstance(tall, Virtual) else [ALL]
+    return filled(blocks, len(tall), row)
 
 
 def ones_column_like(tall: Array) -> Array:
@@ -208,6 +157,44 @@ def linear_combination(columns: Sequence[Array], coefficients: Sequence[float], 
     return total
 
 
+def beside(tall: Array, columns: Array) -> Array:
+    """The columns of ``tall`` followed by ``columns``, in one column-major matrix."""
+    if isinstance(tall, Virtual):
+        return tall.beside(columns)
+    return np.vstack([tall.T, columns.T]).T
+
+
+def explicit(tall: Array) -> Array:
+    """An ``Implicit`` written out as an array, if memory allows. Anything else is left as it is."""
+    return np.asarray(tall) if isinstance(tall, Implicit) else tall
+
+
+def rows_at_hand(tall: Array) -> Array:
+    """The rows that need no pass over partitions: the first few of a ``Tall``, and else all."""
+    return tall.example if isinstance(tall, Tall) else tall
+
+
+# Row by row.
+
+
+def times(tall: Array, small: Array) -> Array:
+    """``tall @ small``, column-major."""
+    return (small.T @ tall.T).T
+
+
+def product_to_keep(tall: Array, small: Array) -> Array | None:
+    """``tall @ small`` as an array, if keeping it is better than multiplying block by block.
+
+    That holds for an ``Implicit``, whose rows are slow to write out. Otherwise the result is None.
+    """
+    return np.asarray(times(tall, small)) if isinstance(tall, Implicit) else None
+
+
+def scaled(tall: Array, multipliers: Array) -> Array:
+    """Each row, of a vector or a matrix, times its multiplier."""
+    return (tall.T * multipliers).T
+
+
 def scaled_in_place(tall: Array, multipliers: Array) -> Array:
     """Each row times its multiplier. An array is overwritten, and a stand-in gives a new one."""
     if isinstance(tall, Virtual):
@@ -227,12 +214,47 @@ def added_to_columns(tall: Array, positions: Array, addition: Array) -> Array:
     return tall
 
 
-def product_to_keep(tall: Array, small: Array) -> Array | None:
-    """``tall @ small`` as an array, if keeping it is better than multiplying block by block.
+def reciprocal(values: Array) -> Array:
+    """``1 / values``, with zero where a value is zero."""
+    if isinstance(values, Tall):
+        return rowwise(reciprocal, values)
+    return np.divide(1.0, values, out=np.zeros(np.shape(values)), where=values != 0)
 
-    That holds for an ``Implicit``, whose rows are slow to write out. Otherwise the result is None.
+
+# Sums over all rows.
+
+
+def squares(tall: Array) -> Array:
+    """Each column's sum of squares."""
+    return tall.squares() if isinstance(tall, Virtual) else np.einsum("ij,ij->j", tall, tall)
+
+
+def products(left: Array, right: Array) -> Array:
+    """``left.T @ right``, for vectors or matrices, in a way that lets other threads run.
+
+    NumPy releases Python's lock only for a large result. So a full block is cut into pieces, enough
+    that all their products together are a large result, and those are then added.
     """
-    return np.asarray(times(tall, small)) if isinstance(tall, Implicit) else None
+    n = len(left)
+    n_entries = left.size * right.size // (n * n or 1)
+    if (
+        n % BLOCK_ROWS
+        or not 4 <= n_entries <= _LOCKED_ENTRIES
+        or type(left) is not np.ndarray
+        or type(right) is not np.ndarray
+    ):
+        return left.T @ right
+    # A power of two, so that it divides the rows evenly.
+    n_pieces = 2 ** (_LOCKED_ENTRIES // n_entries).bit_length()
+    by_piece = (-1, n_pieces, n // n_pieces)
+    left_pieces = left.T.reshape(by_piece).transpose(1, 0, 2)  # (piece, column, row)
+    right_pieces = right.T.reshape(by_piece).transpose(1, 2, 0)  # (piece, row, column)
+    return (left_pieces @ right_pieces).sum(axis=0).reshape(left.shape[1:] + right.shape[1:])
+
+
+def gram(tall: Array, weight: Array) -> Array:
+    """``tall' diag(weight) tall``: the weighted sum of the rows' outer products."""
+    return products(scaled(tall, weight), tall)
 
 
 def joint_gram(
@@ -275,6 +297,26 @@ def gram_of_scaled_copies(tall: Array, multipliers: Array, weight: Array) -> Arr
     return block_sum(of_block, blocks_of(tall))
 
 
+# Groups of rows. ``codes`` has each row's group, numbered from zero.
+
+
+def looked_up(by_group: Array, codes: Array) -> Array:
+    """``by_group[codes]``: for each row, the entry of its group."""
+    return rowwise(operator.getitem, by_group, codes)
+
+
+def group_sums(values: Array, codes: Array, size: int) -> Array:
+    """The sums of the rows of a vector or matrix within each of ``size`` groups."""
+    if isinstance(values, Virtual):
+        return values.group_sums(codes, size)
+    if values.ndim == 1:
+        return np.bincount(codes, values, size)
+    sums = np.empty((size, values.shape[1]), order="F")
+    for j in range(values.shape[1]):
+        sums[:, j] = np.bincount(codes, values[:, j], size)
+    return sums
+
+
 def squared_group_sums(
     tall: Array, multipliers: Array, groupings: Sequence[tuple[float, Array, int]]
 ) -> float:
@@ -296,3 +338,15 @@ def squared_group_sums(
             sums = np.bincount(codes, column * multipliers)
             squared += float(sign * sums @ sums)
     return squared
+
+
+def group_members(codes: Array) -> Iterator[Array]:
+    """For each size of group, from the smallest, a (groups, size) matrix of those groups' rows.
+
+    It lets NumPy work on all the groups of one size at once.
+    """
+    rows_by_group = np.argsort(codes, kind="stable")
+    sizes = np.bincount(codes)
+    starts = np.cumsum(sizes) - sizes
+    for size in np.unique(sizes[sizes > 0]):
+        yield rows_by_group[starts[sizes == size, None] + np.arange(size)]

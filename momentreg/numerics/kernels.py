@@ -1,7 +1,17 @@
-"""Products with n x n kernel matrices that are never stored when n is large."""
+"""Products with n x n matrices that say how near each row is to each other row.
+
+Estimators of conditional moments sum over all pairs of rows, with a weight that depends on the
+conditioning variables z of both. The matrix of those weights is too large to store for big n, so
+the classes here only multiply by it. ``GaussianKernel`` serves the method "smd", and ``Orthants``
+serves "dl" (Dominguez and Lobato).
+
+A *point* is a row of z. Both classes merge tied points, so their cost depends on the number of
+distinct ones.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -11,41 +21,62 @@ from momentreg.errors import NotApplicableError
 from momentreg.numerics.arrays import Array, group_sums, row_blocks
 from momentreg.numerics.runtime.progress import progress
 
+# The Gaussian kernel is stored for up to this many points.
 DENSE_ROWS = 2000
-# No entry of the low-rank kernel is further than this from the exact one.
+# No entry of the low-rank approximation is further than this from the exact kernel.
 ENTRY_ERROR = 1e-9
+# The highest rank of that approximation. It must also fit in _FACTOR_BYTES, unless its rank is
+# within _RANK_ALWAYS_TRIED.
 LONGEST_FACTOR = 800
-_FACTOR_BYTES, _ALWAYS_TRIED = 450e6, 400
-EXACT_LIMIT = 200_000
-ORTHANT_LIMIT = 20_000
+_FACTOR_BYTES = 450e6
+_RANK_ALWAYS_TRIED = 400
+# Each round of the factorisation picks up to _PANEL_ROWS pivots among about _CANDIDATES points.
+_PANEL_ROWS = 48
+_CANDIDATES = 400
+# A pivot's error is at least the largest error divided by this.
+_PIVOT_RANGE = 30
+
+# The most points for products that take quadratic time.
+_MOST_EXACT_POINTS = 200_000
+_MOST_ORTHANT_POINTS = 20_000
+# About how many entries of a matrix are made at a time.
 BLOCK_CELLS = 2**19
-_PANEL, _CANDIDATES = 48, 400
 
 
 def gaussian(left: Array, right: Array) -> Array:
-    """``exp(-|a - b|^2)`` for each pair of rows."""
-    out = (2 * left) @ right.T
-    out -= (left**2).sum(axis=1)[:, None]
-    out -= (right**2).sum(axis=1)
-    return np.exp(out, out=out)
+    """The matrix of ``exp(-|a - b|^2)``, for each row a of ``left`` and each row b of ``right``."""
+    exponents = (2 * left) @ right.T
+    exponents -= (left**2).sum(axis=1)[:, None]
+    exponents -= (right**2).sum(axis=1)
+    return np.exp(exponents, out=exponents)
 
 
-def _blockwise(rows_of: Callable[[slice], Array], n: int, values: Array) -> Array:
-    """Multiply by a square matrix that is produced a few rows at a time."""
-    out = np.empty((n, *values.shape[1:]))
+def _product_by_blocks(rows_of: Callable[[slice], Array], n: int, values: Array) -> Array:
+    """``M @ values``, for an n x n matrix M of which ``rows_of`` makes a few rows at a time."""
+    product = np.empty((n, *values.shape[1:]))
     blocks = row_blocks(n, max(16, BLOCK_CELLS // n))
     with progress(len(blocks), "kernel") as advance:
         for block in blocks:
-            out[block] = rows_of(block) @ values
+            product[block] = rows_of(block) @ values
             advance(1)
-    return out
+    return product
 
 
 class GaussianKernel:
-    """The matrix ``exp(-|z_i - z_j|^2)``, with tied rows merged.
+    """The matrix K with entries ``exp(-|z_i - z_j|^2)``, to be used as ``kernel @ values``.
 
-    It is stored when small (unless ``store`` is off), replaced by a pivoted Cholesky factor when
-    that is short, and otherwise recomputed in row blocks for each product.
+    For few points K is stored, unless ``store`` is off. For many it is approximated as ``LL'`` by a
+    pivoted Cholesky factorisation, if an L with few columns is accurate enough. Otherwise each
+    product computes K again, a block of rows at a time.
+
+    Attributes
+    ----------
+    points, codes
+        The distinct points, centred; and the position among them of each row of the data.
+    dense
+        K on the distinct points, if it is stored.
+    panels
+        L', cut into *panels* of a few rows each, if K is approximated.
     """
 
     def __init__(self, points: Array, store: bool = True) -> None:
@@ -53,18 +84,34 @@ class GaussianKernel:
         self.codes = codes.ravel()
         self.dense: Array | None = None
         self.panels: list[Array] | None = None
-        size = len(self.points)
-        self.stored = store and size <= DENSE_ROWS
-        if size <= DENSE_ROWS:
-            self.dense = gaussian(self.points, self.points) if store else None
-            return
-        self.panels = self._factor()
-        if self.panels is None and size > EXACT_LIMIT:
-            raise NotApplicableError(
-                f"The kernel of these conditioning variables has no short factor, and exact "
-                f"products are limited to {EXACT_LIMIT:,} distinct rows; there are {size:,}. "
-                "Condition on fewer variables, or use method='gmm' on the spline basis."
+        n_points = len(self.points)
+        self.is_stored = store and n_points <= DENSE_ROWS
+        if self.is_stored:
+            self.dense = gaussian(self.points, self.points)
+        elif n_points > DENSE_ROWS:
+            self.panels = self._factorise()
+            if self.panels is None and n_points > _MOST_EXACT_POINTS:
+                raise NotApplicableError(
+                    "The kernel of these conditioning variables has no short factor, and exact "
+                    f"products are limited to {_MOST_EXACT_POINTS:,} distinct rows; there are "
+                    f"{n_points:,}. Condition on fewer variables, or use method='gmm' on the "
+                    "spline basis."
+                )
+
+    def __matmul__(self, values: Array) -> Array:
+        points = self.points
+        sums = group_sums(values, self.codes, len(points))
+        if self.dense is not None:
+            product = self.dense @ sums
+        elif self.panels is not None:
+            product = np.zeros(sums.shape)
+            for panel in self.panels:
+                product += panel.T @ (panel @ sums)
+        else:
+            product = _product_by_blocks(
+                lambda block: gaussian(points[block], points), len(points), sums
             )
+        return product[self.codes]
 
     def __getstate__(self) -> dict[str, object]:
         # The stored matrix is far larger than the points that give it.
@@ -72,82 +119,97 @@ class GaussianKernel:
 
     def __setstate__(self, state: dict[str, object]) -> None:
         self.__dict__.update(state)
-        if self.stored:
+        if self.is_stored:
             self.dense = gaussian(self.points, self.points)
 
-    def _factor(self) -> list[Array] | None:
-        """Rows of L' with K ~ LL'. The largest residual diagonal bounds every entry's error."""
-        size = len(self.points)
-        longest = int(min(max(_FACTOR_BYTES / (8 * size), _ALWAYS_TRIED), size / 4, LONGEST_FACTOR))
-        rest, rank = np.ones(size), 0
+    def _factorise(self) -> list[Array] | None:
+        """The panels of L', or None if L would need too many columns.
+
+        ``K - LL'`` is positive semidefinite, so its largest diagonal entry bounds all its entries.
+        Panels are added until that is below ``ENTRY_ERROR``.
+        """
+        n_points = len(self.points)
+        affordable_rank = max(_FACTOR_BYTES / (8 * n_points), _RANK_ALWAYS_TRIED)
+        highest_rank = int(min(affordable_rank, n_points / 4, LONGEST_FACTOR))
+        errors = np.ones(n_points)  # The diagonal of K - LL'.
+        rank = 0
         panels: list[Array] = []
-        with progress(longest, "kernel factor") as advance:
-            while (worst := rest.max()) >= ENTRY_ERROR:
-                if rank >= longest or (3 * rank > longest and worst > 0.1):
+        with progress(highest_rank, "kernel factor") as advance:
+            while errors.max() >= ENTRY_ERROR:
+                is_hopeless = 3 * rank > highest_rank and errors.max() > 0.1
+                if rank >= highest_rank or is_hopeless:
                     return None
-                pivots, lower = self._pivots(rest, panels)
-                panel = self._remainder(pivots, slice(None), panels)
-                panels.append(linalg.solve_triangular(lower, panel, lower=True, check_finite=False))
-                rest -= np.einsum("ij,ij->j", panels[-1], panels[-1])
+                pivots, lower = self._next_pivots(errors, panels)
+                remainder = self._remainder(pivots, slice(None), panels)
+                panel = linalg.solve_triangular(lower, remainder, lower=True, check_finite=False)
+                panels.append(panel)
+                errors -= np.einsum("ij,ij->j", panel, panel)
                 rank += len(pivots)
                 advance(len(pivots))
         return panels
 
     def _remainder(self, rows: Array, columns: Array | slice, panels: list[Array]) -> Array:
-        """Part of what the factor so far leaves of the kernel."""
-        out = gaussian(self.points[rows], self.points[columns])
+        """Some rows and columns of ``K - LL'``, for the panels so far."""
+        remainder = gaussian(self.points[rows], self.points[columns])
         for panel in panels:
-            out -= panel[:, rows].T @ panel[:, columns]
-        return out
+            remainder -= panel[:, rows].T @ panel[:, columns]
+        return remainder
 
-    def _pivots(self, rest: Array, panels: list[Array]) -> tuple[Array, Array]:
-        """The next pivots and their factor. Choosing them among a few of the worst rows lets a
-        whole panel be computed by matrix products."""
-        poor = np.flatnonzero(rest >= max(rest.max() / 30, ENTRY_ERROR))
-        rows = np.union1d(poor[:: -(-len(poor) // _CANDIDATES)], rest.argmax())
-        remainder = self._remainder(rows, rows, panels)
-        factor, order, rank, _ = linalg.lapack.dpstrf(remainder, tol=rest.max() / 30, lower=1)
-        rank = min(rank, _PANEL)
-        return rows[order[:rank] - 1], np.tril(factor[:rank, :rank])
+    def _next_pivots(self, errors: Array, panels: list[Array]) -> tuple[Array, Array]:
+        """The next panel's pivots, and the lower Cholesky factor of ``K - LL'`` on those points.
 
-    def __matmul__(self, values: Array) -> Array:
-        sums = group_sums(values, self.codes, len(self.points))
-        if self.dense is not None:
-            out = self.dense @ sums
-        elif self.panels is not None:
-            out = np.zeros(sums.shape)
-            for panel in self.panels:
-                out += panel.T @ (panel @ sums)
-        else:
-            points = self.points
-            out = _blockwise(lambda block: gaussian(points[block], points), len(points), sums)
-        return out[self.codes]
+        Choosing several at once, among a sample of the points with large errors, lets the whole
+        panel be computed by matrix products.
+        """
+        least_error = errors.max() / _PIVOT_RANGE
+        poor = np.flatnonzero(errors >= max(least_error, ENTRY_ERROR))
+        stride = math.ceil(len(poor) / _CANDIDATES)
+        candidates = np.union1d(poor[::stride], errors.argmax())
+        remainder = self._remainder(candidates, candidates, panels)
+        lower, order, rank, _ = linalg.lapack.dpstrf(remainder, tol=least_error, lower=1)
+        rank = min(rank, _PANEL_ROWS)
+        # LAPACK counts from one.
+        return candidates[order[:rank] - 1], np.tril(lower[:rank, :rank])
 
 
 class Orthants:
-    """The matrix of indicators ``z_j <= z_i`` in every coordinate."""
+    """Sums over the rows that lie below, or above, each row.
+
+    Row j lies *below* row i if ``z_j <= z_i`` in every coordinate, so each row is below itself.
+
+    Attributes
+    ----------
+    points, codes
+        The distinct points, sorted; and the position among them of each row of the data.
+    """
 
     def __init__(self, points: Array) -> None:
         self.points, codes = np.unique(points, axis=0, return_inverse=True)
         self.codes = codes.ravel()
-        if points.shape[1] > 1 and len(self.points) > ORTHANT_LIMIT:
+        if points.shape[1] > 1 and len(self.points) > _MOST_ORTHANT_POINTS:
             raise NotApplicableError(
-                f"With several conditioning variables, 'dl' takes quadratic time and is limited "
-                f"to {ORTHANT_LIMIT:,} distinct rows; there are {len(self.points):,}. "
+                "With several conditioning variables, 'dl' takes quadratic time and is limited "
+                f"to {_MOST_ORTHANT_POINTS:,} distinct rows; there are {len(self.points):,}. "
                 "Use method='smd'."
             )
 
     def sums(self, values: Array, below: bool) -> Array:
-        """For each row, the sum of ``values`` over the rows below it, or above it."""
-        sums = group_sums(values, self.codes, len(self.points))
+        """For each row, the sum of ``values`` over the rows below it, or else over those above."""
+        by_point = group_sums(values, self.codes, len(self.points))
         if self.points.shape[1] == 1:
-            return (sums.cumsum(axis=0) if below else sums[::-1].cumsum(axis=0)[::-1])[self.codes]
+            # Sorted points on a line need only a running sum.
+            if below:
+                return by_point.cumsum(axis=0)[self.codes]
+            return by_point[::-1].cumsum(axis=0)[::-1][self.codes]
+
+        # Changing the signs turns above into below.
         points = self.points if below else -self.points
 
         def indicators(block: slice) -> Array:
-            inside = points[block, :1] >= points[:, 0]
-            for column in points.T[1:]:
-                inside &= column[block, None] >= column
-            return inside.astype(float)
+            """Ones where the point of the column is below that of the row."""
+            is_below = points[block, :1] >= points[:, 0]
+            for coordinate in points.T[1:]:
+                is_below &= coordinate[block, None] >= coordinate
+            return is_below.astype(float)
 
-        return _blockwise(indicators, len(points), sums)[self.codes]
+        return _product_by_blocks(indicators, len(points), by_point)[self.codes]

@@ -1,43 +1,85 @@
-"""Trust-region Newton minimisation within bounds."""
+"""Minimise a smooth criterion within bounds, by Newton's method with a trust region.
+
+Each iteration approximates the criterion by a quadratic, and moves to the quadratic's minimum
+among the points that are near enough for it to be trusted. The search is written here because an
+estimator must know that it has reached a minimum, and not a plateau or a slope that runs on to
+infinity, whatever the scale of its parameters.
+
+A step s is measured in two ways:
+
+- Its *size* is ``s' metric s``, its squared length in standard errors. This decides convergence.
+  It changes from point to point, as the standard errors do.
+- Its *length* is ``|scale * s|``, where ``scale`` has a number for each coordinate that never
+  falls during the search. The trust region limits this.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import accurate_root, cholesky, cholesky_solve
 
-# Squared step lengths, in standard errors. The last step is still taken, which squares the error.
-_CONVERGED = 1e-12
-_STALLED = 1e-8
-_ROUGH = 1e-2
-_NEGLIGIBLE = 1e-10
+# Sizes of steps. The last step is still taken, which squares the error.
+_CONVERGED = 1e-12  # A Newton step below this ends the search.
+_STALLED = 1e-8  # So does one below this, if the steps have stopped shrinking.
+_ROUGH = 1e-2  # And one below this, in a rough search.
+_NEGLIGIBLE = 1e-10  # Steps below this may be part of a drift.
+
+# A step shorter than this share of the length of x is lost in the rounding of x.
+_ROUNDING = 1e-13
+# A move must achieve this share of the gain that the quadratic predicts.
+_LEAST_GAIN = 1e-4
+# The curvature is steady if a move changes it by no more than this share.
+_STEADY = 0.1
+# How many ever shorter moves an iteration tries.
+_MOST_ATTEMPTS = 40
+# How many fading steps in a row show a drift.
+_FADING_STEPS = 3
+
+NOT_FINITE = "the criterion is not finite at the starting values"
+DRIFTS = "the estimate drifts without limit while the criterion levels off"
+STILL_MOVING = "it was still moving"
+_NOT_CONVEX = "the criterion is flat, or curves the wrong way, where the search stopped"
+_NO_DESCENT = "no step lowers the criterion, although its gradient is not zero"
 
 
 @dataclass(frozen=True)
 class Box:
-    """Lower and upper limits on each coordinate."""
+    """Lower and upper bounds on each coordinate. They may be infinite."""
 
     lower: Array
     upper: Array
 
     def clip(self, x: Array) -> Array:
+        """The point of the box that is nearest to x."""
         return np.minimum(np.maximum(x, self.lower), self.upper)
 
     def touches(self, x: Array) -> Array:
+        """For each coordinate of x, whether it is on or beyond a bound."""
         return (x <= self.lower) | (x >= self.upper)
 
 
 @dataclass
 class Point:
-    """A criterion and its derivatives.
+    """The criterion at one value of the k parameters.
 
-    ``metric`` measures steps in standard errors, ``reach`` is the longest first step in that
-    metric, and ``noise`` is the rounding error of ``value``. ``state`` is the caller's.
+    Attributes
+    ----------
+    value, gradient, hessian
+        The criterion, and its first (k,) and second (k, k) derivatives.
+    metric
+        A (k, k) matrix such that ``s' metric s`` is a step's squared length in standard errors.
+    reach
+        The longest first step, in standard errors.
+    noise
+        The rounding error of ``value``.
+    state
+        Anything that the caller wants back with the result.
     """
 
     value: float
@@ -51,10 +93,20 @@ class Point:
 
 @dataclass(frozen=True)
 class SearchResult:
-    """Where a search ended; ``failure`` says why it is not a verified optimum.
+    """Where a search ended.
 
-    An optimum is ``narrow`` if the parameters are nearly collinear there. Should that valley be
-    curved, the steps along it can be negligible although the minimum is far away.
+    Attributes
+    ----------
+    x, value
+        The parameters, and the criterion there.
+    failure
+        Why x is not a verified minimum, or None if it is one.
+    state
+        The ``state`` of the last ``Point`` that the search accepted.
+    narrow
+        Whether the parameters are nearly collinear at this minimum, so that it lies in a narrow
+        valley. If the valley is curved, the steps along it can be negligible although the true
+        minimum is far away.
     """
 
     x: Array
@@ -64,12 +116,145 @@ class SearchResult:
     narrow: bool = False
 
 
-# Returns None where the criterion is not finite or exceeds the ceiling.
+# ``objective(x, ceiling)`` evaluates the criterion at x. It returns None if the value is not finite
+# or exceeds the ceiling, which saves the derivatives at a point that would be rejected.
 Objective = Callable[[Array, float], Point | None]
 
-NOT_FINITE = "the criterion is not finite at the starting values"
-DRIFTS = "the estimate drifts without limit while the criterion levels off"
-STILL_MOVING = "it was still moving"
+
+def minimise(
+    objective: Objective, x: Array, box: Box | None, maxiter: int, rough: bool = False
+) -> SearchResult:
+    """Search from x for a local minimum.
+
+    A point counts as one when the Hessian is positive definite, the Newton step is negligible,
+    and the last move left the curvature unchanged. The third condition tells a minimum from a
+    plateau, where the gradient vanishes too. A ``rough`` search drops that condition, and stops
+    once the Newton step is below a tenth of a standard error.
+    """
+    x = _clipped(x, box)
+    point = _if_finite(objective(x, np.inf))
+    if point is None:
+        return SearchResult(x, np.inf, NOT_FINITE)
+    if not len(x):
+        return SearchResult(x, point.value, None, point.state)
+
+    region = _TrustRegion(len(x))
+    drift = _Drift()
+    is_steady = False
+    previous_size = np.inf
+    for _ in range(maxiter):
+        region.update_scale(point)
+        newton = _newton_step(point, x, box, region)
+        if newton.step is not None:
+            is_close_enough = (rough and newton.size < _ROUGH) or not newton.step.any()
+            if is_close_enough or (is_steady and _is_negligible(newton, previous_size, region, x)):
+                return _after_last_step(point, x, newton.step, box, rough=rough)
+            previous_size = newton.size
+        if np.isnan(region.radius):
+            region.set_first_radius(point, newton)
+
+        move = _find_move(objective, point, x, box, newton, region)
+        if move is None:
+            failure = _NOT_CONVEX if newton.step is None else _NO_DESCENT
+            return SearchResult(x, point.value, failure, point.state)
+
+        gain = point.value - move.point.value
+        region.update_radius(move, gain, point.noise)
+        is_steady = move.is_newton and _has_steady_curvature(move.step, point, move.point)
+        size = float(move.step @ point.metric @ move.step)
+        if drift.is_shown_by(move.length, size, gained=gain > point.noise):
+            return SearchResult(move.x, move.point.value, DRIFTS, move.point.state)
+        x, point = move.x, move.point
+    return SearchResult(x, point.value, f"{STILL_MOVING} after {maxiter} iterations", point.state)
+
+
+class _NewtonStep(NamedTuple):
+    """The step to the quadratic's minimum, however far that is.
+
+    Attributes
+    ----------
+    free
+        A mask of the coordinates that the gradient does not press against a bound. None means all.
+    step
+        None if the Hessian of the free coordinates is not positive definite.
+    size, length
+        The step's two measures, or NaN without a step.
+    """
+
+    free: Array | None
+    step: Array | None
+    size: float = np.nan
+    length: float = np.nan
+
+
+class _Move(NamedTuple):
+    """A step that the search has accepted.
+
+    Attributes
+    ----------
+    step, length
+        The change in the parameters, and its length.
+    x, point
+        The parameters after it, and the criterion there.
+    predicted_gain
+        The fall in the criterion according to the quadratic.
+    is_newton
+        Whether it is the Newton step, which the trust region did not shorten.
+    """
+
+    step: Array
+    length: float
+    x: Array
+    point: Point
+    predicted_gain: float
+    is_newton: bool
+
+
+class _TrustRegion:
+    """The steps s with ``|scale * s| <= radius``. The radius is NaN until it is first set."""
+
+    def __init__(self, n_coordinates: int) -> None:
+        self.scale = np.zeros(n_coordinates)
+        self.radius = np.nan
+
+    def length(self, step: Array) -> float:
+        return _norm(self.scale * step)
+
+    def update_scale(self, point: Point) -> None:
+        """Raise each coordinate's scale to the root of the metric's diagonal, if that is larger."""
+        self.scale = np.maximum(self.scale, np.sqrt(np.abs(point.metric.diagonal())))
+        if not self.scale.all():
+            # A parameter with no first-order effect can still sit on a maximum. Its downward
+            # curvature gives it a scale, without which it could not move.
+            downward = np.maximum(-point.hessian.diagonal(), 0.0) / (abs(point.value) or 1.0)
+            self.scale = np.where(self.scale > 0, self.scale, point.reach * np.sqrt(downward) / 4)
+
+    def set_first_radius(self, point: Point, newton: _NewtonStep) -> None:
+        """Allow ``point.reach`` standard errors along the Newton step, if there is one."""
+        if newton.size > 0:
+            self.radius = newton.length * point.reach / np.sqrt(newton.size)
+        if np.isnan(self.radius):
+            self.radius = point.reach / 4
+
+    def update_radius(self, move: _Move, gain: float, noise: float) -> None:
+        """Widen the region if the quadratic predicted the gain well, and narrow it if badly."""
+        if gain > move.predicted_gain / 2:
+            self.radius = max(self.radius, 2.5 * move.length)
+        elif move.predicted_gain > noise and gain < move.predicted_gain / 10:
+            self.radius = move.length / 2
+
+    def best_step(self, point: Point, free: Array | None) -> Array:
+        """The step of the free coordinates that minimises the quadratic within the region."""
+        movable = self.scale > 0
+        if free is not None:
+            movable &= free
+        step = np.zeros(len(self.scale))
+        if movable.any():
+            scale = self.scale[movable]
+            hessian = point.hessian[np.ix_(movable, movable)] / np.outer(scale, scale)
+            gradient = point.gradient[movable] / scale
+            step[movable] = _minimum_in_ball(gradient, hessian, self.radius) / scale
+        return step
 
 
 class _Drift:
@@ -81,156 +266,158 @@ class _Drift:
     """
 
     def __init__(self) -> None:
-        self.steps, self.length, self.information = 0, np.inf, 0.0
+        self.n_fading = 0
+        self.last_length = np.inf
+        self.last_information = 0.0
 
-    def after(self, length: float, size: float, gained: bool) -> bool:
-        """``length`` is a step in fixed units, and ``size`` its square in standard errors."""
+    def is_shown_by(self, length: float, size: float, gained: bool) -> bool:
+        """Record one more move, and say whether the search is now known to drift.
+
+        ``gained`` says whether the move lowered the criterion by more than its rounding.
+        """
+        # This falls as the standard error in the direction of the move grows.
         information = size / length**2 if length**2 > 0 else 0.0
-        fading = length > 0.9 * self.length and information < 0.7 * self.information
-        self.steps = self.steps + 1 if fading and (size < _NEGLIGIBLE or not gained) else 0
-        self.length, self.information = length, information
-        return self.steps == 3
+        is_fading = length > 0.9 * self.last_length and information < 0.7 * self.last_information
+        if is_fading and (size < _NEGLIGIBLE or not gained):
+            self.n_fading += 1
+        else:
+            self.n_fading = 0
+        self.last_length = length
+        self.last_information = information
+        return self.n_fading == _FADING_STEPS
 
 
-def minimise(
-    objective: Objective, x: Array, box: Box | None, maxiter: int, rough: bool = False
+def _newton_step(point: Point, x: Array, box: Box | None, region: _TrustRegion) -> _NewtonStep:
+    """The Newton step from x. Coordinates that it would push through their bound stay put."""
+    if box is None or not box.touches(x).any():
+        free = None
+        lower = cholesky(point.hessian)
+        step = None if lower is None else -cholesky_solve(lower, point.gradient)
+    else:
+        free, step = _newton_step_on_bounds(point, x <= box.lower, x >= box.upper)
+    if step is None:
+        return _NewtonStep(free, None)
+    return _NewtonStep(free, step, float(step @ point.metric @ step), region.length(step))
+
+
+def _newton_step_on_bounds(
+    point: Point, at_lower: Array, at_upper: Array
+) -> tuple[Array, Array | None]:
+    """The ``free`` and ``step`` of a ``_NewtonStep``, given masks of the coordinates on a bound."""
+    free = ~((at_lower & (point.gradient > 0)) | (at_upper & (point.gradient < 0)))
+    moving = free.copy()
+    while moving.any():
+        lower = cholesky(point.hessian[np.ix_(moving, moving)])
+        if lower is None:
+            return free, None
+        step = np.zeros(len(free))
+        step[moving] = -cholesky_solve(lower, point.gradient[moving])
+        blocked = (at_lower & (step < 0)) | (at_upper & (step > 0))
+        if not blocked.any():
+            return free, step
+        moving &= ~blocked
+    return free, np.zeros(len(free))
+
+
+def _is_negligible(
+    newton: _NewtonStep, previous_size: float, region: _TrustRegion, x: Array
+) -> bool:
+    """Whether the Newton step is tiny, or small and no longer shrinking, or lost in rounding."""
+    has_stalled = previous_size / 4 < newton.size < _STALLED
+    return newton.size < _CONVERGED or has_stalled or newton.length <= _ROUNDING * region.length(x)
+
+
+def _after_last_step(
+    point: Point, x: Array, step: Array, box: Box | None, rough: bool
 ) -> SearchResult:
-    """Find a local minimum; if ``rough``, only to a tenth of a standard error.
+    """The minimum one Newton step from x. Its value is the quadratic's, to save an evaluation."""
+    value = point.value + step @ point.gradient / 2
+    narrow = not rough and accurate_root(point.metric) is None
+    return SearchResult(_clipped(x + step, box), value, None, point.state, narrow)
 
-    A point counts as one when the Hessian is positive definite, the Newton step is negligible,
-    and the last step left the curvature unchanged. The third condition tells an optimum from a
-    plateau, where the gradient vanishes too.
-    """
-    x = x if box is None else box.clip(x)
-    point = _finite(objective(x, np.inf))
-    if point is None:
-        return SearchResult(x, np.inf, NOT_FINITE)
-    if not len(x):
-        return SearchResult(x, point.value, None, point.state)
-    scale, radius = np.zeros(len(x)), np.nan
-    steady, previous, drift = False, np.inf, _Drift()
-    for _ in range(maxiter):
-        scale = np.maximum(scale, np.sqrt(np.abs(point.metric.diagonal())))
-        if not scale.all():
-            # A parameter with no first-order effect can still sit on a maximum.
-            falling = np.maximum(-point.hessian.diagonal(), 0.0) / (abs(point.value) or 1.0)
-            scale = np.where(scale > 0, scale, point.reach * np.sqrt(falling) / 4)
-        free, step = _newton_step(point, x, box)
-        if step is not None:
-            size, length = float(step @ point.metric @ step), _norm(scale * step)
-            tiny = size < _CONVERGED or previous / 4 < size < _STALLED
-            if (
-                (rough and size < _ROUGH)
-                or not step.any()
-                or (steady and (tiny or length <= 1e-13 * _norm(scale * x)))
+
+def _find_move(
+    objective: Objective,
+    point: Point,
+    x: Array,
+    box: Box | None,
+    newton: _NewtonStep,
+    region: _TrustRegion,
+) -> _Move | None:
+    """Shrink the region until its best step is acceptable. None if no step is."""
+    for _ in range(_MOST_ATTEMPTS):
+        if newton.step is not None and newton.length <= region.radius:
+            is_newton = True
+            target = _clipped(x + newton.step, box)
+        else:
+            is_newton = False
+            target = _clipped(x + region.best_step(point, newton.free), box)
+        step = target - x
+        length = region.length(step)
+        predicted_gain = -float(step @ point.gradient) - float(step @ point.hessian @ step) / 2
+
+        # Near a minimum the gain drowns in rounding, so a Newton step may seem to lose that much.
+        allowance = point.noise if is_newton else 0.0
+        if predicted_gain > -allowance:
+            ceiling = point.value - _LEAST_GAIN * predicted_gain + allowance
+            # A very short step gains less than the rounding of terms that cancel, as a year and
+            # its square do. Steady curvature then vouches for it, in place of the value.
+            is_very_short = is_newton and newton.size < _STALLED
+            trial = _if_finite(objective(target, np.inf if is_very_short else ceiling))
+            if trial is not None and (
+                trial.value <= ceiling or _has_steady_curvature(step, point, trial)
             ):
-                end = x + step if box is None else box.clip(x + step)
-                value = point.value + step @ point.gradient / 2
-                narrow = not rough and accurate_root(point.metric) is None
-                return SearchResult(end, value, None, point.state, narrow)
-            previous = size
-            if np.isnan(radius) and size > 0:
-                radius = length * point.reach / np.sqrt(size)
-        if np.isnan(radius):
-            radius = point.reach / 4
-        for _attempt in range(40):
-            full = step is not None and _norm(scale * step) <= radius
-            move = step if full and step is not None else _bounded(point, scale, radius, free)
-            target = x + move if box is None else box.clip(x + move)
-            move = target - x
-            bend = float(move @ point.hessian @ move)
-            gain = -float(move @ point.gradient) - bend / 2
-            trial = None
-            if gain > 0 or (full and gain > -point.noise):
-                ceiling = point.value - 1e-4 * gain + (point.noise if full else 0.0)
-                # So short a step gains less than the rounding of terms that cancel, as a year and
-                # its square do. Steady curvature then vouches for it, in place of the value.
-                short = full and size < _STALLED
-                trial = _finite(objective(target, np.inf if short else ceiling))
-                if trial is not None and trial.value > ceiling and not _steady(move, point, trial):
-                    trial = None
-            if trial is not None:
-                break
-            radius = min(radius, _norm(scale * move)) / 4
-            if not radius > 0:
-                break
-        if trial is None:
-            return SearchResult(x, point.value, _stuck(step), point.state)
-        if point.value - trial.value > gain / 2:
-            radius = max(radius, 2.5 * _norm(scale * move))
-        elif gain > point.noise and point.value - trial.value < gain / 10:
-            radius = _norm(scale * move) / 2
-        steady = full and _steady(move, point, trial)
-        gained = point.value - trial.value > point.noise
-        if drift.after(_norm(scale * move), float(move @ point.metric @ move), gained):
-            return SearchResult(target, trial.value, DRIFTS, trial.state)
-        x, point = target, trial
-    return SearchResult(x, point.value, f"{STILL_MOVING} after {maxiter} iterations", point.state)
+                return _Move(step, length, target, trial, predicted_gain, is_newton)
+
+        region.radius = min(region.radius, length) / 4
+        if not region.radius > 0:
+            break
+    return None
 
 
-def _steady(move: Array, before: Point, after: Point) -> bool:
-    bend = move @ before.hessian @ move
-    return bool(abs(move @ after.hessian @ move - bend) <= 0.1 * bend)
+def _minimum_in_ball(gradient: Array, hessian: Array, radius: float) -> Array:
+    """The s that minimises ``g's + s'Hs / 2`` with ``|s| <= radius``, to 5% of the radius.
+
+    It is ``-(H + mu I)^-1 g`` for the least mu >= 0 that makes the matrix positive definite and
+    the step short enough. The work is done in the eigenvectors of H, where the matrix is diagonal.
+    """
+    curvatures, axes = np.linalg.eigh(hessian)
+    slopes = axes.T @ gradient
+    largest = np.abs(curvatures).max()
+    is_indefinite = curvatures[0] < -1e-10 * largest
+    # The least mu that leaves every curvature positive.
+    curvatures = curvatures - min(curvatures[0], 0.0) + 1e-14 * max(largest, 1e-280)
+    step = -slopes / curvatures
+    if is_indefinite and _norm(step) < radius:
+        # At a saddle the gradient gives no direction, but the curvature does.
+        step[0] = np.copysign(np.sqrt(radius**2 - step[1:] @ step[1:]), step[0])
+    for _ in range(30):
+        length = _norm(step)
+        if length <= 1.05 * radius:
+            break
+        # Raise mu by a Newton step on the equation 1 / |s| = 1 / radius.
+        curvatures = curvatures + (length / radius - 1) / ((step / length) ** 2 / curvatures).sum()
+        step = -slopes / curvatures
+    return axes @ step
 
 
-def _norm(vector: Array) -> float:
-    return float(np.sqrt(vector @ vector))
+def _has_steady_curvature(step: Array, before: Point, after: Point) -> bool:
+    """Whether the curvature along the step is nearly the same at both of its ends."""
+    curvature = step @ before.hessian @ step
+    return bool(abs(step @ after.hessian @ step - curvature) <= _STEADY * curvature)
 
 
-def _finite(point: Point | None) -> Point | None:
+def _if_finite(point: Point | None) -> Point | None:
+    """The point, or None if any of its numbers is infinite or NaN."""
     if point is None:
         return None
     total = point.value + point.gradient.sum() + point.hessian.sum() + point.metric.sum()
     return point if np.isfinite(total) else None
 
 
-def _stuck(step: Array | None) -> str:
-    if step is None:
-        return "the criterion is flat, or curves the wrong way, where the search stopped"
-    return "no step lowers the criterion, although its gradient is not zero"
+def _clipped(x: Array, box: Box | None) -> Array:
+    return x if box is None else box.clip(x)
 
 
-def _newton_step(point: Point, x: Array, box: Box | None) -> tuple[Array | None, Array | None]:
-    """The free coordinates (None for all), and the Newton step if their Hessian is definite."""
-    if box is None or not box.touches(x).any():
-        factor = cholesky(point.hessian)
-        return None, None if factor is None else -cholesky_solve(factor, point.gradient)
-    low, high = x <= box.lower, x >= box.upper
-    free = ~((low & (point.gradient > 0)) | (high & (point.gradient < 0)))
-    moving = free.copy()
-    while moving.any():
-        factor = cholesky(point.hessian[np.ix_(moving, moving)])
-        if factor is None:
-            return free, None
-        step = np.zeros(len(x))
-        step[moving] = -cholesky_solve(factor, point.gradient[moving])
-        blocked = (low & (step < 0)) | (high & (step > 0))
-        if not blocked.any():
-            return free, step
-        moving &= ~blocked
-    return free, np.zeros(len(x))
-
-
-def _bounded(point: Point, scale: Array, radius: float, free: Array | None) -> Array:
-    """Minimise the quadratic model within the trust region."""
-    use = scale > 0 if free is None else free & (scale > 0)
-    step = np.zeros(len(scale))
-    if not use.any():
-        return step
-    unit = scale[use]
-    values, vectors = np.linalg.eigh(point.hessian[np.ix_(use, use)] / np.outer(unit, unit))
-    slope = vectors.T @ (point.gradient[use] / unit)
-    indefinite = values[0] < -1e-10 * np.abs(values).max()
-    values = values - min(values[0], 0.0) + 1e-14 * max(np.abs(values).max(), 1e-280)
-    move = -slope / values
-    if indefinite and _norm(move) < radius:
-        # At a saddle the gradient gives no direction, but the curvature does.
-        move[0] = np.copysign(np.sqrt(radius**2 - move[1:] @ move[1:]), move[0])
-    for _ in range(30):
-        length = _norm(move)
-        if length <= 1.05 * radius:
-            break
-        values = values + (length / radius - 1) / ((move / length) ** 2 / values).sum()
-        move = -slope / values
-    step[use] = vectors @ move / unit
-    return step
+def _norm(vector: Array) -> float:
+    return float(np.sqrt(vector @ vector))

@@ -1,4 +1,12 @@
-"""The kernels of ``kernels``, restricted to the pairs of rows that share a group."""
+"""Kernel sums over only those pairs of rows that share a group.
+
+Estimators of conditional moments sum over pairs of rows, with weights that depend on the
+conditioning variables z. Pairs with correlated errors, such as those within a cluster, would bias
+the estimate. The estimators leave them out by subtracting the sums here from the sums over all
+pairs, which ``kernels`` gives.
+
+In both classes, ``codes`` has each row's group.
+"""
 
 from __future__ import annotations
 
@@ -10,85 +18,120 @@ from scipy import sparse
 from momentreg.numerics.arrays import Array, group_members, row_blocks, scaled
 from momentreg.numerics.kernels import BLOCK_CELLS, GaussianKernel, Orthants
 
-_SMALL_GROUP, _STORED_CELLS = 64, 2e7
+# Groups of up to this many rows share one sparse matrix.
+_SMALL_GROUP = 64
+# Larger groups store their kernels only if all groups together have at most this many pairs.
+_STORED_CELLS = 2e7
 
 
 class GaussianWithin:
-    """Small groups share one sparse matrix, and each large group has a kernel of its own."""
+    """The matrix with ``exp(-|z_i - z_j|^2)`` where rows i and j share a group, and else zero.
+
+    ``points`` has the z_i as its rows. Use it as ``kernel @ values``.
+    """
 
     def __init__(self, points: Array, codes: Array) -> None:
-        n, store = len(codes), (np.bincount(codes) ** 2.0).sum() <= _STORED_CELLS
-        self.small = sparse.csr_array((n, n))
-        self.large: list[tuple[Array, GaussianKernel]] = []
+        n = len(codes)
+        store = (np.bincount(codes) ** 2.0).sum() <= _STORED_CELLS
+        self.small_groups = sparse.csr_array((n, n))
+        self.large_groups: list[tuple[Array, GaussianKernel]] = []
         for members in group_members(codes):
-            size = members.shape[1]
-            if size > _SMALL_GROUP:
-                self.large += [(rows, GaussianKernel(points[rows], store)) for rows in members]
+            group_size = members.shape[1]
+            if group_size > _SMALL_GROUP:
+                for rows in members:
+                    self.large_groups.append((rows, GaussianKernel(points[rows], store=store)))
                 continue
-            left, right = np.repeat(members, size), np.tile(members, size).ravel()
-            distance = sum((column[left] - column[right]) ** 2 for column in points.T)
-            self.small += sparse.csr_array((np.exp(-distance), (left, right)), shape=(n, n))
+            # The rows i and j of every pair within the groups of this size.
+            i = np.repeat(members, group_size)
+            j = np.tile(members, group_size).ravel()
+            squared_distance = sum((column[i] - column[j]) ** 2 for column in points.T)
+            self.small_groups += sparse.csr_array((np.exp(-squared_distance), (i, j)), shape=(n, n))
 
     def __matmul__(self, values: Array) -> Array:
-        out = self.small @ values
-        for rows, kernel in self.large:
-            out[rows] = kernel @ values[rows]
-        return out
+        product = self.small_groups @ values
+        for rows, kernel in self.large_groups:
+            product[rows] = kernel @ values[rows]
+        return product
 
 
 class OrthantsWithin:
     """Sums over the rows of one group that lie below a row of the whole sample.
 
-    Write ``S_cl(v)`` for the sum of v over the rows of group c that lie below row l.
+    Row j lies *below* row l if ``z_j <= z_l`` in every coordinate. Write ``S_cl(v)`` for the sum of
+    v over the rows of group c that lie below row l. ``orthants`` does such sums without groups.
+
+    Attributes
+    ----------
+    members
+        For each size of group, a (groups, size) matrix that lists the rows of those groups.
+    is_ordered
+        Whether each group is listed so that its rows below any row l are its first few. Then
+        running sums give every ``S_cl``. This is possible with one variable, or one row per group.
     """
 
     def __init__(self, orthants: Orthants, codes: Array) -> None:
-        self.orthants, self.groups = orthants, list(group_members(codes))
-        # With one variable, or one row in a group, the rows below l are the group's first few.
-        self.ordered = orthants.points.shape[1] == 1 or self.groups[-1].shape[1] == 1
-        if self.ordered:
-            self.groups = [
+        self.orthants = orthants
+        self.members = list(group_members(codes))
+        largest_size = self.members[-1].shape[1]
+        self.is_ordered = orthants.points.shape[1] == 1 or largest_size == 1
+        if self.is_ordered:
+            self.members = [
                 np.take_along_axis(rows, np.argsort(orthants.codes[rows], axis=1), axis=1)
-                for rows in self.groups
+                for rows in self.members
             ]
 
-    def _indicators(self) -> Iterator[tuple[Array, slice, Array]]:
-        """Batches of groups and of rows l, with the array (group, l, member) of ``z <= z_l``."""
-        points = self.orthants.points[self.orthants.codes]
-        for members in self.groups:
-            for block in row_blocks(len(points), max(1, BLOCK_CELLS // members.shape[1])):
-                top = points[block]
-                step = max(1, BLOCK_CELLS // (len(top) * members.shape[1]))
-                for batch in row_blocks(len(members), step):
-                    rows = members[batch]
-                    inside = np.ones((len(rows), len(top), rows.shape[1]), dtype=bool)
-                    for column, limit in zip(points.T, top.T):
-                        inside &= column[rows][:, None, :] <= limit[:, None]
-                    yield rows, block, inside.astype(float)
-
     def pair_sums(self, values: Array, weight: Array) -> Array:
-        """For row i of group c, the sum over the rows l above it of ``weight_l S_cl(values)``."""
-        out = np.zeros(values.shape)
-        if not self.ordered:
-            for rows, block, inside in self._indicators():
-                out[rows] += (inside.transpose(0, 2, 1) * weight[block]) @ (inside @ values[rows])
-            return out
-        # A pair counts the weight above its later member.
-        above = self.orthants.sums(weight, below=False)
-        weighted = scaled(values, above)
-        for rows in self.groups:
-            later = weighted[rows][:, ::-1].cumsum(axis=1)[:, ::-1] - weighted[rows]
-            out[rows] = above[rows][..., None] * values[rows].cumsum(axis=1) + later
-        return out
+        """For each row i, of group c, the sum of ``weight_l S_cl(values)`` over the rows l above i.
+
+        ``values`` and the result have shape (n, columns).
+        """
+        sums = np.zeros(values.shape)
+        if not self.is_ordered:
+            for rows, block, is_below in self._indicators():
+                below_sums = is_below @ values[rows]
+                sums[rows] += (is_below.transpose(0, 2, 1) * weight[block]) @ below_sums
+            return sums
+        # Row j counts for row i with the weight above both, which is that above the later one.
+        weight_above = self.orthants.sums(weight, below=False)
+        weighted = scaled(values, weight_above)
+        for rows in self.members:
+            from_later = weighted[rows][:, ::-1].cumsum(axis=1)[:, ::-1] - weighted[rows]
+            sums[rows] = weight_above[rows][..., None] * values[rows].cumsum(axis=1) + from_later
+        return sums
 
     def products(self, left: Array, right: Array) -> Array:
-        """For each row l, the sum over groups c of ``S_cl(left) S_cl(right)``."""
-        out = np.zeros(left.shape)
-        if not self.ordered:
-            for rows, block, inside in self._indicators():
-                out[block] += ((inside @ left[rows]) * (inside @ right[rows, None])).sum(axis=0)
-            return out
-        for rows in self.groups:
+        """For each row l, the sum over the groups c of ``S_cl(left) S_cl(right)``.
+
+        ``left`` and the result have shape (n, columns), and ``right`` is a vector.
+        """
+        if not self.is_ordered:
+            sums = np.zeros(left.shape)
+            for rows, block, is_below in self._indicators():
+                by_group = (is_below @ left[rows]) * (is_below @ right[rows, None])
+                sums[block] += by_group.sum(axis=0)
+            return sums
+        # Find what each row adds to its group's product, and sum that over the rows below l.
+        increments = np.zeros(left.shape)
+        for rows in self.members:
             running = left[rows].cumsum(axis=1) * right[rows, None].cumsum(axis=1)
-            out[rows] = np.diff(running, axis=1, prepend=0.0)
-        return self.orthants.sums(out, below=True)
+            increments[rows] = np.diff(running, axis=1, prepend=0.0)
+        return self.orthants.sums(increments, below=True)
+
+    def _indicators(self) -> Iterator[tuple[Array, slice, Array]]:
+        """Compare every group with every row l, in pieces of about ``BLOCK_CELLS`` comparisons.
+
+        Each piece is the (groups, size) rows of some groups, a block of the rows l, and an array of
+        shape (groups, block, size) with ones where a group's member lies below row l.
+        """
+        points = self.orthants.points[self.orthants.codes]
+        for members in self.members:
+            group_size = members.shape[1]
+            for block in row_blocks(len(points), max(1, BLOCK_CELLS // group_size)):
+                corners = points[block]
+                groups_per_batch = max(1, BLOCK_CELLS // (len(corners) * group_size))
+                for batch in row_blocks(len(members), groups_per_batch):
+                    rows = members[batch]
+                    is_below = np.ones((len(rows), len(corners), group_size), dtype=bool)
+                    for coordinate, limit in zip(points.T, corners.T):
+                        is_below &= coordinate[rows][:, None, :] <= limit[:, None]
+                    yield rows, block, is_below.astype(float)

@@ -1,4 +1,9 @@
-"""Send a task's data to each Dask worker once."""
+"""Send a function to each worker of a Dask cluster once, however often it is called there.
+
+The function, or *task*, that makes a bootstrap draw carries all of the model's data. Sending it
+with every batch of draws would take longer than the draws. So it is stored on the workers, and
+each batch carries only its name.
+"""
 
 from __future__ import annotations
 
@@ -10,32 +15,42 @@ from typing import Any
 from distributed import WorkerPlugin, get_worker
 
 
-class _Payload(WorkerPlugin):
-    """Unlike scattered data, a plugin outlives a lost worker and reaches its replacement."""
+@contextmanager
+def stored_on_workers(client: Any, task: Callable[[Any], Any]) -> Iterator[Callable[[Any], Any]]:
+    """Store the task on the cluster's workers, and yield a function for it that is cheap to send."""
+    name = f"momentreg-{uuid.uuid4().hex}"
+    client.register_plugin(_StoredTask(task), name=name)
+    try:
+        yield _TaskByName(name, task)
+    finally:
+        client.unregister_worker_plugin(name)
+
+
+class _StoredTask(WorkerPlugin):
+    """Holds the task on a worker.
+
+    Unlike scattered data, a plugin outlives a lost worker and reaches its replacement.
+    """
 
     def __init__(self, task: Callable[[Any], Any]) -> None:
         self.task = task
 
 
-class _StandIn:
-    """Travels without its task. It keeps it at home, where joblib works if there is one worker."""
+class _TaskByName:
+    """Calls the task that the worker has stored under ``name``. Only the name is pickled.
+
+    The original also keeps the task, because joblib runs it in this process if there is just one
+    worker.
+    """
 
     def __init__(self, name: str, task: Callable[[Any], Any] | None = None) -> None:
-        self.name, self.task = name, task
+        self.name = name
+        self.task = task
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
-        return _StandIn, (self.name,)
+        return _TaskByName, (self.name,)
 
     def __call__(self, argument: Any) -> Any:
-        return (self.task or get_worker().plugins[self.name].task)(argument)
-
-
-@contextmanager
-def shipped(client: Any, task: Callable[[Any], Any]) -> Iterator[Callable[[Any], Any]]:
-    """Yield a small stand-in for ``task`` that works on the cluster's workers."""
-    name = f"momentreg-{uuid.uuid4().hex}"
-    client.register_plugin(_Payload(task), name=name)
-    try:
-        yield _StandIn(name, task)
-    finally:
-        client.unregister_worker_plugin(name)
+        if self.task is not None:
+            return self.task(argument)
+        return get_worker().plugins[self.name].task(argument)

@@ -1,4 +1,11 @@
-"""Rows that lie in partitions, and the blocks in which a worker meets them."""
+"""What the numerical code needs to know about rows that lie in the partitions of a Dask frame.
+
+For data in memory, a sum over the rows is taken over a list of slices. For a Dask frame that list
+has one entry, a ``Partitions``. It sends the function to the workers, which call it with a
+``Block`` wherever a slice would go. The arrays that can be indexed by a ``Block`` are ``Tall``.
+
+Reading frames is the job of ``data.partitioned``, which implements ``Partitions``.
+"""
 
 from __future__ import annotations
 
@@ -10,19 +17,31 @@ T = TypeVar("T")
 
 
 class Block:
-    """Some ``rows`` of one partition's ``piece``. ``known`` keeps what was evaluated on them.
+    """Some consecutive rows of one partition.
 
-    It goes wherever a slice of rows would.
+    Attributes
+    ----------
+    piece
+        The partition's data, in the form that the ``Partitions`` gave them.
+    rows, size
+        The slice of the partition's rows, and their number.
+    is_example
+        Whether this is the block of ``Partitions.example``.
+    evaluated
+        By its ``id``, each ``Tall`` that has been evaluated on this block, and its rows here. So
+        none is computed twice. Holding the ``Tall`` keeps its ``id`` from passing to another.
     """
 
     def __init__(self, piece: Any, rows: slice, is_example: bool = False) -> None:
-        self.piece, self.rows, self.is_example = piece, rows, is_example
+        self.piece = piece
+        self.rows = rows
         self.size = rows.stop - rows.start
-        self.known: dict[int, tuple[Any, Any]] = {}
+        self.is_example = is_example
+        self.evaluated: dict[int, tuple[Any, Any]] = {}
 
 
 class Partitions(ABC):
-    """All ``n`` rows. It stands alone in a list of blocks, and ``block_sum`` hands over to it."""
+    """All ``n`` rows of a Dask frame that the model uses."""
 
     n: int
 
@@ -32,4 +51,4 @@ class Partitions(ABC):
 
     @abstractmethod
     def example(self) -> Block:
-        """A few rows that are at hand, on which shapes are found."""
+        """A few rows that this process holds, on which the shapes of results are found."""

@@ -1,14 +1,15 @@
-"""One pass over row blocks, on several threads if there are many.
+"""Work through the blocks of the data's rows, on several threads if there are many.
 
-Blocks form runs of a fixed length, and results are added in a fixed order, so the numbers do not
-depend on how many threads there are.
+A *block* is a slice of a few thousand rows, and a *pass* visits every block once. Neighbouring
+blocks form *runs* of a fixed length, and a thread takes one run at a time. Results are added within
+each run and then in the order of the runs, so the numbers do not depend on the number of threads.
 """
 
 from __future__ import annotations
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
 from functools import reduce
@@ -23,82 +24,122 @@ if TYPE_CHECKING:
     from concurrent.futures import Future
 
 T = TypeVar("T")
-# Memory, and Python's lock, leave little to gain from more threads.
-_RUN, _FEWEST_RUNS, _MOST_THREADS = 8, 6, 8
+
+# The number of blocks in a run.
+_RUN = 8
+# Threads start only for this many runs, or for columns with this many rows.
+_FEWEST_RUNS = 6
 _LONG_COLUMN = 200_000
-_INSIDE: ContextVar[bool] = ContextVar("inside a pass", default=False)
+# Memory, and Python's lock, leave little to gain from more threads.
+_MOST_THREADS = 8
+# A short queue bounds the results in memory, and the wait after an interrupt.
+_QUEUED_PER_THREAD = 4
 
-
-def threads() -> int:
-    """The cores that this process may use. ``OMP_NUM_THREADS`` caps them, and joblib sets it."""
-    from joblib import cpu_count
-
-    given = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(cpu_count(), int(given) if given.isdigit() else _MOST_THREADS))
-
-
-@contextmanager
-def inside_a_pass() -> Iterator[None]:
-    """The cores are shared out already, so passes within start no threads."""
-    token = _INSIDE.set(True)
-    try:
-        yield
-    finally:
-        _INSIDE.reset(token)
-
-
-def _by_runs(task: Callable[[Sequence[slice]], T], blocks: Sequence[slice]) -> Iterator[T]:
-    runs = [blocks[start : start + _RUN] for start in range(0, len(blocks), _RUN)]
-    return _in_order(task, runs, len(runs) >= _FEWEST_RUNS)
-
-
-def _in_order(task: Callable[[Any], T], runs: Sequence[Any], heavy: bool) -> Iterator[T]:
-    if not heavy or _INSIDE.get() or (workers := threads()) == 1:
-        for run in runs:
-            if not _INSIDE.get():
-                tick("passes over the rows")
-            yield task(run)
-        return
-    from concurrent.futures import ThreadPoolExecutor
-
-    # Before NumPy 2 these belong to the thread, and not to the context.
-    errors = np.geterr()
-
-    def inside(run: Any) -> T:
-        with inside_a_pass(), np.errstate(**errors):
-            return task(run)
-
-    with ThreadPoolExecutor(workers) as pool:
-        # A short queue bounds the results in memory, and the wait after an interrupt.
-        waiting: deque[Future[T]] = deque()
-        for number, run in enumerate(runs, 1):
-            waiting.append(pool.submit(copy_context().run, inside, run))
-            while len(waiting) > (4 * workers if number < len(runs) else 0):
-                tick("passes over the rows")
-                yield waiting.popleft().result()
-
-
-def added(first: Any, second: Any) -> Any:
-    """The sum of two results, or of two tuples of them; None if either is."""
-    if first is None or second is None:
-        return None
-    return tuple(map(added, first, second)) if isinstance(first, tuple) else first + second
+_PROGRESS_LABEL = "passes over the rows"
+_IS_INSIDE_A_PASS: ContextVar[bool] = ContextVar("inside a pass", default=False)
 
 
 def block_sum(of_block: Callable[[slice], T], blocks: Sequence[slice]) -> T:
-    """The sum over blocks of anything that adds, or of tuples of it; None if any block's is."""
+    """The sum of ``of_block(block)`` over the blocks; None if that is None for any block.
+
+    The results may be anything that adds, or tuples of such things. For a Dask frame, the one
+    block is its ``Partitions``, which has the workers take the sum.
+    """
     if isinstance(blocks[0], Partitions):
         return blocks[0].total(of_block)
     if len(blocks) == 1:
         return of_block(blocks[0])
-    return reduce(added, _by_runs(lambda run: reduce(added, map(of_block, run)), blocks))
+    run_totals = _map_over_runs(lambda run: reduce(added, map(of_block, run)), blocks)
+    return reduce(added, run_totals)
+
+
+def added(first: Any, second: Any) -> Any:
+    """The sum of two results, entry by entry if they are tuples; None if either is None."""
+    if first is None or second is None:
+        return None
+    if isinstance(first, tuple):
+        return tuple(map(added, first, second))
+    return first + second
 
 
 def each_block(action: Callable[[slice], Any], blocks: Sequence[slice]) -> None:
-    """Run an action that writes only to its own block."""
-    deque(_by_runs(lambda run: deque(map(action, run), 0), blocks), 0)
+    """Call ``action(block)`` for every block. Threads may share them, so it must write only there."""
+    _exhaust(_map_over_runs(lambda run: _exhaust(map(action, run)), blocks))
 
 
 def each_column(action: Callable[[int], Any], columns: int, rows: int) -> None:
-    """Run an action that writes only to its own column."""
-    deque(_in_order(action, range(columns), columns > 1 and rows >= _LONG_COLUMN), 0)
+    """Call ``action(j)`` for every column j of a matrix with this many columns and rows.
+
+    Threads may share the columns, so the action must write only to column j.
+    """
+    is_heavy = columns > 1 and rows >= _LONG_COLUMN
+    _exhaust(_map_in_order(action, range(columns), is_heavy))
+
+
+def threads() -> int:
+    """How many threads a pass may use. ``OMP_NUM_THREADS`` caps them, and joblib sets it."""
+    from joblib import cpu_count
+
+    setting = os.environ.get("OMP_NUM_THREADS", "")
+    cap = int(setting) if setting.isdigit() else _MOST_THREADS
+    return max(1, min(cpu_count(), cap))
+
+
+@contextmanager
+def inside_a_pass() -> Iterator[None]:
+    """Keep the passes within this context from starting threads, as the cores are all in use."""
+    token = _IS_INSIDE_A_PASS.set(True)
+    try:
+        yield
+    finally:
+        _IS_INSIDE_A_PASS.reset(token)
+
+
+def _map_over_runs(task: Callable[[Sequence[slice]], T], blocks: Sequence[slice]) -> Iterator[T]:
+    """``task(run)`` for each run of blocks, in order."""
+    runs = [blocks[start : start + _RUN] for start in range(0, len(blocks), _RUN)]
+    return _map_in_order(task, runs, is_heavy=len(runs) >= _FEWEST_RUNS)
+
+
+def _map_in_order(task: Callable[[Any], T], items: Sequence[Any], is_heavy: bool) -> Iterator[T]:
+    """``task(item)`` for each item, in order. Heavy work goes to threads, if cores are free."""
+    if _IS_INSIDE_A_PASS.get():
+        return map(task, items)
+    n_threads = threads() if is_heavy else 1
+    if n_threads == 1:
+        return _map_on_this_thread(task, items)
+    return _map_on_threads(task, items, n_threads)
+
+
+def _map_on_this_thread(task: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+    for item in items:
+        tick(_PROGRESS_LABEL)
+        yield task(item)
+
+
+def _map_on_threads(task: Callable[[Any], T], items: Sequence[Any], n_threads: int) -> Iterator[T]:
+    """``task(item)`` for each item, in order, from threads that have the caller's settings."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    # Before NumPy 2 these belong to the thread, and not to the context.
+    error_settings = np.geterr()
+
+    def on_thread(item: Any) -> T:
+        with inside_a_pass(), np.errstate(**error_settings):
+            return task(item)
+
+    with ThreadPoolExecutor(n_threads) as pool:
+        queue: deque[Future[T]] = deque()
+        for item in items:
+            queue.append(pool.submit(copy_context().run, on_thread, item))
+            if len(queue) > _QUEUED_PER_THREAD * n_threads:
+                tick(_PROGRESS_LABEL)
+                yield queue.popleft().result()
+        while queue:
+            tick(_PROGRESS_LABEL)
+            yield queue.popleft().result()
+
+
+def _exhaust(results: Iterable[Any]) -> None:
+    """Run an iterator to its end, and keep none of its results."""
+    deque(results, maxlen=0)

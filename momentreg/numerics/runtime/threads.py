@@ -1,7 +1,7 @@
-"""Keep BLAS on one thread while it works on thin matrices.
+"""Keep BLAS, the library behind NumPy's products, on one thread while it works on thin matrices.
 
-Products of a few dozen columns are bound by memory, and waking threads for each block makes
-them several times slower. NumPy's and SciPy's separate pools also fight for the cores.
+Products of a few dozen columns are bound by memory, and waking threads for each block of rows makes
+them several times slower. NumPy's and SciPy's separate pools of threads also fight for the cores.
 """
 
 from __future__ import annotations
@@ -12,14 +12,18 @@ from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
-# More threads pay only for wide matrices, and for products that take seconds.
-_WIDE, _HEAVY = 150, 2e10
+# More threads pay only for a matrix with this many columns, whose cross-product also takes this
+# many multiplications, which is seconds of work.
+_WIDE_COLUMNS = 150
+_HEAVY_MULTIPLICATIONS = 2e10
 
-_OWNER = threading.Lock()
+# Held by the caller that has set the limit.
+_LIMIT_LOCK = threading.Lock()
 
 
 @cache
-def _controller() -> Any:
+def _blas() -> Any:
+    """threadpoolctl's controller of the BLAS libraries that are loaded."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
@@ -27,18 +31,18 @@ def _controller() -> Any:
 
 @contextmanager
 def one_thread(rows: int = 0, columns: int = 0) -> Iterator[None]:
-    """Limit BLAS unless the matrix is large.
+    """Limit BLAS to one thread, unless the work is on a large matrix of this shape.
 
     The setting is the whole process's, and threadpoolctl lets only the thread that changed it
     change it back. So one caller at a time owns the limit, and the others run under it.
     """
-    large = columns >= _WIDE and rows * columns**2 >= _HEAVY
-    if large or not _OWNER.acquire(blocking=False):
+    is_large = columns >= _WIDE_COLUMNS and rows * columns**2 >= _HEAVY_MULTIPLICATIONS
+    if is_large or not _LIMIT_LOCK.acquire(blocking=False):
         yield
         return
     try:
-        busy = any(library.get_num_threads() != 1 for library in _controller().lib_controllers)
-        with _controller().limit(limits=1) if busy else nullcontext():
+        is_threaded = any(library.get_num_threads() != 1 for library in _blas().lib_controllers)
+        with _blas().limit(limits=1) if is_threaded else nullcontext():
             yield
     finally:
-        _OWNER.release()
+        _LIMIT_LOCK.release()

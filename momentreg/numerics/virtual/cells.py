@@ -1,4 +1,10 @@
-"""Dummy columns, as the cell of each row and a sparse table of the cells."""
+"""Dummy columns, kept as one code for each row in place of a matrix of zeros and ones.
+
+Rows that have the same level of every factor form a *cell*, and have the same dummies. So the
+matrix S of all dummies is ``table[codes]``, where ``codes`` has each row's cell and ``table`` has
+each cell's dummies. A product with S then takes one pass over the codes, however many dummies
+there are.
+"""
 
 from __future__ import annotations
 
@@ -11,51 +17,73 @@ from scipy import sparse
 
 from momentreg.numerics.virtual.base import Array
 
+# With up to this many possible cells for each row, count them all. With more, sort the rows.
+_COUNTED_CELLS_PER_ROW = 4
+
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """The matrix ``S = table[codes]``. Rows that agree in every factor share a cell."""
+    """The (n, dummies) matrix ``S = table[codes]``. In its methods, a weight of None means ones.
+
+    Attributes
+    ----------
+    codes
+        Each row's cell, numbered from zero.
+    table
+        A sparse (cells, dummies) matrix.
+    """
 
     codes: Array
     table: Any
 
     @staticmethod
     def of(factors: Sequence[Array]) -> tuple[Array, Array]:
-        """Each row's cell, and one row of each cell."""
-        codes, size = np.zeros(len(factors[0]), dtype=np.intp), 1
-        for own in factors:
-            codes = codes * (width := int(own.max()) + 1) + own
-            if size * width > 4 * len(codes):
-                codes = np.unique(codes, return_inverse=True)[1]
+        """Find the cells of some factors: each row's cell, and the position of one row of each."""
+        n = len(factors[0])
+        codes = np.zeros(n, dtype=np.intp)
+        n_cells = 1
+        for levels in factors:
+            # Split the cells so far by this factor, and renumber those that occur without gaps.
+            n_levels = int(levels.max()) + 1
+            codes = codes * n_levels + levels
+            if n_cells * n_levels > _COUNTED_CELLS_PER_ROW * n:
+                _, codes = np.unique(codes, return_inverse=True)
             else:
-                codes = (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
-            size = int(codes.max()) + 1
-        examples = np.empty(size, dtype=np.intp)
-        examples[codes] = np.arange(len(codes))
-        return codes, examples
+                occurs = np.bincount(codes) > 0
+                codes = (np.cumsum(occurs) - 1)[codes]
+            n_cells = int(codes.max()) + 1
+        example_rows = np.empty(n_cells, dtype=np.intp)
+        example_rows[codes] = np.arange(n)
+        return codes, example_rows
+
+    @property
+    def n_cells(self) -> int:
+        return self.table.shape[0]
 
     def times(self, small: Array, rows: Any = slice(None)) -> Array:
         """``S[rows] @ small``, column-major."""
         codes = self.codes[rows]
-        if len(codes) < self.table.shape[0]:
+        # Multiply whichever are fewer: the chosen rows, or the cells.
+        if len(codes) < self.n_cells:
             return np.asfortranarray(self.table[codes] @ small)
         return np.ascontiguousarray((self.table @ small).T).take(codes, axis=1).T
 
     def sums(self, tall: Array, weight: Array | None) -> Array:
         """``S' diag(weight) tall``."""
-        out = np.empty((self.table.shape[0], tall.shape[1]))
+        by_cell = np.empty((self.n_cells, tall.shape[1]))
         for j, column in enumerate(tall.T):
             weighted = column if weight is None else column * weight
-            out[:, j] = np.bincount(self.codes, weighted, len(out))
-        return self.table.T @ out
+            by_cell[:, j] = np.bincount(self.codes, weighted, len(by_cell))
+        return self.table.T @ by_cell
 
     def gram(self, weight: Array | None) -> Any:
-        """``S' diag(weight) S``, sparse."""
-        totals = np.bincount(self.codes, weight, self.table.shape[0]).astype(float)
-        return self.table.T @ (sparse.diags(totals) @ self.table)
+        """``S' diag(weight) S``, as a sparse matrix."""
+        cell_weights = np.bincount(self.codes, weight, self.n_cells).astype(float)
+        return self.table.T @ (sparse.diags(cell_weights) @ self.table)
 
-    def group_sums(self, weight: Array | None, groups: Array, size: int) -> Any:
-        """The weighted sums of S within groups, sparse."""
-        values = np.ones(len(groups)) if weight is None else weight
-        shape = (size, self.table.shape[0])
-        return sparse.csr_matrix((values, (groups, self.codes)), shape) @ self.table
+    def group_sums(self, weight: Array | None, groups: Array, n_groups: int) -> Any:
+        """The weighted sums of the rows of S within groups, as a sparse matrix."""
+        if weight is None:
+            weight = np.ones(len(groups))
+        shape = (n_groups, self.n_cells)
+        return sparse.csr_matrix((weight, (groups, self.codes)), shape) @ self.table

@@ -1,7 +1,13 @@
-"""A tall matrix that is a small transform of dummies and a few dense columns.
+"""A stand-in for a tall matrix whose columns combine many dummies and a few dense columns.
 
-It stands in for an array. Products, row scaling and sums stay implicit and cost a pass over the
-codes; any other operation gets the dense matrix, so it is slower but right.
+A model with hundreds of dummies has a wide matrix, which turns dense once its columns are
+orthogonalised. But it is still
+
+    M = diag(scale) S A + X B,
+
+for the dummies S, a few dense columns X, and small matrices A and B. ``Implicit`` keeps those
+parts. Products, sums and scaling work on the parts, at the cost of a pass over the dummies' codes.
+Any other operation first writes M out, if there is memory for it, so it is slower but right.
 """
 
 from __future__ import annotations
@@ -13,34 +19,51 @@ from typing import Any
 import numpy as np
 
 from momentreg.numerics.runtime.memory import require_memory
-from momentreg.numerics.virtual.base import Array, Virtual, is_whole
+from momentreg.numerics.virtual.base import Array, Virtual, is_full_slice
 from momentreg.numerics.virtual.cells import Cells
 
-# A result with no more columns than this is an array.
+# A result with no more columns than this is written out as an array.
 THIN = 12
-
-
-def _product(first: Array | None, second: Array | None) -> Array | None:
-    return second if first is None else first if second is None else first * second
+# XB is added this many columns at a time, so that no second matrix as large as M is made.
+_COLUMNS_AT_A_TIME = 16
+# A pass over the rows writes out blocks no longer than this, and pays for no check of the memory.
+_UNCHECKED_ROWS = 8192
+_ALL = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
 class Implicit(Virtual):
-    """``diag(scale) S on_cells + dense on_dense``, or its transpose if ``flipped``."""
+    """The (n, width) matrix ``M = diag(scale) S A + X B``, or its transpose.
+
+    Attributes
+    ----------
+    cells
+        The (n, dummies) matrix S, kept as codes.
+    scale
+        A multiplier for each row of S; None means ones.
+    on_cells
+        A, of shape (dummies, width).
+    dense
+        X, of shape (n, few). Its rows are already scaled.
+    on_dense
+        B, of shape (few, width).
+    transposed
+        Whether this stands for M' and not for M.
+    """
 
     cells: Cells
     scale: Array | None
     on_cells: Array
     dense: Array
     on_dense: Array
-    flipped: bool = False
+    transposed: bool = False
     ndim = 2
     dtype = np.dtype(float)
 
     @property
     def shape(self) -> tuple[int, int]:
         n, width = len(self.dense), self.on_cells.shape[1]
-        return (width, n) if self.flipped else (n, width)
+        return (width, n) if self.transposed else (n, width)
 
     @property
     def size(self) -> int:
@@ -51,169 +74,231 @@ class Implicit(Virtual):
 
     @property
     def T(self) -> Implicit:
-        return replace(self, flipped=not self.flipped)
+        return replace(self, transposed=not self.transposed)
 
-    def _rows(self, rows: Any = slice(None)) -> Array:
-        out = self.cells.times(self.on_cells, rows)
+    # Writing it out.
+
+    def _written_out(self, rows: Any = _ALL) -> Array:
+        """Some rows of M as an array. It is the caller's job to check the memory."""
+        matrix = self.cells.times(self.on_cells, rows)
         if self.scale is not None:
-            out *= self.scale[rows, None]
+            matrix *= self.scale[rows, None]
         dense = self.dense[rows]
-        # In pieces, so that no second matrix of this size is made.
-        for start in range(0, out.shape[1], 16):
-            out[:, start : start + 16] += (self.on_dense[:, start : start + 16].T @ dense.T).T
-        return out
+        for start in range(0, matrix.shape[1], _COLUMNS_AT_A_TIME):
+            columns = slice(start, start + _COLUMNS_AT_A_TIME)
+            matrix[:, columns] += (self.on_dense[:, columns].T @ dense.T).T
+        return matrix
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        n, width = len(self.dense), self.on_cells.shape[1]
+    def _require_memory(self, n_rows: int) -> None:
+        """Refuse unless this many rows of M fit in memory, with room for one copy."""
+        width = self.on_cells.shape[1]
         require_memory(
-            2 * n * width,
+            2 * n_rows * width,
             f"These {width:,} columns, which this step needs in full,",
             "Use absorb= for a factor with many levels, or 'ujive' for such an instrument.",
         )
-        out = self._rows().astype(dtype or float, copy=False)
-        return out.T if self.flipped else out
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        self._require_memory(len(self.dense))
+        matrix = self._written_out().astype(dtype or float, copy=False)
+        return matrix.T if self.transposed else matrix
 
     def __getattr__(self, name: str) -> Any:
+        """Any other member of an array, such as ``max``, is that of the matrix written out."""
         if name.startswith("_") or not hasattr(np.ndarray, name):
             raise AttributeError(name)
-        dense = np.asarray(self)
-        dense.flags.writeable = False
-        return getattr(dense, name)
+        matrix = np.asarray(self)
+        # A change to this copy would be lost without a word.
+        matrix.flags.writeable = False
+        return getattr(matrix, name)
 
-    def _with(self, on_cells: Array, on_dense: Array) -> Any:
-        if on_cells.ndim == 1:
-            return replace(self, on_cells=on_cells[:, None], on_dense=on_dense[:, None])._rows()[
-                :, 0
-            ]
-        out = replace(self, on_cells=on_cells, on_dense=on_dense, flipped=False)
-        return out if on_cells.shape[1] > THIN else out._rows()
+    # Indexing.
 
     def __getitem__(self, key: Any) -> Any:
-        keys = key if isinstance(key, tuple) else (key, slice(None))
-        if len(keys) != 2 or any(k is None or k is Ellipsis or np.ndim(k) > 1 for k in keys):
+        """Whole columns stay implicit if they are many, and chosen rows are written out."""
+        keys = key if isinstance(key, tuple) else (key, _ALL)
+        if len(keys) != 2 or not all(map(_picks_along_one_axis, keys)):
             return np.asarray(self)[key]
-        rows, columns = keys[::-1] if self.flipped else keys
-        if is_whole(rows):
-            out = self._with(self.on_cells[:, columns], self.on_dense[:, columns])
+        rows, columns = keys[::-1] if self.transposed else keys
+        if is_full_slice(rows):
+            picked = self._with_coefficients(self.on_cells[:, columns], self.on_dense[:, columns])
         elif isinstance(columns, slice) and (isinstance(rows, slice) or np.ndim(rows) == 1):
-            out = replace(
-                self, on_cells=self.on_cells[:, columns], on_dense=self.on_dense[:, columns]
-            )._rows(rows)
+            picked = self._submatrix(rows, columns)
         else:
             return np.asarray(self)[key]
-        return out.T if self.flipped else out
+        return picked.T if self.transposed else picked
+
+    def _submatrix(self, rows: Any, columns: slice) -> Array:
+        """``M[rows, columns]`` as an array, for a slice or a vector that picks rows."""
+        part = replace(self, on_cells=self.on_cells[:, columns], on_dense=self.on_dense[:, columns])
+        n_rows = len(self.cells.codes[rows])
+        if n_rows > _UNCHECKED_ROWS:
+            part._require_memory(n_rows)
+        return part._written_out(rows)
 
     def __iter__(self) -> Iterator[Array]:
-        for own in (self[j] for j in range(len(self))) if self.flipped else np.asarray(self):
-            own.flags.writeable = False
-            yield own
+        """The rows, read-only. Those of M' are written out one at a time."""
+        vectors = (self[j] for j in range(len(self))) if self.transposed else np.asarray(self)
+        for vector in vectors:
+            vector.flags.writeable = False
+            yield vector
+
+    def _with_coefficients(self, on_cells: Array, on_dense: Array) -> Any:
+        """M with another A and B, and not transposed. A vector or a thin matrix is an array."""
+        if on_cells.ndim == 1:
+            column = replace(self, on_cells=on_cells[:, None], on_dense=on_dense[:, None])
+            return column._written_out()[:, 0]
+        matrix = replace(self, on_cells=on_cells, on_dense=on_dense, transposed=False)
+        return matrix if on_cells.shape[1] > THIN else matrix._written_out()
+
+    # What every stand-in provides.
 
     def blocks(self) -> list[slice]:
-        """One, as its products need no temporaries."""
-        return [slice(None)]
+        """One block of all rows, since its products make no large temporaries."""
+        return [_ALL]
 
     def squares(self) -> Array:
-        return np.maximum(self.cross(self).diagonal(), 0.0)
+        return np.maximum(self._cross(self).diagonal(), 0.0)
 
-    def cross(self, other: Any) -> Array:
-        """``M' other``, for this matrix M as a tall one."""
-        if isinstance(other, Implicit) and other.cells is self.cells:
-            cells, theirs = self.cells, other.on_cells
-            top = cells.gram(_product(self.scale, other.scale)) @ theirs
-            sums = cells.sums(other.dense, self.scale)
-            top += sums @ other.on_dense
-            alike = other.dense is self.dense and other.scale is self.scale
-            bottom = (sums if alike else cells.sums(self.dense, other.scale)).T @ theirs
-            bottom += self.dense.T @ other.dense @ other.on_dense
-            return self.on_cells.T @ top + self.on_dense.T @ bottom
-        other = np.asarray(other, dtype=float)
-        tall = other.reshape(len(other), -1)
-        out = self.on_cells.T @ self.cells.sums(tall, self.scale)
-        out += self.on_dense.T @ (self.dense.T @ tall)
-        return out if other.ndim == 2 else out[:, 0]
-
-    def group_sums(self, codes: Array, size: int) -> Array:
-        out = self.cells.group_sums(self.scale, codes, size) @ self.on_cells
-        sums = np.array([np.bincount(codes, column, size) for column in self.dense.T])
-        return out + sums.T @ self.on_dense
+    def group_sums(self, codes: Array, n_groups: int) -> Array:
+        from_dummies = self.cells.group_sums(self.scale, codes, n_groups) @ self.on_cells
+        dense_sums = np.array([np.bincount(codes, column, n_groups) for column in self.dense.T])
+        return from_dummies + dense_sums.T @ self.on_dense
 
     def beside(self, columns: Array) -> Implicit:
-        """With more columns, which are dense."""
-        more = columns.shape[1]
-        on_dense = np.pad(self.on_dense, (0, more))
-        on_dense[-more:, -more:] = np.eye(more)
+        # The new columns join X, and an identity block in B passes them through.
+        n_new = columns.shape[1]
+        on_dense = np.pad(self.on_dense, (0, n_new))
+        on_dense[-n_new:, -n_new:] = np.eye(n_new)
         return replace(
             self,
-            on_cells=np.pad(self.on_cells, ((0, 0), (0, more))),
+            on_cells=np.pad(self.on_cells, ((0, 0), (0, n_new))),
             dense=np.vstack([self.dense.T, columns.T]).T,
             on_dense=on_dense,
         )
 
-    def triangle(self) -> Array:
-        """A small matrix with these inner products. Taking the transform out of the cross-product
-        keeps a combination that cancels near zero, and not near the root of rounding."""
-        basis, upper = np.linalg.qr(np.vstack([self.on_cells, self.on_dense]))
-        cut = len(self.on_cells)
-        own = replace(self, on_cells=basis[:cut], on_dense=basis[cut:])
-        values, vectors = np.linalg.eigh(own.cross(own))
-        return (vectors * np.sqrt(np.maximum(values, 0.0))).T @ upper
+    def known_root(self) -> Array:
+        """A small R with ``R'R = M'M``.
 
-    def _times(self, factor: Any) -> Any:
-        """The product with a number, or with a vector along the last axis."""
-        if isinstance(factor, Implicit) or np.shape(factor) not in ((), self.shape[1:]):
-            return None
-        if self.flipped and np.ndim(factor):
-            # An unchanged scale lets the product be added to others without going dense.
-            if factor[0] == 1 and (factor == 1).all():
-                return self
-            dense = (self.dense.T * factor).T
-            return replace(self, scale=_product(self.scale, factor + 0.0), dense=dense)
-        return replace(self, on_cells=self.on_cells * factor, on_dense=self.on_dense * factor)
+        A root taken from M'M itself would give a combination of columns that cancels a length near
+        the square root of rounding. To keep that near zero, A stacked on B is first factorised as
+        QU. The cross-product is taken with Q in their place, and its root is multiplied by U.
+        """
+        orthonormal, upper = np.linalg.qr(np.vstack([self.on_cells, self.on_dense]))
+        n_dummies = len(self.on_cells)
+        with_q = replace(self, on_cells=orthonormal[:n_dummies], on_dense=orthonormal[n_dummies:])
+        eigenvalues, vectors = np.linalg.eigh(with_q._cross(with_q))
+        return (vectors * np.sqrt(np.maximum(eigenvalues, 0.0))).T @ upper
 
-    def _plus(self, other: Any) -> Any:
-        alike = isinstance(other, Implicit) and other.cells is self.cells
-        if not alike or other.shape != self.shape or other.flipped != self.flipped:
-            return None
-        if self.scale is not other.scale and not np.array_equal(self.scale, other.scale):  # type: ignore[arg-type]
-            return None
-        out = replace(self, on_cells=self.on_cells + other.on_cells)
-        if other.dense is self.dense or np.array_equal(other.dense, self.dense):
-            return replace(out, on_dense=self.on_dense + other.on_dense)
-        dense = np.vstack([self.dense.T, other.dense.T]).T
-        return replace(out, dense=dense, on_dense=np.vstack([self.on_dense, other.on_dense]))
-
-    def _matmul(self, right: Any) -> Any:
-        if (isinstance(right, Implicit) and right.flipped) or np.ndim(right) > 2:
-            return None
-        if self.flipped:
-            return self.cross(right)
-        right = np.asarray(right)
-        return self._with(self.on_cells @ right, self.on_dense @ right)
+    # Operators. A helper returns None if it has no way but to write M out.
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
-        if any(isinstance(own, Implicit) for own in options.get("out", ())):
+        if any(isinstance(target, Implicit) for target in options.get("out", ())):
             raise TypeError("An implicit matrix cannot be written to.")
-        if (
-            method == "__call__"
-            and not options
-            and (out := _implicitly(ufunc, *inputs)) is not None
-        ):
-            return out
-        dense = (np.asarray(own) if isinstance(own, Implicit) else own for own in inputs)
-        return getattr(ufunc, method)(*dense, **options)
+        if method == "__call__" and not options:
+            result = _apply_to_parts(ufunc, *inputs)
+            if result is not None:
+                return result
+        arrays = (np.asarray(item) if isinstance(item, Implicit) else item for item in inputs)
+        return getattr(ufunc, method)(*arrays, **options)
+
+    def _times(self, multiplier: Any) -> Implicit | None:
+        """``self * multiplier``, for a number or a vector that runs along the last axis."""
+        if isinstance(multiplier, Implicit) or np.shape(multiplier) not in ((), self.shape[1:]):
+            return None
+        scales_rows = self.transposed and np.ndim(multiplier) == 1
+        if not scales_rows:
+            return replace(
+                self, on_cells=self.on_cells * multiplier, on_dense=self.on_dense * multiplier
+            )
+        # An unchanged scale lets the product be added to others without being written out.
+        if multiplier[0] == 1 and (multiplier == 1).all():
+            return self
+        dense = (self.dense.T * multiplier).T
+        # Adding zero makes a copy in floats.
+        return replace(self, scale=_joint_scale(self.scale, multiplier + 0.0), dense=dense)
+
+    def _plus(self, other: Implicit) -> Implicit | None:
+        """``self + other``, if both have the same shape and the same scaled dummies."""
+        if other.cells is not self.cells:
+            return None
+        if other.shape != self.shape or other.transposed != self.transposed:
+            return None
+        if not _are_equal(self.scale, other.scale):
+            return None
+        on_cells = self.on_cells + other.on_cells
+        if _are_equal(self.dense, other.dense):
+            return replace(self, on_cells=on_cells, on_dense=self.on_dense + other.on_dense)
+        return replace(
+            self,
+            on_cells=on_cells,
+            dense=np.vstack([self.dense.T, other.dense.T]).T,
+            on_dense=np.vstack([self.on_dense, other.on_dense]),
+        )
+
+    def _matmul(self, right: Any) -> Any:
+        """``self @ right``."""
+        if (isinstance(right, Implicit) and right.transposed) or np.ndim(right) > 2:
+            return None
+        if self.transposed:
+            return self._cross(right)
+        right = np.asarray(right)
+        return self._with_coefficients(self.on_cells @ right, self.on_dense @ right)
+
+    def _cross(self, other: Any) -> Array:
+        """``M' other``, for a tall vector or matrix, whether or not ``self`` is transposed."""
+        if isinstance(other, Implicit) and other.cells is self.cells:
+            return self._cross_with_same_dummies(other)
+        other = np.asarray(other, dtype=float)
+        columns = other.reshape(len(other), -1)
+        product = self.on_cells.T @ self.cells.sums(columns, self.scale)
+        product += self.on_dense.T @ (self.dense.T @ columns)
+        return product if other.ndim == 2 else product[:, 0]
+
+    def _cross_with_same_dummies(self, other: Implicit) -> Array:
+        """``M'N = A'(S' diag(scale) N) + B'(X'N)``, where N is implicit with the same S."""
+        dummies_by_other = self.cells.gram(_joint_scale(self.scale, other.scale)) @ other.on_cells
+        dummies_by_other_dense = self.cells.sums(other.dense, self.scale)
+        dummies_by_other += dummies_by_other_dense @ other.on_dense
+
+        if other.dense is self.dense and other.scale is self.scale:
+            other_dummies_by_dense = dummies_by_other_dense
+        else:
+            other_dummies_by_dense = self.cells.sums(self.dense, other.scale)
+        dense_by_other = other_dummies_by_dense.T @ other.on_cells
+        dense_by_other += self.dense.T @ other.dense @ other.on_dense
+        return self.on_cells.T @ dummies_by_other + self.on_dense.T @ dense_by_other
 
 
-def _implicitly(ufunc: Any, first: Any, second: Any = None, *_: Any) -> Any:
-    """The result without the dense matrix; None if there is no such way."""
-    left = isinstance(first, Implicit)
+def _apply_to_parts(ufunc: Any, first: Any, second: Any = None, *_: Any) -> Any:
+    """``ufunc(first, second)``, of which one is implicit; None if that needs it written out."""
+    first_is_implicit = isinstance(first, Implicit)
     if ufunc is np.negative:
         return first._times(-1.0)
     if ufunc is np.multiply:
-        return first._times(second) if left else second._times(first)
-    if ufunc in (np.add, np.subtract) and left and isinstance(second, Implicit):
+        return first._times(second) if first_is_implicit else second._times(first)
+    if ufunc in (np.add, np.subtract) and first_is_implicit and isinstance(second, Implicit):
         return first._plus(second if ufunc is np.add else -second)
-    if ufunc is np.matmul and left:
+    if ufunc is np.matmul and first_is_implicit:
         return first._matmul(second)
     if ufunc is np.matmul and np.ndim(first) <= 2:
         return second.T._matmul(np.asarray(first).T).T
     return None
+
+
+def _picks_along_one_axis(key: Any) -> bool:
+    """Whether an index is a number, a slice or a vector."""
+    return key is not None and key is not Ellipsis and np.ndim(key) <= 1
+
+
+def _joint_scale(first: Array | None, second: Array | None) -> Array | None:
+    """The product of two scales of the rows, where None stands for ones."""
+    if first is None:
+        return second
+    if second is None:
+        return first
+    return first * second
+
+
+def _are_equal(first: Any, second: Any) -> bool:
+    return first is second or np.array_equal(first, second)
