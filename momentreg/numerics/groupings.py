@@ -132,7 +132,7 @@ def _pair_counts(first: Any, second: Any) -> Any:
 
 def _split_groups_in_partitions(inner: Any, outer: Any) -> int:
     lowest, highest = _outer_range(inner, outer)
-    return np.count_nonzero(highest - lowest)
+    return int(np.count_nonzero(highest - lowest))
 
 
 def _components_in_partitions(first: Any, second: Any) -> tuple[Array, Array]:

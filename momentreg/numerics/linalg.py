@@ -3,7 +3,7 @@
 NumPy and SciPy solve a nearly singular system without complaint, or judge it by a tolerance that
 depends on the scale of the variables. Here each pivot is compared with its own row or column, so
 measuring a variable in cents or in millions gives the same verdict. LAPACK is called directly,
-because these matrices are so small that SciPy's checks would take most of the time.
+without the overhead of SciPy's checks.
 """
 
 from __future__ import annotations

@@ -357,17 +357,18 @@ def _find_move(
         predicted_gain = -float(step @ point.gradient) - float(step @ point.hessian @ step) / 2
 
         # Near a minimum the gain drowns in rounding, so a Newton step may seem to lose that much.
-        allowance = point.noise if is_newton else 0.0
-        if predicted_gain > -allowance:
-            ceiling = point.value - _LEAST_GAIN * predicted_gain + allowance
+        if predicted_gain > 0 or (is_newton and predicted_gain > -point.noise):
+            ceiling = point.value - _LEAST_GAIN * predicted_gain
+            if is_newton:
+                ceiling += point.noise
             # A very short step gains less than the rounding of terms that cancel, as a year and
             # its square do. Steady curvature then vouches for it, in place of the value.
             is_very_short = is_newton and newton.size < _STALLED
             trial = _if_finite(objective(target, np.inf if is_very_short else ceiling))
-            if trial is not None and (
-                trial.value <= ceiling or _has_steady_curvature(step, point, trial)
-            ):
-                return _Move(step, length, target, trial, predicted_gain, is_newton)
+            if trial is not None:
+                is_too_high = trial.value > ceiling
+                if not is_too_high or _has_steady_curvature(step, point, trial):
+                    return _Move(step, length, target, trial, predicted_gain, is_newton)
 
         region.radius = min(region.radius, length) / 4
         if not region.radius > 0:

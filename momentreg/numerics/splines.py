@@ -49,7 +49,7 @@ class SeriesBasis:
     def __call__(self, points: Array) -> Array:
         bases = [self._in_one_variable(x, knots) for x, knots in zip(points.T, self.knots)]
         columns = []
-        # A choice picks one column of each variable's basis. For polynomials, column j has degree j.
+        # A choice is one column of each variable's basis. For polynomials, column j has degree j.
         for choice in itertools.product(*(range(basis.shape[1]) for basis in bases)):
             is_constant = not any(choice)
             if is_constant or (self.degree is not None and sum(choice) > self.degree):

@@ -1,4 +1,9 @@
-"""Least squares on the dummies of some factors."""
+"""Weighted least squares on the dummies of some factors, without making the dummies.
+
+Given the effects of all other factors, those of the factor with the most levels are weighted means
+by level. Substituting them leaves a smaller system for the other factors' effects, which ``Schur``
+solves by iteration. With one factor there is nothing to iterate.
+"""
 
 from __future__ import annotations
 
@@ -18,10 +23,27 @@ NO_SLACK = 1e-5
 
 
 class Absorber:
-    """Fixed effects. The largest factor is eliminated exactly, the rest by conjugate gradients."""
+    """Regresses columns on the fixed effects of some factors, under one set of row weights.
+
+    Attributes
+    ----------
+    factors, sizes
+        For each factor, the level of each row, and the number of levels.
+    accuracy
+        The iteration's tolerance, as a share of each column's weighted length.
+    main, others
+        The position of the factor with the most levels, and those of the other factors.
+    share
+        One over the total weight in each level of the main factor.
+    cross, schur
+        With several factors: the weights by level of the main factor and of the others, and the
+        equations for the others' effects.
+    """
 
     def __init__(self, factors: tuple[Array, ...], weight: Array, accuracy: float = 1e-13) -> None:
-        self.factors, self.weight, self.accuracy = factors, weight, accuracy
+        self.factors = factors
+        self.weight = weight
+        self.accuracy = accuracy
         self.sizes = [int(codes.max()) + 1 for codes in factors]
         self.main = int(np.argmax(self.sizes))
         self.others = [j for j in range(len(factors)) if j != self.main]
@@ -39,7 +61,8 @@ class Absorber:
     def _table(self, i: int) -> sparse.csr_matrix:
         """The weights by level of factor i and of each of the ``others`` but itself. Each row of
         the data keeps its own entries, as adding them up costs as much as a dozen products."""
-        n, starts = len(self.weight), np.cumsum([0, *(self.sizes[j] for j in self.others)])
+        n = len(self.weight)
+        starts = np.cumsum([0, *(self.sizes[j] for j in self.others)])
         chosen = [(j, start) for j, start in zip(self.others, starts) if j != i]
         if not chosen:
             return sparse.csr_matrix((self.sizes[i], starts[-1]))
@@ -62,7 +85,8 @@ class Absorber:
         spread = np.empty(values.shape[1])
 
         def add_up(j: int) -> None:
-            weighted = (column := values[:, j]) * self.weight
+            column = values[:, j]
+            weighted = column * self.weight
             spread[j] = weighted @ column
             for total, codes in zip(sums, self.factors):
                 total[:, j] = group_sums(weighted, codes, len(total))
@@ -71,7 +95,7 @@ class Absorber:
         return self.from_sums(sums, spread)
 
     def from_sums(self, sums: Sequence[Array], spread: Array) -> list[Array]:
-        """The same, from the columns' weighted sums by level, and their sums of squares."""
+        """The effects, from the columns' weighted sums by level and their sums of squares."""
         main = scaled(sums[self.main], self.share)
         if not self.others:
             return [main]

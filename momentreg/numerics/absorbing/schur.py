@@ -1,4 +1,9 @@
-"""The normal equations of the other factors, once the largest is eliminated."""
+"""Solve for the fixed effects that remain once the factor with the most levels is eliminated.
+
+The matrix of their normal equations is a Schur complement. It is solved by conjugate gradients,
+which need only products with sparse tables. Where levels are weakly connected those converge
+slowly, and a sparse factorisation then speeds them up, if it is sure to be small.
+"""
 
 from __future__ import annotations
 
@@ -13,21 +18,46 @@ from momentreg.errors import ConvergenceError
 from momentreg.numerics.arrays import Array, reciprocal, scaled
 from momentreg.numerics.runtime.progress import tick
 
-_EXPLICIT_LEVELS, _FIRST_STEPS, _FEW_STEPS = 1000, 4, 20
-_MERGED_AFTER, _FEW_COLUMNS = 40, 3
+# Up to this many levels, the matrix is formed as a dense array.
+_EXPLICIT_LEVELS = 1000
+# A factorisation is considered after _FIRST_STEPS steps, if more than _FEW_STEPS seem to be left.
+_FIRST_STEPS = 4
+_FEW_STEPS = 20
+# Repeated entries are merged after this many products, or for more than a few columns at once.
+_MERGED_AFTER = 40
+_FEW_COLUMNS = 3
 # Limits on the entries of the matrix and of its factor, and on the factorisation's multiplications.
-_MOST_ENTRIES, _MOST_WORK = 5e7, 3e10
+_MOST_ENTRIES = 5e7
+_MOST_WORK = 3e10
 # On the diagonal, as the matrix is singular.
 _RIDGE = 1e-9
 
 
 class Schur:
-    """``diag(diagonal) + between - cross' diag(share) cross``, which is singular; the systems are
-    consistent. The sparse matrices may repeat entries, until enough products make merging pay."""
+    """Solves systems in the matrix ``diag(diagonal) + between - cross' diag(share) cross``.
+
+    The matrix is singular, but the systems are consistent. The sparse tables may repeat entries,
+    until enough products make merging them pay.
+
+    Attributes
+    ----------
+    diagonal
+        The total weight in each level of the remaining factors.
+    between
+        The weight at each pair of levels of two different remaining factors.
+    cross
+        The weight at each level of the eliminated factor (rows) and of the remaining (columns).
+    share
+        One over the total weight in each level of the eliminated factor.
+    """
 
     def __init__(self, diagonal: Array, between: Any, cross: Any, share: Array) -> None:
-        self.diagonal, self.between, self.cross, self.share = diagonal, between, cross, share
-        self.scale, self.products = reciprocal(diagonal)[:, None], 0
+        self.diagonal = diagonal
+        self.between = between
+        self.cross = cross
+        self.share = share
+        self.scale = reciprocal(diagonal)[:, None]
+        self.products = 0
         self.matrix = self._start()
 
     def _start(self) -> Any:
@@ -56,7 +86,8 @@ class Schur:
         if self.products > _MERGED_AFTER or values.shape[1] > _FEW_COLUMNS:
             self._merge()
         # SciPy is slower on two columns together than on each.
-        few, back = values.shape[1] <= _FEW_COLUMNS, self.cross.T
+        few = values.shape[1] <= _FEW_COLUMNS
+        back = self.cross.T
         parts = (
             self.between @ x - back @ scaled(self.cross @ x, self.share)
             for x in (values.T if few else [values])
@@ -72,7 +103,8 @@ class Schur:
 
         if self.formation > 4 * _MOST_ENTRIES:
             return None
-        formed, diagonal = self._formed(), self.diagonal
+        formed = self._formed()
+        diagonal = self.diagonal
         matrix = (formed + sparse.diags(np.where(diagonal > 0, _RIDGE * diagonal, 1.0))).tocsr()
         # Levels that meet most others, as years do, go last.
         degrees = np.diff(matrix.indptr)
@@ -85,10 +117,8 @@ class Schur:
         heights = np.cumsum(np.bincount(firsts, minlength=len(order)) - 1.0)
         if heights.sum() > _MOST_ENTRIES or heights @ heights > _MOST_WORK:
             return None
-        factor, back = (
-            splu(ordered, "NATURAL", 0.0, options={"SymmetricMode": True}),
-            np.argsort(order),
-        )
+        factor = splu(ordered, "NATURAL", 0.0, options={"SymmetricMode": True})
+        back = np.argsort(order)
         self.matrix = formed if self.matrix is None else self.matrix
         return lambda values: factor.solve(values[order])[back]
 
@@ -108,13 +138,17 @@ class Schur:
     def solve(self, right: Array, tolerance: Array) -> Array:
         """All columns at once, by conjugate gradients; from a factorisation if those are slow.
         ``tolerance`` is on each one's squared residual."""
-        solution, residual = np.zeros_like(right), right.copy()
-        direction, image = np.zeros_like(right), np.zeros_like(right)
-        last, inverse = np.zeros(right.shape[1]), vars(self).get("_inverse")
+        solution = np.zeros_like(right)
+        residual = right.copy()
+        direction = np.zeros_like(right)
+        image = np.zeros_like(right)
+        last = np.zeros(right.shape[1])
+        inverse = vars(self).get("_inverse")
         for step in range(10_000 + 2 * len(right)):
             adjusted = self.scale * residual
             size = _dots(residual, adjusted)
-            if not (active := size > tolerance).any():
+            active = size > tolerance
+            if not active.any():
                 return solution
             tick("absorbed effects")
             untried = step >= _FIRST_STEPS and "_inverse" not in vars(self)
@@ -132,9 +166,11 @@ class Schur:
                 product = self._times(solved)
                 size = _dots(adjusted, product)
                 share = active * size * reciprocal(last)
-                direction, image = solved + share * direction, product + share * image
+                direction = solved + share * direction
+                image = product + share * image
                 bend = _dots(image, self.scale * image)
-            length, last = active * size * reciprocal(bend), size
+            length = active * size * reciprocal(bend)
+            last = size
             solution += length * direction
             residual -= length * image
         raise ConvergenceError(

@@ -1,4 +1,9 @@
-"""Fixed effects for rows in partitions. The driver solves from tables by level."""
+"""Least squares on fixed effects, for rows that lie in the partitions of a Dask frame.
+
+The workers sum the rows by level, and this process solves for the effects from those sums. With
+several factors it also needs the total weight at each pair of levels. It gathers those tables if
+they are small enough. Otherwise each product with one is a pass over the partitions.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +22,8 @@ from momentreg.numerics.virtual.tall import Tall
 
 # A table by pairs of levels is held if it is this small, or this near the number of levels.
 # That of workers and years has an entry for every row, so each product with it is a pass.
-FEW_PAIRS, PAIRS_PER_LEVEL = 2e6, 4
+FEW_PAIRS = 2e6
+PAIRS_PER_LEVEL = 4
 
 
 def _spread(effects: Sequence[Array], factors: Sequence[Any], block: Any) -> Array:
@@ -25,10 +31,16 @@ def _spread(effects: Sequence[Array], factors: Sequence[Any], block: Any) -> Arr
 
 
 class _Crossing(LinearOperator):
-    """The weights by level of some factors and of others, known through passes."""
+    """The table of total weights by level of the factors ``rows`` and of the factors ``columns``.
+
+    It is never formed. A product with it gives each row of the data the values of its levels in
+    ``columns``, and sums those by level of ``rows``, in one pass over the partitions.
+    """
 
     def __init__(self, rows: Sequence[Any], columns: Sequence[Any], weight: Any) -> None:
-        self.rows, self.columns, self.weight = rows, columns, weight
+        self.rows = rows
+        self.columns = columns
+        self.weight = weight
         self.sizes = [[codes.max() + 1 for codes in side] for side in (rows, columns)]
         super().__init__(float, tuple(map(sum, self.sizes)))
 
@@ -45,7 +57,10 @@ class _Crossing(LinearOperator):
 
 
 class _StreamedSchur(Schur):
-    """``between`` includes the diagonal, and is None for a single factor."""
+    """A ``Schur`` whose tables are each a ``_Crossing``, so it is never formed or factorised.
+
+    Here ``between`` includes the diagonal, and is None if only one factor remains.
+    """
 
     def _start(self) -> None:
         return None
@@ -59,7 +74,11 @@ class _StreamedSchur(Schur):
 
 
 class StreamedAbsorber(Absorber):
-    """Its factors, weights and columns are each a ``Tall``."""
+    """An ``Absorber`` whose factors, weights and columns lie in partitions, each as a ``Tall``.
+
+    It finds the effects from one pass's sums by level. Its fitted values are another ``Tall``,
+    which looks the effects up when its rows are needed.
+    """
 
     weight: Any
 
@@ -71,7 +90,8 @@ class StreamedAbsorber(Absorber):
                 found = pair_sums(self.factors[i], self.factors[j], self.weight, most)
                 if found is None:
                     return self._without_tables(diagonal)
-                tables[i, j], tables[j, i] = found, found.T
+                tables[i, j] = found
+                tables[j, i] = found.T
         tables |= {(j, j): sparse.csr_matrix((self.sizes[j],) * 2) for j in self.others}
         cross, between = (
             sparse.bmat([[tables[i, j] for j in self.others] for i in rows], format="csr")
@@ -97,9 +117,13 @@ class StreamedAbsorber(Absorber):
         return self.from_sums([own[:, :size] for own in tables], tables[0][:, size:].sum(axis=0))
 
     def fitted(self, values: Any) -> Any:
-        effects, factors = self.effects(values), self.factors
+        effects = self.effects(values)
+        factors = self.factors
         return Tall(self.weight.partitions, lambda block: _spread(effects, factors, block))
 
 
 def absorber_for(factors: tuple[Array, ...], weight: Array) -> Absorber:
-    return (StreamedAbsorber if isinstance(weight, Tall) else Absorber)(factors, weight)
+    """The absorber that suits where the rows are: in memory, or in partitions."""
+    if isinstance(weight, Tall):
+        return StreamedAbsorber(factors, weight)
+    return Absorber(factors, weight)

@@ -1,10 +1,19 @@
-"""Functions of the diagonal blocks of a projection, one block for each row or cluster."""
+"""Apply a function to the diagonal blocks of a projection matrix, one for each row or cluster.
+
+Write P for the hat matrix of a regression, and ``P_cc`` for its rows and columns in cluster c. The
+covariance CR2 needs ``(I - P_cc)^(-1/2)``, and leaving a cluster out needs ``(I - P_cc)^-1``. Such
+a function f of a block acts on its eigenvalues h, which lie between zero and one. A block of one
+row is that row's leverage.
+
+P comes as a ``Hat``, which holds ``P = QQ'``. Q has a sparse column for each level of the factor
+with the most levels, the *largest* factor. Its other columns are called the *rest*.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,123 +23,208 @@ from momentreg.numerics.arrays import Array, group_members, row_blocks, scaled
 from momentreg.numerics.leverage.hat import CELLS, MOST_LEVELS, NEAR_ONE, Hat
 from momentreg.numerics.runtime.memory import require_memory
 
+# A function f of eigenvalues, which takes an array of them.
 Function = Callable[[Array], Array]
+
+# A cluster is small if it has no more rows than this, or than the rest of Q has columns.
 _SMALL = 48
+# An eigenvalue below this counts as zero.
+_ZERO = 1e-14
 
 
 def power_of_rest(power: float) -> Function:
-    """``(1 - h)^power``, and zero where h is one."""
-    return lambda h: (h < 1 - NEAR_ONE) * np.maximum(1 - h, NEAR_ONE) ** power
+    """The function ``(1 - h)^power``, made zero where h is one, as in a pseudo-inverse."""
+    return lambda h: np.where(h < 1 - NEAR_ONE, np.maximum(1 - h, NEAR_ONE) ** power, 0.0)
 
 
 def is_one(h: Array) -> Array:
-    return 1.0 * (h >= 1 - NEAR_ONE)
+    """One where an eigenvalue is one but for rounding, and zero elsewhere."""
+    return (h >= 1 - NEAR_ONE).astype(float)
 
 
 class Blocks(ABC):
-    """``whole`` counts the dimensions of the span that lie within one row or cluster."""
+    """The diagonal blocks ``P_cc`` of a hat matrix.
+
+    ``whole`` counts their eigenvalues that are one. Each is a combination of the regressors that is
+    zero outside one block, so that the regression fits it exactly.
+    """
 
     whole: int
 
     @abstractmethod
     def apply(self, function: Function, values: Array) -> Array:
-        """``function(P_cc) values_c`` in every block, for a function of the eigenvalues."""
+        """``f(P_cc) values_c`` in every block. ``values`` has a row for each row of the data."""
 
     @abstractmethod
     def traces(self, function: Function) -> Array:
-        """The trace of ``function(P_cc)`` in every block, for a function that is zero at zero."""
+        """The trace of ``f(P_cc)`` for every block. The function must have ``f(0) = 0``."""
 
 
 def blocks(hat: Hat, codes: Array | None) -> Blocks:
-    return _Rows(hat) if codes is None else _Clusters(hat, codes)
+    """The hat's blocks for the clusters that ``codes`` gives; for single rows if that is None."""
+    return _RowBlocks(hat) if codes is None else _ClusterBlocks(hat, codes)
 
 
-class _Rows(Blocks):
+class _RowBlocks(Blocks):
+    """Blocks of one row, each of which is just its leverage."""
+
     def __init__(self, hat: Hat) -> None:
-        self.leverage = hat.diagonal
-        self.whole = int(is_one(self.leverage).sum())
+        self.leverages = hat.diagonal
+        self.whole = int(is_one(self.leverages).sum())
 
     def apply(self, function: Function, values: Array) -> Array:
-        return scaled(values, function(self.leverage))
+        return scaled(values, function(self.leverages))
 
     def traces(self, function: Function) -> Array:
-        return function(self.leverage)
+        return function(self.leverages)
 
 
-class _Clusters(Blocks):
-    """Levels of the largest factor that lie within a cluster are eigenvectors as they stand.
+class _SmallClusters(NamedTuple):
+    """A batch of clusters of one size, with the eigenvectors of each ``FF'``.
 
-    Of the rest, ``P_cc = FF'``. Small clusters keep its eigenvectors, in batches of one size. A
-    large cluster keeps F, and the eigenvectors of F'F.
+    ``rows`` and ``eigenvalues`` have shape (clusters, size), and ``eigenvectors`` has shape
+    (clusters, size, size).
+    """
+
+    rows: Array
+    eigenvalues: Array
+    eigenvectors: Array
+
+    def weighted_projection(self, multipliers: Array, values: Array) -> Array:
+        """``L diag(multipliers) L' values[rows]``, for each cluster's eigenvectors L."""
+        loadings = self.eigenvectors.transpose(0, 2, 1) @ values[self.rows]
+        return self.eigenvectors @ (multipliers[..., None] * loadings)
+
+
+class _LargeCluster(NamedTuple):
+    """One cluster, for which ``F'F`` is smaller than ``FF'`` and has the same positive eigenvalues.
+
+    F is the sparse ``dummies`` beside ``rest``. The eigenvectors of ``FF'`` are not stored: they
+    are ``L = F @ coefficients``.
+    """
+
+    rows: Array
+    eigenvalues: Array
+    coefficients: Array
+    dummies: Any
+    rest: Array
+
+    def weighted_projection(self, multipliers: Array, values: Array) -> Array:
+        """``L diag(multipliers) L' values[rows]``."""
+        sums = np.vstack([self.dummies.T @ values[self.rows], self.rest.T @ values[self.rows]])
+        on_columns = self.coefficients @ scaled(self.coefficients.T @ sums, multipliers)
+        n_dummies = self.dummies.shape[1]
+        return self.dummies @ on_columns[:n_dummies] + self.rest @ on_columns[n_dummies:]
+
+
+class _ClusterBlocks(Blocks):
+    """Blocks of clusters, each kept as its eigenvalues and eigenvectors.
+
+    A level of the largest factor is *nested* if it lies within one cluster, and otherwise *split*.
+    The column of Q for a nested level is an eigenvector as it stands, with eigenvalue one. What
+    remains of ``P_cc`` is ``FF'``, where F has the cluster's rows of all other columns of Q.
+
+    Attributes
+    ----------
+    is_split
+        For each level of the largest factor, whether it is split.
+    nested, n_nested
+        The sparse columns of Q for the nested levels, and how many of them each cluster has.
+    decomposed
+        The eigenvalues and eigenvectors of every cluster's ``FF'``.
     """
 
     def __init__(self, hat: Hat, codes: Array) -> None:
-        self.hat, self.split = hat, np.zeros(hat.main.shape[1], dtype=bool)
+        self.hat = hat
         self.codes = codes
-        home = np.empty(len(self.split), dtype=codes.dtype)
+        n_levels = hat.largest.shape[1]
+        self.is_split = np.zeros(n_levels, dtype=bool)
+        # The cluster of one row of each level. A level is split if another row disagrees.
+        cluster_of_level = np.empty(n_levels, dtype=codes.dtype)
         if hat.factors:
-            levels = hat.factors[0]
-            home[levels] = codes
-            self.split[levels[home[levels] != codes]] = True
-        self.nested = hat.main[:, np.flatnonzero(~self.split)]
+            levels = hat.largest_levels
+            cluster_of_level[levels] = codes
+            self.is_split[levels[cluster_of_level[levels] != codes]] = True
+        self.nested = hat.largest[:, np.flatnonzero(~self.is_split)]
         sizes = np.bincount(codes).astype(float)
-        self.nested_counts = np.bincount(home[~self.split], minlength=len(sizes))
-        kept = sizes @ np.minimum(sizes, hat.width + _SMALL)
-        kept += (np.minimum(sizes, hat.width + self.split.sum()) ** 2).sum()
-        require_memory(kept, "The clusters' leverages", "Use smaller clusters, or fewer columns.")
-        self.small: list[tuple[Array, Array, Array]] = []
-        self.large: list[tuple[Array, Array, Array, Any, Array]] = []
-        for members in group_members(codes):
+        self.n_nested = np.bincount(cluster_of_level[~self.is_split], minlength=len(sizes))
+
+        self._require_memory(sizes)
+        self.decomposed = list(self._decompose())
+        n_ones = sum(is_one(clusters.eigenvalues).sum() for clusters in self.decomposed)
+        self.whole = self.nested.shape[1] + int(n_ones)
+
+    def apply(self, function: Function, values: Array) -> Array:
+        """Uses ``f(P_cc) = f(0) I + L diag(f(h) - f(0)) L'``, for the eigenvectors L."""
+        at_zero, at_one = function(np.array([0.0, 1.0]))
+        columns = values.reshape(len(values), -1)
+        result = at_zero * columns + (at_one - at_zero) * (self.nested @ (self.nested.T @ columns))
+        for clusters in self.decomposed:
+            multipliers = function(clusters.eigenvalues) - at_zero
+            result[clusters.rows] += clusters.weighted_projection(multipliers, columns)
+        return result.reshape(values.shape)
+
+    def traces(self, function: Function) -> Array:
+        traces = self.n_nested * function(np.ones(1))
+        for clusters in self.decomposed:
+            first_rows = clusters.rows[..., 0]
+            traces[self.codes[first_rows]] += function(clusters.eigenvalues).sum(axis=-1)
+        return traces
+
+    def _require_memory(self, sizes: Array) -> None:
+        """Refuse unless the decompositions of clusters of these sizes fit in memory."""
+        width = self.hat.rest_width
+        for_rows = sizes @ np.minimum(sizes, width + _SMALL)
+        for_eigenvectors = (np.minimum(sizes, width + self.is_split.sum()) ** 2).sum()
+        require_memory(
+            for_rows + for_eigenvectors,
+            "The clusters' leverages",
+            "Use smaller clusters, or fewer columns.",
+        )
+
+    def _decompose(self) -> Iterator[_SmallClusters | _LargeCluster]:
+        """Decompose the small clusters in batches, and the large ones singly."""
+        width = self.hat.rest_width
+        for members in group_members(self.codes):
             size = members.shape[1]
-            if size > max(_SMALL, hat.width):
-                self.large += map(self._large, members)
+            if size > max(_SMALL, width):
+                for rows in members:
+                    yield self._decompose_large(rows)
             else:
-                step = max(1, CELLS // (size * max(size, hat.width)))
-                self.small += (self._small(members[b]) for b in row_blocks(len(members), step))
-        spectra = (entry[1] for entry in (*self.small, *self.large))
-        self.whole = self.nested.shape[1] + int(sum(is_one(h).sum() for h in spectra))
+                clusters_per_batch = max(1, CELLS // (size * max(size, width)))
+                for batch in row_blocks(len(members), clusters_per_batch):
+                    yield self._decompose_small(members[batch])
 
-    def _small(self, rows: Array) -> tuple[Array, Array, Array]:
-        part = self.hat.coordinates(rows.ravel()).reshape(*rows.shape, self.hat.width)
-        block = part @ part.transpose(0, 2, 1)
-        if self.split.any():
-            levels = self.hat.factors[0][rows]
-            own = self.hat.entries[rows] * self.split[levels]
-            block += (levels[:, :, None] == levels[:, None]) * own[:, :, None] * own[:, None]
-        return rows, *np.linalg.eigh(block)
+    def _decompose_small(self, rows: Array) -> _SmallClusters:
+        """Decompose ``FF'`` for each cluster. Each row of ``rows`` lists the members of one."""
+        hat = self.hat
+        rest = hat.rest_rows(rows.ravel()).reshape(*rows.shape, hat.rest_width)
+        outer = rest @ rest.transpose(0, 2, 1)
+        if self.is_split.any():
+            # A split level's column adds the products of its entries, for rows that share it.
+            levels = hat.largest_levels[rows]
+            entries = hat.largest_entries[rows] * self.is_split[levels]
+            same_level = levels[:, :, None] == levels[:, None]
+            outer += same_level * entries[:, :, None] * entries[:, None]
+        eigenvalues, eigenvectors = np.linalg.eigh(outer)
+        return _SmallClusters(rows, eigenvalues, eigenvectors)
 
-    def _large(self, rows: Array) -> tuple[Array, Array, Array, Any, Array]:
-        part, dummies = self.hat.coordinates(rows), sparse.csr_array((len(rows), 0))
-        if self.split.any():
-            levels = np.unique(self.hat.factors[0][rows])
-            dummies = self.hat.main[rows][:, levels[self.split[levels]]]
+    def _decompose_large(self, rows: Array) -> _LargeCluster:
+        """Decompose ``F'F`` for the cluster with these rows."""
+        rest = self.hat.rest_rows(rows)
+        dummies = sparse.csr_array((len(rows), 0))
+        if self.is_split.any():
+            levels = np.unique(self.hat.largest_levels[rows])
+            dummies = self.hat.largest[rows][:, levels[self.is_split[levels]]]
         if dummies.shape[1] > MOST_LEVELS:
             raise NotApplicableError(
                 f"This needs leverages, and one cluster shares {dummies.shape[1]:,} levels with "
                 f"others; the limit is {MOST_LEVELS:,}. Use cov_type='CR3', or smaller clusters."
             )
-        link = dummies.T @ part
-        cross = np.block([[(dummies.T @ dummies).toarray(), link], [link.T, part.T @ part]])
-        spectrum, vectors = np.linalg.eigh(cross)
-        kept = spectrum > 1e-14
-        return rows, spectrum[kept], vectors[:, kept] / np.sqrt(spectrum[kept]), dummies, part
-
-    def apply(self, function: Function, values: Array) -> Array:
-        """``f(P) = f(0) I + L (f(h) - f(0)) L'``, for the eigenvectors L with eigenvalues h."""
-        zero, one = function(np.array([0.0, 1.0]))
-        tall = values.reshape(len(values), -1)
-        out = zero * tall + (one - zero) * (self.nested @ (self.nested.T @ tall))
-        for rows, spectrum, vectors in self.small:
-            inner = vectors.transpose(0, 2, 1) @ tall[rows]
-            out[rows] += vectors @ ((function(spectrum) - zero)[..., None] * inner)
-        for rows, spectrum, vectors, dummies, part in self.large:
-            inner = vectors.T @ np.vstack([dummies.T @ tall[rows], part.T @ tall[rows]])
-            inner, cut = vectors @ scaled(inner, function(spectrum) - zero), dummies.shape[1]
-            out[rows] += dummies @ inner[:cut] + part @ inner[cut:]
-        return out.reshape(values.shape)
-
-    def traces(self, function: Function) -> Array:
-        out = self.nested_counts * function(np.ones(1))
-        for rows, spectrum, *_ in (*self.small, *self.large):
-            out[self.codes[rows[..., 0]]] += function(spectrum).sum(axis=-1)
-        return out
+        mixed = dummies.T @ rest
+        cross = np.block([[(dummies.T @ dummies).toarray(), mixed], [mixed.T, rest.T @ rest]])
+        eigenvalues, vectors = np.linalg.eigh(cross)
+        is_positive = eigenvalues > _ZERO
+        eigenvalues = eigenvalues[is_positive]
+        coefficients = vectors[:, is_positive] / np.sqrt(eigenvalues)
+        return _LargeCluster(rows, eigenvalues, coefficients, dummies, rest)

@@ -1,4 +1,18 @@
-"""The projection P on some factors' dummies and some dense columns, with P = QQ'."""
+"""The projection P, or hat matrix, on the dummies of some factors and on some dense columns.
+
+P is n x n, and the dummies may number many thousands, so neither is formed. Instead ``P = QQ'``,
+for an orthonormal basis Q in three parts:
+
+1. E, the dummies of the *largest* factor, which is the one with the most levels. They are
+   orthogonal already, and are scaled to length one. E is sparse, with one entry in each row.
+2. ``(D - EE'D) T``, for the dummies D of the other factors. The square matrix ``D'D - D'EE'D``
+   comes from cross-tables, and gives the T that makes these columns orthonormal. They are never
+   stored.
+3. C, an orthonormal basis of what all those dummies leave of the dense columns.
+
+Parts 2 and 3 together are called the *rest* of Q. With sampling weights, every row of the dummies,
+of the columns and of the values to project is multiplied by the square root of its weight.
+"""
 
 from __future__ import annotations
 
@@ -17,70 +31,111 @@ from momentreg.numerics.groupings import is_nested
 from momentreg.numerics.linalg import COLLINEAR, independent_columns, triangle, triangular_inverse
 from momentreg.numerics.runtime.memory import require_memory
 
+# The most dummies for which a dense square matrix is factorised.
 MOST_LEVELS = 5_000
-# A leverage, or an eigenvalue of a block of P, this close to one is one.
+# A leverage, or an eigenvalue of a block of P, this close to one counts as one.
 NEAR_ONE = 1e-9
+# About how many entries of Q are written out at a time.
 CELLS = 2**21
-_FEWER = "Use fewer factors, or factors with fewer levels."
+# A dummy is redundant if the others leave less than this share of its sum of squares.
+_REDUNDANT_DUMMY = 1e-10
+# What is left of a dense column below this share of its length is taken for rounding.
+_ROUNDING = 1e-11
+# Beyond this condition number, the dense columns are orthogonalised a second time.
+_WELL_CONDITIONED = 1e3
+_USE_FEWER_LEVELS = "Use fewer factors, or factors with fewer levels."
 
 
 def by_group(values: Array, codes: Array | None) -> Any:
-    """The sparse matrix with a row for each group, which holds the values of its rows."""
-    places = np.arange(len(values) + 1)
+    """The sparse (groups, n) matrix with ``values[i]`` in column i, in the row of i's group.
+
+    Its product with a tall matrix is the sums by group of the rows times the values. If ``codes``
+    is None, each row is its own group.
+    """
+    n = len(values)
+    starts = np.arange(n + 1)
     if codes is None:
-        return sparse.csr_array((values, places[:-1], places))
-    return sparse.csc_array((values, codes, places), shape=(int(codes.max()) + 1, len(values)))
+        return sparse.csr_array((values, starts[:-1], starts))
+    return sparse.csc_array((values, codes, starts), shape=(int(codes.max()) + 1, n))
 
 
 def total(matrix: Any, other: Any) -> float:
-    """The sum of the products of the entries, for sparse or dense matrices."""
+    """The sum of the products of two matrices' entries, ``tr(A'B)``. They may be sparse."""
     return float((matrix * other).sum())
-
-
-def _product(left: Any, right: Any) -> Any:
-    """``left'right``, without a pass over the rows if either is empty."""
-    if left.shape[1] and right.shape[1]:
-        return left.T @ right
-    return np.zeros((left.shape[1], right.shape[1]))
 
 
 @dataclass(frozen=True)
 class Totals:
-    """A matrix B with a row ``Q_c'v_c`` for each group; sparse for the largest factor."""
+    """The matrix B whose row c is ``Q_c'v_c``: the sum over group c of Q's rows times values v.
 
-    main: Any
+    Attributes
+    ----------
+    largest
+        The columns of B for the largest factor, as a sparse matrix.
+    rest
+        The columns of B for the rest of Q, as an array.
+    """
+
+    largest: Any
     rest: Array
-
-    def rowwise(self, other: Totals) -> Array:
-        """The diagonal of ``B other'``."""
-        own = np.asarray((self.main * other.main).sum(axis=1)).ravel()
-        return own + np.einsum("ij,ij->i", self.rest, other.rest)
-
-    def cross(self, other: Totals) -> list[list[Any]]:
-        """The four blocks of ``B'other``."""
-        return [[a.T @ b for b in (other.main, other.rest)] for a in (self.main, self.rest)]
 
     def beside(self, other: Totals) -> Totals:
         """The columns of both."""
-        main = sparse.csr_array(sparse.hstack([self.main, other.main]))
-        return Totals(main, np.hstack([self.rest, other.rest]))
+        largest = sparse.csr_array(sparse.hstack([self.largest, other.largest]))
+        return Totals(largest, np.hstack([self.rest, other.rest]))
+
+    def cross(self, other: Totals) -> list[list[Any]]:
+        """``B' other``, as a 2 x 2 list of blocks, with ``largest`` before ``rest``."""
+        return [
+            [self.largest.T @ other.largest, self.largest.T @ other.rest],
+            [self.rest.T @ other.largest, self.rest.T @ other.rest],
+        ]
 
     def outer(self, other: Totals) -> Array:
-        """``B other'``, with a row and a column for each group."""
-        return (self.main @ other.main.T).toarray() + self.rest @ other.rest.T
+        """``B other'``, which has a row and a column for each group."""
+        return (self.largest @ other.largest.T).toarray() + self.rest @ other.rest.T
+
+    def rowwise(self, other: Totals) -> Array:
+        """The diagonal of ``B other'``."""
+        from_largest = np.asarray((self.largest * other.largest).sum(axis=1)).ravel()
+        return from_largest + np.einsum("ij,ij->i", self.rest, other.rest)
 
     def through(self, other: Totals, values: Array) -> Array:
-        """``B other' values``."""
-        out = self.rest @ (other.rest.T @ values)
-        return out + self.main @ (other.main.T @ values) if self.main.shape[1] else out
+        """``B other' values``, without forming ``B other'``."""
+        from_rest = self.rest @ (other.rest.T @ values)
+        if not self.largest.shape[1]:
+            return from_rest
+        return from_rest + self.largest @ (other.largest.T @ values)
 
 
 class Hat:
-    """Rows carry the root of their weights, as do the ``columns`` and all values.
+    """The projection ``P = QQ'``, in the terms and symbols of the module's docstring.
 
-    Q has three parts: the largest factor's dummies E, scaled to length one; ``(D - EE'D) turn``
-    for the other factors' dummies D; and ``dense``, which is what those leave of the columns.
-    ``orthonormal`` columns are that already.
+    Parameters
+    ----------
+    factors
+        For each factor, the level of each row, numbered from zero.
+    columns
+        The (n, k) dense columns, with their rows already multiplied by ``root_weight``.
+    root_weight
+        The square roots of the sampling weights; None means ones. It is kept as ``root``.
+    most
+        The most levels that the factors other than the largest may have together.
+    orthonormal
+        Whether the columns are C already.
+
+    Attributes
+    ----------
+    factors
+        The factors, largest first, without any whose dummies a finer one spans.
+    largest, other_dummies, dense
+        E and D, which are sparse, and C.
+    largest_entries
+        The one entry of E in each row. It exists only if there are factors.
+    overlap, whitener
+        ``E'D``, which is sparse, and T.
+    rest_width, rank
+        The number of columns in the rest of Q, and in all of Q.
     """
 
     def __init__(
@@ -93,125 +148,199 @@ class Hat:
     ) -> None:
         self.n = len(columns)
         self.root = np.ones(self.n) if root_weight is None else root_weight
-        self.factors: list[Array] = []
-        for codes in sorted(factors, key=np.max, reverse=True):
-            if not any(is_nested(finer, codes) for finer in self.factors):
-                self.factors.append(codes)
-        self.main = self.other = sparse.csr_array((self.n, 0))
+        self.factors = _finest_factors(factors)
+        self.largest = sparse.csr_array((self.n, 0))
         if self.factors:
-            codes = self.factors[0]
-            self.entries = self.root / np.sqrt(np.bincount(codes, self.root**2))[codes]
-            self.main = by_group(self.entries, codes).T.tocsr()
-        if others := self.factors[1:]:
-            if (levels := sum(int(codes.max()) + 1 for codes in others)) > most:
-                raise NotApplicableError(
-                    f"This needs leverages, and the factors beside the largest have {levels:,} "
-                    f"levels; the limit is {most:,}. {_FEWER} cov_type='CR3' has no such limit."
-                )
-            self.other = sparse.hstack([by_group(self.root, codes).T for codes in others]).tocsr()
-        self.means = (self.main.T @ self.other).tocsr()
-        self.turn = self._turn()
-        self.dense = np.zeros((self.n, 0))
-        self.dense = columns if orthonormal else self._orthonormal(columns)
-        self.width = self.turn.shape[1] + self.dense.shape[1]
-        self.rank = self.main.shape[1] + self.width
+            levels = self.largest_levels
+            self.largest_entries = self.root / np.sqrt(np.bincount(levels, self.root**2))[levels]
+            self.largest = by_group(self.largest_entries, levels).T.tocsr()
+        self.other_dummies = self._other_dummies(most)
+        self.overlap = (self.largest.T @ self.other_dummies).tocsr()
+        self.whitener = self._find_whitener()
+        self.dense = columns if orthonormal else self._orthonormalised(columns)
+        self.rest_width = self.whitener.shape[1] + self.dense.shape[1]
+        self.rank = self.largest.shape[1] + self.rest_width
 
-    def _turn(self) -> Array:
-        """T with ``T'ST = I``, by a pivoted Cholesky of ``S = D'D - D'EE'D``."""
-        own = (self.other.T @ self.other).toarray()
-        size = np.sqrt(own.diagonal())
-        cross = (own - (self.means.T @ self.means).toarray()) / np.outer(size, size)
-        if not cross.diagonal().max(initial=0.0) > 1e-10:
-            return np.zeros((len(size), 0))
-        upper, pivots, rank, _ = lapack.dpstrf(cross, tol=1e-10)
-        out = np.zeros((len(size), rank))
-        out[pivots[:rank] - 1] = triangular_inverse(np.triu(upper[:rank, :rank]))
-        return scaled(out, 1 / size)
-
-    def _orthonormal(self, columns: Array) -> Array:
-        if not columns.shape[1]:
-            return columns
-        length = np.einsum("ij,ij->j", columns, columns)
-        spread = np.maximum(length - (self.root @ columns) ** 2 / (self.root @ self.root), 0.0)
-        floor = np.maximum(COLLINEAR * np.sqrt(spread), 1e-11 * np.sqrt(length))
-        rest = self.residual(columns)
-        for _ in range(2):
-            kept, _, upper = independent_columns(triangle(rest), floor)
-            rest = times(rest[:, kept], triangular_inverse(upper))
-            if not kept or np.linalg.cond(upper / np.sqrt(length[kept])) < 1e3:
-                break
-            rest, floor, length = self.residual(rest), np.zeros(len(kept)), np.ones(len(kept))
-        return rest
-
-    def residual(self, values: Array) -> Array:
-        """``(I - P) values``."""
-        if self.factors:
-            values = values - self.main @ (self.main.T @ values)
-        # A second pass restores the digits that the cross-product lost.
-        for _ in range(2 if self.turn.size else 0):
-            effects = self.turn @ (self.turn.T @ (self.other.T @ values))
-            values = values - self.other @ effects + self.main @ (self.means @ effects)
-        return values - times(self.dense, self.dense.T @ values) if self.dense.size else values
-
-    def coordinates(self, rows: Array) -> Array:
-        """Some rows of Q, without the largest factor's part."""
-        if not self.turn.size:
-            return self.dense[rows]
-        levels, own = np.unique(self.factors[0][rows], return_inverse=True)
-        means = scaled((self.means[levels] @ self.turn)[own], self.entries[rows])
-        return np.hstack([self.other[rows] @ self.turn - means, self.dense[rows]])
+    @property
+    def largest_levels(self) -> Array:
+        """Each row's level of the largest factor."""
+        return self.factors[0]
 
     @cached_property
     def level_sizes(self) -> Array:
         """The number of rows in each level of the largest factor."""
-        return np.bincount(self.factors[0])
+        return np.bincount(self.largest_levels)
+
+    def _other_dummies(self, most_levels: int) -> Any:
+        """D, the sparse dummies of all factors but the largest."""
+        others = self.factors[1:]
+        if not others:
+            return sparse.csr_array((self.n, 0))
+        n_levels = sum(int(codes.max()) + 1 for codes in others)
+        if n_levels > most_levels:
+            raise NotApplicableError(
+                f"This needs leverages, and the factors beside the largest have {n_levels:,} "
+                f"levels; the limit is {most_levels:,}. {_USE_FEWER_LEVELS} cov_type='CR3' has no "
+                "such limit."
+            )
+        return sparse.hstack([by_group(self.root, codes).T for codes in others]).tocsr()
+
+    def _find_whitener(self) -> Array:
+        """T with ``T'ST = I``, for ``S = D'D - D'EE'D``. Redundant dummies get rows of zeros.
+
+        It comes from a pivoted Cholesky factorisation of S, with D scaled to columns of length one.
+        """
+        cross = (self.other_dummies.T @ self.other_dummies).toarray()
+        lengths = np.sqrt(cross.diagonal())
+        cross = (cross - (self.overlap.T @ self.overlap).toarray()) / np.outer(lengths, lengths)
+        if not cross.diagonal().max(initial=0.0) > _REDUNDANT_DUMMY:
+            return np.zeros((len(lengths), 0))
+        upper, pivots, rank, _ = lapack.dpstrf(cross, tol=_REDUNDANT_DUMMY)
+        whitener = np.zeros((len(lengths), rank))
+        # LAPACK counts from one.
+        whitener[pivots[:rank] - 1] = triangular_inverse(np.triu(upper[:rank, :rank]))
+        return scaled(whitener, 1 / lengths)
+
+    def _orthonormalised(self, columns: Array) -> Array:
+        """C, an orthonormal basis of what the dummies leave of the columns."""
+        if not columns.shape[1]:
+            return columns
+        squares = np.einsum("ij,ij->j", columns, columns)
+        # Judge a column by its variation about its mean, so that a large mean does not drop it.
+        variation = np.maximum(squares - (self.root @ columns) ** 2 / (self.root @ self.root), 0.0)
+        floor = np.maximum(COLLINEAR * np.sqrt(variation), _ROUNDING * np.sqrt(squares))
+        basis = self._without_dummies(columns)
+        for _ in range(2):
+            kept, _, upper = independent_columns(triangle(basis), floor)
+            basis = times(basis[:, kept], triangular_inverse(upper))
+            if not kept or np.linalg.cond(upper / np.sqrt(squares[kept])) < _WELL_CONDITIONED:
+                break
+            # Much has cancelled, so rounding has spoilt the orthogonality. Repeat on the result.
+            basis = self._without_dummies(basis)
+            floor = np.zeros(len(kept))
+            squares = np.ones(len(kept))
+        return basis
+
+    def _without_dummies(self, values: Array) -> Array:
+        """The residuals of ``values`` on the dummies of all factors."""
+        if self.factors:
+            values = values - self.largest @ (self.largest.T @ values)
+        if self.whitener.size:
+            # A second pass restores the digits that the cross-product lost.
+            for _ in range(2):
+                effects = self.whitener @ (self.whitener.T @ (self.other_dummies.T @ values))
+                values = (
+                    values - self.other_dummies @ effects + self.largest @ (self.overlap @ effects)
+                )
+        return values
+
+    def residual(self, values: Array) -> Array:
+        """``(I - P) values``."""
+        values = self._without_dummies(values)
+        if not self.dense.size:
+            return values
+        return values - times(self.dense, self.dense.T @ values)
+
+    def rest_rows(self, rows: Array) -> Array:
+        """These rows of the rest of Q, as an array of shape (len(rows), rest_width)."""
+        if not self.whitener.size:
+            return self.dense[rows]
+        # These rows of EE'DT, from one product for each level that occurs.
+        levels, positions = np.unique(self.largest_levels[rows], return_inverse=True)
+        by_level = self.overlap[levels] @ self.whitener
+        explained = scaled(by_level[positions], self.largest_entries[rows])
+        return np.hstack([self.other_dummies[rows] @ self.whitener - explained, self.dense[rows]])
 
     @cached_property
     def diagonal(self) -> Array:
-        """The leverages. Rows that share all their levels share the dummies' part."""
-        out = np.einsum("ij,ij->i", self.dense, self.dense)
+        """The leverages, which are the diagonal of P: each row's sum of squares in Q."""
+        leverages = np.einsum("ij,ij->i", self.dense, self.dense)
         if self.factors:
-            out += self.entries**2
-        if self.turn.size:
-            cells = self.factors[0]
-            for codes in self.factors[1:]:
-                joint = cells.astype(np.int64) * (codes.max() + 1) + codes
-                _, first, cells = np.unique(joint, return_index=True, return_inverse=True)
-            parts = [
-                (self.coordinates(first[block])[:, : self.turn.shape[1]] ** 2).sum(axis=1)
-                for block in row_blocks(len(first), max(CELLS // self.width, 1))
-            ]
-            out += (np.concatenate(parts) / self.root[first] ** 2)[cells] * self.root**2
-        return out
+            leverages += self.largest_entries**2
+        if self.whitener.size:
+            leverages += self._leverages_from_other_dummies()
+        return leverages
+
+    def _leverages_from_other_dummies(self) -> Array:
+        """Each row's sum of squares in part 2 of Q.
+
+        Rows that share all their levels form a *cell*, and differ here only by their weights. So
+        one row of each cell is computed.
+        """
+        cells = self.largest_levels
+        for codes in self.factors[1:]:
+            pairs = cells.astype(np.int64) * (codes.max() + 1) + codes
+            _, first_rows, cells = np.unique(pairs, return_index=True, return_inverse=True)
+        width = self.whitener.shape[1]
+        by_block = [
+            (self.rest_rows(first_rows[block])[:, :width] ** 2).sum(axis=1)
+            for block in row_blocks(len(first_rows), max(CELLS // self.rest_width, 1))
+        ]
+        per_weight = np.concatenate(by_block) / self.root[first_rows] ** 2
+        return per_weight[cells] * self.root**2
 
     def totals(self, values: Array, codes: Array | None) -> Totals:
-        """``Q_c' values_c`` for each group, or for each row."""
-        groups = by_group(values, codes)
-        what = f"Sums of {self.width:,} columns in {groups.shape[0]:,} groups"
-        require_memory(3 * groups.shape[0] * self.width, what, _FEWER)
-        main, other, dense = self._turned(self.parts(groups))
-        return Totals(main, np.hstack([other, dense]) if other.size else dense)
+        """``Q_c' values_c`` for each group c. If ``codes`` is None, each row is a group."""
+        grouping = by_group(values, codes)
+        n_groups = grouping.shape[0]
+        require_memory(
+            3 * n_groups * self.rest_width,
+            f"Sums of {self.rest_width:,} columns in {n_groups:,} groups",
+            _USE_FEWER_LEVELS,
+        )
+        largest, other, dense = self._to_parts_of_q(self.parts(grouping))
+        return Totals(largest, np.hstack([other, dense]) if other.size else dense)
 
-    def parts(self, groups: Any) -> list[Any]:
-        """E, D and ``dense``, summed by the matrix of ``by_group``, or as they are for None."""
-        if groups is None:
-            return [self.main, self.other, self.dense]
-        dense = np.empty((groups.shape[0], self.dense.shape[1]), order="F")
+    def parts(self, grouping: Any) -> list[Any]:
+        """``[GE, GD, GC]``, for a matrix G from ``by_group``. None stands for the identity."""
+        if grouping is None:
+            return [self.largest, self.other_dummies, self.dense]
+        n_groups = grouping.shape[0]
+        dense = np.empty((n_groups, self.dense.shape[1]), order="F")
         for j, column in enumerate(self.dense.T):
-            dense[:, j] = groups @ column
-        none = sparse.csr_array((groups.shape[0], 0))
-        return [*(groups @ m if m.shape[1] else none for m in (self.main, self.other)), dense]
+            dense[:, j] = grouping @ column
+        empty = sparse.csr_array((n_groups, 0))
+        largest = grouping @ self.largest if self.largest.shape[1] else empty
+        other = grouping @ self.other_dummies if self.other_dummies.shape[1] else empty
+        return [largest, other, dense]
 
-    def _turned(self, blocks: Sequence[Any]) -> list[Any]:
-        """From products with (E, D, dense) on the right to products with Q."""
-        main, other, dense = blocks
-        require_memory(2 * main.shape[0] * len(self.turn), "The factors' cross-tables", _FEWER)
-        if not self.turn.size:
-            return [main, np.zeros((main.shape[0], 0)), dense]
-        return [main, (other - main @ self.means) @ self.turn, dense]
+    def _to_parts_of_q(self, products: Sequence[Any]) -> list[Any]:
+        """The three parts of MQ, given ``[ME, MD, MC]`` for any matrix M."""
+        largest, other, dense = products
+        n_rows = largest.shape[0]
+        require_memory(
+            2 * n_rows * len(self.whitener), "The factors' cross-tables", _USE_FEWER_LEVELS
+        )
+        if not self.whitener.size:
+            return [largest, np.zeros((n_rows, 0)), dense]
+        return [largest, (other - largest @ self.overlap) @ self.whitener, dense]
 
     def squared_norm(self, left: Sequence[Any], other: Hat, right: Sequence[Any]) -> float:
-        """``|Q'F'G Q_other|^2``, from this hat's ``parts`` under F and the other's under G."""
-        rows = [other._turned([_product(a, b) for b in right]) for a in left]
-        blocks = (b for column in zip(*rows) for b in self._turned([m.T for m in column]))
-        return sum(total(block, block) for block in blocks)
+        """The sum of the squared entries of ``(FQ)'(GR)``, where R is the Q of another hat.
+
+        ``left`` is ``self.parts(F)``, and ``right`` is ``other.parts(G)``.
+        """
+        # A 3 x 3 grid of blocks, with rows for E, D and C, and columns for the parts of R.
+        grid = [other._to_parts_of_q([_cross_product(a, b) for b in right]) for a in left]
+        squares = []
+        for column in zip(*grid):
+            # Transposed, a column is the products of one matrix with E, D and C.
+            products = [entry.T for entry in column]
+            squares += [total(block, block) for block in self._to_parts_of_q(products)]
+        return sum(squares)
+
+
+def _finest_factors(factors: Sequence[Array]) -> list[Array]:
+    """The factors by falling number of levels, without those in which an earlier one is nested."""
+    finest: list[Array] = []
+    for codes in sorted(factors, key=np.max, reverse=True):
+        if not any(is_nested(finer, codes) for finer in finest):
+            finest.append(codes)
+    return finest
+
+
+def _cross_product(left: Any, right: Any) -> Any:
+    """``left' right``, without a pass over the rows if either has no columns."""
+    if left.shape[1] and right.shape[1]:
+        return left.T @ right
+    return np.zeros((left.shape[1], right.shape[1]))

@@ -17,7 +17,7 @@ from distributed import WorkerPlugin, get_worker
 
 @contextmanager
 def stored_on_workers(client: Any, task: Callable[[Any], Any]) -> Iterator[Callable[[Any], Any]]:
-    """Store the task on the cluster's workers, and yield a function for it that is cheap to send."""
+    """Store the task on the cluster's workers, and yield a caller of it that is cheap to send."""
     name = f"momentreg-{uuid.uuid4().hex}"
     client.register_plugin(_StoredTask(task), name=name)
     try:

@@ -63,7 +63,7 @@ def added(first: Any, second: Any) -> Any:
 
 
 def each_block(action: Callable[[slice], Any], blocks: Sequence[slice]) -> None:
-    """Call ``action(block)`` for every block. Threads may share them, so it must write only there."""
+    """Call ``action(block)`` for every block, perhaps on threads. It must write only there."""
     _exhaust(_map_over_runs(lambda run: _exhaust(map(action, run)), blocks))
 
 

@@ -99,8 +99,8 @@ def level_sums(
 ) -> list[Array]:
     """For each factor, a (levels, columns) array of sums by level. All take one pass together.
 
-    ``sizes`` has each factor's number of levels. ``columns_of(block)`` gives the vectors or matrices
-    to sum, for one block of rows. With ``combine=np.maximum`` the results are maxima.
+    ``sizes`` has each factor's number of levels. ``columns_of(block)`` gives the vectors or
+    matrices to sum, for one block of rows. With ``combine=np.maximum`` the results are maxima.
     """
 
     def of_block(block: Any) -> tuple[_TableSum, ...]:
