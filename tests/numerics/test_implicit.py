@@ -5,10 +5,13 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 import momentreg as mr
 from momentreg.models.columns import dummies
 from momentreg.numerics.arrays import beside, group_sums, scaled, times
+from momentreg.numerics.runtime import memory
+from momentreg.numerics.virtual.cells import Cells
 from momentreg.numerics.virtual.implicit import Implicit
 from tests.samples import fit, iv_data
 from tests.support import MEMBERS, attempt
@@ -122,3 +125,24 @@ def test_a_fit_and_its_summary_never_make_the_dense_columns(monkeypatch, method)
     model = both(monkeypatch, "controls")[1]
     monkeypatch.setattr(Implicit, "__array__", lambda *_, **__: pytest.fail("dense"))
     assert "Intercept" in str(model.fit(method).summary())
+
+
+@pytest.mark.parametrize(
+    "write_out",
+    [
+        pytest.param(np.asarray, id="as an array"),
+        pytest.param(np.exp, id="a function"),
+        pytest.param(lambda matrix: matrix.max(), id="a method"),
+        pytest.param(list, id="iteration"),
+        pytest.param(lambda matrix: matrix[1:], id="a slice of rows"),
+        pytest.param(lambda matrix: matrix[np.arange(len(matrix))], id="rows by position"),
+        pytest.param(lambda matrix: matrix.T[:, np.ones(len(matrix), bool)], id="rows by mask"),
+    ],
+)
+def test_every_way_of_writing_the_matrix_out_checks_the_memory(monkeypatch, write_out):
+    n, width = 50_000, 100
+    cells = Cells(np.arange(n) % width, sparse.identity(width, format="csr"))
+    matrix = Implicit(cells, None, np.eye(width), np.ones((n, 1)), np.zeros((1, width)))
+    monkeypatch.setattr(memory, "available", lambda: 1e6)
+    with pytest.raises(mr.DataError, match="which this step needs in full"):
+        write_out(matrix)

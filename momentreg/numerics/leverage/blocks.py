@@ -34,7 +34,7 @@ _ZERO = 1e-14
 
 def power_of_rest(power: float) -> Function:
     """The function ``(1 - h)^power``, made zero where h is one, as in a pseudo-inverse."""
-    return lambda h: np.where(h < 1 - NEAR_ONE, np.maximum(1 - h, NEAR_ONE) ** power, 0.0)
+    return lambda h: np.where(h >= 1 - NEAR_ONE, 0.0, np.maximum(1 - h, NEAR_ONE) ** power)
 
 
 def is_one(h: Array) -> Array:
