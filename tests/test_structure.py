@@ -8,6 +8,7 @@ import momentreg as mr
 from momentreg.estimators.base import Estimator
 from momentreg.fitting.covariance.types import COVARIANCE_TYPES
 from momentreg.moments.variance.dependence import Dependence
+from momentreg.numerics.virtual.base import Virtual
 from momentreg.report.of_fit import recording
 from tests.samples import IV, iv_data
 
@@ -35,6 +36,11 @@ def test_nothing_asks_an_estimator_or_a_dependence_for_its_class():
     assert class_tests(family(Estimator), "nowhere"), "the search must find those inside"
     assert not class_tests(family(Estimator), "estimators")
     assert not class_tests(family(Dependence), "variance")
+
+
+def test_only_numerics_asks_an_array_whether_it_is_a_stand_in():
+    assert class_tests(family(Virtual), "nowhere"), "the search must find those inside"
+    assert not class_tests(family(Virtual), "numerics")
 
 
 def compares_covariance_name(node):
