@@ -292,7 +292,7 @@ class Hat:
         return Totals(largest, np.hstack([other, dense]) if other.size else dense)
 
     def parts(self, grouping: Any) -> list[Any]:
-        """``[GE, GD, GC]``, for a matrix G from ``by_group``. None stands for the identity."""
+        """``[GE, GD, GC]``, for a G from ``by_group``. None stands for the identity."""
         if grouping is None:
             return [self.largest, self.other_dummies, self.dense]
         n_groups = grouping.shape[0]
