@@ -9,7 +9,9 @@ from numpy.testing import assert_allclose
 
 import momentreg as mr
 from momentreg.data.partitioned import rows
+from momentreg.estimators.likelihood.cressie_read import CressieRead
 from momentreg.numerics.absorbing import streamed
+from momentreg.results.base import fit_of
 from tests.partitioned.frames import DATA, MODELS, assert_same, both, counted, split
 from tests.samples import IV, OPTIONS, UNCONDITIONAL
 from tests.support import MEMBERS
@@ -212,3 +214,13 @@ def test_two_stage_least_squares_reads_the_data_twice_or_with_factors_three_time
     found, expected = both(lambda d: mr.Model(IV + " + I(w > 0)", d, weights="wt"), frame)
     assert len(reads) == 2 * 2
     assert_same(found, expected)
+
+
+def test_a_reused_hessian_is_not_summed_over_the_partitions():
+    problem = fit_of(mr.Model(IV, FRAME).fit("el")).problem
+    conditions = CressieRead(problem.moments, problem.mass, gamma=-1)
+    theta, multipliers = np.zeros(problem.moments.k), np.zeros(problem.moments.q)
+    fresh = conditions.system(theta, multipliers)
+    reused = conditions.system(theta, multipliers, stale=fresh)
+    assert_allclose(reused.hessian, fresh.hessian)
+    assert_allclose(reused.score, fresh.score)

@@ -50,9 +50,9 @@ class System:
         return System(
             self.value + other.value,
             self.score + other.score,
-            _add_unless_shared(self.hessian, other.hessian),
-            _add_unless_shared(self.covariance, other.covariance),
-            _add_unless_shared(self.jacobian, other.jacobian),
+            self.hessian + other.hessian,
+            self.covariance + other.covariance,
+            self.jacobian + other.jacobian,
         )
 
     def updated(self, value: float, score: Array) -> System:
@@ -65,11 +65,6 @@ class System:
         if factor is None:
             return None
         return self.jacobian.T @ cholesky_solve(factor, self.jacobian)
-
-
-def _add_unless_shared(left: Array, right: Array) -> Array:
-    """Add two blocks' matrices. One that they share through ``updated`` is a total already."""
-    return left if left is right else left + right
 
 
 class Conditions(ABC):
@@ -146,4 +141,12 @@ class Conditions(ABC):
                 return None
             return part
 
-        return block_sum(of_block, self.moments.blocks())
+        def value_and_score(block: slice) -> tuple[float, Array] | None:
+            part = of_block(block)
+            return None if part is None else (part.value, part.score)
+
+        if stale is None:
+            return block_sum(of_block, self.moments.blocks())
+        # The reused matrices are totals already, so they must not be summed over the blocks.
+        totals = block_sum(value_and_score, self.moments.blocks())
+        return None if totals is None else stale.updated(*totals)
