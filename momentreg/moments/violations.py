@@ -56,6 +56,9 @@ class Recentred(Moments):
     def under(self, mass: Array) -> Moments:
         return self._around(self.inner.under(mass))
 
+    def pilot_influence(self) -> Array | None:
+        return self.inner.pilot_influence()
+
     def _around(self, inner: Moments) -> Moments:
         """The same subtraction from other moments."""
         wrapper = copy.copy(self)

@@ -232,3 +232,10 @@ def test_refusals(call, words):
         result = mr.Model("y ~ x + [e ~ z1 + z2 + copy]", DATA.assign(copy=DATA.z1)).fit()
     with pytest.raises(mr.MomentRegError, match=words):
         call(result)
+
+
+def test_no_violation_keeps_the_effect_of_a_pilot_estimate():
+    model = mr.Model.qif("I(pos^2) ~ x + e", DATA, entity="id", family="poisson", form="fixed")
+    result = model.fit("gmm", misspecified=True)
+    union = result.plausibly_exogenous("e", {model.moment_names[-1]: (0, 1e-12)})
+    assert_allclose(union.intervals[0], result.conf_int().loc["e"], rtol=1e-6)
