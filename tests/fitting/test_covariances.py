@@ -92,3 +92,10 @@ def test_a_first_stage_whose_scores_cancel():
         result = model.fit(cluster="treat")
         assert result.first_stage.table[["f", "effective_f"]].isna().all(axis=None)
         assert np.isnan(result.endogeneity_test().pvalue)
+
+
+@pytest.mark.parametrize("nothing", ["~0", PANEL[[]], np.empty((len(PANEL), 0))])
+@pytest.mark.parametrize("cov_type", ["cluster", "CR2"])
+def test_clusters_without_a_column_are_refused(nothing, cov_type):
+    with pytest.raises(mr.OptionError, match="names no column"):
+        mr.Model("y ~ x", PANEL).fit("ols", cov_type=cov_type, cluster=nothing)

@@ -12,7 +12,7 @@ the same arguments, and return the options with their settings checked and fille
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from dataclasses import replace
 from typing import Any
 
@@ -65,6 +65,7 @@ def read_groups(
     if table.partitioned:
         return _with_dask_clusters(options, groups, frame)
     clusters = read_clusters(frame, groups)
+    _require_a_dimension(clusters)
     if options.adjusted and len(clusters) > 1:
         raise NotApplicableError(
             f"{options.cov_type} takes one dimension of clusters. Give one, or use "
@@ -74,12 +75,19 @@ def read_groups(
     return replace(options, clusters=clusters)
 
 
+def _require_a_dimension(dimensions: Sized) -> None:
+    """Refuse a value such as "~0", which would silently give unclustered standard errors."""
+    if not len(dimensions):
+        raise OptionError("cluster names no column. Name one, or leave cluster out.")
+
+
 def _with_dask_clusters(options: CovarianceOptions, groups: Any, frame: Frame) -> CovarianceOptions:
     """Note which columns of a Dask frame form the clusters. Their values are read later."""
     texts = groups if isinstance(groups, list | tuple) else [groups]
     if not texts or not all(isinstance(text, str) for text in texts):
         raise OptionError("With a Dask frame, cluster names columns. Use .assign() to add one.")
     terms = {term_label(term): term for text in texts for term in cluster_terms(frame, text)}
+    _require_a_dimension(terms)
     for term in terms.values():
         for factor in term:
             frame.series(factor.label, "cluster")  # This raises if there is no such column.
