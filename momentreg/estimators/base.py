@@ -32,6 +32,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from momentreg.applicability import never_applies
 from momentreg.errors import NotApplicableError
 from momentreg.estimators import efficient
 from momentreg.estimators.estimate import (
@@ -257,7 +258,12 @@ class Estimator(ABC):
         return Projected(solved.problem.source, what)
 
     # Quantities that only some methods have. Each default is a refusal, or None.
+    #
+    # dir(result) asks whether these, and ``ratio`` and ``score``, apply, without calling them. An
+    # override is taken to apply, unless it is marked ``never_applies``, or ``applies_if`` with a
+    # condition on the estimator and the problem.
 
+    @never_applies
     def response(self, problem: Problem, estimate: Estimate) -> Array:
         """The (k, q) matrix H for which the ``ordinary`` rows are ``-H g_i``."""
         raise NotApplicableError(
@@ -265,6 +271,7 @@ class Estimator(ABC):
             "to them. Use '2sls', 'liml' or 'gmm'."
         )
 
+    @never_applies
     def weights(self, problem: Problem, estimate: Estimate) -> tuple[Array, bool]:
         """A root of the final weight matrix, and whether that matrix was given by the user.
 
@@ -275,10 +282,12 @@ class Estimator(ABC):
             f"{self.label} has no weight matrix or criterion. Use 'gmm' or '2sls'."
         )
 
+    @never_applies
     def criterion(self, problem: Problem, estimate: Estimate) -> float | None:
         """The minimised criterion; None if it is ``g'Wg``, for the W of ``weights``."""
         return None
 
+    @never_applies
     def priced(self, problem: Problem) -> Weighting | None:
         """The final weighting if it is Hansen and Jagannathan's, as ``hj_test`` needs; or None."""
         return None
@@ -292,6 +301,7 @@ class Estimator(ABC):
         """
         return None
 
+    @never_applies
     def bias(self, problem: Problem, estimate: Estimate) -> Array:
         """The estimated bias of order 1/n in theta."""
         raise NotApplicableError(
@@ -299,10 +309,12 @@ class Estimator(ABC):
             "likelihood and three-step methods."
         )
 
+    @never_applies
     def ratios(self, problem: Problem, estimate: Estimate) -> Array:
         """Each observation's implied probability over its mass, up to a common multiplier."""
         raise self._no_likelihood("implied probabilities")
 
+    @never_applies
     def multipliers(self, problem: Problem, estimate: Estimate) -> Array:
         """The Lagrange multipliers of the q moments."""
         raise self._no_likelihood("multipliers")

@@ -16,6 +16,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from momentreg.applicability import passes
 from momentreg.errors import NotApplicableError
 from momentreg.estimators.problem import Problem
 from momentreg.numerics.arrays import Array
@@ -92,6 +93,12 @@ class BiasTerms:
             slope, _ = covariance.derivatives(self.theta, difference)
             terms.append(slope[:, j])
         return -self.response @ sum(terms)
+
+
+def has_bias_terms(problem: Problem) -> bool:
+    """Whether ``BiasTerms`` accepts this problem."""
+    is_smooth = passes(_require_second_derivatives, problem)
+    return is_smooth and passes(problem.require_plain_units, "bias()")
 
 
 def _require_second_derivatives(problem: Problem) -> None:

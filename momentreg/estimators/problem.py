@@ -290,20 +290,25 @@ class Problem:
         if self.source.generated:
             raise NotApplicableError(f"{what} cannot include the effect of expect(). Use 'robust'.")
 
-    def plain_units(self, what: str) -> Pooling | None:
-        """The pooling by one-way clusters, or None for independent rows.
-
-        It refuses any other dependence, and any model with a first step.
-        """
+    def require_plain_units(self, what: str) -> None:
+        """Refuse a model with a first step, and any dependence but one-way clusters."""
         if self.source.steps:
             raise NotApplicableError(
                 f"{what} does not account for s(), expect() or absorbed effects, so it does not "
                 "apply. Use wald_test() or bootstrap(), or write those terms out with bs() and C()."
             )
-        codes = self.dependence.independent_groups(
+        self.dependence.independent_groups(
             refusal=f"{what} needs independent rows or one-way clusters. Use wald_test() or "
             "bootstrap()."
         )
+
+    def plain_units(self, what: str) -> Pooling | None:
+        """The pooling by one-way clusters, or None for independent rows.
+
+        It refuses any other dependence, and any model with a first step.
+        """
+        self.require_plain_units(what)
+        codes = self.dependence.one_way_clusters
         return None if codes is None else Pooling(membership(codes), codes)
 
     # Related problems.

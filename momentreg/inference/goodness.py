@@ -42,13 +42,18 @@ class Explained:
         return None if self.within is None else self._share(self.within)
 
 
+def require_rsquared(fit: Fit) -> None:
+    """Refuse a model that has no R-squared."""
+    fit.built.require(Feature.RSQUARED)
+    if not any(view.predicts for view in fit.built.views("R-squared").values()):
+        raise UnavailableError("An equation with no left side has no R-squared. Write 'y ~ ...'.")
+
+
 def explained(fit: Fit) -> dict[str, Explained]:
     """By equation."""
+    require_rsquared(fit)
     built, out = fit.built, {}
-    built.require(Feature.RSQUARED)
     views, weight = built.predicting("R-squared"), built.sample.weights_or_ones()
-    if not any(view.predicts for view in views.values()):
-        raise UnavailableError("An equation with no left side has no R-squared. Write 'y ~ ...'.")
     for name, view in views.items():
         residuals = view.residuals(fit.named)
         y = view.response()
@@ -83,14 +88,20 @@ def residual_variance(fit: Fit) -> float:
     return own.unexplained / own.spare
 
 
-def slopes(fit: Fit) -> Array:
-    """Independent restrictions under which every equation is a constant."""
-    names, unit, views = fit.names, np.eye(len(fit.names)), fit.built.equations.values()
+def require_slopes(fit: Fit) -> None:
+    """Refuse a model that does not say which of its parameters are slopes."""
+    views = fit.built.equations.values()
     if not views or not all(view.has_slopes for view in views):
         raise UnavailableError(
             "Only a linear formula, or one index(), says which parameters are slopes. Name them "
             "in f_test() or wald_test()."
         )
+
+
+def slopes(fit: Fit) -> Array:
+    """Independent restrictions under which every equation is a constant."""
+    require_slopes(fit)
+    names, unit, views = fit.names, np.eye(len(fit.names)), fit.built.equations.values()
     constants = [view.constant for view in views if view.constant]
     constants += [(name,) for name in names if name.rpartition(":")[2] == "Intercept"]
     rows = dict(zip(names, unit))

@@ -36,15 +36,27 @@ def lag_structure(fit: Fit) -> tuple[dict[str, list[int]], dict[int, int]] | Non
     return variables, own
 
 
+def require_long_run(fit: Fit) -> None:
+    """Refuse a model in which no regressor has a long-run effect that ``long_run`` can find."""
+    _, response_lags = _required_lag_structure(fit)
+    _require_plain_response_lags(fit, response_lags)
+
+
+def _required_lag_structure(fit: Fit) -> tuple[dict[str, list[int]], dict[int, int]]:
+    structure = lag_structure(fit)
+    if structure is None:
+        raise NotApplicableError("long_run is for one linear equation. Write it out for delta().")
+    return structure
+
+
 def long_run(fit: Fit, terms: Any) -> Functions:
     """``sum(b) / (1 - sum(a))``, for a variable's coefficients b and the lagged response's a."""
-    found = lag_structure(fit)
-    if found is None:
-        raise NotApplicableError("long_run is for one linear equation. Write it out for delta().")
+    found = _required_lag_structure(fit)
     (variables, own), known, labels = found, list(found[0]), several(terms)
     if not labels:
         raise OptionError("Name at least one regressor, as in long_run('w').")
-    _check_dynamics(fit, own)
+    _require_plain_response_lags(fit, own)
+    _warn_if_unstable(fit, own)
     labels = [known[position(label, known, "regressor")] for label in labels]
     for label in labels:
         _require_plain_lags(fit, label, variables[label], own)
@@ -79,7 +91,7 @@ def _require_plain_lags(fit: Fit, label: str, used: list[int], own: dict[int, in
         )
 
 
-def _check_dynamics(fit: Fit, own: dict[int, int]) -> None:
+def _require_plain_response_lags(fit: Fit, own: dict[int, int]) -> None:
     (view,) = fit.built.equations.values()
     assert isinstance(view, LinearView)
     response = {name for name, _ in view.spec.response.cells()}
@@ -93,6 +105,9 @@ def _check_dynamics(fit: Fit, own: dict[int, int]) -> None:
             f"long_run needs the response's past as plain lags, such as lag({view.label}, 1), and "
             f"not as {listing(hidden) or 'leads'}. Write the effect out for delta()."
         )
+
+
+def _warn_if_unstable(fit: Fit, own: dict[int, int]) -> None:
     polynomial = np.zeros(max(own, default=0) + 1)
     polynomial[[0, *own]] = 1.0, *-fit.params[list(own.values())]
     if own and (largest := np.abs(np.roots(polynomial)).max()) >= 1:

@@ -38,13 +38,18 @@ def _totals(fit: Fit) -> tuple[Array, Array, Array]:
     return raw, net, linear
 
 
-def moment_table(fit: Fit) -> dict[str, Array]:
-    """``spread`` is each moment's own standard error, which ignores the estimate."""
+def require_fixed_moments(fit: Fit) -> None:
+    """Refuse a method that does not work with a fixed set of moments."""
     fit.require_unconditional("moment_table", "Use spec_test().")
     if fit.built.source.coded is not None:
         raise NotApplicableError(
             f"{fit.estimator.label} has no fixed set of moments. Fit '2sls' or 'liml'."
         )
+
+
+def moment_table(fit: Fit) -> dict[str, Array]:
+    """``spread`` is each moment's own standard error, which ignores the estimate."""
+    require_fixed_moments(fit)
     source, size, theta = fit.built.source, _observations(fit), fit.estimate.theta
     mean, factor = (
         source.moment_basis @ fit.problem.sums(theta)[0] / size,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from momentreg.applicability import applies
 from momentreg.errors import NotApplicableError
 from momentreg.fitting.fit import Fit
 from momentreg.inference.outcomes import HypothesisTest, unavailable
@@ -12,12 +13,18 @@ from momentreg.numerics.arrays import ALL, Array
 from momentreg.numerics.distributions import weighted_chi2_tail
 
 
-def _errors(fit: Fit, what: str) -> tuple[Weighting, Array, Array, Array]:
-    """The weighting and its root; the whitened pricing errors' total; and their rows, less what the
-    estimate takes up, which includes the effect of any earlier block."""
-    problem, theta = fit.problem, fit.estimate.theta
-    weighting = fit.estimator.priced(problem)
-    if weighting is None:
+def require_hj_distance(fit: Fit) -> None:
+    """Refuse a fit that has no Hansen-Jagannathan distance, without computing its weights."""
+    problem, source = fit.problem, fit.problem.source
+    _require_pricing_fit(fit, "hj_distance", has_weights=applies(fit.estimator, "priced", problem))
+    # If some equation has no payoffs, the fit was sequential and priced its last block alone.
+    prices_all = all(payoff is not None for payoff in source.payoffs)
+    _spare(fit, problem.moments.q if prices_all else len(source.stages[-1].named), "hj_distance")
+
+
+def _require_pricing_fit(fit: Fit, what: str, *, has_weights: bool) -> None:
+    problem = fit.problem
+    if not has_weights:
         raise NotApplicableError(
             f"{what} needs fit('onestep') or fit('sequential'), with weight_matrix='hj' or "
             "'hj-cov'."
@@ -31,19 +38,28 @@ def _errors(fit: Fit, what: str) -> tuple[Weighting, Array, Array, Array]:
         raise NotApplicableError(
             f"{what} takes robust, clustered or HAC errors, and no first step or absorbed effects."
         )
+
+
+def _errors(fit: Fit, what: str) -> tuple[Weighting, Array, Array, Array]:
+    """The weighting and its root; the whitened pricing errors' total; and their rows, less what the
+    estimate takes up, which includes the effect of any earlier block."""
+    problem, theta = fit.problem, fit.estimate.theta
+    weighting = fit.estimator.priced(problem)
+    _require_pricing_fit(fit, what, has_weights=weighting is not None)
+    assert weighting is not None
     root, (total, jacobian) = weighting.root(theta), problem.sums(theta)
     left = root - root @ jacobian @ fit.estimator.response(problem, fit.estimate)
     return weighting, root, root @ total, problem.moments.at(theta).dot(left.T)
 
 
-def _spare(fit: Fit, root: Array, what: str) -> int:
+def _spare(fit: Fit, n_payoffs: int, what: str) -> int:
     stages = fit.problem.source.stages
-    own = len(stages[-1].parameters) if len(root) < fit.problem.moments.q else fit.problem.moments.k
-    if len(root) <= own:
+    own = len(stages[-1].parameters) if n_payoffs < fit.problem.moments.q else fit.problem.moments.k
+    if n_payoffs <= own:
         raise NotApplicableError(
             f"{what} needs more payoffs than parameters, as these are priced exactly."
         )
-    return len(root) - own
+    return n_payoffs - own
 
 
 def hj_test(fit: Fit) -> HypothesisTest:
@@ -51,7 +67,7 @@ def hj_test(fit: Fit) -> HypothesisTest:
     variance."""
     _, root, gap, rows = _errors(fit, "hj_test")
     df, name, null = (
-        _spare(fit, root, "hj_test"),
+        _spare(fit, len(root), "hj_test"),
         "Hansen-Jagannathan test",
         "the model prices every payoff",
     )
@@ -67,7 +83,7 @@ def hj_test(fit: Fit) -> HypothesisTest:
 def hj_distance(fit: Fit) -> tuple[float, float]:
     """delta, and its error from ``a_t = 2 lam'g_t - (lam'B_t)^2 - delta^2``."""
     weighting, root, gap, rows = _errors(fit, "hj_distance")
-    _spare(fit, root, "hj_distance")
+    _spare(fit, len(root), "hj_distance")
     problem, lam, squared = fit.problem, gap @ root, float(gap @ gap) / fit.n
     priced = np.asarray(weighting.rows(fit.estimate.theta, lam, lam[:, None])(problem.moments, ALL))
     a = 2 * rows @ gap[:, None] - priced - squared * fit.built.sample.weights_or_ones()[:, None]

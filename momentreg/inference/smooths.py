@@ -16,9 +16,11 @@ from momentreg.numerics.arrays import Array, scaled
 from momentreg.numerics.projection import Projector, Span
 
 
-def smooth_term(fit: Fit, name: str, at: Any) -> tuple[list[str], Array, Array, Array, Array]:
-    """The term's arguments, the points, and the centred function there; then the same function
-    on a larger basis, which is the centre of the band, and its errors."""
+def smooth_terms(fit: Fit) -> dict[str, tuple[LinearView, int]]:
+    """Each smooth term's equation and its position there, by label.
+
+    It refuses a fit that has no such term, or no band for it.
+    """
     terms = {
         prefix_of(equation) + term.label: (view, j)
         for equation, view in fit.built.equations.items()
@@ -28,6 +30,13 @@ def smooth_term(fit: Fit, name: str, at: Any) -> tuple[list[str], Array, Array, 
     if not terms:
         raise NotApplicableError("The model has no smooth term. Add one, as in 'y ~ x + s(w)'.")
     fit.require_influence("The band of a smooth term")
+    return terms
+
+
+def smooth_term(fit: Fit, name: str, at: Any) -> tuple[list[str], Array, Array, Array, Array]:
+    """The term's arguments, the points, and the centred function there; then the same function
+    on a larger basis, which is the centre of the band, and its errors."""
+    terms = smooth_terms(fit)
     bare = (
         name[2:-1]
         if isinstance(name, str) and name.startswith("s(") and name.endswith(")")

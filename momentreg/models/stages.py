@@ -64,8 +64,8 @@ class StageRecipe(Recipe):
         return Built(source, self.sample, names, moment_names, views, description=description)
 
 
-def stage_recipe(built: Built, first: bool, name: str | None = None) -> StageRecipe:
-    """For an endogenous regressor if ``first``, and otherwise for the response."""
+def staged_equation(built: Built) -> LinearView:
+    """The model's one linear equation. It refuses a model that has no stages."""
     view = next(iter(built.equations.values()), None)
     if (
         len(built.equations) != 1
@@ -79,6 +79,12 @@ def stage_recipe(built: Built, first: bool, name: str | None = None) -> StageRec
             "The stages are for one linear equation with named instruments and an endogenous "
             "regressor, and without expect(). Fit the stage as a model of its own."
         )
+    return view
+
+
+def stage_recipe(built: Built, first: bool, name: str | None = None) -> StageRecipe:
+    """For an endogenous regressor if ``first``, and otherwise for the response."""
+    view = staged_equation(built)
     table, endogenous = view.table, list(view.endogenous)
     if not first:
         target = Column(view.label, view.response())

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from momentreg.applicability import never_applies
 from momentreg.errors import IdentificationError, NotApplicableError
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import Estimate, FittedProblem, Profile
@@ -58,6 +59,7 @@ class Conditional(Estimator):
         """Return None, as no test borrows GMM's criterion: there is no fixed set of moments."""
         return None
 
+    @never_applies
     def ratio(self, solved: FittedProblem) -> Profile:
         raise NotApplicableError(
             f"{self.label} has no likelihood ratio. Use wald_test(), or method='smd'."

@@ -19,6 +19,7 @@ from typing import Self
 
 import numpy as np
 
+from momentreg.applicability import applies_if
 from momentreg.errors import IdentificationError, NotApplicableError
 from momentreg.estimators.conditional.kernel_regression import (
     KernelRegression,
@@ -26,7 +27,7 @@ from momentreg.estimators.conditional.kernel_regression import (
     unweighted_residuals,
 )
 from momentreg.estimators.conditional.pairwise.pairs import Scale
-from momentreg.estimators.conditional.score_ratio import Scores, score_ratio
+from momentreg.estimators.conditional.score_ratio import Scores, has_score_ratio, score_ratio
 from momentreg.estimators.conditional.smd import FourierWeighted
 from momentreg.estimators.estimate import Check, Estimate, FittedProblem, Profile
 from momentreg.estimators.influence import Influence
@@ -155,6 +156,7 @@ class OptimalInstruments(KernelRegression):
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
         return instrument_influence(problem, estimate.theta, estimate.state.instruments)
 
+    @applies_if(lambda _, problem: has_score_ratio(problem) and not problem.source.departure)
     def ratio(self, solved: FittedProblem) -> Profile:
         """Return Berger's adjusted test: the EL ratio of the step's and the pilot's equations."""
         theta, state = solved.estimate.theta, solved.estimate.state

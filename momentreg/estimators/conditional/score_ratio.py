@@ -18,6 +18,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
+from momentreg.applicability import passes
 from momentreg.estimators.conditional.pairwise.estimator import Pairwise
 from momentreg.estimators.estimate import Estimate, FittedProblem, Null, Profile
 from momentreg.estimators.likelihood.family import Likelihood
@@ -76,6 +77,11 @@ class Scores:
     def shifted(self, shifts: Shifts) -> Scores:
         """Return the scores unchanged. The test refuses first steps, so there are none to shift."""
         return self
+
+
+def has_score_ratio(problem: Problem) -> bool:
+    """Whether the observations are independent, as the EL ratio of the scores needs."""
+    return passes(problem.require_plain_units, "The empirical likelihood ratio")
 
 
 def score_ratio(solved: FittedProblem, scores: Scores, solution: Array) -> Profile:

@@ -18,6 +18,7 @@ from typing import Self
 
 import numpy as np
 
+from momentreg.applicability import applies_if, passes
 from momentreg.errors import IdentificationError, NotApplicableError
 from momentreg.estimators.conditional.base import conditioning_of
 from momentreg.estimators.conditional.kernel_regression import (
@@ -166,16 +167,10 @@ class NeighbourhoodLikelihood(KernelRegression):
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
         return instrument_influence(problem, estimate.theta, estimate.state.instruments)
 
+    @applies_if(lambda _, problem: passes(_require_chi2_ratio, problem))
     def ratio(self, solved: FittedProblem) -> Profile:
         """Return the rise in the criterion, as a function of the parameter values under test."""
-        has_unequal_weights = np.ptp(conditioning_of(solved.problem).root_weight) > 0
-        # This call itself refuses first steps, and any dependence but one-way clusters.
-        clusters = solved.problem.plain_units("The smoothed likelihood ratio")
-        if clusters is not None or has_unequal_weights:
-            raise NotApplicableError(
-                "The smoothed likelihood ratio is chi-squared only for independent, unweighted "
-                "rows. Use wald_test(), or method='smd'."
-            )
+        _require_chi2_ratio(solved.problem)
 
         def under_hypothesis(fixed: Null) -> SearchResult:
             problem, _ = solved.restricted(fixed)
@@ -184,3 +179,14 @@ class NeighbourhoodLikelihood(KernelRegression):
             return SearchResult(restricted.theta, rise, restricted.failure)
 
         return Profile("Smoothed likelihood ratio test", under_hypothesis)
+
+
+def _require_chi2_ratio(problem: Problem) -> None:
+    """Refuse unless the rows are independent and have equal weights."""
+    problem.require_plain_units("The smoothed likelihood ratio")
+    is_clustered = problem.dependence.one_way_clusters is not None
+    if is_clustered or np.ptp(conditioning_of(problem).root_weight) > 0:
+        raise NotApplicableError(
+            "The smoothed likelihood ratio is chi-squared only for independent, unweighted "
+            "rows. Use wald_test(), or method='smd'."
+        )

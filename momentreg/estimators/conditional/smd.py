@@ -16,11 +16,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from momentreg.applicability import applies_if
 from momentreg.checks import flag, number
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.conditional.base import conditioning_of
 from momentreg.estimators.conditional.pairwise.estimator import Pairwise
-from momentreg.estimators.conditional.score_ratio import Scores, score_ratio
+from momentreg.estimators.conditional.score_ratio import Scores, has_score_ratio, score_ratio
 from momentreg.estimators.estimate import Estimate, FittedProblem, Profile, converged
 from momentreg.estimators.problem import Problem
 from momentreg.moments.source import Conditioning
@@ -82,6 +83,7 @@ class FourierWeighted(Pairwise):
             return weighted  # Only each row's pair with itself is left out, and its weight is one.
         return np.sum([sign * (kernel @ weighted) for sign, kernel in self.group_kernels], axis=0)
 
+    @applies_if(lambda _, problem: has_score_ratio(problem))
     def ratio(self, solved: FittedProblem) -> Profile:
         """Return Berger's test: the empirical likelihood ratio of the first-order conditions."""
         return score_ratio(solved, Scores(self, solved.problem), solved.estimate.theta)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from momentreg.applicability import never_applies
 from momentreg.errors import NotApplicableError
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import Estimate
@@ -37,9 +38,11 @@ class EffectsOnly(Estimator):
     def through_projection(self, problem: Problem, estimate: Estimate) -> float:
         return 0.0
 
+    @never_applies
     def response(self, problem: Problem, estimate: Estimate) -> Array:
         raise _no_moments()
 
+    @never_applies
     def weights(self, problem: Problem, estimate: Estimate) -> tuple[Array, bool]:
         raise _no_moments()
 

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from momentreg.applicability import never_applies
 from momentreg.errors import NotApplicableError
 from momentreg.estimators.base import Estimator, efficient_covariance
 from momentreg.estimators.estimate import Estimate
@@ -106,6 +107,7 @@ class ThreeStage(_WithoutOptions, TwoStep):
         """Whether the criterion is chi-squared, which here requires homoskedasticity too."""
         return problem.homoskedastic and super().efficient(problem)
 
+    @never_applies
     def bias(self, problem: Problem, estimate: Estimate) -> Array:
         """Refuse, as the formula that two-step GMM uses is for a robust weight matrix."""
         return Estimator.bias(self, problem, estimate)

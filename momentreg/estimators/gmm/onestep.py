@@ -23,6 +23,7 @@ from typing import Any
 
 import numpy as np
 
+from momentreg.applicability import applies_if
 from momentreg.checks import flag, listing
 from momentreg.errors import IdentificationError, NotApplicableError, OptionError
 from momentreg.estimators.base import Estimator
@@ -91,6 +92,11 @@ class OneStep(Estimator):
     def _weights_by_payoffs(self) -> bool:
         """Whether the weights are Hansen and Jagannathan's."""
         return isinstance(self.weight_matrix, str) and self.weight_matrix.startswith("hj")
+
+    @property
+    def _is_priced(self) -> bool:
+        """Whether Hansen and Jagannathan's weights are the final ones."""
+        return self._weights_by_payoffs and not self.weights_moments
 
     # The estimate.
 
@@ -186,11 +192,10 @@ class OneStep(Estimator):
         identity_root = problem.source.moment_basis
         return first_root.shape == identity_root.shape and np.allclose(first_root, identity_root)
 
+    @applies_if(lambda self, _: self._is_priced)
     def priced(self, problem: Problem) -> Weighting | None:
         """Hansen and Jagannathan's weighting, if it was chosen and no second step replaces it."""
-        if self._weights_by_payoffs and not self.weights_moments:
-            return self.first_weighting(problem)
-        return None
+        return self.first_weighting(problem) if self._is_priced else None
 
     def lender(self, solved: FittedProblem, test: str) -> str | None:
         """The name of efficient GMM, whose tests stand in; None if this estimate equals it.

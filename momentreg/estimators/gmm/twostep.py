@@ -22,8 +22,9 @@ from typing import Any
 
 import numpy as np
 
+from momentreg.applicability import applies_if
 from momentreg.checks import flag
-from momentreg.estimators.bias import BiasTerms
+from momentreg.estimators.bias import BiasTerms, has_bias_terms
 from momentreg.estimators.efficient import EfficientGmm, j_name
 from momentreg.estimators.estimate import Estimate, FittedProblem, Statistic
 from momentreg.estimators.gmm.onestep import OneStep
@@ -197,6 +198,7 @@ class TwoStep(OneStep):
             return Statistic(j_name(solved.problem), solved.estimate.criterion)
         return super().overidentification(solved, kind)
 
+    @applies_if(lambda _, problem: not problem.homoskedastic and has_bias_terms(problem))
     def bias(self, problem: Problem, estimate: Estimate) -> Array:
         """Newey and Smith's (2004) bias of order 1/n, which needs a robust weight matrix."""
         if problem.homoskedastic:

@@ -20,6 +20,7 @@ from typing import Any
 
 import numpy as np
 
+from momentreg.applicability import applies_if
 from momentreg.checks import number
 from momentreg.errors import IdentificationError, NotApplicableError
 from momentreg.estimators.base import Estimator
@@ -240,6 +241,7 @@ class Fuller(KClass):
         projections = estimate.state.projections
         return projections.bread(estimate.state.kappa) @ projections.coefficients[:, :-1].T
 
+    @applies_if(lambda self, _: self.alpha == 0)
     def criterion(self, problem: Problem, estimate: Estimate) -> float | None:
         """The likelihood ratio, which the estimate minimises only if alpha is zero."""
         if self.alpha != 0:

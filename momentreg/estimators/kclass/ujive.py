@@ -25,6 +25,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from momentreg.applicability import never_applies
 from momentreg.checks import choice, flag
 from momentreg.errors import IdentificationError, NotApplicableError, OptionError
 from momentreg.estimators.base import Estimator
@@ -163,9 +164,11 @@ class Ujive(Estimator):
         """The partialled equation that ``fit`` made, for the tests to use again."""
         return solved.estimate.state.equation
 
+    @never_applies
     def ratio(self, solved: FittedProblem) -> Profile:
         raise NotApplicableError(_NO_CRITERION)
 
+    @never_applies
     def score(self, solved: FittedProblem, fixed: Null, shifts: Array, matched: bool) -> Score:
         raise NotApplicableError(_NO_CRITERION)
 

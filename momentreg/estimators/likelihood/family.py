@@ -26,9 +26,10 @@ from typing import Any
 
 import numpy as np
 
+from momentreg.applicability import applies_if
 from momentreg.checks import count, number
 from momentreg.estimators.base import Estimator
-from momentreg.estimators.bias import BiasTerms
+from momentreg.estimators.bias import BiasTerms, has_bias_terms
 from momentreg.estimators.estimate import (
     Estimate,
     FittedProblem,
@@ -144,6 +145,7 @@ class Likelihood(OnUnits):
         """Return lam."""
         return estimate.state.dual[: problem.moments.q]
 
+    @applies_if(lambda _, problem: has_bias_terms(problem))
     def bias(self, problem: Problem, estimate: Estimate) -> Array:
         """Return the bias of order 1/n, from Newey and Smith (2004).
 

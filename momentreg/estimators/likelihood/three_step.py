@@ -26,7 +26,8 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.estimators.bias import BiasTerms
+from momentreg.applicability import applies_if
+from momentreg.estimators.bias import BiasTerms, has_bias_terms
 from momentreg.estimators.estimate import Estimate, FittedProblem
 from momentreg.estimators.gmm.twostep import TwoStep
 from momentreg.estimators.influence import Influence
@@ -209,6 +210,7 @@ class ThreeStep(OnUnits):
 
         return rows
 
+    @applies_if(lambda _, problem: has_bias_terms(problem))
     def bias(self, problem: Problem, estimate: Estimate) -> Array:
         """Return the bias of order 1/n, which is the same as EL's."""
         return BiasTerms(problem, estimate.theta).own()

@@ -69,16 +69,26 @@ class RobustRatio(LinearTests):
         return a - self.least, max(self.least + self.second - a, 0.0)
 
 
-def ratio_test(fit: Fit, tested: Collection[int]) -> LinearTests | Profile:
+def _conditions_on_strength(fit: Fit) -> bool:
+    return fit.estimator.conditions_on_strength and not fit.problem.source.generated
+
+
+def require_ratio_law(fit: Fit) -> None:
+    """Refuse a covariance under which the law of this method's ratio is unknown."""
     require_cosines(fit)
-    if not fit.estimator.conditions_on_strength or fit.problem.source.generated:
+    if _conditions_on_strength(fit) and not fit.problem.homoskedastic:
+        fit.require_usual_law(
+            f"{fit.estimator.label}'s ratio test",
+            "Use wald_test(), or kind='ar' or 'k' in weak_iv_test() and conf_set().",
+        )
+
+
+def ratio_test(fit: Fit, tested: Collection[int]) -> LinearTests | Profile:
+    require_ratio_law(fit)
+    if not _conditions_on_strength(fit):
         return replace(fit.estimator.ratio(fit), note=borrowed_note(fit, "ratio"))
     if fit.problem.homoskedastic:
         return _noted(LimlRatio(fit, tested), borrowed_note(fit, "ratio"))
-    fit.require_usual_law(
-        f"{fit.estimator.label}'s ratio test",
-        "Use wald_test(), or kind='ar' or 'k' in weak_iv_test() and conf_set().",
-    )
     note = (
         f"{fit.estimator.label}'s criterion assumes homoskedasticity, so this test stands in for "
         "it. Like LIML, it allows many instruments."

@@ -22,15 +22,26 @@ _NULL = "the residual has mean zero at every value of the conditioning variables
 _CELLS = 4_000_000
 
 
-def spec_test(
-    fit: Fit, kind: str, seed: Any, reps: int | None, radius: float | None, frequencies: int | None
-) -> HypothesisTest:
-    kind = choice(kind, ("icm", "max-el"), "kind of spec_test")
+def require_spec_test(fit: Fit) -> None:
+    """Refuse a fit that neither kind of test suits. It reads no data."""
+    _require_conditional(fit)
+    fit.problem.require_plain_units("spec_test")
+
+
+def _require_conditional(fit: Fit) -> None:
+    """Refuse a fit whose method does not use a conditional restriction."""
     if not fit.conditional:
         raise NotApplicableError(
             "spec_test is for a model with given=, fitted by a conditional method such as 'smd'. "
             "Use j_test()."
         )
+
+
+def spec_test(
+    fit: Fit, kind: str, seed: Any, reps: int | None, radius: float | None, frequencies: int | None
+) -> HypothesisTest:
+    kind = choice(kind, ("icm", "max-el"), "kind of spec_test")
+    _require_conditional(fit)
     rng = np.random.default_rng(entropy(seed))
     if kind == "icm":
         if radius is not None or frequencies is not None:

@@ -12,6 +12,7 @@ from momentreg.fitting.covariance.sandwich import ROUNDING
 from momentreg.fitting.fit import Fit
 from momentreg.inference.instruments.reduced_form import (
     endogenous_forms,
+    require_endogenous,
 )
 from momentreg.inference.outcomes import HypothesisTest, chi2_test, unavailable
 from momentreg.numerics.arrays import Array, scaled
@@ -23,14 +24,24 @@ from momentreg.numerics.linalg import (
 )
 
 
-def endogeneity_test(fit: Fit, variables: Any = None) -> HypothesisTest:
-    """The control-function regression: do the first-stage residuals explain the response?"""
-    fit = fit.with_dummies
-    form, *others = endogenous_forms(fit, "endogeneity_test")
-    if others or len(fit.built.equations) > 1:
+def require_endogeneity_test(fit: Fit) -> None:
+    """Refuse a fit that plainly has no test of endogeneity. It reads no data."""
+    require_endogenous(fit, "endogeneity_test")
+    _require_one_equation(fit)
+
+
+def _require_one_equation(fit: Fit) -> None:
+    if len(fit.built.equations) > 1:
         raise NotApplicableError(
             "endogeneity_test is for one equation. Fit the equation on its own."
         )
+
+
+def endogeneity_test(fit: Fit, variables: Any = None) -> HypothesisTest:
+    """The control-function regression: do the first-stage residuals explain the response?"""
+    fit = fit.with_dummies
+    form = endogenous_forms(fit, "endogeneity_test")[0]
+    _require_one_equation(fit)
     names = [fit.names[j] for j in form.endogenous]
     variables = names if variables is None else column_names(variables)
     tested = sorted({position(name, names, "endogenous regressor") for name in variables})

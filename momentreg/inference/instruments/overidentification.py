@@ -21,16 +21,22 @@ from momentreg.numerics.linalg import cholesky, independent_columns
 ALL_HOLD = "all moment conditions hold"
 
 
-def j_test(fit: Fit, kind: str | None = None) -> HypothesisTest:
+def require_overidentified(fit: Fit) -> None:
+    """Refuse a fit that has no overidentifying restrictions. Its instruments must be columns."""
     fit.require_unconditional("j_test", "Use spec_test().")
-    fit = fit.with_dummies
-    problem = fit.problem
-    df = problem.moments.q - problem.moments.k
-    if not df:
+    moments = fit.problem.moments
+    if moments.q == moments.k:
         raise NotApplicableError(
-            f"The model is exactly identified ({problem.moments.q} moments and parameters), so it "
+            f"The model is exactly identified ({moments.q} moments and parameters), so it "
             "has no overidentifying restrictions to test."
         )
+
+
+def j_test(fit: Fit, kind: str | None = None) -> HypothesisTest:
+    fit = fit.with_dummies
+    require_overidentified(fit)
+    problem = fit.problem
+    df = problem.moments.q - problem.moments.k
     if kind == "sargan":
         return _sargan(fit, df)
     found = fit.estimator.overidentification(fit, kind)
@@ -84,13 +90,18 @@ def _instrument_names(instruments: Any) -> list[Any]:
     return names
 
 
-def c_test(fit: Fit, instruments: Any) -> HypothesisTest:
+def require_c_test(fit: Fit) -> None:
+    """Refuse a method that has no criterion to compare with and without some instruments."""
     fit.require_unconditional("c_test", "Use spec_test().")
     if fit.built.source.coded is not None:
         raise NotApplicableError(
             f"c_test compares criteria, and {fit.estimator.label} has none. Use j_test(), or fit "
             "'liml'."
         )
+
+
+def c_test(fit: Fit, instruments: Any) -> HypothesisTest:
+    require_c_test(fit)
     kept, shown = fit.built.moments_without(_instrument_names(instruments))
     df = len(kept) - kept.shape[1]
     require_identified(fit, kept, shown)

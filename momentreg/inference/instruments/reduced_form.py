@@ -12,6 +12,7 @@ from momentreg.errors import NotApplicableError
 from momentreg.fitting.covariance.sandwich import ROUNDING
 from momentreg.fitting.fit import Fit
 from momentreg.formula.equations import prefix_of
+from momentreg.models.built import Built
 from momentreg.moments.protocol import Local
 from momentreg.numerics.arrays import Array, beside, squares, times
 from momentreg.numerics.linalg import (
@@ -114,9 +115,31 @@ class ReducedForm:
         return self.scales[0] / self.scales[1 + self.endogenous.index(j)]
 
 
-def _require_linear(fit: Fit, what: str) -> None:
+def require_first_stage(fit: Fit, what: str = "first_stage") -> None:
+    """Refuse as ``require_endogenous(fit.first_stage_source)`` would, without making that fit."""
+    if fit.built.first_stage_model is None:
+        require_endogenous(fit, what)
+    else:
+        _require_endogenous_model(fit.built.first_stage_model, what)
+
+
+def require_endogenous(fit: Fit, what: str) -> None:
+    """Refuse unless a fit is of linear equations that may have an endogenous regressor.
+
+    It reads no data, so an equation that does not state its regressors' roles passes.
+    """
     fit.require_unconditional(what, "Fit '2sls' to examine the spline instruments.")
-    source = fit.built.source
+    # Instruments are kept as codes only for one linear equation with an endogenous regressor.
+    if fit.built.with_dummies is None:
+        _require_endogenous_model(fit.built, what)
+
+
+def _no_endogenous_regressor(what: str) -> NotApplicableError:
+    return NotApplicableError(f"{what} does not apply: the model has no endogenous regressor.")
+
+
+def _require_endogenous_model(built: Built, what: str) -> None:
+    source = built.source
     if source.moments.product_form() is None or not source.moments.linear:
         raise NotApplicableError(
             f"{what} is for linear equations with instruments. For other models see weak_iv_test()."
@@ -127,14 +150,16 @@ def _require_linear(fit: Fit, what: str) -> None:
         raise NotApplicableError(
             f"{what} does not account for the first step of expect(), so it does not apply."
         )
+    if all(stated_endogenous(built, j) == [] for j in range(len(built.equations))):
+        raise _no_endogenous_regressor(what)
 
 
-def _stated(fit: Fit, equation: int) -> list[int] | None:
+def stated_endogenous(built: Built, equation: int) -> list[int] | None:
     """The endogenous coefficients, if the equation found them when it was built."""
-    name, view = list(fit.built.equations.items())[equation]
-    if not view.states_roles or fit.built.source.conditioning is not None:
+    name, view = list(built.equations.items())[equation]
+    if not view.states_roles or built.source.conditioning is not None:
         return None
-    return [fit.names.index(prefix_of(name) + own) for own in view.endogenous]
+    return [built.param_names.index(prefix_of(name) + own) for own in view.endogenous]
 
 
 def _outside(fit: Fit, rest: Array, explained: Array) -> list[int]:
@@ -169,7 +194,7 @@ def reduced_form(
     explained = root @ jacobian[moments]
     own = root @ total[moments] + explained @ theta
 
-    endogenous = _stated(fit, equation)
+    endogenous = stated_endogenous(fit.built, equation)
     if endogenous is None:
         endogenous = _outside(fit, local.pull(unit) - times(z, root.T @ explained), explained)
     endogenous = sorted({*endogenous, *also})
@@ -210,15 +235,15 @@ def reduced_form(
 
 
 def endogenous_forms(fit: Fit, what: str) -> list[ReducedForm]:
-    _require_linear(fit, what)
+    require_endogenous(fit, what)
     factors = fit.problem.moments.product_form()
     assert factors is not None
-    wanted = [j for j in range(len(fit.built.equations)) if _stated(fit, j) != []]
+    wanted = [j for j in range(len(fit.built.equations)) if stated_endogenous(fit.built, j) != []]
     local = factors.residuals.at(fit.estimate.theta) if wanted else None
     forms = [reduced_form(fit, j, local=local) for j in wanted]
     forms = [form for form in forms if form.endogenous]
     if not forms:
-        raise NotApplicableError(f"{what} does not apply: the model has no endogenous regressor.")
+        raise _no_endogenous_regressor(what)
     if any(len(form.coefficients.values) < len(form.endogenous) for form in forms):
         raise NotApplicableError(
             f"{what} needs each equation to be identified by its own instruments."

@@ -9,8 +9,14 @@ from momentreg.checks import choice, number
 from momentreg.errors import NotApplicableError, OptionError
 from momentreg.fitting.fit import Fit
 from momentreg.inference.instruments.jackknife import f_tilde
-from momentreg.inference.instruments.reduced_form import ReducedForm, endogenous_forms
+from momentreg.inference.instruments.reduced_form import (
+    ReducedForm,
+    endogenous_forms,
+    require_first_stage,
+    stated_endogenous,
+)
 from momentreg.inference.outcomes import StrengthTest
+from momentreg.models.built import Built
 from momentreg.numerics.arrays import Array
 
 _ANGLES = 360
@@ -55,6 +61,21 @@ def worst_bias(form: ReducedForm, liml: bool) -> float:
     return -min(found.fun, loss(best))
 
 
+def require_strength_test(fit: Fit) -> None:
+    """Refuse a fit that plainly has no test of strength, of any kind. It reads no data."""
+    require_first_stage(fit, "strength_test")
+    built = fit.built.first_stage_model or fit.built
+    _require_one_endogenous(built, stated_endogenous(built, 0) or [])
+
+
+def _require_one_endogenous(built: Built, endogenous: list[int]) -> None:
+    if len(built.equations) > 1 or len(endogenous) > 1:
+        raise NotApplicableError(
+            "strength_test is for one equation with one endogenous regressor. For several, see "
+            "first_stage.conditional_f."
+        )
+
+
 def strength_test(fit: Fit, kind: str | None, tau: float, alpha: float) -> StrengthTest:
     default = "exact" if fit.built.source.coded is None else "jackknife"
     kinds = ("exact", "simplified", "jackknife")
@@ -67,11 +88,7 @@ def strength_test(fit: Fit, kind: str | None, tau: float, alpha: float) -> Stren
     tau, liml = number(tau, "tau", 0, 1), fit.estimator.conditions_on_strength
     fit = fit.first_stage_source
     form = endogenous_forms(fit, "strength_test")[0]
-    if len(fit.built.equations) > 1 or len(form.endogenous) > 1:
-        raise NotApplicableError(
-            "strength_test is for one equation with one endogenous regressor. For several, see "
-            "first_stage.conditional_f."
-        )
+    _require_one_endogenous(fit.built, form.endogenous)
     values, covariance = form.coefficients.values[:, 1], form.coefficients.covariance[1, :, 1]
     if not np.trace(covariance) > 0:
         raise NotApplicableError(f"The first stage has no variance. {fit.why_degenerate}")

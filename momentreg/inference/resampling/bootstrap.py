@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from momentreg.applicability import passes
 from momentreg.checks import choice, count, number
 from momentreg.errors import (
     ConvergenceError,
@@ -137,6 +138,18 @@ def _resampler(
             f"EL probabilities on {what}{why}",
         )
     return resamplers.Counts(size, codes), kind, f"pairs, equal probabilities on {what}{why}"
+
+
+def can_bootstrap(fit: Fit) -> bool:
+    """Whether some scheme suits the fit's method, model and covariance. It reads no data."""
+    dependence, separable = fit.problem.dependence, fit.problem.source.separable
+    if not passes(require_reweighting, fit.estimator, "The bootstrap"):
+        return False
+    if not dependence.clusters and not passes(fit.require_in_memory, "The bootstrap"):
+        return False
+    if not fit.built.allows(Feature.ROWS):
+        return separable is not None and separable.published
+    return passes(dependence.shortest_block) or passes(dependence.resampled_units, fit.n)
 
 
 def bootstrap(

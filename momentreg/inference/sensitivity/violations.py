@@ -25,17 +25,23 @@ from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import inverse, solve
 
 
+def require_interior(fit: Fit) -> None:
+    """Refuse an estimate that lies on a bound."""
+    source = fit.built.source
+    if source.box is not None and source.box.touches(fit.estimate.theta).any():
+        raise NotApplicableError(
+            "The estimate is on a bound, where it is not linear in the moments. Widen the "
+            "bound, or fix that parameter with constraints=."
+        )
+
+
 class Violations:
     """Column j of ``totals`` is what a unit violation of the user's moment j adds to the total of
     the internal moments. ``direct`` violations are coefficients in the residual."""
 
     def __init__(self, fit: Fit, units: Any) -> None:
         self.fit, source = fit, fit.built.source
-        if source.box is not None and source.box.touches(fit.estimate.theta).any():
-            raise NotApplicableError(
-                "The estimate is on a bound, where it is not linear in the moments. Widen the "
-                "bound, or fix that parameter with constraints=."
-            )
+        require_interior(fit)
         self.response = -fit.basis @ fit.estimator.response(fit.problem, fit.estimate)
         factors, self.cross = source.moments.product_form(), None
         if factors is not None:
