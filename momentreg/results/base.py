@@ -1,19 +1,30 @@
-"""What every group of members shares: the fit, its record, and the guard on computing."""
+"""The base classes of ``Results`` and of ``LoadedResults``.
+
+``Results`` has too many members for one file, so it inherits them from a class for each topic. Such
+a class extends ``BaseResults`` if the estimates and their covariance are all that it needs, and
+``ResultsWithData`` if it needs the data. These bases hold the fit, refuse to compute on a fit that
+did not converge, and write the cautions in the note of a test.
+
+Which cautions a test gets depends on its *type of p-value*, such as that of a Wald test or of the
+pairs bootstrap. The types are the constants of ``inference.cautions.pvalues``. The rules behind the
+cautions read ``Figures``, a set of diagnostics of the fit that are costly to compute. So a note is
+passed around as a function, which is called only when the user first reads the note.
+"""
 
 from __future__ import annotations
 
-import copy
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
+from momentreg.applicability import applies
 from momentreg.errors import Inspectable, NeedsAllRowsError, NotApplicableError
 from momentreg.estimators.estimate import converged
 from momentreg.fitting.base_fit import BaseFit
@@ -23,81 +34,126 @@ from momentreg.fitting.review.singularity import diagnosed
 from momentreg.inference.cautions.figures import Figures
 from momentreg.inference.cautions.pvalues import ENDOGENEITY, WEAK_IV, WILD, J
 from momentreg.inference.cautions.sentences import of_test
-from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest, Noted
+from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest
 from momentreg.numerics.arrays import Array
-from momentreg.report.comparison import Entry
 from momentreg.report.of_fit.notes import optional
 from momentreg.report.of_fit.recording import record_of
 from momentreg.report.record import Record
 from momentreg.results.origin import Origin
 
-F = TypeVar("F", bound=Callable[..., Any])
+Method = TypeVar("Method", bound=Callable[..., Any])
 Outcome = TypeVar("Outcome", HypothesisTest, ConfidenceSet)
 
+# These tests need the instruments as columns. UJIVE keeps them as codes, so after it they are run
+# on 2SLS of the same rows, and must get the cautions of that fit.
+_NEED_INSTRUMENT_COLUMNS = (WEAK_IV, J, ENDOGENEITY, WILD)
 
-def computed(member: F) -> F:
-    """Mark a member that does numerical work, which needs a fit that converged."""
+
+class Tested(NamedTuple):
+    """The functions of the parameters that a test is about. Its cautions then concern these alone.
+
+    Attributes
+    ----------
+    labels : list of str
+        A name for each function.
+    gradients : Array
+        Their derivatives in the user's parameters, of shape (functions, parameters).
+    jointly : bool
+        Whether they are tested together, or one at a time.
+    """
+
+    labels: list[str]
+    gradients: Array
+    jointly: bool = False
+
+
+def computed(member: Method) -> Method:
+    """Decorate a member that does numerical work, so that it runs inside ``_computing``."""
 
     @functools.wraps(member)
-    def wrapper(self: Labelled, *args: Any, **kwargs: Any) -> Any:
+    def wrapper(self: BaseResults, *args: Any, **kwargs: Any) -> Any:
         with self._computing(member.__name__):
             return member(self, *args, **kwargs)
 
-    return cast(F, wrapper)
+    return cast(Method, wrapper)
 
 
-@functools.lru_cache(maxsize=32)
-def _labels(names: tuple[str, ...]) -> pd.Index:
-    """Making an index of text takes a tenth of a small fit."""
-    return pd.Index(names)
-
-
-def fit_of(results: Members) -> Fit:
-    """The arrays behind a result, for the package's other tables."""
+def fit_of(results: ResultsWithData) -> Fit:
+    """The ``Fit`` that a result wraps, for code outside the result's own classes."""
     return results._fit
 
 
-class Labelled(Inspectable, ABC):
-    """Some of the members that a result has even without its data."""
+@functools.lru_cache(maxsize=32)
+def _cached_index(names: tuple[str, ...]) -> pd.Index:
+    """An index of these names. It is cached, as making one takes a tenth of a small fit's time."""
+    return pd.Index(names)
+
+
+class BaseResults(Inspectable, ABC):
+    """What a result has with or without its data.
+
+    Attributes
+    ----------
+    _fit : BaseFit
+        The estimates and their covariance, as arrays.
+    _record : Record
+        The plain values from which summaries, tables and the saved file are made.
+    """
 
     _fit: BaseFit
     _record: Record
 
+    def __dir__(self) -> list[str]:
+        """The names of the members, without those that this fit refuses whatever their arguments.
+
+        An editor then offers only what applies. A member says when it does with ``applies_if``.
+        One that is left out still exists, and explains why it refuses.
+        """
+        return [name for name in super().__dir__() if self._is_listed(name)]
+
+    def _is_listed(self, name: str) -> bool:
+        try:
+            return applies(self, name)
+        except Exception:
+            # Editors and debuggers call dir() unasked, so it must not fail. Listing is harmless.
+            return True
+
     @abstractmethod
     def _computing(self, member: str) -> AbstractContextManager[Any]:
-        """The setting for numerical work; a refusal if the fit did not converge."""
+        """The context in which the member of this name does its numerical work.
 
-    @abstractmethod
-    def _note(self, *tests: str, about: tuple[Any, ...] = (), own: str = "") -> Callable[[], str]:
-        """Gives ``own``, and the cautions that concern these kinds of p-value.
-
-        ``about`` holds the arguments of ``Figures.about``, if the test is of some functions.
+        It raises ConvergenceError if the fit did not converge.
         """
 
-    def _noted(self, outcome: Outcome, *tests: str, about: tuple[Any, ...] = ()) -> Outcome:
-        return replace(outcome, note=self._note(*tests, about=about, own=outcome.note))
-
-    def _series(self, values: Array, name: str) -> pd.Series:
-        return pd.Series(values, _labels(tuple(self._fit.names)).copy(), name=name, copy=True)
-
-
-class Derived(Noted, ABC):
-    """An outcome that can stand in ``compare``. The record of its fit is made only then."""
-
-    _of_fit: Callable[[], Record]
-
     @abstractmethod
-    def _entry(self) -> Entry: ...
+    def _lazy_note(
+        self, *pvalue_types: str, tested: Tested | None = None, opening: str = ""
+    ) -> Callable[[], str]:
+        """A function that writes a note: ``opening``, then the cautions on these p-values."""
 
-    def _cautions(self) -> tuple[str, ...]:
-        return tuple(filter(None, (own.strip() for own in self.note.split("Caution: "))))
+    def _with_cautions(
+        self, outcome: Outcome, *pvalue_types: str, tested: Tested | None = None
+    ) -> Outcome:
+        """A copy of a test or a confidence set, with the cautions added to its note."""
+        note = self._lazy_note(*pvalue_types, tested=tested, opening=outcome.note)
+        return replace(outcome, note=note)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_of_fit": functools.partial(copy.copy, self._of_fit())}
+    def _by_parameter(self, values: Array, name: str) -> pd.Series:
+        """A Series of one value for each parameter. The user may change it without harm."""
+        index = _cached_index(tuple(self._fit.names)).copy()
+        return pd.Series(values, index, name=name, copy=True)
 
 
-class Members(Labelled):
-    """The base of each group of members of ``Results``. It holds the fit and where it came from."""
+class ResultsWithData(BaseResults):
+    """What a result has if it comes straight from ``Model.fit``, and so still holds its data.
+
+    Attributes
+    ----------
+    _origin : Origin
+        The model and the options of the fit, with which a member can fit again.
+    _reporter : Reporter
+        Answers the questions about this fit that depend on the kind of model.
+    """
 
     _fit: Fit
 
@@ -107,17 +163,8 @@ class Members(Labelled):
         self._fit = fit
         self._reporter = origin.presentation.reporter(fit)
 
-    @contextmanager
-    def _computing(self, member: str) -> Iterator[None]:
-        converged(self._fit.estimate, "fit")
-        try:
-            fit = self._fit
-            with explained(fit.built), diagnosed(fit.built, fit.problem, fit.estimate.theta):
-                yield
-        except NeedsAllRowsError as error:
-            raise error.naming(member) from None
-
     def __getstate__(self) -> dict[str, Any]:
+        """What a pickle holds. It leaves out the columns of the data that the model never reads."""
         if self._fit.built.sample.table.partitioned:
             raise NotApplicableError("A fit on a Dask frame cannot be pickled. Use save().")
         origin = self._origin.without_other_columns()
@@ -127,19 +174,39 @@ class Members(Labelled):
     def _record(self) -> Record:  # type: ignore[override]
         return record_of(self._reporter)
 
-    def _note(self, *tests: str, about: tuple[Any, ...] = (), own: str = "") -> Callable[[], str]:
-        def sentences(fit: Fit) -> list[str]:
-            # After UJIVE, the tests of the instruments are those of 2SLS.
-            lent = tests[0] in (WEAK_IV, J, ENDOGENEITY, WILD) and fit.with_dummies is not fit
-            figures = Figures(fit.with_dummies) if lent else self._reporter.figures
-            return of_test(figures.about(*about) if about else figures, *tests)
+    @contextmanager
+    def _computing(self, member: str) -> Iterator[None]:
+        fit = self._fit
+        converged(fit.estimate, "fit")
+        try:
+            # These two turn a singular matrix into an error that names its cause.
+            with explained(fit.built), diagnosed(fit.built, fit.problem, fit.estimate.theta):
+                yield
+        except NeedsAllRowsError as error:
+            # The low-level code that refused a Dask frame did not know what the user asked for.
+            raise error.naming(member) from None
 
-        def text() -> str:
-            found = optional(self._fit, sentences) if tests else None
-            return " ".join([own, *(f"Caution: {sentence}" for sentence in found or ())]).strip()
+    def _lazy_note(
+        self, *pvalue_types: str, tested: Tested | None = None, opening: str = ""
+    ) -> Callable[[], str]:
+        def cautions_of(fit: Fit) -> list[str]:
+            if pvalue_types[0] in _NEED_INSTRUMENT_COLUMNS and fit.with_dummies is not fit:
+                figures = Figures(fit.with_dummies)
+            else:
+                figures = self._reporter.figures
+            if tested is not None:
+                figures = figures.about(*tested)
+            return of_test(figures, *pvalue_types)
 
-        return text
+        def write_note() -> str:
+            # optional() gives None if the diagnostics cannot be computed for this fit.
+            cautions = optional(self._fit, cautions_of) or []
+            return " ".join([opening, *(f"Caution: {caution}" for caution in cautions)]).strip()
 
-    def _about(self, positions: Iterable[int]) -> tuple[list[str], Array, bool]:
-        names, chosen = self._fit.names, list(positions)
-        return [names[j] for j in chosen], np.eye(len(names))[chosen], False
+        return write_note
+
+    def _tested_parameters(self, positions: Iterable[int]) -> Tested:
+        """Describe a test of the parameters at these positions, for its cautions."""
+        names = self._fit.names
+        chosen = list(positions)
+        return Tested([names[j] for j in chosen], np.eye(len(names))[chosen])

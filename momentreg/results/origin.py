@@ -20,7 +20,15 @@ from momentreg.report.of_fit.reporter import Reporter
 
 @dataclass(frozen=True)
 class Presentation:
-    """How a kind of model shows its fits: the class of the result, and that of its reporter."""
+    """How a kind of model shows its fits.
+
+    Attributes
+    ----------
+    results : type
+        The class of the result: ``Results``, or a subclass that adds this kind's members.
+    reporter : type
+        The class that supplies this kind's part of a summary, such as its headline tests.
+    """
 
     results: Callable[[Origin, Fit], Any]
     reporter: type[Reporter] = Reporter
@@ -34,10 +42,12 @@ class Origin:
     ----------
     model : Model
         The object that the user holds. Nothing here looks inside it.
-    prepared, presentation : PreparedModel, Presentation
-        The two things that ``model`` consists of.
+    prepared : PreparedModel
+        The part of ``model`` that does the work: its recipe, and the means to build and fit it.
+    presentation : Presentation
+        The other part of ``model``: the classes that show its fits.
     copy_model : callable
-        ``copy_model(model, prepared, presentation)`` returns a copy that consists of these instead.
+        ``copy_model(model, prepared, presentation)`` returns a copy of a model with other parts.
     request : FitRequest
         The method, the starting values and the options of the fit.
     """
@@ -68,6 +78,6 @@ class Origin:
         return Origin(model, prepared, presentation, self.copy_model)
 
     def without_other_columns(self) -> Origin:
-        """A copy whose model keeps only the columns that it reads."""
+        """A copy whose model keeps only the columns of the data that it reads, for a pickle."""
         smaller = self.with_model(self.prepared.without_other_columns(), self.presentation)
         return replace(smaller, request=self.request)

@@ -1,4 +1,13 @@
-"""The result of a fit, joined from its groups of members."""
+"""``Results``, the object that ``Model.fit`` returns.
+
+It inherits nearly all of its members from the classes in ``members/`` and ``portable/``, each of
+which covers one topic. The members that are written here are those that fit a model again, and so
+return another ``Results``. They do that through ``self._origin``, an ``Origin``, which holds the
+model and the options that it was fitted with.
+
+A new kind of model puts its own members on a subclass, and marks those that may refuse with
+``applies_if``, as the members here are marked.
+"""
 
 from __future__ import annotations
 
@@ -7,37 +16,57 @@ from typing import Any
 
 import numpy as np
 
+from momentreg.applicability import applies_if
 from momentreg.checks import flag, listing
 from momentreg.errors import OptionError, warn
-from momentreg.models.stages import stage_recipe
+from momentreg.fitting.covariance.options import CovarianceOptions
+from momentreg.fitting.fit import Fit
+from momentreg.models.stages import stage_recipe, staged_equation
 from momentreg.results.base import computed
-from momentreg.results.members.bootstrap import Resampling
-from momentreg.results.members.dynamics import Dynamics
-from momentreg.results.members.instruments import Diagnostics
-from momentreg.results.members.moments import MomentFit
-from momentreg.results.members.observations import Contributions
+from momentreg.results.conditions import fit_passes
+from momentreg.results.members.bootstrap import Bootstrapping
+from momentreg.results.members.dynamics import PanelsAndLags
+from momentreg.results.members.instruments import InstrumentTests
+from momentreg.results.members.moments import MomentDiagnostics
+from momentreg.results.members.observations import ObservationDiagnostics
 from momentreg.results.members.predictions import Predictions
 from momentreg.results.members.quantiles import AcrossQuantiles
-from momentreg.results.members.regression import Regression
-from momentreg.results.members.sensitivity import Sensitivity
+from momentreg.results.members.regression import StatsmodelsRegression
+from momentreg.results.members.sensitivity import SensitivityAnalysis
 from momentreg.results.origin import Presentation
 
-# Whether statsmodels applies a degrees-of-freedom factor, if it is not told.
-_CORRECTED = {"nonrobust": True, "hc0": False, "cluster": True, "hac": False}
+# For each of these covariances, whether statsmodels applies a degrees-of-freedom correction unless
+# it is told otherwise.
+_STATSMODELS_CORRECTS = {"nonrobust": True, "hc0": False, "cluster": True, "hac": False}
+# An estimate counts as unchanged if a refit moves it by at most this many standard errors.
+_UNCHANGED = 1e-6
+
+
+def _require_stages(fit: Fit) -> None:
+    """Refuse a model that has no first stage and no reduced form, without fitting anything."""
+    # UJIVE keeps its instruments as codes. It takes only models that have both stages.
+    if fit.built.with_dummies is None:
+        staged_equation(fit.built.first_stage_model or fit.built)
 
 
 class Results(
     AcrossQuantiles,
     Predictions,
-    Contributions,
-    Dynamics,
-    Diagnostics,
-    MomentFit,
-    Regression,
-    Resampling,
-    Sensitivity,
+    ObservationDiagnostics,
+    PanelsAndLags,
+    InstrumentTests,
+    MomentDiagnostics,
+    StatsmodelsRegression,
+    Bootstrapping,
+    SensitivityAnalysis,
 ):
-    """What ``Model.fit`` returns.
+    """The estimates of a fitted model, with their tests, diagnostics, predictions and tables.
+
+    ``Model.fit`` returns it. Print it, or call ``summary``, for an overview.
+
+    Not every member applies to every fit: an exactly identified model has no ``j_test``, for
+    instance. ``dir(result)``, and so an editor's completion, lists those that do. The others raise
+    ``NotApplicableError``, with the reason.
 
     Attributes
     ----------
@@ -45,73 +74,111 @@ class Results(
         The model that was fitted.
     """
 
+    @applies_if(fit_passes(_require_stages))
     @computed
     def first_stage_fit(self, name: str | None = None) -> Results:
-        """OLS of an endogenous regressor on all instruments.
+        """Regress an endogenous regressor on all instruments, by OLS.
 
-        It keeps this fit's rows, weights, absorbed effects and covariance type. ``name`` is needed
-        if there are several endogenous regressors.
+        The regression keeps this fit's rows, weights, absorbed effects and covariance type.
+
+        Parameters
+        ----------
+        name : str, optional
+            The endogenous regressor. It is needed only if there are several.
+
+        Returns
+        -------
+        Results
+            The first-stage regression. For statistics of instrument strength, see ``first_stage``.
         """
-        return self._stage(True, name)
+        return self._fit_stage(is_first_stage=True, name=name)
 
+    @applies_if(fit_passes(_require_stages))
     @computed
     def reduced_form_fit(self) -> Results:
-        """OLS of the response on all instruments, made as ``first_stage_fit`` is."""
-        return self._stage(False, None)
+        """Regress the response on all instruments, by OLS.
 
-    def _stage(self, first: bool, name: str | None) -> Results:
-        recipe = stage_recipe(self._fit.first_stage_source.built, first, name)
+        The regression keeps this fit's rows, weights, absorbed effects and covariance type.
+
+        Returns
+        -------
+        Results
+            The reduced-form regression.
+        """
+        return self._fit_stage(is_first_stage=False, name=None)
+
+    def _fit_stage(self, *, is_first_stage: bool, name: str | None) -> Results:
+        """OLS on the instruments, of the endogenous regressor ``name`` or else of the response."""
+        recipe = stage_recipe(self._fit.first_stage_source.built, is_first_stage, name)
         built = recipe.build({})
-        fit = self._fit.companion(self._fit, built, "ols")
+        stage_fit = self._fit.companion(self._fit, built, "ols")
+        stage_model = self._origin.prepared.for_stage(recipe, built)
         # A stage is a plain regression, whatever kind of model it belongs to.
-        stage = self._origin.prepared.for_stage(recipe, built)
-        return self._origin.with_model(stage, Presentation(Results)).result_of(fit)
+        return self._origin.with_model(stage_model, Presentation(Results)).result_of(stage_fit)
 
     def get_robustcov_results(
         self, cov_type: str = "HC1", use_t: bool | None = None, **options: Any
     ) -> Results:
-        """The same model and method with another covariance, in statsmodels' conventions.
+        """Fit the same model and method with another covariance, in statsmodels' conventions.
 
-        A method whose weights follow the covariance gets new estimates too, with a warning.
+        The estimates change too if the method's weight matrix follows the covariance, or if rows
+        are dropped because they lack a cluster. A warning then says so.
 
         Parameters
         ----------
         cov_type : str
-            As in ``Model.fit``.
+            The covariance type, by any name that ``Model.fit`` takes.
         use_t : bool, optional
-            Whether to use t and F. By default, as this fit does. Unlike ``small``, it does not
-            set the degrees-of-freedom factor of ``"nonrobust"``, ``"HC0"``, ``"cluster"`` and
-            ``"HAC"``.
+            Whether tests use the t and F distributions. By default they do if this fit's do.
+            Unlike ``small`` in ``Model.fit``, it does not set the degrees-of-freedom correction of
+            ``"nonrobust"``, ``"HC0"``, ``"cluster"`` and ``"HAC"``.
         **options
-            ``use_correction`` for that factor, ``misspecified``, and the keys of ``cov_kwds``,
+            ``use_correction`` turns that correction on or off. ``misspecified`` is as in
+            ``Model.fit``, and is this fit's by default. The others are the keys of ``cov_kwds``,
             such as ``groups`` and ``maxlags``.
 
         Returns
         -------
         Results
+            A new result. This one is left as it is.
         """
         fit = self._fit
-        if {"small", "cluster"} & options.keys():
+        if "small" in options or "cluster" in options:
             raise OptionError("Here small is use_t=, and cluster is groups=. Or use model.fit().")
         small = fit.degrees is not None if use_t is None else flag(use_t, "use_t")
-        factor = options.pop("use_correction", _CORRECTED.get(str(cov_type).lower()))
-        misspecified = options.pop("misspecified", fit.options.misspecified)
-        covariance = self._origin.prepared.covariance_options(
-            cov_type, cov_kwds=options, cluster=None, misspecified=misspecified, small=small
-        )
-        if factor is not None:
-            if covariance.type.has_own_correction:
-                raise OptionError(f"cov_type={cov_type!r} has its own correction. Leave that out.")
-            covariance = replace(covariance, use_correction=flag(factor, "use_correction"))
-        out = self._origin.fit(replace(self._origin.request, method=fit.method), covariance)
-        own = out._fit
-        if use_t is not None and not small and own.degrees is not None:
+        covariance = self._statsmodels_covariance(cov_type, options, small=small)
+        result = self._origin.fit(replace(self._origin.request, method=fit.method), covariance)
+        if use_t is not None and not small and result._fit.degrees is not None:
             warn(f"cov_type={cov_type!r} keeps its own t and F, though use_t is False.")
-        if own.names != fit.names or (np.abs(own.params - fit.params) > 1e-6 * fit.errors).any():
-            cause = (
-                f"rows lack {listing(covariance.gaps() or covariance.clusters)}"
-                if own.built.nobs != fit.built.nobs
-                else f"{fit.estimator.label} weights by the covariance"
-            )
-            warn(f"The estimates changed too, since {cause}.")
-        return out
+        _warn_if_estimates_changed(fit, result._fit, covariance)
+        return result
+
+    def _statsmodels_covariance(
+        self, cov_type: str, options: dict[str, Any], *, small: bool
+    ) -> CovarianceOptions:
+        """Translate the arguments of ``get_robustcov_results`` into our options of a covariance."""
+        cov_kwds = dict(options)
+        usual_correction = _STATSMODELS_CORRECTS.get(str(cov_type).lower())
+        use_correction = cov_kwds.pop("use_correction", usual_correction)
+        misspecified = cov_kwds.pop("misspecified", self._fit.options.misspecified)
+        covariance = self._origin.prepared.covariance_options(
+            cov_type, cov_kwds=cov_kwds, cluster=None, misspecified=misspecified, small=small
+        )
+        if use_correction is None:
+            return covariance
+        if covariance.type.has_own_correction:
+            raise OptionError(f"cov_type={cov_type!r} has its own correction. Leave that out.")
+        return replace(covariance, use_correction=flag(use_correction, "use_correction"))
+
+
+def _warn_if_estimates_changed(old: Fit, new: Fit, covariance: CovarianceOptions) -> None:
+    """Warn if a refit under another ``covariance`` changed more than the standard errors."""
+    if new.names == old.names:
+        has_moved = np.abs(new.params - old.params) > _UNCHANGED * old.errors
+        if not has_moved.any():
+            return
+    if new.built.nobs != old.built.nobs:
+        cause = f"rows lack {listing(covariance.gaps() or covariance.clusters)}"
+    else:
+        cause = f"{old.estimator.label} weights by the covariance"
+    warn(f"The estimates changed too, since {cause}.")

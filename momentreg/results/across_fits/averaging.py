@@ -1,4 +1,14 @@
-"""Shi's averaging estimator, labelled."""
+"""``average``, which combines a robust fit with a more precise one that may be biased.
+
+This is Shi's averaging estimator. The *robust* fit is consistent. The *restricted* fit adds a
+restriction, such as that a regressor is exogenous, which makes it more precise but may be false.
+The average is ``(1 - w) robust + w restricted``. The weight w is estimated so as to minimise the
+expected quadratic loss ``e'Le``, where e is the average's error and L is the *loss matrix*.
+
+``inference.averaging`` does the arithmetic. Its ``Mixture`` holds the two estimates, their joint
+covariance and L, and gives the weight and the intervals. This module checks the user's arguments,
+and labels and prints the outcome.
+"""
 
 from __future__ import annotations
 
@@ -25,28 +35,37 @@ from momentreg.report.grid import Grid, figure
 from momentreg.report.of_fit.labels import brief_estimator_label
 from momentreg.report.record import Record
 from momentreg.report.table import Summary
-from momentreg.results.base import Derived, fit_of
+from momentreg.results.base import fit_of
+from momentreg.results.comparable import ComparableOutcome
 from momentreg.results.results import Results
+
+# If Shi's ratio is at least this, the average has a lower large-sample risk than the robust fit.
+_DOMINATES = 4
+# The number of draws for cov="bootstrap", unless the user gives one.
+_DEFAULT_REPS = 200
+# A negative eigenvalue of a loss matrix counts as rounding, up to this share of the largest one.
+_ROUNDING = 1e-12
 
 _ASSUMES_RESTRICTION = (
     "Caution: The restricted fit has no influence rows that allow its moments to be false, so the "
     "weight and the intervals may be wrong if they are. Pass cov='bootstrap' to average()."
 )
-_TWO_STEP = (
+_TWO_STEP_NOTE = (
     "The intervals are two-step. Those of conf_int(kind='naive') are shorter, but cover too rarely "
     "if the restriction is slightly wrong."
 )
-_NAIVE = (
+_NAIVE_CAUTION = (
     "Caution: The naive intervals ignore the bias of the restricted fit, so they cover too rarely "
     "if the restriction is slightly wrong. Use kind='two-step'."
 )
 
 
 class _NotedFrame(pd.DataFrame):
-    """A frame that prints its ``attrs["note"]`` below its numbers, also after rounding."""
+    """A frame that prints its ``attrs["note"]`` below its numbers."""
 
     @property
     def _constructor(self) -> type[_NotedFrame]:
+        """The class that pandas gives to a derived frame, so that the note survives ``round()``."""
         return _NotedFrame
 
     def __repr__(self) -> str:
@@ -55,11 +74,15 @@ class _NotedFrame(pd.DataFrame):
 
     def _repr_html_(self) -> str | None:
         table = super()._repr_html_()
-        return table and f"{table}<p>{html.escape(self.attrs.get('note', ''))}</p>"
+        if not table:
+            return table  # The user has turned off pandas' HTML.
+        return f"{table}<p>{html.escape(self.attrs.get('note', ''))}</p>"
 
 
-class AverageResults(Derived):
-    """The outcome of ``average``.
+class AverageResults(ComparableOutcome):
+    """A weighted average of a robust and a restricted fit. ``average`` returns it.
+
+    It has confidence intervals, but no standard errors.
 
     Attributes
     ----------
@@ -68,13 +91,13 @@ class AverageResults(Derived):
     weight : float
         The weight on the restricted fit, between 0 and 1.
     raw_weight : float
-        The weight before clipping and guarding.
+        The estimated weight before it was clipped to that range, and before ``guard`` applied.
     dominance : float
-        Shi's ratio. At 4 or more, the average has lower large-sample risk than the robust fit
-        however wrong the restriction is.
+        Shi's ratio. If it is 4 or more, the average has a lower large-sample risk than the robust
+        fit, however wrong the restriction is.
     note : str
-        The cautions on the robust fit, whose covariance the intervals rest on; and a caution if
-        the restricted fit's covariance had to assume that the restriction holds.
+        The cautions on the robust fit, since the intervals rest on its covariance. There is one
+        more if the restricted fit's covariance had to assume that the restriction holds.
     """
 
     def __init__(
@@ -83,104 +106,119 @@ class AverageResults(Derived):
         names: list[str],
         facts: list[tuple[str, str]],
         note: Callable[[], str],
-        record: Callable[[], Record],
+        record_of_fit: Callable[[], Record],
     ) -> None:
-        self.note, self._of_fit = note, record
-        self._mixture, self._facts = mixture, facts
+        super().__init__(note, record_of_fit)
+        self._mixture = mixture
+        self._facts = facts  # The labelled lines at the head of the summary.
         self.params = pd.Series(mixture.estimate, names, name="params")
-        self.weight, self.raw_weight = (
-            float(mixture.weight(mixture.gap)),
-            float(mixture.raw_weight(mixture.gap)),
-        )
+        self.weight = float(mixture.weight(mixture.gap))
+        self.raw_weight = float(mixture.raw_weight(mixture.gap))
         self.dominance = mixture.dominance()
 
     def conf_int(self, alpha: float = 0.05, kind: str = "two-step", seed: Any = 0) -> pd.DataFrame:
-        """Confidence intervals.
+        """Return a confidence interval for each averaged parameter.
 
         Parameters
         ----------
         alpha : float
             One minus the confidence level.
         kind : {"two-step", "naive"}
-            The two-step interval allows for the restricted fit's bias and the random weight. The
-            naive one ignores both, and covers too rarely when the restriction is slightly wrong.
-            Its frame prints that caution below the numbers.
+            The two-step interval allows for the bias of the restricted fit, and for the weight
+            being estimated. The naive one ignores both, and covers too rarely if the restriction
+            is slightly wrong. Its frame prints that caution below the numbers.
         seed : int
-            Seeds the simulated quantiles of the two-step interval.
+            The seed for the simulation behind the two-step interval.
 
         Returns
         -------
         pandas.DataFrame
-            Columns ``lower`` and ``upper``. Its ``attrs["note"]`` holds their cautions.
+            A row for each parameter, with the columns ``lower`` and ``upper``. Its
+            ``attrs["note"]`` holds the cautions on these intervals.
         """
-        alpha, mixture = number(alpha, "alpha", 0, 1), self._mixture
+        alpha = number(alpha, "alpha", 0, 1)
+        mixture = self._mixture
         note = self.note
-        kind = choice(kind, ("two-step", "naive"), "kind of interval")
-        if kind == "naive":
-            note = f"{note} {_NAIVE}".strip()
-            half = critical_ratio(alpha) * mixture.naive_errors()
-            lower, upper = mixture.estimate - half, mixture.estimate + half
+        if choice(kind, ("two-step", "naive"), "kind of interval") == "naive":
+            note = f"{note} {_NAIVE_CAUTION}".strip()
+            half_width = critical_ratio(alpha) * mixture.naive_errors()
+            lower, upper = mixture.estimate - half_width, mixture.estimate + half_width
+            limits = _NotedFrame({"lower": lower, "upper": upper}, index=self.params.index)
         else:
             lower, upper = mixture.two_step(alpha, seed)
-        frame = _NotedFrame if kind == "naive" else pd.DataFrame
-        limits = frame({"lower": lower, "upper": upper}, index=self.params.index)
+            limits = pd.DataFrame({"lower": lower, "upper": upper}, index=self.params.index)
         limits.attrs["note"] = note
         return limits
 
     def _entry(self) -> Entry:
-        own, size = self._of_fit(), len(self.params)
-        shared = ("nobs", "cov_label", "response", "absorbed", "clusters")
+        robust = self._record_of_fit()
+        n_params = len(self.params)
         record = Record(
-            tuple(self.params.index),
-            self.params.to_numpy(),
-            np.full((size, size), np.nan),
+            names=tuple(self.params.index),
+            params=self.params.to_numpy(),
+            covariance=np.full((n_params, n_params), np.nan),
             estimator="Average",
             cautions=self._cautions(),
-            **{name: getattr(own, name) for name in shared},
+            nobs=robust.nobs,
+            cov_label=robust.cov_label,
+            response=robust.response,
+            absorbed=robust.absorbed,
+            clusters=robust.clusters,
         )
 
-        def frame(alpha: float) -> pd.DataFrame:
+        def coefficient_table(alpha: float) -> pd.DataFrame:
+            # The columns of the standard errors and tests are filled with NaN.
             return self.conf_int(alpha).assign(estimate=self.params).reindex(columns=COLUMNS)
 
         note = (
             f"An average, with weight {self.weight:.3f} on the restricted fit. It has no standard "
             "errors, so its two-step intervals stand in brackets."
         )
-        return Entry(record, frame, note, has_errors=False)
+        return Entry(record, coefficient_table, note, has_errors=False)
 
     def summary(self, alpha: float = 0.05, digits: int | None = None) -> Summary:
-        """Both estimates, their average with its two-step interval, and the weight."""
+        """Return a table of both estimates, their average with its interval, and the weight.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level of the two-step intervals.
+        digits : int, optional
+            The number of decimal places. By default there are four, or more on a line whose
+            estimate is precise enough to need them.
+
+        Returns
+        -------
+        Summary
+        """
         mixture = self._mixture
-        values = np.column_stack(
-            [mixture.robust, mixture.restricted, mixture.estimate, self.conf_int(alpha)]
-        )
-        rows = [
-            [name, *(figure(value, decimals(error, digits)) for value in row)]
-            for name, row, error in zip(self.params.index, values, mixture.naive_errors())
-        ]
-        guard = "; the guard set it to zero" if mixture.guarded else ""
-        verdict = (
-            "dominance holds" if self.dominance >= 4 else "below 4, so dominance is not guaranteed"
-        )
+        columns = [mixture.robust, mixture.restricted, mixture.estimate, self.conf_int(alpha)]
+        table = np.column_stack(columns)
+        lines = []
+        for name, values, error in zip(self.params.index, table, mixture.naive_errors()):
+            places = decimals(error, digits)
+            lines.append([name, *(figure(value, places) for value in values)])
         facts = [
             *self._facts,
-            (
-                "Weight",
-                f"{self.weight:.4f} on the restricted fit (raw weight "
-                f"{self.raw_weight:.4f}{guard})",
-            ),
-            ("Dominance", f"trace / largest eigenvalue = {figure(self.dominance, 2)}; {verdict}"),
+            ("Weight", self._describe_weight()),
+            ("Dominance", self._describe_dominance()),
         ]
         header = ["", "robust", "restricted", "average", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-        return Summary(
-            Grid(
-                header,
-                [rows],
-                "Averaging estimator",
-                facts,
-                [_TWO_STEP, *filter(None, [self.note])],
-            )
-        )
+        notes = [_TWO_STEP_NOTE]
+        if self.note:
+            notes.append(self.note)
+        return Summary(Grid(header, [lines], "Averaging estimator", facts, notes))
+
+    def _describe_weight(self) -> str:
+        guard = "; the guard set it to zero" if self._mixture.guarded else ""
+        return f"{self.weight:.4f} on the restricted fit (raw weight {self.raw_weight:.4f}{guard})"
+
+    def _describe_dominance(self) -> str:
+        if self.dominance >= _DOMINATES:
+            verdict = "dominance holds"
+        else:
+            verdict = "below 4, so dominance is not guaranteed"
+        return f"trace / largest eigenvalue = {figure(self.dominance, 2)}; {verdict}"
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -202,97 +240,127 @@ def average(
     seed: Any = None,
     n_jobs: int = 1,
 ) -> AverageResults:
-    """Average a robust fit with a more precise one that may be biased.
+    """Average a robust fit with a more precise one that may be biased, by Shi's method.
+
+    The weight is estimated so as to minimise the expected quadratic loss. The more the two fits
+    disagree, the less weight the restricted one gets.
 
     Parameters
     ----------
-    robust, restricted : Results
-        Two fits on the same rows, with the same clusters if any.
+    robust : Results
+        A fit that is consistent whether or not the restriction holds.
+    restricted : Results
+        A fit that imposes the restriction. It must use the same rows, and the same clusters if any.
     params : list of str, optional
-        The parameters to average. By default, all that the fits share.
+        The parameters to average. By default, all that the two fits share are averaged.
     loss : array_like or "prediction", optional
-        The matrix of the quadratic loss; the identity by default. ``"prediction"`` is the
+        The matrix of the quadratic loss, which is the identity by default. ``"prediction"`` is the
         second-moment matrix of the averaged regressors, after the rest of the robust fit has been
         partialled out: its other regressors, absorbed effects and smooth terms.
     cov : {"influence", "bootstrap"}
-        Where the joint covariance of the two estimates comes from. Both allow the restriction
-        to be false: the restricted fit gives the influence rows of ``misspecified=True``, whether
-        or not it was fitted with that option. If it has none, the result's ``note`` says so.
+        Where the joint covariance of the two estimates comes from. Both allow the restriction to
+        be false. For that, the restricted fit gives the influence rows of ``misspecified=True``,
+        whether or not it was fitted with that option. If it has none, the result's ``note`` says
+        so.
     guard : bool
-        Give the restricted fit no weight unless it is more precise in every direction.
-    reps, truncate, seed, n_jobs : optional
-        For ``cov="bootstrap"``: the number of draws (200), whether to clip each deviation at the
-        size of its estimate as Shao does, the seed, and the number of processes.
+        If True, the restricted fit gets no weight unless it is more precise in every direction.
+    reps : int, optional
+        For ``cov="bootstrap"``, the number of draws. The default is 200.
+    truncate : bool
+        For ``cov="bootstrap"``, whether to clip each draw's deviation at the size of the estimate,
+        as Shao does.
+    seed : int or numpy.random.Generator, optional
+        For ``cov="bootstrap"``, makes the result repeatable.
+    n_jobs : int
+        For ``cov="bootstrap"``, the number of processes; -1 uses all cores.
 
     Returns
     -------
     AverageResults
+        The averaged estimates, the weight, and confidence intervals.
     """
     if not isinstance(robust, Results) or not isinstance(restricted, Results):
         raise OptionError("average takes two fitted results.")
-    fits = (fit_of(robust), fit_of(restricted))
+    robust_fit, restricted_fit = fit_of(robust), fit_of(restricted)
+    fits = (robust_fit, restricted_fit)
     for fit in fits:
         converged(fit.estimate, "fit")
-    averaging.require_comparable(*fits)
-    shared = [name for name in fits[0].names if name in fits[1].names]
-    chosen = shared if params is None else several(params)
-    names = list(
-        dict.fromkeys(shared[position(name, shared, "shared parameter")] for name in chosen)
+    averaging.require_comparable(robust_fit, restricted_fit)
+    names = _names_to_average(robust_fit, restricted_fit, params)
+    in_robust = [robust_fit.names.index(name) for name in names]
+    in_restricted = [restricted_fit.names.index(name) for name in names]
+    loss_matrix = _loss_matrix(loss, fits, names)
+
+    caution = ""
+    with explained(robust_fit.built):
+        if choice(cov, ("influence", "bootstrap"), "cov") == "bootstrap":
+            n_draws = count(_DEFAULT_REPS if reps is None else reps, "reps", 2)
+            joint_covariance = averaging.joint_from_bootstrap(
+                fits, (in_robust, in_restricted), n_draws, seed, n_jobs, flag(truncate, "truncate")
+            )
+            covariance_label = f"{n_draws} bootstrap draws"
+            if truncate:
+                covariance_label += ", truncated"
+        else:
+            if reps is not None or truncate or seed is not None or n_jobs != 1:
+                raise OptionError("reps, truncate, seed and n_jobs belong to cov='bootstrap'.")
+            joint_covariance = averaging.joint_from_influence(fits, (in_robust, in_restricted))
+            covariance_label = "influence rows"
+            if not averaging.allows_false_moments(restricted_fit):
+                caution = _ASSUMES_RESTRICTION
+    if robust_fit.cluster_counts:
+        covariance_label += ", clustered"
+
+    mixture = averaging.Mixture(
+        robust_fit.params[in_robust],
+        restricted_fit.params[in_restricted],
+        joint_covariance,
+        loss_matrix,
+        flag(guard, "guard"),
     )
+    facts = [
+        ("Robust fit", brief_estimator_label(robust_fit)),
+        ("Restricted fit", brief_estimator_label(restricted_fit)),
+        ("Observations", f"{robust_fit.n:,}"),
+        ("Covariance", covariance_label),
+    ]
+    note = robust._lazy_note(WALD, opening=caution)
+    return AverageResults(mixture, names, facts, note, record_of_fit=lambda: robust._record)
+
+
+def _names_to_average(robust: Fit, restricted: Fit, params: Sequence[str] | None) -> list[str]:
+    """Check ``params``, and return those names without repeats, or else all that the fits share."""
+    shared = [name for name in robust.names if name in restricted.names]
+    asked = shared if params is None else several(params)
+    names = [shared[position(name, shared, "shared parameter")] for name in asked]
     if not names:
         raise OptionError(
             "The fits share no parameter to average. Give the parameters the same names."
         )
-    first, second = ([fit.names.index(name) for name in names] for fit in fits)
-    matrix = _loss(loss, fits, names)
-    caution = ""
-    with explained(fits[0].built):
-        if choice(cov, ("influence", "bootstrap"), "cov") == "bootstrap":
-            draws = count(200 if reps is None else reps, "reps", 2)
-            joint = averaging.joint_from_bootstrap(
-                fits, (first, second), draws, seed, n_jobs, flag(truncate, "truncate")
-            )
-            source = f"{draws} bootstrap draws" + (", truncated" if truncate else "")
-        elif reps is not None or truncate or seed is not None or n_jobs != 1:
-            raise OptionError("reps, truncate, seed and n_jobs belong to cov='bootstrap'.")
-        else:
-            joint, source = averaging.joint_from_influence(fits, (first, second)), "influence rows"
-            if not averaging.allows_false_moments(fits[1]):
-                caution = _ASSUMES_RESTRICTION
-    mixture = averaging.Mixture(
-        fits[0].params[first], fits[1].params[second], joint, matrix, flag(guard, "guard")
-    )
-    facts = [
-        ("Robust fit", brief_estimator_label(fits[0])),
-        ("Restricted fit", brief_estimator_label(fits[1])),
-        ("Observations", f"{fits[0].n:,}"),
-        ("Covariance", f"{source}, clustered" if fits[0].cluster_counts else source),
-    ]
-    note = robust._note(WALD, own=caution)
-    return AverageResults(mixture, names, facts, note, lambda: robust._record)
+    return list(dict.fromkeys(names))
 
 
-def _loss(loss: Any, fits: tuple[Fit, Fit], names: list[str]) -> Array:
+def _loss_matrix(loss: Any, fits: tuple[Fit, Fit], names: list[str]) -> Array:
+    """Check ``loss``, and return its matrix, with a row and a column for each of the ``names``."""
     if loss is None:
         return np.eye(len(names))
     if isinstance(loss, str):
         choice(loss, ("prediction",), "loss")
         return averaging.prediction_loss(fits, names)
     try:
-        matrix = np.atleast_2d(
-            np.asarray(
-                loss.loc[names, names] if isinstance(loss, pd.DataFrame) else loss, dtype=float
-            )
-        )
-        values = np.linalg.eigvalsh(matrix)
-        if (
-            matrix.shape == (len(names),) * 2
-            and np.allclose(matrix, matrix.T)
-            and values[0] >= -1e-12 * values[-1] < 0
-        ):
+        ordered = loss.loc[names, names] if isinstance(loss, pd.DataFrame) else loss
+        matrix = np.atleast_2d(np.asarray(ordered, dtype=float))
+        if matrix.shape == (len(names), len(names)) and _is_valid_loss(matrix):
             return matrix
     except (KeyError, TypeError, ValueError):
-        pass
+        pass  # It lacks some of the names, or does not hold numbers.
     raise OptionError(
         f"loss must be 'prediction' or a symmetric, positive semi-definite matrix for {names}."
     )
+
+
+def _is_valid_loss(matrix: Array) -> bool:
+    """Whether a square matrix is symmetric and positive semi-definite, and is not zero."""
+    eigenvalues = np.linalg.eigvalsh(matrix)
+    smallest, largest = eigenvalues[0], eigenvalues[-1]
+    return np.allclose(matrix, matrix.T) and largest > 0 and smallest >= -_ROUNDING * largest

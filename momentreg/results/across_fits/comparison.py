@@ -1,4 +1,9 @@
-"""Several fits side by side."""
+"""``compare``, which sets several fits side by side in one table.
+
+This module turns each thing that the user passes into an ``Entry``, the plain values of one column.
+``report.comparison`` then checks the options and lays out the table, without knowing where the
+entries came from.
+"""
 
 from __future__ import annotations
 
@@ -8,8 +13,9 @@ from typing import Any
 from momentreg.errors import OptionError
 from momentreg.report.comparison import Comparison, ComparisonOptions, Entry, comparison
 from momentreg.report.options.keywords import checking_keywords
-from momentreg.results.across_fits.foreign import is_statsmodels, statsmodels_entry
-from momentreg.results.base import Derived, Labelled
+from momentreg.results.across_fits.statsmodels_fits import is_statsmodels, statsmodels_entry
+from momentreg.results.base import BaseResults
+from momentreg.results.comparable import ComparableOutcome
 
 _USAGE = "compare takes a dict or a list of fitted results, as in {'GMM': model.fit()}."
 
@@ -34,44 +40,50 @@ def compare(
     notes: str | Sequence[str] = (),
     escape: bool = True,
 ) -> Comparison:
-    """Set several fits side by side.
+    """Set several fits side by side in one table, with a column for each.
 
     Parameters
     ----------
     results : dict or list
-        Fits, bootstraps, averages, loaded results and statsmodels results. The keys of a dict head
-        the columns.
+        The fits. Bootstraps, averages, loaded results and statsmodels results are accepted too.
+        The keys of a dict head the columns, and those of a list are numbered.
     show : {"se", "ci", "t"}
-        What stands under each estimate: its standard error, its interval, or its t statistic.
+        What stands under each estimate: its standard error, its confidence interval, or its t
+        statistic.
     stars : bool or list of float
-        Mark p-values below 0.1, 0.05 and 0.01, or below the levels given.
-    keep, drop : list of str, optional
-        The parameters or whole terms to show, in this order; and those to leave out. A regressor
-        has one row however the fits spell it, as with ``x:w`` and ``w:x``.
+        If True, stars mark the p-values below 0.1, 0.05 and 0.01. A list gives other thresholds.
+    keep : list of str, optional
+        The parameters or whole terms to show, in this order. By default, all are shown. A regressor
+        has one line however the fits spell it, as with ``x:w`` and ``w:x``.
+    drop : list of str, optional
+        The parameters or whole terms to leave out.
     order : list of str, optional
-        Parameters or terms to put first.
+        The parameters or whole terms to put first.
     rename : dict, optional
-        Labels for parameters, terms, responses, absorbed factors and clusters. Parameters of
-        different fits that get one label share a row.
+        Labels for parameters, terms, responses, absorbed factors and cluster variables. Parameters
+        of different fits that get the same label share a line.
     footer : list of str, optional
-        Some of ``"response"``, ``"absorbed"``, ``"weights"``, ``"nobs"``, ``"counts"``,
-        ``"clusters"``, ``"rsquared"``, ``"rsquared_adj"``, ``"rsquared_within"``, ``"estimator"``,
-        ``"covariance"``, ``"overid"``, ``"first_stage"``, ``"tests"`` and ``"cautions"``, which
-        counts them and lists them below the table. By default, all that apply but the adjusted
-        R-squared.
+        The lines below the estimates. Choose from ``"response"``, ``"absorbed"``, ``"weights"``,
+        ``"nobs"``, ``"counts"``, ``"clusters"``, ``"rsquared"``, ``"rsquared_adj"``,
+        ``"rsquared_within"``, ``"estimator"``, ``"covariance"``, ``"overid"``, ``"first_stage"``,
+        ``"tests"`` and ``"cautions"``. The last counts the cautions, and lists them below the
+        table. By default, all that apply are shown, except the adjusted R-squared.
     digits : int or None
-        Decimal places. None adds those that a small standard error needs, as a summary does.
+        The number of decimal places. With None, a small standard error gets as many as it needs,
+        as in a summary.
     alpha : float
-        One minus the level of the intervals.
+        One minus the confidence level of the intervals.
     rows : dict, optional
-        Rows of your own, from a label to a list of cells, a dict by column, or one value for all.
-        A function, such as ``lambda fit: fit.df_resid``, is called with each column's result.
+        Lines of your own for the footer. Each label maps to a list of cells, a dict by column, or
+        one value for all columns. A function, such as ``lambda fit: fit.df_resid``, is called with
+        each column's result.
     groups : dict, optional
-        Headings above adjacent columns, each with the columns' names or their number.
+        Headings above adjacent columns. Each maps to the names of its columns, or to their number.
     caption, label : str, optional
-        With either, the LaTeX is a ``table`` environment. ``label`` is the key for references.
+        The table's caption, and its key for references in LaTeX. With either, the LaTeX is a
+        ``table`` environment.
     notes : str or list of str, optional
-        Your own sentences below the table.
+        Sentences of your own to put below the table.
     escape : bool
         If False, the text that you typed here goes into LaTeX as it is. Names from the data are
         always escaped.
@@ -79,7 +91,8 @@ def compare(
     Returns
     -------
     Comparison
-        Has ``save``, ``as_text``, ``as_latex``, ``as_html``, ``as_markdown`` and ``to_frame``.
+        The table. Print it, or use ``save``, ``as_text``, ``as_latex``, ``as_html``,
+        ``as_markdown`` or ``to_frame``.
     """
     if isinstance(results, list | tuple):
         results = {f"({j})": result for j, result in enumerate(results, 1)}
@@ -108,11 +121,13 @@ def compare(
 
 
 def _entry(result: Any) -> Entry:
-    if isinstance(result, Labelled):
+    """The column for one of the things that the user passed to ``compare``."""
+    if isinstance(result, BaseResults):
         return Entry(result._record, result._record.frame)
-    if isinstance(result, Derived):
+    if isinstance(result, ComparableOutcome):
         return result._entry()
     if is_statsmodels(result):
         return statsmodels_entry(result)
-    kind = type(result)
-    raise OptionError(f"{_USAGE} It cannot read a {kind.__module__}.{kind.__name__}.")
+    given_class = type(result)
+    name = f"{given_class.__module__}.{given_class.__name__}"
+    raise OptionError(f"{_USAGE} It cannot read a {name}.")

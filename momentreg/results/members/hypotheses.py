@@ -1,4 +1,13 @@
-"""Which values of the parameters the data allow."""
+"""The members of ``Results`` that test values of the parameters, and invert those tests into sets.
+
+Unlike a Wald test, each of these tests imposes its null hypothesis, and so needs the data. The
+statistics are computed in ``inference``. A member here checks the hypothesis, picks the statistic,
+and adds the cautions that concern its type of p-value, such as ``RATIO`` or ``WEAK_IV``.
+
+Throughout, ``fixed`` is a null hypothesis: a dict from the positions of some parameters to their
+values. Most tests are first made for a set of parameters, and ``evaluate_at`` then runs one at
+given values. A confidence set runs the same test at many values.
+"""
 
 from __future__ import annotations
 
@@ -8,8 +17,10 @@ from typing import Any
 import numpy as np
 import scipy
 
+from momentreg.applicability import applies_if, passes
 from momentreg.checks import number, position
 from momentreg.errors import ConvergenceError, NotApplicableError, OptionError, quietly
+from momentreg.fitting.fit import Fit
 from momentreg.inference.cautions.pvalues import (
     AR,
     JACKKNIFE,
@@ -20,48 +31,99 @@ from momentreg.inference.cautions.pvalues import (
     WILD,
 )
 from momentreg.inference.confidence_sets import conf_set, evaluate_at, inverted
-from momentreg.inference.hypotheses.ratio import ratio_test
+from momentreg.inference.hypotheses.ratio import ratio_test, require_ratio_law
 from momentreg.inference.hypotheses.score import score_statistic
-from momentreg.inference.instruments.weak_iv import weak_iv
+from momentreg.inference.instruments.weak_iv import uses_reduced_form, weak_iv
 from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest
-from momentreg.inference.profiles import profile_test
+from momentreg.inference.profiles import profile_test, require_cosines
 from momentreg.inference.resampling.score import bootstrap_score
 from momentreg.inference.resampling.wild import WildTest
+from momentreg.moments.projected import is_one_linear_equation
+from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import critical_chi2
 from momentreg.numerics.linalg import SingularError, quadratic_form
 from momentreg.report import plots
-from momentreg.results.base import Members, computed
+from momentreg.results.base import ResultsWithData, computed
+from momentreg.results.conditions import (
+    any_member_applies,
+    estimator_offers,
+    fit_passes,
+    fit_satisfies,
+    is_in_memory,
+    is_unconditional,
+)
 from momentreg.results.portable.contrasts import WaldTests
 
-_CONCERNS = {
-    **dict.fromkeys(("lr", "score"), (RATIO,)),
-    **dict.fromkeys(("k", "clr"), (WEAK_IV,)),
-    **dict.fromkeys(("wild", "wild-ar"), (WILD,)),
+# For each value of kind=, the types of p-value whose cautions the test gets.
+_PVALUE_TYPES = {
+    "lr": (RATIO,),
+    "score": (RATIO,),
     "ar": (WEAK_IV, AR),
+    "k": (WEAK_IV,),
+    "clr": (WEAK_IV,),
     "jar": (JACKKNIFE,),
+    "wild": (WILD,),
+    "wild-ar": (WILD,),
     "tf": (WALD_FORM,),
 }
+# local_power caps the noncentrality at this value, where the power is one.
+_LARGEST_NONCENTRALITY = 1e6
+# plot_profile tries this many values over its whole range, and in each bounded piece of the set.
+_POINTS_IN_RANGE = 80
+_POINTS_IN_PIECE = 25
+
+_has_test_to_invert = any_member_applies("lr_test", "score_test", "weak_iv_test", "wild_test")
 
 
-def _concerns(kind: str, form: str) -> tuple[str, ...]:
-    """The kinds of p-value whose cautions a test gets."""
-    return (WALD_FORM, WEAK_IV) if form.lower() == "wald" else _CONCERNS[kind.lower()]
+def _pvalue_types(kind: str, form: str) -> tuple[str, ...]:
+    """The types of p-value whose cautions a test with these (valid) options gets."""
+    return (WALD_FORM, WEAK_IV) if form.lower() == "wald" else _PVALUE_TYPES[kind.lower()]
 
 
-class Hypotheses(Members, WaldTests):
-    """Tests of the parameters, and confidence sets."""
+def _has_weak_iv_test(fit: Fit) -> bool:
+    """Whether some test that allows weak instruments suits the fit. This may raise its refusal."""
+    # One linear equation has tests of its own. Other models weight all moments, which the EWC
+    # covariance can do only if it has enough cosines.
+    return uses_reduced_form(fit) or passes(require_cosines, fit)
 
+
+def _has_wild_test(fit: Fit) -> bool:
+    """Whether the fit is of one linear equation without bounds, on independent rows or clusters."""
+    source = fit.problem.source
+    is_plain_equation = is_one_linear_equation(source) and source.box is None
+    return is_plain_equation and fit.problem.dependence.has_independent_groups
+
+
+class ParameterTests(ResultsWithData, WaldTests):
+    """The members for tests that impose their null hypothesis, and for confidence sets."""
+
+    @applies_if(fit_passes(require_ratio_law))
+    @applies_if(estimator_offers("ratio"))
     @computed
     def lr_test(self, values: Mapping[str, float]) -> HypothesisTest:
-        """Test values of some parameters by the rise in the criterion, profiling out the rest.
+        """Test values of some parameters by how much fixing them raises the criterion.
 
-        The likelihood methods, CUE, efficient GMM and LIML use their own criterion where it is
-        valid. Otherwise another stands in, and the result's ``note`` names it.
+        The other parameters are estimated again under the null. The likelihood methods, CUE,
+        efficient GMM and LIML use their own criterion where that is valid. Otherwise another
+        criterion stands in, and the test's ``note`` names it.
+
+        Parameters
+        ----------
+        values : dict
+            The value of each tested parameter under the null, by name.
+
+        Returns
+        -------
+        HypothesisTest
         """
-        fixed = self._fit.hypothesis(values)
-        test = evaluate_at(self._fit, ratio_test(self._fit, fixed), fixed)
-        return self._noted(test, RATIO, about=self._about(fixed))
+        fit = self._fit
+        fixed = fit.hypothesis(values)
+        test = evaluate_at(fit, ratio_test(fit, fixed), fixed)
+        return self._with_cautions(test, RATIO, tested=self._tested_parameters(fixed))
 
+    @applies_if(is_unconditional)
+    @applies_if(fit_passes(require_cosines))
+    @applies_if(estimator_offers("score"))
     @computed
     def score_test(
         self,
@@ -73,57 +135,80 @@ class Hypotheses(Members, WaldTests):
         seed: Any = None,
         n_jobs: int = 1,
     ) -> HypothesisTest:
-        """Score test of some parameters, optionally adjusted for local misspecification.
+        """Test values of some parameters by the slope of the criterion under the null.
+
+        With ``suspect`` or ``local``, the test is adjusted so that it keeps its size if the model
+        is slightly wrong in those ways.
 
         Parameters
         ----------
         values : dict
-            The null values.
+            The value of each tested parameter under the null, by name.
         suspect : list of str, optional
             Instruments that may be slightly invalid.
         local : list of str, optional
-            Parameters that are assumed to be zero, but may be slightly off.
+            Parameters that are assumed to be zero, but may differ from it slightly.
         sigma : {"matched", "plain"}
-            Whether the score's variance uses the weights of the score itself, or equal weights.
+            Whether the score's variance weights the rows as the score itself does, or equally.
             The two are the same for GMM with a fixed weight matrix.
         reps : int, optional
-            Take the p-value from this many bootstrap draws, with or without an adjustment. The
-            draws resample rows, clusters or blocks of periods, and keep any violation of the
-            suspect instruments that the sample has.
-        seed, n_jobs : optional
-            As for ``bootstrap``.
+            If given, the p-value comes from this many bootstrap draws. They resample rows,
+            clusters or blocks of periods, and keep any violation by the suspect instruments that
+            the sample has.
+        seed : int or numpy.random.Generator, optional
+            Makes the bootstrap repeatable.
+        n_jobs : int
+            The number of processes for the bootstrap; -1 uses all cores.
+
+        Returns
+        -------
+        HypothesisTest
         """
         if reps is None and (seed is not None or n_jobs != 1):
             raise OptionError("seed and n_jobs belong to the bootstrap. Give reps= too.")
-        fit, fixed = self._fit, self._fit.hypothesis(values)
+        fit = self._fit
+        fixed = fit.hypothesis(values)
         statistic = score_statistic(fit, suspect, local, sigma)
         if reps is None:
             test = profile_test(fit, statistic.profile(fit), fixed)
-            return self._noted(test, RATIO, about=self._about(fixed))
-        test = bootstrap_score(fit, statistic, fixed, reps, seed, n_jobs)
-        return self._noted(test, PAIRS, about=self._about(fixed))
+            pvalue_type = RATIO
+        else:
+            test = bootstrap_score(fit, statistic, fixed, reps, seed, n_jobs)
+            pvalue_type = PAIRS
+        return self._with_cautions(test, pvalue_type, tested=self._tested_parameters(fixed))
 
+    @applies_if(fit_satisfies(_has_weak_iv_test))
     @computed
     def weak_iv_test(
         self, values: Mapping[str, float], kind: str = "ar", *, form: str = "score"
     ) -> HypothesisTest:
-        """A test that keeps its size with weak instruments, under the fit's covariance type.
+        """Test values of some parameters in a way that stays valid with weak instruments.
+
+        The test uses the fit's covariance type.
 
         Parameters
         ----------
         values : dict
-            The null values.
+            The value of each tested parameter under the null, by name.
         kind : {"ar", "k", "clr", "jar"}
-            Anderson-Rubin, Kleibergen's K, the conditional likelihood ratio, or the jackknife AR
-            for many instruments.
+            The Anderson-Rubin test, Kleibergen's K test, the conditional likelihood ratio test, or
+            the jackknife Anderson-Rubin test, which allows many instruments.
         form : {"score", "wald"}
-            Whether a robust variance imposes the null. The Wald form is Stata's, and an F with
-            ``small=True``; it rejects too often with few clusters. Unadjusted tests have one form.
-        """
-        fixed = self._fit.hypothesis(values)
-        test = evaluate_at(self._fit, weak_iv(self._fit, fixed, kind, form), fixed)
-        return self._noted(test, *_concerns(kind, form))
+            The score form imposes the null on a robust variance, and the Wald form does not. The
+            Wald form is Stata's, and is an F test with ``small=True``. It rejects too often with
+            few clusters. With unadjusted standard errors, the two forms are the same.
 
+        Returns
+        -------
+        HypothesisTest
+        """
+        fit = self._fit
+        fixed = fit.hypothesis(values)
+        test = evaluate_at(fit, weak_iv(fit, fixed, kind, form), fixed)
+        return self._with_cautions(test, *_pvalue_types(kind, form))
+
+    @applies_if(is_in_memory)
+    @applies_if(fit_satisfies(_has_wild_test))
     @computed
     def wild_test(
         self,
@@ -133,80 +218,128 @@ class Hypotheses(Members, WaldTests):
         weights: str = "rademacher",
         seed: Any = None,
     ) -> HypothesisTest:
-        """The wild cluster bootstrap with the null imposed. Without clusters, each row is one.
+        """Test coefficients of one linear equation by the wild cluster bootstrap.
+
+        The draws impose the null. In a fit without clusters, each row is a cluster of its own.
 
         Parameters
         ----------
         values : dict
-            The null values.
+            The value of each tested parameter under the null, by name.
         kind : {"t", "ar"}
-            The t test of one coefficient of OLS, or of the only endogenous one of 2SLS; or the
-            Anderson-Rubin test of all endogenous coefficients.
+            ``"t"`` is the t test of one coefficient of OLS, or of the only endogenous coefficient
+            of 2SLS. ``"ar"`` is the Anderson-Rubin test of all endogenous coefficients.
         reps : int
-            The number of draws. If it suffices, all Rademacher signs are used once each.
+            The number of draws. If that is enough to try every pattern of Rademacher signs, each
+            is used once instead.
         weights : {"rademacher", "webb", "mammen"}
-            Webb's six points suit fewer than 10 clusters.
+            The distribution of each cluster's random multiplier. Webb's has six points, and suits
+            fewer than 10 clusters.
         seed : int or numpy.random.Generator, optional
             Makes the result repeatable.
+
+        Returns
+        -------
+        HypothesisTest
         """
         fixed = self._fit.hypothesis(values)
         test = WildTest(self._fit, fixed, kind, reps, weights, seed).test(fixed)
-        return self._noted(test, WILD, about=self._about(fixed))
+        return self._with_cautions(test, WILD, tested=self._tested_parameters(fixed))
 
+    @applies_if(_has_test_to_invert)
     @computed
     def conf_set(
         self, name: str, kind: str = "lr", alpha: float = 0.05, **options: Any
     ) -> ConfidenceSet:
-        """The values of one parameter that a test does not reject.
+        """Find the values of one parameter that a test does not reject.
 
         Parameters
         ----------
         name : str
             The parameter.
         kind : {"lr", "score", "ar", "k", "clr", "jar", "wild", "wild-ar", "tf"}
-            The test. ``"tf"`` widens the t interval by the first-stage F of one instrument.
+            The test. ``"lr"`` is ``lr_test``, and ``"score"`` is ``score_test``. The next four are
+            the kinds of ``weak_iv_test``, and ``"wild"`` and ``"wild-ar"`` those of ``wild_test``.
+            ``"tf"`` widens the t interval according to the first-stage F of a single instrument.
         alpha : float
-            Its level.
+            One minus the confidence level.
         **options
-            For ``"score"``: ``suspect``, ``local`` and ``sigma``. For ``"ar"``, ``"k"`` and
-            ``"clr"``: ``form``. For ``"wild"`` and ``"wild-ar"``: ``reps``, ``weights``, ``seed``.
+            The test's own options. ``"score"`` takes ``suspect``, ``local`` and ``sigma``.
+            ``"ar"``, ``"k"`` and ``"clr"`` take ``form``. ``"wild"`` and ``"wild-ar"`` take
+            ``reps``, ``weights`` and ``seed``.
+
+        Returns
+        -------
+        ConfidenceSet
+            A union of intervals, which may be empty or unbounded.
         """
-        j = position(name, self._fit.names, "parameter")
-        found = conf_set(self._fit, inverted(self._fit, j, kind, options), j, alpha)
-        return self._noted(
-            found, *_concerns(kind, options.get("form", "score")), about=self._about([j])
-        )
+        fit = self._fit
+        j = position(name, fit.names, "parameter")
+        not_rejected = conf_set(fit, inverted(fit, j, kind, options), j, alpha)
+        pvalue_types = _pvalue_types(kind, options.get("form", "score"))
+        return self._with_cautions(not_rejected, *pvalue_types, tested=self._tested_parameters([j]))
 
     @computed
     def local_power(self, shifts: Mapping[str, float], alpha: float = 0.05) -> float:
-        """The large-sample power of a test of these parameters whose null is off by ``shifts``."""
-        fixed = self._fit.hypothesis(shifts)
-        variance = self._fit.covariance[np.ix_(list(fixed), list(fixed))]
-        distance = quadratic_form(np.array(list(fixed.values())), variance)
-        if np.isnan(distance):
+        """Return the large-sample power of a joint test whose null is wrong by given amounts.
+
+        The statistic is then noncentral chi-squared, with noncentrality ``d'V^-1 d``. Here d holds
+        the shifts, and V is the covariance of those parameters' estimates.
+
+        Parameters
+        ----------
+        shifts : dict
+            For each tested parameter, by name, how far its true value is from the null.
+        alpha : float
+            The significance level of the test.
+
+        Returns
+        -------
+        float
+            The probability that the test rejects.
+        """
+        shift_by_position = self._fit.hypothesis(shifts)
+        positions = list(shift_by_position)
+        variance = self._fit.covariance[np.ix_(positions, positions)]
+        noncentrality = quadratic_form(np.array(list(shift_by_position.values())), variance)
+        if np.isnan(noncentrality):
             raise NotApplicableError(
                 "The covariance of these parameters is singular. Name fewer of them."
             )
-        critical = critical_chi2(number(alpha, "alpha", 0, 1), len(fixed))
-        return 1 - float(scipy.special.chndtr(critical, len(fixed), min(distance, 1e6)))
+        df = len(positions)
+        critical = critical_chi2(number(alpha, "alpha", 0, 1), df)
+        noncentrality = min(noncentrality, _LARGEST_NONCENTRALITY)
+        return 1 - float(scipy.special.chndtr(critical, df, noncentrality))
 
+    @applies_if(_has_test_to_invert)
     @computed
     def plot_profile(
         self, name: str, kind: str = "lr", alpha: float = 0.05, ax: Any = None, **options: Any
     ) -> Any:
-        """Draw a test's p-value against the null value, over ``conf_set``. Returns the axes."""
-        fit, j = self._fit, position(name, self._fit.names, "parameter")
+        """Plot a test's p-value against the null value of one parameter, with its confidence set.
+
+        Parameters
+        ----------
+        name : str
+            The parameter.
+        kind : {"lr", "score", "ar", "k", "clr", "jar", "wild", "wild-ar"}
+            The test, as for ``conf_set``.
+        alpha : float
+            One minus the confidence level of the set.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default, a new figure is made.
+        **options
+            The test's own options, as for ``conf_set``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        fit = self._fit
+        j = position(name, fit.names, "parameter")
         test = inverted(fit, j, kind, options)
-        region = conf_set(fit, test, j, alpha)
-        centre, error = fit.params[j], fit.scale(j)
-        ends = [end for piece in region.intervals for end in piece if np.isfinite(end)]
-        low, high = min([centre - 2 * error, *ends]), max([centre + 2 * error, *ends])
-        pieces = [np.linspace(a, b, 25) for a, b in region.intervals if np.isfinite(b - a)]
-        values = np.concatenate(
-            [np.linspace(low - (high - low) / 4, high + (high - low) / 4, 80), [centre], *pieces]
-        )
-        coordinates = fit.built.source.coordinates
-        values = np.unique(np.clip(values, coordinates.lower[j], coordinates.upper[j]))
+        not_rejected = conf_set(fit, test, j, alpha)
+        values = _values_to_plot(fit, j, not_rejected)
         pvalues = np.full(len(values), np.nan)
         for i, value in enumerate(values):
             try:
@@ -214,4 +347,24 @@ class Hypotheses(Members, WaldTests):
                     pvalues[i] = evaluate_at(fit, test, {j: value}).pvalue
             except (ConvergenceError, SingularError):
                 continue  # The curve shows a gap there.
-        return plots.profile(values, pvalues, region, centre, ax)
+        return plots.profile(values, pvalues, not_rejected, fit.params[j], ax)
+
+
+def _values_to_plot(fit: Fit, j: int, not_rejected: ConfidenceSet) -> Array:
+    """The sorted null values of parameter j at which ``plot_profile`` runs its test.
+
+    They cover the finite ends of the set, and two standard errors on each side of the estimate,
+    with a margin. Each bounded piece of the set gets more points, so that a narrow one shows.
+    """
+    estimate = fit.params[j]
+    error = fit.scale(j)
+    finite_ends = [end for piece in not_rejected.intervals for end in piece if np.isfinite(end)]
+    low = min([estimate - 2 * error, *finite_ends])
+    high = max([estimate + 2 * error, *finite_ends])
+    margin = (high - low) / 4
+    grids = [np.linspace(low - margin, high + margin, _POINTS_IN_RANGE), np.array([estimate])]
+    for start, end in not_rejected.intervals:
+        if np.isfinite(end - start):
+            grids.append(np.linspace(start, end, _POINTS_IN_PIECE))
+    bounds = fit.built.source.coordinates
+    return np.unique(np.clip(np.concatenate(grids), bounds.lower[j], bounds.upper[j]))

@@ -1,4 +1,13 @@
-"""Whether the moments hold, and the instruments are needed and strong."""
+"""The members of ``Results`` that ask whether the instruments are valid, needed and strong.
+
+- Valid: ``j_test`` tests all overidentifying restrictions, and ``c_test`` some of the instruments.
+  A conditional method has no finite set of moments, and has ``spec_test`` instead.
+- Needed: ``endogeneity_test``.
+- Strong: ``first_stage`` and ``strength_test``.
+
+The statistics are computed in ``inference.instruments``. A member here picks one, and adds the
+cautions that concern its type of p-value, such as ``J`` or ``SARGAN``.
+"""
 
 from __future__ import annotations
 
@@ -8,29 +17,42 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from momentreg.applicability import applies_if, passes
 from momentreg.checks import choice, count
 from momentreg.errors import NotApplicableError, OptionError, warn
+from momentreg.fitting.fit import Fit
 from momentreg.inference.cautions.pvalues import ENDOGENEITY, JACKKNIFE, SARGAN, SPECIFICATION, C, J
-from momentreg.inference.instruments.conditional_restriction import spec_test
-from momentreg.inference.instruments.endogeneity import endogeneity_test
+from momentreg.inference.instruments.conditional_restriction import require_spec_test, spec_test
+from momentreg.inference.instruments.endogeneity import endogeneity_test, require_endogeneity_test
 from momentreg.inference.instruments.first_stage import COLUMNS, Strength, strength
 from momentreg.inference.instruments.jackknife import jackknife_j
-from momentreg.inference.instruments.overidentification import c_test, j_test
-from momentreg.inference.instruments.strength import strength_test
+from momentreg.inference.instruments.overidentification import (
+    c_test,
+    j_test,
+    require_c_test,
+    require_overidentified,
+)
+from momentreg.inference.instruments.reduced_form import require_first_stage
+from momentreg.inference.instruments.strength import require_strength_test, strength_test
 from momentreg.inference.outcomes import HypothesisTest, StrengthTest
 from momentreg.inference.resampling.overidentification import bootstrap_j
 from momentreg.report.grid import Grid, figure
 from momentreg.report.table import Summary
-from momentreg.results.base import Members, computed
+from momentreg.results.base import ResultsWithData, computed
+from momentreg.results.conditions import fit_passes, fit_satisfies
 
 
 class RankStatistic(float):
-    """An F statistic of instrument strength, usable as a number.
+    """An F statistic for the joint strength of the instruments. It can be used as a number.
 
     Attributes
     ----------
-    statistic, pvalue, df
-        The statistic again, and the test that the instruments do not identify the model.
+    statistic : float
+        The same number, as a plain float.
+    pvalue : float
+        The p-value for the null that the instruments do not identify the model.
+    df : int
+        The degrees of freedom of that test.
     """
 
     statistic: float
@@ -39,57 +61,62 @@ class RankStatistic(float):
 
 
 def _rank_statistic(test: HypothesisTest) -> RankStatistic:
-    out = RankStatistic(test.statistic)
-    out.statistic, out.pvalue, out.df = test.statistic, test.pvalue, test.df
-    return out
+    number = RankStatistic(test.statistic)
+    number.statistic = test.statistic
+    number.pvalue = test.pvalue
+    number.df = test.df
+    return number
 
 
 class FirstStage:
-    """The strength of the instruments.
+    """Statistics of the strength of the instruments. ``Results.first_stage`` returns it.
 
     Attributes
     ----------
     table : pandas.DataFrame
-        For each endogenous regressor: ``partial_r2``, ``shea_r2``, ``f`` under the fit's
-        covariance type with its ``pvalue``, the Montiel Olea-Pflueger ``effective_f``, and the
-        Sanderson-Windmeijer ``conditional_f``.
+        A row for each endogenous regressor. The columns are the ``partial_r2``, Shea's partial
+        R-squared ``shea_r2``, the first-stage ``f`` under the fit's covariance type with its
+        ``pvalue``, Montiel Olea and Pflueger's ``effective_f``, and ``conditional_f``.
     conditional_f : pandas.Series
-        That column: the F for what the other endogenous regressors leave of each.
+        Sanderson and Windmeijer's F, by endogenous regressor. It measures how well the instruments
+        explain what the other endogenous regressors leave of that one.
     cragg_donald, kleibergen_paap : RankStatistic
-        Joint Wald F statistics, under homoskedasticity and under the fit's covariance type.
-        In a system they are those of the weakest equation.
+        The joint Wald F statistics. Cragg and Donald's assumes homoskedasticity, and Kleibergen and
+        Paap's uses the fit's covariance type. In a system they are those of the weakest equation.
     """
 
-    def __init__(self, strength: Strength, covariance: str) -> None:
-        self._tests, self._covariance = (
-            (strength.cragg_donald, strength.kleibergen_paap),
-            covariance,
-        )
+    def __init__(self, strength: Strength, covariance_label: str) -> None:
+        self._rank_tests = (strength.cragg_donald, strength.kleibergen_paap)
+        self._covariance_label = covariance_label
         self.table = pd.DataFrame.from_dict(strength.rows, orient="index", columns=list(COLUMNS))
         self.conditional_f = self.table["conditional_f"].copy()
-        self.cragg_donald, self.kleibergen_paap = map(_rank_statistic, self._tests)
+        self.cragg_donald = _rank_statistic(strength.cragg_donald)
+        self.kleibergen_paap = _rank_statistic(strength.kleibergen_paap)
 
     def summary(self, digits: int = 4) -> Summary:
-        """The diagnostics as a table, with this many decimal places."""
+        """Return the statistics as a table that can be printed or saved.
+
+        Parameters
+        ----------
+        digits : int
+            The number of decimal places.
+
+        Returns
+        -------
+        Summary
+        """
         digits = count(digits, "digits", 0)
-        rows = [
-            [
-                str(name),
-                *(
-                    figure(v, digits) if j != 3 or np.isnan(v) else f"{v:.{digits}f}"
-                    for j, v in enumerate(values)
-                ),
-            ]
-            for name, values in zip(self.table.index, self.table.to_numpy())
-        ]
-        facts = [("Covariance", self._covariance)]
-        facts += [
-            (test.name, test.note or f"{test.statistic:.3f} (p = {test.pvalue:.4f})")
-            for test in self._tests
-        ]
+        lines = []
+        for regressor, values in zip(self.table.index, self.table.to_numpy()):
+            cells = [_cell(column, value, digits) for column, value in zip(self.table, values)]
+            lines.append([str(regressor), *cells])
+        facts = [("Covariance", self._covariance_label)]
+        for test in self._rank_tests:
+            # A test has a note only if it is unavailable, and the note then says why.
+            facts.append((test.name, test.note or f"{test.statistic:.3f} (p = {test.pvalue:.4f})"))
         header = ["", "partial R2", "Shea R2", "F", "P>F", "effective F", "cond. F"]
         note = "The p-values test for no identification at all, not for weak instruments."
-        return Summary(Grid(header, [rows], "First stage", facts, [note]))
+        return Summary(Grid(header, [lines], "First stage", facts, [note]))
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -98,91 +125,157 @@ class FirstStage:
         return self.summary().as_html()
 
 
-class Diagnostics(Members):
-    """Tests of the instruments and of the model."""
+def _cell(column: str, value: float, digits: int) -> str:
+    """A number of the first-stage table as text. A tiny p-value is rounded, and has no exponent."""
+    if column == "pvalue" and not np.isnan(value):
+        return f"{value:.{digits}f}"
+    return figure(value, digits)
 
+
+def _keeps_instruments_as_codes(fit: Fit) -> bool:
+    """Whether this is a UJIVE fit, which never makes dummies of its instruments."""
+    return fit.built.source.coded is not None
+
+
+def _has_j_test(fit: Fit) -> bool:
+    if _keeps_instruments_as_codes(fit):
+        # Such a fit has one endogenous regressor, and has counted its excluded instruments.
+        return fit.estimator.projected(fit, "j_test").excluded > 1
+    return passes(require_overidentified, fit)
+
+
+class InstrumentTests(ResultsWithData):
+    """The members that test the instruments, and the model as a whole."""
+
+    @applies_if(fit_satisfies(_has_j_test))
     @computed
     def j_test(
         self, kind: str | None = None, reps: int | None = None, seed: Any = None, n_jobs: int = 1
     ) -> HypothesisTest:
-        """Test the overidentifying restrictions.
+        """Test the overidentifying restrictions, whose null is that all moments hold.
 
         Parameters
         ----------
         kind : {"j", "lr", "lm", "jackknife", "sargan"}, optional
-            By default the method's own: the likelihood ratio for the likelihood methods and for
-            unadjusted LIML, the jackknife test for UJIVE, and otherwise J. For a quadratic
-            criterion the first three coincide. Sargan's assumes homoskedastic errors, and is
-            taken at the one-step estimate.
+            The statistic: Hansen's J, the likelihood ratio, the Lagrange multiplier, the jackknife
+            test for many instruments, or Sargan's. The default is the likelihood ratio for the
+            likelihood methods and for unadjusted LIML, the jackknife test for UJIVE, and otherwise
+            J. For a quadratic criterion the first three are the same. Sargan's test assumes
+            homoskedastic errors, and is taken at the one-step estimate.
         reps : int, optional
-            Take the p-value from this many bootstrap draws, in which the moments hold.
-        seed, n_jobs : optional
-            As for ``bootstrap``.
+            If given, the p-value comes from this many bootstrap draws, in which the moments hold.
+        seed : int or numpy.random.Generator, optional
+            Makes the bootstrap repeatable.
+        n_jobs : int
+            The number of processes for the bootstrap; -1 uses all cores.
+
+        Returns
+        -------
+        HypothesisTest
         """
-        fit, kinds = self._fit, ("j", "lr", "lm", "jackknife", "sargan")
-        own = None if fit.built.source.coded is None else "jackknife"
-        kind = own if kind is None else choice(kind, kinds, "kind of j_test")
-        if reps is None and (seed is not None or n_jobs != 1):
-            raise OptionError("seed and n_jobs belong to the bootstrap. Give reps= too.")
-        if kind == "jackknife":
-            if reps is not None:
-                raise NotApplicableError("The jackknife J has no bootstrap. Leave out reps=.")
-            return self._noted(jackknife_j(fit), JACKKNIFE)
-        if kind == "sargan" and reps is not None:
-            raise NotApplicableError("Sargan's test has no bootstrap. Leave out kind=.")
+        fit = self._fit
+        if kind is not None:
+            kind = choice(kind, ("j", "lr", "lm", "jackknife", "sargan"), "kind of j_test")
+        elif _keeps_instruments_as_codes(fit):
+            kind = "jackknife"
         if reps is None:
-            return self._noted(j_test(fit, kind), SARGAN if kind == "sargan" else J)
+            if seed is not None or n_jobs != 1:
+                raise OptionError("seed and n_jobs belong to the bootstrap. Give reps= too.")
+            if kind == "jackknife":
+                return self._with_cautions(jackknife_j(fit), JACKKNIFE)
+            return self._with_cautions(j_test(fit, kind), SARGAN if kind == "sargan" else J)
+        if kind == "jackknife":
+            raise NotApplicableError("The jackknife J has no bootstrap. Leave out reps=.")
+        if kind == "sargan":
+            raise NotApplicableError("Sargan's test has no bootstrap. Leave out kind=.")
         return bootstrap_j(fit, kind, reps, seed, n_jobs)
 
+    @applies_if(fit_passes(require_c_test, require_overidentified))
     @computed
     def c_test(self, instruments: str | Sequence[str]) -> HypothesisTest:
-        """Test some instruments, given that the others are valid, by a difference in J or LR.
+        """Test that some instruments are valid, given that the others are.
 
-        A dynamic panel also takes a term such as ``"gmm(w, 1:3)"``, a variable, ``"levels"``,
-        ``"time_effects"`` and ``"ahn_schmidt"``.
+        The statistic is the fall in J, or in the likelihood ratio, when those instruments are left
+        out. The others must identify the model.
+
+        Parameters
+        ----------
+        instruments : str or list of str
+            The instruments to test. A dynamic panel also takes a term such as ``"gmm(w, 1:3)"``, a
+            variable, ``"levels"``, ``"time_effects"`` or ``"ahn_schmidt"``.
+
+        Returns
+        -------
+        HypothesisTest
         """
-        return self._noted(c_test(self._fit, instruments), C)
+        return self._with_cautions(c_test(self._fit, instruments), C)
 
+    @applies_if(fit_passes(require_endogeneity_test))
     @computed
     def endogeneity_test(self, variables: str | Sequence[str] | None = None) -> HypothesisTest:
-        """Test whether endogenous regressors, by default all, can be treated as exogenous.
+        """Test the null that endogenous regressors of a linear equation are in fact exogenous.
 
-        Unadjusted fits get Durbin's test, or Wu-Hausman's with ``small=True``. Other fits get the
-        control-function Wald test under their covariance type.
+        With unadjusted standard errors this is Durbin's test, or the Wu-Hausman test if
+        ``small=True``. Otherwise it is the Wald test of the first-stage residuals in a
+        control-function regression, under the fit's covariance type.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            The endogenous regressors to test. By default, all are tested.
+
+        Returns
+        -------
+        HypothesisTest
         """
-        return self._noted(endogeneity_test(self._fit, variables), ENDOGENEITY)
+        return self._with_cautions(endogeneity_test(self._fit, variables), ENDOGENEITY)
 
     @property
+    @applies_if(fit_passes(require_first_stage))
     @computed
     def first_stage(self) -> FirstStage:
-        """Diagnostics of instrument strength."""
-        found = strength(self._fit)
-        if any(np.isnan(row[2]) for row in found.rows.values()):
-            reason = found.kleibergen_paap.note or "It needs more clusters than instruments."
-            warn(f"The first-stage F is unavailable. {reason}")
-        return FirstStage(found, self._reporter.covariance_label())
+        """Statistics of how strongly the instruments predict each endogenous regressor.
 
+        They include the first-stage F and the effective F. Print the object to see them all. For
+        the first-stage regression itself, use ``first_stage_fit``.
+        """
+        statistics = strength(self._fit)
+        f_column = COLUMNS.index("f")
+        if any(np.isnan(row[f_column]) for row in statistics.rows.values()):
+            reason = statistics.kleibergen_paap.note or "It needs more clusters than instruments."
+            warn(f"The first-stage F is unavailable. {reason}")
+        return FirstStage(statistics, self._reporter.covariance_label())
+
+    @applies_if(fit_passes(require_strength_test))
     @computed
     def strength_test(
         self, kind: str | None = None, tau: float = 0.1, alpha: float = 0.05
     ) -> StrengthTest:
-        """Test the null that the instruments of the one endogenous regressor are weak.
+        """Test the null that the instruments of the only endogenous regressor are weak.
 
         Parameters
         ----------
         kind : {"exact", "simplified", "jackknife"}, optional
-            Montiel Olea and Pflueger's effective F, with the critical value for this covariance
-            (the default) or its upper bound; or Mikusheva and Sun's F-tilde, UJIVE's default.
+            The first two use the effective F of Montiel Olea and Pflueger (2013). ``"exact"``
+            computes its critical value for this covariance, and ``"simplified"`` takes an upper
+            bound. ``"jackknife"`` is the F-tilde of Mikusheva and Sun (2022), for many
+            instruments. The default is ``"jackknife"`` after UJIVE, and otherwise ``"exact"``.
         tau : float
             For the effective F, the share of the worst-case bias that is tolerated.
         alpha : float
-            The level of ``critical_value``.
+            The significance level at which ``critical_value`` is computed.
+
+        Returns
+        -------
+        StrengthTest
+            The instruments pass if its ``statistic`` is above its ``critical_value``.
         """
         test = strength_test(self._fit, kind, tau, alpha)
         if np.isnan(test.statistic):
             warn(f"{test.name} is unavailable. {test.note}")
         return test
 
+    @applies_if(fit_passes(require_spec_test))
     @computed
     def spec_test(
         self,
@@ -193,20 +286,30 @@ class Diagnostics(Members):
         radius: float | None = None,
         frequencies: int | None = None,
     ) -> HypothesisTest:
-        """Test a conditional restriction against any alternative.
+        """Test that the residual has mean zero at every value of the conditioning variables.
+
+        It needs a model with ``given=``, fitted by a conditional method such as ``smd``.
 
         Parameters
         ----------
         kind : {"icm", "max-el"}
-            The kernel test with a multiplier bootstrap, or Berger's maximum of EL ratios, whose
-            size is unreliable.
+            ``"icm"`` is the integrated conditional moment test, a kernel test with a multiplier
+            bootstrap. ``"max-el"`` is Berger's maximum of empirical likelihood ratios over random
+            frequencies. Its size is unreliable.
         seed : int or numpy.random.Generator, optional
             Makes the result repeatable.
         reps : int, optional
-            For ``"icm"``, the number of draws; 999 by default.
-        radius, frequencies : optional
-            For ``"max-el"``, the ball of frequencies (5) and how many are drawn (pi times the
-            squared radius).
+            For ``"icm"``, the number of bootstrap draws. The default is 999.
+        radius : float, optional
+            For ``"max-el"``, the radius of the ball from which the frequencies are drawn. The
+            default is 5.
+        frequencies : int, optional
+            For ``"max-el"``, how many frequencies are drawn. The default is pi times the squared
+            radius.
+
+        Returns
+        -------
+        HypothesisTest
         """
         test = spec_test(self._fit, kind, seed, reps, radius, frequencies)
-        return self._noted(test, SPECIFICATION)
+        return self._with_cautions(test, SPECIFICATION)

@@ -1,14 +1,20 @@
-"""What each observation does to the estimate."""
+"""The members of ``Results`` that show what each observation, or each cluster, does to a fit.
+
+An observation is usually a row of the data. In some panels it is an entity. And a likelihood method
+needs independent observations, so with one-way clusters it pools each cluster's rows into one.
+``Problem.pooling`` records that.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from momentreg.applicability import applies_if
 from momentreg.checks import count, position
 from momentreg.errors import Inspectable
 from momentreg.fitting.covariance.parameters import cluster_labels
@@ -19,89 +25,166 @@ from momentreg.inference.clusters import by_cluster, effective_clusters, one_way
 from momentreg.numerics.arrays import Array, group_sums
 from momentreg.numerics.linalg import solve
 from momentreg.report import plots
-from momentreg.results.base import Members, computed
+from momentreg.results.base import ResultsWithData, computed
+from momentreg.results.conditions import (
+    any_member_applies,
+    estimator_offers,
+    fit_passes,
+    has_rows,
+    is_in_memory,
+)
 
 
 class ClusterDiagnostics(Inspectable):
-    """The outcome of ``Results.cluster_diagnostics``.
+    """How unevenly the clusters bear on one parameter. ``Results.cluster_diagnostics`` returns it.
 
     Attributes
     ----------
     effective : float
-        The effective number of clusters, from the partial leverages of 2SLS. It is NaN unless the
-        model is one linear equation.
+        The effective number of clusters (Carter, Schnepel and Steigerwald 2017), from the partial
+        leverages of 2SLS. It is NaN unless the model is one linear equation.
     """
 
-    def __init__(self, fit: Fit, j: int) -> None:
-        self._fit, self._j, self.effective = fit, j, float(effective_clusters(fit)[j])
+    def __init__(self, fit: Fit, parameter: int) -> None:
+        self._fit = fit
+        self._parameter = parameter
+        self.effective = float(effective_clusters(fit)[parameter])
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """By cluster, its ``size`` and the ``estimate_without`` it; for OLS and 2SLS also its
-        ``leverage``, and its ``partial_leverage`` on this parameter."""
+        """A row for each cluster, with its ``size`` and the parameter's ``estimate_without`` it.
+
+        After OLS and 2SLS it also has the cluster's ``leverage``, and its ``partial_leverage`` on
+        this parameter. The table is made when it is first read, since it needs a refit for each
+        cluster.
+        """
         fit = self._fit
         with explained(fit.built):
-            columns = by_cluster(fit, self._j)
+            columns = by_cluster(fit, self._parameter)
         return pd.DataFrame(columns, cluster_labels(fit.built, fit.options, one_way(fit)))
 
     def __repr__(self) -> str:
-        effective = "" if np.isnan(self.effective) else f", {self.effective:.1f} effective"
-        return f"{self._fit.names[self._j]}: {len(self.table):,} clusters{effective}\n{self.table}"
+        heading = f"{self._fit.names[self._parameter]}: {len(self.table):,} clusters"
+        if not np.isnan(self.effective):
+            heading += f", {self.effective:.1f} effective"
+        return f"{heading}\n{self.table}"
 
 
-class Contributions(Members):
-    """Influence rows, implied probabilities and their multipliers."""
+class _Observations(NamedTuple):
+    """A fit's observations.
 
-    def _observations(self) -> tuple[Array | None, pd.Index]:
-        """Each data row's observation, if these are clusters or entities, and their labels."""
-        fit = self._fit
-        pooling, codes = fit.problem.pooling, fit.built.observation_codes()
-        if pooling is not None and pooling.codes is not None and fit.options.clusters:
-            return pooling.codes, cluster_labels(fit.built, fit.options, pooling.codes)
-        if codes is None:
-            return None, fit.built.sample.table.index
-        return codes, cluster_labels(fit.built, replace(fit.options, clusters={}), codes)
+    Attributes
+    ----------
+    codes : Array or None
+        For each row, the position of its cluster or entity. None if each row is an observation.
+    labels : pandas.Index
+        The label of each observation.
+    """
 
+    codes: Array | None
+    labels: pd.Index
+
+
+def _observations_of(fit: Fit) -> _Observations:
+    """The fit's pooled clusters if it has any, or else its entities, or else its rows."""
+    pooling = fit.problem.pooling
+    entity_codes = fit.built.observation_codes()
+    if pooling is not None and pooling.codes is not None and fit.options.clusters:
+        return _Observations(pooling.codes, cluster_labels(fit.built, fit.options, pooling.codes))
+    if entity_codes is None:
+        return _Observations(None, fit.built.sample.table.index)
+    # Given no clusters, cluster_labels takes its labels from the entities.
+    unclustered = replace(fit.options, clusters={})
+    return _Observations(entity_codes, cluster_labels(fit.built, unclustered, entity_codes))
+
+
+def _require_refits(fit: Fit) -> None:
+    """Refuse a fit that cannot be repeated without each cluster in turn."""
+    require_reweighting(fit.estimator, "cluster_diagnostics")
+    fit.require_in_memory("cluster_diagnostics")
+
+
+class ObservationDiagnostics(ResultsWithData):
+    """The members for uneven clusters, influence, implied probabilities and their multipliers."""
+
+    @applies_if(fit_passes(_require_refits, one_way))
     @computed
     def cluster_diagnostics(self, name: str) -> ClusterDiagnostics:
-        """How unevenly the clusters bear on the parameter ``name``."""
-        require_reweighting(self._fit.estimator, "cluster_diagnostics")
-        self._fit.require_in_memory("cluster_diagnostics")
+        """Show how unevenly the clusters bear on one parameter, in a fit with one-way clusters.
+
+        Parameters
+        ----------
+        name : str
+            The parameter.
+
+        Returns
+        -------
+        ClusterDiagnostics
+            The effective number of clusters, and a table with a row for each cluster.
+        """
+        _require_refits(self._fit)
         return ClusterDiagnostics(self._fit, position(name, self._fit.names, "parameter"))
 
     @property
+    @applies_if(has_rows)
+    @applies_if(is_in_memory)
     @computed
     def influence(self) -> pd.DataFrame:
-        """A row per observation whose mean is about the estimate's error.
+        """The influence of each observation on each estimate, with a column for each parameter.
 
-        Its cross-product over the squared number of rows is the robust covariance. It includes
-        any first step, and follows ``misspecified``. Where a cluster or an entity is the
-        observation, it has a row for each of those.
+        To first order, the mean of the rows is the estimate's error. Their cross-product, divided
+        by the squared number of rows, is the robust covariance. They include the effect of any
+        first step, and follow the fit's ``misspecified``. Where a cluster or an entity is the
+        observation, there is a row for each of those.
         """
-        (codes, index), rows = self._observations(), self._fit.rows()
-        rows = rows if codes is None else group_sums(rows, codes, len(index))
-        return pd.DataFrame(rows * len(index), index, self._fit.names)
+        codes, labels = _observations_of(self._fit)
+        # These are scaled so that their sum is the estimate's error.
+        rows = self._fit.rows()
+        if codes is not None:
+            rows = group_sums(rows, codes, len(labels))
+        return pd.DataFrame(rows * len(labels), labels, self._fit.names)
 
     @property
+    @applies_if(estimator_offers("ratios"))
+    @applies_if(is_in_memory)
     @computed
     def implied_probs(self) -> pd.Series:
-        """The probabilities on the observations under which the moments hold."""
-        index = self._observations()[1]
-        ratios = self._fit.estimator.ratios(self._fit.problem, self._fit.estimate)
-        return pd.Series(ratios / ratios.sum(), index, name="implied_probs")
+        """The probabilities that the fit gives the observations, under which the moments hold.
+
+        They sum to one. The likelihood and three-step methods have them.
+        """
+        fit = self._fit
+        labels = _observations_of(fit).labels
+        ratios = fit.estimator.ratios(fit.problem, fit.estimate)
+        return pd.Series(ratios / ratios.sum(), labels, name="implied_probs")
 
     @property
+    @applies_if(estimator_offers("multipliers"))
     @computed
     def multipliers(self) -> pd.Series:
-        """The Lagrange multipliers, one per moment; about ``-S^-1 gbar``."""
-        fit = self._fit
-        inner = self._fit.estimator.multipliers(fit.problem, fit.estimate)
-        return pd.Series(
-            solve(fit.built.source.moment_basis.T, inner),
-            fit.built.moment_names,
-            name="multipliers",
-        )
+        """The Lagrange multiplier of each moment, after a likelihood or three-step method.
 
+        The vector is about ``-S^-1 g``, where g is the mean of the moments and S their covariance.
+        """
+        fit = self._fit
+        # The estimator works with combinations of the user's moments, which moment_basis maps back.
+        of_combinations = fit.estimator.multipliers(fit.problem, fit.estimate)
+        of_moments = solve(fit.built.source.moment_basis.T, of_combinations)
+        return pd.Series(of_moments, fit.built.moment_names, name="multipliers")
+
+    @applies_if(any_member_applies("implied_probs"))
     def plot_implied_probs(self, label: int = 5, ax: Any = None) -> Any:
-        """Draw the implied probabilities, naming the ``label`` most strained. Returns the axes."""
+        """Plot each observation's implied probability, relative to equal probabilities.
+
+        Parameters
+        ----------
+        label : int
+            How many observations to name. They are those whose probability was changed most.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default, a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         return plots.implied_probabilities(self.implied_probs, count(label, "label", 0), ax)

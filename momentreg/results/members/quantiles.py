@@ -1,4 +1,10 @@
-"""What a fit at several quantiles adds."""
+"""The members of ``Results`` that a quantile regression adds.
+
+A fit at several quantiles has one set of coefficients for each. A quantile has a label, such as
+"q25", and a parameter is named by that label and its term, as in "q25:educ". The model's
+``Reporter``, which answers for a kind of model after the fit, gives the labels, the terms and the
+bandwidths as a ``Quantiles`` record. Any other kind of model gives None, and these members refuse.
+"""
 
 from __future__ import annotations
 
@@ -9,62 +15,114 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from momentreg.applicability import applies_if
 from momentreg.checks import listing
 from momentreg.errors import NotApplicableError, OptionError
 from momentreg.formula.names import named
 from momentreg.inference.outcomes import HypothesisTest
 from momentreg.report import plots
 from momentreg.report.of_fit.reporter import Quantiles
-from momentreg.results.members.estimates import EstimationMembers
-from momentreg.results.members.hypotheses import Hypotheses
+from momentreg.results.base import ResultsWithData
+from momentreg.results.members.estimates import FitDetails
+from momentreg.results.members.hypotheses import ParameterTests
 
 
-class AcrossQuantiles(Hypotheses, EstimationMembers):
-    """Bandwidths, and how the coefficients change with the quantile."""
+def _fitted_quantiles(result: ResultsWithData, member: str = "bandwidth") -> Quantiles:
+    """The quantiles of a fit. If it has none, this refuses in the name of ``member``."""
+    fitted = result._reporter.quantiles()
+    if fitted is None:
+        raise NotApplicableError(f"{member} is for Model.quantile.")
+    return fitted
 
-    def _quantiles(self, what: str, least: int = 2) -> Quantiles:
-        found = self._reporter.quantiles()
-        if found is None or len(found.quantiles) < least:
-            more = ", with a list of two or more quantiles" * (least > 1)
-            raise NotApplicableError(f"{what} is for Model.quantile{more}.")
-        return found
 
-    def _terms(self, given: Any) -> list[str]:
-        """A factor's name gives all of its dummies."""
-        names = self._quantiles("A choice of terms").terms
-        out = named(given, names, "term")
-        if given is None:
-            out = [name for name in names if name != "Intercept"]
-        if not out:
-            raise OptionError(f"Name at least one term, from {listing(names)}.")
-        return out
+def _several_quantiles(result: ResultsWithData, member: str = "This") -> Quantiles:
+    """The quantiles of a fit. If it has fewer than two, this refuses in the name of ``member``."""
+    fitted = result._reporter.quantiles()
+    if fitted is None or len(fitted.quantiles) < 2:
+        raise NotApplicableError(
+            f"{member} is for Model.quantile, with a list of two or more quantiles."
+        )
+    return fitted
+
+
+def _chosen_terms(fitted: Quantiles, given: Any) -> list[str]:
+    """The coefficients that a user names, or all but the intercept if ``given`` is None.
+
+    The name of a factor stands for all of its dummies.
+    """
+    if given is None:
+        chosen = [name for name in fitted.terms if name != "Intercept"]
+    else:
+        chosen = named(given, fitted.terms, "term")
+    if not chosen:
+        raise OptionError(f"Name at least one term, from {listing(fitted.terms)}.")
+    return chosen
+
+
+class AcrossQuantiles(ParameterTests, FitDetails):
+    """The members that give the bandwidths, and show how coefficients change with the quantile."""
 
     @property
+    @applies_if(_fitted_quantiles)
     def bandwidth(self) -> float | pd.Series:
-        """The bandwidth of a quantile model; a Series by label for a list of quantiles."""
-        widths = self._quantiles("bandwidth", 1).bandwidths
-        return widths[""] if "" in widths else pd.Series(widths, name="bandwidth")
+        """The bandwidth with which a quantile model smooths its moments, in the residual's units.
 
+        For a list of quantiles it is a Series, with labels such as ``"q25"``.
+        """
+        bandwidths = _fitted_quantiles(self).bandwidths
+        # A quantile that was given alone has the empty label.
+        return bandwidths[""] if "" in bandwidths else pd.Series(bandwidths, name="bandwidth")
+
+    @applies_if(_several_quantiles)
     def equality_test(self, terms: str | Sequence[str] | None = None) -> HypothesisTest:
-        """The Wald test that each term, by default all but the intercept, is the same at all
-        quantiles."""
-        first, *others = self._quantiles("equality_test").quantiles
-        chosen, unit = (
-            self._terms(terms),
-            pd.DataFrame(np.eye(len(self._fit.names)), self._fit.names),
-        )
-        rows = [
-            unit.loc[f"{q}:{term}"] - unit.loc[f"{first}:{term}"] for term in chosen for q in others
+        """Test that coefficients are the same at all of the fitted quantiles, by a Wald test.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            The terms to test, named without a quantile. By default, all but the intercept are.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        fitted = _several_quantiles(self, "equality_test")
+        chosen = _chosen_terms(fitted, terms)
+        first, *others = fitted.quantiles
+        # Each restriction is a coefficient at a later quantile, less that at the first.
+        identity = pd.DataFrame(np.eye(len(self._fit.names)), self._fit.names)
+        restrictions = [
+            identity.loc[f"{other}:{term}"] - identity.loc[f"{first}:{term}"]
+            for term in chosen
+            for other in others
         ]
-        test = self.wald_test(np.array(rows))
+        test = self.wald_test(np.array(restrictions))
         null = f"the coefficients of {listing(chosen)} are the same at all quantiles"
+        # Passing the note as a function puts off its diagnostics until someone reads it.
         return replace(test, name="Test of equal coefficients", null=null, note=lambda: test.note)
 
+    @applies_if(_several_quantiles)
     def plot_quantiles(
         self, keep: str | Sequence[str] | None = None, alpha: float = 0.05, ax: Any = None
     ) -> Any:
-        """Draw the estimates in ``keep`` against the quantile, with pointwise bands. Returns the
-        axes."""
-        levels, frame = self._quantiles("plot_quantiles").quantiles, self.to_frame(alpha)
-        curves = {term: frame.loc[[f"{q}:{term}" for q in levels]] for term in self._terms(keep)}
-        return plots.quantiles(list(levels.values()), curves, alpha, ax)
+        """Plot coefficients against the quantile, with pointwise confidence bands.
+
+        Parameters
+        ----------
+        keep : str or list of str, optional
+            The terms to show, named without a quantile. By default, all but the intercept are.
+        alpha : float
+            One minus the confidence level of the bands.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default, a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        fitted = _several_quantiles(self, "plot_quantiles")
+        table = self.to_frame(alpha)
+        curves = {}
+        for term in _chosen_terms(fitted, keep):
+            curves[term] = table.loc[[f"{label}:{term}" for label in fitted.quantiles]]
+        return plots.quantiles(list(fitted.quantiles.values()), curves, alpha, ax)

@@ -1,4 +1,8 @@
-"""The members of statsmodels' regression results that need the data."""
+"""The members of statsmodels' regression results that need the data.
+
+They are the F tests, and predictions with standard errors. They have statsmodels' names and return
+what its members return, so that code which was written for it runs on our results too.
+"""
 
 from __future__ import annotations
 
@@ -7,67 +11,105 @@ from typing import Any
 
 import numpy as np
 
+from momentreg.applicability import applies_if
 from momentreg.data.foreign import is_dask
-from momentreg.errors import (
-    NeedsAllRowsError,
-    UnavailableError,
-)
-from momentreg.inference.goodness import residual_variance, slopes
+from momentreg.errors import NeedsAllRowsError, UnavailableError
+from momentreg.fitting.fit import Fit
+from momentreg.inference.goodness import require_slopes, residual_variance, slopes
 from momentreg.inference.outcomes import FTest
 from momentreg.inference.predictions import predicted_mean
 from momentreg.models.features import Feature
-from momentreg.results.base import Members, computed
+from momentreg.results.base import ResultsWithData, computed
+from momentreg.results.conditions import fit_passes, fit_satisfies, has_left_side, has_rows
 from momentreg.results.portable.contrasts import WaldTests
 
 
-class Regression(Members, WaldTests):
-    """The F test of all slopes, predictions with errors, and other covariances."""
+def _require_test_of_slopes(fit: Fit) -> None:
+    """Refuse a model in which the hypothesis that all slopes are zero may have no meaning."""
+    if fit.built.source.coordinates.constrained is not None:
+        raise UnavailableError("Constraints may rule out zero slopes. Use f_test().")
+    require_slopes(fit)
 
+
+def _has_prediction_errors(fit: Fit) -> bool:
+    """Whether the model predicts one response, from its reported parameters alone."""
+    return len(fit.built.predicting("predictions")) == 1 and not fit.built.has_unreported_terms
+
+
+class StatsmodelsRegression(ResultsWithData, WaldTests):
+    """F tests, and predictions with standard errors, as statsmodels has them."""
+
+    @applies_if(has_rows)
     @computed
     def f_test(self, hypothesis: Any) -> FTest:
-        """``wald_test`` as an F test. If the fit's inference is normal, the denominator has the
-        degrees of freedom that ``small=True`` would give; the covariance stays as it is."""
+        """Test restrictions on the parameters jointly, and report the Wald test as an F test.
+
+        If the fit's own tests are normal and chi-squared, the denominator gets the degrees of
+        freedom that ``small=True`` would give. The covariance stays as it is.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str, dict or array
+            The restrictions, such as ``"a = b, c = 0"``, in any form that ``wald_test`` takes.
+
+        Returns
+        -------
+        FTest
+        """
         fit = self._fit
         fit.built.require(Feature.ROWS)
-        degrees = fit.problem.dependence.degrees_of_freedom(fit.n, fit.spare(fit.width))
-        return FTest.of(self.wald_test(hypothesis), degrees)
+        df_resid = fit.spare(fit.width)
+        df_denom = fit.problem.dependence.degrees_of_freedom(fit.n, df_resid)
+        return FTest.of(self.wald_test(hypothesis), df_denom)
 
     @property
+    @applies_if(fit_passes(require_slopes))
     def df_model(self) -> int:
-        """The number of slopes: all free parameters but the constant. Absorbed levels are none."""
+        """The number of slopes, which are all free parameters but the constant.
+
+        Absorbed effects are not counted.
+        """
         return len(slopes(self._fit))
 
     @cached_property
-    def _of_slopes(self) -> FTest | None:
-        if self._fit.built.source.coordinates.constrained is not None:
-            raise UnavailableError("Constraints may rule out zero slopes. Use f_test().")
-        return self.f_test(rows) if len(rows := slopes(self._fit)) else None
+    def _test_of_slopes(self) -> FTest | None:
+        """The F test that all slopes are zero, or None if the model has no slope."""
+        _require_test_of_slopes(self._fit)
+        restrictions = slopes(self._fit)
+        return self.f_test(restrictions) if len(restrictions) else None
 
     @property
+    @applies_if(fit_passes(_require_test_of_slopes))
     def fvalue(self) -> float:
-        """The F statistic that all slopes are zero, under the fit's covariance."""
-        return np.nan if self._of_slopes is None else self._of_slopes.statistic
+        """The F statistic for all slopes being zero, under the fit's covariance.
+
+        It is NaN if the model has no slope.
+        """
+        return np.nan if self._test_of_slopes is None else self._test_of_slopes.statistic
 
     @property
+    @applies_if(fit_passes(_require_test_of_slopes))
     def f_pvalue(self) -> float:
-        """Its p-value."""
-        return np.nan if self._of_slopes is None else self._of_slopes.pvalue
+        """The p-value of the F test that all slopes are zero; NaN if the model has no slope."""
+        return np.nan if self._test_of_slopes is None else self._test_of_slopes.pvalue
 
+    @applies_if(has_left_side)
+    @applies_if(fit_satisfies(_has_prediction_errors))
     @computed
     def get_prediction(self, exog: Any = None) -> Any:
-        """Predictions of one equation with their standard errors, by the delta method.
+        """Predict the response of one equation, with standard errors by the delta method.
 
         Parameters
         ----------
         exog : DataFrame or dict, optional
-            New data, as for ``predict``. By default, the rows used.
+            New data, which need only the regressors. By default, the rows of the sample are used.
 
         Returns
         -------
         statsmodels PredictionResults
-            Has ``predicted_mean``, ``se_mean``, ``conf_int`` and ``summary_frame``. The interval
-            for an observation assumes normal errors of one variance, and is NaN unless the
-            equation is linear.
+            It has ``predicted_mean``, ``se_mean``, ``conf_int`` and ``summary_frame``. The interval
+            for a new observation assumes normal errors with a constant variance, and is NaN unless
+            the equation is linear.
         """
         from statsmodels.regression._prediction import PredictionResults
 
@@ -75,6 +117,7 @@ class Regression(Members, WaldTests):
         if is_dask(exog) or (exog is None and fit.built.sample.table.partitioned):
             raise NeedsAllRowsError("get_prediction", "Give it the rows that you want, in memory.")
         mean, variance, degrees = predicted_mean(fit, exog)
-        law = "norm" if degrees is None else "t"
-        noise = residual_variance(fit)
-        return PredictionResults(mean.to_numpy(), variance, noise, degrees, law, mean.index)
+        distribution = "norm" if degrees is None else "t"
+        return PredictionResults(
+            mean.to_numpy(), variance, residual_variance(fit), degrees, distribution, mean.index
+        )

@@ -1,4 +1,11 @@
-"""The estimates, labelled as in statsmodels, and their tables and file."""
+"""The estimates and their standard errors, and the tables, plot and file that are made from them.
+
+The members have the names that statsmodels gives them. They need no data, so a result that was
+loaded from a file has them too. The numbers come from ``self._fit``. The summaries and the file
+come from ``self._record``, which also holds the fit's labels, headline tests and notes.
+
+``checking_keywords`` explains an unknown keyword, such as one that another package's tables take.
+"""
 
 from __future__ import annotations
 
@@ -18,65 +25,97 @@ from momentreg.report.files.saved import write_record
 from momentreg.report.options.keywords import checking_keywords
 from momentreg.report.summary import statsmodels_summary, summary
 from momentreg.report.table import Summary
-from momentreg.results.portable.plugin import ForMaketables, claim_plugin
+from momentreg.results.portable.maketables import MaketablesPlugin, register_with_maketables
 
 
-class Coefficients(ForMaketables):
-    """What was estimated, and how precisely."""
+class Coefficients(MaketablesPlugin):
+    """The members that say what was estimated, and how precisely."""
 
     @property
     def params(self) -> pd.Series:
-        """The estimates."""
-        # maketables may be imported after the fit, and asks for this first.
-        claim_plugin()
-        return self._series(self._fit.params, "params")
+        """The estimates of the parameters, by name."""
+        # maketables may be imported after the fit, and this is the first thing that it asks for.
+        register_with_maketables()
+        return self._by_parameter(self._fit.params, "params")
 
     @property
     def bse(self) -> pd.Series:
-        """Their standard errors."""
-        return self._series(self._fit.errors, "bse")
+        """The standard errors of the estimates, by parameter."""
+        return self._by_parameter(self._fit.errors, "bse")
 
     @property
     def tvalues(self) -> pd.Series:
-        """The estimates over their standard errors."""
-        return self._series(self.to_frame()["statistic"].to_numpy(), "tvalues")
+        """Each estimate divided by its standard error, by parameter."""
+        return self._by_parameter(self.to_frame()["statistic"].to_numpy(), "tvalues")
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values: normal, or t with ``df_denom`` degrees of freedom."""
-        return self._series(self.to_frame()["pvalue"].to_numpy(), "pvalues")
+        """The two-sided p-value for each parameter being zero.
+
+        It comes from the t distribution with ``df_denom`` degrees of freedom, or from the normal
+        distribution if those are infinite.
+        """
+        return self._by_parameter(self.to_frame()["pvalue"].to_numpy(), "pvalues")
 
     @property
     def df_denom(self) -> pd.Series:
-        """The degrees of freedom of each t; infinite for normal inference."""
+        """The degrees of freedom of each parameter's t test; infinite if the test is normal."""
         degrees = np.inf if self._fit.degrees is None else self._fit.degrees
-        return self._series(np.full(len(self._fit.names), degrees, dtype=float), "df_denom")
+        return self._by_parameter(np.full(len(self._fit.names), degrees, dtype=float), "df_denom")
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance matrix of the estimates."""
+        """Return the covariance matrix of the estimates, with the parameters' names as labels."""
         return pd.DataFrame(self._fit.covariance, self._fit.names, self._fit.names, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals at level ``1 - alpha``, in columns ``lower`` and ``upper``."""
+        """Return each parameter's Wald confidence interval.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each parameter, with the columns ``lower`` and ``upper``.
+        """
         return self.to_frame(alpha)[["lower", "upper"]].rename_axis(None)
 
     @checking_keywords
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A row per parameter: estimate, std_error, statistic, pvalue, lower and upper."""
+        """Return the table of coefficients as numbers.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each parameter, with the columns ``estimate``, ``std_error``, ``statistic``,
+            ``pvalue``, ``lower`` and ``upper``.
+        """
         fit = self._fit
         return tidy(fit.names, fit.params, fit.errors, alpha, fit.degrees)
 
     @checking_keywords
     def summary(self, alpha: float = 0.05, digits: int | None = None) -> Summary:
-        """The table of results, with diagnostics and notes.
+        """Return the table of results, with the fit's diagnostics, notes and cautions.
 
         Parameters
         ----------
         alpha : float
-            One minus the level of the intervals.
+            One minus the confidence level of the intervals.
         digits : int, optional
-            Decimal places. By default four, or more in a row whose standard error needs them for
-            three significant digits.
+            The number of decimal places. By default there are four, or more on a line whose
+            standard error needs them for three significant digits.
+
+        Returns
+        -------
+        Summary
+            A table that can be printed, saved, or turned into LaTeX, HTML or Markdown.
         """
         return summary(self._record, alpha, digits)
 
@@ -89,20 +128,39 @@ class Coefficients(ForMaketables):
         alpha: float = 0.05,
         float_format: str = "%.4f",
     ) -> Any:
-        """The summary as statsmodels' ``summary2.Summary``, with that method's arguments."""
+        """Return the summary as an object of statsmodels, for code that expects one.
+
+        Parameters
+        ----------
+        yname : str, optional
+            A label for the response.
+        xname : list of str, optional
+            A label for each parameter.
+        title : str, optional
+            The title of the table.
+        alpha : float
+            One minus the confidence level of the intervals.
+        float_format : str
+            The format of the numbers, in the style of Python's ``%`` operator.
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+        """
         return statsmodels_summary(self._record, yname, xname, title, alpha, float_format)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the estimates, their covariance and the summary's text as JSON, for ``load``.
+        """Write the estimates, their covariance and the summary's text to a file, for ``load``.
 
-        The file holds no data rows and no code. It replaces any earlier one whole.
+        The file is JSON, and holds no rows of data and no code.
 
         Parameters
         ----------
         path : str or path
-            Ends in ``.json``.
+            The file's name, which must end in ``.json``. Any earlier file is replaced whole.
         """
-        if (target := file_path(path)).suffix.lower() != ".json":
+        target = file_path(path)
+        if target.suffix.lower() != ".json":
             raise OptionError(
                 f"A result is saved as .json, not as {target.name!r}. For a table, use "
                 "summary().save() or compare().save()."
@@ -113,7 +171,21 @@ class Coefficients(ForMaketables):
     def plot_coefficients(
         self, keep: Sequence[str] | None = None, alpha: float = 0.05, ax: Any = None
     ) -> Any:
-        """Draw the estimates in ``keep``, by default all, with intervals. Returns the axes."""
+        """Plot the estimates with their confidence intervals.
+
+        Parameters
+        ----------
+        keep : list of str, optional
+            The parameters or whole terms to show. By default, all are shown.
+        alpha : float
+            One minus the confidence level.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default, a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         shown = self._fit.names if keep is None else named(keep, self._fit.names, "parameter")
         return plots.coefficients({"": self.to_frame(alpha).loc[shown]}, shown, alpha, ax)
 

@@ -1,4 +1,11 @@
-"""Tests that need only the estimates and their covariance."""
+"""t tests, Wald tests and the delta method: all that the estimates and their covariance can test.
+
+They need no data, so a result that was loaded from a file has them too.
+
+``read_functions`` turns a user's hypothesis into ``Functions``: the labels of some functions h of
+the parameters, their values and gradients D at the estimate, and their targets under the null. By
+the delta method, the covariance of h is ``D V D'``, where V is that of the estimates.
+"""
 
 from __future__ import annotations
 
@@ -18,21 +25,27 @@ from momentreg.inference.outcomes import HypothesisTest, Noted, unavailable
 from momentreg.numerics.arrays import Array
 from momentreg.report.coefficients import coefficient_header, coefficient_rows, tidy, with_degrees
 from momentreg.report.grid import Grid
-from momentreg.results.base import Labelled, computed
+from momentreg.results.base import BaseResults, Tested, computed
+
+# A printed Contrast shows 95% intervals.
+_PRINTED_ALPHA = 0.05
 
 
 class Contrast(Noted):
-    """Functions of the parameters, with delta-method standard errors and t tests.
+    """Estimates of functions of the parameters, with delta-method standard errors and t tests.
+
+    ``t_test``, ``delta`` and ``long_run`` return it.
 
     Attributes
     ----------
     estimate, se, statistic, pvalue : float or pandas.Series
-        Numbers for one function; Series for several.
+        The function's estimate, its standard error, and the t statistic and two-sided p-value of
+        the null hypothesis. Each is a number for one function, and a Series for several.
     df : int
         The number of restrictions in each test, which is one.
     df_denom : float, pandas.Series or None
-        The degrees of freedom of t, which HC2 and CR2 give each function; None for normal
-        inference.
+        The degrees of freedom of t, or None if the tests are normal. Under HC2 and CR2, each
+        function has its own.
     note : str
         The cautions that concern these tests, or the empty string.
     """
@@ -42,19 +55,22 @@ class Contrast(Noted):
     def __init__(
         self, functions: Functions, covariance: Array, degrees: Any, note: Callable[[], str]
     ) -> None:
+        # ``degrees`` is None, one number for all the functions, or an array with one for each.
         self.note = note
-        self._functions, self._degrees, self.df_denom = functions, degrees, degrees
-        if np.ndim(degrees):
-            self.df_denom = (
-                float(degrees[0]) if len(degrees) == 1 else pd.Series(degrees, functions.labels)
-            )
+        self._functions = functions
+        self._degrees = degrees
         self._errors = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
-        frame = self._frame(0.05)
-        self.estimate, self.se, self.statistic, self.pvalue = (
-            float(frame.iloc[0, j]) if len(frame) == 1 else frame.iloc[:, j] for j in range(4)
-        )
+        self.df_denom = degrees
+        if np.ndim(degrees):
+            self.df_denom = _number_if_single(pd.Series(degrees, functions.labels))
+        table = self._table(_PRINTED_ALPHA)
+        self.estimate = _number_if_single(table["estimate"])
+        self.se = _number_if_single(table["std_error"])
+        self.statistic = _number_if_single(table["statistic"])
+        self.pvalue = _number_if_single(table["pvalue"])
 
-    def _frame(self, alpha: float) -> pd.DataFrame:
+    def _table(self, alpha: float) -> pd.DataFrame:
+        """A row for each function, with the columns of ``Results.to_frame``."""
         functions = self._functions
         return tidy(
             functions.labels,
@@ -66,54 +82,105 @@ class Contrast(Noted):
         )
 
     def conf_int(self, alpha: float = 0.05) -> pd.Series | pd.DataFrame:
-        """The lower and upper limits: a Series for one function, a DataFrame for several."""
-        limits = self._frame(alpha)[["lower", "upper"]]
+        """Return each function's confidence interval.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            The limits ``lower`` and ``upper``: a Series for one function, and otherwise a row for
+            each.
+        """
+        limits = self._table(alpha)[["lower", "upper"]]
         return limits.iloc[0] if len(limits) == 1 else limits
 
     def __repr__(self) -> str:
-        header = coefficient_header("z" if self.df_denom is None else "t", 0.05)
-        note = f"Null hypothesis: {self._functions.null}"
-        rows = coefficient_rows(self._frame(0.05))
-        with_degrees(header, rows, self._degrees)
-        return Grid(header, [rows], notes=[note, self.note] if self.note else [note]).as_text()
+        header = coefficient_header("z" if self.df_denom is None else "t", _PRINTED_ALPHA)
+        lines = coefficient_rows(self._table(_PRINTED_ALPHA))
+        with_degrees(header, lines, self._degrees)
+        notes = [f"Null hypothesis: {self._functions.null}"]
+        if self.note:
+            notes.append(self.note)
+        return Grid(header, [lines], notes=notes).as_text()
 
 
-class WaldTests(Labelled):
-    """t tests, the delta method and Wald tests."""
+def _number_if_single(values: pd.Series) -> Any:
+    """The value of a Series that has just one, and otherwise the Series."""
+    return float(values.iloc[0]) if len(values) == 1 else values
+
+
+class WaldTests(BaseResults):
+    """The members for t tests, the delta method and Wald tests."""
 
     @computed
     def t_test(self, hypothesis: Any) -> Contrast:
-        """Test restrictions one at a time.
+        """Test restrictions on the parameters one at a time, each by a t test.
 
         Parameters
         ----------
         hypothesis : str, list of str, dict or array
-            As ``"educ = 0"`` or ``"a = b, c = 0"``; nonlinear functions are allowed. Also a dict
-            of values, a matrix R, or a pair (R, r).
+            Text such as ``"educ = 0"`` or ``"a = b, c = 0"``, in which the functions may be
+            nonlinear. It can also be a dict from parameters to values, a matrix R for the
+            restrictions ``R params = 0``, or a pair (R, r) for ``R params = r``.
+
+        Returns
+        -------
+        Contrast
+            The estimate, standard error and test of each restricted function.
         """
         return self._contrast(read_functions(self._fit, hypothesis))
 
     def _contrast(self, functions: Functions) -> Contrast:
-        covariance = self._fit.covariance_of(functions.gradients)
-        lost = [label for label, v in zip(functions.labels, covariance.diagonal()) if np.isnan(v)]
-        if lost:
-            warn(f"No standard error is available for {listing(lost)}. {self._fit.why_degenerate}")
-        note = self._note(WALD, about=(functions.labels, functions.gradients, False))
-        return Contrast(functions, covariance, self._fit.degrees_of(functions.gradients), note)
+        """The t tests of some functions, with a warning for any that has no standard error."""
+        fit = self._fit
+        covariance = fit.covariance_of(functions.gradients)
+        is_missing = np.isnan(covariance.diagonal())
+        if is_missing.any():
+            labels = [functions.labels[j] for j in np.flatnonzero(is_missing)]
+            warn(f"No standard error is available for {listing(labels)}. {fit.why_degenerate}")
+        note = self._lazy_note(WALD, tested=Tested(functions.labels, functions.gradients))
+        return Contrast(functions, covariance, fit.degrees_of(functions.gradients), note)
 
     def delta(self, expression: str | Sequence[str]) -> Contrast:
-        """A function of the parameters, as ``"-exper / (2 * expersq)"``, by the delta method."""
+        """Estimate a function of the parameters, with its standard error by the delta method.
+
+        Parameters
+        ----------
+        expression : str or list of str
+            One function or several, such as ``"-exper / (2 * expersq)"``.
+
+        Returns
+        -------
+        Contrast
+            Each function's estimate and standard error, with a test that it is zero.
+        """
         return self.t_test(expression)
 
     @computed
     def wald_test(self, hypothesis: Any) -> HypothesisTest:
-        """Test restrictions jointly, written as for ``t_test``.
+        """Test restrictions on the parameters jointly, by a Wald test.
 
-        It is an F with ``small=True``, CR3 or EWC, and the HTZ test with HC2 or CR2.
+        The statistic is chi-squared by default. It is an F with ``small=True``, CR3 or EWC. With
+        HC2 or CR2 the test is the approximate Hotelling test known as HTZ, which is an F too.
+
+        Parameters
+        ----------
+        hypothesis : str, list of str, dict or array
+            Text such as ``"a = b, c = 0"``, in which the functions may be nonlinear. It can also
+            be a dict from parameters to values, a matrix R for the restrictions ``R params = 0``,
+            or a pair (R, r) for ``R params = r``.
+
+        Returns
+        -------
+        HypothesisTest
         """
         functions = read_functions(self._fit, hypothesis)
-        about = (functions.labels, functions.gradients, True)
-        return self._noted(wald_test(self._fit, functions), WALD, about=about)
+        tested = Tested(functions.labels, functions.gradients, jointly=True)
+        return self._with_cautions(wald_test(self._fit, functions), WALD, tested=tested)
 
     def wald_test_terms(
         self,
@@ -121,49 +188,68 @@ class WaldTests(Labelled):
         extra_constraints: Sequence[tuple[str, Any]] | None = None,
         combine_terms: Sequence[str] | None = None,
     ) -> Any:
-        """A Wald test of each term, such as all dummies of a factor.
+        """Test for each term that its coefficients are zero, such as all dummies of a factor.
 
         Parameters
         ----------
         skip_single : bool
-            Leave out the terms that have one parameter.
+            Whether to leave out the terms that have only one parameter.
         extra_constraints : list of (str, hypothesis), optional
-            More rows, each a label and an argument of ``wald_test``.
+            Further tests. Each is a label, and a hypothesis that ``wald_test`` takes.
         combine_terms : list of str, optional
-            For each, one more test of all terms whose name contains it.
+            Each text adds one joint test of all the terms whose name contains it.
 
         Returns
         -------
-        statsmodels WaldTestResults
-            Its ``table`` has a row for each test. ``notes`` maps a row to its cautions.
+        statsmodels.stats.contrast.WaldTestResults
+            Its ``table`` has a row for each Wald test. Its ``notes`` map the label of a row to
+            that test's cautions.
         """
         from statsmodels.stats.contrast import WaldTestResults
 
-        terms = np.array([term_of(name) for name in self._fit.names])
-        unit, least = np.eye(len(terms)), 1 + flag(skip_single, "skip_single")
-        rows = [(str(term), unit[terms == term]) for term in dict.fromkeys(terms)]
-        rows = [(term, own) for term, own in rows if len(own) >= least]
-        for part in several(combine_terms):
-            if not any(inside := [str(part) in term for term in terms]):
-                raise OptionError(f"No term contains {part!r}. {suggestion(part, terms)}")
-            rows.append((part, unit[inside]))
-        tests = [self._test_of_term(*own) for own in rows]
-        rows += extra_constraints or ()
-        tests += [self.wald_test(hypothesis) for _, hypothesis in rows[len(tests) :]]
+        restrictions = _restrictions_by_term(self._fit.names, skip_single, combine_terms)
+        labels = [label for label, _ in restrictions]
+        tests = [self._test_of_term(label, matrix) for label, matrix in restrictions]
+        for label, hypothesis in extra_constraints or ():
+            labels.append(label)
+            tests.append(self.wald_test(hypothesis))
+
         table = pd.DataFrame(
-            [(own.statistic, own.pvalue, own.df, own.df_denom) for own in tests],
-            [label for label, _ in rows],
+            [(test.statistic, test.pvalue, test.df, test.df_denom) for test in tests],
+            labels,
             ["statistic", "pvalue", "df_constraint", "df_denom"],
         )
-        normal = self._fit.degrees is None
-        table = table.drop(columns="df_denom") if normal else table
-        out = WaldTestResults(None, "chi2" if normal else "F", None, table)
-        out.notes = {label: own.note for label, own in zip(table.index, tests) if own.note}
-        return out
+        if self._fit.degrees is None:
+            outcome = WaldTestResults(None, "chi2", None, table.drop(columns="df_denom"))
+        else:
+            outcome = WaldTestResults(None, "F", None, table)
+        outcome.notes = {label: test.note for label, test in zip(table.index, tests) if test.note}
+        return outcome
 
-    def _test_of_term(self, term: str, rows: Array) -> HypothesisTest:
+    def _test_of_term(self, term: str, matrix: Array) -> HypothesisTest:
+        """The Wald test of ``matrix @ params = 0``; unavailable if constraints rule it out."""
         try:
-            return self.wald_test(rows)
+            return self.wald_test(matrix)
         except OptionError:
             reason = f"The model's constraints tie the parameters of {term}. Test the free ones."
-            return unavailable("Wald test", f"{term} = 0", len(rows), reason)
+            return unavailable("Wald test", f"{term} = 0", len(matrix), reason)
+
+
+def _restrictions_by_term(
+    names: list[str], skip_single: Any, combine_terms: Any
+) -> list[tuple[str, Array]]:
+    """For each test of ``wald_test_terms``, its label and the matrix that picks its parameters."""
+    term_of_each = np.array([term_of(name) for name in names])
+    identity = np.eye(len(names))
+    fewest_parameters = 2 if flag(skip_single, "skip_single") else 1
+    restrictions = []
+    for term in dict.fromkeys(term_of_each):
+        matrix = identity[term_of_each == term]
+        if len(matrix) >= fewest_parameters:
+            restrictions.append((str(term), matrix))
+    for text in several(combine_terms):
+        contains_text = [str(text) in term for term in term_of_each]
+        if not any(contains_text):
+            raise OptionError(f"No term contains {text!r}. {suggestion(text, term_of_each)}")
+        restrictions.append((text, identity[contains_text]))
+    return restrictions
