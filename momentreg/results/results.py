@@ -26,6 +26,8 @@ from momentreg.results.base import computed
 from momentreg.results.conditions import fit_passes
 from momentreg.results.members.bootstrap import Bootstrapping
 from momentreg.results.members.dynamics import PanelsAndLags
+from momentreg.results.members.estimates import FitDetails
+from momentreg.results.members.hypotheses import ParameterTests
 from momentreg.results.members.instruments import InstrumentTests
 from momentreg.results.members.moments import MomentDiagnostics
 from momentreg.results.members.observations import ObservationDiagnostics
@@ -50,6 +52,8 @@ def _require_stages(fit: Fit) -> None:
 
 
 class Results(
+    FitDetails,
+    ParameterTests,
     AcrossQuantiles,
     Predictions,
     ObservationDiagnostics,

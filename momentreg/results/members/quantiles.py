@@ -23,8 +23,8 @@ from momentreg.inference.outcomes import HypothesisTest
 from momentreg.report import plots
 from momentreg.report.of_fit.reporter import Quantiles
 from momentreg.results.base import ResultsWithData
-from momentreg.results.members.estimates import FitDetails
-from momentreg.results.members.hypotheses import ParameterTests
+from momentreg.results.portable.coefficients import Coefficients
+from momentreg.results.portable.contrasts import WaldTests
 
 
 def _fitted_quantiles(result: ResultsWithData, member: str = "bandwidth") -> Quantiles:
@@ -59,7 +59,7 @@ def _chosen_terms(fitted: Quantiles, given: Any) -> list[str]:
     return chosen
 
 
-class AcrossQuantiles(ParameterTests, FitDetails):
+class AcrossQuantiles(ResultsWithData, Coefficients, WaldTests):
     """The members that give the bandwidths, and show how coefficients change with the quantile."""
 
     @property
