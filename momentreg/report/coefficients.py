@@ -1,9 +1,16 @@
-"""The table of estimates: its numbers, and its rows of text."""
+"""The table of estimates that summaries, t tests and bootstraps all show.
+
+It has a line for each estimate, with its standard error, t ratio, p-value and confidence limits.
+``tidy`` computes those numbers as a data frame. The other functions turn such a frame into lines
+of text cells, and give their header.
+
+Here ``df`` is the degrees of freedom of the t distribution: one number, an array with one for each
+estimate, or None for the normal distribution.
+"""
 
 from __future__ import annotations
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,49 +21,85 @@ from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import critical_ratio, two_sided
 from momentreg.report.grid import figure
 
+#: The columns of a data frame of estimates.
 COLUMNS = ("estimate", "std_error", "statistic", "pvalue", "lower", "upper")
-_USUAL_DIGITS, _MOST_DIGITS = 4, 8
+
+# Decimal places: the default, and the most that a small standard error can raise it to.
+_USUAL_PLACES = 4
+_MOST_PLACES = 8
+# A t ratio below this size is always printed in fixed notation.
+_LARGE_RATIO = 1e4
+# Where a column of degrees of freedom goes: after the name, estimate, standard error and ratio.
+_DF_POSITION = 4
 
 
 def tidy(
     labels: Any, values: Array, errors: Array, alpha: float, df: Any, targets: Any = 0.0
 ) -> pd.DataFrame:
-    """Estimates with their ratios, p-values and limits."""
+    """A data frame of ``COLUMNS`` for estimates ``values`` with standard errors ``errors``.
+
+    ``labels`` is its index. The statistic is ``(value - target) / error``, its p-value is
+    two-sided, and the limits are those of a ``1 - alpha`` interval around the value.
+    """
     with np.errstate(all="ignore"):
-        # What constraints fix has no error, and no test.
+        # A parameter that constraints fix has a standard error of zero, and no test.
         ratios = np.where(errors == 0, np.nan, (values - targets) / errors)
-    half = critical_ratio(number(alpha, "alpha", 0, 1), df) * errors
-    columns = (values, errors, ratios, two_sided(ratios, df), values - half, values + half)
+    half_width = critical_ratio(number(alpha, "alpha", 0, 1), df) * errors
+    pvalues = two_sided(ratios, df)
+    columns = (values, errors, ratios, pvalues, values - half_width, values + half_width)
     return pd.DataFrame(dict(zip(COLUMNS, columns)), index=pd.Index(labels, name="term"))
 
 
-def decimals(error: float, digits: int | None) -> int:
-    """``digits``; by default four, or enough for three significant digits of the error."""
+def decimals(std_error: float, digits: int | None) -> int:
+    """The decimal places for an estimate that has this standard error.
+
+    The user's ``digits`` wins. Without it they are four, or up to eight if the standard error needs
+    more to show three significant digits.
+    """
     if digits is not None:
         return count(digits, "digits", 0)
-    needed = 2 - int(f"{error:.2e}".partition("e")[2]) if 0 < error < 1 else 0
-    # Beyond the most, the error is in scientific notation, which has three.
-    return needed if _USUAL_DIGITS < needed <= _MOST_DIGITS else _USUAL_DIGITS
+    if not 0 < std_error < 1:
+        return _USUAL_PLACES
+    _, _, exponent = f"{std_error:.2e}".partition("e")
+    needed = 2 - int(exponent)
+    # A still smaller standard error is printed in scientific notation, which shows three digits.
+    return needed if _USUAL_PLACES < needed <= _MOST_PLACES else _USUAL_PLACES
 
 
-def coefficient_rows(frame: pd.DataFrame, digits: int | None = None) -> list[list[str]]:
-    """Rows of estimate, error, ratio, p-value and limits."""
-    out = []
-    for name, (b, se, t, p, low, high) in zip(frame.index, frame.to_numpy().tolist()):
-        shown = partial(figure, digits=decimals(se, digits))
-        ratio = f"{t:.3f}" if abs(t) < 1e4 else figure(t, 3)
-        pvalue = "n/a" if math.isnan(p) else f"{p:.3f}"
-        out.append([str(name), shown(b), shown(se), ratio, pvalue, shown(low), shown(high)])
-    return out
-
-
-def with_degrees(header: list[str], rows: list[list[str]], df: Any) -> None:
-    """Add a column after the ratio, if each row's t has its own degrees of freedom."""
-    if np.ndim(df):
-        header.insert(4, "df")
-        for row, value in zip(rows, df):
-            row.insert(4, "n/a" if np.isnan(value) else f"{value:.1f}")
+def three_places(value: float) -> str:
+    """A number such as a p-value or an R-squared, to three decimal places; "n/a" for NaN."""
+    return "n/a" if math.isnan(value) else f"{value:.3f}"
 
 
 def coefficient_header(ratio: str, alpha: float) -> list[str]:
+    """The headings above ``coefficient_rows``. ``ratio`` is the statistic's letter, "t" or "z"."""
     return ["", "coef", "std err", ratio, f"P>|{ratio}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def coefficient_rows(frame: pd.DataFrame, digits: int | None = None) -> list[list[str]]:
+    """A frame of ``COLUMNS`` as text: for each estimate, its name and then its six numbers."""
+    lines = []
+    for name, values in zip(frame.index, frame.to_numpy().tolist()):
+        estimate, std_error, ratio, pvalue, lower, upper = values
+        places = decimals(std_error, digits)
+        lines.append(
+            [
+                str(name),
+                figure(estimate, places),
+                figure(std_error, places),
+                f"{ratio:.3f}" if abs(ratio) < _LARGE_RATIO else figure(ratio, 3),
+                three_places(pvalue),
+                figure(lower, places),
+                figure(upper, places),
+            ]
+        )
+    return lines
+
+
+def with_degrees(header: list[str], lines: list[list[str]], df: Any) -> None:
+    """Insert a "df" column into the header and the lines, if each estimate has its own ``df``."""
+    if np.ndim(df) == 0:
+        return
+    header.insert(_DF_POSITION, "df")
+    for line, value in zip(lines, df):
+        line.insert(_DF_POSITION, "n/a" if np.isnan(value) else f"{value:.1f}")

@@ -1,4 +1,12 @@
-"""The table of several fits side by side."""
+"""The table of several fits side by side, which ``momentreg.compare`` returns.
+
+Each fit is a column. The *body* has two lines for each parameter: its estimates, and under them
+their standard errors, t statistics or intervals. The *footer* below the body describes each fit,
+with lines such as "Observations". The notes come last.
+
+``compare`` turns each result into an ``Entry``, and calls ``comparison`` here. That checks the
+user's options and puts the parts together as a ``Grid``, a table of strings.
+"""
 
 from __future__ import annotations
 
@@ -11,23 +19,41 @@ import pandas as pd
 
 from momentreg.checks import choice, count, flag, number, several
 from momentreg.errors import OptionError
-from momentreg.report import layout, plots
+from momentreg.report import plots
 from momentreg.report.coefficients import decimals
-from momentreg.report.footer import FOOTER, USUAL
-from momentreg.report.grid import Grid, Raw, figure
+from momentreg.report.footer import CAUTIONS_LABEL, footer_lines
+from momentreg.report.grid import Grid, figure
+from momentreg.report.options.additions import (
+    checked_label,
+    column_groups,
+    text_converter,
+    user_lines,
+)
 from momentreg.report.options.keywords import checking_keywords
+from momentreg.report.options.parameters import labels_from_rename, shown_parameters
 from momentreg.report.options.spellings import Spellings
 from momentreg.report.record import Record
 from momentreg.report.table import Summary
 
-_BELOW = {"se": "Standard errors in parentheses.", "t": "t statistics in parentheses."}
+# With stars=True, an estimate gets a star for each of these that its p-value is below.
+_USUAL_STAR_THRESHOLDS = (0.1, 0.05, 0.01)
 
 
 @dataclass(frozen=True)
 class Entry:
-    """One column. ``frame`` gives its tidy table at a level, and ``note`` says how it differs.
+    """What one column shows: a fit, a bootstrap, an average of fits, or another package's result.
 
-    One that ``has_errors`` has tests too; any other shows its intervals.
+    Attributes
+    ----------
+    record : Record
+        Its parameters' names, and all that the footer says about it.
+    frame : callable
+        From ``alpha`` to a data frame by parameter, with the columns ``estimate``, ``std_error``,
+        ``statistic``, ``pvalue``, and the ``lower`` and ``upper`` limits at ``1 - alpha``.
+    note : str
+        A sentence for the notes, if the column must be read differently from a plain fit's.
+    has_errors : bool
+        Whether it has standard errors and tests. If not, it always shows its intervals.
     """
 
     record: Record
@@ -38,9 +64,34 @@ class Entry:
 
 @dataclass(frozen=True, kw_only=True)
 class ComparisonOptions:
-    """The keyword arguments of ``compare``, which documents them, as the user gave them.
+    """The keyword arguments of ``compare``, as the user gave them and not yet checked.
 
-    They are not yet checked: ``comparison`` does that.
+    Attributes
+    ----------
+    show : str
+        What stands under an estimate: "se", "t" or "ci".
+    stars : bool or sequence of float
+        Whether to mark small p-values, or the thresholds at which to do so.
+    keep, drop, order : sequence of str
+        The parameters or terms to show (None for all), to leave out, and to put first.
+    rename : mapping or None
+        Labels to print in place of names.
+    footer : sequence of str, or None
+        The parts of the footer, such as "nobs". None takes the usual ones.
+    digits : int or None
+        Decimal places. None chooses them by each standard error.
+    alpha : float
+        One minus the coverage of the intervals.
+    rows : mapping or None
+        The user's own lines for the footer, by label.
+    groups : mapping or None
+        Headings above adjacent columns, each with the names or the number of its columns.
+    caption, label : str or None
+        The table's caption, and its key for cross-references.
+    notes : str or sequence of str
+        The user's own sentences below the table.
+    escape : bool
+        If False, the text in these options goes into LaTeX unescaped.
     """
 
     show: str
@@ -61,109 +112,143 @@ class ComparisonOptions:
 
 
 class Comparison(Summary):
-    """The table that ``compare`` returns."""
+    """Several fits side by side, as ``compare`` returns them.
 
-    _centred = True
+    It prints, converts and saves as a ``Summary`` does. It can also give its cells as a data frame,
+    and plot its estimates.
+    """
+
+    _is_side_by_side = True
 
     def __init__(
         self, grid: Grid, frames: dict[str, pd.DataFrame], labels: list[str], alpha: float
     ) -> None:
         super().__init__(grid)
-        self._frames, self._labels, self._alpha = frames, labels, alpha
+        # The numbers behind the body: by column, a frame with a row for each of the labels.
+        self._frames = frames
+        self._labels = labels
+        self._alpha = alpha
 
     @checking_keywords
     def to_frame(self) -> pd.DataFrame:
-        """The table's cells as text, with a column per fit. ``Results.to_frame`` has numbers."""
-        rows = [list(map(str, row)) for section in self._grid.sections for row in section]
-        return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], list(self._frames))
+        """The table's cells as text. For the numbers of a fit, use ``Results.to_frame``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each fit, and a row for each printed line, indexed by its label.
+        """
+        lines = [list(map(str, line)) for line in self._grid.body_lines()]
+        labels = [label for label, *_ in lines]
+        cells = [cells for _, *cells in lines]
+        return pd.DataFrame(cells, index=labels, columns=list(self._frames))
 
     @checking_keywords
     def plot_coefficients(self, ax: Any = None) -> Any:
-        """Draw the table's estimates with their intervals. Returns the axes."""
+        """Draw the table's estimates with their confidence intervals, with a marker for each fit.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that hold the plot.
+        """
         return plots.coefficients(self._frames, self._labels, self._alpha, ax)
-
-
-def _cells(row: Any, show: str, levels: list[float], digits: int | None) -> tuple[str, str]:
-    if np.isnan(row.estimate):
-        return "", ""
-    digits = decimals(row.std_error, digits)
-    below = {
-        "se": f"({figure(row.std_error, digits)})",
-        "t": f"({row.statistic:.2f})".replace("nan", "n/a"),
-        "ci": f"[{figure(row.lower, digits)}, {figure(row.upper, digits)}]",
-    }
-    stars = "*" * sum(row.pvalue < level for level in levels)
-    return figure(row.estimate, digits) + stars, below[show]
-
-
-def _levels(stars: Any) -> list[float]:
-    if isinstance(stars, bool | np.bool_):
-        return [0.1, 0.05, 0.01] if stars else []
-    return sorted((number(s, "A level in stars", 0, 1) for s in several(stars)), reverse=True)
-
-
-def _legend(show: str, levels: list[float], alpha: float) -> str:
-    below = _BELOW.get(show, f"{100 * (1 - alpha):g}% intervals in brackets.")
-    stars = ", ".join(f"{'*' * j} p < {level:g}" for j, level in enumerate(levels, 1))
-    return f"{below} {stars}." if levels else below
-
-
-def _footer(
-    records: Sequence[Record], footer: Any, labels: Mapping[str, str], own: list[list[str]]
-) -> list[list[str]]:
-    """The user's own rows follow the effects, or else come first."""
-    given = USUAL if footer is None else several(footer)
-    names = [choice(name, FOOTER, "footer row") for name in given]
-    groups = [FOOTER[name](records, labels) for name in names]
-    if footer is None:
-        groups = [[row for row in rows if any(row[1:])] for rows in groups]
-    groups.insert(names.index("absorbed") + 1 if "absorbed" in names else 0, own)
-    return [row for rows in groups for row in rows]
 
 
 def comparison(
     results: Mapping[str, Any], entries: Mapping[str, Entry], options: ComparisonOptions
 ) -> Comparison:
-    """Check the options and build the table. ``entries`` are made from the user's ``results``."""
+    """Check the options and build the table.
+
+    Both mappings are by column heading. The ``entries`` supply the numbers. The user's own
+    ``results``, from which they were made, are only passed to any functions in ``rows=``.
+    """
     show = choice(options.show, ("se", "ci", "t"), "value of show")
-    levels = _levels(options.stars)
+    thresholds = _star_thresholds(options.stars)
     digits = None if options.digits is None else count(options.digits, "digits", 0)
     alpha = number(options.alpha, "alpha", 0, 1)
-    kind_of_text = str if flag(options.escape, "escape") else Raw
-
-    def text(value: Any) -> str:
-        return kind_of_text(layout.require_printable(value))
-
+    to_text = text_converter(escape=flag(options.escape, "escape"))
     if not isinstance(options.caption, str | None):
         raise OptionError(f"caption must be text, not {options.caption!r}.")
-    records, columns = {name: own.record for name, own in entries.items()}, list(entries)
-    rename = {} if options.rename is None else options.rename
-    rows = {} if options.rows is None else options.rows
-    groups = {} if options.groups is None else options.groups
+
+    # Match the fits' parameters with each other, and choose and label those to show.
+    records = {column: entry.record for column, entry in entries.items()}
     spellings = Spellings(records)
-    labels = layout.labels_of(records, spellings, rename, text)
-    lines = layout.lines_of(spellings, options.keep, options.drop, options.order, labels)
-    frames, cells = {}, []
-    for name, entry in entries.items():
-        frames[name] = entry.frame(alpha).reindex([line.names.get(name) for line in lines])
-        below = show if entry.has_errors else "ci"
-        cells.append([_cells(row, below, levels, digits) for row in frames[name].itertuples()])
-    body = []
-    for line, pairs in zip(lines, zip(*cells)):
-        body += [[line.label, *(own[0] for own in pairs)], ["", *(own[1] for own in pairs)]]
-    own = layout.own_rows(rows, results, digits, text)
-    foot = _footer(list(records.values()), options.footer, labels, own)
-    notes = [_legend(show, levels, alpha)]
-    notes += [f"{name}: {entry.note}" for name, entry in entries.items() if entry.note]
-    notes += map(text, several(options.notes))
-    if any(row[0] == "Cautions" for row in foot):
-        notes += [f"{name}: {text}" for name, own in records.items() for text in own.cautions]
+    labels = labels_from_rename(options.rename, records, spellings, to_text)
+    parameters = shown_parameters(spellings, options.keep, options.drop, options.order, labels)
+
+    # Fill the body column by column. A fit that lacks a parameter gets a row of NaN for it.
+    frames = {}
+    estimate_lines = [[parameter.label] for parameter in parameters]
+    lines_below = [[""] for _ in parameters]
+    for column, entry in entries.items():
+        names = [parameter.name_by_column.get(column) for parameter in parameters]
+        frames[column] = entry.frame(alpha).reindex(names)
+        shown_below = show if entry.has_errors else "ci"
+        for i, row in enumerate(frames[column].itertuples()):
+            estimate, below = _two_cells(row, shown_below, thresholds, digits)
+            estimate_lines[i].append(estimate)
+            lines_below[i].append(below)
+    body = [line for pair in zip(estimate_lines, lines_below) for line in pair]
+
+    added_lines = user_lines(options.rows, results, digits, to_text)
+    footer = footer_lines(list(records.values()), options.footer, labels, added_lines)
+
+    notes = [_legend(show, thresholds, alpha)]
+    notes += [f"{column}: {entry.note}" for column, entry in entries.items() if entry.note]
+    notes += map(to_text, several(options.notes))
+    # If the footer counts each fit's cautions, the notes spell them out.
+    if any(label == CAUTIONS_LABEL for label, *_ in footer):
+        for column, record in records.items():
+            notes += [f"{column}: {caution}" for caution in record.cautions]
+
     grid = Grid(
-        ["", *map(text, columns)],
-        [section for section in (body, foot) if section],
+        header=["", *map(to_text, entries)],
+        sections=[section for section in (body, footer) if section],
         notes=notes,
-        groups=layout.column_groups(groups, columns, text),
-        caption=text(options.caption or ""),
-        label=layout.checked_label(options.label),
+        groups=column_groups(options.groups, list(entries), to_text),
+        caption=to_text(options.caption or ""),
+        label=checked_label(options.label),
     )
-    return Comparison(grid, frames, [line.label for line in lines], alpha)
+    return Comparison(grid, frames, [parameter.label for parameter in parameters], alpha)
+
+
+def _star_thresholds(stars: Any) -> list[float]:
+    """The p-values below which ``stars=`` asks for one star, two stars and so on, largest first."""
+    if isinstance(stars, bool | np.bool_):
+        return list(_USUAL_STAR_THRESHOLDS) if stars else []
+    thresholds = [number(value, "A level in stars", 0, 1) for value in several(stars)]
+    return sorted(thresholds, reverse=True)
+
+
+def _two_cells(row: Any, show: str, thresholds: list[float], digits: int | None) -> tuple[str, str]:
+    """For a row of ``Entry.frame``, the estimate with its stars and the cell that goes under it."""
+    if np.isnan(row.estimate):
+        return "", ""
+    places = decimals(row.std_error, digits)
+    if show == "se":
+        below = f"({figure(row.std_error, places)})"
+    elif show == "t":
+        below = "(n/a)" if np.isnan(row.statistic) else f"({row.statistic:.2f})"
+    else:
+        below = f"[{figure(row.lower, places)}, {figure(row.upper, places)}]"
+    n_stars = sum(row.pvalue < threshold for threshold in thresholds)
+    return figure(row.estimate, places) + "*" * n_stars, below
+
+
+def _legend(show: str, thresholds: list[float], alpha: float) -> str:
+    """The first note, which says what stands under the estimates and what the stars mean."""
+    legend = {
+        "se": "Standard errors in parentheses.",
+        "t": "t statistics in parentheses.",
+        "ci": f"{100 * (1 - alpha):g}% intervals in brackets.",
+    }[show]
+    if not thresholds:
+        return legend
+    stars = [f"{'*' * n_stars} p < {value:g}" for n_stars, value in enumerate(thresholds, 1)]
+    return f"{legend} {', '.join(stars)}."

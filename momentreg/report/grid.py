@@ -1,48 +1,85 @@
-"""A table of strings, rendered as text, HTML, Markdown or CSV with everything escaped."""
+"""``Grid``: a table whose cells are already text, and its layout as plain text.
+
+Every table of the package is first built as a grid, so each output format is written only once.
+Plain text is here, and the other formats are in ``report.formats``. The parts print like this::
+
+               title, or caption
+    ======================================
+    fact's label:  fact's text
+    ======================================
+                           group heading
+                        ------------------
+    header[0]           header[1]      ...
+    --------------------------------------
+    a line's label           cell      ...     (one section)
+    --------------------------------------
+    a line's label           cell      ...     (the next section)
+    ======================================
+    note
+"""
 
 from __future__ import annotations
 
-import csv
-import html
-import io
 import math
 import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
 
-WIDTH = 80
+# In characters: the width of plain text, the least gap between columns, and the most that a column
+# of numbers is widened to fill that width.
+_PAGE_WIDTH = 80
+_COLUMN_GAP = 2
+_MOST_PADDING = 4
+# Numbers from this size on are printed in scientific notation.
+_LARGE_NUMBER = 1e5
+# Control characters, and Unicode's other line breaks.
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f\x85\u2028\u2029]+")
 
 
 class Raw(str):
-    """The user's own LaTeX, which is not escaped there. Other formats show it as text."""
+    """Text that the user wrote as LaTeX, and that LaTeX output therefore does not escape.
+
+    The other formats treat it as any other text.
+    """
 
 
 def figure(value: float, digits: int = 4) -> str:
-    """Fixed notation, unless that would hide the value or run long."""
+    """A number as the text of a cell, with ``digits`` decimal places; "n/a" for NaN.
+
+    A number too small for those places, or a very large one, is in scientific notation instead,
+    unless ``digits`` is zero.
+    """
     if not math.isfinite(value):
         return "n/a" if math.isnan(value) else str(value)
-    if value == 0 or 10**-digits <= abs(value) < 1e5 or digits == 0:
+    if value == 0 or 10**-digits <= abs(value) < _LARGE_NUMBER or digits == 0:
         return f"{value:.{digits}f}"
     return f"{value:.{max(digits - 2, 1)}e}"
 
 
-def _one_line(text: str) -> str:
-    line = re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]+", " ", text)
-    return Raw(line) if isinstance(text, Raw) else line
-
-
-def _markdown(text: str) -> str:
-    escaped = re.sub(r"([\\`*_|\[\]$~])", r"\\\1", text)
-    return html.escape(escaped, quote=False)
-
-
 @dataclass
 class Grid:
-    """Rows in sections with a rule between them, under ``facts`` and above ``notes``.
+    """A table of unescaped strings, with the text that stands above and below it.
 
-    ``groups`` head runs of so many columns. A ``caption`` stands outside the table, unlike a title.
+    Attributes
+    ----------
+    header : sequence of str
+        The heading of each column. The first column holds the lines' labels.
+    sections : sequence of sequences of lines
+        The body, with a rule between sections. A line has a string for each column.
+    title : str
+        A heading that is part of the table.
+    facts : sequence of (str, str)
+        The label and the text of each line above the header.
+    notes : sequence of str
+        The sentences below the table.
+    groups : sequence of (str, int)
+        Headings above the header, each with the number of adjacent columns that it spans. If there
+        are any, they cover all columns but the first. A heading may be empty.
+    caption : str
+        A heading that LaTeX puts outside the table. In other formats it replaces the title.
+    label : str
+        The key for cross-references: LaTeX's label, and the id of the HTML table.
     """
 
     header: Sequence[str]
@@ -55,155 +92,134 @@ class Grid:
     label: str = ""
 
     def __post_init__(self) -> None:
-        """Names come from the data, and a line end in one would break every format."""
-        self.header, self.title = list(map(_one_line, self.header)), _one_line(self.title)
-        self.sections = [[list(map(_one_line, row)) for row in rows] for rows in self.sections]
-        self.facts = [(_one_line(label), _one_line(value)) for label, value in self.facts]
-        self.notes, self.caption = list(map(_one_line, self.notes)), _one_line(self.caption)
-        self.groups = [(_one_line(name), size) for name, size in self.groups]
+        # Names come from the data, and a line break in one would spoil every format.
+        self.header = list(map(_one_line, self.header))
+        self.title = _one_line(self.title)
+        self.sections = [
+            [list(map(_one_line, line)) for line in section] for section in self.sections
+        ]
+        self.facts = [(_one_line(label), _one_line(text)) for label, text in self.facts]
+        self.notes = list(map(_one_line, self.notes))
+        self.caption = _one_line(self.caption)
+        self.groups = [(_one_line(heading), n_columns) for heading, n_columns in self.groups]
 
-    def group_row(self) -> list[str]:
-        """The heading above each column but the first."""
-        return [name for name, size in self.groups for _ in range(size)]
+    @property
+    def caption_or_title(self) -> str:
+        """The heading for a format that has room for only one."""
+        return self.caption or self.title
 
-    def _spans(self) -> list[tuple[str, slice]]:
-        ends = list(accumulate((size for _, size in self.groups), initial=1))
-        return [(name, slice(*pair)) for (name, _), pair in zip(self.groups, pairwise(ends))]
+    def body_lines(self) -> list[Sequence[str]]:
+        """The lines of all sections, in order."""
+        return [line for section in self.sections for line in section]
+
+    def fact_lines(self) -> list[str]:
+        """Each fact as "label: text"."""
+        return [f"{label}: {text}" for label, text in self.facts]
+
+    def group_of_each_column(self) -> list[str]:
+        """The group heading above each column but the first; an empty list without groups."""
+        return [heading for heading, n_columns in self.groups for _ in range(n_columns)]
+
+    def group_spans(self) -> list[tuple[str, slice]]:
+        """Each group's heading, with the positions of its columns in ``header``."""
+        spans = []
+        start = 1
+        for heading, n_columns in self.groups:
+            spans.append((heading, slice(start, start + n_columns)))
+            start += n_columns
+        return spans
 
     def widths(self) -> list[int]:
-        rows = [self.header, *(row for section in self.sections for row in section)]
-        out = [max(len(row[j]) for row in rows) + 2 * bool(j) for j in range(len(self.header))]
-        for name, span in self._spans():
-            out[span.start] += max(len(name) + 2 - sum(out[span]), 0)
-        return out
+        """The characters that each column needs, including the gap to the column on its left."""
+        lines = [self.header, *self.body_lines()]
+        widths = [max(len(line[j]) for line in lines) for j in range(len(self.header))]
+        for j in range(1, len(widths)):
+            widths[j] += _COLUMN_GAP
+        # A group heading that is wider than its columns widens the first of them.
+        for heading, span in self.group_spans():
+            shortfall = len(heading) + _COLUMN_GAP - sum(widths[span])
+            widths[span.start] += max(shortfall, 0)
+        return widths
 
-    def as_text(self, fit_width: bool = True) -> str:
-        """With ``fit_width``, a long label gets lines of its own, so that all fits 80 columns."""
-        widths = self.widths()
-        if fit_width:
-            widths[0] = max(min(widths[0], WIDTH - sum(widths[1:])), 1)
-            spare = max(WIDTH - sum(widths), 0)
-            for j in range(1, len(widths)):
-                widths[j] += min(spare // (len(widths) - 1), 4)
-            widths[0] += max(WIDTH - sum(widths), 0)
-        total = sum(widths)
+    def as_text(self, *, fit_width: bool = True) -> str:
+        """The table as plain text.
 
-        def lines(row: Sequence[str]) -> list[str]:
-            cells = "".join(cell.rjust(width) for cell, width in zip(row[1:], widths[1:]))
-            if len(row[0]) <= widths[0]:
-                return [(row[0].ljust(widths[0]) + cells).rstrip()]
-            return [*textwrap.wrap(row[0], total), " " * widths[0] + cells]
+        With ``fit_width`` it is 80 characters wide if the numbers allow, and a label that is then
+        too long stands above its numbers. Without, it is as wide as its cells need.
+        """
+        widths = _fitted_to_page(self.widths()) if fit_width else self.widths()
+        table_width = sum(widths)
+        prose_width = max(table_width, _PAGE_WIDTH)
+        double_rule = "=" * table_width
 
-        out = [
-            line.center(total).rstrip() for line in textwrap.wrap(self.caption or self.title, total)
-        ] + ["=" * total]
-        indent = max((len(label) for label, _ in self.facts), default=0) + 3
-        for label, value in self.facts:
-            out += textwrap.wrap(
-                value or "none",
-                max(total, WIDTH),
+        title_lines = textwrap.wrap(self.caption_or_title, table_width)
+        printed = [line.center(table_width).rstrip() for line in title_lines]
+        printed.append(double_rule)
+        if self.facts:
+            printed += self._printed_facts(prose_width)
+            printed.append(double_rule)
+        if self.groups:
+            printed += self._printed_groups(widths)
+        printed += _printed_line(self.header, widths)
+        for section in self.sections:
+            printed.append("-" * table_width)
+            for line in section:
+                printed += _printed_line(line, widths)
+        printed.append(double_rule)
+        for note in self.notes:
+            printed += textwrap.wrap(note, prose_width, subsequent_indent="  ")
+        return "\n".join(printed)
+
+    def _printed_facts(self, width: int) -> list[str]:
+        """The facts wrapped to ``width``, with their texts aligned after the longest label."""
+        indent = max(len(f"{label}:") for label, _ in self.facts) + _COLUMN_GAP
+        printed = []
+        for label, text in self.facts:
+            printed += textwrap.wrap(
+                text or "none",
+                width,
                 initial_indent=f"{label}:".ljust(indent),
                 subsequent_indent=" " * indent,
             )
-        if self.facts:
-            out.append("=" * total)
-        if self.groups:
-            sized = [(name, sum(widths[span]) - 2) for name, span in self._spans()]
-            for cells in (
-                (name.center(size) for name, size in sized),
-                (("-" if name else " ") * size for name, size in sized),
-            ):
-                out.append("  ".join([" " * widths[0], *cells]).rstrip())
-        out += lines(self.header)
-        for section in self.sections:
-            out += ["-" * total, *(line for row in section for line in lines(row))]
-        out.append("=" * total)
-        for note in self.notes:
-            out += textwrap.wrap(note, max(total, WIDTH), subsequent_indent="  ")
-        return "\n".join(out)
+        return printed
 
-    def as_html(self, align: str = "right") -> str:
-        def cell(tag: str, content: str, ruled: bool, side: str, span: str = "") -> str:
-            rule = "border-top:1px solid;" if ruled else ""
-            style = f"{rule}padding:1px 10px;text-align:{side}"
-            return f'<{tag}{span} style="{style};max-width:40em">{content}</{tag}>'
+    def _printed_groups(self, widths: list[int]) -> list[str]:
+        """Two lines: the group headings centred over their columns, and a rule under each."""
+        headings = [" " * widths[0]]
+        rules = [" " * widths[0]]
+        for heading, span in self.group_spans():
+            width = sum(widths[span]) - _COLUMN_GAP
+            headings.append(heading.center(width))
+            rules.append("-" * width if heading else " " * width)
+        gap = " " * _COLUMN_GAP
+        return [gap.join(headings).rstrip(), gap.join(rules).rstrip()]
 
-        def line(row: Sequence[str], tag: str, ruled: bool) -> str:
-            sides = ["left", *[align] * (len(row) - 1)]
-            cells = (cell(tag, html.escape(text), ruled, side) for text, side in zip(row, sides))
-            return f"<tr>{''.join(cells)}</tr>"
 
-        def wide(content: str, ruled: bool) -> str:
-            span = f' colspan="{len(self.header)}"'
-            return f"<tr>{cell('td', content, ruled, 'left', span)}</tr>"
+def _one_line(text: str) -> str:
+    """The text with a space in place of line breaks and control characters. Raw text stays raw."""
+    line = _CONTROL_CHARACTERS.sub(" ", text)
+    return Raw(line) if isinstance(text, Raw) else line
 
-        # The classes keep MathJax from reading two dollar signs as mathematics.
-        anchor = f' id="{html.escape(self.label)}"' if self.label else ""
-        style = 'class="tex2jax_ignore mathjax_ignore" style="border-collapse:collapse"'
-        out = [f"<table{anchor} {style}>"]
-        if caption := self.caption or self.title:
-            out.append(f"<caption><b>{html.escape(caption)}</b></caption>")
-        rule = '<div style="border-bottom:1px solid">{}</div>'
-        groups = "".join(
-            cell(
-                "th", name and rule.format(html.escape(name)), True, "center", f' colspan="{size}"'
-            )
-            for name, size in [("", 1), *self.groups]
-        )
-        facts = (
-            f"<b>{html.escape(label)}:</b> {html.escape(value)}" for label, value in self.facts
-        )
-        out += [
-            "<thead>",
-            *(wide(fact, not j) for j, fact in enumerate(facts)),
-            *[f"<tr>{groups}</tr>"] * bool(self.groups),
-            line(self.header, "th", not self.groups),
-            "</thead>",
-        ]
-        for section in self.sections:
-            out += [
-                "<tbody>",
-                *(line(row, "td", not j) for j, row in enumerate(section)),
-                "</tbody>",
-            ]
-        notes = [f"<small>{html.escape(note)}</small>" for note in self.notes] or [""]
-        return "\n".join(
-            [
-                *out,
-                "<tfoot>",
-                *(wide(note, not j) for j, note in enumerate(notes)),
-                "</tfoot>",
-                "</table>",
-            ]
-        )
 
-    def as_markdown(self) -> str:
-        def line(row: Sequence[str]) -> str:
-            return "| " + " | ".join(map(_markdown, row)) + " |"
+def _fitted_to_page(widths: list[int]) -> list[int]:
+    """Column widths that add up to the page's, unless the columns of numbers alone exceed it.
 
-        rows = [line(row) for section in self.sections for row in section]
-        groups = ["", *(self.group_row() or [""] * (len(self.header) - 1))]
-        header = [f"{group}: {name}" if group else name for group, name in zip(groups, self.header)]
-        caption = self.caption or self.title
-        table = [line(header), "| :-- |" + " --: |" * (len(self.header) - 1), *rows]
-        facts = "\n".join(
-            f"- {_markdown(label)}: {_markdown(value)}" for label, value in self.facts
-        )
-        blocks = [
-            f"**{_markdown(caption)}**" if caption else "",
-            facts,
-            "\n".join(table),
-            *map(_markdown, self.notes),
-        ]
-        return "\n\n".join(block for block in blocks if block) + "\n"
+    If the table is too wide, the column of labels shrinks. If it is too narrow, the other columns
+    get some padding, and the labels get the rest.
+    """
+    label_width, *cell_widths = widths
+    label_width = max(min(label_width, _PAGE_WIDTH - sum(cell_widths)), 1)
+    spare = max(_PAGE_WIDTH - label_width - sum(cell_widths), 0)
+    padding = min(spare // len(cell_widths), _MOST_PADDING) if cell_widths else 0
+    label_width += spare - padding * len(cell_widths)
+    return [label_width, *(width + padding for width in cell_widths)]
 
-    def as_csv(self) -> str:
-        texts = [self.caption or self.title, *(f"{a}: {b}" for a, b in self.facts), *self.notes]
-        rows = [
-            *[["", *self.group_row()]] * bool(self.groups),
-            self.header,
-            *(row for section in self.sections for row in section),
-            *([text, *[""] * (len(self.header) - 1)] for text in texts if text),
-        ]
-        csv.writer(out := io.StringIO(), lineterminator="\n").writerows(rows)
-        return out.getvalue()
+
+def _printed_line(line: Sequence[str], widths: list[int]) -> list[str]:
+    """One line of the table as one line of text, or as several if its label overflows."""
+    label, *cells = line
+    label_width, *cell_widths = widths
+    aligned = "".join(cell.rjust(width) for cell, width in zip(cells, cell_widths))
+    if len(label) <= label_width:
+        return [(label.ljust(label_width) + aligned).rstrip()]
+    return [*textwrap.wrap(label, sum(widths)), " " * label_width + aligned]

@@ -1,4 +1,8 @@
-"""Write a file whole or not at all."""
+"""Writes a file whole or not at all.
+
+A full disk or an interrupt must not destroy a result that was saved earlier under the same name.
+So the content goes to a temporary file, which takes the target's place only when it is complete.
+"""
 
 from __future__ import annotations
 
@@ -12,25 +16,32 @@ from momentreg.errors import OptionError
 
 
 def file_path(path: Any) -> Path:
+    """The user's ``path`` argument, checked, and with a leading ``~`` expanded."""
     if not isinstance(path, str | os.PathLike):
         raise OptionError(f"path must be the name of a file, not {path!r}.")
     return Path(path).expanduser()
 
 
 def write_atomically(path: Path, content: bytes) -> None:
-    """A failure leaves any earlier file as it was. A link keeps pointing to its target."""
+    """Write ``content`` to ``path``. A failure leaves any earlier file there as it was.
+
+    A file that is replaced keeps its permissions. If ``path`` is a symbolic link, the file that it
+    points to is replaced, and the link stays.
+    """
     target = path.resolve()
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    # It must be in the target's folder, as a rename is atomic only within one file system.
+    temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with draft.open("xb") as file:
+        with temporary.open("xb") as file:
             if target.is_file():
-                shutil.copymode(target, draft)
+                shutil.copymode(target, temporary)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, target)
+        os.replace(temporary, target)
     except OSError as error:
+        # Name the path that the user gave, and not the temporary file.
         raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     finally:
-        if draft.exists():
-            draft.unlink()
+        if temporary.exists():
+            temporary.unlink()

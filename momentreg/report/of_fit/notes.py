@@ -1,4 +1,9 @@
-"""What a reader should know about a fit's search and its covariance."""
+"""The sentences under a summary that say how far a fit can be trusted.
+
+``search_notes`` are about the estimate, ``covariance_notes`` about what its standard errors assume,
+and the cautions about its p-values. Some of them rest on a diagnostic that not every fit can give.
+A summary must print all the same, so every such diagnostic is run through ``optional``.
+"""
 
 from __future__ import annotations
 
@@ -15,13 +20,23 @@ from momentreg.inference.cautions.figures import Figures
 from momentreg.inference.cautions.sentences import of_summary
 
 T = TypeVar("T")
-# In standard errors.
-FAR = 10
+
+# An estimate gets a note if it is more than so many standard errors from the start of its search.
+_FAR_FROM_START = 10
+# An estimate is on a bound if the gap is at most this share of the bound or of its standard error.
+_BOUND_TOLERANCE = 1e-9
+# The most local optima that a note lists, and the most parameters that it shows of each.
+_MOST_OPTIMA_SHOWN = 3
+_MOST_PARAMETERS_SHOWN = 6
 
 
 def optional(fit: Fit, diagnostic: Callable[[Fit], T]) -> T | None:
-    """A diagnostic, or None where it does not exist. Reports say that without warnings."""
+    """Run ``diagnostic(fit)`` without warnings, and return None if this fit cannot give it.
+
+    That is so if the fit did not converge, or if the diagnostic raises any of the package's errors.
+    """
     try:
+        # The second context turns failures of linear algebra into the package's errors.
         with quietly(), explained(fit.built):
             return diagnostic(fit) if fit.estimate.failure is None else None
     except MomentRegError:
@@ -29,69 +44,62 @@ def optional(fit: Fit, diagnostic: Callable[[Fit], T]) -> T | None:
 
 
 def search_notes(fit: Fit) -> list[str]:
-    estimate, coordinates, notes = fit.estimate, fit.built.source.coordinates, []
+    """Notes on a search that failed, stopped on a bound, went far, or found several optima."""
+    estimate = fit.estimate
+    notes = []
     if estimate.failure is not None:
         notes.append(
             f"The fit did not converge: {estimate.failure}. This is the last iterate, not an "
             "estimate."
         )
-    box = fit.built.source.box
-    if box is not None and box.touches(estimate.theta).any():
-        near = np.isclose(fit.params, [coordinates.lower, coordinates.upper], rtol=1e-9, atol=0)
-        near |= np.abs(fit.params - [coordinates.lower, coordinates.upper]) <= 1e-9 * fit.errors
-        names = listing(name for name, on in zip(fit.names, near.any(axis=0)) if on)
+    bounds = fit.built.source.box
+    if bounds is not None and bounds.touches(estimate.theta).any():
         notes.append(
-            f"The estimate of {names} is on its bound, where standard errors and tests are "
-            "not valid."
+            f"The estimate of {listing(_names_on_bounds(fit))} is on its bound, where standard "
+            "errors and tests are not valid."
         )
     distance = optional(fit, fit.estimator.distance_from_start)
-    if distance is not None and distance > FAR:
+    if distance is not None and distance > _FAR_FROM_START:
         notes.append(
             f"The estimate lies {distance:.3g} standard errors from the GMM estimate where its "
             "search began. This criterion can be lowest at absurd values; consider bounds=."
         )
     if estimate.optima:
-        shown = (
-            f"({listing((f'{value:.4g}' for value in coordinates.to_user(theta)), 6)}) with "
-            f"{criterion:.4g}"
-            for theta, criterion in estimate.optima
-        )
-        notes.append(f"Other local optima, with their criteria: {listing(shown, 3)}. See .optima.")
+        notes.append(f"Other local optima, with their criteria: {_other_optima(fit)}. See .optima.")
     return notes
 
 
-def of_fit(fit: Fit, figures: Figures) -> list[str]:
-    """The cautions on the p-values that a summary shows."""
-    if not fit.names:
-        return []
+def _names_on_bounds(fit: Fit) -> list[str]:
+    """The parameters whose estimates equal their lower or upper bound, apart from rounding."""
+    coordinates = fit.built.source.coordinates
+    # Shape (2, k), for k parameters.
+    bounds = np.array([coordinates.lower, coordinates.upper])
+    is_close = np.isclose(fit.params, bounds, rtol=_BOUND_TOLERANCE, atol=0)
+    # A relative tolerance is of no use at a bound of zero, so the standard error gives a scale too.
+    is_close |= np.abs(fit.params - bounds) <= _BOUND_TOLERANCE * fit.errors
+    return [name for name, on_bound in zip(fit.names, is_close.any(axis=0)) if on_bound]
 
-    def found(_: Fit) -> list[str]:
-        try:
-            return of_summary(figures)
-        except NeedsAllRowsError:
-            return ["Whether these p-values keep their size could not be checked on a Dask frame."]
 
-    return optional(fit, found) or []
+def _other_optima(fit: Fit) -> str:
+    """The other local optima in words, each like "(0.98, 2.1) with 14.2" for its criterion."""
+    descriptions = []
+    for theta, criterion in fit.estimate.optima:
+        params = [f"{value:.4g}" for value in fit.built.source.coordinates.to_user(theta)]
+        descriptions.append(f"({listing(params, _MOST_PARAMETERS_SHOWN)}) with {criterion:.4g}")
+    return listing(descriptions, _MOST_OPTIMA_SHOWN)
 
 
 def covariance_notes(fit: Fit) -> list[str]:
+    """Notes on the limits of this estimator, and on what its standard errors assume or omit."""
     problem = fit.problem
-    notes = [*fit.estimator.limits(problem, fit.estimate)]
-    if fit.options.misspecified and problem.overidentified:
-        notes += fit.estimator.robust_limits(problem)
-        notes += filter(None, [fit.built.advice.if_misspecified])
-    if not fit.options.misspecified and optional(
-        fit, lambda _: bool(fit.estimator.priced(problem))
-    ):
+    estimator = fit.estimator
+    notes = list(estimator.limits(problem, fit.estimate))
+    if fit.options.misspecified:
+        notes += _misspecification_notes(fit)
+    elif optional(fit, _is_pricing_model):
         notes.append(
             "If a factor is unrelated to the returns, or the model misprices them, these t tests "
             "reject too often. Use misspecified=True."
-        )
-    exact = fit.estimator.zeroes_moments and not problem.overidentified
-    if fit.options.misspecified and problem.source.kinked and not exact:
-        notes.append(
-            "These standard errors leave out the curvature at the kink of abs(), which matters "
-            "if the moments do not hold. The percentile intervals of bootstrap() include it."
         )
     if problem.homoskedastic and problem.source.weighted:
         notes.append(
@@ -99,3 +107,43 @@ def covariance_notes(fit: Fit) -> list[str]:
             "cov_type='robust'."
         )
     return notes
+
+
+def _misspecification_notes(fit: Fit) -> list[str]:
+    """Notes on where the standard errors of ``misspecified=True`` fall short."""
+    problem = fit.problem
+    notes = []
+    if problem.overidentified:
+        notes += fit.estimator.robust_limits(problem)
+        if fit.built.advice.if_misspecified:
+            notes.append(fit.built.advice.if_misspecified)
+    # The moments' curvature enters the covariance only if they are not zero at the estimate.
+    moments_are_zero = fit.estimator.zeroes_moments and not problem.overidentified
+    if problem.source.kinked and not moments_are_zero:
+        notes.append(
+            "These standard errors leave out the curvature at the kink of abs(), which matters "
+            "if the moments do not hold. The percentile intervals of bootstrap() include it."
+        )
+    return notes
+
+
+def _is_pricing_model(fit: Fit) -> bool:
+    """Whether the fit uses Hansen and Jagannathan's weight matrix, as asset pricing models do."""
+    return fit.estimator.priced(fit.problem) is not None
+
+
+def of_fit(fit: Fit, figures: Figures) -> list[str]:
+    """The cautions on the p-values that a summary shows.
+
+    ``figures`` has the diagnostics from which cautions are decided, such as the first-stage F.
+    """
+    if not fit.names:
+        return []
+
+    def cautions(_: Fit) -> list[str]:
+        try:
+            return of_summary(figures)
+        except NeedsAllRowsError:
+            return ["Whether these p-values keep their size could not be checked on a Dask frame."]
+
+    return optional(fit, cautions) or []

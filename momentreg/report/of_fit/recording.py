@@ -1,9 +1,20 @@
-"""Run a fit's headline statistics once, and write them into its record."""
+"""Runs a fit's headline statistics once, and writes them into its ``Record``.
+
+Most of the work is the summary's text. A *fact* is a labelled line above its table, such as
+``("First stage", "F = 55.40, effective F = 55.40")``, and a *note* is a sentence below it.
+
+Not every fit can give every statistic, and its summary must print all the same. So each one runs
+through ``optional``, which gives None if the statistic does not apply or the fit did not converge.
+
+With very many dummies as instruments, some methods keep them as integer codes and never build
+their columns. Such a fit gets jackknife tests in place of the usual J and first-stage F.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,164 +32,246 @@ from momentreg.report.grid import figure
 from momentreg.report.of_fit.labels import (
     brief_covariance_label,
     estimator_label,
-    fit_label,
+    kind_and_estimator_label,
 )
 from momentreg.report.of_fit.notes import of_fit, optional, search_notes
 from momentreg.report.of_fit.reporter import Reporter
 from momentreg.report.record import Record, WaldRules
 
-Facts = list[tuple[str, str]]
-_SHARES = {"rsquared": "R-squared", "rsquared_within": "Within R-squared"}
+# The significance level at which the summary's notes and verdicts say that a test rejects.
+_ALPHA = 0.05
+# The most endogenous regressors, or instruments, that a fact names.
+_MOST_NAMES_SHOWN = 20
+
+
+class _Finding(NamedTuple):
+    """What the summary says about one test.
+
+    Attributes
+    ----------
+    text : str
+        The text of its fact. If that is empty, the fact is left out.
+    notes : sequence of str
+        The notes that its outcome calls for.
+    test : HypothesisTest or None
+        The test itself, if the record keeps it.
+    """
+
+    text: str = ""
+    notes: Sequence[str] = ()
+    test: HypothesisTest | None = None
+
+
+class _RSquared(NamedTuple):
+    """The three versions of a fit's R-squared. One that does not apply is None."""
+
+    plain: float | None = None
+    adjusted: float | None = None
+    within: float | None = None
 
 
 def record_of(reporter: Reporter) -> Record:
-    """Compute everything that a summary, a comparison or a saved file says about a fit."""
+    """Compute everything that a summary, a comparison or a saved file says about a fit.
+
+    ``reporter`` holds the fit, and supplies the parts that depend on its kind of model.
+    """
     fit = reporter.fit
+    built = fit.built
     figures = reporter.figures
-    built, estimate = fit.built, fit.estimate
-    coded = built.source.coded is not None
-    overidentification = optional(fit, jackknife_j if coded else j_test)
-    shares, has_rows = _shares(fit), built.allows(Feature.ROWS)
-    notes = [*search_notes(fit), *built.notes, *fit.warnings, *estimate.notes]
-    first_stage, strength_facts = _jackknife_strength(fit) if coded else _strength(fit, figures)
+
+    overidentification = _overidentification(fit)
+    rsquared = _rsquared(fit)
+    notes = [*search_notes(fit), *built.notes, *fit.warnings, *fit.estimate.notes]
+    first_stage = _jackknife_first_stage(fit) if _has_codes(fit) else _first_stage(fit, figures)
     tests = reporter.headline_tests()
     notes += reporter.notes_on_tests(tests)
-    if (priced := optional(fit, hj_test)) is not None:
-        tests["HJ test"] = priced
+    pricing_test = optional(fit, hj_test)
+    if pricing_test is not None:
+        tests["HJ test"] = pricing_test
+    diagnostic = _estimator_diagnostic(fit)
+    notes += [*overidentification.notes, *diagnostic.notes]
+
     facts = [
         ("Dep. variable", built.response),
         ("Estimator", estimator_label(fit)),
         ("Covariance", reporter.covariance_label()),
         ("Observations", reporter.sample_label()),
-        *((label, figure(shares[name])) for name, label in _SHARES.items() if name in shares),
+        ("R-squared", "" if rsquared.plain is None else figure(rsquared.plain)),
+        ("Within R-squared", "" if rsquared.within is None else figure(rsquared.within)),
         *built.description,
-        *_roles(fit, reporter.repeats_one_equation()),
-        *strength_facts,
-        *_overidentification(fit, overidentification, notes),
-        *((label, _test_line(test)) for label, test in tests.items()),
-        *_own_check(fit, notes),
+        *_instrument_facts(reporter),
+        ("First stage", first_stage.text),
+        ("Overidentification", overidentification.text),
+        *((label, _outcome_text(test)) for label, test in tests.items()),
+        ("Diagnostic", diagnostic.text),
     ]
+    # A model made from published moments has no rows to count.
+    has_rows = built.allows(Feature.ROWS)
     return Record(
         names=tuple(fit.names),
         params=fit.params,
         covariance=fit.covariance,
         df_denom=fit.degrees,
-        wald=WaldRules(
-            0 if fit.sandwich.perfect else int(fit.problem.dependence.rank(fit.n)),
-            f"{fit.units.size:,} {fit.units.name}",
-            fit.sandwich.hotelling,
-        ),
+        wald=_wald_rules(fit),
         nobs=built.nobs if has_rows else None,
         df_resid=fit.spare(fit.width) if has_rows else None,
-        converged=estimate.failure is None,
+        converged=fit.estimate.failure is None,
         method=fit.method,
-        estimator=fit_label(fit),
+        estimator=kind_and_estimator_label(fit),
         cov_type=fit.options.cov_type,
         cov_label=brief_covariance_label(fit, reporter.covariance_name()),
         response=built.response,
-        equations=tuple(filter(None, built.equations)),
+        equations=tuple(label for label in built.equations if label),
         weighted=built.source.weighted,
         absorbed=reporter.absorbed(),
         clusters=tuple(zip(fit.options.clusters, fit.cluster_counts)),
         counts=reporter.counts(),
-        **shares,
-        overidentification=overidentification,
-        first_stage=first_stage,
+        rsquared=rsquared.plain,
+        rsquared_adj=rsquared.adjusted,
+        rsquared_within=rsquared.within,
+        overidentification=overidentification.test,
+        first_stage=first_stage.test,
         moments=reporter.data_moments(),
         tests=tuple(tests.items()),
         folded=reporter.folded_parameters(),
-        facts=tuple(fact for fact in facts if fact[1]),
+        facts=tuple((label, text) for label, text in facts if text),
         notes=(*notes, *reporter.covariance_notes()),
         cautions=tuple(of_fit(fit, figures)),
     )
 
 
-def _shares(fit: Fit) -> dict[str, Any]:
-    found = optional(fit, explained) if len(fit.built.equations) == 1 else None
-    if found is None:
-        return {}
-    (own,) = found.values()
+def _has_codes(fit: Fit) -> bool:
+    """Whether the fit keeps its instruments as integer codes, and so needs the jackknife tests."""
+    return fit.built.source.coded is not None
+
+
+def _wald_rules(fit: Fit) -> WaldRules:
+    """What a loaded result will need for joint tests. A perfect fit can test nothing."""
+    rank = 0 if fit.sandwich.perfect else int(fit.problem.dependence.rank(fit.n))
+    units = f"{fit.units.size:,} {fit.units.name}"
+    return WaldRules(rank=rank, units=units, hotelling=fit.sandwich.hotelling)
+
+
+def _rsquared(fit: Fit) -> _RSquared:
+    """The R-squared of a fit with one equation. The record has none for a system."""
+    by_equation = optional(fit, explained) if len(fit.built.equations) == 1 else None
+    if by_equation is None:
+        return _RSquared()
+    (equation,) = by_equation.values()
     # Without a coefficient the within R-squared is zero, and would show only its rounding.
-    has_within = own.within is not None and fit.names
-    within = {"rsquared_within": own.rsquared_within} if has_within else {}
-    return {"rsquared": own.rsquared, "rsquared_adj": own.adjusted, **within}
+    within = equation.rsquared_within if fit.names else None
+    return _RSquared(equation.rsquared, equation.adjusted, within)
 
 
-def _roles(fit: Fit, repeats_one_equation: bool) -> Facts:
-    facts, equations = [], fit.built.equations
-    roles = {(view.endogenous, view.instruments) for view in equations.values()}
-    repeated = len(roles) == 1 and repeats_one_equation
-    for name, view in list(equations.items())[: 1 if repeated else None]:
-        prefix = f"{name}: " if len(equations) > 1 and not repeated else ""
+def _instrument_facts(reporter: Reporter) -> list[tuple[str, str]]:
+    """The facts that list each equation's endogenous regressors and its instruments.
+
+    If the equations are copies of one, and agree in both lists, those are given only once.
+    """
+    fit = reporter.fit
+    equations = list(fit.built.equations.items())
+    distinct_lists = {(view.endogenous, view.instruments) for _, view in equations}
+    if reporter.repeats_one_equation() and len(distinct_lists) == 1:
+        equations = equations[:1]
+    facts = []
+    for label, view in equations:
+        prefix = f"{label}: " if len(equations) > 1 else ""
         if view.endogenous and not fit.conditional:
-            facts.append(("Instrumented", prefix + listing(view.endogenous, 20)))
+            facts.append(("Instrumented", prefix + listing(view.endogenous, _MOST_NAMES_SHOWN)))
         if view.instruments and view.instruments != ("Intercept",):
-            facts.append(("Instruments", prefix + listing(view.instruments, 20)))
+            facts.append(("Instruments", prefix + listing(view.instruments, _MOST_NAMES_SHOWN)))
     return facts
 
 
-def _test_line(test: HypothesisTest) -> str:
+def _first_stage(fit: Fit, figures: Figures) -> _Finding:
+    """The strength of the instruments, as Kleibergen and Paap's F.
+
+    With one endogenous regressor that is the first stage's own F, and the effective F is shown
+    beside it. They are read from ``figures``, which keeps them for the cautions too.
+    """
+    strength = optional(fit, lambda _: figures.first_stage)
+    if strength is None:
+        return _Finding()
+    test = strength.kleibergen_paap
+    if np.isnan(test.statistic):
+        return _Finding(f"F unavailable. {test.note}", test=test)
+    # It has a row of statistics for each endogenous regressor.
+    if len(strength.rows) != 1:
+        return _Finding(f"Kleibergen-Paap F = {test.statistic:.2f}", test=test)
+    (row,) = strength.rows.values()
+    effective_f = row[COLUMNS.index("effective_f")]
+    return _Finding(f"F = {test.statistic:.2f}, effective F = {effective_f:.2f}", test=test)
+
+
+def _jackknife_first_stage(fit: Fit) -> _Finding:
+    """The strength of many instruments, as the jackknife statistic F-tilde."""
+    test = optional(fit, partial(f_tilde, alpha=_ALPHA))
+    if test is None or np.isnan(test.statistic):
+        return _Finding("F-tilde unavailable; strength_test() says why")
+    return _Finding(f"F-tilde = {test.statistic:.2f}, {test.df:,} instruments", test=test)
+
+
+def _overidentification(fit: Fit) -> _Finding:
+    """The test that all moments hold, or why there is none. A conditional method gets no fact."""
+    test = optional(fit, jackknife_j if _has_codes(fit) else j_test)
+    if fit.conditional:
+        return _Finding(test=test)
+    if not _is_overidentified(fit):
+        return _Finding("none to test (exactly identified)", test=test)
+    if test is None:
+        return _Finding("unavailable")
+    # The fact's label already says "Overidentification".
+    short_name = test.name.removesuffix(" test").removesuffix(" overidentification")
+    notes = _notes_on_rejection(fit, test) if test.pvalue < _ALPHA else []
+    return _Finding(f"{short_name}: {_outcome_text(test)}", notes, test)
+
+
+def _is_overidentified(fit: Fit) -> bool:
+    """Whether there are more moments than parameters."""
+    if not _has_codes(fit):
+        return fit.problem.overidentified
+    # The problem's moments do not count coded instruments. Such a fit has one endogenous regressor,
+    # so a second excluded instrument overidentifies it.
+    return fit.estimator.projected(fit, "").excluded > 1
+
+
+def _notes_on_rejection(fit: Fit, test: HypothesisTest) -> list[str]:
+    """What the user should know when the overidentification test rejects."""
+    notes = []
+    if not fit.options.allows_misspecification:
+        needed = (Feature.MISSPECIFIED, Feature.MISSPECIFIED_WEIGHTS)
+        has_option = all(fit.built.allows(feature) for feature in needed)
+        remedy = "misspecified=True" if has_option else "bootstrap()"
+        notes.append(
+            "The overidentification test rejects at 5%. These standard errors assume that the "
+            f"moments hold; {remedy} gives ones that do not."
+        )
+    notes += fit.estimator.if_rejected()
+    if test.note:
+        notes.append(test.note)
+    return notes
+
+
+def _estimator_diagnostic(fit: Fit) -> _Finding:
+    """The estimator's own chi-squared test of whether it can be relied on. Few have one."""
+    if fit.estimate.failure is not None:
+        return _Finding()
+    # The list tells an estimator that has no check, [None], from a check that cannot be run, None.
+    outcome = optional(fit, lambda solved: [fit.estimator.check(solved)])
+    if outcome is None:
+        return _Finding("unavailable with this covariance or first step")
+    (check,) = outcome
+    if check is None:
+        return _Finding()
+    test = chi2_test("", "", check.statistic, check.df)
+    if test.pvalue < _ALPHA:
+        return _Finding(f"{check.failed}: {_outcome_text(test)}", [check.advice])
+    return _Finding(f"{check.passed}: {_outcome_text(test)}")
+
+
+def _outcome_text(test: HypothesisTest) -> str:
+    """A test's outcome, as in "chi2(1) = 0.443, p = 0.5055"; or why it has none."""
     if np.isnan(test.statistic):
         return f"unavailable. {test.note}"
-    name = "z" if test.distribution == "N(0, 1)" else test.distribution
-    return f"{name} = {test.statistic:.3f}, p = {test.pvalue:.4f}"
-
-
-def _strength(fit: Fit, figures: Figures) -> tuple[HypothesisTest | None, Facts]:
-    first_stage = optional(fit, lambda _: figures.first_stage)
-    if first_stage is None:
-        return None, []
-    robust = first_stage.kleibergen_paap
-    plain, name, value = "", "Kleibergen-Paap F", robust.statistic
-    if len(first_stage.rows) == 1:
-        (row,) = first_stage.rows.values()
-        plain, name = f"F = {robust.statistic:.2f}, ", "effective F"
-        value = row[COLUMNS.index("effective_f")]
-    if np.isnan(robust.statistic):
-        return robust, [("First stage", f"F unavailable. {robust.note}")]
-    return robust, [("First stage", f"{plain}{name} = {value:.2f}")]
-
-
-def _jackknife_strength(fit: Fit) -> tuple[HypothesisTest | None, Facts]:
-    test = optional(fit, partial(f_tilde, alpha=0.05))
-    if test is None or np.isnan(test.statistic):
-        return None, [("First stage", "F-tilde unavailable; strength_test() says why")]
-    return test, [("First stage", f"F-tilde = {test.statistic:.2f}, {test.df:,} instruments")]
-
-
-def _overidentification(fit: Fit, test: HypothesisTest | None, notes: list[str]) -> Facts:
-    if fit.conditional:
-        return []
-    coded = fit.built.source.coded is not None
-    if not (fit.estimator.projected(fit, "").excluded > 1 if coded else fit.problem.overidentified):
-        return [("Overidentification", "none to test (exactly identified)")]
-    if test is None:
-        return [("Overidentification", "unavailable")]
-    if test.pvalue < 0.05:
-        if not fit.options.allows_misspecification:
-            refused = not (
-                fit.built.allows(Feature.MISSPECIFIED)
-                and fit.built.allows(Feature.MISSPECIFIED_WEIGHTS)
-            )
-            remedy = "bootstrap()" if refused else "misspecified=True"
-            notes.append(
-                "The overidentification test rejects at 5%. These standard errors assume that the "
-                f"moments hold; {remedy} gives ones that do not."
-            )
-        notes += [*fit.estimator.if_rejected(), *([test.note] if test.note else [])]
-    name = test.name.removesuffix(" test").removesuffix(" overidentification")
-    return [("Overidentification", f"{name}: {_test_line(test)}")]
-
-
-def _own_check(fit: Fit, notes: list[str]) -> Facts:
-    # In a list, to tell a method that has no check from a check that cannot be run.
-    found = optional(fit, lambda solved: [fit.estimator.check(solved)])
-    if found is None and fit.estimate.failure is None:
-        return [("Diagnostic", "unavailable with this covariance or first step")]
-    if found is None or (check := found[0]) is None:
-        return []
-    test = chi2_test("", "", check.statistic, check.df)
-    if test.pvalue < 0.05:
-        notes.append(check.advice)
-    verdict = check.failed if test.pvalue < 0.05 else check.passed
-    return [("Diagnostic", f"{verdict}: {_test_line(test)}")]
+    symbol = "z" if test.distribution == "N(0, 1)" else test.distribution
+    return f"{symbol} = {test.statistic:.3f}, p = {test.pvalue:.4f}"

@@ -2,7 +2,10 @@
 
 A summary has the same layout for every fit. The parts that depend on the kind of model, such as
 its headline tests and its counts, come from a ``Reporter``. The class here answers for a plain
-equation. A kind subclasses it, and its constructor in ``Model`` names the subclass.
+equation. A kind subclasses it, and its constructor in ``Model`` names the subclass. Every method
+has a default, so a subclass overrides only those whose answers differ.
+
+The answers go into the fit's ``Record``, from which all reports and saved files are made.
 """
 
 from __future__ import annotations
@@ -19,9 +22,17 @@ from momentreg.report.of_fit import labels, notes
 
 @dataclass(frozen=True)
 class Quantiles:
-    """The quantiles of a fit and their bandwidths, each by its label, such as "q25".
+    """The quantiles at which a quantile regression was fitted.
 
-    A fit at one quantile has the empty label. ``terms`` names the coefficients of one quantile.
+    Attributes
+    ----------
+    quantiles : dict
+        Each quantile, such as 0.25, by its label, such as "q25". A fit at one quantile has the
+        empty label.
+    bandwidths : dict
+        By the same labels, the bandwidth with which each quantile's moments are smoothed.
+    terms : list of str
+        The names of the coefficients that each quantile has, without its label.
     """
 
     quantiles: dict[str, float]
@@ -30,9 +41,16 @@ class Quantiles:
 
 
 class Reporter:
-    """Answers the questions about one fit that depend on its kind of model."""
+    """Answers the questions about one fit that depend on its kind of model.
 
-    #: The class of the diagnostics that the cautions read.
+    Attributes
+    ----------
+    fit : Fit
+        The fit that it reports on.
+    figures_class : type
+        The class of ``figures``. A kind with diagnostics of its own names its subclass here.
+    """
+
     figures_class: type[Figures] = Figures
 
     def __init__(self, fit: Fit) -> None:
@@ -40,13 +58,14 @@ class Reporter:
 
     @cached_property
     def figures(self) -> Figures:
-        """The diagnostics that decide which cautions this fit gets."""
+        """The diagnostics that decide which cautions this fit gets, such as its first-stage F."""
         return self.figures_class(self.fit)
 
     def headline_tests(self) -> dict[str, HypothesisTest]:
         """The tests, by label, that the summary shows after the overidentification test.
 
-        Wrap each in ``notes.optional``, and leave out one that this fit cannot give.
+        Run each through ``optional`` from the module ``notes``. That gives None for a test that
+        this fit cannot give, which must then be left out.
         """
         return {}
 
@@ -59,11 +78,15 @@ class Reporter:
         return ()
 
     def folded_parameters(self) -> tuple[str, ...]:
-        """The parameters that tables leave out by default, such as time effects."""
+        """The time effects, which the summary's table replaces with one line that counts them."""
         return ()
 
     def data_moments(self) -> tuple[tuple[str, tuple[float, ...]], ...]:
-        """For a model that matches moments of the data, each one's name and how well it is met."""
+        """For a model that matches moments of the data, each one's name and how well it is met.
+
+        The six numbers are the moment in the data and in the model, their gap, and the gap's
+        standard error, ratio and p-value.
+        """
         return ()
 
     def absorbed(self) -> tuple[str, ...]:
@@ -84,6 +107,7 @@ class Reporter:
 
         The summary then lists their instruments once.
         """
+        # A part of the model has a payoff, the column that it was copied for, only under each=.
         return any(payoff is not None for payoff in self.fit.built.source.payoffs)
 
     def sample_label(self) -> str:
@@ -102,11 +126,11 @@ class Reporter:
         """Notes for the summary on what the standard errors assume."""
         return notes.covariance_notes(self.fit)
 
-    # Released members of Results need the next two. A new kind of model puts its own members on a
-    # subclass of Results instead.
+    # The next two serve public members that every ``Results`` has. A new kind of model adds nothing
+    # here: it puts its own members on a subclass of ``Results``.
 
     def ar_test(self, order: int) -> HypothesisTest:
-        """Test that the residuals are uncorrelated ``order`` periods apart."""
+        """Test that the residuals are uncorrelated ``order`` periods apart, in a dynamic panel."""
         raise NotApplicableError("ar_test is for the residuals of Model.dynamic.")
 
     def quantiles(self) -> Quantiles | None:

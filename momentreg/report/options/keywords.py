@@ -1,4 +1,9 @@
-"""Keywords that a table does not have, with the translations of those from other packages."""
+"""Advice for a user who gives a table a keyword that it does not have.
+
+Users come from Stata's esttab, R's modelsummary and statsmodels' summary_col, and type the options
+that they know. Python would only say that the keyword is unexpected. A function with the decorator
+``checking_keywords`` also says what to write instead.
+"""
 
 from __future__ import annotations
 
@@ -10,61 +15,66 @@ from typing import Any, TypeVar, cast
 from momentreg.arguments import UnknownArgumentError
 from momentreg.checks import suggestion
 
-F = TypeVar("F", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., Any])
 
-# What Stata's esttab, R's modelsummary and statsmodels' summary_col call the options of compare.
-_IN_COMPARE = {
-    **dict.fromkeys(("star", "starlevels"), "stars"),
-    **dict.fromkeys(("fmt", "float_format", "decimals", "precision"), "digits"),
-    **dict.fromkeys(("coeflabels", "varlabels", "coef_rename", "labels"), "rename"),
-    **dict.fromkeys(("stats", "gof_map"), "footer"),
-    **dict.fromkeys(("info_dict", "add_rows"), "rows"),
-    **dict.fromkeys(("omit", "coef_omit"), "drop"),
-    "regressor_order": "order",
-    "mgroups": "groups",
-    "addnotes": "notes",
-    "title": "caption",
-    **{name: name for name in ("stars", "show", "keep", "drop", "order", "rename", "footer")},
-    **{name: name for name in ("digits", "rows", "groups", "caption", "label", "notes", "escape")},
+# Options of compare, each with the names that other packages have for it. Those without other
+# names are listed too, since users also try them on summary() or as_latex().
+_OPTIONS_OF_COMPARE: dict[str, tuple[str, ...]] = {
+    "show": (),
+    "stars": ("star", "starlevels"),
+    "keep": (),
+    "drop": ("omit", "coef_omit"),
+    "order": ("regressor_order",),
+    "rename": ("coeflabels", "varlabels", "coef_rename", "labels"),
+    "footer": ("stats", "gof_map"),
+    "digits": ("fmt", "float_format", "decimals", "precision"),
+    "rows": ("info_dict", "add_rows"),
+    "groups": ("mgroups",),
+    "caption": ("title",),
+    "label": (),
+    "notes": ("addnotes",),
+    "escape": (),
 }
-_CURES = {
-    **dict.fromkeys(
-        ("eform", "exponentiate", "irr"),
+# Other packages' keywords for which compare has no option, with the way to get the same result.
+_OTHER_WAYS = {
+    ("eform", "exponentiate", "irr"): (
         "A table shows the coefficients themselves. For the exponential of that of x, with its "
-        "standard error, use `result.delta('exp(x)')`.",
+        "standard error, use `result.delta('exp(x)')`."
     ),
-    **dict.fromkeys(
-        ("mtitles", "model_names", "names"),
-        "The keys of a dict head the columns, as in `mr.compare({'IV': result})`.",
+    ("mtitles", "model_names", "names"): (
+        "The keys of a dict head the columns, as in `mr.compare({'IV': result})`."
     ),
-    **dict.fromkeys(
-        ("output", "file", "using"),
-        "Write the table with its save method, as in `mr.compare([result]).save('table.tex')`.",
+    ("output", "file", "using"): (
+        "Write the table with its save method, as in `mr.compare([result]).save('table.tex')`."
     ),
 }
 
 
-def _cure(name: str, known: list[str]) -> str:
-    if name in _CURES:
-        return _CURES[name]
-    if name not in _IN_COMPARE:
-        return suggestion(name, known)
-    if _IN_COMPARE[name] in known:
-        return f"Use {_IN_COMPARE[name]}=."
-    return f"Give it as {_IN_COMPARE[name]}= to mr.compare, which also takes a list of one fit."
-
-
-def checking_keywords(function: F) -> F:
-    """Make a function that builds or writes a table answer an unknown keyword with a cure."""
-    known = [name for name in inspect.signature(function).parameters if name != "self"]
+def checking_keywords(function: Function) -> Function:
+    """Decorate a function that builds or writes a table, so that an unknown keyword gets advice."""
+    accepted = [name for name in inspect.signature(function).parameters if name != "self"]
 
     @functools.wraps(function)
     def wrapper(*args: Any, **options: Any) -> Any:
-        for name in options:
-            if name not in known:
+        for keyword in options:
+            if keyword not in accepted:
                 raise UnknownArgumentError(
-                    f"{function.__name__} has no argument {name!r}. {_cure(name, known)}"
+                    f"{function.__name__} has no argument {keyword!r}. {_advice(keyword, accepted)}"
                 )
         return function(*args, **options)
 
-    return cast(F, wrapper)
+    return cast(Function, wrapper)
+
+
+def _advice(keyword: str, accepted: list[str]) -> str:
+    """What to write in place of ``keyword``, for a function whose arguments are ``accepted``."""
+    for keywords, other_way in _OTHER_WAYS.items():
+        if keyword in keywords:
+            return other_way
+    for option, other_names in _OPTIONS_OF_COMPARE.items():
+        if keyword == option or keyword in other_names:
+            if option in accepted:
+                return f"Use {option}=."
+            return f"Give it as {option}= to mr.compare, which also takes a list of one fit."
+    # It may be a typing mistake: name the argument that was meant, or else list them.
+    return suggestion(keyword, accepted)

@@ -1,4 +1,14 @@
-"""One name for a regressor that several fits spell differently, as ``x:w`` and ``w:x``."""
+"""Recognises one parameter under the different names that several fits give it.
+
+A parameter is named as its formula was typed. So one fit may have ``x:w``, ``I(x**2)`` and
+``C(g)[T.b]`` where another has ``w:x``, ``I(x^2)`` and ``g[T.b]``. A comparison of the two should
+still have one line for each pair. This module matches them by their text alone:
+
+- in a system a name is an equation and a *bare name*, as in ``demand:x:w``;
+- the bare name is a product of *expressions*, each of which is rewritten in a standard spelling;
+- the equation and the sorted standard expressions are the parameter's *identity*;
+- the first name seen with an identity is the *common name* of all parameters that have it.
+"""
 
 from __future__ import annotations
 
@@ -6,135 +16,205 @@ import ast
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from momentreg.report.record import Record
 
+# The functions of a formula that make a factor of their argument.
 _FACTOR_FUNCTIONS = ("C", "factor", "as_factor")
+# Text in backticks or in quotes. The group makes re.split keep it.
 _QUOTED = re.compile(r"""(`[^`]*`|"[^"]*"|'[^']*')""")
-_BRACKETS = {"(": 1, "[": 1, ")": -1, "]": -1}
+# The "np." of a call such as np.log(x).
+_NUMPY_PREFIX = re.compile(r"\bnp\.(?=\w+\()")
+# How a character changes the number of open brackets.
+_DEPTH_CHANGE = {"(": 1, "[": 1, ")": -1, "]": -1}
 
-# An equation's label, and the standard spellings of the factors that a regressor multiplies.
+# A parameter's equation, and its expressions in their standard spellings, sorted.
 Identity = tuple[str, tuple[str, ...]]
 
 
-class Spellings:
-    """The parameters of several fits, each under the first spelling that any of them uses.
+class SplitName(NamedTuple):
+    """A parameter's name as its ``equation``, which is empty outside a system, and the rest."""
 
-    ``parts`` maps that common name to its equation and its name there. ``by_column`` maps, for
-    each fit, the common names to the fit's own.
+    equation: str
+    bare_name: str
+
+
+class Spellings:
+    """The parameters of several fits under their common names.
+
+    It is made from each fit's record, by the heading of the fit's column in the comparison.
+
+    Attributes
+    ----------
+    parameters : dict
+        Each common name with its ``SplitName``, in the order of first appearance.
     """
 
     def __init__(self, records: Mapping[str, Record]) -> None:
-        self.parts: dict[str, tuple[str, str]] = {}
-        self.by_column: dict[str, dict[str, str]] = {column: {} for column in records}
-        self._common: dict[Identity, str] = {}
-        identities = {
-            column: {name: _identity(*record.split(name)) for name in record.names}
-            for column, record in records.items()
-        }
-        # What one fit tells apart is two parameters, however alike their names are.
-        ambiguous = {
-            identity
-            for by_name in identities.values()
-            for identity, count in Counter(by_name.values()).items()
-            if count > 1
-        }
+        self.parameters: dict[str, SplitName] = {}
+        self._common_names: dict[Identity, str] = {}
+        # By common name and then by column, the name that the fit itself uses.
+        self._names_in_fits: dict[str, dict[str, str]] = {}
+
+        identities = {}
+        # If one fit has two parameters with an identity, they differ however alike their names are.
+        # Parameters with such an identity match only under exactly the same name.
+        ambiguous: set[Identity] = set()
+        for column, record in records.items():
+            by_name = {name: _identity(*record.split_name(name)) for name in record.names}
+            identities[column] = by_name
+            uses = Counter(by_name.values())
+            ambiguous.update(identity for identity in uses if uses[identity] > 1)
+
         for column, record in records.items():
             for name, identity in identities[column].items():
-                common = name if identity in ambiguous else self._common.setdefault(identity, name)
-                self.parts.setdefault(common, record.split(common))
-                self.by_column[column][common] = name
+                if identity in ambiguous:
+                    common = name
+                else:
+                    common = self._common_names.setdefault(identity, name)
+                self.parameters.setdefault(common, SplitName(*record.split_name(common)))
+                self._names_in_fits.setdefault(common, {})[column] = name
+
+    def name_by_column(self, common_name: str) -> dict[str, str]:
+        """A new dict with each fit's own name for a parameter, by the columns of those with it."""
+        return dict(self._names_in_fits[common_name])
 
     def matching(self, given: Any) -> list[str]:
-        """The common name that the user's text spells; or else those it spells in any equation."""
+        """The common names that the user's text stands for, in any spelling.
+
+        That is one name if the text spells a parameter's whole name. Otherwise the text is read as
+        a bare name, and stands for that parameter in every equation that has it.
+        """
         if not isinstance(given, str):
             return []
-        if given in self.parts:
+        if given in self.parameters:
             return [given]
-        equations = dict.fromkeys(equation for equation, _ in self.parts.values())
-        in_full = [
-            _identity(equation, given.removeprefix(f"{equation}:") if equation else given)
-            for equation in equations
-            if not equation or given.startswith(f"{equation}:")
+        equations = dict.fromkeys(parameter.equation for parameter in self.parameters.values())
+        for equation in equations:
+            prefix = f"{equation}:" if equation else ""
+            if given.startswith(prefix):
+                identity = _identity(equation, given.removeprefix(prefix))
+                if identity in self._common_names:
+                    return [self._common_names[identity]]
+        matches = {self._common_names.get(_identity(equation, given)) for equation in equations}
+        return [
+            name
+            for name, parameter in self.parameters.items()
+            if name in matches or parameter.bare_name == given
         ]
-        if found := [self._common[identity] for identity in in_full if identity in self._common]:
-            return found[:1]
-        wanted = {self._common.get(_identity(equation, given)) for equation in equations}
-        return [name for name, (_, bare) in self.parts.items() if name in wanted or bare == given]
 
 
-def _identity(equation: str, name: str) -> Identity:
-    return equation, tuple(sorted(map(_standard, _factors(name))))
+def _identity(equation: str, bare_name: str) -> Identity:
+    """What all spellings of a parameter have in common."""
+    return equation, tuple(sorted(map(_standard_spelling, _expressions(bare_name))))
 
 
-def _depths(text: str) -> Iterator[tuple[int, str, int]]:
+def _expressions(bare_name: str) -> list[str]:
+    """What a name multiplies: its pieces between the colons that stand outside brackets."""
+    pieces = []
+    start = 0
+    for i, character, depth in _with_depth(bare_name):
+        if character == ":" and depth == 0:
+            pieces.append(bare_name[start:i])
+            start = i + 1
+    pieces.append(bare_name[start:])
+    return pieces
+
+
+def _split_off_level(expression: str) -> tuple[str, str]:
+    """``C(g)[T.b]`` as ``C(g)`` and ``[T.b]``. The second is empty if there is no level."""
+    for i, character, depth in _with_depth(expression):
+        if character == "[" and depth == 1:
+            return expression[:i], expression[i:]
+    return expression, ""
+
+
+def _with_depth(text: str) -> Iterator[tuple[int, str, int]]:
     """Each position and character, with the number of brackets that are open after it."""
     depth = 0
-    for place, char in enumerate(text):
-        depth += _BRACKETS.get(char, 0)
-        yield place, char, depth
+    for i, character in enumerate(text):
+        depth += _DEPTH_CHANGE.get(character, 0)
+        yield i, character, depth
 
 
-def _factors(name: str) -> list[str]:
-    """Split at the colons outside brackets."""
-    colons = [place for place, char, depth in _depths(name) if char == ":" and not depth]
-    return [name[start + 1 : end] for start, end in zip([-1, *colons], [*colons, len(name)])]
+def _standard_spelling(expression: str) -> str:
+    """The one spelling for all ways to write an expression.
 
-
-def _standard(factor: str) -> str:
-    """One spelling for all ways to write a factor. Levels and names of columns stay as they are."""
-    openings = (place for place, char, depth in _depths(factor) if char == "[" and depth == 1)
-    end = next(openings, len(factor))
-    expression, level = factor[:end], factor[end:]
-    if "(" not in expression:
-        return factor
+    Python's parser reads it and prints it again, which settles spaces and parentheses. A level, the
+    plain name of a variable and any text that does not parse stay as they are.
+    """
+    code, level = _split_off_level(expression)
+    if "(" not in code:
+        return expression
     try:
-        tree = ast.parse(_as_python(expression), mode="eval").body
+        tree = ast.parse(_as_python(code), mode="eval").body
     except (SyntaxError, ValueError):
-        return factor
+        return expression
     tree = _Standardiser().visit(tree)
-    if level and _is_call(tree, *_FACTOR_FUNCTIONS) and len(tree.args) + len(tree.keywords) == 1:
-        tree = tree.args[0] if tree.args else tree
+    # C(g)[T.b] is g[T.b]. A further argument could change the coding, so such a call stays.
+    if level and _is_call(tree, *_FACTOR_FUNCTIONS) and len(tree.args) == 1 and not tree.keywords:
+        tree = tree.args[0]
     return ast.unparse(tree) + level
 
 
-def _as_python(expression: str) -> str:
-    """Python's spelling of powers and functions. Text in quotes stays as it is."""
-    pieces = _QUOTED.split(expression)
-    for j in range(0, len(pieces), 2):
-        plain = re.sub(r"\bnp\.(?=\w+\()", "", pieces[j])
-        pieces[j] = plain.replace("^", "**").replace("as.factor(", "as_factor(")
-    for j in range(1, len(pieces), 2):
-        if pieces[j].startswith("`"):
-            name = pieces[j].strip("`")
-            pieces[j] = name if name.isidentifier() else f"Q({name!r})"
+def _as_python(code: str) -> str:
+    """Text from a formula as Python: ``**`` for ``^``, no ``np.``, and no backticks.
+
+    Text in quotes stays as it is.
+    """
+    pieces = []
+    # The split gives unquoted and quoted pieces in turn.
+    for i, piece in enumerate(_QUOTED.split(code)):
+        if i % 2 == 0:
+            without_numpy = _NUMPY_PREFIX.sub("", piece)
+            pieces.append(without_numpy.replace("^", "**").replace("as.factor(", "as_factor("))
+        elif piece.startswith("`"):
+            # Q("a name") is a formula's other way to quote a variable.
+            name = piece.strip("`")
+            pieces.append(name if name.isidentifier() else f"Q({name!r})")
+        else:
+            pieces.append(piece)
     return "".join(pieces)
 
 
-def _is_call(node: Any, *names: str) -> bool:
-    return isinstance(node, ast.Call) and getattr(node.func, "id", None) in names
-
-
-def _periods(shift: ast.Call) -> int | None:
-    """The order of a lag, lead or difference; None unless it is written as a whole number."""
-    orders = [*shift.args[1:], *(keyword.value for keyword in shift.keywords)]
-    text = ", ".join(map(ast.unparse, orders)) or "1"
-    return int(text) if shift.args and re.fullmatch(r"-?\d+", text) else None
-
-
 class _Standardiser(ast.NodeTransformer):
-    """Remove ``I()`` around a calculation, write a lead as a lag, and state every order."""
+    """Rewrites the calls in an expression that have more than one spelling.
+
+    ``I(x + 1)`` becomes ``x + 1``. ``lag(x)`` becomes ``lag(x, 1)``, and likewise for ``diff``.
+    ``lead(x, 2)`` becomes ``lag(x, -2)``, and ``lag(x, 0)`` becomes ``x``.
+    """
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
+        # Rewrite the calls in its arguments first.
         self.generic_visit(node)
         if _is_call(node, "I") and len(node.args) == 1 and not isinstance(node.args[0], ast.Name):
             return node.args[0]
-        if not _is_call(node, "lag", "lead", "diff") or (periods := _periods(node)) is None:
+        if not _is_call(node, "lag", "lead", "diff"):
             return node
+        periods = _periods(node)
+        if periods is None:
+            return node
+        variable = node.args[0]
         function = "diff" if _is_call(node, "diff") else "lag"
         if _is_call(node, "lead"):
             periods = -periods
         if function == "lag" and periods == 0:
-            return node.args[0]
-        return ast.Call(ast.Name(function), [node.args[0], ast.Constant(periods)], [])
+            return variable
+        return ast.Call(ast.Name(function), [variable, ast.Constant(periods)], [])
+
+
+def _is_call(node: Any, *functions: str) -> bool:
+    """Whether a node of Python's syntax tree calls a function with one of these names."""
+    return isinstance(node, ast.Call) and getattr(node.func, "id", None) in functions
+
+
+def _periods(call: ast.Call) -> int | None:
+    """The order of a lag, lead or difference; None unless it is left out or is a whole number."""
+    if not call.args:
+        return None
+    other_arguments = [*call.args[1:], *(keyword.value for keyword in call.keywords)]
+    if not other_arguments:
+        return 1
+    text = ", ".join(map(ast.unparse, other_arguments))
+    return int(text) if re.fullmatch(r"-?\d+", text) else None
