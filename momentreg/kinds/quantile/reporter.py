@@ -1,4 +1,9 @@
-"""What the summary and the cautions say about the fit of a quantile regression."""
+"""What the summary and the cautions say about the fit of a quantile regression.
+
+A ``Reporter`` answers the summary's questions about one fit, and ``Figures`` computes the
+diagnostics from which cautions are decided. Both answer for a plain equation. The subclasses here
+override the answers that differ for quantiles.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +12,7 @@ from typing import cast
 
 from momentreg.errors import MomentRegError
 from momentreg.inference.cautions.figures import Figures
-from momentreg.kinds.quantile.recipe import BuiltQuantiles
+from momentreg.kinds.quantile.built import BuiltQuantiles
 from momentreg.report.of_fit.reporter import Quantiles, Reporter
 
 
@@ -15,6 +20,7 @@ class QuantileFigures(Figures):
     """The diagnostics that the cautions read, with the instruments judged as 2SLS would."""
 
     def _fit_strength(self) -> tuple[str, float, float]:
+        """The strength of the instruments in the model of the mean, where that can be measured."""
         # The noise in a quantile's own Jacobian is mostly that of its density estimate, which
         # says nothing about the instruments.
         if self._endogenous:

@@ -1,205 +1,226 @@
-"""One quantile's bandwidth and starting point, by a ladder of ever narrower smoothing."""
+"""Find one quantile's bandwidth and starting values, by ever narrower smoothing.
+
+At the quantile tau, the instruments multiply ``v(u) = Phi(u / h) - (1 - tau)``, a smoothed sign of
+the residual u. A ``Kernel`` holds tau and the bandwidth h. With a narrow h the moments are flat
+except close to their solution, so an estimator must start there. The default h, in turn, comes
+from a rule that needs the residuals at the solution. So the search finds both together:
+
+1. Fit the mean by 2SLS, and set h to the root mean square of the residuals.
+2. Take a target bandwidth from the rule, at the current residuals. Solve the moments and halve h,
+   again and again, until h is near the target.
+3. Solve them at the target; failing that, at some multiples of it.
+4. Repeat steps 2 and 3 a few times. A bandwidth that the user gave needs only one round.
+
+With more moments than parameters, a *solution* is a minimum of the criterion of 2SLS. ``Criterion``
+searches for one locally. ``Controls`` has sturdier searches for a linear equation without bounds.
+They rely on its *controls*, the regressors that are their own instruments.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import chain
 
 import numpy as np
-import scipy
 
-from momentreg.kinds.quantile.bandwidth import rule
+from momentreg.kinds.quantile.bandwidth import default_bandwidth
 from momentreg.kinds.quantile.controls import Controls
-from momentreg.kinds.quantile.moments import Kernel, Smoothed, SmoothedResidual
-from momentreg.moments.instrumented import Residual
-from momentreg.moments.protocol import Local
+from momentreg.kinds.quantile.criterion import Criterion
+from momentreg.kinds.quantile.moments import Kernel, SmoothedEquation
 from momentreg.moments.source import Source
 from momentreg.moments.variance.weighting import instrument_gram
-from momentreg.numerics.arrays import ALL, Array, times
+from momentreg.numerics.arrays import Array, times
 from momentreg.numerics.linalg import inverse_root
-from momentreg.numerics.newton import Point, SearchResult, minimise
 
-_ROUNDS, _MOST_ROUNDS, _MAXITER = 3, 30, 100
-# The least density along any direction of the parameters, over the greatest. Below the first
-# figure that direction needs a coordinate of its own. Below the second it is lost in rounding.
+# Rounds of the search. An outlier throws the start so far that the rule's bandwidth is still
+# falling after the usual number, and the search then goes on.
+_USUAL_ROUNDS = 3
+_MOST_ROUNDS = 30
+# A bandwidth within this multiple of the target needs no more halving.
+_NEAR_TARGET = 1.5
+# The multiples of the rule's bandwidth to try. Only a nonlinear equation can need a narrower one,
+# as smoothing may ask for fitted values that it cannot give.
+_LINEAR_MULTIPLES = (1.0, 1.5, 2.25)
+_NONLINEAR_MULTIPLES = (*_LINEAR_MULTIPLES, 0.5, 0.25)
+# The least density of rows near the fit along any direction of the parameters, over the greatest.
+# Below the first figure that direction needs a coordinate of its own. Below the second it is lost
+# in rounding.
 _THIN = 1e-3
 _FLAT = 1e-9
 
 
 @dataclass(frozen=True)
 class QuantileStart:
-    """``raised`` is the bandwidth over the rule's. ``solved`` says that the search succeeded.
+    """Where the search for one quantile ended.
 
-    If few rows lie near the fit along some directions, ``axes`` has new coordinates as columns.
-    Along the last ``flat`` of them there is no such row at all.
+    Attributes
+    ----------
+    theta : array of k
+        The starting values.
+    kernel : Kernel
+        The quantile and its bandwidth.
+    multiple : float
+        That bandwidth over the rule's; one if the user gave it.
+    solved : bool
+        Whether theta is a solution.
+    axes : array, k x k, or None
+        If few rows lie near the fit along some directions, better coordinates for theta. They are
+        the columns, and those directions come last.
+    n_flat : int
+        Along this many of the last axes, no row at all lies near the fit.
     """
 
     theta: Array
     kernel: Kernel
-    raised: float
+    multiple: float
     solved: bool
     axes: Array | None = None
-    flat: int = 0
-
-    @property
-    def bandwidth(self) -> float:
-        return self.kernel.bandwidth
+    n_flat: int = 0
 
 
-class Search:
-    """For the moments of a ``source`` in the mean, weighted by the inverse of Z'Z."""
+class QuantileSearch:
+    """What the searches for all quantiles of one equation share.
+
+    Attributes
+    ----------
+    source : Source
+        The equation's model of the mean.
+    residuals : Moments
+        Its residual, times the root of the sampling weights, in one column.
+    root_weight : array of n, or None
+        The roots of the sampling weights.
+    weight : array of n
+        The sampling weights, or ones.
+    z : array, n x q
+        The instruments, made orthonormal.
+    mean_theta : array of k
+        The estimate of the mean by 2SLS.
+    """
 
     def __init__(self, source: Source, root_weight: Array | None) -> None:
-        factors, mass = source.moments.product_form(), np.ones(source.moments.n)
-        assert factors is not None
-        self.source, self.residuals, self.root_weight = source, factors.residuals, root_weight
-        self.weight = mass if root_weight is None else root_weight**2
-        self.z = times(factors.instruments[0], inverse_root(instrument_gram(factors, mass)).T)
-        self.mean = self._solve(None, source.start).x
-        self.overidentified = source.moments.q > source.moments.k
-        self.controls = None
+        form = source.moments.product_form()
+        assert form is not None
+        ones = np.ones(source.moments.n)
+        self.source = source
+        self.residuals = form.residuals
+        self.root_weight = root_weight
+        self.weight = ones if root_weight is None else root_weight**2
+        self.z = times(form.instruments[0], inverse_root(instrument_gram(form, ones)).T)
+        self._is_overidentified = source.moments.q > source.moments.k
+
+        self._criterion = Criterion(self.z, self.weight, source.box)
+        self.mean_theta = self._criterion.fit_mean(self.residuals, source.start)
+        self._controls = None
         if source.moments.linear and source.box is None:
-            self.controls = Controls(self.residuals, self.z, np.sqrt(self.weight))
+            self._controls = Controls(self.residuals, self.z, np.sqrt(self.weight))
 
     def u(self, theta: Array) -> Array:
+        """The residuals, unweighted."""
         return self.residuals.at(theta).rows()[:, 0] / np.sqrt(self.weight)
 
-    def _solve(self, equation: Smoothed | None, theta: Array) -> SearchResult:
-        """Without an equation, the mean model. No step moves the residuals by over 3h."""
-        last: list[Array] = []
+    def equation(self, kernel: Kernel) -> SmoothedEquation:
+        """The smoothed sign of the residual, as a function of theta."""
+        return SmoothedEquation(self.residuals, kernel, self.root_weight)
 
-        def objective(x: Array, ceiling: float) -> Point | None:
-            own = _Mean(self.residuals.at(x)) if equation is None else equation.at(x, ALL)
-            gap = own.value @ self.z
-            if not gap @ gap / 2 <= ceiling:
-                return None
-            if isinstance(own, SmoothedResidual):
-                r = own.u / own.kernel.bandwidth
-                if last and self.weight @ (r - last[0]) ** 2 > 9 * len(r):
-                    return None
-                last[:] = [r]
-            jacobian, variance = self.z.T @ own.slope(), np.mean(own.value**2) + 1e-200
-            outer = jacobian.T @ jacobian
-            hessian, noise = (
-                outer + own.curvature(self.z @ gap),
-                1e-11 * (gap @ gap) + 1e-14 * variance,
-            )
-            return Point(
-                gap @ gap / 2,
-                gap @ jacobian,
-                hessian,
-                outer / variance,
-                2 * len(self.z) ** 0.5,
-                noise,
-            )
+    def start_at(self, tau: float, bandwidth: float | None) -> QuantileStart:
+        """Search at one quantile, with the user's bandwidth or else the rule's.
 
-        found = minimise(objective, theta, self.source.box, _MAXITER)
-        inside = self.source.box is None or not self.source.box.touches(found.x).any()
-        if (
-            equation is not None
-            and inside
-            and self.z.shape[1] == len(theta)
-            and found.value > 1e-10
-        ):
-            return replace(found, failure="there is no root")
-        return found
-
-    def smoothing(self, found: QuantileStart, basis: Array) -> tuple[Array, float]:
-        """How far smoothing moves each of the user's parameters, in standard errors and less twice
-        the noise in that figure; and how many rows lie in the kernel's window."""
-        local = Smoothed(self.residuals, found.kernel, self.root_weight).at(found.theta, ALL)
-        r = self.u(found.theta) / found.bandwidth
-        response = self.z @ (basis @ np.linalg.pinv(self.z.T @ local.slope())).T
-        change = np.sqrt(self.weight) * (scipy.special.ndtr(r) - (r > 0))
-        noise, error = (np.sqrt(rows**2 @ response**2) for rows in (change, local.value))
-        return (np.abs(change @ response) - 2 * noise) / error, float(np.exp(-r * r / 2).sum())
-
-    def at(self, level: float, given: float | None) -> QuantileStart:
-        """The last point is returned even if it solves nothing; the fit then says so."""
-        theta = self.mean
-        h = float(np.sqrt(self.weight @ self.u(theta) ** 2 / self.weight.sum()))
-        for number in range(_MOST_ROUNDS if given is None else 1):
-            wanted = given or rule(self.u(theta), self.weight, level, len(theta))
-            # An outlier throws the start so far that the rule is still falling after three rounds.
-            if number >= _ROUNDS and wanted > 1.5 * h:
-                break
-            target = wanted
-            while h > 1.5 * target:
-                # A wide bandwidth can have no root, as when fitted values must be positive.
-                if (rung := self._nearby_solution(Kernel(level, h), theta)) is not None:
-                    theta = rung
-                h /= 2
-            raised = 1.0
-            for factor in self._factors if given is None else (1.0,):
-                if (last := self._any_solution(Kernel(level, factor * target), theta)) is not None:
-                    theta, raised = last, factor
-                    break
-            h = target / 2
-        found = QuantileStart(
-            theta, Kernel(level, raised * target), raised, solved=last is not None
-        )
-        return self._well_conditioned(found)
-
-    @property
-    def _factors(self) -> tuple[float, ...]:
-        """The multiples of the rule's bandwidth to try. Only a nonlinear equation can need a
-        narrower one, as smoothing may ask for fitted values that it cannot give."""
-        wider = (1.0, 1.5, 2.25)
-        return wider if self.source.moments.linear else (*wider, 0.5, 0.25)
-
-    def _nearby_solution(self, kernel: Kernel, start: Array) -> Array | None:
-        """The solution that a local search reaches, if it does."""
-        controls = self.controls
-        if controls is not None and not self.overidentified and not controls.endogenous.size:
-            return controls.solve(kernel, start)
-        found = self._solve(Smoothed(self.residuals, kernel, self.root_weight), start)
-        return found.x if found.failure is None else None
-
-    def _any_solution(self, kernel: Kernel, start: Array) -> Array | None:
-        """The same; but if that fails in a linear equation, a search through its controls."""
-        found, controls = self._nearby_solution(kernel, start), self.controls
-        if found is not None or controls is None:
-            return found
-        for point in chain([start], controls.starts(kernel, self.mean)):
-            theta = controls.descend(kernel, point)
-            if not self.overidentified:
-                found = theta if controls.is_root(kernel, theta) else None
-            else:
-                found = self._nearby_solution(kernel, theta)
-            if found is not None:
-                break
-        return found
-
-    def _well_conditioned(self, found: QuantileStart) -> QuantileStart:
-        """Deal with directions in which hardly any row lies near the fit.
-
-        A dummy has one if its quantile falls in a wide gap between two rows, as the median of an
-        even number can. Its variance is then so large that its rounding would swamp the others.
+        The last point is returned even if it solves nothing. The fit then says so.
         """
-        controls = self.controls
+        theta = self.mean_theta
+        h = float(np.sqrt(self.weight @ self.u(theta) ** 2 / self.weight.sum()))
+        if bandwidth is None:
+            start = self._by_rule(tau, theta, h)
+        else:
+            start = self._round(tau, theta, h, target=bandwidth, multiples=(1.0,))
+        return self._well_conditioned(start)
+
+    def _by_rule(self, tau: float, theta: Array, h: float) -> QuantileStart:
+        """Run rounds from theta and the bandwidth h, each with a new target from the rule."""
+        multiples = _LINEAR_MULTIPLES if self.source.moments.linear else _NONLINEAR_MULTIPLES
+        for rounds_done in range(_MOST_ROUNDS):
+            target = default_bandwidth(self.u(theta), self.weight, tau, len(theta))
+            # Here h is half of the last target, so this says that the target fell by under 25%.
+            has_settled = target > 1.5 * h
+            if rounds_done >= _USUAL_ROUNDS and has_settled:
+                break
+            start = self._round(tau, theta, h, target, multiples)
+            theta = start.theta
+            h = target / 2
+        return start
+
+    def _round(
+        self, tau: float, theta: Array, h: float, target: float, multiples: tuple[float, ...]
+    ) -> QuantileStart:
+        """Narrow the bandwidth from h, and solve at the first multiple of the target that can."""
+        while h > _NEAR_TARGET * target:
+            # A wide bandwidth can have no solution, as when fitted values must be positive.
+            solution = self._nearby_solution(Kernel(tau, h), theta)
+            if solution is not None:
+                theta = solution
+            h /= 2
+
+        for multiple in multiples:
+            kernel = Kernel(tau, multiple * target)
+            solution = self._any_solution(kernel, theta)
+            if solution is not None:
+                return QuantileStart(solution, kernel, multiple, solved=True)
+        return QuantileStart(theta, Kernel(tau, target), multiple=1.0, solved=False)
+
+    def _nearby_solution(self, kernel: Kernel, theta: Array) -> Array | None:
+        """The solution that one search from theta reaches, or None."""
+        controls = self._controls
+        if controls is not None and not self._is_overidentified and not controls.endogenous.size:
+            # All moments are those of controls, so the whole problem is convex.
+            return controls.solve(kernel, theta)
+        return self._criterion.fit_quantile(self.equation(kernel), theta)
+
+    def _any_solution(self, kernel: Kernel, theta: Array) -> Array | None:
+        """A solution near theta, or else one that the controls lead to; None if there is none."""
+        solution = self._nearby_solution(kernel, theta)
+        controls = self._controls
+        if solution is not None or controls is None:
+            return solution
+
+        def starting_points() -> Iterator[Array]:
+            yield theta
+            # The grid is costly, so it is only made if theta fails.
+            yield from controls.grid_starts(kernel, self.mean_theta)
+
+        for point in starting_points():
+            lowest = controls.descend(kernel, point)
+            if self._is_overidentified:
+                solution = self._nearby_solution(kernel, lowest)
+                if solution is not None:
+                    return solution
+            elif controls.is_solution(kernel, lowest):
+                return lowest
+        return None
+
+    def _well_conditioned(self, start: QuantileStart) -> QuantileStart:
+        """Give an axis of its own to any direction in which hardly a row lies near the fit.
+
+        A dummy has such a direction if its quantile falls in a wide gap between two rows, as the
+        median of an even number can. Its variance is then so large that its rounding would swamp
+        the others.
+        """
+        controls = self._controls
         if controls is None or not controls.exogenous.size:
-            return found
-        kernel = found.kernel
+            return start
+        kernel = start.kernel
         # With spare instruments, such a gap can itself be why no minimum was verified.
-        theta = found.theta if found.solved else controls.descend(kernel, found.theta)
-        densities, axes = controls.densities(kernel, theta)
+        theta = start.theta if start.solved else controls.descend(kernel, start.theta)
+        densities, axes = controls.principal_densities(kernel, theta)
         if not densities[-1] < _THIN * densities[0]:
-            return found
-        flat = int(np.count_nonzero(densities < _FLAT * densities[0]))
-        if flat or not found.solved:
-            kernel = replace(kernel, wide=controls.covering_bandwidth(kernel, theta))
-            if (mixed := self._any_solution(kernel, theta)) is None:
-                return found
-            theta, axes = mixed, controls.densities(kernel, mixed)[1]
-        return replace(found, theta=theta, kernel=kernel, solved=True, axes=axes, flat=flat)
+            return start
 
-
-class _Mean(Residual):
-    def __init__(self, local: Local) -> None:
-        self.local, self.value = local, local.rows()[:, 0]
-
-    def slope(self) -> Array:
-        return self.local.pull(np.ones(1))
-
-    def curvature(self, weight: Array) -> Array:
-        return self.local.curvature(weight, np.ones(1))
+        n_flat = int(np.count_nonzero(densities < _FLAT * densities[0]))
+        if n_flat or not start.solved:
+            # A minute share of a wider kernel picks one of the values that fit equally well.
+            kernel = replace(kernel, wide_bandwidth=controls.covering_bandwidth(kernel, theta))
+            solution = self._any_solution(kernel, theta)
+            if solution is None:
+                return start
+            theta = solution
+            axes = controls.principal_densities(kernel, theta).axes
+        return replace(start, theta=theta, kernel=kernel, solved=True, axes=axes, n_flat=n_flat)

@@ -1,0 +1,206 @@
+"""What is said about a quantile regression before any fit: its notes, warnings and cautions.
+
+At the quantile tau, the moments replace the indicator ``1{u > 0}`` of the residual u by
+``Phi(u / h)``, for a bandwidth h. Standard errors then rest on the rows within about h of the fit.
+Most of these messages say that such rows are too few or are tied, or that h is too wide.
+
+They can be given before the fit because building the model already solves each quantile by 2SLS. A
+``QuantileSearch`` does that, and a ``QuantileStart`` is where it ended for one quantile.
+``mean_model`` is always the same equation, built as a model of the mean.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import scipy
+
+from momentreg.checks import listing
+from momentreg.formula.arithmetic.primitives import normpdf
+from momentreg.kinds.quantile.search import QuantileSearch, QuantileStart
+from momentreg.models.built import Built, EquationView
+from momentreg.models.features import Advice
+from momentreg.numerics.arrays import ALL, Array
+
+# Standard errors need this many more rows within the bandwidth than there are parameters.
+_SPARE_NEAR_ROWS = 6
+# A bias of this many standard errors gives a 5% test a size of 8%.
+_HARMFUL_BIAS = 0.5
+# With a tail probability up to this, tests need some rows beyond the quantile: a fixed number, and
+# more for each parameter.
+_EXTREME_TAIL = 0.15
+_TAIL_ROWS = 10
+_TAIL_ROWS_PER_PARAMETER = 3
+# Tied rows are a mass point if they carry more than this share of the density at the fit.
+_MASS_POINT_SHARE = 0.5
+# A coefficient is undetermined if more than this share of its movement is along flat directions.
+_FLAT_SHARE = 1e-3
+
+_IF_MISSPECIFIED = (
+    "These errors treat the bandwidth as fixed. If the model is wrong, the estimate converges more "
+    "slowly as the bandwidth shrinks."
+)
+
+
+def title(starts: Sequence[QuantileStart]) -> str:
+    """What the summary calls the model."""
+    return "Quantile " + listing((f"{start.kernel.tau:g}" for start in starts), 3)
+
+
+def bandwidth_line(starts: Sequence[QuantileStart]) -> tuple[str, str]:
+    """The line at the head of the summary that lists quantiles and bandwidths, as (label, text)."""
+    pairs = (f"{start.kernel.tau:g} ({start.kernel.bandwidth:.4g})" for start in starts)
+    return "Quantile (bandwidth)", listing(pairs, 20)
+
+
+def advice(view: EquationView, starts: Sequence[QuantileStart]) -> Advice:
+    """The sentences that a quantile regression adds to messages that all models share."""
+    return Advice(on_failure=_failure_advice(view, starts), if_misspecified=_IF_MISSPECIFIED)
+
+
+def _failure_advice(view: EquationView, starts: Sequence[QuantileStart]) -> str:
+    """What to add to the message of a failed fit, if the search for its start failed too."""
+    unsolved = listing(f"{start.kernel.tau:g}" for start in starts if not start.solved)
+    if not unsolved:
+        return ""
+    remark = f"No solution was found at the quantile {unsolved}."
+    if not view.endogenous:
+        return f"{remark} Another bandwidth= may have one."
+    return (
+        f"{remark} The instrument may move too few rows near it. Give a wider bandwidth=, and then "
+        "use conf_set(kind='ar')."
+    )
+
+
+def notes(mean_model: Built, starts: Sequence[QuantileStart]) -> Iterator[str]:
+    """Notes on the coefficients whose quantile falls in a wide gap between two rows."""
+    for start in starts:
+        if start.axes is None or not start.n_flat:
+            continue
+        # moves[i, j] is the change in the user's parameter i along axis j. The last axes are flat:
+        # along them, no row lies near the fit.
+        moves = mean_model.source.coordinates.basis @ start.axes
+        shares = np.linalg.norm(moves[:, -start.n_flat :], axis=1) / np.linalg.norm(moves, axis=1)
+        names = [name for name, share in zip(mean_model.param_names, shares) if share > _FLAT_SHARE]
+        yield (
+            f"At the quantile {start.kernel.tau:g}, no row that determines {listing(names)} lies "
+            "within the bandwidth of the fit. A range of values fits equally well, so those "
+            "standard errors are huge. The other coefficients are not affected."
+        )
+
+
+# Warnings.
+
+
+def warnings(
+    mean_model: Built, search: QuantileSearch, starts: Sequence[QuantileStart]
+) -> Iterator[str]:
+    """Warnings of a bandwidth that had to be raised, and of a quantile at a mass point."""
+    response, label = _response(mean_model, starts[0].theta)
+    ties = _tie_codes(response)
+    can_have_mass_point = np.isfinite(response).all() and ties.any()
+    for start in starts:
+        tau, h = start.kernel.tau, start.kernel.bandwidth
+        if start.multiple > 1:
+            yield (
+                f"At the quantile {tau:g} the rule's bandwidth gave no solution, so it was "
+                f"raised {start.multiple:g} times, to {h:.4g}. That adds bias."
+            )
+        if not can_have_mass_point:
+            continue
+
+        # For each value that several rows have, their share of the density at the fit.
+        density = search.weight * normpdf(search.u(start.theta) / h)
+        shares = np.bincount(ties, density) * (np.bincount(ties) > 1) / density.sum()
+        if shares.max() > _MASS_POINT_SHARE:
+            # Adding zero turns -0.0 into 0.0.
+            value = np.round(response[ties == shares.argmax()].mean(), 9) + 0.0
+            yield (
+                f"At the quantile {tau:g}, rows with {label} = {value:g} carry "
+                f"{shares.max():.0%} of the density. At such a mass point the estimates and "
+                "their errors are not valid. Choose a quantile away from it."
+            )
+
+
+def _response(mean_model: Built, theta: Array) -> tuple[Array, str]:
+    """The equation's left side, as its residuals plus its predictions at theta; and its name.
+
+    If the equation is written as a residual alone, its value at zero parameters stands in.
+    """
+    (view,) = mean_model.equations.values()
+    names = mean_model.param_names
+    if not view.predicts:
+        return view.residuals(dict.fromkeys(names, 0.0)), "a response"
+    params = dict(zip(names, mean_model.source.coordinates.to_user(theta)))
+    return view.residuals(params) + view.predict(mean_model.sample.table, params), view.label
+
+
+def _tie_codes(response: Array) -> Array:
+    """An integer code for each row, shared by the rows whose response agrees to nine digits.
+
+    The response is a sum that has the rounding of its terms, so ties need not be exact.
+    """
+    scale = np.quantile(np.abs(response), 0.99)
+    if scale == 0:
+        scale = np.abs(response).max()
+    if scale == 0:
+        scale = 1
+    _, codes = np.unique(np.round(response / scale, 9), return_inverse=True)
+    return codes
+
+
+# Cautions.
+
+
+def cautions(
+    mean_model: Built, search: QuantileSearch, starts: Sequence[QuantileStart]
+) -> Iterator[str]:
+    """For each quantile, the first of three reasons why its tests may not keep their size."""
+    names = mean_model.param_names
+    for start in starts:
+        tau = start.kernel.tau
+        r = search.u(start.theta) / start.kernel.bandwidth
+        try:
+            bias = _smoothing_bias(search, start, r, mean_model.source.coordinates.basis)
+        except np.linalg.LinAlgError:
+            continue  # The fit will say that it found no solution.
+        # A row on the fit counts as one, and others count less as they lie further off.
+        near_rows = float(np.exp(-r * r / 2).sum())
+        tail = min(tau, 1 - tau)
+        tail_rows = tail * search.weight.sum() ** 2 / (search.weight @ search.weight)
+        tail_rows_needed = _TAIL_ROWS + _TAIL_ROWS_PER_PARAMETER * len(names)
+
+        if near_rows < len(names) + _SPARE_NEAR_ROWS:
+            yield (
+                f"At the quantile {tau:g} about {near_rows:.0f} rows lie within the bandwidth, too "
+                "few for the errors. Give a wider bandwidth=, or choose a less extreme quantile."
+            )
+        elif np.nan_to_num(bias).max() > _HARMFUL_BIAS:
+            worst = int(np.nanargmax(bias))
+            yield (
+                f"At the quantile {tau:g}, smoothing moves {names[worst]} by at least "
+                f"{bias[worst]:.1f} standard errors. Give a narrower bandwidth=."
+            )
+        elif tail <= _EXTREME_TAIL and tail_rows < tail_rows_needed:
+            yield (
+                f"The quantile {tau:g} has only about {tail_rows:.0f} effective rows beyond it, "
+                f"for {len(names)} parameters, so tests may reject too often. Choose a less "
+                "extreme quantile."
+            )
+
+
+def _smoothing_bias(search: QuantileSearch, start: QuantileStart, r: Array, basis: Array) -> Array:
+    """A lower bound on how far smoothing moves each of the user's parameters, in standard errors.
+
+    ``r`` is u / h, and ``basis`` maps theta to the user's parameters. Smoothing changes row i's
+    indicator by ``c_i = Phi(r_i) - 1{r_i > 0}``. If a_i is that row's effect on a parameter, the
+    parameter moves by about ``|sum a_i c_i|``. The bound is that, less twice its own noise.
+    """
+    smoothed = search.equation(start.kernel).at(start.theta, ALL)
+    jacobian = search.z.T @ smoothed.slope()
+    row_effects = search.z @ (basis @ np.linalg.pinv(jacobian)).T
+    change = np.sqrt(search.weight) * (scipy.special.ndtr(r) - (r > 0))
+    noise = np.sqrt(change**2 @ row_effects**2)
+    standard_errors = np.sqrt(smoothed.value**2 @ row_effects**2)
+    return (np.abs(change @ row_effects) - 2 * noise) / standard_errors
