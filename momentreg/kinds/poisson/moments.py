@@ -1,7 +1,16 @@
-"""Exponential means whose absorbed effects are solved out at every parameter value.
+"""The moments of an exponential mean whose absorbed effects are solved out at every theta.
 
-The effects make ``sum m w (y - mu)`` zero in each level. P is the projection on the factors under
-the weights ``m w mu``, a tilde marks what it leaves of a column, and ``e = y - mu``.
+The mean of the outcome y is ``mu = exp(eta + x'theta + effects)``, where eta is known. The effects
+are not parameters. At each theta they are chosen to make ``sum m w (y - mu)`` zero in every level,
+for the mass m and the sampling weights w. The formulas here use these symbols::
+
+    e     the residual y - mu
+    P     the least-squares projection on the factors' dummies, with weights m w mu
+    x~    the regressors less their projection, x - P x; likewise z~ for the instruments
+
+The moment rows are ``g_i = w_i z~_i e_i``. With z in place of z~ their total would be the same, but
+their covariance would omit the noise in the effects. As theta changes, the effects follow it. So
+the derivative of mu is ``mu x~``, and that of z~ is ``-P[z~ x~']``.
 """
 
 from __future__ import annotations
@@ -12,135 +21,150 @@ from typing import Any
 
 import numpy as np
 
+from momentreg.kinds.poisson.effects import solve_effects
 from momentreg.moments.protocol import Local, Moments, Shifts
 from momentreg.numerics.absorbing.absorber import Absorber
 from momentreg.numerics.arrays import ALL, Array, gram, reciprocal, scaled
-from momentreg.numerics.runtime.progress import tick
 
-# A Newton step this short leaves an error of about its square.
-_SETTLED, _LONGEST, _STEP = 1e-8, 2.0, 1e-4
-
-
-def sweep(mu: Array, weighted: Array, weight: Array, factors: tuple[Array, ...]) -> None:
-    """Scale the mean, in place, to the ``weighted`` outcome's total in each level of each
-    factor."""
-    for codes in factors:
-        mu *= (np.bincount(codes, weighted) * reciprocal(np.bincount(codes, weight * mu)))[codes]
-
-
-def solve_effects(
-    y: Array, eta: Array, weight: Array, factors: tuple[Array, ...]
-) -> tuple[Array, Absorber] | None:
-    """The mean once the effects are added to ``eta``, and P; None if that overflows.
-
-    A level without weight or without a positive outcome gets a mean of zero.
-    """
-    mu = np.where(weight > 0, np.exp(eta - max(eta.max() - 300, 0)), 0.0)
-    sweep(mu, weight * y, weight, factors)
-    for _ in range(100):
-        tick("absorbed effects")
-        if not np.isfinite(mu).all() or ((mu == 0) & (weight * y > 0)).any():
-            return None
-        absorber = Absorber(factors, weight * mu)
-        if len(factors) == 1:
-            return mu, absorber
-        step = absorber.fitted(((y - mu) * reciprocal(mu))[:, None])[:, 0]
-        # Under some masses a zero is separated, and its mean falls for ever.
-        longest = np.abs(step[(y > 0) & (mu > 0) | (mu > 1e-14)]).max()
-        mu = mu * np.exp(np.clip(step * _LONGEST / max(longest, _LONGEST), -_LONGEST, _LONGEST))
-        if longest < _SETTLED:
-            return mu, absorber
-    return None
+# The step in theta for a curvature by central differences.
+_DIFFERENCE_STEP = 1e-4
 
 
 @dataclass
 class PoissonMoments(Moments):
-    """``g_i = w z~ e``, for ``log mu = eta + x theta + effects``, and y of mean about one.
+    """The moments ``w z~ e`` as a function of theta.
 
-    ``eta`` and ``x`` may hold any effects; the nearer to the solution's, the less is left to solve.
+    Any effects may be added to ``eta`` and ``x`` without changing the model. The nearer they are
+    to those of the solution, the less is left to solve.
+
+    Attributes
+    ----------
+    y : array of n
+        The outcome, scaled to a mean of about one so that tolerances do not depend on its units.
+    eta : array of n
+        The part of log(mu) that does not depend on theta, such as an offset.
+    x : array, n x k
+        The regressors.
+    z : array, n x q, or None
+        The instruments; None if they are the regressors.
+    factors : tuple of arrays
+        For each absorbed factor, the code of each row's level.
+    weight, mass : arrays of n
+        w and m.
     """
 
     y: Array
     eta: Array
     x: Array
     z: Array | None
-    levels: tuple[Array, ...]
+    factors: tuple[Array, ...]
     weight: Array
     mass: Array
-    _last: Any = field(default=None, repr=False, compare=False)
+    # The moments at the latest theta. They are kept because solving the effects is costly.
+    _latest: PoissonLocal | None = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         self.n, self.k = self.x.shape
-        self.q, self.linear = self.k if self.z is None else self.z.shape[1], False
+        self.q = self.k if self.z is None else self.z.shape[1]
+        self.linear = False
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_last": None}
+        """Leave the cache out of a pickle."""
+        return vars(self) | {"_latest": None}
 
     def at(self, theta: Array, block: slice = ALL) -> PoissonLocal:
-        last = self._last
-        if last is None or not np.array_equal(last.theta, theta):
-            last = self._last = PoissonLocal(self, theta.copy())
-        return last
+        local = self._latest
+        if local is None or not np.array_equal(local.theta, theta):
+            local = PoissonLocal(self, theta.copy())
+            self._latest = local
+        return local
 
     def shifted(self, shifts: Shifts) -> Moments:
         return self
 
     def under(self, mass: Array) -> Moments:
-        return replace(self, mass=mass, _last=None)
+        return replace(self, mass=mass, _latest=None)
 
 
 class PoissonLocal(Local):
+    """The moments and their derivatives at one theta. All are NaN if the effects cannot be solved.
+
+    Attributes
+    ----------
+    mu, e : arrays of n
+        The means and the residuals. A row with a mean of zero has dropped out, and its e is zero.
+    absorber : Absorber or None
+        What computes P; None if the effects could not be solved.
+    """
+
     def __init__(self, model: PoissonMoments, theta: Array) -> None:
         # A copy without the cache, so that the two do not keep each other alive.
-        self.model, self.theta = replace(model, _last=None), theta
-        found = solve_effects(
-            model.y, model.eta + model.x @ theta, model.mass * model.weight, model.levels
+        self.model = replace(model, _latest=None)
+        self.theta = theta
+        solved = solve_effects(
+            model.y, model.eta + model.x @ theta, model.mass * model.weight, model.factors
         )
-        self.mu: Array = found[0] if found else np.full(model.n, np.nan)
-        self.absorber: Absorber | None = found[1] if found else None
+        self.mu: Array = np.full(model.n, np.nan) if solved is None else solved.mu
+        self.absorber: Absorber | None = None if solved is None else solved.absorber
         self.e = np.where(self.mu == 0, 0.0, model.y - self.mu)
 
-    def _fitted(self, values: Array) -> Array:
-        return values * np.nan if self.absorber is None else self.absorber.fitted(values)
+    def _projected(self, columns: Array) -> Array:
+        """P times a matrix of n rows."""
+        if self.absorber is None:
+            return columns * np.nan
+        return self.absorber.fitted(columns)
 
     @cached_property
-    def x(self) -> Array:
-        return self.model.x - self._fitted(self.model.x)
+    def x_tilde(self) -> Array:
+        return self.model.x - self._projected(self.model.x)
 
     @cached_property
-    def z(self) -> Array:
-        return self.x if self.model.z is None else self.model.z - self._fitted(self.model.z)
+    def z_tilde(self) -> Array:
+        if self.model.z is None:
+            return self.x_tilde
+        return self.model.z - self._projected(self.model.z)
 
     @cached_property
     def _rows(self) -> Array:
-        return scaled(self.z, self.model.weight * self.e)
+        return scaled(self.z_tilde, self.model.weight * self.e)
 
     def rows(self) -> Array:
         return self._rows
 
     def jacobian(self, weight: Array) -> Array:
-        """``-sum w mu (c + m P[c e / (m mu)]) z~ x~'``, whose second term is zero for c = m."""
+        """The sum ``sum c_i G_i = -sum w mu (c + m P[c e / (m mu)]) z~ x~'``, for ``weight`` c.
+
+        The term with P is zero if c is the mass m, since the effects leave e no total in any level.
+        """
         mass = self.model.mass
+        multiplier = weight
         if not np.array_equal(weight, mass):
             ratio = weight * self.e * reciprocal(mass * self.mu)
-            weight = weight + mass * self._fitted(ratio[:, None])[:, 0]
-        return -self.z.T @ scaled(self.x, weight * self.model.weight * self.mu)
+            multiplier = weight + mass * self._projected(ratio[:, None])[:, 0]
+        return -self.z_tilde.T @ scaled(self.x_tilde, multiplier * self.model.weight * self.mu)
 
     def pull(self, direction: Array) -> Array:
-        """``-w (mu s x~ + e P[s x~])``, for ``s = z~'direction``."""
-        own = scaled(self.x, self.z @ direction)
-        return -scaled(scaled(own, self.mu) + scaled(self._fitted(own), self.e), self.model.weight)
+        """The rows ``G_i'a = -w (mu s x~ + e P[s x~])``, where ``s = z~'a`` for the direction a."""
+        s_x = scaled(self.x_tilde, self.z_tilde @ direction)
+        return -scaled(
+            scaled(s_x, self.mu) + scaled(self._projected(s_x), self.e), self.model.weight
+        )
 
     def curvature(self, weight: Array, direction: Array) -> Array:
-        """``-sum m w mu s x~ x~'`` under the mass; otherwise by differences."""
+        """The Hessian of ``sum c_i g_i'a``, for ``weight`` c and the direction a.
+
+        If c is the mass m, it is ``-sum m w mu s x~ x~'``, where ``s = z~'a``. Otherwise it is
+        found by central differences of the Jacobian.
+        """
         if np.array_equal(weight, self.model.mass):
-            return -gram(self.x, weight * self.model.weight * self.mu * (self.z @ direction))
-        slopes = [
-            [
-                direction @ PoissonLocal(self.model, self.theta + step).jacobian(weight)
-                for step in steps
-            ]
-            for steps in (_STEP * np.eye(self.model.k), -_STEP * np.eye(self.model.k))
-        ]
-        out = (np.array(slopes[0]) - np.array(slopes[1])) / (2 * _STEP)
-        return (out + out.T) / 2
+            s = self.z_tilde @ direction
+            return -gram(self.x_tilde, weight * self.model.weight * self.mu * s)
+
+        def gradient_at(theta: Array) -> Array:
+            return direction @ PoissonLocal(self.model, theta).jacobian(weight)
+
+        moves = _DIFFERENCE_STEP * np.eye(self.model.k)
+        above = np.array([gradient_at(self.theta + move) for move in moves])
+        below = np.array([gradient_at(self.theta - move) for move in moves])
+        hessian = (above - below) / (2 * _DIFFERENCE_STEP)
+        return (hessian + hessian.T) / 2

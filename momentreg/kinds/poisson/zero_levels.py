@@ -1,4 +1,13 @@
-"""Levels whose outcomes are all zero. The fit drops their rows, and their fitted mean is zero."""
+"""Find the new rows for which an exponential mean predicts exactly zero.
+
+A *zero level* is a level of a factor whose outcomes are all zero. The Poisson likelihood rises as
+its effect falls, so the estimate of that effect is minus infinity. The fit drops the level's rows,
+and so knows nothing of it. But a prediction there should be zero, and not unknown as for a level
+that the data never had. This module tells the two apart.
+
+A ``Grouping`` remembers the levels of a term in one table, and gives their codes in another. A
+level that it has not seen gets the code -1.
+"""
 
 from __future__ import annotations
 
@@ -14,44 +23,57 @@ from momentreg.numerics.arrays import Array
 
 
 class ZeroLevels:
-    """The levels, of absorbed factors and of factors among the regressors, that have no positive
-    outcome among the ``selected`` rows and no row in the fit that ``view`` describes.
+    """The zero levels of the absorbed factors, and of the factors among the regressors.
 
-    The likelihood rises as the effect of such a level falls, so its estimate is minus infinity.
+    Attributes
+    ----------
+    view : LinearView
+        The equation, on the rows of the fit.
+    before_dropping : Table
+        Those rows, together with the ones that were dropped as zeros or singletons.
     """
 
-    def __init__(self, view: LinearView, selected: Table) -> None:
+    def __init__(self, view: LinearView, before_dropping: Table) -> None:
         self.view = view
-        self.selected = selected
-
-    def _is_plain_factor(self, term: Term) -> bool:
-        """Whether a regressor is made of labels alone, by no transform that learns from rows."""
-        design = self.view.design
-        if not term or any(design.levels.get(item) is None for item in term):
-            return False
-        return not any(learnt for item in term for learnt in design.states[item].values())
-
-    @cached_property
-    def _by_term(self) -> list[tuple[Grouping, Array]]:
-        """Each term's levels, and which of them are all zero."""
-        spec, selected = self.view.spec, self.selected
-        positive = selected.numbers(spec.response, {}) > 0
-        out = []
-        for term in (*spec.absorb, *filter(self._is_plain_factor, spec.regressors)):
-            grouping = Grouping(selected, term)
-            is_zero = np.bincount(groups(selected, term), positive) == 0
-            is_zero[grouping.codes(self.view.table)] = False
-            out.append((grouping, is_zero))
-        return out
+        self.before_dropping = before_dropping
 
     def rows(self, table: Table) -> Array:
-        """Which rows lie in one of these levels, and have no level that the data lacked."""
+        """A mask of the rows that lie in some zero level, and have no level that is new."""
         in_zero_level = np.zeros(table.n, dtype=bool)
-        if table is self.view.table or self.selected.n == self.view.table.n:
+        fit_rows = self.view.table
+        none_were_dropped = self.before_dropping.n == fit_rows.n
+        if table is fit_rows or none_were_dropped:
             return in_zero_level
-        seen = np.ones(table.n, dtype=bool)
-        for grouping, is_zero in self._by_term:
+
+        all_levels_seen = np.ones(table.n, dtype=bool)
+        for grouping, is_zero_level in self._levels_by_term:
             codes = grouping.codes(table)
-            seen &= codes >= 0
-            in_zero_level |= is_zero[codes]
-        return in_zero_level & seen
+            all_levels_seen &= codes >= 0
+            in_zero_level |= is_zero_level[codes]
+        return in_zero_level & all_levels_seen
+
+    @cached_property
+    def _levels_by_term(self) -> list[tuple[Grouping, Array]]:
+        """For each term that is a factor: its levels, and a mask of those that are zero levels."""
+        spec = self.view.spec
+        table = self.before_dropping
+        positive = table.numbers(spec.response, {}) > 0
+        levels_by_term = []
+        for term in (*spec.absorb, *filter(self._is_plain_factor, spec.regressors)):
+            grouping = Grouping(table, term)
+            is_zero_level = np.bincount(groups(table, term), positive) == 0
+            # A level that still has rows in the fit gets the fit's own prediction.
+            is_zero_level[grouping.codes(self.view.table)] = False
+            levels_by_term.append((grouping, is_zero_level))
+        return levels_by_term
+
+    def _is_plain_factor(self, term: Term) -> bool:
+        """Whether a regressor multiplies factors alone, none of which depends on the other rows.
+
+        The design has ``levels`` for each expression that is a factor, and in ``states`` whatever
+        an expression learnt from the sample, such as the mean in ``scale(x)``.
+        """
+        design = self.view.design
+        if not term or any(design.levels.get(expression) is None for expression in term):
+            return False
+        return not any(any(design.states[expression].values()) for expression in term)
