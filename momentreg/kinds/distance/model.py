@@ -1,4 +1,13 @@
-"""Call a user's model for its moments, as seldom as possible, and check what it returns."""
+"""Call the user's model in ``Model.from_moments``, as seldom as possible, and differentiate it.
+
+The model is a Python function mu(theta), which predicts q moments from k parameters. One call may
+run a simulation that takes seconds, so its values are cached. They have r rows: one that serves all
+observations, or one for each.
+
+Its derivatives come from the user's ``jacobian`` function or from finite differences. For a smooth
+model, ``numerics.differences`` chooses small steps. A model that *jumps*, as a share of simulated
+choices does, is flat over small steps. It is differenced over fixed, wide ones.
+"""
 
 from __future__ import annotations
 
@@ -11,184 +20,230 @@ import pandas as pd
 
 from momentreg.checks import listing
 from momentreg.errors import DataError
-from momentreg.kinds.distance.data import flattened
+from momentreg.kinds.distance.output import OutputReader
 from momentreg.moments.nonlinear.jumps import jumps_on, path_of
 from momentreg.numerics import differences
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.newton import Box
 from momentreg.numerics.runtime.progress import tick
 
-_KEPT_CELLS = 2_000_000
+# The cache is emptied once it holds this many numbers. A small entry counts as the second figure.
+_MOST_CACHED_NUMBERS = 2_000_000
+_LEAST_ENTRY_SIZE = 200
 
 
 def frozen(draws: Any) -> Any:
-    """The draws with read-only copies of their arrays, so that no call can change the next's."""
+    """A copy of a simulation's random draws, whose arrays are read-only.
+
+    No call of the model can then change them for the next. Plain dicts, lists and tuples are
+    searched for arrays, pandas objects are only copied, and anything else is kept as it is.
+    """
     if isinstance(draws, np.ndarray):
-        draws = draws.copy()
-        draws.flags.writeable = False
-    elif isinstance(draws, pd.DataFrame | pd.Series):
+        read_only = draws.copy()
+        read_only.flags.writeable = False
+        return read_only
+    if isinstance(draws, pd.DataFrame | pd.Series):
         return draws.copy()
-    elif type(draws) is dict:
+    if type(draws) is dict:
         return {key: frozen(value) for key, value in draws.items()}
-    elif type(draws) in (list, tuple):
+    if type(draws) in (list, tuple):
         return type(draws)(map(frozen, draws))
     return draws
 
 
-@dataclass
+@dataclass(kw_only=True)
 class UserModel:
-    """``arguments`` follow theta in each call. ``rows`` picks the sample from a row per
-    observation.
+    """The function mu(theta) with its derivatives. Here theta is the user's own parameters.
 
-    ``steps`` are first guesses for differences or, if it ``jumps``, the exact ones. ``spread`` is
-    the standard deviation of each of the data's columns.
+    Attributes
+    ----------
+    function, jacobian
+        The user's function, and the one for its derivatives or None.
+    extra_arguments : tuple
+        What follows theta in each call: the random draws, or nothing.
+    reader : OutputReader
+        It checks what the two functions return, and makes arrays of it.
+    jumps : bool
+        Whether the user said that the model jumps, by giving ``step=``.
+    steps : array of k
+        The steps for differences. They are exact if the model jumps, and otherwise first guesses.
+    bounds : Box
+        The bounds on theta, which may be infinite.
+    data_std : array of q
+        The standard deviation of each of the data's columns, as a scale for its moment.
     """
 
     function: Callable[..., Any]
     jacobian: Callable[..., Any] | None
-    arguments: tuple[Any, ...] = field(repr=False)
-    names: list[str]
-    size: int
-    rows: Array | None
-    steps: Array
+    extra_arguments: tuple[Any, ...] = field(repr=False)
+    reader: OutputReader
     jumps: bool
-    lower: Array
-    upper: Array
-    spread: Array
-    index: Any = field(default=None, repr=False)
-    known: dict[bytes, Array] = field(default_factory=dict, repr=False)
+    steps: Array
+    bounds: Box
+    data_std: Array
+    _cache: dict[bytes, Array] = field(default_factory=dict, repr=False)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"known": {}}
+        """Leave the cache out of a pickle."""
+        return vars(self) | {"_cache": {}}
 
-    def evaluate(self, theta: Array) -> Array:
-        tick("calls of the model")
-        output, q = self.function(theta.copy(), *self.arguments), len(self.names)
-        if isinstance(output, Mapping) and not self.size and self.names[0] not in output:
-            output = flattened(output)
-        if isinstance(output, Mapping | pd.Series | pd.DataFrame):
-            self._check_rows(output)
-            output = self._in_order(output)
-        try:
-            values = np.array(output, dtype=float)
-        except (TypeError, ValueError):
-            raise DataError(f"The model must return {q} numbers, its moments.") from None
-        if values.size == q and values.ndim < 2:
-            return values.reshape(1, q)
-        if values.shape != (self.size, q):
-            raise DataError(
-                f"The model returned shape {values.shape} at {theta}. It must return {q} moments"
-                + f", or a row of them for each of the {self.size:,} observations" * bool(self.size)
-                + "."
-            )
-        return values if self.rows is None else values[self.rows]
-
-    def _check_rows(self, output: Any) -> None:
-        """Either reading of another order of the data's labels may be the one that was meant."""
-        for own in output.values() if isinstance(output, Mapping) else [output]:
-            index = getattr(own, "index", None)
-            if not isinstance(index, pd.Index) or self.index is None or len(index) != self.size:
-                continue
-            if not index.equals(self.index) and index.isin(self.index).all():
-                raise DataError(
-                    "The model's rows have the data's index in another order. Give them the same "
-                    "index, or return an array in the data's order."
-                )
-
-    def _in_order(self, output: Any) -> Any:
-        own = output.index if isinstance(output, pd.Series) else output
-        labels = {str(label): label for label in own}
-        if not labels.keys() & set(self.names) and list(labels.values()) == list(
-            range(len(labels))
-        ):
-            return output
-        if absent := [name for name in self.names if name not in labels]:
-            raise DataError(
-                f"The model returns no moment {listing(map(repr, absent))}, only "
-                f"{listing(labels)}. Use the data's names."
-            )
-        return np.transpose([output[labels[name]] for name in self.names])
+    # Values.
 
     def __call__(self, theta: Array) -> Array:
+        """The r x q values of mu, from the cache if they are there."""
         key = theta.tobytes()
-        if (found := self.known.get(key)) is None:
-            found = self.evaluate(theta)
-            if len(self.known) * max(found.size, 200) > _KEPT_CELLS:
-                self.known.clear()
-            self.known[key] = found
-        return found
+        values = self._cache.get(key)
+        if values is None:
+            values = self._evaluate(theta)
+            if len(self._cache) * max(values.size, _LEAST_ENTRY_SIZE) > _MOST_CACHED_NUMBERS:
+                self._cache.clear()
+            self._cache[key] = values
+        return values
+
+    def _evaluate(self, theta: Array) -> Array:
+        """The r x q values of mu, from a new call of the user's function."""
+        tick("calls of the model")
+        return self.reader.moments(self.function(theta.copy(), *self.extra_arguments), theta)
+
+    def is_by_row(self, theta: Array) -> bool:
+        """Whether the model returns a row for each observation."""
+        return len(self(theta)) > 1
+
+    # The first calls.
+
+    def prepare(self, start: Array, params: Mapping[str, float]) -> None:
+        """Check the model at the starting values, and choose the steps if it is smooth.
+
+        ``params`` has the user's names and starting values, for messages.
+        """
+        values = self(start)
+        if not np.isfinite(values).all():
+            not_finite = np.array(self.reader.names)[~np.isfinite(values).all(axis=0)]
+            raise DataError(
+                f"The model's {listing(not_finite)} is not finite at the starting values {params}. "
+                "Give others."
+            )
+        if not np.allclose(values, self._evaluate(start), rtol=1e-12, atol=0):
+            raise DataError(
+                "Two calls of the model at the same parameters differ. Draw its shocks once, "
+                "outside it, and pass them as draws=."
+            )
+        if not self.jumps:
+            self._calibrate_steps(start)
+        if self.jacobian is not None:
+            self._check_jacobian(start, values, list(params))
+
+    def _calibrate_steps(self, theta: Array) -> None:
+        """Keep the steps that work at theta, so that later differences need no search."""
+        steps = []
+        for (slopes, step), guess in zip(self._slopes_and_steps(theta), self.steps):
+            # A parameter that moves nothing here says nothing about its step.
+            steps.append(abs(step) if slopes.any() else guess)
+        self.steps = np.array(steps)
+
+    def _check_jacobian(self, theta: Array, values: Array, param_names: list[str]) -> None:
+        """Compare the user's derivatives with differences, at a theta where mu has ``values``."""
+        given = self.slopes(theta).mean(axis=0)
+        numerical = self._differenced_slopes(theta).mean(axis=0)
+        # Allow for a small relative error, for the rounding of mu over the step, and for an error
+        # that is negligible beside the parameter's largest derivative.
+        tolerance = (
+            1e-4 * np.abs(numerical)
+            + 1e-9 * np.abs(values).mean(axis=0)[:, None] / self.steps
+            + 1e-8 * np.abs(numerical).max(axis=0)
+        )
+        is_wrong = (np.abs(given - numerical) > tolerance).any(axis=0)
+        if is_wrong.any():
+            raise DataError(
+                "The jacobian function disagrees with finite differences of the model in "
+                f"{listing(np.array(param_names)[is_wrong])}. Correct it, or leave it out."
+            )
+
+    # Derivatives.
 
     def slopes(self, theta: Array) -> Array:
+        """The r x q x k derivatives of mu."""
         if self.jacobian is None:
-            return self.differences(theta)
-        values, shape = (
-            np.array(self.jacobian(theta.copy(), *self.arguments), dtype=float),
-            (len(self.names), len(theta)),
-        )
-        if values.shape != (shape if len(self(theta)) == 1 else (self.size, *shape)):
-            raise DataError(
-                f"The jacobian function returned shape {values.shape}. It must return the "
-                f"derivatives of the model's output, with the {len(theta)} parameters last."
-            )
-        return (
-            values[None] if values.ndim == 2 else values if self.rows is None else values[self.rows]
-        )
+            return self._differenced_slopes(theta)
+        values = np.array(self.jacobian(theta.copy(), *self.extra_arguments), dtype=float)
+        return self.reader.slopes(values, len(theta), by_row=self.is_by_row(theta))
 
-    def differences(self, theta: Array) -> Array:
-        if not self.jumps:
-            return np.stack([rows for rows, _ in self._slopes_and_steps(theta)], axis=2)
-        columns = []
-        for j, move in enumerate(np.diag(self.steps)):
-            # One-sided where a bound is in the way; shorter if both are.
-            up, down = theta + move, theta - move
-            if (up[j] > self.upper[j]) != (down[j] < self.lower[j]):
-                up, down = (theta, down) if up[j] > self.upper[j] else (up, theta)
-            up, down = (np.clip(x, self.lower, self.upper) for x in (up, down))
-            columns.append((self(up) - self(down)) / (up[j] - down[j]))
-        return np.stack(columns, axis=2)
+    def _differenced_slopes(self, theta: Array) -> Array:
+        """The r x q x k derivatives of mu, by finite differences."""
+        if self.jumps:
+            by_parameter = [self._wide_difference(theta, j) for j in range(len(theta))]
+        else:
+            by_parameter = [slopes for slopes, _ in self._slopes_and_steps(theta)]
+        return np.stack(by_parameter, axis=2)
 
     def _slopes_and_steps(self, theta: Array) -> list[tuple[Array, float]]:
-        return [differences.slope(self, theta, self(theta), j, h) for j, h in enumerate(self.steps)]
+        """For each parameter of a smooth model, the r x q derivatives and the step they took."""
+        return [
+            differences.slope(self, theta, self(theta), j, guess)
+            for j, guess in enumerate(self.steps)
+        ]
 
-    def uneven(self, theta: Array, errors: Array, spread: Array) -> tuple[Array, Array]:
-        """The moments whose derivatives miss their change over two standard errors each way, by
-        more than half of it and than their own ``spread``; and those of them that have none.
+    def _wide_difference(self, theta: Array, j: int) -> Array:
+        """The r x q central difference in parameter j, over its fixed step.
 
-        A smaller miss also counts if the moment is found to jump.
+        It is one-sided where one bound is in the way, and shorter where both are.
         """
-        slopes, flat = self.slopes(theta).mean(axis=0), np.zeros(len(self.names), dtype=bool)
-        missed = flat.copy()
-        for j, move in enumerate(np.diag(2 * np.nan_to_num(errors))):
-            up, down = (np.clip(theta + own, self.lower, self.upper) for own in (move, -move))
-            change, linear = (self(up) - self(down)).mean(axis=0), slopes[:, j] * (up - down)[j]
-            own = np.abs(change - linear) > np.maximum(np.abs(change) / 2, spread)
-            missed, flat = missed | own, flat | (own & (linear == 0))
-            suspect = np.abs(change - linear) > np.maximum(np.abs(change), spread) / 10
-            if not self.jumps and (suspect & ~missed).any():
-                missed |= suspect & self._jumps_along(theta, move)
-        return missed, flat
-
-    def _jumps_along(self, theta: Array, move: Array) -> Array:
-        """Which moments jump between ``theta - move`` and ``theta + move``."""
-        found = np.zeros(len(self.names), dtype=bool)
-        for jump in jumps_on(path_of(self, theta, move, Box(self.lower, self.upper))):
-            found |= jump.columns
-        return found
+        move = np.diag(self.steps)[j]
+        up, down = theta + move, theta - move
+        crosses_upper = up[j] > self.bounds.upper[j]
+        crosses_lower = down[j] < self.bounds.lower[j]
+        if crosses_upper and not crosses_lower:
+            up = theta
+        elif crosses_lower and not crosses_upper:
+            down = theta
+        up, down = self.bounds.clip(up), self.bounds.clip(down)
+        return (self(up) - self(down)) / (up[j] - down[j])
 
     def hessian(self, theta: Array, scalar: Callable[[Array], float]) -> Array:
+        """The k x k Hessian of ``scalar(mu(theta))``, by differences; zero if the model jumps."""
         if self.jumps:
-            return np.zeros((len(theta),) * 2)
+            return np.zeros((len(theta), len(theta)))
         if self.jacobian is None:
-            slopes = self._slopes_and_steps(theta)
+            slopes_and_steps = self._slopes_and_steps(theta)
         else:
             guesses = np.maximum(self.steps, 1e-7 * np.abs(theta))
-            slopes = list(zip(np.moveaxis(self.slopes(theta), 2, 0), guesses))
-        steps = differences.hessian_steps(self, theta, slopes, self.spread)
-        return differences.hessian(lambda x: scalar(self(x)), theta, steps)
+            by_parameter = np.moveaxis(self.slopes(theta), 2, 0)
+            slopes_and_steps = list(zip(by_parameter, guesses))
+        steps = differences.hessian_steps(self, theta, slopes_and_steps, self.data_std)
+        return differences.hessian(lambda point: scalar(self(point)), theta, steps)
 
-    def calibrate(self, theta: Array) -> None:
-        """Find good steps for a smooth model, so that later differences need no search."""
-        found = self._slopes_and_steps(theta)
-        self.steps = np.array(
-            [abs(new) if rows.any() else h for (rows, new), h in zip(found, self.steps)]
-        )
+    # Whether the derivatives can be trusted at an estimate.
+
+    def uneven(self, theta: Array, errors: Array, spread: Array) -> tuple[Array, Array]:
+        """Masks of the moments that are far from linear near theta, and of the flat ones of those.
+
+        Each parameter in turn moves by two of its standard ``errors`` each way. A moment is far
+        from linear if its derivative misses its change by more than half of that change, and by
+        more than its ``spread``, the standard error of the data moment. A smaller miss also counts
+        if the moment is found to jump. It is flat if it has a large miss and a derivative of zero.
+        """
+        slopes = self.slopes(theta).mean(axis=0)
+        is_uneven = np.zeros(len(slopes), dtype=bool)
+        is_flat = np.zeros(len(slopes), dtype=bool)
+        for j, move in enumerate(np.diag(2 * np.nan_to_num(errors))):
+            up, down = self.bounds.clip(theta + move), self.bounds.clip(theta - move)
+            change = (self(up) - self(down)).mean(axis=0)
+            predicted = slopes[:, j] * (up[j] - down[j])
+            miss = np.abs(change - predicted)
+
+            is_large = miss > np.maximum(np.abs(change) / 2, spread)
+            is_uneven |= is_large
+            is_flat |= is_large & (predicted == 0)
+
+            # The search for a jump takes many calls, so it runs only if it could add a moment.
+            is_suspect = miss > np.maximum(np.abs(change), spread) / 10
+            if not self.jumps and (is_suspect & ~is_uneven).any():
+                is_uneven |= is_suspect & self._jumps_along(theta, move)
+        return is_uneven, is_flat
+
+    def _jumps_along(self, theta: Array, move: Array) -> Array:
+        """A mask of the moments that are found to jump on the line through theta along ``move``."""
+        has_jump = np.zeros(len(self.reader.names), dtype=bool)
+        for jump in jumps_on(path_of(self, theta, move, self.bounds)):
+            has_jump |= jump.columns
+        return has_jump

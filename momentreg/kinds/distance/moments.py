@@ -1,9 +1,22 @@
-"""Data moments less a model's, where only the model's are ever differenced."""
+"""The moment rows of minimum distance: the data, less what a model predicts for them.
+
+The user gives rows d_i whose means are q moments of the data, and a model mu(theta) for those
+moments. With sampling weights w_i, the rows take one of two forms:
+
+- If the model gives a row for each observation, ``g_i = w_i (d_i - mu_i(theta))``.
+- If it gives one vector, ``g_i = dbar + (d_i - dbar) w_i / mean(w) - mu(theta)``, where dbar is the
+  weighted mean of the d_i. The part before mu is the *linearised* data. It is just d_i if there are
+  no weights.
+
+Only the model depends on theta. So derivatives are those of mu alone, and the n rows of the data
+are never differenced.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,111 +25,156 @@ from momentreg.moments.separable import ModelMoments
 from momentreg.numerics.arrays import ALL, Array, scaled
 
 
+class _Centred(NamedTuple):
+    """The n weights ``w / mean(w)``, the q means dbar, and the n x q rows ``d - dbar``."""
+
+    relative_weight: Array
+    mean: Array
+    deviations: Array
+
+
 @dataclass(frozen=True)
 class WeightedMeans:
-    """The means of some ``rows`` under sampling weights. Each is a ratio of two sums."""
+    """The means dbar of the n x q data ``rows``, under n sampling weights and any mass.
+
+    The linearised data depend on dbar and on mean(w). Those q + 1 numbers are estimated from the
+    same sample, so they are the moments' pilot estimate.
+    """
 
     rows: Array
     weight: Array
 
     def linearised(self, mass: Array) -> Array:
-        """The rows ``mean + (row_i - mean) w_i / mean(w)``, where each mean is under the mass.
+        """The n x q rows ``dbar + (d_i - dbar) w_i / mean(w)``, where each mean is under the mass.
 
-        Their plain mean is the weighted mean, and their variance is that of the ratio.
+        Their plain mean is dbar. Their variance gives that of dbar, as a ratio of two sums.
         """
-        weight, mean, deviations = self._pieces(mass)
-        return scaled(deviations, weight) + mean
-
-    def _pieces(self, mass: Array) -> tuple[Array, Array, Array]:
-        """The weights over their mean, the weighted means, and the rows less those means."""
-        weight = self.weight * (mass.sum() / (mass @ self.weight))
-        mean = (mass * weight) @ self.rows / mass.sum()
-        # A constant's deviations are rounding, which would pass for a tiny variance.
-        varies = np.ptp(self.rows[mass > 0], axis=0) > 0
-        return weight, mean, (self.rows - mean) * varies
+        relative_weight, mean, deviations = self._centred(mass)
+        return scaled(deviations, relative_weight) + mean
 
     def influence(self, mass: Array) -> Array:
-        """The derivative in each row's mass of the weighted means, and then of log(mean(w))."""
-        weight, _, deviations = self._pieces(mass)
-        return np.column_stack([scaled(deviations, weight), weight - 1]) / mass.sum()
+        """The n x (q + 1) derivatives in each row's mass: of dbar, and last of log(mean(w))."""
+        relative_weight, _, deviations = self._centred(mass)
+        on_means = scaled(deviations, relative_weight)
+        return np.column_stack([on_means, relative_weight - 1]) / mass.sum()
 
     def moved(self, mass: Array, move: Array) -> Array:
-        """The linearised rows after the quantities of ``influence`` have changed by ``move``."""
-        weight, mean, deviations = self._pieces(mass)
-        return scaled(deviations - move[:-1], weight * np.exp(-move[-1])) + mean + move[:-1]
+        """The linearised rows after dbar and log(mean(w)) have changed by the q + 1 of ``move``."""
+        relative_weight, mean, deviations = self._centred(mass)
+        mean_move, log_weight_move = move[:-1], move[-1]
+        new_weight = relative_weight * np.exp(-log_weight_move)
+        return scaled(deviations - mean_move, new_weight) + mean + mean_move
+
+    def _centred(self, mass: Array) -> _Centred:
+        """Centre the rows on their weighted means, under a mass."""
+        relative_weight = self.weight * (mass.sum() / (mass @ self.weight))
+        mean = (mass * relative_weight) @ self.rows / mass.sum()
+        # A constant's deviations are rounding, which would pass for a tiny variance.
+        varies = np.ptp(self.rows[mass > 0], axis=0) > 0
+        return _Centred(relative_weight, mean, (self.rows - mean) * varies)
 
 
 @dataclass
 class DistanceMoments(Moments):
-    """``g_i = data_i - share_i mu_i(theta)``. With no ``model``, the data alone.
+    """The rows ``g_i = data_i - c_i mu_i(theta)``, which covers both forms.
 
-    If the data are the linearised rows of weighted ``means``, each mass gives them anew. Those
-    means are then a pilot estimate, found under ``mass``, or under equal mass if that is None.
+    Attributes
+    ----------
+    data : array, n x q
+        The rows ``w_i d_i`` in the first form, and the linearised data in the second.
+    model : ModelMoments or None
+        The function mu, with its derivatives. None gives the data alone.
+    k : int
+        The number of parameters.
+    model_weight : array of n, or None
+        The multipliers c_i, which are w_i in the first form. None stands for ones.
+    means : WeightedMeans or None
+        If the data are linearised with sampling weights, what makes them anew under another mass.
+    mass : array of n, or None
+        The mass under which they were made. None stands for ones.
     """
 
     data: Array
     model: ModelMoments | None
     k: int
-    share: Array | None = None
+    model_weight: Array | None = None
     means: WeightedMeans | None = None
     mass: Array | None = None
 
     def __post_init__(self) -> None:
-        (self.n, self.q), self.linear = self.data.shape, False
+        self.n, self.q = self.data.shape
+        self.linear = False
 
     def at(self, theta: Array, block: slice = ALL) -> Local:
         return _DistanceLocal(self, theta)
-
-    def shifted(self, shifts: Shifts) -> Moments:
-        if self.means is None or PILOT not in shifts:
-            return self
-        return replace(self, data=self.means.moved(self._mass, shifts[PILOT]))
-
-    def pilot_influence(self) -> Array | None:
-        return None if self.means is None else self.means.influence(self._mass)
-
-    @property
-    def _mass(self) -> Array:
-        return np.ones(self.n) if self.mass is None else self.mass
 
     def under(self, mass: Array) -> Moments:
         if self.means is None:
             return self
         return replace(self, data=self.means.linearised(mass), mass=mass)
 
+    def shifted(self, shifts: Shifts) -> Moments:
+        if self.means is None or PILOT not in shifts:
+            return self
+        return replace(self, data=self.means.moved(self._mass_or_ones(), shifts[PILOT]))
+
+    def pilot_influence(self) -> Array | None:
+        if self.means is None:
+            return None
+        return self.means.influence(self._mass_or_ones())
+
+    def _mass_or_ones(self) -> Array:
+        return np.ones(self.n) if self.mass is None else self.mass
+
 
 class _DistanceLocal(Local):
-    def __init__(self, owner: DistanceMoments, theta: Array) -> None:
-        self.owner, self.model, self.theta = owner, owner.model, theta.copy()
-        self.share = np.ones(owner.n) if owner.share is None else owner.share
+    """The moments at one theta, where ``G_i = -c_i dmu_i/dtheta'``.
+
+    The model's arrays have r rows: one that serves all observations, or one for each.
+    """
+
+    def __init__(self, moments: DistanceMoments, theta: Array) -> None:
+        self.moments = moments
+        self.model = moments.model
+        self.theta = theta.copy()
+        self.c = np.ones(moments.n) if moments.model_weight is None else moments.model_weight
 
     @cached_property
     def _rows(self) -> Array:
         if self.model is None:
-            return self.owner.data
-        return self.owner.data - self.share[:, None] * self.model(self.theta)
+            return self.moments.data
+        return self.moments.data - self.c[:, None] * self.model(self.theta)
 
     @cached_property
     def _slopes(self) -> Array:
+        """The r x q x k derivatives of mu."""
         if self.model is None:
-            return np.zeros((1, self.owner.q, self.owner.k))
+            return np.zeros((1, self.moments.q, self.moments.k))
         return self.model.slopes(self.theta)
 
-    def _by_row(self, weight: Array, rows: int) -> Array:
-        return weight * self.share if rows > 1 else np.array([weight @ self.share])
+    def _weight_by_model_row(self, weight: Array, r: int) -> Array:
+        """The weight of each of the model's r rows in the sum of ``weight[i] c_i mu_i``."""
+        if r == 1:
+            return np.array([weight @ self.c])
+        return weight * self.c
 
     def rows(self) -> Array:
         return self._rows
 
     def jacobian(self, weight: Array) -> Array:
-        return -np.tensordot(self._by_row(weight, len(self._slopes)), self._slopes, 1)
+        row_weight = self._weight_by_model_row(weight, len(self._slopes))
+        return -np.tensordot(row_weight, self._slopes, 1)
 
     def pull(self, direction: Array) -> Array:
-        return -self.share[:, None] * (direction @ self._slopes)
+        return -self.c[:, None] * (direction @ self._slopes)
 
     def curvature(self, weight: Array, direction: Array) -> Array:
-        if self.model is None or not (weight.any() and direction.any()):
-            return np.zeros((self.owner.k,) * 2)
-        centre = self.model(self.theta)
-        own = self._by_row(weight, len(centre))
-        return -self.model.hessian(self.theta, lambda mu: float(own @ (mu - centre) @ direction))
+        if self.model is None or not weight.any() or not direction.any():
+            return np.zeros((self.moments.k, self.moments.k))
+        mu_here = self.model(self.theta)
+        row_weight = self._weight_by_model_row(weight, len(mu_here))
+
+        def weighted_change(mu: Array) -> float:
+            return float(row_weight @ (mu - mu_here) @ direction)
+
+        return -self.model.hessian(self.theta, weighted_change)

@@ -1,11 +1,26 @@
-"""A model for some moments of the data."""
+"""Build a minimum-distance model, from the arguments of ``Model.from_moments`` to its moments.
+
+The user gives q moments of the data, and a function mu(theta) that predicts them from k parameters.
+The model's moments are the first less the second. There are a few variations:
+
+- The data moments are the means of rows, or a *published* vector with its covariance. Such a vector
+  is turned into artificial rows, on which only plain GMM has a meaning.
+- The function returns one vector, or works *by row*: it returns one for each observation.
+- It is *simulated*, from random draws that stay fixed. With S simulated observations for each real
+  one, their noise multiplies every variance by ``1 + 1 / S``.
+- It *jumps*, as a share of simulated choices does. The user says so with ``step=``, and it is then
+  differenced over those wide steps.
+
+The parameters and moments are not rescaled, so theta is the user's own parameters.
+"""
 
 from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -14,30 +29,34 @@ from momentreg.checks import choice, listing, number, several
 from momentreg.data.frames import own_copy
 from momentreg.data.sample import Sample, select
 from momentreg.data.table import Table
-from momentreg.errors import DataError, IdentificationError, NotApplicableError, OptionError
+from momentreg.errors import IdentificationError, NotApplicableError, OptionError
 from momentreg.formula.expressions import Expression
+from momentreg.kinds.distance import messages
 from momentreg.kinds.distance.data import read_moments
 from momentreg.kinds.distance.model import UserModel, frozen
 from momentreg.kinds.distance.moments import DistanceMoments, WeightedMeans
+from momentreg.kinds.distance.output import OutputReader
 from momentreg.models import preparation
 from momentreg.models.built import Built
-from momentreg.models.features import Advice, Feature
 from momentreg.models.formula_arguments import Bounds
 from momentreg.models.recipe import Recipe
 from momentreg.moments.coordinates import Coordinates
 from momentreg.moments.separable import Separable
 from momentreg.moments.source import Source
 from momentreg.numerics.arrays import Array, scaled
+from momentreg.numerics.newton import Box
 
-_JUMPS = "If the model jumps, as simulated choices do, pass step='auto' or smooth the indicator."
-_LOCAL = "Try step='auto', more simulations, or bounds= with multistart=."
-_NO_ROWS = "A published vector of moments has no rows, which this needs. Pass the rows themselves"
-_ROUNDS = 3
+# step="auto" starts with steps of this share of each starting value, or of one if that is larger.
+_AUTO_STEP_SHARE = 0.1
+# It then fits again this many times, each with steps of two standard errors from the fit before.
+_AUTO_REFITS = 2
+# For a smooth model, the first guess at a step is this share of the starting value.
+_SMOOTH_STEP_SHARE = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True)
 class DistanceArguments:
-    """The arguments of ``Model.from_moments``, not yet checked. It documents each one."""
+    """The arguments of ``Model.from_moments``, not yet checked. That method documents each one."""
 
     model: Callable[..., Any]
     moments: Any
@@ -54,238 +73,322 @@ class DistanceArguments:
 
 
 class DistanceRecipe(Recipe):
-    """The user's model and the moments of the data that it should match, checked."""
+    """The user's function and the moments of the data that it should match, checked.
+
+    Attributes
+    ----------
+    function, jacobian
+        The user's function, and the one for its derivatives or None.
+    extra_arguments : tuple
+        What follows theta in each call of them: the random draws, or nothing.
+    params : dict
+        The user's starting values, by name.
+    start : array of k
+        Where the search starts: at those values, or at the last estimate under ``step="auto"``.
+    table : Table
+        The rows whose means are the data moments.
+    moment_names : list of str
+        The columns of the table that are moments.
+    published : bool
+        Whether the rows are artificial.
+    data_index
+        The labels of the user's rows, or None.
+    cautions : tuple of str
+        Those of the fitted result that supplied the data moments, if one did.
+    steps : array of k, or None
+        The wide steps of a model that jumps.
+    rounds : int
+        How many more times the model is to be fitted and ``refined`` before the final fit.
+    simulations, weights, bounds
+        The arguments of those names.
+    """
 
     def __init__(self, arguments: DistanceArguments) -> None:
-        self.function, self.jacobian = arguments.model, arguments.jacobian
-        if not callable(self.function) or not (self.jacobian is None or callable(self.jacobian)):
-            raise OptionError("model and jacobian must be functions of theta, and of any draws.")
-        self.params = preparation.starting_values(arguments.params)
-        if not self.params:
-            raise OptionError("params must name at least one parameter, as in {'a': 0.0}.")
+        _check_functions(arguments)
+        self.function = arguments.model
+        self.jacobian = arguments.jacobian
+        self.params = _checked_params(arguments.params)
+        self.start = np.array(list(self.params.values()))
+
         rows, self.published = read_moments(arguments.moments, arguments.cov)
-        about_rows = {
-            "weights": arguments.weights,
-            "entity": arguments.entity,
-            "time": arguments.time,
-        }
-        for name, value in about_rows.items():
-            if self.published and value is not None:
-                raise NotApplicableError(f"{_NO_ROWS}, or leave out {name}=.")
-        self.index = None if self.published else getattr(rows, "index", None)
-        inherited = getattr(arguments.moments, "cautions", ()) if self.published else ()
-        self.cautions = tuple(f"In the fit that gave the moments: {text}" for text in inherited)
+        if self.published:
+            _refuse_row_options(arguments)
+        self.data_index = None if self.published else getattr(rows, "index", None)
+        self.cautions = _inherited_cautions(arguments.moments) if self.published else ()
         self.table = Table(rows, arguments.entity, arguments.time)
-        roles = [value for value in about_rows.values() if isinstance(value, str)]
-        self.names = [name for name in self.table.frame.names if name not in roles]
-        self.weights, self.bounds = own_copy(arguments.weights), copy.deepcopy(arguments.bounds)
-        self.arguments = () if arguments.draws is None else (frozen(arguments.draws),)
-        self.simulations = arguments.simulations
-        if self.simulations is not None and self.simulations != math.inf:
-            number(self.simulations, "simulations", 0)
-        self.start, self.rounds = np.array(list(self.params.values())), 0
-        self.steps = self._steps(arguments.step)
+        self.moment_names = _moment_columns(self.table, arguments)
 
-    def _steps(self, step: Any) -> Array | None:
-        if step is None:
-            return None
-        if self.jacobian is not None:
-            raise OptionError("step= is for a model that jumps, which has no jacobian=. Give one.")
-        if isinstance(step, str):
-            choice(step, ("auto",), "step")
-            self.rounds = _ROUNDS - 1
-            return 0.1 * np.maximum(np.abs(self.start), 1.0)
-        if hasattr(step, "items") and set(step.keys()) == set(self.params):
-            step = [step[name] for name in self.params]
-        sizes = [] if hasattr(step, "items") else several(step)
-        if len(sizes) not in (1, len(self.params)):
-            raise OptionError(f"step is 'auto', or a size for each of {listing(self.params)}.")
-        return np.array([number(size, "step", 0) for size in sizes]) * np.ones(len(self.params))
+        # Copies, so that the model does not change if the user later changes these objects.
+        self.weights = own_copy(arguments.weights)
+        self.bounds = copy.deepcopy(arguments.bounds)
+        self.extra_arguments = () if arguments.draws is None else (frozen(arguments.draws),)
 
-    def method_defaults(self, covariance_chosen: bool) -> dict[str, Any]:
-        return {"center": True, "weight_matrix": "diagonal"}
+        self.simulations = _checked_simulations(arguments.simulations)
+        self.steps = _checked_steps(arguments, list(self.params), self.start)
+        self.rounds = _AUTO_REFITS if isinstance(arguments.step, str) else 0
 
-    def check_method(self, method: str, on_units: bool, center: bool) -> None:
-        if self.steps is not None and method not in ("onestep", "gmm"):
-            raise NotApplicableError(
-                f"With step=, the methods are 'onestep' and 'gmm', not {method!r}."
-            )
-        if self.published and (on_units or not center):
-            raise NotApplicableError(f"{_NO_ROWS}, or use 'gmm' or 'onestep' with center=True.")
+    @property
+    def jumps(self) -> bool:
+        return self.steps is not None
 
-    def refined(self, params: Array, errors: Array) -> Recipe:
-        """The next round starts at this estimate, with steps of two standard errors."""
-        assert self.steps is not None
-        out = copy.copy(self)
-        out.steps = np.where(errors > 0, 2 * errors, self.steps)
-        out.start, out.rounds = params, self.rounds - 1
-        return out
+    @property
+    def simulated(self) -> bool:
+        return bool(self.extra_arguments) or self.simulations is not None
 
-    def warnings_at(
-        self, built: Built, params: Array, errors: Callable[[], Array]
-    ) -> tuple[str, ...]:
-        """A share among smooth moments has no small difference, yet the search converges."""
-        moments, distance = built.source.moments, built.source.separable
-        assert distance is not None
-        spread = distance.data.at(params).rows().std(axis=0) / moments.n**0.5
-        with np.errstate(all="ignore"):
-            missed, flat = (
-                np.array(self.names)[own] for own in distance.model.uneven(params, errors(), spread)
-            )
-        cure = _JUMPS if self.steps is None else "Use step='auto', or a wider step."
-        if self.jacobian is not None:
-            cure += " With step=, leave out jacobian=."
-        if len(flat) and (self.arguments or self.simulations or self.steps is not None):
-            raise DataError(
-                f"The model's {listing(flat)} has no derivative at the estimate, yet changes "
-                "within "
-                f"two standard errors, so the errors would be wrong. {cure}"
-            )
-        message = (
-            f"The model's {listing(missed)} is far from linear within two standard errors, so the "
-            f"errors may be wrong. {cure}"
-        )
-        return (message,) * bool(len(missed))
+    # Building.
 
     def build(self, gaps: Mapping[str, Array]) -> Built:
+        param_names = list(self.params)
         with np.errstate(all="ignore"):
-            return self._build(gaps)
+            sample, rows = self._sample_and_rows(gaps)
+            coordinates = preparation.coordinates(
+                np.eye(len(param_names)), param_names, self.bounds, self.params
+            )
+            model = self._user_model(sample, rows, coordinates)
+            model.prepare(self.start, self.params)
+            by_row = model.is_by_row(self.start)
+            source = self._source(model, sample, rows, coordinates, by_row=by_row)
+            self._require_enough_moments()
+            source = preparation.boxed(source)
 
-    def _build(self, gaps: Mapping[str, Array]) -> Built:
-        columns, names = [Expression.column(name) for name in self.names], list(self.params)
+        return Built(
+            source,
+            sample,
+            param_names,
+            self.moment_names,
+            description=messages.description(
+                model,
+                param_names,
+                self.simulations,
+                source.inflation,
+                simulated=self.simulated,
+                by_row=by_row,
+            ),
+            cautions=self.cautions,
+            refusals=messages.refusals(published=self.published, jumps=self.jumps),
+            advice=messages.advice(jumps=self.jumps),
+        )
+
+    def _sample_and_rows(self, gaps: Mapping[str, Array]) -> tuple[Sample, Array]:
+        """Choose the complete rows, and read their n x q values."""
+        columns = [Expression.column(name) for name in self.moment_names]
         sample = select(self.table, {**self.table.gaps(columns), **gaps}, self.weights)
         sample.require_more_rows_than(1, "mean")
-        rows = np.array([sample.table.numbers(column, {}) for column in columns]).T
-        coordinates = preparation.coordinates(np.eye(len(names)), names, self.bounds, self.params)
-        model = self._model(sample, coordinates, rows.std(axis=0))
-        weight, by_row, identity = (
-            sample.weights_or_ones(),
-            len(model(self.start)) > 1,
-            np.eye(len(columns)),
+        return sample, np.array([sample.table.numbers(column, {}) for column in columns]).T
+
+    def _user_model(self, sample: Sample, rows: Array, coordinates: Coordinates) -> UserModel:
+        """Wrap the user's function in an object that caches its values and differentiates it."""
+        steps = self.steps
+        if steps is None:
+            steps = _SMOOTH_STEP_SHARE * np.where(self.start == 0, 1.0, np.abs(self.start))
+        reader = OutputReader(
+            names=self.moment_names,
+            n_data_rows=0 if self.published else len(self.table.frame),
+            sample_rows=sample.table.rows,
+            data_index=self.data_index,
         )
+        return UserModel(
+            function=self.function,
+            jacobian=self.jacobian,
+            extra_arguments=self.extra_arguments,
+            reader=reader,
+            jumps=self.jumps,
+            steps=steps,
+            bounds=Box(coordinates.lower, coordinates.upper),
+            data_std=rows.std(axis=0),
+        )
+
+    def _source(
+        self,
+        model: UserModel,
+        sample: Sample,
+        rows: Array,
+        coordinates: Coordinates,
+        *,
+        by_row: bool,
+    ) -> Source:
+        """The moments of the n x q data ``rows`` less the model, with the two parts also apart."""
+        n, q = rows.shape
+        k = len(self.params)
+        weight = sample.weights_or_ones()
         means = WeightedMeans(rows, weight)
-        data = means.linearised(np.ones(len(rows)))
-        # Without weights the linearised rows are the same under every mass.
-        refitted = None if self.weights is None else means
+        # Rows whose plain mean is the weighted mean of the data. A bootstrap draw must make them
+        # anew, except without weights, when they are the same under every mass.
+        data = means.linearised(np.ones(n))
+        means_to_refit = None if self.weights is None else means
         if by_row:
-            moments = DistanceMoments(scaled(rows, weight), model, len(names), share=weight)
+            moments = DistanceMoments(scaled(rows, weight), model, k, model_weight=weight)
         else:
-            moments = DistanceMoments(data, model, len(names), means=refitted)
-        inflation, spread = self._inflation(by_row), data.std(axis=0)
-        source = Source(
+            moments = DistanceMoments(data, model, k, means=means_to_refit)
+
+        separable = Separable(
+            data=DistanceMoments(data, model=None, k=k, means=means_to_refit),
+            published=self.published,
+            inflation=self._variance_inflation(by_row=by_row),
+            jumps=self.jumps,
+            model=model,
+        )
+        std = data.std(axis=0)
+        return Source(
             moments,
             coordinates,
-            identity,
-            self.start,
-            first_root=np.diag(1 / np.where(spread > 0, spread, 1.0)) / len(rows) ** 0.5,
+            moment_basis=np.eye(q),
+            start=self.start,
+            # Each moment is weighted by its inverse variance, so that its scale does not matter.
+            first_root=np.diag(1 / np.where(std > 0, std, 1.0)) / n**0.5,
             weighted=self.weights is not None,
-            separable=Separable(
-                DistanceMoments(data, None, len(names), means=refitted),
-                self.published,
-                inflation,
-                model.jumps,
-                model,
-            ),
-        )
-        self._require_identified(source)
-        return Built(
-            preparation.boxed(source),
-            sample,
-            names,
-            self.names,
-            description=tuple(self._description(by_row, model)),
-            refusals=self._refusals(),
-            cautions=self.cautions,
-            advice=Advice(on_failure=_LOCAL if model.jumps else _JUMPS),
+            separable=separable,
         )
 
-    def _model(self, sample: Sample, coordinates: Coordinates, spread: Array) -> UserModel:
-        smooth = 1e-4 * np.where(self.start == 0, 1.0, np.abs(self.start))
-        model = UserModel(
-            self.function,
-            self.jacobian,
-            self.arguments,
-            self.names,
-            0 if self.published else len(self.table.frame),
-            sample.table.rows,
-            smooth if self.steps is None else self.steps,
-            self.steps is not None,
-            coordinates.lower,
-            coordinates.upper,
-            spread,
-            self.index,
-        )
-        first = model(self.start)
-        if not np.isfinite(first).all():
-            lost = listing(np.array(self.names)[~np.isfinite(first).all(axis=0)])
-            raise DataError(
-                f"The model's {lost} is not finite at the starting values {self.params}. Give "
-                "others."
-            )
-        if not np.allclose(first, model.evaluate(self.start), rtol=1e-12, atol=0):
-            raise DataError(
-                "Two calls of the model at the same parameters differ. Draw its shocks once, "
-                "outside it, and pass them as draws=."
-            )
-        if not model.jumps:
-            model.calibrate(self.start)
-        if self.jacobian is not None:
-            given, own = (
-                slopes.mean(axis=0)
-                for slopes in (model.slopes(self.start), model.differences(self.start))
-            )
-            slack = 1e-4 * np.abs(own) + 1e-9 * np.abs(first).mean(axis=0)[:, None] / model.steps
-            if (
-                wrong := (np.abs(given - own) > slack + 1e-8 * np.abs(own).max(axis=0)).any(axis=0)
-            ).any():
-                raise DataError(
-                    "The jacobian function disagrees with finite differences of the model in "
-                    f"{listing(np.array(list(self.params))[wrong])}. Correct it, or leave it out."
+    def _variance_inflation(self, *, by_row: bool) -> float:
+        """The multiplier ``1 + 1 / S``, after checking that S is given just where it is needed."""
+        if self.simulations is not None:
+            if by_row:
+                raise OptionError(
+                    "The model returns a row for each observation, so the differences already hold "
+                    "the noise of simulation. Leave out simulations=."
                 )
-        return model
-
-    def _inflation(self, by_row: bool) -> float:
-        if by_row and self.simulations is not None:
-            raise OptionError(
-                "The model returns a row for each observation, so the differences already hold the "
-                "noise of simulation. Leave out simulations=."
-            )
-        if self.arguments and self.simulations is None and not by_row:
+            return 1 + 1 / self.simulations
+        if self.extra_arguments and not by_row:
             raise OptionError(
                 "draws= needs simulations=, the simulated sample's size over the data's. Give "
                 "math.inf if the draws add no noise."
             )
-        return 1 + 1 / (self.simulations or math.inf)
+        return 1.0
 
-    def _require_identified(self, source: Source) -> None:
-        """Differences can cost minutes, so the search itself is left to find any other flaw."""
-        moments = source.moments
-        if moments.q < moments.k:
+    def _require_enough_moments(self) -> None:
+        """Raise an error if there are fewer moments than parameters.
+
+        Derivatives can cost minutes, so any other lack of identification is left to the search.
+        """
+        q, k = len(self.moment_names), len(self.params)
+        if q < k:
             raise IdentificationError(
-                f"The model is under-identified: {moments.k} parameters ({listing(self.params)}) "
-                f"but {moments.q} moment(s). Add moments."
+                f"The model is under-identified: {k} parameters ({listing(self.params)}) "
+                f"but {q} moment(s). Add moments."
             )
 
-    def _description(self, by_row: bool, model: UserModel) -> Iterator[tuple[str, str]]:
-        kind = "simulated moments" if self.arguments or self.simulations else "minimum distance"
-        yield "Model", kind + ", given covariates" * by_row
-        if self.simulations is not None:
-            yield (
-                "Simulations",
-                f"{self.simulations:g}; variances times {self._inflation(False):.4g}",
-            )
-        if model.jumps:
-            yield "Steps", listing(f"{name}: {h:.3g}" for name, h in zip(self.params, model.steps))
+    # Fitting.
 
-    def _refusals(self) -> dict[Feature, str]:
-        out = (
-            {Feature.ROWS: f"{_NO_ROWS}; the only bootstrap here is kind='parametric'."}
-            if self.published
-            else {}
+    def method_defaults(self, covariance_chosen: bool) -> dict[str, Any]:
+        # Centred, the covariance of data less one vector does not depend on theta. The diagonal
+        # weight matrix, unlike the identity, does not depend on the scales of the moments.
+        return {"center": True, "weight_matrix": "diagonal"}
+
+    def check_method(self, method: str, on_units: bool, center: bool) -> None:
+        """Refuse a method that needs a smooth model, or real rows, where these are lacking.
+
+        A method ``on_units`` reweights the observations, as empirical likelihood does.
+        """
+        if self.jumps and method not in ("onestep", "gmm"):
+            raise NotApplicableError(
+                f"With step=, the methods are 'onestep' and 'gmm', not {method!r}."
+            )
+        if self.published and (on_units or not center):
+            raise NotApplicableError(
+                f"{messages.NEEDS_ROWS}, or use 'gmm' or 'onestep' with center=True."
+            )
+
+    def refined(self, params: Array, errors: Array) -> Recipe:
+        """A recipe that starts at this estimate, with steps of two standard errors."""
+        assert self.steps is not None
+        next_round = copy.copy(self)
+        next_round.start = params
+        next_round.steps = np.where(errors > 0, 2 * errors, self.steps)
+        next_round.rounds = self.rounds - 1
+        return next_round
+
+    def warnings_at(
+        self, built: Built, params: Array, errors: Callable[[], Array]
+    ) -> tuple[str, ...]:
+        """Check that each of the model's moments is nearly linear within two standard errors.
+
+        Convergence does not show this. If one moment jumps and the others are smooth, its
+        derivative is zero, yet the search converges on the others.
+        """
+        separable = built.source.separable
+        assert separable is not None
+        data_errors = separable.data.at(params).rows().std(axis=0) / built.source.moments.n**0.5
+        with np.errstate(all="ignore"):
+            is_uneven, is_flat = separable.model.uneven(params, errors(), data_errors)
+        return messages.nonlinearity_warnings(
+            uneven=list(compress(self.moment_names, is_uneven)),
+            flat=list(compress(self.moment_names, is_flat)),
+            simulated=self.simulated,
+            jumps=self.jumps,
+            has_jacobian=self.jacobian is not None,
         )
-        if self.steps is not None:
-            out[Feature.MISSPECIFIED] = (
-                "misspecified=True needs second derivatives, which a model that jumps lacks. Use "
-                "bootstrap(), or smooth the model."
-            )
-        return out
+
+
+# Checking the arguments.
+
+
+def _check_functions(arguments: DistanceArguments) -> None:
+    """Raise an error unless the model, and any ``jacobian``, can be called."""
+    is_bad_jacobian = arguments.jacobian is not None and not callable(arguments.jacobian)
+    if not callable(arguments.model) or is_bad_jacobian:
+        raise OptionError("model and jacobian must be functions of theta, and of any draws.")
+
+
+def _checked_params(params: Any) -> dict[str, float]:
+    """The starting values by name, of which there must be some."""
+    checked = preparation.starting_values(params)
+    if not checked:
+        raise OptionError("params must name at least one parameter, as in {'a': 0.0}.")
+    return checked
+
+
+def _row_options(arguments: DistanceArguments) -> dict[str, Any]:
+    """The arguments that give each row a value, as a vector or as the name of a column."""
+    return {"weights": arguments.weights, "entity": arguments.entity, "time": arguments.time}
+
+
+def _refuse_row_options(arguments: DistanceArguments) -> None:
+    """Refuse weights, an entity or a time, for a published vector that has no rows."""
+    for name, value in _row_options(arguments).items():
+        if value is not None:
+            raise NotApplicableError(f"{messages.NEEDS_ROWS}, or leave out {name}=.")
+
+
+def _moment_columns(table: Table, arguments: DistanceArguments) -> list[str]:
+    """The names of all columns but those that hold the weights, the entity or the time."""
+    taken = [value for value in _row_options(arguments).values() if isinstance(value, str)]
+    return [name for name in table.frame.names if name not in taken]
+
+
+def _inherited_cautions(moments: Any) -> tuple[str, ...]:
+    """The cautions of ``moments``, if it is a fitted result whose estimates are to be matched."""
+    cautions = getattr(moments, "cautions", ())
+    return tuple(f"In the fit that gave the moments: {text}" for text in cautions)
+
+
+def _checked_simulations(simulations: float | None) -> float | None:
+    """The argument ``simulations``, which must be None, positive or infinite."""
+    if simulations is not None and simulations != math.inf:
+        number(simulations, "simulations", 0)
+    return simulations
+
+
+def _checked_steps(arguments: DistanceArguments, names: list[str], start: Array) -> Array | None:
+    """The argument ``step``, as a size for each parameter; None for a smooth model.
+
+    The user gives "auto", one size for all, a list in the parameters' order, or a mapping by name.
+    """
+    step = arguments.step
+    if step is None:
+        return None
+    if arguments.jacobian is not None:
+        raise OptionError("step= is for a model that jumps, which has no jacobian=. Give one.")
+    if isinstance(step, str):
+        choice(step, ("auto",), "step")
+        return _AUTO_STEP_SHARE * np.maximum(np.abs(start), 1.0)
+
+    if not hasattr(step, "items"):
+        sizes = several(step)
+    elif set(step.keys()) == set(names):
+        sizes = [step[name] for name in names]
+    else:
+        sizes = []  # A mapping with other names is refused below.
+    if len(sizes) not in (1, len(names)):
+        raise OptionError(f"step is 'auto', or a size for each of {listing(names)}.")
+    return np.array([number(size, "step", 0) for size in sizes]) * np.ones(len(names))

@@ -1,4 +1,12 @@
-"""What the summary and the cautions say about a fit by minimum distance or simulated moments."""
+"""What the summary and the cautions say about a fit by minimum distance or simulated moments.
+
+Such a fit matches a model's moments to those of the data. The data moments are the means of rows,
+or a *published* vector with a given covariance, which has no rows.
+
+A ``Reporter`` answers the summary's questions about one fit, and ``Figures`` computes the
+diagnostics from which cautions are decided. Both answer for a plain equation. The subclasses here
+override the answers that differ.
+"""
 
 from __future__ import annotations
 
@@ -19,30 +27,47 @@ _RECORDED_COLUMNS = ("data", "model", "difference", "std_error", "statistic", "p
 
 
 class DistanceFigures(Figures):
-    """The diagnostics that the cautions read. This kind of model has no instruments."""
+    """The diagnostics that the cautions read. One that does not apply is NaN."""
 
     def _fit_strength(self) -> tuple[str, float, float]:
+        """This kind of model has no instruments, so their strength is not measured."""
         return NO_STRENGTH
 
     @cached_property
     def weight_bias(self) -> float:
-        """For data moments, how many standard errors estimated weights add (Altonji and Segal).
+        """The largest bias that estimating the weight matrix gives a parameter, in standard errors.
 
-        It is ``sum_i H dS_i W M g_i``, for unit i's own part ``dS_i`` of the inverse of W.
+        The weight matrix W comes from the same rows as the moments, so the two are correlated
+        (Altonji and Segal 1996). The bias is estimated by ``H sum_i S_i W (I - G H) g_i``, where:
+
+        - g_i is the centred moments of unit i, and G the Jacobian of their total;
+        - H is the k x q response of the estimate to that total;
+        - S_i is the unit's part of W's inverse: ``g_i g_i'``, or its diagonal if W is diagonal.
         """
-        fit, problem = self._fit, self._fit.problem
+        fit = self._fit
         if not self.spare_moments or self.likelihood:
             return np.nan
-        matrix = getattr(fit.estimator, "weight_matrix", None)
-        if not self.weighs and not (isinstance(matrix, str) and matrix == "diagonal"):
+        # W is estimated if it is the efficient matrix, or the inverse of the variances alone.
+        is_efficient = self.weighs
+        option = getattr(fit.estimator, "weight_matrix", None)
+        is_diagonal = isinstance(option, str) and option == "diagonal"
+        if not is_efficient and not is_diagonal:
             return np.nan
-        theta, units = fit.estimate.theta, fit.units
-        rows, root = centred(problem, problem.moments.at(theta).rows()), fit.estimate.state.root
-        rows = rows if units.codes is None else group_sums(rows, units.codes, units.size)
+
+        problem = fit.problem
+        theta = fit.estimate.theta
+        g = centred(problem, problem.moments.at(theta).rows())
+        if fit.units.codes is not None:
+            g = group_sums(g, fit.units.codes, fit.units.size)
+        root = fit.estimate.state.root
         response = fit.estimator.response(problem, fit.estimate)
-        own = rows * ((rows - rows @ (problem.sums(theta)[1] @ response).T) @ root.T @ root)
-        total = own.sum(axis=1) @ rows if self.weighs else (own * rows).sum(axis=0)
-        return float(np.abs(fit.basis @ response @ total * reciprocal(fit.errors)).max())
+        _, jacobian = problem.sums(theta)
+
+        # Row i is g_i times W (I - G H) g_i, entry by entry.
+        products = g * ((g - g @ (jacobian @ response).T) @ root.T @ root)
+        total = products.sum(axis=1) @ g if is_efficient else (products * g).sum(axis=0)
+        bias = fit.basis @ response @ total
+        return float(np.abs(bias * reciprocal(fit.errors)).max())
 
 
 class DistanceReporter(Reporter):
@@ -54,6 +79,7 @@ class DistanceReporter(Reporter):
         return (("Moments", self.fit.problem.moments.q),)
 
     def data_moments(self) -> tuple[tuple[str, tuple[float, ...]], ...]:
+        """Each moment's name, with its figures in the recorded columns; empty if they fail."""
         table = optional(self.fit, moment_table)
         if table is None:
             return ()
@@ -61,9 +87,12 @@ class DistanceReporter(Reporter):
         return tuple(zip(self.fit.built.moment_names, figures_by_moment))
 
     def sample_label(self) -> str:
-        if self.fit.built.allows(Feature.ROWS):
-            return super().sample_label()
-        return "none; a published vector of moments"
+        if self._is_published():
+            return "none; a published vector of moments"
+        return super().sample_label()
 
     def covariance_name(self) -> str:
-        return super().covariance_name() if self.fit.built.allows(Feature.ROWS) else "given"
+        return "given" if self._is_published() else super().covariance_name()
+
+    def _is_published(self) -> bool:
+        return not self.fit.built.allows(Feature.ROWS)
