@@ -1,4 +1,14 @@
-"""Estimates with their covariance: all that t and Wald tests need, with or without the data."""
+"""Estimates with their covariance: all that t and Wald tests need.
+
+A fresh fit has its data, and a result that was loaded from a file does not. Both extend
+``BaseFit``, so that the same code tests either.
+
+The covariance is kept for theta, the solvers' well-scaled coordinates, where rounding noise can be
+told from a small variance. It is mapped to the user's parameters only on request.
+
+Several methods take ``gradients``. That is a matrix with a row for each of some functions of the
+user's parameters, which holds its gradient. The identity stands for the parameters themselves.
+"""
 
 from __future__ import annotations
 
@@ -16,30 +26,40 @@ from momentreg.numerics.arrays import Array
 
 
 class BaseFit(ABC):
-    """The ``params`` move with inner coordinates by ``basis``. ``sandwich`` is in those."""
+    """Named estimates, their covariance, and the degrees of freedom of their tests.
+
+    Attributes
+    ----------
+    sandwich : Sandwich
+        The covariance of theta before any small-sample correction. It also knows which variances
+        are only rounding noise, and any degrees of freedom that the ``cov_type`` brings.
+    """
 
     sandwich: Sandwich
 
     @property
     @abstractmethod
-    def names(self) -> list[str]: ...
+    def names(self) -> list[str]:
+        """The names of the user's parameters."""
 
     @property
     @abstractmethod
-    def params(self) -> Array: ...
+    def params(self) -> Array:
+        """The estimates of the user's parameters."""
 
     @property
     @abstractmethod
-    def basis(self) -> Array: ...
+    def basis(self) -> Array:
+        """The derivative of ``params`` in theta, with a row for each of the user's parameters."""
 
     @property
     @abstractmethod
     def inner_covariance(self) -> Array:
-        """The covariance in the inner coordinates, with any small-sample factor."""
+        """The covariance of theta, with any small-sample correction."""
 
     @abstractmethod
     def fixed(self, gradients: Array) -> Array:
-        """Which of these functions the model's constraints fix. Their variance is zero."""
+        """For each function, whether the model's constraints fix it, so that it has no variance."""
 
     @abstractmethod
     def denominator(self) -> int | None:
@@ -47,61 +67,79 @@ class BaseFit(ABC):
 
     @abstractmethod
     def why_untestable(self, restrictions: int) -> str:
-        """Why a covariance of this size must be singular; empty if it need not be."""
+        """Why the covariance of so many restrictions must be singular; empty if it need not be.
+
+        One such reason is that there are fewer clusters than restrictions.
+        """
 
     @property
     @abstractmethod
     def why_degenerate(self) -> str:
-        """Why a variance may be rounding noise."""
+        """A sentence on the cause, for use once a variance has proved to be only rounding noise."""
 
     def covariance_of(self, gradients: Array) -> Array:
-        """The covariance of some functions; NaN for those whose variance is rounding noise."""
-        free = ~self.fixed(gradients)
-        inner = gradients @ self.basis * free[:, None]
-        out, lost = inner @ self.inner_covariance @ inner.T, self.sandwich.degenerate(inner) & free
-        out[lost], out[:, lost] = np.nan, np.nan
-        return (out + out.T) / 2
+        """The covariance of some functions of the parameters, by the delta method.
+
+        A function that constraints fix has zeros. Any other whose variance is only rounding noise
+        has NaN in its row and its column.
+        """
+        is_free = ~self.fixed(gradients)
+        in_theta = gradients @ self.basis * is_free[:, None]
+        covariance = in_theta @ self.inner_covariance @ in_theta.T
+        is_noise = self.sandwich.degenerate(in_theta) & is_free
+        covariance[is_noise] = np.nan
+        covariance[:, is_noise] = np.nan
+        return (covariance + covariance.T) / 2
 
     @cached_property
     def covariance(self) -> Array:
+        """The covariance of ``params``."""
         return self.covariance_of(np.eye(len(self.names)))
 
     @property
     def errors(self) -> Array:
+        """The standard errors: zero for a fixed parameter, and NaN where there is none."""
         return np.sqrt(np.maximum(self.covariance.diagonal(), 0.0))
 
     def can_test(self, restrictions: int) -> bool:
+        """Whether the covariance can have enough rank for a joint test of so many restrictions."""
         return not self.why_untestable(restrictions)
 
     def why_singular(self, restrictions: int) -> str:
-        """The reason for a covariance that turned out to be singular."""
-        return self.why_untestable(restrictions) or (
-            f"The covariance of {'this restriction' if restrictions == 1 else 'these restrictions'}"
-            f" is singular. {self.why_degenerate}"
-        )
+        """Sentences on why the covariance of so many restrictions has proved to be singular."""
+        if reason := self.why_untestable(restrictions):
+            return reason
+        tested = "this restriction" if restrictions == 1 else "these restrictions"
+        return f"The covariance of {tested} is singular. {self.why_degenerate}"
 
     def degrees_of(self, gradients: Array) -> Any:
-        """The degrees of freedom of these functions' t: one number, one each, or None."""
-        own = self.sandwich.degrees(gradients @ self.basis)
-        return self.denominator() if own is None else own
+        """The degrees of freedom of the t statistics of some functions of the parameters.
+
+        The result is one number for all, an array with one for each (as under CR2), or None for
+        normal inference.
+        """
+        from_covariance = self.sandwich.degrees(gradients @ self.basis)
+        return self.denominator() if from_covariance is None else from_covariance
 
     @cached_property
     def degrees(self) -> Any:
+        """The degrees of freedom of the parameters' t statistics: a number, an array or None."""
         return self.degrees_of(np.eye(len(self.names)))
 
     def hypothesis(self, values: Any) -> dict[int, float]:
-        """Check a mapping from parameter names to values."""
+        """Check the user's null hypothesis, such as ``{"educ": 0}``, and key it by position."""
         if not hasattr(values, "items") or not len(values):
             raise OptionError(
                 f"Give values by name, as in {{{self.names[-1]!r}: 0}}; got {values!r}."
             )
-        fixed = {
+        by_position = {
             position(name, self.names, "parameter"): number(value, f"The value of {name}")
             for name, value in values.items()
         }
-        if len(fixed) < len(values):
+        if len(by_position) < len(values):
             raise OptionError(f"{listing(values.keys())} name one parameter twice. Keep one.")
-        return fixed
+        return by_position
 
     def null(self, fixed: Null) -> str:
+        """Text such as "educ = 0, age = 1", for a null that maps parameter positions to values."""
         return ", ".join(f"{self.names[j]} = {value:g}" for j, value in fixed.items())

@@ -7,29 +7,14 @@ that a result can fit its model again without importing ``Model``.
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 from momentreg.fitting.covariance.options import CovarianceOptions
 from momentreg.fitting.covariance.types import covariance_options
 from momentreg.fitting.fit import Fit
-from momentreg.fitting.run import build, fit_model
+from momentreg.fitting.request import FitRequest, build, fit_model
 from momentreg.models.built import Built
 from momentreg.models.recipe import Recipe
-
-
-@dataclass(frozen=True)
-class FitRequest:
-    """The arguments of ``Model.fit`` apart from those of the covariance.
-
-    ``method`` is None for the model's default. ``options`` holds the further keywords, which belong
-    to the search or to the method and are checked there.
-    """
-
-    method: str | None = None
-    start: Any = None
-    options: Mapping[str, Any] = field(default_factory=dict)
 
 
 class PreparedModel:
@@ -55,7 +40,7 @@ class PreparedModel:
         self.outline: Built | None = None
         self._whole: Built | None = None
         if (outline_recipe := recipe.outline()) is not None:
-            self.outline = build(outline_recipe, {})
+            self.outline = build(outline_recipe, gaps={})
             if outline_recipe is recipe:
                 self._whole = self.outline
         # A built model keeps only the columns that it reads, but a fit may cluster on any other.
@@ -64,7 +49,7 @@ class PreparedModel:
     def built(self) -> Built:
         """The whole model on all its usable rows, built on first use."""
         if self._whole is None:
-            self._whole = build(self.recipe, {})
+            self._whole = build(self.recipe, gaps={})
         return self._whole
 
     @property
@@ -82,9 +67,7 @@ class PreparedModel:
 
     def fit(self, request: FitRequest, covariance: CovarianceOptions) -> Fit:
         """Estimate the model."""
-        return fit_model(
-            self.recipe, self.built, request.method, covariance, request.start, request.options
-        )
+        return fit_model(self.recipe, self.built, request, covariance)
 
     def named_as(self, fit: Fit) -> PreparedModel:
         """This model, or a copy of it, with the same parameter names as one of its fits.

@@ -1,132 +1,39 @@
-"""From a built model and the user's options to a fit."""
+"""One fit of a built model by one estimator: the estimate, its covariance and its warnings.
+
+The options have been checked, and the model has been built on the right rows. ``run`` poses the
+``Problem``, has the estimator solve it, reports a search that failed, and computes the covariance.
+Start reading there. ``companion`` uses it to fit a related model in the same way.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from momentreg.checks import labelled
-from momentreg.errors import (
-    ConvergenceError,
-    IdentificationError,
-    NeedsAllRowsError,
-    NotApplicableError,
-    quietly,
-    warn,
-)
+from momentreg.errors import ConvergenceError, IdentificationError, NotApplicableError, warn
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import OUTSIDE_HULL, Estimate
 from momentreg.estimators.failures import strong_rejection
 from momentreg.estimators.gmm.effects_only import EffectsOnly
-from momentreg.estimators.methods import has_option, make_estimator
+from momentreg.estimators.methods import make_estimator
 from momentreg.estimators.problem import Pooling, Problem
 from momentreg.fitting.covariance.dependences import dependence_for
 from momentreg.fitting.covariance.options import CovarianceOptions
-from momentreg.fitting.covariance.parameters import check_covariance, covariance
+from momentreg.fitting.covariance.parameters import covariance
 from momentreg.fitting.covariance.periods import timeline
 from momentreg.fitting.covariance.sandwich import Sandwich
 from momentreg.fitting.covariance.time_series import windows, with_lags
 from momentreg.fitting.covariance.types import for_companion
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import explained
-from momentreg.fitting.review.estimate_warnings import with_estimate_warnings
-from momentreg.fitting.review.rebuilding import settled
-from momentreg.fitting.review.singularity import diagnosed, perfect_at_first_step
-from momentreg.fitting.search_options import SEARCH_OPTIONS, SearchOptions, search_options
+from momentreg.fitting.review.singularity import diagnosed, perfect_at_one_step
+from momentreg.fitting.search_options import SearchOptions, search_options
 from momentreg.models.built import Built
-from momentreg.models.features import Feature
-from momentreg.models.recipe import Recipe
 from momentreg.moments.variance.dependence import Dependence
 from momentreg.moments.variance.records import WeightRequest
-from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import SingularError
-from momentreg.numerics.runtime.progress import counting
-from momentreg.numerics.runtime.threads import one_thread
-
-
-def build(recipe: Recipe, gaps: Mapping[str, Array]) -> Built:
-    with counting(), one_thread():
-        return recipe.build(gaps)
-
-
-def fit_model(
-    recipe: Recipe,
-    whole: Callable[[], Built],
-    method: Any,
-    options: CovarianceOptions,
-    start: Any,
-    others: Mapping[str, Any],
-) -> Fit:
-    """Give each option to its owner, build the model again if they ask for that, and fit it.
-
-    ``whole`` gives the recipe as built on all its rows.
-    """
-    own = {name: value for name, value in others.items() if name not in (*SEARCH_OPTIONS, "df")}
-    search = search_options(start, **{n: others[n] for n in SEARCH_OPTIONS if n in others})
-    if isinstance(own.get("weight_matrix"), pd.DataFrame):
-        own["weight_matrix"] = _in_order(own["weight_matrix"], whole().moment_names)
-    name, estimator = make_estimator(recipe.default_method if method is None else method, own)
-    chosen = options.misspecified or options.adjusted or options.homoskedastic
-    defaults = recipe.method_defaults(chosen).items()
-    if unset := {k: value for k, value in defaults if own.get(k) is None and has_option(name, k)}:
-        estimator = make_estimator(name, own | unset)[1]
-    recipe.check_method(name, estimator.on_units, estimator.center)
-    check_covariance(estimator, options)
-    if recipe.table.partitioned and (option := estimator.needs_all_rows):
-        raise NeedsAllRowsError(option)
-    needed = recipe.for_method(estimator.instruments, others.get("df")).for_clusters(options.terms)
-    gaps = options.gaps()
-    same = needed is recipe and not any(whole().sample.table.chosen(g).any() for g in gaps.values())
-    built = whole() if same else build(needed, gaps)
-    if options.misspecified:
-        built.require(Feature.MISSPECIFIED)
-    if options.type.needs_rows or options.small:
-        built.require(Feature.ROWS)
-    while needed.rounds:
-        with quietly():
-            pilot = run(built, name, estimator, options, replace(search, on_failure="warn"))
-        needed, search = needed.refined(pilot.params, pilot.errors), replace(search, start=None)
-        built = build(needed, gaps)
-
-    def fit_as_asked(built: Built, search: SearchOptions) -> Fit:
-        if name not in ("onestep", "gmm"):
-            built.require(Feature.DERIVATIVES)
-        if options.misspecified:
-            built.require(Feature.MISSPECIFIED)
-        return run(built, name, estimator, options, search)
-
-    def fit_one_step(built: Built, search: SearchOptions) -> Fit:
-        plain = replace(options, misspecified=False)
-        return run(built, "onestep", make_estimator("onestep", {})[1], plain, search)
-
-    fit = settled(needed, built, search, partial(build, gaps=gaps), fit_as_asked, fit_one_step)
-    return fit if fit.estimate.failure else with_estimate_warnings(fit, needed)
-
-
-def companion(fit: Fit, built: Built, method: str) -> Fit:
-    """Another model on a fit's rows, with its covariance type and its lags."""
-    options = for_companion(fit.options)
-    lags = fit.problem.dependence
-    estimator, search = make_estimator(method, {})[1], search_options(None)
-    return run(built, method, estimator, options, search, lags if lags.serial else None)
-
-
-def _in_order(matrix: pd.DataFrame, names: list[str]) -> Array:
-    rows, columns = (labelled(axis, names, "moment in weight_matrix") for axis in matrix.axes)
-    # A matrix that is labelled on one side only has the same order on the other.
-    if rows is None and not set(matrix.index) & set(names):
-        rows = columns
-    if columns is None and not set(matrix.columns) & set(names):
-        columns = rows
-    values = matrix.to_numpy()
-    values = values if rows is None or len(rows) != len(values) else values[np.argsort(rows)]
-    square = columns is not None and len(columns) == values.shape[1]
-    return values if columns is None or not square else values[:, np.argsort(columns)]
 
 
 def run(
@@ -137,33 +44,32 @@ def run(
     search: SearchOptions,
     lags: Dependence | None = None,
 ) -> Fit:
-    """Estimate, and compute the covariance so that any problem with it shows now."""
+    """Estimate the model, and compute the covariance at once so that any fault in it shows now.
+
+    ``method`` is the name of ``estimator``. ``lags`` is a serial dependence to take over from
+    another fit, so that no new bandwidth is chosen.
+    """
     if not built.param_names:
-        estimator = EffectsOnly()
+        estimator = EffectsOnly()  # The model has nothing but absorbed effects.
+    # These two contexts turn a singular matrix into an error with the user's names and a cause.
     with explained(built):
-        problem = search.applied(built, _problem(built, estimator, options))
+        problem = search.apply_to(built, _pose_problem(built, estimator, options))
         estimator = estimator.prepared(problem)
-        if lags is not None:
-            problem = replace(problem, dependence=lags)
-        elif options.type.has_lags and estimator.needs_lags:
-            problem = with_lags(built, options, problem, None)
+        problem = _with_lags_for_estimate(built, estimator, options, problem, lags)
         _require_enough_units(built, estimator, problem)
         with diagnosed(built, problem):
             estimate = estimator.fit(problem)
-        if (options.type.has_lags or estimator.reach) and not problem.dependence.serial:
-            problem = with_lags(built, options, problem, (estimator, estimate))
-        if (revised := estimator.revised(problem, estimate)) is not None:
-            estimator, estimate = revised, revised.fit(problem)
+
+        problem = _with_lags_for_covariance(built, estimator, options, problem, estimate)
+        revised = estimator.revised(problem, estimate)  # It may ask for one more fit.
+        if revised is not None:
+            estimator = revised
+            estimate = revised.fit(problem)
         if estimate.failure is not None:
             _report_failure(built, estimator, problem, estimate, search.on_failure)
-        try:
-            found = covariance(built, estimator, problem, estimate, options)
-        except SingularError:
-            if estimate.failure is None:
-                raise
-            unknown = np.full((problem.moments.k,) * 2, np.nan)
-            found = Sandwich(unknown, unknown[0])
-        fit = Fit(built, method, estimator, problem, estimate, options, found, companion)
+
+        sandwich = _covariance_or_nan(built, estimator, problem, estimate, options)
+        fit = Fit(built, method, estimator, problem, estimate, options, sandwich, companion)
         if not np.isfinite(fit.inner_covariance).all() and estimate.failure is None:
             raise IdentificationError(
                 "The covariance is not finite at the estimate. Rescale the data, or add bounds=."
@@ -173,9 +79,24 @@ def run(
     return fit
 
 
-def _problem(built: Built, estimator: Estimator, options: CovarianceOptions) -> Problem:
-    source, dependence = built.source, dependence_for(options, built)
-    problem = Problem(source, source.moments.filled(1.0), dependence, options.homoskedastic)
+def companion(fit: Fit, built: Built, method: str) -> Fit:
+    """Fit another model on a fit's rows, such as its first stage, with its covariance and lags."""
+    options = for_companion(fit.options)
+    _, estimator = make_estimator(method, {})
+    dependence = fit.problem.dependence
+    lags = dependence if dependence.serial else None
+    return run(built, method, estimator, options, search_options(), lags)
+
+
+def _pose_problem(built: Built, estimator: Estimator, options: CovarianceOptions) -> Problem:
+    """The model's moments with a mass of one on each row, and their dependence, still without lags.
+
+    For an estimator that needs independent observations, the problem also says how to pool the
+    rows: in windows of periods for ``smooth=``, or else by cluster.
+    """
+    dependence = dependence_for(options, built)
+    mass = built.source.moments.filled(1.0)
+    problem = Problem(built.source, mass, dependence, options.homoskedastic)
     if problem.homoskedastic:
         problem.require_homoskedastic("cov_type='unadjusted'")
     pooling = None
@@ -191,10 +112,42 @@ def _problem(built: Built, estimator: Estimator, options: CovarianceOptions) -> 
     return replace(problem, pooling=pooling)
 
 
+def _with_lags_for_estimate(
+    built: Built,
+    estimator: Estimator,
+    options: CovarianceOptions,
+    problem: Problem,
+    lags: Dependence | None,
+) -> Problem:
+    """The problem with the given ``lags``, or with those of HAC if the estimate depends on them."""
+    if lags is not None:
+        return replace(problem, dependence=lags)
+    if options.type.has_lags and estimator.needs_lags:
+        return with_lags(built, options, problem, fitted=None)
+    return problem
+
+
+def _with_lags_for_covariance(
+    built: Built,
+    estimator: Estimator,
+    options: CovarianceOptions,
+    problem: Problem,
+    estimate: Estimate,
+) -> Problem:
+    """The problem with any lags that HAC or ``smooth=`` still needs, chosen at the estimate."""
+    needs_lags = options.type.has_lags or estimator.reach
+    if needs_lags and not problem.dependence.serial:
+        return with_lags(built, options, problem, fitted=(estimator, estimate))
+    return problem
+
+
 def _require_enough_units(built: Built, estimator: Estimator, problem: Problem) -> None:
-    """A sum of outer products has no more rank than terms; ``Sigma`` times ``Z'Z`` has more."""
+    """Refuse to invert the moments' covariance if there are too few clusters or other units.
+
+    That covariance is a sum with one outer product for each unit, which limits its rank.
+    """
     if problem.homoskedastic and not estimator.on_units:
-        return
+        return  # The covariance is then a residual variance times Z'Z, which has no such limit.
     if not (estimator.weights_moments and problem.overidentified):
         return
     request = WeightRequest(
@@ -210,23 +163,50 @@ def _require_enough_units(built: Built, estimator: Estimator, problem: Problem) 
 def _report_failure(
     built: Built, estimator: Estimator, problem: Problem, estimate: Estimate, on_failure: str
 ) -> None:
-    failure, label = estimate.failure, estimator.label
-    plain = problem.independent() if estimator.on_units else problem
-    cause = strong_rejection(plain) if estimator.weights_moments else ""
-    if estimator.weights_moments and (perfect := perfect_at_first_step(built, problem)):
-        message = f"{label} has no solution. {perfect}"
-    elif failure == OUTSIDE_HULL:
-        message = f"{label} has no solution: {failure}. Try method='m3s' or 'gmm'. {cause}".strip()
-    else:
-        cause = cause or (
+    """Raise an error that holds the last point of a failed search, or only warn if so asked."""
+    message = _failure_message(built, estimator, problem, estimate.failure)
+    if on_failure == "raise":
+        last_params = built.source.coordinates.to_user(estimate.theta)
+        raise ConvergenceError(message, pd.Series(last_params, index=built.param_names))
+    warn(message)
+
+
+def _failure_message(
+    built: Built, estimator: Estimator, problem: Problem, failure: str | None
+) -> str:
+    """The message for a failed search: the solver's clause ``failure``, a cause, and advice."""
+    label = estimator.label
+    cause = ""
+    if estimator.weights_moments:
+        # A sentence, if the overidentification test rejects the moments by a wide margin.
+        cause = strong_rejection(problem.independent() if estimator.on_units else problem)
+        if perfect_fit := perfect_at_one_step(built, problem):
+            return f"{label} has no solution. {perfect_fit}"
+    if failure == OUTSIDE_HULL:  # No probabilities on the rows make the moments zero.
+        return f"{label} has no solution: {failure}. Try method='m3s' or 'gmm'. {cause}".strip()
+    if not cause:
+        cause = (
             "If the estimate drifts without limit, the model is weakly identified or badly wrong."
         )
-        cause = f"{cause} {built.advice.on_failure}".strip()
-        message = (
-            f"{label} did not converge: {failure}. {cause} For the search, try other values in "
-            "start=, multistart=20, bounds= on the model, or a larger maxiter=."
-        )
-    if on_failure == "raise":
-        last = built.source.coordinates.to_user(estimate.theta)
-        raise ConvergenceError(message, pd.Series(last, index=built.param_names))
-    warn(message)
+    cause = f"{cause} {built.advice.on_failure}".strip()
+    return (
+        f"{label} did not converge: {failure}. {cause} For the search, try other values in "
+        "start=, multistart=20, bounds= on the model, or a larger maxiter=."
+    )
+
+
+def _covariance_or_nan(
+    built: Built,
+    estimator: Estimator,
+    problem: Problem,
+    estimate: Estimate,
+    options: CovarianceOptions,
+) -> Sandwich:
+    """The covariance of theta. After a failed search, a singular matrix gives NaN and no error."""
+    try:
+        return covariance(built, estimator, problem, estimate, options)
+    except SingularError:
+        if estimate.failure is None:
+            raise
+        k = problem.moments.k
+        return Sandwich(matrix=np.full((k, k), np.nan), gross_variances=np.full(k, np.nan))

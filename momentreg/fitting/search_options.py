@@ -1,4 +1,4 @@
-"""The options of the search, which every method takes."""
+"""The arguments of ``Model.fit`` that control the search for an estimate, under every method."""
 
 from __future__ import annotations
 
@@ -9,53 +9,81 @@ import numpy as np
 
 from momentreg.checks import choice, count, number, position
 from momentreg.errors import OptionError
-from momentreg.estimators.problem import Problem
+from momentreg.estimators.problem import DEFAULT_MAXITER, Problem
 from momentreg.estimators.quadratic import one_step
 from momentreg.estimators.search import scattered
 from momentreg.models.built import Built
 from momentreg.numerics.arrays import Array
 
+#: The keywords that belong to the search, apart from ``start``, which is a named argument.
 SEARCH_OPTIONS = ("multistart", "on_failure", "maxiter")
 
 
 @dataclass(frozen=True)
 class SearchOptions:
+    """Where a search starts, how long it may run, and what happens if it fails.
+
+    Attributes
+    ----------
+    start : mapping, sequence or None
+        The user's starting values, still unchecked, as that needs the names of the parameters.
+    multistart : int or None
+        How many starting points to try.
+    on_failure : str
+        "raise" or "warn", for a search that does not converge.
+    maxiter : int
+        The most iterations of a search.
+    """
+
     start: Any
     multistart: int | None
     on_failure: str
     maxiter: int
 
-    def applied(self, built: Built, problem: Problem) -> Problem:
-        """The problem with its start, its further starting points and its limit."""
+    def apply_to(self, built: Built, problem: Problem) -> Problem:
+        """The problem with this start, any further starting points, and this ``maxiter``."""
         source = problem.source
         if self.start is not None:
-            source = replace(source, start=_start(built, self.start))
+            source = replace(source, start=_starting_theta(built, self.start))
         problem = replace(problem, source=source, maxiter=self.maxiter)
         if self.multistart is None:
             return problem
+
         # A linear model's own start is arbitrary, so the points are scattered about its estimate.
-        linear = source.moments.linear and source.conditioning is None
-        centre = one_step(problem).x if linear else None
-        starts = scattered(source, self.multistart - 1, centre) or [source.start]
+        is_linear = source.moments.linear and source.conditioning is None
+        centre = one_step(problem).x if is_linear else None
+        starts = scattered(source, self.multistart - 1, centre)
+        if not starts:
+            starts = [source.start]
         if self.start is not None:
             starts.append(source.start)
         return replace(problem, starts=starts)
 
 
 def search_options(
-    start: Any, multistart: Any = None, on_failure: Any = "raise", maxiter: Any = 200
+    start: Any = None,
+    multistart: Any = None,
+    on_failure: Any = "raise",
+    maxiter: Any = DEFAULT_MAXITER,
 ) -> SearchOptions:
+    """Check the user's options of the search, and fill in the defaults."""
     return SearchOptions(
-        start,
-        None if multistart is None else count(multistart, "multistart"),
-        choice(on_failure, ("raise", "warn"), "on_failure"),
-        count(maxiter, "maxiter"),
+        start=start,
+        multistart=None if multistart is None else count(multistart, "multistart"),
+        on_failure=choice(on_failure, ("raise", "warn"), "on_failure"),
+        maxiter=count(maxiter, "maxiter"),
     )
 
 
-def _start(built: Built, start: Any) -> Array:
-    coordinates, names = built.source.coordinates, built.param_names
-    values = coordinates.to_user(built.source.start)
+def _starting_theta(built: Built, start: Any) -> Array:
+    """Check the user's starting values, and convert them to theta.
+
+    ``start`` is a value for each parameter in order, or a mapping by name. Parameters that a
+    mapping leaves out keep the model's own start.
+    """
+    coordinates = built.source.coordinates
+    names = built.param_names
+    params = coordinates.to_user(built.source.start)
     if not hasattr(start, "items"):
         if np.shape(start) != (len(names),):
             raise OptionError(
@@ -64,7 +92,7 @@ def _start(built: Built, start: Any) -> Array:
         start = dict(zip(names, np.asarray(start).tolist()))
     for name, value in start.items():
         j = position(name, names, "parameter in start")
-        values[j] = number(value, f"The start of {name}")
-        if not coordinates.lower[j] <= values[j] <= coordinates.upper[j]:
+        params[j] = number(value, f"The start of {name}")
+        if not coordinates.lower[j] <= params[j] <= coordinates.upper[j]:
             raise OptionError(f"The start {value:g} of {name} is outside its bounds.")
-    return coordinates.from_user(values)
+    return coordinates.from_user(params)

@@ -1,8 +1,11 @@
-"""Why a fit under the null failed. These checks run only after a failure.
+"""Why a fit under a null hypothesis failed. These checks run only after such a failure.
 
-At some values of one parameter, others drop out of the moments. In a Taylor rule, ``rho = 1``
-removes all of ``(1 - rho) * (a + b * inflation)``. A search at such a value has no single optimum,
-and a search towards it can send those parameters to infinity.
+At some values of one parameter, others *drop out*: they no longer affect the moments. In a Taylor
+rule, ``rho = 1`` removes all of ``(1 - rho) * (a + b * inflation)``. A search at such a value has
+no single optimum, and a search towards it can send those parameters to infinity. So this module
+asks whether parameters drop out at the null itself, or at a bound on which the search ended.
+
+A null, ``fixed``, maps the positions of the user's parameters to their values.
 """
 
 from __future__ import annotations
@@ -22,78 +25,107 @@ _NO_EFFECT = 1e-9
 _NEAR = 0.5
 
 
-def why_null_fails(fit: Fit, fixed: Null, found: SearchResult | None) -> str:
-    """Sentences on a cause that was checked, and on its cure; empty if none was found."""
+def why_null_fails(fit: Fit, fixed: Null, search: SearchResult | None) -> str:
+    """Sentences on a cause that was checked, with advice; empty if no cause was found.
+
+    ``search`` says where the failed search under the null ended, if that is known.
+    """
     if fit.problem.moments.linear:
         return ""
     if dropped := _dropped_parameters(fit, fixed):
-        return _unidentified(fit, fixed, dropped)
-    return "" if found is None else _degenerate_bound(fit, fixed, found)
+        return _advise_joint_test(fit, fixed, dropped)
+    return "" if search is None else _why_bound_fails(fit, fixed, search)
 
 
 def _dropped_parameters(fit: Fit, fixed: Null) -> list[int]:
-    """The free parameters that do not move the moments once the others have these values."""
+    """The positions of the free parameters that drop out once the others have these values."""
     at_null = fit.params.copy()
     at_null[list(fixed)] = list(fixed.values())
+    # A standard error of exactly zero marks a parameter that the model's constraints fix.
     free = [j for j in range(len(at_null)) if j not in fixed and fit.errors[j] != 0]
     return [j for j in free if _effect(fit, at_null, j) < _NO_EFFECT * _effect(fit, fit.params, j)]
 
 
 def _effect(fit: Fit, params: Array, j: int) -> float:
-    """How far the moments' total moves, as parameter j passes a standard error on each side."""
-    coordinates, totals = fit.built.source.coordinates, []
-    for side in (-1, 1):
+    """How far the moments' total moves as parameter j goes from a standard error below its value
+    in ``params`` to one above, within its bounds."""
+    coordinates = fit.built.source.coordinates
+
+    def total_after(step: float) -> Array:
         moved = params.copy()
-        moved[j] += side * fit.scale(j)
+        moved[j] += step
         theta = coordinates.from_user(np.clip(moved, coordinates.lower, coordinates.upper))
-        totals.append(fit.problem.sums(theta)[0])
-    return float(np.linalg.norm(totals[1] - totals[0]))
+        total, _ = fit.problem.sums(theta)
+        return total
+
+    below, above = total_after(-fit.scale(j)), total_after(fit.scale(j))
+    return float(np.linalg.norm(above - below))
 
 
-def _drop_out(fit: Fit, dropped: list[int]) -> str:
+def _drop_out_clause(fit: Fit, dropped: list[int]) -> str:
+    """A clause such as "a, b drop out of the moments"."""
     verb = "drops" if len(dropped) == 1 else "drop"
     return f"{listing(fit.names[j] for j in dropped)} {verb} out of the moments"
 
 
-def _unidentified(fit: Fit, fixed: Null, dropped: list[int]) -> str:
-    """Advise the joint test, as holding those parameters still would not keep the test's law."""
-    values, coordinates = dict(fixed), fit.built.source.coordinates
+def _advise_joint_test(fit: Fit, fixed: Null, dropped: list[int]) -> str:
+    """Sentences that name the dropped parameters, and give a test that adds them to the null.
+
+    Merely holding those parameters still would not keep the test's distribution.
+    """
+    coordinates = fit.built.source.coordinates
+    joint_null = dict(fixed)
     for j in dropped:
         rounded = float(f"{fit.params[j]:.3g}")
-        values[j] = np.clip(rounded, coordinates.lower[j], coordinates.upper[j])
+        joint_null[j] = np.clip(rounded, coordinates.lower[j], coordinates.upper[j])
         try:
-            coordinates.chart(values)
+            coordinates.chart(joint_null)  # This refuses values that cannot be fixed together.
         except OptionError:
-            del values[j]  # The constraints tie it to those already in the null.
-    joint = {fit.names[j]: float(value) for j, value in values.items()}
+            del joint_null[j]  # The constraints tie it to those already in the null.
+    by_name = {fit.names[j]: float(value) for j, value in joint_null.items()}
     tested = "model.fit('gmm')" if fit.conditional else "result"
     return (
-        f"Under this null, {_drop_out(fit, dropped)}. It therefore restricts more than it "
+        f"Under this null, {_drop_out_clause(fit, dropped)}. It therefore restricts more than it "
         "names, and the test does not have its usual degrees of freedom. Add what drops out to "
-        f"the null, at any value: `{tested}.weak_iv_test({joint})`."
+        f"the null, at any value: `{tested}.weak_iv_test({by_name})`."
     )
 
 
-def _degenerate_bound(fit: Fit, fixed: Null, found: SearchResult) -> str:
-    """Sentences on a bound at which the search ended, if other parameters drop out there."""
+def _why_bound_fails(fit: Fit, fixed: Null, search: SearchResult) -> str:
+    """Sentences on a bound at which the search ended, if parameters drop out there; or empty."""
     coordinates = fit.built.source.coordinates
+    # The chart maps the coordinates of a search under the null, and their bounds, back to theta.
     chart = coordinates.chart(fixed)
-    if chart.box is None or len(found.x) != chart.matrix.shape[1]:
+    if chart.box is None or len(search.x) != chart.matrix.shape[1]:
         return ""
-    ended = coordinates.to_user(chart.point(found.x))
+    ended_at = coordinates.to_user(chart.point(search.x))
     for j, name in enumerate(fit.names):
-        ends = [float(coordinates.lower[j]), float(coordinates.upper[j])]
-        for side, inwards in enumerate((1, -1)):
-            if j in fixed or not abs(ended[j] - ends[side]) < _NEAR * fit.scale(j):
+        if j in fixed:
+            continue
+        for side, bound in enumerate([float(coordinates.lower[j]), float(coordinates.upper[j])]):
+            is_near = abs(ended_at[j] - bound) < _NEAR * fit.scale(j)
+            if not is_near:
                 continue
-            if dropped := _dropped_parameters(fit, {**fixed, j: ends[side]}):
-                bound = ends[side]
-                step = 10 ** np.floor(np.log10(fit.scale(j) / 10))
-                ends[side] = float(f"{bound + inwards * step:.12g}")
-                inside = tuple(end if np.isfinite(end) else None for end in ends)
+            if dropped := _dropped_parameters(fit, {**fixed, j: bound}):
+                narrower = _narrowed_bounds(fit, j, raise_lower=side == 0)
                 return (
                     f"The search ran towards the bound {name} = {bound:g}, where "
-                    f"{_drop_out(fit, dropped)}. Remove that bound, or exclude that value "
-                    f"by giving {name} the bounds {inside}."
+                    f"{_drop_out_clause(fit, dropped)}. Remove that bound, or exclude that value "
+                    f"by giving {name} the bounds {narrower}."
                 )
     return ""
+
+
+def _narrowed_bounds(fit: Fit, j: int, *, raise_lower: bool) -> tuple[float | None, ...]:
+    """Parameter j's bounds as the user would type them, with the lower or the upper moved inwards.
+
+    The step is the largest power of ten that is at most a tenth of the standard error.
+    """
+    coordinates = fit.built.source.coordinates
+    lower, upper = float(coordinates.lower[j]), float(coordinates.upper[j])
+    step = 10 ** np.floor(np.log10(fit.scale(j) / 10))
+    if raise_lower:
+        lower = float(f"{lower + step:.12g}")
+    else:
+        upper = float(f"{upper - step:.12g}")
+    return tuple(bound if np.isfinite(bound) else None for bound in (lower, upper))

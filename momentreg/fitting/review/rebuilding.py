@@ -1,7 +1,11 @@
 """Fit a model again if its estimate shows that it should have been built another way.
 
 A moment function is built at its starting values. Only the estimate shows whether its moments
-jump there, and whether they are well conditioned.
+jump there, and whether they are well conditioned. So a recipe that ``reconsiders`` is shown each
+estimate, and may answer with a better recipe, which is built and fitted in turn.
+
+Only one of these attempts is reported. Each therefore holds back its warnings and its error until
+it is chosen.
 """
 
 from __future__ import annotations
@@ -25,32 +29,35 @@ from momentreg.fitting.search_options import SearchOptions
 from momentreg.models.built import Built
 from momentreg.models.recipe import Recipe
 
+# The most times that a fit is repeated.
 _MOST_ROUNDS = 10
+
+Fitter = Callable[[Built, SearchOptions], Fit]
 
 
 @dataclass(frozen=True)
 class _Attempt:
-    """A fit with the warnings that it withheld, or else the error that it raised."""
+    """The outcome of trying to fit a model.
+
+    Attributes
+    ----------
+    fit : Fit or None
+        The fit, unless an error was raised. With ``on_failure="warn"`` it may not have converged.
+    error : MomentRegError or None
+        The error, if there is no fit.
+    warnings : list of str
+        The warnings that were held back.
+    """
 
     fit: Fit | None
     error: MomentRegError | None
     warnings: list[str]
 
-    @classmethod
-    def of(
-        cls, fitter: Callable[[Built, SearchOptions], Fit], built: Built, search: SearchOptions
-    ) -> _Attempt:
-        with quietly() as withheld:
-            try:
-                return cls(fitter(built, search), None, withheld)
-            except (ConvergenceError, IdentificationError, NotApplicableError) as error:
-                return cls(None, error, withheld)
-
     @property
     def converged(self) -> bool:
         return self.fit is not None and self.fit.estimate.failure is None
 
-    def released(self) -> Fit:
+    def report(self) -> Fit:
         """Give the warnings, and return the fit or raise the error."""
         for message in self.warnings:
             warn(message)
@@ -60,44 +67,73 @@ class _Attempt:
         return self.fit
 
 
-def settled(
+def _attempt(fitter: Fitter, built: Built, search: SearchOptions) -> _Attempt:
+    """Fit a model, and hold back its warnings and any failure or refusal."""
+    with quietly() as withheld:
+        try:
+            return _Attempt(fit=fitter(built, search), error=None, warnings=withheld)
+        except (ConvergenceError, IdentificationError, NotApplicableError) as error:
+            return _Attempt(fit=None, error=error, warnings=withheld)
+
+
+def fit_until_settled(
     recipe: Recipe,
     built: Built,
     search: SearchOptions,
+    *,
     build: Callable[[Recipe], Built],
-    fit_as_asked: Callable[[Built, SearchOptions], Fit],
-    fit_one_step: Callable[[Built, SearchOptions], Fit],
+    fit_as_asked: Fitter,
+    fit_one_step: Fitter,
 ) -> Fit:
     """Fit the model, and again for as long as its recipe wants a change in view of the estimate.
 
-    If the method that was asked for fails, one-step GMM shows where the estimate lies. If only the
-    changed model fails, the first fit stands, with a warning of what the change was to cure.
+    If only the changed model fails, the first fit stands, with a warning of what the change was
+    meant to cure.
+
+    Parameters
+    ----------
+    recipe, built
+        The model, and its build on the rows of this fit.
+    search
+        The user's start and other options of the search.
+    build
+        Builds a changed recipe on those rows.
+    fit_as_asked
+        Fits by the user's method.
+    fit_one_step
+        Fits by one-step GMM, which shows where the estimate lies if the user's method fails.
     """
     if not recipe.reconsiders:
         return fit_as_asked(built, search)
-    first = last = _Attempt.of(fit_as_asked, built, search)
+    first = latest = _attempt(fit_as_asked, built, search)
     for _ in range(_MOST_ROUNDS):
-        if isinstance(last.error, NotApplicableError):
+        if isinstance(latest.error, NotApplicableError):
             break
-        pilot = last.fit or _Attempt.of(fit_one_step, built, replace(search, on_failure="warn")).fit
+        pilot = latest.fit
+        if pilot is None:
+            pilot = _attempt(fit_one_step, built, replace(search, on_failure="warn")).fit
         if pilot is None or not np.isfinite(pilot.params).all():
             break
-        if last is first and last.error is not None and pilot.estimate.failure is None:
-            # The method may need no more than a better start.
-            again = _Attempt.of(fit_as_asked, built, replace(search, start=pilot.named))
-            if again.converged:
-                first = last = again
+
+        if latest is first and first.error is not None and pilot.estimate.failure is None:
+            # The user's method may need no more than a better start.
+            restarted = _attempt(fit_as_asked, built, replace(search, start=pilot.named))
+            if restarted.converged:
+                first = latest = restarted
                 continue
+
         with quietly(), np.errstate(all="ignore"):
-            better = recipe.reconsidered(built, pilot.params, pilot.covariance, last.converged)
+            better = recipe.reconsidered(built, pilot.params, pilot.covariance, latest.converged)
             if better is None:
                 break
             try:
-                recipe, built = better, build(better)
+                built = build(better)
             except MomentRegError:
                 break
-        search = replace(search, start=None)
-        last = _Attempt.of(fit_as_asked, built, search)
-    if last.converged or not first.converged:
-        return last.released()
-    return with_warning(first.released(), built.advice.if_unsettled)
+        recipe = better
+        search = replace(search, start=None)  # The changed recipe has its own start.
+        latest = _attempt(fit_as_asked, built, search)
+
+    if first.converged and not latest.converged:
+        return with_warning(first.report(), built.advice.if_unsettled)
+    return latest.report()

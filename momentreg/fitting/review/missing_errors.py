@@ -1,0 +1,123 @@
+"""Why a fit has no standard error for some parameter, or for some combination of them.
+
+A variance can be zero in truth, as when a dummy marks a single row, which the model then fits
+exactly. What is computed is then rounding noise, and is reported as unavailable. This module finds
+the cause in the data, so that the message need not guess. Its checks cost passes over the rows,
+and run only once a variance is known to be missing.
+
+The fit's ``sandwich`` holds the covariance of theta and its *gross variances*: what each variance
+would be if nothing cancelled. A variance is *degenerate* if it is under the share ``ROUNDING`` of
+its gross variance. Below, ``functions`` is a matrix whose rows are linear functions of theta.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from momentreg.checks import listing
+from momentreg.estimators.failures import PERFECT_FIT
+from momentreg.estimators.problem import Problem
+from momentreg.fitting.covariance.sandwich import ROUNDING, influence_rows
+from momentreg.fitting.review.adding_up import why_residuals_dependent
+from momentreg.fitting.review.singularity import how_rows_cancel, why_moments_singular
+from momentreg.numerics.arrays import Array, reciprocal, squares, times
+
+if TYPE_CHECKING:
+    from momentreg.fitting.fit import Fit
+
+# A residual or a moment counts as zero below this share of its mean absolute value over the rows.
+_ZERO_SHARE = 1e-9
+_ONLY_ROUNDING = "Its variance is zero, apart from rounding."
+
+
+def missing_errors_warning(fit: Fit) -> str:
+    """A warning that names the parameters without a standard error, and why; empty if none is."""
+    names = [fit.names[j] for j in np.flatnonzero(_lacks_error(fit))]
+    if not names:
+        return ""
+    return f"No standard error is available for {listing(names)}. {why_no_variance(fit)}"
+
+
+def why_no_variance(fit: Fit) -> str:
+    """Sentences on why the fit has a degenerate variance. The first cause that holds is given."""
+    problem, theta = fit.problem, fit.estimate.theta
+    if fit.sandwich.perfect:
+        return PERFECT_FIT
+    if fit.sandwich.cause:
+        return fit.sandwich.cause
+    if problem.dependence.why_all_cancels:
+        return problem.dependence.why_all_cancels
+    functions = _degenerate_functions(fit)
+    with np.errstate(all="ignore"):
+        if cause := why_residuals_dependent(fit.built, problem, theta):
+            return cause
+        if len(functions) and not problem.homoskedastic:
+            return _cause_in_influence_rows(fit, functions)
+        if fit.conditional:
+            return _ONLY_ROUNDING
+        return why_moments_singular(fit.built, problem, theta) or _ONLY_ROUNDING
+
+
+def _lacks_error(fit: Fit) -> Array:
+    """For each of the user's parameters, whether it is free and yet its variance is degenerate."""
+    is_free = fit.basis.any(axis=1)
+    return fit.sandwich.degenerate(fit.basis) & is_free
+
+
+def _degenerate_functions(fit: Fit) -> Array:
+    """The parameters that have no variance, or else such combinations, as functions of theta."""
+    sandwich = fit.sandwich
+    lacks_error = _lacks_error(fit)
+    if lacks_error.any() or not np.isfinite(sandwich.matrix).all():
+        return fit.basis[lacks_error]
+    scaling = reciprocal(np.sqrt(sandwich.gross_variances))
+    shares, combinations = np.linalg.eigh(sandwich.matrix * np.outer(scaling, scaling))
+    return combinations.T[shares <= ROUNDING] * scaling
+
+
+def _cause_in_influence_rows(fit: Fit, functions: Array) -> str:
+    """Why these functions have no variance, as their influence rows show it.
+
+    Either the rows are all zero, or their variance is negative, or the covariance's adjustment
+    removes it, or they cancel.
+    """
+    problem, dependence = fit.problem, fit.problem.dependence
+    rows = influence_rows(fit.estimator, problem, fit.estimate, fit.options.misspecified)
+    # In units of gross standard errors, the variances below are shares.
+    scaling = reciprocal(np.sqrt(functions**2 @ fit.sandwich.gross_variances))
+    rows = times(rows, functions.T * scaling)
+    if (squares(rows) <= ROUNDING).all():
+        return _why_no_row_has_influence(problem, fit.estimate.theta)
+    variances = dependence.outer(rows, problem.mass).diagonal()
+    if variances.min() < -ROUNDING:
+        return f"Its variance is estimated as negative. {dependence.why_indefinite}"
+    if fit.options.adjusted and variances.min() > ROUNDING:
+        # The plain sandwich has a variance, so an adjustment such as HC3 or CR2 has removed it.
+        unit = "cluster" if fit.options.type.takes_clusters else "row"
+        return (
+            f"It rests on a {unit} that the model fits exactly, as when a dummy or a treatment "
+            f"marks just one. More {unit}s must share it."
+        )
+    return f"Its scores {how_rows_cancel(dependence, rows)}"
+
+
+def _why_no_row_has_influence(problem: Problem, theta: Array) -> str:
+    """A sentence on why a function's influence rows are all zero."""
+    if problem.source.separable is not None:  # The moments are data less a model of their mean.
+        return "It depends only on data moments that have no variance."
+    if _fits_some_rows_exactly(problem, theta):
+        return "The model fits exactly the rows that identify it, as a dummy for one row does."
+    return "No row has any influence on it, so the model's equations fix its value."
+
+
+def _fits_some_rows_exactly(problem: Problem, theta: Array) -> bool:
+    """Whether some residual is zero; in a model without residuals, some whole row of moments."""
+    product = problem.moments.product_form()
+    residuals = problem.moments if product is None else product.residuals
+    sizes = np.abs(residuals.at(theta).rows())
+    is_zero = sizes < _ZERO_SHARE * sizes.mean(axis=0)
+    if product is None:
+        return bool(is_zero.all(axis=1).sum())
+    return bool(is_zero.sum(axis=0).any())
