@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import momentreg as mr
-from momentreg.inference.sensitivity.bias_aware import _in_box, critical_value
+from momentreg.inference.sensitivity.bias_aware import _minimise_in_box, critical_value
 from tests.fitting.test_influence import methods_of
 from tests.samples import IV, MODELS, MROZ, Z, dataset, fit, iv_data
 
@@ -161,7 +161,7 @@ def test_the_box_solver_meets_its_conditions():
     for _ in range(100):
         root, a = rng.normal(size=(3, 6)) * rng.lognormal(0, 2, 6), rng.normal(size=6)
         limit = rng.lognormal(0, 3)
-        t = _in_box(root.T @ root, a, limit)
+        t = _minimise_in_box(root.T @ root, a, limit)
         slope = a - root.T @ (root @ t)
         assert_allclose(np.abs(slope).sum() * limit, slope @ t, rtol=1e-5, atol=1e-6 * limit)
 
@@ -176,8 +176,8 @@ def test_the_breakdown_and_the_least_size_are_where_they_say(optimal):
     ).lower == pytest.approx(0.5)
     own = result.bias_aware("e", suspect, 1.0)._bounds.reweighting
     shift = bounds.min_size**2 * np.linalg.eigvalsh(own.cost)[-1]
-    assert stats.ncx2.sf(own.j, 2, shift) == pytest.approx(0.05)
-    assert own.j == pytest.approx(result.j_test().statistic, rel=0.02)
+    assert stats.ncx2.sf(own.j_statistic, 2, shift) == pytest.approx(0.05)
+    assert own.j_statistic == pytest.approx(result.j_test().statistic, rel=0.02)
     assert {"Breakdown", "Rejected by J"} <= {
         t.get_text() for t in bounds.plot().get_legend().texts
     }

@@ -1,4 +1,10 @@
-"""The p-value of a statistic from its bootstrap draws, some of which may have no solution."""
+"""The p-value of a test statistic from its bootstrap draws, some of which may have no solution.
+
+A draw can fail in two ways. It is *singular* if it misses the few rows of a dummy, or otherwise
+loses a moment; its statistic is then NaN. That says nothing about the null, so such draws are
+mended if possible. Or its search fails, and its statistic is infinite. Any draw that is left
+without a solution counts as reaching the sample's statistic, so that it cannot help to reject.
+"""
 
 from __future__ import annotations
 
@@ -16,28 +22,39 @@ from momentreg.numerics.arrays import Array, gram
 from momentreg.numerics.linalg import independent_columns
 from momentreg.numerics.runtime.replicates import replicate
 
-# Failed draws add their share to the p-value. They give a warning if that share is not tolerable,
-# and the p-value would be significant without them.
-_TOLERATED = 0.01
+# Failed draws add their share to the p-value. They give a warning if they exceed the first share,
+# and the p-value would be at most the second without them.
+_TOLERATED_FAILURES = 0.01
 _SIGNIFICANT = 0.1
-# A resample has lost a moment if it keeps less than this share of its sum of squares.
+# A draw has lost a moment if it keeps less than this share of its sum of squares.
 _LOST = 1e-10
 
 
 def moment_span(problem: Problem, theta: Array) -> Array:
-    """Orthonormal columns that span the moments at ``theta``, with a row for each of theirs."""
+    """An orthonormal basis, with n rows, of the columns of the moment rows at theta."""
     rows = np.asarray(problem.moments.at(theta).rows())
-    return independent_columns(np.nan_to_num(rows, posinf=0.0, neginf=0.0))[1]
+    _, basis, _ = independent_columns(np.nan_to_num(rows, posinf=0.0, neginf=0.0))
+    return basis
 
 
 def loses_a_moment(span: Array, mass: Array) -> bool:
-    """Whether some combination of the moments is zero in every row that has mass."""
+    """Whether some combination of a ``moment_span``'s columns is zero in all rows with mass."""
     return bool((np.linalg.eigvalsh(gram(span, mass)) < _LOST).any())
 
 
 @dataclass(frozen=True)
 class StatisticDraw:
-    """The statistic of one resample: NaN if that is singular, and infinite if its search fails."""
+    """Computes the statistic of one draw: NaN if that is singular, and infinite if a search fails.
+
+    Attributes
+    ----------
+    statistic : callable
+        The statistic of a drawn problem. It is infinite if its search fails.
+    problem : Problem
+        The problem that is resampled.
+    resampler : Resampler
+        The bootstrap scheme.
+    """
 
     statistic: Callable[[Problem], float]
     problem: Problem
@@ -55,7 +72,8 @@ class StatisticDraw:
             if np.isinf(value):
                 # In a nonlinear model, a lost dummy can show as a search that fails.
                 span = moment_span(self.problem, self.problem.source.start)
-                return np.nan if loses_a_moment(span, drawn.mass) else value
+                if loses_a_moment(span, drawn.mass):
+                    return np.nan
         return value
 
 
@@ -65,45 +83,62 @@ def with_bootstrap_pvalue(
     draw: StatisticDraw,
     description: str,
     *,
-    member: str,
+    progress_label: str,
     reps: int,
     seed: Any,
     n_jobs: int,
 ) -> HypothesisTest:
-    """The test, with the share of all statistics that reach ``observed``, its own included.
+    """A copy of a test, whose p-value is ``(1 + reached + failed) / (reps + 1)``.
 
-    A resample is singular if it misses the few rows of a dummy, which says nothing about the null.
-    All draws are then made again with a little mass on every row, if that mends any. A draw that
-    still has no solution counts as infinite, so it cannot help to reject.
+    Of the ``reps`` draws, ``reached`` have a statistic of at least ``observed``, and ``failed``
+    have none. The one counts the sample itself. ``observed`` is the sample's statistic on the scale
+    of the draws, and ``description`` names their scheme.
     """
 
     def statistics_of(task: StatisticDraw) -> Array:
-        return np.array(list(replicate(task, reps, seed, n_jobs, member)))
+        return np.array(list(replicate(task, reps, seed, n_jobs, progress_label)))
 
-    statistics, notes = statistics_of(draw), [test.note]
-    singular = int(np.isnan(statistics).sum())
-    resampler = draw.resampler
-    if singular and isinstance(resampler, Counts | Blocks):
-        floored = Floored(resampler.size, resampler.codes, resampler)
-        mended = statistics_of(replace(draw, resampler=floored))
-        if np.isfinite(mended).sum() > np.isfinite(statistics).sum():
-            statistics = mended
-            notes.append(
-                f"{singular} of {reps} resamples were singular, as when they miss the rows of a "
-                "rare dummy. Every draw therefore keeps 1% of the weight of each row."
-            )
+    statistics, mending_note = _mended_statistics(draw, statistics_of)
+    notes = [test.note]
+    if mending_note:
+        notes.append(mending_note)
+
     solved = statistics[np.isfinite(statistics)]
     failed = reps - len(solved)
     reached = int((solved >= observed).sum())
     pvalue = (1 + reached + failed) / (reps + 1)
     if failed:
-        notes.append(f"{failed} of {reps} draws have no solution, and count as infinite.")
-    lowest = (1 + reached) / (reps + 1)
-    if failed > _TOLERATED * reps and lowest <= _SIGNIFICANT:
-        warn(
-            f"{notes[-1]} The p-value of {pvalue:.3g} is therefore an upper bound; it would be "
-            f"{lowest:.3g} if none of them reached the statistic. Leave out "
-            "reps= for the large-sample p-value."
-        )
+        failure_note = f"{failed} of {reps} draws have no solution, and count as infinite."
+        notes.append(failure_note)
+        lowest_pvalue = (1 + reached) / (reps + 1)
+        if failed > _TOLERATED_FAILURES * reps and lowest_pvalue <= _SIGNIFICANT:
+            warn(
+                f"{failure_note} The p-value of {pvalue:.3g} is therefore an upper bound; it would "
+                f"be {lowest_pvalue:.3g} if none of them reached the statistic. Leave out "
+                "reps= for the large-sample p-value."
+            )
     note = " ".join(notes).strip()
     return replace(test, pvalue=pvalue, distribution=f"{reps} draws, {description}", note=note)
+
+
+def _mended_statistics(
+    draw: StatisticDraw, statistics_of: Callable[[StatisticDraw], Array]
+) -> tuple[Array, str]:
+    """The statistics of all draws, and a note if the scheme had to be changed; otherwise no note.
+
+    If some draws are singular, all are made again with a little mass on every row. Those are used
+    if more of them have a solution.
+    """
+    statistics = statistics_of(draw)
+    n_singular = int(np.isnan(statistics).sum())
+    resampler = draw.resampler
+    if not n_singular or not isinstance(resampler, Counts | Blocks):  # Only these can miss rows.
+        return statistics, ""
+    floored = Floored(resampler.n_units, resampler.codes, inner=resampler)
+    mended = statistics_of(replace(draw, resampler=floored))
+    if np.isfinite(mended).sum() <= np.isfinite(statistics).sum():
+        return statistics, ""
+    return mended, (
+        f"{n_singular} of {len(statistics)} resamples were singular, as when they miss the rows of "
+        "a rare dummy. Every draw therefore keeps 1% of the weight of each row."
+    )

@@ -1,9 +1,15 @@
-"""The score test, plain or adjusted, against its bootstrap law.
+"""The score test with a bootstrap p-value, for ``score_test(reps=)``.
+
+The *adjusted* score test stays valid if some *suspect* moments are slightly wrong. It is from Zuo's
+thesis, *Essays on Misspecified Models*. The plain test is the case with no suspect moment.
 
 Zuo bootstraps the adjusted test in small samples (chapter 1, footnote 1), but does not give the
 scheme. This is the one of his chapter 2 with equal probabilities: the draws resample the data as
 they are, and test the value that is true in the sample. The suspect moments are therefore as
 wrong in the draws as they are in the sample.
+
+A ``ScoreStatistic`` is called with a solved problem and a null, which maps the positions of
+parameters to values. It returns the search under that null, with the statistic as its ``value``.
 """
 
 from __future__ import annotations
@@ -32,55 +38,72 @@ from momentreg.moments.wrappers import Recombined
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import complement, inverse_root
 
-
-def _drawn_statistic(
-    statistic: ScoreStatistic, centre: Estimate, null: Null, problem: Problem
-) -> float:
-    """The statistic of a resampled problem; infinite if its fit under the null fails."""
-    found = statistic(SolvedProblem(problem, centre), null)
-    return found.value if found.failure is None else np.inf
-
-
-def _trusted_estimate(fit: Fit, shifts: Array) -> Array:
-    """Iterated GMM without the suspect moments, where the adjusted score is zero to first order."""
-    problem, theta = fit.problem, fit.estimate.theta
-    trusted = complement(shifts)
-    smaller = problem.with_moments(Recombined(problem.moments, trusted))
-    # The first weights come from an estimate that the suspect moments bias, so they are renewed.
-    for _ in range(3):
-        covariance = moment_covariance(problem, theta, fit.estimator.center)
-        root = inverse_root(trusted.T @ covariance @ trusted)
-        found = minimise_fixed(smaller, root, [theta])[0]
-        converged(found, "efficient GMM fit behind this bootstrap")
-        theta = found.x
-    return theta
-
-
-def _resampler(fit: Fit) -> tuple[resamplers.Resampler, str]:
-    """Resample what the fit's covariance takes as independent; with a description."""
-    if fit.problem.dependence.serial:
-        return blocks_or_entities(fit, None)
-    units = independent_units(fit)
-    return resamplers.Counts(units.size, units.codes), f"pairs of {units.size:,} {units.name}"
+# The steps of GMM on the trusted moments. The first has a weight matrix from an estimate that the
+# suspect moments bias, so one is not enough.
+_GMM_STEPS = 3
 
 
 def bootstrap_score(
     fit: Fit, statistic: ScoreStatistic, fixed: Null, reps: int, seed: Any, n_jobs: int
 ) -> HypothesisTest:
-    """The p-value is the share of all statistics, the sample's included, that reach its own."""
+    """The score test of the null ``fixed``, with its p-value from ``reps`` draws."""
     require_reweighting(fit.estimator, "score_test(reps=)")
     fit.require_in_memory("score_test(reps=)", "Leave out reps=.")
     fit.built.require(Feature.ROWS)
     reps = count(reps, "reps")
-    test = profile_test(fit, statistic.profile(fit), fixed)
+    test = profile_test(fit, statistic.profile(fit), fixed)  # With its large-sample p-value.
     if np.isnan(test.statistic):
         return test
-    resampler, description = _resampler(fit)
-    centre = replace(fit.estimate, theta=_trusted_estimate(fit, statistic.shifts))
-    true_values = fit.built.source.coordinates.to_user(centre.theta)
-    null = {j: float(true_values[j]) for j in fixed}
-    draw = StatisticDraw(partial(_drawn_statistic, statistic, centre, null), fit.problem, resampler)
+
+    resampler, description = _pairs_or_blocks(fit)
+    truth = replace(fit.estimate, theta=_trusted_estimate(fit, statistic.shifts))
+    true_params = fit.built.source.coordinates.to_user(truth.theta)
+    true_null = {j: float(true_params[j]) for j in fixed}
+    drawn_statistic = partial(_drawn_statistic, statistic, truth, true_null)
+    # Simulated moments have more variance than the draws show, by the multiplier ``inflation``.
     observed = statistic(fit, fixed).value / fit.problem.source.inflation
     return with_bootstrap_pvalue(
-        test, observed, draw, description, member="score_test", reps=reps, seed=seed, n_jobs=n_jobs
+        test,
+        observed,
+        StatisticDraw(drawn_statistic, fit.problem, resampler),
+        description,
+        progress_label="score_test",
+        reps=reps,
+        seed=seed,
+        n_jobs=n_jobs,
     )
+
+
+def _pairs_or_blocks(fit: Fit) -> tuple[resamplers.Resampler, str]:
+    """A resampler of what the fit's covariance takes as independent, and its description."""
+    if fit.problem.dependence.serial:
+        return blocks_or_entities(fit, length=None)
+    units = independent_units(fit)
+    return resamplers.Counts(units.size, units.codes), f"pairs of {units.size:,} {units.name}"
+
+
+def _trusted_estimate(fit: Fit, shifts: Array) -> Array:
+    """The theta of efficient GMM without the suspect moments.
+
+    The sample's adjusted score is zero there, to first order, so it is the draws' true value. Each
+    column of ``shifts`` shows how a violation of one suspect moment moves the q moments.
+    """
+    problem = fit.problem
+    trusted = complement(shifts)  # The combinations of the moments that no violation moves.
+    trusted_problem = problem.with_moments(Recombined(problem.moments, trusted))
+    theta = fit.estimate.theta
+    for _ in range(_GMM_STEPS):
+        covariance = moment_covariance(problem, theta, fit.estimator.center)
+        root = inverse_root(trusted.T @ covariance @ trusted)
+        search, _ = minimise_fixed(trusted_problem, root, [theta])
+        converged(search, "efficient GMM fit behind this bootstrap")
+        theta = search.x
+    return theta
+
+
+def _drawn_statistic(
+    statistic: ScoreStatistic, start: Estimate, null: Null, problem: Problem
+) -> float:
+    """The statistic of a drawn problem; infinite if its fit under the null fails."""
+    search = statistic(SolvedProblem(problem, start), null)
+    return search.value if search.failure is None else np.inf

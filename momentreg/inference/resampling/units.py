@@ -1,4 +1,11 @@
-"""Which groups of rows a bootstrap draws whole."""
+"""Which groups of rows a bootstrap draws whole: rows, clusters, entities or blocks of periods.
+
+The fit's covariance decides most of this, since a draw must keep correlated rows together. Absorbed
+factors add a condition. A draw that splits a level of T rows refits that level's mean on fewer
+distinct rows, and misstates the variance by a share of order 1/T. So small levels are kept whole.
+
+``by_clusters`` is a shortcut for drawing clusters: it sums the rows of each once, for all draws.
+"""
 
 from __future__ import annotations
 
@@ -20,86 +27,119 @@ from momentreg.moments.variance.records import Units
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.groupings import is_nested, split_groups
 
-# Shares of the rows that a factor's levels take up: harmless, tolerable, and too large to split.
-_HARMLESS, _TOLERABLE, _TOO_LARGE = 0.05, 0.1, 0.2
-_ENOUGH = 20
+# Numbers of split levels per row of data, which is the 1/T above. Up to the first, levels may be
+# split. So they may up to the second, if they are too few to be drawn themselves. Beyond the third,
+# the bootstrap is refused.
+_HARMLESS_SPLITS = 0.05
+_TOLERABLE_SPLITS = 0.1
+_MOST_SPLITS = 0.2
+# Fewer levels or periods than this give few distinct draws.
+_ENOUGH_UNITS = 20
 
 
 def independent_units(fit: Fit) -> Units:
-    """The fit's rows or clusters; or the levels of an absorbed factor, if those are small.
+    """The units to draw where there is no serial dependence.
 
-    A draw that splits a level of T rows refits its mean on fewer distinct rows, and misstates the
-    variance by a share of order 1/T.
+    They are the fit's clusters, if it has any. Otherwise they are its rows, or the levels of its
+    finest absorbed factor if those are small.
     """
     units = fit.problem.dependence.resampled_units(fit.n)
     factors = fit.problem.source.absorbed_factors
     if factors and units.codes is None:
         finest = max(factors, key=np.max)
-        size = int(finest.max()) + 1
-        if size > (_HARMLESS if size >= _ENOUGH else _TOLERABLE) * fit.n:
-            units = Units("absorbed levels", size, finest)
+        n_levels = int(finest.max()) + 1
+        allowed_splits = _HARMLESS_SPLITS if n_levels >= _ENOUGH_UNITS else _TOLERABLE_SPLITS
+        if n_levels > allowed_splits * fit.n:
+            units = Units("absorbed levels", n_levels, finest)
     _require_whole_levels(factors, units)
     return units
 
 
 def _require_whole_levels(factors: list[Array], units: Units) -> None:
+    """Refuse units that split too many levels of the absorbed ``factors``, given as codes."""
     if units.codes is None:
         return
-    for codes in factors:
-        split = split_groups(codes, units.codes)
-        if split > _TOO_LARGE * len(codes):
+    for factor in factors:
+        n_split = split_groups(factor, units.codes)
+        if n_split > _MOST_SPLITS * len(factor):
             raise NotApplicableError(
-                f"Resampling {units.name} would split {split:,} small absorbed levels, and "
+                f"Resampling {units.name} would split {n_split:,} small absorbed levels, and "
                 "misstate the variance. Cluster on groups that hold whole levels, or use the "
                 "standard errors of small=True."
             )
 
 
 def blocks_or_entities(fit: Fit, length: Any) -> tuple[Blocks | Counts, str]:
-    """Circular blocks of periods; or whole entities, if they are independent and outnumber those.
+    """A resampler that allows for serial dependence, and its description.
 
-    Blocks are the same for every entity, so a short panel has very few distinct draws of them.
+    It draws circular blocks of ``length`` periods, the user's ``block_length``. Blocks are the same
+    for every entity, so a short panel has very few distinct draws of them. If the user gave no
+    length, and independent entities outnumber the blocks, it therefore draws whole entities.
     """
-    shortest, table = fit.problem.dependence.shortest_block(), fit.built.sample.table
-    line = timeline(table, across=fit.options.type.by_period)
-    codes, entities = compact(line.period), int(line.series.max()) + 1
-    size = int(codes.max()) + 1
+    shortest = fit.problem.dependence.shortest_block()
+    # Under a covariance that sums over each period, all entities form one series.
+    times = timeline(fit.built.sample.table, across=fit.options.type.by_period)
+    period_codes = compact(times.period)
+    n_periods = int(period_codes.max()) + 1
+    n_entities = int(times.series.max()) + 1
     if length is None:
-        length = max(1, min(int(np.ceil(max(1.5 * size ** (1 / 3), shortest))), size // 2))
-        if entities > max(size / length, 1):
-            factors = fit.problem.source.absorbed_factors
-            _require_whole_levels(factors, Units("entities", entities, line.series))
-            return Counts(entities, line.series), f"{entities:,} whole entities"
-    if count(length, "block_length") > size // 2:
-        raise OptionError(f"block_length can be at most half of the {size:,} periods.")
-    if size < _ENOUGH:
-        cure = " Leave out block_length to resample entities." if entities > size else ""
+        length = _default_block_length(n_periods, shortest)
+        if n_entities > max(n_periods / length, 1):
+            entities = Units("entities", n_entities, times.series)
+            _require_whole_levels(fit.problem.source.absorbed_factors, entities)
+            return Counts(n_entities, times.series), f"{n_entities:,} whole entities"
+
+    if count(length, "block_length") > n_periods // 2:
+        raise OptionError(f"block_length can be at most half of the {n_periods:,} periods.")
+    if n_periods < _ENOUGH_UNITS:
+        advice = " Leave out block_length to resample entities." if n_entities > n_periods else ""
         warn(
-            f"Blocks from {size} periods give few distinct draws, so these errors and intervals "
-            f"are unreliable.{cure}"
+            f"Blocks from {n_periods} periods give few distinct draws, so these errors and "
+            f"intervals are unreliable.{advice}"
         )
-    return Blocks(size, codes, length), f"circular blocks of {length} periods"
+    return Blocks(n_periods, period_codes, length), f"circular blocks of {length} periods"
+
+
+def _default_block_length(n_periods: int, shortest: float) -> int:
+    """``1.5 T^(1/3)`` for T periods, or the covariance's ``shortest`` if longer; at most T/2."""
+    wanted = int(np.ceil(max(1.5 * n_periods ** (1 / 3), shortest)))
+    return max(1, min(wanted, n_periods // 2))
 
 
 def by_clusters(fit: Fit) -> Problem | None:
-    """The same problem with a row for each cluster, if that is exact and smaller.
+    """The fit's problem with one row for each cluster, so that a draw need not read the data.
 
-    Absorbed levels that lie within clusters do not move with the clusters' mass.
+    The result is None unless it gives the same estimates under any mass on the clusters, and is
+    worth making.
     """
-    problem, estimator = fit.problem, fit.estimator
-    source, moments = problem.source, problem.moments
-    codes = problem.dependence.one_way_clusters
-    if estimator.needs_rows or estimator.center or codes is None or source.irregular:
+    problem = fit.problem
+    moments = problem.moments
+    clusters = problem.dependence.one_way_clusters
+    if clusters is None or fit.estimator.needs_rows or fit.estimator.center:
         return None
-    size = problem.dependence.units(moments.n).size
-    larger = size * moments.q > moments.n and not fit.built.sample.table.partitioned
-    if not moments.linear or moments.product_form() is None or larger:
+    n_clusters = problem.dependence.units(moments.n).size
+    # A cluster's sums hold about q times as many numbers as a row. For a Dask frame they are
+    # worth that, as they save passes over the data.
+    if n_clusters * moments.q > moments.n and not fit.built.sample.table.partitioned:
         return None
-    if estimator.priced(problem) or any(step.span.basis is not None for step in source.steps):
+    if not _sums_suffice(fit, clusters):
         return None
-    if not all(is_nested(own, codes) for own in source.absorbed_factors):
-        return None
-    summed = replace(source, moments=Summed(moments, fit.estimate.theta, codes), steps=())
-    return replace(
-        problem, source=summed, mass=np.ones(size), dependence=Independent(), pooling=None
+    summed = replace(
+        problem.source, moments=Summed(moments, fit.estimate.theta, clusters), steps=()
     )
+    return replace(
+        problem, source=summed, mass=np.ones(n_clusters), dependence=Independent(), pooling=None
+    )
+
+
+def _sums_suffice(fit: Fit, clusters: Array) -> bool:
+    """Whether the model's moments and weight matrix follow from sums by cluster, under any draw."""
+    source, moments = fit.problem.source, fit.problem.moments
+    if source.irregular or not moments.linear or moments.product_form() is None:
+        return False
+    if fit.estimator.priced(fit.problem):  # Hansen and Jagannathan's weights need the payoffs.
+        return False
+    # Smooth terms move with the clusters' mass. Absorbed levels within clusters do not.
+    if any(step.span.basis is not None for step in source.steps):
+        return False
+    return all(is_nested(factor, clusters) for factor in source.absorbed_factors)

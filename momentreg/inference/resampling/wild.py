@@ -1,14 +1,26 @@
-"""The wild cluster bootstrap with the null imposed, from cluster sums.
+"""The wild cluster bootstrap with the null imposed, for ``wild_test`` and its confidence sets.
 
-The controls W are partialled out of all columns, and Q is an orthonormal basis of the excluded
-instruments. For a column r and weights v, one for each cluster, a draw needs only
-``s_c(r) = Q_c'[M_W(v r)]_c``, which is linear in r and in v (Roodman, MacKinnon, Nielsen and Webb
-2019). So the same sums serve every null value.
+It is meant for one linear equation with few clusters. A draw multiplies each cluster's residuals
+under the null by a random weight, such as a sign. Without clusters, each row is one. There are
+three tests:
+
+- WCR, the wild cluster restricted t test of one coefficient of a regression;
+- WRE, the wild restricted efficient t test of the only endogenous coefficient of 2SLS;
+- the Anderson-Rubin (AR) test of all endogenous coefficients.
+
+This module checks that a test applies, draws the weights, and finds p-values and confidence sets.
+The first draw always has weights of one, and so is the sample itself.
+
+The algebra is in ``wild_statistics``. A ``WildStatistic`` first reduces the draws to ``Sums``,
+which do not depend on the null value, and then gives their statistics under any null. It starts
+from the ``ReducedForm``: the regression of some *columns* on the orthonormal excluded instruments,
+with the controls partialled out. Column 0 is the residual at the estimate, and the tested
+regressors follow. A tested regressor that is exogenous counts as its own instrument.
 """
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -24,9 +36,17 @@ from momentreg.inference.direct import LINE, DirectTest, Intervals, angle_grid
 from momentreg.inference.instruments.reduced_form import reduced_form
 from momentreg.inference.outcomes import HypothesisTest, unavailable
 from momentreg.inference.profiles import ASSUMES_MOMENTS
-from momentreg.inference.resampling.resamplers import SIGNS, discrete
+from momentreg.inference.resampling.resamplers import SIGNS
+from momentreg.inference.resampling.wild_statistics import (
+    Clusters,
+    RegressionStatistic,
+    Scores,
+    Sums,
+    TwoStageStatistic,
+    WildStatistic,
+)
 from momentreg.moments.projected import hat_with, is_one_linear_equation
-from momentreg.numerics.arrays import Array, group_sums, row_blocks, scaled, times
+from momentreg.numerics.arrays import Array, row_blocks, times
 from momentreg.numerics.inversion import sublevel_set
 from momentreg.numerics.leverage.blocks import blocks, is_one
 from momentreg.numerics.leverage.hat import CELLS, Hat
@@ -35,14 +55,46 @@ from momentreg.numerics.runtime.memory import require_memory
 from momentreg.numerics.runtime.progress import progress
 from momentreg.numerics.runtime.replicates import entropy
 
-_TIE, _FEW, _EXPLICIT = 1e-9, 10, 200
-
-# Totals by (column, instrument, draw), and their terms by (column, instrument, cluster, draw).
-Sums = tuple[Array, Array]
+# A draw within this share of the sample's statistic ties with it.
+_TIE = 1e-9
+# With fewer clusters, a note advises Webb's weights, which have six values.
+_FEW_CLUSTERS = 10
+# Up to this many clusters, the map from the weights to the sums is written out as a matrix.
+_EXPLICIT = 200
+# A regressor is endogenous if the instruments leave more than this share of its length.
+_ENDOGENOUS = 1e-9
+# A cluster's leverages count as summing to one above this.
+_FULL_LEVERAGE = 0.999
+# The draws are made in batches of about this many sums, but of no fewer draws than this.
+_SUMS_PER_BATCH = CELLS // 8
+_LEAST_BATCH = 16
+# The number of angles in the grid of null values on which a confidence set is sought.
+_GRID_SIZE = 160
+# A p-value within this share of alpha equals it, and so rejects.
+_EQUALS_ALPHA = 1e-12
 
 
 class WildTest(DirectTest):
-    """WCR for a regression, WRE for 2SLS, and the AR test. Draw 0 is the sample itself."""
+    """A wild bootstrap test of some coefficients, which can be evaluated at any null values.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit of one linear equation.
+    tested : collection of int
+        The positions of the tested coefficients.
+    kind : str
+        "t" for WCR or WRE, whichever applies, or "ar".
+    reps, weights, seed
+        The number of random draws, the name of their weights' distribution, and the seed.
+
+    Attributes
+    ----------
+    enumerates_signs : bool
+        Whether every vector of signs is used once, as there are no more of them than draws.
+    n_draws : int
+        The number of draws, with the sample.
+    """
 
     def __init__(
         self,
@@ -54,204 +106,232 @@ class WildTest(DirectTest):
         seed: Any = None,
     ) -> None:
         fit.require_in_memory("The wild bootstrap", "Use bootstrap() after cluster=.")
-        self.reps, self.law = count(reps, "reps"), choice(weights, SIGNS, "wild weights")
-        self.ar, self.seed = choice(kind, ("t", "ar"), "kind of wild_test") == "ar", entropy(seed)
-        self.fit = fit = fit.with_dummies if self.ar else fit
-        self.codes = _clusters(fit, self.ar)
-        self.size = fit.n if self.codes is None else int(self.codes.max()) + 1
-        self.form = form = reduced_form(fit, also=() if self.ar else tested)
-        if sorted(tested) != form.endogenous or (len(tested) > 1 and not self.ar):
+        self.reps = count(reps, "reps")
+        self.distribution = choice(weights, SIGNS, "wild weights")
+        self.is_ar = choice(kind, ("t", "ar"), "kind of wild_test") == "ar"
+        self.seed = entropy(seed)  # Fixed now, so that every null value gets the same draws.
+        self.fit = fit.with_dummies if self.is_ar else fit
+        self.clusters = _checked_clusters(self.fit, is_ar=self.is_ar)
+        self.form = reduced_form(self.fit, also=() if self.is_ar else tested)
+        if sorted(tested) != self.form.endogenous or (len(tested) > 1 and not self.is_ar):
             raise NotApplicableError(
                 "wild_test takes one coefficient of a regression or the only endogenous one of "
                 "2SLS, or with kind='ar' all endogenous ones. For others use cov_type='CR2' or "
                 "'CR3', and wald_test()."
             )
-        self.efficient = not self.ar and bool(np.linalg.norm(form.residuals[:, 1]) > 1e-9)
-        self.name = "Wild bootstrap " + (
-            "Anderson-Rubin test" if self.ar else f"t test ({'WRE' if self.efficient else 'WCR'})"
-        )
-        self.enumerated = self.law == "rademacher" and self.size <= np.log2(self.reps + 1)
-        self.draws = 2**self.size if self.enumerated else self.reps + 1
-        notes = [ASSUMES_MOMENTS] if fit.options.misspecified and fit.problem.overidentified else []
-        if self.size < _FEW and self.law != "webb":
-            notes.append(f"{self.size} clusters give few distinct draws; use weights='webb'.")
-        self.note = " ".join(notes)
-        self.omega = form.residuals.T @ form.residuals
-        self.kept: list[Sums] = []
-        self._prepare()
 
-    def _prepare(self) -> None:
-        form, source = self.form, self.fit.problem.source
-        factors = source.moments.product_form()
-        assert factors is not None
-        fitted = times(form.instruments, form.coefficients.values)
-        columns, direction = fitted + form.residuals, fitted[:, 1:2] / np.linalg.norm(fitted[:, 1])
-        q = form.instruments if self.ar or self.efficient else direction
-        if self.size <= (q.shape[1] if self.ar else 1):
-            raise NotApplicableError(
-                f"The wild AR test needs more clusters than instruments, but there are {self.size} "
-                f"and {q.shape[1]}. Use kind='t', or fewer instruments."
-            )
-        controls = times(factors.instruments[0], form.controls)
-        hat, sources = (
-            hat_with(source, controls, orthonormal=True),
-            [*columns.T, *(fitted.T if self.efficient else ())],
-        )
-        self._require_shared(q if self.ar else direction, controls, hat)
-        self.own = np.array([self._by_cluster(scaled(q, r)).T for r in sources])
-        self.left = [hat.totals(column, self.codes) for column in q.T]
-        self.right = [hat.totals(r, self.codes) for r in sources]
-        if not self.efficient:
-            self.squares = np.array([self._by_cluster(scaled(q, column)).T for column in q.T])
-        self.matrix = self._refitted(np.eye(self.size)) if self.size <= _EXPLICIT else None
-
-    def _by_cluster(self, values: Array) -> Array:
-        return values if self.codes is None else group_sums(values, self.codes, self.size)
-
-    def _require_shared(self, tested: Array, controls: Array, hat: Hat) -> None:
-        """Where one cluster is fitted exactly, its residuals show none of its noise."""
-        # Such a direction has leverage one, so its cluster's leverages sum to one or more.
-        squares = self._by_cluster(np.einsum("ij,ij->i", tested, tested))
-        sums = squares + self._by_cluster(hat.diagonal)
-        if not ((squares > UNSEEN_SHARE) & (sums > 0.999)).any():
-            return
-        own = blocks(hat_with(self.fit.problem.source, np.hstack([controls, tested])), self.codes)
-        unseen = own.apply(is_one, tested)
-        if np.linalg.eigvalsh(unseen.T @ unseen)[-1] > UNSEEN_SHARE:
-            worst, fit = int(self._by_cluster((unseen**2).sum(axis=1)).argmax()), self.fit
-            where = "one row"
-            if self.codes is not None:
-                labels = cluster_labels(fit.built, fit.options, self.codes)
-                where = f"one cluster, {labels.name} = {labels[worst]}"
-            raise IdentificationError(
-                f"The tested treatment or instrument rests on {where}, whose noise no bootstrap "
-                "can measure. More clusters must share it."
-            )
-
-    def _refitted(self, weights: Array) -> Array:
-        """``s_c(r) = v_c Q_c'r_c - (Q_c'U_c) sum_h v_h U_h'r_h``, for a basis U of the controls."""
-        through = [[left.through(right, weights) for left in self.left] for right in self.right]
-        return self.own[..., None] * weights - np.array(through)
-
-    def _weights(self) -> Iterator[Array]:
-        rng = np.random.default_rng(self.seed)
-        for block in row_blocks(self.draws, max(CELLS // 8 // self.own.size, 16)):
-            numbers = np.arange(self.draws)[block]
-            if self.enumerated:
-                yield 1.0 - 2 * (numbers >> np.arange(self.size)[:, None] & 1)
-                continue
-            out = discrete(rng, SIGNS[self.law], len(numbers) * self.size).reshape(-1, self.size).T
-            out[:, numbers == 0] = 1.0
-            yield out
-
-    def _sums(self) -> Iterator[Sums]:
-        """For WRE, s of the two columns and then ``Q_c'r_c - s_c(r)`` of their fitted values.
-        Otherwise, the totals m of s, and the residuals' sums ``s_c - Q_c'Q_c m``."""
-        with progress(self.draws, "wild_test") as advance:
-            for weights in self._weights():
-                terms = self._refitted(weights) if self.matrix is None else self.matrix @ weights
-                if self.efficient:
-                    terms[2:] = self.own[2:, ..., None] - terms[2:]
-                totals = terms.sum(axis=2)
-                if not self.efficient:
-                    terms -= self.squares.transpose(0, 2, 1) @ totals[:, None]
-                advance(weights.shape[1])
-                yield totals, terms
-
-    def _statistics(self, sums: Sums, b: Array) -> Array:
-        """For the residual that is the combination b of the columns."""
-        if not self.efficient:
-            m, e = (np.tensordot(b, part, 1) for part in sums)
-            if len(m) == 1:
-                ratio = m[0] / np.sqrt(np.einsum("cr,cr->r", e[0], e[0]))
-                return ratio**2 if self.ar else ratio
-            variance = e.transpose(2, 0, 1) @ e.transpose(2, 1, 0)
-            variance += 1e-14 * np.einsum("rkk,ij->rij", variance, np.eye(len(m)))
-            return np.einsum("kr,rk->r", m, np.linalg.solve(variance, m.T[..., None])[..., 0])
-        # The first stage is fitted with the residual as a control (Davidson and MacKinnon 2010).
-        omega = self.omega
-        first = np.concatenate([[0.0, 1.0], np.eye(2)[1] - b * (b @ omega[1]) / (b @ omega @ b)])
-        (m, s), (p, f) = ([np.tensordot(w, part[: len(w)], 1) for part in sums] for w in (b, first))
-        numerator = (p * m).sum(axis=0)
-        errors = np.einsum("kr,kcr->cr", p, s - f * (numerator / (p * p).sum(axis=0)))
-        return numerator / np.sqrt(np.einsum("cr,cr->r", errors, errors))
-
-    def _outcome(self, sums: Any, fixed: Null) -> tuple[float, float]:
-        """The sample's statistic and its p-value, with ties counted as extreme."""
-        b = self.form.contrast(self.fit, dict(fixed))
-        draws = np.concatenate([self._statistics(block, b) for block in sums])
-        own, slack = float(draws[0]), _TIE * abs(draws[0])
-        if not self.efficient:
-            return own, float(np.mean(~(np.abs(draws) < abs(own) - slack)))
-        tails = np.mean(~(draws < own - slack)), np.mean(~(draws > own + slack))
-        return own, min(2 * float(min(tails)), 1.0)
-
-    def _why_unavailable(self, statistic: float) -> str:
-        if self.ar and not self.fit.problem.homoskedastic:
-            lost = cholesky(self.form.coefficients.covariance[0, :, 0]) is None
+        if self.is_ar:
+            self.is_wre = False
+            self.name = "Wild bootstrap Anderson-Rubin test"
         else:
-            lost = bool(np.isnan(self.fit.errors[self.form.endogenous]).any())
-        if lost or self.fit.sandwich.perfect or not np.isfinite(statistic):
-            return self.fit.why_singular(len(self.left))
-        return ""
+            self.is_wre = bool(np.linalg.norm(self.form.residuals[:, 1]) > _ENDOGENOUS)
+            self.name = f"Wild bootstrap t test ({'WRE' if self.is_wre else 'WCR'})"
+        # WCR's only instrument is the tested regressor itself.
+        self.n_instruments = self.form.instruments.shape[1] if self.is_ar or self.is_wre else 1
+        self.n_restrictions = self.n_instruments if self.is_ar else 1
+        n_clusters = self.clusters.n_clusters
+        has_few_sign_vectors = n_clusters <= np.log2(self.reps + 1)
+        self.enumerates_signs = self.distribution == "rademacher" and has_few_sign_vectors
+        self.n_draws = 2**n_clusters if self.enumerates_signs else self.reps + 1
+        self.note = self._note()
+        self.statistic = self._make_statistic()
+        self._kept_sums: list[Sums] = []
 
     def test(self, fixed: Null) -> HypothesisTest:
-        fit, (statistic, pvalue) = self.fit, self._outcome(self.kept or self._sums(), fixed)
-        null = fit.null(fixed) + (", and the instruments are valid" if self.ar else "")
-        df = len(self.left) if self.ar else 1
+        """The test that the coefficients at these positions have these values."""
+        fit = self.fit
+        statistic, pvalue = self._statistic_and_pvalue(self._kept_sums or self._draw_sums(), fixed)
+        null = fit.null(fixed)
+        if self.is_ar:
+            null += ", and the instruments are valid"
+        df = self.n_restrictions
         if reason := self._why_unavailable(statistic):
             return unavailable(self.name, null, df, reason)
-        if fit.options.small:
-            factor = fit.small_factor(self.form.columns if self.ar else fit.width)
-            statistic /= factor if self.ar else np.sqrt(factor)
-        drawn = (
-            f"all {self.draws:,} signs" if self.enumerated else f"{self.reps:,} {self.law} draws"
-        )
+        # The small-sample correction would scale all draws alike, so it leaves the p-value alone.
+        if fit.options.small and self.is_ar:
+            statistic /= fit.small_factor(self.form.columns)
+        elif fit.options.small:
+            statistic /= np.sqrt(fit.small_factor(fit.width))
+        if self.enumerates_signs:
+            drawn = f"all {self.n_draws:,} signs"
+        else:
+            drawn = f"{self.reps:,} {self.distribution} draws"
         return HypothesisTest(self.name, null, statistic, pvalue, df, drawn, note=self.note)
 
-    def keep(self) -> None:
-        """Keep the sums for many null values. Only their cross-products over clusters matter, so a
-        triangular factor can stand in for many clusters."""
-        rows = self.own[..., 0].size
-        cells = rows * min(rows, self.size) * self.draws
-        require_memory(cells, f"A set from {self.reps:,} draws", "Lower reps=.")
-        parts = []
-        for totals, terms in self._sums():
-            if self.size > rows:
-                upper = np.linalg.qr(terms.reshape(rows, self.size, -1).T, mode="r")
-                terms = np.transpose(upper).reshape(*terms.shape[:2], rows, -1)
-            parts.append((totals, terms))
-        totals, terms = (np.concatenate(part, axis=-1) for part in zip(*parts))
-        self.kept = [(totals, terms)]
-
     def intervals(self, j: int, alpha: float) -> Intervals:
-        self.keep()
-        centre, unit = self.fit.params[j], self.form.unit(j)
-        scale = min(self.fit.scale(j), unit)
-        if reason := self._why_unavailable(self._outcome(self.kept, {j: centre + scale})[0]):
+        """The values of coefficient j whose p-value exceeds alpha, with the same draws for each."""
+        self._keep_sums()
+        estimate = self.fit.params[j]
+        unit = self.form.unit(j)  # The change in it that moves the residual by its own size.
+        step = min(self.fit.scale(j), unit)
+        trial_statistic, _ = self._statistic_and_pvalue(self._kept_sums, {j: estimate + step})
+        if reason := self._why_unavailable(trial_statistic):
             raise NotApplicableError(f"The {self.name} is unavailable. {reason}")
-        if (1 + (self.enumerated or self.efficient)) / self.draws > alpha:
-            self.note += f" With {self.draws:,} draws no p-value is as low as {alpha:g}."
-            self.note = self.note.strip()
+        # The sample always counts as extreme. It counts twice if its mirror image is among the
+        # draws, or if a tail is doubled.
+        least_count = 2 if self.enumerates_signs or self.is_wre else 1
+        if least_count / self.n_draws > alpha:
+            too_few = f"With {self.n_draws:,} draws no p-value is as low as {alpha:g}."
+            self.note = f"{self.note} {too_few}".strip()
 
         def margin(value: float) -> float:
-            return -1.0 if self._outcome(self.kept, {j: value})[1] > alpha * (1 + 1e-12) else 1.0
+            """Negative inside the set. The p-value is a step function, so only a sign is given."""
+            _, pvalue = self._statistic_and_pvalue(self._kept_sums, {j: value})
+            return -1.0 if pvalue > alpha * (1 + _EQUALS_ALPHA) else 1.0
 
-        return sublevel_set(margin, angle_grid(centre, scale, unit, 160), scale, LINE, False)
+        grid = angle_grid(estimate, step, unit, _GRID_SIZE)
+        return sublevel_set(margin, grid, step, LINE, hunt=False)
+
+    # Setting up.
+
+    def _note(self) -> str:
+        """The sentences to print under the test."""
+        notes = []
+        if self.fit.options.misspecified and self.fit.problem.overidentified:
+            notes.append(ASSUMES_MOMENTS)
+        n_clusters = self.clusters.n_clusters
+        if n_clusters < _FEW_CLUSTERS and self.distribution != "webb":
+            notes.append(f"{n_clusters} clusters give few distinct draws; use weights='webb'.")
+        return " ".join(notes)
+
+    def _make_statistic(self) -> WildStatistic:
+        """Check that the clusters can support the test, and compute the sums that all draws use."""
+        form, clusters = self.form, self.clusters
+        if clusters.n_clusters <= self.n_restrictions:
+            raise NotApplicableError(
+                "The wild AR test needs more clusters than instruments, but there are "
+                f"{clusters.n_clusters} and {self.n_instruments}. Use kind='t', or fewer "
+                "instruments."
+            )
+        fitted = times(form.instruments, form.coefficients.values)
+        columns = list((fitted + form.residuals).T)
+        # A t test rests on one direction: the tested regressor's fitted values.
+        direction = fitted[:, 1:2] / np.linalg.norm(fitted[:, 1])
+        tested_directions = form.instruments if self.is_ar else direction
+
+        source = self.fit.problem.source
+        product = source.moments.product_form()
+        assert product is not None
+        controls = times(product.instruments[0], form.controls)
+        on_controls = hat_with(source, controls, orthonormal=True)  # With the absorbed effects.
+        self._require_several_clusters(tested_directions, controls, on_controls)
+
+        as_matrix = clusters.n_clusters <= _EXPLICIT
+        if self.is_wre:
+            columns.extend(fitted.T)
+            scores = Scores(form.instruments, columns, on_controls, clusters, as_matrix=as_matrix)
+            return TwoStageStatistic(scores, residual_cross=form.residuals.T @ form.residuals)
+        scores = Scores(tested_directions, columns, on_controls, clusters, as_matrix=as_matrix)
+        return RegressionStatistic(scores, tested_directions, clusters, wald=self.is_ar)
+
+    def _require_several_clusters(self, tested: Array, controls: Array, on_controls: Hat) -> None:
+        """Refuse if a combination of the orthonormal columns ``tested`` rests on one cluster.
+
+        The model then fits that cluster exactly in some direction, so its residuals show none of
+        its noise there. A treatment of a single cluster is the usual case.
+        """
+        clusters, fit = self.clusters, self.fit
+        # Such a direction has a leverage of one, so its cluster's leverages sum to one or more.
+        # That is cheap to check, and spares most fits the decomposition below.
+        tested_leverage = clusters.sums(np.einsum("ij,ij->i", tested, tested))
+        all_leverage = tested_leverage + clusters.sums(on_controls.diagonal)
+        if not ((tested_leverage > UNSEEN_SHARE) & (all_leverage > _FULL_LEVERAGE)).any():
+            return
+        on_both = hat_with(fit.problem.source, np.hstack([controls, tested]))
+        # The part of ``tested`` in the directions within a cluster that have a leverage of one.
+        unseen = blocks(on_both, clusters.codes).apply(is_one, tested)
+        if not np.linalg.eigvalsh(unseen.T @ unseen)[-1] > UNSEEN_SHARE:
+            return
+        where = "one row"
+        if clusters.codes is not None:
+            worst = int(clusters.sums((unseen**2).sum(axis=1)).argmax())
+            labels = cluster_labels(fit.built, fit.options, clusters.codes)
+            where = f"one cluster, {labels.name} = {labels[worst]}"
+        raise IdentificationError(
+            f"The tested treatment or instrument rests on {where}, whose noise no bootstrap "
+            "can measure. More clusters must share it."
+        )
+
+    # The draws.
+
+    def _draw_weights(self) -> Iterator[Array]:
+        """Yield the weights in batches, each of shape clusters x draws. Draw 0 has all ones."""
+        rng = np.random.default_rng(self.seed)
+        n_clusters = self.clusters.n_clusters
+        batch_size = max(_SUMS_PER_BATCH // self.statistic.scores.in_sample.size, _LEAST_BATCH)
+        for batch in row_blocks(self.n_draws, batch_size):
+            draw_numbers = np.arange(self.n_draws)[batch]
+            if self.enumerates_signs:
+                # Cluster c has a minus sign if bit c of the draw's number is set.
+                bits = (draw_numbers >> np.arange(n_clusters)[:, None]) & 1
+                yield 1.0 - 2 * bits
+            else:
+                weights = SIGNS[self.distribution].sample(rng, len(draw_numbers) * n_clusters)
+                weights = weights.reshape(-1, n_clusters).T
+                weights[:, draw_numbers == 0] = 1.0
+                yield weights
+
+    def _draw_sums(self) -> Iterator[Sums]:
+        """Yield the sums of all draws, a batch at a time."""
+        with progress(self.n_draws, "wild_test") as advance:
+            for weights in self._draw_weights():
+                sums = self.statistic.sums(weights)
+                advance(weights.shape[1])
+                yield sums
+
+    def _keep_sums(self) -> None:
+        """Store the sums of all draws, compressed and as one batch, to test many null values."""
+        n_columns, n_instruments, n_clusters = self.statistic.scores.in_sample.shape
+        n_series = n_columns * n_instruments
+        n_cells = n_series * min(n_series, n_clusters) * self.n_draws
+        require_memory(n_cells, f"A set from {self.reps:,} draws", "Lower reps=.")
+        batches = [sums.compressed() for sums in self._draw_sums()]
+        totals = np.concatenate([sums.totals for sums in batches], axis=-1)
+        by_cluster = np.concatenate([sums.by_cluster for sums in batches], axis=-1)
+        self._kept_sums = [Sums(totals, by_cluster)]
+
+    def _statistic_and_pvalue(self, batches: Iterable[Sums], fixed: Null) -> tuple[float, float]:
+        """The sample's statistic under a null, and the share of draws that are as extreme.
+
+        WRE doubles its smaller tail, and the other tests compare absolute values. Ties count as
+        extreme. So does a NaN, which is why the comparisons are negated.
+        """
+        contrast = self.form.contrast(self.fit, dict(fixed))
+        draws = np.concatenate([self.statistic.values(sums, contrast) for sums in batches])
+        observed = float(draws[0])
+        slack = _TIE * abs(observed)
+        if not self.is_wre:
+            return observed, float(np.mean(~(np.abs(draws) < abs(observed) - slack)))
+        upper_tail = np.mean(~(draws < observed - slack))
+        lower_tail = np.mean(~(draws > observed + slack))
+        return observed, min(2 * float(min(upper_tail, lower_tail)), 1.0)
+
+    def _why_unavailable(self, statistic: float) -> str:
+        """Why the sample's statistic means nothing, as its variance is singular; or empty."""
+        if self.is_ar and not self.fit.problem.homoskedastic:
+            # The covariance of the instruments' coefficients in the residual, which is column 0.
+            is_singular = cholesky(self.form.coefficients.covariance[0, :, 0]) is None
+        else:
+            is_singular = bool(np.isnan(self.fit.errors[self.form.endogenous]).any())
+        if is_singular or self.fit.sandwich.perfect or not np.isfinite(statistic):
+            return self.fit.why_singular(self.n_instruments)
+        return ""
 
 
-def _clusters(fit: Fit, ar: bool) -> Array | None:
-    source, dependence = fit.problem.source, fit.problem.dependence
+def _checked_clusters(fit: Fit, *, is_ar: bool) -> Clusters:
+    """The fit's clusters, after refusing a model, method or covariance that does not apply."""
+    source = fit.problem.source
     if not is_one_linear_equation(source) or source.box is not None:
         raise NotApplicableError(
             "wild_test is for one linear equation without expect() or bounds. Use cov_type='CR3'."
         )
-    if not ar and not is_two_stage(source, fit.estimate.theta):
+    if not is_ar and not is_two_stage(source, fit.estimate.theta):
         raise NotApplicableError(
             f"The wild t test is for OLS and 2SLS, not {fit.estimator.label}. Use kind='ar', or "
             "cov_type='CR3'."
         )
-    return dependence.independent_groups(
+    codes = fit.problem.dependence.independent_groups(
         refusal="wild_test needs independent rows or one-way clusters. Refit with one cluster "
         "variable."
     )
+    return Clusters(codes, fit.n if codes is None else int(codes.max()) + 1)

@@ -1,4 +1,19 @@
-"""Violations of the moments in the user's units, and their first-order effect."""
+"""Violations of the moments, and their first-order effect on the estimate.
+
+Suppose that at the true parameters the moments' total g has the mean ``B gamma``, and not zero.
+Then gamma_j is the *violation* of the user's moment j. The user's ``units`` say what it measures:
+
+- "direct": the coefficient of instrument j in the residual, which is its direct effect on the
+  response. It moves every moment whose instrument is correlated with that one.
+- "moment": the mean of moment j.
+
+To first order the estimate moves with g by a matrix L, so its bias is ``L B gamma`` (Andrews,
+Gentzkow and Shapiro). Here g is in the solvers' moments, and gamma in the user's.
+
+The module ends with helpers for the function of the parameters that the user asks about. A
+``Functions`` record has the ``labels``, ``values`` and ``gradients`` of such functions at the
+estimate; here it always holds just one.
+"""
 
 from __future__ import annotations
 
@@ -18,11 +33,17 @@ from momentreg.fitting.search_options import search_options
 from momentreg.formula.equations import prefix_of
 from momentreg.inference.hypotheses.wald import Functions, read_functions
 from momentreg.inference.instruments.overidentification import moment_positions
-from momentreg.moments.protocol import Moments
+from momentreg.models.built import Built
+from momentreg.moments.protocol import Moments, ProductForm
 from momentreg.moments.variance.weighting import instrument_gram
 from momentreg.moments.violations import Recentred, Violated
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import inverse, solve
+
+# A slope below this share of the largest that its two vectors could give is rounding noise.
+_ROUNDING = 1e-12
+# From this many degrees of freedom on, t is near enough to normal to need no caution.
+_NEARLY_NORMAL = 30
 
 
 def require_interior(fit: Fit) -> None:
@@ -36,111 +57,167 @@ def require_interior(fit: Fit) -> None:
 
 
 class Violations:
-    """Column j of ``totals`` is what a unit violation of the user's moment j adds to the total of
-    the internal moments. ``direct`` violations are coefficients in the residual."""
+    """The possible violations of one fit's moments, in the given ``units``.
+
+    Those are "direct" by default, if the model allows it. In the methods, ``chosen`` lists the
+    positions of the suspect moments.
+
+    Attributes
+    ----------
+    is_direct : bool
+        Whether the units are "direct".
+    response : array, parameters x q
+        L, the change in the user's parameters per unit of each moment's total.
+    totals : array, q x q
+        B, whose column j is what a unit violation of the user's moment j adds to g.
+    instrument_cross : array, q x q, or None
+        Each equation's ``Z'Z``, on a block diagonal; None for a model without instruments.
+    row_weights : array of n
+        The weight of each row in the moments' mean.
+    """
 
     def __init__(self, fit: Fit, units: Any) -> None:
-        self.fit, source = fit, fit.built.source
         require_interior(fit)
+        self.fit = fit
         self.response = -fit.basis @ fit.estimator.response(fit.problem, fit.estimate)
-        factors, self.cross = source.moments.product_form(), None
-        if factors is not None:
-            blocks = linalg.block_diag(*(np.ones((z.shape[1],) * 2) for z in factors.instruments))
-            self.cross = instrument_gram(factors, fit.problem.mass) * blocks
-        # After moments that repeat across equations are dropped, a name may not be one column.
-        own = (
-            factors is not None
-            and not source.irregular
-            and fit.built.has_plain_residuals
-            and all(
-                sum(bool(row[part].any()) for part in factors.slices) == 1
-                for row in source.moment_basis
-            )
-        )
-        self.direct = (
-            own if units is None else choice(units, ("direct", "moment"), "units") == "direct"
-        )
-        if self.direct and not own:
+        source = fit.built.source
+        product = source.moments.product_form()  # The moments as residuals times instruments.
+        self.instrument_cross = None
+        if product is not None:
+            self.instrument_cross = _cross_within_equations(product, fit.problem.mass)
+
+        allows_direct = product is not None and _allows_direct_effects(fit.built, product)
+        if units is None:
+            self.is_direct = allows_direct
+        else:
+            self.is_direct = choice(units, ("direct", "moment"), "units") == "direct"
+        if self.is_direct and not allows_direct:
             raise NotApplicableError(
                 "units='direct' needs a residual times instruments, which these moments are not. "
                 "Use units='moment'."
             )
-        self.share = fit.built.shares()
-        if self.direct:
-            self.totals = self.cross @ source.moment_basis.T
-        else:
-            self.totals = inverse(source.moment_basis) * self.share.sum()
 
-    def suspects(self, given: Mapping[Any, Any]) -> dict[int, Any]:
-        """By position. A factor's name gives its value to each of its dummies."""
-        out: dict[int, Any] = {}
+        self.row_weights = fit.built.shares()
+        # The user's moments are ``moment_basis`` times the solvers'.
+        if self.is_direct:
+            self.totals = self.instrument_cross @ source.moment_basis.T
+        else:
+            self.totals = inverse(source.moment_basis) * self.row_weights.sum()
+
+    def suspects(self, by_name: Mapping[Any, Any]) -> dict[int, Any]:
+        """Check a mapping from the names of suspect moments, and key it by their positions.
+
+        The name of a factor gives its value to each of its dummies.
+        """
         built = self.fit.built
-        if not given:
+        if not by_name:
             raise OptionError("Name at least one suspect moment, from model.moment_names.")
-        for name, value in given.items():
-            gone = (note for note in built.notes if note.startswith("Dropped redundant"))
-            pattern = rf" {re.escape(str(name))}[,:] "
-            if name not in built.moment_names and any(re.search(pattern, note) for note in gone):
+        by_position: dict[int, Any] = {}
+        for name, value in by_name.items():
+            if _was_dropped(built, name):
                 raise OptionError(
                     f"{name} was dropped as redundant, so it has no moment of its own. Name one "
                     f"that is kept: {listing(built.moment_names)}."
                 )
             for j in moment_positions(self.fit, [name]):
-                if j in out:
+                if j in by_position:
                     raise OptionError(
                         f"The moment {built.moment_names[j]} is named twice. Keep one."
                     )
-                out[j] = value
-        return out
+                by_position[j] = value
+        return by_position
 
     def slopes(self, gradient: Array, chosen: list[int]) -> Array:
-        """The change in a function of the estimate per unit of each violation."""
-        loadings, columns = gradient @ self.response, self.totals[:, chosen]
-        out = loadings @ columns
-        # As for a control, whose direct effect its own coefficient takes whole.
-        noise = 1e-12 * self.direct * np.linalg.norm(loadings) * np.linalg.norm(columns, axis=0)
-        return np.where(np.abs(out) < noise, 0.0, out)
+        """The bias per unit of each chosen violation, in a function with this gradient H: H'LB."""
+        per_total = gradient @ self.response
+        totals = self.totals[:, chosen]
+        slopes = per_total @ totals
+        if not self.is_direct:
+            return slopes
+        # Some are exactly zero: a control's own coefficient takes the whole of its direct effect.
+        noise = _ROUNDING * np.linalg.norm(per_total) * np.linalg.norm(totals, axis=0)
+        return np.where(np.abs(slopes) < noise, 0.0, slopes)
 
     def describe(self, j: int) -> str:
-        """What violation j is, in words."""
+        """What violation j measures, in words that can be the subject of a sentence."""
         built = self.fit.built
-        name = built.moment_names[j]
-        if not self.direct:
-            return f"the mean of the moment {name}"
-        equation = max((key for key in built.equations if name.startswith(prefix_of(key))), key=len)
-        target = built.equations[equation].label or f"the residual {equation}".strip()
-        return (
-            f"the direct effect on {target} of one unit of {name.removeprefix(prefix_of(equation))}"
-        )
+        moment = built.moment_names[j]
+        if not self.is_direct:
+            return f"the mean of the moment {moment}"
+        # A moment's name starts with its equation's. If several match, the longest is the one.
+        matching = [name for name in built.equations if moment.startswith(prefix_of(name))]
+        equation = max(matching, key=len)
+        response = built.equations[equation].label or f"the residual {equation}".strip()
+        instrument = moment.removeprefix(prefix_of(equation))
+        return f"the direct effect on {response} of one unit of {instrument}"
 
     def refit(self, chosen: list[int], sizes: Array) -> Fit:
-        """The same fit with these violations taken out."""
-        fit, source = self.fit, self.fit.built.source
-        total = self.totals[:, chosen] @ sizes
-        centre = total / self.share.sum()
-        moments: Moments = Recentred(source.moments, centre, self.share)
-        if self.cross is not None:
-            share = None if self.direct else self.share
-            moments = Violated(source.moments, solve(self.cross, total), centre, share)
-        source = replace(source, moments=moments, start=fit.estimate.theta)
-        search = search_options(None, maxiter=fit.problem.maxiter)
+        """The same fit, silently made again with violations of these sizes taken out."""
+        fit = self.fit
+        moments = self._moments_less(self.totals[:, chosen] @ sizes)
+        source = replace(fit.built.source, moments=moments, start=fit.estimate.theta)
+        built = replace(fit.built, source=source)
+        search = search_options(maxiter=fit.problem.maxiter)
         with quietly():
-            return run(
-                replace(fit.built, source=source), fit.method, fit.estimator, fit.options, search
-            )
+            return run(built, fit.method, fit.estimator, fit.options, search)
+
+    def _moments_less(self, total: Array) -> Moments:
+        """The fit's moments, changed so that their total is smaller by the q-vector ``total``."""
+        moments = self.fit.built.source.moments
+        mean = total / self.row_weights.sum()
+        if self.instrument_cross is None:
+            return Recentred(moments, mean, self.row_weights)
+        # Direct effects with this total leave the residual. In "moment" units the moment rows lose
+        # the mean instead, and only a method that needs the residuals sees the direct effects.
+        direct_effects = solve(self.instrument_cross, total)
+        share = None if self.is_direct else self.row_weights
+        return Violated(moments, direct_effects, mean, share)
+
+
+def _cross_within_equations(product: ProductForm, mass: Array) -> Array:
+    """The instruments' cross-product ``Z'Z``, with zeros between different equations."""
+    same_equation = linalg.block_diag(
+        *(np.ones((z.shape[1], z.shape[1])) for z in product.instruments)
+    )
+    return instrument_gram(product, mass) * same_equation
+
+
+def _allows_direct_effects(built: Built, product: ProductForm) -> bool:
+    """Whether each of the user's moments is one instrument times one equation's plain residual."""
+    if built.source.irregular or not built.has_plain_residuals:
+        return False
+    # After moments that repeat across equations are dropped, one may span several equations.
+    for combination in built.source.moment_basis:
+        n_equations = sum(bool(combination[its_moments].any()) for its_moments in product.slices)
+        if n_equations != 1:
+            return False
+    return True
+
+
+def _was_dropped(built: Built, name: Any) -> bool:
+    """Whether a name is no moment, and one of the model's notes lists it as redundant."""
+    if name in built.moment_names:
+        return False
+    in_list = re.compile(rf" {re.escape(str(name))}[,:] ")
+    return any(
+        note.startswith("Dropped redundant") and in_list.search(note) for note in built.notes
+    )
 
 
 def one_function(fit: Fit, name: Any) -> Functions:
-    """A parameter, or an expression in them."""
-    if isinstance(name, str) and name in fit.names:
-        return read_functions(fit, {name: 0.0})
-    functions = read_functions(fit, name) if isinstance(name, str) else None
-    if functions is None or len(functions.labels) > 1 or functions.targets.any():
-        raise OptionError(f"Name one parameter, or one expression as for delta(); got {name!r}.")
-    return functions
+    """Read the name of a parameter, or one expression in the parameters, such as "a / b"."""
+    if isinstance(name, str):
+        if name in fit.names:
+            return read_functions(fit, {name: 0.0})
+        functions = read_functions(fit, name)
+        # Text such as "a = 1" has a target, and is a hypothesis.
+        if len(functions.labels) <= 1 and not functions.targets.any():
+            return functions
+    raise OptionError(f"Name one parameter, or one expression as for delta(); got {name!r}.")
 
 
 def standard_error(fit: Fit, function: Functions) -> float:
+    """The function's standard error by the delta method. It is refused if there is none."""
     variance = float(fit.covariance_of(function.gradients)[0, 0])
     if np.isnan(variance):
         raise NotApplicableError(
@@ -150,9 +227,9 @@ def standard_error(fit: Fit, function: Functions) -> float:
 
 
 def normal_limit(fit: Fit, function: Functions) -> str:
-    """A sentence, if the fit's own t is far from normal."""
+    """A caution for a normal interval, if the function's t has few degrees of freedom; or empty."""
     degrees = fit.degrees_of(function.gradients)
-    if degrees is None or np.min(degrees) >= 30:
+    if degrees is None or np.min(degrees) >= _NEARLY_NORMAL:
         return ""
     return (
         f"Caution: This interval is normal, and ignores that t has {np.min(degrees):.3g} degrees "
