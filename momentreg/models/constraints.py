@@ -1,4 +1,9 @@
-"""Linear constraints, imposed by leaving the solvers only the directions that keep them."""
+"""The argument ``constraints``: linear equalities among the parameters, such as ``a:x = b:y``.
+
+They are imposed by a change of coordinates. The solvers' theta gets one entry fewer for each
+constraint, and every value of it gives parameters that meet them all. So every estimator works
+under constraints without knowing of them.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +19,7 @@ from momentreg.errors import IdentificationError, OptionError
 from momentreg.formula.arithmetic.hypotheses import read_text
 from momentreg.models.columns.whitening import warn_dropped
 from momentreg.models.preparation import nearby
+from momentreg.moments.coordinates import Coordinates
 from momentreg.moments.scales import natural_units
 from momentreg.moments.source import Source
 from momentreg.moments.wrappers import Reparametrised
@@ -24,10 +30,14 @@ _USAGE = (
     "constraints takes text, such as 'a:x = b:y', or a list of it. It also takes a pandas "
     "DataFrame of numbers, with a column for each parameter and a row for each sum that is zero."
 )
+# A constraint is redundant if the earlier ones leave no more than this share of its coefficients.
+_REDUNDANT = 1e-10
+# It contradicts them if their solution misses it by more than this share of the largest right side.
+_CONTRADICTION = 1e-8
 
 
 def constraint_texts(constraints: Any) -> tuple[str, ...]:
-    """Each constraint as text, from one text, several, or a frame of coefficients."""
+    """The user's argument as a tuple of texts. It may be None, a text, several, or a DataFrame."""
     if isinstance(constraints, pd.DataFrame):
         return _rows_as_texts(constraints)
     if isinstance(constraints, np.ndarray):
@@ -39,9 +49,9 @@ def constraint_texts(constraints: Any) -> tuple[str, ...]:
 
 
 def _rows_as_texts(matrix: pd.DataFrame) -> tuple[str, ...]:
-    """``R theta = 0``, for a matrix R whose columns name parameters, as in ``wald_test``."""
-    named = all(isinstance(name, str) for name in matrix.columns)
-    if not named or not all(dtype.kind in "iuf" for dtype in matrix.dtypes):
+    """The rows of ``R params = 0`` as text, for a matrix R whose columns are named by parameter."""
+    has_names = all(isinstance(name, str) for name in matrix.columns)
+    if not has_names or not all(dtype.kind in "iuf" for dtype in matrix.dtypes):
         raise OptionError(_USAGE)
     texts = []
     for label, row in zip(matrix.index, matrix.to_numpy(dtype=float, na_value=np.nan)):
@@ -51,64 +61,98 @@ def _rows_as_texts(matrix: pd.DataFrame) -> tuple[str, ...]:
                 "infinite value. Write 0 for a parameter that a constraint leaves out."
             )
         products = [
-            f"{float(weight)!r} * {name if name.isidentifier() or '`' in name else f'`{name}`'}"
-            for weight, name in zip(row, matrix.columns)
-            if weight
+            f"{float(coefficient)!r} * {_quoted(name)}"
+            for coefficient, name in zip(row, matrix.columns)
+            if coefficient
         ]
         texts.append(" + ".join(products).replace(" + -", " - ") + " = 0")
     return tuple(texts)
 
 
-def constrained(source: Source, names: list[str], texts: Sequence[str], notes: list[str]) -> Source:
-    """The source in the coordinates y that the constraints leave free. It has no box yet.
+def _quoted(name: str) -> str:
+    """A parameter's name in backticks, unless it is a plain name or has backticks already."""
+    return name if name.isidentifier() or "`" in name else f"`{name}`"
 
-    The solvers' coordinates are first put in comparable units, so that none is lost in the
-    rounding of another. If the constraints are then ``A x = r``, their solutions are
-    ``x = A^+ r + N y``, where the columns of N are an orthonormal basis of A's null space.
+
+def constrained(source: Source, names: list[str], texts: Sequence[str], notes: list[str]) -> Source:
+    """The source in the coordinates y that the constraints in ``texts`` leave free.
+
+    Theta is first written as ``scales * x``, so that no entry of x is lost in the rounding of
+    another. If the constraints are then ``A x = r``, their solutions are ``x = A^+ r + N y``. Here
+    A^+ is the pseudo-inverse, and the columns of N are an orthonormal basis of A's null space.
+
+    ``names`` are those of the parameters. A note on any redundant constraint is appended to
+    ``notes``. Call this before ``preparation.boxed``, which settles the coordinates for the bounds.
     """
     if not texts:
         return source
-    old = source.coordinates
     # At zero a linear function is its constant, without any rounding.
-    found = read_text(", ".join(texts), names, np.zeros(len(names)), linear=True)
-    sides = found.targets - found.values
-    bounded = (np.isfinite(old.lower) | np.isfinite(old.upper)) & found.gradients.any(axis=0)
-    if bounded.any():
-        raise OptionError(
-            f"{listing(np.array(names)[bounded])} has both bounds and a constraint. Keep one."
-        )
-    units = _comparable_units(source)
-    whole = old.basis * units
-    rows = found.gradients @ whole
-    length = np.linalg.norm(rows, axis=1)
-    rows, sides = rows / length[:, None], sides / length
-    kept, image, upper = independent_columns(rows.T, np.full(len(rows), 1e-10))
-    origin, free = image @ np.linalg.solve(upper.T, sides[kept]), complement(image)
-    wrong = np.abs(rows @ origin - sides) > 1e-8 * np.abs(sides).max()
-    shown = np.array(
-        [f"{label} = {target:g}" for label, target in zip(found.labels, found.targets)]
+    parsed = read_text(", ".join(texts), names, np.zeros(len(names)), linear=True)
+    _refuse_bounded_parameters(source.coordinates, parsed.gradients, names)
+    labels = [f"{label} = {target:g}" for label, target in zip(parsed.labels, parsed.targets)]
+
+    scales = _comparable_scales(source)
+    x_to_params = source.coordinates.basis * scales
+    particular, null_space = _solutions(
+        parsed.gradients @ x_to_params, parsed.targets - parsed.values, labels, notes
     )
-    if wrong.any():
-        raise OptionError(
-            f"The constraint {listing(shown[wrong])} contradicts the others. Remove it."
-        )
-    if not free.shape[1]:
-        raise IdentificationError("The constraints fix every parameter. Remove one.")
-    notes += warn_dropped(np.delete(shown, kept).tolist(), "constraint", "implied by the others")
-    coordinates = replace(old, offset=whole @ origin, constrained=(whole, free))
-    basis = scaled(whole @ free, ~coordinates.fixed(np.eye(len(names))))
+
+    coordinates = replace(
+        source.coordinates, offset=x_to_params @ particular, constrained=(x_to_params, null_space)
+    )
+    # A parameter that the constraints fix gets a row of exact zeros, in place of rounding.
+    is_free = ~coordinates.fixed(np.eye(len(names)))
     return replace(
         source,
-        moments=Reparametrised(source.moments, units * origin, scaled(free, units)),
-        coordinates=replace(coordinates, basis=basis),
-        start=(source.start / units) @ free,
+        moments=Reparametrised(source.moments, scales * particular, scaled(null_space, scales)),
+        coordinates=replace(coordinates, basis=scaled(x_to_params @ null_space, is_free)),
+        start=(source.start / scales) @ null_space,
     )
 
 
-def _comparable_units(source: Source) -> Array:
-    """A unit for each coordinate, in which all of them move the moments about equally.
+def _refuse_bounded_parameters(
+    coordinates: Coordinates, coefficients: Array, names: list[str]
+) -> None:
+    """Refuse a parameter with bounds in a constraint. ``coefficients`` has a row for each."""
+    is_bounded = np.isfinite(coordinates.lower) | np.isfinite(coordinates.upper)
+    has_both = is_bounded & coefficients.any(axis=0)
+    if has_both.any():
+        raise OptionError(
+            f"{listing(np.array(names)[has_both])} has both bounds and a constraint. Keep one."
+        )
 
-    The units are powers of 1024, so scaling rounds nothing, and most models keep units of one.
+
+def _solutions(
+    matrix: Array, right_sides: Array, labels: list[str], notes: list[str]
+) -> tuple[Array, Array]:
+    """The shortest solution of ``matrix @ x = right_sides``, and a basis of the null space.
+
+    Each row is a constraint, which ``labels`` names. One that contradicts the others is refused,
+    and one that they imply is dropped with a warning, which is appended to ``notes``.
+    """
+    lengths = np.linalg.norm(matrix, axis=1)
+    matrix = matrix / lengths[:, None]
+    right_sides = right_sides / lengths
+    kept, row_space, upper = independent_columns(matrix.T, np.full(len(matrix), _REDUNDANT))
+    shortest = row_space @ np.linalg.solve(upper.T, right_sides[kept])
+    null_space = complement(row_space)
+
+    misses = np.abs(matrix @ shortest - right_sides)
+    is_broken = misses > _CONTRADICTION * np.abs(right_sides).max()
+    if is_broken.any():
+        broken = listing(np.array(labels)[is_broken])
+        raise OptionError(f"The constraint {broken} contradicts the others. Remove it.")
+    if not null_space.shape[1]:
+        raise IdentificationError("The constraints fix every parameter. Remove one.")
+    redundant = [label for j, label in enumerate(labels) if j not in kept]
+    notes += warn_dropped(redundant, "constraint", "implied by the others")
+    return shortest, null_space
+
+
+def _comparable_scales(source: Source) -> Array:
+    """A scale for each entry of theta, on which all entries move the moments about equally.
+
+    The scales are powers of 1024 = 2^10, so scaling rounds nothing, and most models keep ones.
     """
     with np.errstate(all="ignore"):
         # At its start, a nonlinear model may be flat in some coordinates.

@@ -1,204 +1,365 @@
-"""Models written as formulas: one equation or a system, linear or not."""
+"""The recipe of a model that is written as formulas: one equation or a system, linear or not.
+
+``formula_arguments`` parses the user's arguments into a ``FormulaRecipe``. Building it chooses the
+rows, builds each equation on them, and joins the equations into one set of moments.
+
+Some methods need other instruments than the formula names. ``for_method`` then gives a variant of
+the recipe:
+
+- with a *sieve*: splines of the variables in ``given=`` are the instruments;
+- *pooled*: a system that names no instruments takes them from the regressors of all its equations;
+- *coded*: factors among the instruments stay integer codes, and their dummies are never formed.
+
+``where=`` has two forms. A string picks the rows of the whole model. A dict gives some equations a
+*subset* of the sample each.
+"""
 
 from __future__ import annotations
 
 import contextlib
-import copy
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from momentreg.checks import count, listing
-from momentreg.data.dtypes import looks_like_identifier
-from momentreg.data.frames import own_copy
+from momentreg.data.design import Column
 from momentreg.data.sample import Sample, condition, select
 from momentreg.data.table import Table
-from momentreg.errors import (
-    DataError,
-    FormulaError,
-    IdentificationError,
-    NotApplicableError,
-    quietly,
-    warn,
-)
-from momentreg.formula.equations import (
-    EquationSpec,
-    LinearSpec,
-    parse_absorbed,
-    parse_list,
-    prefix_of,
-)
-from momentreg.formula.expressions import Expression, Variable
-from momentreg.formula.roles import cells, warn_of_roles
-from momentreg.formula.stacking import Entry, parse_stack
-from momentreg.formula.terms import Term, parse_plain_side, term_label, union
-from momentreg.models import preparation
+from momentreg.errors import DataError, IdentificationError, NotApplicableError, quietly
+from momentreg.formula.equations import EquationSpec, LinearSpec, prefix_of
+from momentreg.formula.expressions import Expression
+from momentreg.formula.stacking import Entry
+from momentreg.formula.terms import Term, term_label, union
 from momentreg.models.built import Built
-from momentreg.models.constraints import constraint_texts
 from momentreg.models.equations import coded, conditioning
-from momentreg.models.equations.context import Context
+from momentreg.models.equations.context import BuiltEquation, Context
+from momentreg.models.equations.indexes import learn_definitions
 from momentreg.models.equations.linear import build_linear
 from momentreg.models.equations.linear_view import LinearView
-from momentreg.models.equations.nonlinear import build_nonlinear, learn_definitions
-from momentreg.models.equations.simultaneity import (
-    uninstrumented_responses,
-    with_pooled_instruments,
-)
-from momentreg.models.equations.subsets import spread
+from momentreg.models.equations.nonlinear import build_nonlinear
+from momentreg.models.equations.simultaneity import simultaneity_warnings, with_pooled_instruments
+from momentreg.models.equations.subsets import Subset, padded
 from momentreg.models.equations.systems import join
-from momentreg.models.formula_arguments import FormulaArguments
-from momentreg.models.recipe import Recipe, missing_policy, scope_of
+from momentreg.models.recipe import Recipe
+from momentreg.moments.source import Conditioning
 from momentreg.numerics.arrays import Array
 
-# Larger dummies of an instrument wait until a method needs them.
+# If the dummies of the instruments would hold more numbers, they wait until a method needs them.
 _DEFERRED_CELLS = 5e6
 
 
 @dataclass(frozen=True)
 class FormulaRecipe(Recipe):
-    """A parsed specification and its data.
+    """A parsed formula model and its data.
 
-    With ``sieve``, splines of the given variables are the instruments, with ``df`` columns each.
-    With ``pooled``, the instruments were gathered from the regressors of all equations.
-    With ``coded``, factors among the instruments stay codes. A given ``sample`` fixes the rows.
-    ``entries`` has each equation's block, rows and payoff, and ``where`` picks the rows of all.
+    Attributes
+    ----------
+    table : Table
+        The user's data.
+    equations : dict
+        Each parsed equation by name. A lone one has the empty name.
+    entries : mapping of Entry
+        For each equation, the formula that it came from (``block``), the condition of its subset
+        (``where``), and what the placeholder of ``each=`` stands for in it (``payoff``).
+    given : tuple of Term, or None
+        The conditioning variables x, if the model says that E[u | x] = 0.
+    params : dict
+        The starting values that the user gave.
+    bounds, weights : object
+        The user's arguments, which are checked when the model is built.
+    missing : {"drop", "raise"}
+        What happens to rows that lack a value.
+    where : Expression or None
+        The condition that picks the rows of the whole model.
+    constraints : tuple of str
+        Linear constraints on the parameters.
+    sample : Sample or None
+        The rows to build on, if they have been chosen already.
+    uses_sieve, is_pooled, is_coded : bool
+        Which variant of the recipe this is, if any.
+    sieve_df : int or None
+        The size of each spline in the sieve, or None for the default.
     """
 
     table: Table
     equations: dict[str, EquationSpec]
+    entries: Mapping[str, Entry]
     given: tuple[Term, ...] | None
     params: dict[str, float]
     bounds: Any
     weights: Any
     missing: str
-    sieve: bool = False
-    df: int | None = None
-    pooled: bool = False
-    coded: bool = False
+    where: Expression | None
+    constraints: tuple[str, ...]
     sample: Sample | None = None
-    entries: Mapping[str, Entry] = field(default_factory=dict)
-    where: Expression | None = None
-    constraints: tuple[str, ...] = ()
+    uses_sieve: bool = False
+    is_pooled: bool = False
+    is_coded: bool = False
+    sieve_df: int | None = None
+
+    # What the specification holds
 
     @property
     def linear(self) -> dict[str, LinearSpec]:
-        return {n: spec for n, spec in self.equations.items() if isinstance(spec, LinearSpec)}
+        """The linear equations, by name."""
+        return {name: spec for name, spec in self.equations.items() if isinstance(spec, LinearSpec)}
 
     @property
     def absorbed(self) -> tuple[Term, ...]:
+        """The terms whose effects some equation absorbs, once each."""
         return union((), tuple(term for spec in self.linear.values() for term in spec.absorb))
 
-    @cached_property
-    def _outcomes(self) -> dict[str, tuple[Array, dict[str, Array]]]:
-        """By equation, where its condition holds, and where it is unknown."""
-        return {name: condition(self.table, test) for name, test in self._conditions.items()}
+    def expressions(self) -> list[Expression]:
+        """Everything that the equations and ``given=`` read from the data."""
+        in_equations = [each for spec in self.equations.values() for each in spec.expressions()]
+        in_given = [each for term in self.given or () for each in term]
+        return in_equations + in_given
+
+    @property
+    def _subset_conditions(self) -> dict[str, Expression]:
+        """The condition of each equation that has a subset, not yet evaluated."""
+        entries = self.entries.items()
+        return {name: entry.where for name, entry in entries if entry.where is not None}
+
+    @property
+    def _codable_equation(self) -> LinearSpec | None:
+        """The model's equation, if its instruments could stay codes; otherwise None.
+
+        That takes one linear equation with named instruments, and none of the extras below.
+        """
+        spec, *others = self.equations.values()
+        if others or not isinstance(spec, LinearSpec) or not spec.instruments:
+            return None
+        has_expect = any(expression.expectations() for expression in spec.expressions())
+        if spec.smooths or has_expect or self.bounds or self.constraints or self._subset_conditions:
+            return None
+        return spec
+
+    # The variants
 
     @property
     def default_method(self) -> str:
         return "gmm" if self.given is None else "smd"
 
-    def expressions(self) -> list[Expression]:
-        own = [item for spec in self.equations.values() for item in spec.expressions()]
-        return [*own, *(factor for term in self.given or () for factor in term)]
-
-    @property
-    def _instrumented(self) -> LinearSpec | None:
-        """The equation, if there is one alone whose instruments could be kept as codes."""
-        spec, *others = self.equations.values()
-        if others or not isinstance(spec, LinearSpec) or not spec.instruments or spec.smooths:
-            return None
-        generated = any(item.expectations() for item in spec.expressions())
-        return None if generated or self.bounds or self.constraints or self._conditions else spec
-
-    @property
-    def _conditions(self) -> dict[str, Expression]:
-        return {name: own.where for name, own in self.entries.items() if own.where is not None}
-
-    def _without_instruments(self) -> FormulaRecipe:
-        equations = {name: replace(spec, instruments=None) for name, spec in self.linear.items()}
-        return replace(self, equations=dict(equations), coded=False)
-
     def outline(self) -> Recipe | None:
-        spec, n = self._instrumented, self.table.n
+        """This recipe, or the same without instruments if their dummies would be large."""
+        spec, n = self._codable_equation, self.table.n
+        # A factor has no more levels than there are rows, so small data need no closer look.
         if spec is None or n * n <= _DEFERRED_CELLS:
             return self
-        self.table.frame.expect(name for item in self.expressions() for name in item.names())
+        self._expect_columns(self.expressions())
         widths = coded.factor_terms(spec, self.table)
-        if n * sum(widths.get(term, 0) for term in coded.excluded_terms(spec)) <= _DEFERRED_CELLS:
+        n_dummies = sum(widths.get(term, 0) for term in coded.excluded_terms(spec))
+        if n * n_dummies <= _DEFERRED_CELLS:
             return self
+        # The rows are chosen now, so that those that lack an instrument are still dropped.
         return replace(self._without_instruments(), sample=self.select({}))
 
     def for_method(self, instruments: str, df: Any) -> Recipe:
-        if instruments == "coded" and self._instrumented is not None and df is None:
-            return replace(self, coded=True)
-        if instruments == "coded" and self._instrumented is not None:
-            instruments = "own"
+        """The variant that a method needs. The base class refuses whatever has none."""
+        if instruments == "coded" and self._codable_equation is not None:
+            if df is None:
+                return replace(self, is_coded=True)
+            # The method suits the model, so the refusal must be about df.
+            return super().for_method("own", df)
+
         if self.given is not None and instruments in ("own", "exogenous"):
-            return replace(self, sieve=True, df=None if df is None else count(df, "df", 3))
-        unnamed = [spec for spec in self.linear.values() if spec.instruments is None]
-        can_pool = self.given is None and len(unnamed) == len(self.equations) and df is None
-        if self._conditions and instruments in ("exogenous", "regressors"):
-            raise NotApplicableError(
-                "'3sls' and 'sur' do not go with where={...}. Use '2sls' or 'gmm'."
-            )
-        if not can_pool or instruments not in ("exogenous", "regressors"):
-            return super().for_method(instruments, df)
-        if len(unnamed) == 1:
+            sieve_df = None if df is None else count(df, "df", conditioning.LEAST_SPLINE_DF)
+            return replace(self, uses_sieve=True, sieve_df=sieve_df)
+
+        if instruments in ("exogenous", "regressors"):
+            if self._subset_conditions:
+                raise NotApplicableError(
+                    "'3sls' and 'sur' do not go with where={...}. Use '2sls' or 'gmm'."
+                )
+            if self._can_pool() and df is None:
+                return self._pooled(include_responses=instruments == "regressors")
+        return super().for_method(instruments, df)
+
+    def _can_pool(self) -> bool:
+        """Whether all equations are linear, with neither instruments nor ``given=``."""
+        return self.given is None and all(
+            isinstance(spec, LinearSpec) and spec.instruments is None
+            for spec in self.equations.values()
+        )
+
+    def _pooled(self, *, include_responses: bool) -> FormulaRecipe:
+        """The pooled variant. A lone equation has nothing to pool."""
+        if len(self.equations) == 1:
             return self
-        equations = with_pooled_instruments(self.linear, instruments == "regressors")
-        return replace(self, equations=equations, pooled=True)
+        equations = with_pooled_instruments(self.linear, include_responses=include_responses)
+        return replace(self, equations=equations, is_pooled=True)
+
+    def _without_instruments(self) -> FormulaRecipe:
+        """The linear equations as least squares, which has the same parameters."""
+        equations: dict[str, EquationSpec] = {
+            name: replace(spec, instruments=None) for name, spec in self.linear.items()
+        }
+        return replace(self, equations=equations, is_coded=False)
+
+    # Choosing the rows
+
+    def select(self, gaps: Mapping[str, Array]) -> Sample:
+        """The sample: the rows that meet ``where`` and have every value that the model needs.
+
+        ``gaps`` marks further rows to drop, as in ``build``. Each call evaluates the condition of
+        the whole model, ``where``, once.
+        """
+        conditions = list(self._subset_conditions.values())
+        if self.where is not None:
+            conditions.append(self.where)
+        self._expect_columns([*self.expressions(), *conditions])
+        all_gaps = {**self._missing_values(), **gaps}
+        return select(self.table, all_gaps, self.weights, self.missing, self.absorbed, self.where)
+
+    def _expect_columns(self, expressions: list[Expression]) -> None:
+        """Tell the frame which columns will be read, so that it can fetch them all at once."""
+        self.table.frame.expect(name for each in expressions for name in each.names())
+
+    @cached_property
+    def _subsets(self) -> dict[str, Subset]:
+        """By equation, its evaluated condition. Each is evaluated once, for all builds."""
+        subsets = {}
+        for name, test in self._subset_conditions.items():
+            holds, unknown = condition(self.table, test)
+            subsets[name] = Subset(name, test.label, holds, unknown)
+        return subsets
+
+    def _missing_values(self) -> dict[str, Array]:
+        """By variable, the rows of the whole frame that the model loses for lack of it."""
+        if not self._subsets:
+            return self.table.gaps(self.expressions())
+        missing: dict[str, Array] = {}
+
+        def add(variable: str, rows: Array) -> None:
+            missing[variable] = rows | missing.get(variable, False)
+
+        # A row whose condition is unknown is just left out of that subset, unless missing='raise'.
+        if self.missing == "raise":
+            for subset in self._subsets.values():
+                for variable, rows in subset.unknown.items():
+                    add(variable, rows)
+        # A value that only some equations need may be missing outside their subsets.
+        for name, spec in self.equations.items():
+            for variable, rows in self.table.gaps(spec.expressions()).items():
+                add(variable, rows & self._subsets[name].holds if name in self._subsets else rows)
+        return missing
+
+    # Building
 
     def build(self, gaps: Mapping[str, Array]) -> Built:
         sample = self.sample or self.select(gaps)
         try:
-            return self._build_coded(sample) if self.coded else self._build(sample)
+            return self._build_coded(sample) if self.is_coded else self._build_on(sample)
         except IdentificationError as error:
-            if not self.pooled:
+            if not self.is_pooled:
                 raise
             raise IdentificationError(
                 f"{error} With no instruments named, '3sls' treats every response as endogenous. "
                 "If the system is recursive, use 'sur' or '2sls'."
             ) from None
 
-    def select(self, gaps: Mapping[str, Array]) -> Sample:
-        table, conditions = self.table, self._conditions
-        tests = [*conditions.values(), *filter(None, [self.where])]
-        table.frame.expect(name for item in (*self.expressions(), *tests) for name in item.names())
-        if not conditions:
-            found = table.gaps(self.expressions())
-        else:
-            # A value that only some equations need may be missing outside their rows.
-            outcomes, found = self._outcomes, {}
-            for _, unknown in outcomes.values():
-                for label, absent in unknown.items():
-                    found[label] = (absent & (self.missing == "raise")) | found.get(label, False)
-            for name, spec in self.equations.items():
-                own = outcomes[name][0] if name in outcomes else True
-                for label, absent in table.gaps(spec.expressions()).items():
-                    found[label] = (absent & own) | found.get(label, False)
-        return select(
-            table, {**found, **gaps}, self.weights, self.missing, self.absorbed, self.where
+    def _build_coded(self, sample: Sample) -> Built:
+        """The equation as least squares, with the projection on its instruments attached."""
+        (spec,) = self.linear.values()
+        sample, hat = coded.leave_one_out_sample(spec, sample)
+        built = self._without_instruments()._build_on(sample)
+        (view,) = built.equations.values()
+        assert isinstance(view, LinearView)
+        return replace(
+            built,
+            source=replace(built.source, coded=coded.coded_instruments(spec, view, hat)),
+            with_dummies=partial(replace(self, is_coded=False)._build_on, sample),
         )
 
-    def _own_rows(self, sample: Sample) -> dict[str, Array]:
-        out = {}
-        for name, test in self._conditions.items():
-            out[name] = sample.table.chosen(self._outcomes[name][0])
-            if not out[name].any():
-                raise DataError(
-                    f"No usable row has {test.label}, so {name!r} has none. Check where=."
-                )
-        return out
+    def _build_on(self, sample: Sample) -> Built:
+        """Build each equation on these rows, and join them."""
+        context = Context(sample, self.expressions(), constrained=bool(self.constraints))
+        subset_rows = {name: subset.rows_in(sample) for name, subset in self._subsets.items()}
+        sieve, points = self._use_given(context)
+        equations = self._build_equations(context, subset_rows, sieve)
+        payoffs = {} if subset_rows else self._payoffs(sample.table)
+        if self.where is not None:
+            context.description.append(("Where", self.where.label))
+        if self.constraints:
+            context.description.append(("Constraints", listing(self.constraints)))
+        system = join(
+            equations,
+            context,
+            self.params,
+            self.bounds,
+            points,
+            constraints=self.constraints,
+            formula_of={name: entry.block for name, entry in self.entries.items()},
+            payoffs=payoffs,
+        )
+        return Built(
+            system.source,
+            sample,
+            system.param_names,
+            system.moment_names,
+            equations={name: equation.view for name, equation in equations.items()},
+            expectations=context.expectations,
+            description=tuple(context.description),
+            notes=tuple(context.notes),
+            warnings=() if self.given else simultaneity_warnings(self.linear),
+            own_rows=subset_rows,
+        )
+
+    def _use_given(self, context: Context) -> tuple[list[Column] | None, Conditioning | None]:
+        """The variables of ``given=``, either as a sieve or as points. The other is None."""
+        if self.given is None:
+            return None, None
+        columns = conditioning.given_columns(self.given, context.sample)
+        context.description.append(("Given", listing(map(term_label, self.given), 20)))
+        if not self.uses_sieve:
+            return None, conditioning.as_points(columns, context.sample)
+        df = self.sieve_df or conditioning.default_df(context.table.n, columns)
+        context.description.append(("Instruments", f"splines with df={df}, and products"))
+        return conditioning.sieve(columns, df), None
+
+    def _build_equations(
+        self, context: Context, subset_rows: dict[str, Array], sieve: list[Column] | None
+    ) -> dict[str, BuiltEquation]:
+        """Each equation on the whole sample. ``subset_rows`` has the mask of each subset."""
+        nonlinear = [
+            (spec.residual, subset_rows.get(name))
+            for name, spec in self.equations.items()
+            if not isinstance(spec, LinearSpec)
+        ]
+        learn_definitions(nonlinear, context)
+        equations = {}
+        for name in self.equations:
+            its_context = context.on_rows(subset_rows.get(name))
+            equation = self._build_equation(name, its_context, sieve)
+            if name in subset_rows:
+                equation = padded(equation, its_context.table, context.table, subset_rows[name])
+                context.description.append(("Where", self._subsets[name].describe(context.sample)))
+            if self.given is not None:
+                # The summary lists the variables of given= in place of instruments.
+                equation.view.instruments = ()
+            equations[name] = equation
+        return equations
+
+    def _build_equation(
+        self, name: str, context: Context, sieve: list[Column] | None
+    ) -> BuiltEquation:
+        """One equation, on the rows of ``context``."""
+        spec, prefix = self.equations[name], prefix_of(name)
+        if not isinstance(spec, LinearSpec):
+            return build_nonlinear(spec, prefix, context, sieve, self.params)
+        conditional = self.given is not None and not self.uses_sieve
+        return build_linear(
+            spec, prefix, context, sieve=sieve, conditional=conditional, pooled=self.is_pooled
+        )
 
     def _payoffs(self, table: Table) -> dict[str, Array]:
-        """By equation, the values of the placeholder of ``each``, where they can be payoffs.
+        """By equation, the values of the placeholder of ``each=``, where they can be payoffs.
 
-        One that holds labels, or lacks a value, is no payoff. If the equation needs it as a number,
-        building the equation has said so already.
+        Asset pricing makes Hansen and Jagannathan's weight matrix from them. A placeholder that
+        holds labels, or lacks a value, is no payoff. If the equation needs it as a number, building
+        the equation has said so already.
         """
         payoffs = {}
         for name, entry in self.entries.items():
@@ -208,209 +369,11 @@ class FormulaRecipe(Recipe):
                         payoffs[name] = table.numbers(entry.payoff, {})
         return payoffs
 
-    def _describe_rows(self, name: str, n: int, sample: Sample) -> str:
-        unknown = [sample.table.chosen(rows) for rows in self._outcomes[name][1].values()]
-        lost = int(np.any(unknown, axis=0).sum())
-        doubt = f"; unknown in {lost:,}" if lost else ""
-        return f"{name}: {self._conditions[name].label} ({n:,} rows{doubt})"
 
-    def _build_coded(self, sample: Sample) -> Built:
-        (spec,) = self.linear.values()
-        sample, hat = coded.leave_one_out(spec, sample)
-        built = self._without_instruments()._build(sample)
-        (view,) = built.equations.values()
-        assert isinstance(view, LinearView)
-        return replace(
-            built,
-            source=replace(built.source, coded=coded.coded_instruments(spec, view, hat)),
-            with_dummies=partial(replace(self, coded=False)._build, sample),
-        )
+def __getattr__(name: str) -> Any:
+    """Keep the old import of ``formula_recipe``, which is now in ``formula_arguments``."""
+    if name != "formula_recipe":
+        raise AttributeError(name)
+    import importlib
 
-    def _build(self, sample: Sample) -> Built:
-        context, rows = (
-            Context(sample, self.expressions(), bool(self.constraints)),
-            self._own_rows(sample),
-        )
-        basis = points = None
-        if self.given is not None:
-            given = conditioning.given_columns(self.given, sample)
-            context.description.append(("Given", listing(map(term_label, self.given), 20)))
-            if self.sieve:
-                df = self.df or conditioning.default_size(sample.table.n, given)
-                basis = conditioning.sieve(given, df)
-                context.description.append(("Instruments", f"splines with df={df}, and products"))
-            else:
-                points = conditioning.conditioning(given, sample)
-        built = {}
-        programs = [
-            (s.residual, rows.get(n))
-            for n, s in self.equations.items()
-            if not isinstance(s, LinearSpec)
-        ]
-        learn_definitions(programs, context)
-        for name, spec in self.equations.items():
-            prefix, own = prefix_of(name), context.on_rows(rows.get(name))
-            if isinstance(spec, LinearSpec):
-                built[name] = build_linear(
-                    spec, prefix, own, basis, points is not None, self.pooled
-                )
-            else:
-                built[name] = build_nonlinear(spec, prefix, own, basis, self.params)
-            if name in rows:
-                built[name] = spread(built[name], own.table, sample.table, rows[name])
-                context.description.append(
-                    ("Where", self._describe_rows(name, own.table.n, sample))
-                )
-            if self.given is not None:
-                built[name].view.instruments = ()
-        blocks = {name: entry.block for name, entry in self.entries.items()}
-        payoffs = {} if rows else self._payoffs(sample.table)
-        if self.where is not None:
-            context.description.append(("Where", self.where.label))
-        if self.constraints:
-            context.description.append(("Constraints", listing(self.constraints)))
-        source, names, moment_names = join(
-            built, context, self.params, self.bounds, points, self.constraints, blocks, payoffs
-        )
-        views = {name: equation.view for name, equation in built.items()}
-        return Built(
-            source,
-            sample,
-            names,
-            moment_names,
-            views,
-            context.expectations,
-            description=tuple(context.description),
-            notes=tuple(context.notes),
-            own_rows=rows,
-            warnings=() if self.given else tuple(uninstrumented_responses(self.linear)),
-        )
-
-
-def formula_recipe(arguments: FormulaArguments, table: Table | None = None) -> FormulaRecipe:
-    """Parse the user's arguments, and refuse the combinations that have no meaning.
-
-    ``table`` stands in for the data, as the columns of a Dask frame without its rows do.
-    """
-    table = table or Table(arguments.data, arguments.entity, arguments.time)
-    missing = missing_policy(arguments.missing)
-    given, weights, absorb = arguments.given, arguments.weights, arguments.absorb
-    start = preparation.starting_values(arguments.params)
-    scope = scope_of(table, arguments.context)
-    each = _with_frames_as_names(arguments.each, table)
-    entries, subset = parse_stack(
-        arguments.formula,
-        arguments.instruments,
-        start,
-        scope,
-        arguments.define,
-        arguments.where,
-        each,
-    )
-    equations = {name: entry.spec for name, entry in entries.items()}
-    table.frame.expect([weights])
-    absorbed = () if absorb is None else parse_absorbed(parse_list(absorb, scope))
-    for name, spec in equations.items():
-        if isinstance(spec, LinearSpec):
-            spec = equations[name] = replace(spec, absorb=union(spec.absorb, absorbed))
-            if (spec.absorb or spec.smooths) and any(
-                item.expectations() for item in spec.expressions()
-            ):
-                raise NotApplicableError(
-                    "expect() cannot share an equation with s() or absorbed effects. Write those "
-                    "as ordinary terms, with bs(w, df=5) or C(firm)."
-                )
-            if spec.maybe_effects:
-                _warn_if_effects(spec, table)
-        elif absorbed:
-            raise NotApplicableError(
-                "absorb= needs linear equations. For an exponential mean use Model.poisson; "
-                "otherwise put C(firm) inside index()."
-            )
-    terms = None
-    if given is not None:
-        phrase = parse_list(given, scope)
-        terms = parse_plain_side(phrase, "conditioning variables").terms
-        if not terms or any(factor.expectations() for term in terms for factor in term):
-            raise phrase.error("given= lists observed variables, as in 'z1 + z2'.")
-        if any(spec.instruments is not None for spec in equations.values()):
-            raise FormulaError(
-                "A conditional model has no instruments. Write all regressors plainly, as in "
-                "'y ~ x + e', and list the exogenous variables in given=, as in 'x + z'."
-            )
-        for spec in equations.values():
-            if isinstance(spec, LinearSpec):
-                warn_of_roles(spec.response, (), terms)
-                _require_given_smooths(spec, terms, phrase.text)
-    bounds, weights = copy.deepcopy(arguments.bounds), own_copy(weights)
-    if any(entry.where is not None for entry in entries.values()):
-        _require_plain(equations.values(), given)
-    return FormulaRecipe(
-        table,
-        equations,
-        terms,
-        start,
-        bounds,
-        weights,
-        missing,
-        entries=entries,
-        where=subset,
-        constraints=constraint_texts(arguments.constraints),
-    )
-
-
-def _with_frames_as_names(each: Any, table: Table) -> Any:
-    """``each``, with a frame that only repeats columns of the data replaced by their names."""
-
-    def repeats_data(given: Any) -> bool:
-        return isinstance(given, pd.DataFrame) and all(
-            isinstance(name, str)
-            and table.frame.has(name)
-            and table.frame.series(name).equals(column)
-            for name, column in given.items()
-        )
-
-    if not isinstance(each, Mapping):
-        return each
-    return {name: list(given) if repeats_data(given) else given for name, given in each.items()}
-
-
-def _require_given_smooths(spec: LinearSpec, given: tuple[Term, ...], written: str) -> None:
-    """A smooth term is projected out, which is right only if its variables are exogenous."""
-    exogenous = cells(factor for term in given for factor in term)
-    for smooth in spec.smooths:
-        absent = [item.label for item in smooth.arguments if not item.cells() <= exogenous]
-        if absent:
-            raise NotApplicableError(
-                f"s({smooth.label}) treats {listing(absent)} as exogenous, but given= does not "
-                f"list it. If it is exogenous, pass given={' + '.join([written, *absent])!r}. If "
-                f"it is endogenous, write bs({absent[0]}, df=4) in place of s()."
-            )
-
-
-def _require_plain(specs: Iterable[EquationSpec], given: Any) -> None:
-    for spec in specs:
-        nuisance = isinstance(spec, LinearSpec) and (spec.absorb or spec.smooths)
-        if given is not None or nuisance or any(item.expectations() for item in spec.expressions()):
-            raise NotApplicableError(
-                "where={...} does not go with absorb=, s(), expect() or given=. Write those as "
-                "terms, with C() and bs(); a plain string in where= restricts nothing."
-            )
-
-
-def _warn_if_effects(spec: LinearSpec, table: Table) -> None:
-    terms = [term for term in spec.instruments or () if term]
-    if terms and all(
-        (
-            isinstance(factor.bare, Variable)
-            or factor.label.startswith(("C(", "factor(", "as.factor("))
-        )
-        and all(looks_like_identifier(table.frame.series(name), name) for name in factor.columns())
-        for term in terms
-        for factor in term
-    ):
-        shown = " + ".join(map(term_label, terms))
-        warn(
-            f"The part after | ({shown}) is read as instruments, as in R's ivreg, but it looks "
-            f"like group identifiers. For fixed effects, pass absorb={shown!r}."
-        )
+    return importlib.import_module("momentreg.models.formula_arguments").formula_recipe

@@ -1,4 +1,11 @@
-"""The first stage or the reduced form of a built equation, as a model of its own."""
+"""The first stage or the reduced form of a built IV equation, as a model of its own.
+
+Both are least-squares regressions on all of the equation's instruments: a *first stage* explains an
+endogenous regressor, and the *reduced form* explains the response. Here either is called a *stage*.
+
+A stage is built from the equation's ``LinearView``, which has its formula and its columns, and not
+from a new formula. So it has exactly the same rows, weights, absorbed effects and smooth terms.
+"""
 
 from __future__ import annotations
 
@@ -22,9 +29,18 @@ from momentreg.numerics.arrays import Array
 
 @dataclass(frozen=True)
 class StageRecipe(Recipe):
-    """OLS of ``target`` on all of an equation's instruments, on that equation's rows.
+    """OLS of one column on all of an equation's instruments, on that equation's rows.
 
-    The response, which is no term, keeps its offsets.
+    Attributes
+    ----------
+    table : Table
+        The user's data, with all their rows.
+    sample : Sample
+        The equation's rows and weights.
+    view : LinearView
+        The equation.
+    target : Column
+        What the stage explains: an endogenous regressor, or the response.
     """
 
     table: Table
@@ -37,6 +53,7 @@ class StageRecipe(Recipe):
         return "ols"
 
     def for_clusters(self, terms: Mapping[str, Term]) -> Recipe:
+        """This recipe. On a Dask frame, it refuses clusters that were not coded with its rows."""
         if not set(terms.values()) <= set(self.sample.table.grouped):
             raise NotApplicableError(
                 "On a Dask frame a stage has only its fit's clusters. Give these to the fit itself."
@@ -44,34 +61,43 @@ class StageRecipe(Recipe):
         return self
 
     def build(self, gaps: Mapping[str, Array]) -> Built:
-        if lost := [
-            name for name, absent in gaps.items() if self.sample.table.chosen(absent).any()
-        ]:
+        """The stage on the equation's rows. It refuses ``gaps`` that would drop any of them."""
+        lacking = [name for name, rows in gaps.items() if self.sample.table.chosen(rows).any()]
+        if lacking:
             raise DataError(
-                f"A stage keeps its fit's rows, but some lack {listing(lost)}. Give that to the "
+                f"A stage keeps its fit's rows, but some lack {listing(lacking)}. Give that to the "
                 "fit itself."
             )
-        spec, context = self.view.spec, Context(self.sample, ())
+        spec = self.view.spec
+        # A regressor's column belongs to a term. The response has none, and keeps its offsets.
         offsets = () if self.target.term else spec.offsets
         spec = replace(spec, regressors=spec.instruments or (), instruments=None, offsets=offsets)
+        context = Context(self.sample, ())
         # The equation itself has warned of its redundant instruments.
         with quietly():
             equation = build_linear(
-                spec, "", context, None, False, False, self.target, self.view.partialling
+                spec, "", context, target=self.target, partialling=self.view.partialling
             )
-        source, names, moment_names = join({"": equation}, context, {}, None, None)
-        views, description = {"": equation.view}, tuple(context.description)
-        return Built(source, self.sample, names, moment_names, views, description=description)
+        system = join({"": equation}, context, params={}, bounds=None, conditioning=None)
+        return Built(
+            system.source,
+            self.sample,
+            system.param_names,
+            system.moment_names,
+            equations={"": equation.view},
+            description=tuple(context.description),
+        )
 
 
 def staged_equation(built: Built) -> LinearView:
-    """The model's one linear equation. It refuses a model that has no stages."""
+    """The model's one linear IV equation. A model that has no stages is refused."""
     view = next(iter(built.equations.values()), None)
     if (
         len(built.equations) != 1
         or not isinstance(view, LinearView)
         or view.spec.instruments is None
         or not view.endogenous
+        # The model has expect(); or else constraints, or a condition for its equation.
         or built.source.generated
         or built.source.departure
     ):
@@ -83,15 +109,23 @@ def staged_equation(built: Built) -> LinearView:
 
 
 def stage_recipe(built: Built, first: bool, name: str | None = None) -> StageRecipe:
-    """For an endogenous regressor if ``first``, and otherwise for the response."""
+    """The recipe of a model's first stage if ``first``, and otherwise of its reduced form.
+
+    ``name`` says whose first stage. It may be left out if only one regressor is endogenous.
+    """
     view = staged_equation(built)
-    table, endogenous = view.table, list(view.endogenous)
-    if not first:
-        target = Column(view.label, view.response())
-    elif name is None and len(endogenous) > 1:
-        raise OptionError(f"Name one of the endogenous regressors: {listing(endogenous)}.")
+    target = _endogenous_column(view, name) if first else Column(view.label, view.response())
+    with_all_rows = view.table.take(None)
+    return StageRecipe(with_all_rows, built.sample, view, target)
+
+
+def _endogenous_column(view: LinearView, name: str | None) -> Column:
+    """The endogenous regressor whose coefficient has this name, or the only one for None."""
+    if name is not None:
+        coefficients = [view.names[column] for column in view.endogenous]
+        chosen = view.endogenous[position(name, coefficients, "endogenous regressor")]
+    elif len(view.endogenous) == 1:
+        chosen = view.endogenous[0]
     else:
-        labels = [view.names[column] for column in endogenous]
-        chosen = endogenous[0 if name is None else position(name, labels, "endogenous regressor")]
-        target = next(column for column in view.design.columns(table) if column.name == chosen)
-    return StageRecipe(table.take(None), built.sample, view, target)
+        raise OptionError(f"Name one of the endogenous regressors: {listing(view.endogenous)}.")
+    return next(column for column in view.design.columns(view.table) if column.name == chosen)

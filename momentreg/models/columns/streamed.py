@@ -1,4 +1,10 @@
-"""A ``Stack`` of columns in partitions. At most one pass gives their inner products."""
+"""The ``Stack`` for a Dask frame, which reads the data at most once.
+
+A stack centres some columns and reduces them to a small matrix with the same inner products, from
+which redundant columns are found and the rest made orthogonal. Here each column is a ``Tall``, so
+the arithmetic below is only recorded, and ``total_of`` makes the one pass over the partitions.
+Solving for absorbed effects takes passes of its own.
+"""
 
 from __future__ import annotations
 
@@ -24,56 +30,80 @@ from momentreg.numerics.linalg import triangle
 from momentreg.numerics.virtual.tall import rowwise
 
 
-def _shifted(shifts: Array, *columns: Array) -> Array:
-    out = np.empty((len(columns[0]), len(columns)), order="F")
-    for j, column in enumerate(columns):
-        np.subtract(column, shifts[j], out=out[:, j])
-    return out
-
-
-def _sums(plain: Array, final: Array) -> tuple[Array, Array, Array]:
-    return plain.sum(axis=0), squares(plain), products(final, final)
-
-
 class StreamedStack(Stack):
-    """It removes the ``absorbed`` effects and applies the weights itself.
+    """Columns in partitions: centred, net of absorbed effects, and times the root of the weights.
 
-    The means are not known before the pass, so the columns lose the medians of a few rows.
-    ``images`` save the pass, if they cover all columns.
+    Parameters
+    ----------
+    columns : sequence of Column
+        The columns.
+    n_centred : int
+        How many of the first columns are centred, apart from the intercept. Their means are not
+        known before the pass, so each loses the median of the few rows that are at hand.
+    intercept : int or None
+        The position of the intercept.
+    absorbed : tuple of arrays
+        The integer codes of each factor whose effects are removed.
+    weight : array or None
+        The sampling weights.
+    census_images : mapping
+        By the name of a column, a short vector. These have the same inner products as the weighted
+        columns, and come from the census. If they cover all columns, no pass is needed.
     """
 
     def __init__(
         self,
         columns: Sequence[Column],
-        centred: int,
+        n_centred: int,
         intercept: int | None,
         absorbed: tuple[Array, ...],
         weight: Array | None,
-        images: Mapping[str, Array],
+        census_images: Mapping[str, Array],
     ) -> None:
         given = [column.values for column in columns]
-        n, shifts = len(given[0]), np.array([np.median(rows_at_hand(own)) for own in given])
-        shifts[[j for j in range(len(given)) if j >= centred or j == intercept]] = 0.0
-        values = plain = rowwise(_shifted, shifts, *given)
-        if absorbed:
-            mass = filled_like(values, 1.0) if weight is None else weight
-            values = values - absorber_for(absorbed, mass).fitted(values)
-        if weight is not None:
-            values = scaled(values, np.sqrt(weight))
-        if images and all(column.name in images for column in columns):
-            ones, known = images["Intercept"], np.array([images[own.name] for own in columns]).T
-            means = ones @ known / (ones @ ones)
-            floor = rank_floor(n, means, squares(known - np.outer(ones, means)))
-            self.image = known - np.outer(ones, shifts)
-        else:
-            totals, sizes, cross = total_of(_sums, plain, values)
-            floor = rank_floor(n, shifts + totals / n, sizes - totals**2 / n)
-            self.image = triangle(values, cross)
-        super().__init__(n, floor, shifts, intercept)
-        self.values = values.with_image(self.image)
+        n = len(given[0])
+        shifts = np.array([np.median(rows_at_hand(values)) for values in given])
+        shifts[n_centred:] = 0.0
+        if intercept is not None:
+            shifts[intercept] = 0.0
 
-    def factorise(self, size: int) -> None:
-        self.small = self.image[:, :size]
+        shifted = rowwise(_shifted_block, shifts, *given)
+        stored = shifted
+        if absorbed:
+            row_weights = filled_like(stored, 1.0) if weight is None else weight
+            stored = stored - absorber_for(absorbed, row_weights).fitted(stored)
+        if weight is not None:
+            stored = scaled(stored, np.sqrt(weight))
+
+        if census_images and all(column.name in census_images for column in columns):
+            ones = census_images["Intercept"]
+            images = np.array([census_images[column.name] for column in columns]).T
+            means = ones @ images / (ones @ ones)
+            floor = rank_floor(n, means, squares(images - np.outer(ones, means)))
+            self._whole_root = images - np.outer(ones, shifts)
+        else:
+            sums, sums_of_squares, cross_product = total_of(_block_sums, shifted, stored)
+            floor = rank_floor(n, shifts + sums / n, sums_of_squares - sums**2 / n)
+            self._whole_root = triangle(stored, cross_product)
+        super().__init__(n, floor, shifts, intercept)
+        # With their root attached, later cross-products of these columns need no pass either.
+        self.values = stored.with_image(self._whole_root)
+
+    def factorise(self, n_columns: int) -> None:
+        self.root = self._whole_root[:, :n_columns]
 
     def transformed(self, transform: Array) -> Any:
         return times(self.values, transform)
+
+
+def _shifted_block(shifts: Array, *columns: Array) -> Array:
+    """One block of rows of the columns as a matrix, with each column less its shift."""
+    block = np.empty((len(columns[0]), len(columns)), order="F")
+    for j, column in enumerate(columns):
+        np.subtract(column, shifts[j], out=block[:, j])
+    return block
+
+
+def _block_sums(shifted: Array, stored: Array) -> tuple[Array, Array, Array]:
+    """One block's sums and sums of squares of ``shifted``, and its cross-product of ``stored``."""
+    return shifted.sum(axis=0), squares(shifted), products(stored, stored)

@@ -1,10 +1,24 @@
-"""Stack columns once, find their rank, and make them orthogonal in place."""
+"""Find the redundant columns of a data matrix, and make the others orthogonal.
+
+Estimators form cross-products, which lose digits if columns are nearly collinear or far from zero,
+as a year is. So a model is built on orthogonal columns, and its estimates are mapped back. A
+``Stack`` does this with one copy of the data::
+
+    stack = DenseStack(columns, n_centred, intercept)     # copy and centre the columns
+    stack.factorise(len(columns))                         # reduce them to a small matrix
+    orthogonal = stack.orthogonal(range(len(columns)))    # work on that small matrix alone
+    values = stack.transformed(orthogonal.transform)      # apply the result to the data
+
+The *given* columns are those passed in. The *stored* columns are what the stack holds: the given
+ones less a constant each, and perhaps weighted or net of absorbed effects. There are n rows and p
+columns.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,79 +29,140 @@ from momentreg.numerics.arrays import Array, row_blocks, times
 from momentreg.numerics.linalg import COLLINEAR, independent_columns, triangle, triangular_inverse
 from momentreg.numerics.runtime.passes import each_block, each_column
 
+#: Subtracting a column's mean is taken to leave rounding of up to this share of that mean.
+CENTRING_ERROR = 1e-12
 
-def rank_floor(n: int, mean: Any, spread: Any) -> Any:
-    """What is left of a column is rounding if it is below this. ``spread`` is about the mean."""
-    return np.maximum(COLLINEAR * np.sqrt(np.maximum(spread, 0.0)), 1e-12 * np.abs(mean) * n**0.5)
+
+def rank_floor(n: int, means: Array, squares_about_mean: Array) -> Array:
+    """For each column, the length below which what other columns leave of it counts as rounding.
+
+    It is a small share of the column's length about its mean. For a nearly constant column that is
+    almost zero, so the floor is at least the rounding of the mean itself.
+    """
+    from_spread = COLLINEAR * np.sqrt(np.maximum(squares_about_mean, 0.0))
+    return np.maximum(from_spread, CENTRING_ERROR * np.abs(means) * n**0.5)
+
+
+def intercept_position(columns: Sequence[Column]) -> int | None:
+    """The position of the intercept among these columns, or None if there is none."""
+    return next((j for j, column in enumerate(columns) if column.name == "Intercept"), None)
+
+
+class Orthogonal(NamedTuple):
+    """An orthogonal basis for some of a stack's columns, of which r are independent.
+
+    Attributes
+    ----------
+    kept : list of r ints
+        The positions in the stack of the independent columns.
+    transform : array, p x r
+        The stored columns times this are orthogonal, each with a mean square of one.
+    directions : array with r orthonormal columns
+        The same basis in the coordinates of ``Stack.root``, where angles are cheap to compute.
+    """
+
+    kept: list[int]
+    transform: Array
+    directions: Array
 
 
 class Stack(ABC):
-    """Columns side by side, less some ``shifts``, which keeps digits.
+    """Columns side by side, each less a constant, which keeps digits.
 
-    That needs an ``intercept`` column to take the shifts, or a later projection on a constant.
-    ``small`` has the columns' inner products.
+    Subtracting constants leaves the span unchanged only if there is an intercept among the columns,
+    or if a constant is projected out of them later.
+
+    Parameters
+    ----------
+    n : int
+        The number of rows.
+    floor : array of p
+        For each column, the length below which it counts as zero, from ``rank_floor``.
+    shifts : array of p
+        The constant that was subtracted from each column.
+    intercept : int or None
+        The position of the intercept.
+
+    Attributes
+    ----------
+    centring : array, p x p
+        With an intercept, the given columns times this are the centred ones. Otherwise it is the
+        identity.
+    root : array
+        A small matrix whose columns have the stored columns' inner products. ``factorise`` sets it.
     """
 
-    small: Array
+    root: Array
 
     def __init__(self, n: int, floor: Array, shifts: Array, intercept: int | None) -> None:
-        self.n, self.floor, self.shifts = n, floor, shifts
-        # The stored columns are the given ones times this matrix.
+        self.n = n
+        self.floor = floor
+        self.shifts = shifts
         self.centring = np.eye(len(floor))
         if intercept is not None:
             self.centring[intercept] -= shifts
 
     @abstractmethod
-    def factorise(self, size: int) -> None:
-        """Prepare to judge the rank of the first ``size`` columns."""
+    def factorise(self, n_columns: int) -> None:
+        """Compute ``root`` for the first ``n_columns`` columns, which may leave out a response."""
 
     @abstractmethod
     def transformed(self, transform: Array) -> Array:
-        """The stored columns times a matrix."""
+        """The stored columns times a matrix with p rows. Call it last: it may overwrite them."""
 
-    def orthogonal(self, order: Sequence[int]) -> tuple[list[int], Array, Array]:
-        """The independent columns among ``order``; the map from all stored columns to their
-        orthogonal version with unit mean square; and that version's small orthonormal image."""
-        kept, image, upper = independent_columns(self.small[:, order], self.floor[list(order)])
-        positions = [order[j] for j in kept]
+    def orthogonal(self, order: Sequence[int]) -> Orthogonal:
+        """Orthogonalise the columns at these positions, dropping each that earlier ones span."""
+        chosen, directions, upper = independent_columns(
+            self.root[:, order], self.floor[list(order)]
+        )
+        kept = [order[j] for j in chosen]
         transform = np.zeros((len(self.floor), len(kept)))
-        transform[positions] = triangular_inverse(upper) * self.n**0.5
-        return positions, transform, image
+        transform[kept] = triangular_inverse(upper) * self.n**0.5
+        return Orthogonal(kept, transform, directions)
 
 
 class DenseStack(Stack):
-    """The first ``centred`` columns lose their means."""
+    """A stack held in memory as the n x p matrix ``values``.
 
-    def __init__(self, columns: Sequence[Column], centred: int, intercept: int | None) -> None:
-        n, size = len(columns[0].values), len(columns)
-        self.values = np.empty((n, size), order="F")
-        means, shifts, spreads = np.zeros((3, size))
+    The first ``n_centred`` columns lose their means, apart from the ``intercept``. The caller may
+    weight ``values`` or project something out of it, in place, before ``factorise``.
+    """
 
-        def copy(j: int) -> None:
-            given, out = columns[j].values, self.values[:, j]
+    def __init__(self, columns: Sequence[Column], n_centred: int, intercept: int | None) -> None:
+        n, p = len(columns[0].values), len(columns)
+        self.values = np.empty((n, p), order="F")
+        means, shifts, squares_about_mean = np.zeros((3, p))
+
+        def store(j: int) -> None:
+            given, stored = columns[j].values, self.values[:, j]
             means[j] = given.sum() / n
-            shifts[j] = means[j] if j < centred and j != intercept else 0.0
-            np.subtract(given, shifts[j], out=out)
-            spreads[j] = out @ out - n * (means[j] - shifts[j]) ** 2
+            if j < n_centred and j != intercept:
+                shifts[j] = means[j]
+            np.subtract(given, shifts[j], out=stored)
+            squares_about_mean[j] = stored @ stored - n * (means[j] - shifts[j]) ** 2
 
-        each_column(copy, size, n)
-        super().__init__(n, rank_floor(n, means, spreads), shifts, intercept)
+        each_column(store, p, n)
+        super().__init__(n, rank_floor(n, means, squares_about_mean), shifts, intercept)
 
-    def factorise(self, size: int) -> None:
-        self.small = triangle(self.values[:, :size])
+    def factorise(self, n_columns: int) -> None:
+        self.root = triangle(self.values[:, :n_columns])
 
     def transformed(self, transform: Array) -> Array:
-        """``values @ transform``, written over the values."""
-        out = self.values[:, : transform.shape[1]]
-        each_block(
-            lambda block: out.__setitem__(block, times(self.values[block], transform)),
-            row_blocks(self.n),
-        )
-        return out
+        """``values @ transform``, written over ``values`` block by block to save a second copy."""
+        result = self.values[:, : transform.shape[1]]
+
+        def overwrite(block: Any) -> None:
+            result[block] = times(self.values[block], transform)
+
+        each_block(overwrite, row_blocks(self.n))
+        return result
 
 
 def warn_dropped(names: Sequence[str], role: str, reason: str) -> list[str]:
-    """Warn about redundant columns, and return the same sentence as a note for the summary."""
+    """Warn that these were dropped as redundant, and return the notes to add to the summary.
+
+    ``role`` says what they are, such as "instrument". There is one note, or none without names.
+    """
     if not names:
         return []
     message = f"Dropped redundant {plural(role, len(names))} {listing(names)}: {reason}."

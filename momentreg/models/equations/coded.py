@@ -1,10 +1,15 @@
-"""Instruments that are factors, kept as codes for the methods that need no dummies."""
+"""Instruments that are factors, kept as integer codes in place of dummies.
+
+With thousands of judges as instruments, the dummies would fill the memory. UJIVE needs only the
+projection on all instruments and its diagonal, the leverages. A ``Hat`` computes both from the
+factors' codes. So the equation is built without its instruments, and this module supplies the rest.
+"""
 
 from __future__ import annotations
 
 import math
 import re
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -23,72 +28,95 @@ from momentreg.moments.source import CodedInstruments
 from momentreg.numerics.arrays import scaled
 from momentreg.numerics.leverage.hat import NEAR_ONE, Hat
 
-# Other contrasts need not span all levels.
+# The code of C(g), or of C(g, Treatment(...)), in which a variable goes by an alias such as _v0.
+# Other contrasts need not span all levels, so the codes cannot stand in for them.
 _PLAIN_FACTOR = re.compile(r"(C|factor|as_factor)\(_v\w+(, (contr\.t|T)reatment\([^()]*\))?\)")
 
 
-def _labels(factor: Expression, table: Table) -> pd.Categorical | None:
-    if factor.expectations() or not (factor.bare or _PLAIN_FACTOR.fullmatch(factor.code)):
-        return None
-    values = table.values(factor.references[0][1])
-    return values if isinstance(values, pd.Categorical) else None
-
-
 def factor_terms(spec: LinearSpec, table: Table) -> dict[Term, int]:
-    """The instruments that are products of factors, each with the most dummies it can have."""
-    out = {}
-    for term in filter(None, spec.instruments or ()):
-        labels = [_labels(factor, table) for factor in term]
-        if all(own is not None for own in labels):
-            out[term] = math.prod(len(own.categories) for own in labels if own is not None)
-    return out
+    """The instruments that are factors or products of them, with the most dummies each can have."""
+    widths = {}
+    for term in spec.instruments or ():
+        counts = [_count_levels(expression, table) for expression in term]
+        known_counts = [count for count in counts if count is not None]
+        # The intercept is the empty term.
+        if term and len(known_counts) == len(term):
+            widths[term] = math.prod(known_counts)
+    return widths
+
+
+def _count_levels(expression: Expression, table: Table) -> int | None:
+    """The number of levels if the expression is a factor with plain dummies, and otherwise None."""
+    is_plain = expression.bare or _PLAIN_FACTOR.fullmatch(expression.code)
+    if expression.expectations() or not is_plain:
+        return None
+    _alias, variable = expression.references[0]
+    values = table.values(variable)
+    return len(values.categories) if isinstance(values, pd.Categorical) else None
 
 
 def excluded_terms(spec: LinearSpec) -> list[Term]:
+    """The instruments that are not also regressors. ``a:b`` and ``b:a`` count as one term."""
     regressors = set(map(frozenset, spec.regressors))
     return [term for term in spec.instruments or () if frozenset(term) not in regressors]
 
 
-def leave_one_out(spec: LinearSpec, sample: Sample) -> tuple[Sample, Hat]:
-    """The rows whose first stage can be fitted without them, and the projection on Z and W."""
+def leave_one_out_sample(spec: LinearSpec, sample: Sample) -> tuple[Sample, Hat]:
+    """The rows whose first stage can be fitted without them, and the projection on those rows.
+
+    A row with a leverage of one, such as a judge's only case, has no leave-one-out prediction.
+    Such rows are dropped until none is left.
+    """
     while True:
-        table, coded = sample.table, factor_terms(spec, sample.table)
-        design = Design(tuple(term for term in spec.instruments or () if term not in coded))
-        columns = stack(design.columns(table), table.n)
-        root = np.sqrt(sample.weights_or_ones())
-        factors = [groups(table, term) for term in (*spec.absorb, *coded)]
-        hat = Hat(factors, scaled(columns, root), root)
-        alone = hat.diagonal > 1 - NEAR_ONE
-        if not alone.any():
+        hat = _projection(spec, sample)
+        has_leverage_one = hat.diagonal > 1 - NEAR_ONE
+        if not has_leverage_one.any():
             return sample, hat
-        if alone.all():
+        if has_leverage_one.all():
             raise IdentificationError(
                 "The instruments fit every row exactly, so none can be left out. Use fewer."
             )
-        sample = sample.without(alone, "leverage one")
+        sample = sample.without(has_leverage_one, "leverage one")
 
 
-@dataclass(frozen=True)
-class _Names:
-    spec: LinearSpec
-    table: Table
-
-    def __call__(self, row: int) -> str:
-        coded, names = factor_terms(self.spec, self.table), []
-        for term in excluded_terms(self.spec):
-            levels = (str(self.table.evaluate(factor, {})[row]) for factor in term if term in coded)
-            level = ":".join(levels)
-            names.append(term_label(term) + (f"[{level}]" if level else ""))
-        return names[0] if len(names) == 1 else f"one of {listing(names)}"
+def _projection(spec: LinearSpec, sample: Sample) -> Hat:
+    """The weighted projection on all instruments and absorbed effects."""
+    table = sample.table
+    as_codes = factor_terms(spec, table)
+    as_columns = Design(tuple(term for term in spec.instruments or () if term not in as_codes))
+    columns = stack(as_columns.columns(table), table.n)
+    root_weight = np.sqrt(sample.weights_or_ones())
+    factors = [groups(table, term) for term in (*spec.absorb, *as_codes)]
+    return Hat(factors, scaled(columns, root_weight), root_weight)
 
 
 def coded_instruments(spec: LinearSpec, view: LinearView, hat: Hat) -> CodedInstruments:
-    """``view`` is that of the equation as built without instruments; it gets their names."""
-    table, instruments = view.table, set(map(frozenset, spec.instruments or ()))
-    columns = [column for column in view.design.columns(table) if column.name in view.names]
-    own = {j: c for j, c in enumerate(columns) if frozenset(c.term) not in instruments}
-    view.endogenous = tuple(column.name for column in own.values())
+    """The projection ``hat`` together with the weighted response and endogenous regressors.
+
+    ``view`` belongs to the equation as it was built without instruments, so it takes every
+    regressor for exogenous. This corrects its lists of endogenous regressors and instruments.
+    """
+    table = view.table
+    instruments = set(map(frozenset, spec.instruments or ()))
+    endogenous = {
+        position: column
+        for position, column in enumerate(view.kept_columns(table))
+        if frozenset(column.term) not in instruments
+    }
+    view.endogenous = tuple(column.name for column in endogenous.values())
     view.instruments = tuple(map(term_label, excluded_terms(spec)))
     response = (view.response() - view.offset(table)) * hat.root
-    raw = {j: column.values * hat.root for j, column in own.items()}
-    return CodedInstruments(hat, response, raw, _Names(spec, table))
+    regressors = {position: column.values * hat.root for position, column in endogenous.items()}
+    return CodedInstruments(hat, response, regressors, partial(_instruments_of_row, spec, table))
+
+
+def _instruments_of_row(spec: LinearSpec, table: Table, row: int) -> str:
+    """The excluded instruments with their levels in one row, as ``judge[17]``, for a message."""
+    as_codes = factor_terms(spec, table)
+    names = []
+    for term in excluded_terms(spec):
+        level = ""
+        if term in as_codes:
+            level = ":".join(str(table.evaluate(factor, {})[row]) for factor in term)
+        names.append(f"{term_label(term)}[{level}]" if level else term_label(term))
+    return names[0] if len(names) == 1 else f"one of {listing(names)}"

@@ -1,4 +1,9 @@
-"""The variables of ``given=``: as points for a kernel, or as a growing basis of instruments."""
+"""The variables x of ``given=``, with which a model states that E[u | x] = 0 for its residual u.
+
+Methods use them in one of two ways. A conditional method compares the rows by their distance in x,
+and gets x as points. Any other method needs a finite list of instruments, and gets a *sieve*: a
+list of functions of x that grows with the sample, so that in the limit it misses none.
+"""
 
 from __future__ import annotations
 
@@ -11,13 +16,20 @@ from momentreg.data.sample import Sample
 from momentreg.errors import DataError
 from momentreg.formula.terms import Term
 from momentreg.moments.source import Conditioning
+from momentreg.numerics.arrays import Array
 from momentreg.numerics.runtime.memory import require_memory
 from momentreg.numerics.splines import SeriesBasis
 
+#: The fewest columns that a cubic spline can have, apart from a constant.
+LEAST_SPLINE_DF = 3
+# The estimate of a sieve's memory looks at this many rows to tell which variables get a spline.
+_ROWS_TO_GLANCE_AT = 1000
+
 
 def given_columns(terms: tuple[Term, ...], sample: Sample) -> list[Column]:
-    design = Design(((), *terms))
-    columns = design.columns(sample.table)[1:]
+    """The columns of the conditioning variables on the sample. A constant one is refused."""
+    # Factors are coded as beside an intercept, the empty term, whose own column is then left out.
+    columns = Design(((), *terms)).columns(sample.table)[1:]
     for column in columns:
         if np.ptp(column.values) == 0:
             raise DataError(
@@ -28,51 +40,75 @@ def given_columns(terms: tuple[Term, ...], sample: Sample) -> list[Column]:
     return columns
 
 
-def conditioning(columns: list[Column], sample: Sample) -> Conditioning:
-    """A factor gets a dummy for every level, so that no level is special.
+def as_points(columns: list[Column], sample: Sample) -> Conditioning:
+    """The conditioning variables as points: as they are, and with mean zero and variance one.
 
-    Its dummies are scaled so that a factor with two levels acts as one numeric dummy.
+    A factor with more than two levels gets a dummy for each, so that no level is special. With L
+    levels, its standardised dummies are multiplied by sqrt((L - 1) / L). They then have the total
+    variance of the L - 1 dummies that it had, in line with the single dummy of two levels.
     """
     raw, standardised = [], []
-    for _, group in itertools.groupby(columns, lambda column: column.term):
-        members = list(group)
-        block = np.array([column.values for column in members])
-        shrink = 1.0
-        if (
-            len(block) > 1
-            and all("[T." in c.name for c in members)
-            and np.isin(block, (0, 1)).all()
-        ):
-            rest = 1 - block.sum(axis=0)
-            if rest.min() == 0 and rest.any():
-                block, shrink = np.vstack([rest, block]), np.sqrt(len(block) / (len(block) + 1))
+    for _, of_one_term in itertools.groupby(columns, lambda column: column.term):
+        term_columns = list(of_one_term)
+        # One row for each column.
+        block = np.array([column.values for column in term_columns])
+        multiplier = 1.0
+        base_dummy = _base_level_dummy(term_columns, block)
+        if base_dummy is not None:
+            multiplier = np.sqrt(len(block) / (len(block) + 1))
+            block = np.vstack([base_dummy, block])
         raw.append(block)
         centred = block - block.mean(axis=1, keepdims=True)
-        standardised.append(shrink * centred / block.std(axis=1, keepdims=True))
-    return Conditioning(
-        np.vstack(raw).T, np.vstack(standardised).T, np.sqrt(sample.weights_or_ones())
-    )
+        standardised.append(multiplier * centred / block.std(axis=1, keepdims=True))
+    root_weight = np.sqrt(sample.weights_or_ones())
+    return Conditioning(np.vstack(raw).T, np.vstack(standardised).T, root_weight)
 
 
-def default_size(n: int, columns: list[Column]) -> int:
-    return max(3, round(2 * n**0.2 / np.sqrt(len({column.term for column in columns}))))
+def _base_level_dummy(columns: list[Column], block: Array) -> Array | None:
+    """The dummy of the level that a term's dummies omit; None unless it is several such dummies.
+
+    ``block`` has the values of ``columns``, with a row for each.
+    """
+    # "[T." in a name marks a dummy that is measured against a base level.
+    are_dummies = len(columns) > 1 and all("[T." in column.name for column in columns)
+    if not are_dummies or not np.isin(block, (0, 1)).all():
+        return None
+    base_dummy = 1 - block.sum(axis=0)
+    return base_dummy if base_dummy.min() == 0 and base_dummy.any() else None
+
+
+def default_df(n: int, columns: list[Column]) -> int:
+    """The default size of each spline in the sieve: 2 n^(1/5) / sqrt(d), for n rows and d terms."""
+    n_terms = len({column.term for column in columns})
+    return max(LEAST_SPLINE_DF, round(2 * n**0.2 / np.sqrt(n_terms)))
 
 
 def sieve(columns: list[Column], df: int) -> list[Column]:
-    """A constant, the variables, a spline in each, and their pairwise products."""
-    varying = sum(len(np.unique(column.values[:1000])) > 2 for column in columns)
-    pairs = sum(a.term != b.term for a, b in itertools.combinations(columns, 2))
-    width = len(columns) + varying * df + pairs
-    cure = "Give a smaller df=, or fewer variables in given=."
-    require_memory(2 * len(columns[0].values) * width, f"{width:,} spline instruments", cure)
-    out = [Column("Intercept", np.ones(len(columns[0].values))), *columns]
+    """The instruments that stand in for conditioning on these columns.
+
+    They are a constant, the columns, a spline with ``df`` columns in each that takes more than two
+    values, and the centred product of each pair from different terms. Some may be redundant.
+    """
+    n = len(columns[0].values)
+    pairs = [(a, b) for a, b in itertools.combinations(columns, 2) if a.term != b.term]
+    n_splines = sum(_takes_many_values(column.values[:_ROWS_TO_GLANCE_AT]) for column in columns)
+    width = len(columns) + n_splines * df + len(pairs)
+    advice = "Give a smaller df=, or fewer variables in given=."
+    require_memory(2 * n * width, f"{width:,} spline instruments", advice)
+
+    instruments = [Column("Intercept", np.ones(n)), *columns]
     for column in columns:
-        if len(np.unique(column.values)) > 2:
+        if _takes_many_values(column.values):
             points = column.values[:, None]
             basis = SeriesBasis.spline(points, df)(points)
-            out += [Column(f"spline({column.name})[{j + 1}]", b) for j, b in enumerate(basis.T)]
-    for a, b in itertools.combinations(columns, 2):
-        if a.term != b.term:
-            product = (a.values - a.values.mean()) * (b.values - b.values.mean())
-            out.append(Column(f"product({a.name}, {b.name})", product))
-    return out
+            for number, values in enumerate(basis.T, start=1):
+                instruments.append(Column(f"spline({column.name})[{number}]", values))
+    for a, b in pairs:
+        product = (a.values - a.values.mean()) * (b.values - b.values.mean())
+        instruments.append(Column(f"product({a.name}, {b.name})", product))
+    return instruments
+
+
+def _takes_many_values(values: Array) -> bool:
+    """Whether there are more than two distinct values. Any function of two values is linear."""
+    return len(np.unique(values)) > 2

@@ -1,11 +1,18 @@
-"""What the equations of one model share while it is built."""
+"""What the equations of one model share while it is built, and what each equation becomes.
+
+Every equation is built with the same ``Context``, which has the sample and collects first steps and
+lines for the summary. Each yields a ``BuiltEquation``, and ``systems.join`` joins those.
+
+A ``Column`` is one named column of data. ``Columns`` is a matrix together with its *links*, which
+say how it changes if the fitted values of a first step change. Standard errors need those.
+"""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,75 +21,158 @@ from momentreg.data.sample import Sample
 from momentreg.data.table import Table
 from momentreg.formula.arithmetic.programs import Index
 from momentreg.formula.expressions import Expectation, Expression
-from momentreg.models.built import EquationView
 from momentreg.models.columns.series import FittedSeries, series_regression
+from momentreg.models.equation_view import EquationView
 from momentreg.moments.columns import Columns
 from momentreg.moments.first_steps import FirstStep
 from momentreg.moments.instrumented import Equation
 from momentreg.numerics.arrays import Array
 
 
-@dataclass
-class Shared:
-    """What definitions have learnt from the rows of all equations that use them."""
+@dataclass(frozen=True)
+class IndexColumns:
+    """The columns of one ``index()``, a linear combination inside a nonlinear equation.
 
-    designs: dict[Index, Design] = field(default_factory=dict)
-    kept: dict[Index, list[str]] = field(default_factory=dict)
-    tables: dict[Index, Table] = field(default_factory=dict)
-    states: dict[Expression, dict[str, Any]] = field(default_factory=dict)
+    Attributes
+    ----------
+    design : Design
+        What makes the columns on any rows, with the levels and transforms that it has learnt.
+    kept : list of str
+        The names of the columns that are not redundant. Each has a coefficient.
+    learnt_on : Table
+        The rows on which both were found.
+    """
+
+    design: Design
+    kept: list[str]
+    learnt_on: Table
 
 
 class Context:
-    """The sample, the first steps so far, and what the summary will say."""
+    """The sample on which a model is being built, and what building it has produced so far.
+
+    Creating one fits the first step of each ``expect()`` among the model's ``expressions``, and
+    stores the fitted values in the table, where the equations read them as data.
+
+    Attributes
+    ----------
+    sample : Sample
+        The rows in use and their weights. ``table`` is short for ``sample.table``.
+    constrained : bool
+        Whether the model has constraints on its parameters.
+    steps : list of FirstStep
+        The first steps so far. Links refer to them by position, and the ``expect()`` come first.
+    expectations : dict
+        The fitted regression of each ``expect()``.
+    notes : list of str
+        The notes under the summary.
+    description : list of (label, text)
+        The lines for the head of the summary.
+    definitions : Definitions
+        What the pieces of ``define=`` mean, which is the same in every equation.
+    """
 
     def __init__(
-        self, sample: Sample, expressions: Iterable[Expression], constrained: bool = False
+        self, sample: Sample, expressions: Iterable[Expression], *, constrained: bool = False
     ) -> None:
-        self.sample, self.table, self.constrained = sample, sample.table, constrained
+        self.sample = sample
+        self.constrained = constrained
         self.steps: list[FirstStep] = []
+        self.expectations: dict[Expectation, FittedSeries] = {}
         self.notes: list[str] = []
         self.description: list[tuple[str, str]] = []
-        self.expectations: dict[Expectation, FittedSeries] = {}
-        self.shared = Shared()
-        for wanted in dict.fromkeys(e for item in expressions for e in item.expectations()):
-            target = self.table.numbers(wanted.target, {})
-            fit, fitted, step = series_regression(
-                target, [wanted.series], self.table, sample.weights_or_ones()
-            )
-            self.expectations[wanted], self.table.generated[wanted] = fit, fitted
-            self.steps.append(step)
-            label = f"E[{wanted.target.label} | {wanted.series.label}]"
-            self.description.append(("First step", f"{label}: {fit.design.describe(0)}"))
+        self.definitions = Definitions()
+        for expression in expressions:
+            for expectation in expression.expectations():
+                if expectation not in self.expectations:
+                    self._fit_first_step(expectation)
 
-    def on_rows(self, inside: Array | None) -> Context:
-        """The same for some of the sample's rows, whose weights keep their scale."""
-        if inside is None:
-            return self
-        out, weight = copy.copy(self), self.sample.weight
-        out.sample = replace(
-            self.sample.without(~inside, ""), weight=None if weight is None else weight[inside]
+    @property
+    def table(self) -> Table:
+        return self.sample.table
+
+    def _fit_first_step(self, expectation: Expectation) -> None:
+        """Regress the target of one ``expect()`` on its series, and record the result."""
+        target = self.table.numbers(expectation.target, {})
+        regression, fitted_values, step = series_regression(
+            target, [expectation.series], self.table, self.sample.weights_or_ones()
         )
-        out.table = out.sample.table
-        return out
+        self.expectations[expectation] = regression
+        self.table.generated[expectation] = fitted_values
+        self.steps.append(step)
+        label = f"E[{expectation.target.label} | {expectation.series.label}]"
+        self.description.append(("First step", f"{label}: {regression.design.describe(0)}"))
+
+    def on_sample(self, sample: Sample) -> Context:
+        """A context with other rows. It shares this one's lists, so what it collects lands here."""
+        other = copy.copy(self)
+        other.sample = sample
+        return other
+
+    def on_rows(self, rows: Array | None) -> Context:
+        """The context of the sample's rows that a mask marks, or of all rows for None.
+
+        Their weights are not rescaled, so that they still match those of the other equations.
+        """
+        if rows is None:
+            return self
+        weight = None if self.sample.weight is None else self.sample.weight[rows]
+        return self.on_sample(replace(self.sample.without(~rows, reason=""), weight=weight))
 
     def links(self, columns: Sequence[Column], transform: Array) -> tuple[tuple[int, Array], ...]:
-        """How generated regressors load on ``columns @ transform``."""
-        steps = list(self.expectations)
+        """The links of the matrix ``columns @ transform``.
+
+        Each column that is an ``expect()`` gives one: its step's position, and its row of
+        ``transform``.
+        """
+        expectations = list(self.expectations)
         return tuple(
-            (steps.index(column.expectation), transform[[j]])
+            (expectations.index(column.expectation), transform[[j]])
             for j, column in enumerate(columns)
             if column.expectation is not None
         )
 
     def leaf(self, expression: Expression, state: dict) -> Columns:
-        """One numeric expression as a column, linked to its first step if it is one."""
+        """One numeric expression as an n x 1 matrix, linked to its first step if it has one.
+
+        A transform such as ``scale(x)`` keeps what it learns from the sample in ``state``.
+        """
         column = Column(expression.label, self.table.numbers(expression, state), (expression,))
         return Columns(column.values.copy()[:, None], self.links([column], np.ones((1, 1))))
 
 
+@dataclass
+class Definitions:
+    """What the pieces of ``define=`` have learnt from the rows of all equations that use them.
+
+    Attributes
+    ----------
+    indexes : dict
+        The columns of each ``index()`` in a definition.
+    states : dict
+        For each expression of data in a definition, what its transforms learnt, such as the mean
+        that ``center(x)`` subtracts.
+    """
+
+    indexes: dict[Index, IndexColumns] = field(default_factory=dict)
+    states: dict[Expression, dict[str, Any]] = field(default_factory=dict)
+
+
 @dataclass(frozen=True)
 class Instruments:
-    """Orthogonal instruments. The named ones are ``columns @ basis.T``; ``places`` orders them."""
+    """A residual's q instruments in orthogonal form, with the way back to the user's.
+
+    Attributes
+    ----------
+    columns : Columns, n x q
+        The orthogonal columns, times the root of the sampling weights.
+    names : list of str
+        The names of the user's instruments that were kept.
+    places : list of int
+        The position of each in the list as the user wrote it, which results follow.
+    basis : array, q x q
+        The named instruments are ``columns @ basis.T``.
+    """
 
     columns: Columns
     names: list[str]
@@ -91,16 +181,40 @@ class Instruments:
 
     @classmethod
     def constant(cls, sample: Sample) -> Instruments:
+        """The constant alone, with which the moment is the residual itself."""
         values = np.sqrt(sample.weights_or_ones())[:, None]
         return cls(Columns(values), ["Intercept"], [0], np.ones((1, 1)))
 
 
+class ResidualPart(NamedTuple):
+    """One residual with its instruments. Their products are moments."""
+
+    equation: Equation
+    instruments: Instruments
+
+
 @dataclass(frozen=True)
 class BuiltEquation:
-    """The named parameters are ``basis`` times the equation's own, ``scalars`` first.
+    """One equation on its sample, ready to be joined with others.
 
-    Each instrument that holds parameters makes ``more``: the residual times it, as a part of its
-    own.
+    Attributes
+    ----------
+    equation : Equation
+        The residual, as a function of this equation's own theta.
+    instruments : Instruments
+        The instruments that are plain data.
+    names : list of str
+        The names of the equation's parameters.
+    basis : square array
+        Those parameters are ``basis @ theta``.
+    view : EquationView
+        The equation in the user's terms, for residuals and predictions.
+    n_scalars : int
+        How many of the first ``names`` are single parameters that the user named in ``params=``.
+        The rest are coefficients of columns.
+    further_parts : tuple of ResidualPart
+        One for each instrument that holds parameters. Such an instrument is not data, so its
+        product with the residual is treated as a further residual.
     """
 
     equation: Equation
@@ -108,8 +222,14 @@ class BuiltEquation:
     names: list[str]
     basis: Array
     view: EquationView
-    scalars: int = 0
-    more: tuple[tuple[Equation, Instruments], ...] = ()
+    n_scalars: int = 0
+    further_parts: tuple[ResidualPart, ...] = ()
 
-    def parts(self) -> list[tuple[Equation, Instruments]]:
-        return [(self.equation, self.instruments)] * bool(self.instruments.names) + [*self.more]
+    def parts(self) -> list[ResidualPart]:
+        """Each residual with its instruments. The plain residual is left out if it has none.
+
+        An equation of absorbed effects alone has no moments at all, but still gives that one part.
+        """
+        if self.further_parts and not self.instruments.names:
+            return list(self.further_parts)
+        return [ResidualPart(self.equation, self.instruments), *self.further_parts]

@@ -1,32 +1,41 @@
-"""A linear equation: one orthogonal matrix whose overlapping slices are X, Z and y."""
+"""Build a linear equation, ``y = x'b + u`` with the instruments z, on its sample.
+
+The regressors X and the instruments Z share the exogenous columns, and a large data set has room
+for one copy. So all columns go into one matrix, which is made orthogonal in place. X, Z and y are
+overlapping slices of it::
+
+    | endogenous | shared | excluded | y |
+    |<-------- X -------->|
+                 |<------- Z ------->|
+
+Within X, and within Z, the columns are orthogonal with a mean square of one. Absorbed effects and
+smooth terms are projected out first, and each row is multiplied by the root of its weight.
+
+Three helpers do the work. A ``Layout`` puts the named columns in the order above. A ``Stack`` holds
+their values. ``KeptColumns`` finds those that are not redundant, and the transforms that make them
+orthogonal. A ``prefix`` starts the names of one equation in a system, and is empty for a lone one.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from momentreg.checks import listing
-from momentreg.data.design import (
-    Column,
-    Design,
-    constant_term,
-    keeping_order,
-    warn_of_unused_references,
-)
-from momentreg.errors import FormulaError, IdentificationError, quietly, warn
+from momentreg.data.design import Column, Design, constant_term, warn_of_unused_references
+from momentreg.errors import FormulaError, warn
 from momentreg.formula.equations import LinearSpec
 from momentreg.formula.roles import cells
 from momentreg.formula.terms import Term, union
 from momentreg.models.columns import dummies
+from momentreg.models.columns.partialling import Partialling
+from momentreg.models.columns.roles import KeptColumns, Layout
 from momentreg.models.columns.streamed import StreamedStack
-from momentreg.models.columns.whitening import DenseStack, Stack, warn_dropped
+from momentreg.models.columns.whitening import DenseStack, Stack
 from momentreg.models.equations.context import BuiltEquation, Context, Instruments
 from momentreg.models.equations.linear_view import LinearView
-from momentreg.models.equations.partialling import Partialling
 from momentreg.moments.columns import Columns
 from momentreg.moments.first_steps import FirstStep
 from momentreg.moments.instrumented import LinearEquation
@@ -34,175 +43,199 @@ from momentreg.numerics.arrays import Array, scaled, squares
 from momentreg.numerics.linalg import triangular_inverse
 from momentreg.numerics.runtime.memory import require_memory
 
-
-@dataclass(frozen=True)
-class _Layout:
-    """Columns in the order endogenous, shared, excluded, response; and their positions."""
-
-    columns: list[Column]
-    endogenous: list[int]
-    shared: list[int]
-    excluded: list[int]
-
-    @classmethod
-    def of(cls, x: list[Column], z: list[Column], response: Column) -> _Layout:
-        in_x, in_z = {column.name for column in x}, {column.name for column in z}
-        x, z = ([columns[j] for j in keeping_order(columns)] for columns in (x, z))
-        groups = (
-            [column for column in x if column.name not in in_z],
-            [column for column in x if column.name in in_z],
-            [column for column in z if column.name not in in_x],
-        )
-        ends = np.cumsum([len(group) for group in groups])
-        positions = [list(range(end - len(group), end)) for end, group in zip(ends, groups)]
-        return cls([*groups[0], *groups[1], *groups[2], response], *positions)
-
-    def names(self, positions: Sequence[int]) -> list[str]:
-        return [self.columns[j].name for j in positions]
-
-    def pilot(self, floor: Array, weight: Array, values: Array) -> Array:
-        """Coefficients on all columns that give the 2SLS residual, ignoring redundant columns."""
-        length = np.sqrt(weight @ values**2)
-        # What the projection removed entirely is rounding noise, not a column.
-        length[length <= floor] = np.inf
-        unit = scaled(values, np.sqrt(weight)) / length
-        regressors, z = self.endogenous + self.shared, unit[:, self.shared + self.excluded]
-        fitted = z @ np.linalg.lstsq(z, unit[:, regressors], rcond=1e-7)[0]
-        out = np.zeros(len(self.columns))
-        out[regressors], out[-1] = -np.linalg.lstsq(fitted, unit[:, -1], rcond=1e-7)[0], 1.0
-        return out / length
+# The intercept is the term with no expression in it.
+_INTERCEPT: Term = ()
 
 
 def build_linear(
     spec: LinearSpec,
     prefix: str,
     context: Context,
-    sieve: list[Column] | None,
-    conditional: bool,
-    pooled: bool,
+    *,
+    sieve: list[Column] | None = None,
+    conditional: bool = False,
+    pooled: bool = False,
     target: Column | None = None,
     partialling: Partialling | None = None,
 ) -> BuiltEquation:
-    """``sieve`` replaces the formula's instruments; a ``conditional`` equation has none.
+    """Build one linear equation, dropping redundant columns and refusing it if it is unidentified.
 
-    ``pooled`` instruments were not written by the user, so they may be redundant or too many.
-    A stage of another equation has its own ``target``, and that equation's ``partialling``.
+    Parameters
+    ----------
+    spec : LinearSpec
+        The parsed formula.
+    prefix : str
+        What starts the names of its parameters.
+    context : Context
+        The model being built. It has the sample, and collects first steps and notes.
+    sieve : list of Column, optional
+        Splines of the variables in ``given=``, which then serve as the instruments.
+    conditional : bool
+        Whether the method uses ``given=`` directly, and so needs only the residual.
+    pooled : bool
+        Whether the instruments were gathered from all equations of a system. The user did not write
+        those, so they may be redundant or too many without a message.
+    target, partialling : Column and Partialling, optional
+        For a first stage or a reduced form: the column to explain in place of the response, and
+        the main equation's absorbed effects and smooth terms.
     """
-    table, sample = context.table, context.sample
-    partialled = bool(spec.absorb or spec.smooths)
-
-    def design(terms: tuple[Term, ...]) -> Design:
-        # Factors are coded as beside an intercept, which the projection then absorbs.
-        return Design(union(((),), terms) if partialled else terms)
-
-    def kept(columns: list[Column]) -> list[Column]:
-        return [column for column in columns if not partialled or column.name != "Intercept"]
-
-    view = LinearView(spec, table, design(spec.regressors), target=target)
-    x = kept(view.design.columns(table)) if view.design.terms else []
-    # A lone equation may consist of its absorbed effects, which are then all that is estimated.
-    lone = not prefix and not conditional and sieve is None
-    effects_only = lone and spec.absorb and not spec.smooths and not any(spec.instruments or ())
-    if not x and not effects_only:
+    view = LinearView(spec, context.table, _design(spec, spec.regressors), target=target)
+    regressors = _columns(view, view.design) if view.design.terms else []
+    is_lone_equation = not prefix and not conditional and sieve is None
+    if not regressors and not (is_lone_equation and _estimates_only_effects(spec)):
         raise FormulaError(
             f"The equation for {view.label} has no coefficient to estimate. Add a regressor."
         )
-    if sieve is not None:
-        z = kept(sieve)
-    else:
-        z = x if spec.instruments is None else kept(design(spec.instruments).columns(table))
+    instruments = _instrument_columns(view, regressors, sieve)
     if not pooled:
-        sample.require_more_rows_than(len(z), "moments")
-    sample.require_more_rows_than(len(x), "parameters")
-    y = view.response()
-    layout = _Layout.of(x, z, Column(view.label, y - view.offset(table) if spec.offsets else y))
-    size = len(layout.columns)
-    if partialled:
-        view.partialling = partialling or Partialling(spec.absorb, spec.smooths, sample)
-    data, root_weight = _stack(layout, view, context, conditional), sample.root_weight
-    data.factorise(size - 1)
+        context.sample.require_more_rows_than(len(instruments), "moments")
+    context.sample.require_more_rows_than(len(regressors), "parameters")
 
-    in_x, to_x, x_image = data.orthogonal(layout.shared + layout.endogenous)
-    in_z, to_z, z_image = data.orthogonal(layout.shared + layout.excluded)
-    _report_dropped(
-        layout, data, in_x, in_z, context, prefix, pooled or sieve is not None, bool(spec.absorb)
-    )
+    layout = Layout.of(regressors, instruments, _response_less_offsets(view))
+    if _has_nuisance(spec):
+        view.partialling = partialling or Partialling(spec.absorb, spec.smooths, context.sample)
+    kept = KeptColumns(layout, _factorised_stack(layout, view, context, conditional=conditional))
+
+    user_wrote_instruments = sieve is None and not pooled
+    context.notes += kept.report_dropped_regressors(prefix, constrained=context.constrained)
+    if user_wrote_instruments:
+        context.notes += kept.report_dropped_instruments(prefix, absorbs=bool(spec.absorb))
     # Constraints may identify what an equation's own instruments do not.
-    if x and not (context.constrained and in_x and in_z):
-        _check_identified(layout, in_x, in_z, z_image.T @ x_image, to_x, data, prefix)
-    common = len(set(in_x) & set(in_z))
-    outside = (
-        np.linalg.norm(data.small - z_image @ (z_image.T @ data.small), axis=0) > data.floor[:-1]
-    )
-    view.endogenous = tuple(layout.names([j for j in in_x[common:] if outside[j]]))
-    warn_of_unused_references([layout.columns[j] for j in in_x])
-    if sieve is None and not pooled:
-        spanned = [layout.columns[j] for j in in_x[common:] if not outside[j]]
-        context.notes += _warn_if_least_squares(spanned, spec.instruments or (), prefix)
-    view.instruments = tuple(layout.names(in_z[common:]))
-    constant = [] if partialled else constant_term(x, layout.names(in_x), table.n)
-    view.centred = partialled or bool(constant)
-    view.constant = tuple(prefix + name for name in constant if name in layout.names(in_x))
+    constraints_may_identify = context.constrained and kept.x.kept and kept.z.kept
+    if regressors and not constraints_may_identify:
+        kept.check_identified(prefix)
+    warn_of_unused_references([layout.columns[j] for j in kept.x.kept])
 
-    transform = np.column_stack([to_x[:, common:], to_z, np.eye(size)[:, -1]])
-    stored = Columns(
-        data.transformed(transform), _links(layout, view, transform, context), root_weight
-    )
-    k, total = len(in_x), data.centring @ transform
-    if view.partialling is not None:
-        size_of_y = float(squares(stored.values[:, -1:])[0])
-        view.demeaned_squares = None if spec.smooths else size_of_y
-        stored = _add_step(stored, view.partialling, context, (size_of_y / table.n) ** 0.5)
-    equation = LinearEquation(stored.select(slice(-1, None)), stored.select(slice(0, k)))
-    written = [column.name for column in z]
-    instruments = Instruments(
-        replace(stored.select(slice(k - common, -1)), orthogonal=True),
-        layout.names(in_z),
-        [written.index(name) for name in layout.names(in_z)],
-        triangular_inverse(total[in_z, k - common : -1]).T,
-    )
-    place = dict(zip(layout.names(in_x), in_x))
-    view.names = {column.name: prefix + column.name for column in x if column.name in place}
-    view.terms = {prefix + column.name: column.term for column in x if column.name in place}
-    view.size = k
+    _record_roles(view, kept)
+    if user_wrote_instruments:
+        context.notes += _warn_if_fitted_exactly(view, kept, prefix)
+    _record_parameters(view, kept, regressors, prefix)
+
+    built = _assemble(view, kept, instruments, context)
     if conditional:
-        instruments = Instruments.constant(sample)
-    basis = -total[[place[name] for name in view.names], :k]
-    return BuiltEquation(equation, instruments, list(view.names.values()), basis, view)
+        return replace(built, instruments=Instruments.constant(context.sample))
+    return built
 
 
-def _stack(layout: _Layout, view: LinearView, context: Context, conditional: bool) -> Stack:
+# The named columns
+
+
+def _has_nuisance(spec: LinearSpec) -> bool:
+    """Whether absorbed effects or smooth terms are projected out. Either includes a constant."""
+    return bool(spec.absorb or spec.smooths)
+
+
+def _estimates_only_effects(spec: LinearSpec) -> bool:
+    """Whether an equation without regressors still has a purpose: to fit its absorbed effects."""
+    names_instruments = any(term != _INTERCEPT for term in spec.instruments or ())
+    return bool(spec.absorb) and not spec.smooths and not names_instruments
+
+
+def _design(spec: LinearSpec, terms: tuple[Term, ...]) -> Design:
+    """What makes the columns of some of an equation's terms."""
+    if _has_nuisance(spec):
+        # Factors are coded as beside an intercept, which the projection then absorbs.
+        return Design(union((_INTERCEPT,), terms))
+    return Design(terms)
+
+
+def _columns(view: LinearView, design: Design) -> list[Column]:
+    """A design's columns on the sample, less an intercept that would be projected out."""
+    return _without_absorbed_intercept(view.spec, design.columns(view.table))
+
+
+def _without_absorbed_intercept(spec: LinearSpec, columns: list[Column]) -> list[Column]:
+    if not _has_nuisance(spec):
+        return columns
+    return [column for column in columns if column.name != "Intercept"]
+
+
+def _instrument_columns(
+    view: LinearView, regressors: list[Column], sieve: list[Column] | None
+) -> list[Column]:
+    """All the instruments, in the order written. If the formula names none, the regressors."""
+    spec = view.spec
+    if sieve is not None:
+        return _without_absorbed_intercept(spec, sieve)
+    if spec.instruments is None:
+        return regressors
+    return _columns(view, _design(spec, spec.instruments))
+
+
+def _response_less_offsets(view: LinearView) -> Column:
+    """The left side, less the terms whose coefficient is fixed at one."""
+    values = view.response()
+    if view.spec.offsets:
+        values = values - view.offset(view.table)
+    return Column(view.label, values)
+
+
+# Their values
+
+
+def _factorised_stack(
+    layout: Layout, view: LinearView, context: Context, *, conditional: bool
+) -> Stack:
     """The columns, less what is partialled out, times the root of the weights."""
-    columns, partialling, sample = layout.columns, view.partialling, context.sample
+    columns, sample, partialling = layout.columns, context.sample, view.partialling
+    n, p = view.table.n, len(columns)
+    absorbed = () if partialling is None else partialling.factors
     intercept = next((j for j in layout.shared if columns[j].name == "Intercept"), None)
-    size, n, absorbed = len(columns), view.table.n, partialling.factors if partialling else ()
-    centred = size if partialling else (size - 1) * (intercept is not None)
-    if view.table.partitioned:
-        return StreamedStack(
-            columns, centred, intercept, absorbed, sample.weight, view.table.images
-        )
-    plain = not (conditional or view.spec.smooths or context.expectations)
-    what = f"The {size:,} columns of {view.label}'s equation"
-    cure = "Use absorb= for a factor with many levels, or use fewer terms or rows."
-    if plain and dummies.pays(columns[:-1], n, absorbed, sample.weight):
-        require_memory(dummies.memory(columns, n, absorbed), what, cure)
-        return dummies.DummyStack(columns, centred, intercept, absorbed, sample.weight)
-    require_memory(n * size, what, cure)
-    data = DenseStack(columns, centred, intercept)
     if partialling is not None:
-        partialling.remove(data.values, partial(layout.pilot, data.floor, sample.weights_or_ones()))
-    if sample.root_weight is not None:
-        data.values *= sample.root_weight[:, None]
-    return data
+        n_centred = p
+    elif intercept is not None:
+        n_centred = p - 1  # The response keeps its mean, which the intercept estimates.
+    else:
+        n_centred = 0
+
+    what = f"The {p:,} columns of {view.label}'s equation"
+    advice = "Use absorb= for a factor with many levels, or use fewer terms or rows."
+    needs_dense_columns = conditional or view.spec.smooths or context.expectations
+    stack: Stack
+    if view.table.partitioned:
+        images = view.table.images
+        stack = StreamedStack(columns, n_centred, intercept, absorbed, sample.weight, images)
+    elif not needs_dense_columns and dummies.pays(columns[:-1], n, absorbed, sample.weight):
+        require_memory(dummies.peak_memory(columns, n, absorbed), what, advice)
+        stack = dummies.DummyStack(columns, n_centred, intercept, absorbed, sample.weight)
+    else:
+        require_memory(n * p, what, advice)
+        stack = DenseStack(columns, n_centred, intercept)
+        if partialling is not None:
+            to_residual = partial(
+                layout.residual_coefficients, stack.floor, sample.weights_or_ones()
+            )
+            partialling.remove(stack.values, to_residual)
+        if sample.root_weight is not None:
+            stack.values *= sample.root_weight[:, None]
+    stack.factorise(p - 1)
+    return stack
 
 
-def _warn_if_least_squares(
-    spanned: list[Column], instruments: tuple[Term, ...], prefix: str
-) -> list[str]:
-    """``spanned`` are no instruments by name, but lie in their span. That is as meant if the
-    instruments are made from the same variables, as bs(x) is from x."""
-    known = cells(factor for term in instruments for factor in term)
-    names = [prefix + column.name for column in spanned if not cells(column.term) <= known]
+# What the view says of them
+
+
+def _record_roles(view: LinearView, kept: KeptColumns) -> None:
+    """Name the endogenous regressors and the excluded instruments in the view.
+
+    A regressor in the span of the instruments is exogenous, even if none of them has its name.
+    """
+    is_outside = kept.outside_instruments()
+    view.endogenous = tuple(kept.layout.names([j for j in kept.endogenous if is_outside[j]]))
+    view.instruments = tuple(kept.layout.names(kept.excluded))
+
+
+def _warn_if_fitted_exactly(view: LinearView, kept: KeptColumns, prefix: str) -> list[str]:
+    """Warn of regressors that were written as endogenous, but lie in the instruments' span.
+
+    That is as meant if the instruments are made from the same variables, as bs(x) is from x. It
+    returns the notes for the summary.
+    """
+    written_as_endogenous = [kept.layout.columns[j] for j in kept.endogenous]
+    spanned = [column for column in written_as_endogenous if column.name not in view.endogenous]
+    # A cell is a column of the data together with a lag.
+    in_instruments = cells(each for term in view.spec.instruments or () for each in term)
+    names = [prefix + column.name for column in spanned if not cells(column.term) <= in_instruments]
     if not names:
         return []
     message = (
@@ -213,91 +246,93 @@ def _warn_if_least_squares(
     return [message]
 
 
-def _links(layout: _Layout, view: LinearView, transform: Array, context: Context) -> tuple:
-    offsets = [Column(item.label, np.empty(0), (item,)) for item in view.spec.offsets]
-    on_response = np.repeat(-transform[[-1]], len(offsets), axis=0)
-    return context.links(layout.columns, transform) + context.links(offsets, on_response)
+def _record_parameters(
+    view: LinearView, kept: KeptColumns, regressors: list[Column], prefix: str
+) -> None:
+    """Name the coefficients in the view, in the order written, and say which make a constant."""
+    kept_names = kept.layout.names(kept.x.kept)
+    is_kept = set(kept_names)
+    estimated = [column for column in regressors if column.name in is_kept]
+    view.names = {column.name: prefix + column.name for column in estimated}
+    view.terms = {prefix + column.name: column.term for column in estimated}
+    view.size = len(kept_names)
+    if _has_nuisance(view.spec):
+        view.centred = True
+    else:
+        constant = constant_term(regressors, kept_names, view.table.n)
+        view.centred = bool(constant)
+        view.constant = tuple(prefix + name for name in constant if name in is_kept)
 
 
-def _add_step(stored: Columns, partialling: Partialling, context: Context, size: float) -> Columns:
-    """``size`` is that of the response. The other columns have unit mean square."""
-    values = stored.values
-    residuals = values if stored.row_scale is None else scaled(values, 1 / stored.row_scale)
-    scale = np.ones(values.shape[1])
-    scale[-1] = size or 1.0
-    context.steps.append(FirstStep(partialling.span, residuals, partialling.weight, scale, True))
+# The orthogonal matrix
+
+
+def _assemble(
+    view: LinearView, kept: KeptColumns, instruments: list[Column], context: Context
+) -> BuiltEquation:
+    """Make the matrix in the module's picture, slice it, and map its slices to the user's terms."""
+    layout, stack = kept.layout, kept.stack
+    k = len(kept.x.kept)
+    x_slice, z_slice, y_slice = slice(0, k), slice(k - kept.n_shared, -1), slice(-1, None)
+
+    # The basis of Z begins with the shared columns of the basis of X, so X adds only the others.
+    to_response = np.eye(len(layout.columns))[:, -1]
+    to_endogenous = kept.x.transform[:, kept.n_shared :]
+    transform = np.column_stack([to_endogenous, kept.z.transform, to_response])
+    links = _links(layout, view, transform, context)
+    matrix = Columns(stack.transformed(transform), links, context.sample.root_weight)
+    if view.partialling is not None:
+        matrix = _as_first_step_residuals(matrix, view, view.partialling, context)
+
+    # The user's columns times this are the matrix.
+    from_user_columns = stack.centring @ transform
+    written_order = [column.name for column in instruments]
+    instrument_names = layout.names(kept.z.kept)
+    orthogonal_instruments = Instruments(
+        replace(matrix.select(z_slice), orthogonal=True),
+        instrument_names,
+        places=[written_order.index(name) for name in instrument_names],
+        basis=triangular_inverse(from_user_columns[kept.z.kept, z_slice]).T,
+    )
+    # LinearEquation adds X theta to y, so the minus sign of y - Xb goes into the map to b.
+    position_of = dict(zip(layout.names(kept.x.kept), kept.x.kept))
+    basis = -from_user_columns[[position_of[name] for name in view.names], x_slice]
+    residual = LinearEquation(matrix.select(y_slice), matrix.select(x_slice))
+    return BuiltEquation(residual, orthogonal_instruments, list(view.parameters), basis, view)
+
+
+def _links(
+    layout: Layout, view: LinearView, transform: Array, context: Context
+) -> tuple[tuple[int, Array], ...]:
+    """How the matrix moves with the fitted values of each ``expect()``, in a column or offset."""
+    # An offset was subtracted from the response. Only its term is looked at, not its values.
+    offsets = [Column(offset.label, np.empty(0), (offset,)) for offset in view.spec.offsets]
+    through_response = np.repeat(-transform[[-1]], len(offsets), axis=0)
+    return context.links(layout.columns, transform) + context.links(offsets, through_response)
+
+
+def _as_first_step_residuals(
+    matrix: Columns, view: LinearView, partialling: Partialling, context: Context
+) -> Columns:
+    """Record the partialling as a first step, and return the matrix linked to that step.
+
+    Each column of the matrix is a residual of that step, so it falls as its fitted value rises. A
+    bootstrap can then fit the effects and smooth terms again in each draw.
+    """
+    values = matrix.values
+    response_squares = float(squares(values[:, -1:])[0])
+    if not view.spec.smooths:
+        view.known_within_squares = response_squares
+
+    unweighted = values if matrix.row_scale is None else scaled(values, 1 / matrix.row_scale)
+    # Every column but the response has a mean square of one.
+    typical_sizes = np.ones(values.shape[1])
+    typical_sizes[-1] = (response_squares / view.table.n) ** 0.5 or 1.0
+    context.steps.append(
+        FirstStep(partialling.span, unweighted, partialling.weight, typical_sizes, partialled=True)
+    )
     context.description += [
         line for line in partialling.describe() if line not in context.description
     ]
-    return replace(stored, links=((len(context.steps) - 1, -np.eye(values.shape[1])),))
-
-
-def _report_dropped(
-    layout: _Layout,
-    data: Stack,
-    in_x: list[int],
-    in_z: list[int],
-    context: Context,
-    prefix: str,
-    quiet: bool,
-    absorbed: bool,
-) -> None:
-    vanished = np.linalg.norm(data.small, axis=0) <= data.floor[:-1]
-
-    def names(positions: list[int], kept: list[int], gone: bool) -> list[str]:
-        lost = [j for j in positions if j not in kept and not layout.columns[j].spare]
-        return [prefix + name for name in layout.names([j for j in lost if vanished[j] == gone])]
-
-    regressors = layout.shared + layout.endogenous
-    if context.constrained and (collinear := names(regressors, in_x, False)):
-        raise IdentificationError(
-            f"{listing(collinear)} is collinear with the other regressors, and dropping it would "
-            "change what the constraints mean. Substitute them into the formula."
-        )
-    flat = "constant, or explained by the absorbed effects or smooth terms"
-    context.notes += warn_dropped(names(regressors, in_x, True), "regressor", flat)
-    context.notes += warn_dropped(
-        names(regressors, in_x, False), "regressor", "collinear with the other regressors"
-    )
-    if not quiet:
-        context.notes += warn_dropped(names(layout.excluded, in_z, True), "instrument", flat)
-        # Of judges within absorbed courts, one in each court is redundant by design.
-        repeated = names(layout.excluded, in_z, False)
-        expected = absorbed and all(name.endswith("]") for name in repeated)
-        with quietly() if expected else nullcontext():
-            reason = "collinear with the other instruments"
-            context.notes += warn_dropped(repeated, "instrument", reason)
-
-
-def _check_identified(
-    layout: _Layout,
-    in_x: list[int],
-    in_z: list[int],
-    cosines: Array,
-    to_x: Array,
-    data: Stack,
-    prefix: str,
-) -> None:
-    endogenous = [prefix + name for name in layout.names([j for j in in_x if j not in in_z])]
-    excluded = layout.names([j for j in in_z if j not in in_x])
-    if not in_x:
-        raise IdentificationError("Every regressor is redundant, so nothing is left to estimate.")
-    if len(in_z) < len(in_x):
-        raise IdentificationError(
-            f"The model is under-identified: {len(endogenous)} endogenous regressor(s) "
-            f"({listing(endogenous)}) but {len(excluded)} excluded instrument(s) "
-            f"({listing(excluded) or 'none'}); in all, {len(in_x)} parameters and {len(in_z)} "
-            "moments. Add instruments, or treat fewer regressors as endogenous."
-        )
-    if endogenous:
-        _, values, vectors = np.linalg.svd(cosines)
-        if values[-1] < 1e-9:
-            share = np.abs(to_x @ vectors[-1]) * data.floor
-            involved = [j for j in in_x if j not in in_z and share[j] > 1e-6 * share.max()]
-            raise IdentificationError(
-                f"The coefficients of {listing(prefix + n for n in layout.names(involved))} "
-                "are not "
-                f"identified: the Jacobian has rank {(values >= 1e-9).sum()} for {len(in_x)} "
-                f"parameters, as the instruments ({listing(excluded)}) do not move them apart. "
-                "Add a relevant instrument."
-            )
+    link = (len(context.steps) - 1, -np.eye(values.shape[1]))
+    return replace(matrix, links=(link,))

@@ -1,98 +1,39 @@
-"""A nonlinear equation on a sample."""
+"""Build a nonlinear equation, such as ``y ~ a * exp(index(x + w))``, on its sample.
+
+The parser has turned the residual into a ``Program``: arithmetic, in the text ``source``, on inputs
+of three sorts. *Scalars* are the parameters that the user named, such as a. *Indexes* are the
+linear combinations written as ``index()``, whose coefficients are parameters too. *Data* are the
+expressions that hold no parameter, and so are evaluated only once.
+
+This module evaluates the data and the indexes' columns, names the parameters, and makes the
+instruments. Unlike a linear equation's, its theta is the user's parameters themselves. Their scale
+and rank are seen to later, when the equations are joined.
+"""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from momentreg.data.design import Column, Design, constant_term, stack, warn_of_unused_references
+from momentreg.data.design import Column, Design, constant_term, stack
 from momentreg.data.table import Table, require_finite
 from momentreg.errors import FormulaError, NotApplicableError
 from momentreg.formula.arithmetic.programs import Index, Program
 from momentreg.formula.equations import NonlinearSpec
 from momentreg.formula.expressions import Expression
-from momentreg.models.built import EquationView
-from momentreg.models.columns.estimability import RowSpace
-from momentreg.models.equations.context import BuiltEquation, Context, Instruments, Shared
+from momentreg.models.equations.context import BuiltEquation, Context, Instruments, ResidualPart
+from momentreg.models.equations.indexes import BuiltIndex, build_indexes
 from momentreg.models.equations.instruments import independent
-from momentreg.models.equations.lagged import LaggedDesign, rows_read, tied
+from momentreg.models.equations.nonlinear_view import NonlinearView
 from momentreg.moments.columns import Columns
 from momentreg.moments.instrumented import Equation
 from momentreg.moments.nonlinear.residual import NonlinearEquation
-from momentreg.numerics.arrays import ALL, Array
-
-
-class NonlinearView(EquationView):
-    """``coefficients`` maps, for each index, its kept columns to their parameters."""
-
-    def __init__(self, spec: NonlinearSpec, table: Table, shared: Shared) -> None:
-        self.spec, self.table, self.label = spec, table, spec.label
-        self.predicts, program = spec.right is not None, spec.residual
-        self.unlagged_designs = {
-            index.unlagged: shared.designs.get(index.unlagged) or Design(index.terms)
-            for index in program.indexes
-        }
-        self.designs: dict[Index, Design] = {}
-        for index in program.indexes:
-            design = self.unlagged_designs[index.unlagged]
-            self.designs[index] = LaggedDesign(design, index.lag) if index.lag else design
-        self.coefficients: dict[Index, dict[str, str]] = {}
-        # By unlagged index, the rows on which its redundant columns were found.
-        self.learnt_from = dict(shared.tables)
-        states = {item.unlagged: shared.states.get(item.unlagged, {}) for item in program.data}
-        self.states = {item: states[item.unlagged] for item in program.data}
-
-    def row_space(self, index: Index) -> RowSpace:
-        design = self.unlagged_designs[index.unlagged]
-        kept = set(self.coefficients[index])
-        return RowSpace(self.learnt_from[index.unlagged], design, kept, lag=index.lag)
-
-    def _right(self) -> Program:
-        if self.spec.right is None:
-            raise NotApplicableError(
-                "An equation with no left side has no fitted values, only resid. "
-                "Write it as 'y ~ ...' to predict y."
-            )
-        return self.spec.right
-
-    def needs(self) -> list[Expression]:
-        right = self._right()
-        return [
-            *right.data,
-            *(f for index in right.indexes for f in self.designs[index].expressions()),
-        ]
-
-    def _run(self, program: Program, table: Table, params: Mapping[str, float]) -> Array:
-        theta, indexes = [params[name] for name in program.scalars], []
-        for index in program.indexes:
-            names = self.coefficients[index]
-            columns = [c for c in self.designs[index].columns(table) if c.name in names]
-            indexes.append(Columns(stack(columns, table.n)))
-            theta += [params[name] for name in names.values()]
-        data = tuple(
-            Columns(table.numbers(item, self.states[item])[:, None]) for item in program.data
-        )
-        equation = NonlinearEquation(
-            program.source,
-            len(program.scalars),
-            tuple(indexes),
-            data,
-            table.n,
-            None,
-            table.partitions,
-        )
-        with np.errstate(all="ignore"):
-            return equation.at(np.array(theta), ALL).value.copy()
-
-    def predict(self, table: Table, params: Mapping[str, float]) -> Array:
-        return self._run(self._right(), table, params)
-
-    def residuals(self, params: Mapping[str, float]) -> Array:
-        return self._run(self.spec.residual, self.table, params)
+from momentreg.moments.nonlinear.tied import Tied
+from momentreg.numerics.arrays import ALL
 
 
 def build_nonlinear(
@@ -102,22 +43,94 @@ def build_nonlinear(
     sieve: list[Column] | None,
     params: Collection[str],
 ) -> BuiltEquation:
-    """``sieve`` replaces the formula's instruments."""
+    """Build one nonlinear equation.
+
+    Parameters
+    ----------
+    spec : NonlinearSpec
+        The parsed equation.
+    prefix : str
+        What starts the names of its indexes' coefficients, in a system.
+    context : Context
+        The model being built. It has the sample, and collects the notes for the summary.
+    sieve : list of Column or None
+        Splines of the variables in ``given=``, which then serve as the instruments.
+    params : collection of str
+        The names that the user wrote in ``params=``.
+    """
     table, program = context.table, spec.residual
+    _refuse_scalars_named_as_columns(program, table)
+    indexes, index_columns = build_indexes(program, prefix, context, params)
+    states = _states_of_data(program, context)
+    residual = _residual(program, index_columns, states, context)
+    names, name_at_input = _parameter_names(program, indexes)
+
+    plain_columns, further_parts = _instruments_with_parameters(
+        program, residual, index_columns, prefix, context
+    )
+    instruments = _plain_instruments(
+        spec, sieve, plain_columns, prefix, context, has_further_parts=bool(further_parts)
+    )
+
+    view = NonlinearView(spec, table, indexes, states)
+    view.parameters = tuple(names)
+    view.size = len(names)
+    view.has_slopes = len(indexes) == 1 and not program.scalars
+    if view.has_slopes:
+        (index,) = indexes
+        coefficients = indexes[index].coefficients
+        constant = constant_term(index_columns[index], list(coefficients), table.n)
+        view.constant = tuple(coefficients[name] for name in constant)
+    further_names = [name for part in further_parts for name in part.instruments.names]
+    view.instruments = (*instruments.names, *further_names)
+
+    return BuiltEquation(
+        _tied(residual, name_at_input),
+        instruments,
+        names,
+        basis=np.eye(len(names)),
+        view=view,
+        n_scalars=len(program.scalars),
+        further_parts=tuple(
+            ResidualPart(_tied(part.equation, name_at_input), part.instruments)
+            for part in further_parts
+        ),
+    )
+
+
+def _refuse_scalars_named_as_columns(program: Program, table: Table) -> None:
     for name in program.scalars:
         if table.frame.has(name):
             raise FormulaError(
                 f"{name!r} is both a parameter in params= and a column of the data. Rename one. "
                 "(A linear formula needs no params=.)"
             )
-    view = NonlinearView(spec, table, context.shared)
-    kept = _index_columns(view, prefix, context, params)
+
+
+def _states_of_data(program: Program, context: Context) -> dict[Expression, dict[str, Any]]:
+    """For each expression of data, the dict in which a transform keeps what it learns.
+
+    All lags of an expression share one. That of an expression in ``define=`` is filled already.
+    """
+    learnt = context.definitions.states
+    by_unlagged = {each.unlagged: learnt.get(each.unlagged, {}) for each in program.data}
+    return {each: by_unlagged[each.unlagged] for each in program.data}
+
+
+def _residual(
+    program: Program,
+    index_columns: dict[Index, list[Column]],
+    states: dict[Expression, dict[str, Any]],
+    context: Context,
+) -> NonlinearEquation:
+    """The residual on the sample. Its inputs are the scalars, then each index's coefficients."""
+    table = context.table
     indexes = tuple(
         Columns(stack(columns, table.n), context.links(columns, np.eye(len(columns))))
-        for columns in kept.values()
+        for columns in index_columns.values()
     )
-    data = tuple(context.leaf(item, view.states[item]) for item in program.data)
-    equation = NonlinearEquation(
+    data = tuple(context.leaf(expression, states[expression]) for expression in program.data)
+    return NonlinearEquation(
         program.source,
         len(program.scalars),
         indexes,
@@ -126,137 +139,104 @@ def build_nonlinear(
         context.sample.root_weight,
         table.partitions,
     )
-    # An index at several lags has its coefficients in several places.
-    places = [*program.scalars, *(n for index in kept for n in view.coefficients[index].values())]
-    distinct = {index.unlagged: view.coefficients[index] for index in kept}
-    names = [*program.scalars, *(name for named in distinct.values() for name in named.values())]
+
+
+def _parameter_names(
+    program: Program, indexes: dict[Index, BuiltIndex]
+) -> tuple[list[str], list[str]]:
+    """The equation's distinct parameters, and the parameter that each input of the residual takes.
+
+    The two differ if an index stands at several lags, since each lag repeats its coefficients.
+    """
+    names = list(program.scalars)
+    name_at_input = list(program.scalars)
+    seen: set[Index] = set()
+    for index, built in indexes.items():
+        name_at_input += built.coefficients.values()
+        if index.unlagged not in seen:
+            seen.add(index.unlagged)
+            names += built.coefficients.values()
     if len(set(names)) < len(names):
-        twice = Counter(names).most_common(1)[0][0]
-        raise FormulaError(f"The parameter {twice!r} has two meanings in one equation. Rename one.")
-    ordinary, more = _with_parameters(program, equation, kept, prefix, context)
-    more = [(tied(product, places), columns) for product, columns in more]
-    if sieve is None and spec.instruments is None:
-        instruments = Instruments.constant(context.sample)
-    else:
-        columns = sieve if sieve is not None else Design(spec.instruments or ()).columns(table)
-        if not (columns or ordinary or more):
-            raise FormulaError("The list of instruments is empty. Write 1 for the constant alone.")
-        instruments = Instruments(Columns(table.filled([])), [], [], np.empty((0, 0)))
-        if columns or ordinary:
-            role = None if sieve else "instrument"
-            instruments = independent([*columns, *ordinary], role, prefix, context)[1]
-    view.parameters = tuple(names)
-    if spec.right is not None:
-        view.row_spaces = tuple(map(view.row_space, spec.right.indexes))
-    view.size, view.has_slopes = len(names), len(kept) == 1 and not program.scalars
-    if view.has_slopes:
-        ((index, columns),) = kept.items()
-        constant = constant_term(columns, list(view.coefficients[index]), table.n)
-        view.constant = tuple(view.coefficients[index][name] for name in constant)
-    view.instruments = (*instruments.names, *(name for _, own in more for name in own.names))
-    scalars = len(program.scalars)
-    return BuiltEquation(
-        tied(equation, places), instruments, names, np.eye(len(names)), view, scalars, tuple(more)
-    )
-
-
-def _index_columns(
-    view: NonlinearView, prefix: str, context: Context, params: Collection[str]
-) -> dict[Index, list[Column]]:
-    """Each index's columns that are not redundant. Their parameters are named in the view."""
-    local: dict[Index, list[Column]] = {}
-    learnt_here = set()
-    for index, design in view.unlagged_designs.items():
-        if index.owner:
-            continue
-        uses = [(None, used.lag) for used in view.designs if used.unlagged == index]
-        if uses == [(None, 0)]:
-            learnt_here.add(index)
-        read = context if index in learnt_here else rows_read(context, uses)
-        local[index] = independent(design.columns(read.table), "regressor", prefix, read)[0]
-        view.learnt_from[index] = read.table
-    warn_of_unused_references([column for columns in local.values() for column in columns])
-    repeats = Counter(column.name for columns in local.values() for column in columns)
-    kept = {}
-    for index, design in view.designs.items():
-        if index.owner:
-            wanted = context.shared.kept[index.unlagged]
-            kept[index] = [c for c in design.columns(context.table) if c.name in wanted]
-            view.coefficients[index] = {c.name: index.owner + c.name for c in kept[index]}
-            continue
-        kept[index] = local[index.unlagged]
-        if index not in learnt_here:
-            by_name = {column.name: column for column in design.columns(context.table)}
-            kept[index] = [by_name[column.name] for column in kept[index]]
-        number = list(local).index(index.unlagged) + 1
-        start = f"{prefix}index{number}:" if max(repeats.values()) > 1 else prefix
-        view.coefficients[index] = {
-            c.name: c.name if c.name in params else start + c.name for c in kept[index]
-        }
-    return kept
-
-
-def learn_definitions(programs: list[tuple[Program, Array | None]], context: Context) -> None:
-    """Give each shared index and transform one meaning, from the rows of all that use it."""
-
-    def users(wanted: Any) -> Context:
-        uses = []
-        for program, inside in programs:
-            pieces: list[Index | Expression] = [*program.indexes, *program.shared]
-            uses += [(inside, piece.lag) for piece in pieces if piece.unlagged == wanted]
-        if any(lag for _, lag in uses):
-            return rows_read(context, uses)
-        rows = [own for own, _ in uses]
-        return context.on_rows(
-            None if any(own is None for own in rows) else np.any(np.array(rows), axis=0)
+        [(repeated, _)] = Counter(names).most_common(1)
+        raise FormulaError(
+            f"The parameter {repeated!r} has two meanings in one equation. Rename one."
         )
-
-    shared = context.shared
-    for index in dict.fromkeys(own.unlagged for p, _ in programs for own in p.indexes if own.owner):
-        if any(other.owner == index.owner for other in shared.designs):
-            raise FormulaError(
-                f"The index() of {index.owner[:-1]} holds the placeholder of each=. Write it in "
-                "the equation."
-            )
-        own, shared.designs[index] = users(index), Design(index.terms)
-        kept = independent(shared.designs[index].columns(own.table), "regressor", index.owner, own)[
-            0
-        ]
-        warn_of_unused_references(kept)
-        shared.kept[index] = [column.name for column in kept]
-        shared.tables[index] = own.table
-    for item in dict.fromkeys(item.unlagged for p, _ in programs for item in p.shared):
-        users(item).table.numbers(item, shared.states.setdefault(item, {}))
+    return names, name_at_input
 
 
-def _with_parameters(
+def _tied(equation: Equation, name_at_input: Sequence[str]) -> Equation:
+    """The equation as a function of its distinct parameters, each copied to all its inputs."""
+    position_of = {name: j for j, name in enumerate(dict.fromkeys(name_at_input))}
+    if len(position_of) == len(name_at_input):
+        return equation
+    return Tied(equation, np.array([position_of[name] for name in name_at_input]))
+
+
+def _instruments_with_parameters(
     program: Program,
-    equation: NonlinearEquation,
-    kept: dict[Index, list[Column]],
+    residual: NonlinearEquation,
+    index_columns: dict[Index, list[Column]],
     prefix: str,
     context: Context,
-) -> tuple[list[Column], list[tuple[Equation, Instruments]]]:
-    """The factors that turn out to be free of parameters, as columns; and the others, as parts."""
-    ordinary: list[Column] = []
-    more: list[tuple[Equation, Instruments]] = []
-    size = equation.scalars + sum(map(len, kept.values()))
+) -> tuple[list[Column], list[ResidualPart]]:
+    """Build the instruments that were written with parameters in them, ``program.factors``.
+
+    Each is a function h(theta), times the columns of an index if it has one. If h turns out not to
+    depend on theta, the products are plain columns, and are returned first. Otherwise the product
+    of the residual and h becomes a further residual, with those columns as its instruments.
+    """
     if program.factors and context.expectations:
         raise NotApplicableError(
             "expect() does not go with instruments that hold parameters. Write its regression as "
             "an equation, with define=."
         )
-    for factor in program.factors:
-        bases = (
-            [Column("", context.table.filled(1.0))] if factor.index is None else kept[factor.index]
-        )
-        columns = [Column(factor.label + base.name, base.values) for base in bases]
-        alone = replace(equation, source=factor.source, root_weight=None)
-        if alone.compiled().constant:
-            with np.errstate(all="ignore"):
-                values = alone.at(np.zeros(size), ALL).value
-            require_finite(values, factor.label)
-            ordinary += [replace(column, given=column.values * values) for column in columns]
+    n_inputs = len(program.scalars) + sum(map(len, index_columns.values()))
+    plain_columns: list[Column] = []
+    further_parts: list[ResidualPart] = []
+    for instrument in program.factors:
+        if instrument.index is None:
+            multiplied = [Column("", context.table.filled(1.0))]
         else:
-            product = replace(equation, source=f"({program.source}) * ({factor.source})")
-            more.append((product, independent(columns, "instrument", prefix, context)[1]))
-    return ordinary, more
+            multiplied = index_columns[instrument.index]
+        columns = [Column(instrument.label + column.name, column.values) for column in multiplied]
+        h = replace(residual, source=instrument.source, root_weight=None)
+        if h.compiled().constant:
+            with np.errstate(all="ignore"):
+                values = h.at(np.zeros(n_inputs), ALL).value
+            require_finite(values, instrument.label)
+            plain_columns += [replace(column, given=column.values * values) for column in columns]
+        else:
+            product = replace(residual, source=f"({program.source}) * ({instrument.source})")
+            orthogonal = independent(columns, "instrument", prefix, context).orthogonal
+            further_parts.append(ResidualPart(product, orthogonal))
+    return plain_columns, further_parts
+
+
+def _plain_instruments(
+    spec: NonlinearSpec,
+    sieve: list[Column] | None,
+    extra_columns: list[Column],
+    prefix: str,
+    context: Context,
+    *,
+    has_further_parts: bool,
+) -> Instruments:
+    """The instruments that are data: the sieve or the formula's, and then ``extra_columns``.
+
+    An equation that names no instruments gets the constant. The list may be empty only if
+    instruments with parameters have given the equation further parts.
+    """
+    if sieve is not None:
+        columns = [*sieve, *extra_columns]
+    elif spec.instruments is not None:
+        columns = [*Design(spec.instruments).columns(context.table), *extra_columns]
+    else:
+        return Instruments.constant(context.sample)
+    if columns:
+        # The user did not write a sieve, so its redundant columns go without a warning.
+        role = "instrument" if sieve is None else None
+        return independent(columns, role, prefix, context).orthogonal
+    if not has_further_parts:
+        raise FormulaError("The list of instruments is empty. Write 1 for the constant alone.")
+    no_columns = Columns(context.table.filled([]))
+    return Instruments(no_columns, names=[], places=[], basis=np.empty((0, 0)))

@@ -1,145 +1,240 @@
-"""Join built equations into one set of moments over one vector of parameters."""
+"""Join a model's built equations into one set of moments over one vector of parameters.
+
+A lone equation goes through here too. Equations share a parameter by using the same name. Their
+moments are put side by side, as *parts*: a part is one residual times its instruments. An equation
+is one part, unless some of its instruments hold parameters, each of which adds another.
+
+The result is a ``Source``, which is all that an estimator sees. The checks that need the whole
+system are made here: constraints, redundancy across equations, and nonlinear identification.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from momentreg.checks import listing, suggestion
 from momentreg.errors import DataError, FormulaError
-from momentreg.formula.equations import (
-    prefix_of,
-)
+from momentreg.formula.equations import prefix_of
 from momentreg.models import preparation
 from momentreg.models.constraints import constrained
-from momentreg.models.equations.context import BuiltEquation, Context
+from momentreg.models.equations.context import BuiltEquation, Context, Instruments
 from momentreg.moments.instrumented import Instrumented, LinearEquation, Part
 from momentreg.moments.nonlinear.subsets import OnRows
 from momentreg.moments.source import Conditioning, Source, Stage
 from momentreg.numerics.arrays import ALL, Array
 
 
+class System(NamedTuple):
+    """The joined equations: their moments, and the names of the parameters and of the moments."""
+
+    source: Source
+    param_names: list[str]
+    moment_names: list[str]
+
+
+class _Moment(NamedTuple):
+    """Where one moment comes from. Sorting these gives the order in which the user wrote them.
+
+    Attributes
+    ----------
+    part : int
+        The position of its part.
+    place : int
+        The position of its instrument in that part's list, as it was written.
+    name : str
+        The moment's name.
+    """
+
+    part: int
+    place: int
+    name: str
+
+
 def join(
-    built: dict[str, BuiltEquation],
+    equations: dict[str, BuiltEquation],
     context: Context,
     params: dict[str, float],
     bounds: Any,
-    points: Conditioning | None,
+    conditioning: Conditioning | None,
+    *,
     constraints: Sequence[str] = (),
-    blocks: Mapping[str, str] | None = None,
+    formula_of: Mapping[str, str] | None = None,
     payoffs: Mapping[str, Array] | None = None,
-) -> tuple[Source, list[str], list[str]]:
-    """The model's moments, with the names of its parameters and of its moments.
+) -> System:
+    """Join equations into a system, and check it.
 
-    ``blocks`` gives the formula that each equation came from, and ``payoffs`` its placeholder.
+    Parameters
+    ----------
+    equations : dict
+        The built equations, by name.
+    context : Context
+        The model being built. It has the sample and the first steps, and collects notes.
+    params : dict
+        The starting values that the user gave. Any other parameter starts at zero.
+    bounds : object
+        The user's argument ``bounds``, not yet checked.
+    conditioning : Conditioning or None
+        The variables of ``given=``, for a method that uses them directly.
+    constraints : sequence of str
+        Linear constraints on the parameters.
+    formula_of : mapping, optional
+        By equation, the name of the formula that gave it. With ``each=``, one gives several.
+    payoffs : mapping, optional
+        By equation, the column that the placeholder of ``each=`` stands for.
     """
-    names = parameter_order(built, params)
-    number_of, basis = {name: j for j, name in enumerate(names)}, np.zeros((len(names),) * 2)
+    names = parameter_order(equations, params)
+    position_of = {name: j for j, name in enumerate(names)}
+    basis = np.zeros((len(names), len(names)))
+    # These three lists have an entry for each part.
     parts: list[Part] = []
-    owners, bases, moment_names, places = [], [], [], []
-    for name, equation in built.items():
-        positions = np.array([number_of[own] for own in equation.names], dtype=int)
+    instruments: list[Instruments] = []
+    equation_of_part: list[str] = []
+    for name, equation in equations.items():
+        positions = np.array([position_of[parameter] for parameter in equation.names], dtype=int)
         basis[np.ix_(positions, positions)] = equation.basis
-        # An equation with only absorbed effects has no moment, but its residual is still a part.
-        its_parts = equation.parts() or [(equation.equation, equation.instruments)]
-        for residual, instruments in its_parts:
-            places += [(len(parts), place) for place in instruments.places]
-            parts.append(Part(residual, instruments.columns, positions))
-            owners.append(name)
-            bases.append(instruments.basis)
-            moment_names += [prefix_of(name) + own for own in instruments.names]
+        for residual, its_instruments in equation.parts():
+            parts.append(Part(residual, its_instruments.columns, positions))
+            instruments.append(its_instruments)
+            equation_of_part.append(name)
+    moments = _list_moments(instruments, equation_of_part)
+
     coordinates = preparation.coordinates(basis, names, bounds, params)
     start = np.clip([params.get(name, 0.0) for name in names], coordinates.lower, coordinates.upper)
-    moving = any(equation.more for equation in built.values())
-    subsets = any(isinstance(part.equation, OnRows) for part in parts)
+    has_further_parts = any(equation.further_parts for equation in equations.values())
     source = Source(
         Instrumented(parts, len(names)),
         coordinates,
-        linalg.block_diag(*bases),
+        linalg.block_diag(*(each.basis for each in instruments)),
         coordinates.from_user(start) if start.any() else start,
         steps=tuple(context.steps),
-        conditioning=points,
+        conditioning=conditioning,
         weighted=context.sample.weight is not None,
         kinked=any(part.equation.kinked for part in parts),
-        instruments_hold_parameters=moving,
-        payoffs=tuple((payoffs or {}).get(name) for name in owners),
+        instruments_hold_parameters=has_further_parts,
+        payoffs=tuple((payoffs or {}).get(name) for name in equation_of_part),
         root_weight=context.sample.root_weight if payoffs else None,
-        inside=_own_rows(parts, context.table.n) if subsets and not moving else None,
+        inside=None if has_further_parts else _rows_of_parts(parts, context.table.n),
     )
-    kept = list(range(len(moment_names)))
-    # Linear equations have had their ranks checked one by one.
-    nonlinear = not all(isinstance(part.equation, LinearEquation) for part in parts)
-    if nonlinear or constraints:
+
+    # Linear equations have had their ranks checked one by one, which only constraints can upset.
+    is_nonlinear = not all(isinstance(part.equation, LinearEquation) for part in parts)
+    if is_nonlinear or constraints:
         with np.errstate(all="ignore"):
-            if nonlinear:
-                check_start(
-                    [(o, built[o]) for o in owners], parts, source.start, dict(zip(names, start))
-                )
+            if is_nonlinear:
+                owners = [(name, equations[name]) for name in equation_of_part]
+                check_start(owners, parts, source.start, dict(zip(names, start)))
             source = constrained(source, names, constraints, context.notes)
-            other = preparation.nearby(source)
-            if nonlinear and len(parts) > 1 and points is None:
-                source, kept = preparation.drop_redundant(
-                    source, moment_names, context.notes, other
-                )
-            preparation.check_identified(source, names, other)
-            source = preparation.well_conditioned(source, other)
-    order = sorted(range(len(kept)), key=lambda j: places[kept[j]])
-    labels = [(blocks or {}).get(name, name) for name in owners]
-    stages = _stages(labels, parts, [places[kept[j]][0] for j in order])
-    source = replace(source, moment_basis=source.moment_basis[order], stages=stages)
-    return preparation.boxed(source), names, [moment_names[kept[j]] for j in order]
+            may_repeat = is_nonlinear and len(parts) > 1 and conditioning is None
+            source, moments = _identified(source, names, moments, context.notes, drop=may_repeat)
+
+    written_order = sorted(range(len(moments)), key=moments.__getitem__)
+    moments = [moments[j] for j in written_order]
+    formula_of_part = [(formula_of or {}).get(name, name) for name in equation_of_part]
+    source = replace(
+        source,
+        moment_basis=source.moment_basis[written_order],
+        stages=_sequential_stages(parts, formula_of_part, moments),
+    )
+    return System(preparation.boxed(source), names, [moment.name for moment in moments])
 
 
-def _own_rows(parts: list[Part], n: int) -> Array:
-    """A column for each part, which marks the rows on which it holds."""
-    equations = [part.equation for part in parts]
-    everywhere = np.ones(n, dtype=bool)
-    return np.column_stack([e.inside if isinstance(e, OnRows) else everywhere for e in equations])
+def parameter_order(equations: dict[str, BuiltEquation], params: dict[str, float]) -> list[str]:
+    """The names of all parameters, in the order of the results. A stray name is refused.
 
-
-def _stages(blocks: list[str], parts: list[Part], part_of_moment: list[int]) -> tuple[Stage, ...]:
-    out: list[Stage] = []
-    seen: set[int] = set()
-    for block in dict.fromkeys(blocks):
-        own = tuple(j for j, label in enumerate(blocks) if label == block)
-        used = {position for j in own for position in parts[j].positions.tolist()}
-        named = tuple(np.flatnonzero(np.isin(part_of_moment, own)).tolist())
-        out.append(Stage(block, own, tuple(sorted(used - seen)), named))
-        seen |= used
-    return tuple(out)
-
-
-def parameter_order(built: dict[str, BuiltEquation], params: dict[str, float]) -> list[str]:
-    """The scalars in the order of ``params``, then the coefficients equation by equation."""
-    found = list(dict.fromkeys(name for equation in built.values() for name in equation.names))
+    The scalars that the user named come first, in the order of ``params``. Then come the
+    coefficients of columns, equation by equation.
+    """
+    used = list(dict.fromkeys(name for equation in equations.values() for name in equation.names))
     for name in params:
-        if name not in found:
+        if name not in used:
             raise FormulaError(
-                f"params names {name!r}, which no equation uses. {suggestion(name, found)}"
+                f"params names {name!r}, which no equation uses. {suggestion(name, used)}"
             )
-    if not found and not any(equation.view.absorbed for equation in built.values()):
+    if not used and not any(equation.view.absorbed for equation in equations.values()):
         raise FormulaError("The model has no parameters. Name them in params=, as in {'mu': 0}.")
-    scalars = {name for equation in built.values() for name in equation.names[: equation.scalars]}
-    return [name for name in params if name in scalars] + [
-        name for name in found if name not in scalars
-    ]
+    scalars: set[str] = set()
+    for equation in equations.values():
+        scalars.update(equation.names[: equation.n_scalars])
+    coefficients = [name for name in used if name not in scalars]
+    return [name for name in params if name in scalars] + coefficients
 
 
 def check_start(
-    built: list[tuple[str, BuiltEquation]], parts: list[Part], start: Array, named: dict[str, float]
+    owners: list[tuple[str, BuiltEquation]],
+    parts: list[Part],
+    theta: Array,
+    start: dict[str, float],
 ) -> None:
-    for (name, equation), part in zip(built, parts):
-        residual = part.equation.at(start[part.positions], ALL)
+    """Refuse starting values at which a residual or its derivative is not finite.
+
+    ``owners`` has the name and the equation of each part. ``theta`` is the starting point, and
+    ``start`` the same by the user's names, for the message.
+    """
+    for (name, equation), part in zip(owners, parts):
+        residual = part.equation.at(theta[part.positions], ALL)
         for what, rows in (("residual", residual.value[:, None]), ("derivative", residual.slope())):
-            bad = int((~np.isfinite(rows).all(axis=1)).sum())
-            if bad:
-                values = listing(f"{own}={named[own]:g}" for own in equation.names)
+            n_bad = int((~np.isfinite(rows).all(axis=1)).sum())
+            if n_bad:
+                values = listing(f"{each}={start[each]:g}" for each in equation.names)
                 title = repr(name) if name else f"for {equation.view.label or 'the residual'}"
                 raise DataError(
-                    f"In the equation {title}, the {what} is not finite in {bad:,} rows at the "
+                    f"In the equation {title}, the {what} is not finite in {n_bad:,} rows at the "
                     f"starting values {values}. Give other values in params=."
                 )
+
+
+def _list_moments(instruments: list[Instruments], equation_of_part: list[str]) -> list[_Moment]:
+    """All moments, in the order of the parts' instruments."""
+    moments = []
+    for part, (its_instruments, equation) in enumerate(zip(instruments, equation_of_part)):
+        for place, name in zip(its_instruments.places, its_instruments.names):
+            moments.append(_Moment(part, place, prefix_of(equation) + name))
+    return moments
+
+
+def _rows_of_parts(parts: list[Part], n: int) -> Array | None:
+    """An n x parts mask of the rows on which each part holds; None if all hold on every row."""
+    residuals = [part.equation for part in parts]
+    if not any(isinstance(residual, OnRows) for residual in residuals):
+        return None
+    every_row = np.ones(n, dtype=bool)
+    masks = [each.inside if isinstance(each, OnRows) else every_row for each in residuals]
+    return np.column_stack(masks)
+
+
+def _identified(
+    source: Source, names: list[str], moments: list[_Moment], notes: list[str], *, drop: bool
+) -> tuple[Source, list[_Moment]]:
+    """The source, checked for identification and well conditioned; and the moments that it keeps.
+
+    With ``drop``, the moments that other parts imply are dropped first, and noted in ``notes``.
+    """
+    second_point = preparation.nearby(source)
+    if drop:
+        moment_names = [moment.name for moment in moments]
+        source, kept = preparation.drop_redundant(source, moment_names, notes, second_point)
+        moments = [moments[j] for j in kept]
+    preparation.check_identified(source, names, second_point)
+    return preparation.well_conditioned(source, second_point), moments
+
+
+def _sequential_stages(
+    parts: list[Part], formula_of_part: list[str], moments: list[_Moment]
+) -> tuple[Stage, ...]:
+    """The stages of sequential GMM: for each formula, its parts, new parameters and moments."""
+    part_of_moment = [moment.part for moment in moments]
+    stages = []
+    earlier_parameters: set[int] = set()
+    for formula in dict.fromkeys(formula_of_part):
+        its_parts = tuple(j for j, name in enumerate(formula_of_part) if name == formula)
+        its_moments = tuple(np.flatnonzero(np.isin(part_of_moment, its_parts)).tolist())
+        its_parameters = {position for j in its_parts for position in parts[j].positions.tolist()}
+        new_parameters = tuple(sorted(its_parameters - earlier_parameters))
+        stages.append(Stage(formula, its_parts, new_parameters, its_moments))
+        earlier_parameters |= its_parameters
+    return tuple(stages)

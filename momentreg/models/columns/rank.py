@@ -1,0 +1,91 @@
+"""The rank of a tall matrix whose rows and columns may differ hugely in size.
+
+The moment rows of a nonlinear model, and their derivatives, are such matrices: at a poor starting
+value, an exponential makes a few rows dwarf the rest. Scaling rows or columns cannot change the
+rank, but it decides whether rounding hides a column. So the rank is judged after scaling.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from momentreg.numerics.arrays import Array, reciprocal, rows_at_hand, scaled
+from momentreg.numerics.linalg import independent_columns, triangle
+
+#: Columns with a smaller ``Rank.margin`` lose too many digits in their cross-products.
+NEARLY_COLLINEAR = 1e-3
+# A column is redundant if the earlier ones leave no more than this share of its length.
+_REDUNDANT = 1e-10
+# Orthogonalised dummies hold such a share of their largest entry where they should hold zero.
+_ROUNDED_ZERO = 1e-11
+
+
+@dataclass(frozen=True)
+class Rank:
+    """The independent columns of a tall matrix with p columns, and their QR factorisation.
+
+    Attributes
+    ----------
+    root : array with p columns
+        A small matrix with the same inner products as the scaled columns.
+    scale : array of p
+        What each column was divided by.
+    kept : list of int
+        The positions of the columns that those before them do not span.
+    orthonormal, upper : arrays
+        The factors Q and R of those columns: ``root[:, kept] = orthonormal @ upper``.
+    """
+
+    root: Array
+    scale: Array
+    kept: list[int]
+    orthonormal: Array
+    upper: Array
+
+    @property
+    def is_full(self) -> bool:
+        """Whether no column is redundant."""
+        return len(self.kept) == len(self.scale)
+
+    @property
+    def margin(self) -> float:
+        """The least share of a kept column's length that the earlier columns leave unexplained."""
+        lengths = np.linalg.norm(self.root, axis=0)[self.kept]
+        return float((self.upper.diagonal() / lengths).min(initial=1.0))
+
+
+def rank_of(blocks: list[Array]) -> Rank:
+    """Find the independent columns of the matrix that these blocks of rows form together.
+
+    A few huge rows make all columns look alike. So columns that look collinear get a second look,
+    with each row divided by its largest entry, and the clearer of the two answers stands.
+    """
+    # Of a Dask frame, only a few rows are at hand. They are enough to choose a scale.
+    known_rows = np.vstack([rows_at_hand(block) for block in blocks])
+    scale = np.array([_typical_size(column) for column in known_rows.T])
+    plain = _factorised([triangle(block / scale) for block in blocks], scale)
+    if plain.is_full and plain.margin > NEARLY_COLLINEAR:
+        return plain
+    balanced = _factorised([triangle(_with_equal_rows(block / scale)) for block in blocks], scale)
+    return max(balanced, plain, key=lambda rank: (len(rank.kept), rank.margin))
+
+
+def _factorised(block_roots: list[Array], scale: Array) -> Rank:
+    """The rank, from a root of the cross-product of each scaled block."""
+    root = np.vstack(block_roots)
+    kept, orthonormal, upper = independent_columns(root, _REDUNDANT * np.linalg.norm(root, axis=0))
+    return Rank(root, scale, kept, orthonormal, upper)
+
+
+def _with_equal_rows(block: Array) -> Array:
+    """The block with each row divided by its largest absolute entry."""
+    return scaled(block, reciprocal(np.abs(block).max(axis=1)))
+
+
+def _typical_size(column: Array) -> float:
+    """The median absolute value of the entries that are neither zero nor the rounding of zero."""
+    sizes = np.abs(column)
+    nonzero = sizes[sizes > _ROUNDED_ZERO * sizes.max()]
+    return float(np.median(nonzero)) if len(nonzero) else 1.0
