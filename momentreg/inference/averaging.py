@@ -1,9 +1,19 @@
-"""Shi's average of a robust and a restricted estimate, on arrays."""
+"""Shi's weighted average of a robust estimate and a restricted one, for ``mr.average``.
+
+The *robust* fit is consistent. The *restricted* fit is usually more precise, but is biased if its
+restriction is wrong. Shi's average gives the restricted fit the weight that minimises an estimate
+of the risk under a quadratic loss. The weight is small where the two estimates are far apart.
+
+``Mixture`` has the formulas. The functions before it check the two fits, and supply its inputs: the
+loss matrix, and the joint covariance of the two estimates, from influence rows or a bootstrap.
+Throughout, ``fits`` is the pair (robust, restricted), and ``positions`` holds for each of them the
+positions of the k parameters that are averaged.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,72 +34,99 @@ from momentreg.numerics.linalg import independent_columns
 from momentreg.numerics.projection import Projector
 from momentreg.numerics.runtime.replicates import entropy, replicate
 
-_SIMULATIONS, _BOUNDARY, _INSIDE = 2000, 160, 40
+# Shao's bootstrap clips a deviation at the size of its estimate, or at this if that is smaller.
+_LEAST_TRUNCATION = 0.05
+# The two-step interval takes its quantiles from this many normal draws.
+_N_SIMULATIONS = 2000
+# It tries this many random biases on the boundary of their confidence set, and this many inside.
+_N_ON_BOUNDARY = 160
+_N_INSIDE = 40
+# Below this share of the robust fit's risk, the two estimates differ only by rounding.
+_NEGLIGIBLE_RISK = 1e-14
+# The guard takes an eigenvalue of a standardised matrix as negative only if it is below this.
+_CLEARLY_NEGATIVE = -1e-10
+# An eigenvalue of a standardised covariance counts towards its rank only if it is above this.
+_CLEARLY_POSITIVE = 1e-12
+# Keeps a length above zero.
+_TINY = 1e-300
 
 
 def require_comparable(first: Fit, second: Fit) -> None:
+    """Raise an error unless two fits can be averaged, and share their rows and their dependence."""
     for fit in (first, second):
         fit.require_in_memory("Averaging")
-    tables = first.built.sample.table, second.built.sample.table
-    if not tables[0].same_data(tables[1]):
+    if not first.built.sample.table.same_data(second.built.sample.table):
         raise DataError(
             f"The two fits must use the same rows of the same data, in the same order; they use "
             f"{first.n:,} and {second.n:,} rows. Drop the rows that either lacks, then fit both."
         )
+    # On the same rows, the counts differ only if one fit has a moment row for each entity.
     if first.n != second.n:
         raise NotApplicableError("A dynamic panel can be averaged only with another one.")
     for fit in (first, second):
-        require_reweighting(fit.estimator, "Averaging")
-        fit.built.require(Feature.ROWS)
-        if fit.built.source.inflation > 1:
-            raise NotApplicableError(
-                "The joint noise of two simulations is unknown. Average other fits."
-            )
-        fit.require_influence("The average")
-        if fit.problem.dependence.has_own_law:
-            raise NotApplicableError(
-                "The average treats its covariance as known. Use cov_type='HAC'."
-            )
-    probe = np.cos(np.arange(first.n) ** 1.5)
-    a, b = first.problem.dependence, second.problem.dependence
-    if bool(a.clusters) != bool(b.clusters) or not np.allclose(a.apply(probe), b.apply(probe)):
+        _require_averageable(fit)
+    if not _have_same_dependence(first, second):
         raise DataError(
             "The two fits must allow the same dependence. Give both the same cluster=, or the "
             "same HAC kernel and maxlags."
         )
 
 
-def prediction_loss(fits: tuple[Fit, Fit], names: list[str]) -> Array:
-    """The mean square of a change in the robust fit's predictions, as a matrix in ``names``.
+def _require_averageable(fit: Fit) -> None:
+    """Refuse a fit whose joint covariance with another fit cannot be estimated."""
+    require_reweighting(fit.estimator, "Averaging")
+    fit.built.require(Feature.ROWS)
+    has_simulation_noise = fit.built.source.inflation > 1
+    if has_simulation_noise:
+        raise NotApplicableError(
+            "The joint noise of two simulations is unknown. Average other fits."
+        )
+    fit.require_influence("The average")
+    if fit.problem.dependence.has_own_law:
+        raise NotApplicableError("The average treats its covariance as known. Use cov_type='HAC'.")
 
-    It is ``X'MX / n``. X holds the averaged regressors, and M partials out the rest of the robust
-    fit, which adjusts to the change: its other regressors, absorbed effects and smooth terms.
+
+def _have_same_dependence(first: Fit, second: Fit) -> bool:
+    """Whether two fits have the same n x n matrix K, judged by its product with one vector."""
+    one, other = first.problem.dependence, second.problem.dependence
+    if bool(one.clusters) != bool(other.clusters):
+        return False
+    irregular_vector = np.cos(np.arange(first.n) ** 1.5)
+    return np.allclose(one.apply(irregular_vector), other.apply(irregular_vector))
+
+
+def prediction_loss(fits: tuple[Fit, Fit], names: list[str]) -> Array:
+    """The (k, k) loss matrix that gives the mean square of a change in the robust predictions.
+
+    It is ``X'MX / n``. X holds the regressors of the averaged parameters ``names``. M partials out
+    the rest of the robust fit, which adjusts to the change: its other regressors, absorbed effects
+    and smooth terms.
 
     M also removes the constant if either fit has a parameter that is not averaged. The intercept
     then depends on the origin of a regressor outside X, and must not decide the weight.
     """
-    robust = fits[0]
-    view, *others = robust.built.views("regressors").values()
-    if others or not isinstance(view, LinearView):
+    robust, _ = fits
+    view, *other_views = robust.built.views("regressors").values()
+    if other_views or not isinstance(view, LinearView):
         raise NotApplicableError(
             "loss='prediction' needs one linear equation. Give the loss as a matrix."
         )
     if len(names) == 1:
         return np.eye(1)  # Every loss gives one parameter the same weight.
-    weight = robust.built.sample.weights_or_ones()
+    weights = robust.built.sample.weights_or_ones()
     regressors = np.array(view.regressors(view.table), order="F")
     if view.partialling is not None:
-        Projector(view.partialling.span, weight).remove(regressors)
+        Projector(view.partialling.span, weights).remove(regressors)
     elif view.constant and any(len(fit.names) > len(names) for fit in fits):
         # Subtracting a row first makes a constant column exactly zero, whatever the weights.
         regressors -= regressors[0].copy()
-        regressors -= np.average(regressors, axis=0, weights=weight)
-    regressors = scaled(regressors, np.sqrt(weight))
+        regressors -= np.average(regressors, axis=0, weights=weights)
+    regressors = scaled(regressors, np.sqrt(weights))
     averaged = regressors[:, [view.parameters.index(name) for name in names]]
-    rest = [j for j, name in enumerate(view.parameters) if name not in names]
-    if rest:
-        span = independent_columns(regressors[:, rest])[1]
-        averaged = averaged - span @ (span.T @ averaged)
+    others = [j for j, name in enumerate(view.parameters) if name not in names]
+    if others:
+        _, basis_of_others, _ = independent_columns(regressors[:, others])
+        averaged = averaged - basis_of_others @ (basis_of_others.T @ averaged)
     return averaged.T @ averaged / robust.n
 
 
@@ -104,40 +141,57 @@ def allows_false_moments(fit: Fit) -> bool:
 
 
 def joint_from_influence(fits: tuple[Fit, Fit], positions: tuple[list[int], list[int]]) -> Array:
-    """The covariance of the robust estimate stacked on the restricted one.
+    """The (2k, 2k) covariance of the robust estimate and the restricted one, from influence rows.
 
     It must be consistent whether or not the restriction holds (Shi, after equation 3.12). So the
     restricted fit gives its misspecification-robust rows, if it has them. The moments of the
     robust fit hold either way, so it gives the rows behind its own standard errors.
     """
     robust, restricted = fits
+    in_robust, in_restricted = positions
     misspecified = allows_false_moments(restricted)
     if np.array_equal(robust.params, restricted.params):
-        # Nothing is restricted, and two kinds of rows would show a difference where there is none.
+        # Nothing is restricted, and two sorts of rows would show a difference where there is none.
         misspecified = misspecified and robust.options.misspecified
     robust_rows = robust.rows()
     restricted_rows = restricted.rows(misspecified)
-    rows = np.hstack([robust_rows[:, positions[0]], restricted_rows[:, positions[1]]])
+    rows = np.hstack([robust_rows[:, in_robust], restricted_rows[:, in_restricted]])
     return robust.problem.dependence.outer(rows - rows.mean(axis=0), robust.problem.mass)
+
+
+class _Refittable(NamedTuple):
+    """The parts of a fit that a bootstrap draw needs, and that are sent to other processes.
+
+    ``to_averaged`` has k rows, and maps a change in theta to one in the averaged parameters.
+    """
+
+    estimator: Estimator
+    problem: Problem
+    estimate: Estimate
+    to_averaged: Array
 
 
 @dataclass(frozen=True)
 class _JointDraw:
-    members: tuple[tuple[Estimator, Problem, Estimate, Array], ...]
+    """One bootstrap draw, in which both ``fits`` are fitted again under the same random mass."""
+
+    fits: tuple[_Refittable, ...]
     resampler: resamplers.MassResampler
 
     def __call__(self, rng: np.random.Generator) -> Array | None:
-        mass, out = self.resampler.on_rows(self.resampler.unit_mass(rng)), []
-        for estimator, problem, warm, rows in self.members:
+        """The 2k deviations of the refits from the estimates; None if either refit fails."""
+        mass = self.resampler.on_rows(self.resampler.unit_mass(rng))
+        deviations = []
+        for fit in self.fits:
             try:
                 with np.errstate(all="ignore"):
-                    estimate = refit(estimator, problem.reweighted(mass), warm)
+                    drawn = refit(fit.estimator, fit.problem.reweighted(mass), fit.estimate)
             except (IdentificationError, ConvergenceError):
                 return None
-            if estimate.failure is not None:
+            if drawn.failure is not None:
                 return None
-            out.append(rows @ (estimate.theta - warm.theta))
-        return np.concatenate(out)
+            deviations.append(fit.to_averaged @ (drawn.theta - fit.estimate.theta))
+        return np.concatenate(deviations)
 
 
 def joint_from_bootstrap(
@@ -148,38 +202,59 @@ def joint_from_bootstrap(
     n_jobs: int,
     truncate: bool,
 ) -> Array:
-    """Both fits on the same resamples; ``truncate`` clips the deviations as Shao does."""
-    if fits[0].problem.dependence.serial:
-        resampler: resamplers.MassResampler = blocks_or_entities(fits[0], None)[0]
-    else:
-        # The coarser units keep the absorbed levels of both fits whole.
-        units = min(map(independent_units, fits), key=lambda found: found.size)
-        resampler = resamplers.Counts(units.size, units.codes)
-    members = tuple(
-        (f.estimator, f.problem, f.estimate, f.basis[own]) for f, own in zip(fits, positions)
+    """The (2k, 2k) covariance of the robust estimate and the restricted one, from a bootstrap.
+
+    ``truncate`` clips each deviation at plus or minus ``max(|estimate|, 0.05)``, as Shao does.
+    """
+    resampler = _shared_resampler(fits)
+    refittables = tuple(
+        _Refittable(fit.estimator, fit.problem, fit.estimate, fit.basis[averaged])
+        for fit, averaged in zip(fits, positions)
     )
-    found = [
-        d
-        for d in replicate(_JointDraw(members, resampler), reps, seed, n_jobs, "bootstrap")
-        if d is not None
-    ]
+    draws = replicate(_JointDraw(refittables, resampler), reps, seed, n_jobs, "bootstrap")
+    deviations = np.array([draw for draw in draws if draw is not None])
     report_failures(
-        len(found),
+        len(deviations),
         reps,
         "A draw fails if it loses a rare dummy or does not converge; cov='influence' needs none.",
     )
-    deviations = np.array(found)
     if truncate:
-        limit = np.maximum(
-            np.abs(np.concatenate([f.params[own] for f, own in zip(fits, positions)])), 0.05
-        )
+        estimates = np.concatenate([fit.params[averaged] for fit, averaged in zip(fits, positions)])
+        limit = np.maximum(np.abs(estimates), _LEAST_TRUNCATION)
         deviations = np.clip(deviations, -limit, limit)
     return np.cov(deviations.T, bias=True)
 
 
+def _shared_resampler(fits: tuple[Fit, Fit]) -> resamplers.MassResampler:
+    """A scheme that suits both fits: blocks or entities under serial dependence, else pairs."""
+    robust, _ = fits
+    if robust.problem.dependence.serial:
+        return blocks_or_entities(robust, None)[0]
+    # The coarser units keep the absorbed levels of both fits whole.
+    coarser = min(map(independent_units, fits), key=lambda units: units.size)
+    return resamplers.Counts(coarser.size, coarser.codes)
+
+
 @dataclass(frozen=True)
 class Mixture:
-    """Two estimates, the covariance of both stacked, and the loss matrix."""
+    """Shi's average of two estimates, with its weight and its confidence intervals.
+
+    In the formulas, Vs and Vp are the covariances of the robust and the restricted estimate, and C
+    is the covariance between them. The *gap* d is the restricted estimate less the robust one, and
+    ``Vd = Vs + Vp - C - C'`` is its covariance.
+
+    Attributes
+    ----------
+    robust, restricted : arrays of k
+        The two estimates.
+    joint : array, 2k x 2k
+        Their joint covariance, ``[[Vs, C], [C', Vp]]``.
+    loss : array, k x k
+        The matrix U for which an estimation error e has the loss ``e'Ue``.
+    guard : bool
+        Whether the weight is set to zero unless ``Vs - Vp`` is positive semidefinite (Shi,
+        equation 4.16).
+    """
 
     robust: Array
     restricted: Array
@@ -187,77 +262,117 @@ class Mixture:
     loss: Array
     guard: bool
 
-    def _form(self, first: float, second: float) -> Array:
-        """The covariance of ``first * robust + second * restricted``."""
-        combination = np.kron([first, second], np.eye(len(self.robust)))
-        return combination @ self.joint @ combination.T
-
-    @property
-    def gain(self) -> Array:
-        """The loss matrix times the robust variance less the covariance."""
-        k = len(self.robust)
-        return self.loss @ (self.joint[:k, :k] - self.joint[:k, k:])
-
-    @property
-    def guarded(self) -> bool:
-        """Whether the guard is on and the restricted fit is not more precise in every direction."""
-        robust = self._form(1, 0)
-        size = np.sqrt(robust.diagonal())
-        return (
-            self.guard
-            and np.linalg.eigvalsh((robust - self._form(0, 1)) / np.outer(size, size))[0] < -1e-10
-        )
-
-    def raw_weight(self, gaps: Array) -> Array:
-        """The estimated optimal weight, for each row of differences between the estimates."""
-        risk = np.trace(self.loss @ self._form(-1, 1)) + ((gaps @ self.loss) * gaps).sum(axis=-1)
-        negligible = risk <= 1e-14 * np.trace(self.loss @ self._form(1, 0))
-        return np.where(negligible, 0.0, np.trace(self.gain) / np.where(negligible, 1.0, risk))
-
-    def weight(self, gaps: Array) -> Array:
-        return np.clip(self.raw_weight(gaps), 0, 1) * (not self.guarded)
-
     @property
     def gap(self) -> Array:
         return self.restricted - self.robust
 
     @property
     def estimate(self) -> Array:
+        """The average, ``robust + w d``, for the weight w."""
         return self.robust + self.weight(self.gap) * self.gap
 
+    def raw_weight(self, gaps: Array) -> Array:
+        """``tr[U (Vs - C)] / (tr[U Vd] + d'Ud)``, the estimated best weight (Shi, equation 3.8).
+
+        The last axis of ``gaps`` holds a gap d, and there is one weight for each. The weight is
+        zero if the two estimates are the same apart from rounding.
+        """
+        gap_losses = ((gaps @ self.loss) * gaps).sum(axis=-1)
+        denominator = np.trace(self.loss @ self._gap_covariance) + gap_losses
+        robust_risk = np.trace(self.loss @ self._covariance_of(robust=1, restricted=0))
+        negligible = denominator <= _NEGLIGIBLE_RISK * robust_risk
+        return np.where(negligible, 0.0, self._gain / np.where(negligible, 1.0, denominator))
+
+    def weight(self, gaps: Array) -> Array:
+        """The weight on the restricted fit: the raw weight, clipped to [0, 1] and then guarded."""
+        clipped = np.clip(self.raw_weight(gaps), 0, 1)
+        return 0.0 * clipped if self.guarded else clipped
+
+    @property
+    def guarded(self) -> bool:
+        """Whether the guard is on and the restricted fit is less precise in some direction."""
+        if not self.guard:
+            return False
+        of_robust = self._covariance_of(robust=1, restricted=0)
+        of_restricted = self._covariance_of(robust=0, restricted=1)
+        std_errors = np.sqrt(of_robust.diagonal())
+        difference = (of_robust - of_restricted) / np.outer(std_errors, std_errors)
+        return np.linalg.eigvalsh(difference)[0] < _CLEARLY_NEGATIVE
+
     def dominance(self) -> float:
-        """Trace over largest eigenvalue of the gain; at 4 or more, averaging dominates."""
+        """The trace of ``U (Vs - C)`` over its largest eigenvalue, with C made symmetric.
+
+        At 4 or more, the average has a lower large-sample risk than the robust fit, however wrong
+        the restriction is (Shi, Theorem 1). It is NaN if no eigenvalue is positive.
+        """
         k = len(self.robust)
         difference = self.joint[:k, :k] - (self.joint[:k, k:] + self.joint[k:, :k]) / 2
         largest = np.linalg.eigvals(self.loss @ difference).real.max()
-        return float(np.trace(self.gain) / largest) if largest > 0 else np.nan
+        return float(self._gain / largest) if largest > 0 else np.nan
 
     def naive_errors(self) -> Array:
+        """The average's standard errors as if its weight were fixed in advance."""
         weight = float(self.weight(self.gap))
-        return np.sqrt(self._form(1 - weight, weight).diagonal())
+        return np.sqrt(self._covariance_of(robust=1 - weight, restricted=weight).diagonal())
 
     def two_step(self, alpha: float, seed: Any) -> tuple[Array, Array]:
-        """Half of alpha bounds the bias of the restricted fit; half covers the worst case in it."""
-        rng, k = np.random.default_rng(entropy(seed)), len(self.robust)
-        root = _root(self.joint, np.sqrt(self.joint.diagonal()))
-        noise = rng.standard_normal((_SIMULATIONS, root.shape[1])) @ root.T
-        own, difference = noise[:, :k], noise[:, k:] - noise[:, :k]
-        axes = _root(self._form(-1, 1), np.sqrt(self.joint.diagonal()[:k]))
-        rank = axes.shape[1]
-        directions = rng.standard_normal((_BOUNDARY + _INSIDE, rank))
-        directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300
-        directions[_BOUNDARY:] *= rng.random((_INSIDE, 1)) ** (1 / max(rank, 1))
-        ball = np.vstack([np.zeros(rank), np.eye(rank), -np.eye(rank), directions])
-        biases = self.gap + np.sqrt(critical_chi2(alpha / 2, max(rank, 1))) * ball @ axes.T
-        gaps = difference + biases[:, None, :]
-        errors = own + self.weight(gaps)[..., None] * gaps
+        """The lower and upper limits of Shi's two-step intervals, as two arrays of k.
+
+        The distribution of the average depends on the unknown bias of the restricted fit. The first
+        step spends half of alpha on a confidence ellipsoid for that bias. The second simulates the
+        average's error at many biases in the ellipsoid, with the weight estimated anew in each
+        draw. The other half of alpha goes to the tails of that error, at the worst of the biases.
+        """
+        rng = np.random.default_rng(entropy(seed))
+        k = len(self.robust)
+        axes = _principal_axes(self.joint, np.sqrt(self.joint.diagonal()))
+        noise = rng.standard_normal((_N_SIMULATIONS, axes.shape[1])) @ axes.T
+        robust_noise = noise[:, :k]
+        gap_noise = noise[:, k:] - robust_noise
+        biases = self._plausible_biases(alpha / 2, rng)
+        # These arrays have the shape (biases, simulations, k).
+        gaps = gap_noise + biases[:, None, :]
+        errors = robust_noise + self.weight(gaps)[..., None] * gaps
         low, high = np.quantile(errors, [alpha / 4, 1 - alpha / 4], axis=1)
         return self.estimate - high.max(axis=0), self.estimate - low.min(axis=0)
 
+    def _plausible_biases(self, alpha: float, rng: np.random.Generator) -> Array:
+        """As rows, biases b for which ``(d - b)' Vd^+ (d - b)`` passes a chi-squared test at alpha.
 
-def _root(covariance: Array, size: Array) -> Array:
-    """A root with as many columns as the covariance has rank, relative to ``size``."""
-    size = np.where(size > 0, size, 1.0)
-    values, vectors = np.linalg.eigh(covariance / np.outer(size, size))
-    keep = values > 1e-12
-    return size[:, None] * vectors[:, keep] * np.sqrt(values[keep])
+        They are that ellipsoid's centre, the ends of its axes, and random points on and in it.
+        """
+        robust_errors = np.sqrt(self.joint.diagonal()[: len(self.robust)])
+        axes = _principal_axes(self._gap_covariance, robust_errors)
+        rank = axes.shape[1]
+        points = rng.standard_normal((_N_ON_BOUNDARY + _N_INSIDE, rank))
+        points /= np.linalg.norm(points, axis=1, keepdims=True) + _TINY
+        points[_N_ON_BOUNDARY:] *= rng.random((_N_INSIDE, 1)) ** (1 / max(rank, 1))
+        in_unit_ball = np.vstack([np.zeros(rank), np.eye(rank), -np.eye(rank), points])
+        radius = np.sqrt(critical_chi2(alpha, max(rank, 1)))
+        return self.gap + radius * in_unit_ball @ axes.T
+
+    def _covariance_of(self, *, robust: float, restricted: float) -> Array:
+        """The (k, k) covariance of the sum of these multiples of the two estimates."""
+        combination = np.kron([robust, restricted], np.eye(len(self.robust)))
+        return combination @ self.joint @ combination.T
+
+    @property
+    def _gap_covariance(self) -> Array:
+        return self._covariance_of(robust=-1, restricted=1)
+
+    @property
+    def _gain(self) -> float:
+        """``tr[U (Vs - C)]``, which is half the rate at which the risk falls as w leaves zero."""
+        k = len(self.robust)
+        return np.trace(self.loss @ (self.joint[:k, :k] - self.joint[:k, k:]))
+
+
+def _principal_axes(covariance: Array, scales: Array) -> Array:
+    """A matrix A with ``AA' = covariance``, and as many columns as the covariance has rank.
+
+    The rank is judged after dividing each variable by its entry in ``scales``.
+    """
+    scales = np.where(scales > 0, scales, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(scales, scales))
+    keep = values > _CLEARLY_POSITIVE
+    return scales[:, None] * vectors[:, keep] * np.sqrt(values[keep])

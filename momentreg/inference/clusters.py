@@ -1,4 +1,12 @@
-"""How unevenly the clusters bear on a parameter."""
+"""How unevenly the clusters bear on a parameter, for ``cluster_diagnostics``.
+
+Clustered standard errors need many clusters of similar influence. These figures show whether a few
+clusters dominate, however many there are.
+
+The leverages are for one linear equation. Let X be the regressors as the instruments fit them, and
+let ``A = X (X'X)^-1``, so that 2SLS estimates ``A'y``. For one parameter, gamma_c is the sum of
+squares of its column of A over the rows of cluster c.
+"""
 
 from __future__ import annotations
 
@@ -16,6 +24,7 @@ from momentreg.numerics.arrays import Array, group_sums, times
 
 
 def one_way(fit: Fit) -> Array:
+    """The integer code of each row's cluster. A fit without one-way clusters is refused."""
     codes = fit.problem.dependence.one_way_clusters
     if codes is None:
         raise NotApplicableError(
@@ -24,50 +33,70 @@ def one_way(fit: Fit) -> Array:
     return codes
 
 
-def partial_leverages(fit: Fit) -> Array | None:
-    """By cluster and parameter, the share in the sum of squares of 2SLS's weights on the rows."""
-    source, codes = fit.problem.source, one_way(fit)
+def effective_clusters(fit: Fit) -> Array:
+    """Each parameter's effective number of clusters, ``(sum gamma_c)^2 / sum gamma_c^2``.
+
+    This is Carter, Schnepel and Steigerwald's (2017) number, for errors that are uncorrelated
+    within clusters. It is NaN for a model that has no partial leverages.
+    """
+    shares = _partial_leverages(fit)
+    if shares is None:
+        return np.full(len(fit.names), np.nan)
+    return 1 / (shares**2).sum(axis=0)
+
+
+def by_cluster(fit: Fit, j: int) -> dict[str, Array]:
+    """The columns of the diagnostics' table for parameter j, which has a line for each cluster.
+
+    ``size`` counts the cluster's rows, and ``estimate_without`` is the estimate from all other
+    clusters. If the estimate is 2SLS or OLS there are two more. ``leverage`` is the cluster's sum
+    of the diagonal of ``X (X'X)^-1 X'``, and ``partial_leverage`` is ``gamma_c / sum gamma_c``.
+    """
+    codes = one_way(fit)
+    source = fit.problem.source
+    columns = {"size": np.bincount(codes), "estimate_without": _estimates_without_each(fit, j)}
+    if is_two_stage(source, fit.estimate.theta):
+        stage = SecondStage.of(source, fit.estimate.theta)
+        shares = _partial_leverages(fit)
+        assert shares is not None
+        row_leverages = np.einsum("ij,ij->i", stage.fitted, stage.loadings)
+        columns["leverage"] = np.bincount(codes, row_leverages)
+        columns["partial_leverage"] = shares[:, j]
+    return columns
+
+
+def _partial_leverages(fit: Fit) -> Array | None:
+    """The shares ``gamma_c / sum gamma_c``, as an array of clusters by parameters.
+
+    None unless the model is one linear equation whose instruments are held as columns.
+    """
+    source = fit.problem.source
+    codes = one_way(fit)
     if not is_one_linear_equation(source) or source.coded is not None:
         return None
-    weights = times(SecondStage.of(source, fit.estimate.theta).loadings, fit.basis.T)
-    squares = group_sums(weights**2, codes, fit.units.size)
-    return squares / squares.sum(axis=0)
-
-
-def effective_clusters(fit: Fit) -> Array:
-    """Carter, Schnepel and Steigerwald's (2017) number for each parameter, at zero correlation."""
-    shares = partial_leverages(fit)
-    return np.full(len(fit.names), np.nan) if shares is None else 1 / (shares**2).sum(axis=0)
+    # The second stage has A for theta, and the basis maps it to the user's parameters.
+    loadings = times(SecondStage.of(source, fit.estimate.theta).loadings, fit.basis.T)
+    gamma = group_sums(loadings**2, codes, fit.units.size)
+    return gamma / gamma.sum(axis=0)
 
 
 def _estimates_without_each(fit: Fit, j: int) -> Array:
     """Parameter j without each cluster; NaN, with a warning, where there is no such estimate."""
-    out = np.full(fit.units.size, np.nan)
+    estimates = np.full(fit.units.size, np.nan)
     clusters_by_reason: dict[str, list[int]] = {}
     for cluster, refit in without_each(fit.estimator, fit.problem, fit.estimate):
         reason = refit.failure
-        if (
-            refit.lost.size
-            and depends_on(fit.basis[[j]], refit.lost, fit.sandwich.gross_variances)[0]
-        ):
-            reason = f"the other clusters do not identify {fit.names[j]}"
+        # ``lost`` has the directions of theta that the other clusters do not identify.
+        if refit.lost.size:
+            (is_lost,) = depends_on(fit.basis[[j]], refit.lost, fit.sandwich.gross_variances)
+            if is_lost:
+                reason = f"the other clusters do not identify {fit.names[j]}"
         if reason is None:
-            out[cluster] = fit.params[j] + fit.basis[j] @ refit.change
+            estimates[cluster] = fit.params[j] + fit.basis[j] @ refit.change
         else:
             clusters_by_reason.setdefault(reason, []).append(cluster)
     for reason, clusters in clusters_by_reason.items():
         labels = cluster_labels(fit.built, fit.options, one_way(fit))
         names = listing(labels[sorted(clusters)])
         warn(f"Without {labels.name} = {names} there is no estimate: {reason}.")
-    return out
-
-
-def by_cluster(fit: Fit, j: int) -> dict[str, Array]:
-    codes, source = one_way(fit), fit.problem.source
-    out = {"size": np.bincount(codes), "estimate_without": _estimates_without_each(fit, j)}
-    if is_two_stage(source, fit.estimate.theta):
-        stage, shares = SecondStage.of(source, fit.estimate.theta), partial_leverages(fit)
-        assert shares is not None
-        out["leverage"] = np.bincount(codes, np.einsum("ij,ij->i", stage.fitted, stage.loadings))
-        out["partial_leverage"] = shares[:, j]
-    return out
+    return estimates

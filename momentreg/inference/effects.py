@@ -1,6 +1,16 @@
-"""Estimates of the absorbed effects, level by level."""
+"""The estimates of the absorbed fixed effects, which the fit itself only partials out.
+
+They are the least-squares effects of the absorbed factors on what the estimated coefficients leave
+of the response. With two factors these are not unique: a constant can move from the effects of one
+to those of the other. It can do so separately in each *connected set*, which is a set of levels
+that chains of rows link, such as the workers and firms that job moves link. So every factor after
+the first is tied to an earlier one, and its first level in each connected set gets the effect zero.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,46 +26,82 @@ from momentreg.numerics.arrays import Array
 from momentreg.numerics.groupings import components
 
 
-def _normalise(effects: list[Array], links: dict[int, tuple[int, Array, Array]]) -> None:
-    """In each connected set, move the first level's effect to the earlier factor."""
-    for j in sorted(links, reverse=True):
-        earlier, theirs, own = links[j]
-        shift = effects[j][first_rows(own)]
-        effects[j], effects[earlier] = effects[j] - shift[own], effects[earlier] + shift[theirs]
+class _Link(NamedTuple):
+    """The connected sets of two factors, numbered from zero.
+
+    Attributes
+    ----------
+    earlier, later : int
+        The positions of the two factors among those absorbed.
+    sets_of_earlier, sets_of_later : Array
+        For each level of that factor, the number of its connected set.
+    """
+
+    earlier: int
+    later: int
+    sets_of_earlier: Array
+    sets_of_later: Array
+
+    @property
+    def n_sets(self) -> int:
+        return int(self.sets_of_later.max()) + 1
 
 
 def fixed_effects(fit: Fit) -> dict[str, pd.Series]:
-    out = {}
+    """The effects of each absorbed factor of each equation, as a Series by level."""
+    effects_by_label = {}
     for name, view in fit.built.equations.items():
-        if (found := view.absorbed_part(fit.named)) is None:
+        absorbed = view.absorbed_part(fit.named)
+        if absorbed is None:
             continue
-        partialling, remainder = found
+        partialling, remainder = absorbed
+        # The slack is the error with which made-up effects are recovered from their sum. If the
+        # normalisation makes the effects unique, it takes the slack to zero.
         effects, slack = partialling.effects(remainder)
-        factors, links = partialling.factors, {}
-        for j in range(1, len(factors)):
-            linked = [(i, *components(factors[i], factors[j])) for i in range(j)]
-            links[j] = max(linked, key=lambda own: own[2].max())
+        links = _links(partialling.factors)
+        _normalise(effects, links)
+        _normalise(slack, links)
         labels = [prefix_of(name) + term_label(term) for term in partialling.absorb]
-        for own in (effects, slack):
-            _normalise(own, links)
-        _warn_if_not_unique(labels, [int(own[2].max()) + 1 for own in links.values()], slack)
+        _warn_if_not_unique(labels, links, slack)
         for label, term, values in zip(labels, partialling.absorb, effects):
-            out[label] = pd.Series(
-                values, grouping_of(partialling.table, term).labels(), name=label
-            )
-    if not out:
+            levels = grouping_of(partialling.table, term).labels()
+            effects_by_label[label] = pd.Series(values, levels, name=label)
+    if not effects_by_label:
         raise NotApplicableError("The model has no absorbed effects. Build it with absorb=.")
-    return out
+    return effects_by_label
 
 
-def _warn_if_not_unique(labels: list[str], sets: list[int], slack: list[Array]) -> None:
-    if any(np.abs(own).max() > NO_SLACK for own in slack):
+def _links(factors: Sequence[Array]) -> list[_Link]:
+    """Tie each factor after the first to the earlier one with which it forms the most sets."""
+    links = []
+    for j in range(1, len(factors)):
+        candidates = [_Link(i, j, *components(factors[i], factors[j])) for i in range(j)]
+        links.append(max(candidates, key=lambda link: link.n_sets))
+    return links
+
+
+def _normalise(effects: list[Array], links: list[_Link]) -> None:
+    """In each connected set, move the effect of the later factor's first level to the earlier one.
+
+    ``effects`` has an array for each factor, and its entries are replaced. The last factor goes
+    first, so that no factor is shifted again after it has been normalised.
+    """
+    for link in reversed(links):
+        shift_by_set = effects[link.later][first_rows(link.sets_of_later)]
+        effects[link.later] = effects[link.later] - shift_by_set[link.sets_of_later]
+        effects[link.earlier] = effects[link.earlier] + shift_by_set[link.sets_of_earlier]
+
+
+def _warn_if_not_unique(labels: list[str], links: list[_Link], slack: list[Array]) -> None:
+    """Warn if the normalised effects are not identified, or are comparable only within sets."""
+    most_sets = max((link.n_sets for link in links), default=1)
+    if any(np.abs(of_factor).max() > NO_SLACK for of_factor in slack):
         warn(
             f"The effects of {listing(labels)} are collinear beyond their constants, as age, "
             "period and cohort are. These are one solution of many; only their sums are identified."
         )
-    elif max(sets, default=1) > 1:
+    elif most_sets > 1:
         warn(
-            f"The levels of {listing(labels)} form {max(sets):,} sets that no row connects. Each "
+            f"The levels of {listing(labels)} form {most_sets:,} sets that no row connects. Each "
             "has its own reference level, so compare effects only within a set."
         )

@@ -1,39 +1,49 @@
-"""What tests and test inversions return."""
+"""The records that users get back from a test or a confidence set, and two ways to make a test's.
+
+Every record has a ``note``, which prints under it. Checking whether a p-value deserves a caution
+can be slow, so the note may be given as a function, which runs only if the note is read.
+"""
 
 from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 from momentreg.errors import Inspectable, warn
 from momentreg.numerics.distributions import Law, tail
 
-_CHI2 = Law()
+_CHI_SQUARED = Law()
+_LINE_WIDTH = 80
 
 
-class Note:
-    """A text attribute that also takes a function, which is called when it is first read."""
+class LazyNote:
+    """The descriptor of an attribute ``note``, which is set to text or to a function that gives it.
 
-    def __get__(self, owner: Any, kind: Any = None) -> str:
-        if owner is None:
-            return ""
-        if callable(vars(owner)["note"]):
-            vars(owner)["note"] = vars(owner)["note"]()
-        return vars(owner)["note"]
+    A function is called when the note is first read, and is then replaced by its text.
+    """
 
-    def __set__(self, owner: Any, value: str | Callable[[], str]) -> None:
-        vars(owner)["note"] = value
+    def __get__(self, instance: Any, owner: Any = None) -> str:
+        if instance is None:
+            return ""  # A dataclass reads the field's default from the class.
+        attributes = vars(instance)
+        if callable(attributes["note"]):
+            attributes["note"] = attributes["note"]()
+        return attributes["note"]
+
+    def __set__(self, instance: Any, value: str | Callable[[], str]) -> None:
+        vars(instance)["note"] = value
 
 
 class Noted(Inspectable):
-    """An outcome whose pickle holds its note's text, and not the fit behind it."""
+    """The base of every outcome that has a lazily computed ``note``."""
 
-    note = Note()
+    note = LazyNote()
 
     def __getstate__(self) -> dict[str, Any]:
+        """Pickle the note's text, and not the function behind it, which holds the whole fit."""
         return vars(self) | {"note": self.note}
 
 
@@ -43,18 +53,22 @@ class HypothesisTest(Noted):
 
     Attributes
     ----------
-    name, null : str
-        The test, and its null hypothesis.
-    statistic, pvalue : float
-        Both are NaN if the test is unavailable; ``note`` then says why.
+    name : str
+        The name of the test.
+    null : str
+        Its null hypothesis, in words.
+    statistic : float
+        The test statistic. It is NaN if the test is unavailable, and ``note`` then says why.
+    pvalue : float
+        The p-value, or NaN if the test is unavailable.
     df : int
         The number of restrictions.
+    distribution : str
+        The distribution from which the p-value comes, such as ``"chi2(2)"``.
     df_denom : float or None
         The denominator degrees of freedom, if the statistic is an F.
-    distribution : str
-        The reference distribution.
     note : str
-        A caution, or the empty string.
+        A remark or a caution on this test, or the empty string.
     """
 
     name: str
@@ -64,28 +78,27 @@ class HypothesisTest(Noted):
     df: Any
     distribution: str
     df_denom: float | None = None
-    note: Note = Note()
+    note: LazyNote = LazyNote()
 
     def __repr__(self) -> str:
         result = (
             f"Statistic: {self.statistic:.4f}   {self.distribution}   p-value: {self.pvalue:.4f}"
         )
-        lines = [
-            self.name,
-            f"Null hypothesis: {self.null}",
-            "Unavailable" if math.isnan(self.statistic) else result,
-        ]
-        return "\n".join(textwrap.fill(line, 80) for line in [*lines, self.note] if line)
+        if math.isnan(self.statistic):
+            result = "Unavailable"
+        return _wrapped([self.name, f"Null hypothesis: {self.null}", result, self.note])
 
 
 @dataclass(frozen=True, repr=False)
 class StrengthTest(HypothesisTest):
-    """A test whose null is that the instruments are weak.
+    """The outcome of a test whose null hypothesis is that the instruments are weak.
+
+    It also has the other attributes of ``HypothesisTest``.
 
     Attributes
     ----------
     critical_value : float
-        The instruments pass if the statistic is above it.
+        The test rejects weak instruments if the statistic is above this value.
     df : float
         The effective degrees of freedom; for the jackknife test, the number of instruments.
     """
@@ -98,80 +111,121 @@ class StrengthTest(HypothesisTest):
 
 @dataclass(frozen=True, repr=False)
 class FTest(HypothesisTest):
-    """An F test, which also has statsmodels' names for its numbers."""
+    """The outcome of an F test: a ``HypothesisTest`` that also has statsmodels' names.
+
+    Attributes
+    ----------
+    fvalue : float
+        The F statistic, which is also in ``statistic``.
+    df_num : int
+        The number of restrictions, which is also in ``df``.
+    """
 
     @classmethod
     def of(cls, test: HypothesisTest, df_denom: int) -> FTest:
-        """A Wald test, over ``df_denom`` degrees of freedom unless it has its own."""
-        shown = test
+        """Restate a Wald test as an F test.
+
+        Parameters
+        ----------
+        test : HypothesisTest
+            The Wald test. If it is an F test already, its numbers are kept.
+        df_denom : int
+            The denominator degrees of freedom to give to a chi-squared test.
+
+        Returns
+        -------
+        FTest
+        """
+        as_f = test
         if test.df_denom is None:
-            shown = chi2_test(test.name, test.null, test.statistic, test.df, Law(df_denom))
-        return replace(cls(**vars(shown)), name="F test", note=lambda: test.note)
+            as_f = chi2_test(test.name, test.null, test.statistic, test.df, Law(df_denom))
+        return replace(cls(**vars(as_f)), name="F test", note=lambda: test.note)
 
     @property
     def fvalue(self) -> float:
-        """The statistic."""
+        """The F statistic."""
         return self.statistic
 
     @property
     def df_num(self) -> int:
-        """The number of restrictions."""
+        """The numerator degrees of freedom, which are the number of restrictions."""
         return self.df
-
-
-def chi2_test(
-    name: str, null: str, statistic: float, df: int, law: Law = _CHI2, note: str = ""
-) -> HypothesisTest:
-    """From a statistic on the chi-squared scale, which is reported as an F if its law is."""
-    statistic, df_denom = float(statistic * law.scale), law.df_denom
-    statistic = statistic if math.isnan(statistic) else max(statistic, 0.0)
-    if df_denom is None:
-        return HypothesisTest(
-            name, null, statistic, tail(statistic, df), df, f"chi2({df})", None, note
-        )
-    ratio, shown = statistic / df, df_denom if isinstance(df_denom, int) else f"{df_denom:.4g}"
-    return HypothesisTest(
-        name, null, ratio, tail(ratio, df, df_denom), df, f"F({df}, {shown})", df_denom, note
-    )
-
-
-def unavailable(name: str, null: str, df: int, reason: str) -> HypothesisTest:
-    """A test whose covariance is singular, with a warning."""
-    warn(f"{name} is unavailable. {reason}")
-    return chi2_test(name, null, math.nan, df, note=reason)
 
 
 @dataclass(frozen=True, repr=False)
 class ConfidenceSet(Noted):
-    """The values of one parameter that a test does not reject. ``value in set`` works.
+    """The values of one parameter that a test does not reject.
+
+    The set may be empty, in several pieces, or unbounded. To ask whether it holds a value, write
+    ``value in confidence_set``.
 
     Attributes
     ----------
-    parameter, test : str
-        The parameter, and the test that was inverted.
+    parameter : str
+        The name of the parameter.
+    test : str
+        The name of the test that was inverted.
     alpha : float
         One minus the confidence level.
     intervals : list of (float, float)
         Disjoint intervals in increasing order. The list may be empty, and ends may be infinite.
     note : str
-        A caution, or the empty string.
+        A remark or a caution on this set, or the empty string.
     """
 
     parameter: str
     test: str
     alpha: float
     intervals: list[tuple[float, float]]
-    note: Note = Note()
+    note: LazyNote = LazyNote()
 
     def __contains__(self, value: float) -> bool:
         return any(low <= value <= high for low, high in self.intervals)
 
     def __repr__(self) -> str:
-        pieces = [
-            f"{'(' if math.isinf(low) else '['}{low:.6g}, "
-            f"{high:.6g}{')' if math.isinf(high) else ']'}"
-            for low, high in self.intervals
-        ]
+        pieces = [_interval_text(low, high) for low, high in self.intervals]
         title = f"{100 * (1 - self.alpha):g}% confidence set for {self.parameter} ({self.test})"
         body = " U ".join(pieces) or "empty: the test rejects every value, and so the model"
-        return "\n".join(textwrap.fill(line, 80) for line in (title, body, self.note) if line)
+        return _wrapped([title, body, self.note])
+
+
+def chi2_test(
+    name: str, null: str, statistic: float, df: int, law: Law = _CHI_SQUARED, note: str = ""
+) -> HypothesisTest:
+    """The outcome of a test of ``df`` restrictions, from its statistic on the chi-squared scale.
+
+    ``law`` is the distribution under the null. The statistic is multiplied by ``law.scale``. If
+    the law has denominator degrees of freedom, the result is divided by ``df`` and reported as an
+    F. A negative statistic is reported as zero.
+    """
+    statistic = float(statistic * law.scale)
+    if not math.isnan(statistic):
+        statistic = max(statistic, 0.0)
+    df_denom = law.df_denom
+    if df_denom is None:
+        pvalue = tail(statistic, df)
+        distribution = f"chi2({df})"
+    else:
+        statistic /= df
+        pvalue = tail(statistic, df, df_denom)
+        shown_denom = df_denom if isinstance(df_denom, int) else f"{df_denom:.4g}"
+        distribution = f"F({df}, {shown_denom})"
+    return HypothesisTest(name, null, statistic, pvalue, df, distribution, df_denom, note)
+
+
+def unavailable(name: str, null: str, df: int, reason: str) -> HypothesisTest:
+    """Warn that a test cannot be computed, and return an outcome of NaN that gives the reason."""
+    warn(f"{name} is unavailable. {reason}")
+    return chi2_test(name, null, math.nan, df, note=reason)
+
+
+def _interval_text(low: float, high: float) -> str:
+    """An interval in the usual notation, such as ``[0.5, inf)``."""
+    opening = "(" if math.isinf(low) else "["
+    closing = ")" if math.isinf(high) else "]"
+    return f"{opening}{low:.6g}, {high:.6g}{closing}"
+
+
+def _wrapped(paragraphs: Iterable[str]) -> str:
+    """The paragraphs that are not empty, each wrapped and on a new line."""
+    return "\n".join(textwrap.fill(text, _LINE_WIDTH) for text in paragraphs if text)

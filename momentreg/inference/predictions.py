@@ -1,8 +1,14 @@
-"""The variance of a predicted mean."""
+"""Predicted means with their sampling variances, for ``get_prediction``.
+
+The variance of a prediction is ``d'Vd`` by the delta method, where V is the covariance of theta and
+d is the prediction's gradient in theta. The gradient comes from central differences, so that the
+same code serves linear and nonlinear equations.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,15 +17,36 @@ from momentreg.errors import NotApplicableError, quietly
 from momentreg.fitting.fit import Fit
 from momentreg.numerics.arrays import Array
 
-# Of a difference, in standard errors.
-_STEP = 1e-3
+# The step of a central difference in a nonlinear model, in standard errors. In a linear model any
+# step is exact, and a whole standard error is taken.
+_NONLINEAR_STEP = 1e-3
+# Keeps the step above zero for a parameter without variance.
+_TINY = 1e-300
 
 
-def predicted_mean(fit: Fit, data: Any) -> tuple[pd.Series, Array, Any]:
-    """The predictions, their variances ``d'Vd`` for the derivatives d, and their t's degrees."""
+class PredictedMean(NamedTuple):
+    """Predictions at some rows.
+
+    Attributes
+    ----------
+    mean : pandas.Series
+        The prediction at each row.
+    variance : Array
+        The variance of each; NaN where the covariance gives only rounding noise.
+    degrees : float, Array or None
+        The degrees of freedom of t, for all rows or for each. None means normal inference.
+    """
+
+    mean: pd.Series
+    variance: Array
+    degrees: Any
+
+
+def predicted_mean(fit: Fit, data: Any) -> PredictedMean:
+    """Predict the response of one equation at the rows of ``data``, or of the sample if None."""
     built = fit.built
-    view, *others = built.predicting("predictions").values()
-    if others:
+    view, *other_views = built.predicting("predictions").values()
+    if other_views:
         raise NotApplicableError("get_prediction is for one equation. Use predict(), or delta().")
     if built.has_unreported_terms:
         raise NotApplicableError(
@@ -27,18 +54,33 @@ def predicted_mean(fit: Fit, data: Any) -> tuple[pd.Series, Array, Any]:
             "expect(). Write those as terms, with C() and bs()."
         )
 
-    def at(params: Array) -> pd.Series:
-        named, table = dict(zip(fit.names, params.tolist())), built.sample.table
+    def predict(params: Array) -> pd.Series:
+        params_by_name = dict(zip(fit.names, params.tolist()))
         if data is not None:
-            return built.predict(data, named)
-        return table.labelled({"": view.predict(table, named)}, "predicted")
+            return built.predict(data, params_by_name)
+        table = built.sample.table
+        return table.labelled({"": view.predict(table, params_by_name)}, "predicted")
 
-    mean, steps = at(fit.params), np.sqrt(fit.sandwich.gross_variances) + 1e-300
-    steps *= 1.0 if fit.problem.moments.linear else _STEP
+    mean = predict(fit.params)
+    gradients = _gradients(fit, predict)
+    variance = ((gradients @ fit.inner_covariance) * gradients).sum(axis=1)
+    # A prediction that depends on no parameter truly has no variance, and keeps its zero.
+    variance[fit.sandwich.degenerate(gradients) & gradients.any(axis=1)] = np.nan
+    degrees = fit.sandwich.degrees(np.nan_to_num(gradients))
+    if degrees is None:
+        degrees = fit.denominator()
+    return PredictedMean(mean, variance, degrees)
+
+
+def _gradients(fit: Fit, predict: Callable[[Array], pd.Series]) -> Array:
+    """The (rows, k) derivatives in theta of ``predict``, which takes the user's parameters."""
+    steps = np.sqrt(fit.sandwich.gross_variances) + _TINY
+    if not fit.problem.moments.linear:
+        steps *= _NONLINEAR_STEP
+    # Each move is the change in the user's parameters from a step in one coordinate of theta.
+    moves = (fit.basis * steps).T
     with quietly():
-        gaps = [(at(fit.params + d) - at(fit.params - d)).to_numpy() for d in (fit.basis * steps).T]
-    inner = np.transpose(gaps) / (2 * steps)
-    variance = ((inner @ fit.inner_covariance) * inner).sum(axis=1)
-    variance[fit.sandwich.degenerate(inner) & inner.any(axis=1)] = np.nan
-    degrees = fit.sandwich.degrees(np.nan_to_num(inner))
-    return mean, variance, fit.denominator() if degrees is None else degrees
+        changes = [
+            (predict(fit.params + move) - predict(fit.params - move)).to_numpy() for move in moves
+        ]
+    return np.transpose(changes) / (2 * steps)

@@ -1,6 +1,18 @@
-"""Hansen and Jagannathan's distance, and its test."""
+"""Hansen and Jagannathan's distance for an asset pricing model, and the test that it is zero.
+
+The moments g_t are the errors with which a discount factor prices some payoffs B_t in period t. Let
+gbar be their mean, and let W be the inverse of the mean of ``B_t B_t'``. The *distance* delta has
+``delta^2 = gbar'W gbar``. It is the root mean square by which the discount factor must change to
+price every payoff. GMM with this weight matrix (``weight_matrix="hj"``) minimises it, and "hj-cov"
+does the same with the payoffs less their means.
+
+A sequential fit may first estimate other parameters, such as a factor's mean. Only the moments of
+its last stage are then pricing errors.
+"""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,16 +25,102 @@ from momentreg.numerics.arrays import ALL, Array
 from momentreg.numerics.distributions import weighted_chi2_tail
 
 
+class _PricingErrors(NamedTuple):
+    """The pricing errors of p payoffs at the estimate, multiplied by a root of the weight matrix.
+
+    Attributes
+    ----------
+    weighting : Weighting
+        The weight matrix, with its derivative in each row's mass.
+    root : array of shape (p, q)
+        A root of ``W / n``, which is the weight matrix for the totals of the q moments.
+    total : array of p
+        The root times the moments' total. Its squared length is ``n delta^2``.
+    net_rows : array of shape (n, p)
+        The root times each g_t, less what the estimate absorbs of it in any stage.
+    df : int
+        The number of payoffs beyond the parameters that are fitted to price them.
+    """
+
+    weighting: Weighting
+    root: Array
+    total: Array
+    net_rows: Array
+    df: int
+
+
+def hj_test(fit: Fit) -> HypothesisTest:
+    """Test the null that the distance is zero, so that the model prices every payoff.
+
+    The statistic is ``n delta^2``. W is not efficient, so this is not chi-squared.
+    It is a sum of chi-squared(1) variables, weighted by the nonzero eigenvalues of the covariance
+    of the weighted pricing errors at the estimate.
+    """
+    name = "Hansen-Jagannathan test"
+    null = "the model prices every payoff"
+    errors = _pricing_errors(fit, "hj_test")
+    df = errors.df
+    covariance = fit.problem.dependence.outer(errors.net_rows, fit.problem.mass)
+    eigenvalues = np.linalg.eigvalsh(covariance * fit.score_factor())[-df:]
+    if not fit.can_test(df) or not eigenvalues[0] > 0:
+        return unavailable(name, null, df, fit.why_singular(df))
+    statistic = float(errors.total @ errors.total)
+    pvalue = weighted_chi2_tail(statistic, eigenvalues)
+    return HypothesisTest(name, null, statistic, pvalue, df, f"weighted sum of {df} chi2(1)")
+
+
+def hj_distance(fit: Fit) -> tuple[float, float]:
+    """The distance delta, and a standard error that is valid only if delta is not zero.
+
+    With ``lam = W gbar``, the influence of period t on ``delta^2`` is
+
+        a_t = 2 lam'g_t - (lam'B_t)^2 - delta^2
+
+    where the middle term comes from estimating W. The standard error of delta is that of the mean
+    of a, divided by ``2 delta``.
+    """
+    errors = _pricing_errors(fit, "hj_distance")
+    problem = fit.problem
+    lam = errors.total @ errors.root
+    delta_squared = float(errors.total @ errors.total) / fit.n
+    # (lam'B_t)^2 is the derivative of lam' (sum B_t B_t') lam in the mass of row t.
+    derivative_in_mass = errors.weighting.rows(fit.estimate.theta, lam, lam[:, None])
+    squared_payoffs = np.asarray(derivative_in_mass(problem.moments, ALL))
+    weights = fit.built.sample.weights_or_ones()[:, None]
+    a = 2 * errors.net_rows @ errors.total[:, None] - squared_payoffs - delta_squared * weights
+    variance_of_sum = problem.dependence.outer(a, problem.mass)[0, 0] * fit.small_factor(fit.width)
+    return delta_squared**0.5, float(np.sqrt(variance_of_sum / delta_squared)) / (2 * fit.n)
+
+
+def _pricing_errors(fit: Fit, what: str) -> _PricingErrors:
+    """The weighted pricing errors. A fit that has none is refused, in the name of ``what``."""
+    problem = fit.problem
+    theta = fit.estimate.theta
+    weighting = fit.estimator.priced(problem)
+    _require_pricing_fit(fit, what, has_weights=weighting is not None)
+    assert weighting is not None
+    root = weighting.root(theta)
+    total, jacobian = problem.sums(theta)
+    # The estimate's error is -H g for the method's response H, which leaves (I - G H) g.
+    to_net = root - root @ jacobian @ fit.estimator.response(problem, fit.estimate)
+    net_rows = problem.moments.at(theta).dot(to_net.T)
+    df = _n_spare_payoffs(fit, len(root), what)
+    return _PricingErrors(weighting, root, root @ total, net_rows, df)
+
+
 def require_hj_distance(fit: Fit) -> None:
     """Refuse a fit that has no Hansen-Jagannathan distance, without computing its weights."""
-    problem, source = fit.problem, fit.problem.source
+    problem = fit.problem
+    source = problem.source
     _require_pricing_fit(fit, "hj_distance", has_weights=applies(fit.estimator, "priced", problem))
-    # If some equation has no payoffs, the fit was sequential and priced its last block alone.
+    # If some equation has no payoffs, the fit was sequential and priced its last stage alone.
     prices_all = all(payoff is not None for payoff in source.payoffs)
-    _spare(fit, problem.moments.q if prices_all else len(source.stages[-1].named), "hj_distance")
+    n_payoffs = problem.moments.q if prices_all else len(source.stages[-1].named)
+    _n_spare_payoffs(fit, n_payoffs, "hj_distance")
 
 
 def _require_pricing_fit(fit: Fit, what: str, *, has_weights: bool) -> None:
+    """Refuse a fit without Hansen and Jagannathan's weights, or whose covariance does not suit."""
     problem = fit.problem
     if not has_weights:
         raise NotApplicableError(
@@ -40,52 +138,15 @@ def _require_pricing_fit(fit: Fit, what: str, *, has_weights: bool) -> None:
         )
 
 
-def _errors(fit: Fit, what: str) -> tuple[Weighting, Array, Array, Array]:
-    """The weighting and its root; the whitened pricing errors' total; and their rows, less what the
-    estimate takes up, which includes the effect of any earlier block."""
-    problem, theta = fit.problem, fit.estimate.theta
-    weighting = fit.estimator.priced(problem)
-    _require_pricing_fit(fit, what, has_weights=weighting is not None)
-    assert weighting is not None
-    root, (total, jacobian) = weighting.root(theta), problem.sums(theta)
-    left = root - root @ jacobian @ fit.estimator.response(problem, fit.estimate)
-    return weighting, root, root @ total, problem.moments.at(theta).dot(left.T)
-
-
-def _spare(fit: Fit, n_payoffs: int, what: str) -> int:
-    stages = fit.problem.source.stages
-    own = len(stages[-1].parameters) if n_payoffs < fit.problem.moments.q else fit.problem.moments.k
-    if n_payoffs <= own:
+def _n_spare_payoffs(fit: Fit, n_payoffs: int, what: str) -> int:
+    """The number of payoffs less the parameters that price them. A fit with none is refused."""
+    moments = fit.problem.moments
+    if n_payoffs < moments.q:
+        n_parameters = len(fit.problem.source.stages[-1].parameters)
+    else:
+        n_parameters = moments.k
+    if n_payoffs <= n_parameters:
         raise NotApplicableError(
             f"{what} needs more payoffs than parameters, as these are priced exactly."
         )
-    return n_payoffs - own
-
-
-def hj_test(fit: Fit) -> HypothesisTest:
-    """``n delta^2``, against a sum of chi-squared(1) weighted by the eigenvalues of its
-    variance."""
-    _, root, gap, rows = _errors(fit, "hj_test")
-    df, name, null = (
-        _spare(fit, len(root), "hj_test"),
-        "Hansen-Jagannathan test",
-        "the model prices every payoff",
-    )
-    variance = fit.problem.dependence.outer(rows, fit.problem.mass) * fit.score_factor()
-    weights = np.linalg.eigvalsh(variance)[-df:]
-    if not fit.can_test(df) or not weights[0] > 0:
-        return unavailable(name, null, df, fit.why_singular(df))
-    statistic = float(gap @ gap)
-    pvalue = weighted_chi2_tail(statistic, weights)
-    return HypothesisTest(name, null, statistic, pvalue, df, f"weighted sum of {df} chi2(1)")
-
-
-def hj_distance(fit: Fit) -> tuple[float, float]:
-    """delta, and its error from ``a_t = 2 lam'g_t - (lam'B_t)^2 - delta^2``."""
-    weighting, root, gap, rows = _errors(fit, "hj_distance")
-    _spare(fit, len(root), "hj_distance")
-    problem, lam, squared = fit.problem, gap @ root, float(gap @ gap) / fit.n
-    priced = np.asarray(weighting.rows(fit.estimate.theta, lam, lam[:, None])(problem.moments, ALL))
-    a = 2 * rows @ gap[:, None] - priced - squared * fit.built.sample.weights_or_ones()[:, None]
-    variance = problem.dependence.outer(a, problem.mass)[0, 0] * fit.small_factor(fit.width)
-    return squared**0.5, float(np.sqrt(variance / squared)) / (2 * fit.n)
+    return n_payoffs - n_parameters

@@ -1,4 +1,16 @@
-"""The test of a null from a statistic that is profiled over the other parameters."""
+"""From a statistic that needs a fit under the null to the test that the user sees.
+
+The likelihood ratio and score tests fix some parameters, and fit the model again over the others.
+Such a statistic is a ``Profile``. Its ``evaluate`` takes a null, which maps the positions of the
+fixed parameters to their values. It returns a ``SearchResult``, whose ``value`` is the statistic,
+and whose ``failure`` says why the search did not converge, or is None.
+
+This module finds the statistic's distribution, writes the notes, and decides what a failed search
+means: evidence against the null, or an error.
+
+The distribution is chi-squared, except under the equal-weighted cosine (EWC) covariance for time
+series. That is the one dependence that ``has_own_law``, and it gives a scaled F.
+"""
 
 from __future__ import annotations
 
@@ -17,88 +29,117 @@ ASSUMES_MOMENTS = (
     "This test assumes that the moments hold; wald_test() does not with misspecified=True."
 )
 _SINGULAR_SCORE = "At the fit under the null, the covariance of the score is singular."
+# A statistic below this is negative by more than the searches' tolerance.
+_CLEARLY_NEGATIVE = -1e-6
 
 
-def borrowed_note(fit: Fit, test: str) -> str:
-    """A sentence if the "ratio", "score" or "subset" statistic is another estimator's."""
-    lender = fit.estimator.lender(fit, test)
-    if lender is None:
-        return ""
-    return (
-        f"This test uses the criterion of {lender}, not that of {fit.estimator.label}, so it is "
-        "centred on that estimator's estimate."
-    )
+def profile_test(fit: Fit, profile: Profile, fixed: Null) -> HypothesisTest:
+    """Fit under the null ``fixed``, and return the test with its p-value and notes."""
+    df = len(fixed) + profile.extra_df
+    null = fit.null(fixed)
+    if fit.sandwich.perfect:
+        return unavailable(profile.name, null, df, fit.why_singular(df))
+    law = profile_law(fit, profile, df)
+    try:
+        search = profile.evaluate(fixed)
+    except SingularError:
+        _raise_if_known_singular(fit, fixed)
+        raise
+    notes = [*profile_notes(fit, profile), *_check_search(fit, fixed, search)]
+    if np.isnan(search.value):
+        return unavailable(profile.name, null, df, _SINGULAR_SCORE)
+    if search.value < _CLEARLY_NEGATIVE:
+        notes.append(
+            "The null fits better than the estimate, which is only a local optimum. Refit "
+            "with multistart=."
+        )
+    statistic = search.value / fit.score_factor()
+    return chi2_test(profile.name, null, statistic, df, law, " ".join(notes))
 
 
-def profile_notes(fit: Fit, profile: Profile) -> list[str]:
-    notes = [profile.note, ASSUMES_MOMENTS if fit.options.misspecified else ""]
-    return [note for note in notes if note]
+def _check_search(fit: Fit, fixed: Null, search: SearchResult) -> list[str]:
+    """Raise an error if the search under the null failed; explain it if the null is impossible."""
+    if search.failure == OUTSIDE_HULL:
+        if fit.conditional:
+            # A parameter that drops out has a score of zero, which is no evidence against the null.
+            _raise_if_known_singular(fit, fixed)
+        return ["Under the null, zero is outside the convex hull of the moments."]
+    if is_impossible(fit, fixed, search):
+        return ["Under the null, the moments or their weights are not finite."]
+    if search.failure is None:
+        return []
+    advice = why_null_fails(fit, fixed, search)
+    if not advice:
+        advice = f"{search_advice(search.failure)} Or use wald_test(), which needs no such fit."
+    raise ConvergenceError(f"The fit under the null did not converge: {search.failure}. {advice}")
 
 
-def require_cosines(fit: Fit) -> None:
-    if not fit.problem.dependence.has_own_law or fit.conditional:
-        return
-    if reason := fit.why_untestable(fit.problem.moments.q):
-        raise NotApplicableError(f"This test weights all moments. {reason} Or use wald_test().")
+def _raise_if_known_singular(fit: Fit, fixed: Null) -> None:
+    """Raise an error that gives the cause, if one is found for a singular fit under this null."""
+    cause = why_null_fails(fit, fixed, None)
+    if cause:
+        raise IdentificationError(f"The fit under the null is singular. {cause}") from None
 
 
-def profile_law(fit: Fit, profile: Profile, df: int) -> Law:
-    """Under EWC, a statistic that holds J fixed has the law of the Wald test (Hwang and Sun)."""
-    moments = fit.problem.moments
-    if not fit.problem.dependence.has_own_law or fit.conditional:
-        return fit.law(df)
-    require_cosines(fit)
-    if profile.extra_df or moments.q == moments.k:
-        return fit.law(df)
-    j = fit.estimator.overidentification(fit, "j").value
-    return fit.law(df, spent=moments.q - moments.k, j=j)
-
-
-def is_impossible(fit: Fit, fixed: Null, found: SearchResult) -> bool:
+def is_impossible(fit: Fit, fixed: Null, search: SearchResult) -> bool:
     """Whether an infinite statistic speaks against the null, and not against the search.
 
     It does if no reweighting satisfies the moments, or if there was no parameter to search over.
     """
     nothing_free = len(fixed) == fit.problem.moments.k
-    return found.failure == OUTSIDE_HULL or (nothing_free and found.value == np.inf)
+    return search.failure == OUTSIDE_HULL or (nothing_free and search.value == np.inf)
 
 
-def _evaluated(fit: Fit, profile: Profile, fixed: Null) -> SearchResult:
-    """The profile at a null. If a matrix is singular there, the error gives any known cause."""
-    try:
-        return profile.evaluate(fixed)
-    except SingularError:
-        if cause := why_null_fails(fit, fixed, None):
-            raise IdentificationError(f"The fit under the null is singular. {cause}") from None
-        raise
+def profile_law(fit: Fit, profile: Profile, df: int) -> Law:
+    """The distribution of a profile's statistic under the null, with ``df`` degrees of freedom.
+
+    Under EWC, a test of the parameters alone has the distribution of the Wald test. That depends on
+    the number of overidentifying restrictions and on their J statistic (Hwang and Sun 2017).
+    """
+    if not _weights_by_cosines(fit):
+        return fit.law(df)
+    require_cosines(fit)
+    n_overidentifying = fit.problem.moments.q - fit.problem.moments.k
+    # A statistic with extra degrees of freedom tests the overidentifying restrictions too.
+    if profile.extra_df or n_overidentifying == 0:
+        return fit.law(df)
+    j_statistic = fit.estimator.overidentification(fit, "j").value
+    return fit.law(df, spent=n_overidentifying, j=j_statistic)
 
 
-def profile_test(fit: Fit, profile: Profile, fixed: Null) -> HypothesisTest:
-    df = len(fixed) + profile.extra_df
-    if fit.sandwich.perfect:
-        return unavailable(profile.name, fit.null(fixed), df, fit.why_singular(df))
-    law = profile_law(fit, profile, df)
-    found, notes = _evaluated(fit, profile, fixed), profile_notes(fit, profile)
-    if found.failure == OUTSIDE_HULL:
-        # The score of a parameter that drops out is zero, which is no evidence against the null.
-        if fit.conditional and (cause := why_null_fails(fit, fixed, None)):
-            raise IdentificationError(f"The fit under the null is singular. {cause}")
-        notes.append("Under the null, zero is outside the convex hull of the moments.")
-    elif is_impossible(fit, fixed, found):
-        notes.append("Under the null, the moments or their weights are not finite.")
-    elif found.failure is not None:
-        advice = why_null_fails(fit, fixed, found) or (
-            f"{search_advice(found.failure)} Or use wald_test(), which needs no such fit."
-        )
-        raise ConvergenceError(
-            f"The fit under the null did not converge: {found.failure}. {advice}"
-        )
-    if np.isnan(found.value):
-        return unavailable(profile.name, fit.null(fixed), df, _SINGULAR_SCORE)
-    if found.value < -1e-6:
-        notes.append(
-            "The null fits better than the estimate, which is only a local optimum. Refit "
-            "with multistart=."
-        )
-    statistic = found.value / fit.score_factor()
-    return chi2_test(profile.name, fit.null(fixed), statistic, df, law, " ".join(notes))
+def require_cosines(fit: Fit) -> None:
+    """Refuse if an EWC covariance has too few cosines to be inverted for all the moments."""
+    if not _weights_by_cosines(fit):
+        return
+    reason = fit.why_untestable(fit.problem.moments.q)
+    if reason:
+        raise NotApplicableError(f"This test weights all moments. {reason} Or use wald_test().")
+
+
+def _weights_by_cosines(fit: Fit) -> bool:
+    """Whether the fit's tests weight a fixed set of moments by their EWC covariance."""
+    return fit.problem.dependence.has_own_law and not fit.conditional
+
+
+def profile_notes(fit: Fit, profile: Profile) -> list[str]:
+    """The notes that a profile's test and confidence set carry, whatever the null."""
+    notes = []
+    if profile.note:
+        notes.append(profile.note)
+    if fit.options.misspecified:
+        notes.append(ASSUMES_MOMENTS)
+    return notes
+
+
+def borrowed_note(fit: Fit, test: str) -> str:
+    """A note if a test uses the criterion of another method than the fit's; otherwise empty.
+
+    ``test`` is "ratio", "score" or "subset" (the C test).
+    """
+    other_method = fit.estimator.lender(fit, test)
+    if other_method is None:
+        return ""
+    return (
+        f"This test uses the criterion of {other_method}, not that of {fit.estimator.label}, so it "
+        "is centred on that estimator's estimate."
+    )

@@ -1,4 +1,10 @@
-"""Functions of the parameters, read from text or given as a matrix, and their Wald tests."""
+"""The Wald test of any functions of the parameters, and the ways in which a user can write them.
+
+A hypothesis says that r functions equal given targets. It is held as ``Functions``, which has their
+labels, their ``values`` at the estimate, their (r, k) ``gradients``, and the ``targets``. The code
+needs only a ``BaseFit``, which is an estimate with its covariance, so it also serves a result that
+was loaded without its data.
+"""
 
 from __future__ import annotations
 
@@ -11,76 +17,130 @@ from momentreg.errors import OptionError
 from momentreg.fitting.base_fit import BaseFit
 from momentreg.formula.arithmetic.hypotheses import Functions, read_text
 from momentreg.inference.outcomes import HypothesisTest, chi2_test, unavailable
+from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import Law
 from momentreg.numerics.linalg import independent_columns, quadratic_form, triangular_inverse
 
+_NAME = "Wald test"
+# Keeps a parameter without variance in the check of the restrictions' rank.
+_TINY = 1e-300
+
 
 def read_functions(fit: BaseFit, given: Any) -> Functions:
-    """From ``"a = b, c = 0"``, a list of such strings, a dict of values, R, or (R, r)."""
+    """Read a user's hypothesis.
+
+    It may be text such as ``"a = b, c = 0"``, a list of such strings, a dict or Series of values
+    by name, a matrix R for ``R params = 0``, or a pair (R, r) for ``R params = r``.
+    """
+    # A DataFrame has items too, but is a matrix.
     if hasattr(given, "items") and np.ndim(given) < 2:
         fixed = fit.hypothesis(given)
-        return _from_matrix(fit, np.eye(len(fit.names))[list(fixed)], list(fixed.values()))
+        return _linear_functions(fit, np.eye(len(fit.names))[list(fixed)], list(fixed.values()))
     if isinstance(given, list | tuple) and given and all(isinstance(item, str) for item in given):
         given = ", ".join(given)
-    if not isinstance(given, str):
-        paired = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) > 0
-        return _from_matrix(fit, *(given if paired else (given, 0.0)))
-    return read_text(given, fit.names, fit.params)
+    if isinstance(given, str):
+        return read_text(given, fit.names, fit.params)
+    # A tuple of two numbers is a row of R, and not a pair (R, r).
+    if isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) > 0:
+        return _linear_functions(fit, *given)
+    return _linear_functions(fit, given, 0.0)
 
 
-def _from_matrix(fit: BaseFit, matrix: Any, targets: Any) -> Functions:
-    matrix = matrix.to_frame().T if hasattr(matrix, "to_frame") else matrix
-    places = labelled(getattr(matrix, "columns", ()), fit.names, "parameter in the matrix")
-    if hasattr(targets, "reindex") and set(targets.index) == set(getattr(matrix, "axes", [()])[0]):
-        targets = targets.reindex(matrix.index) if targets.index.is_unique else targets
+def _linear_functions(fit: BaseFit, matrix: Any, targets: Any) -> Functions:
+    """Check the user's hypothesis ``matrix @ params = targets``, and label its restrictions.
+
+    A pandas matrix is read by its labels where they name parameters, and may then leave some out.
+    """
+    if hasattr(matrix, "to_frame"):
+        matrix = matrix.to_frame().T  # A Series is one restriction.
+    positions = labelled(getattr(matrix, "columns", ()), fit.names, "parameter in the matrix")
+    targets = _in_order_of_rows(targets, matrix)
     try:
-        rows = np.atleast_2d(np.asarray(matrix, dtype=float))
-        if places is not None:
-            rows = rows @ np.eye(len(fit.names))[places]
-        values, targets = (
-            rows @ fit.params,
-            np.broadcast_to(np.ravel(targets).astype(float), len(rows)),
+        gradients = np.atleast_2d(np.asarray(matrix, dtype=float))
+        if positions is not None:
+            gradients = gradients @ np.eye(len(fit.names))[positions]
+        values = gradients @ fit.params
+        targets = np.broadcast_to(np.ravel(targets).astype(float), len(gradients))
+        is_valid = (
+            gradients.ndim == 2
+            and gradients.any(axis=1).all()
+            and np.isfinite(values + targets).all()
         )
-        if rows.ndim > 2 or not rows.any(axis=1).all() or not np.isfinite(values + targets).all():
-            raise ValueError
     except (TypeError, ValueError):
+        is_valid = False
+    if not is_valid:
         raise OptionError(
             f"Write a hypothesis as text, such as '{fit.names[-1]} = 0', or as a matrix R "
-            "or a pair "
-            f"(R, r) with {len(fit.names)} columns."
-        ) from None
-    labels = [
-        " + ".join(name if w == 1 else f"{w:g} * {name}" for w, name in zip(row, fit.names) if w)
-        for row in rows
-    ]
-    return Functions(labels, values, rows, targets)
+            f"or a pair (R, r) with {len(fit.names)} columns."
+        )
+    labels = [_combination_label(gradient, fit.names) for gradient in gradients]
+    return Functions(labels, values, gradients, targets)
+
+
+def _in_order_of_rows(targets: Any, matrix: Any) -> Any:
+    """The targets, reordered to match the matrix if both are pandas objects with the same index."""
+    if not hasattr(targets, "reindex"):
+        return targets
+    row_labels = matrix.axes[0] if hasattr(matrix, "axes") else ()
+    if set(targets.index) == set(row_labels) and targets.index.is_unique:
+        return targets.reindex(matrix.index)
+    return targets
+
+
+def _combination_label(coefficients: Array, names: list[str]) -> str:
+    """A linear combination of the parameters as text, such as ``"a + 2 * b"``."""
+    terms = []
+    for coefficient, name in zip(coefficients, names):
+        if coefficient == 1:
+            terms.append(name)
+        elif coefficient != 0:
+            terms.append(f"{coefficient:g} * {name}")
+    return " + ".join(terms)
 
 
 def wald_test(fit: BaseFit, functions: Functions) -> HypothesisTest:
-    df, inner = len(functions.labels), functions.gradients @ fit.basis
+    """Test the null that r functions of the parameters equal their targets.
+
+    The statistic is ``d'(A V A')^-1 d``. Here d is the values less the targets, A is the (r, k)
+    gradient in theta, and V is the covariance of theta. Under the null it is chi-squared(r). With
+    ``small=True``, or a covariance that has degrees of freedom of its own, it is reported as an F.
+    """
+    df = len(functions.labels)
+    gradients = functions.gradients @ fit.basis
     if fit.fixed(functions.gradients).any():
         reason = "The model's constraints fix what is tested. Leave that out."
-        return unavailable("Wald test", functions.null, df, reason)
-    reach = np.sqrt(fit.sandwich.gross_variances) + 1e-300
-    if (
-        np.isfinite(reach).all()
-        and len(independent_columns((inner * reach).T, np.zeros(df))[0]) < df
-    ):
-        raise OptionError(
-            f"These restrictions repeat or contradict each other: {functions.null}. Remove one."
-        )
-    gaps, statistic = functions.values - functions.targets, np.nan
-    if not (fit.sandwich.degenerate(inner).any() or fit.sandwich.singular(inner)):
-        # For A' = QR, d'(AVA')^-1 d is found from R'^-1 d and Q'VQ. Forming AVA' would square the
-        # condition of A, which raw powers of a year make large.
-        if df > 1:
-            inner, upper = fit.sandwich.spanning(inner)
-            gaps = triangular_inverse(upper).T @ gaps
-        statistic = quadratic_form(gaps, inner @ fit.inner_covariance @ inner.T)
+        return unavailable(_NAME, functions.null, df, reason)
+    _require_independent(fit, gradients, functions.null)
+    if fit.sandwich.degenerate(gradients).any() or fit.sandwich.singular(gradients):
+        return unavailable(_NAME, functions.null, df, fit.why_singular(df))
+
+    gaps = functions.values - functions.targets
+    if df > 1:
+        # Forming AVA' would square the condition number of A, which raw powers of a year make
+        # large. With A' = QR, the same statistic comes from the gaps R'^-1 d and gradients Q'.
+        gradients, upper = fit.sandwich.spanning(gradients)
+        gaps = triangular_inverse(upper).T @ gaps
+    statistic = quadratic_form(gaps, gradients @ fit.inner_covariance @ gradients.T)
     if np.isnan(statistic) or not fit.can_test(df):
-        return unavailable("Wald test", functions.null, df, fit.why_singular(df))
-    law = fit.sandwich.law(inner) or Law(fit.denominator())
+        return unavailable(_NAME, functions.null, df, fit.why_singular(df))
+
+    law = fit.sandwich.law(gradients)
+    if law is None:
+        law = Law(fit.denominator())
     if np.isnan(law.scale):
         reason = f"Too few degrees of freedom are left for {df} restrictions. Test fewer."
-        return unavailable("Wald test", functions.null, df, reason)
-    return chi2_test("Wald test", functions.null, statistic, df, law)
+        return unavailable(_NAME, functions.null, df, reason)
+    return chi2_test(_NAME, functions.null, statistic, df, law)
+
+
+def _require_independent(fit: BaseFit, gradients: Array, null: str) -> None:
+    """Raise an error if the restrictions' (r, k) gradients in theta are linearly dependent."""
+    # Measure each coordinate by its sampling error, so that its scale does not decide the rank.
+    scales = np.sqrt(fit.sandwich.gross_variances) + _TINY
+    if not np.isfinite(scales).all():
+        return
+    independent, _, _ = independent_columns((gradients * scales).T, np.zeros(len(gradients)))
+    if len(independent) < len(gradients):
+        raise OptionError(
+            f"These restrictions repeat or contradict each other: {null}. Remove one."
+        )

@@ -1,4 +1,14 @@
-"""Tests of a conditional restriction against any alternative."""
+"""Tests of a conditional restriction ``E[u | Z] = 0`` against any alternative: ``spec_test``.
+
+Here u is the residual, and Z holds the variables that the model's ``given=`` names. The J test has
+power only against the instruments that were chosen. These tests look for any function of Z that is
+correlated with u.
+
+- "icm", the integrated conditional moment test, asks whether rows with similar Z have similar
+  residuals. Its p-value comes from a bootstrap.
+- "max-el", Berger's test, tries the sines and cosines of Z at random frequencies, and takes the
+  largest empirical likelihood ratio. Its size is unreliable.
+"""
 
 from __future__ import annotations
 
@@ -19,11 +29,17 @@ from momentreg.numerics.runtime.progress import progress
 from momentreg.numerics.runtime.replicates import entropy
 
 _NULL = "the residual has mean zero at every value of the conditioning variables"
-_CELLS = 4_000_000
+_DEFAULT_REPS = 999
+_DEFAULT_RADIUS = 5.0
+_FEWEST_FREQUENCIES = 3
+# The bootstrap takes its draws in batches, whose arrays have about this many entries.
+_ENTRIES_PER_BATCH = 4_000_000
+# The member of the Cressie-Read family that is empirical likelihood.
+_GAMMA_OF_EL = -1.0
 
 
 def require_spec_test(fit: Fit) -> None:
-    """Refuse a fit that neither kind of test suits. It reads no data."""
+    """Refuse a fit that neither test suits. It reads no data."""
     _require_conditional(fit)
     fit.problem.require_plain_units("spec_test")
 
@@ -40,96 +56,125 @@ def _require_conditional(fit: Fit) -> None:
 def spec_test(
     fit: Fit, kind: str, seed: Any, reps: int | None, radius: float | None, frequencies: int | None
 ) -> HypothesisTest:
+    """Check the user's options, give those that are None their defaults, and run the test."""
     kind = choice(kind, ("icm", "max-el"), "kind of spec_test")
     _require_conditional(fit)
     rng = np.random.default_rng(entropy(seed))
     if kind == "icm":
         if radius is not None or frequencies is not None:
             raise OptionError("radius and frequencies belong to kind='max-el'.")
-        return _kernel_test(fit, rng, count(999 if reps is None else reps, "reps"))
+        return _kernel_test(fit, rng, count(_DEFAULT_REPS if reps is None else reps, "reps"))
     if reps is not None:
         raise OptionError("reps belongs to kind='icm'; kind='max-el' has no bootstrap.")
-    size = 5.0 if radius is None else number(radius, "radius", 0)
-    return _max_el_test(
-        fit,
-        rng,
-        size,
-        count(
-            max(3, int(np.ceil(np.pi * size**2))) if frequencies is None else frequencies,
-            "frequencies",
-            3,
-        ),
-    )
+    radius = _DEFAULT_RADIUS if radius is None else number(radius, "radius", 0)
+    if frequencies is None:
+        frequencies = max(_FEWEST_FREQUENCIES, int(np.ceil(np.pi * radius**2)))
+    return _max_el_test(fit, rng, radius, count(frequencies, "frequencies", _FEWEST_FREQUENCIES))
 
 
 def _kernel_test(fit: Fit, rng: np.random.Generator, reps: int) -> HypothesisTest:
-    """The statistic and its projected multiplier bootstrap, at Berger's estimate."""
-    pooling, problem, n = fit.problem.plain_units("spec_test"), fit.problem, fit.n
+    """The test of ``T = u'Wu``, summed over the equations, with a multiplier bootstrap.
+
+    W is the n x n Gaussian kernel in Z, without the pairs of a row with itself or with related
+    rows. T is taken at Berger's smooth minimum distance estimate, which minimises it.
+
+    A draw gives the residuals of each row or cluster a random sign. With J the derivative of u, it
+    then takes ``e - J (J'WJ)^-1 J'We`` of the signed residuals e, which is what a new fit would
+    leave of them to first order. Without that step the test would hardly ever reject.
+    """
+    problem = fit.problem
+    clusters = problem.plain_units("spec_test")
     estimator, estimate = as_smd(fit.estimator, problem, fit.estimate)
+    # For each equation, ``pairs`` has u, J (its slopes), Wu (neighbours) and WJ (instruments).
     pairs = estimator.pairs(problem, estimate.theta)
     statistic = float((pairs.residuals * pairs.neighbours).sum())
-    bread = inverse(pairs.bread(problem.mass))
-    codes = np.arange(n) if pooling is None else pooling.codes
-    assert codes is not None
-    exceed, batch = 0, max(1, _CELLS // n)
+    inverse_hessian = inverse(pairs.bread(problem.mass))
+    unit_of_row = np.arange(fit.n) if clusters is None else clusters.codes
+    assert unit_of_row is not None
+    n_units = unit_of_row.max() + 1
+
+    def drawn_statistics(n_draws: int) -> Any:
+        """T in each of some new draws. The arrays here have a column for each draw."""
+        signs = np.where(rng.random((n_draws, n_units)) < 0.5, -1.0, 1.0).T[unit_of_row]
+        signed = [scaled(signs, u) for u in pairs.residuals.T]
+        gradient = sum(wj.T @ e for wj, e in zip(pairs.instruments, signed))
+        step = inverse_hessian @ gradient
+        refitted = [e - slope @ step for e, slope in zip(signed, pairs.slopes)]
+        return sum((e * estimator.pair_sums(e, problem.mass)).sum(axis=0) for e in refitted)
+
+    batch_size = max(1, _ENTRIES_PER_BATCH // fit.n)
+    n_as_large = 0
     with progress(reps, "spec_test") as advance:
-        for done in range(0, reps, batch):
-            signs = np.where(
-                rng.random((min(batch, reps - done), codes.max() + 1)) < 0.5, -1.0, 1.0
-            ).T[codes]
-            errors = [scaled(signs, u) for u in pairs.residuals.T]
-            shift = bread @ sum(a.T @ e for a, e in zip(pairs.instruments, errors))
-            projected = [e - slope @ shift for e, slope in zip(errors, pairs.slopes)]
-            draws = sum((e * estimator.pair_sums(e, problem.mass)).sum(axis=0) for e in projected)
-            exceed += int(np.sum(draws >= statistic))
-            advance(signs.shape[1])
+        for n_done in range(0, reps, batch_size):
+            n_draws = min(batch_size, reps - n_done)
+            n_as_large += int(np.sum(drawn_statistics(n_draws) >= statistic))
+            advance(n_draws)
     return HypothesisTest(
-        "Kernel (ICM) specification test",
-        _NULL,
-        statistic * (codes.max() + 1) / n**2,
-        (1 + exceed) / (reps + 1),
-        0,
-        f"bootstrap, {reps} draws",
+        name="Kernel (ICM) specification test",
+        null=_NULL,
+        statistic=statistic * n_units / fit.n**2,  # T / n, if the rows are independent
+        pvalue=(1 + n_as_large) / (reps + 1),
+        df=0,
+        distribution=f"bootstrap, {reps} draws",
     )
 
 
 def _max_el_test(
-    fit: Fit, rng: np.random.Generator, radius: float, frequencies: int
+    fit: Fit, rng: np.random.Generator, radius: float, n_frequencies: int
 ) -> HypothesisTest:
-    pooling = fit.problem.plain_units("spec_test")
-    points = kernel_points(fit.estimator, fit.problem)
-    u = fit.problem.moments.rows_and_slopes(fit.estimate.theta)[0]
-    directions = rng.standard_normal((frequencies, points.shape[1]))
-    lengths = (
-        radius
-        * rng.random(frequencies) ** (1 / points.shape[1])
-        / np.linalg.norm(directions, axis=1)
-    )
+    """Berger's test: the largest empirical likelihood ratio S over m random frequencies.
+
+    At the frequency t, the ratio tests that ``u cos(2 pi t'Z)`` and ``u sin(2 pi t'Z)`` have mean
+    zero. With r equations, the p-value is ``1 - exp(-exp(-x))`` from Gumbel's distribution, where
+
+        x = S / 2 - log m + (1 - r) log log m + log Gamma(r).
+
+    That is Berger's equation 5.43, with the sign of x corrected.
+    """
+    clusters = fit.problem.plain_units("spec_test")
+    z = kernel_points(fit.estimator, fit.problem)
+    u, _ = fit.problem.moments.rows_and_slopes(fit.estimate.theta)
     statistic = 0.0
-    for frequency in scaled(directions, lengths):
-        angle = 2 * np.pi * points @ frequency
-        rows = np.hstack([scaled(u, np.cos(angle)), scaled(u, np.sin(angle))])
-        statistic = max(statistic, _el_ratio(rows if pooling is None else pooling.matrix @ rows))
+    for frequency in _uniform_in_ball(rng, n_frequencies, z.shape[1], radius):
+        angle = 2 * np.pi * z @ frequency
+        moment_rows = np.hstack([scaled(u, np.cos(angle)), scaled(u, np.sin(angle))])
+        if clusters is not None:
+            moment_rows = clusters.matrix @ moment_rows  # The sum of each cluster.
+        statistic = max(statistic, _el_ratio(moment_rows))
     r = u.shape[1]
-    x = (
-        statistic / 2
-        - np.log(frequencies)
-        + (1 - r) * np.log(np.log(frequencies))
-        + scipy.special.gammaln(r)
-    )
+    log_m = np.log(n_frequencies)
+    x = statistic / 2 - log_m + (1 - r) * np.log(log_m) + scipy.special.gammaln(r)
     return HypothesisTest(
-        "Maximum EL specification test",
-        _NULL,
-        statistic,
-        float(-np.expm1(-np.exp(-x))),
-        2 * r,
-        f"Gumbel, {frequencies} frequencies",
+        name="Maximum EL specification test",
+        null=_NULL,
+        statistic=statistic,
+        pvalue=float(-np.expm1(-np.exp(-x))),
+        df=2 * r,
+        distribution=f"Gumbel, {n_frequencies} frequencies",
         note="The size of this test is unreliable: it depends on the radius, and is too large "
         "with skewed or heteroskedastic errors. Prefer kind='icm'.",
     )
 
 
-def _el_ratio(rows: Array) -> float:
-    lam = multipliers(rows, np.ones(len(rows)), -1.0)
-    parts = None if lam is None else carrier(rows @ lam, -1.0)
-    return np.inf if parts is None else 2 * float(parts[0].sum())
+def _uniform_in_ball(
+    rng: np.random.Generator, n_points: int, dimension: int, radius: float
+) -> Array:
+    """As rows, points drawn uniformly from the ball of this radius around zero."""
+    directions = rng.standard_normal((n_points, dimension))
+    lengths = radius * rng.random(n_points) ** (1 / dimension)
+    return scaled(directions, lengths / np.linalg.norm(directions, axis=1))
+
+
+def _el_ratio(moment_rows: Array) -> float:
+    """The empirical likelihood ratio statistic for the null that the rows have mean zero.
+
+    It is infinite if zero is outside the rows' convex hull.
+    """
+    lam = multipliers(moment_rows, np.ones(len(moment_rows)), _GAMMA_OF_EL)
+    if lam is None:
+        return np.inf
+    log_terms = carrier(moment_rows @ lam, _GAMMA_OF_EL)
+    if log_terms is None:
+        return np.inf
+    values, *_derivatives = log_terms
+    return 2 * float(values.sum())

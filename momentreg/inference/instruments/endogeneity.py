@@ -1,4 +1,20 @@
-"""The Durbin-Wu-Hausman test of whether instruments are needed at all."""
+"""The Durbin-Wu-Hausman test of whether some endogenous regressors need instruments at all.
+
+It is computed as a control-function regression: do the first-stage residuals of the tested
+regressors help to explain the response? Under the null those regressors are exogenous, and they do
+not. Any other endogenous regressors stay instrumented.
+
+Let e be the residual of 2SLS under the null, where the tested regressors are instruments too. Let A
+be an orthonormal basis of what that fit's fitted regressors leave of the first-stage residuals.
+Adding A to the regression gives it the coefficients ``a = A'e``, and leaves the residual
+``v = e - Aa``. There are three statistics, each with a degree of freedom for each column of A:
+
+- Durbin's ``n a'a / e'e``, for unadjusted errors;
+- Wu and Hausman's ``n a'a / v'v``, for unadjusted errors with ``small=True``;
+- the Wald statistic ``a'V^-1 a``, where V is any other covariance of the scores ``A_i v_i``.
+
+They are chi-squared. With ``small=True`` the last two are corrected, and reported as an F.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +27,7 @@ from momentreg.errors import NotApplicableError
 from momentreg.fitting.covariance.sandwich import ROUNDING
 from momentreg.fitting.fit import Fit
 from momentreg.inference.instruments.reduced_form import (
+    ReducedForm,
     endogenous_forms,
     require_endogenous,
 )
@@ -38,7 +55,7 @@ def _require_one_equation(fit: Fit) -> None:
 
 
 def endogeneity_test(fit: Fit, variables: Any = None) -> HypothesisTest:
-    """The control-function regression: do the first-stage residuals explain the response?"""
+    """Test the null that the named endogenous regressors, by default all, are exogenous."""
     fit = fit.with_dummies
     form = endogenous_forms(fit, "endogeneity_test")[0]
     _require_one_equation(fit)
@@ -47,43 +64,50 @@ def endogeneity_test(fit: Fit, variables: Any = None) -> HypothesisTest:
     tested = sorted({position(name, names, "endogenous regressor") for name in variables})
     if not tested:
         raise NotApplicableError("Name at least one endogenous regressor.")
-    both = form.instruments @ form.coefficients.values + form.residuals
-    y, x, controls = both[:, 0], both[:, 1:], form.residuals[:, 1:][:, tested]
-    # Under the null the tested regressors are instruments, so only the others are projected.
-    controls = controls @ _orthonormaliser(controls)
-    fitted = x - form.residuals[:, 1:] + controls @ (controls.T @ form.residuals[:, 1:])
-    restricted = y - x @ np.linalg.solve(fitted.T @ fitted, fitted.T @ y)
-    added = controls - fitted @ np.linalg.solve(fitted.T @ fitted, fitted.T @ controls)
-    added = added @ _orthonormaliser(added)
-    score, df = added.T @ restricted, added.shape[1]
-    null, columns = (
-        f"{listing(names[j] for j in tested)} can be treated as exogenous",
-        fit.width + df,
-    )
+    null = f"{listing(names[j] for j in tested)} can be treated as exogenous"
+
+    e, added = _control_function(form, tested)
+    a = added.T @ e
+    df = added.shape[1]
     if fit.sandwich.perfect or np.isnan(fit.errors[form.endogenous][tested]).any():
         return unavailable("Test of endogeneity", null, df, fit.why_singular(df))
     if fit.problem.homoskedastic and not fit.options.small:
-        return chi2_test(
-            "Durbin test of endogeneity",
-            null,
-            fit.n * (score @ score) / (restricted @ restricted),
-            df,
-        )
-    left = restricted - added @ score
+        return chi2_test("Durbin test of endogeneity", null, fit.n * (a @ a) / (e @ e), df)
+
+    v = e - added @ a
     if fit.problem.homoskedastic:
-        name, variance = "Wu-Hausman test of endogeneity", np.eye(df) * (left @ left) / fit.n
+        name = "Wu-Hausman test of endogeneity"
+        covariance = np.eye(df) * (v @ v) / fit.n
     else:
-        name, variance = (
-            "Robust Durbin-Wu-Hausman test",
-            fit.problem.dependence.outer(scaled(added, left), fit.problem.mass),
-        )
-    statistic = quadratic_form(score, variance) / fit.small_factor(columns)
-    noise = variance.diagonal().min() < ROUNDING * (left @ left) / fit.n
-    if np.isnan(statistic) or noise or not fit.can_test(df):
+        name = "Robust Durbin-Wu-Hausman test"
+        covariance = fit.problem.dependence.outer(scaled(added, v), fit.problem.mass)
+    n_regressors = fit.width + df
+    statistic = quadratic_form(a, covariance) / fit.small_factor(n_regressors)
+    is_rounding = covariance.diagonal().min() < ROUNDING * (v @ v) / fit.n
+    if np.isnan(statistic) or is_rounding or not fit.can_test(df):
         return unavailable(name, null, df, fit.why_singular(df))
-    return chi2_test(name, null, statistic, df, fit.law(df, columns))
+    return chi2_test(name, null, statistic, df, fit.law(df, n_regressors))
 
 
-def _orthonormaliser(tall: Array) -> Array:
+def _control_function(form: ReducedForm, tested: list[int]) -> tuple[Array, Array]:
+    """The residual e under the null, and the orthonormal added regressors A; both have n rows.
+
+    ``tested`` holds positions among the endogenous regressors.
+    """
+    # With the controls partialled out, the columns are the fit's residual and the endogenous
+    # regressors. That residual can stand for y, from which it differs by a combination of x.
+    columns = form.instruments @ form.coefficients.values + form.residuals
+    y, x = columns[:, 0], columns[:, 1:]
+    x_residuals = form.residuals[:, 1:]
+    # Making the tested regressors instruments adds their first-stage residuals to the span.
+    new_instruments = _orthonormal_basis(x_residuals[:, tested])
+    fitted = x - x_residuals + new_instruments @ (new_instruments.T @ x_residuals)
+    e = y - x @ np.linalg.solve(fitted.T @ fitted, fitted.T @ y)
+    on_fitted = np.linalg.solve(fitted.T @ fitted, fitted.T @ new_instruments)
+    return e, _orthonormal_basis(new_instruments - fitted @ on_fitted)
+
+
+def _orthonormal_basis(tall: Array) -> Array:
+    """An orthonormal basis of the columns of a matrix with n rows, which may be dependent."""
     kept, _, upper = independent_columns(triangle(tall))
-    return np.eye(tall.shape[1])[:, kept] @ triangular_inverse(upper)
+    return tall @ (np.eye(tall.shape[1])[:, kept] @ triangular_inverse(upper))

@@ -1,7 +1,27 @@
-"""Tests for many instruments, which leave out each row's or cluster's own terms.
+"""Tests that keep their size with many instruments, after Mikusheva and Sun (2022).
 
-They follow Mikusheva and Sun (2022). For a column e with the controls partialled out, let H project
-on the excluded instruments, and let M_W and M be what the controls and all instruments leave.
+The model is one linear equation, ``y = x b + W c + u``, with one endogenous regressor x, controls W
+and K excluded instruments. The controls are partialled out of y, x and the instruments. H projects
+on those instruments, M_W gives what the controls leave of a column, and M what all instruments do.
+
+The usual tests rest on ``e'He``, for a residual e. With many instruments that is large even under
+the null, since each row helps to predict itself. These tests remove the terms of each row or
+cluster c with itself, which leaves
+
+    N = e'He - sum_c e_c' H_cc (M_W)_cc^+ e_c
+
+where ^+ is the pseudo-inverse. Its variance is estimated by
+
+    V = 2 sum_(i != j) H_ij^2 a_i a_j,  with a_i = e_i (Me)_i / M_ii,  for independent rows;
+    V = 2 sum_(c != d) (e_c' H_cd e_d)^2,  for one-way clusters.
+
+If the instruments do not explain e, then ``T(e) = N / sqrt(V)`` is about standard normal. Taking e
+to be the residual under a null gives the Anderson-Rubin test, the residual at the estimate the J
+test, and x itself the test of strength.
+
+This departs from Mikusheva and Sun twice. Dividing by M_W removes the bias from many controls.
+Leaving H_ij^2 out of the denominators of their weights in V is slightly conservative, and avoids
+work of order n^2.
 """
 
 from __future__ import annotations
@@ -14,7 +34,7 @@ import scipy
 from momentreg.errors import NotApplicableError
 from momentreg.estimators.estimate import Null
 from momentreg.fitting.fit import Fit
-from momentreg.inference.direct import LINE, DirectTest, Intervals, between
+from momentreg.inference.direct import LINE, DirectTest, Intervals, points_between
 from momentreg.inference.outcomes import HypothesisTest, StrengthTest, chi2_test
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import critical_chi2
@@ -22,13 +42,27 @@ from momentreg.numerics.inversion import sublevel_set
 from momentreg.numerics.leverage.blocks import power_of_rest
 from momentreg.numerics.leverage.hat import by_group
 
-_HETEROGENEOUS = "This test also rejects if the effect differs between rows."
-# Above this noncentrality, a 5% jackknife t test has size under 10%.
+_HETEROGENEITY_NOTE = "This test also rejects if the effect differs between rows."
+# If the mean of T(x) is above this, a 5% jackknife t test has a size under 10%.
 _STRONG = 2.5
+# Makes the diagonal blocks P_cc of a projection act as (I - P_cc)^+.
+_INVERSE_OF_REST = power_of_rest(-1)
 
 
-class _Ratio:
-    """``T(e) = N / sqrt(V)``, with ``N = e'He - sum_c e_c'H_cc (M_W)_cc^+ e_c``."""
+class _JackknifeStatistic:
+    """N and V for any column e. The constructor refuses other fits, in the name of ``what``.
+
+    Attributes
+    ----------
+    equation : Projected
+        The partialled y and x, and the projections on all instruments and on the controls. H is
+        their difference, and ``equation.explained(e)`` is ``He``.
+    blocks : OwnTerms
+        The diagonal blocks of those projections, by row or by cluster. ``blocks.explained(e)``
+        stacks the ``H_cc e_c``.
+    n_instruments : int
+        K, the number of excluded instruments.
+    """
 
     def __init__(self, fit: Fit, what: str) -> None:
         fit.require_in_memory(what)
@@ -38,63 +72,92 @@ class _Ratio:
             "weak_iv_test(kind='ar') and strength_test(kind='exact')."
         )
         self.equation = fit.estimator.projected(fit, what)
-        self.own = self.equation.own_terms(clusters)
-        self.size = self.equation.excluded
-        if self.own.codes is None and self.own.large.whole:
+        self.blocks = self.equation.own_terms(clusters)
+        self.n_instruments = self.equation.excluded
+        if not self.is_clustered and self.blocks.large.whole:
             raise NotApplicableError(
-                f"{what} leaves out each row, but the instruments fit {self.own.large.whole:,} "
+                f"{what} leaves out each row, but the instruments fit {self.blocks.large.whole:,} "
                 "rows exactly, as they do a judge's only case. Drop those rows, as 'ujive' does."
             )
-        if 2 * self.own.lone > self.size:
+        n_in_one_cluster = self.blocks.lone
+        if 2 * n_in_one_cluster > self.n_instruments:
             raise NotApplicableError(
-                f"{what} leaves out each cluster, but {self.own.lone:,} of the {self.size:,} "
-                "instruments live in one cluster. Cluster on groups that cut across them."
+                f"{what} leaves out each cluster, but {n_in_one_cluster:,} of the "
+                f"{self.n_instruments:,} instruments live in one cluster. Cluster on groups that "
+                "cut across them."
             )
 
-    def parts(self, e: Array) -> tuple[float, float]:
-        """N and V. With Q'Q = I and H = QQ', V is twice
+    @property
+    def is_clustered(self) -> bool:
+        return self.blocks.codes is not None
 
-        for rows:     ``|Q' diag(a) Q|^2 - sum (H_ii a_i)^2``, for ``a_i = e_i (Me)_i / M_ii``;
-        for clusters: ``|sum s_c s_c'|^2 - sum |s_c|^4``, for ``s_c = Q_c'e_c``.
-        """
-        own, large, small, undo = (
-            self.own,
-            self.equation.large,
-            self.equation.small,
-            power_of_rest(-1),
-        )
-        numerator = e @ (self.equation.explained(e) - own.explained(own.small.apply(undo, e)))
-        if own.codes is None:
-            weight = e * own.large.apply(undo, large.residual(e))
-            groups, diagonal = None, own.explained(weight)
-        else:
-            groups = by_group(e, own.codes)
-            diagonal = groups @ own.explained(e)
-        of_large, of_small = large.parts(groups), small.parts(groups)
-        by_large, by_small = of_large, of_small
-        if own.codes is None:
-            by_large, by_small = (hat.parts(by_group(weight, None)) for hat in (large, small))
-        whole = large.squared_norm(of_large, large, by_large)
-        whole -= 2 * large.squared_norm(of_large, small, by_small)
-        whole += small.squared_norm(of_small, small, by_small)
-        return float(numerator), 2 * float(whole - diagonal @ diagonal)
-
-    def statistic(self, slope: float) -> float:
-        """``K + sqrt(2K) T``, which is on the chi-squared scale."""
+    def at_slope(self, slope: float) -> float:
+        """The statistic of the residual ``y - x * slope``, on the chi-squared scale."""
         e = self.equation.y - slope * self.equation.x
-        return self.scaled(*self.parts(e / (np.linalg.norm(e) or 1.0)))
+        length = np.linalg.norm(e) or 1.0
+        return self.on_chi2_scale(*self.numerator_and_variance(e / length))
 
-    def scaled(self, numerator: float, variance: float) -> float:
-        ratio = numerator / np.sqrt(variance) if variance > 0 else np.copysign(np.inf, numerator)
-        return max(self.size + np.sqrt(2 * self.size) * ratio, 0.0)
+    def on_chi2_scale(self, numerator: float, variance: float) -> float:
+        """``max(K + sqrt(2K) T, 0)``, which is compared with chi-squared(K).
+
+        If V is not positive, T is infinite with the sign of N.
+        """
+        t = numerator / np.sqrt(variance) if variance > 0 else np.copysign(np.inf, numerator)
+        return max(self.n_instruments + np.sqrt(2 * self.n_instruments) * t, 0.0)
+
+    def numerator_and_variance(self, e: Array) -> tuple[float, float]:
+        """N and V for a column e from which the controls are partialled out.
+
+        V is twice a sum over all pairs, less the terms that pair a row or a cluster with itself.
+        """
+        equation = self.equation
+        blocks = self.blocks
+        own_part = blocks.explained(blocks.small.apply(_INVERSE_OF_REST, e))
+        numerator = e @ (equation.explained(e) - own_part)
+        if blocks.codes is None:
+            a = e * blocks.large.apply(_INVERSE_OF_REST, equation.large.residual(e))
+            diagonal = blocks.explained(a)  # H_ii a_i
+            all_pairs = self._trace(None, by_group(a, None))
+        else:
+            e_by_cluster = by_group(e, blocks.codes)
+            diagonal = e_by_cluster @ blocks.explained(e)  # e_c' H_cc e_c
+            all_pairs = self._trace(e_by_cluster, e_by_cluster)
+        return float(numerator), 2 * float(all_pairs - diagonal @ diagonal)
+
+    def _trace(self, left: Array | None, right: Array) -> float:
+        """``tr(BHBH)`` for the symmetric matrix ``B = left' right``, without forming H.
+
+        Both factors are sparse with n columns, and None stands for the identity. With
+        ``B = diag(a)`` this is ``sum_ij H_ij^2 a_i a_j``. With blocks ``e_c e_c'`` on the diagonal
+        of B, it is ``sum_cd (e_c' H_cd e_d)^2``. H is the difference of two projections, so the
+        trace expands to three terms of the form ``tr(B P1 B P2)``, which ``squared_norm`` gives.
+        """
+        on_all = self.equation.large
+        on_controls = self.equation.small
+        left_all, left_controls = on_all.parts(left), on_controls.parts(left)
+        if right is left:
+            right_all, right_controls = left_all, left_controls
+        else:
+            right_all, right_controls = on_all.parts(right), on_controls.parts(right)
+        trace = on_all.squared_norm(left_all, on_all, right_all)
+        trace -= 2 * on_all.squared_norm(left_all, on_controls, right_controls)
+        trace += on_controls.squared_norm(left_controls, on_controls, right_controls)
+        return trace
 
 
 class JackknifeAr(DirectTest):
-    name, note = "Jackknife Anderson-Rubin test", _HETEROGENEOUS
+    """The jackknife Anderson-Rubin test that b has a given value and the instruments are valid.
+
+    The statistic is ``K + sqrt(2K) T(y - x b)``, against chi-squared(K).
+    """
+
+    name = "Jackknife Anderson-Rubin test"
+    note = _HETEROGENEITY_NOTE
 
     def __init__(self, fit: Fit, tested: Collection[int]) -> None:
-        self.fit, self.ratio = fit, _Ratio(fit, f"The {self.name}")
-        self.j = self.ratio.equation.j
+        self.fit = fit
+        self.statistic = _JackknifeStatistic(fit, f"The {self.name}")
+        self.j = self.statistic.equation.j
         if list(tested) != [self.j]:
             raise NotApplicableError(
                 f"The {self.name} is for the endogenous coefficient, {fit.names[self.j]}, alone. "
@@ -103,60 +166,92 @@ class JackknifeAr(DirectTest):
 
     def test(self, fixed: Null) -> HypothesisTest:
         null = f"{self.fit.null(fixed)}, and the instruments are valid"
-        statistic = self.ratio.statistic(fixed[self.j])
-        return chi2_test(self.name, null, statistic, self.ratio.size, note=self.note)
+        value = self.statistic.at_slope(fixed[self.j])
+        return chi2_test(self.name, null, value, self.statistic.n_instruments, note=self.note)
 
     def intervals(self, j: int, alpha: float) -> Intervals:
-        """N is quadratic and V quartic in the slope, so five points give them everywhere."""
-        ratio, y, x = self.ratio, self.ratio.equation.y, self.ratio.equation.x
+        """The exact confidence set for b.
+
+        N is quadratic in b and V is quartic, so five evaluations give both everywhere. With t* the
+        critical value of T, the decision can change only where ``N^2 = t*^2 V`` or ``N = 0``.
+        """
+        statistic = self.statistic
+        y, x = statistic.equation.y, statistic.equation.x
+        # The polynomials are in s, for b = centre + s * natural_scale, to be well conditioned.
         centre = y @ x / (x @ x)
         u = y - centre * x
-        unit, nodes = float(np.sqrt(u @ u / (x @ x))), np.linspace(-1, 1, 5)
-        parts = np.array([ratio.parts((u - t * unit * x) / np.linalg.norm(u)) for t in nodes])
-        numerator, variance = (
-            np.polynomial.Polynomial(np.polynomial.polynomial.polyfit(nodes, values, degree))
-            for values, degree in zip(parts.T, (2, 4))
-        )
-        critical = critical_chi2(alpha, ratio.size)
-        border = numerator**2 - (critical - ratio.size) ** 2 / (2 * ratio.size) * variance
-        roots = np.concatenate([border.roots(), numerator.roots()]).real
+        natural_scale = float(np.sqrt(u @ u / (x @ x)))
+        nodes = np.linspace(-1, 1, 5)
+        residuals = ((u - s * natural_scale * x) / np.linalg.norm(u) for s in nodes)
+        numerators, variances = np.array([statistic.numerator_and_variance(e) for e in residuals]).T
+        numerator = _polynomial_through(nodes, numerators, degree=2)
+        variance = _polynomial_through(nodes, variances, degree=4)
+
+        n_instruments = statistic.n_instruments
+        critical = critical_chi2(alpha, n_instruments)
+        squared_critical_t = (critical - n_instruments) ** 2 / (2 * n_instruments)
+        border = numerator**2 - squared_critical_t * variance
+        breakpoints = np.concatenate([border.roots(), numerator.roots()]).real
 
         def margin(slope: float) -> float:
-            t = (slope - centre) / unit
-            return ratio.scaled(numerator(t), variance(t)) - critical
+            s = (slope - centre) / natural_scale
+            return statistic.on_chi2_scale(numerator(s), variance(s)) - critical
 
-        grid = between(centre + unit * roots, centre, unit)
-        return sublevel_set(margin, grid, min(self.fit.scale(j), unit), LINE, False)
+        grid = points_between(centre + natural_scale * breakpoints, centre, natural_scale)
+        scale = min(self.fit.scale(j), natural_scale)
+        return sublevel_set(margin, grid, scale, LINE, hunt=False)
+
+
+def _polynomial_through(nodes: Array, values: Array, degree: int) -> np.polynomial.Polynomial:
+    return np.polynomial.Polynomial(np.polynomial.polynomial.polyfit(nodes, values, degree))
 
 
 def jackknife_j(fit: Fit) -> HypothesisTest:
-    """After Chao, Hausman, Newey, Swanson and Woutersen (2014)."""
+    """Test the null that all instruments are valid, however many they are.
+
+    The statistic is ``K + sqrt(2K) T(y - x b)`` at the estimate of b, against chi-squared(K - 1).
+    It follows Chao, Hausman, Newey, Swanson and Woutersen (2014).
+    """
     if not fit.estimator.allows_many:
         raise NotApplicableError(
             f"The jackknife J needs an estimate that many instruments do not bias, which "
             f"{fit.estimator.label} is not. Fit 'ujive', 'liml' or 'fuller'."
         )
-    ratio = _Ratio(fit, "The jackknife J")
-    if ratio.size == 1:
+    statistic = _JackknifeStatistic(fit, "The jackknife J")
+    df = statistic.n_instruments - 1
+    if df == 0:
         raise NotApplicableError(
             "The model is exactly identified, so it has no overidentifying restrictions to test."
         )
-    statistic, null = ratio.statistic(fit.params[ratio.equation.j]), "all instruments are valid"
-    return chi2_test("Jackknife J test", null, statistic, ratio.size - 1, note=_HETEROGENEOUS)
+    value = statistic.at_slope(fit.params[statistic.equation.j])
+    null = "all instruments are valid"
+    return chi2_test("Jackknife J test", null, value, df, note=_HETEROGENEITY_NOTE)
 
 
 def f_tilde(fit: Fit, alpha: float) -> StrengthTest:
-    ratio = _Ratio(fit, "The jackknife F")
-    numerator, variance = ratio.parts(ratio.equation.x / np.linalg.norm(ratio.equation.x))
-    statistic = numerator / np.sqrt(variance) if variance > 0 else np.nan
-    note = "" if ratio.own.codes is None else "The critical value is proved for independent rows."
+    """Mikusheva and Sun's test of the null that many instruments are too weak for a t test.
+
+    The statistic, F-tilde, is T(x). At the border of the null it is N(2.5, 1), so the critical
+    value at 5% is 4.14. It is NaN if V is not positive.
+    """
+    statistic = _JackknifeStatistic(fit, "The jackknife F")
+    x = statistic.equation.x
+    numerator, variance = statistic.numerator_and_variance(x / np.linalg.norm(x))
+    if variance > 0:
+        value = numerator / np.sqrt(variance)
+        note = (
+            "The critical value is proved for independent rows." if statistic.is_clustered else ""
+        )
+    else:
+        value = np.nan
+        note = "Its variance estimate is not positive."
     return StrengthTest(
-        "Jackknife F-tilde test",
-        "a 5% jackknife t test may reject over 10% of the time",
-        float(statistic),
-        float(scipy.special.ndtr(_STRONG - statistic)),
-        ratio.size,
-        f"N({_STRONG}, 1)",
-        note=note if variance > 0 else "Its variance estimate is not positive.",
+        name="Jackknife F-tilde test",
+        null="a 5% jackknife t test may reject over 10% of the time",
+        statistic=float(value),
+        pvalue=float(scipy.special.ndtr(_STRONG - value)),
+        df=statistic.n_instruments,
+        distribution=f"N({_STRONG}, 1)",
+        note=note,
         critical_value=_STRONG - float(scipy.special.ndtri(alpha)),
     )

@@ -1,4 +1,12 @@
-"""Tests of all overidentifying restrictions, and of some of the instruments."""
+"""Tests of whether the moments hold: all of them (J and Sargan's), or some of them (C).
+
+With q moments and k parameters, the estimate can set only k combinations of the moments to zero.
+If the model is right, the other q - k, the *overidentifying restrictions*, are near zero too.
+
+Each method has its own statistic, which its ``Estimator`` computes. This module checks that the
+test applies and can be computed, makes the small-sample correction, and finds the p-value. In the
+formulas, g is the total of the moments at the estimate, and S is its variance.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +26,11 @@ from momentreg.inference.profiles import borrowed_note
 from momentreg.numerics.arrays import Array, reciprocal
 from momentreg.numerics.linalg import cholesky, independent_columns
 
-ALL_HOLD = "all moment conditions hold"
+_ALL_HOLD = "all moment conditions hold"
+# A moment is named as part of a dependent combination of length one if its entry is above this.
+_INVOLVED = 1e-3
+# A parameter is unidentified if no more than this share of its Jacobian's length is left.
+_UNIDENTIFIED_SHARE = 1e-10
 
 
 def require_overidentified(fit: Fit) -> None:
@@ -33,48 +45,104 @@ def require_overidentified(fit: Fit) -> None:
 
 
 def j_test(fit: Fit, kind: str | None = None) -> HypothesisTest:
+    """Test the null that all moments hold, against chi-squared(q - k).
+
+    For efficient GMM the statistic is Hansen's ``J = g'S^-1 g``. ``kind`` is "j", "lr" (the
+    likelihood ratio), "lm" (the Lagrange multiplier), "sargan", or None for the method's own.
+    """
     fit = fit.with_dummies
     require_overidentified(fit)
     problem = fit.problem
     df = problem.moments.q - problem.moments.k
     if kind == "sargan":
-        return _sargan(fit, df)
-    found = fit.estimator.overidentification(fit, kind)
-    needed = problem.moments.q if fit.built.j_test_needs_full_rank else df
-    if dependent := _dependent_data_moments(fit):
+        return _sargan_test(fit, df)
+    statistic = fit.estimator.overidentification(fit, kind)
+    dependent = _dependent_data_moments(fit)
+    if dependent:
         reason = f"The covariance of the moments is singular, through {dependent}. Drop one."
-        return unavailable(found.name, ALL_HOLD, df, reason)
-    if np.isnan(found.value) or not (
-        fit.can_test(needed) or (problem.homoskedastic and needed > df)
-    ):
-        return unavailable(found.name, ALL_HOLD, df, fit.why_singular(needed))
-    return chi2_test(found.name, ALL_HOLD, found.value / fit.score_factor(), df, fit.law(df))
+        return unavailable(statistic.name, _ALL_HOLD, df, reason)
+    rank_needed = problem.moments.q if fit.built.j_test_needs_full_rank else df
+    # A homoskedastic S is not made from the units' scores, so few units cannot lower its rank.
+    is_exempt = problem.homoskedastic and rank_needed > df
+    if np.isnan(statistic.value) or not (fit.can_test(rank_needed) or is_exempt):
+        return unavailable(statistic.name, _ALL_HOLD, df, fit.why_singular(rank_needed))
+    corrected = statistic.value / fit.score_factor()
+    return chi2_test(statistic.name, _ALL_HOLD, corrected, df, fit.law(df))
 
 
 def _dependent_data_moments(fit: Fit) -> str:
-    """Data moments are never dropped as redundant, since their models may differ."""
+    """The names of the data moments that make S singular, for a message; empty if none do.
+
+    This is for minimum distance, whose moments are statistics of the data less their values in the
+    model. Those are never dropped as redundant, since their models may differ.
+    """
     if fit.problem.source.separable is None:
         return ""
-    variance = fit.problem.covariance(center=True).matrix(fit.estimate.theta)
-    if cholesky(variance) is not None:
+    covariance = fit.problem.covariance(center=True).matrix(fit.estimate.theta)
+    if cholesky(covariance) is not None:
         return ""
-    unit = reciprocal(np.sqrt(variance.diagonal()))
-    direction = np.abs(np.linalg.eigh(variance * np.outer(unit, unit))[1][:, 0])
-    return listing(np.array(fit.built.moment_names)[direction > 1e-3])
+    per_std_error = reciprocal(np.sqrt(covariance.diagonal()))
+    _, eigenvectors = np.linalg.eigh(covariance * np.outer(per_std_error, per_std_error))
+    is_involved = np.abs(eigenvectors[:, 0]) > _INVOLVED
+    return listing(np.array(fit.built.moment_names)[is_involved])
 
 
-def _sargan(fit: Fit, df: int) -> HypothesisTest:
-    """``g'A^-1 g / sigma^2`` at the one-step estimate, whatever the fit's method and covariance."""
+def _sargan_test(fit: Fit, df: int) -> HypothesisTest:
+    """Sargan's test, which is J under homoskedasticity, whatever the fit's method and covariance.
+
+    For one equation with instruments Z it is ``g'(Z'Z)^-1 g / sigma^2``, at the one-step estimate.
+    """
     fit.problem.require_homoskedastic("Sargan's test")
+    # As a twin, the new problem shares the sums that the fit's own has computed.
     problem = replace(fit.problem, homoskedastic=True, twin=fit.problem)
-    first = one_step(problem)
-    converged(first, "one-step fit behind this test")
-    found = projected_j(problem, first.x, False)
-    if np.isnan(found.value) or fit.sandwich.perfect:
-        return unavailable(found.name, ALL_HOLD, df, fit.why_singular(df))
-    note = "" if fit.problem.homoskedastic else "It assumes independent, homoskedastic errors."
-    note = fit.built.advice.on_sargan_test or note
-    return chi2_test(found.name, ALL_HOLD, found.value / fit.score_factor(), df, note=note)
+    search = one_step(problem)
+    converged(search, "one-step fit behind this test")
+    statistic = projected_j(problem, search.x, center=False)
+    if np.isnan(statistic.value) or fit.sandwich.perfect:
+        return unavailable(statistic.name, _ALL_HOLD, df, fit.why_singular(df))
+    note = fit.built.advice.on_sargan_test
+    if not note and not fit.problem.homoskedastic:
+        note = "It assumes independent, homoskedastic errors."
+    return chi2_test(statistic.name, _ALL_HOLD, statistic.value / fit.score_factor(), df, note=note)
+
+
+def require_c_test(fit: Fit) -> None:
+    """Refuse a method that has no criterion to compare with and without some instruments."""
+    fit.require_unconditional("c_test", "Use spec_test().")
+    if fit.built.source.coded is not None:
+        raise NotApplicableError(
+            f"c_test compares criteria, and {fit.estimator.label} has none. Use j_test(), or fit "
+            "'liml'."
+        )
+
+
+def c_test(fit: Fit, instruments: Any) -> HypothesisTest:
+    """Test the null that the moments of some instruments hold, given that the others do.
+
+    The statistic is J less the J of the other moments alone, which are fitted again with their own
+    block of S. For a likelihood method it is the difference of the likelihood ratios. It is
+    chi-squared, with a degree of freedom for each moment tested.
+    """
+    require_c_test(fit)
+    moments = fit.problem.moments
+    trusted, suspect_names = fit.built.moments_without(_instrument_names(instruments))
+    n_trusted = trusted.shape[1]
+    df = len(trusted) - n_trusted
+    require_identified(fit, trusted, suspect_names)
+    null = f"the moments of {suspect_names} hold, given that the others do"
+    reason = fit.why_untestable(moments.q)
+    if reason:
+        return unavailable("C test", null, df, reason)
+    statistic = fit.estimator.subset(fit, trusted)
+    note = borrowed_note(fit, "subset")
+
+    # Under the EWC covariance, the distribution depends on the J of the trusted moments.
+    df_of_trusted = n_trusted - moments.k
+    j_of_trusted = 0.0
+    if df_of_trusted and fit.problem.dependence.has_own_law:
+        j_of_trusted = max(fit.estimator.efficient_gmm(fit).criterion - statistic.value, 0.0)
+    law = fit.law(df, spent=df_of_trusted, j=j_of_trusted)
+    return chi2_test(statistic.name, null, statistic.value / fit.score_factor(), df, law, note)
 
 
 def moment_positions(fit: Fit, instruments: Any) -> list[int]:
@@ -90,41 +158,22 @@ def _instrument_names(instruments: Any) -> list[Any]:
     return names
 
 
-def require_c_test(fit: Fit) -> None:
-    """Refuse a method that has no criterion to compare with and without some instruments."""
-    fit.require_unconditional("c_test", "Use spec_test().")
-    if fit.built.source.coded is not None:
-        raise NotApplicableError(
-            f"c_test compares criteria, and {fit.estimator.label} has none. Use j_test(), or fit "
-            "'liml'."
-        )
+def require_identified(fit: Fit, trusted: Array, suspect_names: str) -> None:
+    """Raise an error unless the trusted moments identify every parameter.
 
-
-def c_test(fit: Fit, instruments: Any) -> HypothesisTest:
-    require_c_test(fit)
-    kept, shown = fit.built.moments_without(_instrument_names(instruments))
-    df = len(kept) - kept.shape[1]
-    require_identified(fit, kept, shown)
-    null = f"the moments of {shown} hold, given that the others do"
-    if reason := fit.why_untestable(fit.problem.moments.q):
-        return unavailable("C test", null, df, reason)
-    found, note = fit.estimator.subset(fit, kept), borrowed_note(fit, "subset")
-    spent, rest = kept.shape[1] - fit.problem.moments.k, 0.0
-    if spent and fit.problem.dependence.has_own_law:
-        rest = max(fit.estimator.efficient_gmm(fit).criterion - found.value, 0.0)
-    law = fit.law(df, spent=spent, j=rest)
-    return chi2_test(found.name, null, found.value / fit.score_factor(), df, law, note)
-
-
-def require_identified(fit: Fit, kept: Array, shown: str) -> None:
-    """Refuse unless the combinations ``kept`` of the moments identify every parameter."""
-    k, jacobian = fit.problem.moments.k, fit.problem.sums(fit.estimate.theta)[1]
-    left = kept.T @ jacobian
-    if (
-        len(left) < k
-        or len(independent_columns(left, 1e-10 * np.linalg.norm(jacobian, axis=0))[0]) < k
-    ):
-        raise IdentificationError(
-            f"Too few valid instruments: without {shown}, {len(left)} moments are left, and they "
-            f"do not identify the {k} parameters. Suspect fewer instruments."
-        )
+    ``trusted`` has q rows, and a column for each trusted combination of the moments.
+    ``suspect_names`` lists what was left out, for the message.
+    """
+    k = fit.problem.moments.k
+    _, jacobian = fit.problem.sums(fit.estimate.theta)
+    trusted_jacobian = trusted.T @ jacobian
+    n_trusted = len(trusted_jacobian)
+    if n_trusted >= k:
+        floor = _UNIDENTIFIED_SHARE * np.linalg.norm(jacobian, axis=0)
+        identified, _, _ = independent_columns(trusted_jacobian, floor)
+        if len(identified) == k:
+            return
+    raise IdentificationError(
+        f"Too few valid instruments: without {suspect_names}, {n_trusted} moments are left, and "
+        f"they do not identify the {k} parameters. Suspect fewer instruments."
+    )

@@ -1,4 +1,16 @@
-"""The reduced form of one linear equation, from which instrument diagnostics are made."""
+"""The reduced form of a linear equation, from which most diagnostics of its instruments are made.
+
+The equation is ``y = X b + W c + u``, with m endogenous regressors X, controls W and L excluded
+instruments. Its *reduced form* here is the regression of the 1 + m *columns* (u, X) on all
+instruments, where u is the residual at the estimate. The residual at any other b is a combination
+of those columns, so this one regression serves the first stage and the test of every null.
+
+A fit holds neither X nor W, but only the residual's derivative in theta, which is minus the
+regressors in the solvers' coordinates. The columns are recovered from that derivative.
+
+The ``require_`` functions refuse a model that has no reduced form. Their argument ``what`` is the
+name of the member that asked, for the message.
+"""
 
 from __future__ import annotations
 
@@ -6,94 +18,54 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from momentreg.errors import NotApplicableError
 from momentreg.fitting.covariance.sandwich import ROUNDING
 from momentreg.fitting.fit import Fit
 from momentreg.formula.equations import prefix_of
+from momentreg.inference.instruments.coefficients import Coefficients
 from momentreg.models.built import Built
 from momentreg.moments.protocol import Local
 from momentreg.numerics.arrays import Array, beside, squares, times
 from momentreg.numerics.linalg import (
-    cholesky,
-    cholesky_solve,
     complement,
     independent_columns,
     inverse,
     inverse_root,
-    quadratic_form,
     triangle,
 )
-from momentreg.numerics.newton import Point, minimise
 
-
-@dataclass(frozen=True)
-class Coefficients:
-    """A matrix of estimates and their covariance, indexed (column, row, column, row)."""
-
-    values: Array
-    covariance: Array
-
-    def variance(self, left: Array, right: Array) -> Array:
-        """The covariance of two combinations of the columns."""
-        return np.einsum("a,aibj,b->ij", left, self.covariance, right)
-
-    def ratio(self, combination: Array) -> float:
-        """The Wald statistic that a combination of the columns is zero."""
-        return quadratic_form(self.values @ combination, self.variance(combination, combination))
-
-    def within(self, span: Array) -> Coefficients:
-        """The coefficients of the combinations in the columns of ``span``."""
-        return Coefficients(
-            self.values @ span, np.einsum("ac,aibj,bd->cidj", span, self.covariance, span)
-        )
-
-    def smallest(self) -> float:
-        """The least ratio of any combination, searched from each homoskedastic stationary one."""
-        size = self.values.shape[1]
-        if size == 1:
-            return self.ratio(np.ones(1))
-        cross, noise = self.values.T @ self.values, np.einsum("aibi->ab", self.covariance)
-        vectors = linalg.eigh(cross, cross + noise)[1]
-        found = [self.within(np.roll(vectors, -j, axis=1))._descend() for j in range(size)]
-        return min((value for value in found if np.isfinite(value)), default=np.nan)
-
-    def _descend(self) -> float:
-        """Minimise the ratio of the first column plus any multiple of the others."""
-
-        def objective(x: Array, ceiling: float) -> Point | None:
-            b = np.append(1.0, x)
-            factor = cholesky(self.variance(b, b))
-            if factor is None:
-                return None
-            p = cholesky_solve(factor, self.values @ b)
-            value = float(p @ self.values @ b) / 2
-            if not value <= ceiling:
-                return None
-            slope = np.einsum("aibj,b,j->ia", self.covariance, b, p) + np.einsum(
-                "aibj,a,j->ib", self.covariance, b, p
-            )
-            net = self.values - slope
-            hessian = net.T @ cholesky_solve(factor, net) - np.einsum(
-                "i,aibj,j->ab", p, self.covariance, p
-            )
-            gradient = p @ (self.values - slope / 2)
-            return Point(
-                value, gradient[1:], hessian[1:, 1:], np.eye(len(x)), 0.5, 1e-12 * (1 + value)
-            )
-
-        return 2 * minimise(objective, np.zeros(self.values.shape[1] - 1), None, 30).value
+# A regressor is exogenous if what the instruments leave of it is at most this share of what they
+# explain, in length.
+_EXOGENOUS_SHARE = 1e-9
+# Keeps the scale of a column of zeros above zero.
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
 class ReducedForm:
-    """The regression of (residual, endogenous regressors) on the instruments.
+    """The regression of the columns (u, X) on the excluded instruments, net of the controls.
 
-    The exogenous regressors are partialled out, the excluded instruments are orthonormal, and the
-    columns are divided by ``scales``. ``endogenous`` holds parameter positions; ``residuals`` is
-    what the instruments leave, and ``columns`` counts all instruments. The equation's own
-    instruments times ``controls`` are an orthonormal basis of the exogenous regressors.
+    Each column is divided by its length. So divided, and with the controls partialled out, the
+    columns equal ``instruments @ coefficients.values + residuals``.
+
+    Attributes
+    ----------
+    endogenous : list of int
+        The positions of X's coefficients among the user's parameters, in increasing order.
+    scales : array of 1 + m
+        The length by which each column was divided.
+    coefficients : Coefficients
+        The (L, 1 + m) coefficients of the excluded instruments, and their covariance under the
+        fit's ``cov_type``, with any small-sample correction.
+    residuals : array of shape (n, 1 + m)
+        What all the instruments leave of the columns.
+    instruments : array of shape (n, L)
+        An orthonormal basis of what the controls leave of the excluded instruments.
+    columns : int
+        The number of all instruments, with the controls.
+    controls : Array
+        The equation's instruments times this matrix are an orthonormal basis of the controls.
     """
 
     endogenous: list[int]
@@ -104,19 +76,191 @@ class ReducedForm:
     columns: int
     controls: Array
 
+    @property
+    def n_excluded(self) -> int:
+        """L, the number of excluded instruments."""
+        return len(self.coefficients.values)
+
+    def column_of(self, j: int) -> int:
+        """The position among the columns of the regressor that has parameter j."""
+        return 1 + self.endogenous.index(j)
+
     def contrast(self, fit: Fit, fixed: dict[int, float]) -> Array:
-        """The combination of the columns that is the residual under a hypothesis."""
+        """The combination of the columns, of length one, that is the residual under a null.
+
+        That residual is ``u + X (estimate - value)``. ``fixed`` gives the values by position, and
+        an endogenous coefficient that it lacks stays at its estimate.
+        """
         gaps = [fit.params[j] - fixed[j] if j in fixed else 0.0 for j in self.endogenous]
-        out = np.append(1.0, gaps) * self.scales
-        return out / np.linalg.norm(out)
+        combination = np.append(1.0, gaps) * self.scales
+        return combination / np.linalg.norm(combination)
 
     def unit(self, j: int) -> float:
-        """The change in a coefficient that moves the residual by its own size."""
-        return self.scales[0] / self.scales[1 + self.endogenous.index(j)]
+        """The change in parameter j that moves the residual by its own length."""
+        return self.scales[0] / self.scales[self.column_of(j)]
+
+
+def endogenous_forms(fit: Fit, what: str) -> list[ReducedForm]:
+    """The reduced form of each equation that has an endogenous regressor; at least one."""
+    require_endogenous(fit, what)
+    product_form = fit.problem.moments.product_form()
+    assert product_form is not None
+    # An equation that does not state its regressors' roles gives None, and must be examined.
+    equations = [
+        j for j in range(len(fit.built.equations)) if stated_endogenous(fit.built, j) != []
+    ]
+    at_estimate = product_form.residuals.at(fit.estimate.theta) if equations else None
+    forms = [reduced_form(fit, j, at_estimate=at_estimate) for j in equations]
+    forms = [form for form in forms if form.endogenous]
+    if not forms:
+        raise _no_endogenous_regressor(what)
+    if any(form.n_excluded < len(form.endogenous) for form in forms):
+        raise NotApplicableError(
+            f"{what} needs each equation to be identified by its own instruments."
+        )
+    return forms
+
+
+def reduced_form(
+    fit: Fit,
+    equation: int = 0,
+    also: Collection[int] = (),
+    under_null: bool = False,
+    at_estimate: Local | None = None,
+) -> ReducedForm:
+    """Compute the reduced form of one equation of a linear model.
+
+    Parameters
+    ----------
+    equation : int
+        The position of the equation.
+    also : collection of int
+        Parameters of exogenous regressors that are to be tested. Each such regressor joins X, and
+        becomes an excluded instrument for itself.
+    under_null : bool
+        Whether a robust covariance uses the columns themselves and not their residuals, as a score
+        test does. That keeps a test's size with few clusters or many lags.
+    at_estimate : Local, optional
+        All equations' residuals and their derivatives at the estimate, if they are at hand.
+    """
+    theta = fit.estimate.theta
+    product_form = fit.problem.moments.product_form()
+    assert product_form is not None
+    if at_estimate is None:
+        at_estimate = product_form.residuals.at(theta)
+    u = at_estimate.rows()[:, equation]
+    this_equation = np.eye(product_form.residuals.q)[equation]
+
+    # Q = z @ root.T is an orthonormal basis of all instruments. A name that starts with q_ holds
+    # Q' times something. For u and its derivative, that comes from the moments' sums.
+    z = product_form.instruments[equation]
+    n_instruments = z.shape[1]
+    root = np.eye(n_instruments) / fit.n**0.5 if product_form.orthogonal else inverse_root(z.T @ z)
+    total_at_zero, jacobian = fit.problem.linear_sums
+    its_moments = product_form.slices[equation]
+    q_slope = root @ jacobian[its_moments]
+    q_u = root @ total_at_zero[its_moments] + q_slope @ theta
+
+    endogenous = stated_endogenous(fit.built, equation)
+    if endogenous is None:
+        endogenous = _unspanned_regressors(
+            fit, at_estimate.pull(this_equation) - times(z, root.T @ q_slope), q_slope
+        )
+    endogenous = sorted({*endogenous, *also})
+    to_endogenous, q_controls = _split_regressors(fit, endogenous, q_slope)
+    q_excluded = complement(q_controls)
+
+    q_columns = np.column_stack([q_u, q_slope @ to_endogenous])
+    values = q_excluded.T @ q_columns
+    # The columns less their fitted values. Adding in place saves a copy of n rows.
+    residuals = times(z, -root.T @ q_columns)
+    residuals += beside(u[:, None], at_estimate.pull_along(this_equation, to_endogenous))
+    scales = np.sqrt((values**2).sum(axis=0) + squares(residuals)) + _TINY
+    values = values / scales
+    residuals = residuals / scales
+    instruments = times(z, root.T @ q_excluded)
+
+    covariance = _covariance(fit, values, residuals, instruments, under_null=under_null)
+    n_excluded, n_columns = values.shape
+    if under_null and fit.options.small and fit.options.corrected and not fit.problem.homoskedastic:
+        # The excluded instruments are not fitted under the null, so only the controls count.
+        covariance *= fit.score_factor(n_instruments - n_excluded)
+    else:
+        covariance *= fit.small_factor(n_instruments)
+    covariance = covariance.reshape(n_columns, n_excluded, n_columns, n_excluded)
+    coefficients = Coefficients(values, covariance)
+    controls = root.T @ q_controls
+    return ReducedForm(
+        endogenous, scales, coefficients, residuals, instruments, n_instruments, controls
+    )
+
+
+def stated_endogenous(built: Built, equation: int) -> list[int] | None:
+    """The positions of an equation's endogenous coefficients; None if it does not state them."""
+    name, view = list(built.equations.items())[equation]
+    if not view.states_roles or built.source.conditioning is not None:
+        return None
+    return [built.param_names.index(prefix_of(name) + regressor) for regressor in view.endogenous]
+
+
+def _unspanned_regressors(fit: Fit, unexplained_slope: Array, q_slope: Array) -> list[int]:
+    """The parameters whose regressors the instruments do not span, whatever their names.
+
+    ``unexplained_slope`` (n, k) is what the instruments leave of the residual's derivative in
+    theta, and ``q_slope`` has that derivative's coefficients on the orthonormal instruments.
+    """
+    to_regressors = inverse(fit.basis)
+    # The triangular factor has only k rows, and keeps the length of every combination.
+    unexplained = np.linalg.norm(triangle(unexplained_slope) @ to_regressors, axis=0)
+    explained = np.linalg.norm(q_slope @ to_regressors, axis=0)
+    return np.flatnonzero(unexplained > _EXOGENOUS_SHARE * explained).tolist()
+
+
+def _split_regressors(fit: Fit, endogenous: list[int], q_slope: Array) -> tuple[Array, Array]:
+    """Separate X from the controls, by the directions of theta that do and do not move b.
+
+    ``q_slope`` has the coefficients of the residual's derivative on the orthonormal instruments Q.
+
+    Returns
+    -------
+    to_endogenous : array of shape (k, m)
+        Column j lowers the j-th endogenous coefficient by one, and keeps the others. So the
+        residual's derivative times this matrix is X, plus some combination of the controls.
+    q_controls : Array
+        Q times this matrix is an orthonormal basis of the controls.
+    """
+    gradients = fit.basis[endogenous]
+    in_equation = q_slope.any(axis=0) | gradients.any(axis=0)
+    moving_b, upper = np.linalg.qr(gradients[:, in_equation].T)
+    to_endogenous = np.zeros((q_slope.shape[1], len(endogenous)))
+    to_endogenous[in_equation] = -moving_b @ np.linalg.inv(upper).T
+    controls = q_slope[:, in_equation] @ complement(moving_b)
+    _, q_controls, _ = independent_columns(controls, np.zeros(controls.shape[1]))
+    return to_endogenous, q_controls
+
+
+def _covariance(
+    fit: Fit, values: Array, residuals: Array, instruments: Array, *, under_null: bool
+) -> Array:
+    """The uncorrected covariance of the (L, 1 + m) coefficients ``values``, stacked by column."""
+    n_excluded = len(values)
+    if fit.problem.homoskedastic:
+        return np.kron(residuals.T @ residuals / fit.n, np.eye(n_excluded))
+    errors = residuals + times(instruments, values) if under_null else residuals
+    covariance = fit.problem.dependence.outer(instruments, fit.problem.mass, multipliers=errors)
+    # Where the scores cancel, as within clusters, make sure that the variance is seen as singular.
+    homoskedastic_variances = np.repeat(squares(errors), n_excluded) / fit.n
+    is_rounding = covariance.diagonal() < ROUNDING * homoskedastic_variances
+    covariance[is_rounding] = 0.0
+    covariance[:, is_rounding] = 0.0
+    return covariance
 
 
 def require_first_stage(fit: Fit, what: str = "first_stage") -> None:
-    """Refuse as ``require_endogenous(fit.first_stage_source)`` would, without making that fit."""
+    """Refuse if ``fit.first_stage_source`` plainly has no endogenous regressor, but do not fit it.
+
+    That is the fit itself, or a linear fit that has the same first stage.
+    """
     if fit.built.first_stage_model is None:
         require_endogenous(fit, what)
     else:
@@ -134,11 +278,8 @@ def require_endogenous(fit: Fit, what: str) -> None:
         _require_endogenous_model(fit.built, what)
 
 
-def _no_endogenous_regressor(what: str) -> NotApplicableError:
-    return NotApplicableError(f"{what} does not apply: the model has no endogenous regressor.")
-
-
 def _require_endogenous_model(built: Built, what: str) -> None:
+    """Refuse a model that is not plain linear IV, or states that all regressors are exogenous."""
     source = built.source
     if source.moments.product_form() is None or not source.moments.linear:
         raise NotApplicableError(
@@ -154,98 +295,5 @@ def _require_endogenous_model(built: Built, what: str) -> None:
         raise _no_endogenous_regressor(what)
 
 
-def stated_endogenous(built: Built, equation: int) -> list[int] | None:
-    """The endogenous coefficients, if the equation found them when it was built."""
-    name, view = list(built.equations.items())[equation]
-    if not view.states_roles or built.source.conditioning is not None:
-        return None
-    return [built.param_names.index(prefix_of(name) + own) for own in view.endogenous]
-
-
-def _outside(fit: Fit, rest: Array, explained: Array) -> list[int]:
-    """A parameter's regressor is exogenous if the instruments span it, whatever its name."""
-    directions = inverse(fit.basis)
-    outside, inside = (
-        np.linalg.norm(own @ directions, axis=0) for own in (triangle(rest), explained)
-    )
-    return np.flatnonzero(outside > 1e-9 * inside).tolist()
-
-
-def reduced_form(
-    fit: Fit,
-    equation: int = 0,
-    also: Collection[int] = (),
-    under_null: bool = False,
-    local: Local | None = None,
-) -> ReducedForm:
-    """``also`` lists exogenous regressors to treat as endogenous and their own instruments.
-
-    With ``under_null``, a robust covariance uses the columns themselves and not their residuals,
-    as a score test does. That keeps a test's size with few clusters or many lags.
-    ``local`` has the residuals at the estimate, if they are at hand.
-    """
-    factors, theta = fit.problem.moments.product_form(), fit.estimate.theta
-    assert factors is not None
-    local = local or factors.residuals.at(theta)
-    u, unit = local.rows()[:, equation], 1.0 * (np.arange(factors.residuals.q) == equation)
-    z, moments = factors.instruments[equation], factors.slices[equation]
-    root = np.eye(z.shape[1]) / fit.n**0.5 if factors.orthogonal else inverse_root(z.T @ z)
-    total, jacobian = fit.problem.linear_sums
-    explained = root @ jacobian[moments]
-    own = root @ total[moments] + explained @ theta
-
-    endogenous = stated_endogenous(fit.built, equation)
-    if endogenous is None:
-        endogenous = _outside(fit, local.pull(unit) - times(z, root.T @ explained), explained)
-    endogenous = sorted({*endogenous, *also})
-    # The directions that move one endogenous coefficient each, and those that move none.
-    used = explained.any(axis=0) | fit.basis[endogenous].any(axis=0)
-    spanned, upper = np.linalg.qr(fit.basis[endogenous][:, used].T)
-    moves = np.zeros((len(theta), len(endogenous)))
-    moves[used] = -spanned @ np.linalg.inv(upper).T
-    controls = explained[:, used] @ complement(spanned)
-    included = independent_columns(controls, np.zeros(controls.shape[1]))[1]
-    excluded = complement(included)
-    fitted = np.column_stack([own, explained @ moves])
-    values, residuals = excluded.T @ fitted, times(z, -root.T @ fitted)
-    residuals += beside(u[:, None], local.pull_along(unit, moves))
-    scales = np.sqrt((values**2).sum(axis=0) + squares(residuals)) + 1e-300
-    values, residuals, instruments = (
-        values / scales,
-        residuals / scales,
-        times(z, root.T @ excluded),
-    )
-    size, width = values.shape
-    if fit.problem.homoskedastic:
-        covariance = np.kron(residuals.T @ residuals / fit.n, np.eye(size))
-    else:
-        errors = residuals + times(instruments, values) if under_null else residuals
-        covariance = fit.problem.dependence.outer(instruments, fit.problem.mass, multipliers=errors)
-        pooled = np.repeat(squares(errors), size) / fit.n
-        lost = covariance.diagonal() < ROUNDING * pooled
-        covariance[lost], covariance[:, lost] = 0.0, 0.0
-    if under_null and fit.options.small and fit.options.corrected and not fit.problem.homoskedastic:
-        covariance *= fit.score_factor(z.shape[1] - size)
-    else:
-        covariance *= fit.small_factor(z.shape[1])
-    coefficients = Coefficients(values, covariance.reshape(width, size, width, size))
-    return ReducedForm(
-        endogenous, scales, coefficients, residuals, instruments, z.shape[1], root.T @ included
-    )
-
-
-def endogenous_forms(fit: Fit, what: str) -> list[ReducedForm]:
-    require_endogenous(fit, what)
-    factors = fit.problem.moments.product_form()
-    assert factors is not None
-    wanted = [j for j in range(len(fit.built.equations)) if stated_endogenous(fit.built, j) != []]
-    local = factors.residuals.at(fit.estimate.theta) if wanted else None
-    forms = [reduced_form(fit, j, local=local) for j in wanted]
-    forms = [form for form in forms if form.endogenous]
-    if not forms:
-        raise _no_endogenous_regressor(what)
-    if any(len(form.coefficients.values) < len(form.endogenous) for form in forms):
-        raise NotApplicableError(
-            f"{what} needs each equation to be identified by its own instruments."
-        )
-    return forms
+def _no_endogenous_regressor(what: str) -> NotApplicableError:
+    return NotApplicableError(f"{what} does not apply: the model has no endogenous regressor.")

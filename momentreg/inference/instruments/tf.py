@@ -1,4 +1,15 @@
-"""Lee, McCrary, Moreira and Porter's (2022) tF interval, for one instrument."""
+"""The tF interval of Lee, McCrary, Moreira and Porter (2022), for 2SLS with one instrument.
+
+With a weak instrument, the usual interval covers too rarely. The tF interval is the estimate plus
+or minus c standard errors, where the critical value c depends on the first-stage F. Let z be the
+two-sided normal critical value. Then c is infinite for ``F <= z^2``, falls as F grows, and is
+finally flat. At 5% it is 3.43 for F = 10, and 1.96 from F = 104.7 on.
+
+c has no closed form, so its curve is computed once for each alpha, as points (f, c) with
+``f = sqrt(F)``. The curve gives the t test the size alpha in the case of perfectly correlated
+errors. If the first stage's t ratio f has the mean f0, the t ratio of 2SLS is then
+``f (f - f0) / f0``, and the test accepts while f lies between a lower and an upper value.
+"""
 
 from __future__ import annotations
 
@@ -18,74 +29,38 @@ from momentreg.models.stages import stage_recipe
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import critical_ratio
 
-_SEEDS, _FEW_DEGREES = 400, 30
+_WHAT = "The tF interval"
+# The curve starts from this many points, of which the first has an F this far above z^2.
+_N_SEEDS = 400
+_FIRST_SEED_GAP = 1e-4
+# If t has fewer degrees of freedom than this, the note says that tF ignores them.
+_FEW_DEGREES = 30
 
 
-@lru_cache(maxsize=16)
-def _curve(alpha: float) -> tuple[Array, Array]:
-    """Points (F, 1 / c^2) of the critical value c, which is flat beyond the last.
+class TfInterval(DirectTest):
+    """The tF interval for parameter j, the one endogenous coefficient. It has no p-value.
 
-    With perfectly correlated errors and a first stage of mean f0, the test accepts between two
-    values of f = sqrt(F). Given the lower one, size alpha fixes the upper one and c there.
+    Attributes
+    ----------
+    first_stage_f : float
+        The squared t ratio of the excluded instrument in the first stage, under the fit's
+        covariance type.
     """
-    z = critical_ratio(alpha)
-    q = z**2
 
-    def seed(big_f: Array) -> tuple[Array, Array]:
-        return np.sqrt(big_f), np.sqrt(q**3 / (big_f - q) - (3 * q - q**2 / 2 + q**3 / 6))
-
-    def image(f: Array, c: Array) -> tuple[Array, Array]:
-        mean = f**2 / (c - f)
-        upper = mean - scipy.special.ndtri(alpha - scipy.special.ndtr(-f - mean))
-        return upper, upper * (upper - mean) / mean
-
-    top = image(*seed(np.array([q + 1e-4])))[0][0] ** 2
-    points = [seed(np.linspace(q + 1e-4, top, _SEEDS, endpoint=False))]
-    while (going := points[-1][1] > points[-1][0]).any():
-        points.append(image(*(values[going] for values in points[-1])))
-    f, c = np.concatenate(points, axis=1)
-    f, c = f[order := np.argsort(f)], c[order]
-    # From here on, a second stretch of rejections would take the size above alpha.
-    limit = (f**2 / (f - c))[f > c].min()
-    excess = np.maximum(z - c, f**2 / (f + c) - limit)
-    last = int(np.argmax(excess >= 0))
-    end = [np.interp(0, excess[last - 1 : last + 1], v[last - 1 : last + 1]) for v in (f, c)]
-    f, c = np.append(f[:last], end[0]), np.append(c[:last], max(end[1], z))
-    return np.append(q, f**2), np.append(0.0, 1 / c**2)
-
-
-def critical_value(first_stage_f: float, alpha: float) -> float:
-    inverse_square = float(np.interp(first_stage_f, *_curve(alpha)))
-    return inverse_square**-0.5 if inverse_square > 0 else np.inf
-
-
-class Tf(DirectTest):
     name = "tF"
 
     def __init__(self, fit: Fit, j: int) -> None:
-        what = "The tF interval"
-        if fit.built.source.coded is None:
-            form = endogenous_forms(fit, what)[0]
-        if not (
-            is_two_stage(fit.problem.source, fit.estimate.theta)
-            and form.endogenous == [j]
-            and len(form.coefficients.values) == 1
-        ):
+        if not _has_one_instrument_for(fit, j):
             raise NotApplicableError(
-                f"{what} is for 2SLS's endogenous coefficient, in one equation with one excluded "
+                f"{_WHAT} is for 2SLS's endogenous coefficient, in one equation with one excluded "
                 "instrument. Use kind='ar' or 'clr'."
             )
-        (view,) = fit.built.equations.values()
-        with quietly():
-            stage = fit.companion(fit, stage_recipe(fit.built, True).build({}), "ols")
-        own = stage.names.index(view.instruments[0])
-        self.fit, self.f = fit, float(stage.params[own] / stage.errors[own]) ** 2
-        if np.isnan(self.f + fit.errors[j]):
-            raise NotApplicableError(f"{what} needs standard errors. {fit.why_degenerate}")
-        self.note, degrees = (
-            f"The first-stage F is {self.f:.4g}.",
-            fit.degrees_of(np.eye(len(fit.names))[[j]]),
-        )
+        self.fit = fit
+        self.first_stage_f = _first_stage_f(fit)
+        if np.isnan(self.first_stage_f + fit.errors[j]):
+            raise NotApplicableError(f"{_WHAT} needs standard errors. {fit.why_degenerate}")
+        self.note = f"The first-stage F is {self.first_stage_f:.4g}."
+        degrees = fit.degrees_of(np.eye(len(fit.names))[[j]])
         if degrees is not None and np.min(degrees) < _FEW_DEGREES:
             self.note += (
                 f" tF is a large-sample rule, and ignores that t has {np.min(degrees):.3g} degrees "
@@ -98,5 +73,98 @@ class Tf(DirectTest):
     def intervals(self, j: int, alpha: float) -> Intervals:
         if not 0.01 <= alpha <= 0.1:
             raise OptionError(f"tF takes alpha from 0.01 to 0.1; got {alpha:g}. Use kind='ar'.")
-        half, centre = critical_value(self.f, alpha) * self.fit.errors[j], self.fit.params[j]
-        return [LINE if np.isinf(half) else (float(centre - half), float(centre + half))]
+        half_width = critical_value(self.first_stage_f, alpha) * self.fit.errors[j]
+        if np.isinf(half_width):
+            return [LINE]
+        estimate = self.fit.params[j]
+        return [(float(estimate - half_width), float(estimate + half_width))]
+
+
+def _has_one_instrument_for(fit: Fit, j: int) -> bool:
+    """Whether the fit is 2SLS with one excluded instrument, and only parameter j is endogenous."""
+    if fit.built.source.coded is not None:
+        return False  # The method keeps its instruments as integer codes, so it is not 2SLS.
+    form = endogenous_forms(fit, _WHAT)[0]
+    return (
+        is_two_stage(fit.problem.source, fit.estimate.theta)
+        and form.endogenous == [j]
+        and form.n_excluded == 1
+    )
+
+
+def _first_stage_f(fit: Fit) -> float:
+    """Fit the first stage by OLS, and return the squared t ratio of the excluded instrument."""
+    (view,) = fit.built.equations.values()
+    with quietly():
+        first_stage = fit.companion(fit, stage_recipe(fit.built, first=True).build({}), "ols")
+    instrument = first_stage.names.index(view.instruments[0])
+    return float(first_stage.params[instrument] / first_stage.errors[instrument]) ** 2
+
+
+def critical_value(first_stage_f: float, alpha: float) -> float:
+    """The tF critical value c. It is interpolated as ``1 / c^2``, which is finite everywhere."""
+    inverse_square = float(np.interp(first_stage_f, *_curve(alpha)))
+    return inverse_square**-0.5 if inverse_square > 0 else np.inf
+
+
+@lru_cache(maxsize=16)
+def _curve(alpha: float) -> tuple[Array, Array]:
+    """Increasing values of F, and ``1 / c^2`` at each. Beyond the last, c is constant."""
+    z = critical_ratio(alpha)
+    f, c = _falling_curve(z, alpha)
+    f, c = _cut_where_flat(f, c, z)
+    return np.append(z**2, f**2), np.append(0.0, 1 / c**2)
+
+
+def _falling_curve(z: float, alpha: float) -> tuple[Array, Array]:
+    """Points (f, c) of the curve, in increasing order of f, as if it never became flat.
+
+    Each point with ``c > f`` gives another one further out. The seeds fill the stretch from the
+    first point to the one that it gives, so that their successors cover the rest without gaps.
+    """
+    first_seed = z**2 + _FIRST_SEED_GAP
+    next_f, _ = _upper_ends(*_seeds(np.array([first_seed]), z), alpha)
+    f, c = _seeds(np.linspace(first_seed, next_f[0] ** 2, _N_SEEDS, endpoint=False), z)
+    generations = [(f, c)]
+    while (c > f).any():
+        has_successor = c > f
+        f, c = _upper_ends(f[has_successor], c[has_successor], alpha)
+        generations.append((f, c))
+    f, c = np.concatenate(generations, axis=1)
+    order = np.argsort(f)
+    return f[order], c[order]
+
+
+def _seeds(first_stage_f: Array, z: float) -> tuple[Array, Array]:
+    """The points (f, c) at values of F just above ``q = z^2``, from the expansion of c^2 there."""
+    q = z**2
+    squared_c = q**3 / (first_stage_f - q) - (3 * q - q**2 / 2 + q**3 / 6)
+    return np.sqrt(first_stage_f), np.sqrt(squared_c)
+
+
+def _upper_ends(f: Array, c: Array, alpha: float) -> tuple[Array, Array]:
+    """The points (f, c) at the upper ends of the acceptance regions that begin at -f.
+
+    At the lower end the t ratio equals c, which fixes the mean f0. The upper end is where the two
+    tails of N(f0, 1) sum to alpha, and the t ratio there is the next critical value.
+    """
+    f0 = f**2 / (c - f)
+    lower_tail = scipy.special.ndtr(-f - f0)
+    upper = f0 - scipy.special.ndtri(alpha - lower_tail)
+    return upper, upper * (upper - f0) / f0
+
+
+def _cut_where_flat(f: Array, c: Array, z: float) -> tuple[Array, Array]:
+    """End the curve at the first f where c must stop falling.
+
+    That is where c reaches z, or where a smaller c would take the size above alpha. The t ratio
+    equals c at ``f0 = f^2 / (f + c)``. It also equals -c at ``f0 = f^2 / (f - c)``, so from the
+    least such f0 on, the test has a second stretch of rejections.
+    """
+    least_f0_with_second_stretch = (f**2 / (f - c))[f > c].min()
+    overshoot = np.maximum(z - c, f**2 / (f + c) - least_f0_with_second_stretch)
+    first_beyond = int(np.argmax(overshoot >= 0))
+    crossing = slice(first_beyond - 1, first_beyond + 1)
+    last_f = np.interp(0, overshoot[crossing], f[crossing])
+    last_c = np.interp(0, overshoot[crossing], c[crossing])
+    return np.append(f[:first_beyond], last_f), np.append(c[:first_beyond], max(last_c, z))
