@@ -64,3 +64,15 @@ def test_a_code_for_never_is_no_long_identifier(never):
         warnings.simplefilter("error")
         model = mr.Model(formula, data, absorb="unit + period", context={"never": never})
     assert_allclose(model.fit("ols").params, event_coefficients(data, [-4, *EVENTS]))
+
+
+@pytest.mark.parametrize(
+    "terms", ["0 + C(group, Treatment(0)) + x", "0 + x + C(group, Treatment(1))"]
+)
+def test_an_unused_reference_in_an_index_leaves_the_predictions_as_they_are(terms):
+    data = DATA.assign(group=DATA.unit % 3, x=DATA.period / 8, y=np.exp(DATA.y / 3))
+    with pytest.warns(mr.MomentRegWarning, match="the reference has no effect"):
+        result = mr.Model(f"y ~ exp(index({terms}))", data, instruments="C(group) + x").fit()
+    plain = mr.Model("y ~ exp(index(0 + C(group) + x))", data, instruments="C(group) + x").fit()
+    assert_allclose(result.resid, plain.resid, atol=1e-6)
+    assert_allclose(result.predict(data[:20]), plain.predict(data[:20]), atol=1e-6)

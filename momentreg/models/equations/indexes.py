@@ -56,9 +56,10 @@ class BuiltIndex:
         return [each.lagged(self.lag) for each in expressions] if self.lag else expressions
 
     def columns(self, table: Table) -> list[Column]:
-        """The kept columns at this lag, on a table's rows, in the order of the design."""
+        """The kept columns at this lag, on a table's rows, in the order of ``coefficients``."""
         columns = self.learnt.design.columns(table.lagged(self.lag))
-        return [column for column in columns if column.name in self.coefficients]
+        by_name = {column.name: column for column in columns}
+        return [by_name[name] for name in self.coefficients]
 
     def row_space(self) -> RowSpace:
         """What finds the new rows on which the sample does not determine this index."""
@@ -143,8 +144,7 @@ def build_indexes(
         if its_columns.learnt_on is context.table:
             columns_of[index] = learnt_columns[index.unlagged]
         else:
-            by_name = {column.name: column for column in built[index].columns(context.table)}
-            columns_of[index] = [by_name[name] for name in coefficients]
+            columns_of[index] = built[index].columns(context.table)
     return built, columns_of
 
 
