@@ -133,14 +133,14 @@ def likelihood_rows(run: Run) -> Iterator[Row]:
 
 
 def overhead_rows(large: int) -> Iterator[Row]:
-    from momentreg.fitting.guard import explained
+    from momentreg.fitting.guard import guarded
     from momentreg.results.base import fit_of
 
     data = wide_iv(large)
     fit = fit_of(mr.Model(WIDE_IV, data).fit("el"))
     z = np.asfortranarray(data.iloc[:, :20].to_numpy())
     # A fresh problem each time, so that the GMM start is included and nothing is cached.
-    with explained(fit.built):
+    with guarded(fit.built):
         own = timed(lambda: fit.estimator.fit(fit.problem.reweighted(fit.problem.mass)))[0]
     yield within(f"EL solver alone, n = {large:,}", own, "one Z'Z", timed(lambda: z.T @ z)[0], 15)
     compileall.compile_dir(Path(mr.__file__).parent, quiet=1)  # As an install does.

@@ -12,8 +12,9 @@ from contextlib import contextmanager
 from typing import Any
 
 from momentreg.arguments import translating
-from momentreg.data.foreign import is_dask
-from momentreg.fitting.prepared import FitRequest, PreparedModel
+from momentreg.data.reading.foreign import is_dask
+from momentreg.fitting.prepared import PreparedModel
+from momentreg.fitting.request import FitRequest
 from momentreg.formula.tokens import UnknownNameError
 from momentreg.kinds.distance.recipe import DistanceArguments, DistanceRecipe
 from momentreg.kinds.distance.reporter import DistanceReporter
@@ -25,8 +26,8 @@ from momentreg.kinds.qif.recipe import QifArguments, QifRecipe
 from momentreg.kinds.qif.reporter import QifReporter
 from momentreg.kinds.quantile.recipe import QuantileRecipe
 from momentreg.kinds.quantile.reporter import QuantileReporter
-from momentreg.models.formula_arguments import Bounds, FormulaArguments
-from momentreg.models.formulas import FormulaRecipe, formula_recipe
+from momentreg.models.formula_arguments import Bounds, FormulaArguments, formula_recipe
+from momentreg.models.formulas import FormulaRecipe
 from momentreg.models.functions.recipe import FunctionRecipe
 from momentreg.models.recipe import Recipe
 from momentreg.report.of_fit.reporter import Reporter
@@ -633,6 +634,6 @@ def _recipe_for_any_frame(arguments: FormulaArguments) -> FormulaRecipe:
     if not is_dask(arguments.data):
         return formula_recipe(arguments)
     # Importing Dask is slow, so it waits until a Dask frame is seen.
-    from momentreg.models.partitioned import partitioned, schema_of
+    from momentreg.models.partitioned import partitioned_recipe, schema_of
 
-    return partitioned(formula_recipe(arguments, schema_of(arguments)), arguments.data)
+    return partitioned_recipe(formula_recipe(arguments, schema_of(arguments)), arguments.data)

@@ -15,8 +15,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from momentreg.data import dtypes
-from momentreg.data.frames import Frame, labelled_rows, source_name
+from momentreg.data.reading import dtypes
+from momentreg.data.reading.frames import Frame, labelled_rows, source_name
 from momentreg.data.time.calendar import Calendar
 from momentreg.data.time.order import RowOrder
 from momentreg.data.time.timeline import Timeline

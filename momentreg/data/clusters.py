@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from momentreg.data import dtypes, foreign
-from momentreg.data.frames import Frame
-from momentreg.formula.equations import parse_absorbed, parse_list
+from momentreg.data.reading import dtypes, foreign
+from momentreg.data.reading.frames import Frame
 from momentreg.formula.expressions import Expression
+from momentreg.formula.linear.lists import parse_absorbed, parse_list
 from momentreg.formula.terms import Term, term_label
 from momentreg.formula.tokens import Scope
 

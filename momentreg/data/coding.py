@@ -19,9 +19,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from momentreg.data import dtypes
+from momentreg.data.evaluation.functions import Coded
+from momentreg.data.reading import dtypes
 from momentreg.data.reading.levels import level_positions, without_unused_levels
-from momentreg.data.transforms import Coded
 from momentreg.errors import DataError, FormulaError
 from momentreg.numerics.arrays import Array
 

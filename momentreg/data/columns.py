@@ -95,7 +95,7 @@ def stack(columns: list[Column], n: int) -> Array:
     return column_matrix((column.values for column in columns), (n, len(columns)))
 
 
-def by_term(pairs: Iterable[tuple[Column, float]], fill: float) -> list[tuple[Array, Array]]:
+def dummy_lookups(pairs: Iterable[tuple[Column, float]], fill: float) -> list[tuple[Array, Array]]:
     """Numbers that are paired with dummies, as a lookup table for each set of dummies.
 
     Returns a pair ``(codes, lookup)`` for each set that shares its codes, so that ``lookup[codes]``
@@ -126,7 +126,7 @@ def combined(pairs: list[tuple[Column, float]], n: int) -> Array:
             vectors.append(column.given)
             coefficients.append(coefficient)
     total = linear_combination(vectors, coefficients, n)
-    for codes, lookup in by_term(pairs, fill=0.0):
+    for codes, lookup in dummy_lookups(pairs, fill=0.0):
         total += lookup[codes]
     return total
 

@@ -14,22 +14,12 @@ from typing import Any
 import numpy as np
 
 from momentreg.data.coding import Basis, Levels, is_labels
-from momentreg.data.columns import (  # noqa: F401
-    MAX_COLUMNS,
-    Column,
-    Indicator,
-    by_term,
-    combined,
-    constant_term,
-    keeping_order,
-    stack,
-    warn_of_unused_references,
-)
-from momentreg.data.dtypes import require_finite
+from momentreg.data.columns import Column, Indicator
+from momentreg.data.evaluation.functions import Coded
 from momentreg.data.interactions import columns_of_terms
 from momentreg.data.reading.disguises import warn_if_nearly_unique
+from momentreg.data.reading.dtypes import require_finite
 from momentreg.data.table import Table
-from momentreg.data.transforms import Coded
 from momentreg.errors import DataError
 from momentreg.formula.expressions import Expression, Variable
 from momentreg.formula.terms import Term

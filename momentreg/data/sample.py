@@ -19,10 +19,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from momentreg.checks import listing
-from momentreg.data import dtypes
-from momentreg.data.frames import source_name
 from momentreg.data.groups import first_rows, groups
+from momentreg.data.reading import dtypes
 from momentreg.data.reading.disguises import warn_if_nearly_unique
+from momentreg.data.reading.frames import source_name
 from momentreg.data.table import Table
 from momentreg.errors import DataError
 from momentreg.formula.expressions import Expression
@@ -54,7 +54,7 @@ class Sample:
     dropped: dict[str, int]
     lost: str
 
-    def losses(self) -> str:
+    def missing_note(self) -> str:
         """A sentence to append to a message, on the variables with missing values; or empty."""
         return f" Rows are missing in {self.lost}." if self.lost else ""
 
@@ -63,7 +63,7 @@ class Sample:
         if self.table.n <= needed:
             raise DataError(
                 f"There are {self.table.n:,} rows for {needed:,} {what}; more rows are needed."
-                + self.losses()
+                + self.missing_note()
             )
 
     def without(self, rows: Array, reason: str) -> Sample:

@@ -21,15 +21,15 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from momentreg.data import dtypes
 from momentreg.data.chosen_rows import ChosenRows
-from momentreg.data.dtypes import Values, require_finite
 from momentreg.data.evaluation import operands
 from momentreg.data.evaluation.factor_values import as_numbers, exact_values
+from momentreg.data.evaluation.functions import Coded, constant
 from momentreg.data.evaluation.running import needs_exact, run_expression
+from momentreg.data.reading import dtypes
+from momentreg.data.reading.dtypes import Values, require_finite
 from momentreg.data.reading.levels import without_unused_levels
 from momentreg.data.time.statistics import LaggedStatistics
-from momentreg.data.transforms import Coded, constant
 from momentreg.errors import DataError, FormulaError
 from momentreg.formula.expressions import (
     Constant,

@@ -74,7 +74,7 @@ class Estimator(ABC):
     on_units : bool
         Whether the method needs independent observations, as empirical likelihood does. Under
         one-way clustering it is then given each cluster's sum as one observation.
-    reach : int
+    smoothing_periods : int
         The number of periods on each side over which the method averages the moments.
     weights_moments : bool
         Whether the method inverts S, as estimated under the fit's ``cov_type``.
@@ -109,7 +109,7 @@ class Estimator(ABC):
     label: str
     instruments = "own"
     on_units = False
-    reach = 0
+    smoothing_periods = 0
     weights_moments = False
     needs_lags = True
     center = False
@@ -134,7 +134,7 @@ class Estimator(ABC):
         return False
 
     @property
-    def needs_all_rows(self) -> str:
+    def in_memory_option(self) -> str:
         """The option that rules out a Dask frame, such as ``"smooth="``; empty if none does."""
         return ""
 
@@ -207,13 +207,13 @@ class Estimator(ABC):
 
     # Test statistics. Each default is the statistic of efficient GMM.
 
-    def lender(self, solved: FittedProblem, test: str) -> str | None:
+    def borrows_from(self, solved: FittedProblem, test: str) -> str | None:
         """The name of the method whose criterion a test uses; None if it is this method's own.
 
         ``test`` is "ratio", "score" or "subset". The test's note repeats the name, so override
         this along with those methods.
         """
-        return efficient.NAME
+        return efficient.EFFICIENT_GMM
 
     def efficient_gmm(self, solved: FittedProblem) -> efficient.EfficientGmm:
         """The GMM fit behind the default ``ratio`` and ``subset``, with S at this estimate."""
@@ -272,7 +272,7 @@ class Estimator(ABC):
         )
 
     @never_applies
-    def weights(self, problem: Problem, estimate: Estimate) -> tuple[Array, bool]:
+    def weight_root(self, problem: Problem, estimate: Estimate) -> tuple[Array, bool]:
         """A root of the final weight matrix, and whether that matrix was given by the user.
 
         A given matrix is reported as it is. One that was estimated from sums over the rows is
@@ -284,11 +284,11 @@ class Estimator(ABC):
 
     @never_applies
     def criterion(self, problem: Problem, estimate: Estimate) -> float | None:
-        """The minimised criterion; None if it is ``g'Wg``, for the W of ``weights``."""
+        """The minimised criterion; None if it is ``g'Wg``, for the W of ``weight_root``."""
         return None
 
     @never_applies
-    def priced(self, problem: Problem) -> Weighting | None:
+    def pricing_weighting(self, problem: Problem) -> Weighting | None:
         """The final weighting if it is Hansen and Jagannathan's, as ``hj_test`` needs; or None."""
         return None
 

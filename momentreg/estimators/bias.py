@@ -53,7 +53,7 @@ class BiasTerms:
         p_matrix = root.T @ root @ (np.eye(len(root)) - self.jacobian @ self.response)
         self.rows_times_p = self.local.dot(p_matrix)
 
-    def own(self) -> Array:
+    def shared(self) -> Array:
         """The bias of empirical likelihood, which the other methods share.
 
         It is ``H (sum G_i H g_i - a)``, where ``a_j = tr(V C_j) / 2`` and C_j is the Hessian of
@@ -81,15 +81,15 @@ class BiasTerms:
         )
         return -self.variance @ total
 
-    def by_first_step(self, first_root: Array) -> Array:
+    def by_first_step(self, one_step_root: Array) -> Array:
         """The bias from evaluating S at the one-step estimate.
 
         It is ``-H sum_j (dS / dtheta_j) d_j``, where d_j is row j of ``H1 - H``. H1 is H with
-        the one-step weight matrix ``first_root'first_root`` in place of ``S^-1``.
+        the one-step weight matrix ``one_step_root'one_step_root`` in place of ``S^-1``.
         """
         covariance = self.problem.unit_covariance()
         terms = []
-        for j, difference in enumerate(sensitivity(first_root, self.jacobian) - self.response):
+        for j, difference in enumerate(sensitivity(one_step_root, self.jacobian) - self.response):
             slope, _ = covariance.derivatives(self.theta, difference)
             terms.append(slope[:, j])
         return -self.response @ sum(terms)

@@ -14,7 +14,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from momentreg.estimators.estimate import FittedProblem, Null, Profile, Score, Statistic, converged
+from momentreg.estimators.estimate import (
+    FittedProblem,
+    Null,
+    Profile,
+    Score,
+    Statistic,
+    require_converged,
+)
 from momentreg.estimators.influence import moment_covariance
 from momentreg.estimators.problem import Problem
 from momentreg.estimators.quadratic import minimise_fixed, one_step
@@ -25,7 +32,7 @@ from momentreg.numerics.linalg import complement, inverse_root, quadratic_form
 from momentreg.numerics.newton import SearchResult
 
 # What a test's note calls this method, when it stands in for another.
-NAME = "efficient two-step GMM"
+EFFICIENT_GMM = "efficient two-step GMM"
 
 # Added to a standard error that is used as a divisor and may be zero.
 _TINY = 1e-300
@@ -54,7 +61,7 @@ class EfficientGmm:
         """Estimate S at ``theta``, and minimise the criterion from there."""
         root = inverse_root(moment_covariance(problem, theta, center))
         minimum = minimise_fixed(problem, root, [theta]).best
-        converged(minimum, "efficient GMM fit behind this test")
+        require_converged(minimum, "efficient GMM fit behind this test")
         return cls(root, minimum.x, 2 * minimum.value)
 
     def ratio(self, solved: FittedProblem) -> Profile:
@@ -64,7 +71,7 @@ class EfficientGmm:
             return minimise_fixed(problem, self.root, [problem.source.start]).best
 
         def evaluate(fixed: Null) -> SearchResult:
-            minimum = under_null(solved, fixed, search).found
+            minimum = under_null(solved, fixed, search).search
             return replace(minimum, value=2 * minimum.value - self.criterion)
 
         return Profile("GMM criterion difference test", evaluate)
@@ -79,7 +86,7 @@ class EfficientGmm:
         kept_root = inverse_root(variance_root.T @ variance_root)
         trusted = problem.with_moments(Recombined(problem.moments, kept))
         minimum = minimise_fixed(replace(trusted, pooling=None), kept_root, [self.theta]).best
-        converged(minimum, "fit without those instruments")
+        require_converged(minimum, "fit without those instruments")
         return Statistic("C test (difference in J)", self.criterion - 2 * minimum.value)
 
 
@@ -110,12 +117,12 @@ def gmm_score(solved: FittedProblem, fixed: Null, shifts: Array, center: bool) -
     for each direction in which the moments may be slightly off.
     """
     first = under_null(solved, fixed, one_step)
-    if first.found.failure is not None:
+    if first.search.failure is not None:
         # A finite value of the one-step criterion says nothing about the size of the statistic.
-        value = np.inf if np.isinf(first.found.value) else np.nan
-        return Score(replace(first.found, value=value))
+        value = np.inf if np.isinf(first.search.value) else np.nan
+        return Score(replace(first.search, value=value))
     root = inverse_root(moment_covariance(solved.problem, first.theta, center))
-    second = minimise_fixed(first.problem, root, [first.found.x]).best
+    second = minimise_fixed(first.problem, root, [first.search.x]).best
     total, jacobian = solved.problem.sums(first.chart.point(second.x))
     weighted_slopes = root @ np.hstack([jacobian, shifts])
     return Score(second, (root @ total) @ weighted_slopes, weighted_slopes)
@@ -130,7 +137,7 @@ def updated_score(solved: FittedProblem, fixed: Null, shifts: Array, center: boo
     direction in which the moments may be slightly off.
     """
     null_fit = updated_under_null(solved, fixed, center)
-    minimum = null_fit.found
+    minimum = null_fit.search
     if np.isinf(minimum.value):
         return Score(minimum)
     theta = null_fit.theta

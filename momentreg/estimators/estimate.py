@@ -75,7 +75,7 @@ def search_advice(failure: str) -> str:
     return "Fit again with other values in start=."
 
 
-def converged(result: SearchResult | Estimate, what: str) -> None:
+def require_converged(result: SearchResult | Estimate, what: str) -> None:
     """Raise ``ConvergenceError`` if the search failed. ``what`` names the fit in the message."""
     if result.failure is not None:
         raise ConvergenceError(
@@ -161,7 +161,7 @@ class Score:
 
     Attributes
     ----------
-    found : SearchResult
+    search : SearchResult
         The search under the null. If it gave no point to evaluate, the other fields are None.
     gradient : Array or None
         The gradient in all k parameters, and then in each shift of the moments that the test
@@ -170,7 +170,7 @@ class Score:
         A root of the gradient's variance, with a column for each entry of the gradient.
     """
 
-    found: SearchResult
+    search: SearchResult
     gradient: Array | None = None
     root: Array | None = None
 

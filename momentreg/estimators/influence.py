@@ -51,19 +51,19 @@ def linear_influence(theta: Array, sensitivity: Array) -> Influence:
     return rows
 
 
-def with_first_steps(problem: Problem, rows_of: Influence, every: bool) -> Array:
+def with_first_steps(problem: Problem, rows_of: Influence, all_steps: bool) -> Array:
     """Evaluate influence rows, and add the effect of the earlier estimates.
 
     Generated regressors always count. Partialled steps and a pilot have no first-order effect
-    while the moments hold, so they count only if ``every`` is true.
+    while the moments hold, so they count only if ``all_steps`` is true.
     """
 
     def rows_at(moved: Moments, row_by_row: bool) -> Array:
         return rows_of(problem.observations(moved, row_by_row=row_by_row))
 
     rows = rows_of(problem.observations())
-    for number, step in enumerate(problem.source.steps):
-        if step.partialled and not every:
+    for number, step in enumerate(problem.source.first_steps):
+        if step.partialled and not all_steps:
             continue
         if step.partialled and problem.width > 1:
             raise NotApplicableError(
@@ -73,7 +73,7 @@ def with_first_steps(problem: Problem, rows_of: Influence, every: bool) -> Array
         # A partialled step moves all rows at once, so each row must show only its own effect.
         moved_rows = partial(rows_at, row_by_row=step.partialled)
         rows = rows + first_steps.effect(problem.moments, step, number, problem.mass, moved_rows)
-    if every:
+    if all_steps:
         pilot_influence = problem.moments.pilot_influence()
         if pilot_influence is not None:
             rows = rows + _through_pilot(problem, rows_of, pilot_influence)
@@ -106,11 +106,11 @@ def moment_covariance(problem: Problem, theta: Array, center: bool) -> Array:
 
     With ``center``, it is estimated from the moment rows less their mean.
     """
-    if not problem.source.generated:
+    if not problem.source.has_generated_regressors:
         return problem.covariance(center).matrix(theta)
 
     def moment_rows(observations: Observations) -> Array:
         return observations.rows.at(theta).rows()
 
-    rows = with_first_steps(problem, moment_rows, every=False)
+    rows = with_first_steps(problem, moment_rows, all_steps=False)
     return problem.dependence.outer(centred(problem, rows) if center else rows, problem.mass)

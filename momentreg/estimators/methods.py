@@ -18,8 +18,8 @@ from momentreg.errors import OptionError
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.conditional.dl import DominguezLobato
 from momentreg.estimators.conditional.optimal import OptimalInstruments
-from momentreg.estimators.conditional.sel import NeighbourhoodLikelihood
-from momentreg.estimators.conditional.smd import FourierWeighted
+from momentreg.estimators.conditional.sel import SmoothedLikelihood
+from momentreg.estimators.conditional.smd import SmoothMinimumDistance
 from momentreg.estimators.gmm.least_squares import (
     LeastSquares,
     SeeminglyUnrelated,
@@ -71,10 +71,10 @@ METHODS: dict[str, Callable[..., Estimator]] = {
     "m3s0": partial(ThreeStep, "Three-step (m3S0)", 0.0),
     "m3s": partial(ThreeStep, "Three-step (m3S)", 0.5),
     # Methods for conditional restrictions.
-    "smd": FourierWeighted,
+    "smd": SmoothMinimumDistance,
     "optimal": OptimalInstruments,
     "dl": DominguezLobato,
-    "sel": NeighbourhoodLikelihood,
+    "sel": SmoothedLikelihood,
 }
 
 

@@ -191,15 +191,15 @@ class Problem:
         metric = self.moments.metric()  # What a dynamic panel has in place of Z'Z.
         if metric is not None:
             return ScaledMetric(metric, self.mass)
-        return Homoskedastic(self.moments, self.mass, self.source.inside)
+        return Homoskedastic(self.moments, self.mass, self.source.equation_rows)
 
     def first_weighting(self) -> Weighting:
         """The default weighting of one-step GMM: the model's own, or the inverse of ``Z'Z``."""
-        if self.source.within is not None:
+        if self.source.within_weighting is not None:
             # The instruments less their absorbed effects, which depend on the mass.
-            return self.source.within.under(self.mass)
-        if self.source.first_root is not None:
-            return Fixed(self.source.first_root)
+            return self.source.within_weighting.under(self.mass)
+        if self.source.one_step_root is not None:
+            return Fixed(self.source.one_step_root)
         metric = self.moments.metric()
         if metric is not None:
             return OwnMetric(metric, self.moments.q, self.mass)
@@ -268,7 +268,11 @@ class Problem:
         If ``or_constrained`` is false, refuse a model with ``constraints=`` too.
         """
         # Each of these is the name of the model's offending option, or is empty.
-        option = self.source.irregular if or_constrained else self.source.departure
+        option = (
+            self.source.irregular_option
+            if or_constrained
+            else self.source.irregular_or_constrained_option
+        )
         if option:
             raise NotApplicableError(
                 f"{what} does not go with {option}. Use '2sls' or 'gmm', with robust errors."
@@ -280,19 +284,19 @@ class Problem:
         if metric is None:
             self.require_instruments(what)
             # The formula covers equations with rows of their own, if ``inside`` marks those rows.
-            if self.source.inside is None:
+            if self.source.equation_rows is None:
                 self.require_regular(what)
-        elif metric.why_not:
+        elif metric.why_not_homoskedastic:
             raise NotApplicableError(
-                f"{what} does not go with {metric.why_not}, as the first step's metric is then not "
+                f"{what} does not go with {metric.why_not_homoskedastic}, as the first step's metric is then not "
                 "the moments' variance. Use robust errors, and Hansen's j_test()."
             )
-        if self.source.generated:
+        if self.source.has_generated_regressors:
             raise NotApplicableError(f"{what} cannot include the effect of expect(). Use 'robust'.")
 
     def require_plain_units(self, what: str) -> None:
         """Refuse a model with a first step, and any dependence but one-way clusters."""
-        if self.source.steps:
+        if self.source.first_steps:
             raise NotApplicableError(
                 f"{what} does not account for s(), expect() or absorbed effects, so it does not "
                 "apply. Use wald_test() or bootstrap(), or write those terms out with bs() and C()."
@@ -329,15 +333,17 @@ class Problem:
         if source.separable is not None:
             separable = replace(source.separable, data=source.separable.data.under(mass))
             source = replace(source, separable=separable)
-        if source.steps:
-            moments, steps = first_steps.refit(source.moments, source.steps, mass)
-            source = replace(source, moments=moments, steps=steps)
+        if source.first_steps:
+            moments, steps = first_steps.refit(source.moments, source.first_steps, mass)
+            source = replace(source, moments=moments, first_steps=steps)
         return replace(self, source=source, mass=mass)
 
     def with_moments(self, moments: Moments, **changes: Any) -> Problem:
         """The problem with other moments and no extra starts. ``changes`` are to its ``Source``."""
-        if "first_root" in changes:
-            changes["within"] = None  # ``first_weighting`` would prefer it to the new root.
+        if "one_step_root" in changes:
+            changes["within_weighting"] = (
+                None  # ``first_weighting`` would prefer it to the new root.
+            )
         return replace(self, source=replace(self.source, moments=moments, **changes), starts=())
 
     def restricted(self, fixed: Mapping[int, float], theta: Array) -> tuple[Problem, Chart]:

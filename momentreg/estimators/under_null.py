@@ -39,18 +39,18 @@ class NullFit:
         The problem in the free parameters.
     chart : Chart
         The map between the free parameters and theta.
-    found : SearchResult
+    search : SearchResult
         Where the search over the free parameters ended. Check its ``failure``.
     """
 
     problem: Problem
     chart: Chart
-    found: SearchResult
+    search: SearchResult
 
     @property
     def theta(self) -> Array:
         """The solution in the coordinates of the unrestricted problem."""
-        return self.chart.point(self.found.x)
+        return self.chart.point(self.search.x)
 
 
 def under_null(

@@ -126,7 +126,7 @@ class BaseFit(ABC):
         """The degrees of freedom of the parameters' t statistics: a number, an array or None."""
         return self.degrees_of(np.eye(len(self.names)))
 
-    def hypothesis(self, values: Any) -> dict[int, float]:
+    def read_null(self, values: Any) -> dict[int, float]:
         """Check the user's null hypothesis, such as ``{"educ": 0}``, and key it by position."""
         if not hasattr(values, "items") or not len(values):
             raise OptionError(
@@ -140,6 +140,6 @@ class BaseFit(ABC):
             raise OptionError(f"{listing(values.keys())} name one parameter twice. Keep one.")
         return by_position
 
-    def null(self, fixed: Null) -> str:
+    def describe_null(self, fixed: Null) -> str:
         """Text such as "educ = 0, age = 1", for a null that maps parameter positions to values."""
         return ", ".join(f"{self.names[j]} = {value:g}" for j, value in fixed.items())

@@ -90,12 +90,12 @@ class Fit(BaseFit):
         return self.built.source.coordinates.to_user(self.estimate.theta)
 
     @property
-    def named(self) -> dict[str, float]:
+    def params_by_name(self) -> dict[str, float]:
         """The estimates, by the names of their parameters."""
         return dict(zip(self.names, self.params.tolist()))
 
     def fixed(self, gradients: Array) -> Array:
-        return self.built.source.coordinates.fixed(gradients)
+        return self.built.source.coordinates.fixed_by_constraints(gradients)
 
     @cached_property
     def inner_covariance(self) -> Array:
@@ -103,9 +103,9 @@ class Fit(BaseFit):
         if self.options.adjusted:
             # HC2, HC3, CR2, CR3 and Bekker's covariance take no further correction.
             return self.sandwich.matrix * self.built.source.inflation
-        return self.sandwich.matrix * self.small_factor(self.width)
+        return self.sandwich.matrix * self.small_factor(self.n_equation_params)
 
-    def rows(self, misspecified: bool | None = None) -> Array:
+    def influence(self, misspecified: bool | None = None) -> Array:
         """The change in each of ``params`` per unit of each row's mass, with n rows.
 
         These influence rows are scaled by the root of the inflation. ``misspecified`` asks for the
@@ -117,7 +117,7 @@ class Fit(BaseFit):
         in_theta = influence_rows(self.estimator, self.problem, self.estimate, misspecified)
         return times(in_theta, self.basis.T * self.built.source.inflation**0.5)
 
-    def scale(self, j: int) -> float:
+    def step_length(self, j: int) -> float:
         """A positive step length for a search along parameter j: its standard error, if it has one.
 
         Otherwise it is what the standard error would be if nothing cancelled, or else one.
@@ -198,16 +198,16 @@ class Fit(BaseFit):
     @property
     def cluster_counts(self) -> list[int]:
         """The number of clusters in each dimension of clustering."""
-        return self.problem.dependence.sizes
+        return self.problem.dependence.cluster_counts
 
     @property
-    def width(self) -> int:
+    def n_equation_params(self) -> int:
         """The number of parameters in the largest equation, but at most the number of free ones."""
         n_free = self.basis.shape[1]
-        largest = max((view.size for view in self.built.equations.values()), default=n_free)
+        largest = max((view.n_params for view in self.built.equations.values()), default=n_free)
         return min(largest, n_free)
 
-    def spare(self, columns: int, nested: bool = False) -> int:
+    def residual_df(self, columns: int, nested: bool = False) -> int:
         """The residual degrees of freedom of a regression on ``columns`` columns.
 
         Absorbed effects and smooth terms are subtracted too. With ``nested``, effects that lie
@@ -225,7 +225,7 @@ class Fit(BaseFit):
         inflation = self.built.source.inflation
         if not self.options.corrected:
             return inflation
-        degrees = self.spare(columns, nested=True)
+        degrees = self.residual_df(columns, nested=True)
         if degrees < 1:
             raise IdentificationError(
                 "No degrees of freedom are left for the small-sample factor. Use fewer terms."
@@ -242,7 +242,7 @@ class Fit(BaseFit):
         inflation = self.built.source.inflation
         if not self.options.corrected:
             return inflation
-        degrees = max(self.spare(controls, nested=True), 1)
+        degrees = max(self.residual_df(controls, nested=True), 1)
         return inflation * max((self.built.nobs - 1) / degrees, 1.0)
 
     def denominator(self, columns: int | None = None) -> int | None:
@@ -252,7 +252,9 @@ class Fit(BaseFit):
         """
         if not self.options.small:
             return None
-        return self.problem.dependence.degrees_of_freedom(self.n, self.spare(columns or self.width))
+        return self.problem.dependence.degrees_of_freedom(
+            self.n, self.residual_df(columns or self.n_equation_params)
+        )
 
     def law(
         self, restrictions: int, columns: int | None = None, spent: int = 0, j: float = 0.0

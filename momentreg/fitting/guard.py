@@ -22,7 +22,7 @@ from momentreg.numerics.runtime.threads import one_thread
 
 
 @contextmanager
-def explained(built: Built) -> Iterator[None]:
+def guarded(built: Built) -> Iterator[None]:
     """A context in which a singular matrix raises an ``IdentificationError`` in the user's names.
 
     It also silences NumPy's floating-point warnings, counts passes over the data for the progress

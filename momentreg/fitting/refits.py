@@ -74,7 +74,7 @@ def without_each(
     needs_only_crosses = is_k_class and is_one_linear_equation(source) and source.box is None
     if not needs_only_crosses:
         yield from _by_zero_mass(_GeneralRefits(estimator, problem, estimate), problem, clusters)
-    elif all(_lies_within(step.span, clusters) for step in source.steps):
+    elif all(_lies_within(step.span, clusters) for step in source.first_steps):
         yield from _by_subtraction(estimator, problem, estimate.theta, clusters)
     else:
         refits = _KClassRefits(estimator, problem, estimate.theta)
@@ -122,7 +122,7 @@ def _by_subtraction(
     subsamples = Subsamples(estimator, whole_cross, problem.moments.q)
     # For each cluster, the rows outside it less the absorbed effects that they must fit.
     spare_rows = len(clusters) - np.bincount(clusters)
-    for step in problem.source.steps:
+    for step in problem.source.first_steps:
         spare_rows = spare_rows - _count_effects_without_each(step.span, clusters)
 
     # Clusters of one size are handled together. ``members`` has the row numbers of one in each row.
@@ -175,7 +175,7 @@ class _KClassRefits:
 
     def __call__(self, mass: Array) -> Refit:
         cross = gram(_k_class_columns(self.problem.reweighted(mass), self.theta), mass)
-        (step,) = self.problem.source.steps
+        (step,) = self.problem.source.first_steps
         span = step.span
         if self.recounts_levels:
             span = Span(tuple(compact(factor[mass > 0]) for factor in span.factors), span.basis)

@@ -175,7 +175,7 @@ def _require_compatible(
     """Refuse an estimator that does not go with the model, the covariance or a Dask frame."""
     recipe.check_method(method, estimator.on_units, estimator.center)
     check_covariance(estimator, covariance)
-    if recipe.table.partitioned and (option := estimator.needs_all_rows):
+    if recipe.table.partitioned and (option := estimator.in_memory_option):
         raise NeedsAllRowsError(option)
 
 

@@ -27,8 +27,8 @@ from momentreg.fitting.covariance.sandwich import Sandwich
 from momentreg.fitting.covariance.time_series import windows, with_lags
 from momentreg.fitting.covariance.types import for_companion
 from momentreg.fitting.fit import Fit
-from momentreg.fitting.guard import explained
-from momentreg.fitting.review.singularity import diagnosed, perfect_at_one_step
+from momentreg.fitting.guard import guarded
+from momentreg.fitting.review.singularity import explaining_singular_moments, perfect_at_one_step
 from momentreg.fitting.search_options import SearchOptions, search_options
 from momentreg.models.built import Built
 from momentreg.moments.variance.dependence import Dependence
@@ -52,12 +52,12 @@ def run(
     if not built.param_names:
         estimator = EffectsOnly()  # The model has nothing but absorbed effects.
     # These two contexts turn a singular matrix into an error with the user's names and a cause.
-    with explained(built):
+    with guarded(built):
         problem = search.apply_to(built, _pose_problem(built, estimator, options))
         estimator = estimator.prepared(problem)
         problem = _with_lags_for_estimate(built, estimator, options, problem, lags)
         _require_enough_units(built, estimator, problem)
-        with diagnosed(built, problem):
+        with explaining_singular_moments(built, problem):
             estimate = estimator.fit(problem)
 
         problem = _with_lags_for_covariance(built, estimator, options, problem, estimate)
@@ -100,13 +100,13 @@ def _pose_problem(built: Built, estimator: Estimator, options: CovarianceOptions
     if problem.homoskedastic:
         problem.require_homoskedastic("cov_type='unadjusted'")
     pooling = None
-    if estimator.reach:
+    if estimator.smoothing_periods:
         if not options.type.allows_smoothing or built.observation_codes() is not None:
             raise NotApplicableError(
                 "smooth= models serial dependence itself, and goes with cov_type='robust' or "
                 "'HAC'; not with clusters, entities as observations, or other types."
             )
-        pooling = windows(timeline(built.sample.table), estimator.reach)
+        pooling = windows(timeline(built.sample.table), estimator.smoothing_periods)
     elif estimator.on_units:
         pooling = Pooling.clusters(dependence)
     return replace(problem, pooling=pooling)
@@ -135,7 +135,7 @@ def _with_lags_for_covariance(
     estimate: Estimate,
 ) -> Problem:
     """The problem with any lags that HAC or ``smooth=`` still needs, chosen at the estimate."""
-    needs_lags = options.type.has_lags or estimator.reach
+    needs_lags = options.type.has_lags or estimator.smoothing_periods
     if needs_lags and not problem.dependence.serial:
         return with_lags(built, options, problem, fitted=(estimator, estimate))
     return problem
@@ -155,7 +155,7 @@ def _require_enough_units(built: Built, estimator: Estimator, problem: Problem) 
         n_moments=problem.moments.q,
         on_units=estimator.on_units,
         unit_name=None if built.observation_codes() is None else "entities or clusters",
-        advice=built.advice.on_too_many_moments + built.sample.losses(),
+        advice=built.advice.on_too_many_moments + built.sample.missing_note(),
     )
     problem.dependence.require_enough_to_weight(problem.moments.n, request)
 

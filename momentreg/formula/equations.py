@@ -26,12 +26,10 @@ from typing import Any
 from momentreg.checks import suggestion
 from momentreg.errors import FormulaError
 from momentreg.formula.arithmetic.programs import parse_program
-from momentreg.formula.habits import stata_instruments
-from momentreg.formula.linear.lists import parse_absorbed as parse_absorbed
+from momentreg.formula.habits import stata_instruments_hint
 from momentreg.formula.linear.lists import parse_list
 from momentreg.formula.linear.spellings import parse_linear
 from momentreg.formula.specs import EquationSpec, NonlinearSpec
-from momentreg.formula.specs import LinearSpec as LinearSpec
 from momentreg.formula.terms import Side, Term, parse_plain_side
 from momentreg.formula.tokens import Phrase, Scope, Token, tokenize
 
@@ -98,7 +96,7 @@ def parse_equation(
     except FormulaError:
         if len(equation.split("|")) > 1:
             raise  # After a bar, (e ~ z) is the spelling of R's lfe, and is not the mistake.
-        if hint := stata_instruments(text, scope.is_column):
+        if hint := stata_instruments_hint(text, scope.is_column):
             raise equation.error(hint) from None
         raise
 

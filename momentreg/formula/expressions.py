@@ -233,7 +233,7 @@ class Expression:
         return [ref for _, ref in self.references if isinstance(ref, Expectation)]
 
     @property
-    def calls_out(self) -> bool:
+    def may_read_other_rows(self) -> bool:
         """Whether it runs code that may look at other rows: a method, NumPy or the user's own."""
         for _, reference in self.references:
             if isinstance(reference, Constant) and callable(reference.value):

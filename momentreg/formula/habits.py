@@ -4,7 +4,7 @@ Such spellings are not accepted. The error that refuses one quotes a hint from t
 says what to write here:
 
 >>> is_column = {"x", "z1", "z2", "z3"}.__contains__
->>> unknown_column("L2.x", is_column)
+>>> stata_operator_hint("L2.x", is_column)
 "For Stata's L2.x, write lag(x, 2)."
 >>> numbered_range("z1", "z3", is_column)
 'z1 + z2 + z3'
@@ -74,10 +74,10 @@ _LISTED_VARIABLE = re.compile(r"(?:`[^`]*`|\([^()]*\)|[^\s+])+")
 _NUMBERED_NAME = re.compile(r"(?P<stem>.*?)(?P<number>\d{1,4})")
 
 
-def unknown_column(name: str, is_column: Callable[[str], bool]) -> str:
+def stata_operator_hint(name: str, is_column: Callable[[str], bool]) -> str:
     """The hint for a name that is a column with Stata's operators, such as ``L2.x`` or ``i.g``."""
     if "#" in name:
-        return stata_interaction(name, name.index("#"))
+        return stata_interaction_hint(name, name.index("#"))
     # Operators can be chained, as in L.D.x, but a column's own name can hold dots too.
     operators, _, column = name.partition(".")
     while "." in column and not is_column(column):
@@ -122,7 +122,7 @@ def _shifted_variable(operators: str, column: str) -> str:
     return translation
 
 
-def stata_interaction(text: str, position: int) -> str:
+def stata_interaction_hint(text: str, position: int) -> str:
     """The hint for an interaction such as ``firm#c.year``, whose ``#`` is at ``position``.
 
     In Stata a variable in an interaction is a factor, unless it has the prefix ``c.``, and ``##``
@@ -163,7 +163,7 @@ def _split_prefix(variable: str) -> tuple[str, str]:
     return prefix, column
 
 
-def stata_instruments(text: str, is_column: Callable[[str], bool]) -> str:
+def stata_instruments_hint(text: str, is_column: Callable[[str], bool]) -> str:
     """The hint for a formula that gives its instruments as Stata does: ``(e = z1 z2)``."""
     for clause in _INSTRUMENT_CLAUSE.finditer(text):
         before = text[: clause.start()]
@@ -202,7 +202,7 @@ def numbered_range(first: str, last: str, is_column: Callable[[str], bool]) -> s
     return ""
 
 
-def undefined_hint(label: str) -> str:
+def pandas_lag_hint(label: str) -> str:
     """The hint for a term that uses pandas' own lags, which leave NaN in their first rows.
 
     It starts with a space, as it is added to a message.

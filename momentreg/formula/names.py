@@ -6,7 +6,7 @@ works on text, so it also serves a result that was loaded from a file and has no
 
 >>> split_levels("C(year)[T.2004]:treat")
 ('C(year):treat', ['2004'])
->>> named("year", ["x", "C(year)[T.2004]", "C(year)[T.2005]"], "parameter")
+>>> select_names("year", ["x", "C(year)[T.2004]", "C(year)[T.2005]"], "parameter")
 ['C(year)[T.2004]', 'C(year)[T.2005]']
 """
 
@@ -87,7 +87,7 @@ def _split_outside_calls(text: str, separator: str) -> list[str]:
     return pieces
 
 
-def in_term(given: Any, names: Sequence[str]) -> list[str]:
+def columns_of_term(given: Any, names: Sequence[str]) -> list[str]:
     """Those ``names`` that are levels of the term ``given``. For ``C(year)``, ``year`` will do."""
     wanted = variables_of(str(given))
     columns = []
@@ -98,7 +98,7 @@ def in_term(given: Any, names: Sequence[str]) -> list[str]:
     return columns
 
 
-def named(given: Any, names: Sequence[str], what: str) -> list[str]:
+def select_names(given: Any, names: Sequence[str], what: str) -> list[str]:
     """Those ``names`` that the user asked for, once each and in the order of the request.
 
     ``given`` is a name or a whole term, or a list of those. An unknown one is an error, whose
@@ -106,7 +106,7 @@ def named(given: Any, names: Sequence[str], what: str) -> list[str]:
     """
     selected: list[str] = []
     for request in several(given):
-        matches = in_term(request, names)
+        matches = columns_of_term(request, names)
         if request in names:
             matches.insert(0, request)
         if not matches:

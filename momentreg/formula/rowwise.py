@@ -6,9 +6,10 @@ The check is cautious. A function or method that is not listed here is taken to 
 
 >>> from momentreg.formula.binding import parse_expression
 >>> from momentreg.formula.tokens import tokenize
->>> other_rows(parse_expression(tokenize("log(x)")), columns={"x"}, labels=())
+>>> part_reading_other_rows(parse_expression(tokenize("log(x)")), columns={"x"}, labels=())
 ''
->>> other_rows(parse_expression(tokenize("x - x.mean()")), columns={"x"}, labels=())
+>>> centred = parse_expression(tokenize("x - x.mean()"))
+>>> part_reading_other_rows(centred, columns={"x"}, labels=())
 '.mean'
 
 An ``Expression`` holds Python code in which generated names, its *aliases*, stand for its
@@ -63,7 +64,9 @@ _ALONG_ROWS_OPTIONS = {"limit", "method"}
 _SPLINE_OPTIONS = ("knots", "lower_bound", "upper_bound")
 
 
-def other_rows(expression: Expression, columns: Collection[str], labels: Collection[str]) -> str:
+def part_reading_other_rows(
+    expression: Expression, columns: Collection[str], labels: Collection[str]
+) -> str:
     """Words for the first part of an expression that may read other rows; empty if none does.
 
     ``columns`` names the data's columns, and ``labels`` those of them that do not hold numbers.

@@ -24,7 +24,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from momentreg.errors import FormulaError
-from momentreg.formula.habits import CHARACTER_HINTS, stata_interaction
+from momentreg.formula.habits import CHARACTER_HINTS, stata_interaction_hint
 
 # The most characters that a formula may have, and the most brackets that may be open at once.
 MAX_LENGTH = 50_000
@@ -255,7 +255,7 @@ def _advice_on_character(formula: str, position: int) -> str:
     """What to do about a character that belongs to no token."""
     character = formula[position]
     if character == "#":
-        return stata_interaction(formula, position)
+        return stata_interaction_hint(formula, position)
     if character in "`'\"":
         return "Close the quote."
     return CHARACTER_HINTS.get(character, "Put an unusual name in `backticks`.")

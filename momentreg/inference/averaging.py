@@ -32,7 +32,7 @@ from momentreg.numerics.arrays import Array, scaled
 from momentreg.numerics.distributions import critical_chi2
 from momentreg.numerics.linalg import independent_columns
 from momentreg.numerics.projection import Projector
-from momentreg.numerics.runtime.replicates import entropy, replicate
+from momentreg.numerics.runtime.replicates import replicate, seed_as_integer
 
 # Shao's bootstrap clips a deviation at the size of its estimate, or at this if that is smaller.
 _LEAST_TRUNCATION = 0.05
@@ -153,8 +153,8 @@ def joint_from_influence(fits: tuple[Fit, Fit], positions: tuple[list[int], list
     if np.array_equal(robust.params, restricted.params):
         # Nothing is restricted, and two sorts of rows would show a difference where there is none.
         misspecified = misspecified and robust.options.misspecified
-    robust_rows = robust.rows()
-    restricted_rows = restricted.rows(misspecified)
+    robust_rows = robust.influence()
+    restricted_rows = restricted.influence(misspecified)
     rows = np.hstack([robust_rows[:, in_robust], restricted_rows[:, in_restricted]])
     return robust.problem.dependence.outer(rows - rows.mean(axis=0), robust.problem.mass)
 
@@ -323,7 +323,7 @@ class Mixture:
         average's error at many biases in the ellipsoid, with the weight estimated anew in each
         draw. The other half of alpha goes to the tails of that error, at the worst of the biases.
         """
-        rng = np.random.default_rng(entropy(seed))
+        rng = np.random.default_rng(seed_as_integer(seed))
         k = len(self.robust)
         axes = _principal_axes(self.joint, np.sqrt(self.joint.diagonal()))
         noise = rng.standard_normal((_N_SIMULATIONS, axes.shape[1])) @ axes.T

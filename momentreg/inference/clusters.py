@@ -23,7 +23,7 @@ from momentreg.moments.projected import is_one_linear_equation
 from momentreg.numerics.arrays import Array, group_sums, times
 
 
-def one_way(fit: Fit) -> Array:
+def one_way_codes(fit: Fit) -> Array:
     """The integer code of each row's cluster. A fit without one-way clusters is refused."""
     codes = fit.problem.dependence.one_way_clusters
     if codes is None:
@@ -45,14 +45,14 @@ def effective_clusters(fit: Fit) -> Array:
     return 1 / (shares**2).sum(axis=0)
 
 
-def by_cluster(fit: Fit, j: int) -> dict[str, Array]:
+def columns_by_cluster(fit: Fit, j: int) -> dict[str, Array]:
     """The columns of the diagnostics' table for parameter j, which has a line for each cluster.
 
     ``size`` counts the cluster's rows, and ``estimate_without`` is the estimate from all other
     clusters. If the estimate is 2SLS or OLS there are two more. ``leverage`` is the cluster's sum
     of the diagonal of ``X (X'X)^-1 X'``, and ``partial_leverage`` is ``gamma_c / sum gamma_c``.
     """
-    codes = one_way(fit)
+    codes = one_way_codes(fit)
     source = fit.problem.source
     columns = {"size": np.bincount(codes), "estimate_without": _estimates_without_each(fit, j)}
     if is_two_stage(source, fit.estimate.theta):
@@ -71,8 +71,8 @@ def _partial_leverages(fit: Fit) -> Array | None:
     None unless the model is one linear equation whose instruments are held as columns.
     """
     source = fit.problem.source
-    codes = one_way(fit)
-    if not is_one_linear_equation(source) or source.coded is not None:
+    codes = one_way_codes(fit)
+    if not is_one_linear_equation(source) or source.coded_instruments is not None:
         return None
     # The second stage has A for theta, and the basis maps it to the user's parameters.
     loadings = times(SecondStage.of(source, fit.estimate.theta).loadings, fit.basis.T)
@@ -96,7 +96,7 @@ def _estimates_without_each(fit: Fit, j: int) -> Array:
         else:
             clusters_by_reason.setdefault(reason, []).append(cluster)
     for reason, clusters in clusters_by_reason.items():
-        labels = cluster_labels(fit.built, fit.options, one_way(fit))
+        labels = cluster_labels(fit.built, fit.options, one_way_codes(fit))
         names = listing(labels[sorted(clusters)])
         warn(f"Without {labels.name} = {names} there is no estimate: {reason}.")
     return estimates

@@ -38,7 +38,7 @@ _OPTIONS_BY_TEST: dict[str, tuple[str, ...]] = {
 }
 
 
-def inverted(fit: Fit, j: int, kind: str, options: dict[str, Any]) -> Profile | DirectTest:
+def invertible_test(fit: Fit, j: int, kind: str, options: dict[str, Any]) -> Profile | DirectTest:
     """Check the user's ``kind`` and options, and set up that test of parameter j."""
     kind = choice(kind, _OPTIONS_BY_TEST, "kind of test")
     unknown = [name for name in options if name not in _OPTIONS_BY_TEST[kind]]

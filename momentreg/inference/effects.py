@@ -51,7 +51,7 @@ def fixed_effects(fit: Fit) -> dict[str, pd.Series]:
     """The effects of each absorbed factor of each equation, as a Series by level."""
     effects_by_label = {}
     for name, view in fit.built.equations.items():
-        absorbed = view.absorbed_part(fit.named)
+        absorbed = view.absorbed_part(fit.params_by_name)
         if absorbed is None:
             continue
         partialling, remainder = absorbed

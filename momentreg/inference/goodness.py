@@ -18,7 +18,7 @@ import numpy as np
 
 from momentreg.errors import UnavailableError
 from momentreg.fitting.fit import Fit
-from momentreg.models.built import EquationView
+from momentreg.models.equation_view import EquationView
 from momentreg.models.features import Feature
 from momentreg.numerics.arrays import Array, total_of
 from momentreg.numerics.linalg import independent_columns
@@ -76,20 +76,20 @@ def require_rsquared(fit: Fit) -> None:
         raise UnavailableError("An equation with no left side has no R-squared. Write 'y ~ ...'.")
 
 
-def explained(fit: Fit) -> dict[str, SumsOfSquares]:
+def equation_squares(fit: Fit) -> dict[str, SumsOfSquares]:
     """The sums of squares of each equation that has a left side, by the equation's name."""
     require_rsquared(fit)
-    views = fit.built.predicting("R-squared")
+    views = fit.built.predicting_views("R-squared")
     weights = fit.built.sample.weights_or_ones()
     return {name: _sums_of_squares(fit, view, weights) for name, view in views.items()}
 
 
 def _sums_of_squares(fit: Fit, view: EquationView, weights: Array) -> SumsOfSquares:
     """Compute one equation's sums, in two passes over blocks of rows."""
-    residuals = view.residuals(fit.named)
+    residuals = view.residuals(fit.params_by_name)
     y = view.response()
     if y is None:
-        y = residuals + view.predict(fit.built.sample.table, fit.named)
+        y = residuals + view.predict(fit.built.sample.table, fit.params_by_name)
     n_rows, total_weight, total_y, rss = total_of(_block_totals, y, residuals, weights)
     centre = total_y / total_weight if view.centred else 0.0
     tss = total_of(partial(_block_squares_about, centre), y, residuals, weights)
@@ -127,7 +127,7 @@ def _rows_of_equation(y: Array, residuals: Array, weights: Array) -> tuple[Array
 def _n_free_parameters(fit: Fit, view: EquationView) -> int:
     """The number of an equation's parameters, less the constraints that hold among them alone."""
     if fit.built.source.coordinates.constrained is None:
-        return view.size
+        return view.n_params
     positions = [fit.names.index(name) for name in view.parameters]
     return len(_independent_under_constraints(fit, np.eye(len(fit.names))[positions]))
 
@@ -143,7 +143,7 @@ def residual_variance(fit: Fit) -> float:
     """RSS over its degrees of freedom, for a fit of one equation; NaN unless that is linear."""
     if not fit.problem.moments.linear or not fit.built.allows(Feature.RSQUARED):
         return np.nan
-    (sums,) = explained(fit).values()
+    (sums,) = equation_squares(fit).values()
     return sums.residual / sums.df_residual
 
 
@@ -157,7 +157,7 @@ def require_slopes(fit: Fit) -> None:
         )
 
 
-def slopes(fit: Fit) -> Array:
+def slope_restrictions(fit: Fit) -> Array:
     """The matrix R of the overall F test: every equation is a constant if ``R @ params = 0``.
 
     Its rows are independent. Usually they set each parameter but the intercept to zero. If a full

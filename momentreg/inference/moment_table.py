@@ -49,7 +49,7 @@ class _Totals(NamedTuple):
 def require_fixed_moments(fit: Fit) -> None:
     """Refuse a method that does not work with a fixed set of moments."""
     fit.require_unconditional("moment_table", "Use spec_test().")
-    if fit.built.source.coded is not None:
+    if fit.built.source.coded_instruments is not None:
         raise NotApplicableError(
             f"{fit.estimator.label} has no fixed set of moments. Fit '2sls' or 'liml'."
         )
@@ -69,13 +69,13 @@ def moment_table(fit: Fit) -> dict[str, Array]:
     n = _total_weight(fit)
     total, _ = fit.problem.sums(fit.estimate.theta)
     mean = source.moment_basis @ total / n
-    correction = fit.small_factor(fit.width)
+    correction = fit.small_factor(fit.n_equation_params)
     totals = _homoskedastic_totals(fit) if fit.problem.homoskedastic else _robust_totals(fit)
     raw_error = np.sqrt(np.maximum(correction * totals.raw_variance, 0.0)) / n
     net_error = np.sqrt(np.maximum(correction * totals.net_variance, 0.0)) / n
     has_test = net_error > _SET_TO_ZERO * raw_error
     statistic = np.where(has_test, totals.net_total / n * reciprocal(net_error), np.nan)
-    pvalue = two_sided(statistic, fit.law(1, fit.width).df_denom)
+    pvalue = two_sided(statistic, fit.law(1, fit.n_equation_params).df_denom)
     tests = {"std_error": net_error, "statistic": statistic, "pvalue": pvalue}
     if source.separable is None:
         return {"mean": mean, **tests, "spread": raw_error}
@@ -122,9 +122,11 @@ def _robust_totals(fit: Fit) -> _Totals:
     theta = fit.estimate.theta
     basis = problem.source.moment_basis
     _, jacobian = problem.sums(theta)
-    moment_rows = with_first_steps(problem, lambda where: where.rows.at(theta).rows(), every=False)
+    moment_rows = with_first_steps(
+        problem, lambda where: where.rows.at(theta).rows(), all_steps=False
+    )
     influence = fit.estimator.ordinary(problem, fit.estimate)
-    influence_rows = with_first_steps(problem, influence, every=False)
+    influence_rows = with_first_steps(problem, influence, all_steps=False)
     net_rows = times(moment_rows + times(influence_rows, jacobian.T), basis.T)
     raw_rows = times(moment_rows, basis.T)
     net_total = problem.mass @ net_rows
@@ -145,7 +147,7 @@ def weight_matrix(fit: Fit) -> Array:
     A matrix that the user gave comes back as it was. An estimated one applies to the totals, and is
     rescaled so that the criterion is ``n gbar'W gbar``, or ``gbar'W gbar`` for separable moments.
     """
-    root, is_given = fit.estimator.weights(fit.problem, fit.estimate)
+    root, is_given = fit.estimator.weight_root(fit.problem, fit.estimate)
     half = solve(fit.built.source.moment_basis.T, root.T)
     rescaling = 1.0 if is_given else _total_weight(fit) ** 2 / _criterion_multiplier(fit)
     return half @ half.T * rescaling
@@ -159,7 +161,7 @@ def criterion(fit: Fit) -> float:
     of_method = fit.estimator.criterion(fit.problem, fit.estimate)
     if of_method is not None:
         return float(of_method)
-    root, is_given = fit.estimator.weights(fit.problem, fit.estimate)
+    root, is_given = fit.estimator.weight_root(fit.problem, fit.estimate)
     total, _ = fit.problem.sums(fit.estimate.theta)
     weighted_total = root @ total
     # A given matrix is meant for the means, and an estimated one for the totals.

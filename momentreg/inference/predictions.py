@@ -45,7 +45,7 @@ class PredictedMean(NamedTuple):
 def predicted_mean(fit: Fit, data: Any) -> PredictedMean:
     """Predict the response of one equation at the rows of ``data``, or of the sample if None."""
     built = fit.built
-    view, *other_views = built.predicting("predictions").values()
+    view, *other_views = built.predicting_views("predictions").values()
     if other_views:
         raise NotApplicableError("get_prediction is for one equation. Use predict(), or delta().")
     if built.has_unreported_terms:

@@ -88,7 +88,9 @@ def hj_distance(fit: Fit) -> tuple[float, float]:
     squared_payoffs = np.asarray(derivative_in_mass(problem.moments, ALL))
     weights = fit.built.sample.weights_or_ones()[:, None]
     a = 2 * errors.net_rows @ errors.total[:, None] - squared_payoffs - delta_squared * weights
-    variance_of_sum = problem.dependence.outer(a, problem.mass)[0, 0] * fit.small_factor(fit.width)
+    variance_of_sum = problem.dependence.outer(a, problem.mass)[0, 0] * fit.small_factor(
+        fit.n_equation_params
+    )
     return delta_squared**0.5, float(np.sqrt(variance_of_sum / delta_squared)) / (2 * fit.n)
 
 
@@ -96,7 +98,7 @@ def _pricing_errors(fit: Fit, what: str) -> _PricingErrors:
     """The weighted pricing errors. A fit that has none is refused, in the name of ``what``."""
     problem = fit.problem
     theta = fit.estimate.theta
-    weighting = fit.estimator.priced(problem)
+    weighting = fit.estimator.pricing_weighting(problem)
     _require_pricing_fit(fit, what, has_weights=weighting is not None)
     assert weighting is not None
     root = weighting.root(theta)
@@ -112,10 +114,12 @@ def require_hj_distance(fit: Fit) -> None:
     """Refuse a fit that has no Hansen-Jagannathan distance, without computing its weights."""
     problem = fit.problem
     source = problem.source
-    _require_pricing_fit(fit, "hj_distance", has_weights=applies(fit.estimator, "priced", problem))
+    _require_pricing_fit(
+        fit, "hj_distance", has_weights=applies(fit.estimator, "pricing_weighting", problem)
+    )
     # If some equation has no payoffs, the fit was sequential and priced its last stage alone.
     prices_all = all(payoff is not None for payoff in source.payoffs)
-    n_payoffs = problem.moments.q if prices_all else len(source.stages[-1].named)
+    n_payoffs = problem.moments.q if prices_all else len(source.stages[-1].moment_positions)
     _n_spare_payoffs(fit, n_payoffs, "hj_distance")
 
 
@@ -128,7 +132,7 @@ def _require_pricing_fit(fit: Fit, what: str, *, has_weights: bool) -> None:
             "'hj-cov'."
         )
     if (
-        problem.source.steps
+        problem.source.first_steps
         or problem.homoskedastic
         or problem.dependence.has_own_law
         or fit.options.adjusted

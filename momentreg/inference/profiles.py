@@ -36,7 +36,7 @@ _CLEARLY_NEGATIVE = -1e-6
 def profile_test(fit: Fit, profile: Profile, fixed: Null) -> HypothesisTest:
     """Fit under the null ``fixed``, and return the test with its p-value and notes."""
     df = len(fixed) + profile.extra_df
-    null = fit.null(fixed)
+    null = fit.describe_null(fixed)
     if fit.sandwich.perfect:
         return unavailable(profile.name, null, df, fit.why_singular(df))
     law = profile_law(fit, profile, df)
@@ -98,7 +98,7 @@ def profile_law(fit: Fit, profile: Profile, df: int) -> Law:
     """
     if not _weights_by_cosines(fit):
         return fit.law(df)
-    require_cosines(fit)
+    require_enough_cosines(fit)
     n_overidentifying = fit.problem.moments.q - fit.problem.moments.k
     # A statistic with extra degrees of freedom tests the overidentifying restrictions too.
     if profile.extra_df or n_overidentifying == 0:
@@ -107,7 +107,7 @@ def profile_law(fit: Fit, profile: Profile, df: int) -> Law:
     return fit.law(df, spent=n_overidentifying, j=j_statistic)
 
 
-def require_cosines(fit: Fit) -> None:
+def require_enough_cosines(fit: Fit) -> None:
     """Refuse if an EWC covariance has too few cosines to be inverted for all the moments."""
     if not _weights_by_cosines(fit):
         return
@@ -136,7 +136,7 @@ def borrowed_note(fit: Fit, test: str) -> str:
 
     ``test`` is "ratio", "score" or "subset" (the C test).
     """
-    other_method = fit.estimator.lender(fit, test)
+    other_method = fit.estimator.borrows_from(fit, test)
     if other_method is None:
         return ""
     return (

@@ -102,7 +102,7 @@ def _function_on_basis(
     projector = Projector(Span(view.partialling.factors, series.matrix), weights)
     # Each row maps the coefficients of ``series.matrix`` to the centred term j at one point.
     to_values = (series.bases[j](points) - series.means[j]) @ series.transform[series.slices[j]]
-    remainder = view.remainder(fit.named)
+    remainder = view.remainder(fit.params_by_name)
     residuals = remainder - projector.fitted(remainder[:, None])[:, 0]
     covariance = _coefficient_covariance(fit, view, projector, weights, residuals)
     values = to_values @ projector.coefficients(remainder)
@@ -125,14 +125,15 @@ def _coefficient_covariance(
     c = projector.coefficients(view.regressors(view.table)).T
     if fit.problem.homoskedastic:
         # The two parts of the error are then uncorrelated.
-        covariance = projector.unscale(np.eye(basis.shape[1])) * (weights @ residuals**2) / fit.n
-        covariance *= fit.small_factor(fit.width)
+        covariance = projector.solve_gram(np.eye(basis.shape[1])) * (weights @ residuals**2) / fit.n
+        covariance *= fit.small_factor(fit.n_equation_params)
         return covariance + c.T @ fit.covariance[np.ix_(slopes, slopes)] @ c
     influence_rows = (
-        projector.unscale(scaled(basis, weights * residuals).T).T - fit.rows()[:, slopes] @ c
+        projector.solve_gram(scaled(basis, weights * residuals).T).T
+        - fit.influence()[:, slopes] @ c
     )
     covariance = fit.problem.dependence.outer(influence_rows, fit.problem.mass)
-    return covariance * fit.small_factor(fit.width)
+    return covariance * fit.small_factor(fit.n_equation_params)
 
 
 def _even_grid(in_sample: Array) -> Array:

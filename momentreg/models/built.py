@@ -195,7 +195,7 @@ class Built:
 
         Absorbed effects and first steps are such. The parameters' covariance omits their noise.
         """
-        return bool(self.source.steps) or self.source.solved_out is not None
+        return bool(self.source.first_steps) or self.source.solved_out_effects is not None
 
     def views(self, what: str) -> dict[str, EquationView]:
         """The equations by name. A model that has none refuses ``what``, such as "residuals"."""
@@ -205,7 +205,7 @@ class Built:
             )
         return self.equations
 
-    def predicting(self, what: str) -> dict[str, EquationView]:
+    def predicting_views(self, what: str) -> dict[str, EquationView]:
         """The equations that have a left side to predict. ``what`` names the use, for a refusal.
 
         If none has one, all are returned, so that asking one to predict raises its explanation.
@@ -216,7 +216,7 @@ class Built:
 
     def predict(self, data: Any, params: Mapping[str, float]) -> Any:
         """Each equation's labelled predictions on a new frame, with NaN where one is unknown."""
-        views = self.predicting("predictions")
+        views = self.predicting_views("predictions")
         return Predictor(views, params, self.sample.table, self._first_steps).predict(data)
 
     @cached_property

@@ -16,9 +16,9 @@ import pandas as pd
 
 from momentreg.checks import listing, several
 from momentreg.errors import IdentificationError, OptionError
-from momentreg.formula.arithmetic.hypotheses import read_text
-from momentreg.models.columns.whitening import warn_dropped
-from momentreg.models.preparation import nearby
+from momentreg.formula.arithmetic.hypotheses import read_hypothesis
+from momentreg.models.columns.stacks import warn_dropped
+from momentreg.models.preparation import point_near_start
 from momentreg.moments.coordinates import Coordinates
 from momentreg.moments.scales import natural_units
 from momentreg.moments.source import Source
@@ -87,7 +87,7 @@ def constrained(source: Source, names: list[str], texts: Sequence[str], notes: l
     if not texts:
         return source
     # At zero a linear function is its constant, without any rounding.
-    parsed = read_text(", ".join(texts), names, np.zeros(len(names)), linear=True)
+    parsed = read_hypothesis(", ".join(texts), names, np.zeros(len(names)), linear=True)
     _refuse_bounded_parameters(source.coordinates, parsed.gradients, names)
     labels = [f"{label} = {target:g}" for label, target in zip(parsed.labels, parsed.targets)]
 
@@ -101,7 +101,7 @@ def constrained(source: Source, names: list[str], texts: Sequence[str], notes: l
         source.coordinates, offset=x_to_params @ particular, constrained=(x_to_params, null_space)
     )
     # A parameter that the constraints fix gets a row of exact zeros, in place of rounding.
-    is_free = ~coordinates.fixed(np.eye(len(names)))
+    is_free = ~coordinates.fixed_by_constraints(np.eye(len(names)))
     return replace(
         source,
         moments=Reparametrised(source.moments, scales * particular, scaled(null_space, scales)),
@@ -156,6 +156,6 @@ def _comparable_scales(source: Source) -> Array:
     """
     with np.errstate(all="ignore"):
         # At its start, a nonlinear model may be flat in some coordinates.
-        point = source.start if source.moments.linear else nearby(source)
+        point = source.start if source.moments.linear else point_near_start(source)
         exponents = np.log2(natural_units(source.moments, point)) / 10
     return 1024.0 ** np.trunc(exponents - np.median(exponents))

@@ -4,8 +4,8 @@ Estimators work on rescaled and orthogonalised arrays, which mean nothing to a u
 fitted values, predictions and the R-squared need the equation as it was written, with its named
 parameters. A view supplies that, and a built model has one for each equation.
 
-A new kind of model subclasses it, sets ``label`` and ``size``, and writes ``needs``, ``predict``
-and ``residuals``. A view that wraps another can take over its attributes with ``copy_from``.
+A new kind of model subclasses it, sets ``label`` and ``n_params``, and writes ``needs``,
+``predict`` and ``residuals``. A view that wraps another takes its attributes with ``copy_from``.
 
 In every method, ``params`` maps the name of each parameter to its value. A ``Table`` is a data
 frame with a choice of rows, and every array has one value for each chosen row.
@@ -25,7 +25,7 @@ from momentreg.numerics.arrays import Array
 
 _COPIED_ATTRIBUTES = (
     "label",
-    "size",
+    "n_params",
     "parameters",
     "predicts",
     "centred",
@@ -46,7 +46,7 @@ class EquationView(ABC):
     ----------
     label : str
         The left side as the user wrote it. It may be empty.
-    size : int
+    n_params : int
         The number of parameters in the equation.
     parameters : tuple of str
         Their names.
@@ -74,7 +74,7 @@ class EquationView(ABC):
     """
 
     label: str
-    size: int
+    n_params: int
     parameters: tuple[str, ...] = ()
     predicts = True
     centred = True

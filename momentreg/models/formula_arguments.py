@@ -18,13 +18,14 @@ from typing import Any
 import pandas as pd
 
 from momentreg.checks import listing
-from momentreg.data.dtypes import looks_like_identifier
-from momentreg.data.frames import own_copy
+from momentreg.data.reading.dtypes import looks_like_identifier
+from momentreg.data.reading.frames import name_or_copy
 from momentreg.data.table import Table
 from momentreg.errors import FormulaError, NotApplicableError, warn
-from momentreg.formula.equations import EquationSpec, LinearSpec, parse_absorbed, parse_list
 from momentreg.formula.expressions import Expression, Variable
+from momentreg.formula.linear.lists import parse_absorbed, parse_list
 from momentreg.formula.roles import cells, warn_of_roles
+from momentreg.formula.specs import EquationSpec, LinearSpec
 from momentreg.formula.stacking import parse_stack
 from momentreg.formula.terms import Term, parse_plain_side, term_label, union
 from momentreg.formula.tokens import Scope
@@ -96,7 +97,7 @@ def formula_recipe(arguments: FormulaArguments, table: Table | None = None) -> F
 
     # The recipe may be built much later, when the user could have changed these in place.
     bounds = copy.deepcopy(arguments.bounds)
-    weights = own_copy(arguments.weights)
+    weights = name_or_copy(arguments.weights)
     if any(entry.where is not None for entry in entries.values()):
         _require_subsets_possible(equations.values(), given)
     return FormulaRecipe(

@@ -23,17 +23,18 @@ from functools import cached_property, partial
 from typing import Any
 
 from momentreg.checks import count, listing
-from momentreg.data.design import Column
+from momentreg.data.columns import Column
 from momentreg.data.sample import Sample, condition, select
 from momentreg.data.table import Table
 from momentreg.errors import DataError, IdentificationError, NotApplicableError, quietly
-from momentreg.formula.equations import EquationSpec, LinearSpec, prefix_of
+from momentreg.formula.equations import prefix_of
 from momentreg.formula.expressions import Expression
+from momentreg.formula.specs import EquationSpec, LinearSpec
 from momentreg.formula.stacking import Entry
 from momentreg.formula.terms import Term, term_label, union
 from momentreg.models.built import Built
 from momentreg.models.equations import coded, conditioning
-from momentreg.models.equations.context import BuiltEquation, Context
+from momentreg.models.equations.context import BuildContext, BuiltEquation
 from momentreg.models.equations.indexes import learn_definitions
 from momentreg.models.equations.linear import build_linear
 from momentreg.models.equations.linear_view import LinearView
@@ -269,13 +270,15 @@ class FormulaRecipe(Recipe):
         assert isinstance(view, LinearView)
         return replace(
             built,
-            source=replace(built.source, coded=coded.coded_instruments(spec, view, hat)),
+            source=replace(
+                built.source, coded_instruments=coded.coded_instruments(spec, view, hat)
+            ),
             with_dummies=partial(replace(self, is_coded=False)._build_on, sample),
         )
 
     def _build_on(self, sample: Sample) -> Built:
         """Build each equation on these rows, and join them."""
-        context = Context(sample, self.expressions(), constrained=bool(self.constraints))
+        context = BuildContext(sample, self.expressions(), constrained=bool(self.constraints))
         subset_rows = {name: subset.rows_in(sample) for name, subset in self._subsets.items()}
         sieve, points = self._use_given(context)
         equations = self._build_equations(context, subset_rows, sieve)
@@ -307,7 +310,7 @@ class FormulaRecipe(Recipe):
             own_rows=subset_rows,
         )
 
-    def _use_given(self, context: Context) -> tuple[list[Column] | None, Conditioning | None]:
+    def _use_given(self, context: BuildContext) -> tuple[list[Column] | None, Conditioning | None]:
         """The variables of ``given=``, either as a sieve or as points. The other is None."""
         if self.given is None:
             return None, None
@@ -320,7 +323,7 @@ class FormulaRecipe(Recipe):
         return conditioning.sieve(columns, df), None
 
     def _build_equations(
-        self, context: Context, subset_rows: dict[str, Array], sieve: list[Column] | None
+        self, context: BuildContext, subset_rows: dict[str, Array], sieve: list[Column] | None
     ) -> dict[str, BuiltEquation]:
         """Each equation on the whole sample. ``subset_rows`` has the mask of each subset."""
         nonlinear = [
@@ -343,7 +346,7 @@ class FormulaRecipe(Recipe):
         return equations
 
     def _build_equation(
-        self, name: str, context: Context, sieve: list[Column] | None
+        self, name: str, context: BuildContext, sieve: list[Column] | None
     ) -> BuiltEquation:
         """One equation, on the rows of ``context``."""
         spec, prefix = self.equations[name], prefix_of(name)
@@ -368,12 +371,3 @@ class FormulaRecipe(Recipe):
                     if not table.lacks(entry.payoff):
                         payoffs[name] = table.numbers(entry.payoff, {})
         return payoffs
-
-
-def __getattr__(name: str) -> Any:
-    """Keep the old import of ``formula_recipe``, which is now in ``formula_arguments``."""
-    if name != "formula_recipe":
-        raise AttributeError(name)
-    import importlib
-
-    return importlib.import_module("momentreg.models.formula_arguments").formula_recipe

@@ -16,14 +16,14 @@ from typing import Any
 
 from pandas.api.types import is_numeric_dtype
 
+from momentreg.data.evaluation.functions import constant
 from momentreg.data.partitioned.pieces import Selection
 from momentreg.data.partitioned.table import select_partitioned
 from momentreg.data.sample import Sample
 from momentreg.data.table import Table
-from momentreg.data.transforms import constant
 from momentreg.errors import NeedsAllRowsError, OptionError, quietly
 from momentreg.formula.expressions import Expression, Variable
-from momentreg.formula.rowwise import other_rows
+from momentreg.formula.rowwise import part_reading_other_rows
 from momentreg.formula.syntax import SHIFTS, STATEFUL
 from momentreg.formula.terms import Term
 from momentreg.models.formula_arguments import FormulaArguments
@@ -151,7 +151,7 @@ def schema_of(arguments: FormulaArguments) -> Table:
     return table
 
 
-def partitioned(parsed: FormulaRecipe, data: Any) -> PartitionedRecipe:
+def partitioned_recipe(parsed: FormulaRecipe, data: Any) -> PartitionedRecipe:
     """A recipe that was parsed against the schema, on the Dask frame itself.
 
     It refuses an unknown column, and anything whose value in one row depends on other rows.
@@ -174,7 +174,7 @@ def _require_row_by_row(expressions: list[Expression], schema: Table) -> None:
     columns = {name for name in names if constant(name) is None or frame.has(name)}
     non_numeric = {name for name in columns if not is_numeric_dtype(frame.series(name).dtype)}
     for expression in expressions:
-        culprit = other_rows(expression, columns, non_numeric)
+        culprit = part_reading_other_rows(expression, columns, non_numeric)
         if not culprit:
             continue
         # The error goes on to say that this subject needs all rows.

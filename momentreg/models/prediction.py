@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from momentreg.checks import listing
-from momentreg.data.foreign import is_dask
+from momentreg.data.reading.foreign import is_dask
 from momentreg.data.table import Table
 from momentreg.errors import DataError, NeedsAllRowsError, NotApplicableError
 from momentreg.formula.expressions import Expectation
@@ -135,7 +135,7 @@ def _require_row_by_row(view: EquationView, params: Mapping[str, float], sample:
     A rank or a running sum does. The text of an expression that calls a function may not show it,
     so we predict every second row of the sample alone, and see whether the values change.
     """
-    suspects = [expression.label for expression in view.needs() if expression.calls_out]
+    suspects = [expression.label for expression in view.needs() if expression.may_read_other_rows]
     if not suspects or sample.partitioned:
         return
     every_second = slice(1, None, 2)

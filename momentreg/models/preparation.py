@@ -9,10 +9,11 @@ Estimators assume that no moment is redundant, that theta is identified and well
 any bounds limit single entries of theta. A recipe with nonlinear moments sees to that like this::
 
     start = starting_values(params)                      # in its constructor
-    source = Source(moments, coordinates(np.eye(k), names, bounds, start), np.eye(q), theta)
+    coordinates = bounded_coordinates(np.eye(k), names, bounds, start)
+    source = Source(moments, coordinates, np.eye(q), theta)
     with np.errstate(all="ignore"):                      # a trial point may overflow
-        second_point = nearby(source)
-        source, kept = drop_redundant(source, moment_names, notes, second_point)
+        second_point = point_near_start(source)
+        source, kept = drop_redundant_moments(source, moment_names, notes, second_point)
         check_identified(source, names, second_point)
         source = well_conditioned(source, second_point)
     source = boxed(source)
@@ -35,10 +36,10 @@ import numpy as np
 from momentreg.checks import listing, number, position
 from momentreg.errors import IdentificationError, OptionError
 from momentreg.models.columns.rank import NEARLY_COLLINEAR, Rank, rank_of
-from momentreg.models.columns.whitening import warn_dropped
+from momentreg.models.columns.stacks import warn_dropped
 from momentreg.moments.coordinates import Coordinates
 from momentreg.moments.protocol import Moments
-from momentreg.moments.scales import effects, natural_units
+from momentreg.moments.scales import blended_slopes, natural_units
 from momentreg.moments.source import Source
 from momentreg.moments.wrappers import Recombined, Reparametrised
 from momentreg.numerics.arrays import Array, group_sums, reciprocal, scaled
@@ -71,7 +72,7 @@ def starting_values(params: Any) -> dict[str, float]:
     }
 
 
-def coordinates(
+def bounded_coordinates(
     basis: Array, names: list[str], bounds: Any, start: Mapping[str, float]
 ) -> Coordinates:
     """The map ``params = basis @ theta`` together with the user's ``bounds``, which are checked.
@@ -104,7 +105,7 @@ def coordinates(
     return Coordinates(basis, lower, upper)
 
 
-def nearby(source: Source, variant: int = 0) -> Array:
+def point_near_start(source: Source, variant: int = 0) -> Array:
     """An arbitrary theta near the start, to tell what holds everywhere from an accident there.
 
     The point respects the bounds, and the moments and their derivatives are finite at it. If no
@@ -138,7 +139,7 @@ def _step_within_bounds(source: Source, step: Array) -> Array:
     return mapping.from_user(mapping.to_user(point))
 
 
-def drop_redundant(
+def drop_redundant_moments(
     source: Source,
     names: list[str],
     notes: list[str],
@@ -159,7 +160,7 @@ def drop_redundant(
     notes : list of str
         The notes for the summary. If moments are dropped, a warning is given and appended here.
     second_point : array of k
-        A theta other than the start, from ``nearby``.
+        A theta other than the start, from ``point_near_start``.
     entities : array of n, optional
         Each row's entity, if entities are the observations. Their sums are then judged.
 
@@ -196,7 +197,7 @@ def _rank_at_all_points(source: Source, second_point: Array, entities: Array | N
         return None
     rank = rank_of(blocks)
     while not rank.is_full:
-        blocks.append(rows_at(nearby(source, variant=len(blocks))))
+        blocks.append(rows_at(point_near_start(source, variant=len(blocks))))
         with_one_more = rank_of(blocks)
         if len(with_one_more.kept) <= len(rank.kept):
             break
@@ -217,23 +218,24 @@ def _with_kept_moments(source: Source, rank: Rank, *, orthogonalise: bool) -> So
         to_new = to_new @ triangular_inverse(rank.upper)
     else:
         to_old = to_old @ triangular_inverse(rank.upper).T
-    weight_root = source.first_root
+    weight_root = source.one_step_root
     if weight_root is not None:
         weight_root = weight_root[[j for j in kept if j < len(weight_root)]] @ to_old
     return replace(
         source,
         moments=Recombined(source.moments, to_new),
         moment_basis=source.moment_basis[kept] @ to_old,
-        within=None,
-        first_root=weight_root,
+        within_weighting=None,
+        one_step_root=weight_root,
     )
 
 
 def check_identified(source: Source, names: list[str], second_point: Array) -> None:
     """Refuse a model that has too few moments, or whose Jacobian lacks full rank at two points.
 
-    The points are the start and ``second_point``, from ``nearby``. Where the rank cannot be judged,
-    the model passes. ``names`` are those of the parameters, and the error lists the ones at fault.
+    The points are the start and ``second_point``, from ``point_near_start``. Where the rank cannot
+    be judged, the model passes. ``names`` are those of the parameters, and the error lists the ones
+    at fault.
     """
     moments = source.moments
     if source.conditioning is None and moments.q < moments.k:
@@ -292,7 +294,7 @@ def well_conditioned(source: Source, second_point: Array) -> Source:
     if source.moments.k == 1:
         return source
     # An n x k matrix of how each entry of theta moves each row.
-    slopes = effects(source.moments, second_point)
+    slopes = blended_slopes(source.moments, second_point)
     if not np.isfinite(slopes).all():
         return source
     rank = rank_of([slopes])
@@ -332,7 +334,7 @@ def loses_digits(moments: Moments, theta: Array) -> bool:
     """Whether the moments are nearly collinear at ``theta``, though not exactly so.
 
     Their covariance is then inaccurate. A recipe can ask this at the estimate, and cure it by
-    building again from there, so that ``drop_redundant`` makes the moments orthogonal.
+    building again from there, so that ``drop_redundant_moments`` makes them orthogonal.
     """
     rows = moments.at(theta).rows()
     if not np.isfinite(rows).all() or accurate_root(rows.T @ rows) is not None:

@@ -13,13 +13,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from momentreg.checks import listing, position
-from momentreg.data.design import Column
+from momentreg.data.columns import Column
 from momentreg.data.sample import Sample
 from momentreg.data.table import Table
 from momentreg.errors import DataError, NotApplicableError, OptionError, quietly
 from momentreg.formula.terms import Term
 from momentreg.models.built import Built
-from momentreg.models.equations.context import Context
+from momentreg.models.equations.context import BuildContext
 from momentreg.models.equations.linear import build_linear
 from momentreg.models.equations.linear_view import LinearView
 from momentreg.models.equations.systems import join
@@ -72,7 +72,7 @@ class StageRecipe(Recipe):
         # A regressor's column belongs to a term. The response has none, and keeps its offsets.
         offsets = () if self.target.term else spec.offsets
         spec = replace(spec, regressors=spec.instruments or (), instruments=None, offsets=offsets)
-        context = Context(self.sample, ())
+        context = BuildContext(self.sample, ())
         # The equation itself has warned of its redundant instruments.
         with quietly():
             equation = build_linear(
@@ -98,8 +98,8 @@ def staged_equation(built: Built) -> LinearView:
         or view.spec.instruments is None
         or not view.endogenous
         # The model has expect(); or else constraints, or a condition for its equation.
-        or built.source.generated
-        or built.source.departure
+        or built.source.has_generated_regressors
+        or built.source.irregular_or_constrained_option
     ):
         raise NotApplicableError(
             "The stages are for one linear equation with named instruments and an endogenous "

@@ -75,7 +75,7 @@ class Coordinates:
     offset: Array | float = 0.0
     constrained: tuple[Array, Array] | None = None
 
-    def fixed(self, gradients: Array) -> Array:
+    def fixed_by_constraints(self, gradients: Array) -> Array:
         """A mask of the functions of the parameters whose value the constraints determine.
 
         ``gradients`` has a row for each function: its gradient in the user's parameters.

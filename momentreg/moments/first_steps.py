@@ -121,7 +121,7 @@ def effect(
             # the residuals, which is what ``derivative`` multiplies by the reach.
             orthonormal = basis @ triangular_inverse(projector.factor.T)
             return orthonormal @ totals_along(orthonormal, column)
-        return basis @ projector.unscale(totals_along(basis, column))
+        return basis @ projector.solve_gram(totals_along(basis, column))
 
     by_column = (
         scaled(fitted_derivative(column), step.weight * residuals)

@@ -18,7 +18,7 @@ from momentreg.errors import NotApplicableError
 from momentreg.moments.protocol import Moments
 from momentreg.moments.source import Source
 from momentreg.numerics.arrays import Array, scaled, times
-from momentreg.numerics.leverage.blocks import Blocks, blocks
+from momentreg.numerics.leverage.blocks import HatBlocks, hat_blocks
 from momentreg.numerics.leverage.hat import MOST_LEVELS, Hat
 from momentreg.numerics.linalg import inverse, solve, triangle
 
@@ -33,8 +33,8 @@ def is_one_linear_equation(source: Source, or_constrained: bool = False) -> bool
     ``or_constrained`` admits linear constraints, for a use that needs only the free slopes.
     """
     form = source.moments.product_form()
-    obstacle = source.irregular if or_constrained else source.departure
-    if obstacle or source.conditioning is not None or source.generated:
+    obstacle = source.irregular_option if or_constrained else source.irregular_or_constrained_option
+    if obstacle or source.conditioning is not None or source.has_generated_regressors:
         return False
     return source.moments.linear and form is not None and len(form.instruments) == 1
 
@@ -55,9 +55,9 @@ def hat_with(
     It is refused if the absorbed factors beside the largest have more than ``most`` levels.
     ``orthonormal`` says that the columns are so already, and free of the effects, which saves work.
     """
-    if not source.steps:
+    if not source.first_steps:
         return Hat((), columns, orthonormal=orthonormal)
-    (partialled,) = source.steps
+    (partialled,) = source.first_steps
     root_weight = np.sqrt(partialled.weight)
     smooth_terms = partialled.span.basis
     if smooth_terms is not None:
@@ -75,19 +75,19 @@ class Projected:
     ----------
     y, x : arrays of n
         The response and the endogenous regressor, with W partialled out.
-    j : int
+    position : int
         The position of b among the user's parameters.
-    large : Hat
+    on_instruments : Hat
         The projection on all instruments, (Z, W).
-    small : Hat
+    on_controls : Hat
         The projection on the controls W.
-    excluded : int
+    n_excluded : int
         The number of independent excluded instruments, which is the rank of H.
     slope : array, n x k
         The derivative S of the residual in theta.
     origin, direction : arrays of k
         At a given b, with c fitted by least squares, theta is ``origin + b * direction``.
-    response : array, k x k
+    control_response : array, k x k
         Times S'e, it gives the change in theta that fits the controls to a residual e.
     """
 
@@ -99,26 +99,26 @@ class Projected:
                 "weak_iv_test(kind='ar')."
             )
         u_at_zero, self.slope, z = equation_arrays(source.moments, np.zeros(source.moments.k))
-        self.large = _hat_of_instruments(source, z)
-        self.j = self._endogenous_position(source, what)
+        self.on_instruments = _hat_of_instruments(source, z)
+        self.position = self._endogenous_position(source, what)
 
         # The chart's offset is a theta with b = 1, and its matrix F has the moves that change only
         # the controls' coefficients. Least squares over those moves is -F (F'S'S F)^-1 F'S'e.
-        chart = source.coordinates.chart({self.j: 1.0})
+        chart = source.coordinates.chart({self.position: 1.0})
         moves = chart.matrix
         cross = self.slope.T @ self.slope
         if moves.size:
-            self.response = -moves @ solve(moves.T @ cross @ moves, moves.T)
+            self.control_response = -moves @ solve(moves.T @ cross @ moves, moves.T)
         else:
-            self.response = 0 * cross
-        self.origin = self.response @ (u_at_zero @ self.slope)
-        self.direction = chart.offset + self.response @ (cross @ chart.offset)
+            self.control_response = 0 * cross
+        self.origin = self.control_response @ (u_at_zero @ self.slope)
+        self.direction = chart.offset + self.control_response @ (cross @ chart.offset)
 
         self.y = u_at_zero + self.slope @ self.origin
         self.x = -self.slope @ self.direction
-        self.small = hat_with(source, times(self.slope, moves))
-        self.excluded = self.large.rank - self.small.rank
-        self._blocks: dict[str, OwnTerms] = {}
+        self.on_controls = hat_with(source, times(self.slope, moves))
+        self.n_excluded = self.on_instruments.rank - self.on_controls.rank
+        self._blocks: dict[str, DiagonalBlocks] = {}
 
     def _endogenous_position(self, source: Source, what: str) -> int:
         """The position of the one regressor that the instruments do not explain exactly."""
@@ -127,7 +127,7 @@ class Projected:
         to_regressors = inverse(source.coordinates.basis)
         unexplained, length = (
             np.linalg.norm(triangle(columns) @ to_regressors, axis=0)
-            for columns in (self.large.residual(self.slope), self.slope)
+            for columns in (self.on_instruments.residual(self.slope), self.slope)
         )
         endogenous = np.flatnonzero(unexplained > _EXOGENOUS_SHARE * length)
         if len(endogenous) != 1:
@@ -137,31 +137,31 @@ class Projected:
             )
         return int(endogenous[0])
 
-    def own_terms(self, codes: Array | None) -> OwnTerms:
+    def diagonal_blocks(self, codes: Array | None) -> DiagonalBlocks:
         """The diagonal blocks of the projections: by cluster, or by row if ``codes`` is None.
 
         Each of the two is computed once, so ``codes`` must always be the same clusters.
         """
         key = "rows" if codes is None else "clusters"
         if key not in self._blocks:
-            self._blocks[key] = OwnTerms(self, codes)
+            self._blocks[key] = DiagonalBlocks(self, codes)
         return self._blocks[key]
 
     def explained(self, values: Array) -> Array:
         """``H @ values``: what the excluded instruments explain beyond the controls."""
-        return self.small.residual(values) - self.large.residual(values)
+        return self.on_controls.residual(values) - self.on_instruments.residual(values)
 
 
 def _hat_of_instruments(source: Source, z: Array) -> Hat:
     """The projection on (Z, W), from the instruments' codes if it has them, or their columns z."""
-    if source.coded is not None:
-        return source.coded.hat
+    if source.coded_instruments is not None:
+        return source.coded_instruments.hat
     form = source.moments.product_form()
     assert form is not None
     return hat_with(source, z / np.sqrt(len(z)), orthonormal=form.orthogonal)
 
 
-class OwnTerms:
+class DiagonalBlocks:
     """The diagonal blocks of the projections, through which a row or a cluster predicts itself.
 
     Jackknife methods remove these. ``Blocks.apply(f, v)`` gives ``f(P_cc) v_c`` for each block c of
@@ -171,21 +171,23 @@ class OwnTerms:
     ----------
     codes : array of n, or None
         Each row's cluster; None if each row is a block.
-    large, small : Blocks
+    on_instruments, on_controls : Blocks
         The blocks of the projection on (Z, W), and of that on W.
     """
 
     def __init__(self, projected: Projected, codes: Array | None) -> None:
         self.codes = codes
-        self.large: Blocks = blocks(projected.large, codes)
-        self.small: Blocks = blocks(projected.small, codes)
+        self.on_instruments: HatBlocks = hat_blocks(projected.on_instruments, codes)
+        self.on_controls: HatBlocks = hat_blocks(projected.on_controls, codes)
 
     def explained(self, values: Array) -> Array:
         """``H_cc @ values_c`` in each block c: the part of ``H @ values`` due to the same block."""
         identity = np.asarray
-        return self.large.apply(identity, values) - self.small.apply(identity, values)
+        return self.on_instruments.apply(identity, values) - self.on_controls.apply(
+            identity, values
+        )
 
     @property
-    def lone(self) -> int:
+    def n_lone_instruments(self) -> int:
         """How many excluded instruments, or combinations of them, lie within one row or cluster."""
-        return self.large.whole - self.small.whole
+        return self.on_instruments.whole - self.on_controls.whole

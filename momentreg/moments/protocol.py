@@ -242,7 +242,7 @@ class Metric:
         One column with s_i(theta), the sum of the squared residuals of observation i.
     counts : array of n
         The numbers c_i, such that s_i has the mean c_i times the variance of the errors.
-    why_not : str
+    why_not_homoskedastic : str
         The option under which that formula for the variance fails, to be named in a refusal.
         It is empty if the formula holds.
     """
@@ -251,4 +251,4 @@ class Metric:
     size: int
     squares: Moments
     counts: Array
-    why_not: str = ""
+    why_not_homoskedastic: str = ""

@@ -16,7 +16,7 @@ from momentreg.numerics.arrays import Array, reciprocal
 _ROUNDING = 1e-12
 
 
-def effects(moments: Moments, theta: Array) -> Array:
+def blended_slopes(moments: Moments, theta: Array) -> Array:
     """The n x k derivatives of one blend of the moments: how each parameter moves each row.
 
     Each moment is first divided by its mean absolute value. The blend's coefficients are arbitrary
@@ -32,7 +32,7 @@ def natural_units(moments: Moments, theta: Array) -> Array:
 
     An entry that does not move them gets its own absolute value, or one if that is larger.
     """
-    changes = reciprocal(np.abs(effects(moments, theta)).mean(axis=0))
+    changes = reciprocal(np.abs(blended_slopes(moments, theta)).mean(axis=0))
     is_usable = np.isfinite(changes) & (changes > 0)
     return np.where(is_usable, changes, np.maximum(np.abs(theta), 1.0))
 

@@ -7,7 +7,7 @@ A new kind of model must give only the first four fields. With k parameters and 
 no rescaling, and no bounds, this is a complete source::
 
     coordinates = Coordinates(np.eye(k), np.full(k, -np.inf), np.full(k, np.inf))
-    Source(moments, coordinates, np.eye(q), start, first_root=np.eye(q))
+    Source(moments, coordinates, np.eye(q), start, one_step_root=np.eye(q))
 
 Throughout, n is the number of observations. A *part* is one residual with its instruments. An
 equation is one part, unless its instruments hold parameters: it then takes several.
@@ -45,9 +45,9 @@ class Source:
         The theta at which a search begins. Required.
     box : Box or None
         The lower and upper bounds on theta, if there are any.
-    steps : tuple of FirstStep
+    first_steps : tuple of FirstStep
         The regressions whose fitted values enter the moments.
-    first_root : array with q columns, or None
+    one_step_root : array with q columns, or None
         A root R of one-step GMM's default weight matrix R'R. None takes the inverse of Z'Z, so
         moments with neither a ``product_form`` nor a ``metric`` must give it.
     conditioning : Conditioning or None
@@ -56,7 +56,7 @@ class Source:
         Whether the rows carry sampling weights.
     kinked : bool
         Whether the derivatives of the moments jump, as that of an absolute value does.
-    coded : CodedInstruments or None
+    coded_instruments : CodedInstruments or None
         The instruments, if they are kept as integer codes and not as columns. ``moments`` are then
         those of least squares, and serve only for their residual.
     instruments_hold_parameters : bool
@@ -68,15 +68,15 @@ class Source:
         that is an asset's payoff, from which Hansen and Jagannathan's weight matrix is made.
     root_weight : array of n, or None
         The square roots of the sampling weights. Needed only to centre ``payoffs``.
-    solved_out : Span or None
+    solved_out_effects : Span or None
         The fixed effects that the moments fit for themselves at each theta, as in a Poisson model.
         A ``Span`` lists the factors and the other columns of a regression.
-    within : WithinInstruments or None
+    within_weighting : WithinInstruments or None
         With such effects, the weight matrix of 2SLS on instruments net of the effects. It takes the
-        place of ``first_root``, as it can be computed again under any mass.
+        place of ``one_step_root``, as it can be computed again under any mass.
     separable : Separable or None
         The data and the model apart, if the moments are ``d_i - mu(theta)``.
-    inside : boolean array, n x parts, or None
+    equation_rows : boolean array, n x parts, or None
         If ``where=`` gives equations rows of their own, the rows on which each holds.
     wide_differences : bool
         Whether some moments jump in theta, so that their slopes are differences over a wide step.
@@ -87,20 +87,20 @@ class Source:
     moment_basis: Array
     start: Array
     box: Box | None = None
-    steps: tuple[FirstStep, ...] = ()
-    first_root: Array | None = None
+    first_steps: tuple[FirstStep, ...] = ()
+    one_step_root: Array | None = None
     conditioning: Conditioning | None = None
     weighted: bool = False
     kinked: bool = False
-    coded: CodedInstruments | None = None
+    coded_instruments: CodedInstruments | None = None
     instruments_hold_parameters: bool = False
     stages: tuple[Stage, ...] = ()
     payoffs: tuple[Array | None, ...] = ()
     root_weight: Array | None = None
-    solved_out: Span | None = None
-    within: WithinInstruments | None = None
+    solved_out_effects: Span | None = None
+    within_weighting: WithinInstruments | None = None
     separable: Separable | None = None
-    inside: Array | None = None
+    equation_rows: Array | None = None
     wide_differences: bool = False
 
     @property
@@ -114,33 +114,33 @@ class Source:
         return self.wide_differences or (self.separable is not None and self.separable.jumps)
 
     @property
-    def irregular(self) -> str:
+    def irregular_option(self) -> str:
         """The option that makes the equations irregular, for a refusal; empty if none does.
 
         A regular equation has one residual, on every row, as methods such as LIML require.
         """
         if self.instruments_hold_parameters:
             return "instruments that hold parameters"
-        return "" if self.inside is None else "where={...}"
+        return "" if self.equation_rows is None else "where={...}"
 
     @property
-    def departure(self) -> str:
+    def irregular_or_constrained_option(self) -> str:
         """The option that makes the equations irregular or constrained; empty if none does."""
-        if self.irregular:
-            return self.irregular
+        if self.irregular_option:
+            return self.irregular_option
         return "" if self.coordinates.constrained is None else "constraints="
 
     @property
-    def generated(self) -> bool:
+    def has_generated_regressors(self) -> bool:
         """Whether a first step generates a variable, whose noise adds to the moments' variance."""
-        return any(not step.partialled for step in self.steps)
+        return any(not step.partialled for step in self.first_steps)
 
     @property
     def absorbed_factors(self) -> list[Array]:
         """The integer codes of each factor whose effects are partialled out or solved out."""
-        spans = [step.span for step in self.steps]
-        if self.solved_out is not None:
-            spans.append(self.solved_out)
+        spans = [step.span for step in self.first_steps]
+        if self.solved_out_effects is not None:
+            spans.append(self.solved_out_effects)
         return [codes for span in spans for codes in span.factors]
 
     def partialled_columns(self, clusters: Sequence[Array] = ()) -> int:
@@ -148,9 +148,9 @@ class Source:
 
         Effects that are nested in one of the ``clusters``, given as integer codes, take none.
         """
-        spans = [step.span for step in self.steps if step.partialled]
-        if self.solved_out is not None:
-            spans.append(self.solved_out)
+        spans = [step.span for step in self.first_steps if step.partialled]
+        if self.solved_out_effects is not None:
+            spans.append(self.solved_out_effects)
         return max((span.columns(clusters) for span in spans), default=0)
 
 
@@ -207,11 +207,11 @@ class Stage:
         The positions of its parts.
     parameters : tuple of int
         The positions of the user's parameters that it uses and no earlier stage does.
-    named : tuple of int
+    moment_positions : tuple of int
         The positions of its moments among the user's moments.
     """
 
     name: str
     parts: tuple[int, ...]
     parameters: tuple[int, ...]
-    named: tuple[int, ...] = ()
+    moment_positions: tuple[int, ...] = ()

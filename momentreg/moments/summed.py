@@ -55,7 +55,9 @@ class Summed(Moments):
     def metric(self) -> Metric:
         """Each cluster's Z'Z, from which a draw makes the weight matrix of 2SLS."""
         # The sums give no homoskedastic variance, so ``squares`` and ``counts`` are placeholders.
-        return Metric(self.products, self.q, self, np.ones(self.n), why_not="clusters")
+        return Metric(
+            self.products, self.q, self, np.ones(self.n), why_not_homoskedastic="clusters"
+        )
 
 
 class _SummedLocal(Local):

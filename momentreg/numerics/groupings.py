@@ -34,7 +34,7 @@ def membership(codes: Array) -> Any:
     return sparse.csr_array((np.ones(n), (codes, np.arange(n))))
 
 
-def split_groups(inner: Array, outer: Array) -> int:
+def count_split_groups(inner: Array, outer: Array) -> int:
     """How many groups of ``inner`` reach into several groups of ``outer``."""
     if inner is outer:
         return 0
@@ -49,7 +49,7 @@ def split_groups(inner: Array, outer: Array) -> int:
 
 def is_nested(inner: Array, outer: Array) -> bool:
     """Whether every group of ``inner`` lies within one group of ``outer``."""
-    return not split_groups(inner, outer)
+    return not count_split_groups(inner, outer)
 
 
 def crossed(first: Array, second: Array) -> Array:

@@ -161,7 +161,7 @@ def least_squares(tall: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class Stacked:
+class CompressedRows:
     """Rows of which only the columns' inner products matter.
 
     Adding two stacks their rows and keeps the R of the stack's QR factorisation, which has the same
@@ -170,8 +170,10 @@ class Stacked:
 
     rows: Array
 
-    def __add__(self, other: Stacked) -> Stacked:
-        return Stacked(np.asarray(np.linalg.qr(np.vstack([self.rows, other.rows]), mode="r")))
+    def __add__(self, other: CompressedRows) -> CompressedRows:
+        return CompressedRows(
+            np.asarray(np.linalg.qr(np.vstack([self.rows, other.rows]), mode="r"))
+        )
 
 
 def accurate_root(cross: Array) -> Array | None:
@@ -201,7 +203,7 @@ def triangle(tall: Array, cross: Array | None = None) -> Array:
     if root is not None:
         return root
     # QR is slower, but loses no digits. Adding to an empty stack factorises even a single block.
-    return total_of(lambda rows: Stacked(rows[:0]) + Stacked(rows), tall).rows
+    return total_of(lambda rows: CompressedRows(rows[:0]) + CompressedRows(rows), tall).rows
 
 
 def independent_columns(small: Array, floor: Array | None = None) -> tuple[list[int], Array, Array]:

@@ -100,7 +100,7 @@ class Projector:
             )
         self.factor = lower
 
-    def unscale(self, sums: Array) -> Array:
+    def solve_gram(self, sums: Array) -> Array:
         """``(B' diag(weight) B)^-1 sums``, for the basis B."""
         # Absorbed effects can explain a whole basis, which leaves it without columns.
         return cholesky_solve(self.factor, sums) if len(sums) else sums
@@ -108,7 +108,7 @@ class Projector:
     def coefficients(self, values: Array) -> Array:
         """The coefficients of the dense basis, in the regression of ``values`` on the span."""
         assert self.basis is not None
-        return self.unscale((self.basis.T * self.weight) @ values)
+        return self.solve_gram((self.basis.T * self.weight) @ values)
 
     def remove(self, values: Array) -> None:
         """Replace the columns of ``values`` by their residuals, in place."""

@@ -1,8 +1,8 @@
 """The table of estimates that summaries, t tests and bootstraps all show.
 
 It has a line for each estimate, with its standard error, t ratio, p-value and confidence limits.
-``tidy`` computes those numbers as a data frame. The other functions turn such a frame into lines
-of text cells, and give their header.
+``estimates_frame`` computes those numbers as a data frame. The other functions turn such a frame
+into lines of text cells, and give their header.
 
 Here ``df`` is the degrees of freedom of the t distribution: one number, an array with one for each
 estimate, or None for the normal distribution.
@@ -19,7 +19,7 @@ import pandas as pd
 from momentreg.checks import count, number
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import critical_ratio, two_sided
-from momentreg.report.grid import figure
+from momentreg.report.grid import format_number
 
 #: The columns of a data frame of estimates.
 COLUMNS = ("estimate", "std_error", "statistic", "pvalue", "lower", "upper")
@@ -33,7 +33,7 @@ _LARGE_RATIO = 1e4
 _DF_POSITION = 4
 
 
-def tidy(
+def estimates_frame(
     labels: Any, values: Array, errors: Array, alpha: float, df: Any, targets: Any = 0.0
 ) -> pd.DataFrame:
     """A data frame of ``COLUMNS`` for estimates ``values`` with standard errors ``errors``.
@@ -50,7 +50,7 @@ def tidy(
     return pd.DataFrame(dict(zip(COLUMNS, columns)), index=pd.Index(labels, name="term"))
 
 
-def decimals(std_error: float, digits: int | None) -> int:
+def decimal_places(std_error: float, digits: int | None) -> int:
     """The decimal places for an estimate that has this standard error.
 
     The user's ``digits`` wins. Without it they are four, or up to eight if the standard error needs
@@ -72,31 +72,31 @@ def three_places(value: float) -> str:
 
 
 def coefficient_header(ratio: str, alpha: float) -> list[str]:
-    """The headings above ``coefficient_rows``. ``ratio`` is the statistic's letter, "t" or "z"."""
+    """The headings above ``coefficient_lines``. ``ratio`` is the statistic's letter, "t" or "z"."""
     return ["", "coef", "std err", ratio, f"P>|{ratio}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
-def coefficient_rows(frame: pd.DataFrame, digits: int | None = None) -> list[list[str]]:
+def coefficient_lines(frame: pd.DataFrame, digits: int | None = None) -> list[list[str]]:
     """A frame of ``COLUMNS`` as text: for each estimate, its name and then its six numbers."""
     lines = []
     for name, values in zip(frame.index, frame.to_numpy().tolist()):
         estimate, std_error, ratio, pvalue, lower, upper = values
-        places = decimals(std_error, digits)
+        places = decimal_places(std_error, digits)
         lines.append(
             [
                 str(name),
-                figure(estimate, places),
-                figure(std_error, places),
-                f"{ratio:.3f}" if abs(ratio) < _LARGE_RATIO else figure(ratio, 3),
+                format_number(estimate, places),
+                format_number(std_error, places),
+                f"{ratio:.3f}" if abs(ratio) < _LARGE_RATIO else format_number(ratio, 3),
                 three_places(pvalue),
-                figure(lower, places),
-                figure(upper, places),
+                format_number(lower, places),
+                format_number(upper, places),
             ]
         )
     return lines
 
 
-def with_degrees(header: list[str], lines: list[list[str]], df: Any) -> None:
+def insert_df_column(header: list[str], lines: list[list[str]], df: Any) -> None:
     """Insert a "df" column into the header and the lines, if each estimate has its own ``df``."""
     if np.ndim(df) == 0:
         return

@@ -20,9 +20,9 @@ import pandas as pd
 from momentreg.checks import choice, count, flag, number, several
 from momentreg.errors import OptionError
 from momentreg.report import plots
-from momentreg.report.coefficients import decimals
+from momentreg.report.coefficients import decimal_places
 from momentreg.report.footer import CAUTIONS_LABEL, footer_lines
-from momentreg.report.grid import Grid, figure
+from momentreg.report.grid import Grid, format_number
 from momentreg.report.options.additions import (
     checked_label,
     column_groups,
@@ -230,15 +230,15 @@ def _two_cells(row: Any, show: str, thresholds: list[float], digits: int | None)
     """For a row of ``Entry.frame``, the estimate with its stars and the cell that goes under it."""
     if np.isnan(row.estimate):
         return "", ""
-    places = decimals(row.std_error, digits)
+    places = decimal_places(row.std_error, digits)
     if show == "se":
-        below = f"({figure(row.std_error, places)})"
+        below = f"({format_number(row.std_error, places)})"
     elif show == "t":
         below = "(n/a)" if np.isnan(row.statistic) else f"({row.statistic:.2f})"
     else:
-        below = f"[{figure(row.lower, places)}, {figure(row.upper, places)}]"
+        below = f"[{format_number(row.lower, places)}, {format_number(row.upper, places)}]"
     n_stars = sum(row.pvalue < threshold for threshold in thresholds)
-    return figure(row.estimate, places) + "*" * n_stars, below
+    return format_number(row.estimate, places) + "*" * n_stars, below
 
 
 def _legend(show: str, thresholds: list[float], alpha: float) -> str:

@@ -17,7 +17,7 @@ from momentreg.checks import choice, several
 from momentreg.formula.names import split_levels, variables_of
 from momentreg.inference.outcomes import HypothesisTest
 from momentreg.report.coefficients import three_places
-from momentreg.report.grid import Raw, figure
+from momentreg.report.grid import Raw, format_number
 from momentreg.report.record import Record
 
 Lines = list[list[str]]
@@ -149,7 +149,7 @@ def _first_stage_cell(record: Record) -> str:
     test = record.first_stage
     if test is None:
         return ""
-    statistic = figure(test.statistic, 2)
+    statistic = format_number(test.statistic, 2)
     return f"{statistic} (F-tilde)" if "F-tilde" in test.name else statistic
 
 

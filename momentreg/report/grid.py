@@ -44,7 +44,7 @@ class Raw(str):
     """
 
 
-def figure(value: float, digits: int = 4) -> str:
+def format_number(value: float, digits: int = 4) -> str:
     """A number as the text of a cell, with ``digits`` decimal places; "n/a" for NaN.
 
     A number too small for those places, or a very large one, is in scientific notation instead,

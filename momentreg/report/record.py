@@ -14,7 +14,7 @@ import pandas as pd
 
 from momentreg.inference.outcomes import HypothesisTest
 from momentreg.numerics.arrays import Array
-from momentreg.report.coefficients import tidy
+from momentreg.report.coefficients import estimates_frame
 
 
 @dataclass(frozen=True)
@@ -139,4 +139,4 @@ class Record:
     def frame(self, alpha: float) -> pd.DataFrame:
         """The estimates with their standard errors, t tests and ``1 - alpha`` intervals."""
         std_errors = np.sqrt(np.maximum(self.covariance.diagonal(), 0.0))
-        return tidy(self.names, self.params, std_errors, alpha, self.df_denom)
+        return estimates_frame(self.names, self.params, std_errors, alpha, self.df_denom)

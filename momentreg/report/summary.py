@@ -14,12 +14,12 @@ import numpy as np
 from momentreg.errors import OptionError
 from momentreg.report.coefficients import (
     coefficient_header,
-    coefficient_rows,
-    decimals,
+    coefficient_lines,
+    decimal_places,
+    insert_df_column,
     three_places,
-    with_degrees,
 )
-from momentreg.report.grid import Grid, figure
+from momentreg.report.grid import Grid, format_number
 from momentreg.report.record import Record
 from momentreg.report.table import Summary
 
@@ -30,8 +30,8 @@ def summary(record: Record, alpha: float, digits: int | None) -> Summary:
     ``digits`` is the number of decimal places. None chooses them by each standard error.
     """
     header = _header(record, alpha)
-    estimates = coefficient_rows(record.frame(alpha), digits)
-    with_degrees(header, estimates, record.df_denom)
+    estimates = coefficient_lines(record.frame(alpha), digits)
+    insert_df_column(header, estimates, record.df_denom)
     if record.folded:
         # One line stands in for all the time effects. A line's first cell is its parameter's name.
         estimates = [line for line in estimates if line[0] not in record.folded]
@@ -60,8 +60,8 @@ def _moment_sections(
     headings = ["Moment", "data", "model", "gap", "std err", ratio_heading, pvalue_heading]
     lines = []
     for name, (in_data, in_model, gap, std_error, ratio, pvalue) in record.moments:
-        places = decimals(std_error, digits)
-        values = [figure(value, places) for value in (in_data, in_model, gap, std_error)]
+        places = decimal_places(std_error, digits)
+        values = [format_number(value, places) for value in (in_data, in_model, gap, std_error)]
         lines.append(_padded([name, *values, three_places(ratio), three_places(pvalue)], header))
     return [[_padded(headings, header)], lines]
 

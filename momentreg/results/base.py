@@ -26,17 +26,17 @@ import pandas as pd
 
 from momentreg.applicability import applies
 from momentreg.errors import Inspectable, NeedsAllRowsError, NotApplicableError
-from momentreg.estimators.estimate import converged
+from momentreg.estimators.estimate import require_converged
 from momentreg.fitting.base_fit import BaseFit
 from momentreg.fitting.fit import Fit
-from momentreg.fitting.guard import explained
-from momentreg.fitting.review.singularity import diagnosed
+from momentreg.fitting.guard import guarded
+from momentreg.fitting.review.singularity import explaining_singular_moments
 from momentreg.inference.cautions.figures import Figures
 from momentreg.inference.cautions.pvalues import ENDOGENEITY, WEAK_IV, WILD, J
 from momentreg.inference.cautions.sentences import of_test
 from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest
 from momentreg.numerics.arrays import Array
-from momentreg.report.of_fit.notes import optional
+from momentreg.report.of_fit.notes import if_available
 from momentreg.report.of_fit.recording import record_of
 from momentreg.report.record import Record
 from momentreg.results.origin import Origin
@@ -177,10 +177,13 @@ class ResultsWithData(BaseResults):
     @contextmanager
     def _computing(self, member: str) -> Iterator[None]:
         fit = self._fit
-        converged(fit.estimate, "fit")
+        require_converged(fit.estimate, "fit")
         try:
             # These two turn a singular matrix into an error that names its cause.
-            with explained(fit.built), diagnosed(fit.built, fit.problem, fit.estimate.theta):
+            with (
+                guarded(fit.built),
+                explaining_singular_moments(fit.built, fit.problem, fit.estimate.theta),
+            ):
                 yield
         except NeedsAllRowsError as error:
             # The low-level code that refused a Dask frame did not know what the user asked for.
@@ -200,7 +203,7 @@ class ResultsWithData(BaseResults):
 
         def write_note() -> str:
             # optional() gives None if the diagnostics cannot be computed for this fit.
-            cautions = optional(self._fit, cautions_of) or []
+            cautions = if_available(self._fit, cautions_of) or []
             return " ".join([opening, *(f"Caution: {caution}" for caution in cautions)]).strip()
 
         return write_note

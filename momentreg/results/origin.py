@@ -14,7 +14,8 @@ from typing import Any
 
 from momentreg.fitting.covariance.options import CovarianceOptions
 from momentreg.fitting.fit import Fit
-from momentreg.fitting.prepared import FitRequest, PreparedModel
+from momentreg.fitting.prepared import PreparedModel
+from momentreg.fitting.request import FitRequest
 from momentreg.report.of_fit.reporter import Reporter
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 
 from momentreg.errors import ConvergenceError
 from momentreg.numerics.arrays import Array
-from momentreg.report.grid import Grid, figure
+from momentreg.report.grid import Grid, format_number
 from momentreg.report.table import Summary
 
 # The columns of the table that a summary prints, with their headings.
@@ -154,7 +154,7 @@ def _cell(value: float, template: str) -> str:
     """A number with three decimals, or three significant digits if it is very small or large."""
     if np.isnan(value):
         return ""
-    return template.format(f"{value:.3f}" if 5e-5 < abs(value) < 1e3 else figure(value, 3))
+    return template.format(f"{value:.3f}" if 5e-5 < abs(value) < 1e3 else format_number(value, 3))
 
 
 def _statistics(outcomes: Array, truth: float) -> dict[str, float]:

@@ -121,7 +121,7 @@ def test_with_other_weight_matrices(kind, method, options):
 @pytest.mark.parametrize("method", ["gmm", "iterated", "cue"])
 def test_homoskedastic_weights_as_the_bootstrap_uses_them(kind, method):
     result = fit(MODELS[kind](DATA), method, cov_type="unadjusted")
-    rows = fit_of(result).rows(misspecified=True)
+    rows = fit_of(result).influence(misspecified=True)
     assert_allclose(
         rows[7], mass_derivative(result, DATA.index == 7), atol=1e-5 * np.abs(rows).max()
     )

@@ -51,7 +51,7 @@ def test_each_rows_effect_on_that_covariance_is_its_derivative():
     step = 1e-5 * rng.normal(size=len(DATA))
 
     def covariance(change):
-        return Homoskedastic(source.moments, 1 + change, source.inside)
+        return Homoskedastic(source.moments, 1 + change, source.equation_rows)
 
     difference = (covariance(step).matrix(theta) - covariance(-step).matrix(theta)) / 2
     rows = covariance(0 * step).rows(theta, p, on_g)(source.moments, slice(None))

@@ -141,7 +141,7 @@ def failing(monkeypatch):
             null = under_null.under_null(solved, fixed, search)
             if not at(low) < next(iter(fixed.values())) < at(high):
                 return null
-            return replace(null, found=replace(null.found, value=value, failure=failure))
+            return replace(null, search=replace(null.search, value=value, failure=failure))
 
         monkeypatch.setattr(efficient, "under_null", broken)
         return result, at

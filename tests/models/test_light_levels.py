@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import momentreg as mr
-from momentreg.data.design import Column, Indicator
+from momentreg.data.columns import Column, Indicator
 from momentreg.models.columns import dummies
 
 

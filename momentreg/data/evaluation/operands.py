@@ -18,10 +18,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from momentreg.data.dtypes import Values
 from momentreg.data.evaluation.factor_values import has_long_integers, holds_numbers
 from momentreg.data.evaluation.running import needs_exact
-from momentreg.data.frames import Frame
+from momentreg.data.reading.dtypes import Values
+from momentreg.data.reading.frames import Frame
 from momentreg.data.reading.levels import LONG_INTEGER
 from momentreg.data.time.spans import holds_times
 from momentreg.formula.expressions import Expression, Reference, Shift, Variable

@@ -17,13 +17,13 @@ from typing import Any
 import numpy as np
 
 from momentreg.data.evaluation.exactness import EXACT_SUFFIX, ExactRewriter
+from momentreg.data.evaluation.functions import namespace
 from momentreg.data.evaluation.memory import (
     MEMORY_NAME,
     Memory,
     MemoryRewriter,
     MemoryWithoutTransforms,
 )
-from momentreg.data.transforms import namespace
 from momentreg.errors import DataError, FormulaError, MomentRegError
 from momentreg.formula.expressions import Expression
 

@@ -19,18 +19,18 @@ import numpy as np
 import pandas as pd
 from dask.dataframe.dispatch import concat
 
-from momentreg.data import dtypes
 from momentreg.data.coding import is_labels
 from momentreg.data.columns import MAX_COLUMNS
+from momentreg.data.evaluation.functions import Coded
 from momentreg.data.groups import combined_codes, first_rows
 from momentreg.data.partitioned.pieces import Piece, Selection
+from momentreg.data.reading import dtypes
 from momentreg.data.sample import Tally
-from momentreg.data.transforms import Coded
 from momentreg.errors import DataError, quietly
 from momentreg.formula.expressions import Expression
 from momentreg.formula.terms import Term
 from momentreg.numerics.arrays import Array
-from momentreg.numerics.linalg import Stacked, triangle
+from momentreg.numerics.linalg import CompressedRows, triangle
 from momentreg.numerics.runtime.passes import added
 
 # How many of the sample's first rows are brought back, to find the shapes of arrays on.
@@ -111,7 +111,7 @@ class Census:
     head: pd.DataFrame
     n_rows: int
     total_weight: float
-    image: Stacked | None
+    image: CompressedRows | None
     n_not_finite: dict[Expression, int]
     levels: dict[Expression, Examples]
     groups: dict[Term, Examples]
@@ -173,7 +173,7 @@ def take_census(
     n_not_finite: dict[Expression, int] = {}
     levels: dict[Expression, Examples] = {}
     groups: dict[Term, Examples] = {}
-    image: Stacked | None = None
+    image: CompressedRows | None = None
 
     if table.n:
         columns = []
@@ -193,7 +193,7 @@ def take_census(
             image = _image(columns, piece)
     else:
         # A matrix without rows adds nothing to the other partitions' image; None would erase it.
-        image = Stacked(np.zeros((0, len(expressions) + 1)))
+        image = CompressedRows(np.zeros((0, len(expressions) + 1)))
 
     census = Census(
         tally=piece.tally,
@@ -224,7 +224,7 @@ def _group_examples(term: Term, piece: Piece, partition: pd.DataFrame) -> Exampl
     return Examples.of(factors, piece, partition[[name for name in partition if name in names]])
 
 
-def _image(columns: list[Array], piece: Piece) -> Stacked:
+def _image(columns: list[Array], piece: Piece) -> CompressedRows:
     """A small matrix R with R'R = X'WX, where X has a constant and then the ``columns``.
 
     The columns are centred before they are factorised, which keeps digits. As a column is its
@@ -238,4 +238,4 @@ def _image(columns: list[Array], piece: Piece) -> Stacked:
     if piece.weight is not None:
         centred *= np.sqrt(piece.weight)[:, None]
     root = triangle(centred)
-    return Stacked(root + np.outer(root[:, 0], [0.0, *means]))
+    return CompressedRows(root + np.outer(root[:, 0], [0.0, *means]))

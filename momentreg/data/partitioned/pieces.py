@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from momentreg.data import dtypes
 from momentreg.data.groups import Grouping
+from momentreg.data.reading import dtypes
 from momentreg.data.sample import screen_rows
 from momentreg.data.table import Table
 from momentreg.formula.expressions import Expression, Variable

@@ -13,8 +13,8 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from momentreg.data.frames import labelled_rows
 from momentreg.data.partitioned.pieces import Piece, Selection
+from momentreg.data.reading.frames import labelled_rows
 from momentreg.errors import DataError
 from momentreg.numerics.arrays import BLOCK_ROWS
 from momentreg.numerics.runtime.dask_passes import Passes, packed, run_packed

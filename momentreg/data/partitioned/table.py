@@ -17,12 +17,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from momentreg.data.dtypes import refuse_infinite
 from momentreg.data.groups import Grouping, groups
 from momentreg.data.partitioned.census import Census, concatenated, take_census
 from momentreg.data.partitioned.pieces import KeptGroups, PartialTable, Selection
 from momentreg.data.partitioned.rows import PartitionedRows
 from momentreg.data.reading.disguises import warn_if_nearly_unique
+from momentreg.data.reading.dtypes import refuse_infinite
 from momentreg.data.sample import Sample, check_tally, require_rows
 from momentreg.data.table import Table
 from momentreg.errors import NeedsAllRowsError, quietly, warn

@@ -90,7 +90,7 @@ class Calendar:
         steps = np.diff(self.distinct).astype(np.int64) if across else self._steps_within_entities
         return int(np.gcd.reduce(steps)) or 1
 
-    def renumbering(self) -> str:
+    def renumbering_advice(self) -> str:
         """The advice on how to make consecutive waves one period apart."""
         return (
             "To count the waves, number them one apart and pass that as time=: "
@@ -119,7 +119,7 @@ class Calendar:
             warn(
                 f"{self.name} is unevenly spaced: {share_skipping:.0%} of the steps between "
                 f"rows are longer than one period, and {what}. Check that any dates were parsed "
-                f"rightly. {self.renumbering()}"
+                f"rightly. {self.renumbering_advice()}"
             )
 
     def check_lag(self, label: str, lag: int) -> None:
@@ -129,13 +129,13 @@ class Calendar:
             raise DataError(
                 f"{label} is missing in every row, as {self.name} moves in steps of {step} and a "
                 f"lag of one is one unit. Use a lag of {step} for the wave before. "
-                + self.renumbering()
+                + self.renumbering_advice()
             )
         if step > 1 and lag:
             waves = abs(lag) // step
             warn(
                 f"{self.name} moves in steps of {step}, so {label} reaches {waves} "
-                f"{plural('wave', waves)} away. {self.renumbering()}"
+                f"{plural('wave', waves)} away. {self.renumbering_advice()}"
             )
         self.warn_if_uneven("a lag across such a gap is missing")
 

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from momentreg.data.frames import Frame
+from momentreg.data.reading.frames import Frame
 from momentreg.data.time.clocks import (
     Clock,
     holds_dates,
@@ -81,7 +81,7 @@ class RowOrder:
             problem = f"{what} follow the order of the rows, so they may pair the wrong periods."
         warn(f"The rows are not in the order of {clock.label}. {problem} {self._advice(clock)}")
 
-    def warn_of_function(self) -> None:
+    def warn_of_moment_function(self) -> None:
         """Warn that a moment function reads neighbouring rows. Call only if ``sorting`` exists."""
         clock = self._clock_showing_disorder()
         assert clock is not None

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from momentreg.checks import listing
-from momentreg.data.dtypes import clean, without_stata_missing
+from momentreg.data.reading.dtypes import clean, without_stata_missing
 from momentreg.data.reading.levels import LONG_INTEGER
 from momentreg.data.time.dates import date_periods
 from momentreg.errors import DataError

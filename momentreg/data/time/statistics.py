@@ -19,10 +19,10 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from momentreg.data.frames import Frame
+from momentreg.data.reading.frames import Frame
 from momentreg.errors import warn
 from momentreg.formula.expressions import Expression
-from momentreg.formula.rowwise import other_rows
+from momentreg.formula.rowwise import part_reading_other_rows
 from momentreg.formula.syntax import STATEFUL, called
 from momentreg.numerics.arrays import Array
 
@@ -153,7 +153,7 @@ def _calls_across_rows(expression: Expression) -> Iterator[Expression]:
             (alias, reference) for alias, reference in expression.references if alias in code
         )
         call = replace(expression, code=code, references=references, lag=0)
-        if other_rows(call, call.columns(), ()):
+        if part_reading_other_rows(call, call.columns(), ()):
             yield call
 
 

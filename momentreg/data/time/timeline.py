@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from momentreg.data import dtypes
-from momentreg.data.frames import Frame, own_copy, source_name
+from momentreg.data.reading import dtypes
+from momentreg.data.reading.frames import Frame, name_or_copy, source_name
 from momentreg.data.time.calendar import Calendar
 from momentreg.data.time.order import RowOrder
 from momentreg.data.time.periods import Periods, read_periods
@@ -30,8 +30,8 @@ class Timeline:
 
     def __init__(self, frame: Frame, entity: Any, time: Any, fitted: Timeline | None) -> None:
         self.frame = frame
-        self.entity = own_copy(entity)
-        self.time = own_copy(time)
+        self.entity = name_or_copy(entity)
+        self.time = name_or_copy(time)
         self.fitted = fitted
         frame.expect([entity, time])
         self._calendar: Calendar | None = None

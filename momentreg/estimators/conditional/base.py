@@ -55,7 +55,7 @@ class Conditional(Estimator):
         """Return zero, the bias of a method that does not reward rescaling the residual."""
         return 0.0
 
-    def lender(self, solved: FittedProblem, test: str) -> None:
+    def borrows_from(self, solved: FittedProblem, test: str) -> None:
         """Return None, as no test borrows GMM's criterion: there is no fixed set of moments."""
         return None
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from momentreg.checks import number
 from momentreg.estimators.conditional.base import Conditional, conditioning_of
-from momentreg.estimators.conditional.smd import FourierWeighted
+from momentreg.estimators.conditional.smd import SmoothMinimumDistance
 from momentreg.estimators.estimate import Estimate
 from momentreg.estimators.influence import Influence
 from momentreg.estimators.problem import Observations, Problem
@@ -44,7 +44,7 @@ class KernelRegression(Conditional):
 
     def __init__(self, bandwidth: float | None = None) -> None:
         self.bandwidth = None if bandwidth is None else number(bandwidth, "bandwidth", 0)
-        self.pilot = FourierWeighted()
+        self.pilot = SmoothMinimumDistance()
 
     def prepared(self, problem: Problem) -> Self:
         """Return a copy with its bandwidth, points and pilot set up for this problem."""
@@ -58,13 +58,15 @@ class KernelRegression(Conditional):
         estimator.pilot = self.pilot.prepared(problem)
         return estimator
 
-    def pair_kernel(self, problem: Problem, n_bandwidths: float = 1.0) -> FourierWeighted:
+    def pair_kernel(self, problem: Problem, n_bandwidths: float = 1.0) -> SmoothMinimumDistance:
         """Return an "smd" estimator whose kernel is this method's, widened ``n_bandwidths`` times.
 
         It is not fitted. It serves for sums over other rows, and knows which pairs to leave out.
         """
         assert self.bandwidth is not None
-        return FourierWeighted(mu=1 / (2 * (n_bandwidths * self.bandwidth) ** 2)).prepared(problem)
+        return SmoothMinimumDistance(mu=1 / (2 * (n_bandwidths * self.bandwidth) ** 2)).prepared(
+            problem
+        )
 
     def details(self, estimate: Estimate) -> list[str]:
         return [f"bandwidth = {self.bandwidth:.3g}"]

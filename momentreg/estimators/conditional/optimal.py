@@ -28,7 +28,7 @@ from momentreg.estimators.conditional.kernel_regression import (
 )
 from momentreg.estimators.conditional.pairwise.pairs import Scale
 from momentreg.estimators.conditional.score_ratio import Scores, has_score_ratio, score_ratio
-from momentreg.estimators.conditional.smd import FourierWeighted
+from momentreg.estimators.conditional.smd import SmoothMinimumDistance
 from momentreg.estimators.estimate import Check, Estimate, FittedProblem, Profile
 from momentreg.estimators.influence import Influence
 from momentreg.estimators.problem import Problem
@@ -71,11 +71,11 @@ class OptimalInstruments(KernelRegression):
     """
 
     label = "Optimal instruments"
-    kernel: FourierWeighted
+    kernel: SmoothMinimumDistance
 
     def __init__(self, bandwidth: float | None = None, scale_free: bool | None = None) -> None:
         super().__init__(bandwidth)
-        self.pilot = FourierWeighted(scale_free=scale_free)
+        self.pilot = SmoothMinimumDistance(scale_free=scale_free)
 
     def prepared(self, problem: Problem) -> Self:
         """Refuse bounds on the parameters, and return a copy with its kernels built."""
@@ -131,7 +131,7 @@ class OptimalInstruments(KernelRegression):
     ) -> Array:
         """Estimate the B_i (n x q x k), from the residuals (n x q) and their derivatives."""
         n = len(residuals)
-        rows_per_cluster = n / max(problem.dependence.sizes, default=n)
+        rows_per_cluster = n / max(problem.dependence.cluster_counts, default=n)
         mean_slopes = self._local_means(slopes, row_weights, _SLOPE_PRIOR * rows_per_cluster)
         squares = residuals[:, :, None] * residuals[:, None, :]
         variances = self._local_means(squares, row_weights, _VARIANCE_PRIOR * rows_per_cluster)
@@ -156,7 +156,11 @@ class OptimalInstruments(KernelRegression):
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
         return instrument_influence(problem, estimate.theta, estimate.state.instruments)
 
-    @applies_if(lambda _, problem: has_score_ratio(problem) and not problem.source.departure)
+    @applies_if(
+        lambda _, problem: (
+            has_score_ratio(problem) and not problem.source.irregular_or_constrained_option
+        )
+    )
     def ratio(self, solved: FittedProblem) -> Profile:
         """Return Berger's adjusted test: the EL ratio of the step's and the pilot's equations."""
         theta, state = solved.estimate.theta, solved.estimate.state

@@ -124,7 +124,7 @@ def _score_problem(problem: Problem, scores: Scores, solution: Array) -> Problem
     start = solution[: moments.k]
     # If the search needs a one-step GMM estimate, this weights each score by its inverse length.
     root = np.diag(reciprocal(np.linalg.norm(moments.at(start).rows(), axis=0)))
-    source = Source(moments, coordinates, root, start, first_root=root)
+    source = Source(moments, coordinates, root, start, one_step_root=root)
     return replace(problem, source=source, pooling=pooling, starts=())
 
 

@@ -61,7 +61,7 @@ class SelState:
     instruments: Array
 
 
-class NeighbourhoodLikelihood(KernelRegression):
+class SmoothedLikelihood(KernelRegression):
     """The smoothed empirical likelihood estimator, ``method="sel"``.
 
     Attributes

@@ -22,7 +22,7 @@ from momentreg.estimators.base import Estimator
 from momentreg.estimators.conditional.base import conditioning_of
 from momentreg.estimators.conditional.pairwise.estimator import Pairwise
 from momentreg.estimators.conditional.score_ratio import Scores, has_score_ratio, score_ratio
-from momentreg.estimators.estimate import Estimate, FittedProblem, Profile, converged
+from momentreg.estimators.estimate import Estimate, FittedProblem, Profile, require_converged
 from momentreg.estimators.problem import Problem
 from momentreg.moments.source import Conditioning
 from momentreg.numerics.arrays import Array, scaled
@@ -34,7 +34,7 @@ _DEFAULT_MU = 0.5
 _SAMPLED_ROWS = 200
 
 
-class FourierWeighted(Pairwise):
+class SmoothMinimumDistance(Pairwise):
     """Berger's smooth minimum distance estimator, ``method="smd"``.
 
     Parameters
@@ -91,18 +91,18 @@ class FourierWeighted(Pairwise):
 
 def as_smd(estimator: Estimator, problem: Problem, estimate: Estimate) -> tuple[Pairwise, Estimate]:
     """Return an SMD estimator and its estimate: the fit's own, or a new fit that starts there."""
-    if isinstance(estimator, FourierWeighted):
+    if isinstance(estimator, SmoothMinimumDistance):
         return estimator, estimate
     from_estimate = replace(problem, source=replace(problem.source, start=estimate.theta))
-    smd, smd_estimate = FourierWeighted().prepared(problem).fit_as_pilot(from_estimate)
-    converged(smd_estimate, "smd fit behind this test")
+    smd, smd_estimate = SmoothMinimumDistance().prepared(problem).fit_as_pilot(from_estimate)
+    require_converged(smd_estimate, "smd fit behind this test")
     return smd, smd_estimate
 
 
 def kernel_points(estimator: Estimator, problem: Problem) -> Array:
     """Return Z (a row for each row of the data), standardised unless an SMD fit chose otherwise."""
     conditioning = conditioning_of(problem)
-    if isinstance(estimator, FourierWeighted) and not estimator.standardize:
+    if isinstance(estimator, SmoothMinimumDistance) and not estimator.standardize:
         return conditioning.raw
     return conditioning.standardised
 
@@ -115,7 +115,7 @@ def count_neighbours(estimator: Estimator, problem: Problem) -> tuple[int, float
     """
     z = kernel_points(estimator, problem)
     n_rows, n_columns = z.shape
-    mu = estimator.mu if isinstance(estimator, FourierWeighted) else _DEFAULT_MU
+    mu = estimator.mu if isinstance(estimator, SmoothMinimumDistance) else _DEFAULT_MU
     n_sampled = min(n_rows, _SAMPLED_ROWS)
     sampled = z[np.linspace(0, n_rows - 1, n_sampled).astype(int)]
     squares = (sampled**2).sum(axis=1)

@@ -43,7 +43,7 @@ class EffectsOnly(Estimator):
         raise _no_moments()
 
     @never_applies
-    def weights(self, problem: Problem, estimate: Estimate) -> tuple[Array, bool]:
+    def weight_root(self, problem: Problem, estimate: Estimate) -> tuple[Array, bool]:
         raise _no_moments()
 
 

@@ -59,14 +59,14 @@ class GmmState:
     ----------
     first_theta : Array
         The one-step estimate.
-    first_root : Array
+    one_step_root : Array
         A root of the weight matrix that gave the one-step estimate.
     root : Array
-        A root of the final weight matrix. After a single step, it is ``first_root`` itself.
+        A root of the final weight matrix. After a single step, it is ``one_step_root`` itself.
     """
 
     first_theta: Array
-    first_root: Array
+    one_step_root: Array
     root: Array
 
 
@@ -85,7 +85,7 @@ class OneStep(Estimator):
         self.center = flag(center, "center")
 
     @property
-    def needs_all_rows(self) -> str:
+    def in_memory_option(self) -> str:
         return f"weight_matrix={self.weight_matrix!r}" if self._weights_by_payoffs else ""
 
     @property
@@ -127,7 +127,7 @@ class OneStep(Estimator):
             return problem.first_weighting()
         to_user = problem.source.moment_basis
         if stage is not None:
-            to_user = to_user[list(stage.named)]
+            to_user = to_user[list(stage.moment_positions)]
         if isinstance(matrix, np.ndarray):
             if len(matrix) != len(to_user):
                 raise OptionError(
@@ -165,7 +165,9 @@ class OneStep(Estimator):
         """The derivative of the one-step estimate in each row's mass."""
         theta = state.first_theta
         weighting = self.first_weighting(problem)
-        return StepInfluence(problem, weighting, state.first_root, weighted_at=theta, theta=theta)
+        return StepInfluence(
+            problem, weighting, state.one_step_root, weighted_at=theta, theta=theta
+        )
 
     def through_projection(self, problem: Problem, estimate: Estimate) -> Array | float | None:
         """Zero: partialling out effects or smooth terms adds nothing to the ``robust`` rows."""
@@ -173,16 +175,16 @@ class OneStep(Estimator):
 
     # What tests and the summary ask.
 
-    def weights(self, problem: Problem, estimate: Estimate) -> tuple[Array, bool]:
+    def weight_root(self, problem: Problem, estimate: Estimate) -> tuple[Array, bool]:
         """A root of the final weight matrix, and whether the user gave that matrix."""
         if self.weights_moments and problem.solved_exactly(estimate.theta):
             # An efficient subclass skipped its second step. Report the matrix it would have used.
             return problem.covariance(self.center).root(estimate.theta), False
         state = estimate.state
-        took_one_step = state.root is state.first_root
+        took_one_step = state.root is state.one_step_root
         return state.root, took_one_step and self._is_given(problem, state.root)
 
-    def _is_given(self, problem: Problem, first_root: Array) -> bool:
+    def _is_given(self, problem: Problem, one_step_root: Array) -> bool:
         """Whether the first weight matrix is the user's array or the identity."""
         if isinstance(self.weight_matrix, np.ndarray):
             return True
@@ -190,14 +192,16 @@ class OneStep(Estimator):
             return self.weight_matrix == "identity"
         # A moment function's default is the identity.
         identity_root = problem.source.moment_basis
-        return first_root.shape == identity_root.shape and np.allclose(first_root, identity_root)
+        return one_step_root.shape == identity_root.shape and np.allclose(
+            one_step_root, identity_root
+        )
 
     @applies_if(lambda self, _: self._is_priced)
-    def priced(self, problem: Problem) -> Weighting | None:
+    def pricing_weighting(self, problem: Problem) -> Weighting | None:
         """Hansen and Jagannathan's weighting, if it was chosen and no second step replaces it."""
         return self.first_weighting(problem) if self._is_priced else None
 
-    def lender(self, solved: FittedProblem, test: str) -> str | None:
+    def borrows_from(self, solved: FittedProblem, test: str) -> str | None:
         """The name of efficient GMM, whose tests stand in; None if this estimate equals it.
 
         It does so for 2SLS on one homoskedastic equation, and whenever the moments are zero.
@@ -209,7 +213,7 @@ class OneStep(Estimator):
             return None
         if problem.solved_exactly(solved.estimate.theta):
             return None
-        return super().lender(solved, test)
+        return super().borrows_from(solved, test)
 
     def limits(self, problem: Problem, estimate: Estimate) -> list[str]:
         """If the criterion jumps, a note on how far from its target the search stopped."""
@@ -295,7 +299,11 @@ def _payoff_weighting(
     """
     source = problem.source
     equations = range(len(source.payoffs)) if stage is None else stage.parts
-    if not equations or source.irregular or any(source.payoffs[j] is None for j in equations):
+    if (
+        not equations
+        or source.irregular_option
+        or any(source.payoffs[j] is None for j in equations)
+    ):
         raise NotApplicableError(
             f"weight_matrix={name!r} needs the payoffs of each= in every equation that it "
             "weights, on all rows. If an equation such as a mean precedes them, use "

@@ -74,7 +74,7 @@ class Sequential(OneStep):
                 "'sequential' is for the equations of Model, without constraints=. Use 'onestep'."
             )
         for stage in source.stages:
-            n_moments = len(stage.named)
+            n_moments = len(stage.moment_positions)
             n_parameters = len(stage.parameters)
             if not 0 < n_parameters <= n_moments:
                 raise IdentificationError(

@@ -124,7 +124,7 @@ class TwoStep(OneStep):
         response, feedback = self._response_and_feedback(problem, estimate, state.first_theta)
         if self.windmeijer:
             _, first_jacobian = problem.sums(state.first_theta)
-            response += feedback @ sensitivity(state.first_root, first_jacobian)
+            response += feedback @ sensitivity(state.one_step_root, first_jacobian)
         return state.first_theta, response
 
     def _response_and_feedback(
@@ -166,7 +166,7 @@ class TwoStep(OneStep):
         """What partialling out effects or smooth terms adds to the ``robust`` rows, through S."""
         system = Linearised.at(problem, estimate.state.root, estimate.theta)
         return self.covariance(problem).through_projection(
-            problem.source.steps[0], estimate.state.first_theta, system.p, system.on_g
+            problem.source.first_steps[0], estimate.state.first_theta, system.p, system.on_g
         )
 
     def robust_limits(self, problem: Problem) -> list[str]:
@@ -180,11 +180,11 @@ class TwoStep(OneStep):
         It is not if ``expect()`` generates regressors, because W ignores the variance that they
         add. The inherited tests then weight the moments afresh.
         """
-        return not problem.source.generated
+        return not problem.source.has_generated_regressors
 
-    def lender(self, solved: FittedProblem, test: str) -> str | None:
+    def borrows_from(self, solved: FittedProblem, test: str) -> str | None:
         """The name of the method whose criterion a test uses; None if it is this method's own."""
-        return None if self.efficient(solved.problem) else super().lender(solved, test)
+        return None if self.efficient(solved.problem) else super().borrows_from(solved, test)
 
     def efficient_gmm(self, solved: FittedProblem) -> EfficientGmm:
         """The fit behind the ratio and C tests: this one, if it is efficient and overidentified."""
@@ -207,8 +207,8 @@ class TwoStep(OneStep):
 
     def bias_from(self, terms: BiasTerms, estimate: Estimate) -> Array:
         """The sum of the terms of the bias that apply to this method: here all four."""
-        first_step = terms.by_first_step(estimate.state.first_root)
-        return terms.own() + terms.by_jacobian() + terms.by_covariance() + first_step
+        first_step = terms.by_first_step(estimate.state.one_step_root)
+        return terms.shared() + terms.by_jacobian() + terms.by_covariance() + first_step
 
 
 class Iterated(TwoStep):
@@ -285,12 +285,12 @@ class Iterated(TwoStep):
         step = self._step_influence(problem, estimate, weighted_at=estimate.theta)
         on_g = step.system.on_g @ _feedback_multiplier(step)
         return self.covariance(problem).through_projection(
-            problem.source.steps[0], estimate.theta, step.system.p, on_g
+            problem.source.first_steps[0], estimate.theta, step.system.p, on_g
         )
 
     def bias_from(self, terms: BiasTerms, estimate: Estimate) -> Array:
         """The bias of two-step GMM without its term for the first step, which iterating removes."""
-        return terms.own() + terms.by_jacobian() + terms.by_covariance()
+        return terms.shared() + terms.by_jacobian() + terms.by_covariance()
 
 
 def _feedback_multiplier(step: StepInfluence) -> Array:

@@ -250,15 +250,15 @@ class Fuller(KClass):
 
     # Tests. LIML's likelihood assumes homoskedasticity, so other criteria stand in without it.
 
-    def lender(self, solved: FittedProblem, test: str) -> str | None:
+    def borrows_from(self, solved: FittedProblem, test: str) -> str | None:
         """The name of the method whose criterion a test uses; None if it is this method's own."""
         problem = solved.problem
         # Only the default, efficient GMM, allows for the generated regressors of expect().
-        if problem.source.generated:
-            return super().lender(solved, test)
+        if problem.source.has_generated_regressors:
+            return super().borrows_from(solved, test)
         if problem.homoskedastic:
             return None if self.alpha == 0 else "LIML"
-        return super().lender(solved, test) if test == "subset" else "CUE"
+        return super().borrows_from(solved, test) if test == "subset" else "CUE"
 
     def overidentification(self, solved: FittedProblem, kind: str | None) -> Statistic:
         """LIML's likelihood ratio, unless the errors are robust or another test is asked for."""
@@ -280,7 +280,7 @@ class Fuller(KClass):
 
     def score(self, solved: FittedProblem, fixed: Null, shifts: Array, matched: bool) -> Score:
         """The score of Kleibergen's K test, which under homoskedasticity is LIML's own."""
-        if solved.problem.source.generated:
+        if solved.problem.source.has_generated_regressors:
             return super().score(solved, fixed, shifts, matched)
         return updated_score(solved, fixed, shifts, center=False)
 

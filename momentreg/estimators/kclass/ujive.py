@@ -14,7 +14,7 @@ where L is block diagonal, with the block ``H_cc M_cc^+`` for each row or cluste
 ``b = f'y / f'x``, and the controls' coefficients are OLS of ``y - xb`` on the controls.
 
 Two classes of ``moments.projected`` do the projections without forming any dummies. A ``Projected``
-holds y and x; its ``explained`` multiplies by H, and its ``large.residual`` by M. Its ``OwnTerms``
+holds y and x; its ``explained`` multiplies by H, and its ``large.residual`` by M. Its ``DiagonalBlocks``
 are the diagonal blocks: their ``explained`` multiplies by the H_cc, and their ``large.apply`` by a
 function of the ``I - M_cc``.
 """
@@ -32,9 +32,9 @@ from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import Estimate, FittedProblem, Null, Profile, Score
 from momentreg.estimators.influence import Influence
 from momentreg.estimators.problem import Problem
-from momentreg.moments.projected import OwnTerms, Projected
+from momentreg.moments.projected import DiagonalBlocks, Projected
 from momentreg.numerics.arrays import Array, scaled, times
-from momentreg.numerics.leverage.blocks import is_one, power_of_rest
+from momentreg.numerics.leverage.blocks import is_one, power_of_one_minus
 
 _NO_CRITERION = (
     "UJIVE has no criterion to base this test on. Use wald_test(), j_test(), or kind='jar' in "
@@ -108,13 +108,13 @@ class Ujive(Estimator):
         return self
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
-        coded = problem.source.coded
+        coded = problem.source.coded_instruments
         assert coded is not None
         equation = Projected(problem.source, self.label)
         clusters = problem.dependence.clusters
         left_out = "cluster" if clusters and self.leave_out != "row" else "row"
-        own = equation.own_terms(clusters[0] if left_out == "cluster" else None)
-        if own.lone > 0:
+        own = equation.diagonal_blocks(clusters[0] if left_out == "cluster" else None)
+        if own.n_lone_instruments > 0:
             raise IdentificationError(
                 f"An instrument lives in one cluster: {coded.name(_lone_row(equation, own))}. "
                 "Without that cluster it has no first stage. Pass leave_out='row', or cluster "
@@ -122,12 +122,12 @@ class Ujive(Estimator):
             )
 
         # As x is already partialled, Hx is x - Mx.
-        mx = equation.large.residual(equation.x)
+        mx = equation.on_instruments.residual(equation.x)
         f = equation.x - mx - own.explained(_times_inverse_blocks(own, mx))
         if self.partial:
             y, x = equation.y, equation.x
         else:
-            y, x = coded.response, coded.regressors[equation.j]
+            y, x = coded.response, coded.regressors[equation.position]
         denominator = f @ x
         if not abs(denominator) > _UNCORRELATED * np.linalg.norm(f) * np.linalg.norm(x) > 0:
             raise IdentificationError(
@@ -136,7 +136,7 @@ class Ujive(Estimator):
         slope = float(f @ y / denominator)
 
         e = y - slope * x
-        mle = equation.large.residual(_times_inverse_blocks(own, own.explained(e)))  # ML'e
+        mle = equation.on_instruments.residual(_times_inverse_blocks(own, own.explained(e)))  # ML'e
         state = UjiveState(
             equation,
             left_out,
@@ -187,9 +187,9 @@ class Ujive(Estimator):
         ]
 
 
-def _times_inverse_blocks(own: OwnTerms, column: Array) -> Array:
+def _times_inverse_blocks(own: DiagonalBlocks, column: Array) -> Array:
     """Multiply the entries of each row or cluster c by the pseudo-inverse ``M_cc^+``."""
-    return own.large.apply(power_of_rest(-1), column)
+    return own.on_instruments.apply(power_of_one_minus(-1), column)
 
 
 def _influence_on_theta(state: UjiveState, slope_influence: Array) -> Array:
@@ -200,11 +200,11 @@ def _influence_on_theta(state: UjiveState, slope_influence: Array) -> Array:
     equation = state.equation
     residual = equation.y - state.slope * equation.x
     # ``equation.slope`` is the residual's derivative in theta, and is not b.
-    at_fixed_slope = scaled(times(equation.slope, equation.response), residual)
+    at_fixed_slope = scaled(times(equation.slope, equation.control_response), residual)
     return at_fixed_slope + np.outer(equation.direction, slope_influence).T
 
 
-def _lone_row(equation: Projected, own: OwnTerms) -> int:
+def _lone_row(equation: Projected, own: DiagonalBlocks) -> int:
     """A row of some instrument that is nonzero in only one cluster, so that an error can name it.
 
     Such an instrument has the eigenvalue one in its cluster's block of the ``large`` projection,
@@ -212,5 +212,7 @@ def _lone_row(equation: Projected, own: OwnTerms) -> int:
     column on those eigenvectors shows which rows they touch.
     """
     probe = np.cos(np.arange(len(equation.x)) ** 1.5)
-    on_lone_instruments = own.large.apply(is_one, probe) - own.small.apply(is_one, probe)
+    on_lone_instruments = own.on_instruments.apply(is_one, probe) - own.on_controls.apply(
+        is_one, probe
+    )
     return int(np.abs(on_lone_instruments).argmax())

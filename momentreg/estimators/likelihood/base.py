@@ -43,7 +43,7 @@ class OnUnits(Estimator):
         _, jacobian = problem.sums(theta)
         return sensitivity(root, jacobian)
 
-    def weights(self, problem: Problem, estimate: Estimate) -> tuple[Array, bool]:
+    def weight_root(self, problem: Problem, estimate: Estimate) -> tuple[Array, bool]:
         """Return a root of the weight matrix ``S^-1``, and False: the user did not scale it."""
         return problem.unit_root(estimate.theta) / problem.width**0.5, False
 
@@ -53,7 +53,7 @@ class OnUnits(Estimator):
         They are not if the moments use a first step's fitted values (``generated``), or if the
         units are correlated with each other.
         """
-        return not problem.source.generated and problem.has_independent_units
+        return not problem.source.has_generated_regressors and problem.has_independent_units
 
     def overidentification(self, solved: FittedProblem, kind: str | None) -> Statistic:
         """Return Hansen's ``J = g'S^-1 g``, or the general J test where that is not chi-squared.
@@ -69,7 +69,7 @@ class OnUnits(Estimator):
             standardised = root @ total
             return Statistic("Hansen J test", standardised @ standardised / problem.width)
         if kind in ("lr", "lm"):
-            generated = problem.source.generated
+            generated = problem.source.has_generated_regressors
             cause = "an estimated first step" if generated else "this dependence between rows"
             raise NotApplicableError(
                 f"The {kind.upper()} statistic is not chi-squared with {cause}, so it does not "

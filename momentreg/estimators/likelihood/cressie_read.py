@@ -91,7 +91,7 @@ class _Trial(NamedTuple):
     curvature: Array
 
 
-def multipliers(
+def solve_multipliers(
     rows: Array, mass: Array, gamma: float, start: Array | None = None, penalty: Array | None = None
 ) -> Array | None:
     """Return the lam that maximises ``sum m_i rho(lam'g_i) - lam' penalty lam / 2``.
@@ -171,7 +171,7 @@ class CressieRead(Conditions):
         return multipliers
 
     def solve_dual(self, local: Local, start: Array) -> Array | None:
-        return multipliers(local.rows(), self.mass, self.gamma, start, self.penalty)
+        return solve_multipliers(local.rows(), self.mass, self.gamma, start, self.penalty)
 
     def system(self, theta: Array, dual: Array, stale: System | None = None) -> System | None:
         """Return the Lagrangian and its derivatives over all rows, with the penalty's terms."""

@@ -18,7 +18,7 @@ import numpy as np
 
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.bias import BiasTerms
-from momentreg.estimators.efficient import NAME, EfficientGmm, updated_score
+from momentreg.estimators.efficient import EFFICIENT_GMM, EfficientGmm, updated_score
 from momentreg.estimators.estimate import Estimate, FittedProblem, Null, Profile, Score
 from momentreg.estimators.gmm.twostep import TwoStep, distance_from_gmm
 from momentreg.estimators.influence import Influence, by_blocks
@@ -116,7 +116,7 @@ class ContinuouslyUpdated(TwoStep):
         """
         return Estimator.efficient_gmm(self, solved)
 
-    def lender(self, solved: FittedProblem, test: str) -> str | None:
+    def borrows_from(self, solved: FittedProblem, test: str) -> str | None:
         """Name efficient GMM if this test borrows its criterion; None if it uses CUE's own.
 
         CUE's score test is that of the Euclidean likelihood. So it needs independent rows or
@@ -124,13 +124,13 @@ class ContinuouslyUpdated(TwoStep):
         """
         problem = solved.problem
         if not self.efficient(problem) or test == "subset":
-            return NAME
+            return EFFICIENT_GMM
         if test == "ratio":
             return None
         is_likelihood = (
             problem.dependence.has_independent_groups and problem.source.separable is None
         )
-        return None if is_likelihood else NAME
+        return None if is_likelihood else EFFICIENT_GMM
 
     def ratio(self, solved: FittedProblem) -> Profile:
         """Return the rise in the criterion, as a function of the parameter values under test."""
@@ -140,7 +140,7 @@ class ContinuouslyUpdated(TwoStep):
         minimum = 0.0 if problem.solved_exactly(estimate.theta) else estimate.criterion
 
         def evaluate(fixed: Null) -> SearchResult:
-            restricted = updated_under_null(solved, fixed, self.center).found
+            restricted = updated_under_null(solved, fixed, self.center).search
             return replace(restricted, value=2 * restricted.value - minimum)
 
         return Profile("CUE criterion difference test", evaluate)
@@ -148,7 +148,7 @@ class ContinuouslyUpdated(TwoStep):
     def score(self, solved: FittedProblem, fixed: Null, shifts: Array, matched: bool) -> Score:
         """Return the score test's parts: the Euclidean likelihood's, or LIML's if homoskedastic."""
         problem = solved.problem
-        if self.lender(solved, "score") is not None:
+        if self.borrows_from(solved, "score") is not None:
             return super().score(solved, fixed, shifts, matched)
         if problem.homoskedastic:
             return updated_score(solved, fixed, shifts, self.center)
@@ -158,7 +158,7 @@ class ContinuouslyUpdated(TwoStep):
 
     def bias_from(self, terms: BiasTerms, estimate: Estimate) -> Array:
         """Return the bias of order 1/n (Newey and Smith 2004): EL's, plus that of estimating S."""
-        return terms.own() + terms.by_covariance()
+        return terms.shared() + terms.by_covariance()
 
     def distance_from_start(self, solved: FittedProblem) -> float:
         return distance_from_gmm(solved.problem, solved.estimate.theta)

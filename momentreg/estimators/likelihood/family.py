@@ -37,7 +37,7 @@ from momentreg.estimators.estimate import (
     Profile,
     Score,
     Statistic,
-    converged,
+    require_converged,
 )
 from momentreg.estimators.gmm.twostep import distance_from_gmm
 from momentreg.estimators.influence import Influence, by_blocks, moment_covariance
@@ -78,12 +78,12 @@ class Likelihood(OnUnits):
         self.tilted = tilted
         self.chooses_gamma = isinstance(gamma, str) and gamma.lower() == "mse" and not tilted
         self.gamma = np.nan if self.chooses_gamma else number(gamma, "gamma")
-        self.reach = 0 if smooth is None else count(smooth, "smooth", 0)
+        self.smoothing_periods = 0 if smooth is None else count(smooth, "smooth", 0)
 
     @property
-    def needs_all_rows(self) -> str:
+    def in_memory_option(self) -> str:
         """The option, if any, that rules out a Dask frame."""
-        if self.reach:
+        if self.smoothing_periods:
             return "smooth="
         if self.chooses_gamma:
             return "gamma='mse'"
@@ -153,7 +153,7 @@ class Likelihood(OnUnits):
         moments' covariance.
         """
         terms = BiasTerms(problem, estimate.theta)
-        return terms.own() + (1 + self.gamma) / 2 * terms.by_covariance()
+        return terms.shared() + (1 + self.gamma) / 2 * terms.by_covariance()
 
     # Tests.
 
@@ -161,10 +161,10 @@ class Likelihood(OnUnits):
         """Return the likelihood ratio of the moments."""
         return estimate.criterion / problem.width
 
-    def lender(self, solved: FittedProblem, test: str) -> str | None:
+    def borrows_from(self, solved: FittedProblem, test: str) -> str | None:
         """Name the method whose criterion this test borrows; None if it uses this method's own."""
         if not self.efficient(solved.problem):
-            return super().lender(solved, test)
+            return super().borrows_from(solved, test)
         return "ET" if self.tilted and test == "score" else None
 
     def overidentification(self, solved: FittedProblem, kind: str | None) -> Statistic:
@@ -190,9 +190,11 @@ class Likelihood(OnUnits):
         covariance = moment_covariance(problem, estimate.theta, center=False)
         root = inverse_root(kept.T @ covariance @ kept)
         kept_moments = Recombined(problem.moments, kept)
-        smaller_problem = problem.with_moments(kept_moments, first_root=root, start=estimate.theta)
+        smaller_problem = problem.with_moments(
+            kept_moments, one_step_root=root, start=estimate.theta
+        )
         smaller_estimate = self.fit(smaller_problem)
-        converged(smaller_estimate, "fit without those instruments")
+        require_converged(smaller_estimate, "fit without those instruments")
         difference = estimate.criterion - smaller_estimate.criterion
         return Statistic("Difference-in-LR test", difference / problem.width)
 
@@ -202,7 +204,7 @@ class Likelihood(OnUnits):
             return super().ratio(solved)
 
         def evaluate(fixed: Null) -> SearchResult:
-            restricted = under_null(solved, fixed, self._fit_restricted).found
+            restricted = under_null(solved, fixed, self._fit_restricted).search
             rise = restricted.value - solved.estimate.criterion
             return SearchResult(restricted.x, rise / solved.problem.width, restricted.failure)
 
@@ -242,7 +244,7 @@ class Likelihood(OnUnits):
         The matched S makes ``S lam`` exactly minus the moments' total, so that the shifts cancel.
         """
         null_fit = under_null(solved, fixed, self._fit_restricted, problem)
-        result = null_fit.found
+        result = null_fit.search
         if not np.isfinite(result.value):
             return Score(result)
         restricted_estimate = result.state
@@ -269,7 +271,11 @@ class Likelihood(OnUnits):
         return {"gamma": self.gamma}
 
     def details(self, estimate: Estimate) -> list[str]:
-        return [f"smoothed over {2 * self.reach + 1} periods"] if self.reach else []
+        return (
+            [f"smoothed over {2 * self.smoothing_periods + 1} periods"]
+            if self.smoothing_periods
+            else []
+        )
 
     def distance_from_start(self, solved: FittedProblem) -> float:
         return distance_from_gmm(solved.problem.independent(), solved.estimate.theta)

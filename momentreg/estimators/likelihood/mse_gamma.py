@@ -55,7 +55,7 @@ def _two_variables(problem: Problem) -> Array | None:
     must be ``z - mu`` or ``mu - z``, which is checked at two values of mu besides zero.
     """
     source, moments = problem.source, problem.moments
-    if (moments.k, moments.q) != (1, 2) or source.weighted or source.steps:
+    if (moments.k, moments.q) != (1, 2) or source.weighted or source.first_steps:
         return None
     if not problem.dependence.independent:
         return None

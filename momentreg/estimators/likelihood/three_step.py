@@ -120,8 +120,8 @@ class ThreeStep(OnUnits):
         self.gmm = TwoStep(weight_matrix)
 
     @property
-    def needs_all_rows(self) -> str:
-        return self.gmm.needs_all_rows
+    def in_memory_option(self) -> str:
+        return self.gmm.in_memory_option
 
     def _probabilities(self, local: Local, mass: Array) -> EuclideanProbabilities:
         """Return the probabilities of the rows of ``local``, shrunk by this method's rule."""
@@ -213,7 +213,7 @@ class ThreeStep(OnUnits):
     @applies_if(lambda _, problem: has_bias_terms(problem))
     def bias(self, problem: Problem, estimate: Estimate) -> Array:
         """Return the bias of order 1/n, which is the same as EL's."""
-        return BiasTerms(problem, estimate.theta).own()
+        return BiasTerms(problem, estimate.theta).shared()
 
     def drift(self, solved: FittedProblem) -> float:
         """Return the furthest that the shrinkage could move a parameter, in GMM's standard errors.

@@ -28,7 +28,7 @@ from typing import NamedTuple
 import numpy as np
 
 from momentreg.estimators.likelihood.conditions import Conditions, System
-from momentreg.estimators.likelihood.cressie_read import multipliers
+from momentreg.estimators.likelihood.cressie_read import solve_multipliers
 from momentreg.moments.protocol import Local
 from momentreg.numerics.arrays import ALL, Array, beside, filled_like, gram, scaled, times
 from momentreg.numerics.linalg import cholesky, cholesky_solve
@@ -89,7 +89,7 @@ class Tilted(Conditions):
         ET gives lam, and c normalises the ratios. The condition for b is linear in mu, and gives
         ``mu = -(sum m_i r_i x_i x_i')^-1 sum m_i (dF/dv_i) x_i``.
         """
-        lam = multipliers(local.rows(), self.mass, gamma=0.0, start=start[: self.moments.q])
+        lam = solve_multipliers(local.rows(), self.mass, gamma=0.0, start=start[: self.moments.q])
         if lam is None:
             return None
         exponents = self.zeroed_without_mass(local.dot(lam), ALL)

@@ -29,8 +29,8 @@ from momentreg.fitting.covariance.two_stage import SecondStage, is_two_stage
 from momentreg.moments.projected import hat_with
 from momentreg.numerics.arrays import Array, group_sums, scaled
 from momentreg.numerics.distributions import Law
-from momentreg.numerics.leverage.blocks import blocks, is_one, power_of_rest
-from momentreg.numerics.leverage.hat import MOST_LEVELS, Hat, Totals, total
+from momentreg.numerics.leverage.blocks import hat_blocks, is_one, power_of_one_minus
+from momentreg.numerics.leverage.hat import MOST_LEVELS, GroupTotals, Hat, entrywise_dot
 from momentreg.numerics.leverage.weighted import WeightedResiduals
 from momentreg.numerics.linalg import inverse_root
 
@@ -70,11 +70,11 @@ def by_leverage(
     hat = hat_with(problem.source, stage.fitted, MOST_LEVELS if is_hc3 else _MOST_LEVELS)
     codes = problem.dependence.clusters[0] if cov_type == "CR2" else None
     # ``leverages.apply(f, A)`` gives f(Q_c Q_c') A_c for each cluster, for f of the eigenvalues.
-    leverages = blocks(hat, codes)
+    leverages = hat_blocks(hat, codes)
 
     if is_hc3 or root_weight is None or not np.ptp(root_weight):
         weighted = None
-        adjusted = leverages.apply(power_of_rest(-1 if is_hc3 else -0.5), loadings)
+        adjusted = leverages.apply(power_of_one_minus(-1 if is_hc3 else -0.5), loadings)
         scores = scaled(adjusted, stage.residuals)
         has_exact_fits = leverages.whole > 0
         exact_part = leverages.apply(is_one, loadings) if has_exact_fits else loadings[:0]
@@ -153,8 +153,8 @@ class _Contrast:
     """
 
     column: Array
-    left: Totals
-    right: Totals
+    left: GroupTotals
+    right: GroupTotals
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -242,7 +242,7 @@ class Satterthwaite(LeverageAdjusted):
             p_st = np.diag(d_st) - s.left.outer(t.right)
             p_ss = np.diag(d_ss) - s.left.outer(s.right)
             p_tt = np.diag(d_tt) - t.left.outer(t.right)
-            return total(p_st, p_st.T) + total(p_ss, p_tt)
+            return entrywise_dot(p_st, p_st.T) + entrywise_dot(p_ss, p_tt)
 
         # Multiply out both traces. First come the terms that have a diagonal matrix in them.
         with_diagonal = d_st @ (d_st - 2 * s.left.rowwise(t.right))
@@ -250,5 +250,5 @@ class Satterthwaite(LeverageAdjusted):
         # With M = L_s'R_t and N = R_s'L_t, what is left is tr(MM) + tr(MN').
         m = s.left.cross(t.right)
         n = m if self.weighted is None else s.right.cross(t.left)
-        rest = sum(total(m[i][j], n[i][j] + m[j][i].T) for i in (0, 1) for j in (0, 1))
+        rest = sum(entrywise_dot(m[i][j], n[i][j] + m[j][i].T) for i in (0, 1) for j in (0, 1))
         return with_diagonal + rest

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from momentreg.data.frames import Frame
+from momentreg.data.reading.frames import Frame
 from momentreg.data.table import Table
 from momentreg.formula.terms import Term
 from momentreg.models.built import Built

@@ -103,7 +103,11 @@ def _with_own_degrees(
     df = nu
     # The likelihood methods work on independent units, and take no weights from the dependence.
     if estimator.weights_moments and not estimator.on_units and problem.overidentified:
-        if options.misspecified or estimator.covariance_label or problem.source.generated:
+        if (
+            options.misspecified
+            or estimator.covariance_label
+            or problem.source.has_generated_regressors
+        ):
             raise NotApplicableError(
                 f"With a weight matrix from {options.type.label}, the covariance has its own "
                 "correction, which does not go with misspecified=True, windmeijer= or a first "
@@ -128,9 +132,9 @@ def _bekker(problem: Problem, theta: Array) -> Array:
     equation = Projected(problem.source, "Bekker's covariance")
     times_h = equation.explained
     x = equation.x
-    slope = problem.source.coordinates.basis[equation.j] @ theta
+    slope = problem.source.coordinates.basis[equation.position] @ theta
     u = equation.y - slope * x
-    n_controls = equation.small.rank
+    n_controls = equation.on_controls.rank
 
     s2 = u @ u / (len(u) - n_controls - 1)
     a = u @ times_h(u) / (u @ u)
@@ -142,4 +146,4 @@ def _bekker(problem: Problem, theta: Array) -> Array:
     # The controls are fitted by least squares given the slope. So theta moves with the slope along
     # ``direction``, and the controls add their own inverse cross-product, which is -``response``.
     through_slope = slope_variance * np.outer(equation.direction, equation.direction)
-    return s2 * (through_slope - equation.response)
+    return s2 * (through_slope - equation.control_response)

@@ -56,6 +56,6 @@ def kernel_timeline(table: Table, *, across: bool, maxlags: float | None) -> Tim
         waves = int(maxlags // step)
         warn(
             f"{calendar.name} moves in steps of {step}, so maxlags={maxlags:g} reaches back "
-            f"{waves} {plural('wave', waves)}. {calendar.renumbering()}"
+            f"{waves} {plural('wave', waves)}. {calendar.renumbering_advice()}"
         )
     return timeline(table, across=across, in_waves=False)

@@ -56,20 +56,20 @@ def influence_rows(
     if misspecified and not (estimator.zeroes_moments and problem.solved_exactly(estimate.theta)):
         return _robust_rows(estimator, problem, estimate)
     rows_of = estimator.conventional(problem, estimate)
-    rows = with_first_steps(problem, rows_of, every=not estimator.orthogonal)
+    rows = with_first_steps(problem, rows_of, all_steps=not estimator.orthogonal)
     return centred(problem, rows) if estimator.center else rows
 
 
 def _robust_rows(estimator: Estimator, problem: Problem, estimate: Estimate) -> Array:
     """The misspecification-robust influence rows, with the effect of any first steps."""
     rows_of = estimator.robust(problem, estimate)
-    steps = problem.source.steps
+    steps = problem.source.first_steps
     if steps and steps[0].partialled and is_one_linear_equation(problem.source):
         # The estimator may know the effect of partialling out, which saves numerical differences.
         effect = estimator.through_projection(problem, estimate)
         if effect is not None:
             return rows_of(problem.observations()) + effect
-    return with_first_steps(problem, rows_of, every=estimator.reweights)
+    return with_first_steps(problem, rows_of, all_steps=estimator.reweights)
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,9 @@ import numpy as np
 import pandas as pd
 
 from momentreg.checks import choice, count, flag, listing, number
-from momentreg.data import dtypes
 from momentreg.data.clusters import cluster_terms, read_clusters
-from momentreg.data.frames import Frame
+from momentreg.data.reading import dtypes
+from momentreg.data.reading.frames import Frame
 from momentreg.data.table import Table
 from momentreg.errors import DataError, NotApplicableError, OptionError
 from momentreg.fitting.covariance.options import CovarianceOptions

@@ -59,7 +59,7 @@ def is_two_stage(source: Source, theta: Array, or_constrained: bool = False) -> 
     its parameters counts only with ``or_constrained``.
     """
     # A coded source keeps its instruments' dummies as codes, so it lacks the columns to check.
-    if not is_one_linear_equation(source, or_constrained) or source.coded is not None:
+    if not is_one_linear_equation(source, or_constrained) or source.coded_instruments is not None:
         return False
     form = product_form_of(source.moments)
     mass = np.ones(source.moments.n)

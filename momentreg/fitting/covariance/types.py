@@ -12,7 +12,7 @@ from dataclasses import replace
 from typing import Any
 
 from momentreg.checks import choice, flag
-from momentreg.data.frames import Frame
+from momentreg.data.reading.frames import Frame
 from momentreg.data.table import Table
 from momentreg.errors import NeedsAllRowsError, OptionError
 from momentreg.fitting.covariance import dependences, settings

@@ -58,7 +58,7 @@ def _effect(fit: Fit, params: Array, j: int) -> float:
         total, _ = fit.problem.sums(theta)
         return total
 
-    below, above = total_after(-fit.scale(j)), total_after(fit.scale(j))
+    below, above = total_after(-fit.step_length(j)), total_after(fit.step_length(j))
     return float(np.linalg.norm(above - below))
 
 
@@ -103,7 +103,7 @@ def _why_bound_fails(fit: Fit, fixed: Null, search: SearchResult) -> str:
         if j in fixed:
             continue
         for side, bound in enumerate([float(coordinates.lower[j]), float(coordinates.upper[j])]):
-            is_near = abs(ended_at[j] - bound) < _NEAR * fit.scale(j)
+            is_near = abs(ended_at[j] - bound) < _NEAR * fit.step_length(j)
             if not is_near:
                 continue
             if dropped := _dropped_parameters(fit, {**fixed, j: bound}):
@@ -123,7 +123,7 @@ def _narrowed_bounds(fit: Fit, j: int, *, raise_lower: bool) -> tuple[float | No
     """
     coordinates = fit.built.source.coordinates
     lower, upper = float(coordinates.lower[j]), float(coordinates.upper[j])
-    step = 10 ** np.floor(np.log10(fit.scale(j) / 10))
+    step = 10 ** np.floor(np.log10(fit.step_length(j) / 10))
     if raise_lower:
         lower = float(f"{lower + step:.12g}")
     else:

@@ -117,7 +117,7 @@ def fit_until_settled(
 
         if latest is first and first.error is not None and pilot.estimate.failure is None:
             # The user's method may need no more than a better start.
-            restarted = _attempt(fit_as_asked, built, replace(search, start=pilot.named))
+            restarted = _attempt(fit_as_asked, built, replace(search, start=pilot.params_by_name))
             if restarted.converged:
                 first = latest = restarted
                 continue

@@ -45,7 +45,9 @@ _NEGLIGIBLE_PART = 1e-3
 
 
 @contextmanager
-def diagnosed(built: Built, problem: Problem, theta: Array | None = None) -> Iterator[None]:
+def explaining_singular_moments(
+    built: Built, problem: Problem, theta: Array | None = None
+) -> Iterator[None]:
     """A context in which a singular covariance of the moments raises an error that says why.
 
     The cause is sought at ``theta``, or else at the one-step GMM estimate. If none is found, the

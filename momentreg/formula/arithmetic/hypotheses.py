@@ -3,7 +3,7 @@
 t tests, Wald tests, the delta method and linear constraints all take such text. Commas separate
 its restrictions. Each becomes a function of the parameters, and a *target* for that function:
 
->>> functions = read_text("a / b = 1, a = b", names=["a", "b"], params=np.array([1.0, 2.0]))
+>>> functions = read_hypothesis("a / b = 1, a = b", ["a", "b"], params=np.array([1.0, 2.0]))
 >>> functions.null
 'a / b = 1, a - b = 0'
 >>> functions.values.tolist(), functions.gradients.tolist()
@@ -71,7 +71,7 @@ class _Restriction(NamedTuple):
     target: float
 
 
-def read_text(text: str, names: list[str], params: Array, linear: bool = False) -> Functions:
+def read_hypothesis(text: str, names: list[str], params: Array, linear: bool = False) -> Functions:
     """The functions in a hypothesis, at the values ``params`` of the parameters ``names``.
 
     A restriction without ``=`` has the target zero, and ``a = b = c`` means ``a = c, b = c``. With

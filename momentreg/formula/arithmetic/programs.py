@@ -110,7 +110,7 @@ class Program:
         The names of the scalar parameters.
     indexes : tuple of Index
     data : tuple of Expression
-    factors : tuple of MovingInstrument
+    moving_instruments : tuple of MovingInstrument
         The equation's instruments that hold parameters or definitions.
     shared : tuple of Expression
         Those of the data that stand in definitions. Other equations may use them too, and a
@@ -121,7 +121,7 @@ class Program:
     scalars: tuple[str, ...]
     indexes: tuple[Index, ...]
     data: tuple[Expression, ...]
-    factors: tuple[MovingInstrument, ...] = ()
+    moving_instruments: tuple[MovingInstrument, ...] = ()
     shared: tuple[Expression, ...] = ()
 
 

@@ -16,7 +16,7 @@ from momentreg.fitting.fit import Fit
 from momentreg.formula.equations import prefix_of
 from momentreg.formula.names import term_of
 from momentreg.inference.cautions.spread import PLAINLY_STRONG, USUAL_F, Spread
-from momentreg.inference.instruments.first_stage import COLUMNS, Strength, strength
+from momentreg.inference.instruments.first_stage import Strength, first_stage_strength
 from momentreg.inference.instruments.jackknife import f_tilde
 from momentreg.inference.long_run import lag_structure
 from momentreg.models.features import Feature
@@ -66,13 +66,16 @@ class Figures:
         self.likelihood, self.center = estimator.on_units, estimator.center
         self.updated = self.likelihood or fit.method == "cue"
         self.allows_many, self.reweights = estimator.allows_many, estimator.reweights
-        self.conditional, self.generated = fit.conditional, fit.problem.source.generated
+        self.conditional, self.generated = (
+            fit.conditional,
+            fit.problem.source.has_generated_regressors,
+        )
         self.linear = is_one_linear_equation(fit.problem.source) and fit.problem.source.box is None
         # Whether the covariance allows for the noise in the weights, if there is any.
         self.corrected = options.misspecified
         self.has_rows = fit.built.allows(Feature.ROWS)
         self.of_model = fit.built.cautions
-        self.smoothed = bool(estimator.reach)
+        self.smoothed = bool(estimator.smoothing_periods)
         self.scale_free = estimator.divides_by_scale
         self.instrumented = moments.product_form() is not None
         exact = moments.q == moments.k and fit.method not in ("kclass", "fuller", "ujive")
@@ -185,17 +188,21 @@ class Figures:
     @cached_property
     def used(self) -> float:
         """The share of the rows that parameters, effects and smooth terms use up."""
-        return self.absorbed + self._fit.width / self.rows
+        return self.absorbed + self._fit.n_equation_params / self.rows
 
     @cached_property
     def absorbed(self) -> float:
-        return 1 - self._fit.spare(0, nested=True) / self.rows
+        return 1 - self._fit.residual_df(0, nested=True) / self.rows
 
     @cached_property
     def first_stage(self) -> Strength | None:
         try:
             with quietly():
-                return None if self._fit.built.source.coded else strength(self._fit)
+                return (
+                    None
+                    if self._fit.built.source.coded_instruments
+                    else first_stage_strength(self._fit)
+                )
         except MomentRegError:
             return None
 
@@ -207,7 +214,7 @@ class Figures:
     def _fit_strength(self) -> tuple[str, float, float]:
         """``strength`` for the fit's own parameters. A kind of model may measure it otherwise."""
         fit, source = self._fit, self._fit.built.source
-        if source.coded is not None:
+        if source.coded_instruments is not None:
             try:
                 test = f_tilde(fit, 0.05)
             except MomentRegError:
@@ -233,7 +240,7 @@ class Figures:
         if len(found.rows) > 1:
             return "the Kleibergen-Paap F", found.kleibergen_paap.statistic, USUAL_F
         (row,) = found.rows.values()
-        return "the effective F", row[COLUMNS.index("effective_f")], found.threshold
+        return "the effective F", row.effective_f, found.threshold
 
     @property
     def bias(self) -> float:

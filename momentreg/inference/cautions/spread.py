@@ -56,7 +56,7 @@ class Spread:
         self._inner = gradients @ fit.basis
         factors = fit.problem.moments.product_form()
         single = factors is not None and len(factors.instruments) == 1
-        self.staged = single and not (fit.conditional or fit.built.source.coded)
+        self.staged = single and not (fit.conditional or fit.built.source.coded_instruments)
         self.orthogonal = factors is not None and factors.orthogonal
         if self.staged:
             assert factors is not None
@@ -102,7 +102,7 @@ class Spread:
     def _influence(self) -> Array:
         fit = self._fit
         rows_of = fit.estimator.ordinary(fit.problem, fit.estimate)
-        rows = times(with_first_steps(fit.problem, rows_of, every=False), self._inner.T)
+        rows = times(with_first_steps(fit.problem, rows_of, all_steps=False), self._inner.T)
         self._errors = np.sqrt(squares(rows))
         return rows * reciprocal(self._errors)
 
@@ -114,7 +114,7 @@ class Spread:
         in, whose evenness is a third of their number if they are alike and normal.
         """
         dependence = self._dependence
-        sized = list(zip(dependence.clusters, dependence.sizes))
+        sized = list(zip(dependence.clusters, dependence.cluster_counts))
         if not self.staged and sized:
             sums = ((group_sums(self._influence, *own), own[1]) for own in sized)
             return np.min([np.fmin(3 * _evenness(s**2), size) for s, size in sums], axis=0)

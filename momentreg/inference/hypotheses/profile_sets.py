@@ -83,7 +83,7 @@ class ProfileSet:
         self.test = test
         self.j = j
         self.centre = fit.params[j]
-        self.scale = fit.scale(j)
+        self.scale = fit.step_length(j)
         coordinates = fit.built.source.coordinates
         self.bounds = (coordinates.lower[j], coordinates.upper[j])
         df = 1 + test.extra_df

@@ -26,7 +26,7 @@ from momentreg.inference.instruments.linear_tests import (
     LinearStatistic,
     LinearTest,
 )
-from momentreg.inference.profiles import borrowed_note, require_cosines
+from momentreg.inference.profiles import borrowed_note, require_enough_cosines
 
 
 def ratio_test(fit: Fit, tested: Collection[int]) -> LinearTest | Profile:
@@ -50,7 +50,7 @@ def ratio_test(fit: Fit, tested: Collection[int]) -> LinearTest | Profile:
 
 def require_ratio_law(fit: Fit) -> None:
     """Refuse a covariance under which the distribution of this method's ratio is unknown."""
-    require_cosines(fit)
+    require_enough_cosines(fit)
     if _conditions_on_strength(fit) and not fit.problem.homoskedastic:
         fit.require_usual_law(
             f"{fit.estimator.label}'s ratio test",
@@ -60,7 +60,7 @@ def require_ratio_law(fit: Fit) -> None:
 
 def _conditions_on_strength(fit: Fit) -> bool:
     """Whether the method is LIML or Fuller, on a model without generated regressors."""
-    return fit.estimator.conditions_on_strength and not fit.problem.source.generated
+    return fit.estimator.conditions_on_strength and not fit.problem.source.has_generated_regressors
 
 
 def _robust_stand_in(fit: Fit, tested: Collection[int]) -> LinearTest:
@@ -88,7 +88,7 @@ class _LimlRatio(LinearTest):
         super().__init__(fit, tested, "clr", keep_kind=True)
         self.name = "LIML likelihood ratio test"
         # The reduced form's covariance includes this correction, which a, m1 and m2 must not.
-        self.correction = fit.small_factor(self.form.columns)
+        self.correction = fit.small_factor(self.form.n_instruments)
         coefficients = self.form.coefficients
         explained = coefficients.values.T @ coefficients.values
         noise = coefficients.covariance[:, 0, :, 0]
@@ -101,7 +101,7 @@ class _LimlRatio(LinearTest):
         a = self.correction * self.anderson_rubin(fixed)
         ratio = n * np.log1p((a - self.m1) / (n + self.m1)) / self.fit.score_factor()
         # The strength is measured with u'Mu over its degrees of freedom, and not over n.
-        strength = (self.m1 + self.m2 - a) * self.fit.spare(self.form.columns) / n
+        strength = (self.m1 + self.m2 - a) * self.fit.residual_df(self.form.n_instruments) / n
         return LinearStatistic(ratio, max(strength, 0.0))
 
     def breakpoints(self, j: int, alpha: float) -> None:

@@ -70,14 +70,14 @@ class ScoreStatistic:
             raise OptionError("A parameter cannot be both tested and in local=.")
         score = self.estimator.score(solved, {**fixed, **self.at_zero}, self.shifts, self.matched)
         if score.gradient is None or score.root is None:
-            return score.found
+            return score.search
         # The columns of ``untested`` span the moves of theta that keep the tested parameters.
         untested = solved.problem.source.coordinates.chart(fixed).matrix
         to_others = linalg.block_diag(untested, np.eye(self.shifts.shape[1]))
         of_all = score_form(score.gradient, score.root)
         of_others = score_form(score.gradient @ to_others, score.root @ to_others)
         # Moments that are averaged over a window of periods inflate the statistic by its width.
-        return replace(score.found, value=(of_all - of_others) / solved.problem.width)
+        return replace(score.search, value=(of_all - of_others) / solved.problem.width)
 
     def profile(self, fit: Fit) -> Profile:
         """The statistic on one fit, as a function of the null alone."""

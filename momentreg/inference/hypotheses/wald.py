@@ -15,7 +15,7 @@ import numpy as np
 from momentreg.checks import labelled
 from momentreg.errors import OptionError
 from momentreg.fitting.base_fit import BaseFit
-from momentreg.formula.arithmetic.hypotheses import Functions, read_text
+from momentreg.formula.arithmetic.hypotheses import Functions, read_hypothesis
 from momentreg.inference.outcomes import HypothesisTest, chi2_test, unavailable
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import Law
@@ -34,12 +34,12 @@ def read_functions(fit: BaseFit, given: Any) -> Functions:
     """
     # A DataFrame has items too, but is a matrix.
     if hasattr(given, "items") and np.ndim(given) < 2:
-        fixed = fit.hypothesis(given)
+        fixed = fit.read_null(given)
         return _linear_functions(fit, np.eye(len(fit.names))[list(fixed)], list(fixed.values()))
     if isinstance(given, list | tuple) and given and all(isinstance(item, str) for item in given):
         given = ", ".join(given)
     if isinstance(given, str):
-        return read_text(given, fit.names, fit.params)
+        return read_hypothesis(given, fit.names, fit.params)
     # A tuple of two numbers is a row of R, and not a pair (R, r).
     if isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) > 0:
         return _linear_functions(fit, *given)

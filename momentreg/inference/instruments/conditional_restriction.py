@@ -20,13 +20,13 @@ import scipy
 from momentreg.checks import choice, count, number
 from momentreg.errors import NotApplicableError, OptionError
 from momentreg.estimators.conditional.smd import as_smd, kernel_points
-from momentreg.estimators.likelihood.cressie_read import carrier, multipliers
+from momentreg.estimators.likelihood.cressie_read import carrier, solve_multipliers
 from momentreg.fitting.fit import Fit
 from momentreg.inference.outcomes import HypothesisTest
 from momentreg.numerics.arrays import Array, scaled
 from momentreg.numerics.linalg import inverse
 from momentreg.numerics.runtime.progress import progress
-from momentreg.numerics.runtime.replicates import entropy
+from momentreg.numerics.runtime.replicates import seed_as_integer
 
 _NULL = "the residual has mean zero at every value of the conditioning variables"
 _DEFAULT_REPS = 999
@@ -59,7 +59,7 @@ def spec_test(
     """Check the user's options, give those that are None their defaults, and run the test."""
     kind = choice(kind, ("icm", "max-el"), "kind of spec_test")
     _require_conditional(fit)
-    rng = np.random.default_rng(entropy(seed))
+    rng = np.random.default_rng(seed_as_integer(seed))
     if kind == "icm":
         if radius is not None or frequencies is not None:
             raise OptionError("radius and frequencies belong to kind='max-el'.")
@@ -170,7 +170,7 @@ def _el_ratio(moment_rows: Array) -> float:
 
     It is infinite if zero is outside the rows' convex hull.
     """
-    lam = multipliers(moment_rows, np.ones(len(moment_rows)), _GAMMA_OF_EL)
+    lam = solve_multipliers(moment_rows, np.ones(len(moment_rows)), _GAMMA_OF_EL)
     if lam is None:
         return np.inf
     log_terms = carrier(moment_rows @ lam, _GAMMA_OF_EL)

@@ -81,7 +81,7 @@ def endogeneity_test(fit: Fit, variables: Any = None) -> HypothesisTest:
     else:
         name = "Robust Durbin-Wu-Hausman test"
         covariance = fit.problem.dependence.outer(scaled(added, v), fit.problem.mass)
-    n_regressors = fit.width + df
+    n_regressors = fit.n_equation_params + df
     statistic = quadratic_form(a, covariance) / fit.small_factor(n_regressors)
     is_rounding = covariance.diagonal().min() < ROUNDING * (v @ v) / fit.n
     if np.isnan(statistic) or is_rounding or not fit.can_test(df):

@@ -85,7 +85,7 @@ class Strength:
     threshold: float
 
 
-def strength(fit: Fit) -> Strength:
+def first_stage_strength(fit: Fit) -> Strength:
     """Compute the first-stage statistics of every equation that has an endogenous regressor."""
     fit = fit.first_stage_source
     by_name: dict[str, RegressorStrength] = {}
@@ -130,7 +130,7 @@ class _FirstStage:
         self.coefficients: Coefficients = form.coefficients.without_first_column()
         self.explained = self.coefficients.values.T @ self.coefficients.values
         self.total = self.explained + form.residuals[:, 1:].T @ form.residuals[:, 1:]
-        self.n_instruments = form.columns
+        self.n_instruments = form.n_instruments
         self.n_excluded = form.n_excluded
         self.rank_df = form.n_excluded - len(form.endogenous) + 1
 
@@ -177,7 +177,7 @@ class _FirstStage:
         fit = self.fit
         shares, combinations = linalg.eigh(self.explained, self.total)
         robust = self._kleibergen_paap(combinations)
-        n_rows = fit.spare(self.n_instruments) if fit.options.corrected else fit.n
+        n_rows = fit.residual_df(self.n_instruments) if fit.options.corrected else fit.n
         plain = n_rows * shares[0] / (1 - shares[0])
         if not fit.can_test(self.rank_df):
             robust = np.nan

@@ -39,14 +39,14 @@ from momentreg.inference.outcomes import HypothesisTest, StrengthTest, chi2_test
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import critical_chi2
 from momentreg.numerics.inversion import sublevel_set
-from momentreg.numerics.leverage.blocks import power_of_rest
-from momentreg.numerics.leverage.hat import by_group
+from momentreg.numerics.leverage.blocks import power_of_one_minus
+from momentreg.numerics.leverage.hat import grouping_matrix
 
 _HETEROGENEITY_NOTE = "This test also rejects if the effect differs between rows."
 # If the mean of T(x) is above this, a 5% jackknife t test has a size under 10%.
 _STRONG = 2.5
 # Makes the diagonal blocks P_cc of a projection act as (I - P_cc)^+.
-_INVERSE_OF_REST = power_of_rest(-1)
+_INVERSE_OF_REST = power_of_one_minus(-1)
 
 
 class _JackknifeStatistic:
@@ -57,7 +57,7 @@ class _JackknifeStatistic:
     equation : Projected
         The partialled y and x, and the projections on all instruments and on the controls. H is
         their difference, and ``equation.explained(e)`` is ``He``.
-    blocks : OwnTerms
+    blocks : DiagonalBlocks
         The diagonal blocks of those projections, by row or by cluster. ``blocks.explained(e)``
         stacks the ``H_cc e_c``.
     n_instruments : int
@@ -72,14 +72,14 @@ class _JackknifeStatistic:
             "weak_iv_test(kind='ar') and strength_test(kind='exact')."
         )
         self.equation = fit.estimator.projected(fit, what)
-        self.blocks = self.equation.own_terms(clusters)
-        self.n_instruments = self.equation.excluded
-        if not self.is_clustered and self.blocks.large.whole:
+        self.blocks = self.equation.diagonal_blocks(clusters)
+        self.n_instruments = self.equation.n_excluded
+        if not self.is_clustered and self.blocks.on_instruments.whole:
             raise NotApplicableError(
-                f"{what} leaves out each row, but the instruments fit {self.blocks.large.whole:,} "
+                f"{what} leaves out each row, but the instruments fit {self.blocks.on_instruments.whole:,} "
                 "rows exactly, as they do a judge's only case. Drop those rows, as 'ujive' does."
             )
-        n_in_one_cluster = self.blocks.lone
+        n_in_one_cluster = self.blocks.n_lone_instruments
         if 2 * n_in_one_cluster > self.n_instruments:
             raise NotApplicableError(
                 f"{what} leaves out each cluster, but {n_in_one_cluster:,} of the "
@@ -112,14 +112,16 @@ class _JackknifeStatistic:
         """
         equation = self.equation
         blocks = self.blocks
-        own_part = blocks.explained(blocks.small.apply(_INVERSE_OF_REST, e))
+        own_part = blocks.explained(blocks.on_controls.apply(_INVERSE_OF_REST, e))
         numerator = e @ (equation.explained(e) - own_part)
         if blocks.codes is None:
-            a = e * blocks.large.apply(_INVERSE_OF_REST, equation.large.residual(e))
+            a = e * blocks.on_instruments.apply(
+                _INVERSE_OF_REST, equation.on_instruments.residual(e)
+            )
             diagonal = blocks.explained(a)  # H_ii a_i
-            all_pairs = self._trace(None, by_group(a, None))
+            all_pairs = self._trace(None, grouping_matrix(a, None))
         else:
-            e_by_cluster = by_group(e, blocks.codes)
+            e_by_cluster = grouping_matrix(e, blocks.codes)
             diagonal = e_by_cluster @ blocks.explained(e)  # e_c' H_cc e_c
             all_pairs = self._trace(e_by_cluster, e_by_cluster)
         return float(numerator), 2 * float(all_pairs - diagonal @ diagonal)
@@ -132,8 +134,8 @@ class _JackknifeStatistic:
         of B, it is ``sum_cd (e_c' H_cd e_d)^2``. H is the difference of two projections, so the
         trace expands to three terms of the form ``tr(B P1 B P2)``, which ``squared_norm`` gives.
         """
-        on_all = self.equation.large
-        on_controls = self.equation.small
+        on_all = self.equation.on_instruments
+        on_controls = self.equation.on_controls
         left_all, left_controls = on_all.parts(left), on_controls.parts(left)
         if right is left:
             right_all, right_controls = left_all, left_controls
@@ -157,7 +159,7 @@ class JackknifeAr(DirectTest):
     def __init__(self, fit: Fit, tested: Collection[int]) -> None:
         self.fit = fit
         self.statistic = _JackknifeStatistic(fit, f"The {self.name}")
-        self.j = self.statistic.equation.j
+        self.j = self.statistic.equation.position
         if list(tested) != [self.j]:
             raise NotApplicableError(
                 f"The {self.name} is for the endogenous coefficient, {fit.names[self.j]}, alone. "
@@ -165,7 +167,7 @@ class JackknifeAr(DirectTest):
             )
 
     def test(self, fixed: Null) -> HypothesisTest:
-        null = f"{self.fit.null(fixed)}, and the instruments are valid"
+        null = f"{self.fit.describe_null(fixed)}, and the instruments are valid"
         value = self.statistic.at_slope(fixed[self.j])
         return chi2_test(self.name, null, value, self.statistic.n_instruments, note=self.note)
 
@@ -198,7 +200,7 @@ class JackknifeAr(DirectTest):
             return statistic.on_chi2_scale(numerator(s), variance(s)) - critical
 
         grid = points_between(centre + natural_scale * breakpoints, centre, natural_scale)
-        scale = min(self.fit.scale(j), natural_scale)
+        scale = min(self.fit.step_length(j), natural_scale)
         return sublevel_set(margin, grid, scale, LINE, hunt=False)
 
 
@@ -223,7 +225,7 @@ def jackknife_j(fit: Fit) -> HypothesisTest:
         raise NotApplicableError(
             "The model is exactly identified, so it has no overidentifying restrictions to test."
         )
-    value = statistic.at_slope(fit.params[statistic.equation.j])
+    value = statistic.at_slope(fit.params[statistic.equation.position])
     null = "all instruments are valid"
     return chi2_test("Jackknife J test", null, value, df, note=_HETEROGENEITY_NOTE)
 

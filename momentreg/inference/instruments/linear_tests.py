@@ -141,7 +141,7 @@ class LinearTest(DirectTest):
 
     def test(self, fixed: Null) -> HypothesisTest:
         statistic = self.statistic(fixed)
-        null = self.fit.null(fixed)
+        null = self.fit.describe_null(fixed)
         if self.kind == "ar":
             null += ", and the instruments are valid"
         if np.isnan(statistic.value) or not self.available:
@@ -156,7 +156,7 @@ class LinearTest(DirectTest):
 
     def _law(self, given: float = 0.0) -> Law:
         """The statistic's chi-squared or F distribution, conditional on the statistic ``given``."""
-        n_regressors = self.form.columns if self._may_be_f else None
+        n_regressors = self.form.n_instruments if self._may_be_f else None
         n_other_moments = self.ar_df - self.df
         if n_other_moments == 0:
             given = 0.0
@@ -164,7 +164,7 @@ class LinearTest(DirectTest):
 
     def anderson_rubin(self, fixed: Null) -> float:
         """AR at a null, minimised over any endogenous coefficients that the null leaves free."""
-        null_residual = self.form.contrast(self.fit, dict(fixed))
+        null_residual = self.form.null_combination(self.fit, dict(fixed))
         free_regressors = np.eye(len(null_residual))[:, self.free_columns]
         candidates = np.column_stack([null_residual, free_regressors])
         return self.form.coefficients.combined(candidates).least_wald()
@@ -174,7 +174,7 @@ class LinearTest(DirectTest):
         if self.kind == "ar":
             return LinearStatistic(self.anderson_rubin(fixed), np.nan)
         # Rotate the columns, so that the first is the residual under the null.
-        null_residual = self.form.contrast(self.fit, dict(fixed))
+        null_residual = self.form.null_combination(self.fit, dict(fixed))
         rotation = np.column_stack([null_residual, complement(null_residual[:, None])])
         rotated = self.form.coefficients.combined(rotation)
         cholesky_of_s = cholesky(rotated.covariance[0, :, 0])
@@ -200,11 +200,11 @@ class LinearTest(DirectTest):
     def intervals(self, j: int, alpha: float) -> Intervals:
         fit = self.fit
         estimate = fit.params[j]
-        natural_scale = self.form.unit(j)
+        natural_scale = self.form.natural_scale(j)
         if not self.available or np.isnan(self.statistic({j: estimate}).value):
             reason = fit.why_singular(self.rank_needed)
             raise NotApplicableError(f"The {self.name} is unavailable. {reason}")
-        scale = min(fit.scale(j), natural_scale)
+        scale = min(fit.step_length(j), natural_scale)
         breakpoints = self.breakpoints(j, alpha)
         if breakpoints is None:
             n_angles = _N_ANGLES_IF_SUBVECTOR if self.free_columns else _N_ANGLES
@@ -245,7 +245,7 @@ class LinearTest(DirectTest):
             return None
         nearly_real = np.abs(solutions.imag) <= _NEARLY_REAL * (1 + np.abs(solutions))
         t = solutions.real[np.isfinite(solutions) & nearly_real]
-        return self.fit.params[j] - self.form.unit(j) * t
+        return self.fit.params[j] - self.form.natural_scale(j) * t
 
     def _homoskedastic_solutions(self, j: int, critical: float, alpha: float) -> Array:
         """The t, perhaps complex, at which the decision can change under homoskedasticity.

@@ -18,7 +18,7 @@ import numpy as np
 from momentreg.checks import column_names, listing
 from momentreg.errors import IdentificationError, NotApplicableError, OptionError
 from momentreg.estimators.efficient import projected_j
-from momentreg.estimators.estimate import converged
+from momentreg.estimators.estimate import require_converged
 from momentreg.estimators.quadratic import one_step
 from momentreg.fitting.fit import Fit
 from momentreg.inference.outcomes import HypothesisTest, chi2_test, unavailable
@@ -96,7 +96,7 @@ def _sargan_test(fit: Fit, df: int) -> HypothesisTest:
     # As a twin, the new problem shares the sums that the fit's own has computed.
     problem = replace(fit.problem, homoskedastic=True, twin=fit.problem)
     search = one_step(problem)
-    converged(search, "one-step fit behind this test")
+    require_converged(search, "one-step fit behind this test")
     statistic = projected_j(problem, search.x, center=False)
     if np.isnan(statistic.value) or fit.sandwich.perfect:
         return unavailable(statistic.name, _ALL_HOLD, df, fit.why_singular(df))
@@ -109,7 +109,7 @@ def _sargan_test(fit: Fit, df: int) -> HypothesisTest:
 def require_c_test(fit: Fit) -> None:
     """Refuse a method that has no criterion to compare with and without some instruments."""
     fit.require_unconditional("c_test", "Use spec_test().")
-    if fit.built.source.coded is not None:
+    if fit.built.source.coded_instruments is not None:
         raise NotApplicableError(
             f"c_test compares criteria, and {fit.estimator.label} has none. Use j_test(), or fit "
             "'liml'."

@@ -62,7 +62,7 @@ class ReducedForm:
         What all the instruments leave of the columns.
     instruments : array of shape (n, L)
         An orthonormal basis of what the controls leave of the excluded instruments.
-    columns : int
+    n_instruments : int
         The number of all instruments, with the controls.
     controls : Array
         The equation's instruments times this matrix are an orthonormal basis of the controls.
@@ -73,7 +73,7 @@ class ReducedForm:
     coefficients: Coefficients
     residuals: Array
     instruments: Array
-    columns: int
+    n_instruments: int
     controls: Array
 
     @property
@@ -85,7 +85,7 @@ class ReducedForm:
         """The position among the columns of the regressor that has parameter j."""
         return 1 + self.endogenous.index(j)
 
-    def contrast(self, fit: Fit, fixed: dict[int, float]) -> Array:
+    def null_combination(self, fit: Fit, fixed: dict[int, float]) -> Array:
         """The combination of the columns, of length one, that is the residual under a null.
 
         That residual is ``u + X (estimate - value)``. ``fixed`` gives the values by position, and
@@ -95,7 +95,7 @@ class ReducedForm:
         combination = np.append(1.0, gaps) * self.scales
         return combination / np.linalg.norm(combination)
 
-    def unit(self, j: int) -> float:
+    def natural_scale(self, j: int) -> float:
         """The change in parameter j that moves the residual by its own length."""
         return self.scales[0] / self.scales[self.column_of(j)]
 
@@ -285,9 +285,11 @@ def _require_endogenous_model(built: Built, what: str) -> None:
         raise NotApplicableError(
             f"{what} is for linear equations with instruments. For other models see weak_iv_test()."
         )
-    if source.departure:
-        raise NotApplicableError(f"{what} does not go with {source.departure}. Fit without it.")
-    if source.generated:
+    if source.irregular_or_constrained_option:
+        raise NotApplicableError(
+            f"{what} does not go with {source.irregular_or_constrained_option}. Fit without it."
+        )
+    if source.has_generated_regressors:
         raise NotApplicableError(
             f"{what} does not account for the first step of expect(), so it does not apply."
         )

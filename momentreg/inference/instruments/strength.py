@@ -42,7 +42,7 @@ _LARGEST_CHI2 = 1e9
 def strength_test(fit: Fit, kind: str | None, tau: float, alpha: float) -> StrengthTest:
     """Check the user's options, and run the test. UJIVE's default is the jackknife test."""
     if kind is None:
-        kind = "exact" if fit.built.source.coded is None else "jackknife"
+        kind = "exact" if fit.built.source.coded_instruments is None else "jackknife"
     else:
         kind = choice(kind, ("exact", "simplified", "jackknife"), "kind of strength_test")
     alpha = number(alpha, "alpha", 0, 1)

@@ -82,7 +82,7 @@ class TfInterval(DirectTest):
 
 def _has_one_instrument_for(fit: Fit, j: int) -> bool:
     """Whether the fit is 2SLS with one excluded instrument, and only parameter j is endogenous."""
-    if fit.built.source.coded is not None:
+    if fit.built.source.coded_instruments is not None:
         return False  # The method keeps its instruments as integer codes, so it is not 2SLS.
     form = endogenous_forms(fit, _WHAT)[0]
     return (

@@ -67,7 +67,7 @@ def uses_reduced_form(fit: Fit) -> bool:
     fit.require_unconditional(
         "weak_iv_test", "Use lr_test(), or fit 'gmm' on the spline instruments."
     )
-    if fit.built.source.generated:
+    if fit.built.source.has_generated_regressors:
         raise NotApplicableError(
             "Weak-instrument tests do not account for a first step, so they do not apply."
         )
@@ -78,7 +78,7 @@ def uses_reduced_form(fit: Fit) -> bool:
         and source.moments.linear
         and len(product_form.instruments) == 1
         and source.box is None
-        and not source.departure
+        and not source.irregular_or_constrained_option
     )
 
 
@@ -92,7 +92,7 @@ def _stock_wright_s(fit: Fit) -> Profile:
     moments = fit.problem.moments
 
     def evaluate(fixed: Null) -> SearchResult:
-        search = updated_under_null(fit, fixed, fit.estimator.center).found
+        search = updated_under_null(fit, fixed, fit.estimator.center).search
         return replace(search, value=2 * search.value)  # The search minimises half the criterion.
 
     return Profile("Anderson-Rubin (Stock-Wright S) test", evaluate, moments.q - moments.k)
@@ -110,7 +110,7 @@ def _kleibergen_k(fit: Fit) -> Profile:
     def evaluate(fixed: Null) -> SearchResult:
         score = updated_score(fit, fixed, no_suspect_moments, fit.estimator.center)
         if score.gradient is None or score.root is None:
-            return score.found
-        return replace(score.found, value=score_form(score.gradient, score.root))
+            return score.search
+        return replace(score.search, value=score_form(score.gradient, score.root))
 
     return Profile(TEST_NAMES["k"], evaluate)

@@ -36,8 +36,8 @@ from momentreg.errors import (
     warn,
 )
 from momentreg.estimators.base import Estimator
-from momentreg.estimators.estimate import Estimate, converged
-from momentreg.estimators.likelihood.cressie_read import multipliers
+from momentreg.estimators.estimate import Estimate, require_converged
+from momentreg.estimators.likelihood.cressie_read import solve_multipliers
 from momentreg.estimators.problem import Pooling, Problem
 from momentreg.fitting.covariance.sandwich import influence_rows
 from momentreg.fitting.fit import Fit
@@ -177,7 +177,7 @@ def _check_request(fit: Fit, kind: str, options: dict[str, Any]) -> None:
             "A wild or block bootstrap, or one of single rows,",
             "Fit with cluster=, and use kind='multiplier' or 'pairs'.",
         )
-    converged(fit.estimate, "fit to be resampled")
+    require_converged(fit.estimate, "fit to be resampled")
     require_reweighting(fit.estimator, "The bootstrap")
     if not (fit.errors > 0).any():
         raise NotApplicableError(f"Resampling cannot estimate a variance. {fit.why_degenerate}")
@@ -267,7 +267,7 @@ def el_probabilities(fit: Fit, dependence: Dependence, advice: str) -> Array:
     """
     pooled = replace(fit.problem, pooling=Pooling.clusters(dependence))
     unit_rows = pooled.units.at(fit.estimate.theta).rows()
-    lam = multipliers(unit_rows, np.ones(len(unit_rows)), gamma=-1.0)
+    lam = solve_multipliers(unit_rows, np.ones(len(unit_rows)), gamma=-1.0)
     if lam is None:
         raise NotApplicableError(
             f"No reweighting of the observations satisfies the moments at this estimate. {advice}"
@@ -300,7 +300,7 @@ def _population_estimate(fit: Fit, resampler: resamplers.Resampler) -> Estimate:
         return fit.estimate
     mass = resampler.on_rows(resampler.n_units * resampler.probabilities)
     estimate = fit.estimator.fit(fit.problem.reweighted(mass), fit.estimate)
-    converged(estimate, "fit under the EL probabilities")
+    require_converged(estimate, "fit under the EL probabilities")
     return estimate
 
 

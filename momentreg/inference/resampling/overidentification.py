@@ -116,7 +116,7 @@ def _recentred_blocks(fit: Fit) -> _NullPopulation:
     # Recentred moments are no longer residuals times instruments, so they must be given the root
     # of the one-step weight matrix. Methods that need the residuals refuse them.
     root = fit.problem.first_weighting().root(theta)
-    problem = fit.problem.with_moments(Recentred(fit.problem.moments, centre), first_root=root)
+    problem = fit.problem.with_moments(Recentred(fit.problem.moments, centre), one_step_root=root)
     try:
         fit.estimator.prepared(problem)
     except NotApplicableError:

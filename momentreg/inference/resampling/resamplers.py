@@ -224,14 +224,14 @@ class Wild(Resampler):
             product is None
             or not problem.moments.linear
             or source.conditioning is not None
-            or source.generated
-            or source.irregular
+            or source.has_generated_regressors
+            or source.irregular_option
         ):
             raise NotApplicableError(
                 "The wild bootstrap is for linear equations with instruments and without "
                 "expect() or where={...}. Use kind='multiplier'."
             )
-        if len(source.steps) not in (0, len(product.instruments)):
+        if len(source.first_steps) not in (0, len(product.instruments)):
             raise NotApplicableError(
                 "The wild bootstrap needs s() in every equation of a system, or in none."
             )
@@ -246,7 +246,7 @@ class Wild(Resampler):
             for z, slope in zip(self.instruments, slopes)
         ]
         self.first_stage_residuals = [slope - fitted for slope, fitted in zip(slopes, self.fitted)]
-        self.projectors = [Projector(step.span, step.weight) for step in source.steps]
+        self.projectors = [Projector(step.span, step.weight) for step in source.first_steps]
 
     def draw(self, problem: Problem, rng: np.random.Generator) -> Problem:
         signs = SIGNS[self.distribution].sample(rng, self.n_units)
@@ -261,7 +261,7 @@ class Wild(Resampler):
             residuals_at_zero.append(signed[:, 0] - slope @ self.theta)
         moments = linear_moments(np.array(residuals_at_zero).T, slopes, self.instruments)
         # The new moments are partialled already, so they need no first steps.
-        return problem.with_moments(moments, steps=())
+        return problem.with_moments(moments, first_steps=())
 
     def _signed_residuals(self, j: int, signs: Array) -> Array:
         """``s u`` beside ``s V`` for equation j, less their absorbed effects and smooth terms."""

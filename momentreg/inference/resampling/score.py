@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from momentreg.checks import count
-from momentreg.estimators.estimate import Estimate, Null, SolvedProblem, converged
+from momentreg.estimators.estimate import Estimate, Null, SolvedProblem, require_converged
 from momentreg.estimators.influence import moment_covariance
 from momentreg.estimators.problem import Problem
 from momentreg.estimators.quadratic import minimise_fixed
@@ -96,7 +96,7 @@ def _trusted_estimate(fit: Fit, shifts: Array) -> Array:
         covariance = moment_covariance(problem, theta, fit.estimator.center)
         root = inverse_root(trusted.T @ covariance @ trusted)
         search, _ = minimise_fixed(trusted_problem, root, [theta])
-        converged(search, "efficient GMM fit behind this bootstrap")
+        require_converged(search, "efficient GMM fit behind this bootstrap")
         theta = search.x
     return theta
 

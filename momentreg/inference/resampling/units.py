@@ -25,7 +25,7 @@ from momentreg.moments.summed import Summed
 from momentreg.moments.variance.dependence import Independent
 from momentreg.moments.variance.records import Units
 from momentreg.numerics.arrays import Array
-from momentreg.numerics.groupings import is_nested, split_groups
+from momentreg.numerics.groupings import count_split_groups, is_nested
 
 # Numbers of split levels per row of data, which is the 1/T above. Up to the first, levels may be
 # split. So they may up to the second, if they are too few to be drawn themselves. Beyond the third,
@@ -60,7 +60,7 @@ def _require_whole_levels(factors: list[Array], units: Units) -> None:
     if units.codes is None:
         return
     for factor in factors:
-        n_split = split_groups(factor, units.codes)
+        n_split = count_split_groups(factor, units.codes)
         if n_split > _MOST_SPLITS * len(factor):
             raise NotApplicableError(
                 f"Resampling {units.name} would split {n_split:,} small absorbed levels, and "
@@ -125,7 +125,7 @@ def by_clusters(fit: Fit) -> Problem | None:
     if not _sums_suffice(fit, clusters):
         return None
     summed = replace(
-        problem.source, moments=Summed(moments, fit.estimate.theta, clusters), steps=()
+        problem.source, moments=Summed(moments, fit.estimate.theta, clusters), first_steps=()
     )
     return replace(
         problem, source=summed, mass=np.ones(n_clusters), dependence=Independent(), pooling=None
@@ -135,11 +135,13 @@ def by_clusters(fit: Fit) -> Problem | None:
 def _sums_suffice(fit: Fit, clusters: Array) -> bool:
     """Whether the model's moments and weight matrix follow from sums by cluster, under any draw."""
     source, moments = fit.problem.source, fit.problem.moments
-    if source.irregular or not moments.linear or moments.product_form() is None:
+    if source.irregular_option or not moments.linear or moments.product_form() is None:
         return False
-    if fit.estimator.priced(fit.problem):  # Hansen and Jagannathan's weights need the payoffs.
+    if fit.estimator.pricing_weighting(
+        fit.problem
+    ):  # Hansen and Jagannathan's weights need the payoffs.
         return False
     # Smooth terms move with the clusters' mass. Absorbed levels within clusters do not.
-    if any(step.span.basis is not None for step in source.steps):
+    if any(step.span.basis is not None for step in source.first_steps):
         return False
     return all(is_nested(factor, clusters) for factor in source.absorbed_factors)

@@ -48,12 +48,12 @@ from momentreg.inference.resampling.wild_statistics import (
 from momentreg.moments.projected import hat_with, is_one_linear_equation
 from momentreg.numerics.arrays import Array, row_blocks, times
 from momentreg.numerics.inversion import sublevel_set
-from momentreg.numerics.leverage.blocks import blocks, is_one
+from momentreg.numerics.leverage.blocks import hat_blocks, is_one
 from momentreg.numerics.leverage.hat import CELLS, Hat
 from momentreg.numerics.linalg import cholesky
 from momentreg.numerics.runtime.memory import require_memory
 from momentreg.numerics.runtime.progress import progress
-from momentreg.numerics.runtime.replicates import entropy
+from momentreg.numerics.runtime.replicates import seed_as_integer
 
 # A draw within this share of the sample's statistic ties with it.
 _TIE = 1e-9
@@ -109,7 +109,9 @@ class WildTest(DirectTest):
         self.reps = count(reps, "reps")
         self.distribution = choice(weights, SIGNS, "wild weights")
         self.is_ar = choice(kind, ("t", "ar"), "kind of wild_test") == "ar"
-        self.seed = entropy(seed)  # Fixed now, so that every null value gets the same draws.
+        self.seed = seed_as_integer(
+            seed
+        )  # Fixed now, so that every null value gets the same draws.
         self.fit = fit.with_dummies if self.is_ar else fit
         self.clusters = _checked_clusters(self.fit, is_ar=self.is_ar)
         self.form = reduced_form(self.fit, also=() if self.is_ar else tested)
@@ -141,7 +143,7 @@ class WildTest(DirectTest):
         """The test that the coefficients at these positions have these values."""
         fit = self.fit
         statistic, pvalue = self._statistic_and_pvalue(self._kept_sums or self._draw_sums(), fixed)
-        null = fit.null(fixed)
+        null = fit.describe_null(fixed)
         if self.is_ar:
             null += ", and the instruments are valid"
         df = self.n_restrictions
@@ -149,9 +151,9 @@ class WildTest(DirectTest):
             return unavailable(self.name, null, df, reason)
         # The small-sample correction would scale all draws alike, so it leaves the p-value alone.
         if fit.options.small and self.is_ar:
-            statistic /= fit.small_factor(self.form.columns)
+            statistic /= fit.small_factor(self.form.n_instruments)
         elif fit.options.small:
-            statistic /= np.sqrt(fit.small_factor(fit.width))
+            statistic /= np.sqrt(fit.small_factor(fit.n_equation_params))
         if self.enumerates_signs:
             drawn = f"all {self.n_draws:,} signs"
         else:
@@ -162,8 +164,9 @@ class WildTest(DirectTest):
         """The values of coefficient j whose p-value exceeds alpha, with the same draws for each."""
         self._keep_sums()
         estimate = self.fit.params[j]
-        unit = self.form.unit(j)  # The change in it that moves the residual by its own size.
-        step = min(self.fit.scale(j), unit)
+        # The change in it that moves the residual by its own size.
+        unit = self.form.natural_scale(j)
+        step = min(self.fit.step_length(j), unit)
         trial_statistic, _ = self._statistic_and_pvalue(self._kept_sums, {j: estimate + step})
         if reason := self._why_unavailable(trial_statistic):
             raise NotApplicableError(f"The {self.name} is unavailable. {reason}")
@@ -239,7 +242,7 @@ class WildTest(DirectTest):
             return
         on_both = hat_with(fit.problem.source, np.hstack([controls, tested]))
         # The part of ``tested`` in the directions within a cluster that have a leverage of one.
-        unseen = blocks(on_both, clusters.codes).apply(is_one, tested)
+        unseen = hat_blocks(on_both, clusters.codes).apply(is_one, tested)
         if not np.linalg.eigvalsh(unseen.T @ unseen)[-1] > UNSEEN_SHARE:
             return
         where = "one row"
@@ -296,7 +299,7 @@ class WildTest(DirectTest):
         WRE doubles its smaller tail, and the other tests compare absolute values. Ties count as
         extreme. So does a NaN, which is why the comparisons are negated.
         """
-        contrast = self.form.contrast(self.fit, dict(fixed))
+        contrast = self.form.null_combination(self.fit, dict(fixed))
         draws = np.concatenate([self.statistic.values(sums, contrast) for sums in batches])
         observed = float(draws[0])
         slack = _TIE * abs(observed)

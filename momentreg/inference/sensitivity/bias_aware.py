@@ -99,8 +99,7 @@ class Interval:
     alpha: float
 
     @cached_property
-    def half(self) -> float:
-        """Half of the interval's width."""
+    def half_width(self) -> float:
         return self.se * critical_value(self.max_bias / self.se, self.alpha)
 
 
@@ -134,7 +133,7 @@ class Reweighting:
         if fit.options.adjusted:  # Such a covariance, as CR2, has no small-sample correction.
             correction = problem.source.inflation
         else:
-            correction = fit.small_factor(fit.width)
+            correction = fit.small_factor(fit.n_equation_params)
         # Multiplying by this root of S^-1 *whitens* the moments, so that their variance is I.
         root = inverse_root(correction * moment_covariance(problem, theta, fit.estimator.center))
         total, jacobian = problem.sums(theta)
@@ -189,7 +188,7 @@ class Reweighting:
             return self.interval(penalty_scale * np.exp(log_penalty), size, alpha, box=box)
 
         def half_width(log_penalty: float) -> float:
-            return interval_at(log_penalty).half
+            return interval_at(log_penalty).half_width
 
         scanned = min(np.arange(_LEAST_LOG_PENALTY, _MOST_LOG_PENALTY + 1), key=half_width)
         bracket = (max(scanned - 1, _LEAST_LOG_PENALTY), min(scanned + 1, _MOST_LOG_PENALTY))
@@ -206,7 +205,7 @@ class Bounds:
 
     Attributes
     ----------
-    own : Interval
+    as_fitted : Interval
         The interval about the fit's own estimate, at a size of one.
     reweighting : Reweighting or None
         None if the moments' covariance cannot be used, which ``optimal`` does not allow.
@@ -216,7 +215,7 @@ class Bounds:
         Whether the moments are weighted anew at each size, for the shortest interval.
     """
 
-    own: Interval
+    as_fitted: Interval
     reweighting: Reweighting | None
     box: bool
     optimal: bool
@@ -224,25 +223,25 @@ class Bounds:
     def at(self, size: float) -> Interval:
         """The interval if the violations are at most this size."""
         if not self.optimal:
-            return replace(self.own, max_bias=size * self.own.max_bias)
+            return replace(self.as_fitted, max_bias=size * self.as_fitted.max_bias)
         assert self.reweighting is not None
-        return self.reweighting.shortest_interval(size, self.own.alpha, box=self.box)
+        return self.reweighting.shortest_interval(size, self.as_fitted.alpha, box=self.box)
 
     def breakdown(self, null: float) -> float:
         """The least size at which the interval holds ``null``; infinite if none is found."""
 
         def distance_outside(size: float) -> float:
             interval = self.at(size)
-            return abs(interval.estimate - null) - interval.half
+            return abs(interval.estimate - null) - interval.half_width
 
         if distance_outside(0.0) <= 0:
             return 0.0
-        if not self.own.max_bias:
+        if not self.as_fitted.max_bias:
             return np.inf
         if not self.optimal:
             # The intervals are nested, and one with so much bias surely holds the null.
-            ample_bias = 2 * abs(self.own.estimate - null) + 20 * self.own.se
-            return _find_zero(distance_outside, 0.0, ample_bias / self.own.max_bias)
+            ample_bias = 2 * abs(self.as_fitted.estimate - null) + 20 * self.as_fitted.se
+            return _find_zero(distance_outside, 0.0, ample_bias / self.as_fitted.max_bias)
 
         # The centre moves with the size, so the intervals are not nested. Scan upwards for the
         # first crossing, from the size at which efficient GMM's bias is 1/16 of a standard error.
@@ -267,12 +266,12 @@ class Bounds:
         if reweighting is None:
             return np.nan
         j_statistic, df = reweighting.j_statistic, reweighting.df
-        if not df or tail(j_statistic, df) >= self.own.alpha:
+        if not df or tail(j_statistic, df) >= self.as_fitted.alpha:
             return 0.0
         if self.box and len(reweighting.cost) > _MOST_CORNER_SUSPECTS:
             return np.nan
         at_size_one = _largest_noncentrality(reweighting.cost, box=self.box)
-        needed = _needed_noncentrality(j_statistic, df, self.own.alpha)
+        needed = _needed_noncentrality(j_statistic, df, self.as_fitted.alpha)
         return float(np.sqrt(needed / at_size_one)) if at_size_one > 0 else np.inf
 
 

@@ -24,7 +24,7 @@ from momentreg.formula.arithmetic.hypotheses import Functions
 from momentreg.inference.outcomes import ConfidenceSet
 from momentreg.inference.sensitivity.violations import (
     Violations,
-    normal_limit,
+    few_degrees_caution,
     one_function,
     standard_error,
 )
@@ -96,7 +96,7 @@ def under_prior(violations: Violations, name: str, prior: Any, alpha: float) -> 
     ]
     note = (
         f"{_assumption(clauses)} It covers on average over these independent priors, not for each "
-        f"value. {normal_limit(fit, function)}"
+        f"value. {few_degrees_caution(fit, function)}"
     )
     interval = (centre - half_width, centre + half_width)
     return ConfidenceSet(function.labels[0], "under a prior", alpha, [interval], note.strip())

@@ -184,7 +184,7 @@ def _cross_within_equations(product: ProductForm, mass: Array) -> Array:
 
 def _allows_direct_effects(built: Built, product: ProductForm) -> bool:
     """Whether each of the user's moments is one instrument times one equation's plain residual."""
-    if built.source.irregular or not built.has_plain_residuals:
+    if built.source.irregular_option or not built.has_plain_residuals:
         return False
     # After moments that repeat across equations are dropped, one may span several equations.
     for combination in built.source.moment_basis:
@@ -226,7 +226,7 @@ def standard_error(fit: Fit, function: Functions) -> float:
     return variance**0.5
 
 
-def normal_limit(fit: Fit, function: Functions) -> str:
+def few_degrees_caution(fit: Fit, function: Functions) -> str:
     """A caution for a normal interval, if the function's t has few degrees of freedom; or empty."""
     degrees = fit.degrees_of(function.gradients)
     if degrees is None or np.min(degrees) >= _NEARLY_NORMAL:

@@ -26,7 +26,7 @@ from typing import Any
 import numpy as np
 
 from momentreg.checks import choice, listing, number, several
-from momentreg.data.frames import own_copy
+from momentreg.data.reading.frames import name_or_copy
 from momentreg.data.sample import Sample, select
 from momentreg.data.table import Table
 from momentreg.errors import IdentificationError, NotApplicableError, OptionError
@@ -119,7 +119,7 @@ class DistanceRecipe(Recipe):
         self.moment_names = _moment_columns(self.table, arguments)
 
         # Copies, so that the model does not change if the user later changes these objects.
-        self.weights = own_copy(arguments.weights)
+        self.weights = name_or_copy(arguments.weights)
         self.bounds = copy.deepcopy(arguments.bounds)
         self.extra_arguments = () if arguments.draws is None else (frozen(arguments.draws),)
 
@@ -141,7 +141,7 @@ class DistanceRecipe(Recipe):
         param_names = list(self.params)
         with np.errstate(all="ignore"):
             sample, rows = self._sample_and_rows(gaps)
-            coordinates = preparation.coordinates(
+            coordinates = preparation.bounded_coordinates(
                 np.eye(len(param_names)), param_names, self.bounds, self.params
             )
             model = self._user_model(sample, rows, coordinates)
@@ -235,7 +235,7 @@ class DistanceRecipe(Recipe):
             moment_basis=np.eye(q),
             start=self.start,
             # Each moment is weighted by its inverse variance, so that its scale does not matter.
-            first_root=np.diag(1 / np.where(std > 0, std, 1.0)) / n**0.5,
+            one_step_root=np.diag(1 / np.where(std > 0, std, 1.0)) / n**0.5,
             weighted=self.weights is not None,
             separable=separable,
         )

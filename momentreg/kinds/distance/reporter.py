@@ -19,7 +19,7 @@ from momentreg.inference.cautions.figures import NO_STRENGTH, Figures
 from momentreg.inference.moment_table import moment_table
 from momentreg.models.features import Feature
 from momentreg.numerics.arrays import group_sums, reciprocal
-from momentreg.report.of_fit.notes import optional
+from momentreg.report.of_fit.notes import if_available
 from momentreg.report.of_fit.reporter import Reporter
 
 # The columns of moment_table() that a summary and a saved result keep, in the file's order.
@@ -80,7 +80,7 @@ class DistanceReporter(Reporter):
 
     def data_moments(self) -> tuple[tuple[str, tuple[float, ...]], ...]:
         """Each moment's name, with its figures in the recorded columns; empty if they fail."""
-        table = optional(self.fit, moment_table)
+        table = if_available(self.fit, moment_table)
         if table is None:
             return ()
         figures_by_moment = zip(*(table[column].tolist() for column in _RECORDED_COLUMNS))

@@ -15,17 +15,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from momentreg.checks import listing
-from momentreg.data.design import Column, Design, keeping_order, stack, warn_of_unused_references
+from momentreg.data.columns import Column, keeping_order, stack, warn_of_unused_references
+from momentreg.data.design import Design
 from momentreg.errors import FormulaError, IdentificationError
-from momentreg.formula.equations import LinearSpec, NonlinearSpec
+from momentreg.formula.specs import LinearSpec, NonlinearSpec
 from momentreg.formula.terms import Term, union
 from momentreg.kinds.dynamic.moments.residuals import PanelResidual
 from momentreg.kinds.dynamic.moments.stacking import Stacking
 from momentreg.kinds.dynamic.options import DynamicOptions
 from momentreg.kinds.dynamic.panel_data import PanelData
-from momentreg.models.built import EquationView
-from momentreg.models.columns.whitening import warn_dropped
-from momentreg.models.equations.context import Context
+from momentreg.models.columns.stacks import warn_dropped
+from momentreg.models.equation_view import EquationView
+from momentreg.models.equations.context import BuildContext
 from momentreg.models.equations.linear_view import LinearView
 from momentreg.models.equations.nonlinear import build_nonlinear
 from momentreg.models.equations.systems import check_start, parameter_order
@@ -113,7 +114,7 @@ def linear_equation(
 
     names = [columns[j].name for j in kept]
     view.names = {name: name for name in names}
-    view.size = k
+    view.n_params = k
     view.terms = {columns[j].name: columns[j].term for j in kept}
     response = view.response() - view.offset(table)
     residual = PanelResidual(
@@ -240,7 +241,7 @@ def nonlinear_equation(
     lone equation has the empty name.
     """
     # The weights are applied later, to each entity's stack.
-    context = Context(replace(panel.sample, weight=None), ())
+    context = BuildContext(replace(panel.sample, weight=None), ())
     built = build_nonlinear(spec, "", context, None, starting_values)
     notes = list(context.notes)
     names = parameter_order({"": built}, starting_values)

@@ -22,9 +22,11 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from momentreg.errors import OptionError
-from momentreg.formula.equations import EquationSpec, LinearSpec, parse_equations, parse_list
+from momentreg.formula.equations import parse_equations
 from momentreg.formula.expressions import Expression
+from momentreg.formula.linear.lists import parse_list
 from momentreg.formula.roles import unlagged
+from momentreg.formula.specs import EquationSpec, LinearSpec
 from momentreg.formula.terms import Term, term_label
 from momentreg.formula.tokens import Phrase, Scope, tokenize
 from momentreg.kinds.dynamic.instrument_sets import (

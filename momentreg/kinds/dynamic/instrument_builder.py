@@ -22,7 +22,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from momentreg.data.design import MAX_COLUMNS, Column, Design
+from momentreg.data.columns import MAX_COLUMNS, Column
+from momentreg.data.design import Design
 from momentreg.errors import DataError, IdentificationError
 from momentreg.formula.roles import unlagged
 from momentreg.formula.terms import term_label, union

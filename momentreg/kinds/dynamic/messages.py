@@ -13,8 +13,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from momentreg.checks import listing
-from momentreg.formula.equations import EquationSpec, LinearSpec
 from momentreg.formula.roles import cells
+from momentreg.formula.specs import EquationSpec, LinearSpec
 from momentreg.formula.terms import Term, term_label
 from momentreg.kinds.dynamic.instrument_builder import FEWER_INSTRUMENTS
 from momentreg.kinds.dynamic.instrument_sets import InstrumentSet, iv_style_terms

@@ -46,7 +46,7 @@ def usable_rows(
     if step > 1:
         raise DataError(
             f"{calendar.name} moves in steps of {step}, but a dynamic panel needs periods one "
-            f"apart. {calendar.renumbering()}"
+            f"apart. {calendar.renumbering_advice()}"
         )
     # A lag gives this warning itself.
     if not any(map(_shifts_in, needed)):
@@ -212,7 +212,7 @@ def _without_short_entities(sample: Sample, options: DynamicOptions) -> Sample:
         needed = "two consecutive" if options.transform == "fd" else "two"
         raise DataError(
             f"No entity has {needed} usable rows, so no difference can be taken. With one lag of "
-            "the response, three periods are the least." + sample.losses()
+            "the response, three periods are the least." + sample.missing_note()
         )
     if options.system or is_long_enough.all():
         return sample

@@ -22,10 +22,10 @@ import numpy as np
 import pandas as pd
 
 from momentreg.checks import listing
-from momentreg.data.frames import own_copy
+from momentreg.data.reading.frames import name_or_copy
 from momentreg.data.table import Table
 from momentreg.errors import DataError, FormulaError, OptionError
-from momentreg.formula.equations import LinearSpec
+from momentreg.formula.specs import LinearSpec
 from momentreg.formula.terms import Term, parse_side, union
 from momentreg.formula.tokens import Scope, tokenize
 from momentreg.kinds.dynamic import messages
@@ -44,8 +44,9 @@ from momentreg.kinds.dynamic.panel_data import PanelData, usable_rows
 from momentreg.kinds.dynamic.rank import independent_instruments
 from momentreg.kinds.dynamic.source import panel_source, require_enough_moments
 from momentreg.models import preparation
-from momentreg.models.built import Built, EquationView
-from momentreg.models.columns.whitening import warn_dropped
+from momentreg.models.built import Built
+from momentreg.models.columns.stacks import warn_dropped
+from momentreg.models.equation_view import EquationView
 from momentreg.models.equations.linear_view import LinearView
 from momentreg.models.features import Feature
 from momentreg.models.recipe import Recipe, missing_policy, scope_of
@@ -87,7 +88,7 @@ class DynamicRecipe(Recipe):
         self.missing = missing_policy(arguments.missing)
         if self.table.entity is None or self.table.time is None:
             raise OptionError("entity and time must name the panel's unit and its period.")
-        self.weights = own_copy(arguments.weights)
+        self.weights = name_or_copy(arguments.weights)
         self.bounds = copy.deepcopy(arguments.bounds)
         self.table.frame.expect([arguments.weights])
         self.starting_values = preparation.starting_values(arguments.params)

@@ -22,7 +22,7 @@ from momentreg.kinds.dynamic.built import BuiltPanel
 from momentreg.kinds.dynamic.serial_correlation import ar_test
 from momentreg.models.equations.linear_view import LinearView
 from momentreg.numerics.arrays import reciprocal
-from momentreg.report.of_fit.notes import optional
+from momentreg.report.of_fit.notes import if_available
 from momentreg.report.of_fit.reporter import Reporter
 
 # The summary remarks on an AR(2) test that rejects at this level.
@@ -91,7 +91,7 @@ class DynamicReporter(Reporter):
         if panel.time_effects:
             all_zero = dict.fromkeys(panel.time_effects, 0.0)
             tests["Time effects"] = lambda fit: wald_test(fit, read_functions(fit, all_zero))
-        outcomes = {label: optional(self.fit, test) for label, test in tests.items()}
+        outcomes = {label: if_available(self.fit, test) for label, test in tests.items()}
         return {label: outcome for label, outcome in outcomes.items() if outcome is not None}
 
     def notes_on_tests(self, tests: dict[str, HypothesisTest]) -> list[str]:

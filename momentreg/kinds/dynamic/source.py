@@ -40,7 +40,7 @@ def panel_source(
     starting value starts at zero, or at the nearest bound. ``is_linear`` describes the formula.
     """
     names = equation.names
-    coordinates = preparation.coordinates(equation.basis, names, bounds, starting_values)
+    coordinates = preparation.bounded_coordinates(equation.basis, names, bounds, starting_values)
     start = np.clip(
         [starting_values.get(name, 0.0) for name in names], coordinates.lower, coordinates.upper
     )
@@ -56,7 +56,7 @@ def panel_source(
         _require_relevant_instruments(moments, equation)
     else:
         # A second point tells what holds everywhere from an accident of the starting values.
-        second_point = preparation.nearby(source)
+        second_point = preparation.point_near_start(source)
         preparation.check_identified(source, names, second_point)
         source = preparation.well_conditioned(source, second_point)
     # Change the coordinates so that each bound limits one of them.

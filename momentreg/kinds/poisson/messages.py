@@ -15,8 +15,8 @@ from collections.abc import Iterator
 
 from momentreg.checks import listing
 from momentreg.errors import NotApplicableError
-from momentreg.formula.equations import LinearSpec
 from momentreg.formula.roles import cells
+from momentreg.formula.specs import LinearSpec
 from momentreg.formula.terms import Term, term_label
 from momentreg.models.equations.linear_view import LinearView
 from momentreg.models.features import Feature

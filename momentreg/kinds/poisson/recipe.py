@@ -17,7 +17,7 @@ import numpy as np
 
 from momentreg.data.table import Table
 from momentreg.errors import NotApplicableError
-from momentreg.formula.equations import LinearSpec
+from momentreg.formula.specs import LinearSpec
 from momentreg.kinds.poisson import messages
 from momentreg.kinds.poisson.offsets import offset_warning
 from momentreg.kinds.poisson.rows import estimable_rows

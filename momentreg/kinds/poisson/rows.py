@@ -19,11 +19,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from momentreg.checks import listing, plural
-from momentreg.data.design import Design, stack
+from momentreg.data.columns import stack
+from momentreg.data.design import Design
 from momentreg.data.groups import groups
 from momentreg.data.sample import Sample
 from momentreg.errors import DataError, warn
-from momentreg.formula.equations import LinearSpec
+from momentreg.formula.specs import LinearSpec
 from momentreg.formula.terms import Term, term_label, union
 from momentreg.kinds.poisson.separation import separated_rows
 from momentreg.numerics.arrays import Array

@@ -98,11 +98,11 @@ def exponential_source(linear_model: Built, view: LinearView, columns: LinearCol
         moment_basis=linear.moment_basis * moment_scale,
         start=start.theta,
         # The linear model removed the effects in a first step. These moments solve them out.
-        steps=(),
-        solved_out=Span(factors),
+        first_steps=(),
+        solved_out_effects=Span(factors),
         # The instruments are orthogonal, with Z'Z = n I.
-        first_root=np.eye(columns.z.shape[1]) / (len(y) ** 0.5) * y_mean,
-        within=weighting,
+        one_step_root=np.eye(columns.z.shape[1]) / (len(y) ** 0.5) * y_mean,
+        within_weighting=weighting,
     )
 
 

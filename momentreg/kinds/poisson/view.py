@@ -18,9 +18,9 @@ from momentreg.data.table import Table
 from momentreg.formula.expressions import Expression
 from momentreg.kinds.poisson.effects import solve_effects
 from momentreg.kinds.poisson.zero_levels import ZeroLevels
-from momentreg.models.built import EquationView
+from momentreg.models.columns.partialling import Partialling
+from momentreg.models.equation_view import EquationView
 from momentreg.models.equations.linear_view import LinearView
-from momentreg.models.equations.partialling import Partialling
 from momentreg.numerics.absorbing.absorber import Absorber
 from momentreg.numerics.arrays import Array
 

@@ -29,7 +29,7 @@ from momentreg.kinds.qif.instrument_span import InstrumentSpan
 from momentreg.kinds.qif.moments import QifMoments
 from momentreg.kinds.qif.spurious_information import spurious_information_share
 from momentreg.models import preparation
-from momentreg.models.columns.whitening import warn_dropped
+from momentreg.models.columns.stacks import warn_dropped
 from momentreg.moments.source import Source
 from momentreg.numerics.linalg import independent_columns
 
@@ -78,7 +78,7 @@ def choose_form(form: str, source: Source, classical: QifMoments, names: list[st
     span = InstrumentSpan.of(fixed)
     if not classical.starts_with_glm:
         # Without the identity the one-step estimate cannot be the GLM, so it weights as 2SLS does.
-        source = replace(source, first_root=span.combinations.T)
+        source = replace(source, one_step_root=span.combinations.T)
     if form == "fixed":
         return _fixed_form(source, fixed, span, names, flaw=None)
     flaw = _flaw_of_classical(fixed, span)
@@ -103,8 +103,8 @@ def _classical_form(
     """The classical form without its redundant moments, with a caution if it has a ``flaw``."""
     notes: list[str] = []
     # A moment is redundant only if it is so at other values than the starting ones too.
-    second_point = preparation.nearby(source)
-    source, kept = preparation.drop_redundant(
+    second_point = preparation.point_near_start(source)
+    source, kept = preparation.drop_redundant_moments(
         source, names, notes, second_point, classical.matrices.entity
     )
     cautions = []
@@ -149,13 +149,13 @@ def _fixed_form(
         )
 
     # The one-step estimate weights equally as many leading moments as before: the GLM's, or all.
-    assert source.first_root is not None
+    assert source.one_step_root is not None
     source = replace(
         source,
         moments=fixed.combined(span.combinations),
         moment_basis=moment_basis,
         start=fixed.pilot,
-        first_root=np.eye(len(source.first_root), len(kept)),
+        one_step_root=np.eye(len(source.one_step_root), len(kept)),
     )
     description = "fixed, with the factors of the GLM estimate"
     return ChosenForm(source, [names[j] for j in kept], description, tuple(notes))

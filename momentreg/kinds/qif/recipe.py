@@ -16,12 +16,14 @@ from typing import Any
 import numpy as np
 
 from momentreg.checks import choice
-from momentreg.data.design import Design, constant_term
-from momentreg.data.frames import own_copy
+from momentreg.data.columns import constant_term
+from momentreg.data.design import Design
+from momentreg.data.reading.frames import name_or_copy
 from momentreg.data.sample import Sample, select
 from momentreg.data.table import Table
 from momentreg.errors import DataError, FormulaError, OptionError
-from momentreg.formula.equations import LinearSpec, parse_equations
+from momentreg.formula.equations import parse_equations
+from momentreg.formula.specs import LinearSpec
 from momentreg.kinds.qif.correlation import WorkingCorrelation
 from momentreg.kinds.qif.families import FAMILIES
 from momentreg.kinds.qif.forms import FORMS, choose_form
@@ -29,8 +31,8 @@ from momentreg.kinds.qif.moments import QifMoments
 from momentreg.models import preparation
 from momentreg.models.built import Built
 from momentreg.models.by_entity import BuiltByEntity
-from momentreg.models.equations.context import Context
-from momentreg.models.equations.instruments import independent
+from momentreg.models.equations.context import BuildContext
+from momentreg.models.equations.instruments import independent_basis
 from momentreg.models.equations.linear_view import LinearView
 from momentreg.models.recipe import Recipe, missing_policy, scope_of
 from momentreg.moments.columns import Columns
@@ -93,7 +95,7 @@ class QifRecipe(Recipe):
         self.missing = missing_policy(arguments.missing)
         if self.table.entity is None:
             raise OptionError("entity must name the column that identifies the subjects.")
-        self.weights = own_copy(arguments.weights)
+        self.weights = name_or_copy(arguments.weights)
         self.table.frame.expect([arguments.weights])
         self.family = choice(arguments.family, FAMILIES, "family")
         self.correlation = WorkingCorrelation.of(arguments.corr)
@@ -122,30 +124,32 @@ class QifRecipe(Recipe):
         all_gaps = {**self.table.gaps(spec.expressions()), **gaps}
         sample = select(self.table, all_gaps, self.weights, self.missing)
         # The context fits the first step of any expect(), and collects lines for the summary.
-        context = Context(sample, spec.expressions())
+        context = BuildContext(sample, spec.expressions())
         view = _QifView(spec, sample.table, Design(spec.regressors))
         view.family = self.family
 
         # Drop collinear regressors, and orthogonalise the rest. The user's columns are
         # regressors.columns times regressors.basis transposed.
-        columns, regressors = independent(
+        columns, regressors = independent_basis(
             view.design.columns(sample.table), "regressor", "", context, weighted=False
         )
         names = regressors.names
         view.names = {name: name for name in names}
-        view.size = len(names)
+        view.n_params = len(names)
         view.constant = tuple(constant_term(columns, names, sample.table.n))
 
         moments = self._classical_moments(view, regressors.columns, sample, context)
         source = Source(
             moments,
-            preparation.coordinates(triangular_inverse(regressors.basis.T), names, None, {}),
+            preparation.bounded_coordinates(
+                triangular_inverse(regressors.basis.T), names, None, {}
+            ),
             np.kron(np.eye(len(moments.matrix_names)), regressors.basis),
             self._starting_values(moments),
-            steps=tuple(context.steps),
+            first_steps=tuple(context.steps),
             # The one-step estimate uses the first k moments alone. So it is the GLM that ignores
             # the correlation, whatever the scale of the data.
-            first_root=np.eye(moments.k, moments.q),
+            one_step_root=np.eye(moments.k, moments.q),
             weighted=self.weights is not None,
         )
         moment_names = [f"{name} [{matrix}]" for matrix in moments.matrix_names for name in names]
@@ -169,12 +173,12 @@ class QifRecipe(Recipe):
         )
 
     def _classical_moments(
-        self, view: LinearView, regressors: Columns, sample: Sample, context: Context
+        self, view: LinearView, regressors: Columns, sample: Sample, context: BuildContext
     ) -> QifMoments:
         """All the moments in the classical form, including any that are redundant."""
         # A link records how a column moves with the fitted values of a first step.
         offset_links = tuple(
-            link for offset in self.spec.offsets for link in context.leaf(offset, {}).links
+            link for offset in self.spec.offsets for link in context.data_column(offset, {}).links
         )
         matrices = self.correlation.on_rows(sample.table)
         row_weight = sample.entity_weights(matrices.entity)[matrices.entity]

@@ -19,7 +19,8 @@ import scipy
 from momentreg.checks import listing
 from momentreg.formula.arithmetic.primitives import normpdf
 from momentreg.kinds.quantile.search import QuantileSearch, QuantileStart
-from momentreg.models.built import Built, EquationView
+from momentreg.models.built import Built
+from momentreg.models.equation_view import EquationView
 from momentreg.models.features import Advice
 from momentreg.numerics.arrays import ALL, Array
 

@@ -20,7 +20,8 @@ from scipy import linalg
 
 from momentreg.checks import number, several
 from momentreg.errors import NotApplicableError, OptionError
-from momentreg.formula.equations import LinearSpec, prefix_of
+from momentreg.formula.equations import prefix_of
+from momentreg.formula.specs import LinearSpec
 from momentreg.kinds.quantile import messages
 from momentreg.kinds.quantile.built import BuiltQuantiles
 from momentreg.kinds.quantile.moments import QuantileMoments
@@ -129,7 +130,7 @@ def _check_equation(mean_recipe: FormulaRecipe) -> None:
                 "Projecting out absorbed effects or s() is wrong for quantiles. Write them as "
                 "terms, with C(firm) or bs(w, df=5)."
             )
-    elif spec.residual.factors:
+    elif spec.residual.moving_instruments:
         raise NotApplicableError("A quantile's instruments cannot hold parameters. List data.")
 
 
@@ -194,7 +195,7 @@ def _stacked_source(mean_model: Built, starts: Sequence[QuantileStart]) -> Sourc
         Coordinates(basis, lower, upper),
         moment_basis=linalg.block_diag(*[mean.moment_basis] * n_quantiles),
         start=theta,
-        steps=mean.steps,
+        first_steps=mean.first_steps,
         weighted=mean.weighted,
         kinked=mean.kinked,
     )

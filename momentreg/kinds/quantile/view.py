@@ -10,7 +10,7 @@ from collections.abc import Mapping
 
 from momentreg.data.table import Table
 from momentreg.formula.expressions import Expression
-from momentreg.models.built import EquationView
+from momentreg.models.equation_view import EquationView
 from momentreg.numerics.arrays import Array
 
 

@@ -1,6 +1,6 @@
 """The linear algebra on columns of data that every kind of model needs while it is built.
 
-Start with ``whitening``, whose ``Stack`` finds the redundant columns and makes the rest orthogonal.
+Start with ``stacks``, whose ``Stack`` finds the redundant columns and makes the rest orthogonal.
 
 - ``dummies`` and ``streamed``: a stack of very many dummies, and a stack on a Dask frame;
 - ``roles``: which columns of a linear equation are endogenous, redundant or unidentified;

@@ -20,8 +20,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from momentreg.data.design import Column, Indicator, by_term
-from momentreg.models.columns.whitening import CENTRING_ERROR, DenseStack, Stack
+from momentreg.data.columns import Column, Indicator, dummy_lookups
+from momentreg.models.columns.stacks import CENTRING_ERROR, DenseStack, Stack
 from momentreg.numerics.absorbing.absorber import Absorber
 from momentreg.numerics.arrays import Array, reciprocal, scaled
 from momentreg.numerics.linalg import COLLINEAR, triangle
@@ -151,7 +151,7 @@ def _floor_of_coded(cells: Cells, n_coded: int, n: int) -> Array:
 def _cells(coded: Sequence[Column], absorbed: Sequence[Array]) -> Cells:
     """The matrix S: these coded columns, and then a dummy for each absorbed level."""
     # For each term of dummies: its codes, and the column of each level, or -1 if it has none.
-    terms = by_term(zip(coded, range(len(coded))), -1)
+    terms = dummy_lookups(zip(coded, range(len(coded))), -1)
     cell_of_row, example_rows = Cells.of([*(codes for codes, _ in terms), *absorbed])
     n_cells = len(example_rows)
 

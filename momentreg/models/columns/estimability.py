@@ -18,15 +18,16 @@ from functools import cached_property
 import numpy as np
 
 from momentreg.checks import listing
-from momentreg.data.design import Column, Design, Indicator, combined
+from momentreg.data.columns import Column, Indicator, combined
+from momentreg.data.design import Design
 from momentreg.data.groups import Grouping, grouping_of, groups
 from momentreg.data.table import Table
 from momentreg.errors import warn
 from momentreg.formula.terms import Term
 from momentreg.models.columns import dummies
 from momentreg.models.columns.series import SeriesDesign
+from momentreg.models.columns.stacks import DenseStack, Stack, intercept_position
 from momentreg.models.columns.streamed import StreamedStack
-from momentreg.models.columns.whitening import DenseStack, Stack, intercept_position
 from momentreg.numerics.absorbing.streamed import absorber_for
 from momentreg.numerics.arrays import Array, looked_up, rows_at_hand
 from momentreg.numerics.linalg import COLLINEAR, independent_columns, triangular_inverse

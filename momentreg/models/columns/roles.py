@@ -20,9 +20,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from momentreg.checks import listing
-from momentreg.data.design import Column, keeping_order
+from momentreg.data.columns import Column, keeping_order
 from momentreg.errors import IdentificationError, quietly
-from momentreg.models.columns.whitening import Stack, warn_dropped
+from momentreg.models.columns.stacks import Stack, warn_dropped
 from momentreg.numerics.arrays import Array, scaled
 
 # The preliminary 2SLS ignores singular values below this share of the largest.

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.data.design import Column
-from momentreg.models.columns.whitening import Stack, rank_floor
+from momentreg.data.columns import Column
+from momentreg.models.columns.stacks import Stack, rank_floor
 from momentreg.numerics.absorbing.streamed import absorber_for
 from momentreg.numerics.arrays import (
     Array,

@@ -15,13 +15,14 @@ import numpy as np
 import pandas as pd
 
 from momentreg.checks import listing
-from momentreg.data.design import Design, stack
+from momentreg.data.columns import stack
+from momentreg.data.design import Design
 from momentreg.data.groups import groups
 from momentreg.data.sample import Sample
 from momentreg.data.table import Table
 from momentreg.errors import IdentificationError
-from momentreg.formula.equations import LinearSpec
 from momentreg.formula.expressions import Expression
+from momentreg.formula.specs import LinearSpec
 from momentreg.formula.terms import Term, term_label
 from momentreg.models.equations.linear_view import LinearView
 from momentreg.moments.source import CodedInstruments

@@ -11,7 +11,8 @@ import itertools
 
 import numpy as np
 
-from momentreg.data.design import Column, Design
+from momentreg.data.columns import Column
+from momentreg.data.design import Design
 from momentreg.data.sample import Sample
 from momentreg.errors import DataError
 from momentreg.formula.terms import Term

@@ -1,7 +1,7 @@
 """What the equations of one model share while it is built, and what each equation becomes.
 
-Every equation is built with the same ``Context``, which has the sample and collects first steps and
-lines for the summary. Each yields a ``BuiltEquation``, and ``systems.join`` joins those.
+Every equation is built with the same ``BuildContext``, which has the sample and collects first
+steps and lines for the summary. Each yields a ``BuiltEquation``, and ``systems.join`` joins those.
 
 A ``Column`` is one named column of data. ``Columns`` is a matrix together with its *links*, which
 say how it changes if the fitted values of a first step change. Standard errors need those.
@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from momentreg.data.design import Column, Design
+from momentreg.data.columns import Column
+from momentreg.data.design import Design
 from momentreg.data.sample import Sample
 from momentreg.data.table import Table
 from momentreg.formula.arithmetic.programs import Index
@@ -48,7 +49,7 @@ class IndexColumns:
     learnt_on: Table
 
 
-class Context:
+class BuildContext:
     """The sample on which a model is being built, and what building it has produced so far.
 
     Creating one fits the first step of each ``expect()`` among the model's ``expressions``, and
@@ -103,13 +104,13 @@ class Context:
         label = f"E[{expectation.target.label} | {expectation.series.label}]"
         self.description.append(("First step", f"{label}: {regression.design.describe(0)}"))
 
-    def on_sample(self, sample: Sample) -> Context:
+    def on_sample(self, sample: Sample) -> BuildContext:
         """A context with other rows. It shares this one's lists, so what it collects lands here."""
         other = copy.copy(self)
         other.sample = sample
         return other
 
-    def on_rows(self, rows: Array | None) -> Context:
+    def on_rows(self, rows: Array | None) -> BuildContext:
         """The context of the sample's rows that a mask marks, or of all rows for None.
 
         Their weights are not rescaled, so that they still match those of the other equations.
@@ -132,7 +133,7 @@ class Context:
             if column.expectation is not None
         )
 
-    def leaf(self, expression: Expression, state: dict) -> Columns:
+    def data_column(self, expression: Expression, state: dict) -> Columns:
         """One numeric expression as an n x 1 matrix, linked to its first step if it has one.
 
         A transform such as ``scale(x)`` keeps what it learns from the sample in ``state``.

@@ -21,14 +21,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from momentreg.data.design import Column, Design, warn_of_unused_references
+from momentreg.data.columns import Column, warn_of_unused_references
+from momentreg.data.design import Design
 from momentreg.data.table import Table
 from momentreg.errors import FormulaError
 from momentreg.formula.arithmetic.programs import Index, Program
 from momentreg.formula.expressions import Expression
 from momentreg.models.columns.estimability import RowSpace
-from momentreg.models.equations.context import Context, IndexColumns
-from momentreg.models.equations.instruments import independent
+from momentreg.models.equations.context import BuildContext, IndexColumns
+from momentreg.models.equations.instruments import independent_basis
 from momentreg.numerics.arrays import Array
 
 
@@ -74,14 +75,16 @@ class _Use(NamedTuple):
     lag: int
 
 
-def learn_definitions(programs: Sequence[tuple[Program, Array | None]], context: Context) -> None:
+def learn_definitions(
+    programs: Sequence[tuple[Program, Array | None]], context: BuildContext
+) -> None:
     """Learn each index and transform of ``define=``, and record it in ``context.definitions``.
 
     ``programs`` pairs each nonlinear equation with the mask of its rows, or None for all. A piece
     learns from all the equations that use it, so that it means the same in each.
     """
 
-    def context_of(piece: Index | Expression) -> Context:
+    def context_of(piece: Index | Expression) -> BuildContext:
         uses = []
         for program, rows in programs:
             # ``shared`` lists the expressions of data that stand in definitions.
@@ -109,7 +112,7 @@ def learn_definitions(programs: Sequence[tuple[Program, Array | None]], context:
 
 
 def build_indexes(
-    program: Program, prefix: str, context: Context, named_by_user: Collection[str]
+    program: Program, prefix: str, context: BuildContext, named_by_user: Collection[str]
 ) -> tuple[dict[Index, BuiltIndex], dict[Index, list[Column]]]:
     """Each index of one equation; and its kept columns on the sample, in its coefficients' order.
 
@@ -148,7 +151,7 @@ def build_indexes(
     return built, columns_of
 
 
-def _defined_index(index: Index, context: Context) -> tuple[BuiltIndex, list[Column]]:
+def _defined_index(index: Index, context: BuildContext) -> tuple[BuiltIndex, list[Column]]:
     """An index that ``learn_definitions`` has learnt, and its kept columns on the sample."""
     learnt = context.definitions.indexes[index.unlagged]
     all_columns = learnt.design.columns(context.table.lagged(index.lag))
@@ -157,14 +160,14 @@ def _defined_index(index: Index, context: Context) -> tuple[BuiltIndex, list[Col
     return BuiltIndex(learnt, index.lag, coefficients), columns
 
 
-def _learn(index: Index, prefix: str, context: Context) -> tuple[IndexColumns, list[Column]]:
+def _learn(index: Index, prefix: str, context: BuildContext) -> tuple[IndexColumns, list[Column]]:
     """Learn an index on the rows of a context. Also returns its kept columns on those rows."""
     design = Design(index.terms)
-    columns = independent(design.columns(context.table), "regressor", prefix, context).kept
+    columns = independent_basis(design.columns(context.table), "regressor", prefix, context).kept
     return IndexColumns(design, [column.name for column in columns], context.table), columns
 
 
-def _on_rows_read(context: Context, uses: Sequence[_Use]) -> Context:
+def _on_rows_read(context: BuildContext, uses: Sequence[_Use]) -> BuildContext:
     """The context of every row that some of these uses reads.
 
     A lag can reach rows outside the sample, which have no weight. So with lags the rows are not

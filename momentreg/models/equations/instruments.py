@@ -10,11 +10,11 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import NamedTuple
 
-from momentreg.data.design import Column, keeping_order
+from momentreg.data.columns import Column, keeping_order
 from momentreg.data.sample import Sample
+from momentreg.models.columns.stacks import DenseStack, Stack, warn_dropped
 from momentreg.models.columns.streamed import StreamedStack
-from momentreg.models.columns.whitening import DenseStack, Stack, warn_dropped
-from momentreg.models.equations.context import Context, Instruments
+from momentreg.models.equations.context import BuildContext, Instruments
 from momentreg.moments.columns import Columns
 from momentreg.numerics.linalg import triangular_inverse
 
@@ -26,8 +26,13 @@ class IndependentColumns(NamedTuple):
     orthogonal: Instruments
 
 
-def independent(
-    columns: list[Column], role: str | None, prefix: str, context: Context, *, weighted: bool = True
+def independent_basis(
+    columns: list[Column],
+    role: str | None,
+    prefix: str,
+    context: BuildContext,
+    *,
+    weighted: bool = True,
 ) -> IndependentColumns:
     """Drop each column that the earlier ones span, and make the rest orthogonal.
 
@@ -40,7 +45,7 @@ def independent(
         silently, which suits those that the user did not write.
     prefix : str
         What goes before a column's name in that warning, to say which equation it is in.
-    context : Context
+    context : BuildContext
         The model being built. It has the sample, and collects the notes for the summary.
     weighted : bool
         Whether the rows are first multiplied by the root of the sampling weights.

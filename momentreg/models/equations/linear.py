@@ -24,17 +24,18 @@ from functools import partial
 import numpy as np
 
 from momentreg.checks import listing
-from momentreg.data.design import Column, Design, constant_term, warn_of_unused_references
+from momentreg.data.columns import Column, constant_term, warn_of_unused_references
+from momentreg.data.design import Design
 from momentreg.errors import FormulaError, warn
-from momentreg.formula.equations import LinearSpec
 from momentreg.formula.roles import cells
+from momentreg.formula.specs import LinearSpec
 from momentreg.formula.terms import Term, union
 from momentreg.models.columns import dummies
 from momentreg.models.columns.partialling import Partialling
 from momentreg.models.columns.roles import KeptColumns, Layout
+from momentreg.models.columns.stacks import DenseStack, Stack
 from momentreg.models.columns.streamed import StreamedStack
-from momentreg.models.columns.whitening import DenseStack, Stack
-from momentreg.models.equations.context import BuiltEquation, Context, Instruments
+from momentreg.models.equations.context import BuildContext, BuiltEquation, Instruments
 from momentreg.models.equations.linear_view import LinearView
 from momentreg.moments.columns import Columns
 from momentreg.moments.first_steps import FirstStep
@@ -50,7 +51,7 @@ _INTERCEPT: Term = ()
 def build_linear(
     spec: LinearSpec,
     prefix: str,
-    context: Context,
+    context: BuildContext,
     *,
     sieve: list[Column] | None = None,
     conditional: bool = False,
@@ -66,7 +67,7 @@ def build_linear(
         The parsed formula.
     prefix : str
         What starts the names of its parameters.
-    context : Context
+    context : BuildContext
         The model being built. It has the sample, and collects first steps and notes.
     sieve : list of Column, optional
         Splines of the variables in ``given=``, which then serve as the instruments.
@@ -174,7 +175,7 @@ def _response_less_offsets(view: LinearView) -> Column:
 
 
 def _factorised_stack(
-    layout: Layout, view: LinearView, context: Context, *, conditional: bool
+    layout: Layout, view: LinearView, context: BuildContext, *, conditional: bool
 ) -> Stack:
     """The columns, less what is partialled out, times the root of the weights."""
     columns, sample, partialling = layout.columns, context.sample, view.partialling
@@ -255,7 +256,7 @@ def _record_parameters(
     estimated = [column for column in regressors if column.name in is_kept]
     view.names = {column.name: prefix + column.name for column in estimated}
     view.terms = {prefix + column.name: column.term for column in estimated}
-    view.size = len(kept_names)
+    view.n_params = len(kept_names)
     if _has_nuisance(view.spec):
         view.centred = True
     else:
@@ -268,7 +269,7 @@ def _record_parameters(
 
 
 def _assemble(
-    view: LinearView, kept: KeptColumns, instruments: list[Column], context: Context
+    view: LinearView, kept: KeptColumns, instruments: list[Column], context: BuildContext
 ) -> BuiltEquation:
     """Make the matrix in the module's picture, slice it, and map its slices to the user's terms."""
     layout, stack = kept.layout, kept.stack
@@ -302,7 +303,7 @@ def _assemble(
 
 
 def _links(
-    layout: Layout, view: LinearView, transform: Array, context: Context
+    layout: Layout, view: LinearView, transform: Array, context: BuildContext
 ) -> tuple[tuple[int, Array], ...]:
     """How the matrix moves with the fitted values of each ``expect()``, in a column or offset."""
     # An offset was subtracted from the response. Only its term is looked at, not its values.
@@ -312,7 +313,7 @@ def _links(
 
 
 def _as_first_step_residuals(
-    matrix: Columns, view: LinearView, partialling: Partialling, context: Context
+    matrix: Columns, view: LinearView, partialling: Partialling, context: BuildContext
 ) -> Columns:
     """Record the partialling as a first step, and return the matrix linked to that step.
 

@@ -15,10 +15,11 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from momentreg.data.design import Column, Design, combined, stack
+from momentreg.data.columns import Column, combined, stack
+from momentreg.data.design import Design
 from momentreg.data.table import Table
-from momentreg.formula.equations import LinearSpec
 from momentreg.formula.expressions import Expression
+from momentreg.formula.specs import LinearSpec
 from momentreg.formula.terms import Term, term_label
 from momentreg.models.columns.estimability import RowSpace
 from momentreg.models.columns.partialling import Partialling

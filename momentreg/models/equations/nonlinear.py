@@ -19,15 +19,22 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.data.design import Column, Design, constant_term, stack
-from momentreg.data.table import Table, require_finite
+from momentreg.data.columns import Column, constant_term, stack
+from momentreg.data.design import Design
+from momentreg.data.reading.dtypes import require_finite
+from momentreg.data.table import Table
 from momentreg.errors import FormulaError, NotApplicableError
 from momentreg.formula.arithmetic.programs import Index, Program
-from momentreg.formula.equations import NonlinearSpec
 from momentreg.formula.expressions import Expression
-from momentreg.models.equations.context import BuiltEquation, Context, Instruments, ResidualPart
+from momentreg.formula.specs import NonlinearSpec
+from momentreg.models.equations.context import (
+    BuildContext,
+    BuiltEquation,
+    Instruments,
+    ResidualPart,
+)
 from momentreg.models.equations.indexes import BuiltIndex, build_indexes
-from momentreg.models.equations.instruments import independent
+from momentreg.models.equations.instruments import independent_basis
 from momentreg.models.equations.nonlinear_view import NonlinearView
 from momentreg.moments.columns import Columns
 from momentreg.moments.instrumented import Equation
@@ -39,7 +46,7 @@ from momentreg.numerics.arrays import ALL
 def build_nonlinear(
     spec: NonlinearSpec,
     prefix: str,
-    context: Context,
+    context: BuildContext,
     sieve: list[Column] | None,
     params: Collection[str],
 ) -> BuiltEquation:
@@ -51,7 +58,7 @@ def build_nonlinear(
         The parsed equation.
     prefix : str
         What starts the names of its indexes' coefficients, in a system.
-    context : Context
+    context : BuildContext
         The model being built. It has the sample, and collects the notes for the summary.
     sieve : list of Column or None
         Splines of the variables in ``given=``, which then serve as the instruments.
@@ -74,7 +81,7 @@ def build_nonlinear(
 
     view = NonlinearView(spec, table, indexes, states)
     view.parameters = tuple(names)
-    view.size = len(names)
+    view.n_params = len(names)
     view.has_slopes = len(indexes) == 1 and not program.scalars
     if view.has_slopes:
         (index,) = indexes
@@ -107,7 +114,7 @@ def _refuse_scalars_named_as_columns(program: Program, table: Table) -> None:
             )
 
 
-def _states_of_data(program: Program, context: Context) -> dict[Expression, dict[str, Any]]:
+def _states_of_data(program: Program, context: BuildContext) -> dict[Expression, dict[str, Any]]:
     """For each expression of data, the dict in which a transform keeps what it learns.
 
     All lags of an expression share one. That of an expression in ``define=`` is filled already.
@@ -121,7 +128,7 @@ def _residual(
     program: Program,
     index_columns: dict[Index, list[Column]],
     states: dict[Expression, dict[str, Any]],
-    context: Context,
+    context: BuildContext,
 ) -> NonlinearEquation:
     """The residual on the sample. Its inputs are the scalars, then each index's coefficients."""
     table = context.table
@@ -129,7 +136,7 @@ def _residual(
         Columns(stack(columns, table.n), context.links(columns, np.eye(len(columns))))
         for columns in index_columns.values()
     )
-    data = tuple(context.leaf(expression, states[expression]) for expression in program.data)
+    data = tuple(context.data_column(expression, states[expression]) for expression in program.data)
     return NonlinearEquation(
         program.source,
         len(program.scalars),
@@ -177,15 +184,15 @@ def _instruments_with_parameters(
     residual: NonlinearEquation,
     index_columns: dict[Index, list[Column]],
     prefix: str,
-    context: Context,
+    context: BuildContext,
 ) -> tuple[list[Column], list[ResidualPart]]:
-    """Build the instruments that were written with parameters in them, ``program.factors``.
+    """Build the instruments that were written with parameters in them, ``program.moving_instruments``.
 
     Each is a function h(theta), times the columns of an index if it has one. If h turns out not to
     depend on theta, the products are plain columns, and are returned first. Otherwise the product
     of the residual and h becomes a further residual, with those columns as its instruments.
     """
-    if program.factors and context.expectations:
+    if program.moving_instruments and context.expectations:
         raise NotApplicableError(
             "expect() does not go with instruments that hold parameters. Write its regression as "
             "an equation, with define=."
@@ -193,7 +200,7 @@ def _instruments_with_parameters(
     n_inputs = len(program.scalars) + sum(map(len, index_columns.values()))
     plain_columns: list[Column] = []
     further_parts: list[ResidualPart] = []
-    for instrument in program.factors:
+    for instrument in program.moving_instruments:
         if instrument.index is None:
             multiplied = [Column("", context.table.filled(1.0))]
         else:
@@ -207,7 +214,7 @@ def _instruments_with_parameters(
             plain_columns += [replace(column, given=column.values * values) for column in columns]
         else:
             product = replace(residual, source=f"({program.source}) * ({instrument.source})")
-            orthogonal = independent(columns, "instrument", prefix, context).orthogonal
+            orthogonal = independent_basis(columns, "instrument", prefix, context).orthogonal
             further_parts.append(ResidualPart(product, orthogonal))
     return plain_columns, further_parts
 
@@ -217,7 +224,7 @@ def _plain_instruments(
     sieve: list[Column] | None,
     extra_columns: list[Column],
     prefix: str,
-    context: Context,
+    context: BuildContext,
     *,
     has_further_parts: bool,
 ) -> Instruments:
@@ -235,7 +242,7 @@ def _plain_instruments(
     if columns:
         # The user did not write a sieve, so its redundant columns go without a warning.
         role = "instrument" if sieve is None else None
-        return independent(columns, role, prefix, context).orthogonal
+        return independent_basis(columns, role, prefix, context).orthogonal
     if not has_further_parts:
         raise FormulaError("The list of instruments is empty. Write 1 for the constant alone.")
     no_columns = Columns(context.table.filled([]))

@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.data.design import stack
+from momentreg.data.columns import stack
 from momentreg.data.table import Table
 from momentreg.errors import NotApplicableError
 from momentreg.formula.arithmetic.programs import Index, Program
-from momentreg.formula.equations import NonlinearSpec
 from momentreg.formula.expressions import Expression
+from momentreg.formula.specs import NonlinearSpec
 from momentreg.models.equation_view import EquationView
 from momentreg.models.equations.indexes import BuiltIndex
 from momentreg.moments.columns import Columns

@@ -14,8 +14,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from momentreg.checks import listing
-from momentreg.formula.equations import EquationSpec, LinearSpec
 from momentreg.formula.roles import cells
+from momentreg.formula.specs import EquationSpec, LinearSpec
 from momentreg.formula.terms import Term, term_label, union
 
 

@@ -22,7 +22,7 @@ from momentreg.errors import DataError, FormulaError
 from momentreg.formula.equations import prefix_of
 from momentreg.models import preparation
 from momentreg.models.constraints import constrained
-from momentreg.models.equations.context import BuiltEquation, Context, Instruments
+from momentreg.models.equations.context import BuildContext, BuiltEquation, Instruments
 from momentreg.moments.instrumented import Instrumented, LinearEquation, Part
 from momentreg.moments.nonlinear.subsets import OnRows
 from momentreg.moments.source import Conditioning, Source, Stage
@@ -57,7 +57,7 @@ class _Moment(NamedTuple):
 
 def join(
     equations: dict[str, BuiltEquation],
-    context: Context,
+    context: BuildContext,
     params: dict[str, float],
     bounds: Any,
     conditioning: Conditioning | None,
@@ -72,7 +72,7 @@ def join(
     ----------
     equations : dict
         The built equations, by name.
-    context : Context
+    context : BuildContext
         The model being built. It has the sample and the first steps, and collects notes.
     params : dict
         The starting values that the user gave. Any other parameter starts at zero.
@@ -103,7 +103,7 @@ def join(
             equation_of_part.append(name)
     moments = _list_moments(instruments, equation_of_part)
 
-    coordinates = preparation.coordinates(basis, names, bounds, params)
+    coordinates = preparation.bounded_coordinates(basis, names, bounds, params)
     start = np.clip([params.get(name, 0.0) for name in names], coordinates.lower, coordinates.upper)
     has_further_parts = any(equation.further_parts for equation in equations.values())
     source = Source(
@@ -111,14 +111,14 @@ def join(
         coordinates,
         linalg.block_diag(*(each.basis for each in instruments)),
         coordinates.from_user(start) if start.any() else start,
-        steps=tuple(context.steps),
+        first_steps=tuple(context.steps),
         conditioning=conditioning,
         weighted=context.sample.weight is not None,
         kinked=any(part.equation.kinked for part in parts),
         instruments_hold_parameters=has_further_parts,
         payoffs=tuple((payoffs or {}).get(name) for name in equation_of_part),
         root_weight=context.sample.root_weight if payoffs else None,
-        inside=None if has_further_parts else _rows_of_parts(parts, context.table.n),
+        equation_rows=None if has_further_parts else _rows_of_parts(parts, context.table.n),
     )
 
     # Linear equations have had their ranks checked one by one, which only constraints can upset.
@@ -214,10 +214,10 @@ def _identified(
 
     With ``drop``, the moments that other parts imply are dropped first, and noted in ``notes``.
     """
-    second_point = preparation.nearby(source)
+    second_point = preparation.point_near_start(source)
     if drop:
         moment_names = [moment.name for moment in moments]
-        source, kept = preparation.drop_redundant(source, moment_names, notes, second_point)
+        source, kept = preparation.drop_redundant_moments(source, moment_names, notes, second_point)
         moments = [moments[j] for j in kept]
     preparation.check_identified(source, names, second_point)
     return preparation.well_conditioned(source, second_point), moments

@@ -26,8 +26,8 @@ from momentreg.moments.nonlinear.jumps import (
     Jumps,
     WideDifferences,
     jumps_on,
+    moves_from_changes,
     moves_from_covariance,
-    moves_from_effects,
     path_of,
     reach_in_errors,
 )
@@ -78,7 +78,7 @@ class Findings:
         elif converged:
             return self
         else:
-            moves = moves_from_effects(moments, params, box)
+            moves = moves_from_changes(moments, params, box)
         jumps = Jumps.near(moments, params, moves, box)
         lumped = tuple(np.flatnonzero(jumps.lumped).tolist())
 
@@ -128,7 +128,7 @@ def _step_reach(moments: FunctionMoments, step: FirstStep, number: int, params: 
 
 def findings_at_start(moments: FunctionMoments, start: Array, box: Box) -> Findings | None:
     """Wide differences for the moments that jump near the starting values; None if none does."""
-    moves = moves_from_effects(moments, start, box)
+    moves = moves_from_changes(moments, start, box)
     jumps = Jumps.near(moments, start, moves, box)
     columns = jumps.scattered | jumps.lumped
     if not columns.any():

@@ -10,11 +10,12 @@ from typing import Any
 
 from momentreg.data.design import Design
 from momentreg.errors import FormulaError
-from momentreg.formula.equations import LinearSpec, parse_equations
+from momentreg.formula.equations import parse_equations
+from momentreg.formula.specs import LinearSpec
 from momentreg.formula.tokens import Scope
 from momentreg.models.columns.series import regression_step, series_regression
-from momentreg.models.equations.context import Context
-from momentreg.models.equations.instruments import independent
+from momentreg.models.equations.context import BuildContext
+from momentreg.models.equations.instruments import independent_basis
 from momentreg.numerics.arrays import Array
 
 
@@ -41,7 +42,7 @@ def _is_plain_regression(spec: LinearSpec) -> bool:
     return not any(expression.expectations() for expression in spec.expressions())
 
 
-def fit_first_step(spec: LinearSpec, context: Context) -> Array:
+def fit_first_step(spec: LinearSpec, context: BuildContext) -> Array:
     """Fit one regression by weighted least squares, and return its fitted values.
 
     ``context`` has the rows in use, and collects what the model's building finds. It gains the
@@ -59,7 +60,7 @@ def fit_first_step(spec: LinearSpec, context: Context) -> Array:
     else:
         # Collinear columns are dropped, as the regression needs a basis of full rank.
         columns = Design(spec.regressors).columns(table)
-        basis = independent(columns, None, "", context, weighted=False)[1]
+        basis = independent_basis(columns, None, "", context, weighted=False)[1]
         _, fitted, step = regression_step(response, basis.columns.values, weight)
         regressors_in_words = f"{len(basis.names)} columns"
     context.steps.append(step)

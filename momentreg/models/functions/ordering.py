@@ -12,7 +12,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from momentreg.data.frames import Frame
+from momentreg.data.reading.frames import Frame
 from momentreg.data.time.order import RowOrder
 from momentreg.errors import MomentRegError
 from momentreg.models.functions.callbacks import UserFunction
@@ -46,7 +46,7 @@ def warn_if_order_misleads(function: UserFunction, points: Iterable[Array]) -> N
             # The user's function can raise anything on rows or values that it was not written for.
             continue
         if is_misled:
-            order.warn_of_function()
+            order.warn_of_moment_function()
             return
 
 

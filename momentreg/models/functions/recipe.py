@@ -8,8 +8,8 @@ this recipe finds out by calling it:
 - Each estimate is checked for jumps and for nearly collinear moments. If it shows either, the model
   is built again at that estimate (see ``FunctionRecipe.reconsidered``).
 
-``gaps`` always maps a reason for dropping rows to the mask of those rows. A ``Context`` holds the
-rows that remain, and collects the first steps, notes and summary lines as the model is built.
+``gaps`` always maps a reason for dropping rows to the mask of those rows. A ``BuildContext`` holds
+the rows that remain, and collects the first steps, notes and summary lines as the model is built.
 """
 
 from __future__ import annotations
@@ -22,15 +22,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from momentreg.data.foreign import refuse_dask
-from momentreg.data.frames import own_copy
+from momentreg.data.reading.foreign import refuse_dask
+from momentreg.data.reading.frames import name_or_copy
 from momentreg.data.sample import select
 from momentreg.data.table import Table
 from momentreg.errors import DataError, IdentificationError, MomentRegError, OptionError, quietly
-from momentreg.formula.equations import LinearSpec
+from momentreg.formula.specs import LinearSpec
 from momentreg.models import preparation
 from momentreg.models.built import Built
-from momentreg.models.equations.context import Context
+from momentreg.models.equations.context import BuildContext
 from momentreg.models.functions.callbacks import UserFunction, check_jacobian, private_copy
 from momentreg.models.functions.findings import Findings, findings_at_start, with_messages_on_jumps
 from momentreg.models.functions.first_steps import fit_first_step, parse_first_steps
@@ -84,7 +84,7 @@ class FunctionRecipe(Recipe):
             raise OptionError("moments and jacobian must be functions of (theta, data).")
         self.params = preparation.starting_values(params)
         self.bounds = copy.deepcopy(bounds)
-        self.weights = own_copy(weights)
+        self.weights = name_or_copy(weights)
         if not self.params:
             raise OptionError("params must name at least one parameter, as in {'a': 0.0}.")
         if context is not None and first_step is None:
@@ -128,7 +128,7 @@ class FunctionRecipe(Recipe):
             moments, params, covariance, self._box(), converged=converged
         )
         if converged:
-            updated = updated.with_jumps_in_first_steps(moments, source.steps, params)
+            updated = updated.with_jumps_in_first_steps(moments, source.first_steps, params)
         if updated is known:
             theta = source.coordinates.from_user(params)
             # Building at an estimate also conditions the moments there, which is tried only once.
@@ -138,7 +138,7 @@ class FunctionRecipe(Recipe):
         better.findings = replace(updated, start=params)
         return better
 
-    def _choose_rows(self, gaps: dict[str, Array]) -> tuple[Context, UserFunction, list[str]]:
+    def _choose_rows(self, gaps: dict[str, Array]) -> tuple[BuildContext, UserFunction, list[str]]:
         """Drop the rows that cannot be used, and check that the function is finite on the rest.
 
         Returns the context of those rows, the function on them, and the names of its moments.
@@ -166,10 +166,10 @@ class FunctionRecipe(Recipe):
             )
         return context, function, names
 
-    def _without_rows(self, gaps: dict[str, Array]) -> tuple[Context, UserFunction]:
+    def _without_rows(self, gaps: dict[str, Array]) -> tuple[BuildContext, UserFunction]:
         """The context and the function on the rows that ``gaps`` leave, with first steps fitted."""
         sample = select(self.table, gaps, self.weights)
-        context = Context(sample, [])
+        context = BuildContext(sample, [])
         fitted = None
         if self.step_specs:
             fitted = np.full((self.table.n, len(self.step_specs)), np.nan)
@@ -237,7 +237,7 @@ class FunctionRecipe(Recipe):
         return gaps
 
     def _assemble_before_any_fit(
-        self, function: UserFunction, names: list[str], context: Context
+        self, function: UserFunction, names: list[str], context: BuildContext
     ) -> Built:
         """Assemble the model as smooth, or with wide differences if only those identify it."""
         earlier_notes = list(context.notes)
@@ -255,7 +255,7 @@ class FunctionRecipe(Recipe):
             return self._assemble(function, names, context, findings)
 
     def _assemble(
-        self, function: UserFunction, names: list[str], context: Context, findings: Findings
+        self, function: UserFunction, names: list[str], context: BuildContext, findings: Findings
     ) -> Built:
         """The model on the chosen rows: without redundant moments, identified and well scaled."""
         param_names = list(self.params)
@@ -268,17 +268,21 @@ class FunctionRecipe(Recipe):
             self._coordinates(),
             moment_basis=identity,
             start=start,
-            steps=tuple(replace(step, reach=reach) for step, reach in zip(context.steps, reaches)),
-            first_root=identity,
+            first_steps=tuple(
+                replace(step, reach=reach) for step, reach in zip(context.steps, reaches)
+            ),
+            one_step_root=identity,
             weighted=self.weights is not None,
             wide_differences=findings.wide is not None,
         )
         # Checks also use a second point, to tell what always holds from an accident of the start.
-        second_point = preparation.nearby(source)
+        second_point = preparation.point_near_start(source)
         if findings.start is None:
             for point in (start, second_point):
                 check_jacobian(moments, function, point, param_names)
-        source, kept = preparation.drop_redundant(source, names, context.notes, second_point)
+        source, kept = preparation.drop_redundant_moments(
+            source, names, context.notes, second_point
+        )
         preparation.check_identified(source, param_names, second_point)
         source = preparation.boxed(preparation.well_conditioned(source, second_point))
         built = Built(
@@ -295,7 +299,7 @@ class FunctionRecipe(Recipe):
     def _coordinates(self) -> Coordinates:
         """Coordinates that are the user's parameters themselves, with their checked bounds."""
         names = list(self.params)
-        return preparation.coordinates(np.eye(len(names)), names, self.bounds, self.params)
+        return preparation.bounded_coordinates(np.eye(len(names)), names, self.bounds, self.params)
 
     def _box(self) -> Box:
         """The lower and upper bounds on the user's parameters."""

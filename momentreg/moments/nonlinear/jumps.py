@@ -8,7 +8,7 @@ A *move* is a change in the k parameters theta, and ``moves`` is a k x k matrix 
 column. A *path* gives the n x q rows of the moments at ``theta + position * move``, for positions
 from -1 to 1. A ``box`` holds the bounds on theta, if there are any.
 
-``moves_from_covariance`` or ``moves_from_effects`` chooses the moves. ``Jumps.near`` looks along
+``moves_from_covariance`` or ``moves_from_changes`` chooses the moves. ``Jumps.near`` looks along
 them and sorts the moments by how they jump. ``WideDifferences`` then gives the slopes.
 """
 
@@ -195,7 +195,7 @@ def moves_from_covariance(covariance: Array, n: int) -> Array:
     return reach_in_errors(n, len(errors)) * errors[:, None] * root
 
 
-def moves_from_effects(moments: Moments, theta: Array, box: Box | None) -> Array:
+def moves_from_changes(moments: Moments, theta: Array, box: Box | None) -> Array:
     """Wide moves for use without standard errors: one for each parameter on its own.
 
     Each is, to within a factor of two, the shortest that changes some moment by a quarter of its

@@ -130,7 +130,7 @@ class Dependence(ABC):
         return self.clusters
 
     @cached_property
-    def sizes(self) -> list[int]:
+    def cluster_counts(self) -> list[int]:
         """The number of clusters in each dimension."""
         return [int(codes.max()) + 1 for codes in self.clusters]
 
@@ -334,19 +334,19 @@ class Clustered(Dependence):
         if len(dimensions) > 1:
             self.why_indefinite = (
                 "Multi-way clustering subtracts one covariance from others, which allows that. "
-                f"The smallest dimension has {min(self.sizes):,} clusters."
+                f"The smallest dimension has {min(self.cluster_counts):,} clusters."
             )
-        self.terms: list[SignedGrouping] = []
+        self.signed_groupings: list[SignedGrouping] = []
         for count in range(1, len(dimensions) + 1):
             sign = 1.0 if count % 2 else -1.0
             for chosen in itertools.combinations(dimensions, count):
                 codes = reduce(crossed, chosen)
-                self.terms.append(SignedGrouping(sign, codes, int(codes.max()) + 1))
+                self.signed_groupings.append(SignedGrouping(sign, codes, int(codes.max()) + 1))
 
     def apply(self, values: Array) -> Array:
         parts = (
             looked_up(sign * group_sums(values, codes, n_groups), codes)
-            for sign, codes, n_groups in self.terms
+            for sign, codes, n_groups in self.signed_groupings
         )
         return reduce(np.add, parts)
 
@@ -354,18 +354,18 @@ class Clustered(Dependence):
         scales = [np.sqrt(mass)] if multipliers is None else list(multipliers.T * np.sqrt(mass))
         width = values.shape[1] * len(scales)
         covariance = np.zeros((width, width))
-        for sign, codes, n_groups in self.terms:
+        for sign, codes, n_groups in self.signed_groupings:
             sums = np.hstack([group_sums(scaled(values, by), codes, n_groups) for by in scales])
             covariance += sign * sums.T @ sums
         return covariance
 
     def trace(self, values: Array, multipliers: Array) -> float:
-        return squared_group_sums(values, multipliers, self.terms)
+        return squared_group_sums(values, multipliers, self.signed_groupings)
 
     def units(self, n_rows: int) -> Units:
         """The clusters of the dimension that has the fewest."""
-        fewest = int(np.argmin(self.sizes))
-        return Units("clusters", self.sizes[fewest], self.clusters[fewest])
+        fewest = int(np.argmin(self.cluster_counts))
+        return Units("clusters", self.cluster_counts[fewest], self.clusters[fewest])
 
     def close_rows(self) -> None:
         return None

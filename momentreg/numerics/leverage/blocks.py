@@ -32,7 +32,7 @@ _SMALL = 48
 _ZERO = 1e-14
 
 
-def power_of_rest(power: float) -> Function:
+def power_of_one_minus(power: float) -> Function:
     """The function ``(1 - h)^power``, made zero where h is one, as in a pseudo-inverse."""
     return lambda h: np.where(h >= 1 - NEAR_ONE, 0.0, np.maximum(1 - h, NEAR_ONE) ** power)
 
@@ -42,7 +42,7 @@ def is_one(h: Array) -> Array:
     return (h >= 1 - NEAR_ONE).astype(float)
 
 
-class Blocks(ABC):
+class HatBlocks(ABC):
     """The diagonal blocks ``P_cc`` of a hat matrix.
 
     ``whole`` counts their eigenvalues that are one. Each is a combination of the regressors that is
@@ -60,12 +60,12 @@ class Blocks(ABC):
         """The trace of ``f(P_cc)`` for every block. The function must have ``f(0) = 0``."""
 
 
-def blocks(hat: Hat, codes: Array | None) -> Blocks:
+def hat_blocks(hat: Hat, codes: Array | None) -> HatBlocks:
     """The hat's blocks for the clusters that ``codes`` gives; for single rows if that is None."""
     return _RowBlocks(hat) if codes is None else _ClusterBlocks(hat, codes)
 
 
-class _RowBlocks(Blocks):
+class _RowBlocks(HatBlocks):
     """Blocks of one row, each of which is just its leverage."""
 
     def __init__(self, hat: Hat) -> None:
@@ -117,7 +117,7 @@ class _LargeCluster(NamedTuple):
         return self.dummies @ on_columns[:n_dummies] + self.rest @ on_columns[n_dummies:]
 
 
-class _ClusterBlocks(Blocks):
+class _ClusterBlocks(HatBlocks):
     """Blocks of clusters, each kept as its eigenvalues and eigenvectors.
 
     A level of the largest factor is *nested* if it lies within one cluster, and otherwise *split*.

@@ -46,7 +46,7 @@ _WELL_CONDITIONED = 1e3
 _USE_FEWER_LEVELS = "Use fewer factors, or factors with fewer levels."
 
 
-def by_group(values: Array, codes: Array | None) -> Any:
+def grouping_matrix(values: Array, codes: Array | None) -> Any:
     """The sparse (groups, n) matrix with ``values[i]`` in column i, in the row of i's group.
 
     Its product with a tall matrix is the sums by group of the rows times the values. If ``codes``
@@ -59,13 +59,13 @@ def by_group(values: Array, codes: Array | None) -> Any:
     return sparse.csc_array((values, codes, starts), shape=(int(codes.max()) + 1, n))
 
 
-def total(matrix: Any, other: Any) -> float:
+def entrywise_dot(matrix: Any, other: Any) -> float:
     """The sum of the products of two matrices' entries, ``tr(A'B)``. They may be sparse."""
     return float((matrix * other).sum())
 
 
 @dataclass(frozen=True)
-class Totals:
+class GroupTotals:
     """The matrix B whose row c is ``Q_c'v_c``: the sum over group c of Q's rows times values v.
 
     Attributes
@@ -79,28 +79,28 @@ class Totals:
     largest: Any
     rest: Array
 
-    def beside(self, other: Totals) -> Totals:
+    def beside(self, other: GroupTotals) -> GroupTotals:
         """The columns of both."""
         largest = sparse.csr_array(sparse.hstack([self.largest, other.largest]))
-        return Totals(largest, np.hstack([self.rest, other.rest]))
+        return GroupTotals(largest, np.hstack([self.rest, other.rest]))
 
-    def cross(self, other: Totals) -> list[list[Any]]:
+    def cross(self, other: GroupTotals) -> list[list[Any]]:
         """``B' other``, as a 2 x 2 list of blocks, with ``largest`` before ``rest``."""
         return [
             [self.largest.T @ other.largest, self.largest.T @ other.rest],
             [self.rest.T @ other.largest, self.rest.T @ other.rest],
         ]
 
-    def outer(self, other: Totals) -> Array:
+    def outer(self, other: GroupTotals) -> Array:
         """``B other'``, which has a row and a column for each group."""
         return (self.largest @ other.largest.T).toarray() + self.rest @ other.rest.T
 
-    def rowwise(self, other: Totals) -> Array:
+    def rowwise(self, other: GroupTotals) -> Array:
         """The diagonal of ``B other'``."""
         from_largest = np.asarray((self.largest * other.largest).sum(axis=1)).ravel()
         return from_largest + np.einsum("ij,ij->i", self.rest, other.rest)
 
-    def through(self, other: Totals, values: Array) -> Array:
+    def through(self, other: GroupTotals, values: Array) -> Array:
         """``B other' values``, without forming ``B other'``."""
         from_rest = self.rest @ (other.rest.T @ values)
         if not self.largest.shape[1]:
@@ -153,7 +153,7 @@ class Hat:
         if self.factors:
             levels = self.largest_levels
             self.largest_entries = self.root / np.sqrt(np.bincount(levels, self.root**2))[levels]
-            self.largest = by_group(self.largest_entries, levels).T.tocsr()
+            self.largest = grouping_matrix(self.largest_entries, levels).T.tocsr()
         self.other_dummies = self._other_dummies(most)
         self.overlap = (self.largest.T @ self.other_dummies).tocsr()
         self.whitener = self._find_whitener()
@@ -183,7 +183,7 @@ class Hat:
                 f"levels; the limit is {most_levels:,}. {_USE_FEWER_LEVELS} cov_type='CR3' has no "
                 "such limit."
             )
-        return sparse.hstack([by_group(self.root, codes).T for codes in others]).tocsr()
+        return sparse.hstack([grouping_matrix(self.root, codes).T for codes in others]).tocsr()
 
     def _find_whitener(self) -> Array:
         """T with ``T'ST = I``, for ``S = D'D - D'EE'D``. Redundant dummies get rows of zeros.
@@ -279,9 +279,9 @@ class Hat:
         per_weight = np.concatenate(by_block) / self.root[first_rows] ** 2
         return per_weight[cells] * self.root**2
 
-    def totals(self, values: Array, codes: Array | None) -> Totals:
+    def totals(self, values: Array, codes: Array | None) -> GroupTotals:
         """``Q_c' values_c`` for each group c. If ``codes`` is None, each row is a group."""
-        grouping = by_group(values, codes)
+        grouping = grouping_matrix(values, codes)
         n_groups = grouping.shape[0]
         require_memory(
             3 * n_groups * self.rest_width,
@@ -289,10 +289,10 @@ class Hat:
             _USE_FEWER_LEVELS,
         )
         largest, other, dense = self._to_parts_of_q(self.parts(grouping))
-        return Totals(largest, np.hstack([other, dense]) if other.size else dense)
+        return GroupTotals(largest, np.hstack([other, dense]) if other.size else dense)
 
     def parts(self, grouping: Any) -> list[Any]:
-        """``[GE, GD, GC]``, for a G from ``by_group``. None stands for the identity."""
+        """``[GE, GD, GC]``, for a G from ``grouping_matrix``. None stands for the identity."""
         if grouping is None:
             return [self.largest, self.other_dummies, self.dense]
         n_groups = grouping.shape[0]
@@ -326,7 +326,7 @@ class Hat:
         for column in zip(*grid):
             # Transposed, a column is the products of one matrix with E, D and C.
             products = [entry.T for entry in column]
-            squares += [total(block, block) for block in self._to_parts_of_q(products)]
+            squares += [entrywise_dot(block, block) for block in self._to_parts_of_q(products)]
         return sum(squares)
 
 

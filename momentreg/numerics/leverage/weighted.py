@@ -28,7 +28,7 @@ from scipy import sparse
 
 from momentreg.errors import NotApplicableError
 from momentreg.numerics.arrays import Array, group_members, reciprocal, row_blocks, scaled
-from momentreg.numerics.leverage.hat import CELLS, Hat, Totals
+from momentreg.numerics.leverage.hat import CELLS, GroupTotals, Hat
 from momentreg.numerics.runtime.memory import require_memory
 
 # Clusters up to this size are decomposed as they stand, many at a time.
@@ -94,15 +94,15 @@ class WeightedResiduals:
                 present = np.unique(hat.largest_levels[rows])
                 self.t_mixed[present] += hat.largest[rows][:, present].T @ weighted
 
-    def totals(self, values: Array, codes: Array | None) -> tuple[Totals, Totals]:
+    def totals(self, values: Array, codes: Array | None) -> tuple[GroupTotals, GroupTotals]:
         """``U_c' values_c`` and ``Y_c' values_c``, each with a row for every cluster c."""
         u = self.hat.totals(values / self.root_weight, codes)
         v = self.hat.totals(values * self.root_weight, codes)
         y_rest = v.rest - u.rest @ self.t_rest
         if not self.hat.factors:
-            return u, Totals(v.largest, y_rest)
+            return u, GroupTotals(v.largest, y_rest)
         y_largest = v.largest - u.largest * self.t_largest
-        return u, Totals(y_largest, y_rest - u.largest @ self.t_mixed)
+        return u, GroupTotals(y_largest, y_rest - u.largest @ self.t_mixed)
 
     def whiten(self, values: Array, codes: Array | None, exact: Array) -> Array:
         """``S_c^(-1/2) values_c`` in each cluster c, where S_c is its diagonal block of ``RR'``.

@@ -29,7 +29,7 @@ _LONGEST_SERIAL_BATCH = 10
 _LONGEST_PARALLEL_BATCH = 250
 
 
-def entropy(seed: Any) -> int:
+def seed_as_integer(seed: Any) -> int:
     """The user's seed as an integer. One is drawn for None, a Generator or a SeedSequence."""
     if _is_whole_number(seed) and int(seed) >= 0:
         return int(seed)
@@ -47,7 +47,7 @@ def replicate(
     """
     if not _is_whole_number(n_jobs) or n_jobs == 0:
         raise OptionError(f"n_jobs must be a whole number, or -1 for all cores; got {n_jobs!r}.")
-    base_seed = entropy(seed)
+    base_seed = seed_as_integer(seed)
     client = _dask_client()
     # On a worker, tasks that wait for tasks of their own could hold every thread of the cluster.
     is_serial = (n_jobs == 1 and client is None) or _is_on_dask_worker()

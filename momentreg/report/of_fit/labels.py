@@ -62,10 +62,14 @@ def _equals_ols(fit: Fit) -> bool:
     if not source.moments.linear or source.moments.product_form() is None:
         return False
     # Bounds, constraints, irregular equations and instruments kept as codes all rule it out.
-    if source.box is not None or source.departure or source.coded is not None:
+    if (
+        source.box is not None
+        or source.irregular_or_constrained_option
+        or source.coded_instruments is not None
+    ):
         return False
     # So do methods that make their own instruments, or average the moments over nearby periods.
-    if fit.conditional or estimator.reach:
+    if fit.conditional or estimator.smoothing_periods:
         return False
     # Every regressor must be known to be exogenous, and so be its own instrument.
     if not all(view.states_roles and not view.endogenous for view in equations):

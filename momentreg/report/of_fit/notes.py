@@ -2,7 +2,7 @@
 
 ``search_notes`` are about the estimate, ``covariance_notes`` about what its standard errors assume,
 and the cautions about its p-values. Some of them rest on a diagnostic that not every fit can give.
-A summary must print all the same, so every such diagnostic is run through ``optional``.
+A summary must print all the same, so every such diagnostic is run through ``if_available``.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ import numpy as np
 from momentreg.checks import listing
 from momentreg.errors import MomentRegError, NeedsAllRowsError, quietly
 from momentreg.fitting.fit import Fit
-from momentreg.fitting.guard import explained
+from momentreg.fitting.guard import guarded
 from momentreg.inference.cautions.figures import Figures
 from momentreg.inference.cautions.sentences import of_summary
 
@@ -30,14 +30,14 @@ _MOST_OPTIMA_SHOWN = 3
 _MOST_PARAMETERS_SHOWN = 6
 
 
-def optional(fit: Fit, diagnostic: Callable[[Fit], T]) -> T | None:
+def if_available(fit: Fit, diagnostic: Callable[[Fit], T]) -> T | None:
     """Run ``diagnostic(fit)`` without warnings, and return None if this fit cannot give it.
 
     That is so if the fit did not converge, or if the diagnostic raises any of the package's errors.
     """
     try:
         # The second context turns failures of linear algebra into the package's errors.
-        with quietly(), explained(fit.built):
+        with quietly(), guarded(fit.built):
             return diagnostic(fit) if fit.estimate.failure is None else None
     except MomentRegError:
         return None
@@ -58,7 +58,7 @@ def search_notes(fit: Fit) -> list[str]:
             f"The estimate of {listing(_names_on_bounds(fit))} is on its bound, where standard "
             "errors and tests are not valid."
         )
-    distance = optional(fit, fit.estimator.distance_from_start)
+    distance = if_available(fit, fit.estimator.distance_from_start)
     if distance is not None and distance > _FAR_FROM_START:
         notes.append(
             f"The estimate lies {distance:.3g} standard errors from the GMM estimate where its "
@@ -96,7 +96,7 @@ def covariance_notes(fit: Fit) -> list[str]:
     notes = list(estimator.limits(problem, fit.estimate))
     if fit.options.misspecified:
         notes += _misspecification_notes(fit)
-    elif optional(fit, _is_pricing_model):
+    elif if_available(fit, _is_pricing_model):
         notes.append(
             "If a factor is unrelated to the returns, or the model misprices them, these t tests "
             "reject too often. Use misspecified=True."
@@ -129,10 +129,10 @@ def _misspecification_notes(fit: Fit) -> list[str]:
 
 def _is_pricing_model(fit: Fit) -> bool:
     """Whether the fit uses Hansen and Jagannathan's weight matrix, as asset pricing models do."""
-    return fit.estimator.priced(fit.problem) is not None
+    return fit.estimator.pricing_weighting(fit.problem) is not None
 
 
-def of_fit(fit: Fit, figures: Figures) -> list[str]:
+def summary_cautions(fit: Fit, figures: Figures) -> list[str]:
     """The cautions on the p-values that a summary shows.
 
     ``figures`` has the diagnostics from which cautions are decided, such as the first-stage F.
@@ -146,4 +146,4 @@ def of_fit(fit: Fit, figures: Figures) -> list[str]:
         except NeedsAllRowsError:
             return ["Whether these p-values keep their size could not be checked on a Dask frame."]
 
-    return optional(fit, cautions) or []
+    return if_available(fit, cautions) or []

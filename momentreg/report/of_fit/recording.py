@@ -4,7 +4,8 @@ Most of the work is the summary's text. A *fact* is a labelled line above its ta
 ``("First stage", "F = 55.40, effective F = 55.40")``, and a *note* is a sentence below it.
 
 Not every fit can give every statistic, and its summary must print all the same. So each one runs
-through ``optional``, which gives None if the statistic does not apply or the fit did not converge.
+through ``if_available``, which gives None if the statistic does not apply or the fit did not
+converge.
 
 With very many dummies as instruments, some methods keep them as integer codes and never build
 their columns. Such a fit gets jackknife tests in place of the usual J and first-stage F.
@@ -21,20 +22,19 @@ import numpy as np
 from momentreg.checks import listing
 from momentreg.fitting.fit import Fit
 from momentreg.inference.cautions.figures import Figures
-from momentreg.inference.goodness import explained
-from momentreg.inference.instruments.first_stage import COLUMNS
+from momentreg.inference.goodness import equation_squares
 from momentreg.inference.instruments.jackknife import f_tilde, jackknife_j
 from momentreg.inference.instruments.overidentification import j_test
 from momentreg.inference.outcomes import HypothesisTest, chi2_test
 from momentreg.inference.pricing import hj_test
 from momentreg.models.features import Feature
-from momentreg.report.grid import figure
+from momentreg.report.grid import format_number
 from momentreg.report.of_fit.labels import (
     brief_covariance_label,
     estimator_label,
     kind_and_estimator_label,
 )
-from momentreg.report.of_fit.notes import of_fit, optional, search_notes
+from momentreg.report.of_fit.notes import if_available, search_notes, summary_cautions
 from momentreg.report.of_fit.reporter import Reporter
 from momentreg.report.record import Record, WaldRules
 
@@ -85,7 +85,7 @@ def record_of(reporter: Reporter) -> Record:
     first_stage = _jackknife_first_stage(fit) if _has_codes(fit) else _first_stage(fit, figures)
     tests = reporter.headline_tests()
     notes += reporter.notes_on_tests(tests)
-    pricing_test = optional(fit, hj_test)
+    pricing_test = if_available(fit, hj_test)
     if pricing_test is not None:
         tests["HJ test"] = pricing_test
     diagnostic = _estimator_diagnostic(fit)
@@ -96,8 +96,8 @@ def record_of(reporter: Reporter) -> Record:
         ("Estimator", estimator_label(fit)),
         ("Covariance", reporter.covariance_label()),
         ("Observations", reporter.sample_label()),
-        ("R-squared", "" if rsquared.plain is None else figure(rsquared.plain)),
-        ("Within R-squared", "" if rsquared.within is None else figure(rsquared.within)),
+        ("R-squared", "" if rsquared.plain is None else format_number(rsquared.plain)),
+        ("Within R-squared", "" if rsquared.within is None else format_number(rsquared.within)),
         *built.description,
         *_instrument_facts(reporter),
         ("First stage", first_stage.text),
@@ -114,7 +114,7 @@ def record_of(reporter: Reporter) -> Record:
         df_denom=fit.degrees,
         wald=_wald_rules(fit),
         nobs=built.nobs if has_rows else None,
-        df_resid=fit.spare(fit.width) if has_rows else None,
+        df_resid=fit.residual_df(fit.n_equation_params) if has_rows else None,
         converged=fit.estimate.failure is None,
         method=fit.method,
         estimator=kind_and_estimator_label(fit),
@@ -136,13 +136,13 @@ def record_of(reporter: Reporter) -> Record:
         folded=reporter.folded_parameters(),
         facts=tuple((label, text) for label, text in facts if text),
         notes=(*notes, *reporter.covariance_notes()),
-        cautions=tuple(of_fit(fit, figures)),
+        cautions=tuple(summary_cautions(fit, figures)),
     )
 
 
 def _has_codes(fit: Fit) -> bool:
     """Whether the fit keeps its instruments as integer codes, and so needs the jackknife tests."""
-    return fit.built.source.coded is not None
+    return fit.built.source.coded_instruments is not None
 
 
 def _wald_rules(fit: Fit) -> WaldRules:
@@ -154,7 +154,7 @@ def _wald_rules(fit: Fit) -> WaldRules:
 
 def _rsquared(fit: Fit) -> _RSquared:
     """The R-squared of a fit with one equation. The record has none for a system."""
-    by_equation = optional(fit, explained) if len(fit.built.equations) == 1 else None
+    by_equation = if_available(fit, equation_squares) if len(fit.built.equations) == 1 else None
     if by_equation is None:
         return _RSquared()
     (equation,) = by_equation.values()
@@ -189,7 +189,7 @@ def _first_stage(fit: Fit, figures: Figures) -> _Finding:
     With one endogenous regressor that is the first stage's own F, and the effective F is shown
     beside it. They are read from ``figures``, which keeps them for the cautions too.
     """
-    strength = optional(fit, lambda _: figures.first_stage)
+    strength = if_available(fit, lambda _: figures.first_stage)
     if strength is None:
         return _Finding()
     test = strength.kleibergen_paap
@@ -199,13 +199,13 @@ def _first_stage(fit: Fit, figures: Figures) -> _Finding:
     if len(strength.rows) != 1:
         return _Finding(f"Kleibergen-Paap F = {test.statistic:.2f}", test=test)
     (row,) = strength.rows.values()
-    effective_f = row[COLUMNS.index("effective_f")]
+    effective_f = row.effective_f
     return _Finding(f"F = {test.statistic:.2f}, effective F = {effective_f:.2f}", test=test)
 
 
 def _jackknife_first_stage(fit: Fit) -> _Finding:
     """The strength of many instruments, as the jackknife statistic F-tilde."""
-    test = optional(fit, partial(f_tilde, alpha=_ALPHA))
+    test = if_available(fit, partial(f_tilde, alpha=_ALPHA))
     if test is None or np.isnan(test.statistic):
         return _Finding("F-tilde unavailable; strength_test() says why")
     return _Finding(f"F-tilde = {test.statistic:.2f}, {test.df:,} instruments", test=test)
@@ -213,7 +213,7 @@ def _jackknife_first_stage(fit: Fit) -> _Finding:
 
 def _overidentification(fit: Fit) -> _Finding:
     """The test that all moments hold, or why there is none. A conditional method gets no fact."""
-    test = optional(fit, jackknife_j if _has_codes(fit) else j_test)
+    test = if_available(fit, jackknife_j if _has_codes(fit) else j_test)
     if fit.conditional:
         return _Finding(test=test)
     if not _is_overidentified(fit):
@@ -232,7 +232,7 @@ def _is_overidentified(fit: Fit) -> bool:
         return fit.problem.overidentified
     # The problem's moments do not count coded instruments. Such a fit has one endogenous regressor,
     # so a second excluded instrument overidentifies it.
-    return fit.estimator.projected(fit, "").excluded > 1
+    return fit.estimator.projected(fit, "").n_excluded > 1
 
 
 def _notes_on_rejection(fit: Fit, test: HypothesisTest) -> list[str]:
@@ -257,7 +257,7 @@ def _estimator_diagnostic(fit: Fit) -> _Finding:
     if fit.estimate.failure is not None:
         return _Finding()
     # The list tells an estimator that has no check, [None], from a check that cannot be run, None.
-    outcome = optional(fit, lambda solved: [fit.estimator.check(solved)])
+    outcome = if_available(fit, lambda solved: [fit.estimator.check(solved)])
     if outcome is None:
         return _Finding("unavailable with this covariance or first step")
     (check,) = outcome

@@ -64,7 +64,7 @@ class Reporter:
     def headline_tests(self) -> dict[str, HypothesisTest]:
         """The tests, by label, that the summary shows after the overidentification test.
 
-        Run each through ``optional`` from the module ``notes``. That gives None for a test that
+        Run each through ``if_available`` from the module ``notes``. That gives None for a test that
         this fit cannot give, which must then be left out.
         """
         return {}

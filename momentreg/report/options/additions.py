@@ -17,8 +17,8 @@ import numpy as np
 
 from momentreg.checks import position, several
 from momentreg.errors import NotApplicableError, OptionError
-from momentreg.report.coefficients import decimals
-from momentreg.report.grid import Raw, figure
+from momentreg.report.coefficients import decimal_places
+from momentreg.report.grid import Raw, format_number
 
 #: Turns a value that the user gave into text for the table.
 ToText = Callable[[Any], str]
@@ -107,8 +107,8 @@ def _computed_value(
         value = value.item()
     if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
         # Without digits=, a small number gets more places, as a standard error of its size would.
-        places = decimals(abs(float(value)), digits)
-        return figure(float(value), places)
+        places = decimal_places(abs(float(value)), digits)
+        return format_number(float(value), places)
     if value is not None and not np.isscalar(value):
         raise OptionError(f"The function of {place} gave a {type(value).__name__}. {usage}")
     return value

@@ -17,7 +17,7 @@ from typing import Any
 
 from momentreg.checks import position, several
 from momentreg.errors import OptionError
-from momentreg.formula.names import in_term, split_levels
+from momentreg.formula.names import columns_of_term, split_levels
 from momentreg.report.options.additions import ToText, require_printable
 from momentreg.report.options.spellings import Spellings
 from momentreg.report.record import Record
@@ -154,8 +154,8 @@ def _dummies_of(term: Any, spellings: Spellings) -> list[str]:
     """
     parameters = spellings.parameters
     bare_names = [parameter.bare_name for parameter in parameters.values()]
-    bare_matches = set(in_term(term, bare_names))
-    full_matches = set(in_term(term, list(parameters)))
+    bare_matches = set(columns_of_term(term, bare_names))
+    full_matches = set(columns_of_term(term, list(parameters)))
     return [
         name
         for name, parameter in parameters.items()

@@ -22,16 +22,16 @@ import pandas as pd
 
 from momentreg.checks import choice, count, flag, number, position, several
 from momentreg.errors import OptionError
-from momentreg.estimators.estimate import converged
+from momentreg.estimators.estimate import require_converged
 from momentreg.fitting.fit import Fit
-from momentreg.fitting.guard import explained
+from momentreg.fitting.guard import guarded
 from momentreg.inference import averaging
 from momentreg.inference.cautions.pvalues import WALD
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import critical_ratio
-from momentreg.report.coefficients import COLUMNS, decimals
+from momentreg.report.coefficients import COLUMNS, decimal_places
 from momentreg.report.comparison import Entry
-from momentreg.report.grid import Grid, figure
+from momentreg.report.grid import Grid, format_number
 from momentreg.report.of_fit.labels import brief_estimator_label
 from momentreg.report.record import Record
 from momentreg.report.table import Summary
@@ -196,8 +196,8 @@ class AverageResults(ComparableOutcome):
         table = np.column_stack(columns)
         lines = []
         for name, values, error in zip(self.params.index, table, mixture.naive_errors()):
-            places = decimals(error, digits)
-            lines.append([name, *(figure(value, places) for value in values)])
+            places = decimal_places(error, digits)
+            lines.append([name, *(format_number(value, places) for value in values)])
         facts = [
             *self._facts,
             ("Weight", self._describe_weight()),
@@ -218,7 +218,7 @@ class AverageResults(ComparableOutcome):
             verdict = "dominance holds"
         else:
             verdict = "below 4, so dominance is not guaranteed"
-        return f"trace / largest eigenvalue = {figure(self.dominance, 2)}; {verdict}"
+        return f"trace / largest eigenvalue = {format_number(self.dominance, 2)}; {verdict}"
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -284,7 +284,7 @@ def average(
     robust_fit, restricted_fit = fit_of(robust), fit_of(restricted)
     fits = (robust_fit, restricted_fit)
     for fit in fits:
-        converged(fit.estimate, "fit")
+        require_converged(fit.estimate, "fit")
     averaging.require_comparable(robust_fit, restricted_fit)
     names = _names_to_average(robust_fit, restricted_fit, params)
     in_robust = [robust_fit.names.index(name) for name in names]
@@ -292,7 +292,7 @@ def average(
     loss_matrix = _loss_matrix(loss, fits, names)
 
     caution = ""
-    with explained(robust_fit.built):
+    with guarded(robust_fit.built):
         if choice(cov, ("influence", "bootstrap"), "cov") == "bootstrap":
             n_draws = count(_DEFAULT_REPS if reps is None else reps, "reps", 2)
             joint_covariance = averaging.joint_from_bootstrap(

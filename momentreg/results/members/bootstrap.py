@@ -22,7 +22,7 @@ from momentreg.inference.cautions.pvalues import BOOTSTRAP, PAIRS
 from momentreg.inference.resampling.bootstrap import Draws, bootstrap, can_bootstrap
 from momentreg.numerics.arrays import Array
 from momentreg.report import plots
-from momentreg.report.coefficients import COLUMNS, coefficient_header, coefficient_rows
+from momentreg.report.coefficients import COLUMNS, coefficient_header, coefficient_lines
 from momentreg.report.comparison import Entry
 from momentreg.report.grid import Grid
 from momentreg.report.of_fit.labels import estimator_label
@@ -182,7 +182,7 @@ class BootstrapResults(ComparableOutcome):
             ("Draws", f"{len(self.draws):,} used, {self.failures:,} failed"),
         ]
         header = coefficient_header("t", alpha)
-        lines = coefficient_rows(table, digits)
+        lines = coefficient_lines(table, digits)
         return Summary(Grid(header, [lines], "Bootstrap results", facts, notes))
 
     def plot_distribution(self, name: str, alpha: float = 0.05, ax: Any = None) -> Any:

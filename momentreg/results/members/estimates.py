@@ -12,7 +12,7 @@ from momentreg.applicability import applies_if
 from momentreg.errors import NotApplicableError
 from momentreg.fitting.fit import Fit
 from momentreg.models.features import Feature
-from momentreg.report.of_fit.notes import of_fit
+from momentreg.report.of_fit.notes import summary_cautions
 from momentreg.results.base import ResultsWithData, computed
 from momentreg.results.conditions import estimator_offers, fit_passes, has_rows
 from momentreg.results.portable.coefficients import Coefficients
@@ -66,7 +66,7 @@ class FitDetails(ResultsWithData, Coefficients):
         columns of any smooth terms.
         """
         self._fit.built.require(Feature.ROWS)
-        return self._fit.spare(self._fit.width)
+        return self._fit.residual_df(self._fit.n_equation_params)
 
     @property
     def converged(self) -> bool:
@@ -79,7 +79,7 @@ class FitDetails(ResultsWithData, Coefficients):
 
         Each ends with advice on what to do. The list is empty if no reason was found.
         """
-        return of_fit(self._fit, self._reporter.figures)
+        return summary_cautions(self._fit, self._reporter.figures)
 
     @property
     def optima(self) -> pd.DataFrame:

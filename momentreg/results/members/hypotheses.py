@@ -30,12 +30,12 @@ from momentreg.inference.cautions.pvalues import (
     WEAK_IV,
     WILD,
 )
-from momentreg.inference.confidence_sets import conf_set, evaluate_at, inverted
+from momentreg.inference.confidence_sets import conf_set, evaluate_at, invertible_test
 from momentreg.inference.hypotheses.ratio import ratio_test, require_ratio_law
 from momentreg.inference.hypotheses.score import score_statistic
 from momentreg.inference.instruments.weak_iv import uses_reduced_form, weak_iv
 from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest
-from momentreg.inference.profiles import profile_test, require_cosines
+from momentreg.inference.profiles import profile_test, require_enough_cosines
 from momentreg.inference.resampling.score import bootstrap_score
 from momentreg.inference.resampling.wild import WildTest
 from momentreg.moments.projected import is_one_linear_equation
@@ -84,7 +84,7 @@ def _has_weak_iv_test(fit: Fit) -> bool:
     """Whether some test that allows weak instruments suits the fit. This may raise its refusal."""
     # One linear equation has tests of its own. Other models weight all moments, which the EWC
     # covariance can do only if it has enough cosines.
-    return uses_reduced_form(fit) or passes(require_cosines, fit)
+    return uses_reduced_form(fit) or passes(require_enough_cosines, fit)
 
 
 def _has_wild_test(fit: Fit) -> bool:
@@ -117,12 +117,12 @@ class ParameterTests(ResultsWithData, WaldTests):
         HypothesisTest
         """
         fit = self._fit
-        fixed = fit.hypothesis(values)
+        fixed = fit.read_null(values)
         test = evaluate_at(fit, ratio_test(fit, fixed), fixed)
         return self._with_cautions(test, RATIO, tested=self._tested_parameters(fixed))
 
     @applies_if(is_unconditional)
-    @applies_if(fit_passes(require_cosines))
+    @applies_if(fit_passes(require_enough_cosines))
     @applies_if(estimator_offers("score"))
     @computed
     def score_test(
@@ -167,7 +167,7 @@ class ParameterTests(ResultsWithData, WaldTests):
         if reps is None and (seed is not None or n_jobs != 1):
             raise OptionError("seed and n_jobs belong to the bootstrap. Give reps= too.")
         fit = self._fit
-        fixed = fit.hypothesis(values)
+        fixed = fit.read_null(values)
         statistic = score_statistic(fit, suspect, local, sigma)
         if reps is None:
             test = profile_test(fit, statistic.profile(fit), fixed)
@@ -203,7 +203,7 @@ class ParameterTests(ResultsWithData, WaldTests):
         HypothesisTest
         """
         fit = self._fit
-        fixed = fit.hypothesis(values)
+        fixed = fit.read_null(values)
         test = evaluate_at(fit, weak_iv(fit, fixed, kind, form), fixed)
         return self._with_cautions(test, *_pvalue_types(kind, form))
 
@@ -242,7 +242,7 @@ class ParameterTests(ResultsWithData, WaldTests):
         -------
         HypothesisTest
         """
-        fixed = self._fit.hypothesis(values)
+        fixed = self._fit.read_null(values)
         test = WildTest(self._fit, fixed, kind, reps, weights, seed).test(fixed)
         return self._with_cautions(test, WILD, tested=self._tested_parameters(fixed))
 
@@ -275,7 +275,7 @@ class ParameterTests(ResultsWithData, WaldTests):
         """
         fit = self._fit
         j = position(name, fit.names, "parameter")
-        not_rejected = conf_set(fit, inverted(fit, j, kind, options), j, alpha)
+        not_rejected = conf_set(fit, invertible_test(fit, j, kind, options), j, alpha)
         pvalue_types = _pvalue_types(kind, options.get("form", "score"))
         return self._with_cautions(not_rejected, *pvalue_types, tested=self._tested_parameters([j]))
 
@@ -298,7 +298,7 @@ class ParameterTests(ResultsWithData, WaldTests):
         float
             The probability that the test rejects.
         """
-        shift_by_position = self._fit.hypothesis(shifts)
+        shift_by_position = self._fit.read_null(shifts)
         positions = list(shift_by_position)
         variance = self._fit.covariance[np.ix_(positions, positions)]
         noncentrality = quadratic_form(np.array(list(shift_by_position.values())), variance)
@@ -337,7 +337,7 @@ class ParameterTests(ResultsWithData, WaldTests):
         """
         fit = self._fit
         j = position(name, fit.names, "parameter")
-        test = inverted(fit, j, kind, options)
+        test = invertible_test(fit, j, kind, options)
         not_rejected = conf_set(fit, test, j, alpha)
         values = _values_to_plot(fit, j, not_rejected)
         pvalues = np.full(len(values), np.nan)
@@ -357,7 +357,7 @@ def _values_to_plot(fit: Fit, j: int, not_rejected: ConfidenceSet) -> Array:
     with a margin. Each bounded piece of the set gets more points, so that a narrow one shows.
     """
     estimate = fit.params[j]
-    error = fit.scale(j)
+    error = fit.step_length(j)
     finite_ends = [end for piece in not_rejected.intervals for end in piece if np.isfinite(end)]
     low = min([estimate - 2 * error, *finite_ends])
     high = max([estimate + 2 * error, *finite_ends])

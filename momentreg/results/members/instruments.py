@@ -24,7 +24,7 @@ from momentreg.fitting.fit import Fit
 from momentreg.inference.cautions.pvalues import ENDOGENEITY, JACKKNIFE, SARGAN, SPECIFICATION, C, J
 from momentreg.inference.instruments.conditional_restriction import require_spec_test, spec_test
 from momentreg.inference.instruments.endogeneity import endogeneity_test, require_endogeneity_test
-from momentreg.inference.instruments.first_stage import COLUMNS, Strength, strength
+from momentreg.inference.instruments.first_stage import COLUMNS, Strength, first_stage_strength
 from momentreg.inference.instruments.jackknife import jackknife_j
 from momentreg.inference.instruments.overidentification import (
     c_test,
@@ -36,7 +36,7 @@ from momentreg.inference.instruments.reduced_form import require_first_stage
 from momentreg.inference.instruments.strength import require_strength_test, strength_test
 from momentreg.inference.outcomes import HypothesisTest, StrengthTest
 from momentreg.inference.resampling.overidentification import bootstrap_j
-from momentreg.report.grid import Grid, figure
+from momentreg.report.grid import Grid, format_number
 from momentreg.report.table import Summary
 from momentreg.results.base import ResultsWithData, computed
 from momentreg.results.conditions import fit_passes, fit_satisfies
@@ -129,18 +129,18 @@ def _cell(column: str, value: float, digits: int) -> str:
     """A number of the first-stage table as text. A tiny p-value is rounded, and has no exponent."""
     if column == "pvalue" and not np.isnan(value):
         return f"{value:.{digits}f}"
-    return figure(value, digits)
+    return format_number(value, digits)
 
 
 def _keeps_instruments_as_codes(fit: Fit) -> bool:
     """Whether this is a UJIVE fit, which never makes dummies of its instruments."""
-    return fit.built.source.coded is not None
+    return fit.built.source.coded_instruments is not None
 
 
 def _has_j_test(fit: Fit) -> bool:
     if _keeps_instruments_as_codes(fit):
         # Such a fit has one endogenous regressor, and has counted its excluded instruments.
-        return fit.estimator.projected(fit, "j_test").excluded > 1
+        return fit.estimator.projected(fit, "j_test").n_excluded > 1
     return passes(require_overidentified, fit)
 
 
@@ -239,7 +239,7 @@ class InstrumentTests(ResultsWithData):
         They include the first-stage F and the effective F. Print the object to see them all. For
         the first-stage regression itself, use ``first_stage_fit``.
         """
-        statistics = strength(self._fit)
+        statistics = first_stage_strength(self._fit)
         f_column = COLUMNS.index("f")
         if any(np.isnan(row[f_column]) for row in statistics.rows.values()):
             reason = statistics.kleibergen_paap.note or "It needs more clusters than instruments."

@@ -67,7 +67,9 @@ class MomentDiagnostics(ResultsWithData):
         fit = self._fit
         table = pd.DataFrame(moment_table.moment_table(fit), fit.built.moment_names)
         alpha = number(alpha, "alpha", 0, 1)
-        half_width = critical_ratio(alpha, fit.law(1, fit.width).df_denom) * table.std_error
+        half_width = (
+            critical_ratio(alpha, fit.law(1, fit.n_equation_params).df_denom) * table.std_error
+        )
         gaps = _gaps(table)
         # Only the plot uses "spread", the standard error that ignores the estimate.
         return table.drop(columns="spread").assign(lower=gaps - half_width, upper=gaps + half_width)
@@ -95,7 +97,7 @@ class MomentDiagnostics(ResultsWithData):
         return plots.moments(by_moment, critical_ratio(alpha), alpha, ax)
 
     @property
-    @applies_if(estimator_offers("weights"))
+    @applies_if(estimator_offers("weight_root"))
     @computed
     def weight_matrix(self) -> pd.DataFrame:
         """The weight matrix of the fit's last step, with the moments' names as labels.

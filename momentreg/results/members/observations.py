@@ -17,11 +17,11 @@ import pandas as pd
 from momentreg.applicability import applies_if
 from momentreg.checks import count, position
 from momentreg.errors import Inspectable
-from momentreg.fitting.covariance.parameters import cluster_labels
+from momentreg.fitting.covariance.dependences import cluster_labels
 from momentreg.fitting.fit import Fit
-from momentreg.fitting.guard import explained
+from momentreg.fitting.guard import guarded
 from momentreg.fitting.refits import require_reweighting
-from momentreg.inference.clusters import by_cluster, effective_clusters, one_way
+from momentreg.inference.clusters import columns_by_cluster, effective_clusters, one_way_codes
 from momentreg.numerics.arrays import Array, group_sums
 from momentreg.numerics.linalg import solve
 from momentreg.report import plots
@@ -59,9 +59,9 @@ class ClusterDiagnostics(Inspectable):
         cluster.
         """
         fit = self._fit
-        with explained(fit.built):
-            columns = by_cluster(fit, self._parameter)
-        return pd.DataFrame(columns, cluster_labels(fit.built, fit.options, one_way(fit)))
+        with guarded(fit.built):
+            columns = columns_by_cluster(fit, self._parameter)
+        return pd.DataFrame(columns, cluster_labels(fit.built, fit.options, one_way_codes(fit)))
 
     def __repr__(self) -> str:
         heading = f"{self._fit.names[self._parameter]}: {len(self.table):,} clusters"
@@ -107,7 +107,7 @@ def _require_refits(fit: Fit) -> None:
 class ObservationDiagnostics(ResultsWithData):
     """The members for uneven clusters, influence, implied probabilities and their multipliers."""
 
-    @applies_if(fit_passes(_require_refits, one_way))
+    @applies_if(fit_passes(_require_refits, one_way_codes))
     @computed
     def cluster_diagnostics(self, name: str) -> ClusterDiagnostics:
         """Show how unevenly the clusters bear on one parameter, in a fit with one-way clusters.
@@ -139,7 +139,7 @@ class ObservationDiagnostics(ResultsWithData):
         """
         codes, labels = _observations_of(self._fit)
         # These are scaled so that their sum is the estimate's error.
-        rows = self._fit.rows()
+        rows = self._fit.influence()
         if codes is not None:
             rows = group_sums(rows, codes, len(labels))
         return pd.DataFrame(rows * len(labels), labels, self._fit.names)

@@ -4,7 +4,7 @@ They are the residuals, predictions and R-squared, and the two parts of an equat
 reported coefficients: its absorbed effects and its smooth terms.
 
 Each equation of the model is an ``EquationView``, which computes its residuals and predictions from
-a dict of the estimates, ``fit.named``. The sample's ``table`` then puts the data's labels on them.
+the dict ``fit.params_by_name``. The sample's ``table`` then puts the data's labels on them.
 """
 
 from __future__ import annotations
@@ -17,10 +17,10 @@ import pandas as pd
 from momentreg.applicability import applies_if
 from momentreg.errors import UnavailableError
 from momentreg.inference.effects import fixed_effects
-from momentreg.inference.goodness import explained, require_rsquared
+from momentreg.inference.goodness import equation_squares, require_rsquared
 from momentreg.inference.smooths import smooth_term, smooth_terms
 from momentreg.report import plots
-from momentreg.report.coefficients import tidy
+from momentreg.report.coefficients import estimates_frame
 from momentreg.results.base import ResultsWithData, computed, fit_of
 from momentreg.results.conditions import any_member_applies, fit_passes, has_left_side
 
@@ -53,7 +53,9 @@ class Predictions(ResultsWithData):
         """
         fit = self._fit
         equations = fit.built.views("residuals")
-        values = {name: equation.residuals(fit.named) for name, equation in equations.items()}
+        values = {
+            name: equation.residuals(fit.params_by_name) for name, equation in equations.items()
+        }
         return fit.built.sample.table.labelled(values, "resid")
 
     @property
@@ -65,8 +67,11 @@ class Predictions(ResultsWithData):
         """
         fit = self._fit
         table = fit.built.sample.table
-        equations = fit.built.predicting("fitted values")
-        values = {name: equation.predict(table, fit.named) for name, equation in equations.items()}
+        equations = fit.built.predicting_views("fitted values")
+        values = {
+            name: equation.predict(table, fit.params_by_name)
+            for name, equation in equations.items()
+        }
         return table.labelled(values, "fittedvalues")
 
     @applies_if(has_left_side)
@@ -88,7 +93,7 @@ class Predictions(ResultsWithData):
         """
         if new_data is None:
             return self.fittedvalues
-        return self._fit.built.predict(new_data, self._fit.named)
+        return self._fit.built.predict(new_data, self._fit.params_by_name)
 
     @property
     @applies_if(fit_passes(require_rsquared))
@@ -97,7 +102,7 @@ class Predictions(ResultsWithData):
 
         A system has a Series, with a value for each equation.
         """
-        values = {name: squares.rsquared for name, squares in explained(self._fit).items()}
+        values = {name: squares.rsquared for name, squares in equation_squares(self._fit).items()}
         return _number_or_by_equation(values, "rsquared")
 
     @property
@@ -107,7 +112,7 @@ class Predictions(ResultsWithData):
 
         Absorbed levels count as parameters. A system has a Series, with a value for each equation.
         """
-        values = {name: squares.adjusted for name, squares in explained(self._fit).items()}
+        values = {name: squares.adjusted for name, squares in equation_squares(self._fit).items()}
         return _number_or_by_equation(values, "rsquared_adj")
 
     @property
@@ -118,7 +123,9 @@ class Predictions(ResultsWithData):
 
         A system has a Series, with a value for each equation.
         """
-        values = {name: squares.rsquared_within for name, squares in explained(self._fit).items()}
+        values = {
+            name: squares.rsquared_within for name, squares in equation_squares(self._fit).items()
+        }
         if all(value is None for value in values.values()):
             raise UnavailableError("The model has no absorbed effects. Build it with absorb=.")
         return _number_or_by_equation(values, "rsquared_within")
@@ -164,8 +171,8 @@ class Predictions(ResultsWithData):
         """
         fit = self._fit
         arguments, points, estimates, centres, errors = smooth_term(fit, name, at)
-        degrees = fit.law(1, fit.width).df_denom
-        intervals = tidy(range(len(estimates)), centres, errors, alpha, degrees)
+        degrees = fit.law(1, fit.n_equation_params).df_denom
+        intervals = estimates_frame(range(len(estimates)), centres, errors, alpha, degrees)
         # The band is centred on the larger spline, so it is widened where it misses the estimate.
         band = intervals.assign(
             estimate=estimates,

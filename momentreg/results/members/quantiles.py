@@ -18,7 +18,7 @@ import pandas as pd
 from momentreg.applicability import applies_if
 from momentreg.checks import listing
 from momentreg.errors import NotApplicableError, OptionError
-from momentreg.formula.names import named
+from momentreg.formula.names import select_names
 from momentreg.inference.outcomes import HypothesisTest
 from momentreg.report import plots
 from momentreg.report.of_fit.reporter import Quantiles
@@ -53,7 +53,7 @@ def _chosen_terms(fitted: Quantiles, given: Any) -> list[str]:
     if given is None:
         chosen = [name for name in fitted.terms if name != "Intercept"]
     else:
-        chosen = named(given, fitted.terms, "term")
+        chosen = select_names(given, fitted.terms, "term")
     if not chosen:
         raise OptionError(f"Name at least one term, from {listing(fitted.terms)}.")
     return chosen

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from momentreg.applicability import applies_if
-from momentreg.data.foreign import is_dask
+from momentreg.data.reading.foreign import is_dask
 from momentreg.errors import NeedsAllRowsError, UnavailableError
 from momentreg.fitting.fit import Fit
-from momentreg.inference.goodness import require_slopes, residual_variance, slopes
+from momentreg.inference.goodness import require_slopes, residual_variance, slope_restrictions
 from momentreg.inference.outcomes import FTest
 from momentreg.inference.predictions import predicted_mean
 from momentreg.models.features import Feature
@@ -33,7 +33,9 @@ def _require_test_of_slopes(fit: Fit) -> None:
 
 def _has_prediction_errors(fit: Fit) -> bool:
     """Whether the model predicts one response, from its reported parameters alone."""
-    return len(fit.built.predicting("predictions")) == 1 and not fit.built.has_unreported_terms
+    return (
+        len(fit.built.predicting_views("predictions")) == 1 and not fit.built.has_unreported_terms
+    )
 
 
 class StatsmodelsRegression(ResultsWithData, WaldTests):
@@ -58,7 +60,7 @@ class StatsmodelsRegression(ResultsWithData, WaldTests):
         """
         fit = self._fit
         fit.built.require(Feature.ROWS)
-        df_resid = fit.spare(fit.width)
+        df_resid = fit.residual_df(fit.n_equation_params)
         df_denom = fit.problem.dependence.degrees_of_freedom(fit.n, df_resid)
         return FTest.of(self.wald_test(hypothesis), df_denom)
 
@@ -69,13 +71,13 @@ class StatsmodelsRegression(ResultsWithData, WaldTests):
 
         Absorbed effects are not counted.
         """
-        return len(slopes(self._fit))
+        return len(slope_restrictions(self._fit))
 
     @cached_property
     def _test_of_slopes(self) -> FTest | None:
         """The F test that all slopes are zero, or None if the model has no slope."""
         _require_test_of_slopes(self._fit)
-        restrictions = slopes(self._fit)
+        restrictions = slope_restrictions(self._fit)
         return self.f_test(restrictions) if len(restrictions) else None
 
     @property

@@ -32,12 +32,12 @@ from momentreg.inference.sensitivity.bias_aware import Bounds, bounds_of
 from momentreg.inference.sensitivity.plausible import over_support, under_prior
 from momentreg.inference.sensitivity.violations import (
     Violations,
-    normal_limit,
+    few_degrees_caution,
     one_function,
     require_interior,
 )
 from momentreg.report import plots
-from momentreg.report.grid import figure
+from momentreg.report.grid import format_number
 from momentreg.results.base import ResultsWithData, Tested, computed
 from momentreg.results.conditions import fit_satisfies
 
@@ -77,7 +77,8 @@ class BiasAware(Noted):
         assumption: str,
         note: Callable[[], str],
     ) -> None:
-        # ``bounds`` gives the interval at any size. ``bounds.own`` is the fit's, at a size of one.
+        # ``bounds`` gives the interval at any size.
+        # ``bounds.as_fitted`` is the fit's, at a size of one.
         self._bounds = bounds
         self._label = label
         self._size = size
@@ -88,8 +89,8 @@ class BiasAware(Noted):
         self.estimate = interval.estimate
         self.se = interval.se
         self.max_bias = interval.max_bias
-        self.lower = interval.estimate - interval.half
-        self.upper = interval.estimate + interval.half
+        self.lower = interval.estimate - interval.half_width
+        self.upper = interval.estimate + interval.half_width
         self.min_size = bounds.min_size()
 
     @cached_property
@@ -114,14 +115,14 @@ class BiasAware(Noted):
         """
         marks = {"Assumed size": self._size, "Breakdown": self.breakdown}
         marks = {name: size for name, size in marks.items() if np.isfinite(size)}
-        at_size_one = self._bounds.own
+        at_size_one = self._bounds.as_fitted
         largest_size = _PLOT_REACH * max(marks.values())
         if not largest_size:
             # All marks are at zero. Go as far as the size whose bias is one standard error.
             largest_size = at_size_one.se / at_size_one.max_bias if at_size_one.max_bias else 1.0
         sizes = np.linspace(0, largest_size, _PLOTTED_SIZES)
         intervals = [self._bounds.at(size) for size in sizes]
-        curve = np.array([(interval.estimate, interval.half) for interval in intervals]).T
+        curve = np.array([(interval.estimate, interval.half_width) for interval in intervals]).T
         return plots.bounds(
             sizes, curve, marks, self._null, self.min_size, self._label, at_size_one.alpha, ax
         )
@@ -135,7 +136,9 @@ class BiasAware(Noted):
         return f"{self.breakdown:.4g}; from that size on, the interval holds {null}"
 
     def __repr__(self) -> str:
-        title = f"{100 * (1 - self._bounds.own.alpha):g}% bias-aware interval for {self._label}"
+        title = (
+            f"{100 * (1 - self._bounds.as_fitted.alpha):g}% bias-aware interval for {self._label}"
+        )
         if self._bounds.optimal:
             title += ", optimally weighted"
         lines = [
@@ -145,7 +148,7 @@ class BiasAware(Noted):
             f"Estimate: {self.estimate:.6g}, with standard error {self.se:.4g} "
             f"and a bias of at most {self.max_bias:.4g}",
             f"Breakdown: {self._describe_breakdown()}",
-            f"Least size that the data allow: {figure(self.min_size)}",
+            f"Least size that the data allow: {format_number(self.min_size)}",
             self.note,
         ]
         return "\n".join(textwrap.fill(line, 80) for line in lines if line)
@@ -347,7 +350,7 @@ def _assumption_in_words(
 def _cautions_of_bias_aware(fit: Fit, function: Functions, *, optimal: bool) -> str:
     """Cautions on the refinements of this fit's own inference that the interval leaves out."""
     # The interval is normal even if the fit's t has few degrees of freedom.
-    cautions = normal_limit(fit, function)
+    cautions = few_degrees_caution(fit, function)
     corrects_for_weights = fit.options.misspecified or "corrected" in fit.estimator.covariance_label
     if optimal and corrects_for_weights and fit.problem.overidentified:
         cautions += (

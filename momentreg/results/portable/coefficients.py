@@ -17,9 +17,9 @@ import numpy as np
 import pandas as pd
 
 from momentreg.errors import OptionError
-from momentreg.formula.names import named
+from momentreg.formula.names import select_names
 from momentreg.report import plots
-from momentreg.report.coefficients import tidy
+from momentreg.report.coefficients import estimates_frame
 from momentreg.report.files.atomic import file_path
 from momentreg.report.files.saved import write_record
 from momentreg.report.options.keywords import checking_keywords
@@ -98,7 +98,7 @@ class Coefficients(MaketablesPlugin):
             ``pvalue``, ``lower`` and ``upper``.
         """
         fit = self._fit
-        return tidy(fit.names, fit.params, fit.errors, alpha, fit.degrees)
+        return estimates_frame(fit.names, fit.params, fit.errors, alpha, fit.degrees)
 
     @checking_keywords
     def summary(self, alpha: float = 0.05, digits: int | None = None) -> Summary:
@@ -186,7 +186,9 @@ class Coefficients(MaketablesPlugin):
         -------
         matplotlib.axes.Axes
         """
-        shown = self._fit.names if keep is None else named(keep, self._fit.names, "parameter")
+        shown = (
+            self._fit.names if keep is None else select_names(keep, self._fit.names, "parameter")
+        )
         return plots.coefficients({"": self.to_frame(alpha).loc[shown]}, shown, alpha, ax)
 
     def __repr__(self) -> str:

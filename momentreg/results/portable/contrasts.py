@@ -23,7 +23,12 @@ from momentreg.inference.cautions.pvalues import WALD
 from momentreg.inference.hypotheses.wald import read_functions, wald_test
 from momentreg.inference.outcomes import HypothesisTest, Noted, unavailable
 from momentreg.numerics.arrays import Array
-from momentreg.report.coefficients import coefficient_header, coefficient_rows, tidy, with_degrees
+from momentreg.report.coefficients import (
+    coefficient_header,
+    coefficient_lines,
+    estimates_frame,
+    insert_df_column,
+)
 from momentreg.report.grid import Grid
 from momentreg.results.base import BaseResults, Tested, computed
 
@@ -72,7 +77,7 @@ class Contrast(Noted):
     def _table(self, alpha: float) -> pd.DataFrame:
         """A row for each function, with the columns of ``Results.to_frame``."""
         functions = self._functions
-        return tidy(
+        return estimates_frame(
             functions.labels,
             functions.values,
             self._errors,
@@ -100,8 +105,8 @@ class Contrast(Noted):
 
     def __repr__(self) -> str:
         header = coefficient_header("z" if self.df_denom is None else "t", _PRINTED_ALPHA)
-        lines = coefficient_rows(self._table(_PRINTED_ALPHA))
-        with_degrees(header, lines, self._degrees)
+        lines = coefficient_lines(self._table(_PRINTED_ALPHA))
+        insert_df_column(header, lines, self._degrees)
         notes = [f"Null hypothesis: {self._functions.null}"]
         if self.note:
             notes.append(self.note)

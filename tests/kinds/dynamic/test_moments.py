@@ -124,7 +124,7 @@ def test_influence_is_the_derivative_in_an_entitys_mass(kind, method):
 @pytest.mark.parametrize("kind", ["difference", "nonlinear"])
 def test_homoskedastic_weights_as_the_bootstrap_uses_them(kind, method):
     result = KINDS[kind](DATA).fit(method, cov_type="unadjusted")
-    rows = fit_of(result).rows(misspecified=True)
+    rows = fit_of(result).influence(misspecified=True)
     numerical = mass_derivative(result, np.arange(len(rows)) == 7)
     assert_allclose(rows[7], numerical, atol=1e-5 * np.abs(rows).max())
 

@@ -56,7 +56,7 @@ class Related:
         exclusion make it count once.
         """
         clustering = Clustered([codes[rows] for codes in self.groupings])
-        return [(sign, codes) for sign, codes, _ in clustering.terms]
+        return [(sign, codes) for sign, codes, _ in clustering.signed_groupings]
 
     def describe(self) -> str:
         """Return the summary's words for leaving these pairs out."""
@@ -80,7 +80,9 @@ def beyond_clusters(problem: Problem) -> Iterator[Related]:
     if close is not None:
         yield Related(close.groupings, (close.description,))
     # Several first steps can absorb the same factor.
-    absorbed = {id(codes): codes for step in problem.source.steps for codes in step.span.factors}
+    absorbed = {
+        id(codes): codes for step in problem.source.first_steps for codes in step.span.factors
+    }
     covered: list[Array] = list(problem.dependence.clusters)
     for codes in absorbed.values():
         if not any(is_nested(codes, other) for other in covered):
@@ -186,7 +188,7 @@ def _unexplained(problem: Problem, slope: Array) -> Array:
     conditioning = conditioning_of(problem)
     z = conditioning.standardised
     basis = np.asfortranarray(np.column_stack([np.ones(len(z)), z, z**2, z**3]))
-    partialled = [step for step in problem.source.steps if step.partialled]
+    partialled = [step for step in problem.source.first_steps if step.partialled]
     if partialled:
         Projector(partialled[0].span, partialled[0].weight).remove(basis)
     basis = scaled(basis, conditioning.root_weight**2)

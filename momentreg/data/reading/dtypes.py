@@ -20,7 +20,7 @@ from momentreg.checks import plural
 from momentreg.data.reading import disguises
 from momentreg.data.reading.levels import tidied
 from momentreg.errors import DataError
-from momentreg.formula.habits import undefined_hint
+from momentreg.formula.habits import pandas_lag_hint
 from momentreg.numerics.arrays import Array
 
 #: A clean column: float64 numbers, or a factor.
@@ -120,7 +120,7 @@ def refuse_infinite(n_rows: int, label: str) -> None:
         raise DataError(
             f"{label} is infinite or undefined in {n_rows:,} {plural('row', n_rows)}, as from "
             "log(0) or a division by zero. Remove those rows or change the transform."
-            + undefined_hint(label)
+            + pandas_lag_hint(label)
         )
 
 

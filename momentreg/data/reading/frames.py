@@ -18,9 +18,9 @@ import numpy as np
 import pandas as pd
 
 from momentreg.checks import suggestion
-from momentreg.data import foreign
+from momentreg.data.reading import foreign
 from momentreg.errors import DataError
-from momentreg.formula.habits import unknown_column
+from momentreg.formula.habits import stata_operator_hint
 from momentreg.formula.tokens import UnknownNameError
 
 
@@ -164,7 +164,7 @@ class Frame:
             return "The header was not in the first row. Read the file again with skiprows=."
         if role != "column":
             return suggestion(name, headers)
-        if advice := unknown_column(name, self.has):
+        if advice := stata_operator_hint(name, self.has):
             return advice
         return f"{suggestion(name, headers)} (A parameter goes in params=, a constant in context=.)"
 
@@ -216,7 +216,7 @@ def source_name(source: Any, role: str) -> str:
     return source if isinstance(source, str) else role
 
 
-def own_copy(values: Any) -> Any:
+def name_or_copy(values: Any) -> Any:
     """A copy of a vector, which the user cannot change. A column's name, or None, stays as is."""
     if values is None or isinstance(values, str):
         return values

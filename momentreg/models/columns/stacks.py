@@ -23,7 +23,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from momentreg.checks import listing, plural
-from momentreg.data.design import Column
+from momentreg.data.columns import Column
 from momentreg.errors import warn
 from momentreg.numerics.arrays import Array, row_blocks, times
 from momentreg.numerics.linalg import COLLINEAR, independent_columns, triangle, triangular_inverse
