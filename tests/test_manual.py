@@ -2,15 +2,18 @@
 
 import re
 import runpy
+import textwrap
 from pathlib import Path
 
 import dask.dataframe as dd
 import matplotlib
+import numpy as np
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import momentreg as mr
+from momentreg.arguments import translating
 from momentreg.estimators.methods import METHODS
 from tests.samples import IV, iv_data, iv_moments
 
@@ -63,6 +66,23 @@ def test_the_estimator_of_the_architecture_page_works(monkeypatch):
     result = model.fit("unweighted", misspecified=True)
     assert_allclose(result.to_frame(), expected.to_frame())
     assert result.j_test().statistic == pytest.approx(expected.j_test().statistic)
+
+
+def test_the_kind_of_model_of_the_architecture_page_works():
+    page = ROOT / "docs" / "architecture.md"
+    names = run(page) | {"translating": translating, "mr": mr}
+    (constructor,) = blocks(page, "py")
+    exec("class Model(mr.Model):\n" + textwrap.indent(constructor, "    "), names)
+    data = iv_data().assign(y=np.random.default_rng(0).exponential(3, len(iv_data())))
+    result = names["Model"].exponential("y", data, weights="wt").fit("etel", cluster="id")
+
+    def moments(theta, frame):
+        return np.column_stack([frame.y - theta[0], frame.y**2 - 2 * theta[0] ** 2])
+
+    by_function = mr.Model.from_function(moments, data, {"mean": 3}, weights="wt")
+    assert_allclose(result.to_frame(), by_function.fit("etel", cluster="id").to_frame(), rtol=1e-5)
+    assert_allclose(result.median().to_frame().iloc[0, 0], np.log(2) * result.params["mean"])
+    assert "Moments" in str(mr.compare([result]))
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import ast
 import importlib.util
+import symtable
 from pathlib import Path
 
 import momentreg as mr
@@ -12,6 +13,7 @@ from momentreg.numerics.virtual.base import Virtual
 from momentreg.report.of_fit import recording
 from tests.samples import IV, iv_data
 
+ROOT = Path(__file__).parents[1]
 PACKAGE = Path(mr.__file__).parent
 
 
@@ -84,15 +86,34 @@ def test_every_report_reads_one_record(monkeypatch):
     assert len(calls) == 1
 
 
-def test_the_benchmarks_import_only_what_exists():
-    for path in (Path(__file__).parents[1] / "benchmarks").rglob("*.py"):
+def imports_in(folder):
+    """The file, the module and the names of each import statement under a folder."""
+    for path in (ROOT / folder).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith(
-                ("benchmarks.", "momentreg.")
-            ):
-                module = importlib.import_module(node.module)
-                for own in node.names:
-                    found = hasattr(module, own.name) or importlib.util.find_spec(
-                        f"{node.module}.{own.name}"
-                    )
-                    assert found, f"{path.name}: {own.name}"
+            if isinstance(node, ast.ImportFrom):
+                yield path, node.module, [alias.name for alias in node.names]
+            elif isinstance(node, ast.Import):
+                yield from ((path, alias.name, []) for alias in node.names)
+
+
+def test_the_benchmarks_import_only_what_exists():
+    """A benchmark is read and not imported, since it may need a peer that is not installed."""
+    for path, module, names in imports_in("benchmarks"):
+        if module.startswith(("momentreg.", "tests.")):
+            imported = importlib.import_module(module)
+            for name in names:
+                exists = hasattr(imported, name) or importlib.util.find_spec(f"{module}.{name}")
+                assert exists, f"{path.name}: {name}"
+        elif module.startswith("benchmarks."):
+            source = (ROOT / module.replace(".", "/")).with_suffix(".py").read_text("utf-8")
+            defined = symtable.symtable(source, module, "exec").get_identifiers()
+            assert set(names) <= set(defined), path.name
+
+
+def test_no_test_imports_a_benchmark():
+    assert not [path for path, module, _ in imports_in("tests") if module.startswith("benchmarks")]
+
+
+def test_every_module_says_what_it_is_for():
+    for path in PACKAGE.rglob("*.py"):
+        assert ast.get_docstring(ast.parse(path.read_text("utf-8"))), path

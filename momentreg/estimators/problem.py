@@ -288,8 +288,9 @@ class Problem:
                 self.require_regular(what)
         elif metric.why_not_homoskedastic:
             raise NotApplicableError(
-                f"{what} does not go with {metric.why_not_homoskedastic}, as the first step's metric is then not "
-                "the moments' variance. Use robust errors, and Hansen's j_test()."
+                f"{what} does not go with {metric.why_not_homoskedastic}, as the first step's "
+                "metric is then not the moments' variance. Use robust errors, and Hansen's "
+                "j_test()."
             )
         if self.source.has_generated_regressors:
             raise NotApplicableError(f"{what} cannot include the effect of expect(). Use 'robust'.")

@@ -117,7 +117,7 @@ def _coefficient_covariance(
 
     With the basis P and the weights on the diagonal of D, their error is ``(P'DP)^-1 P'Du`` less
     ``C'`` times the error of b. Each row of C has the spline coefficients of one regressor.
-    ``projector.unscale`` multiplies by ``(P'DP)^-1``.
+    ``projector.solve_gram`` multiplies by ``(P'DP)^-1``.
     """
     basis = projector.basis
     assert basis is not None

@@ -14,9 +14,9 @@ where L is block diagonal, with the block ``H_cc M_cc^+`` for each row or cluste
 ``b = f'y / f'x``, and the controls' coefficients are OLS of ``y - xb`` on the controls.
 
 Two classes of ``moments.projected`` do the projections without forming any dummies. A ``Projected``
-holds y and x; its ``explained`` multiplies by H, and its ``large.residual`` by M. Its ``DiagonalBlocks``
-are the diagonal blocks: their ``explained`` multiplies by the H_cc, and their ``large.apply`` by a
-function of the ``I - M_cc``.
+holds y and x; its ``explained`` multiplies by H, and its ``on_instruments.residual`` by M. Its
+``DiagonalBlocks`` are the diagonal blocks: their ``explained`` multiplies by the H_cc, and their
+``on_instruments.apply`` by a function of the ``I - M_cc``.
 """
 
 from __future__ import annotations
@@ -113,17 +113,17 @@ class Ujive(Estimator):
         equation = Projected(problem.source, self.label)
         clusters = problem.dependence.clusters
         left_out = "cluster" if clusters and self.leave_out != "row" else "row"
-        own = equation.diagonal_blocks(clusters[0] if left_out == "cluster" else None)
-        if own.n_lone_instruments > 0:
+        blocks = equation.diagonal_blocks(clusters[0] if left_out == "cluster" else None)
+        if blocks.n_lone_instruments > 0:
             raise IdentificationError(
-                f"An instrument lives in one cluster: {coded.name(_lone_row(equation, own))}. "
+                f"An instrument lives in one cluster: {coded.name(_lone_row(equation, blocks))}. "
                 "Without that cluster it has no first stage. Pass leave_out='row', or cluster "
                 "on groups that cut across the instruments."
             )
 
         # As x is already partialled, Hx is x - Mx.
         mx = equation.on_instruments.residual(equation.x)
-        f = equation.x - mx - own.explained(_times_inverse_blocks(own, mx))
+        f = equation.x - mx - blocks.explained(_times_inverse_blocks(blocks, mx))
         if self.partial:
             y, x = equation.y, equation.x
         else:
@@ -136,7 +136,9 @@ class Ujive(Estimator):
         slope = float(f @ y / denominator)
 
         e = y - slope * x
-        mle = equation.on_instruments.residual(_times_inverse_blocks(own, own.explained(e)))  # ML'e
+        mle = equation.on_instruments.residual(
+            _times_inverse_blocks(blocks, blocks.explained(e))
+        )  # ML'e
         state = UjiveState(
             equation,
             left_out,
@@ -207,8 +209,8 @@ def _influence_on_theta(state: UjiveState, slope_influence: Array) -> Array:
 def _lone_row(equation: Projected, own: DiagonalBlocks) -> int:
     """A row of some instrument that is nonzero in only one cluster, so that an error can name it.
 
-    Such an instrument has the eigenvalue one in its cluster's block of the ``large`` projection,
-    but not in that of the ``small`` one, which is on the controls alone. Projecting an arbitrary
+    Such an instrument has the eigenvalue one in its cluster's block of the projection on all
+    instruments, but not in that of the one on the controls alone. Projecting an arbitrary
     column on those eigenvectors shows which rows they touch.
     """
     probe = np.cos(np.arange(len(equation.x)) ** 1.5)

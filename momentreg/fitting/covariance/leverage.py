@@ -147,8 +147,8 @@ class _Contrast:
     ----------
     column : array of shape (n,)
         The rows ``a_c s``.
-    left, right : Totals
-        L_s and R_s. A ``Totals`` is a matrix with a row for each cluster, which is held as a
+    left, right : GroupTotals
+        L_s and R_s. A ``GroupTotals`` is a matrix with a row for each cluster, held as a
         sparse and a dense block of columns.
     """
 
@@ -232,8 +232,8 @@ class Satterthwaite(LeverageAdjusted):
     def _variance(self, s: _Contrast, t: _Contrast) -> float:
         """The variance of the estimated covariance of s with t: ``tr(P_st P_st) + tr(P_ss P_tt)``.
 
-        Of the methods of a ``Totals`` L, ``outer(R)`` is LR', ``rowwise(R)`` is its diagonal, and
-        ``cross(R)`` is L'R in 2 x 2 blocks. ``total`` sums the products of two matrices' entries.
+        For a ``GroupTotals`` L, ``outer(R)`` is LR', ``rowwise(R)`` is its diagonal, and
+        ``cross(R)`` is L'R in 2 x 2 blocks. ``entrywise_dot`` sums two matrices' products.
         """
         d_st, d_ss, d_tt = self._d(s, t), self._d(s, s), self._d(t, t)
         n_clusters = len(d_st)

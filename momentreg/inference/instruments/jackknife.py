@@ -74,9 +74,10 @@ class _JackknifeStatistic:
         self.equation = fit.estimator.projected(fit, what)
         self.blocks = self.equation.diagonal_blocks(clusters)
         self.n_instruments = self.equation.n_excluded
-        if not self.is_clustered and self.blocks.on_instruments.whole:
+        n_fitted_exactly = 0 if self.is_clustered else self.blocks.on_instruments.whole
+        if n_fitted_exactly:
             raise NotApplicableError(
-                f"{what} leaves out each row, but the instruments fit {self.blocks.on_instruments.whole:,} "
+                f"{what} leaves out each row, but the instruments fit {n_fitted_exactly:,} "
                 "rows exactly, as they do a judge's only case. Drop those rows, as 'ujive' does."
             )
         n_in_one_cluster = self.blocks.n_lone_instruments

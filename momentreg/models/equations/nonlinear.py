@@ -186,7 +186,7 @@ def _instruments_with_parameters(
     prefix: str,
     context: BuildContext,
 ) -> tuple[list[Column], list[ResidualPart]]:
-    """Build the instruments that were written with parameters in them, ``program.moving_instruments``.
+    """Build the instruments that hold parameters, which are ``program.moving_instruments``.
 
     Each is a function h(theta), times the columns of an index if it has one. If h turns out not to
     depend on theta, the products are plain columns, and are returned first. Otherwise the product

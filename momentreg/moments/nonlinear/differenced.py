@@ -29,16 +29,18 @@ _SHORTEST_STEP = 1e-7
 
 
 class RowFunction(Protocol):
-    """A function from parameters to moment rows."""
+    """A function from parameters to moment rows. A subclass need only write ``__call__``."""
 
     def __call__(self, theta: Array) -> Array:
         """The n x q rows."""
 
     def jacobian(self, theta: Array) -> Array | None:
         """The n x q x k derivatives, or their q x k mean over the rows; None if not known."""
+        return None
 
     def shifted(self, shifts: Shifts) -> RowFunction:
         """The same function after the fitted values of its first steps have moved by ``shifts``."""
+        return self
 
 
 class FunctionMoments(Moments):
