@@ -17,7 +17,7 @@ from momentreg.errors import OptionError
 F = TypeVar("F", bound=Callable[..., Any])
 
 #: What other packages call a method, and the words that complete "Use ...".
-METHOD_NAMES = {
+FOREIGN_METHOD_NAMES = {
     **dict.fromkeys(("twostep", "two-step", "2step", "gmm2s", "efficient"), "'gmm'"),
     **dict.fromkeys(("igmm", "iterative", "iter"), "'iterated'"),
     **dict.fromkeys(("iv", "tsls", "ivreg", "ivregress"), "'2sls'"),
@@ -79,7 +79,7 @@ class UnknownArgumentError(OptionError, TypeError):
     """An unknown keyword. It is a TypeError too, as Python's own error for that would be."""
 
 
-def translation(name: str, to_fit: bool) -> str:
+def advice_on_argument(name: str, to_fit: bool) -> str:
     """Advice on an unknown argument, or the empty string if we have none.
 
     ``to_fit`` says whether it was given to ``fit``, and not to the constructor of a model.
@@ -91,7 +91,7 @@ def translation(name: str, to_fit: bool) -> str:
     return _FOREIGN.get(name, "")
 
 
-def _translation_with_value(name: str, value: Any, lacks_entity: bool) -> str:
+def _advice_with_value(name: str, value: Any, lacks_entity: bool) -> str:
     """Advice on a constructor's unknown argument that repeats the user's own column; or empty."""
     if name in _UNIT_NAMES and lacks_entity:
         column = value if isinstance(value, str) else "id"
@@ -103,7 +103,7 @@ def _translation_with_value(name: str, value: Any, lacks_entity: bool) -> str:
     return ""
 
 
-def translating(constructor: F) -> F:
+def advising_on_keywords(constructor: F) -> F:
     """Decorate a constructor of a model, so that its error for an unknown keyword gives advice."""
     parameters = inspect.signature(constructor).parameters
     keywords = list(parameters)[1:]  # without self or cls
@@ -118,8 +118,8 @@ def translating(constructor: F) -> F:
             # The most specific advice that there is.
             advice = (
                 _REFUSED.get((called, name))
-                or _translation_with_value(name, value, needs_entity and "entity" not in options)
-                or translation(name, to_fit=False)
+                or _advice_with_value(name, value, needs_entity and "entity" not in options)
+                or advice_on_argument(name, to_fit=False)
                 or suggestion(name, keywords)
             )
             raise UnknownArgumentError(f"{called} has no argument {name!r}. {advice}")

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from momentreg.arguments import translating
+from momentreg.arguments import advising_on_keywords
 from momentreg.data.reading.foreign import is_dask
 from momentreg.fitting.prepared import PreparedModel
 from momentreg.fitting.request import FitRequest
@@ -80,7 +80,7 @@ class Model:
     >>> model.fit("etel", misspecified=True).summary()  # doctest: +SKIP
     """
 
-    @translating
+    @advising_on_keywords
     def __init__(
         self,
         formula: str | Sequence[str] | Mapping[str, str],
@@ -151,7 +151,7 @@ class Model:
         return model
 
     @classmethod
-    @translating
+    @advising_on_keywords
     def from_function(
         cls,
         moments: Callable[..., Any],
@@ -198,7 +198,7 @@ class Model:
             return cls._from_recipe(recipe)
 
     @classmethod
-    @translating
+    @advising_on_keywords
     def qif(
         cls,
         formula: str,
@@ -258,7 +258,7 @@ class Model:
             return cls._from_recipe(recipe, formula, reporter=QifReporter)
 
     @classmethod
-    @translating
+    @advising_on_keywords
     def quantile(
         cls,
         formula: str,
@@ -319,7 +319,7 @@ class Model:
             return cls._from_recipe(recipe, formula, reporter=QuantileReporter)
 
     @classmethod
-    @translating
+    @advising_on_keywords
     def poisson(
         cls,
         formula: str,
@@ -367,7 +367,7 @@ class Model:
             return cls._from_recipe(PoissonRecipe(linear.table, linear), formula)
 
     @classmethod
-    @translating
+    @advising_on_keywords
     def from_moments(
         cls,
         model: Callable[..., Any],
@@ -432,7 +432,7 @@ class Model:
         return cls._from_recipe(DistanceRecipe(arguments), reporter=DistanceReporter)
 
     @classmethod
-    @translating
+    @advising_on_keywords
     def dynamic(
         cls,
         formula: str,
@@ -526,7 +526,7 @@ class Model:
     @property
     def param_names(self) -> list[str]:
         """The parameters, in the order of every result."""
-        return list((self._prepared.known or self._prepared.built()).param_names)
+        return list((self._prepared.named_build or self._prepared.built()).param_names)
 
     @property
     def moment_names(self) -> list[str]:
@@ -541,7 +541,7 @@ class Model:
     @property
     def endog_names(self) -> str:
         """The left side, or those of a system, as statsmodels asks for it."""
-        return (self._prepared.known or self._prepared.built()).response
+        return (self._prepared.named_build or self._prepared.built()).response
 
     def fit(
         self,
@@ -608,7 +608,7 @@ class Model:
         return origin.fit(FitRequest(method, start, options), covariance)
 
     def __repr__(self) -> str:
-        built = self._prepared.known
+        built = self._prepared.named_build
         shown = (
             "a moment function" if self._prepared.formula is None else repr(self._prepared.formula)
         )

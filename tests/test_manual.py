@@ -13,7 +13,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import momentreg as mr
-from momentreg.arguments import translating
+from momentreg.arguments import advising_on_keywords
 from momentreg.estimators.methods import METHODS
 from tests.samples import IV, iv_data, iv_moments
 
@@ -70,7 +70,7 @@ def test_the_estimator_of_the_architecture_page_works(monkeypatch):
 
 def test_the_kind_of_model_of_the_architecture_page_works():
     page = ROOT / "docs" / "architecture.md"
-    names = run(page) | {"translating": translating, "mr": mr}
+    names = run(page) | {"advising_on_keywords": advising_on_keywords, "mr": mr}
     (constructor,) = blocks(page, "py")
     exec("class Model(mr.Model):\n" + textwrap.indent(constructor, "    "), names)
     data = iv_data().assign(y=np.random.default_rng(0).exponential(3, len(iv_data())))
@@ -81,7 +81,7 @@ def test_the_kind_of_model_of_the_architecture_page_works():
 
     by_function = mr.Model.from_function(moments, data, {"mean": 3}, weights="wt")
     assert_allclose(result.to_frame(), by_function.fit("etel", cluster="id").to_frame(), rtol=1e-5)
-    assert_allclose(result.median().to_frame().iloc[0, 0], np.log(2) * result.params["mean"])
+    assert_allclose(result.median().estimate, np.log(2) * result.params["mean"])
     assert "Moments" in str(mr.compare([result]))
 
 

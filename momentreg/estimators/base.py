@@ -71,12 +71,12 @@ class Estimator(ABC):
         - "none": none, because the method uses the conditioning variables;
         - "exogenous": in a system that names none, the exogenous regressors of all equations;
         - "regressors": in a system that names none, all regressors of all equations.
-    on_units : bool
+    needs_independent_units : bool
         Whether the method needs independent observations, as empirical likelihood does. Under
         one-way clustering it is then given each cluster's sum as one observation.
     smoothing_periods : int
         The number of periods on each side over which the method averages the moments.
-    weights_moments : bool
+    inverts_moment_covariance : bool
         Whether the method inverts S, as estimated under the fit's ``cov_type``.
     needs_lags : bool
         Whether a HAC bandwidth must be chosen before ``fit``, as the estimate may depend on it.
@@ -108,9 +108,9 @@ class Estimator(ABC):
 
     label: str
     instruments = "own"
-    on_units = False
+    needs_independent_units = False
     smoothing_periods = 0
-    weights_moments = False
+    inverts_moment_covariance = False
     needs_lags = True
     center = False
     zeroes_moments = True
@@ -189,14 +189,14 @@ class Estimator(ABC):
         root = problem.covariance().root(estimate.theta)
         return efficient_covariance(problem, estimate.theta, root)
 
-    def ordinary(self, problem: Problem, estimate: Estimate) -> Influence:
+    def conventional_without_options(self, problem: Problem, estimate: Estimate) -> Influence:
         """The conventional rows as they would be without options such as ``windmeijer=``.
 
         Diagnostics use these. Override this only if an option changes ``conventional``.
         """
         return self.conventional(problem, estimate)
 
-    def through_projection(self, problem: Problem, estimate: Estimate) -> Array | float | None:
+    def effect_of_partialling(self, problem: Problem, estimate: Estimate) -> Array | float | None:
         """What estimating absorbed effects or smooth terms adds to the ``robust`` rows.
 
         This is a shortcut for one linear equation. None means that the method has no formula,
@@ -265,7 +265,7 @@ class Estimator(ABC):
 
     @never_applies
     def response(self, problem: Problem, estimate: Estimate) -> Array:
-        """The (k, q) matrix H for which the ``ordinary`` rows are ``-H g_i``."""
+        """The (k, q) matrix H for which ``conventional_without_options`` gives ``-H g_i``."""
         raise NotApplicableError(
             f"{self.label} is no combination of a fixed set of moments, so it has no sensitivity "
             "to them. Use '2sls', 'liml' or 'gmm'."

@@ -23,7 +23,7 @@ from momentreg.errors import NotApplicableError
 from momentreg.estimators.problem import Observations, Problem
 from momentreg.moments import first_steps
 from momentreg.moments.protocol import PILOT, Moments
-from momentreg.numerics.arrays import ALL, Array, reciprocal, scaled, stacked
+from momentreg.numerics.arrays import ALL, Array, reciprocal, scale_rows, stacked
 
 # Gives the influence rows, of shape (n, k).
 Influence = Callable[[Observations], Array]
@@ -93,7 +93,7 @@ def _through_pilot(problem: Problem, rows_of: Influence, pilot_influence: Array)
 
     steps = _PILOT_STEP * np.linalg.norm(pilot_influence, axis=0)
     differences = np.array([total_after(move) - total_after(-move) for move in np.diag(steps)])
-    return pilot_influence @ scaled(differences, reciprocal(2 * steps))
+    return pilot_influence @ scale_rows(differences, reciprocal(2 * steps))
 
 
 def centred(problem: Problem, rows: Array) -> Array:

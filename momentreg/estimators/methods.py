@@ -12,7 +12,7 @@ from collections.abc import Callable, Mapping
 from functools import cache, partial
 from typing import Any
 
-from momentreg.arguments import METHOD_NAMES, OF_FIT, translation
+from momentreg.arguments import FOREIGN_METHOD_NAMES, OF_FIT, advice_on_argument
 from momentreg.checks import choice, listing, suggestion
 from momentreg.errors import OptionError
 from momentreg.estimators.base import Estimator
@@ -112,10 +112,12 @@ def _options(method: str) -> Mapping[str, inspect.Parameter]:
 def _checked_name(method: Any) -> str:
     """The key of ``METHODS`` that the user named.
 
-    ``METHOD_NAMES`` has names that users may know from elsewhere, with what to type here.
+    ``FOREIGN_METHOD_NAMES`` has names that users may know from elsewhere, with what to type here.
     """
-    if isinstance(method, str) and method.lower() in METHOD_NAMES:
-        raise OptionError(f"Unknown method {method!r}. Here it is {METHOD_NAMES[method.lower()]}.")
+    if isinstance(method, str) and method.lower() in FOREIGN_METHOD_NAMES:
+        raise OptionError(
+            f"Unknown method {method!r}. Here it is {FOREIGN_METHOD_NAMES[method.lower()]}."
+        )
     if isinstance(method, str) and method.lower() == "eleu":
         raise OptionError(
             "Method 'eleu' is not available, as Bravo's paper does not define it and it is no "
@@ -134,7 +136,7 @@ def _advice_on_unknown_option(method: str, option: str) -> str:
     owners = [other for other in METHODS if has_option(other, option)]
     if owners:
         return f"It belongs to {listing(owners)}."
-    translated = translation(option, to_fit=True)
+    translated = advice_on_argument(option, to_fit=True)
     if translated:
         return translated
     return suggestion(option, [*_options(method), *OF_FIT])

@@ -35,7 +35,7 @@ from momentreg.moments.variance.weighting import (
     Weighting,
 )
 from momentreg.moments.wrappers import OneRowMoved, Pooled, Reparametrised
-from momentreg.numerics.arrays import Array, looked_up, scaled
+from momentreg.numerics.arrays import Array, looked_up, scale_rows
 from momentreg.numerics.groupings import membership
 
 # The most iterations of a search, unless the user sets maxiter=.
@@ -76,7 +76,7 @@ class Pooling:
         """Turn a row for each unit into one for each data row, sharing a cluster's equally."""
         if self.codes is None:
             return unit_rows
-        return looked_up(scaled(unit_rows, 1 / np.bincount(self.codes)), self.codes)
+        return looked_up(scale_rows(unit_rows, 1 / np.bincount(self.codes)), self.codes)
 
 
 @dataclass(frozen=True)

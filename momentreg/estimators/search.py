@@ -1,7 +1,8 @@
 """Searches from several starting points: where to start, and which result to keep.
 
-The criterion of a nonlinear model can have several local minima. ``scattered`` makes starting
-points for ``multistart=`` and for retries, and ``best_of`` chooses among the searches from them.
+The criterion of a nonlinear model can have several local minima. ``scattered_starts`` makes
+starting points for ``multistart=`` and for retries, and ``best_of`` chooses among the searches from
+them.
 
 Each search ends in a ``SearchResult``: the point ``x``, the criterion's ``value`` there, and a
 ``failure`` that is None if the point is a verified minimum.
@@ -48,7 +49,7 @@ class Minima(NamedTuple):
     others: Optima
 
 
-def scattered(source: Source, count: int, centre: Array | None = None) -> list[Array]:
+def scattered_starts(source: Source, count: int, centre: Array | None = None) -> list[Array]:
     """``count`` starting points, from a Sobol sequence that is the same in every call.
 
     A parameter with two bounds is spread evenly between them. Any other has heavy tails: about

@@ -19,7 +19,7 @@ from momentreg.estimators.estimate import OUTSIDE_HULL, FittedProblem, Null
 from momentreg.estimators.problem import Problem
 from momentreg.estimators.quadratic import minimise_fixed, minimise_updated, one_step
 from momentreg.estimators.runaway import opposite_starts
-from momentreg.estimators.search import no_higher, scattered
+from momentreg.estimators.search import no_higher, scattered_starts
 from momentreg.moments.coordinates import Chart
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import SingularError
@@ -105,7 +105,7 @@ def _other_starts(
         return  # That search scatters points of its own.
     yield chart.back @ solved.problem.source.start
     if np.isinf(failed.value):
-        yield from scattered(restricted.source, _N_SCATTERED, at_estimate)
+        yield from scattered_starts(restricted.source, _N_SCATTERED, at_estimate)
 
 
 def updated_under_null(solved: FittedProblem, fixed: Null, center: bool) -> NullFit:

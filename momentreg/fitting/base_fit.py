@@ -54,7 +54,7 @@ class BaseFit(ABC):
 
     @property
     @abstractmethod
-    def inner_covariance(self) -> Array:
+    def theta_covariance(self) -> Array:
         """The covariance of theta, with any small-sample correction."""
 
     @abstractmethod
@@ -85,7 +85,7 @@ class BaseFit(ABC):
         """
         is_free = ~self.fixed(gradients)
         in_theta = gradients @ self.basis * is_free[:, None]
-        covariance = in_theta @ self.inner_covariance @ in_theta.T
+        covariance = in_theta @ self.theta_covariance @ in_theta.T
         is_noise = self.sandwich.degenerate(in_theta) & is_free
         covariance[is_noise] = np.nan
         covariance[:, is_noise] = np.nan

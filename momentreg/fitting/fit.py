@@ -98,12 +98,12 @@ class Fit(BaseFit):
         return self.built.source.coordinates.fixed_by_constraints(gradients)
 
     @cached_property
-    def inner_covariance(self) -> Array:
+    def theta_covariance(self) -> Array:
         """The covariance of theta, with any small-sample correction and the inflation."""
         if self.options.adjusted:
             # HC2, HC3, CR2, CR3 and Bekker's covariance take no further correction.
             return self.sandwich.matrix * self.built.source.inflation
-        return self.sandwich.matrix * self.small_factor(self.n_equation_params)
+        return self.sandwich.matrix * self.small_sample_correction(self.n_equation_params)
 
     def influence(self, misspecified: bool | None = None) -> Array:
         """The change in each of ``params`` per unit of each row's mass, with n rows.
@@ -151,7 +151,7 @@ class Fit(BaseFit):
         estimate itself.
         """
         tested = list(fixed)
-        with_tested = self.inner_covariance @ self.basis[tested].T
+        with_tested = self.theta_covariance @ self.basis[tested].T
         if not np.isfinite(self.errors[tested]).all():
             return self.estimate.theta
         among_tested = self.basis[tested] @ with_tested
@@ -216,7 +216,7 @@ class Fit(BaseFit):
         clusters = self.problem.dependence.nests if nested else ()
         return self.built.nobs - columns - self.built.source.partialled_columns(clusters)
 
-    def small_factor(self, columns: int) -> float:
+    def small_sample_correction(self, columns: int) -> float:
         """What multiplies the covariance of a regression on ``columns`` columns.
 
         It is the inflation, times Stata's small-sample correction if the user asked for that. For
@@ -230,9 +230,9 @@ class Fit(BaseFit):
             raise IdentificationError(
                 "No degrees of freedom are left for the small-sample factor. Use fewer terms."
             )
-        return inflation * self.problem.dependence.small_factor(self.built.nobs, degrees)
+        return inflation * self.problem.dependence.small_sample_correction(self.built.nobs, degrees)
 
-    def score_factor(self, controls: int = 0) -> float:
+    def score_correction(self, controls: int = 0) -> float:
         """What divides a statistic that imposes its null, or is a criterion such as J.
 
         It is the inflation, times ``(n - 1) / (n - a)`` if the user asked for small-sample

@@ -53,7 +53,7 @@ class PreparedModel:
         return self._whole
 
     @property
-    def known(self) -> Built | None:
+    def named_build(self) -> Built | None:
         """A build that names the parameters, if there is one without reading the data."""
         return self.outline or self._whole
 
@@ -74,7 +74,7 @@ class PreparedModel:
 
         They differ if the rows that lack a cluster were the only ones of some dummy.
         """
-        if self.known is not None and self.known.param_names == fit.names:
+        if self.named_build is not None and self.named_build.param_names == fit.names:
             return self
         renamed = copy.copy(self)
         renamed.outline = fit.built

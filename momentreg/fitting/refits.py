@@ -29,10 +29,10 @@ from momentreg.estimators.estimate import Estimate
 from momentreg.estimators.kclass.jackknife import Refit, Subsamples
 from momentreg.estimators.problem import Problem
 from momentreg.moments.projected import equation_arrays, is_one_linear_equation
-from momentreg.numerics.arrays import Array, gram, group_members, reciprocal, row_blocks, scaled
+from momentreg.numerics.arrays import Array, gram, group_members, reciprocal, row_blocks, scale_rows
 from momentreg.numerics.groupings import components, is_nested
 from momentreg.numerics.leverage.hat import CELLS
-from momentreg.numerics.linalg import cholesky, triangle, triangular_inverse
+from momentreg.numerics.linalg import cholesky, gram_root, triangular_inverse
 from momentreg.numerics.projection import Span
 from momentreg.numerics.runtime.progress import progress
 
@@ -235,9 +235,9 @@ class _GeneralRefits:
         product = problem.moments.product_form()
         if problem.source.conditioning is None or product is None:
             _, jacobian = problem.sums(theta)
-            return scaled(jacobian, reciprocal(self.moment_scales))
+            return scale_rows(jacobian, reciprocal(self.moment_scales))
         _, by_equation = product.residuals.rows_and_slopes(theta)
-        return np.vstack([triangle(scaled(slopes, problem.mass)) for slopes in by_equation])
+        return np.vstack([gram_root(scale_rows(slopes, problem.mass)) for slopes in by_equation])
 
     def _moment_grams(self, problem: Problem) -> list[Array]:
         """Cross-products that lose rank when a moment becomes redundant."""

@@ -173,7 +173,7 @@ def _require_compatible(
     recipe: Recipe, method: str, estimator: Estimator, covariance: CovarianceOptions
 ) -> None:
     """Refuse an estimator that does not go with the model, the covariance or a Dask frame."""
-    recipe.check_method(method, estimator.on_units, estimator.center)
+    recipe.check_method(method, estimator.needs_independent_units, estimator.center)
     check_covariance(estimator, covariance)
     if recipe.table.partitioned and (option := estimator.in_memory_option):
         raise NeedsAllRowsError(option)

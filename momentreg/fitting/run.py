@@ -70,7 +70,7 @@ def run(
 
         sandwich = _covariance_or_nan(built, estimator, problem, estimate, options)
         fit = Fit(built, method, estimator, problem, estimate, options, sandwich, companion)
-        if not np.isfinite(fit.inner_covariance).all() and estimate.failure is None:
+        if not np.isfinite(fit.theta_covariance).all() and estimate.failure is None:
             raise IdentificationError(
                 "The covariance is not finite at the estimate. Rescale the data, or add bounds=."
             )
@@ -107,7 +107,7 @@ def _pose_problem(built: Built, estimator: Estimator, options: CovarianceOptions
                 "'HAC'; not with clusters, entities as observations, or other types."
             )
         pooling = windows(timeline(built.sample.table), estimator.smoothing_periods)
-    elif estimator.on_units:
+    elif estimator.needs_independent_units:
         pooling = Pooling.clusters(dependence)
     return replace(problem, pooling=pooling)
 
@@ -146,14 +146,14 @@ def _require_enough_units(built: Built, estimator: Estimator, problem: Problem) 
 
     That covariance is a sum with one outer product for each unit, which limits its rank.
     """
-    if problem.homoskedastic and not estimator.on_units:
+    if problem.homoskedastic and not estimator.needs_independent_units:
         return  # The covariance is then a residual variance times Z'Z, which has no such limit.
-    if not (estimator.weights_moments and problem.overidentified):
+    if not (estimator.inverts_moment_covariance and problem.overidentified):
         return
     request = WeightRequest(
         label=estimator.label,
         n_moments=problem.moments.q,
-        on_units=estimator.on_units,
+        needs_independent_units=estimator.needs_independent_units,
         unit_name=None if built.observation_codes() is None else "entities or clusters",
         advice=built.advice.on_too_many_moments + built.sample.missing_note(),
     )
@@ -177,9 +177,11 @@ def _failure_message(
     """The message for a failed search: the solver's clause ``failure``, a cause, and advice."""
     label = estimator.label
     cause = ""
-    if estimator.weights_moments:
+    if estimator.inverts_moment_covariance:
         # A sentence, if the overidentification test rejects the moments by a wide margin.
-        cause = strong_rejection(problem.independent() if estimator.on_units else problem)
+        cause = strong_rejection(
+            problem.independent() if estimator.needs_independent_units else problem
+        )
         if perfect_fit := perfect_at_one_step(built, problem):
             return f"{label} has no solution. {perfect_fit}"
     if failure == OUTSIDE_HULL:  # No probabilities on the rows make the moments zero.

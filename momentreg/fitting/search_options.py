@@ -11,7 +11,7 @@ from momentreg.checks import choice, count, number, position
 from momentreg.errors import OptionError
 from momentreg.estimators.problem import DEFAULT_MAXITER, Problem
 from momentreg.estimators.quadratic import one_step
-from momentreg.estimators.search import scattered
+from momentreg.estimators.search import scattered_starts
 from momentreg.models.built import Built
 from momentreg.numerics.arrays import Array
 
@@ -52,7 +52,7 @@ class SearchOptions:
         # A linear model's own start is arbitrary, so the points are scattered about its estimate.
         is_linear = source.moments.linear and source.conditioning is None
         centre = one_step(problem).x if is_linear else None
-        starts = scattered(source, self.multistart - 1, centre)
+        starts = scattered_starts(source, self.multistart - 1, centre)
         if not starts:
             starts = [source.start]
         if self.start is not None:

@@ -28,7 +28,7 @@ from momentreg.inference.resampling.bootstrap import report_failures
 from momentreg.inference.resampling.units import blocks_or_entities, independent_units
 from momentreg.models.equations.linear_view import LinearView
 from momentreg.models.features import Feature
-from momentreg.numerics.arrays import Array, scaled
+from momentreg.numerics.arrays import Array, scale_rows
 from momentreg.numerics.distributions import critical_chi2
 from momentreg.numerics.linalg import independent_columns
 from momentreg.numerics.projection import Projector
@@ -121,7 +121,7 @@ def prediction_loss(fits: tuple[Fit, Fit], names: list[str]) -> Array:
         # Subtracting a row first makes a constant column exactly zero, whatever the weights.
         regressors -= regressors[0].copy()
         regressors -= np.average(regressors, axis=0, weights=weights)
-    regressors = scaled(regressors, np.sqrt(weights))
+    regressors = scale_rows(regressors, np.sqrt(weights))
     averaged = regressors[:, [view.parameters.index(name) for name in names]]
     others = [j for j, name in enumerate(view.parameters) if name not in names]
     if others:
@@ -135,7 +135,7 @@ def allows_false_moments(fit: Fit) -> bool:
     estimator = fit.estimator
     if estimator.zeroes_moments and fit.problem.solved_exactly(fit.estimate.theta):
         return True
-    if estimator.weights_moments and not fit.built.allows(Feature.MISSPECIFIED_WEIGHTS):
+    if estimator.inverts_moment_covariance and not fit.built.allows(Feature.MISSPECIFIED_WEIGHTS):
         return False
     return estimator.has_robust and fit.built.allows(Feature.MISSPECIFIED)
 

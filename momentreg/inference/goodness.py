@@ -150,7 +150,7 @@ def residual_variance(fit: Fit) -> float:
 def require_slopes(fit: Fit) -> None:
     """Refuse a model that does not say which of its parameters are slopes."""
     views = fit.built.equations.values()
-    if not views or not all(view.has_slopes for view in views):
+    if not views or not all(view.is_one_index for view in views):
         raise UnavailableError(
             "Only a linear formula, or one index(), says which parameters are slopes. Name them "
             "in f_test() or wald_test()."

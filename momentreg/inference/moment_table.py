@@ -69,7 +69,7 @@ def moment_table(fit: Fit) -> dict[str, Array]:
     n = _total_weight(fit)
     total, _ = fit.problem.sums(fit.estimate.theta)
     mean = source.moment_basis @ total / n
-    correction = fit.small_factor(fit.n_equation_params)
+    correction = fit.small_sample_correction(fit.n_equation_params)
     totals = _homoskedastic_totals(fit) if fit.problem.homoskedastic else _robust_totals(fit)
     raw_error = np.sqrt(np.maximum(correction * totals.raw_variance, 0.0)) / n
     net_error = np.sqrt(np.maximum(correction * totals.net_variance, 0.0)) / n
@@ -125,7 +125,7 @@ def _robust_totals(fit: Fit) -> _Totals:
     moment_rows = with_first_steps(
         problem, lambda where: where.rows.at(theta).rows(), all_steps=False
     )
-    influence = fit.estimator.ordinary(problem, fit.estimate)
+    influence = fit.estimator.conventional_without_options(problem, fit.estimate)
     influence_rows = with_first_steps(problem, influence, all_steps=False)
     net_rows = times(moment_rows + times(influence_rows, jacobian.T), basis.T)
     raw_rows = times(moment_rows, basis.T)
@@ -171,7 +171,7 @@ def criterion(fit: Fit) -> float:
 
 def _total_weight(fit: Fit) -> float:
     """n, by which a total is divided to give the user's mean: the observations' total weight."""
-    return float(fit.built.shares().sum())
+    return float(fit.built.observation_shares().sum())
 
 
 def _criterion_multiplier(fit: Fit) -> float:

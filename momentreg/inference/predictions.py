@@ -63,7 +63,7 @@ def predicted_mean(fit: Fit, data: Any) -> PredictedMean:
 
     mean = predict(fit.params)
     gradients = _gradients(fit, predict)
-    variance = ((gradients @ fit.inner_covariance) * gradients).sum(axis=1)
+    variance = ((gradients @ fit.theta_covariance) * gradients).sum(axis=1)
     # A prediction that depends on no parameter truly has no variance, and keeps its zero.
     variance[fit.sandwich.degenerate(gradients) & gradients.any(axis=1)] = np.nan
     degrees = fit.sandwich.degrees(np.nan_to_num(gradients))

@@ -61,7 +61,7 @@ def hj_test(fit: Fit) -> HypothesisTest:
     errors = _pricing_errors(fit, "hj_test")
     df = errors.df
     covariance = fit.problem.dependence.outer(errors.net_rows, fit.problem.mass)
-    eigenvalues = np.linalg.eigvalsh(covariance * fit.score_factor())[-df:]
+    eigenvalues = np.linalg.eigvalsh(covariance * fit.score_correction())[-df:]
     if not fit.can_test(df) or not eigenvalues[0] > 0:
         return unavailable(name, null, df, fit.why_singular(df))
     statistic = float(errors.total @ errors.total)
@@ -88,7 +88,7 @@ def hj_distance(fit: Fit) -> tuple[float, float]:
     squared_payoffs = np.asarray(derivative_in_mass(problem.moments, ALL))
     weights = fit.built.sample.weights_or_ones()[:, None]
     a = 2 * errors.net_rows @ errors.total[:, None] - squared_payoffs - delta_squared * weights
-    variance_of_sum = problem.dependence.outer(a, problem.mass)[0, 0] * fit.small_factor(
+    variance_of_sum = problem.dependence.outer(a, problem.mass)[0, 0] * fit.small_sample_correction(
         fit.n_equation_params
     )
     return delta_squared**0.5, float(np.sqrt(variance_of_sum / delta_squared)) / (2 * fit.n)

@@ -53,7 +53,7 @@ def profile_test(fit: Fit, profile: Profile, fixed: Null) -> HypothesisTest:
             "The null fits better than the estimate, which is only a local optimum. Refit "
             "with multistart=."
         )
-    statistic = search.value / fit.score_factor()
+    statistic = search.value / fit.score_correction()
     return chi2_test(profile.name, null, statistic, df, law, " ".join(notes))
 
 

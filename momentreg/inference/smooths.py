@@ -24,7 +24,7 @@ from momentreg.fitting.fit import Fit
 from momentreg.formula.equations import prefix_of
 from momentreg.models.columns.series import SeriesDesign
 from momentreg.models.equations.linear_view import LinearView
-from momentreg.numerics.arrays import Array, scaled
+from momentreg.numerics.arrays import Array, scale_rows
 from momentreg.numerics.projection import Projector, Span
 
 # The default grid has this many points along each axis, by the number of the term's arguments.
@@ -126,14 +126,14 @@ def _coefficient_covariance(
     if fit.problem.homoskedastic:
         # The two parts of the error are then uncorrelated.
         covariance = projector.solve_gram(np.eye(basis.shape[1])) * (weights @ residuals**2) / fit.n
-        covariance *= fit.small_factor(fit.n_equation_params)
+        covariance *= fit.small_sample_correction(fit.n_equation_params)
         return covariance + c.T @ fit.covariance[np.ix_(slopes, slopes)] @ c
     influence_rows = (
-        projector.solve_gram(scaled(basis, weights * residuals).T).T
+        projector.solve_gram(scale_rows(basis, weights * residuals).T).T
         - fit.influence()[:, slopes] @ c
     )
     covariance = fit.problem.dependence.outer(influence_rows, fit.problem.mass)
-    return covariance * fit.small_factor(fit.n_equation_params)
+    return covariance * fit.small_sample_correction(fit.n_equation_params)
 
 
 def _even_grid(in_sample: Array) -> Array:

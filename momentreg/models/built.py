@@ -145,7 +145,7 @@ class Built:
         """The entity of each moment row, or None if each row is an observation of its own."""
         return None
 
-    def shares(self) -> Array:
+    def observation_shares(self) -> Array:
         """The weight of each moment row in a mean over the observations."""
         return self.sample.weights_or_ones()
 
@@ -156,7 +156,7 @@ class Built:
     def check_covariance(self, request: CovarianceRequest) -> None:
         """Raise an error if a covariance does not suit this model. All suit a plain equation."""
 
-    def own_dependence(self, homoskedastic: bool, as_clusters: bool) -> Dependence | None:
+    def default_dependence(self, homoskedastic: bool, as_clusters: bool) -> Dependence | None:
         """How the moment rows depend on each other if the user names no groups.
 
         None means that the model implies nothing. ``homoskedastic`` says that the user's covariance

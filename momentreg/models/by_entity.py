@@ -30,7 +30,7 @@ class BuiltByEntity(Built):
     def observation_codes(self) -> Array:
         return self.entities
 
-    def shares(self) -> Array:
+    def observation_shares(self) -> Array:
         """Each entity's weight, divided equally among its rows."""
         entity_weights = self.sample.entity_weights(self.entities)
         return (entity_weights / np.bincount(self.entities))[self.entities]
@@ -49,7 +49,7 @@ class BuiltByEntity(Built):
         if not all(map(self._is_constant_within_entities, request.coordinates)):
             raise DataError(f"In {self.called} each entity must stay in one place. Give it one.")
 
-    def own_dependence(self, homoskedastic: bool, as_clusters: bool) -> Dependence:
+    def default_dependence(self, homoskedastic: bool, as_clusters: bool) -> Dependence:
         return Clustered([self.entities])
 
     def _is_constant_within_entities(self, values: Array) -> bool:

@@ -23,7 +23,7 @@ from momentreg.moments.coordinates import Coordinates
 from momentreg.moments.scales import natural_units
 from momentreg.moments.source import Source
 from momentreg.moments.wrappers import Reparametrised
-from momentreg.numerics.arrays import Array, scaled
+from momentreg.numerics.arrays import Array, scale_rows
 from momentreg.numerics.linalg import complement, independent_columns
 
 _USAGE = (
@@ -104,8 +104,8 @@ def constrained(source: Source, names: list[str], texts: Sequence[str], notes: l
     is_free = ~coordinates.fixed_by_constraints(np.eye(len(names)))
     return replace(
         source,
-        moments=Reparametrised(source.moments, scales * particular, scaled(null_space, scales)),
-        coordinates=replace(coordinates, basis=scaled(x_to_params @ null_space, is_free)),
+        moments=Reparametrised(source.moments, scales * particular, scale_rows(null_space, scales)),
+        coordinates=replace(coordinates, basis=scale_rows(x_to_params @ null_space, is_free)),
         start=(source.start / scales) @ null_space,
     )
 

@@ -29,7 +29,7 @@ _COPIED_ATTRIBUTES = (
     "parameters",
     "predicts",
     "centred",
-    "has_slopes",
+    "is_one_index",
     "constant",
     "absorbed",
     "states_roles",
@@ -54,7 +54,7 @@ class EquationView(ABC):
         Whether the equation has a left side, and so has fitted values.
     centred : bool
         Whether the R-squared measures the response about its mean, and not about zero.
-    has_slopes : bool
+    is_one_index : bool
         Whether the parameters are all coefficients of one linear index, x'b.
     constant : tuple of str
         The parameters that play the part of an intercept: the intercept itself, or those of a term
@@ -78,7 +78,7 @@ class EquationView(ABC):
     parameters: tuple[str, ...] = ()
     predicts = True
     centred = True
-    has_slopes = True
+    is_one_index = True
     constant: tuple[str, ...] = ()
     absorbed: tuple[str, ...] = ()
     states_roles = False

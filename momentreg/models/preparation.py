@@ -42,11 +42,11 @@ from momentreg.moments.protocol import Moments
 from momentreg.moments.scales import blended_slopes, natural_units
 from momentreg.moments.source import Source
 from momentreg.moments.wrappers import Recombined, Reparametrised
-from momentreg.numerics.arrays import Array, group_sums, reciprocal, scaled
+from momentreg.numerics.arrays import Array, group_sums, reciprocal, scale_rows
 from momentreg.numerics.linalg import (
     accurate_root,
+    gram_root,
     independent_columns,
-    triangle,
     triangular_inverse,
 )
 
@@ -279,7 +279,7 @@ def _balanced_jacobian(source: Source, point: Array) -> Array | None:
     else:
         # Under E[u | x] = 0 any function of x is an instrument, so the rows are not summed.
         jacobian = np.vstack([local.pull(one_moment) for one_moment in np.diag(inverse_sizes)])
-        jacobian = scaled(jacobian, reciprocal(np.abs(jacobian).max(axis=1)))
+        jacobian = scale_rows(jacobian, reciprocal(np.abs(jacobian).max(axis=1)))
     if not np.isfinite(jacobian).all() or not inverse_sizes.all():
         return None
     return jacobian
@@ -339,5 +339,5 @@ def loses_digits(moments: Moments, theta: Array) -> bool:
     rows = moments.at(theta).rows()
     if not np.isfinite(rows).all() or accurate_root(rows.T @ rows) is not None:
         return False
-    kept, _, _ = independent_columns(triangle(rows), np.zeros(moments.q))
+    kept, _, _ = independent_columns(gram_root(rows), np.zeros(moments.q))
     return len(kept) == moments.q

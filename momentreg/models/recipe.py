@@ -102,11 +102,12 @@ class Recipe(ABC):
         """
         return {}
 
-    def check_method(self, method: str, on_units: bool, center: bool) -> None:
+    def check_method(self, method: str, needs_independent_units: bool, center: bool) -> None:
         """Raise a refusal if these moments cannot serve the method of this name.
 
-        ``on_units`` says that the method needs independent observations, as empirical likelihood
-        does. ``center`` says that it centres the moment rows to estimate their covariance.
+        ``needs_independent_units`` says that the method needs independent observations, as
+        empirical likelihood does. ``center`` says that it centres the moment rows to estimate their
+        covariance.
         """
         return None
 

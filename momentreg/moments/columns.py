@@ -10,7 +10,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from momentreg.moments.protocol import Shifts
-from momentreg.numerics.arrays import Array, scaled, times
+from momentreg.numerics.arrays import Array, scale_rows, times
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Columns:
             if step in shifts:
                 change = times(shifts[step], loadings)
                 if self.row_scale is not None:
-                    change = scaled(change, self.row_scale)
+                    change = scale_rows(change, self.row_scale)
                 values = values + change
         return replace(self, values=values, orthogonal=False)
 

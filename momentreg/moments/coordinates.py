@@ -16,7 +16,7 @@ import numpy as np
 from scipy import linalg
 
 from momentreg.errors import OptionError
-from momentreg.numerics.arrays import Array, reciprocal, scaled
+from momentreg.numerics.arrays import Array, reciprocal, scale_rows
 from momentreg.numerics.linalg import independent_columns, inverse, least_squares, solve
 from momentreg.numerics.newton import Box
 
@@ -97,7 +97,7 @@ class Coordinates:
         if self.constrained is None:
             return solve(self.basis, params)
         row_scale = reciprocal(np.linalg.norm(self.basis, axis=1))
-        left_inverse = least_squares(scaled(self.basis, row_scale))[0]
+        left_inverse = least_squares(scale_rows(self.basis, row_scale))[0]
         return left_inverse @ (row_scale * (params - self.offset))
 
     def chart(self, fixed: Mapping[int, float]) -> Chart:
@@ -112,7 +112,7 @@ class Coordinates:
         bounded = np.flatnonzero(np.isfinite(self.lower) | np.isfinite(self.upper))
         restricted = sorted({*fixed, *bounded.tolist()})
         lengths = np.linalg.norm(self.basis[restricted], axis=1)
-        directions = scaled(self.basis[restricted], reciprocal(lengths))
+        directions = scale_rows(self.basis[restricted], reciprocal(lengths))
         slots = self._slots(directions)
         from_theta = np.eye(k)
         from_theta[slots] = directions

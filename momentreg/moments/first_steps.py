@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from momentreg.moments.protocol import Moments
-from momentreg.numerics.arrays import Array, scaled
+from momentreg.numerics.arrays import Array, scale_rows
 from momentreg.numerics.linalg import triangular_inverse
 from momentreg.numerics.projection import Projector, Span
 
@@ -102,7 +102,7 @@ def effect(
         else:
             width = _RELATIVE_WIDTH * step.scale[column]
         in_one_column = width * np.eye(len(step.scale))[column]
-        shift = scaled(moments.filled(in_one_column), direction)
+        shift = scale_rows(moments.filled(in_one_column), direction)
         up, down = (rows_of(moments.shifted({number: sign * shift})) for sign in (1, -1))
         return (up - down) / (2 * width)
 
@@ -113,7 +113,7 @@ def effect(
     def fitted_derivative(column: int) -> Array:
         """The rows ``b_i' (B'MWB)^-1 B'M d``."""
         if step.partialled:
-            return projector.fitted(scaled(derivative(column, 1.0), 1 / step.weight))
+            return projector.fitted(scale_rows(derivative(column, 1.0), 1 / step.weight))
         basis = projector.basis
         assert basis is not None
         if step.reach:
@@ -124,7 +124,7 @@ def effect(
         return basis @ projector.solve_gram(totals_along(basis, column))
 
     by_column = (
-        scaled(fitted_derivative(column), step.weight * residuals)
+        scale_rows(fitted_derivative(column), step.weight * residuals)
         for column, residuals in enumerate(step.residuals.T)
     )
     return sum(by_column, moments.filled([0.0]))

@@ -41,8 +41,8 @@ from momentreg.numerics.arrays import (
     joint_gram,
     ones_column_like,
     products,
-    scaled,
-    scaled_in_place,
+    scale_rows,
+    scale_rows_in_place,
     times,
 )
 
@@ -235,24 +235,24 @@ class InstrumentedLocal(Local):
 
     def rows(self) -> Array:
         if self._rows is None:
-            self._rows = scaled(self.z, self.u)
+            self._rows = scale_rows(self.z, self.u)
         return self._rows
 
     def dot(self, direction: Array) -> Array:
-        return scaled_in_place(times(self.z, direction), self.u)
+        return scale_rows_in_place(times(self.z, direction), self.u)
 
     def total(self, weight: Array) -> Array:
-        return products(self.z, scaled(weight, self.u))
+        return products(self.z, scale_rows(weight, self.u))
 
     def gram(self, weight: Array) -> Array:
-        weighted_rows = scaled(self.z, np.sqrt(weight) * self.u)
+        weighted_rows = scale_rows(self.z, np.sqrt(weight) * self.u)
         return products(weighted_rows, weighted_rows)
 
     def jacobian(self, weight: Array) -> Array:
-        return products(self.z, scaled(self.residual.slope(), weight))
+        return products(self.z, scale_rows(self.residual.slope(), weight))
 
     def pull(self, direction: Array) -> Array:
-        return scaled(self.residual.slope(), self.z @ direction)
+        return scale_rows(self.residual.slope(), self.z @ direction)
 
     def pull_total(self, weight: Array, direction: Array) -> Array:
         return products(self.residual.slope(), weight * (self.z @ direction))

@@ -17,10 +17,10 @@ import numpy as np
 from momentreg.errors import NotApplicableError
 from momentreg.moments.protocol import Moments
 from momentreg.moments.source import Source
-from momentreg.numerics.arrays import Array, scaled, times
+from momentreg.numerics.arrays import Array, scale_rows, times
 from momentreg.numerics.leverage.blocks import HatBlocks, hat_blocks
 from momentreg.numerics.leverage.hat import MOST_LEVELS, Hat
-from momentreg.numerics.linalg import inverse, solve, triangle
+from momentreg.numerics.linalg import gram_root, inverse, solve
 
 # A regressor is one of the instruments if they leave no more than this share of its length.
 _EXOGENOUS_SHARE = 1e-9
@@ -61,7 +61,7 @@ def hat_with(
     root_weight = np.sqrt(partialled.weight)
     smooth_terms = partialled.span.basis
     if smooth_terms is not None:
-        columns = np.hstack([scaled(smooth_terms, root_weight), columns])
+        columns = np.hstack([scale_rows(smooth_terms, root_weight), columns])
         orthonormal = False
     return Hat(partialled.span.factors, columns, root_weight, most, orthonormal)
 
@@ -122,11 +122,11 @@ class Projected:
 
     def _endogenous_position(self, source: Source, what: str) -> int:
         """The position of the one regressor that the instruments do not explain exactly."""
-        # The slopes times this matrix are the user's regressors, up to sign. ``triangle`` gives
+        # The slopes times this matrix are the user's regressors, up to sign. ``gram_root`` gives
         # the R of a QR factorisation, which keeps the lengths of columns and has only k rows.
         to_regressors = inverse(source.coordinates.basis)
         unexplained, length = (
-            np.linalg.norm(triangle(columns) @ to_regressors, axis=0)
+            np.linalg.norm(gram_root(columns) @ to_regressors, axis=0)
             for columns in (self.on_instruments.residual(self.slope), self.slope)
         )
         endogenous = np.flatnonzero(unexplained > _EXOGENOUS_SHARE * length)
@@ -190,4 +190,4 @@ class DiagonalBlocks:
     @property
     def n_lone_instruments(self) -> int:
         """How many excluded instruments, or combinations of them, lie within one row or cluster."""
-        return self.on_instruments.whole - self.on_controls.whole
+        return self.on_instruments.n_unit_leverages - self.on_controls.n_unit_leverages

@@ -16,7 +16,7 @@ import numpy as np
 from scipy import linalg
 
 from momentreg.moments.protocol import CrossProducts, Local, Metric, Moments, ProductForm, Shifts
-from momentreg.numerics.arrays import ALL, Array, in_partitions, scaled
+from momentreg.numerics.arrays import ALL, Array, in_partitions, scale_rows
 from momentreg.numerics.runtime.memory import require_memory
 from momentreg.numerics.virtual.by_level import level_sums
 
@@ -139,7 +139,9 @@ def _sums_of_partitions(
         local = inner.at(theta, block)
         z = np.hstack([instruments[block] for instruments in form.instruments])
         for j, one_moment in enumerate(np.eye(q)):
-            yield np.column_stack([local.rows()[:, j], local.pull(one_moment), scaled(z, z[:, j])])
+            yield np.column_stack(
+                [local.rows()[:, j], local.pull(one_moment), scale_rows(z, z[:, j])]
+            )
 
     (sums,) = level_sums(codes.partitions, [codes], [n_clusters], columns_to_sum)
     sums = sums.reshape(n_clusters, q, 1 + k + q)

@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from momentreg.moments.protocol import Local, Metric, Moments, ProductForm, Shifts
-from momentreg.numerics.arrays import ALL, Array, scaled
+from momentreg.numerics.arrays import ALL, Array, scale_rows
 
 
 class Recentred(Moments):
@@ -89,7 +89,7 @@ class Violated(Recentred):
             return super()._subtracted(block)
         form = self._inner_form()
         by_equation = zip(form.instruments, self._direct_effects(form, block))
-        return np.column_stack([scaled(z[block], direct) for z, direct in by_equation])
+        return np.column_stack([scale_rows(z[block], direct) for z, direct in by_equation])
 
     def product_form(self) -> ProductForm:
         form = self._inner_form()

@@ -190,15 +190,15 @@ def product_to_keep(tall: Array, small: Array) -> Array | None:
     return np.asarray(times(tall, small)) if isinstance(tall, Implicit) else None
 
 
-def scaled(tall: Array, multipliers: Array) -> Array:
+def scale_rows(tall: Array, multipliers: Array) -> Array:
     """Each row, of a vector or a matrix, times its multiplier."""
     return (tall.T * multipliers).T
 
 
-def scaled_in_place(tall: Array, multipliers: Array) -> Array:
+def scale_rows_in_place(tall: Array, multipliers: Array) -> Array:
     """Each row times its multiplier. An array is overwritten, and a stand-in gives a new one."""
     if isinstance(tall, Virtual):
-        return scaled(tall, multipliers)
+        return scale_rows(tall, multipliers)
     np.multiply(tall.T, multipliers, out=tall.T)
     return tall
 
@@ -224,7 +224,7 @@ def reciprocal(values: Array) -> Array:
 # Sums over all rows.
 
 
-def squares(tall: Array) -> Array:
+def column_squares(tall: Array) -> Array:
     """Each column's sum of squares."""
     return tall.squares() if isinstance(tall, Virtual) else np.einsum("ij,ij->j", tall, tall)
 
@@ -254,7 +254,7 @@ def products(left: Array, right: Array) -> Array:
 
 def gram(tall: Array, weight: Array) -> Array:
     """``tall' diag(weight) tall``: the weighted sum of the rows' outer products."""
-    return products(scaled(tall, weight), tall)
+    return products(scale_rows(tall, weight), tall)
 
 
 def joint_gram(
@@ -265,9 +265,9 @@ def joint_gram(
     The weights must not be negative. If either matrix is a stand-in, ``right`` must be one.
     """
     if isinstance(right, Virtual):
-        left = scaled(left, left_multipliers)
-        right = scaled(right, right_multipliers)
-        mixed = right.T @ scaled(left, weight)
+        left = scale_rows(left, left_multipliers)
+        right = scale_rows(right, right_multipliers)
+        mixed = right.T @ scale_rows(left, weight)
         return np.block([[gram(left, weight), mixed.T], [mixed, gram(right, weight)]])
     root_weight = np.sqrt(weight)
     n_left = left.shape[1]
@@ -291,7 +291,7 @@ def gram_of_scaled_copies(tall: Array, multipliers: Array, weight: Array) -> Arr
     def of_block(block: slice) -> Array:
         rows = tall[block]
         copies = np.concatenate([rows.T * column for column in multipliers[block].T]).T
-        rooted = scaled(copies, np.sqrt(weight[block]))
+        rooted = scale_rows(copies, np.sqrt(weight[block]))
         return products(rooted, rooted)
 
     return block_sum(of_block, blocks_of(tall))
@@ -329,7 +329,7 @@ def squared_group_sums(
         # One pass for all columns: a stand-in would take a pass for each.
         total = np.zeros((tall.shape[1], tall.shape[1]))
         for sign, codes, n_groups in groupings:
-            sums = group_sums(scaled(tall, multipliers), codes, n_groups)
+            sums = group_sums(scale_rows(tall, multipliers), codes, n_groups)
             total += sign * sums.T @ sums
         return float(np.trace(total))
     squared = 0.0

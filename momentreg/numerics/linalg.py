@@ -187,7 +187,7 @@ def accurate_root(cross: Array) -> Array | None:
     return None
 
 
-def triangle(tall: Array, cross: Array | None = None) -> Array:
+def gram_root(tall: Array, cross: Array | None = None) -> Array:
     """A small matrix R with ``R'R = tall' tall``, accurate enough to judge the rank of ``tall``.
 
     Pass ``tall' tall`` as ``cross`` if it is at hand. R is triangular, unless ``tall`` is a

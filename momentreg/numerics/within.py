@@ -15,7 +15,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from momentreg.numerics.arrays import Array, group_members, row_blocks, scaled
+from momentreg.numerics.arrays import Array, group_members, row_blocks, scale_rows
 from momentreg.numerics.kernels import BLOCK_CELLS, GaussianKernel, Orthants
 
 # Groups of up to this many rows share one sparse matrix.
@@ -93,7 +93,7 @@ class OrthantsWithin:
             return sums
         # Row j counts for row i with the weight above both, which is that above the later one.
         weight_above = self.orthants.sums(weight, below=False)
-        weighted = scaled(values, weight_above)
+        weighted = scale_rows(values, weight_above)
         for rows in self.members:
             from_later = weighted[rows][:, ::-1].cumsum(axis=1)[:, ::-1] - weighted[rows]
             sums[rows] = weight_above[rows][..., None] * values[rows].cumsum(axis=1) + from_later

@@ -38,7 +38,7 @@ class Stratified(Dependence):
     def degrees_of_freedom(self, n_rows, residual_df):
         return 3
 
-    def small_factor(self, n_rows, residual_df):
+    def small_sample_correction(self, n_rows, residual_df):
         return 1.0
 
     def describe(self):
@@ -67,7 +67,15 @@ def result(model):
 
 @pytest.mark.parametrize(
     "method",
-    ["apply", "units", "close_rows", "rank", "degrees_of_freedom", "small_factor", "describe"],
+    [
+        "apply",
+        "units",
+        "close_rows",
+        "rank",
+        "degrees_of_freedom",
+        "small_sample_correction",
+        "describe",
+    ],
 )
 def test_it_cannot_inherit_the_answer_of_independent_rows(method):
     assert method in Dependence.__abstractmethods__

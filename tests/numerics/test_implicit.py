@@ -9,7 +9,7 @@ from scipy import sparse
 
 import momentreg as mr
 from momentreg.models.columns import dummies
-from momentreg.numerics.arrays import beside, group_sums, scaled, times
+from momentreg.numerics.arrays import beside, group_sums, scale_rows, times
 from momentreg.numerics.runtime import memory
 from momentreg.numerics.virtual.cells import Cells
 from momentreg.numerics.virtual.implicit import Implicit
@@ -107,7 +107,7 @@ def test_the_matrix_acts_as_its_array(monkeypatch):
     dense, rng = np.asarray(z), np.random.default_rng(0)
     small, w = rng.normal(size=(z.shape[1], 20)), rng.normal(size=900)
     for action in (
-        lambda m: scaled(m, w).T @ times(m, small),
+        lambda m: scale_rows(m, w).T @ times(m, small),
         lambda m: w @ (m * small[:, 0] - 2 * m),
         lambda m: m[5:50, 3:] @ small[3:],
         lambda m: m[np.array([4, 2])] + m.T[:, 7],

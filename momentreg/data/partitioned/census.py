@@ -30,8 +30,8 @@ from momentreg.errors import DataError, quietly
 from momentreg.formula.expressions import Expression
 from momentreg.formula.terms import Term
 from momentreg.numerics.arrays import Array
-from momentreg.numerics.linalg import CompressedRows, triangle
-from momentreg.numerics.runtime.passes import added
+from momentreg.numerics.linalg import CompressedRows, gram_root
+from momentreg.numerics.runtime.passes import add_results
 
 # How many of the sample's first rows are brought back, to find the shapes of arrays on.
 _HEAD_ROWS = 9
@@ -123,7 +123,7 @@ class Census:
             head=concatenated([self.head, other.head])[:_HEAD_ROWS],
             n_rows=self.n_rows + other.n_rows,
             total_weight=self.total_weight + other.total_weight,
-            image=added(self.image, other.image),
+            image=add_results(self.image, other.image),
             n_not_finite=_added_by_key(self.n_not_finite, other.n_not_finite),
             levels=_added_by_key(self.levels, other.levels),
             groups=_added_by_key(self.groups, other.groups),
@@ -237,5 +237,5 @@ def _image(columns: list[Array], piece: Piece) -> CompressedRows:
         np.subtract(column, mean, out=centred[:, j])
     if piece.weight is not None:
         centred *= np.sqrt(piece.weight)[:, None]
-    root = triangle(centred)
+    root = gram_root(centred)
     return CompressedRows(root + np.outer(root[:, 0], [0.0, *means]))

@@ -19,7 +19,7 @@ from momentreg.errors import DataError
 from momentreg.numerics.arrays import BLOCK_ROWS
 from momentreg.numerics.runtime.dask_passes import Passes, packed, run_packed
 from momentreg.numerics.runtime.partitions import Block, Partitions
-from momentreg.numerics.runtime.passes import added
+from momentreg.numerics.runtime.passes import add_results
 
 T = TypeVar("T")
 
@@ -102,7 +102,7 @@ def _sum_over_partition(
         return []
     starts = range(0, n_rows, _BLOCK)
     blocks = (Block(piece, slice(start, min(start + _BLOCK, n_rows))) for start in starts)
-    return [(n_rows, reduce(added, map(of_block, blocks)))]
+    return [(n_rows, reduce(add_results, map(of_block, blocks)))]
 
 
 def _series_of_partition(

@@ -21,7 +21,7 @@ import numpy as np
 from momentreg.estimators.conditional.pairwise.estimator import Pairwise
 from momentreg.estimators.conditional.pairwise.pairs import Pairs
 from momentreg.moments.source import Conditioning
-from momentreg.numerics.arrays import Array, scaled
+from momentreg.numerics.arrays import Array, scale_rows
 from momentreg.numerics.kernels import Orthants
 from momentreg.numerics.within import OrthantsWithin
 
@@ -51,14 +51,14 @@ class DominguezLobato(Pairwise):
 
     def all_sums(self, values: Array, mass: Array) -> Array:
         """Return ``sum_j W_ij m_j values_j``: first over the j below each l, then over l."""
-        sums_below = self.orthants.sums(scaled(values, mass), below=True)
-        return self.orthants.sums(scaled(sums_below, mass / len(mass)), below=False)
+        sums_below = self.orthants.sums(scale_rows(values, mass), below=True)
+        return self.orthants.sums(scale_rows(sums_below, mass / len(mass)), below=False)
 
     def left_out_sums(self, values: Array, mass: Array) -> Array:
         """Return the part of ``all_sums`` that comes from the pairs left out."""
         sums = np.zeros(values.shape)
         for sign, groups in self.group_orthants:
-            sums += sign * groups.pair_sums(scaled(values, mass), mass / len(mass))
+            sums += sign * groups.pair_sums(scale_rows(values, mass), mass / len(mass))
         return sums
 
     def scores_of_kernel(self, pairs: Pairs, mass: Array) -> Array:
@@ -70,8 +70,8 @@ class DominguezLobato(Pairwise):
         """
         effects = np.zeros(pairs.slopes[0].shape)
         for slope, weighted_u in zip(pairs.slopes, pairs.residuals.T * mass):
-            weighted_slope = scaled(slope, mass)
-            effects += scaled(
+            weighted_slope = scale_rows(slope, mass)
+            effects += scale_rows(
                 self.orthants.sums(weighted_slope, below=True),
                 self.orthants.sums(weighted_u, below=True),
             )

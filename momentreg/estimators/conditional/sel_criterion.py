@@ -36,7 +36,7 @@ from momentreg.estimators.conditional.neighbourhoods import (
     outer_products,
 )
 from momentreg.estimators.problem import Pooling, Problem
-from momentreg.numerics.arrays import Array, gram, row_blocks, scaled
+from momentreg.numerics.arrays import Array, gram, row_blocks, scale_rows
 from momentreg.numerics.kernels import gaussian
 from momentreg.numerics.newton import Point
 
@@ -178,7 +178,7 @@ class _Totals:
         a = weights * logs.slope
         b = weights * logs.curvature
         self.value += centre_mass @ (weights * logs.value).sum(axis=1)
-        self.on_residuals += neighbourhoods.to_rows(a).T @ scaled(lam, centre_mass)
+        self.on_residuals += neighbourhoods.to_rows(a).T @ scale_rows(lam, centre_mass)
         self._add_log_curvature(neighbourhoods, values, lam, centre_mass, b)
         self._add_multiplier_response(values, lam, centre_mass, a, b)
         self._add_instruments(neighbourhoods, values, centre_mass)
@@ -194,11 +194,11 @@ class _Totals:
         """Add the Hessian's second term, ``-sum_ij m_i b_ij J_j'lam_i lam_i'J_j``."""
         if neighbourhoods.pooling is None:
             # A row's J is the same in all neighbourhoods, so it is applied once, at the end.
-            self.on_slope_squares += b.T @ scaled(outer_products(lam, lam), centre_mass)
+            self.on_slope_squares += b.T @ scale_rows(outer_products(lam, lam), centre_mass)
             return
         slopes = values.slopes.reshape(*b.shape, self.q, self.k)
         slopes_by_lam = np.einsum("icak,ia->ick", slopes, lam).reshape(b.size, self.k)
-        self.hessian -= gram(slopes_by_lam, scaled(b, centre_mass).ravel())
+        self.hessian -= gram(slopes_by_lam, scale_rows(b, centre_mass).ravel())
 
     def _add_multiplier_response(
         self, values: _Values, lam: Array, centre_mass: Array, a: Array, b: Array
@@ -221,5 +221,5 @@ class _Totals:
         variance = local_sums(neighbourhoods.weights, values.squares).reshape(c, q, q)
         optimal = np.linalg.solve(variance, mean_slope)
         self.information += np.einsum("i,iak,ial->kl", centre_mass, mean_slope, optimal)
-        weighted = scaled(optimal.reshape(c, q * k), centre_mass)
+        weighted = scale_rows(optimal.reshape(c, q * k), centre_mass)
         self.instruments += neighbourhoods.row_weights.T @ weighted

@@ -25,7 +25,7 @@ from momentreg.estimators.conditional.score_ratio import Scores, has_score_ratio
 from momentreg.estimators.estimate import Estimate, FittedProblem, Profile, require_converged
 from momentreg.estimators.problem import Problem
 from momentreg.moments.source import Conditioning
-from momentreg.numerics.arrays import Array, scaled
+from momentreg.numerics.arrays import Array, scale_rows
 from momentreg.numerics.kernels import GaussianKernel
 from momentreg.numerics.within import GaussianWithin
 
@@ -74,11 +74,11 @@ class SmoothMinimumDistance(Pairwise):
 
     def all_sums(self, values: Array, mass: Array) -> Array:
         """Return the whole kernel times ``mass * values``."""
-        return self.kernel @ scaled(values, mass)
+        return self.kernel @ scale_rows(values, mass)
 
     def left_out_sums(self, values: Array, mass: Array) -> Array:
         """Return the part of ``all_sums`` that comes from the pairs left out."""
-        weighted = scaled(values, mass)
+        weighted = scale_rows(values, mass)
         if not self.group_kernels:
             return weighted  # Only each row's pair with itself is left out, and its weight is one.
         return np.sum([sign * (kernel @ weighted) for sign, kernel in self.group_kernels], axis=0)

@@ -35,7 +35,7 @@ class EffectsOnly(Estimator):
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
         return self.conventional(problem, estimate)
 
-    def through_projection(self, problem: Problem, estimate: Estimate) -> float:
+    def effect_of_partialling(self, problem: Problem, estimate: Estimate) -> float:
         return 0.0
 
     @never_applies

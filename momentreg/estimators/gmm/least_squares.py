@@ -19,7 +19,7 @@ from momentreg.estimators.gmm.twostep import TwoStep
 from momentreg.estimators.problem import Problem
 from momentreg.moments.variance.homoskedastic import Homoskedastic
 from momentreg.moments.variance.weighting import Covariance
-from momentreg.numerics.arrays import Array, squares
+from momentreg.numerics.arrays import Array, column_squares
 from momentreg.numerics.linalg import inverse_root
 
 # A regressor is endogenous if the instruments leave more than this share of its sum of squares.
@@ -73,7 +73,7 @@ def _leave_some_unexplained(instruments: Array, columns: Array) -> bool:
     """Whether any of the columns is not a linear combination of the instruments."""
     coordinates = inverse_root(instruments.T @ instruments) @ (instruments.T @ columns)
     explained_squares = (coordinates**2).sum(axis=0)
-    return bool((explained_squares < (1 - _UNEXPLAINED) * squares(columns)).any())
+    return bool((explained_squares < (1 - _UNEXPLAINED) * column_squares(columns)).any())
 
 
 class ThreeStage(_WithoutOptions, TwoStep):
@@ -86,7 +86,7 @@ class ThreeStage(_WithoutOptions, TwoStep):
 
     label = "3SLS"
     instruments = "exogenous"
-    weights_moments = False
+    inverts_moment_covariance = False
     needs_rows = True
 
     def prepared(self, problem: Problem) -> Estimator:

@@ -96,7 +96,7 @@ class OneStep(Estimator):
     @property
     def _is_priced(self) -> bool:
         """Whether Hansen and Jagannathan's weights are the final ones."""
-        return self._weights_by_payoffs and not self.weights_moments
+        return self._weights_by_payoffs and not self.inverts_moment_covariance
 
     # The estimate.
 
@@ -169,7 +169,7 @@ class OneStep(Estimator):
             problem, weighting, state.one_step_root, weighted_at=theta, theta=theta
         )
 
-    def through_projection(self, problem: Problem, estimate: Estimate) -> Array | float | None:
+    def effect_of_partialling(self, problem: Problem, estimate: Estimate) -> Array | float | None:
         """Zero: partialling out effects or smooth terms adds nothing to the ``robust`` rows."""
         return 0.0
 
@@ -177,7 +177,7 @@ class OneStep(Estimator):
 
     def weight_root(self, problem: Problem, estimate: Estimate) -> tuple[Array, bool]:
         """A root of the final weight matrix, and whether the user gave that matrix."""
-        if self.weights_moments and problem.solved_exactly(estimate.theta):
+        if self.inverts_moment_covariance and problem.solved_exactly(estimate.theta):
             # An efficient subclass skipped its second step. Report the matrix it would have used.
             return problem.covariance(self.center).root(estimate.theta), False
         state = estimate.state

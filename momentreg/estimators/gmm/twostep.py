@@ -59,7 +59,7 @@ class TwoStep(OneStep):
     """
 
     label = "Two-step GMM"
-    weights_moments = True
+    inverts_moment_covariance = True
 
     def __init__(
         self, weight_matrix: Any = None, center: bool = False, windmeijer: bool | None = None
@@ -104,7 +104,7 @@ class TwoStep(OneStep):
         weighted_at, response = self._windmeijer_response(problem, estimate)
         return linear_influence(weighted_at, response)
 
-    def ordinary(self, problem: Problem, estimate: Estimate) -> Influence:
+    def conventional_without_options(self, problem: Problem, estimate: Estimate) -> Influence:
         """The rows ``-P g_i`` at the final estimate, whatever ``windmeijer`` says."""
         return super().conventional(problem, estimate)
 
@@ -162,10 +162,10 @@ class TwoStep(OneStep):
             problem, self.covariance(problem), estimate.state.root, weighted_at, estimate.theta
         )
 
-    def through_projection(self, problem: Problem, estimate: Estimate) -> Array | float | None:
+    def effect_of_partialling(self, problem: Problem, estimate: Estimate) -> Array | float | None:
         """What partialling out effects or smooth terms adds to the ``robust`` rows, through S."""
         system = Linearised.at(problem, estimate.state.root, estimate.theta)
-        return self.covariance(problem).through_projection(
+        return self.covariance(problem).effect_of_partialling(
             problem.source.first_steps[0], estimate.state.first_theta, system.p, system.on_g
         )
 
@@ -281,10 +281,10 @@ class Iterated(TwoStep):
         multiplier = _feedback_multiplier(step)
         return lambda observations: times(step(observations), multiplier)
 
-    def through_projection(self, problem: Problem, estimate: Estimate) -> Array | float | None:
+    def effect_of_partialling(self, problem: Problem, estimate: Estimate) -> Array | float | None:
         step = self._step_influence(problem, estimate, weighted_at=estimate.theta)
         on_g = step.system.on_g @ _feedback_multiplier(step)
-        return self.covariance(problem).through_projection(
+        return self.covariance(problem).effect_of_partialling(
             problem.source.first_steps[0], estimate.theta, step.system.p, on_g
         )
 

@@ -31,7 +31,7 @@ from momentreg.estimators.kclass.projections import Projections
 from momentreg.estimators.problem import Observations, Problem
 from momentreg.moments.projected import equation_arrays
 from momentreg.moments.wrappers import Recombined
-from momentreg.numerics.arrays import Array, beside, scaled, times
+from momentreg.numerics.arrays import Array, beside, scale_rows, times
 from momentreg.numerics.linalg import cholesky, inverse, solve
 
 # An exclusive lower limit that admits zero.
@@ -129,7 +129,7 @@ class KClass(Estimator):
         def rows(observations: Observations) -> Array:
             residual, slope, instruments = equation_arrays(observations.rows, estimate.theta)
             fitted_part = times(instruments, c * first_stage @ minus_bread)
-            return scaled(fitted_part + times(slope, (1 - c) * minus_bread), residual)
+            return scale_rows(fitted_part + times(slope, (1 - c) * minus_bread), residual)
 
         return rows
 
@@ -151,7 +151,7 @@ class KClass(Estimator):
             residual, slope, instruments = equation_arrays(observations.rows, projections.centre)
             columns = beside(slope, residual[:, None])
             unexplained = columns - times(instruments, projections.coefficients)
-            at_fixed_kappa = scaled(slope, columns @ to_residual) - kappa * scaled(
+            at_fixed_kappa = scale_rows(slope, columns @ to_residual) - kappa * scale_rows(
                 unexplained[:, :-1], unexplained @ to_residual
             )
             kappa_rows = self.kappa_influence(problem, projections, columns, instruments)
@@ -161,7 +161,7 @@ class KClass(Estimator):
 
         return rows
 
-    def through_projection(self, problem: Problem, estimate: Estimate) -> float:
+    def effect_of_partialling(self, problem: Problem, estimate: Estimate) -> float:
         """Zero: partialling out effects or smooth terms adds nothing to the ``robust`` rows."""
         return 0.0
 

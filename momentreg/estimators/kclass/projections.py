@@ -20,7 +20,7 @@ from scipy import linalg
 from momentreg.errors import IdentificationError
 from momentreg.estimators.problem import Problem
 from momentreg.moments.projected import equation_arrays
-from momentreg.numerics.arrays import Array, beside, gram, scaled
+from momentreg.numerics.arrays import Array, beside, gram, scale_rows
 from momentreg.numerics.linalg import cholesky, inverse, inverse_root
 
 
@@ -64,7 +64,7 @@ class Projections:
         residual, slope, instruments = equation_arrays(problem.moments, centre)
         columns = beside(slope, residual[:, None])
         root = inverse_root(gram(instruments, problem.mass))
-        explained_root = root @ (instruments.T @ scaled(columns, problem.mass))
+        explained_root = root @ (instruments.T @ scale_rows(columns, problem.mass))
         return cls(
             centre,
             total=gram(columns, problem.mass),

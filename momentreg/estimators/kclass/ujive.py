@@ -33,7 +33,7 @@ from momentreg.estimators.estimate import Estimate, FittedProblem, Null, Profile
 from momentreg.estimators.influence import Influence
 from momentreg.estimators.problem import Problem
 from momentreg.moments.projected import DiagonalBlocks, Projected
-from momentreg.numerics.arrays import Array, scaled, times
+from momentreg.numerics.arrays import Array, scale_rows, times
 from momentreg.numerics.leverage.blocks import is_one, power_of_one_minus
 
 _NO_CRITERION = (
@@ -202,7 +202,7 @@ def _influence_on_theta(state: UjiveState, slope_influence: Array) -> Array:
     equation = state.equation
     residual = equation.y - state.slope * equation.x
     # ``equation.slope`` is the residual's derivative in theta, and is not b.
-    at_fixed_slope = scaled(times(equation.slope, equation.control_response), residual)
+    at_fixed_slope = scale_rows(times(equation.slope, equation.control_response), residual)
     return at_fixed_slope + np.outer(equation.direction, slope_influence).T
 
 

@@ -26,9 +26,9 @@ from momentreg.numerics.linalg import sensitivity
 class OnUnits(Estimator):
     """A method that is efficient for independent observations, be they rows or clusters."""
 
-    on_units = True
+    needs_independent_units = True
     needs_rows = False
-    weights_moments = True
+    inverts_moment_covariance = True
     needs_lags = False
 
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:

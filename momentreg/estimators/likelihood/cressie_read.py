@@ -21,7 +21,7 @@ import numpy as np
 
 from momentreg.estimators.likelihood.conditions import Conditions, System
 from momentreg.moments.protocol import Local, Moments
-from momentreg.numerics.arrays import ALL, Array, gram, scaled, times
+from momentreg.numerics.arrays import ALL, Array, gram, scale_rows, times
 from momentreg.numerics.linalg import cholesky, cholesky_solve
 
 # The search for the multipliers gives up after this many Newton steps, or halvings of one step.
@@ -223,7 +223,7 @@ class CressieRead(Conditions):
         """Return each row's score ``-r_i (G_i'lam, g_i)``, times the matrix ``combination``."""
         k = self.moments.k
         combined = times(local.pull(dual), combination[:k]) + local.dot(combination[k:])
-        return scaled(combined, -self._ratios_at(local.dot(dual), block))
+        return scale_rows(combined, -self._ratios_at(local.dot(dual), block))
 
     def ratios(self, local: Local, dual: Array) -> Array:
         return self._ratios_at(local.dot(dual), ALL)

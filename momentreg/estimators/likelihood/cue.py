@@ -66,7 +66,7 @@ class ContinuouslyUpdated(TwoStep):
         optima = tuple((theta, 2 * value) for theta, value in other_optima)
         return Estimate(best.x, state, best.failure, criterion=2 * best.value, optima=optima)
 
-    def through_projection(self, problem: Problem, estimate: Estimate) -> None:
+    def effect_of_partialling(self, problem: Problem, estimate: Estimate) -> None:
         """Return None, so that a first step's effect on ``robust`` is found by differences.
 
         The closed form that two-step GMM has for it does not hold here.

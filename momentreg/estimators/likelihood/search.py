@@ -24,7 +24,7 @@ from momentreg.estimators.likelihood.conditions import Conditions
 from momentreg.estimators.likelihood.cressie_read import CressieRead
 from momentreg.estimators.likelihood.saddle import joint_newton, nested_newton
 from momentreg.estimators.problem import Problem
-from momentreg.estimators.search import best_of, scattered
+from momentreg.estimators.search import best_of, scattered_starts
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.newton import SearchResult
 
@@ -152,4 +152,4 @@ class LikelihoodSearch:
             previous_value = result.value
             yield theta
         if not units.linear:
-            yield from scattered(source, _SCATTERED_STARTS, gmm_theta)
+            yield from scattered_starts(source, _SCATTERED_STARTS, gmm_theta)

@@ -34,9 +34,9 @@ from momentreg.estimators.influence import Influence
 from momentreg.estimators.likelihood.base import OnUnits
 from momentreg.estimators.problem import Observations, Problem
 from momentreg.estimators.quadratic import curvature, minimise_fixed
-from momentreg.estimators.search import scattered
+from momentreg.estimators.search import scattered_starts
 from momentreg.moments.protocol import Local
-from momentreg.numerics.arrays import Array, gram, reciprocal, scaled, times
+from momentreg.numerics.arrays import Array, gram, reciprocal, scale_rows, times
 from momentreg.numerics.linalg import inverse_root, least_squares, solve
 from momentreg.numerics.newton import SearchResult
 
@@ -176,7 +176,7 @@ class ThreeStep(OnUnits):
             radius = distance(from_gmm) if solutions else _DEFAULT_RADIUS
             solutions += solutions_from(_points_around(gmm.theta, to_standard_errors, radius))
             if not solutions:
-                far_starts = scattered(problem.source, _SCATTERED_STARTS, gmm.theta)
+                far_starts = scattered_starts(problem.source, _SCATTERED_STARTS, gmm.theta)
                 solutions = solutions_from([*problem.starts, *far_starts])
         if solutions:
             return min(solutions, key=distance)
@@ -303,7 +303,7 @@ class _ThirdStepDerivative:
         self.on_g = combination @ self.on_slope
 
         share = self.probabilities.kept_share
-        ratio_effects = scaled(self._reweighting_effects(local), mass)
+        ratio_effects = scale_rows(self._reweighting_effects(local), mass)
         centred = local.rows() - self.probabilities.mean
         self.n = mass.sum()
         self.on_mean = share * np.outer(self.probabilities.tilt, ratio_effects.sum(axis=0))
@@ -313,7 +313,7 @@ class _ThirdStepDerivative:
     def _reweighting_effects(self, local: Local) -> Array:
         """Return the rows d_i (n x k)."""
         through_jacobian = times(local.pull(self.p), self.on_slope)
-        return through_jacobian - scaled(local.dot(self.on_g), local.dot(self.p))
+        return through_jacobian - scale_rows(local.dot(self.on_g), local.dot(self.p))
 
     def _response_to_gmm(
         self, problem: Problem, local: Local, centred: Array, ratio_effects: Array
@@ -329,13 +329,13 @@ class _ThirdStepDerivative:
         response = response - self.probabilities.kept_share * tilt_slopes.T @ ratio_effects
         # It moves each g_i in S. This is the derivative of S p.
         covariance_slope = local.jacobian(reweighted * local.dot(self.p)) + local.total(
-            scaled(local.pull(self.p), reweighted)
+            scale_rows(local.pull(self.p), reweighted)
         )
         response -= covariance_slope.T @ self.on_g
         # It moves the moments' total, which enters both the mean and the tilt.
         response += local.jacobian(mass).T @ (self.on_mean / self.n + self.on_tilt)
         # It moves V. This is the derivative of V t, at a fixed t.
-        variance_slope = local.jacobian(mass * (centred @ tilt)) + centred.T @ scaled(
+        variance_slope = local.jacobian(mass * (centred @ tilt)) + centred.T @ scale_rows(
             tilt_slopes, mass
         )
         response -= variance_slope.T @ self.on_tilt
@@ -348,8 +348,8 @@ class _ThirdStepDerivative:
         """
         local = where.units.at(self.gmm_theta)
         centred = local.rows() - self.probabilities.mean
-        rows = scaled(self._reweighting_effects(local), self.probabilities.ratios(local))
+        rows = scale_rows(self._reweighting_effects(local), self.probabilities.ratios(local))
         rows = rows + where.units.at(self.theta).dot(self.on_g)
         rows += times(centred, self.on_mean / self.n) + local.dot(self.on_tilt)
-        rows -= scaled(times(centred, self.on_tilt), centred @ self.probabilities.tilt)
+        rows -= scale_rows(times(centred, self.on_tilt), centred @ self.probabilities.tilt)
         return rows

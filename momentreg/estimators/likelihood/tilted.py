@@ -30,7 +30,7 @@ import numpy as np
 from momentreg.estimators.likelihood.conditions import Conditions, System
 from momentreg.estimators.likelihood.cressie_read import solve_multipliers
 from momentreg.moments.protocol import Local
-from momentreg.numerics.arrays import ALL, Array, beside, filled_like, gram, scaled, times
+from momentreg.numerics.arrays import ALL, Array, beside, filled_like, gram, scale_rows, times
 from momentreg.numerics.linalg import cholesky, cholesky_solve
 
 
@@ -207,7 +207,11 @@ class Tilted(Conditions):
         combined_dv = times(local.pull(lam), on_theta) + local.dot(on_b[:-1]) + on_b[-1]
         combined_dw = times(local.pull(kappa), on_theta) + local.dot(on_mu[:-1]) + on_mu[-1]
         on_nu = on_mu[-1]
-        return scaled(combined_dv, lagrangian.slope) + scaled(combined_dw, lagrangian.ratio) - on_nu
+        return (
+            scale_rows(combined_dv, lagrangian.slope)
+            + scale_rows(combined_dw, lagrangian.ratio)
+            - on_nu
+        )
 
     def ratios(self, local: Local, dual: Array) -> Array:
         return self._lagrangian(local, dual, ALL).ratio

@@ -40,7 +40,7 @@ def dependence_for(options: CovarianceOptions, built: Built) -> Dependence:
 
 def independent_observations(options: CovarianceOptions, built: Built) -> Dependence:
     """Independent rows; or independent entities, where those are the model's observations."""
-    implied = built.own_dependence(options.homoskedastic, as_clusters=False)
+    implied = built.default_dependence(options.homoskedastic, as_clusters=False)
     return Independent() if implied is None else implied
 
 
@@ -57,7 +57,7 @@ def clusters(options: CovarianceOptions, built: Built) -> Dependence:
         if options.type.needs_groups:
             # The user's groups had no variable in them, as in cluster="~0".
             return independent_observations(options, built)
-        entities = built.own_dependence(options.homoskedastic, as_clusters=True)
+        entities = built.default_dependence(options.homoskedastic, as_clusters=True)
         if entities is None:
             raise OptionError(
                 f"cov_type={options.cov_type!r} needs the groups. Pass cluster='column'."

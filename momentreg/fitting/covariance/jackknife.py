@@ -24,7 +24,7 @@ from momentreg.estimators.estimate import Estimate
 from momentreg.estimators.problem import Problem
 from momentreg.fitting.covariance.sandwich import Sandwich, WithDegrees
 from momentreg.fitting.refits import without_each
-from momentreg.numerics.arrays import Array, reciprocal, scaled
+from momentreg.numerics.arrays import Array, reciprocal, scale_rows
 
 # A smaller cosine between a function and a lost direction is only rounding.
 _LEAST_COSINE = 1e-6
@@ -38,7 +38,7 @@ def depends_on(functions: Array, directions: Array, variances: Array) -> Array:
     fallback = variances.max() or 1.0
     scales = np.sqrt(np.where(variances > 0, variances, fallback))
     functions = functions * scales
-    directions = scaled(directions, 1 / scales)
+    directions = scale_rows(directions, 1 / scales)
     directions = directions * reciprocal(np.linalg.norm(directions, axis=0))
     largest_change = np.abs(functions @ directions).max(axis=1, initial=0.0)
     return largest_change > _LEAST_COSINE * np.linalg.norm(functions, axis=1)

@@ -27,7 +27,7 @@ from momentreg.estimators.problem import Problem
 from momentreg.fitting.covariance.sandwich import Sandwich
 from momentreg.fitting.covariance.two_stage import SecondStage, is_two_stage
 from momentreg.moments.projected import hat_with
-from momentreg.numerics.arrays import Array, group_sums, scaled
+from momentreg.numerics.arrays import Array, group_sums, scale_rows
 from momentreg.numerics.distributions import Law
 from momentreg.numerics.leverage.blocks import hat_blocks, is_one, power_of_one_minus
 from momentreg.numerics.leverage.hat import MOST_LEVELS, GroupTotals, Hat, entrywise_dot
@@ -75,14 +75,14 @@ def by_leverage(
     if is_hc3 or root_weight is None or not np.ptp(root_weight):
         weighted = None
         adjusted = leverages.apply(power_of_one_minus(-1 if is_hc3 else -0.5), loadings)
-        scores = scaled(adjusted, stage.residuals)
-        has_exact_fits = leverages.whole > 0
+        scores = scale_rows(adjusted, stage.residuals)
+        has_exact_fits = leverages.n_unit_leverages > 0
         exact_part = leverages.apply(is_one, loadings) if has_exact_fits else loadings[:0]
     else:
         weighted = WeightedResiduals(hat, root_weight)
         n_exact_directions = leverages.traces(_is_nearly_one).astype(int)
-        adjusted = weighted.whiten(scaled(loadings, root_weight), codes, n_exact_directions)
-        scores = scaled(adjusted, stage.residuals / root_weight)
+        adjusted = weighted.whiten(scale_rows(loadings, root_weight), codes, n_exact_directions)
+        scores = scale_rows(adjusted, stage.residuals / root_weight)
         exact_part = leverages.apply(_is_nearly_one, loadings)
     if codes is not None:
         scores = group_sums(scores, codes, int(codes.max()) + 1)

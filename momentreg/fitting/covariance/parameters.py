@@ -61,7 +61,7 @@ def covariance(
         return Sandwich(np.zeros((0, 0)), np.zeros(0))
     # An adjusted covariance needs the plain one too, but only as a scale for judging rounding.
     misspecified = options.misspecified and not options.adjusted
-    if misspecified and estimator.weights_moments and problem.overidentified:
+    if misspecified and estimator.inverts_moment_covariance and problem.overidentified:
         built.require(Feature.MISSPECIFIED_WEIGHTS)
     plain = sandwich(estimator, problem, estimate, misspecified)
     if problem.dependence.has_own_law:
@@ -102,7 +102,11 @@ def _with_own_degrees(
     matrix = plain.matrix
     df = nu
     # The likelihood methods work on independent units, and take no weights from the dependence.
-    if estimator.weights_moments and not estimator.on_units and problem.overidentified:
+    if (
+        estimator.inverts_moment_covariance
+        and not estimator.needs_independent_units
+        and problem.overidentified
+    ):
         if (
             options.misspecified
             or estimator.covariance_label

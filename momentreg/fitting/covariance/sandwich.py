@@ -28,7 +28,7 @@ from momentreg.estimators.problem import Problem
 from momentreg.moments.projected import is_one_linear_equation
 from momentreg.moments.variance.dependence import Dependence, Independent
 from momentreg.moments.variance.homoskedastic import Homoskedastic
-from momentreg.numerics.arrays import Array, reciprocal, squares
+from momentreg.numerics.arrays import Array, column_squares, reciprocal
 from momentreg.numerics.distributions import Law
 from momentreg.numerics.linalg import cholesky, sensitivity, solve
 
@@ -66,7 +66,7 @@ def _robust_rows(estimator: Estimator, problem: Problem, estimate: Estimate) -> 
     steps = problem.source.first_steps
     if steps and steps[0].partialled and is_one_linear_equation(problem.source):
         # The estimator may know the effect of partialling out, which saves numerical differences.
-        effect = estimator.through_projection(problem, estimate)
+        effect = estimator.effect_of_partialling(problem, estimate)
         if effect is not None:
             return rows_of(problem.observations()) + effect
     return with_first_steps(problem, rows_of, all_steps=estimator.reweights)
@@ -157,7 +157,7 @@ def sandwich(
         matrix = dependence.outer(rows, problem.mass)
         gross = matrix.diagonal()
         if not dependence.independent:
-            gross = np.maximum(gross, squares(rows))
+            gross = np.maximum(gross, column_squares(rows))
         if not dependence.definite and cholesky(matrix) is None:
             if_independent = Independent().outer(rows, problem.mass)
             matrix = _without_negative_part(matrix, if_independent, dependence)

@@ -54,12 +54,12 @@ def why_residuals_dependent(built: Built, problem: Problem, theta: Array) -> str
 
 
 def adding_up_warning(
-    built: Built, problem: Problem, theta: Array, *, weights_moments: bool
+    built: Built, problem: Problem, theta: Array, *, inverts_moment_covariance: bool
 ) -> str:
     """A warning if only rounding keeps the covariance of a system's residuals regular; or empty.
 
-    ``weights_moments`` says whether the estimator inverts the moments' covariance. If it does not,
-    an exactly singular one does no harm.
+    ``inverts_moment_covariance`` says whether the estimator inverts the moments' covariance. If it
+    does not, an exactly singular one does no harm.
     """
     if len(built.equations) < 2 or not problem.overidentified or not built.has_plain_residuals:
         return ""
@@ -67,7 +67,7 @@ def adding_up_warning(
         cancellation = _find_cancellation(built, problem, theta)
     if cancellation is None:
         return ""
-    if cancellation.left < _EXACTLY_DEPENDENT and not weights_moments:
+    if cancellation.left < _EXACTLY_DEPENDENT and not inverts_moment_covariance:
         return ""
     return (
         f"The residuals of {listing(cancellation.equations)} are almost linearly dependent, as "

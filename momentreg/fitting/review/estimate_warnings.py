@@ -29,7 +29,7 @@ def with_estimate_warnings(fit: Fit, recipe: Recipe) -> Fit:
             fit.built,
             fit.problem,
             fit.estimate.theta,
-            weights_moments=fit.estimator.weights_moments,
+            inverts_moment_covariance=fit.estimator.inverts_moment_covariance,
         ),
         _hidden_jump_warning(fit),
     ]
@@ -52,10 +52,10 @@ def _hidden_jump_warning(fit: Fit) -> str:
     if not source.kinked or fit.built.sample.table.partitioned or fit.conditional:
         return ""
     # The search for jumps takes its steps from the standard errors, so all must be positive.
-    if not (fit.inner_covariance.diagonal() > 0).all():
+    if not (fit.theta_covariance.diagonal() > 0).all():
         return ""
     with np.errstate(all="ignore"):
-        moves = moves_from_covariance(fit.inner_covariance, fit.n)
+        moves = moves_from_covariance(fit.theta_covariance, fit.n)
         jumps = Jumps.near(source.moments, fit.estimate.theta, moves, source.box)
     # Jumps do harm if the derivative misses their slope, or if many rows jump at once.
     if not (jumps.misleading | jumps.lumped).any():

@@ -22,7 +22,7 @@ from momentreg.estimators.problem import Problem
 from momentreg.fitting.covariance.sandwich import ROUNDING, influence_rows
 from momentreg.fitting.review.adding_up import why_residuals_dependent
 from momentreg.fitting.review.singularity import how_rows_cancel, why_moments_singular
-from momentreg.numerics.arrays import Array, reciprocal, squares, times
+from momentreg.numerics.arrays import Array, column_squares, reciprocal, times
 
 if TYPE_CHECKING:
     from momentreg.fitting.fit import Fit
@@ -88,7 +88,7 @@ def _cause_in_influence_rows(fit: Fit, functions: Array) -> str:
     # In units of gross standard errors, the variances below are shares.
     scaling = reciprocal(np.sqrt(functions**2 @ fit.sandwich.gross_variances))
     rows = times(rows, functions.T * scaling)
-    if (squares(rows) <= ROUNDING).all():
+    if (column_squares(rows) <= ROUNDING).all():
         return _why_no_row_has_influence(problem, fit.estimate.theta)
     variances = dependence.outer(rows, problem.mass).diagonal()
     if variances.min() < -ROUNDING:

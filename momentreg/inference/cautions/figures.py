@@ -62,8 +62,8 @@ class Figures:
             self.unit_name = "entities"
         self.moments = 0 if fit.conditional else moments.q
         self.spare_moments = 0 if fit.conditional else moments.q - moments.k
-        self.weighs = estimator.weights_moments and self.spare_moments > 0
-        self.likelihood, self.center = estimator.on_units, estimator.center
+        self.weighs = estimator.inverts_moment_covariance and self.spare_moments > 0
+        self.likelihood, self.center = estimator.needs_independent_units, estimator.center
         self.updated = self.likelihood or fit.method == "cue"
         self.allows_many, self.reweights = estimator.allows_many, estimator.reweights
         self.conditional, self.generated = (
@@ -296,4 +296,4 @@ class Figures:
         fit = self._fit
         if not self.conditional:
             return np.nan
-        return implied_f(fit.problem, fit.estimate.theta, fit.inner_covariance, self.scale_free)
+        return implied_f(fit.problem, fit.estimate.theta, fit.theta_covariance, self.scale_free)

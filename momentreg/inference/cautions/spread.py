@@ -21,13 +21,13 @@ from momentreg.numerics.arrays import (
     ALL,
     BLOCK_ROWS,
     Array,
+    column_squares,
     filled_like,
     group_sums,
     is_stored,
     product_to_keep,
     reciprocal,
-    scaled,
-    squares,
+    scale_rows,
     times,
     total_of,
 )
@@ -44,7 +44,7 @@ USUAL_F, PLAINLY_STRONG = 10.0, 30.0
 
 def _evenness(shares: Array) -> Array:
     """``(sum s)^2 / sum s^2`` by column: how many equal terms would be as concentrated."""
-    return shares.sum(axis=0) ** 2 / squares(shares)
+    return shares.sum(axis=0) ** 2 / column_squares(shares)
 
 
 class Spread:
@@ -95,15 +95,17 @@ class Spread:
     def _scores(self, columns: Any) -> Array:
         """Influence rows, up to a factor for each function."""
         return (
-            scaled(self._weights(columns), self._u) if self.staged else self._influence[:, columns]
+            scale_rows(self._weights(columns), self._u)
+            if self.staged
+            else self._influence[:, columns]
         )
 
     @cached_property
     def _influence(self) -> Array:
         fit = self._fit
-        rows_of = fit.estimator.ordinary(fit.problem, fit.estimate)
+        rows_of = fit.estimator.conventional_without_options(fit.problem, fit.estimate)
         rows = times(with_first_steps(fit.problem, rows_of, all_steps=False), self._inner.T)
-        self._errors = np.sqrt(squares(rows))
+        self._errors = np.sqrt(column_squares(rows))
         return rows * reciprocal(self._errors)
 
     @cached_property
@@ -128,12 +130,12 @@ class Spread:
     def _powers(self) -> tuple[Array, Array]:
         def powers(scores: Array) -> tuple[Array, Array]:
             second = np.square(scores)
-            return second.sum(axis=0), squares(second)
+            return second.sum(axis=0), column_squares(second)
 
         if not self.staged:
             return total_of(powers, self._influence)
         tall, weights = self._lazy_weights()
-        return total_of(lambda rows, u: powers(scaled(weights(rows), u)), tall, self._u)
+        return total_of(lambda rows, u: powers(scale_rows(weights(rows), u)), tall, self._u)
 
     @property
     def carriers(self) -> Array:
@@ -147,7 +149,7 @@ class Spread:
         second = self._powers[0]
         if self.staged:
             return np.sqrt(self._fit.n * second)
-        unadjusted = ((self._inner @ self._fit.inner_covariance) * self._inner).sum(axis=1)
+        unadjusted = ((self._inner @ self._fit.theta_covariance) * self._inner).sum(axis=1)
         return self._errors / np.sqrt(unadjusted)
 
     def memory(self, columns: list[int]) -> CapturedVariance:
@@ -181,7 +183,7 @@ class Spread:
         if not self.staged:
             return self._jacobian_strength(columns), USUAL_F
         fit, slope, noise = self._fit, self._residual.pull(np.ones(1)), []
-        z, scale = self._z[:, -excluded:], fit.small_factor(self._z.shape[1]) / fit.n
+        z, scale = self._z[:, -excluded:], fit.small_sample_correction(self._z.shape[1]) / fit.n
         if not self.orthogonal:
             z, scale = times(z, self._root.T), 1.0
         for j in columns:
@@ -196,7 +198,7 @@ class Spread:
             return value, USUAL_F
         plain = np.eye(excluded) if fit.problem.homoskedastic or excluded == 1 else None
         covariance = (
-            self._dependence.outer(scaled(z, v), fit.problem.mass) if plain is None else plain
+            self._dependence.outer(scale_rows(z, v), fit.problem.mass) if plain is None else plain
         )
         return value, patnaik(covariance, 1 / 0.1, 0.05)[1]
 
@@ -241,4 +243,4 @@ def _whitener(rows: Array, problem: Problem) -> Array:
     if problem.moments.metric() is None:
         return inverse_root(rows.T @ rows)
     root = problem.first_weighting().root(problem.source.start)
-    return root / np.sqrt(squares(rows) @ squares(root) / len(root))
+    return root / np.sqrt(column_squares(rows) @ column_squares(root) / len(root))

@@ -88,7 +88,7 @@ class ProfileSet:
         self.bounds = (coordinates.lower[j], coordinates.upper[j])
         df = 1 + test.extra_df
         # The profile's values have not been divided by the small-sample correction.
-        self.critical = profile_law(fit, test, df).critical(alpha, df) * fit.score_factor()
+        self.critical = profile_law(fit, test, df).critical(alpha, df) * fit.score_correction()
         self.margins: dict[float, float] = {}
         self.failed: set[float] = set()
         self.not_finite: set[float] = set()

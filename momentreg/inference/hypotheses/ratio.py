@@ -88,7 +88,7 @@ class _LimlRatio(LinearTest):
         super().__init__(fit, tested, "clr", keep_kind=True)
         self.name = "LIML likelihood ratio test"
         # The reduced form's covariance includes this correction, which a, m1 and m2 must not.
-        self.correction = fit.small_factor(self.form.n_instruments)
+        self.correction = fit.small_sample_correction(self.form.n_instruments)
         coefficients = self.form.coefficients
         explained = coefficients.values.T @ coefficients.values
         noise = coefficients.covariance[:, 0, :, 0]
@@ -99,7 +99,7 @@ class _LimlRatio(LinearTest):
     def statistic(self, fixed: Null) -> LinearStatistic:
         n = self.fit.n
         a = self.correction * self.anderson_rubin(fixed)
-        ratio = n * np.log1p((a - self.m1) / (n + self.m1)) / self.fit.score_factor()
+        ratio = n * np.log1p((a - self.m1) / (n + self.m1)) / self.fit.score_correction()
         # The strength is measured with u'Mu over its degrees of freedom, and not over n.
         strength = (self.m1 + self.m2 - a) * self.fit.residual_df(self.form.n_instruments) / n
         return LinearStatistic(ratio, max(strength, 0.0))

@@ -120,7 +120,7 @@ def wald_test(fit: BaseFit, functions: Functions) -> HypothesisTest:
         # large. With A' = QR, the same statistic comes from the gaps R'^-1 d and gradients Q'.
         gradients, upper = fit.sandwich.spanning(gradients)
         gaps = triangular_inverse(upper).T @ gaps
-    statistic = quadratic_form(gaps, gradients @ fit.inner_covariance @ gradients.T)
+    statistic = quadratic_form(gaps, gradients @ fit.theta_covariance @ gradients.T)
     if np.isnan(statistic) or not fit.can_test(df):
         return unavailable(_NAME, functions.null, df, fit.why_singular(df))
 

@@ -23,7 +23,7 @@ from momentreg.estimators.conditional.smd import as_smd, kernel_points
 from momentreg.estimators.likelihood.cressie_read import carrier, solve_multipliers
 from momentreg.fitting.fit import Fit
 from momentreg.inference.outcomes import HypothesisTest
-from momentreg.numerics.arrays import Array, scaled
+from momentreg.numerics.arrays import Array, scale_rows
 from momentreg.numerics.linalg import inverse
 from momentreg.numerics.runtime.progress import progress
 from momentreg.numerics.runtime.replicates import seed_as_integer
@@ -96,7 +96,7 @@ def _kernel_test(fit: Fit, rng: np.random.Generator, reps: int) -> HypothesisTes
     def drawn_statistics(n_draws: int) -> Any:
         """T in each of some new draws. The arrays here have a column for each draw."""
         signs = np.where(rng.random((n_draws, n_units)) < 0.5, -1.0, 1.0).T[unit_of_row]
-        signed = [scaled(signs, u) for u in pairs.residuals.T]
+        signed = [scale_rows(signs, u) for u in pairs.residuals.T]
         gradient = sum(wj.T @ e for wj, e in zip(pairs.instruments, signed))
         step = inverse_hessian @ gradient
         refitted = [e - slope @ step for e, slope in zip(signed, pairs.slopes)]
@@ -137,7 +137,7 @@ def _max_el_test(
     statistic = 0.0
     for frequency in _uniform_in_ball(rng, n_frequencies, z.shape[1], radius):
         angle = 2 * np.pi * z @ frequency
-        moment_rows = np.hstack([scaled(u, np.cos(angle)), scaled(u, np.sin(angle))])
+        moment_rows = np.hstack([scale_rows(u, np.cos(angle)), scale_rows(u, np.sin(angle))])
         if clusters is not None:
             moment_rows = clusters.matrix @ moment_rows  # The sum of each cluster.
         statistic = max(statistic, _el_ratio(moment_rows))
@@ -162,7 +162,7 @@ def _uniform_in_ball(
     """As rows, points drawn uniformly from the ball of this radius around zero."""
     directions = rng.standard_normal((n_points, dimension))
     lengths = radius * rng.random(n_points) ** (1 / dimension)
-    return scaled(directions, lengths / np.linalg.norm(directions, axis=1))
+    return scale_rows(directions, lengths / np.linalg.norm(directions, axis=1))
 
 
 def _el_ratio(moment_rows: Array) -> float:

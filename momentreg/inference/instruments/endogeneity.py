@@ -32,11 +32,11 @@ from momentreg.inference.instruments.reduced_form import (
     require_endogenous,
 )
 from momentreg.inference.outcomes import HypothesisTest, chi2_test, unavailable
-from momentreg.numerics.arrays import Array, scaled
+from momentreg.numerics.arrays import Array, scale_rows
 from momentreg.numerics.linalg import (
+    gram_root,
     independent_columns,
     quadratic_form,
-    triangle,
     triangular_inverse,
 )
 
@@ -80,9 +80,9 @@ def endogeneity_test(fit: Fit, variables: Any = None) -> HypothesisTest:
         covariance = np.eye(df) * (v @ v) / fit.n
     else:
         name = "Robust Durbin-Wu-Hausman test"
-        covariance = fit.problem.dependence.outer(scaled(added, v), fit.problem.mass)
+        covariance = fit.problem.dependence.outer(scale_rows(added, v), fit.problem.mass)
     n_regressors = fit.n_equation_params + df
-    statistic = quadratic_form(a, covariance) / fit.small_factor(n_regressors)
+    statistic = quadratic_form(a, covariance) / fit.small_sample_correction(n_regressors)
     is_rounding = covariance.diagonal().min() < ROUNDING * (v @ v) / fit.n
     if np.isnan(statistic) or is_rounding or not fit.can_test(df):
         return unavailable(name, null, df, fit.why_singular(df))
@@ -109,5 +109,5 @@ def _control_function(form: ReducedForm, tested: list[int]) -> tuple[Array, Arra
 
 def _orthonormal_basis(tall: Array) -> Array:
     """An orthonormal basis of the columns of a matrix with n rows, which may be dependent."""
-    kept, _, upper = independent_columns(triangle(tall))
+    kept, _, upper = independent_columns(gram_root(tall))
     return tall @ (np.eye(tall.shape[1])[:, kept] @ triangular_inverse(upper))

@@ -74,7 +74,7 @@ class _JackknifeStatistic:
         self.equation = fit.estimator.projected(fit, what)
         self.blocks = self.equation.diagonal_blocks(clusters)
         self.n_instruments = self.equation.n_excluded
-        n_fitted_exactly = 0 if self.is_clustered else self.blocks.on_instruments.whole
+        n_fitted_exactly = 0 if self.is_clustered else self.blocks.on_instruments.n_unit_leverages
         if n_fitted_exactly:
             raise NotApplicableError(
                 f"{what} leaves out each row, but the instruments fit {n_fitted_exactly:,} "

@@ -66,7 +66,7 @@ def j_test(fit: Fit, kind: str | None = None) -> HypothesisTest:
     is_exempt = problem.homoskedastic and rank_needed > df
     if np.isnan(statistic.value) or not (fit.can_test(rank_needed) or is_exempt):
         return unavailable(statistic.name, _ALL_HOLD, df, fit.why_singular(rank_needed))
-    corrected = statistic.value / fit.score_factor()
+    corrected = statistic.value / fit.score_correction()
     return chi2_test(statistic.name, _ALL_HOLD, corrected, df, fit.law(df))
 
 
@@ -103,7 +103,9 @@ def _sargan_test(fit: Fit, df: int) -> HypothesisTest:
     note = fit.built.advice.on_sargan_test
     if not note and not fit.problem.homoskedastic:
         note = "It assumes independent, homoskedastic errors."
-    return chi2_test(statistic.name, _ALL_HOLD, statistic.value / fit.score_factor(), df, note=note)
+    return chi2_test(
+        statistic.name, _ALL_HOLD, statistic.value / fit.score_correction(), df, note=note
+    )
 
 
 def require_c_test(fit: Fit) -> None:
@@ -142,7 +144,7 @@ def c_test(fit: Fit, instruments: Any) -> HypothesisTest:
     if df_of_trusted and fit.problem.dependence.has_own_law:
         j_of_trusted = max(fit.estimator.efficient_gmm(fit).criterion - statistic.value, 0.0)
     law = fit.law(df, spent=df_of_trusted, j=j_of_trusted)
-    return chi2_test(statistic.name, null, statistic.value / fit.score_factor(), df, law, note)
+    return chi2_test(statistic.name, null, statistic.value / fit.score_correction(), df, law, note)
 
 
 def moment_positions(fit: Fit, instruments: Any) -> list[int]:

@@ -26,13 +26,13 @@ from momentreg.formula.equations import prefix_of
 from momentreg.inference.instruments.coefficients import Coefficients
 from momentreg.models.built import Built
 from momentreg.moments.protocol import Local
-from momentreg.numerics.arrays import Array, beside, squares, times
+from momentreg.numerics.arrays import Array, beside, column_squares, times
 from momentreg.numerics.linalg import (
     complement,
+    gram_root,
     independent_columns,
     inverse,
     inverse_root,
-    triangle,
 )
 
 # A regressor is exogenous if what the instruments leave of it is at most this share of what they
@@ -175,7 +175,7 @@ def reduced_form(
     # The columns less their fitted values. Adding in place saves a copy of n rows.
     residuals = times(z, -root.T @ q_columns)
     residuals += beside(u[:, None], at_estimate.pull_along(this_equation, to_endogenous))
-    scales = np.sqrt((values**2).sum(axis=0) + squares(residuals)) + _TINY
+    scales = np.sqrt((values**2).sum(axis=0) + column_squares(residuals)) + _TINY
     values = values / scales
     residuals = residuals / scales
     instruments = times(z, root.T @ q_excluded)
@@ -184,9 +184,9 @@ def reduced_form(
     n_excluded, n_columns = values.shape
     if under_null and fit.options.small and fit.options.corrected and not fit.problem.homoskedastic:
         # The excluded instruments are not fitted under the null, so only the controls count.
-        covariance *= fit.score_factor(n_instruments - n_excluded)
+        covariance *= fit.score_correction(n_instruments - n_excluded)
     else:
-        covariance *= fit.small_factor(n_instruments)
+        covariance *= fit.small_sample_correction(n_instruments)
     covariance = covariance.reshape(n_columns, n_excluded, n_columns, n_excluded)
     coefficients = Coefficients(values, covariance)
     controls = root.T @ q_controls
@@ -211,7 +211,7 @@ def _unspanned_regressors(fit: Fit, unexplained_slope: Array, q_slope: Array) ->
     """
     to_regressors = inverse(fit.basis)
     # The triangular factor has only k rows, and keeps the length of every combination.
-    unexplained = np.linalg.norm(triangle(unexplained_slope) @ to_regressors, axis=0)
+    unexplained = np.linalg.norm(gram_root(unexplained_slope) @ to_regressors, axis=0)
     explained = np.linalg.norm(q_slope @ to_regressors, axis=0)
     return np.flatnonzero(unexplained > _EXOGENOUS_SHARE * explained).tolist()
 
@@ -249,7 +249,7 @@ def _covariance(
     errors = residuals + times(instruments, values) if under_null else residuals
     covariance = fit.problem.dependence.outer(instruments, fit.problem.mass, multipliers=errors)
     # Where the scores cancel, as within clusters, make sure that the variance is seen as singular.
-    homoskedastic_variances = np.repeat(squares(errors), n_excluded) / fit.n
+    homoskedastic_variances = np.repeat(column_squares(errors), n_excluded) / fit.n
     is_rounding = covariance.diagonal() < ROUNDING * homoskedastic_variances
     covariance[is_rounding] = 0.0
     covariance[:, is_rounding] = 0.0

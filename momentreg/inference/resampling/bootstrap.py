@@ -216,7 +216,7 @@ def _set_up_scheme(fit: Fit, kind: str, options: dict[str, Any]) -> _Scheme:
 def _scheme_on_independent_units(fit: Fit, kind: str, options: dict[str, Any]) -> _Scheme:
     """The multiplier, wild, pairs, EL or adaptive scheme."""
     units = independent_units(fit)
-    on_units = f"on {units.size:,} {units.name}"
+    needs_independent_units = f"on {units.size:,} {units.name}"
     dependence = fit.problem.dependence
     if units.codes is not None and dependence.independent:
         dependence = Clustered([units.codes])  # Absorbed levels are drawn whole, as clusters are.
@@ -226,12 +226,16 @@ def _scheme_on_independent_units(fit: Fit, kind: str, options: dict[str, Any]) -
         weights = options.get("weights", "two-point")
         weights = choice(weights, resamplers.MULTIPLIERS, "multiplier weights")
         resampler = resamplers.Multiplier(units.size, units.codes, weights)
-        return _Scheme(kind, f"{weights} multipliers {on_units}", resampler, dependence)
+        return _Scheme(
+            kind, f"{weights} multipliers {needs_independent_units}", resampler, dependence
+        )
     if kind == "wild":
         weights = choice(options.get("weights", "rademacher"), resamplers.SIGNS, "wild weights")
         theta = fit.estimate.theta
         resampler = resamplers.Wild(fit.problem, theta, units.size, units.codes, weights)
-        return _Scheme(kind, f"wild, {weights} weights {on_units}", resampler, dependence)
+        return _Scheme(
+            kind, f"wild, {weights} weights {needs_independent_units}", resampler, dependence
+        )
 
     if kind != "pairs":
         fit.require_unconditional(f"The {kind!r} bootstrap", "Use kind='multiplier' or 'pairs'.")
@@ -241,9 +245,13 @@ def _scheme_on_independent_units(fit: Fit, kind: str, options: dict[str, Any]) -
     if kind == "el":
         probabilities = el_probabilities(fit, dependence, "Use kind='pairs'.")
         resampler = resamplers.Counts(units.size, units.codes, probabilities)
-        return _Scheme(kind, f"EL probabilities {on_units}{remark}", resampler, dependence)
+        return _Scheme(
+            kind, f"EL probabilities {needs_independent_units}{remark}", resampler, dependence
+        )
     resampler = resamplers.Counts(units.size, units.codes)
-    return _Scheme(kind, f"pairs, equal probabilities {on_units}{remark}", resampler, dependence)
+    return _Scheme(
+        kind, f"pairs, equal probabilities {needs_independent_units}{remark}", resampler, dependence
+    )
 
 
 def _pretest(fit: Fit, alpha: Any) -> tuple[str, str]:
@@ -278,7 +286,7 @@ def el_probabilities(fit: Fit, dependence: Dependence, advice: str) -> Array:
 
 def _warn_if_too_many_moments(fit: Fit, resampler: resamplers.Resampler) -> None:
     """Warn if draws with replacement will often hold too few units for a weight matrix."""
-    if not isinstance(resampler, resamplers.Counts) or not fit.estimator.weights_moments:
+    if not isinstance(resampler, resamplers.Counts) or not fit.estimator.inverts_moment_covariance:
         return
     n_units = resampler.n_units
     n_moments = fit.problem.moments.q

@@ -41,7 +41,7 @@ from momentreg.inference.resampling.units import blocks_or_entities, independent
 from momentreg.models.features import Feature
 from momentreg.moments.variance.dependence import Clustered
 from momentreg.moments.violations import Recentred
-from momentreg.numerics.arrays import Array, scaled
+from momentreg.numerics.arrays import Array, scale_rows
 
 # How many draws are tried, to see whether any can lose a moment.
 _TRIAL_DRAWS = 200
@@ -140,6 +140,6 @@ def _centre(problem: Problem, theta: Array, resampler: resamplers.MassResampler)
         mass = resampler.on_rows(resampler.unit_mass(rng))
         if loses_a_moment(span, mass):
             shares = span @ span.sum(axis=0)  # g_i' (sum g g')^-1 sum g, for each row.
-            return scaled(np.asarray(problem.moments.at(theta).rows()), shares)
+            return scale_rows(np.asarray(problem.moments.at(theta).rows()), shares)
     total, _ = problem.sums(theta)
     return total / len(span)

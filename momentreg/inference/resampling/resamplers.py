@@ -17,7 +17,7 @@ from momentreg.errors import NotApplicableError
 from momentreg.estimators.problem import Problem
 from momentreg.moments.instrumented import linear_moments
 from momentreg.moments.violations import Recentred
-from momentreg.numerics.arrays import Array, looked_up, scaled, times
+from momentreg.numerics.arrays import Array, looked_up, scale_rows, times
 from momentreg.numerics.projection import Projector
 
 
@@ -265,10 +265,12 @@ class Wild(Resampler):
 
     def _signed_residuals(self, j: int, signs: Array) -> Array:
         """``s u`` beside ``s V`` for equation j, less their absorbed effects and smooth terms."""
-        signed = scaled(np.vstack([self.residuals[:, j], self.first_stage_residuals[j].T]).T, signs)
+        signed = scale_rows(
+            np.vstack([self.residuals[:, j], self.first_stage_residuals[j].T]).T, signs
+        )
         if self.projectors:
             projector = self.projectors[j]
             # The columns carry the root of the sampling weights, and the projector takes them bare.
             root_weight = np.sqrt(projector.weight)
-            signed -= scaled(projector.fitted(scaled(signed, 1 / root_weight)), root_weight)
+            signed -= scale_rows(projector.fitted(scale_rows(signed, 1 / root_weight)), root_weight)
         return signed

@@ -151,9 +151,9 @@ class WildTest(DirectTest):
             return unavailable(self.name, null, df, reason)
         # The small-sample correction would scale all draws alike, so it leaves the p-value alone.
         if fit.options.small and self.is_ar:
-            statistic /= fit.small_factor(self.form.n_instruments)
+            statistic /= fit.small_sample_correction(self.form.n_instruments)
         elif fit.options.small:
-            statistic /= np.sqrt(fit.small_factor(fit.n_equation_params))
+            statistic /= np.sqrt(fit.small_sample_correction(fit.n_equation_params))
         if self.enumerates_signs:
             drawn = f"all {self.n_draws:,} signs"
         else:

@@ -27,7 +27,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from momentreg.numerics.arrays import Array, group_sums, scaled
+from momentreg.numerics.arrays import Array, group_sums, scale_rows
 from momentreg.numerics.leverage.hat import Hat
 
 # This share of its trace is added to the diagonal of a draw's variance, which may be singular.
@@ -135,7 +135,7 @@ class Scores:
 
 def _cluster_products(instruments: Array, columns: Sequence[Array], clusters: Clusters) -> Array:
     """``Q_c'r_c`` for each column r, of shape columns x instruments x clusters."""
-    return np.array([clusters.sums(scaled(instruments, r)).T for r in columns])
+    return np.array([clusters.sums(scale_rows(instruments, r)).T for r in columns])
 
 
 class WildStatistic(ABC):

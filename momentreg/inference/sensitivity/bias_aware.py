@@ -133,7 +133,7 @@ class Reweighting:
         if fit.options.adjusted:  # Such a covariance, as CR2, has no small-sample correction.
             correction = problem.source.inflation
         else:
-            correction = fit.small_factor(fit.n_equation_params)
+            correction = fit.small_sample_correction(fit.n_equation_params)
         # Multiplying by this root of S^-1 *whitens* the moments, so that their variance is I.
         root = inverse_root(correction * moment_covariance(problem, theta, fit.estimator.center))
         total, jacobian = problem.sums(theta)

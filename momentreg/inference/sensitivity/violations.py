@@ -97,7 +97,7 @@ class Violations:
                 "Use units='moment'."
             )
 
-        self.row_weights = fit.built.shares()
+        self.row_weights = fit.built.observation_shares()
         # The user's moments are ``moment_basis`` times the solvers'.
         if self.is_direct:
             self.totals = self.instrument_cross @ source.moment_basis.T

@@ -22,7 +22,7 @@ import numpy as np
 
 from momentreg.moments.protocol import PILOT, Local, Moments, Shifts
 from momentreg.moments.separable import ModelMoments
-from momentreg.numerics.arrays import ALL, Array, scaled
+from momentreg.numerics.arrays import ALL, Array, scale_rows
 
 
 class _Centred(NamedTuple):
@@ -50,12 +50,12 @@ class WeightedMeans:
         Their plain mean is dbar. Their variance gives that of dbar, as a ratio of two sums.
         """
         relative_weight, mean, deviations = self._centred(mass)
-        return scaled(deviations, relative_weight) + mean
+        return scale_rows(deviations, relative_weight) + mean
 
     def influence(self, mass: Array) -> Array:
         """The n x (q + 1) derivatives in each row's mass: of dbar, and last of log(mean(w))."""
         relative_weight, _, deviations = self._centred(mass)
-        on_means = scaled(deviations, relative_weight)
+        on_means = scale_rows(deviations, relative_weight)
         return np.column_stack([on_means, relative_weight - 1]) / mass.sum()
 
     def moved(self, mass: Array, move: Array) -> Array:
@@ -63,7 +63,7 @@ class WeightedMeans:
         relative_weight, mean, deviations = self._centred(mass)
         mean_move, log_weight_move = move[:-1], move[-1]
         new_weight = relative_weight * np.exp(-log_weight_move)
-        return scaled(deviations - mean_move, new_weight) + mean + mean_move
+        return scale_rows(deviations - mean_move, new_weight) + mean + mean_move
 
     def _centred(self, mass: Array) -> _Centred:
         """Centre the rows on their weighted means, under a mass."""

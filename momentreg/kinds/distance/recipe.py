@@ -43,7 +43,7 @@ from momentreg.models.recipe import Recipe
 from momentreg.moments.coordinates import Coordinates
 from momentreg.moments.separable import Separable
 from momentreg.moments.source import Source
-from momentreg.numerics.arrays import Array, scaled
+from momentreg.numerics.arrays import Array, scale_rows
 from momentreg.numerics.newton import Box
 
 # step="auto" starts with steps of this share of each starting value, or of one if that is larger.
@@ -217,7 +217,7 @@ class DistanceRecipe(Recipe):
         data = means.linearised(np.ones(n))
         means_to_refit = None if self.weights is None else means
         if by_row:
-            moments = DistanceMoments(scaled(rows, weight), model, k, model_weight=weight)
+            moments = DistanceMoments(scale_rows(rows, weight), model, k, model_weight=weight)
         else:
             moments = DistanceMoments(data, model, k, means=means_to_refit)
 
@@ -275,16 +275,17 @@ class DistanceRecipe(Recipe):
         # weight matrix, unlike the identity, does not depend on the scales of the moments.
         return {"center": True, "weight_matrix": "diagonal"}
 
-    def check_method(self, method: str, on_units: bool, center: bool) -> None:
+    def check_method(self, method: str, needs_independent_units: bool, center: bool) -> None:
         """Refuse a method that needs a smooth model, or real rows, where these are lacking.
 
-        A method ``on_units`` reweights the observations, as empirical likelihood does.
+        A method ``needs_independent_units`` reweights the observations, as empirical likelihood
+        does.
         """
         if self.jumps and method not in ("onestep", "gmm"):
             raise NotApplicableError(
                 f"With step=, the methods are 'onestep' and 'gmm', not {method!r}."
             )
-        if self.published and (on_units or not center):
+        if self.published and (needs_independent_units or not center):
             raise NotApplicableError(
                 f"{messages.NEEDS_ROWS}, or use 'gmm' or 'onestep' with center=True."
             )

@@ -76,7 +76,7 @@ class BuiltPanel(BuiltByEntity):
     def observation_codes(self) -> Array:
         return np.arange(len(self.first_rows))
 
-    def shares(self) -> Array:
+    def observation_shares(self) -> Array:
         """Each entity's weight."""
         return self.sample.entity_weights(self.entities)
 
@@ -94,7 +94,7 @@ class BuiltPanel(BuiltByEntity):
                 "the entity's effect. Use the default."
             )
 
-    def own_dependence(self, homoskedastic: bool, as_clusters: bool) -> Dependence:
+    def default_dependence(self, homoskedastic: bool, as_clusters: bool) -> Dependence:
         if as_clusters:
             return Clustered([self.observation_codes()])
         return Entities(len(self.first_rows), counted=not homoskedastic)

@@ -89,7 +89,7 @@ def _variance(fit: Fit, r: Array, d: Array) -> float:
         return problem.dependence.outer(np.array(columns).T, problem.mass)
 
     if not fit.options.misspecified:
-        psi = estimator.ordinary(problem, fit.estimate)(problem.observations())
+        psi = estimator.conventional_without_options(problem, fit.estimate)(problem.observations())
         covariance = covariance_of_sums(r, psi @ d)
         # A fit with unadjusted standard errors gets the robust test, so its own V is not used.
         d_v_d = covariance[1, 1] if problem.homoskedastic else d @ fit.sandwich.matrix @ d

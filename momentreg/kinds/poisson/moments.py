@@ -24,7 +24,7 @@ import numpy as np
 from momentreg.kinds.poisson.effects import solve_effects
 from momentreg.moments.protocol import Local, Moments, Shifts
 from momentreg.numerics.absorbing.absorber import Absorber
-from momentreg.numerics.arrays import ALL, Array, gram, reciprocal, scaled
+from momentreg.numerics.arrays import ALL, Array, gram, reciprocal, scale_rows
 
 # The step in theta for a curvature by central differences.
 _DIFFERENCE_STEP = 1e-4
@@ -126,7 +126,7 @@ class PoissonLocal(Local):
 
     @cached_property
     def _rows(self) -> Array:
-        return scaled(self.z_tilde, self.model.weight * self.e)
+        return scale_rows(self.z_tilde, self.model.weight * self.e)
 
     def rows(self) -> Array:
         return self._rows
@@ -141,13 +141,13 @@ class PoissonLocal(Local):
         if not np.array_equal(weight, mass):
             ratio = weight * self.e * reciprocal(mass * self.mu)
             multiplier = weight + mass * self._projected(ratio[:, None])[:, 0]
-        return -self.z_tilde.T @ scaled(self.x_tilde, multiplier * self.model.weight * self.mu)
+        return -self.z_tilde.T @ scale_rows(self.x_tilde, multiplier * self.model.weight * self.mu)
 
     def pull(self, direction: Array) -> Array:
         """The rows ``G_i'a = -w (mu s x~ + e P[s x~])``, where ``s = z~'a`` for the direction a."""
-        s_x = scaled(self.x_tilde, self.z_tilde @ direction)
-        return -scaled(
-            scaled(s_x, self.mu) + scaled(self._projected(s_x), self.e), self.model.weight
+        s_x = scale_rows(self.x_tilde, self.z_tilde @ direction)
+        return -scale_rows(
+            scale_rows(s_x, self.mu) + scale_rows(self._projected(s_x), self.e), self.model.weight
         )
 
     def curvature(self, weight: Array, direction: Array) -> Array:

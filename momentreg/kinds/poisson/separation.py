@@ -22,8 +22,8 @@ import numpy as np
 from momentreg.data.groups import compact
 from momentreg.errors import warn
 from momentreg.numerics.absorbing.absorber import Absorber
-from momentreg.numerics.arrays import Array, scaled, times
-from momentreg.numerics.linalg import independent_columns, triangle, triangular_inverse
+from momentreg.numerics.arrays import Array, scale_rows, times
+from momentreg.numerics.linalg import gram_root, independent_columns, triangular_inverse
 from momentreg.numerics.runtime.progress import tick
 
 # The weight of a positive outcome, where a zero has a weight of one.
@@ -92,10 +92,10 @@ def _orthonormal_basis(columns: Array, root_weight: Array, absorber: Absorber | 
     within = np.array(columns, order="F")
     if absorber is not None:
         absorber.remove(within)
-    least_lengths = _REDUNDANT * np.linalg.norm(scaled(columns, root_weight), axis=0)
-    weighted = scaled(within, root_weight)
+    least_lengths = _REDUNDANT * np.linalg.norm(scale_rows(columns, root_weight), axis=0)
+    weighted = scale_rows(within, root_weight)
     if not columns.shape[1]:
         return weighted
     # This is Q of the factorisation QR, for the columns that are kept.
-    kept, _, upper = independent_columns(triangle(weighted), least_lengths)
+    kept, _, upper = independent_columns(gram_root(weighted), least_lengths)
     return times(weighted[:, kept], triangular_inverse(upper))

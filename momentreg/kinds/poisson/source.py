@@ -26,7 +26,7 @@ from momentreg.moments.nonlinear.residual import NonlinearEquation
 from momentreg.moments.projected import equation_arrays
 from momentreg.moments.source import Source
 from momentreg.moments.variance.within import WithinInstruments
-from momentreg.numerics.arrays import Array, scaled
+from momentreg.numerics.arrays import Array, scale_rows
 from momentreg.numerics.projection import Span
 
 
@@ -50,7 +50,7 @@ def linear_columns(linear_model: Built) -> LinearColumns:
     source = linear_model.source
     _, slope, z = equation_arrays(source.moments, source.start)
     # The slope of the residual is minus the regressors, times the root of the weights.
-    x = scaled(slope, -1 / np.sqrt(linear_model.sample.weights_or_ones()))
+    x = scale_rows(slope, -1 / np.sqrt(linear_model.sample.weights_or_ones()))
     return LinearColumns(x, z)
 
 
@@ -77,10 +77,10 @@ def exponential_source(linear_model: Built, view: LinearView, columns: LinearCol
         moment_scale = -y_mean
     else:
         root_weight = np.sqrt(weight)
-        z = scaled(columns.z, 1 / root_weight)
+        z = scale_rows(columns.z, 1 / root_weight)
         # The weight matrix of 2SLS, which a bootstrap draw can compute again under its own mass.
         weighting = WithinInstruments(
-            scaled(columns.z, 1 / (root_weight * y_mean)), factors, weight
+            scale_rows(columns.z, 1 / (root_weight * y_mean)), factors, weight
         )
         moment_scale = y_mean
 

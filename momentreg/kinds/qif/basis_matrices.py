@@ -18,7 +18,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from momentreg.numerics.arrays import Array, group_sums, scaled
+from momentreg.numerics.arrays import Array, group_sums, scale_rows
 
 IDENTITY = "identity"
 
@@ -80,7 +80,7 @@ class BasisMatrices:
         if name == "others":
             return self.entity_sums(values)[self.entity] - values
         if name == "corners":
-            return scaled(values, self.corners)
+            return scale_rows(values, self.corners)
         sum_of_neighbours = np.zeros_like(values)
         sum_of_neighbours[self.earlier] = values[self.later]
         sum_of_neighbours[self.later] += values[self.earlier]

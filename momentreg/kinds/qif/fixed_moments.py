@@ -22,7 +22,7 @@ from momentreg.kinds.qif.basis_matrices import IDENTITY
 from momentreg.kinds.qif.moments import QifMoments
 from momentreg.moments.instrumented import InstrumentedLocal, Residual
 from momentreg.moments.protocol import PILOT, Moments, Shifts
-from momentreg.numerics.arrays import ALL, Array, scaled
+from momentreg.numerics.arrays import ALL, Array, scale_rows
 from momentreg.numerics.linalg import SingularError, inverse, solve
 
 _MOST_STEPS = 100
@@ -68,7 +68,9 @@ class FixedQifMoments(Moments):
         self.linear = classical.linear
         multiplier = classical.score_parts(pilot).multiplier.value
         self.pilot_deviation = np.abs(multiplier)
-        self.glm_instruments = scaled(classical.regressors.values, classical.weight * multiplier)
+        self.glm_instruments = scale_rows(
+            classical.regressors.values, classical.weight * multiplier
+        )
         by_matrix = [
             classical.matrices.apply(name, self.glm_instruments, transposed=True)
             for name in classical.matrix_names
@@ -134,14 +136,14 @@ class _ScaledResidual(Residual):
         s_over_s0 = np.abs(a.value) / pilot_deviation
         self.value = r.value * s_over_s0
         self._regressors = model.regressors.values
-        self._slope = scaled(self._regressors, -a.value * s_over_s0)
+        self._slope = scale_rows(self._regressors, -a.value * s_over_s0)
         self._second_derivative = -2 * a.first * s_over_s0
 
     def slope(self) -> Array:
         return self._slope
 
     def curvature(self, weight: Array) -> Array:
-        return self._regressors.T @ scaled(self._regressors, weight * self._second_derivative)
+        return self._regressors.T @ scale_rows(self._regressors, weight * self._second_derivative)
 
 
 def _glm_scores(model: QifMoments) -> QifMoments:

@@ -19,8 +19,8 @@ import numpy as np
 from momentreg.errors import IdentificationError
 from momentreg.kinds.qif.families import FAMILIES
 from momentreg.kinds.qif.fixed_moments import FixedQifMoments
-from momentreg.numerics.arrays import Array, scaled
-from momentreg.numerics.linalg import COLLINEAR, independent_columns, triangle, triangular_inverse
+from momentreg.numerics.arrays import Array, scale_rows
+from momentreg.numerics.linalg import COLLINEAR, gram_root, independent_columns, triangular_inverse
 
 # A combination is thin if, in effect, fewer entities than this inform it. A variance from m
 # entities is too small by a factor of 20 in 18%, 5% and 1.5% of samples for m = 1, 2 and 3.
@@ -55,7 +55,7 @@ class InstrumentSpan:
         """Find the span of a model's instruments. Raise an error if it is too uninformative."""
         z, k = fixed.instruments, fixed.k
         # A root of Z'Z has few rows, but its columns have the lengths and angles of Z's.
-        z_root = triangle(z)
+        z_root = gram_root(z)
         shortest = COLLINEAR * fixed.natural_lengths(fixed.glm_instruments)
         independent, root_basis, upper = independent_columns(z_root, shortest)
         to_orthonormal = np.eye(fixed.q)[:, independent] @ triangular_inverse(upper)
@@ -80,7 +80,7 @@ def _require_informative(orthonormal: Array, glm_instruments: Array) -> None:
     The shares that they keep, on different combinations of the parameters, are the squared
     canonical correlations of the two sets of instruments. The smallest one decides.
     """
-    glm_basis = glm_instruments @ triangular_inverse(triangle(glm_instruments))
+    glm_basis = glm_instruments @ triangular_inverse(gram_root(glm_instruments))
     overlap = orthonormal.T @ glm_basis
     share = max(np.linalg.eigvalsh(overlap.T @ overlap)[0], 0.0)
     if share < _LEAST_INFORMATION:
@@ -112,10 +112,10 @@ def _combinations_not_thin(orthonormal: Array, fixed: FixedQifMoments) -> Array:
     if bound * _FEWEST_ENTITIES <= 1:
         return np.eye(n_columns)
 
-    concentration = orthonormal.T @ scaled(orthonormal, rarity)
+    concentration = orthonormal.T @ scale_rows(orthonormal, rarity)
     for column in orthonormal.T:
         # Row i of this is one row of H_i.
-        rows_of_h = matrices.entity_sums(scaled(orthonormal, column))
+        rows_of_h = matrices.entity_sums(scale_rows(orthonormal, column))
         concentration += rows_of_h.T @ rows_of_h
     eigenvalues, eigenvectors = np.linalg.eigh(concentration)
     is_not_thin = eigenvalues * _FEWEST_ENTITIES <= 1

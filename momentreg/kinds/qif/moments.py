@@ -23,7 +23,7 @@ from momentreg.kinds.qif.basis_matrices import BasisMatrices
 from momentreg.kinds.qif.families import FAMILIES, Derivatives, ScoreParts
 from momentreg.moments.columns import Columns
 from momentreg.moments.protocol import Local, Moments, Shifts
-from momentreg.numerics.arrays import ALL, Array, gram, scaled
+from momentreg.numerics.arrays import ALL, Array, gram, scale_rows
 
 
 @dataclass
@@ -107,7 +107,7 @@ class _QifLocal(Local):
 
     def pull(self, direction: Array) -> Array:
         pairs = zip(self._slopes_of_a_m_r(), self._x_times(direction))
-        return np.sum([scaled(slope, x_direction) for slope, x_direction in pairs], axis=0)
+        return np.sum([scale_rows(slope, x_direction) for slope, x_direction in pairs], axis=0)
 
     def curvature(self, weight: Array, direction: Array) -> Array:
         """The Hessian of the sum, over the matrices M, of ``sum_t c_t a_t (M r)_t``.
@@ -131,14 +131,14 @@ class _QifLocal(Local):
     def _slopes_of_m_r(self) -> list[Array]:
         """The derivative of ``M r`` in theta, which is ``M diag(r') X``, of shape (rows, k)."""
         if self._cached_slopes is None:
-            slope_of_r = scaled(self._x, self._r.first)
+            slope_of_r = scale_rows(self._x, self._r.first)
             self._cached_slopes = [self._matrices.apply(name, slope_of_r) for name in self._names]
         return self._cached_slopes
 
     def _slopes_of_a_m_r(self) -> list[Array]:
         """The derivative of ``a_t (M r)_t`` in theta, by the product rule, of shape (rows, k)."""
         return [
-            scaled(self._x, self._a.first * m_r) + scaled(slope_of_m_r, self._a.value)
+            scale_rows(self._x, self._a.first * m_r) + scale_rows(slope_of_m_r, self._a.value)
             for m_r, slope_of_m_r in zip(self._m_r, self._slopes_of_m_r())
         ]
 

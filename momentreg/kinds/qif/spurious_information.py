@@ -16,8 +16,8 @@ import numpy as np
 
 from momentreg.kinds.qif.fixed_moments import FixedQifMoments
 from momentreg.moments.instrumented import InstrumentedLocal
-from momentreg.numerics.arrays import Array, reciprocal, scaled
-from momentreg.numerics.linalg import COLLINEAR, triangle, triangular_inverse
+from momentreg.numerics.arrays import Array, reciprocal, scale_rows
+from momentreg.numerics.linalg import COLLINEAR, gram_root, triangular_inverse
 
 
 def spurious_information_share(fixed: FixedQifMoments) -> float:
@@ -36,19 +36,19 @@ def spurious_information_share(fixed: FixedQifMoments) -> float:
         )
         spurious += noise.T @ noise
     # Change the parameters so that the real information is the identity.
-    whitening = triangular_inverse(triangle(weight_root @ fixed_form.jacobian(fixed.mass)))
+    whitening = triangular_inverse(gram_root(weight_root @ fixed_form.jacobian(fixed.mass)))
     shares = whitening.T @ spurious @ whitening
     return float(np.linalg.eigvalsh(shares)[-1]) if np.isfinite(shares).all() else np.inf
 
 
 def _root_of_inverse_covariance(fixed: FixedQifMoments, at_pilot: InstrumentedLocal) -> Array:
     """A matrix R with ``R'R = S^-1``, which stays finite even if S is singular."""
-    covariance_root = triangle(fixed.classical.matrices.entity_sums(at_pilot.rows()))
-    glm_scores = scaled(fixed.glm_instruments, at_pilot.residual.value)
+    covariance_root = gram_root(fixed.classical.matrices.entity_sums(at_pilot.rows()))
+    glm_scores = scale_rows(fixed.glm_instruments, at_pilot.residual.value)
     inverse_scales = reciprocal(fixed.natural_lengths(glm_scores))
     _, singular_values, directions = np.linalg.svd(covariance_root * inverse_scales)
     # With fewer entities than moments, the remaining singular values are zero.
     singular_values = np.pad(singular_values, (0, fixed.q - len(singular_values)))
     # A floor does no harm: a combination that is zero at every value of the parameters has no noise
     # to scale up.
-    return scaled(directions * inverse_scales, 1 / np.maximum(singular_values, COLLINEAR))
+    return scale_rows(directions * inverse_scales, 1 / np.maximum(singular_values, COLLINEAR))

@@ -20,7 +20,7 @@ import numpy as np
 
 from momentreg.kinds.quantile.moments import Kernel
 from momentreg.moments.protocol import Moments
-from momentreg.numerics.arrays import Array, gram, scaled, times
+from momentreg.numerics.arrays import Array, gram, scale_rows, times
 from momentreg.numerics.linalg import cholesky, cholesky_solve, inverse_root
 
 # Lengths of the moments, in their standard errors. A search aims for the first. It settles for the
@@ -211,7 +211,7 @@ class Controls:
         n_controls = self.exogenous.shape[1]
         for _ in range(_MOST_OUTER_STEPS):
             density = kernel.density(self._u(theta))
-            jacobian = self.z.T @ scaled(self.slope, density) @ directions
+            jacobian = self.z.T @ scale_rows(self.slope, density) @ directions
             step = -np.linalg.lstsq(jacobian, moments, rcond=1e-10)[0]
             predicted_change = jacobian @ step
             negligible = max(_SOLVED * kernel.indicator_std, _LEAST_CHANGE * _length(moments))

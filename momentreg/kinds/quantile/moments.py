@@ -26,7 +26,7 @@ from momentreg.formula.arithmetic.primitives import normcdf, normpdf
 from momentreg.moments.columns import Columns
 from momentreg.moments.instrumented import Equation, Instrumented, Part, Residual
 from momentreg.moments.protocol import Local, Moments, Shifts
-from momentreg.numerics.arrays import Array, gram, scaled
+from momentreg.numerics.arrays import Array, gram, scale_rows
 
 # The share of the wider kernel in a mixture. It moves an estimate by about this share of its bias.
 _WIDE_SHARE = 1e-6
@@ -135,7 +135,7 @@ class SmoothedResidual(Residual):
         return self.ordinary.pull(np.ones(1))
 
     def slope(self) -> Array:
-        return scaled(self._ordinary_slope, self._density)
+        return scale_rows(self._ordinary_slope, self._density)
 
     def curvature(self, weight: Array) -> Array:
         # The product of two slopes carries the root of the weights twice, which is once too often.

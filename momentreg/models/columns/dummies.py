@@ -23,8 +23,8 @@ from scipy import sparse
 from momentreg.data.columns import Column, Indicator, dummy_lookups
 from momentreg.models.columns.stacks import CENTRING_ERROR, DenseStack, Stack
 from momentreg.numerics.absorbing.absorber import Absorber
-from momentreg.numerics.arrays import Array, reciprocal, scaled
-from momentreg.numerics.linalg import COLLINEAR, triangle
+from momentreg.numerics.arrays import Array, reciprocal, scale_rows
+from momentreg.numerics.linalg import COLLINEAR, gram_root
 from momentreg.numerics.virtual.cells import Cells
 from momentreg.numerics.virtual.implicit import Implicit
 
@@ -115,12 +115,12 @@ class DummyStack(Stack):
             self._remainders -= self._cells.times(self._to_basis @ on_basis)
             self._loadings[:, self._dense_positions] += on_basis
         if self._root_weight is not None:
-            self._remainders = scaled(self._remainders, self._root_weight)
+            self._remainders = scale_rows(self._remainders, self._root_weight)
 
     def factorise(self, n_columns: int) -> None:
         # B and the remainders are orthogonal, so the root stacks the loadings on their root.
         dense = self._dense_positions[:-1]
-        remainders_root = triangle(self._remainders[:, :-1]) if dense else np.zeros((0, 0))
+        remainders_root = gram_root(self._remainders[:, :-1]) if dense else np.zeros((0, 0))
         self.root = np.pad(self._loadings[:, :n_columns], ((0, len(remainders_root)), (0, 0)))
         self.root[len(self._loadings) :, dense] = remainders_root
 
@@ -211,7 +211,7 @@ def _orthonormal_basis(gram: Any, n_coded: int, absorber: Absorber | None) -> tu
     net = _net_dummies(gram, n_coded, absorber)
     eigenvalues, eigenvectors = np.linalg.eigh(net.correlations)
     roots = np.sqrt(np.where(eigenvalues > _ZERO_EIGENVALUE, eigenvalues, 0.0))
-    on_coded = scaled(eigenvectors * reciprocal(roots), reciprocal(net.lengths))
+    on_coded = scale_rows(eigenvectors * reciprocal(roots), reciprocal(net.lengths))
     on_levels = -net.effects @ on_coded
     loadings = (eigenvectors * roots).T * net.lengths
     return np.vstack([on_coded, on_levels]), loadings

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from momentreg.numerics.arrays import Array, reciprocal, rows_at_hand, scaled
-from momentreg.numerics.linalg import independent_columns, triangle
+from momentreg.numerics.arrays import Array, reciprocal, rows_at_hand, scale_rows
+from momentreg.numerics.linalg import gram_root, independent_columns
 
 #: Columns with a smaller ``Rank.margin`` lose too many digits in their cross-products.
 NEARLY_COLLINEAR = 1e-3
@@ -65,10 +65,10 @@ def rank_of(blocks: list[Array]) -> Rank:
     # Of a Dask frame, only a few rows are at hand. They are enough to choose a scale.
     known_rows = np.vstack([rows_at_hand(block) for block in blocks])
     scale = np.array([_typical_size(column) for column in known_rows.T])
-    plain = _factorised([triangle(block / scale) for block in blocks], scale)
+    plain = _factorised([gram_root(block / scale) for block in blocks], scale)
     if plain.is_full and plain.margin > NEARLY_COLLINEAR:
         return plain
-    balanced = _factorised([triangle(_with_equal_rows(block / scale)) for block in blocks], scale)
+    balanced = _factorised([gram_root(_with_equal_rows(block / scale)) for block in blocks], scale)
     return max(balanced, plain, key=lambda rank: (len(rank.kept), rank.margin))
 
 
@@ -81,7 +81,7 @@ def _factorised(block_roots: list[Array], scale: Array) -> Rank:
 
 def _with_equal_rows(block: Array) -> Array:
     """The block with each row divided by its largest absolute entry."""
-    return scaled(block, reciprocal(np.abs(block).max(axis=1)))
+    return scale_rows(block, reciprocal(np.abs(block).max(axis=1)))
 
 
 def _typical_size(column: Array) -> float:

@@ -23,7 +23,7 @@ from momentreg.checks import listing
 from momentreg.data.columns import Column, keeping_order
 from momentreg.errors import IdentificationError, quietly
 from momentreg.models.columns.stacks import Stack, warn_dropped
-from momentreg.numerics.arrays import Array, scaled
+from momentreg.numerics.arrays import Array, scale_rows
 
 # The preliminary 2SLS ignores singular values below this share of the largest.
 _PRELIMINARY_RCOND = 1e-7
@@ -83,7 +83,7 @@ class Layout:
         lengths = np.sqrt(weight @ values**2)
         # What the projection removed entirely is rounding noise, not a column.
         lengths[lengths <= floor] = np.inf
-        normalised = scaled(values, np.sqrt(weight)) / lengths
+        normalised = scale_rows(values, np.sqrt(weight)) / lengths
         regressors = self.endogenous + self.shared
         z = normalised[:, self.shared + self.excluded]
         fitted_x = z @ _least_squares(z, normalised[:, regressors])

@@ -27,8 +27,8 @@ from momentreg.errors import DataError
 from momentreg.formula.expressions import Expression, Series
 from momentreg.moments.first_steps import FirstStep
 from momentreg.numerics.absorbing.absorber import Absorber
-from momentreg.numerics.arrays import Array, scaled, times
-from momentreg.numerics.linalg import independent_columns, triangle, triangular_inverse
+from momentreg.numerics.arrays import Array, scale_rows, times
+from momentreg.numerics.linalg import gram_root, independent_columns, triangular_inverse
 from momentreg.numerics.projection import Projector, Span
 from momentreg.numerics.runtime.memory import require_memory
 from momentreg.numerics.splines import SeriesBasis
@@ -184,7 +184,7 @@ class SeriesDesign:
         net = raw.copy(order="F")
         if self.absorber is not None:
             self.absorber.remove(net)
-        root = triangle(scaled(net, np.sqrt(self.weight)))
+        root = gram_root(scale_rows(net, np.sqrt(self.weight)))
         kept, _, upper = independent_columns(root, _REDUNDANT * np.linalg.norm(raw, axis=0))
         self.transform = np.zeros((raw.shape[1], len(kept)))
         self.transform[kept] = triangular_inverse(upper) * np.sqrt(len(raw))

@@ -26,7 +26,7 @@ from momentreg.checks import listing, plural
 from momentreg.data.columns import Column
 from momentreg.errors import warn
 from momentreg.numerics.arrays import Array, row_blocks, times
-from momentreg.numerics.linalg import COLLINEAR, independent_columns, triangle, triangular_inverse
+from momentreg.numerics.linalg import COLLINEAR, gram_root, independent_columns, triangular_inverse
 from momentreg.numerics.runtime.passes import each_block, each_column
 
 #: Subtracting a column's mean is taken to leave rounding of up to this share of that mean.
@@ -145,7 +145,7 @@ class DenseStack(Stack):
         super().__init__(n, rank_floor(n, means, squares_about_mean), shifts, intercept)
 
     def factorise(self, n_columns: int) -> None:
-        self.root = triangle(self.values[:, :n_columns])
+        self.root = gram_root(self.values[:, :n_columns])
 
     def transformed(self, transform: Array) -> Array:
         """``values @ transform``, written over ``values`` block by block to save a second copy."""

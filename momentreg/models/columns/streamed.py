@@ -18,15 +18,15 @@ from momentreg.models.columns.stacks import Stack, rank_floor
 from momentreg.numerics.absorbing.streamed import absorber_for
 from momentreg.numerics.arrays import (
     Array,
+    column_squares,
     filled_like,
     products,
     rows_at_hand,
-    scaled,
-    squares,
+    scale_rows,
     times,
     total_of,
 )
-from momentreg.numerics.linalg import triangle
+from momentreg.numerics.linalg import gram_root
 from momentreg.numerics.virtual.tall import rowwise
 
 
@@ -73,18 +73,18 @@ class StreamedStack(Stack):
             row_weights = filled_like(stored, 1.0) if weight is None else weight
             stored = stored - absorber_for(absorbed, row_weights).fitted(stored)
         if weight is not None:
-            stored = scaled(stored, np.sqrt(weight))
+            stored = scale_rows(stored, np.sqrt(weight))
 
         if census_images and all(column.name in census_images for column in columns):
             ones = census_images["Intercept"]
             images = np.array([census_images[column.name] for column in columns]).T
             means = ones @ images / (ones @ ones)
-            floor = rank_floor(n, means, squares(images - np.outer(ones, means)))
+            floor = rank_floor(n, means, column_squares(images - np.outer(ones, means)))
             self._whole_root = images - np.outer(ones, shifts)
         else:
             sums, sums_of_squares, cross_product = total_of(_block_sums, shifted, stored)
             floor = rank_floor(n, shifts + sums / n, sums_of_squares - sums**2 / n)
-            self._whole_root = triangle(stored, cross_product)
+            self._whole_root = gram_root(stored, cross_product)
         super().__init__(n, floor, shifts, intercept)
         # With their root attached, later cross-products of these columns need no pass either.
         self.values = stored.with_image(self._whole_root)
@@ -106,4 +106,4 @@ def _shifted_block(shifts: Array, *columns: Array) -> Array:
 
 def _block_sums(shifted: Array, stored: Array) -> tuple[Array, Array, Array]:
     """One block's sums and sums of squares of ``shifted``, and its cross-product of ``stored``."""
-    return shifted.sum(axis=0), squares(shifted), products(stored, stored)
+    return shifted.sum(axis=0), column_squares(shifted), products(stored, stored)

@@ -26,7 +26,7 @@ from momentreg.formula.specs import LinearSpec
 from momentreg.formula.terms import Term, term_label
 from momentreg.models.equations.linear_view import LinearView
 from momentreg.moments.source import CodedInstruments
-from momentreg.numerics.arrays import scaled
+from momentreg.numerics.arrays import scale_rows
 from momentreg.numerics.leverage.hat import NEAR_ONE, Hat
 
 # The code of C(g), or of C(g, Treatment(...)), in which a variable goes by an alias such as _v0.
@@ -88,7 +88,7 @@ def _projection(spec: LinearSpec, sample: Sample) -> Hat:
     columns = stack(as_columns.columns(table), table.n)
     root_weight = np.sqrt(sample.weights_or_ones())
     factors = [groups(table, term) for term in (*spec.absorb, *as_codes)]
-    return Hat(factors, scaled(columns, root_weight), root_weight)
+    return Hat(factors, scale_rows(columns, root_weight), root_weight)
 
 
 def coded_instruments(spec: LinearSpec, view: LinearView, hat: Hat) -> CodedInstruments:

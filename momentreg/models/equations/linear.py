@@ -40,7 +40,7 @@ from momentreg.models.equations.linear_view import LinearView
 from momentreg.moments.columns import Columns
 from momentreg.moments.first_steps import FirstStep
 from momentreg.moments.instrumented import LinearEquation
-from momentreg.numerics.arrays import Array, scaled, squares
+from momentreg.numerics.arrays import Array, column_squares, scale_rows
 from momentreg.numerics.linalg import triangular_inverse
 from momentreg.numerics.runtime.memory import require_memory
 
@@ -321,11 +321,11 @@ def _as_first_step_residuals(
     bootstrap can then fit the effects and smooth terms again in each draw.
     """
     values = matrix.values
-    response_squares = float(squares(values[:, -1:])[0])
+    response_squares = float(column_squares(values[:, -1:])[0])
     if not view.spec.smooths:
         view.known_within_squares = response_squares
 
-    unweighted = values if matrix.row_scale is None else scaled(values, 1 / matrix.row_scale)
+    unweighted = values if matrix.row_scale is None else scale_rows(values, 1 / matrix.row_scale)
     # Every column but the response has a mean square of one.
     typical_sizes = np.ones(values.shape[1])
     typical_sizes[-1] = (response_squares / view.table.n) ** 0.5 or 1.0

@@ -82,8 +82,8 @@ def build_nonlinear(
     view = NonlinearView(spec, table, indexes, states)
     view.parameters = tuple(names)
     view.n_params = len(names)
-    view.has_slopes = len(indexes) == 1 and not program.scalars
-    if view.has_slopes:
+    view.is_one_index = len(indexes) == 1 and not program.scalars
+    if view.is_one_index:
         (index,) = indexes
         coefficients = indexes[index].coefficients
         constant = constant_term(index_columns[index], list(coefficients), table.n)

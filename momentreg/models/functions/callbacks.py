@@ -23,7 +23,7 @@ from momentreg.checks import listing
 from momentreg.errors import DataError
 from momentreg.moments.nonlinear.differenced import FunctionMoments
 from momentreg.moments.protocol import Shifts
-from momentreg.numerics.arrays import ALL, Array, reciprocal, scaled
+from momentreg.numerics.arrays import ALL, Array, reciprocal, scale_rows
 from momentreg.numerics.runtime.progress import tick
 
 # A supplied Jacobian may differ from the numerical one by this share of the latter, and by the
@@ -139,7 +139,7 @@ class UserFunction:
     def _weighted_rows_in_use(self, values: Array) -> Array:
         if self.rows is not None:
             values = values[self.rows]
-        return values if self.weight is None else scaled(values, self.weight)
+        return values if self.weight is None else scale_rows(values, self.weight)
 
 
 def check_jacobian(

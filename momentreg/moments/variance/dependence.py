@@ -29,14 +29,14 @@ from momentreg.moments.variance.records import CapturedVariance, CloseRows, Unit
 from momentreg.numerics.arrays import (
     Array,
     blocks_of,
+    column_squares,
     gram_of_scaled_copies,
     group_sums,
     looked_up,
     products,
     reciprocal,
-    scaled,
+    scale_rows,
     squared_group_sums,
-    squares,
 )
 from momentreg.numerics.distributions import Law
 from momentreg.numerics.groupings import crossed
@@ -92,7 +92,7 @@ class Dependence(ABC):
         For any x, ``sum_i m_i x_i result_i`` is then the covariance of x with ``values``.
         """
         root_mass = np.sqrt(mass)
-        return scaled(self.apply(scaled(values, root_mass)), reciprocal(root_mass))
+        return scale_rows(self.apply(scale_rows(values, root_mass)), reciprocal(root_mass))
 
     def outer(self, values: Array, mass: Array, multipliers: Array | None = None) -> Array:
         """The covariance ``V'KV`` under a mass, where V is ``values``.
@@ -102,13 +102,13 @@ class Dependence(ABC):
         """
         if multipliers is not None:
             values = np.concatenate([values.T * column for column in multipliers.T]).T
-        rooted = scaled(values, np.sqrt(mass))
+        rooted = scale_rows(values, np.sqrt(mass))
         covariance = rooted.T @ self.apply(rooted)
         return (covariance + covariance.T) / 2
 
     def trace(self, values: Array, multipliers: Array) -> float:
         """The trace of ``V'KV``, where V is ``values`` with each row times its multiplier."""
-        rows = scaled(values, multipliers)
+        rows = scale_rows(values, multipliers)
         return float(np.einsum("ij,ij->", rows, self.apply(rows)))
 
     # Groups of rows
@@ -164,7 +164,7 @@ class Dependence(ABC):
         """The degrees of freedom of t, and of F's denominator, under ``small=True``."""
 
     @abstractmethod
-    def small_factor(self, n_rows: int, residual_df: int) -> float:
+    def small_sample_correction(self, n_rows: int, residual_df: int) -> float:
         """The small-sample correction by which ``small=True`` multiplies a covariance."""
 
     @property
@@ -250,14 +250,14 @@ class Independent(Dependence):
             return gram_of_scaled_copies(values, multipliers, mass)
 
         def of_block(block: slice) -> Array:
-            rooted = scaled(values[block], np.sqrt(mass[block]))
+            rooted = scale_rows(values[block], np.sqrt(mass[block]))
             return products(rooted, rooted)
 
         return block_sum(of_block, blocks_of(values))
 
     def trace(self, values: Array, multipliers: Array) -> float:
         def of_block(block: slice) -> float:
-            return squares(scaled(values[block], multipliers[block])).sum()
+            return column_squares(scale_rows(values[block], multipliers[block])).sum()
 
         return float(block_sum(of_block, blocks_of(values)))
 
@@ -273,7 +273,7 @@ class Independent(Dependence):
     def degrees_of_freedom(self, n_rows: int, residual_df: int) -> int:
         return residual_df
 
-    def small_factor(self, n_rows: int, residual_df: int) -> float:
+    def small_sample_correction(self, n_rows: int, residual_df: int) -> float:
         return n_rows / residual_df
 
     def resampled_units(self, n_rows: int) -> Units:
@@ -302,7 +302,7 @@ class Entities(Independent):
     def degrees_of_freedom(self, n_rows: int, residual_df: int) -> int:
         return self.size - 1 if self.counted else residual_df
 
-    def small_factor(self, n_rows: int, residual_df: int) -> float:
+    def small_sample_correction(self, n_rows: int, residual_df: int) -> float:
         if not self.counted:
             return n_rows / residual_df
         return self.units(n_rows).cluster_correction(n_rows, residual_df)
@@ -355,7 +355,7 @@ class Clustered(Dependence):
         width = values.shape[1] * len(scales)
         covariance = np.zeros((width, width))
         for sign, codes, n_groups in self.signed_groupings:
-            sums = np.hstack([group_sums(scaled(values, by), codes, n_groups) for by in scales])
+            sums = np.hstack([group_sums(scale_rows(values, by), codes, n_groups) for by in scales])
             covariance += sign * sums.T @ sums
         return covariance
 
@@ -376,7 +376,7 @@ class Clustered(Dependence):
     def degrees_of_freedom(self, n_rows: int, residual_df: int) -> int:
         return self.units(n_rows).size - 1
 
-    def small_factor(self, n_rows: int, residual_df: int) -> float:
+    def small_sample_correction(self, n_rows: int, residual_df: int) -> float:
         return self.units(n_rows).cluster_correction(n_rows, residual_df)
 
     def resampled_units(self, n_rows: int) -> Units:

@@ -27,7 +27,7 @@ from momentreg.moments.variance.weighting import (
     instrument_gram,
     product_form_of,
 )
-from momentreg.numerics.arrays import Array, scaled
+from momentreg.numerics.arrays import Array, scale_rows
 
 
 class Homoskedastic(Covariance):
@@ -139,7 +139,7 @@ class Homoskedastic(Covariance):
             rows = np.einsum("ia,ib,abk->ik", u, u, on_sigma)
             rows -= self._sum_over_pairs(sigma[:, :, None] * on_sigma, block)
             for (z, columns), sigma_a in zip(equations, sigma):
-                rows += scaled(z @ on_g[columns], z_p @ sigma_a)
+                rows += scale_rows(z @ on_g[columns], z_p @ sigma_a)
             if on_slope is None:
                 return rows
 
@@ -147,7 +147,7 @@ class Homoskedastic(Covariance):
             gradient_rows = np.einsum("ia,ib,abk->ik", z_p, z_p, c)
             gradient_rows -= self._sum_over_pairs(f[:, :, None] * c, block)
             for u_b, f_b in zip(u.T, f):
-                gradient_rows += scaled(residuals.pull(f_b), u_b)
+                gradient_rows += scale_rows(residuals.pull(f_b), u_b)
             rows += gradient_rows @ on_slope
             return rows
 

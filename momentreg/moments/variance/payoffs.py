@@ -18,7 +18,7 @@ import numpy as np
 from momentreg.moments.protocol import Moments
 from momentreg.moments.source import Source
 from momentreg.moments.variance.weighting import BlockRows, Weighting, product_form_of
-from momentreg.numerics.arrays import Array, gram, scaled
+from momentreg.numerics.arrays import Array, gram, scale_rows
 from momentreg.numerics.linalg import inverse_root
 
 # Directions with a smaller share of the largest sum of squares do not move the residuals.
@@ -40,7 +40,7 @@ def multiplies_payoffs(source: Source, parts: Sequence[int]) -> bool:
     slopes = [residuals.pull(unit_vectors[j]) for j in parts]
     payoffs = [np.asarray(source.payoffs[j]) for j in parts]
     sides = [
-        (scaled(slopes[0], payoff), scaled(slope, payoffs[0]))
+        (scale_rows(slopes[0], payoff), scale_rows(slope, payoffs[0]))
         for slope, payoff in zip(slopes, payoffs)
     ]
     # Two quadratic forms in d: the sides' sum of squares, and their squared difference.
@@ -78,7 +78,7 @@ class Payoffs(Weighting):
         """The rows b_i, with a column for each priced moment."""
         instruments = product_form_of(moments).instruments
         payoffs = self.source.payoffs
-        b = np.hstack([scaled(instruments[j], np.asarray(payoffs[j])) for j in self.parts])
+        b = np.hstack([scale_rows(instruments[j], np.asarray(payoffs[j])) for j in self.parts])
         if not self.centred:
             return b
         # Each row carries the root of its sampling weight, so the constant column is that root.
@@ -97,6 +97,6 @@ class Payoffs(Weighting):
 
         def rows_of(moments: Moments, block: slice) -> Array:
             b = self._managed_payoffs(moments)[block]
-            return scaled(b @ on_g[self.priced_moments], b @ p[self.priced_moments])
+            return scale_rows(b @ on_g[self.priced_moments], b @ p[self.priced_moments])
 
         return rows_of

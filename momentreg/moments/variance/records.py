@@ -84,7 +84,7 @@ class WeightRequest:
         The estimator's name in messages.
     n_moments : int
         The size of the matrix to invert.
-    on_units : bool
+    needs_independent_units : bool
         Whether it weights independent rows or clusters itself, as empirical likelihood does.
     unit_name : str or None
         What a message should call the units, if not by their own name.
@@ -94,6 +94,6 @@ class WeightRequest:
 
     label: str
     n_moments: int
-    on_units: bool
+    needs_independent_units: bool
     unit_name: str | None
     advice: str

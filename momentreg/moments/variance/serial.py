@@ -16,7 +16,7 @@ from momentreg.checks import plural
 from momentreg.errors import DataError, IdentificationError, NotApplicableError
 from momentreg.moments.variance.dependence import Dependence
 from momentreg.moments.variance.records import CapturedVariance, CloseRows, Units, WeightRequest
-from momentreg.numerics.arrays import Array, group_sums, reciprocal, squares
+from momentreg.numerics.arrays import Array, column_squares, group_sums, reciprocal
 from momentreg.numerics.groupings import crossed
 from momentreg.numerics.runtime.memory import require_memory
 
@@ -158,7 +158,7 @@ class Serial(Dependence):
         units = self.units(n_rows)
         return residual_df if units.codes is None else units.size - 1
 
-    def small_factor(self, n_rows: int, residual_df: int) -> float:
+    def small_sample_correction(self, n_rows: int, residual_df: int) -> float:
         """Periods that rows share count as clusters."""
         units = self.units(n_rows)
         if units.codes is None:
@@ -189,7 +189,7 @@ class Serial(Dependence):
         sums = group_sums(values, positions, int(positions.max()) + 1)
         n_filled = int(np.count_nonzero(np.bincount(positions)))
         lagged_products = np.einsum("ij,ij->j", sums[1:], sums[:-1])
-        estimated = float((lagged_products * reciprocal(squares(sums))).max())
+        estimated = float((lagged_products * reciprocal(column_squares(sums))).max())
         # An estimate within about two standard errors of zero is taken for noise.
         noise = np.clip(2 / n_filled**0.5, 0.1, 0.15)
         rho = min(estimated, _HIGHEST_RHO) if estimated > noise else 0.0
@@ -268,7 +268,7 @@ class Cosine(Serial):
 
     def require_enough_to_weight(self, n_rows: int, request: WeightRequest) -> None:
         # A method that weights the rows itself uses the cosines only for its standard errors.
-        if request.on_units or self.cosines >= request.n_moments:
+        if request.needs_independent_units or self.cosines >= request.n_moments:
             return
         raise IdentificationError(
             f"{request.label} needs as many cosines as moments to weight them, but there are "

@@ -120,7 +120,7 @@ class Spatial(Dependence):
     def degrees_of_freedom(self, n_rows: int, residual_df: int) -> int:
         return residual_df
 
-    def small_factor(self, n_rows: int, residual_df: int) -> float:
+    def small_sample_correction(self, n_rows: int, residual_df: int) -> float:
         return n_rows / residual_df
 
     def describe(self) -> str:

@@ -34,7 +34,7 @@ from momentreg.numerics.arrays import (
     dense_blocks,
     explicit,
     gram,
-    scaled,
+    scale_rows,
     times,
 )
 from momentreg.numerics.linalg import inverse_root
@@ -136,7 +136,7 @@ class InstrumentMetric(Weighting):
         def rows_of(moments: Moments, block: slice) -> Array | float:
             equations = zip(product_form_of(moments).instruments, self.form.slices)
             return sum(
-                scaled(times(z[block], on_g[columns]), z[block] @ p[columns])
+                scale_rows(times(z[block], on_g[columns]), z[block] @ p[columns])
                 for z, columns in equations
             )
 
@@ -164,7 +164,7 @@ class Covariance(Weighting):
     def root(self, theta: Array) -> Array:
         return inverse_root(self.matrix(theta))
 
-    def through_projection(
+    def effect_of_partialling(
         self, step: FirstStep, theta: Array, p: Array, on_g: Array
     ) -> Array | float:
         """What ``rows`` leaves out for one linear equation with partialled-out terms.
@@ -205,7 +205,7 @@ class Empirical(Covariance):
 
     def _partner(self, values: Array, block: slice = ALL) -> Array:
         """The rows w for which ``sum_i y_i w_i`` is the covariance of any y with the values."""
-        return scaled(self._centred(self._neighbours(values, block)), self.mass[block])
+        return scale_rows(self._centred(self._neighbours(values, block)), self.mass[block])
 
     def matrix(self, theta: Array) -> Array:
         if self.whole:
@@ -255,24 +255,24 @@ class Empirical(Covariance):
 
         def independent_rows(moments: Moments, block: slice) -> Array:
             x, y = x_and_y(moments.at(theta, block))
-            return scaled(y, x)
+            return scale_rows(y, x)
 
         def linked_rows(moments: Moments, block: slice) -> Array:
             x, y = x_and_y(self.moments.at(theta))
             k_x, k_y = self._neighbours(x), self._neighbours(y)
             centred_k_x, centred_k_y = self._centred(k_x), self._centred(k_y)
             # Each difference is Ky / 2 less any mean(Ky), or the same for x.
-            rows = scaled(centred_k_y - k_y / 2, self._centred(x))
-            rows += scaled(self._centred(y), centred_k_x - k_x / 2)
+            rows = scale_rows(centred_k_y - k_y / 2, self._centred(x))
+            rows += scale_rows(self._centred(y), centred_k_x - k_x / 2)
             if moments is not self.moments:
                 # Each row answers for the whole effect of its own change, on its neighbours too.
                 moved_x, moved_y = x_and_y(moments.at(theta))
-                rows += scaled(centred_k_y, moved_x - x) + scaled(moved_y - y, centred_k_x)
+                rows += scale_rows(centred_k_y, moved_x - x) + scale_rows(moved_y - y, centred_k_x)
             return rows
 
         return linked_rows if self.whole else independent_rows
 
-    def through_projection(self, step: FirstStep, theta: Array, p: Array, on_g: Array) -> Array:
+    def effect_of_partialling(self, step: FirstStep, theta: Array, p: Array, on_g: Array) -> Array:
         """The derivatives of ``p'S A`` through the projection that partials terms out.
 
         For the residual u, ``s = Zp`` and ``t = ZA``, the quantity is ``x'K y`` with ``x = u s``
@@ -287,13 +287,15 @@ class Empirical(Covariance):
         s = z @ p
         t = explicit(times(z, on_g))
         k_x = self._centred(self._neighbours(u * s))
-        k_y = self._centred(self._neighbours(scaled(t, u)))
+        k_y = self._centred(self._neighbours(scale_rows(t, u)))
         project = Projector(step.span, self.mass * step.weight).fitted
 
-        rows = scaled(t, project((k_x * u / root_weight)[:, None])[:, 0])
-        rows += scaled(project(scaled(k_y, u / root_weight)), s)
-        rows += scaled(project(scaled(k_y, s / root_weight) + scaled(t, k_x / root_weight)), u)
-        return scaled(rows, -root_weight)
+        rows = scale_rows(t, project((k_x * u / root_weight)[:, None])[:, 0])
+        rows += scale_rows(project(scale_rows(k_y, u / root_weight)), s)
+        rows += scale_rows(
+            project(scale_rows(k_y, s / root_weight) + scale_rows(t, k_x / root_weight)), u
+        )
+        return scale_rows(rows, -root_weight)
 
 
 class Known(Covariance):
@@ -338,7 +340,7 @@ class Diagonal(Weighting):
     def rows(self, theta: Array, p: Array, on_g: Array, on_slope: Array | None = None) -> BlockRows:
         """The sum of the full covariance's rows, with p and A masked to one moment at a time."""
         by_moment = (
-            self.covariance.rows(self.any_theta, p * mask, scaled(on_g, mask))
+            self.covariance.rows(self.any_theta, p * mask, scale_rows(on_g, mask))
             for mask in np.eye(len(p))
         )
         rows = sum(rows_of(self.data_moments, ALL) for rows_of in by_moment)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 from momentreg.moments.variance.weighting import BlockRows, Weighting
 from momentreg.numerics.absorbing.absorber import Absorber
-from momentreg.numerics.arrays import Array, gram, scaled
+from momentreg.numerics.arrays import Array, gram, scale_rows
 from momentreg.numerics.linalg import inverse_root
 
 
@@ -55,6 +55,6 @@ class WithinInstruments(Weighting):
 
         def rows_of(_moments: object, block: slice) -> Array:
             z = self.z[block]
-            return scaled(z @ on_g, self.weight[block] * (z @ p))
+            return scale_rows(z @ on_g, self.weight[block] * (z @ p))
 
         return rows_of

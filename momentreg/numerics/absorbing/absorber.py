@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from momentreg.numerics.absorbing.schur import Schur
-from momentreg.numerics.arrays import Array, group_sums, looked_up, reciprocal, scaled
+from momentreg.numerics.arrays import Array, group_sums, looked_up, reciprocal, scale_rows
 from momentreg.numerics.runtime.passes import each_column
 
 # A slack below this is the solver's error.
@@ -96,7 +96,7 @@ class Absorber:
 
     def from_sums(self, sums: Sequence[Array], spread: Array) -> list[Array]:
         """The effects, from the columns' weighted sums by level and their sums of squares."""
-        main = scaled(sums[self.main], self.share)
+        main = scale_rows(sums[self.main], self.share)
         if not self.others:
             return [main]
         rest = self.schur.solve(
@@ -104,7 +104,7 @@ class Absorber:
             self.accuracy**2 * spread,
         )
         out = np.split(rest, np.cumsum([self.sizes[j] for j in self.others])[:-1])
-        out.insert(self.main, main - scaled(self.cross @ rest, self.share))
+        out.insert(self.main, main - scale_rows(self.cross @ rest, self.share))
         return out
 
     def slack(self) -> list[Array]:

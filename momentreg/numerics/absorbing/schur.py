@@ -15,7 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from momentreg.errors import ConvergenceError
-from momentreg.numerics.arrays import Array, reciprocal, scaled
+from momentreg.numerics.arrays import Array, reciprocal, scale_rows
 from momentreg.numerics.runtime.progress import tick
 
 # Up to this many levels, the matrix is formed as a dense array.
@@ -89,10 +89,10 @@ class Schur:
         few = values.shape[1] <= _FEW_COLUMNS
         back = self.cross.T
         parts = (
-            self.between @ x - back @ scaled(self.cross @ x, self.share)
+            self.between @ x - back @ scale_rows(self.cross @ x, self.share)
             for x in (values.T if few else [values])
         )
-        return np.column_stack(list(parts)) + scaled(values, self.diagonal)
+        return np.column_stack(list(parts)) + scale_rows(values, self.diagonal)
 
     @cached_property
     def _inverse(self) -> Callable[[Array], Array] | None:

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from momentreg.numerics.absorbing.absorber import Absorber
 from momentreg.numerics.absorbing.schur import Schur
-from momentreg.numerics.arrays import Array, scaled
+from momentreg.numerics.arrays import Array, scale_rows
 from momentreg.numerics.virtual.by_level import level_sums, pair_sums
 from momentreg.numerics.virtual.tall import Tall
 
@@ -48,7 +48,7 @@ class _Crossing(LinearOperator):
         effects = np.split(values, np.cumsum(self.sizes[1])[:-1])
 
         def weighted(block: Any) -> list[Array]:
-            return [scaled(_spread(effects, self.columns, block), self.weight[block])]
+            return [scale_rows(_spread(effects, self.columns, block), self.weight[block])]
 
         return np.vstack(level_sums(self.weight.partitions, self.rows, self.sizes[0], weighted))
 
@@ -69,8 +69,12 @@ class _StreamedSchur(Schur):
         return False
 
     def _times(self, values: Array) -> Array:
-        own = scaled(values, self.diagonal) if self.between is None else self.between.matmat(values)
-        return own - self.cross.T.matmat(scaled(self.cross.matmat(values), self.share))
+        own = (
+            scale_rows(values, self.diagonal)
+            if self.between is None
+            else self.between.matmat(values)
+        )
+        return own - self.cross.T.matmat(scale_rows(self.cross.matmat(values), self.share))
 
 
 class StreamedAbsorber(Absorber):
@@ -109,7 +113,7 @@ class StreamedAbsorber(Absorber):
         weight = self.weight
 
         def weighted(block: Any) -> list[Array]:
-            own = scaled(values[block], weight[block])
+            own = scale_rows(values[block], weight[block])
             return [own, own * values[block]]
 
         tables = level_sums(weight.partitions, self.factors, self.sizes, weighted)

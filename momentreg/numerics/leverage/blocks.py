@@ -19,7 +19,7 @@ import numpy as np
 from scipy import sparse
 
 from momentreg.errors import NotApplicableError
-from momentreg.numerics.arrays import Array, group_members, row_blocks, scaled
+from momentreg.numerics.arrays import Array, group_members, row_blocks, scale_rows
 from momentreg.numerics.leverage.hat import CELLS, MOST_LEVELS, NEAR_ONE, Hat
 from momentreg.numerics.runtime.memory import require_memory
 
@@ -45,11 +45,11 @@ def is_one(h: Array) -> Array:
 class HatBlocks(ABC):
     """The diagonal blocks ``P_cc`` of a hat matrix.
 
-    ``whole`` counts their eigenvalues that are one. Each is a combination of the regressors that is
-    zero outside one block, so that the regression fits it exactly.
+    ``n_unit_leverages`` counts their eigenvalues that are one. Each is a combination of the
+    regressors that is zero outside one block, so that the regression fits it exactly.
     """
 
-    whole: int
+    n_unit_leverages: int
 
     @abstractmethod
     def apply(self, function: Function, values: Array) -> Array:
@@ -70,10 +70,10 @@ class _RowBlocks(HatBlocks):
 
     def __init__(self, hat: Hat) -> None:
         self.leverages = hat.diagonal
-        self.whole = int(is_one(self.leverages).sum())
+        self.n_unit_leverages = int(is_one(self.leverages).sum())
 
     def apply(self, function: Function, values: Array) -> Array:
-        return scaled(values, function(self.leverages))
+        return scale_rows(values, function(self.leverages))
 
     def traces(self, function: Function) -> Array:
         return function(self.leverages)
@@ -112,7 +112,7 @@ class _LargeCluster(NamedTuple):
     def weighted_projection(self, multipliers: Array, values: Array) -> Array:
         """``L diag(multipliers) L' values[rows]``."""
         sums = np.vstack([self.dummies.T @ values[self.rows], self.rest.T @ values[self.rows]])
-        on_columns = self.coefficients @ scaled(self.coefficients.T @ sums, multipliers)
+        on_columns = self.coefficients @ scale_rows(self.coefficients.T @ sums, multipliers)
         n_dummies = self.dummies.shape[1]
         return self.dummies @ on_columns[:n_dummies] + self.rest @ on_columns[n_dummies:]
 
@@ -152,7 +152,7 @@ class _ClusterBlocks(HatBlocks):
         self._require_memory(sizes)
         self.decomposed = list(self._decompose())
         n_ones = sum(is_one(clusters.eigenvalues).sum() for clusters in self.decomposed)
-        self.whole = self.nested.shape[1] + int(n_ones)
+        self.n_unit_leverages = self.nested.shape[1] + int(n_ones)
 
     def apply(self, function: Function, values: Array) -> Array:
         """Uses ``f(P_cc) = f(0) I + L diag(f(h) - f(0)) L'``, for the eigenvectors L."""

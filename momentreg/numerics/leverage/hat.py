@@ -26,9 +26,9 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from momentreg.errors import NotApplicableError
-from momentreg.numerics.arrays import Array, row_blocks, scaled, times
+from momentreg.numerics.arrays import Array, row_blocks, scale_rows, times
 from momentreg.numerics.groupings import is_nested
-from momentreg.numerics.linalg import COLLINEAR, independent_columns, triangle, triangular_inverse
+from momentreg.numerics.linalg import COLLINEAR, gram_root, independent_columns, triangular_inverse
 from momentreg.numerics.runtime.memory import require_memory
 
 # The most dummies for which a dense square matrix is factorised.
@@ -199,7 +199,7 @@ class Hat:
         whitener = np.zeros((len(lengths), rank))
         # LAPACK counts from one.
         whitener[pivots[:rank] - 1] = triangular_inverse(np.triu(upper[:rank, :rank]))
-        return scaled(whitener, 1 / lengths)
+        return scale_rows(whitener, 1 / lengths)
 
     def _orthonormalised(self, columns: Array) -> Array:
         """C, an orthonormal basis of what the dummies leave of the columns."""
@@ -211,7 +211,7 @@ class Hat:
         floor = np.maximum(COLLINEAR * np.sqrt(variation), _ROUNDING * np.sqrt(squares))
         basis = self._without_dummies(columns)
         for _ in range(2):
-            kept, _, upper = independent_columns(triangle(basis), floor)
+            kept, _, upper = independent_columns(gram_root(basis), floor)
             basis = times(basis[:, kept], triangular_inverse(upper))
             if not kept or np.linalg.cond(upper / np.sqrt(squares[kept])) < _WELL_CONDITIONED:
                 break
@@ -248,7 +248,7 @@ class Hat:
         # These rows of EE'DT, from one product for each level that occurs.
         levels, positions = np.unique(self.largest_levels[rows], return_inverse=True)
         by_level = self.overlap[levels] @ self.whitener
-        explained = scaled(by_level[positions], self.largest_entries[rows])
+        explained = scale_rows(by_level[positions], self.largest_entries[rows])
         return np.hstack([self.other_dummies[rows] @ self.whitener - explained, self.dense[rows]])
 
     @cached_property

@@ -27,7 +27,7 @@ import numpy as np
 from scipy import sparse
 
 from momentreg.errors import NotApplicableError
-from momentreg.numerics.arrays import Array, group_members, reciprocal, row_blocks, scaled
+from momentreg.numerics.arrays import Array, group_members, reciprocal, row_blocks, scale_rows
 from momentreg.numerics.leverage.hat import CELLS, GroupTotals, Hat
 from momentreg.numerics.runtime.memory import require_memory
 
@@ -88,7 +88,7 @@ class WeightedResiduals:
         for block in row_blocks(hat.n, max(1, CELLS // max(width, 1))):
             rows = np.arange(*block.indices(hat.n))
             rest = hat.rest_rows(rows)
-            weighted = scaled(rest, weight[rows])
+            weighted = scale_rows(rest, weight[rows])
             self.t_rest += rest.T @ weighted / 2
             if n_levels:
                 present = np.unique(hat.largest_levels[rows])
@@ -135,11 +135,11 @@ class WeightedResiduals:
 
     def _dense_rows(self, rows: Array) -> tuple[Array, Array]:
         """These rows of the dense columns of U, and of Y."""
-        u = scaled(self.hat.rest_rows(rows), 1 / self.root_weight[rows])
-        y = scaled(u, self.root_weight[rows] ** 2) - u @ self.t_rest
+        u = scale_rows(self.hat.rest_rows(rows), 1 / self.root_weight[rows])
+        y = scale_rows(u, self.root_weight[rows] ** 2) - u @ self.t_rest
         if self.hat.factors:
             sparse_u, _ = self._sparse_entries(rows)
-            y -= scaled(self.t_mixed[self.hat.largest_levels[rows]], sparse_u)
+            y -= scale_rows(self.t_mixed[self.hat.largest_levels[rows]], sparse_u)
         return u, y
 
     def _whiten_small(self, rows: Array, values: Array, exact: Array) -> Array:
@@ -183,7 +183,7 @@ class WeightedResiduals:
         uy[:n_sparse, :n_sparse] += from_sparse.toarray()
         eigenvalues, vectors = np.linalg.eigh(np.eye(len(uy)) - uy - uy.T)
         powers = _inverse_square_roots(eigenvalues, n_zeros=exact - null.shape[1])
-        change = vectors @ scaled(vectors.T @ in_basis(values), powers - 1)
+        change = vectors @ scale_rows(vectors.T @ in_basis(values), powers - 1)
         without_null = values - null @ (null.T @ values)
         return without_null + sparse_basis @ change[:n_sparse] + dense_basis @ change[n_sparse:]
 

@@ -24,7 +24,7 @@ import numpy as np
 from dask.callbacks import Callback
 
 from momentreg.errors import DataError, quietly
-from momentreg.numerics.runtime.passes import added, inside_a_pass
+from momentreg.numerics.runtime.passes import add_results, inside_a_pass
 from momentreg.numerics.runtime.progress import counting, tick, watched
 from momentreg.numerics.runtime.threads import one_thread
 
@@ -128,7 +128,7 @@ def _sum_tree(leaves: list[Any]) -> Any:
 def _sum(*branches: list[Any]) -> list[Any]:
     """Add up lists of one result or none, and give such a list."""
     results = [result for branch in branches for result in branch]
-    return [reduce(added, results)] if results else []
+    return [reduce(add_results, results)] if results else []
 
 
 def _pickled_bytes(value: Any) -> int:

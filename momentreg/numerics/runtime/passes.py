@@ -49,16 +49,16 @@ def block_sum(of_block: Callable[[slice], T], blocks: Sequence[slice]) -> T:
         return blocks[0].total(of_block)
     if len(blocks) == 1:
         return of_block(blocks[0])
-    run_totals = _map_over_runs(lambda run: reduce(added, map(of_block, run)), blocks)
-    return reduce(added, run_totals)
+    run_totals = _map_over_runs(lambda run: reduce(add_results, map(of_block, run)), blocks)
+    return reduce(add_results, run_totals)
 
 
-def added(first: Any, second: Any) -> Any:
+def add_results(first: Any, second: Any) -> Any:
     """The sum of two results, entry by entry if they are tuples; None if either is None."""
     if first is None or second is None:
         return None
     if isinstance(first, tuple):
-        return tuple(map(added, first, second))
+        return tuple(map(add_results, first, second))
     return first + second
 
 

@@ -35,7 +35,7 @@ def brief_estimator_label(fit: Fit) -> str:
     Two families keep their names even then. The likelihood methods have tests of their own, and
     the methods for systems, which choose their own instruments, have another intent.
     """
-    keeps_name = fit.estimator.on_units or fit.estimator.instruments != "own"
+    keeps_name = fit.estimator.needs_independent_units or fit.estimator.instruments != "own"
     if not keeps_name and _equals_ols(fit):
         return "OLS"
     return fit.estimator.label

@@ -109,7 +109,7 @@ class SavedFit(BaseFit):
         return np.eye(len(self.params))
 
     @property
-    def inner_covariance(self) -> Array:
+    def theta_covariance(self) -> Array:
         return self.sandwich.matrix
 
     def fixed(self, gradients: Array) -> Array:

@@ -63,9 +63,9 @@ def absorbed_effects_as_dummies(job, rng):
     # Levels that are nested in clusters are not counted, by convention. And an estimated weight
     # matrix would give the dummies' moments a say in the slopes.
     two_way = isinstance(job.option("cluster"), list)
-    weights_moments = job.constructor == mr.Model.poisson and "z2" in job.formula
+    inverts_moment_covariance = job.constructor == mr.Model.poisson and "z2" in job.formula
     automatic_lags = job.option("cov_type") == "HAC" and not job.option("cov_kwds")
-    if two_way or weights_moments or automatic_lags or job.method in ("cue", *LIKELIHOOD):
+    if two_way or inverts_moment_covariance or automatic_lags or job.method in ("cue", *LIKELIHOOD):
         return None
     dummies = " + ".join(f"C({name})" for name in factors)
     other = job.with_model(absorb=None).but(formula=f"{job.formula} + {dummies}")

@@ -15,12 +15,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from momentreg.numerics.arrays import Array, scaled
+from momentreg.numerics.arrays import Array, scale_rows
 
 
 def sum_over_equations(matrices: list[Array], multipliers: Array) -> Array:
     """Scale the rows of each equation's matrix (n x k) by its column of ``multipliers``; add."""
-    products = [scaled(matrix, column) for matrix, column in zip(matrices, multipliers.T)]
+    products = [scale_rows(matrix, column) for matrix, column in zip(matrices, multipliers.T)]
     return np.sum(products, axis=0)
 
 
@@ -49,7 +49,7 @@ class Scale:
         """Measure the scale of residuals (n x q) with these derivatives. By default, d_i is one."""
         if row_weights is None:
             row_weights = np.ones(len(mass))
-        weighted = scaled(residuals, mass * row_weights)
+        weighted = scale_rows(residuals, mass * row_weights)
         sums_of_squares = (weighted * residuals).sum(axis=0)
         growth = [
             column @ slope / sum_of_squares
@@ -97,7 +97,7 @@ class Pairs:
     def bread(self, mass: Array) -> Array:
         """Return ``J'WJ``, summed over the equations: the Hessian, if u is linear in theta."""
         by_equation = [
-            instrument.T @ scaled(slope, mass)
+            instrument.T @ scale_rows(slope, mass)
             for instrument, slope in zip(self.instruments, self.slopes)
         ]
         return np.sum(by_equation, axis=0)
@@ -129,7 +129,9 @@ class Pairs:
         """
         if self.scale is None:
             return self.neighbours
-        from_denominator = self._quotients(mass) * scaled(self.residuals, self.scale.row_weights)
+        from_denominator = self._quotients(mass) * scale_rows(
+            self.residuals, self.scale.row_weights
+        )
         return (self.neighbours - from_denominator) / self.scale.rms
 
     def hessian_of_scale(self, mass: Array) -> Array | float:
@@ -138,7 +140,7 @@ class Pairs:
             return 0.0
         weights = mass * self.scale.row_weights
         squared_terms = [
-            c * slope.T @ scaled(slope, weights)
+            c * slope.T @ scale_rows(slope, weights)
             for c, slope in zip(self._quotients(mass), self.slopes)
         ]
         cross_term = self._gradients(mass).T @ np.array(self.scale.growth)
@@ -152,6 +154,6 @@ class Pairs:
         """
         if self.scale is None:
             return 0.0
-        weighted = scaled(residuals, self.scale.row_weights)
+        weighted = scale_rows(residuals, self.scale.row_weights)
         through_growth = sum_over_equations(slopes, self._quotients(mass) * weighted)
         return (1 - weighted * residuals) @ self._gradients(mass) / mass.sum() - through_growth

@@ -21,7 +21,7 @@ from momentreg.estimators.conditional.base import conditioning_of
 from momentreg.estimators.conditional.pairwise.pairs import Pairs, Scale
 from momentreg.estimators.problem import Problem
 from momentreg.moments.variance.dependence import Clustered
-from momentreg.numerics.arrays import Array, reciprocal, scaled, times
+from momentreg.numerics.arrays import Array, reciprocal, scale_rows, times
 from momentreg.numerics.groupings import is_nested
 from momentreg.numerics.linalg import inverse
 from momentreg.numerics.projection import Projector
@@ -132,11 +132,11 @@ class Exposure:
         ]
 
         noise_deviations = np.array([noise.std(axis=0) for noise in noises])
-        worst_rate = scaled(noise_deviations, reciprocal(residuals.std(axis=0)))
+        worst_rate = scale_rows(noise_deviations, reciprocal(residuals.std(axis=0)))
         cross_products = np.array([u @ noise for u, noise in zip(residuals.T, noises)])
-        actual_rate = scaled(cross_products, reciprocal((residuals**2).sum(axis=0)))
+        actual_rate = scale_rows(cross_products, reciprocal((residuals**2).sum(axis=0)))
         offsets = [
-            np.trace(inverse_bread @ covariance_of_total(scaled(instrument, u)))
+            np.trace(inverse_bread @ covariance_of_total(scale_rows(instrument, u)))
             for instrument, u in zip(pairs.instruments, residuals.T)
         ]
         return cls(worst_rate, actual_rate, np.array(offsets))
@@ -191,6 +191,6 @@ def _unexplained(problem: Problem, slope: Array) -> Array:
     partialled = [step for step in problem.source.first_steps if step.partialled]
     if partialled:
         Projector(partialled[0].span, partialled[0].weight).remove(basis)
-    basis = scaled(basis, conditioning.root_weight**2)
+    basis = scale_rows(basis, conditioning.root_weight**2)
     # Powers of a dummy repeat it; any least-squares solution leaves the same residual.
     return slope - basis @ np.linalg.lstsq(basis, slope, rcond=1e-10)[0]

@@ -17,7 +17,7 @@ from momentreg.estimators.conditional.pairwise.criterion import Criterion
 from momentreg.estimators.conditional.pairwise.minima import PASSED_OVER, preferred_minimum
 from momentreg.estimators.conditional.pairwise.starts import LinearPart
 from momentreg.estimators.estimate import Estimate
-from momentreg.estimators.search import distinct, scattered
+from momentreg.estimators.search import distinct, scattered_starts
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import SingularError, cholesky, solve
 from momentreg.numerics.newton import Point, SearchResult, minimise
@@ -154,7 +154,7 @@ def _starts(criterion: Criterion, plain_theta: Array | None) -> list[Array]:
     stand in for them, along with the first start.
     """
     problem = criterion.problem
-    further_starts = list(problem.starts) or scattered(problem.source, DEFAULT_STARTS - 1)
+    further_starts = list(problem.starts) or scattered_starts(problem.source, DEFAULT_STARTS - 1)
     subsample = criterion.on_subsample()
     if criterion.scale_free:
         starts = _scale_free_starts(subsample or criterion, further_starts, plain_theta)

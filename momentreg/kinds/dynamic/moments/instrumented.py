@@ -17,7 +17,7 @@ import numpy as np
 from momentreg.kinds.dynamic.moments.instruments import PanelInstruments
 from momentreg.kinds.dynamic.moments.residuals import PanelResidual, StackedResiduals
 from momentreg.moments.protocol import Local, Metric, Moments, Shifts
-from momentreg.numerics.arrays import ALL, Array, row_blocks, scaled, times
+from momentreg.numerics.arrays import ALL, Array, row_blocks, scale_rows, times
 
 
 @dataclass
@@ -96,7 +96,7 @@ class _PanelLocal(Local):
             return self._rows.T @ weight
         total = np.zeros((self._instruments.q, *weight.shape[1:]))
         for position, moments, values in self._instruments.by_position(self._block):
-            total[moments] += values @ scaled(weight, self._residuals.value[position])
+            total[moments] += values @ scale_rows(weight, self._residuals.value[position])
         return total
 
     def jacobian(self, weight: Array) -> Array:

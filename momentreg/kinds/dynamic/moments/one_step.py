@@ -26,7 +26,7 @@ from momentreg.kinds.dynamic.moments.instruments import PanelInstruments
 from momentreg.kinds.dynamic.moments.residuals import PanelResidual, StackedResiduals
 from momentreg.kinds.dynamic.moments.stacking import HEntry, Stacking
 from momentreg.moments.protocol import CrossProducts, Local, Metric, Moments, Shifts
-from momentreg.numerics.arrays import ALL, Array, scaled
+from momentreg.numerics.arrays import ALL, Array, scale_rows
 
 
 def one_step_metric(
@@ -98,7 +98,7 @@ class _CrossProducts(CrossProducts):
 
     def rows(self, left: Array, right: Array, block: slice) -> Array:
         unweighted = self.instruments.bilinear_rows(self.h_entries, left, right, block)
-        return scaled(unweighted, self.weight[block])
+        return scale_rows(unweighted, self.weight[block])
 
 
 @dataclass
@@ -133,7 +133,7 @@ class _SumOfSquaresLocal(Local):
         self._n_transformed = n_transformed
         is_transformed = np.arange(len(residuals.value)) < n_transformed
         # The stacks, of shape (positions, entities), with zeros for the residuals in levels.
-        self._e = scaled(residuals.value, is_transformed)
+        self._e = scale_rows(residuals.value, is_transformed)
 
     def rows(self) -> Array:
         return (self._e**2).sum(axis=0)[:, None]
