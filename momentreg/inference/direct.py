@@ -19,7 +19,7 @@ from momentreg.numerics.arrays import Array
 # A set of numbers, as disjoint (low, high) pairs in increasing order. Ends may be infinite.
 Intervals = list[tuple[float, float]]
 # The whole real line, as one interval.
-LINE = (-np.inf, np.inf)
+WHOLE_LINE = (-np.inf, np.inf)
 
 # A grid point this many natural scales from the estimate stands for infinity.
 _AS_GOOD_AS_INFINITE = 1e7

@@ -48,7 +48,7 @@ def predicted_mean(fit: Fit, data: Any) -> PredictedMean:
     view, *other_views = built.predicting_views("predictions").values()
     if other_views:
         raise NotApplicableError("get_prediction is for one equation. Use predict(), or delta().")
-    if built.has_unreported_terms:
+    if built.has_unreported_terms:  # Estimates that are not among the parameters.
         raise NotApplicableError(
             "get_prediction would leave out the noise in absorbed or differenced effects, s() and "
             "expect(). Write those as terms, with C() and bs()."
@@ -64,8 +64,10 @@ def predicted_mean(fit: Fit, data: Any) -> PredictedMean:
     mean = predict(fit.params)
     gradients = _gradients(fit, predict)
     variance = ((gradients @ fit.theta_covariance) * gradients).sum(axis=1)
+    is_rounding_noise = fit.sandwich.degenerate(gradients)
     # A prediction that depends on no parameter truly has no variance, and keeps its zero.
-    variance[fit.sandwich.degenerate(gradients) & gradients.any(axis=1)] = np.nan
+    variance[is_rounding_noise & gradients.any(axis=1)] = np.nan
+    # Some covariances, such as CR2, bring degrees of freedom. Otherwise ``small=`` decides.
     degrees = fit.sandwich.degrees(np.nan_to_num(gradients))
     if degrees is None:
         degrees = fit.denominator()
@@ -74,6 +76,7 @@ def predicted_mean(fit: Fit, data: Any) -> PredictedMean:
 
 def _gradients(fit: Fit, predict: Callable[[Array], pd.Series]) -> Array:
     """The (rows, k) derivatives in theta of ``predict``, which takes the user's parameters."""
+    # A gross variance is one in which nothing cancels, so it is not lost to rounding.
     steps = np.sqrt(fit.sandwich.gross_variances) + _TINY
     if not fit.problem.moments.linear:
         steps *= _NONLINEAR_STEP

@@ -34,7 +34,7 @@ import scipy
 from momentreg.errors import NotApplicableError
 from momentreg.estimators.estimate import Null
 from momentreg.fitting.fit import Fit
-from momentreg.inference.direct import LINE, DirectTest, Intervals, points_between
+from momentreg.inference.direct import WHOLE_LINE, DirectTest, Intervals, points_between
 from momentreg.inference.outcomes import HypothesisTest, StrengthTest, chi2_test
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import critical_chi2
@@ -202,7 +202,7 @@ class JackknifeAr(DirectTest):
 
         grid = points_between(centre + natural_scale * breakpoints, centre, natural_scale)
         scale = min(self.fit.step_length(j), natural_scale)
-        return sublevel_set(margin, grid, scale, LINE, hunt=False)
+        return sublevel_set(margin, grid, scale, WHOLE_LINE, hunt=False)
 
 
 def _polynomial_through(nodes: Array, values: Array, degree: int) -> np.polynomial.Polynomial:

@@ -31,7 +31,7 @@ from scipy import linalg
 from momentreg.errors import NotApplicableError
 from momentreg.estimators.estimate import Null
 from momentreg.fitting.fit import Fit
-from momentreg.inference.direct import LINE, DirectTest, Intervals, angle_grid, points_between
+from momentreg.inference.direct import WHOLE_LINE, DirectTest, Intervals, angle_grid, points_between
 from momentreg.inference.instruments.coefficients import Coefficients
 from momentreg.inference.instruments.reduced_form import reduced_form
 from momentreg.inference.outcomes import HypothesisTest, chi2_test, unavailable
@@ -215,7 +215,7 @@ class LinearTest(DirectTest):
         def margin(value: float) -> float:
             return self._margin(self.statistic({j: value}), alpha)
 
-        return sublevel_set(margin, grid, scale, LINE, hunt=breakpoints is None)
+        return sublevel_set(margin, grid, scale, WHOLE_LINE, hunt=breakpoints is None)
 
     def _margin(self, statistic: LinearStatistic, alpha: float) -> float:
         """A number that is positive if the test rejects, and crosses zero where it starts to."""

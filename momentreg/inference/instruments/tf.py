@@ -22,7 +22,7 @@ from momentreg.errors import NotApplicableError, OptionError, quietly
 from momentreg.estimators.estimate import Null
 from momentreg.fitting.covariance.two_stage import is_two_stage
 from momentreg.fitting.fit import Fit
-from momentreg.inference.direct import LINE, DirectTest, Intervals
+from momentreg.inference.direct import WHOLE_LINE, DirectTest, Intervals
 from momentreg.inference.instruments.reduced_form import endogenous_forms
 from momentreg.inference.outcomes import HypothesisTest
 from momentreg.models.stages import stage_recipe
@@ -75,7 +75,7 @@ class TfInterval(DirectTest):
             raise OptionError(f"tF takes alpha from 0.01 to 0.1; got {alpha:g}. Use kind='ar'.")
         half_width = critical_value(self.first_stage_f, alpha) * self.fit.errors[j]
         if np.isinf(half_width):
-            return [LINE]
+            return [WHOLE_LINE]
         estimate = self.fit.params[j]
         return [(float(estimate - half_width), float(estimate + half_width))]
 

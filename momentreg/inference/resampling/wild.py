@@ -1,8 +1,8 @@
 """The wild cluster bootstrap with the null imposed, for ``wild_test`` and its confidence sets.
 
 It is meant for one linear equation with few clusters. A draw multiplies each cluster's residuals
-under the null by a random weight, such as a sign. Without clusters, each row is one. There are
-three tests:
+under the null by a random *weight*, such as a sign. (These are not sampling weights; the word is
+that of the argument ``weights=``.) Without clusters, each row is one. There are three tests:
 
 - WCR, the wild cluster restricted t test of one coefficient of a regression;
 - WRE, the wild restricted efficient t test of the only endogenous coefficient of 2SLS;
@@ -32,7 +32,7 @@ from momentreg.fitting.covariance.dependences import cluster_labels
 from momentreg.fitting.covariance.leverage import UNSEEN_SHARE
 from momentreg.fitting.covariance.two_stage import is_two_stage
 from momentreg.fitting.fit import Fit
-from momentreg.inference.direct import LINE, DirectTest, Intervals, angle_grid
+from momentreg.inference.direct import WHOLE_LINE, DirectTest, Intervals, angle_grid
 from momentreg.inference.instruments.reduced_form import reduced_form
 from momentreg.inference.outcomes import HypothesisTest, unavailable
 from momentreg.inference.profiles import ASSUMES_MOMENTS
@@ -109,12 +109,12 @@ class WildTest(DirectTest):
         self.reps = count(reps, "reps")
         self.distribution = choice(weights, SIGNS, "wild weights")
         self.is_ar = choice(kind, ("t", "ar"), "kind of wild_test") == "ar"
-        self.seed = seed_as_integer(
-            seed
-        )  # Fixed now, so that every null value gets the same draws.
+        # The seed is fixed now, so that every null value gets the same draws.
+        self.seed = seed_as_integer(seed)
         self.fit = fit.with_dummies if self.is_ar else fit
         self.clusters = _checked_clusters(self.fit, is_ar=self.is_ar)
         self.form = reduced_form(self.fit, also=() if self.is_ar else tested)
+        # The form counts the regressors in ``also`` as endogenous, so this admits a regression.
         if sorted(tested) != self.form.endogenous or (len(tested) > 1 and not self.is_ar):
             raise NotApplicableError(
                 "wild_test takes one coefficient of a regression or the only endogenous one of "
@@ -164,9 +164,9 @@ class WildTest(DirectTest):
         """The values of coefficient j whose p-value exceeds alpha, with the same draws for each."""
         self._keep_sums()
         estimate = self.fit.params[j]
-        # The change in it that moves the residual by its own size.
-        unit = self.form.natural_scale(j)
-        step = min(self.fit.step_length(j), unit)
+        # The change in the coefficient that moves the residual by its own length.
+        natural_scale = self.form.natural_scale(j)
+        step = min(self.fit.step_length(j), natural_scale)  # Usually the standard error.
         trial_statistic, _ = self._statistic_and_pvalue(self._kept_sums, {j: estimate + step})
         if reason := self._why_unavailable(trial_statistic):
             raise NotApplicableError(f"The {self.name} is unavailable. {reason}")
@@ -182,8 +182,9 @@ class WildTest(DirectTest):
             _, pvalue = self._statistic_and_pvalue(self._kept_sums, {j: value})
             return -1.0 if pvalue > alpha * (1 + _EQUALS_ALPHA) else 1.0
 
-        grid = angle_grid(estimate, step, unit, _GRID_SIZE)
-        return sublevel_set(margin, grid, step, LINE, hunt=False)
+        grid = angle_grid(estimate, step, natural_scale, _GRID_SIZE)
+        # A sign shows no dips, so there is no use in a hunt for pieces between the grid's points.
+        return sublevel_set(margin, grid, step, WHOLE_LINE, hunt=False)
 
     # Setting up.
 
@@ -215,8 +216,9 @@ class WildTest(DirectTest):
         source = self.fit.problem.source
         product = source.moments.product_form()
         assert product is not None
-        controls = times(product.instruments[0], form.controls)
-        on_controls = hat_with(source, controls, orthonormal=True)  # With the absorbed effects.
+        controls = times(product.instruments[0], form.controls)  # An orthonormal basis of them.
+        # The projection on the controls and on the dummies of any absorbed effects.
+        on_controls = hat_with(source, controls, orthonormal=True)
         self._require_several_clusters(tested_directions, controls, on_controls)
 
         as_matrix = clusters.n_clusters <= _EXPLICIT
@@ -241,17 +243,18 @@ class WildTest(DirectTest):
         if not ((tested_leverage > UNSEEN_SHARE) & (all_leverage > _FULL_LEVERAGE)).any():
             return
         on_both = hat_with(fit.problem.source, np.hstack([controls, tested]))
-        # The part of ``tested`` in the directions within a cluster that have a leverage of one.
+        # Project ``tested`` on the eigenvectors with eigenvalue one of each cluster's diagonal
+        # block of the hat matrix. Those are the directions that the model fits exactly.
         unseen = hat_blocks(on_both, clusters.codes).apply(is_one, tested)
         if not np.linalg.eigvalsh(unseen.T @ unseen)[-1] > UNSEEN_SHARE:
             return
-        where = "one row"
+        culprit = "one row"
         if clusters.codes is not None:
             worst = int(clusters.sums((unseen**2).sum(axis=1)).argmax())
             labels = cluster_labels(fit.built, fit.options, clusters.codes)
-            where = f"one cluster, {labels.name} = {labels[worst]}"
+            culprit = f"one cluster, {labels.name} = {labels[worst]}"
         raise IdentificationError(
-            f"The tested treatment or instrument rests on {where}, whose noise no bootstrap "
+            f"The tested treatment or instrument rests on {culprit}, whose noise no bootstrap "
             "can measure. More clusters must share it."
         )
 
@@ -299,6 +302,7 @@ class WildTest(DirectTest):
         WRE doubles its smaller tail, and the other tests compare absolute values. Ties count as
         extreme. So does a NaN, which is why the comparisons are negated.
         """
+        # The residual under the null is the reduced form's columns times this vector.
         contrast = self.form.null_combination(self.fit, dict(fixed))
         draws = np.concatenate([self.statistic.values(sums, contrast) for sums in batches])
         observed = float(draws[0])
@@ -316,7 +320,8 @@ class WildTest(DirectTest):
             is_singular = cholesky(self.form.coefficients.covariance[0, :, 0]) is None
         else:
             is_singular = bool(np.isnan(self.fit.errors[self.form.endogenous]).any())
-        if is_singular or self.fit.sandwich.perfect or not np.isfinite(statistic):
+        has_no_residual = self.fit.sandwich.perfect
+        if is_singular or has_no_residual or not np.isfinite(statistic):
             return self.fit.why_singular(self.n_instruments)
         return ""
 

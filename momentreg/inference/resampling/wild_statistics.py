@@ -5,18 +5,22 @@ rows: the statistics follow from a few sums by cluster (Roodman, MacKinnon, Niel
 
 The controls W, with any absorbed effects, have been partialled out of all columns, and ``M_W`` is
 the matrix that does so. Q is an orthonormal basis of the excluded instruments; in a regression it
-is the tested regressor, scaled to length one. A subscript c picks a cluster's rows. For a column r,
-a draw needs only the *scores*
+is the tested regressor, scaled to length one. A subscript c picks a cluster's rows. For a column r
+of n numbers, a draw needs only the *scores*
 
     s_c(r) = Q_c'[M_W (v r)]_c = v_c Q_c'r_c - (Q_c'U_c) sum_h v_h U_h'r_h,
 
 where U is an orthonormal basis of W. The second term refits the controls in each draw.
 
-The scores are linear in r. The residual u under any null is a combination, the ``contrast``, of a
-few *columns*: the residual at the estimate, and then the tested regressors x. So the scores of
-those columns serve every null value. With all weights one, a draw gives the sample's statistic.
+The scores are linear in r. The residual under the null that the tested coefficients are b0 is
 
-In the subscripts of ``einsum``, k is an instrument, c a cluster and r a draw (a replicate).
+    u = (residual at the estimate b) + x (b - b0),
+
+for the tested regressors x. That residual and x are the *columns*, and their scores serve every
+null. u is the columns times the ``contrast``, which is ``(1, b - b0)`` rescaled to suit the
+columns' lengths. With all weights one, a draw gives the sample's statistic.
+
+In the subscripts of ``einsum``, k is an instrument, c a cluster and d a draw.
 """
 
 from __future__ import annotations
@@ -115,7 +119,8 @@ class Scores:
         as_matrix: bool,
     ) -> None:
         self.in_sample = _cluster_products(instruments, columns, clusters)
-        # Each of these is a matrix with a row for each cluster: Q_c'U_c, or r_c'U_c.
+        # ``controls.totals(r, codes)`` is the matrix whose row c is r_c'U_c. It may be partly
+        # sparse, so it is an object, and ``A.through(B, v)`` gives A B'v without forming A B'.
         self._instrument_totals = [controls.totals(q, clusters.codes) for q in instruments.T]
         self._column_totals = [controls.totals(r, clusters.codes) for r in columns]
         self._matrix = self._by_formula(np.eye(clusters.n_clusters)) if as_matrix else None
@@ -126,6 +131,7 @@ class Scores:
 
     def _by_formula(self, weights: Array) -> Array:
         """The scores from the two terms of the module's formula."""
+        # (Q_c'U_c) sum_h v_h U_h'r_h, for each column r and each instrument.
         through_controls = [
             [of_instrument.through(of_column, weights) for of_instrument in self._instrument_totals]
             for of_column in self._column_totals
@@ -174,21 +180,23 @@ class RegressionStatistic(WildStatistic):
         self._grams = grams.transpose(0, 2, 1)
 
     def sums(self, weights: Array) -> Sums:
+        """m and the e_c of each column, in each of these draws."""
         by_cluster = self.scores.under(weights)
         totals = by_cluster.sum(axis=2)
         by_cluster -= self._grams @ totals[:, None]
         return Sums(totals, by_cluster)
 
     def values(self, sums: Sums, contrast: Array) -> Array:
+        """Each draw's t ratio, or its Wald statistic."""
         m, e = sums.combined(contrast)
         n_instruments = len(m)
         if n_instruments == 1:
-            ratio = m[0] / np.sqrt(np.einsum("cr,cr->r", e[0], e[0]))
+            ratio = m[0] / np.sqrt(np.einsum("cd,cd->d", e[0], e[0]))
             return ratio**2 if self.wald else ratio
         variances = e.transpose(2, 0, 1) @ e.transpose(2, 1, 0)  # A matrix for each draw.
-        variances += _RIDGE * np.einsum("rkk,ij->rij", variances, np.eye(n_instruments))
+        variances += _RIDGE * np.einsum("dkk,ij->dij", variances, np.eye(n_instruments))
         solved = np.linalg.solve(variances, m.T[..., None])[..., 0]
-        return np.einsum("kr,rk->r", m, solved)
+        return np.einsum("kd,dk->d", m, solved)
 
 
 class TwoStageStatistic(WildStatistic):
@@ -199,14 +207,24 @@ class TwoStageStatistic(WildStatistic):
 
         pi = Q'x - Q'u (u'Mx) / (u'Mu).
 
-    The new x has the scores ``f_c = Q_c'Q_c pi + s_c(x - Q pi)``. With ``p = sum_c f_c`` and
-    ``m = sum_c s_c(u)``, the draw's estimate exceeds the null by ``d = p'm / p'p``, and
+    The new x has the scores ``f_c = Q_c'Q_c pi + s_c(x - Q pi)``. With ``f = sum_c f_c`` and
+    ``m = sum_c s_c(u)``, the draw's estimate exceeds the null by ``delta = f'm / f'f``, and
 
-        t = p'm / sqrt(sum_c (p's_c(u) - d p'f_c)^2).
+        t = f'm / sqrt(sum_c (f's_c(u) - delta f'f_c)^2).
 
-    ``scores`` must have four columns: the usual two, and then their projections on Q. For those
-    projections, the ``Sums`` hold ``Q_c'r_c - s_c(r)`` and not the scores, so that f_c is a
-    combination of the four. ``residual_cross`` is the 2 x 2 cross-product of M times the first two.
+    Since pi depends on the null, f_c is put together from sums that do not. Write
+    ``a_c(r) = Q_c'r_c - s_c(r)``, which is linear in r. Then
+
+        f_c = s_c(x) + a_c(Q pi),
+
+    and ``Q pi`` is a combination of the two columns' projections on Q.
+
+    Parameters
+    ----------
+    scores : Scores
+        For four columns: the residual at the estimate, x, and then the projections of both on Q.
+    residual_cross : array, 2 x 2
+        The cross-products of M times the first two columns.
     """
 
     def __init__(self, scores: Scores, residual_cross: Array) -> None:
@@ -214,21 +232,23 @@ class TwoStageStatistic(WildStatistic):
         self.residual_cross = residual_cross
 
     def sums(self, weights: Array) -> Sums:
+        """s_c of the first two columns and a_c of their projections, with their totals."""
         by_cluster = self.scores.under(weights)
         by_cluster[2:] = self.scores.in_sample[2:, ..., None] - by_cluster[2:]
         return Sums(by_cluster.sum(axis=2), by_cluster)
 
     def values(self, sums: Sums, contrast: Array) -> Array:
-        m, residual_scores = sums.combined(contrast)
-        p, f = sums.combined(self._new_regressor(contrast))
-        numerator = (p * m).sum(axis=0)
-        d = numerator / (p * p).sum(axis=0)
-        terms = np.einsum("kr,kcr->cr", p, residual_scores - f * d)
-        return numerator / np.sqrt(np.einsum("cr,cr->r", terms, terms))
+        """Each draw's t ratio."""
+        m, s_c = sums.combined(contrast)
+        f, f_c = sums.combined(self._new_regressor(contrast))
+        numerator = (f * m).sum(axis=0)
+        delta = numerator / (f * f).sum(axis=0)
+        terms = np.einsum("kd,kcd->cd", f, s_c - f_c * delta)
+        return numerator / np.sqrt(np.einsum("cd,cd->d", terms, terms))
 
     def _new_regressor(self, contrast: Array) -> Array:
-        """The combination of the four columns' sums that gives f_c."""
-        x = np.array([0.0, 1.0])
+        """The combination of the four columns' sums that gives ``f_c = s_c(x) + a_c(Q pi)``."""
+        x = np.array([0.0, 1.0])  # As a combination of the first two columns.
         u_m_x = contrast @ self.residual_cross[1]
         u_m_u = contrast @ self.residual_cross @ contrast
         q_pi = x - contrast * u_m_x / u_m_u  # As a combination of the two projections.
