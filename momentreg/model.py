@@ -2,6 +2,9 @@
 
 A constructor only gathers its arguments and hands them to a ``Recipe``, which checks them and
 knows how to build the moments. This is the one module that imports from ``kinds``.
+
+A model consists of a ``PreparedModel``, which builds and fits the recipe, and a ``Presentation``,
+which names the classes of its results and of their reporter.
 """
 
 from __future__ import annotations
@@ -26,6 +29,7 @@ from momentreg.kinds.qif.recipe import QifArguments, QifRecipe
 from momentreg.kinds.qif.reporter import QifReporter
 from momentreg.kinds.quantile.recipe import QuantileRecipe
 from momentreg.kinds.quantile.reporter import QuantileReporter
+from momentreg.models.built import Built
 from momentreg.models.formula_arguments import Bounds, FormulaArguments, formula_recipe
 from momentreg.models.formulas import FormulaRecipe
 from momentreg.models.functions.recipe import FunctionRecipe
@@ -526,7 +530,7 @@ class Model:
     @property
     def param_names(self) -> list[str]:
         """The parameters, in the order of every result."""
-        return list((self._prepared.named_build or self._prepared.built()).param_names)
+        return list(self._named_build().param_names)
 
     @property
     def moment_names(self) -> list[str]:
@@ -541,7 +545,11 @@ class Model:
     @property
     def endog_names(self) -> str:
         """The left side, or those of a system, as statsmodels asks for it."""
-        return (self._prepared.named_build or self._prepared.built()).response
+        return self._named_build().response
+
+    def _named_build(self) -> Built:
+        """The cheapest build of the model that has its names. On a Dask frame it reads the data."""
+        return self._prepared.named_build or self._prepared.built()
 
     def fit(
         self,
@@ -560,11 +568,18 @@ class Model:
         Parameters
         ----------
         method : str, optional
-            ``"gmm"`` by default; ``"smd"`` with ``given``; ``"cue"`` for QIF. The others are
-            ``"ols"``, ``"2sls"``, ``"3sls"``, ``"sur"``, ``"liml"``, ``"fuller"``, ``"kclass"``,
-            ``"ujive"``, ``"onestep"``, ``"sequential"``, ``"iterated"``, ``"el"``, ``"et"``,
-            ``"eel"``, ``"hd"``, ``"cr"``, ``"etel"``, ``"ethd"``, ``"eteu"``, ``"cecr"``,
-            ``"3s"``, ``"m3s0"``, ``"m3s"``, ``"optimal"``, ``"dl"`` and ``"sel"``.
+            The default is two-step ``"gmm"``. It is ``"smd"`` for a model with ``given``, ``"cue"``
+            for QIF, and ``"2sls"`` for quantiles. The methods are:
+
+            - least squares: ``"ols"``, ``"2sls"``, ``"3sls"`` and ``"sur"``;
+            - for many or weak instruments: ``"liml"``, ``"fuller"``, ``"kclass"`` and ``"ujive"``;
+            - GMM: ``"onestep"``, ``"sequential"``, ``"gmm"``, ``"iterated"`` and ``"cue"``;
+            - empirical likelihood and its relatives: ``"el"``, ``"et"``, ``"eel"``, ``"hd"`` and
+              ``"cr"``;
+            - their forms with exponentially tilted probabilities: ``"etel"``, ``"ethd"``,
+              ``"eteu"`` and ``"cecr"``;
+            - three-step estimators: ``"3s"``, ``"m3s0"`` and ``"m3s"``;
+            - for a model with ``given``: ``"smd"``, ``"optimal"``, ``"dl"`` and ``"sel"``.
         cov_type : str
             ``"robust"``, ``"unadjusted"``, ``"HC1"``, ``"cluster"``, ``"HAC"``,
             ``"driscoll-kraay"``, ``"EWC"`` and ``"conley"`` also set GMM's efficient weighting.
@@ -604,14 +619,14 @@ class Model:
         covariance = self._prepared.covariance_options(
             cov_type, cov_kwds=cov_kwds, cluster=cluster, misspecified=misspecified, small=small
         )
+        # The result keeps its origin, so that it can fit again, as with another covariance.
         origin = Origin(self, self._prepared, self._presentation, Model._copy_with)
         return origin.fit(FitRequest(method, start, options), covariance)
 
     def __repr__(self) -> str:
         built = self._prepared.named_build
-        shown = (
-            "a moment function" if self._prepared.formula is None else repr(self._prepared.formula)
-        )
+        formula = self._prepared.formula
+        shown = "a moment function" if formula is None else repr(formula)
         if built is None:
             return f"<Model of {shown}: on a Dask frame>"
         return (

@@ -56,7 +56,9 @@ def test_dl_without_related_pairs(name, columns, always):
     assert_allclose(result.params, solved(below @ below.T * kept @ X))
     inner, mass = fit_of(result), 1e-4 * (DATA.index == 7)
     up, down = (inner.estimator.fit(inner.problem.reweighted(1 + s * mass)).theta for s in (1, -1))
-    assert_allclose(inner.rows(True)[7], inner.basis @ (up - down) / 2e-4, rtol=1e-5)
+    assert_allclose(
+        inner.influence(misspecified=True)[7], inner.basis @ (up - down) / 2e-4, rtol=1e-5
+    )
 
 
 def test_optimal_instruments_leave_out_the_cluster():

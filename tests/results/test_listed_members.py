@@ -206,7 +206,7 @@ def quick_members(monkeypatch, tmp_path):
     monkeypatch.setattr(ProfileSet, "notes", lambda self: [])
     monkeypatch.setattr(hypotheses, "_values_to_plot", lambda fit, j, _: fit.params[[j]])
     axes = plt.subplots()[1]
-    monkeypatch.setattr("momentreg.report.plots.axes", lambda ax: axes)
+    monkeypatch.setattr("momentreg.report.plots._axes", lambda ax: axes)
     monkeypatch.chdir(tmp_path)
     yield
     plt.close("all")
