@@ -137,6 +137,10 @@ def test_a_fit_and_its_summary_never_make_the_dense_columns(monkeypatch, method)
         pytest.param(lambda matrix: matrix[1:], id="a slice of rows"),
         pytest.param(lambda matrix: matrix[np.arange(len(matrix))], id="rows by position"),
         pytest.param(lambda matrix: matrix.T[:, np.ones(len(matrix), bool)], id="rows by mask"),
+        pytest.param(
+            lambda matrix: group_sums(matrix, np.arange(len(matrix)), len(matrix)),
+            id="sums in many groups",
+        ),
     ],
 )
 def test_every_way_of_writing_the_matrix_out_checks_the_memory(monkeypatch, write_out):

@@ -90,7 +90,7 @@ class Implicit(Virtual):
         return matrix
 
     def _require_memory(self, n_rows: int) -> None:
-        """Refuse unless this many rows of M fit in memory, with room for one copy."""
+        """Refuse unless this many rows as wide as M fit in memory, with room for one copy."""
         width = self.on_cells.shape[1]
         require_memory(
             2 * n_rows * width,
@@ -161,9 +161,12 @@ class Implicit(Virtual):
         return np.maximum(self._cross(self).diagonal(), 0.0)
 
     def group_sums(self, codes: Array, n_groups: int) -> Array:
-        from_dummies = self.cells.group_sums(self.scale, codes, n_groups) @ self.on_cells
+        """The (n_groups, width) sums of M's rows. With many groups this is nearly as large as M."""
+        self._require_memory(n_groups)
+        sums = self.cells.group_sums(self.scale, codes, n_groups) @ self.on_cells
         dense_sums = np.array([np.bincount(codes, column, n_groups) for column in self.dense.T])
-        return from_dummies + dense_sums.T @ self.on_dense
+        sums += dense_sums.T @ self.on_dense
+        return sums
 
     def beside(self, columns: Array) -> Implicit:
         # The new columns join X, and an identity block in B passes them through.
