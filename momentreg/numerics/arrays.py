@@ -108,6 +108,7 @@ def has_known_products(tall: Array, weight: Array) -> bool:
     """
     if not isinstance(weight, Tall) or not isinstance(tall, Tall):
         return False
+    # ``uniform`` says that all rows are equal, and a ``space`` holds known cross-products.
     return weight.uniform and tall.space is not None
 
 
@@ -178,7 +179,7 @@ def rows_at_hand(tall: Array) -> Array:
 
 
 def times(tall: Array, small: Array) -> Array:
-    """``tall @ small``, column-major."""
+    """``tall @ small``. Taking the transposed product makes the result column-major."""
     return (small.T @ tall.T).T
 
 
@@ -262,7 +263,8 @@ def joint_gram(
 ) -> Array:
     """``M' diag(weight) M``, where M has the scaled rows of ``left`` beside those of ``right``.
 
-    The weights must not be negative. If either matrix is a stand-in, ``right`` must be one.
+    That is, ``M = [diag(left_multipliers) left, diag(right_multipliers) right]``. The weights must
+    not be negative. If either matrix is a stand-in, ``right`` must be one.
     """
     if isinstance(right, Virtual):
         left = scale_rows(left, left_multipliers)
@@ -320,10 +322,10 @@ def group_sums(values: Array, codes: Array, size: int) -> Array:
 def squared_group_sums(
     tall: Array, multipliers: Array, groupings: Sequence[tuple[float, Array, int]]
 ) -> float:
-    """The total of ``sign * |S|^2`` over groupings, where S has the group sums of the scaled rows.
+    """The sum of squares of the scaled rows' group sums, added over groupings with their signs.
 
-    Each grouping is a sign, each row's group and the number of groups. ``|S|^2`` adds up the
-    squares of all entries.
+    Each grouping is a tuple ``(sign, codes, n_groups)``. Multi-way clustering needs the signs, as
+    it subtracts the groups in which two groupings cross.
     """
     if isinstance(tall, Virtual):
         # One pass for all columns: a stand-in would take a pass for each.

@@ -49,6 +49,7 @@ def slope(function: Function, x: Array, value: Array, j: int, step: float) -> tu
         far = function(x + 2 * step * axis) - function(x - 2 * step * axis)
         derivative = (8 * near - far) / (12 * step)
         change = float((np.abs(near).max(axis=0) * per_column_size).max()) / 2
+        # This third difference is zero for a quadratic.
         bend = float((np.abs(far - 2 * near).max(axis=0) * per_column_size).max())
 
         may_grow = not has_shrunk and step < 1e12 * guess
@@ -85,8 +86,9 @@ def hessian_steps(
 
     ``slopes`` has what ``slope`` returns for each coordinate. Its steps depend on earlier guesses,
     which a first difference tolerates but a second does not. So each step is chosen afresh, to
-    change some column by a fixed share of its size. That size counts the terms that cancel in the
-    column, as they set its rounding, and is at least ``least_size``.
+    change some column by a fixed share of its size. The size is at least ``least_size``. It
+    includes ``|x_j|`` times each derivative, since amounts that large may cancel within the column
+    and so set its rounding error.
     """
     value = function(x)
     # rates[j] has the largest derivative of each column in coordinate j.

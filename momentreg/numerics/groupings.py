@@ -4,7 +4,8 @@ A grouping, such as a factor or the clusters, is given by its *codes*: each row'
 from zero. These questions decide the degrees of freedom of fixed effects and of clustered errors.
 
 For a Dask frame the codes are a ``Codes``, whose rows lie in partitions. Each function then
-gathers a small table from the partitions, in place of reading the rows itself.
+gathers a small table from the partitions, in place of reading the rows itself. That takes a pass,
+so ``codes.remembered(function, other)`` calls ``function(codes, other)`` once and keeps the answer.
 """
 
 from __future__ import annotations
@@ -104,9 +105,11 @@ class _PartitionedMembership:
         self.shape = (codes.max() + 1, len(codes))
 
     def __matmul__(self, values: Any) -> Array:
+        """The sums of the rows of a ``Tall`` by group."""
         return values.group_sums(self.codes, self.shape[0])
 
     def __rmatmul__(self, by_group: Array) -> Array:
+        """For each row, its group's entry."""
         return looked_up(by_group, self.codes)
 
 
@@ -117,7 +120,7 @@ def _outer_range(inner: Any, outer: Any) -> tuple[Array, Array]:
         [inner],
         [inner.max() + 1],
         lambda block: [outer[block], -outer[block]],
-        np.maximum,
+        combine=np.maximum,
     )
     return -maxima[:, 1], maxima[:, 0]
 
@@ -131,6 +134,7 @@ def _pair_counts(first: Any, second: Any) -> Any:
 
 
 def _split_groups_in_partitions(inner: Any, outer: Any) -> int:
+    """The result of ``count_split_groups``, from one pass."""
     lowest, highest = _outer_range(inner, outer)
     return int(np.count_nonzero(highest - lowest))
 
@@ -138,8 +142,9 @@ def _split_groups_in_partitions(inner: Any, outer: Any) -> int:
 def _components_in_partitions(first: Any, second: Any) -> tuple[Array, Array]:
     """The result of ``components``, from a graph on only the grouping with fewer groups.
 
-    A table of all the links could have an entry for every row. So each group of the other grouping
-    is replaced by its *anchor*, one of the groups that it is linked to, which connects the same.
+    A table of all the links could have an entry for every row. So each group of the larger grouping
+    is replaced by its *anchor*: one of the smaller grouping's groups that it is linked to. A row
+    then links that anchor to the row's own group, which leaves the components as they were.
     """
     fewer, more = sorted((first, second), key=np.max)
     _, highest = _outer_range(more, fewer)

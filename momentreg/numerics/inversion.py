@@ -40,13 +40,14 @@ def sublevel_set(
         The lowest and highest possible values. An interval that holds the grid's first or last
         point runs on to them.
     hunt
-        Whether to look between the grid's points for intervals and gaps too narrow to hold one.
+        Whether to look between the grid's points for intervals, or holes in them, that are too
+        narrow to contain a point of the grid.
     """
     from scipy import optimize
 
     @cache
     def compressed(x: float) -> float:
-        # It keeps the margin's sign, but huge values no longer upset interpolation.
+        """The margin's arcsinh: it has the same sign, and no huge values to upset a search."""
         return float(np.arcsinh(np.nan_to_num(margin(x), nan=_HUGE, posinf=_HUGE)))
 
     points = np.unique(grid).tolist()

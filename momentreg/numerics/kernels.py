@@ -25,10 +25,9 @@ from momentreg.numerics.runtime.progress import progress
 DENSE_ROWS = 2000
 # No entry of the low-rank approximation is further than this from the exact kernel.
 ENTRY_ERROR = 1e-9
-# The highest rank of that approximation. It must also fit in _FACTOR_BYTES, unless its rank is
-# within _RANK_ALWAYS_TRIED.
+# The highest rank of that approximation. Above _RANK_ALWAYS_TRIED, it must also fit in _MOST_BYTES.
 LONGEST_FACTOR = 800
-_FACTOR_BYTES = 450e6
+_MOST_BYTES = 450e6
 _RANK_ALWAYS_TRIED = 400
 # Each round of the factorisation picks up to _PANEL_ROWS pivots among about _CANDIDATES points.
 _PANEL_ROWS = 48
@@ -63,20 +62,20 @@ def _product_by_blocks(rows_of: Callable[[slice], Array], n: int, values: Array)
 
 
 class GaussianKernel:
-    """The matrix K with entries ``exp(-|z_i - z_j|^2)``, to be used as ``kernel @ values``.
+    """The matrix C with entries ``exp(-|z_i - z_j|^2)``, to be used as ``kernel @ values``.
 
-    For few points K is stored, unless ``store`` is off. For many it is approximated as ``LL'`` by a
+    For few points C is stored, unless ``store`` is off. For many it is approximated as ``LL'`` by a
     pivoted Cholesky factorisation, if an L with few columns is accurate enough. Otherwise each
-    product computes K again, a block of rows at a time.
+    product computes C again, a block of rows at a time.
 
     Attributes
     ----------
     points, codes
         The distinct points, centred; and the position among them of each row of the data.
     dense
-        K on the distinct points, if it is stored.
+        C on the distinct points, if it is stored.
     panels
-        L', cut into *panels* of a few rows each, if K is approximated.
+        L', cut into *panels* of a few rows each, if C is approximated.
     """
 
     def __init__(self, points: Array, store: bool = True) -> None:
@@ -99,6 +98,7 @@ class GaussianKernel:
                 )
 
     def __matmul__(self, values: Array) -> Array:
+        """``C @ values``, for a vector or a matrix with a row for each row of the data."""
         points = self.points
         sums = group_sums(values, self.codes, len(points))
         if self.dense is not None:
@@ -125,17 +125,18 @@ class GaussianKernel:
     def _factorise(self) -> list[Array] | None:
         """The panels of L', or None if L would need too many columns.
 
-        ``K - LL'`` is positive semidefinite, so its largest diagonal entry bounds all its entries.
+        ``C - LL'`` is positive semidefinite, so its largest diagonal entry bounds all its entries.
         Panels are added until that is below ``ENTRY_ERROR``.
         """
         n_points = len(self.points)
-        affordable_rank = max(_FACTOR_BYTES / (8 * n_points), _RANK_ALWAYS_TRIED)
+        affordable_rank = max(_MOST_BYTES / (8 * n_points), _RANK_ALWAYS_TRIED)
         highest_rank = int(min(affordable_rank, n_points / 4, LONGEST_FACTOR))
-        errors = np.ones(n_points)  # The diagonal of K - LL'.
+        errors = np.ones(n_points)  # The diagonal of C - LL'.
         rank = 0
         panels: list[Array] = []
         with progress(highest_rank, "kernel factor") as advance:
             while errors.max() >= ENTRY_ERROR:
+                # Give up early if a third of the allowed rank has left a large error.
                 is_hopeless = 3 * rank > highest_rank and errors.max() > 0.1
                 if rank >= highest_rank or is_hopeless:
                     return None
@@ -149,14 +150,14 @@ class GaussianKernel:
         return panels
 
     def _remainder(self, rows: Array, columns: Array | slice, panels: list[Array]) -> Array:
-        """Some rows and columns of ``K - LL'``, for the panels so far."""
+        """Some rows and columns of ``C - LL'``, for the panels so far."""
         remainder = gaussian(self.points[rows], self.points[columns])
         for panel in panels:
             remainder -= panel[:, rows].T @ panel[:, columns]
         return remainder
 
     def _next_pivots(self, errors: Array, panels: list[Array]) -> tuple[Array, Array]:
-        """The next panel's pivots, and the lower Cholesky factor of ``K - LL'`` on those points.
+        """The next panel's pivots, and the lower Cholesky factor of ``C - LL'`` on those points.
 
         Choosing several at once, among a sample of the points with large errors, lets the whole
         panel be computed by matrix products.

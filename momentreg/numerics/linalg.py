@@ -89,7 +89,7 @@ def _least_variable_combination(covariance: Array) -> Array | None:
 
 
 def solve(matrix: Array, right: Array) -> Array:
-    """The x that solves ``matrix @ x = right``; ``SingularJacobianError`` if there is no one x.
+    """The x that solves ``matrix @ x = right``; ``SingularJacobianError`` if it is singular.
 
     The matrix is first balanced, by scaling its rows, its columns and its rows again. Then its
     pivots can be compared with a fixed tolerance.
@@ -108,6 +108,7 @@ def solve(matrix: Array, right: Array) -> Array:
     if failed or not np.abs(lu.diagonal()).min() > _SINGULAR_BALANCED_PIVOT:
         direction = _null_direction(balanced)
         if direction is not None:
+            # Undo the balancing. A column of zeros has the scale zero, and must stay in.
             direction = direction * np.where(column_scale, column_scale, 1)
         raise SingularJacobianError("The first-order conditions are singular.", direction)
     return (solution.T * column_scale).T
@@ -164,8 +165,9 @@ def least_squares(tall: Array) -> tuple[Array, Array]:
 class CompressedRows:
     """Rows of which only the columns' inner products matter.
 
-    Adding two stacks their rows and keeps the R of the stack's QR factorisation, which has the same
-    inner products. So a sum over blocks factorises a tall matrix without holding it.
+    ``a + b`` puts the rows of a on top of those of b, and keeps only the R of their QR
+    factorisation, which has the same inner products. So a sum over blocks factorises a tall matrix
+    without holding it.
     """
 
     rows: Array
@@ -202,7 +204,7 @@ def gram_root(tall: Array, cross: Array | None = None) -> Array:
     root = accurate_root(cross)
     if root is not None:
         return root
-    # QR is slower, but loses no digits. Adding to an empty stack factorises even a single block.
+    # QR is slower, but loses no digits. Adding to no rows at all factorises even a single block.
     return total_of(lambda rows: CompressedRows(rows[:0]) + CompressedRows(rows), tall).rows
 
 
@@ -244,7 +246,7 @@ def _gram_schmidt(small: Array, floor: Array) -> tuple[list[int], Array, Array]:
         earlier = basis[:, :rank]
         loadings = small[:, j] @ earlier
         residual = small[:, j] - earlier @ loadings
-        # A second pass restores orthogonality after heavy cancellation.
+        # Projecting a second time restores orthogonality after heavy cancellation.
         correction = residual @ earlier
         residual = residual - earlier @ correction
         length = np.sqrt(residual @ residual)

@@ -28,7 +28,7 @@ from momentreg.numerics.linalg import accurate_root, cholesky, cholesky_solve
 _CONVERGED = 1e-12  # A Newton step below this ends the search.
 _STALLED = 1e-8  # So does one below this, if the steps have stopped shrinking.
 _ROUGH = 1e-2  # And one below this, in a rough search.
-_NEGLIGIBLE = 1e-10  # Steps below this may be part of a drift.
+_NEGLIGIBLE = 1e-10  # Steps below this may belong to a drift; see ``_Drift``.
 
 # A step shorter than this share of the length of x is lost in the rounding of x.
 _ROUNDING = 1e-13
@@ -136,7 +136,7 @@ def minimise(
     if point is None:
         return SearchResult(x, np.inf, NOT_FINITE)
     if not len(x):
-        return SearchResult(x, point.value, None, point.state)
+        return SearchResult(x, point.value, state=point.state)
 
     region = _TrustRegion(len(x))
     drift = _Drift()
@@ -162,7 +162,8 @@ def minimise(
         region.update_radius(move, gain, point.noise)
         is_steady = move.is_newton and _has_steady_curvature(move.step, point, move.point)
         size = float(move.step @ point.metric @ move.step)
-        if drift.is_shown_by(move.length, size, gained=gain > point.noise):
+        drift.record(move.length, size, gained=gain > point.noise)
+        if drift.n_fading == _FADING_STEPS:
             return SearchResult(move.x, move.point.value, DRIFTS, move.point.state)
         x, point = move.x, move.point
     return SearchResult(x, point.value, f"{STILL_MOVING} after {maxiter} iterations", point.state)
@@ -270,8 +271,8 @@ class _Drift:
         self.last_length = np.inf
         self.last_information = 0.0
 
-    def is_shown_by(self, length: float, size: float, gained: bool) -> bool:
-        """Record one more move, and say whether the search is now known to drift.
+    def record(self, length: float, size: float, gained: bool) -> None:
+        """Note one more move. It *fades* if it is hardly shorter, while its standard error grows.
 
         ``gained`` says whether the move lowered the criterion by more than its rounding.
         """
@@ -284,7 +285,6 @@ class _Drift:
             self.n_fading = 0
         self.last_length = length
         self.last_information = information
-        return self.n_fading == _FADING_STEPS
 
 
 def _newton_step(point: Point, x: Array, box: Box | None, region: _TrustRegion) -> _NewtonStep:
@@ -296,7 +296,7 @@ def _newton_step(point: Point, x: Array, box: Box | None, region: _TrustRegion) 
     else:
         free, step = _newton_step_on_bounds(point, x <= box.lower, x >= box.upper)
     if step is None:
-        return _NewtonStep(free, None)
+        return _NewtonStep(free, step=None)
     return _NewtonStep(free, step, float(step @ point.metric @ step), region.length(step))
 
 
@@ -332,8 +332,9 @@ def _after_last_step(
 ) -> SearchResult:
     """The minimum one Newton step from x. Its value is the quadratic's, to save an evaluation."""
     value = point.value + step @ point.gradient / 2
+    # ``accurate_root`` gives None for a matrix that is close to singular.
     narrow = not rough and accurate_root(point.metric) is None
-    return SearchResult(_clipped(x + step, box), value, None, point.state, narrow)
+    return SearchResult(_clipped(x + step, box), value, state=point.state, narrow=narrow)
 
 
 def _find_move(
@@ -361,8 +362,8 @@ def _find_move(
             ceiling = point.value - _LEAST_GAIN * predicted_gain
             if is_newton:
                 ceiling += point.noise
-            # A very short step gains less than the rounding of terms that cancel, as a year and
-            # its square do. Steady curvature then vouches for it, in place of the value.
+            # A very short step gains less than the rounding of sums that cancel, as with a year
+            # and its square. Steady curvature then vouches for it, in place of the value.
             is_very_short = is_newton and newton.size < _STALLED
             trial = _if_finite(objective(target, np.inf if is_very_short else ceiling))
             if trial is not None:

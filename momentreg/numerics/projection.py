@@ -77,7 +77,8 @@ class Projector:
     Attributes
     ----------
     absorber
-        The solver for the fixed effects; None if the span has no factors.
+        The solver for the fixed effects, whose ``remove`` and ``fitted`` work as they do here. It
+        is None if the span has no factors.
     basis
         The span's dense columns B, with the fixed effects partialled out; None if it has none.
     factor

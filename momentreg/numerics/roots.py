@@ -23,7 +23,8 @@ _CONVERGED = 1e-12
 _FAST_FALL = 1e-3
 # A step shorter than this share of the length of x is lost in rounding.
 _NEGLIGIBLE_STEP = 1e-12
-# The least standard error of an equation, as a share of its terms. Rounding is far below it.
+# The least standard error of an equation, as a share of ``|jacobian| @ |x|``.
+# Rounding is far below it.
 _LEAST_ERROR = 1e-9
 # The shares of a Newton step that are tried: 1, 1/2, 1/4 and so on.
 _STEP_SHARES = 0.5 ** np.arange(8)
@@ -52,6 +53,7 @@ def newton_root(equations: Equations, x: Array, box: Box | None, maxiter: int) -
         except SingularError:
             return None
 
+        # The equations' sum of squares, in standard errors.
         miss = float(np.sum((values * per_error) ** 2))
         scale = np.linalg.norm(jacobian * per_error[:, None], axis=0)
         length = np.linalg.norm(scale * step)
@@ -79,4 +81,5 @@ def newton_root(equations: Equations, x: Array, box: Box | None, maxiter: int) -
 
 
 def _is_inside(x: Array, box: Box | None) -> bool:
+    """Whether x is strictly within the bounds, if there are any."""
     return box is None or not box.touches(x).any()

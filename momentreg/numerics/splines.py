@@ -47,6 +47,7 @@ class SeriesBasis:
         return cls(tuple(np.array([x.min(), x.max()]) for x in points.T), degree)
 
     def __call__(self, points: Array) -> Array:
+        """The (n, columns) basis at the points."""
         bases = [self._in_one_variable(x, knots) for x, knots in zip(points.T, self.knots)]
         columns = []
         # A choice is one column of each variable's basis. For polynomials, column j has degree j.
@@ -60,15 +61,15 @@ class SeriesBasis:
     def _in_one_variable(self, x: Array, knots: Array) -> Array:
         """The basis in one variable, with a constant as its first column."""
         width = knots[-1] - knots[0]
-        unit_x = (x - knots[0]) / width
+        scaled_x = (x - knots[0]) / width
         if self.degree is not None:
             # Legendre's polynomials span the powers, and are far less collinear.
-            return np.polynomial.legendre.legvander(2 * unit_x - 1, self.degree)
+            return np.polynomial.legendre.legvander(2 * scaled_x - 1, self.degree)
         from scipy.interpolate import BSpline
 
         padded = np.concatenate([np.zeros(_CUBIC), (knots - knots[0]) / width, np.ones(_CUBIC)])
         n_splines = len(padded) - _CUBIC - 1
-        basis = BSpline(padded, np.eye(n_splines), _CUBIC, extrapolate=True)(unit_x)
+        basis = BSpline(padded, np.eye(n_splines), _CUBIC, extrapolate=True)(scaled_x)
         # B-splines sum to one, so a constant in place of the first leaves their span unchanged.
         basis[:, 0] = 1.0
         return basis

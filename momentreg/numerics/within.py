@@ -48,6 +48,7 @@ class GaussianWithin:
             self.small_groups += sparse.csr_array((np.exp(-squared_distance), (i, j)), shape=(n, n))
 
     def __matmul__(self, values: Array) -> Array:
+        """The product with a vector or a matrix that has a row for each row of the data."""
         product = self.small_groups @ values
         for rows, kernel in self.large_groups:
             product[rows] = kernel @ values[rows]
@@ -57,8 +58,11 @@ class GaussianWithin:
 class OrthantsWithin:
     """Sums over the rows of one group that lie below a row of the whole sample.
 
-    Row j lies *below* row l if ``z_j <= z_l`` in every coordinate. Write ``S_cl(v)`` for the sum of
-    v over the rows of group c that lie below row l. ``orthants`` does such sums without groups.
+    Row j lies *below* row l if ``z_j <= z_l`` in every coordinate. Write ``B_cl(v)`` for the sum of
+    v over the rows of group c that lie below row l.
+
+    ``orthants.sums`` gives such sums over all rows, without groups. ``orthants.points`` has the
+    distinct z in sorted order, and ``orthants.codes`` has each row's position among them.
 
     Attributes
     ----------
@@ -66,7 +70,7 @@ class OrthantsWithin:
         For each size of group, a (groups, size) matrix that lists the rows of those groups.
     is_ordered
         Whether each group is listed so that its rows below any row l are its first few. Then
-        running sums give every ``S_cl``. This is possible with one variable, or one row per group.
+        running sums give every ``B_cl``. This is possible with one variable, or one row per group.
     """
 
     def __init__(self, orthants: Orthants, codes: Array) -> None:
@@ -81,7 +85,7 @@ class OrthantsWithin:
             ]
 
     def pair_sums(self, values: Array, weight: Array) -> Array:
-        """For each row i, of group c, the sum of ``weight_l S_cl(values)`` over the rows l above i.
+        """For each row i, of group c, the sum of ``weight_l B_cl(values)`` over the rows l above i.
 
         ``values`` and the result have shape (n, columns).
         """
@@ -100,7 +104,7 @@ class OrthantsWithin:
         return sums
 
     def products(self, left: Array, right: Array) -> Array:
-        """For each row l, the sum over the groups c of ``S_cl(left) S_cl(right)``.
+        """For each row l, the sum over the groups c of ``B_cl(left) B_cl(right)``.
 
         ``left`` and the result have shape (n, columns), and ``right`` is a vector.
         """

@@ -7,6 +7,9 @@ on each other. The table of covariance types names one of them for each type, an
 
 The lags of HAC and Driscoll-Kraay errors are not made here. Their bandwidth may need an estimate,
 so those types begin with independent rows, and ``time_series.with_lags`` adds the lags.
+
+``built.observed`` takes a vector over the whole frame to its value at each row of the moments, and
+``compact`` renumbers integers as 0, 1, 2, ... in the same order.
 """
 
 from __future__ import annotations
@@ -46,6 +49,7 @@ def independent_observations(options: CovarianceOptions, built: Built) -> Depend
 
 def before_driscoll_kraay_lags(options: CovarianceOptions, built: Built) -> Dependence:
     """Independent rows, after a check that there are periods for the lags to connect."""
+    # A timeline's ``span`` is the distance from its first period to its last.
     if timeline(built.sample.table).span == 0:
         raise DataError("Driscoll-Kraay errors need at least two periods; the data have one.")
     return independent_observations(options, built)
@@ -54,9 +58,6 @@ def before_driscoll_kraay_lags(options: CovarianceOptions, built: Built) -> Depe
 def clusters(options: CovarianceOptions, built: Built) -> Dependence:
     """The user's clusters; or, if none are given, the entities that are the observations."""
     if not options.clusters:
-        if options.type.needs_groups:
-            # The user's groups had no variable in them, as in cluster="~0".
-            return independent_observations(options, built)
         entities = built.default_dependence(options.homoskedastic, as_clusters=True)
         if entities is None:
             raise OptionError(
@@ -82,7 +83,7 @@ def places(options: CovarianceOptions, built: Built) -> Dependence:
     """Conley's dependence between nearby places."""
     lat, lon = map(built.observed, options.places.values())
     spatial = Spatial(lat, lon, options.cutoff, options.kernel)
-    if not spatial.codes.any():
+    if not spatial.codes.any():  # These codes number the distinct places.
         raise DataError("All rows have the same coordinates; at least two places are needed.")
     return spatial
 
@@ -107,7 +108,7 @@ def cluster_labels(built: Built, options: CovarianceOptions, codes: Array) -> pd
     If the user gave no clusters, they are the model's entities.
     """
     table = built.sample.table
-    if options.terms:
+    if options.terms:  # Only a Dask frame has these, and its labels are not in the options.
         name, term = next(iter(options.terms.items()))
         return grouping_of(table, term).labels().to_flat_index().rename(name)
     if options.clusters:

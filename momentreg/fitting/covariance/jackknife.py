@@ -35,6 +35,7 @@ def depends_on(functions: Array, directions: Array, variances: Array) -> Array:
 
     Angles are taken with each parameter measured in the root of its entry in ``variances``.
     """
+    # This stands in for a variance of zero, which gives no scale.
     fallback = variances.max() or 1.0
     scales = np.sqrt(np.where(variances > 0, variances, fallback))
     functions = functions * scales
@@ -87,8 +88,8 @@ def jackknife(
                 f"there is no estimate: {refit.failure}. Use cov_type='cluster' and then "
                 "bootstrap(), whose draws keep every cluster."
             )
-        changes.append(refit.change)
-        if refit.lost.size:
+        changes.append(refit.change)  # theta_c - theta
+        if refit.lost.size:  # Its columns are the lost directions.
             lost_by_cluster[cluster] = refit.lost
     n_clusters = len(changes)
     df = n_clusters - 1

@@ -9,7 +9,7 @@ The symbols are:
 - X: the fitted regressors; u: the residuals; ``A = X (X'X)^-1``, which takes errors to estimates;
 - Q: an orthonormal basis of X and any absorbed effects, so that QQ' is the hat matrix;
 - c: a cluster, and as a subscript its rows. In HC2 and HC3 each row is a cluster;
-- a_c: the adjusted rows, ``(I - Q_c Q_c')^p A_c``, where p is -1/2, or -1 in HC3.
+- a_c: the adjusted rows, ``(I - Q_c Q_c')^(-1/2) A_c``. In HC3 the power is -1.
 
 The covariance is ``sum_c (a_c'u_c)(a_c'u_c)'``. An argument called ``functions`` is a matrix whose
 rows are linear functions of the parameters.
@@ -34,8 +34,9 @@ from momentreg.numerics.leverage.hat import MOST_LEVELS, GroupTotals, Hat, entry
 from momentreg.numerics.leverage.weighted import WeightedResiduals
 from momentreg.numerics.linalg import inverse_root
 
-# The most absorbed levels, beyond those of the largest factor, that HC2 and CR2 accept.
-_MOST_LEVELS = 2_000
+# The most absorbed levels, beyond those of the largest factor, that HC2 and CR2 accept. HC3
+# computes no degrees of freedom, and has the higher limit MOST_LEVELS.
+_MOST_LEVELS_WITH_DEGREES = 2_000
 # The most clusters for which a matrix with a row and a column for each is formed.
 _MOST_EXPLICIT = 1_000
 #: A function has no standard error if more than this share of its A'A lies where the fit is exact.
@@ -67,7 +68,8 @@ def by_leverage(
     is_hc3 = cov_type == "HC3"
     stage = SecondStage.of(problem.source, theta)
     loadings = stage.loadings
-    hat = hat_with(problem.source, stage.fitted, MOST_LEVELS if is_hc3 else _MOST_LEVELS)
+    most_levels = MOST_LEVELS if is_hc3 else _MOST_LEVELS_WITH_DEGREES
+    hat = hat_with(problem.source, stage.fitted, most_levels)
     codes = problem.dependence.clusters[0] if cov_type == "CR2" else None
     # ``leverages.apply(f, A)`` gives f(Q_c Q_c') A_c for each cluster, for f of the eigenvalues.
     leverages = hat_blocks(hat, codes)
@@ -76,14 +78,16 @@ def by_leverage(
         weighted = None
         adjusted = leverages.apply(power_of_one_minus(-1 if is_hc3 else -0.5), loadings)
         scores = scale_rows(adjusted, stage.residuals)
+        # A's projection on the directions of leverage one. Without any, it needs no rows.
         has_exact_fits = leverages.n_unit_leverages > 0
-        exact_part = leverages.apply(is_one, loadings) if has_exact_fits else loadings[:0]
+        exactly_fitted = leverages.apply(is_one, loadings) if has_exact_fits else loadings[:0]
     else:
         weighted = WeightedResiduals(hat, root_weight)
         n_exact_directions = leverages.traces(_is_nearly_one).astype(int)
+        # ``whiten`` multiplies each cluster's rows by (R_c R_c')^(-1/2).
         adjusted = weighted.whiten(scale_rows(loadings, root_weight), codes, n_exact_directions)
         scores = scale_rows(adjusted, stage.residuals / root_weight)
-        exact_part = leverages.apply(_is_nearly_one, loadings)
+        exactly_fitted = leverages.apply(_is_nearly_one, loadings)
     if codes is not None:
         scores = group_sums(scores, codes, int(codes.max()) + 1)
 
@@ -92,7 +96,7 @@ def by_leverage(
         plain.gross_variances,
         plain.perfect,
         nominal=loadings.T @ loadings,
-        unseen=exact_part.T @ exact_part,
+        unseen=exactly_fitted.T @ exactly_fitted,
     )
     if is_hc3:
         return covariance
@@ -134,7 +138,7 @@ class LeverageAdjusted(Sandwich):
 
     def singular(self, functions: Array) -> bool:
         """Whether some combination of the functions is degenerate."""
-        basis, _ = self.spanning(functions)
+        basis, _ = self.spanning(functions)  # A well-conditioned basis of the same functions.
         excess = basis @ self._excess @ basis.T
         return super().singular(functions) or bool(np.linalg.eigvalsh(excess)[-1] > 0)
 
@@ -148,8 +152,8 @@ class _Contrast:
     column : array of shape (n,)
         The rows ``a_c s``.
     left, right : GroupTotals
-        L_s and R_s. A ``GroupTotals`` is a matrix with a row for each cluster, held as a
-        sparse and a dense block of columns.
+        L_s and R_s. A ``GroupTotals`` is a matrix with a row for each cluster, held as some
+        sparse and some dense columns.
     """
 
     column: Array
@@ -197,9 +201,9 @@ class Satterthwaite(LeverageAdjusted):
         return np.where(self.degenerate(functions), np.nan, degrees)
 
     def law(self, functions: Array) -> Law:
-        """The HTZ test of r functions: Hotelling's law, with estimated degrees of freedom.
+        """The law of Pustejovsky and Tipton's test (HTZ): Hotelling's, with estimated degrees.
 
-        The functions are first recombined, so that their estimated covariance has the identity
+        The r functions are first recombined, so that their estimated covariance has the identity
         for its mean. The degrees are then ``r (r + 1)`` over the total variance of its entries.
         """
         r = len(functions)
@@ -213,6 +217,7 @@ class Satterthwaite(LeverageAdjusted):
         return Law.hotelling(r * (r + 1) / total_variance, r)
 
     def _contrast(self, function: Array) -> _Contrast:
+        """The column, L_s and R_s of one function s."""
         column = self.adjusted @ function
         if self.weighted is None:
             totals = self.hat.totals(column, self.codes)
@@ -233,7 +238,7 @@ class Satterthwaite(LeverageAdjusted):
         """The variance of the estimated covariance of s with t: ``tr(P_st P_st) + tr(P_ss P_tt)``.
 
         For a ``GroupTotals`` L, ``outer(R)`` is LR', ``rowwise(R)`` is its diagonal, and
-        ``cross(R)`` is L'R in 2 x 2 blocks. ``entrywise_dot`` sums two matrices' products.
+        ``cross(R)`` is L'R as 2 x 2 submatrices. ``entrywise_dot(A, B)`` is ``tr(A'B)``.
         """
         d_st, d_ss, d_tt = self._d(s, t), self._d(s, s), self._d(t, t)
         n_clusters = len(d_st)
@@ -244,7 +249,7 @@ class Satterthwaite(LeverageAdjusted):
             p_tt = np.diag(d_tt) - t.left.outer(t.right)
             return entrywise_dot(p_st, p_st.T) + entrywise_dot(p_ss, p_tt)
 
-        # Multiply out both traces. First come the terms that have a diagonal matrix in them.
+        # Multiply out both traces. First come the products with a diagonal matrix in them.
         with_diagonal = d_st @ (d_st - 2 * s.left.rowwise(t.right))
         with_diagonal += d_ss @ (d_tt - t.left.rowwise(t.right)) - d_tt @ s.left.rowwise(s.right)
         # With M = L_s'R_t and N = R_s'L_t, what is left is tr(MM) + tr(MN').

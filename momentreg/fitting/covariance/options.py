@@ -4,6 +4,11 @@ A ``CovarianceType`` says what one value of ``fit(cov_type=...)`` means; the mod
 the table of them all. ``CovarianceOptions`` adds the checked settings of one fit. Other code reads
 the traits of these records, and never compares a covariance's name, so that a new type cannot be
 taken for an old one.
+
+Whether a covariance carries the small-sample correction, such as ``n / (n - k)``, is settled by
+``CovarianceOptions.corrected``. Usually it follows ``small=``. Two things overrule that: a type
+with a ``fixed_correction``, and the user's ``use_correction`` in ``get_robustcov_results``. They
+never meet, since that method refuses ``use_correction`` for such a type.
 """
 
 from __future__ import annotations
@@ -59,8 +64,8 @@ class CovarianceType:
     adjustment : Adjustment or None
         How the estimates' covariance is computed, if not from their influence rows.
     fixed_correction : bool or None
-        True if it always has the small-sample correction, and False if it never has. None leaves
-        that to ``small=``.
+        True if it always has the small-sample correction, as HC1 does. False if it never has, as
+        the equal-weighted cosine estimator (EWC) does. None leaves the choice to the user.
     needs_groups : bool
         Whether the user must give clusters.
     has_lags : bool
@@ -69,11 +74,13 @@ class CovarianceType:
     by_period : bool
         Whether it sums a panel's rows over each period.
     needs_rows : bool
-        Whether it needs the rows behind the moments, which published moments lack.
+        Whether it needs the rows behind the moments. A model has none if it was given only
+        published moments: a mean and its variance.
     keeps_entities_whole : bool
         Whether it can serve a panel model whose observation is the entity.
     allows_smoothing : bool
-        Whether it goes with ``smooth=``, which brings lags of its own.
+        Whether it goes with ``fit(smooth=...)``. That averages the moments over windows of
+        nearby periods, and then adds lags to the covariance to match the windows.
     allows_dask : bool
         Whether it can be computed on a Dask frame.
     """
@@ -120,7 +127,8 @@ class CovarianceOptions:
     small : bool
         Whether to use t and F, with the small-sample correction.
     use_correction : bool or None
-        If set, whether to apply that correction, whatever ``small`` says.
+        The argument of that name in ``get_robustcov_results``. If set, it says whether to apply
+        the correction, and ``small`` then chooses only the distributions.
     clusters : dict
         For each cluster variable, its labels in the whole frame. For a Dask frame they are empty.
     terms : dict
@@ -132,9 +140,9 @@ class CovarianceOptions:
     maxlags : float or None
         The last lag. If it is None, ``rule`` chooses it.
     rule : str
-        "newey-west" or "andrews".
+        The rule for an automatic bandwidth: "newey-west" or "andrews".
     cosines : int or None
-        The number of cosines of EWC, or None for the default.
+        For EWC, the equal-weighted cosine estimator: the number of cosines; None for the default.
     places : dict
         For Conley's errors: the latitude and then the longitude, by name, in the whole frame.
     cutoff : float
@@ -180,7 +188,7 @@ class CovarianceOptions:
 
     @property
     def allows_misspecification(self) -> bool:
-        """Whether the covariance stays valid if the moments do not hold, as refits do anyway."""
+        """Whether the covariance stays valid if the moments do not hold. CR3 always does."""
         return self.misspecified or self.type.adjustment is Adjustment.JACKKNIFE
 
     def label(self, dependence: Dependence) -> str:

@@ -31,18 +31,20 @@ from momentreg.numerics.arrays import Array
 
 def check_covariance(estimator: Estimator, options: CovarianceOptions) -> None:
     """Refuse, before any work, a covariance that the method or its options exclude."""
-    name, adjustment = options.cov_type, options.type.adjustment
+    name = options.cov_type
+    adjustment = options.type.adjustment
     # An estimator has a covariance label if its own option, windmeijer=, chose the covariance.
     if estimator.covariance_label and (options.misspecified or options.adjusted):
         other = "misspecified=True" if options.misspecified else f"cov_type={name!r}"
         raise OptionError(f"windmeijer= and {other} each choose the covariance. Give one.")
+    # ``conditions_on_strength`` marks LIML and Fuller.
     if adjustment is Adjustment.BEKKER and not estimator.conditions_on_strength:
         raise NotApplicableError(
             f"Bekker's errors are for 'liml' and 'fuller', not for {estimator.label}. Use one of "
             "those, or 'ujive' with its robust errors."
         )
     if options.adjusted:
-        require_reweighting(estimator, name)
+        require_reweighting(estimator, name)  # It must be able to fit under any mass.
     if adjustment is Adjustment.LEVERAGE and options.misspecified:
         raise NotApplicableError(
             f"{name} assumes that the moments hold. cov_type='CR3' allows misspecification."
@@ -62,9 +64,10 @@ def covariance(
     # An adjusted covariance needs the plain one too, but only as a scale for judging rounding.
     misspecified = options.misspecified and not options.adjusted
     if misspecified and estimator.inverts_moment_covariance and problem.overidentified:
+        # Some models refuse misspecified=True together with an estimated weight matrix.
         built.require(Feature.MISSPECIFIED_WEIGHTS)
     plain = sandwich(estimator, problem, estimate, misspecified)
-    if problem.dependence.has_own_law:
+    if problem.dependence.own_degrees is not None:
         return _with_own_degrees(estimator, problem, estimate, options, plain)
 
     adjustment = options.type.adjustment
@@ -101,7 +104,7 @@ def _with_own_degrees(
     assert nu is not None
     matrix = plain.matrix
     df = nu
-    # The likelihood methods work on independent units, and take no weights from the dependence.
+    # The likelihood methods work on independent units, so the dependence gives no weight matrix.
     if (
         estimator.inverts_moment_covariance
         and not estimator.needs_independent_units
@@ -119,7 +122,7 @@ def _with_own_degrees(
             )
         df = nu - (problem.moments.q - problem.moments.k)
         matrix = efficient_covariance(problem, estimate.theta, estimate.state.root)
-        matrix *= (nu + estimate.criterion) / df
+        matrix *= (nu + estimate.criterion) / df  # The criterion is J.
     return WithDegrees(matrix, plain.gross_variances, plain.perfect, df=df, hotelling=True)
 
 
@@ -133,6 +136,7 @@ def _bekker(problem: Problem, theta: Array) -> Array:
 
     for ``s2 = u'u / (n - k)``, ``a = u'Hu / u'u`` and ``v = x - u (u'x) / u'u``.
     """
+    # Its y and x have the controls partialled out, and ``position`` is that of x's slope.
     equation = Projected(problem.source, "Bekker's covariance")
     times_h = equation.explained
     x = equation.x
@@ -148,6 +152,6 @@ def _bekker(problem: Problem, theta: Array) -> Array:
     slope_variance = numerator / (x @ times_h(x) - a * (x @ x)) ** 2
 
     # The controls are fitted by least squares given the slope. So theta moves with the slope along
-    # ``direction``, and the controls add their own inverse cross-product, which is -``response``.
+    # ``direction``. The controls add their own inverse cross-product, ``-control_response``.
     through_slope = slope_variance * np.outer(equation.direction, equation.direction)
     return s2 * (through_slope - equation.control_response)

@@ -4,7 +4,8 @@ The result is a ``Timeline``: each row's period and its series. A panel has a se
 entity, unless the rows are summed *across* entities, as in Driscoll-Kraay errors.
 
 Time may move in steps, as in a survey of every fifth year. A *wave* is one such step. The table's
-``calendar`` knows each row's entity and period, and the size of the step.
+``calendar`` knows the entity and period of each row of the whole frame, and the size of the step.
+``table.chosen`` cuts such a vector down to the rows in use.
 """
 
 from __future__ import annotations
@@ -27,6 +28,7 @@ def timeline(table: Table, *, across: bool = False, in_waves: bool = True) -> Ti
     entity = None if table.entity is None else compact(table.chosen(table.calendar().entity))
     if table.time is None:
         order = table.row_order()
+        # It is ``reversible`` because rows that stand newest first give the same result.
         order.warn_if_unsorted("Methods that allow for serial correlation", reversible=True)
         period = order.periods()
     else:

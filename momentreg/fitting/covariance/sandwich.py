@@ -56,6 +56,8 @@ def influence_rows(
     if misspecified and not (estimator.zeroes_moments and problem.solved_exactly(estimate.theta)):
         return _robust_rows(estimator, problem, estimate)
     rows_of = estimator.conventional(problem, estimate)
+    # An ``orthogonal`` method uses instruments that are free of any partialled step, so that
+    # estimating such a step adds nothing to its rows.
     rows = with_first_steps(problem, rows_of, all_steps=not estimator.orthogonal)
     return centred(problem, rows) if estimator.center else rows
 
@@ -69,6 +71,7 @@ def _robust_rows(estimator: Estimator, problem: Problem, estimate: Estimate) -> 
         effect = estimator.effect_of_partialling(problem, estimate)
         if effect is not None:
             return rows_of(problem.observations()) + effect
+    # ``all_steps`` also counts partialled steps and a pilot, which matter if the moments fail.
     return with_first_steps(problem, rows_of, all_steps=estimator.reweights)
 
 
@@ -138,9 +141,11 @@ class WithDegrees(Sandwich):
     df: int
 
     def degrees(self, functions: Array) -> int:
+        """``df``, which is the same for every function."""
         return self.df
 
     def law(self, functions: Array) -> Law:
+        """The F or Hotelling law of a joint test of these functions."""
         return Law.hotelling(self.df, len(functions)) if self.hotelling else Law(self.df)
 
 
@@ -157,6 +162,7 @@ def sandwich(
         matrix = dependence.outer(rows, problem.mass)
         gross = matrix.diagonal()
         if not dependence.independent:
+            # Correlated rows can cancel each other, which their own squares cannot.
             gross = np.maximum(gross, column_squares(rows))
         if not dependence.definite and cholesky(matrix) is None:
             if_independent = Independent().outer(rows, problem.mass)
@@ -178,11 +184,11 @@ def sandwich(
 def _pooled_variances(problem: Problem, theta: Array) -> Array | float:
     """The variances of 2SLS if every row had the mean squared residual of its equation.
 
-    The result is zero for a model that has no 2SLS.
+    The result is zero for a model without a product form, or with a conditional restriction.
     """
     if problem.moments.product_form() is None or problem.source.conditioning is not None:
         return 0.0
-    weight_root = problem.first_weighting().root(theta)
+    weight_root = problem.first_weighting().root(theta)  # One-step GMM's, as in 2SLS.
     _, jacobian = problem.sums(theta)
     response = sensitivity(weight_root, jacobian)
     moment_covariance = Homoskedastic(problem.moments, problem.mass).matrix(theta)

@@ -89,8 +89,8 @@ def _with_dask_clusters(options: CovarianceOptions, groups: Any, frame: Frame) -
     terms = {term_label(term): term for text in texts for term in cluster_terms(frame, text)}
     _require_a_dimension(terms)
     for term in terms.values():
-        for factor in term:
-            frame.series(factor.label, "cluster")  # This raises if there is no such column.
+        for column in term:
+            frame.series(column.label, "cluster")  # This raises if there is no such column.
     return replace(options, clusters={name: pd.Categorical([]) for name in terms}, terms=terms)
 
 
@@ -142,9 +142,10 @@ def read_places(
             f"Conley's errors need {listing(missing)} in cov_kwds, as in "
             "{'lat': 'lat', 'lon': 'lon', 'cutoff': 200}, in degrees and km."
         )
+    # Announce both columns, so that a lazy frame is run only once to read them.
     frame.expect([keywords["lat"], keywords["lon"]])
     places = dict(_read_coordinate(frame, key, keywords[key]) for key in ("lat", "lon"))
-    if len(places) < 2:
+    if len(places) < 2:  # They are keyed by the column's name.
         raise OptionError("cov_kwds gives one column as both lat and lon. Give two.")
     kernel = keywords.get("kernel", "bartlett")
     kernel = choice(kernel, ("bartlett", "uniform"), "kernel for Conley")

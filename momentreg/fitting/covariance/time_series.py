@@ -5,8 +5,11 @@ it to a problem. And the likelihood methods, which need independent observations
 average the moments over windows of nearby periods, by ``fit(smooth=...)``; ``windows`` makes those.
 A smoothed fit still needs lags for its standard errors, so it uses both.
 
-A ``Timeline`` gives each row's period and series. A kernel with the bandwidth b gives lag l the
-weight ``kernel(l / b)``, so the user's ``maxlags`` is b - 1.
+A ``Timeline`` gives each row's period and series; its ``span`` is the distance from the first
+period to the last. ``problem.width`` counts the periods in a window, and is one without smoothing.
+
+A kernel with the bandwidth b gives lag l the weight ``kernel(l / b)``, so the user's ``maxlags`` is
+b - 1.
 """
 
 from __future__ import annotations
@@ -76,11 +79,13 @@ def with_lags(
     has_window_means = problem.width > 1 and options.misspecified
     least_bandwidth = 2 * problem.width if has_window_means else 0
 
-    kernel, rule = options.kernel, options.rule
+    kernel = options.kernel
+    rule = options.rule
     if options.type.has_lags:
         bandwidth = None if options.maxlags is None else options.maxlags + 1
     elif has_window_means:
-        kernel, rule = "quadratic-spectral", "andrews"
+        kernel = "quadratic-spectral"
+        rule = "andrews"
         bandwidth = None
     else:
         bandwidth = problem.width  # The lags come from smooth= alone, and match its windows.
@@ -109,7 +114,9 @@ def _rows_for_bandwidth(
     """
     if fitted is not None:
         estimator, estimate = fitted
+        # "none" marks a conditional method, and "coded" one that keeps its dummies as codes.
         if has_window_means or estimator.instruments in ("none", "coded"):
             rows = influence_rows(estimator, problem, estimate, options.misspecified)
             return rows @ built.source.coordinates.basis.T
-    return problem.moments.at(one_step(problem).x).dot(built.source.moment_basis.T)
+    theta = one_step(problem).x
+    return problem.moments.at(theta).dot(built.source.moment_basis.T)

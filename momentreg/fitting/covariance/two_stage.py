@@ -44,6 +44,7 @@ class SecondStage:
     @classmethod
     def of(cls, source: Source, theta: Array) -> SecondStage:
         """The second stage of a model with one linear equation, at its estimate theta."""
+        # The slope is the residuals' (n, k) derivative in theta, and z has the instruments.
         residuals, slope, z = equation_arrays(source.moments, theta)
         root = inverse_root(z.T @ z)
         # The first stage's coefficients on the orthonormal instruments, z @ root.T.
@@ -55,19 +56,24 @@ class SecondStage:
 def is_two_stage(source: Source, theta: Array, or_constrained: bool = False) -> bool:
     """Whether theta is the 2SLS estimate of one linear equation, whichever method found it.
 
-    That holds if the residuals are orthogonal to the fitted regressors. A model with constraints on
-    its parameters counts only with ``or_constrained``.
+    Let X be the fitted regressors, b the 2SLS estimate and s the root mean squared residual. The
+    residuals at b are orthogonal to X, so what X explains of those at theta has the length
+    ``|X (theta - b)|``. The unadjusted covariance of b is ``s^2 (X'X)^-1``, so that length over s
+    is the distance from theta to b in standard errors. It must be negligible.
+
+    A model with constraints on its parameters counts only with ``or_constrained``.
     """
-    # A coded source keeps its instruments' dummies as codes, so it lacks the columns to check.
+    # UJIVE keeps its instruments' dummies as codes, so its source lacks the columns to check.
     if not is_one_linear_equation(source, or_constrained) or source.coded_instruments is not None:
         return False
     form = product_form_of(source.moments)
     mass = np.ones(source.moments.n)
-    root = inverse_root(instrument_gram(form, mass))
+    root = inverse_root(instrument_gram(form, mass))  # root'root = (Z'Z)^-1
     total, jacobian = source.moments.sums(theta, mass)
+    # These are the residuals and the fitted regressors, in an orthonormal basis of the instruments.
     total, jacobian = root @ total, root @ jacobian
     fitted_basis, _ = np.linalg.qr(jacobian)
-    explained = np.linalg.norm(total @ fitted_basis)
+    explained = np.linalg.norm(total @ fitted_basis)  # |X (theta - b)|
 
     residuals = form.residuals.at(theta).rows()
     rounding = _ROUNDING * np.linalg.norm(jacobian @ theta)

@@ -190,6 +190,7 @@ def for_companion(options: CovarianceOptions) -> CovarianceOptions:
 
 
 def _type_named(cov_type: Any) -> CovarianceType:
+    """The type with this name or alias, in any letter case; or an error that suggests one."""
     by_name = {name: known for known in COVARIANCE_TYPES for name in (known.name, *known.aliases)}
     return by_name[choice(cov_type, by_name, "cov_type")]
 
@@ -229,6 +230,7 @@ def _check_key(key: Any, chosen: CovarianceType) -> None:
 
 
 def _require_dask_support(chosen: CovarianceType) -> None:
+    """Refuse a type that cannot be computed on a Dask frame."""
     if chosen.allows_dask:
         return
     if chosen.adjustment is None:

@@ -6,7 +6,9 @@ a function f of a block acts on its eigenvalues h, which lie between zero and on
 row is that row's leverage.
 
 P comes as a ``Hat``, which holds ``P = QQ'``. Q has a sparse column for each level of the factor
-with the most levels, the *largest* factor. Its other columns are called the *rest*.
+with the most levels, the *largest* factor. Its other columns are called the *rest*. The hat
+has the sparse columns as ``largest``, and gives some rows of the others by ``rest_rows``. Each row
+has one entry in the sparse columns: ``largest_levels`` says where, and ``largest_entries`` what.
 """
 
 from __future__ import annotations
@@ -73,14 +75,16 @@ class _RowBlocks(HatBlocks):
         self.n_unit_leverages = int(is_one(self.leverages).sum())
 
     def apply(self, function: Function, values: Array) -> Array:
+        """Each row times f of its leverage."""
         return scale_rows(values, function(self.leverages))
 
     def traces(self, function: Function) -> Array:
+        """f of each row's leverage."""
         return function(self.leverages)
 
 
 class _SmallClusters(NamedTuple):
-    """A batch of clusters of one size, with the eigenvectors of each ``FF'``.
+    """A batch of clusters of one size, with the eigenvectors of each ``FF'`` of ``_ClusterBlocks``.
 
     ``rows`` and ``eigenvalues`` have shape (clusters, size), and ``eigenvectors`` has shape
     (clusters, size, size).
@@ -99,8 +103,8 @@ class _SmallClusters(NamedTuple):
 class _LargeCluster(NamedTuple):
     """One cluster, for which ``F'F`` is smaller than ``FF'`` and has the same positive eigenvalues.
 
-    F is the sparse ``dummies`` beside ``rest``. The eigenvectors of ``FF'`` are not stored: they
-    are ``L = F @ coefficients``.
+    F is the sparse ``dummies`` of the split levels, beside ``rest``. The eigenvectors of ``FF'``
+    are not stored: they are ``L = F @ coefficients``.
     """
 
     rows: Array
@@ -155,7 +159,10 @@ class _ClusterBlocks(HatBlocks):
         self.n_unit_leverages = self.nested.shape[1] + int(n_ones)
 
     def apply(self, function: Function, values: Array) -> Array:
-        """Uses ``f(P_cc) = f(0) I + L diag(f(h) - f(0)) L'``, for the eigenvectors L."""
+        """``f(P_cc) values_c`` in every cluster.
+
+        For the eigenvalues h and eigenvectors L, ``f(P_cc) = f(0) I + L diag(f(h) - f(0)) L'``.
+        """
         at_zero, at_one = function(np.array([0.0, 1.0]))
         columns = values.reshape(len(values), -1)
         result = at_zero * columns + (at_one - at_zero) * (self.nested @ (self.nested.T @ columns))
@@ -165,6 +172,7 @@ class _ClusterBlocks(HatBlocks):
         return result.reshape(values.shape)
 
     def traces(self, function: Function) -> Array:
+        """The sum of f over each cluster's eigenvalues."""
         traces = self.n_nested * function(np.ones(1))
         for clusters in self.decomposed:
             first_rows = clusters.rows[..., 0]

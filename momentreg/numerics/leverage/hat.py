@@ -1,7 +1,7 @@
 """The projection P, or hat matrix, on the dummies of some factors and on some dense columns.
 
 P is n x n, and the dummies may number many thousands, so neither is formed. Instead ``P = QQ'``,
-for an orthonormal basis Q in three parts:
+for an orthonormal basis Q with three sets of columns:
 
 1. E, the dummies of the *largest* factor, which is the one with the most levels. They are
    orthogonal already, and are scaled to length one. E is sparse, with one entry in each row.
@@ -10,7 +10,7 @@ for an orthonormal basis Q in three parts:
    stored.
 3. C, an orthonormal basis of what all those dummies leave of the dense columns.
 
-Parts 2 and 3 together are called the *rest* of Q. With sampling weights, every row of the dummies,
+Sets 2 and 3 together are called the *rest* of Q. With sampling weights, every row of the dummies,
 of the columns and of the values to project is multiplied by the square root of its weight.
 """
 
@@ -85,7 +85,7 @@ class GroupTotals:
         return GroupTotals(largest, np.hstack([self.rest, other.rest]))
 
     def cross(self, other: GroupTotals) -> list[list[Any]]:
-        """``B' other``, as a 2 x 2 list of blocks, with ``largest`` before ``rest``."""
+        """``B' other``, as a 2 x 2 list of matrices, with ``largest`` before ``rest``."""
         return [
             [self.largest.T @ other.largest, self.largest.T @ other.rest],
             [self.rest.T @ other.largest, self.rest.T @ other.rest],
@@ -109,7 +109,7 @@ class GroupTotals:
 
 
 class Hat:
-    """The projection ``P = QQ'``, in the terms and symbols of the module's docstring.
+    """The projection ``P = QQ'``, in the words and symbols of the module's docstring.
 
     Parameters
     ----------
@@ -186,9 +186,9 @@ class Hat:
         return sparse.hstack([grouping_matrix(self.root, codes).T for codes in others]).tocsr()
 
     def _find_whitener(self) -> Array:
-        """T with ``T'ST = I``, for ``S = D'D - D'EE'D``. Redundant dummies get rows of zeros.
+        """T with ``T'(D'D - D'EE'D)T = I``. Redundant dummies get rows of zeros.
 
-        It comes from a pivoted Cholesky factorisation of S, with D scaled to columns of length one.
+        It comes from a pivoted Cholesky factorisation, with D scaled to columns of length one.
         """
         cross = (self.other_dummies.T @ self.other_dummies).toarray()
         lengths = np.sqrt(cross.diagonal())
@@ -226,7 +226,7 @@ class Hat:
         if self.factors:
             values = values - self.largest @ (self.largest.T @ values)
         if self.whitener.size:
-            # A second pass restores the digits that the cross-product lost.
+            # Projecting a second time restores the digits that the cross-product lost.
             for _ in range(2):
                 effects = self.whitener @ (self.whitener.T @ (self.other_dummies.T @ values))
                 values = (
@@ -262,7 +262,7 @@ class Hat:
         return leverages
 
     def _leverages_from_other_dummies(self) -> Array:
-        """Each row's sum of squares in part 2 of Q.
+        """Each row's sum of squares in the second set of Q's columns.
 
         Rows that share all their levels form a *cell*, and differ here only by their weights. So
         one row of each cell is computed.
@@ -288,11 +288,11 @@ class Hat:
             f"Sums of {self.rest_width:,} columns in {n_groups:,} groups",
             _USE_FEWER_LEVELS,
         )
-        largest, other, dense = self._to_parts_of_q(self.parts(grouping))
+        largest, other, dense = self._products_with_q(self.parts(grouping))
         return GroupTotals(largest, np.hstack([other, dense]) if other.size else dense)
 
     def parts(self, grouping: Any) -> list[Any]:
-        """``[GE, GD, GC]``, for a G from ``grouping_matrix``. None stands for the identity."""
+        """``[ME, MD, MC]``, for an M from ``grouping_matrix``. None stands for the identity."""
         if grouping is None:
             return [self.largest, self.other_dummies, self.dense]
         n_groups = grouping.shape[0]
@@ -304,8 +304,8 @@ class Hat:
         other = grouping @ self.other_dummies if self.other_dummies.shape[1] else empty
         return [largest, other, dense]
 
-    def _to_parts_of_q(self, products: Sequence[Any]) -> list[Any]:
-        """The three parts of MQ, given ``[ME, MD, MC]`` for any matrix M."""
+    def _products_with_q(self, products: Sequence[Any]) -> list[Any]:
+        """MQ as its three sets of columns, given ``[ME, MD, MC]`` for any matrix M."""
         largest, other, dense = products
         n_rows = largest.shape[0]
         require_memory(
@@ -316,17 +316,17 @@ class Hat:
         return [largest, (other - largest @ self.overlap) @ self.whitener, dense]
 
     def squared_norm(self, left: Sequence[Any], other: Hat, right: Sequence[Any]) -> float:
-        """The sum of the squared entries of ``(FQ)'(GR)``, where R is the Q of another hat.
+        """The sum of the squared entries of ``(MQ)'(NR)``, where R is the Q of another hat.
 
-        ``left`` is ``self.parts(F)``, and ``right`` is ``other.parts(G)``.
+        ``left`` is ``self.parts(M)``, and ``right`` is ``other.parts(N)``.
         """
-        # A 3 x 3 grid of blocks, with rows for E, D and C, and columns for the parts of R.
-        grid = [other._to_parts_of_q([_cross_product(a, b) for b in right]) for a in left]
+        # A 3 x 3 grid of matrices, with rows for E, D and C, and columns for the three sets of R.
+        grid = [other._products_with_q([_cross_product(a, b) for b in right]) for a in left]
         squares = []
         for column in zip(*grid):
             # Transposed, a column is the products of one matrix with E, D and C.
             products = [entry.T for entry in column]
-            squares += [entrywise_dot(block, block) for block in self._to_parts_of_q(products)]
+            squares += [entrywise_dot(each, each) for each in self._products_with_q(products)]
         return sum(squares)
 
 

@@ -17,6 +17,9 @@ The *rest* of its columns, F, are dense. The choice
 
 leaves the first columns of Y as sparse as E, since E'WE is diagonal. So nothing dense has both a
 row for each row of the data and a column for each level.
+
+The hat has E as ``largest``, and gives some rows of F by ``rest_rows``. Each row has one entry in
+E: ``largest_levels`` says where, and ``largest_entries`` what.
 """
 
 from __future__ import annotations
@@ -41,7 +44,7 @@ _ADVICE = "Use cov_type='CR3', smaller clusters, or factors with fewer levels."
 
 
 class _LevelDirections(NamedTuple):
-    """The largest factor's part in one cluster, as sparse matrices with the cluster's rows.
+    """What the largest factor adds to one cluster, as sparse matrices with the cluster's rows.
 
     Within a level, the sparse columns of U and Y combine two vectors: the weights and a constant.
     ``null`` and ``others`` together are an orthonormal basis of all those vectors.
@@ -72,7 +75,7 @@ class WeightedResiduals:
     hat, root_weight
         Q, and the diagonal of ``W^(1/2)``.
     t_largest, t_mixed, t_rest
-        The blocks of T: the diagonal of ``E'WE / 2``, then ``E'WF``, then ``F'WF / 2``.
+        The submatrices of T: the diagonal of ``E'WE / 2``, then ``E'WF``, then ``F'WF / 2``.
     """
 
     def __init__(self, hat: Hat, root_weight: Array) -> None:
@@ -95,7 +98,10 @@ class WeightedResiduals:
                 self.t_mixed[present] += hat.largest[rows][:, present].T @ weighted
 
     def totals(self, values: Array, codes: Array | None) -> tuple[GroupTotals, GroupTotals]:
-        """``U_c' values_c`` and ``Y_c' values_c``, each with a row for every cluster c."""
+        """``U_c' values_c`` and ``Y_c' values_c``, each with a row for every cluster c.
+
+        A ``GroupTotals`` holds the sparse columns as ``largest``, and the dense ones as ``rest``.
+        """
         u = self.hat.totals(values / self.root_weight, codes)
         v = self.hat.totals(values * self.root_weight, codes)
         y_rest = v.rest - u.rest @ self.t_rest
@@ -105,7 +111,7 @@ class WeightedResiduals:
         return u, GroupTotals(y_largest, y_rest - u.largest @ self.t_mixed)
 
     def whiten(self, values: Array, codes: Array | None, exact: Array) -> Array:
-        """``S_c^(-1/2) values_c`` in each cluster c, where S_c is its diagonal block of ``RR'``.
+        """``C_c^(-1/2) values_c`` in each cluster c, where C_c is its diagonal block of ``RR'``.
 
         The inverse is a pseudo-inverse. ``exact`` counts the directions in which each cluster is
         fitted exactly. That many of its eigenvalues are zero, which is surer than judging them by
@@ -143,11 +149,11 @@ class WeightedResiduals:
         return u, y
 
     def _whiten_small(self, rows: Array, values: Array, exact: Array) -> Array:
-        """Whiten a batch of clusters of one size, by decomposing each S_c as it stands.
+        """Whiten a batch of clusters of one size, by decomposing each C_c as it stands.
 
         ``rows`` has shape (clusters, size), and ``values`` has shape (clusters, size, columns).
         """
-        u, y = (part.reshape(*rows.shape, -1) for part in self._dense_rows(rows.ravel()))
+        u, y = (dense.reshape(*rows.shape, -1) for dense in self._dense_rows(rows.ravel()))
         uy = u @ y.transpose(0, 2, 1)
         if self.hat.factors:
             levels = self.hat.largest_levels[rows]
@@ -159,11 +165,11 @@ class WeightedResiduals:
         return vectors @ (powers[..., None] * (vectors.transpose(0, 2, 1) @ values))
 
     def _whiten_large(self, rows: Array, values: Array, exact: int) -> Array:
-        """Whiten one large cluster, without forming its S_c.
+        """Whiten one large cluster, without forming its C_c.
 
-        S_c differs from I only on the span of the cluster's U and Y, so the eigenvalue problem is
-        posed in an orthonormal basis of that span. The basis has a sparse part and a dense part,
-        and leaves out the directions that S_c is known to take to zero.
+        C_c differs from I only on the column space of the cluster's U and Y, so the eigenvalue
+        problem is posed in an orthonormal basis of that space. The basis has sparse and dense
+        columns, and leaves out the directions that C_c is known to take to zero.
         """
         require_memory(
             8 * len(rows) * self.hat.rest_width, "A cluster's weighted leverages", _ADVICE
@@ -188,7 +194,7 @@ class WeightedResiduals:
         return without_null + sparse_basis @ change[:n_sparse] + dense_basis @ change[n_sparse:]
 
     def _level_directions(self, rows: Array) -> _LevelDirections:
-        """The largest factor's part in the cluster with these rows."""
+        """What the largest factor adds to the cluster with these rows."""
         if not self.hat.factors:
             empty = sparse.csr_array((len(rows), 0))
             return _LevelDirections(empty, empty, empty, empty)
@@ -204,7 +210,7 @@ class WeightedResiduals:
         weights = self.root_weight[rows] ** 2
         weights /= length_per_level(weights)[levels]
         constant = np.ones(len(rows))
-        # A second pass restores orthogonality where the weights barely vary.
+        # Projecting a second time restores orthogonality where the weights barely vary.
         for _ in range(2):
             constant -= weights * np.bincount(levels, weights * constant)[levels]
         lengths = length_per_level(constant)
@@ -241,7 +247,7 @@ def _inverse_square_roots(ascending: Array, n_zeros: Any) -> Array:
 def _orthonormal_beside(columns: Array, basis: Any) -> Array:
     """An orthonormal basis of what the orthonormal ``basis`` leaves of the columns."""
     residuals = columns * reciprocal(np.linalg.norm(columns, axis=0))
-    # A second pass restores orthogonality after heavy cancellation.
+    # Projecting a second time restores orthogonality after heavy cancellation.
     for _ in range(2):
         residuals -= basis @ (basis.T @ residuals)
     vectors, lengths, _ = np.linalg.svd(residuals, full_matrices=False)

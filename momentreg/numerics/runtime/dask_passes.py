@@ -6,6 +6,10 @@ partitions and not on the workers. No pass relies on what an earlier one left on
 can replace a worker that is lost.
 
 A task returns a list with one result, or an empty list for a partition without usable rows.
+
+Small totals are cached under a hash of the parcel, so that a repeated task does not read the data
+again. A task must therefore be pure: it has no side effects, and its result depends only on the
+partition and on what is pickled with it.
 """
 
 from __future__ import annotations
@@ -87,7 +91,11 @@ class Passes:
 
 
 def packed(task: Callable[[Any], Any]) -> Any:
-    """The task's parcel as one node of a Dask graph, so that it goes to each worker once."""
+    """The pickled task, as one node of a Dask graph, so that it goes to each worker once.
+
+    It serves results that keep their rows, such as residuals, and so are no sum:
+    ``frame.map_partitions(run_packed, packed(task))`` applies the task to each partition.
+    """
     return dask.delayed(cloudpickle.dumps(task), traverse=False)
 
 
@@ -155,6 +163,7 @@ def _watch_on_cluster(
 
 
 def _discard(_result: Any) -> None:
+    """Depend on a result without keeping it."""
     return None
 
 

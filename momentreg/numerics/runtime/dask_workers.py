@@ -48,6 +48,7 @@ class _TaskByName:
         self.task = task
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
+        """Pickle the name, and leave the task behind."""
         return _TaskByName, (self.name,)
 
     def __call__(self, argument: Any) -> Any:

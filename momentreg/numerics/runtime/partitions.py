@@ -2,7 +2,7 @@
 
 For data in memory, a sum over the rows is taken over a list of slices. For a Dask frame that list
 has one entry, a ``Partitions``. It sends the function to the workers, which call it with a
-``Block`` wherever a slice would go. The arrays that can be indexed by a ``Block`` are ``Tall``.
+``Block`` wherever a slice would go. Indexing a ``Tall`` by a ``Block`` computes its rows there.
 
 Reading frames is the job of ``data.partitioned``, which implements ``Partitions``.
 """
@@ -22,14 +22,18 @@ class Block:
     Attributes
     ----------
     piece
-        The partition's data, in the form that the ``Partitions`` gave them.
+        The partition's rows that are in the sample, as a ``data.partitioned.pieces.Piece``. The
+        ``Tall`` of a data column reads its values from this; ``numerics`` never looks inside.
     rows, size
-        The slice of the partition's rows, and their number.
+        The slice of the piece's rows that this block covers, and their number.
     is_example
-        Whether this is the block of ``Partitions.example``.
+        Whether this is the block of ``Partitions.example``. Every ``Tall`` keeps its own rows for
+        that block, so indexing by it returns those and computes nothing.
     evaluated
-        By its ``id``, each ``Tall`` that has been evaluated on this block, and its rows here. So
-        none is computed twice. Holding the ``Tall`` keeps its ``id`` from passing to another.
+        A cache, ``{id(tall): (tall, its rows in this block)}``, so that a ``Tall`` that several
+        others are made from is computed once. The key is the ``id`` because a ``Tall``, like an
+        array, cannot be hashed. The entry holds the ``Tall`` itself so that it stays alive;
+        otherwise Python could give the same ``id`` to another.
     """
 
     def __init__(self, piece: Any, rows: slice, is_example: bool = False) -> None:

@@ -112,6 +112,7 @@ def _map_in_order(task: Callable[[Any], T], items: Sequence[Any], is_heavy: bool
 
 
 def _map_on_this_thread(task: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+    """``task(item)`` for each item, in order, with a tick of the progress bar for each."""
     for item in items:
         tick(_PROGRESS_LABEL)
         yield task(item)

@@ -43,8 +43,9 @@ def _tabulate(keys: Array, columns: Iterable[Array], combine: np.ufunc) -> _Tabl
 class _TableSum:
     """A sum of tables, to which others can be added with ``+``.
 
-    Merging tables takes a sort. It is put off until the later tables together are as long as the
-    first, so that the cost does not grow with the square of their number.
+    Merging tables takes a sort, and merging at every addition would make the cost grow with the
+    square of their number. So it is put off until the later tables together are as long as the
+    first.
 
     Attributes
     ----------
@@ -62,6 +63,7 @@ class _TableSum:
         self.most_keys = most_keys
 
     def __add__(self, other: _TableSum) -> _TableSum | None:
+        """The sum of both, or None if a merge shows that it has too many keys."""
         total = _TableSum(self.tables + other.tables, self.combine, self.most_keys)
         lengths = [len(table.keys) for table in total.tables]
         if sum(lengths) >= 2 * lengths[0]:

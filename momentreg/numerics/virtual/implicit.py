@@ -3,10 +3,10 @@
 A model with hundreds of dummies has a wide matrix, which turns dense once its columns are
 orthogonalised. But it is still
 
-    M = diag(scale) S A + X B,
+    M = diag(scale) D A + X B,
 
-for the dummies S, a few dense columns X, and small matrices A and B. ``Implicit`` keeps those
-parts. Products, sums and scaling work on the parts, at the cost of a pass over the dummies' codes.
+for the dummies D, a few dense columns X, and small matrices A and B. ``Implicit`` keeps those
+pieces. Products, sums and scaling work on them, at the cost of a pass over the dummies' codes.
 Any other operation first writes M out, if there is memory for it, so it is slower but right.
 """
 
@@ -26,21 +26,22 @@ from momentreg.numerics.virtual.cells import Cells
 THIN = 12
 # XB is added this many columns at a time, so that no second matrix as large as M is made.
 _COLUMNS_AT_A_TIME = 16
-# A pass over the rows writes out blocks no longer than this, and pays for no check of the memory.
+# Up to this many rows are written out without a check of the memory. The blocks of a pass are no
+# longer, and would otherwise each pay for one.
 _UNCHECKED_ROWS = 8192
 _ALL = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
 class Implicit(Virtual):
-    """The (n, width) matrix ``M = diag(scale) S A + X B``, or its transpose.
+    """The (n, width) matrix ``M = diag(scale) D A + X B``, or its transpose.
 
     Attributes
     ----------
     cells
-        The (n, dummies) matrix S, kept as codes.
+        The (n, dummies) matrix D, kept as codes. Its methods give D's products with arrays.
     scale
-        A multiplier for each row of S; None means ones.
+        A multiplier for each row of D; None means ones.
     on_cells
         A, of shape (dummies, width).
     dense
@@ -99,6 +100,7 @@ class Implicit(Virtual):
         )
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        """The matrix written out, or a ``DataError`` if it would not fit in memory."""
         self._require_memory(len(self.dense))
         matrix = self._written_out().astype(dtype or float, copy=False)
         return matrix.T if self.transposed else matrix
@@ -130,11 +132,13 @@ class Implicit(Virtual):
 
     def _submatrix(self, rows: Any, columns: slice) -> Array:
         """``M[rows, columns]`` as an array, for a slice or a vector that picks rows."""
-        part = replace(self, on_cells=self.on_cells[:, columns], on_dense=self.on_dense[:, columns])
+        narrowed = replace(
+            self, on_cells=self.on_cells[:, columns], on_dense=self.on_dense[:, columns]
+        )
         n_rows = len(self.cells.codes[rows])
         if n_rows > _UNCHECKED_ROWS:
-            part._require_memory(n_rows)
-        return part._written_out(rows)
+            narrowed._require_memory(n_rows)
+        return narrowed._written_out(rows)
 
     def __iter__(self) -> Iterator[Array]:
         """The rows, read-only. Those of M' are written out one at a time."""
@@ -158,6 +162,7 @@ class Implicit(Virtual):
         return [_ALL]
 
     def squares(self) -> Array:
+        """Each column's sum of squares: the diagonal of M'M, which rounding can take below zero."""
         return np.maximum(self._cross(self).diagonal(), 0.0)
 
     def group_sums(self, codes: Array, n_groups: int) -> Array:
@@ -169,7 +174,8 @@ class Implicit(Virtual):
         return sums
 
     def beside(self, columns: Array) -> Implicit:
-        # The new columns join X, and an identity block in B passes them through.
+        """The columns of M followed by ``columns``, still implicit."""
+        # The new columns join X, and an identity matrix within B passes them through.
         n_new = columns.shape[1]
         on_dense = np.pad(self.on_dense, (0, n_new))
         on_dense[-n_new:, -n_new:] = np.eye(n_new)
@@ -183,9 +189,10 @@ class Implicit(Virtual):
     def known_root(self) -> Array:
         """A small R with ``R'R = M'M``.
 
-        A root taken from M'M itself would give a combination of columns that cancels a length near
-        the square root of rounding. To keep that near zero, A stacked on B is first factorised as
-        QU. The cross-product is taken with Q in their place, and its root is multiplied by U.
+        Suppose that a combination of the columns is zero. In a root taken from M'M itself, its
+        length would be about the square root of the rounding error, too large to count as zero.
+        So A on top of B is first factorised as QU. The cross-product is taken with Q in their
+        place, and its root is multiplied by U.
         """
         orthonormal, upper = np.linalg.qr(np.vstack([self.on_cells, self.on_dense]))
         n_dummies = len(self.on_cells)
@@ -193,13 +200,14 @@ class Implicit(Virtual):
         eigenvalues, vectors = np.linalg.eigh(with_q._cross(with_q))
         return (vectors * np.sqrt(np.maximum(eigenvalues, 0.0))).T @ upper
 
-    # Operators. A helper returns None if it has no way but to write M out.
+    # Operators. ``_times``, ``_plus`` and ``_matmul`` return None if M must be written out.
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        """NumPy calls this for operators. It writes M out only if it has to."""
         if any(isinstance(target, Implicit) for target in options.get("out", ())):
             raise TypeError("An implicit matrix cannot be written to.")
         if method == "__call__" and not options:
-            result = _apply_to_parts(ufunc, *inputs)
+            result = _apply_implicitly(ufunc, *inputs)
             if result is not None:
                 return result
         arrays = (np.asarray(item) if isinstance(item, Implicit) else item for item in inputs)
@@ -259,7 +267,7 @@ class Implicit(Virtual):
         return product if other.ndim == 2 else product[:, 0]
 
     def _cross_with_same_dummies(self, other: Implicit) -> Array:
-        """``M'N = A'(S' diag(scale) N) + B'(X'N)``, where N is implicit with the same S."""
+        """``M'N = A'(D' diag(scale) N) + B'(X'N)``, where N is implicit with the same D."""
         dummies_by_other = self.cells.gram(_joint_scale(self.scale, other.scale)) @ other.on_cells
         dummies_by_other_dense = self.cells.sums(other.dense, self.scale)
         dummies_by_other += dummies_by_other_dense @ other.on_dense
@@ -273,7 +281,7 @@ class Implicit(Virtual):
         return self.on_cells.T @ dummies_by_other + self.on_dense.T @ dense_by_other
 
 
-def _apply_to_parts(ufunc: Any, first: Any, second: Any = None, *_: Any) -> Any:
+def _apply_implicitly(ufunc: Any, first: Any, second: Any = None, *_: Any) -> Any:
     """``ufunc(first, second)``, of which one is implicit; None if that needs it written out."""
     first_is_implicit = isinstance(first, Implicit)
     if ufunc is np.negative:

@@ -138,13 +138,14 @@ class Tall(Virtual):
         The ``Partitions`` themselves stand for all rows, as ``:`` does.
         """
         if isinstance(key, Block):
+            # Compute the rows once: ``example`` keeps its own, and other blocks have a cache.
             if key.is_example:
                 return self.example
             if id(self) not in key.evaluated:
                 key.evaluated[id(self)] = (self, self.of_block(key))
             _, rows = key.evaluated[id(self)]
             return rows
-        if isinstance(key, tuple) and isinstance(key[0], Block | Partitions):
+        if isinstance(key, tuple) and isinstance(key[0], Block | Partitions):  # [block, columns]
             return self[key[0]][:, key[1]]
         if key is self.partitions or is_full_slice(key):
             return self
@@ -156,6 +157,7 @@ class Tall(Virtual):
         return _deferred(operator.getitem, (self, keys), transposed, self.space)
 
     def __iter__(self) -> Iterator[Tall]:
+        """The rows of a transposed matrix, which are the data's columns."""
         if not self.transposed:
             raise NeedsAllRowsError
         return (self[j] for j in range(len(self)))
@@ -171,6 +173,7 @@ class Tall(Virtual):
         return self
 
     def beside(self, columns: Array) -> Tall:
+        """Its own columns followed by those of another ``Tall``."""
         return _column_stack([self, columns])
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
@@ -190,6 +193,7 @@ class Tall(Virtual):
     # Over the rows.
 
     def blocks(self) -> list[Any]:
+        """One block, the ``Partitions``, which has the workers take any sum over it."""
         return [self.partitions]
 
     def _reduce(self, ufunc: np.ufunc, axis: int | None = None) -> Any:
@@ -213,15 +217,18 @@ class Tall(Virtual):
         return self.sum(axis) / (self.size if axis is None else self.shape[axis])
 
     def squares(self) -> Array:
+        """Each column's sum of squares. It takes a pass unless the columns' space is known."""
         root = self.known_root()
         if root is None:
             return _einsum("ij,ij->j", self, self)
         return (root**2).sum(axis=0)
 
     def known_root(self) -> Array | None:
+        """A small R with ``R'R = self' self`` if the columns' space is known, and else None."""
         return None if self.space is None else self.space.image_of(self)
 
     def group_sums(self, codes: Array, n_groups: int) -> Array:
+        """The sums of its rows within groups, as an array, from one pass."""
         (sums,) = level_sums(self.partitions, [codes], [n_groups], lambda block: [self[block]])
         return sums if self.ndim == 2 else sums[:, 0]
 
@@ -251,6 +258,7 @@ class Codes(Tall):
         return answer
 
     def max(self, axis: int | None = None) -> int:
+        """The highest code, known without a pass. ``axis`` is ignored, as a vector has only one."""
         return self.n_groups - 1
 
 
@@ -284,7 +292,7 @@ def _deferred(
     frozen = [item.copy(order="K") if isinstance(item, np.ndarray) else item for item in inputs]
     uniform = all(tall.uniform for tall in talls)
     of_block = partial(_on_block, function, frozen)
-    return Tall(talls[0].partitions, of_block, transposed, uniform, space)
+    return Tall(talls[0].partitions, of_block, transposed, uniform=uniform, space=space)
 
 
 def _on_block(function: Callable[..., Any], inputs: Sequence[Any], block: Block) -> Any:
@@ -312,6 +320,7 @@ def _elementwise(function: Callable[..., Any], *inputs: Any) -> Tall:
     """
     talls = _talls_among(inputs)
     small_shapes = [np.shape(item) for item in inputs if not isinstance(item, Tall)]
+    # The axis of the data's rows, counted from the end: -1 or -2.
     row_axis, *other_row_axes = {tall._row_axis - tall.ndim for tall in talls}
     small_varies = any(len(shape) >= -row_axis and shape[row_axis] != 1 for shape in small_shapes)
     if other_row_axes or small_varies:
@@ -334,6 +343,7 @@ def _space_of_result(function: Callable[..., Any], inputs: Sequence[Any]) -> Spa
 
 def _matmul(left: Any, right: Any) -> Any:
     """``left @ right``: a sum over the rows of two talls, or a tall times a small matrix."""
+    # Whether the axis that the product sums over is the one with the data's rows.
     sums_left_rows = isinstance(left, Tall) and (left.transposed or left.ndim == 1)
     sums_right_rows = isinstance(right, Tall) and not right.transposed
     if sums_left_rows and sums_right_rows:
@@ -344,6 +354,7 @@ def _matmul(left: Any, right: Any) -> Any:
     tall, *other_talls = _talls_among([left, right])
     if sums_left_rows or sums_right_rows or other_talls:
         raise NeedsAllRowsError
+    # A small matrix times a transposed one still has the data's rows along its second axis.
     transposed = tall is right and np.ndim(left) == 2
     return _deferred(np.matmul, (left, right), transposed, tall.space)
 
@@ -352,7 +363,7 @@ def _column_stack(inputs: Sequence[Any]) -> Tall:
     """``np.column_stack``, for tall vectors and matrices that are not transposed."""
     if not all(isinstance(item, Tall) and not item.transposed for item in inputs):
         raise NeedsAllRowsError
-    return _deferred(lambda *parts: np.column_stack(parts), inputs, space=_common_space(inputs))
+    return _deferred(lambda *arrays: np.column_stack(arrays), inputs, space=_common_space(inputs))
 
 
 def _concatenate(inputs: Sequence[Any]) -> Tall:
@@ -360,7 +371,7 @@ def _concatenate(inputs: Sequence[Any]) -> Tall:
     if not all(isinstance(item, Tall) and item.transposed for item in inputs):
         raise NeedsAllRowsError
     space = _common_space(inputs)
-    return _deferred(lambda *parts: np.concatenate(parts), inputs, transposed=True, space=space)
+    return _deferred(lambda *arrays: np.concatenate(arrays), inputs, transposed=True, space=space)
 
 
 def _einsum(subscripts: str, *inputs: Any) -> Any:
