@@ -117,10 +117,12 @@ class ChosenRows:
         """The order in time of the chosen rows, for a model without ``time``."""
         return self.timeline.row_order(self.rows, self.n)
 
-    def warn_if_lags_cross(self, units: Mapping[str, Array], indexed: bool = False) -> None:
+    def warn_if_lags_cross(
+        self, groupings: Mapping[str, Array], *, check_index: bool = False
+    ) -> None:
         """Warn if lags were taken across the entities of what looks like an undeclared panel.
 
-        ``units`` has by name the codes, over the whole frame, of groups that may be entities. If
-        ``indexed``, the frame's index is looked at too.
+        ``groupings`` has by name the codes, over the whole frame, of groups that may be entities.
+        With ``check_index``, the frame's index is looked at too.
         """
-        self.timeline.warn_if_lags_cross(units, check_index=indexed)
+        self.timeline.warn_if_lags_cross(groupings, check_index=check_index)

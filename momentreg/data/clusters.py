@@ -37,7 +37,7 @@ def read_clusters(frame: Frame, groups: Any) -> dict[str, pd.Categorical]:
 
 
 def _sources(frame: Frame, groups: Any) -> list[Any]:
-    """The argument split into its parts, each of which is text or a vector."""
+    """The argument as a list of items, each of which is text or a vector."""
     if isinstance(groups, pd.DataFrame):
         return [groups.iloc[:, j] for j in range(groups.shape[1])]
     if isinstance(groups, np.ndarray) and groups.ndim == 2:
@@ -48,6 +48,7 @@ def _sources(frame: Frame, groups: Any) -> list[Any]:
             return list(groups)
     if isinstance(groups, str | np.ndarray | pd.Series):
         return [groups]
+    # What is left is a frame of another library, such as polars, or else one vector.
     return foreign.all_columns(groups) or [groups]
 
 
@@ -69,6 +70,7 @@ def cluster_terms(frame: Frame, text: str) -> tuple[Term, ...]:
     if frame.has(text) or _FORMULA_SIGNS.isdisjoint(text):
         term = (Expression.column(text, as_factor=True),)
         return (term,)
+    # Clusters are written as absorbed effects are. "Clusters" is what its errors call them.
     return parse_absorbed(parse_list(text, Scope(frame.has)), "Clusters")
 
 

@@ -31,6 +31,7 @@ def is_labels(result: Any) -> bool:
     if isinstance(result, Coded):
         return True
     dtype_kind = getattr(getattr(result, "dtype", None), "kind", "f")
+    # These are NumPy's letters for objects and for its two types of text.
     return dtype_kind in "OUT" and np.ndim(result) == 1
 
 
@@ -49,7 +50,7 @@ class LazyColumn:
     is_base : bool
         Whether it is the dummy of the base level, which the reduced set leaves out.
     is_named_base : bool
-        Whether it is, and the user named that level as the reference.
+        Whether it is the base's dummy, and the user named that level as the reference.
     """
 
     name: str
@@ -68,6 +69,7 @@ class Basis:
         Whether the columns sum to a constant, as those of some splines do.
     """
 
+    # What ``Levels`` says of a factor. Neither is ever true of numbers.
     has_dummies = False
     has_named_base = False
 
@@ -91,6 +93,7 @@ class Basis:
             raise FormulaError(f"{label} must give real numbers or labels.") from None
 
     def n_columns(self, reduced: bool) -> int:
+        """The number of columns in the full set, or in the ``reduced`` one."""
         return len(self._named) - 1 if reduced else len(self._named)
 
     def columns(self, reduced: bool) -> list[LazyColumn]:
@@ -204,6 +207,7 @@ class Levels:
         return self._contrasts is None
 
     def n_columns(self, reduced: bool) -> int:
+        """The number of columns in the full set, or in the ``reduced`` one."""
         n_levels = len(self.levels) - len(self._merged_with_base)
         return n_levels - 1 if reduced else n_levels
 
@@ -234,13 +238,13 @@ class Levels:
 
     def _contrast_columns(self, reduced: bool) -> list[LazyColumn]:
         """The columns of formulaic's coding matrix, each looked up by the rows' levels."""
-        # formulaic sees stand-ins, so that it can neither drop nor merge a level for its name.
-        stand_ins = {f"\0{j}": level for j, level in enumerate(self.levels)}
-        matrix = self._guarded(self._contrasts.get_coding_matrix, list(stand_ins), reduced)
-        name_format = self._contrasts.get_factor_format(list(stand_ins), reduced)
+        # formulaic sees placeholders, so that it can neither drop nor merge a level for its name.
+        placeholders = {f"\0{j}": level for j, level in enumerate(self.levels)}
+        matrix = self._guarded(self._contrasts.get_coding_matrix, list(placeholders), reduced)
+        name_format = self._contrasts.get_factor_format(list(placeholders), reduced)
         return [
             LazyColumn(
-                name_format.format(name=self.label, field=stand_ins.get(field, field)),
+                name_format.format(name=self.label, field=placeholders.get(field, field)),
                 partial(np.take, by_level.to_numpy(dtype=float), self.codes),
             )
             for field, by_level in matrix.items()

@@ -67,8 +67,9 @@ class Column:
     @property
     def expectation(self) -> Expectation | None:
         """The first step whose fitted values the column holds, as from ``expect()``; or None."""
-        reference = self.term[0].bare if len(self.term) == 1 else None
-        return reference if isinstance(reference, Expectation) else None
+        # An expression's ``bare`` is the one thing that it refers to, if it does nothing with it.
+        bare = self.term[0].bare if len(self.term) == 1 else None
+        return bare if isinstance(bare, Expectation) else None
 
 
 def keeping_order(columns: list[Column]) -> list[int]:
@@ -132,7 +133,7 @@ def combined(pairs: list[tuple[Column, float]], n: int) -> Array:
 
 
 def constant_term(x: list[Column], kept: list[str], n: int) -> list[str]:
-    """The names of the columns that play the part of an intercept; empty if none do.
+    """The names of the columns that serve as an intercept; empty if none do.
 
     They are the intercept itself, if it is among the names ``kept``. Otherwise they are the columns
     of the first term in ``x`` that sums to a constant, as the dummies for all levels do.

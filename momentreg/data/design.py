@@ -66,7 +66,10 @@ class Design:
         return columns
 
     def _plain_columns(self, table: Table) -> list[Column] | None:
-        """A short cut for the usual ``1 + x1 + x2``; None unless each term is a numeric column."""
+        """A short cut for the usual ``1 + x1 + x2``; None unless each term is a numeric column.
+
+        An expression is just a column if its ``bare`` reference is a ``Variable``.
+        """
         columns = []
         for term in self.terms:
             if not term:
@@ -102,6 +105,7 @@ class Design:
         coded = result if isinstance(result, Coded) else Coded(result)
         factor = Levels(expression.label, coded, table.n, fitted_levels)
         if is_first_table:
+            # A Dask frame's specimen has few rows, and says how many it stands for.
             n_sample_rows = table.stands_for or table.n
             warn_if_nearly_unique(expression.label, factor.n_present, n_sample_rows)
         self.levels[expression] = factor.levels
@@ -112,8 +116,8 @@ def _check_columns(columns: list[Column], table: Table) -> None:
     """Raise an error if a column is not finite, or if its name is taken."""
     names = set()
     for column in columns:
-        is_checked_already = len(column.term) == 1 and table.complete(column.term[0])
-        if not is_checked_already and not isinstance(column.given, Indicator):
+        is_known_finite = len(column.term) == 1 and table.complete(column.term[0])
+        if not is_known_finite and not isinstance(column.given, Indicator):
             require_finite(column.given, column.name)
         poses_as_intercept = column.name == "Intercept" and bool(column.term)
         if column.name in names or poses_as_intercept:

@@ -46,7 +46,8 @@ def combined_codes(factors: list[pd.Categorical]) -> Array:
 
 
 def _factors(table: Table, term: Term) -> list[pd.Categorical]:
-    return [pd.Categorical(table.evaluate(expression, {})) for expression in term]
+    """Each expression of a term as a factor on the table's rows."""
+    return [pd.Categorical(table.evaluate(expression, state={})) for expression in term]
 
 
 def groups(table: Table, term: Term) -> Array:
@@ -101,6 +102,7 @@ def _positions_among(levels: pd.Index, known: pd.Index) -> Array:
     """
     if levels.dtype.kind + known.dtype.kind in _MATCHED_BY_PANDAS:
         positions = known.get_indexer(levels)
+        # If one side mixes numbers and text, a level that pandas missed may match by spelling.
         if (positions >= 0).all() or "mixed" not in levels.inferred_type + known.inferred_type:
             return positions
     return level_positions(levels, known)

@@ -70,7 +70,7 @@ def _new_products(
 
 
 def _merged(products: list[Product]) -> list[Product]:
-    """Fewer products with the same span, from merging pairs for as long as any can be merged."""
+    """Fewer products that span the same columns, from merging pairs for as long as any can be."""
     merged: list[Product] = []
     for product in sorted(products, key=len):
         for shorter in merged:
@@ -95,7 +95,8 @@ def _union(longer: Product, shorter: Product) -> Product | None:
     (extra,) = extras
     if not extra.reduced:
         return None
-    return tuple(part._replace(reduced=False) if part == extra else part for part in longer)
+    full = extra._replace(reduced=False)
+    return tuple(full if column_set == extra else column_set for column_set in longer)
 
 
 def _check_size(plan: list[tuple[Term, list[Product]]], codings: Codings, n_rows: int) -> None:
@@ -113,13 +114,13 @@ def _check_size(plan: list[tuple[Term, list[Product]]], codings: Codings, n_rows
         )
     # Every column but a dummy is copied to be orthogonalised. All but the data's own must first be
     # made, as regressors and again as instruments.
-    cells_per_row = 0
+    numbers_per_row = 0
     for term, width in zip(terms, widths):
         if not all(codings[expression].has_dummies for expression in term):
             n_copies = 3 if width > 1 or len(term) > 1 else 1
-            cells_per_row += n_copies * width
+            numbers_per_row += n_copies * width
     what = f"These {sum(widths):,} columns, {most:,} of them for {widest},"
-    require_memory(n_rows * cells_per_row, what, advice)
+    require_memory(n_rows * numbers_per_row, what, advice)
 
 
 def _width(product: Product, codings: Codings) -> int:
@@ -133,9 +134,10 @@ def _product_columns(term: Term, product: Product, codings: Codings, n_rows: int
     has_named_base = any(codings[expression].has_named_base for expression in term)
     cells = None
     if product and all(codings[expression].has_dummies for expression, _ in product):
-        parts = [codings[expression] for expression, _ in product]
-        cells = _Cells([part for part in parts if isinstance(part, Levels)])
+        factors = [codings[expression] for expression, _ in product]
+        cells = _Cells([factor for factor in factors if isinstance(factor, Levels)])
     columns = []
+    # itertools varies its last argument fastest, so the sets go in backwards.
     for backwards in itertools.product(*reversed(column_sets)):
         picked = backwards[::-1]
         columns.append(
@@ -166,10 +168,10 @@ class _Cells:
     def __init__(self, factors: list[Levels]) -> None:
         sizes = [len(factor.levels) for factor in factors]
         self._strides = [math.prod(sizes[:j]) for j in range(len(factors))]
-        shares = (
+        offsets = (
             factor.codes.astype(np.intp) * stride for factor, stride in zip(factors, self._strides)
         )
-        self._codes = np.asarray(sum(shares))
+        self._codes = np.asarray(sum(offsets))
 
     def dummy(self, dummies: tuple[LazyColumn, ...]) -> Indicator:
         """The product of one dummy from each factor."""

@@ -1,6 +1,6 @@
 """Choosing the sample: the rows of the data that a model uses.
 
-All parts of a model share one choice of rows. A row is dropped if it is outside ``where=``, lacks a
+A model's equations share one choice of rows. A row is dropped if it is outside ``where=``, lacks a
 value, has zero weight, or is a *singleton*: the only row of some level of an absorbed factor.
 ``select`` does it all. Its steps ``screen_rows``, ``check_tally`` and ``require_rows`` are separate
 so that a Dask frame can screen each partition, and check the sum of the counts.
@@ -81,6 +81,7 @@ class Sample:
         return None if self.weight is None else np.sqrt(self.weight)
 
     def weights_or_ones(self) -> Array:
+        """The sampling weights, or a one for each row if there are none."""
         return self.table.filled(1.0) if self.weight is None else self.weight
 
     def entity_weights(self, entity: Array) -> Array:
@@ -115,13 +116,14 @@ def select(
     absorbed = {}
     if keep.any():
         absorbed = {term_label(term): groups(table, term) for term in absorb}
-    table.warn_if_lags_cross(absorbed, indexed=True)
+    table.warn_if_lags_cross(absorbed, check_index=True)
     for name, codes in absorbed.items():
         warn_if_nearly_unique(f"The absorbed {name}", int(codes.max()) + 1, len(codes))
     if absorbed:
         dropped["singleton"] = _drop_singletons(list(absorbed.values()), keep)
     dropped = require_rows(int(keep.sum()), dropped, lost, has_time=table.time is not None)
     if weight is not None:
+        # Dividing by the largest first keeps the sum of huge weights from overflowing.
         weight = weight[keep] / weight[keep].max()
         weight /= weight.mean()
     return Sample(table.take(keep), weight, dropped, lost)
@@ -129,7 +131,7 @@ def select(
 
 @dataclass(frozen=True)
 class Tally:
-    """Counts of the rows that cannot be used. The tallies of parts of the data add up.
+    """Counts of the rows that cannot be used. The tallies of several partitions add up.
 
     Attributes
     ----------
@@ -217,7 +219,10 @@ def check_tally(tally: Tally, weights: Any, missing: str) -> tuple[dict[str, int
 def require_rows(
     n_rows: int, dropped: dict[str, int], lost: str, *, has_time: bool = False
 ) -> dict[str, int]:
-    """Raise an error if no rows are left. Returns ``dropped`` less the reasons that took none."""
+    """Raise an error if no rows are left. Returns ``dropped`` less the reasons that took none.
+
+    ``has_time`` says that the model has ``time=``, whose spacing may be why lags are missing.
+    """
     dropped = {reason: count for reason, count in dropped.items() if count}
     if n_rows:
         return dropped
@@ -225,7 +230,7 @@ def require_rows(
     message = f"No rows are left: {reasons or 'the data are empty'}."
     if lost:
         message += f" Rows are missing in {lost}."
-        if has_time and "(" in lost:
+        if has_time:
             message += " Lags need periods one apart."
     raise DataError(message)
 
@@ -236,7 +241,7 @@ def condition(table: Table, test: Expression) -> tuple[Array, dict[str, Array]]:
     is_known = np.ones(len(table.frame), dtype=bool)
     for absent in gaps.values():
         is_known &= ~absent
-    answers = table.take(is_known).numbers(test, {}) if is_known.any() else np.zeros(0)
+    answers = table.take(is_known).numbers(test, state={}) if is_known.any() else np.zeros(0)
     if not np.isin(answers, (0, 1)).all():
         raise DataError(
             f"where needs a comparison, such as 'x > 0', but {test.label} is not true or false."

@@ -67,7 +67,8 @@ class Table(ChosenRows):
     grouped : dict
         By absorbed or clustering term, its ``grouping`` and each row's ``codes``.
     images : mapping of str to array
-        By column name, a short vector. These have the weighted inner products of the columns.
+        By column name, a short vector that stands in for the column in inner products: those of
+        two such vectors equal the weighted ones of their columns.
     """
 
     partitioned = False
@@ -94,6 +95,7 @@ class Table(ChosenRows):
             self._lagged_statistics = fitted._lagged_statistics
 
     def take(self, keep: Array | None) -> Self:
+        """A copy on the rows that a mask over the whole frame marks; on all rows for None."""
         taken = super().take(keep)
         # The first steps were fitted to other rows.
         taken.generated = {}
@@ -136,16 +138,21 @@ class Table(ChosenRows):
             self._whole_values[reference] = values
         return values
 
-    # The tables for parts of a Dask frame override the next two.
+    # The tables for some rows of a Dask frame override the next two.
 
     def _clean_column(self, column: Variable) -> Values:
+        """A column of the whole frame as floats or a factor, after the checks on its type."""
         return dtypes.clean(self.frame.series(column.name), column.name, as_factor=column.as_factor)
 
     def _trim_levels(self, values: pd.Categorical) -> pd.Categorical:
+        """A factor on the chosen rows, without the levels that do not occur there."""
         return without_unused_levels(values)
 
     def _shifted(self, shift: Shift) -> Values:
-        """A lag, lead or difference on the whole frame; missing where its other row is."""
+        """A lag, lead or difference on the whole frame; missing where its other row is.
+
+        ``shift.inner`` is the expression that is shifted, such as ``log(x)`` in ``lag(log(x))``.
+        """
         self._lagged_statistics.note(shift.inner)
         state = self._shift_states.setdefault(shift.inner, {})
         values = self.take(None).evaluate(shift.inner, state)
@@ -153,7 +160,8 @@ class Table(ChosenRows):
         other_row = self.timeline.rows_before(periods_back, shift.label)
         is_difference = shift.operation == "diff"
         if is_difference:
-            if (exact := self._exact_difference(shift.inner, other_row)) is not None:
+            exact = self._exact_difference(shift.inner, other_row)
+            if exact is not None:
                 return exact
             values = _numeric_if_possible(values)
         if shift.as_factor and isinstance(values, np.ndarray):
@@ -219,13 +227,19 @@ class Table(ChosenRows):
         if expression.bare is not None:
             return self.values(expression.bare)
         if expression.lag:
+            # The whole expression is to be evaluated on the rows that many periods earlier.
             return self.lagged(expression.lag).run(expression.unlagged, state)
         if state is not None:
+            # A mean or the like that the model also has inside a lag must have one value.
             self._lagged_statistics.share(self, expression, state)
         return self.run_code(expression, state)
 
     def run_code(self, expression: Expression, state: dict[Any, Any] | None) -> Any:
-        """Run an expression's code on the chosen rows, which teach it whatever ``state`` lacks."""
+        """Run an expression's code on the chosen rows, which teach it whatever ``state`` lacks.
+
+        Each alias is bound to its ``usual`` values, and also to ``exact`` ones where the code
+        depends on every digit or on a factor's order.
+        """
         usual: dict[str, Any] = {}
         exact: dict[str, pd.Series] = {}
         for alias, reference in operands.references_to_read(expression, self.frame):
@@ -237,7 +251,7 @@ class Table(ChosenRows):
                     )
                 usual[alias] = values
             elif not isinstance(values, np.ndarray | pd.Categorical):
-                usual[alias] = values
+                usual[alias] = values  # It is a built-in name, such as pi.
             elif (times := operands.as_times(values)) is not None:
                 usual[alias] = times
             else:
@@ -303,7 +317,8 @@ class Table(ChosenRows):
         """The gaps of one expression: those of its references, unless its code handles them.
 
         Code may *fill* a missing value, as ``x.fillna(0)`` does, or *blank* a value on purpose.
-        It is then run, and the gaps that it leaves go under the expression's own label.
+        The expression says so in ``filled``, a set of aliases, and in ``blanks``. It is then run,
+        and the gaps that it leaves go under the expression's own label.
         """
         if expression.lag:
             return self._gaps_of_lagged(expression)
@@ -311,6 +326,7 @@ class Table(ChosenRows):
         fillable = []
         for alias, reference in operands.references_to_read(expression, self.frame):
             if isinstance(reference, Expectation):
+                # A first step regresses its target on a series in some arguments.
                 inputs = list(reference.series.arguments)
                 if targets:
                     inputs.append(reference.target)
@@ -340,7 +356,7 @@ class Table(ChosenRows):
 
     def _missing_results(self, expression: Expression) -> Array:
         """A mask of the rows of the whole frame for which an expression's code gives NaN."""
-        result = self.take(None).run(expression, None)
+        result = self.take(None).run(expression, state=None)
         values = result.values if isinstance(result, Coded) else result
         absent = np.asarray(pd.isna(values))
         return np.asarray(absent.any(axis=1)) if absent.ndim == 2 else absent

@@ -15,6 +15,7 @@ import pandas as pd
 
 from momentreg.errors import NotApplicableError, quietly
 from momentreg.fitting.fit import Fit
+from momentreg.models.equation_view import EquationView
 from momentreg.numerics.arrays import Array
 
 # The step of a central difference in a nonlinear model, in standard errors. In a linear model any
@@ -42,8 +43,8 @@ class PredictedMean(NamedTuple):
     degrees: Any
 
 
-def predicted_mean(fit: Fit, data: Any) -> PredictedMean:
-    """Predict the response of one equation at the rows of ``data``, or of the sample if None."""
+def predicted_equation(fit: Fit) -> EquationView:
+    """The one equation to predict. Refuses a model whose predictions have no standard errors."""
     built = fit.built
     view, *other_views = built.predicting_views("predictions").values()
     if other_views:
@@ -53,6 +54,13 @@ def predicted_mean(fit: Fit, data: Any) -> PredictedMean:
             "get_prediction would leave out the noise in absorbed or differenced effects, s() and "
             "expect(). Write those as terms, with C() and bs()."
         )
+    return view
+
+
+def predicted_mean(fit: Fit, data: Any) -> PredictedMean:
+    """Predict the response of one equation at the rows of ``data``, or of the sample if None."""
+    built = fit.built
+    view = predicted_equation(fit)
 
     def predict(params: Array) -> pd.Series:
         params_by_name = dict(zip(fit.names, params.tolist()))

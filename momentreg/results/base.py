@@ -172,10 +172,12 @@ class ResultsWithData(BaseResults):
 
     @cached_property
     def _record(self) -> Record:  # type: ignore[override]
+        """The record is made on first use, since that runs the summary's diagnostics."""
         return record_of(self._reporter)
 
     @contextmanager
     def _computing(self, member: str) -> Iterator[None]:
+        """Refuse a fit that did not converge, and put the user's terms into errors on the way."""
         fit = self._fit
         require_converged(fit.estimate, "fit")
         try:
@@ -192,17 +194,19 @@ class ResultsWithData(BaseResults):
     def _lazy_note(
         self, *pvalue_types: str, tested: Tested | None = None, opening: str = ""
     ) -> Callable[[], str]:
+        """A function that writes ``opening``, then the cautions that the diagnostics call for."""
+
         def cautions_of(fit: Fit) -> list[str]:
             if pvalue_types[0] in _NEED_INSTRUMENT_COLUMNS and fit.with_dummies is not fit:
                 figures = Figures(fit.with_dummies)
             else:
                 figures = self._reporter.figures
             if tested is not None:
-                figures = figures.about(*tested)
+                figures = figures.about(tested.labels, tested.gradients, tested.jointly)
             return of_test(figures, *pvalue_types)
 
         def write_note() -> str:
-            # optional() gives None if the diagnostics cannot be computed for this fit.
+            # if_available() gives None if the diagnostics cannot be computed for this fit.
             cautions = if_available(self._fit, cautions_of) or []
             return " ".join([opening, *(f"Caution: {caution}" for caution in cautions)]).strip()
 

@@ -38,7 +38,7 @@ def fit_satisfies(predicate: Callable[[Fit], bool]) -> Condition:
 
 
 def estimator_offers(name: str) -> Condition:
-    """The condition that the estimator's method of this name has an answer for the fit."""
+    """The condition that the estimator's function of this name, such as "bias", suits the fit."""
     return fit_satisfies(lambda fit: applies(fit.estimator, name, fit.problem))
 
 
@@ -54,7 +54,7 @@ def has_rows(result: ResultsWithData) -> bool:
 
 def is_in_memory(result: ResultsWithData) -> bool:
     """Whether the data are in memory, and not in a Dask frame."""
-    return passes(fit_of(result).require_in_memory, "This")
+    return not fit_of(result).built.sample.table.partitioned
 
 
 def is_unconditional(result: ResultsWithData) -> bool:

@@ -62,7 +62,8 @@ class Origin:
     def fit(self, request: FitRequest, covariance: CovarianceOptions) -> Any:
         """Fit the model, and return the result that the user gets."""
         fit = self.prepared.fit(request, covariance)
-        # statsmodels labels a result by its model's names, so the two must agree.
+        # statsmodels labels a result by its model's names, so the two must agree. They differ if
+        # rows that lack a cluster took a dummy with them, and named_as then gives a copy.
         origin = self.with_model(self.prepared.named_as(fit), self.presentation)
         # The user may change a dict of starting values later, which must not reach a refit.
         return replace(origin, request=copy.deepcopy(request)).result_of(fit)

@@ -48,6 +48,7 @@ def _require_stages(fit: Fit) -> None:
     """Refuse a model that has no first stage and no reduced form, without fitting anything."""
     # UJIVE keeps its instruments as codes. It takes only models that have both stages.
     if fit.built.with_dummies is None:
+        # A nonlinear kind of model may share the first stage of a linear one.
         staged_equation(fit.built.first_stage_model or fit.built)
 
 
@@ -113,8 +114,10 @@ class Results(
 
     def _fit_stage(self, *, is_first_stage: bool, name: str | None) -> Results:
         """OLS on the instruments, of the endogenous regressor ``name`` or else of the response."""
-        recipe = stage_recipe(self._fit.first_stage_source.built, is_first_stage, name)
-        built = recipe.build({})
+        linear_model = self._fit.first_stage_source.built
+        recipe = stage_recipe(linear_model, is_first_stage, name)
+        built = recipe.build({})  # No more rows are dropped.
+        # A companion fit has this fit's rows and type of covariance.
         stage_fit = self._fit.companion(self._fit, built, "ols")
         stage_model = self._origin.prepared.for_stage(recipe, built)
         # A stage is a plain regression, whatever kind of model it belongs to.
@@ -149,7 +152,8 @@ class Results(
         fit = self._fit
         if "small" in options or "cluster" in options:
             raise OptionError("Here small is use_t=, and cluster is groups=. Or use model.fit().")
-        small = fit.degrees is not None if use_t is None else flag(use_t, "use_t")
+        uses_t_now = fit.degrees is not None
+        small = uses_t_now if use_t is None else flag(use_t, "use_t")
         covariance = self._statsmodels_covariance(cov_type, options, small=small)
         result = self._origin.fit(replace(self._origin.request, method=fit.method), covariance)
         if use_t is not None and not small and result._fit.degrees is not None:

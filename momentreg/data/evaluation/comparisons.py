@@ -3,6 +3,10 @@
 pandas refuses some natural comparisons of factors and dates, and quietly answers others with false.
 These functions take the place of its operators. Each side is a Series or a constant. A comparison
 that makes no sense raises ``TypeError``, which the caller reports with the expression's label.
+
+On quarterly data, text such as '1979' names a whole year. ``coarsened(column, text)`` finds such a
+case. It returns the ``column`` with each quarter replaced by its year, and the text as that
+``period``; in any other case it returns None.
 """
 
 from __future__ import annotations
@@ -23,7 +27,7 @@ from momentreg.data.evaluation.factor_values import (
     is_factor,
 )
 from momentreg.data.reading.levels import LONG_INTEGER, level_positions
-from momentreg.data.time.spans import coarsened, holds_times
+from momentreg.data.time.coarsening import coarsened, holds_times
 from momentreg.errors import warn
 
 
@@ -36,10 +40,10 @@ def compared(relation: str, left: Any, right: Any) -> Any:
     for side, other in ((left, right), (right, left)):
         _refuse_dates_with_numbers(side, other)
         _warn_if_rounded(side, other, is_ordering)
-    if spans := coarsened(left, right):
-        left, right = spans
-    elif spans := coarsened(right, left):
-        right, left = spans
+    if coarse := coarsened(left, right):
+        left, right = coarse.column, coarse.period
+    elif coarse := coarsened(right, left):
+        left, right = coarse.period, coarse.column
     compare = getattr(operator, relation)
     return compare(_comparable(left, right, is_ordering), _comparable(right, left, is_ordering))
 
@@ -68,28 +72,33 @@ def among(values: Any, members: Any) -> Any:
 def _among_times(column: pd.Series, members: Any) -> pd.Series:
     """Whether each date, period or duration is one of the members, which may be text.
 
-    Unlike ``==``, pandas' ``isin`` does not read text as dates. Text that names a longer span than
+    Unlike ``==``, pandas' ``isin`` does not read text as dates. Text that names a longer time than
     the column's periods, such as a year, matches every period in it.
     """
     single_times = []
-    spans_by_frequency: dict[str, list[str]] = {}
+    # The members that name a longer time, by its length, so the column is converted once for each.
+    texts_by_frequency: dict[str, list[str]] = {}
     for member in members:
         if not pd.isna(member):
             _refuse_dates_with_numbers(column, member)
         # Only the column's type matters here, so none of its rows are converted.
         if coarse := coarsened(column.iloc[:0], member):
-            spans_by_frequency.setdefault(coarse.span.freqstr, []).append(member)
+            texts_by_frequency.setdefault(coarse.period.freqstr, []).append(member)
         else:
             single_times.append(member)
     is_member = column.isin(pd.array(single_times, dtype=column.dtype))
-    for frequency, texts in spans_by_frequency.items():
+    for frequency, texts in texts_by_frequency.items():
         if coarse := coarsened(column, texts[0]):
             is_member |= coarse.column.isin([pd.Period(text, frequency) for text in texts])
     return is_member
 
 
 def _comparable(side: Any, other: Any, is_ordering: bool) -> Any:
-    """One side of a comparison, in a type that pandas can compare with the other."""
+    """One side of a comparison, in a type that pandas can compare with the ``other``.
+
+    ``is_ordering`` is true of ``<``, ``<=``, ``>`` and ``>=``. A factor can be ordered by its
+    numbers, by the order that the user declared, or as dates in text. Any other raises TypeError.
+    """
     if not is_factor(side):
         return _as_level(side, other)
     if not is_ordering:
@@ -98,11 +107,12 @@ def _comparable(side: Any, other: Any, is_ordering: bool) -> Any:
     levels = side.cat.categories
     has_unusual_order = side.cat.ordered and not levels.is_monotonic_increasing
     if holds_numbers(levels) and not has_unusual_order:
+        # As numbers, they can also be compared with a value that is no level.
         return exact_values(side) if has_long_integers(levels) else as_numbers(side)
     if side.cat.ordered:
         return side
     other_labels = other.cat.categories if is_factor(other) else [other]
-    if _sort_as_dates([*levels, *other_labels]):
+    if _are_sortable_dates([*levels, *other_labels]):
         return exact_values(side)
     raise TypeError(
         f"labels such as {levels[0]!r} have no order. Convert the column with pd.to_numeric or "
@@ -121,7 +131,7 @@ def _as_level(constant: Any, column: Any) -> Any:
     return constant if position < 0 else levels[position]
 
 
-def _sort_as_dates(labels: list[Any]) -> bool:
+def _are_sortable_dates(labels: list[Any]) -> bool:
     """Whether all labels are text of one form that starts with the year, as 1979Q3 does.
 
     Their alphabetical order is then their order in time.
@@ -133,6 +143,7 @@ def _sort_as_dates(labels: list[Any]) -> bool:
 
 
 def _refuse_dates_with_numbers(column: Any, other: Any) -> None:
+    """Raise TypeError if ``column`` holds times, and ``other`` is a number or a numeric column."""
     is_numeric_column = isinstance(other, pd.Series) and other.dtype.kind in "biuf"
     if (isinstance(other, numbers.Real) or is_numeric_column) and holds_times(column):
         holds_durations = column.dtype.kind == "m"

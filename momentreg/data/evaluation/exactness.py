@@ -29,7 +29,8 @@ _RELATIONS = {
     ast.Gt: "gt",
     ast.GtE: "ge",
 }
-# These need numbers, as all of NumPy's functions do.
+# These need numbers, as all of NumPy's functions do. MATH has exp, log and the like, and STATEFUL
+# the transforms that learn from the sample, such as scale and bs.
 _NUMERIC_FUNCTIONS = {*MATH, *STATEFUL, "pmin", "pmax", "mean", "sd"}
 _NUMERIC_METHODS = {"mean", "median", "std", "var", "min", "max", "clip", "abs"}
 # These give whole numbers for whole numbers, and dates for dates, so exactness passes through.
@@ -56,12 +57,14 @@ class ExactRewriter(ast.NodeTransformer):
     """
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        """``a < b`` as a call of ``_compared``. Other operators, and chains, keep their form."""
         relation = _RELATIONS.get(type(node.ops[0]))
         if relation is None or len(node.ops) > 1:
             return self.generic_visit(node)
         return self._comparison(relation, node.left, node.comparators[0])
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        """Arithmetic on numbers. ``%`` and ``//`` depend on the last digits, so they are exact."""
         if isinstance(node.op, ast.Mod | ast.FloorDiv):
             return _call("_narrowed", self._exactly(node))
         left = _as_numbers(self.visit(node.left))
@@ -69,10 +72,12 @@ class ExactRewriter(ast.NodeTransformer):
         return ast.BinOp(left, node.op, right)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        """``-x`` and the like, with the operand as numbers."""
         return ast.UnaryOp(node.op, _as_numbers(self.visit(node.operand)))
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
-        function = called(node) or ""
+        """A call with its arguments exact, as numbers, or as they are, according to its needs."""
+        function = called(node) or ""  # Its dotted name, such as "np.log".
         if function == "_in":
             return _call("_in", self._exactly(node.args[0]), self.visit(node.args[1]))
         if comparison := self._comparing_method(node):
@@ -81,6 +86,7 @@ class ExactRewriter(ast.NodeTransformer):
             return _call("_narrowed", self._exact_call(node))
         self.generic_visit(node)
         if _method_name(node) == "groupby":
+            # Rounding could merge the groups of two long identifiers.
             node.args = [_exact_alias(key) for key in node.args]
         if function in _NUMERIC_FUNCTIONS or function.startswith("np."):
             node.args = [_as_numbers(argument) for argument in node.args]

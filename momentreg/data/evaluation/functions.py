@@ -114,6 +114,7 @@ def namespace() -> dict[str, Any]:
     """The global names with which an expression's code runs. formulaic is loaded on first use."""
     from formulaic.transforms import TRANSFORMS
 
+    # STATEFUL names the transforms that learn from the sample. NUMERIC has exp, sqrt and the like.
     from_formulaic = {name: TRANSFORMS[name] for name in ("contr", *STATEFUL, *CONTRASTS)}
     return {"np": np, **from_formulaic, **NUMERIC, **_USER_FUNCTIONS, **_LOGIC, **_EXACTNESS}
 

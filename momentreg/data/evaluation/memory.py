@@ -48,6 +48,7 @@ class Memory:
 
     def transform(self, key: str, function: Any, data: Any, *args: Any, **options: Any) -> Any:
         """Call one of formulaic's stateful transforms, such as ``bs``, with its entry as state."""
+        # The first argument after the data, df= or degree= says about how many columns it makes.
         sizes = [*args[:1], options.get("df"), options.get("degree")]
         width = max((size for size in sizes if isinstance(size, int)), default=1)
         cells = _BASIS_COPIES * self.n_rows * width
@@ -88,6 +89,7 @@ class MemoryWithoutTransforms(Memory):
     """
 
     def transform(self, key: str, function: Any, data: Any, *args: Any, **options: Any) -> Any:
+        """The data as they are, in place of their transform."""
         return data
 
 
@@ -102,12 +104,14 @@ class MemoryRewriter(ast.NodeTransformer):
         self.keys = keys
 
     def visit_Call(self, node: ast.Call) -> ast.Call:
+        """The call, remembered and then put in the order of the rows."""
         if getattr(node.func, "attr", None) == "sort_values":
             # Aligning the rows would undo the sort.
             return self._remembered(node)
         return _memory_call("aligned", [self._remembered(node)], [])
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.Attribute:
+        """``owner.name``, with the calls in its owner rewritten."""
         if isinstance(node.value, ast.Call):
             # In a chain such as x.f().g(), only the last result is aligned.
             node.value = self._remembered(node.value)

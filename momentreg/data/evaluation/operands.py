@@ -5,8 +5,9 @@ needs dates, and ``id == 9007199254740993`` needs more digits than a float has. 
 as a factor keeps both in its levels, and this module recovers them from there.
 
 An expression's code names each of its *references* by an *alias*. A reference is a column
-(``Variable``), a lag, lead or difference (``Shift``), a first step or a constant. The ``Frame`` has
-the user's columns as they came.
+(``Variable``), a lag, lead or difference (``Shift``), a first step or a constant. An expression's
+``bare`` is its reference if it is nothing more than that, and otherwise None. The ``Frame`` has the
+user's columns as they came.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ from momentreg.data.evaluation.running import needs_exact
 from momentreg.data.reading.dtypes import Values
 from momentreg.data.reading.frames import Frame
 from momentreg.data.reading.levels import LONG_INTEGER
-from momentreg.data.time.spans import holds_times
+from momentreg.data.time.coarsening import holds_times
 from momentreg.formula.expressions import Expression, Reference, Shift, Variable
 
 

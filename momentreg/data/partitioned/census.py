@@ -70,6 +70,7 @@ class Examples:
         return cls(pd.DataFrame(keys), partition.iloc[positions], np.bincount(codes))
 
     def __add__(self, other: Examples) -> Examples:
+        """The combinations of both, each with its first row and the sum of its counts."""
         keys = pd.concat([self.keys, other.keys], ignore_index=True)
         codes = keys.groupby(list(keys), sort=False).ngroup().to_numpy()
         first = first_rows(codes)
@@ -94,7 +95,7 @@ class Census:
         The number of usable rows.
     total_weight : float
         The sum of their weights, which is their number if there are none.
-    image : Stacked or None
+    image : CompressedRows or None
         A small matrix R with R'R = X'WX, where X has a constant and then the expressions, and W
         the weights. It is None unless it was asked for and every expression is one finite column.
     n_not_finite : dict of Expression to int
@@ -165,7 +166,7 @@ def take_census(
     """The census of one partition, as the one item of a list, which is how a pass takes results.
 
     ``expressions`` are those that become the model's columns. ``terms`` are those that are
-    absorbed or clustered on.
+    absorbed or clustered on. ``wants_image`` asks for the census's ``image``.
     """
     with quietly() as warnings:
         piece = Piece(selection, partition)
@@ -178,7 +179,7 @@ def take_census(
     if table.n:
         columns = []
         for expression in expressions:
-            result = table.run(expression, {})
+            result = table.run(expression, state={})
             if is_labels(result):
                 levels[expression] = Examples.of([_factor(result, expression)], piece, partition)
                 continue
@@ -186,6 +187,7 @@ def take_census(
             if np.shape(result) == (table.n,) and np.asarray(result).dtype.kind in "biuf":
                 column = np.asarray(result, dtype=float)
                 columns.append(column)
+                # A complete column is already known to be finite.
                 if not table.complete(expression):
                     n_not_finite[expression] = int((~np.isfinite(column)).sum())
         groups = {term: _group_examples(term, piece, partition) for term in terms}
@@ -220,15 +222,15 @@ def _factor(result: Any, expression: Expression) -> pd.Categorical:
 def _group_examples(term: Term, piece: Piece, partition: pd.DataFrame) -> Examples:
     """The examples of a term's groups. Their rows have only the term's own columns."""
     names = {expression.label for expression in term}
-    factors = [piece.table.evaluate(expression, {}) for expression in term]
+    factors = [piece.table.evaluate(expression, state={}) for expression in term]
     return Examples.of(factors, piece, partition[[name for name in partition if name in names]])
 
 
 def _image(columns: list[Array], piece: Piece) -> CompressedRows:
     """A small matrix R with R'R = X'WX, where X has a constant and then the ``columns``.
 
-    The columns are centred before they are factorised, which keeps digits. As a column is its
-    centred part plus its mean times the constant, that multiple of R's first column is added back.
+    The columns are centred before they are factorised, which keeps digits. A column is its centred
+    values plus its mean times the constant, so that multiple of R's first column is added back.
     """
     means = [column.mean() for column in columns]
     centred = np.empty((piece.table.n, len(columns) + 1), order="F")

@@ -27,6 +27,7 @@ class PartialTable(Table):
     """A table of only some rows of a Dask frame. Its factors keep the levels that these lack."""
 
     def _trim_levels(self, values: pd.Categorical) -> pd.Categorical:
+        """The factor with all its levels, since other rows may have those that these lack."""
         return values
 
 
@@ -37,6 +38,7 @@ class PieceTable(PartialTable):
     """
 
     def _clean_column(self, column: Variable) -> dtypes.Values:
+        """A column of the partition as floats or a factor, without that check."""
         series = self.frame.series(column.name)
         return dtypes.clean(series, column.name, as_factor=column.as_factor, examine=False)
 

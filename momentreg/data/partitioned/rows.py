@@ -62,6 +62,7 @@ class PartitionedRows(Partitions):
         return Piece(self.selection, self.head)
 
     def example(self) -> Block:
+        """A block of the first few rows, in memory, on which the shapes of arrays are found."""
         return Block(self._head_piece, slice(0, len(self.head)), is_example=True)
 
     def total(self, of_block: Callable[[Any], T]) -> T:
@@ -84,6 +85,7 @@ class PartitionedRows(Partitions):
 
 def lazily(frame: Any, function: Callable[[pd.DataFrame], Any], meta: Any) -> Any:
     """A function of each partition, as a Dask series or frame. ``meta`` is an empty result."""
+    # The function travels to the workers as bytes, which run_packed unpickles and calls.
     return frame.map_partitions(run_packed, packed(function), meta=meta)
 
 

@@ -54,8 +54,8 @@ class PartitionedTable(Table):
     grouped : dict of Term to GroupedTerm
         The groups of each absorbed or clustering term.
     images : mapping of str to array
-        By column name, a short vector. These have the same inner products as the weighted columns,
-        which saves a pass. It is empty unless the census could find them.
+        By column name, a short vector. The inner product of two is the weighted one of their
+        columns, which saves a pass. It is empty unless the census could find them.
     """
 
     partitioned = True
@@ -76,7 +76,10 @@ class PartitionedTable(Table):
 
     @property
     def n(self) -> int:
+        """The number of rows in the sample, over all partitions."""
         return self.partitions.n
+
+    # The next three would bring a value for each row into memory.
 
     @property
     def index(self) -> pd.Index:
@@ -93,14 +96,17 @@ class PartitionedTable(Table):
         return Tall(self.partitions, lambda block: pick(block.piece.computed(function), block.rows))
 
     def filled(self, row: Any) -> Any:
+        """A Tall array with the same number or vector in each row."""
         return Tall.filled(self.partitions, row)
 
     def numbers(self, expression: Expression, state: dict[str, Any], check: bool = True) -> Array:
+        """An expression as a Tall vector of floats. They must be finite if ``check``."""
         # A run on the specimen fills the state, and raises any plain error before a pass starts.
         self.specimen.numbers(expression, state, check)
         return self.deferred(lambda table: table.numbers(expression, state, check))
 
     def labelled(self, values: Mapping[str, Array], name: str) -> Any:
+        """Each equation's vector as a lazy Dask series called ``name``, or a frame if several."""
         return self.partitions.series(values, name)
 
 
@@ -152,6 +158,7 @@ def select_partitioned(
         refuse_infinite(n_not_finite, expression.label)
 
     rows = PartitionedRows(frame, passes, selection, census.head, census.n_rows)
+    # The specimen is the first few rows, and one more for each level of each factor.
     specimen = concatenated([census.head, *(examples.rows for examples in census.levels.values())])
     table = PartitionedTable(schema, rows, specimen)
     for term in grouped_terms:

@@ -26,6 +26,7 @@ from momentreg.numerics.arrays import Array
 #: A clean column: float64 numbers, or a factor.
 Values: TypeAlias = Array | pd.Categorical
 
+# The names that columns of groups usually have.
 _GROUP_NAME = re.compile(
     r"(id|code|fips)$|^(firm|state|county|country|region|city|school|industry|group|year)$", re.I
 )
@@ -35,7 +36,7 @@ def clean(series: pd.Series, name: str, *, as_factor: bool = False, examine: boo
     """A column as float64 numbers if it holds numbers or booleans, and otherwise as a factor.
 
     ``as_factor`` makes it a factor in any case. ``examine`` refuses or warns of text that looks
-    like numbers or dates. That needs all the levels, so it is off for a part of a column.
+    like numbers or dates. That needs all the levels, so it is off for one Dask partition.
     """
     is_categorical = isinstance(series.dtype, pd.CategoricalDtype)
     is_declared_labels = is_categorical or isinstance(series.dtype, pd.StringDtype)
@@ -135,6 +136,7 @@ def looks_like_identifier(series: pd.Series, name: str) -> bool:
         return True
     is_named_like_group = bool(_GROUP_NAME.search(name))
     if not len(series):
+        # A Dask frame's schema has no rows, so only the name can tell.
         return is_named_like_group
     if len(frequencies) <= 2 or frequencies.mean() < 2:
         return False

@@ -79,6 +79,7 @@ def read_columns(
             f"The lazy data gave other rows when they were run again for {', '.join(names)}. "
             "Collect them into a DataFrame first."
         )
+    # The row with the j-th smallest hash in the old run is that with the j-th smallest in the new.
     old_ranks = np.argsort(np.argsort(old_hashes, kind="stable"))
     matching_rows = np.argsort(new_hashes, kind="stable")[old_ranks]
     return {name: fresh[name].iloc[matching_rows].reset_index(drop=True) for name in names}
@@ -90,7 +91,7 @@ def _run(query: _Query, names: list[str]) -> dict[str, pd.Series]:
 
     # polars reads a name between ^ and $ as a pattern, so the columns are taken by position.
     positions = [query.columns.index(name) for name in names]
-    columns = read_columns(query.frame.select(nw.nth(positions)).collect(), names, {})
+    columns = read_columns(query.frame.select(nw.nth(positions)).collect(), names, earlier={})
     for name in names:
         # DuckDB's enums lose their order on the way through Arrow.
         if query.schema[name] == nw.Enum:

@@ -53,6 +53,7 @@ class Frame:
         self.names: Any = self._data.columns
 
     def __getstate__(self) -> dict[str, Any]:
+        """What a pickle or a copy holds: no weak reference, and of lazy data only what was read."""
         state = vars(self) | {"_full_copy": None}
         if foreign.is_lazy(self._data):
             # A query may hold a connection, which cannot be pickled.
@@ -83,7 +84,7 @@ class Frame:
 
     @property
     def is_pandas(self) -> bool:
-        """Whether advice may use pandas' methods: it may, unless another library's data show."""
+        """Whether the data are pandas', for advice that names its methods. True if unknown."""
         data = self._data_at_hand
         return data is None or isinstance(data, pd.DataFrame)
 
@@ -164,6 +165,7 @@ class Frame:
             return "The header was not in the first row. Read the file again with skiprows=."
         if role != "column":
             return suggestion(name, headers)
+        # A name such as L.x is Stata's way to write lag(x).
         if advice := stata_operator_hint(name, self.has):
             return advice
         return f"{suggestion(name, headers)} (A parameter goes in params=, a constant in context=.)"

@@ -5,6 +5,6 @@ that finds the row some periods before another. ``periods`` turns a time column 
 whole numbers, with the help of ``dates``. Without ``time=``, ``order`` decides the order of the
 rows, from the signs of time that ``clocks`` finds in the data.
 
-Two modules serve expressions. ``spans`` lets '1979' stand for all periods of that year, and
+Two modules serve expressions. ``coarsening`` lets '1979' stand for all periods of that year, and
 ``statistics`` gives a mean or the like one value inside and outside a lag.
 """

@@ -1,6 +1,6 @@
 """Which row lies a given number of periods before another, and how evenly the rows are spaced.
 
-Lags go by period and not by position, so the data may be in any order and may have gaps. Periods
+Lags go by period and not by position, so the data may be in any order and may skip periods. These
 are whole numbers. A *step* is the distance from one period of an entity to its next. If all steps
 are multiples of five, say, the data come in *waves* five periods apart.
 """
@@ -17,7 +17,7 @@ from momentreg.numerics.arrays import Array
 
 # The spacing is uneven if this share of the steps within entities skip a wave.
 _UNEVEN_SHARE_WITHIN = 0.5
-# It is also uneven if the periods of all entities together have several gaps, and either this
+# It is also uneven if the periods of all entities together have several holes, and either this
 # share of their steps skip a wave, or the mean step is longer than this many waves.
 _UNEVEN_SHARE_OVERALL = 0.15
 _UNEVEN_MEAN_STEP = 5
@@ -98,9 +98,9 @@ class Calendar:
         )
 
     def warn_if_uneven(self, what: str) -> None:
-        """Warn of many or long gaps, which are more likely a way of coding time than missing data.
+        """Warn if many periods are skipped, which is more likely a code for time than lost data.
 
-        ``what`` is a clause that says what a gap does. A ``doubt`` is given in place of all this.
+        ``what`` is a clause that says what a hole does. If there is a ``doubt``, it is the warning.
         """
         if self.doubt:
             warn(self.doubt)
@@ -109,9 +109,9 @@ class Calendar:
         if not len(waves_within):
             return
         waves_overall = np.diff(self.distinct) // self.step(across=True)
-        n_gaps = int((waves_overall > 1).sum())
-        is_uneven_overall = n_gaps > 1 and (
-            n_gaps >= _UNEVEN_SHARE_OVERALL * len(waves_overall)
+        n_holes = int((waves_overall > 1).sum())
+        is_uneven_overall = n_holes > 1 and (
+            n_holes >= _UNEVEN_SHARE_OVERALL * len(waves_overall)
             or waves_overall.mean() > _UNEVEN_MEAN_STEP
         )
         share_skipping = np.mean(waves_within > 1)

@@ -2,7 +2,7 @@
 
 A column of dates does not say whether the data are monthly, weekly or daily, so the length of a
 period is found from the dates themselves. Months differ in length, working days skip weekends, and
-a weekly series may move by a day for a holiday; none of these should count as a gap.
+a weekly series may move by a day for a holiday; none of these should count as a skipped period.
 
 ``entity`` has a code for each date. A *step* is the distance from one of an entity's dates to its
 next.
@@ -21,7 +21,7 @@ _REGULAR_SHARE = 0.75
 # Dates in distinct months are monthly, or rarer, if no two are closer than this.
 _SHORTEST_MONTHLY_STEP = np.timedelta64(25, "D")
 _FOUR_WEEKS = np.timedelta64(28, "D")
-# Daily data must span more days than this to show that some days of the week are always skipped.
+# Daily data must cover more days than this to show that some days of the week are always skipped.
 _DAYS_TO_SHOW_WEEKENDS = 14
 # Usual lengths of a period in days: a day, a week, a third of a month, and so on up to a year.
 _USUAL_LENGTHS = np.array(
@@ -39,7 +39,7 @@ _MOST_ROUNDING = 0.43
 def date_periods(dates: pd.DatetimeIndex, entity: Array) -> Array:
     """The period of each date, with zero for the earliest.
 
-    The dates are counted exactly, in the longest unit that suits them all. If that leaves them
+    The dates are counted exactly, in the longest period that suits them all. If that leaves them
     irregular, and rounding each step to their usual step does not, they are rounded.
     """
     distinct = dates.unique().sort_values()
@@ -73,6 +73,7 @@ def _exact_periods(distinct: pd.DatetimeIndex) -> Array:
             # The period divides a year, so data from every fifth year are five periods apart.
             return elapsed_months // np.gcd.reduce([*elapsed_months, 12])
     if not days.is_unique:
+        # Some days have several times, so these are counted in the ticks that pandas stores.
         elapsed_ticks = distinct.asi8 - distinct.asi8[0]
         return elapsed_ticks // np.gcd.reduce(elapsed_ticks)
     return _periods_of_days(days)

@@ -165,7 +165,8 @@ class RowOrder:
         if any(clock.rises and not clock.falls for clock in clocks):
             return None
         for clock in clocks:
-            # Values that come round again, as weekdays do, say nothing about the order.
+            # Values that come round again, as weekdays do, say nothing about the order. So a clock
+            # counts only if it is dates in the index, tells the rows apart, or never rises.
             if clock.falls and (self._index_clocks or clock.orders_rows or not clock.rises):
                 return clock
         return None
@@ -180,10 +181,10 @@ class RowOrder:
             if is_time_name(name) or is_named_in_panel or holds_dates_as_text(labels):
                 yield self._read(labels, name, level)
         for name, column in self.frame.dates_and_columns_named(is_time_name):
-            yield self._read(pd.Index(column), name, None)
+            yield self._read(pd.Index(column), name, level=None)
 
     def _read(self, values: pd.Index, name: Any, level: int | None) -> Clock | None:
-        """Values for all rows of the frame as a clock of the chosen rows; None if they are none."""
+        """Values over the whole frame as a clock of the chosen rows; None if they are no times."""
         chosen = values if self.rows is None else values[self.rows]
         return read_clock(chosen, name, level, self.entity)
 

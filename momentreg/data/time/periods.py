@@ -61,6 +61,7 @@ def _periods_of_known(values: pd.Series, name: str, entity: Array) -> Periods:
         values = values.astype(categories.dtype)
     first = values.iloc[0] if len(values) else 0
     if isinstance(first, pd.Period):
+        # pandas numbers the periods of "2M" in months, so the multiple is divided out.
         return Periods(pd.PeriodIndex(values).asi8 // first.freq.n)
     if isinstance(first, datetime.date | datetime.timedelta | np.datetime64):
         return Periods(date_periods(_as_dates(values, name), entity))
@@ -249,7 +250,7 @@ def _times_of_dated_labels(texts: list[str]) -> Array | None:
     # In 01/02/2001 the day and the month cannot be told apart.
     if dates.hasnans or any(re.match(r"\d\d?\D\d\d?\D", text) for text in texts):
         return None
-    return date_periods(dates, np.zeros(len(dates)))
+    return date_periods(dates, entity=np.zeros(len(dates)))
 
 
 def _times_of_numbered_labels(texts: list[str]) -> tuple[Array, Array]:
@@ -269,5 +270,5 @@ def _times_of_numbered_labels(texts: list[str]) -> tuple[Array, Array]:
             surroundings.add((prefix, suffix))
     if len(surroundings) != 1:
         return np.zeros(0), np.zeros(0)
-    times = _periods_of_numbers(np.array(numbers), "", np.zeros(len(numbers)))
+    times = _periods_of_numbers(np.array(numbers), name="", entity=np.zeros(len(numbers)))
     return np.array(positions), times.period

@@ -107,7 +107,7 @@ class LaggedStatistics:
         """A call's entry, learnt from all rows except those whose missing values would spoil it."""
         if called(_syntax_tree(call)) in STATEFUL:
             # Without a state, a transform such as scale() returns its argument.
-            argument = np.asarray(whole.run_code(call, None), dtype=float)
+            argument = np.asarray(whole.run_code(call, state=None), dtype=float)
             is_finite = np.isfinite(argument.reshape(whole.n, -1)).all(axis=1)
             return self._entry_on(whole.take(is_finite), call)
         entry = self._entry_on(whole, call)
@@ -144,7 +144,7 @@ def _syntax_tree(expression: Expression) -> ast.expr:
 def _calls_across_rows(expression: Expression) -> Iterator[Expression]:
     """The calls in an expression that may read other rows, each before those that contain it."""
     if expression.bare is not None:
-        return
+        return  # It is only a column or a lag, and has no calls.
     for node in reversed(list(ast.walk(_syntax_tree(expression)))):
         if not isinstance(node, ast.Call):
             continue
@@ -153,7 +153,7 @@ def _calls_across_rows(expression: Expression) -> Iterator[Expression]:
             (alias, reference) for alias, reference in expression.references if alias in code
         )
         call = replace(expression, code=code, references=references, lag=0)
-        if part_reading_other_rows(call, call.columns(), ()):
+        if part_reading_other_rows(call, call.columns(), labels=()):
             yield call
 
 

@@ -97,6 +97,7 @@ class Timeline:
         return self._order_of(rows, entity_codes if rows is None else entity_codes[rows])
 
     def _order_of(self, rows: Array | None, entity_codes: Array) -> RowOrder:
+        """The order in time of the rows at some positions, or of all, given their entities."""
         entity_name = None if self.entity is None else source_name(self.entity, "entity")
         return RowOrder(self.frame, rows, entity_codes, entity_name)
 
@@ -110,7 +111,7 @@ class Timeline:
                 self.calendar().check_lag(label, abs(periods))
             if periods:
                 if self.time is None and not self._shift_labels:
-                    order = self.row_order(None, len(self.frame))
+                    order = self.row_order(rows=None, n_rows=len(self.frame))
                     order.warn_if_unsorted("Lags, leads and differences")
                 self._shift_labels.append(label)
         return self.calendar().before(periods)

@@ -326,20 +326,30 @@ class WildTest(DirectTest):
         return ""
 
 
-def _checked_clusters(fit: Fit, *, is_ar: bool) -> Clusters:
-    """The fit's clusters, after refusing a model, method or covariance that does not apply."""
+def require_plain_equation(fit: Fit) -> None:
+    """Refuse any model but one linear equation without ``expect()`` or bounds."""
     source = fit.problem.source
     if not is_one_linear_equation(source) or source.box is not None:
         raise NotApplicableError(
             "wild_test is for one linear equation without expect() or bounds. Use cov_type='CR3'."
         )
-    if not is_ar and not is_two_stage(source, fit.estimate.theta):
+
+
+def wild_cluster_codes(fit: Fit) -> Array | None:
+    """Each row's cluster, or None for independent rows. Any other dependence is refused."""
+    return fit.problem.dependence.independent_groups(
+        refusal="wild_test needs independent rows or one-way clusters. Refit with one cluster "
+        "variable."
+    )
+
+
+def _checked_clusters(fit: Fit, *, is_ar: bool) -> Clusters:
+    """The fit's clusters, after refusing a model, method or covariance that does not apply."""
+    require_plain_equation(fit)
+    if not is_ar and not is_two_stage(fit.problem.source, fit.estimate.theta):
         raise NotApplicableError(
             f"The wild t test is for OLS and 2SLS, not {fit.estimator.label}. Use kind='ar', or "
             "cov_type='CR3'."
         )
-    codes = fit.problem.dependence.independent_groups(
-        refusal="wild_test needs independent rows or one-way clusters. Refit with one cluster "
-        "variable."
-    )
+    codes = wild_cluster_codes(fit)
     return Clusters(codes, fit.n if codes is None else int(codes.max()) + 1)

@@ -112,6 +112,7 @@ class AverageResults(ComparableOutcome):
         self._mixture = mixture
         self._facts = facts  # The labelled lines at the head of the summary.
         self.params = pd.Series(mixture.estimate, names, name="params")
+        # The weight is a function of the ``gap``: the restricted estimate less the robust one.
         self.weight = float(mixture.weight(mixture.gap))
         self.raw_weight = float(mixture.raw_weight(mixture.gap))
         self.dominance = mixture.dominance()
@@ -151,6 +152,7 @@ class AverageResults(ComparableOutcome):
         return limits
 
     def _entry(self) -> Entry:
+        """The average's column in ``compare``: intervals only, over the robust fit's footer."""
         robust = self._record_of_fit()
         n_params = len(self.params)
         record = Record(
@@ -308,24 +310,29 @@ def average(
             covariance_label = "influence rows"
             if not averaging.allows_false_moments(restricted_fit):
                 caution = _ASSUMES_RESTRICTION
-    if robust_fit.cluster_counts:
-        covariance_label += ", clustered"
 
     mixture = averaging.Mixture(
-        robust_fit.params[in_robust],
-        restricted_fit.params[in_restricted],
-        joint_covariance,
-        loss_matrix,
-        flag(guard, "guard"),
+        robust=robust_fit.params[in_robust],
+        restricted=restricted_fit.params[in_restricted],
+        joint=joint_covariance,
+        loss=loss_matrix,
+        guard=flag(guard, "guard"),
     )
-    facts = [
-        ("Robust fit", brief_estimator_label(robust_fit)),
-        ("Restricted fit", brief_estimator_label(restricted_fit)),
-        ("Observations", f"{robust_fit.n:,}"),
-        ("Covariance", covariance_label),
-    ]
+    facts = _facts(robust_fit, restricted_fit, covariance_label)
     note = robust._lazy_note(WALD, opening=caution)
     return AverageResults(mixture, names, facts, note, record_of_fit=lambda: robust._record)
+
+
+def _facts(robust: Fit, restricted: Fit, covariance_label: str) -> list[tuple[str, str]]:
+    """The labelled lines at the head of an average's summary."""
+    if robust.cluster_counts:
+        covariance_label += ", clustered"
+    return [
+        ("Robust fit", brief_estimator_label(robust)),
+        ("Restricted fit", brief_estimator_label(restricted)),
+        ("Observations", f"{robust.n:,}"),
+        ("Covariance", covariance_label),
+    ]
 
 
 def _names_to_average(robust: Fit, restricted: Fit, params: Sequence[str] | None) -> list[str]:

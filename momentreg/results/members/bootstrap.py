@@ -139,6 +139,7 @@ class BootstrapResults(ComparableOutcome):
         return pd.concat(columns, axis=1).set_axis(COLUMNS, axis=1), why_no_limits
 
     def _entry(self) -> Entry:
+        """The bootstrap's column in ``compare``: its own tests, over the fit's footer."""
         record = replace(self._record_of_fit(), cov_label="bootstrap", cautions=self._cautions())
         note = (
             f"{len(self.draws):,} bootstrap draws; {self._description}. Tests and intervals are "
@@ -250,7 +251,7 @@ class Bootstrapping(ResultsWithData):
             - ``"el"`` draws them with the probabilities of empirical likelihood, under which the
               moments hold.
             - ``"adaptive"`` is ``"el"``, or ``"pairs"`` if the overidentification test rejects.
-            - ``"block"`` draws blocks of periods. A fit with HAC standard errors needs it.
+            - ``"block"`` draws runs of periods. A fit with HAC standard errors needs it.
             - ``"wild"`` multiplies the residuals of each row or cluster by a random number.
             - ``"parametric"`` draws a published vector of moments from its normal distribution.
               It is the only scheme for such a model.
@@ -263,7 +264,7 @@ class Bootstrapping(ResultsWithData):
             default) or ``"exponential"``. ``"wild"`` takes ``"rademacher"`` (the default),
             ``"mammen"`` or ``"webb"``.
         block_length : int, optional
-            For ``"block"``, the number of periods in a block.
+            For ``"block"``, the number of periods in a run.
         pretest_alpha : float, optional
             For ``"adaptive"``, the significance level of the overidentification test. The default
             is 0.05.

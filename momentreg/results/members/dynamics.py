@@ -43,7 +43,7 @@ class PanelsAndLags(ResultsWithData, WaldTests):
         _require_entities(self._fit)
         table = self._fit.built.sample.table
         entity_of_each_row = table.chosen(table.calendar().entity)
-        # compact() renumbers the entities that are left from zero, without gaps.
+        # compact() renumbers the entities that are left from zero, without holes.
         return int(compact(entity_of_each_row).max()) + 1
 
     @property
@@ -51,6 +51,7 @@ class PanelsAndLags(ResultsWithData, WaldTests):
     def n_instruments(self) -> int:
         """The number of moments, without those that were dropped as redundant."""
         self._fit.require_unconditional("n_instruments", "It uses every function of given=.")
+        # UJIVE never forms its instruments as columns, so they are counted in 2SLS on its rows.
         return self._fit.with_dummies.problem.moments.q
 
     @applies_if(_has_ar_test)

@@ -124,4 +124,5 @@ class FitDetails(ResultsWithData, Coefficients):
         fit = self._fit
         _require_model_with_bias(fit)
         bias_of_theta = fit.estimator.bias(fit.problem, fit.estimate)
+        # The basis maps a change in theta to the change in the user's parameters.
         return self._by_parameter(fit.basis @ bias_of_theta, "bias")

@@ -37,8 +37,7 @@ from momentreg.inference.instruments.weak_iv import uses_reduced_form, weak_iv
 from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest
 from momentreg.inference.profiles import profile_test, require_enough_cosines
 from momentreg.inference.resampling.score import bootstrap_score
-from momentreg.inference.resampling.wild import WildTest
-from momentreg.moments.projected import is_one_linear_equation
+from momentreg.inference.resampling.wild import WildTest, require_plain_equation, wild_cluster_codes
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import critical_chi2
 from momentreg.numerics.linalg import SingularError, quadratic_form
@@ -85,13 +84,6 @@ def _has_weak_iv_test(fit: Fit) -> bool:
     # One linear equation has tests of its own. Other models weight all moments, which the EWC
     # covariance can do only if it has enough cosines.
     return uses_reduced_form(fit) or passes(require_enough_cosines, fit)
-
-
-def _has_wild_test(fit: Fit) -> bool:
-    """Whether the fit is of one linear equation without bounds, on independent rows or clusters."""
-    source = fit.problem.source
-    is_plain_equation = is_one_linear_equation(source) and source.box is None
-    return is_plain_equation and fit.problem.dependence.has_independent_groups
 
 
 class ParameterTests(ResultsWithData, WaldTests):
@@ -153,7 +145,7 @@ class ParameterTests(ResultsWithData, WaldTests):
             The two are the same for GMM with a fixed weight matrix.
         reps : int, optional
             If given, the p-value comes from this many bootstrap draws. They resample rows,
-            clusters or blocks of periods, and keep any violation by the suspect instruments that
+            clusters or runs of periods, and keep any violation by the suspect instruments that
             the sample has.
         seed : int or numpy.random.Generator, optional
             Makes the bootstrap repeatable.
@@ -208,7 +200,7 @@ class ParameterTests(ResultsWithData, WaldTests):
         return self._with_cautions(test, *_pvalue_types(kind, form))
 
     @applies_if(is_in_memory)
-    @applies_if(fit_satisfies(_has_wild_test))
+    @applies_if(fit_passes(require_plain_equation, wild_cluster_codes))
     @computed
     def wild_test(
         self,
@@ -357,7 +349,7 @@ def _values_to_plot(fit: Fit, j: int, not_rejected: ConfidenceSet) -> Array:
     with a margin. Each bounded piece of the set gets more points, so that a narrow one shows.
     """
     estimate = fit.params[j]
-    error = fit.step_length(j)
+    error = fit.step_length(j)  # The standard error, or a positive substitute if there is none.
     finite_ends = [end for piece in not_rejected.intervals for end in piece if np.isfinite(end)]
     low = min([estimate - 2 * error, *finite_ends])
     high = max([estimate + 2 * error, *finite_ends])

@@ -61,6 +61,7 @@ class RankStatistic(float):
 
 
 def _rank_statistic(test: HypothesisTest) -> RankStatistic:
+    """A test's statistic as a number that also carries its p-value and degrees of freedom."""
     number = RankStatistic(test.statistic)
     number.statistic = test.statistic
     number.pvalue = test.pvalue
@@ -138,6 +139,7 @@ def _keeps_instruments_as_codes(fit: Fit) -> bool:
 
 
 def _has_j_test(fit: Fit) -> bool:
+    """Whether the model has more moments than parameters, so that there is something to test."""
     if _keeps_instruments_as_codes(fit):
         # Such a fit has one endogenous regressor, and has counted its excluded instruments.
         return fit.estimator.projected(fit, "j_test").n_excluded > 1

@@ -25,6 +25,7 @@ from momentreg.results.conditions import estimator_offers, fit_passes, fit_satis
 
 
 def _has_moment_table(fit: Fit) -> bool:
+    """Whether the fit has a fixed set of moments, whose standard errors can be computed."""
     if not passes(moment_table.require_fixed_moments, fit):
         return False
     # Unadjusted standard errors of the moments need the estimate as a linear function of them.
@@ -33,11 +34,14 @@ def _has_moment_table(fit: Fit) -> bool:
 
 def _has_criterion(fit: Fit) -> bool:
     """Whether the method states a criterion of its own, or has a weight matrix to make one from."""
-    return any(applies(fit.estimator, name, fit.problem) for name in ("criterion", "weights"))
+    return any(applies(fit.estimator, name, fit.problem) for name in ("criterion", "weight_root"))
 
 
-def _gaps(columns: Any) -> Any:
-    """The column of a table of moments that says how far each one is from zero."""
+def _misfits(columns: Any) -> Any:
+    """The column of a table of moments that says how far each one is from zero.
+
+    It is called "difference" for ``Model.from_moments``, where it is the data less the model.
+    """
     return columns["mean"] if "mean" in columns else columns["difference"]
 
 
@@ -67,12 +71,13 @@ class MomentDiagnostics(ResultsWithData):
         fit = self._fit
         table = pd.DataFrame(moment_table.moment_table(fit), fit.built.moment_names)
         alpha = number(alpha, "alpha", 0, 1)
-        half_width = (
-            critical_ratio(alpha, fit.law(1, fit.n_equation_params).df_denom) * table.std_error
-        )
-        gaps = _gaps(table)
+        degrees = fit.law(restrictions=1, columns=fit.n_equation_params).df_denom
+        half_width = critical_ratio(alpha, degrees) * table.std_error
+        misfits = _misfits(table)
         # Only the plot uses "spread", the standard error that ignores the estimate.
-        return table.drop(columns="spread").assign(lower=gaps - half_width, upper=gaps + half_width)
+        return table.drop(columns="spread").assign(
+            lower=misfits - half_width, upper=misfits + half_width
+        )
 
     @applies_if(fit_satisfies(_has_moment_table))
     @computed
@@ -92,7 +97,7 @@ class MomentDiagnostics(ResultsWithData):
         """
         columns = moment_table.moment_table(self._fit)
         alpha = number(alpha, "alpha", 0, 1)
-        ratios = _gaps(columns) * reciprocal(columns["spread"])
+        ratios = _misfits(columns) * reciprocal(columns["spread"])
         by_moment = pd.Series(ratios, self._fit.built.moment_names)
         return plots.moments(by_moment, critical_ratio(alpha), alpha, ax)
 

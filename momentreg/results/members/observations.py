@@ -155,8 +155,8 @@ class ObservationDiagnostics(ResultsWithData):
         """
         fit = self._fit
         labels = _observations_of(fit).labels
-        ratios = fit.estimator.ratios(fit.problem, fit.estimate)
-        return pd.Series(ratios / ratios.sum(), labels, name="implied_probs")
+        unscaled = fit.estimator.ratios(fit.problem, fit.estimate)
+        return pd.Series(unscaled / unscaled.sum(), labels, name="implied_probs")
 
     @property
     @applies_if(estimator_offers("multipliers"))

@@ -1,6 +1,6 @@
 """The members of ``Results`` that say what the fitted model implies for the response.
 
-They are the residuals, predictions and R-squared, and the two parts of an equation that have no
+They are the residuals, predictions and R-squared, and the two things in an equation that have no
 reported coefficients: its absorbed effects and its smooth terms.
 
 Each equation of the model is an ``EquationView``, which computes its residuals and predictions from
@@ -170,9 +170,12 @@ class Predictions(ResultsWithData):
             of the spline, the last three come from a larger spline, whose bias is negligible.
         """
         fit = self._fit
-        arguments, points, estimates, centres, errors = smooth_term(fit, name, at)
-        degrees = fit.law(1, fit.n_equation_params).df_denom
-        intervals = estimates_frame(range(len(estimates)), centres, errors, alpha, degrees)
+        term = smooth_term(fit, name, at)
+        estimates = term.values
+        degrees = fit.law(restrictions=1, columns=fit.n_equation_params).df_denom
+        intervals = estimates_frame(
+            range(len(estimates)), term.band_centres, term.band_errors, alpha, degrees
+        )
         # The band is centred on the larger spline, so it is widened where it misses the estimate.
         band = intervals.assign(
             estimate=estimates,
@@ -180,7 +183,7 @@ class Predictions(ResultsWithData):
             upper=intervals.upper.clip(lower=estimates),
         )
         band = band[["estimate", "std_error", "lower", "upper"]].reset_index(drop=True)
-        return pd.concat([pd.DataFrame(points, columns=arguments), band], axis=1)
+        return pd.concat([pd.DataFrame(term.points, columns=term.arguments), band], axis=1)
 
     @applies_if(any_member_applies("smooth"))
     def plot_smooth(self, name: str, alpha: float = 0.05, ax: Any = None) -> Any:

@@ -3,13 +3,18 @@
 A fit at several quantiles has one set of coefficients for each. A quantile has a label, such as
 "q25", and a parameter is named by that label and its term, as in "q25:educ". The model's
 ``Reporter``, which answers for a kind of model after the fit, gives the labels, the terms and the
-bandwidths as a ``Quantiles`` record. Any other kind of model gives None, and these members refuse.
+bandwidths as a ``Quantiles`` record. Its ``quantiles`` is a dict from each label to its quantile,
+as in ``{"q25": 0.25}``. Any other kind of model gives None, and these members refuse.
+
+They are here, and not on a subclass under ``kinds/quantile``, because they were released as members
+of ``Results`` itself.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,15 +32,15 @@ from momentreg.results.portable.coefficients import Coefficients
 from momentreg.results.portable.contrasts import WaldTests
 
 
-def _fitted_quantiles(result: ResultsWithData, member: str = "bandwidth") -> Quantiles:
-    """The quantiles of a fit. If it has none, this refuses in the name of ``member``."""
+def _bandwidths(result: ResultsWithData) -> dict[str, float]:
+    """The bandwidth of each quantile, by its label. It refuses any other kind of model."""
     fitted = result._reporter.quantiles()
     if fitted is None:
-        raise NotApplicableError(f"{member} is for Model.quantile.")
-    return fitted
+        raise NotApplicableError("bandwidth is for Model.quantile.")
+    return fitted.bandwidths
 
 
-def _several_quantiles(result: ResultsWithData, member: str = "This") -> Quantiles:
+def _several_quantiles(result: ResultsWithData, member: str) -> Quantiles:
     """The quantiles of a fit. If it has fewer than two, this refuses in the name of ``member``."""
     fitted = result._reporter.quantiles()
     if fitted is None or len(fitted.quantiles) < 2:
@@ -63,17 +68,17 @@ class AcrossQuantiles(ResultsWithData, Coefficients, WaldTests):
     """The members that give the bandwidths, and show how coefficients change with the quantile."""
 
     @property
-    @applies_if(_fitted_quantiles)
+    @applies_if(_bandwidths)
     def bandwidth(self) -> float | pd.Series:
         """The bandwidth with which a quantile model smooths its moments, in the residual's units.
 
         For a list of quantiles it is a Series, with labels such as ``"q25"``.
         """
-        bandwidths = _fitted_quantiles(self).bandwidths
+        bandwidths = _bandwidths(self)
         # A quantile that was given alone has the empty label.
         return bandwidths[""] if "" in bandwidths else pd.Series(bandwidths, name="bandwidth")
 
-    @applies_if(_several_quantiles)
+    @applies_if(partial(_several_quantiles, member="equality_test"))
     def equality_test(self, terms: str | Sequence[str] | None = None) -> HypothesisTest:
         """Test that coefficients are the same at all of the fitted quantiles, by a Wald test.
 
@@ -88,7 +93,7 @@ class AcrossQuantiles(ResultsWithData, Coefficients, WaldTests):
         """
         fitted = _several_quantiles(self, "equality_test")
         chosen = _chosen_terms(fitted, terms)
-        first, *others = fitted.quantiles
+        first, *others = fitted.quantiles.keys()
         # Each restriction is a coefficient at a later quantile, less that at the first.
         identity = pd.DataFrame(np.eye(len(self._fit.names)), self._fit.names)
         restrictions = [
@@ -101,7 +106,7 @@ class AcrossQuantiles(ResultsWithData, Coefficients, WaldTests):
         # Passing the note as a function puts off its diagnostics until someone reads it.
         return replace(test, name="Test of equal coefficients", null=null, note=lambda: test.note)
 
-    @applies_if(_several_quantiles)
+    @applies_if(partial(_several_quantiles, member="plot_quantiles"))
     def plot_quantiles(
         self, keep: str | Sequence[str] | None = None, alpha: float = 0.05, ax: Any = None
     ) -> Any:

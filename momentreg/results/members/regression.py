@@ -17,10 +17,10 @@ from momentreg.errors import NeedsAllRowsError, UnavailableError
 from momentreg.fitting.fit import Fit
 from momentreg.inference.goodness import require_slopes, residual_variance, slope_restrictions
 from momentreg.inference.outcomes import FTest
-from momentreg.inference.predictions import predicted_mean
+from momentreg.inference.predictions import predicted_equation, predicted_mean
 from momentreg.models.features import Feature
 from momentreg.results.base import ResultsWithData, computed
-from momentreg.results.conditions import fit_passes, fit_satisfies, has_left_side, has_rows
+from momentreg.results.conditions import fit_passes, has_left_side, has_rows
 from momentreg.results.portable.contrasts import WaldTests
 
 
@@ -29,13 +29,6 @@ def _require_test_of_slopes(fit: Fit) -> None:
     if fit.built.source.coordinates.constrained is not None:
         raise UnavailableError("Constraints may rule out zero slopes. Use f_test().")
     require_slopes(fit)
-
-
-def _has_prediction_errors(fit: Fit) -> bool:
-    """Whether the model predicts one response, from its reported parameters alone."""
-    return (
-        len(fit.built.predicting_views("predictions")) == 1 and not fit.built.has_unreported_terms
-    )
 
 
 class StatsmodelsRegression(ResultsWithData, WaldTests):
@@ -96,7 +89,7 @@ class StatsmodelsRegression(ResultsWithData, WaldTests):
         return np.nan if self._test_of_slopes is None else self._test_of_slopes.pvalue
 
     @applies_if(has_left_side)
-    @applies_if(fit_satisfies(_has_prediction_errors))
+    @applies_if(fit_passes(predicted_equation))
     @computed
     def get_prediction(self, exog: Any = None) -> Any:
         """Predict the response of one equation, with standard errors by the delta method.
@@ -121,5 +114,10 @@ class StatsmodelsRegression(ResultsWithData, WaldTests):
         mean, variance, degrees = predicted_mean(fit, exog)
         distribution = "norm" if degrees is None else "t"
         return PredictionResults(
-            mean.to_numpy(), variance, residual_variance(fit), degrees, distribution, mean.index
+            predicted_mean=mean.to_numpy(),
+            var_pred_mean=variance,
+            var_resid=residual_variance(fit),
+            df=degrees,
+            dist=distribution,
+            row_labels=mean.index,
         )

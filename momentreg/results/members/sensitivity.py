@@ -77,8 +77,8 @@ class BiasAware(Noted):
         assumption: str,
         note: Callable[[], str],
     ) -> None:
-        # ``bounds`` gives the interval at any size.
-        # ``bounds.as_fitted`` is the fit's, at a size of one.
+        # ``bounds.at(size)`` is the interval at any size. ``bounds.as_fitted`` is the interval
+        # around the fit's own estimate, at a size of one.
         self._bounds = bounds
         self._label = label
         self._size = size
@@ -136,9 +136,8 @@ class BiasAware(Noted):
         return f"{self.breakdown:.4g}; from that size on, the interval holds {null}"
 
     def __repr__(self) -> str:
-        title = (
-            f"{100 * (1 - self._bounds.as_fitted.alpha):g}% bias-aware interval for {self._label}"
-        )
+        percent = 100 * (1 - self._bounds.as_fitted.alpha)
+        title = f"{percent:g}% bias-aware interval for {self._label}"
         if self._bounds.optimal:
             title += ", optimally weighted"
         lines = [

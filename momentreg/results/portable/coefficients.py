@@ -1,8 +1,16 @@
 """The estimates and their standard errors, and the tables, plot and file that are made from them.
 
 The members have the names that statsmodels gives them. They need no data, so a result that was
-loaded from a file has them too. The numbers come from ``self._fit``. The summaries and the file
-come from ``self._record``, which also holds the fit's labels, headline tests and notes.
+loaded from a file has them too. They use three members of ``BaseResults``:
+
+- ``_fit`` has the estimates and their covariance as arrays. It is the ``Fit`` of a fresh result,
+  and after loading a ``SavedFit``, which is made from the file. Its ``errors`` are the standard
+  errors, and its ``degrees`` those of the t tests, or None if the tests are normal.
+- ``_record`` has the plain values from which the summaries and the file are made.
+- ``_by_parameter(values, name)`` makes a Series that is labelled with the parameters' names.
+
+They inherit those through ``MaketablesPlugin``, which lets maketables, a separate package for
+regression tables, read our results.
 
 ``checking_keywords`` explains an unknown keyword, such as one that another package's tables take.
 """
@@ -186,9 +194,9 @@ class Coefficients(MaketablesPlugin):
         -------
         matplotlib.axes.Axes
         """
-        shown = (
-            self._fit.names if keep is None else select_names(keep, self._fit.names, "parameter")
-        )
+        names = self._fit.names
+        shown = names if keep is None else select_names(keep, names, "parameter")
+        # The plot takes a table for each of several fits, by label. A lone fit needs no label.
         return plots.coefficients({"": self.to_frame(alpha).loc[shown]}, shown, alpha, ax)
 
     def __repr__(self) -> str:

@@ -224,10 +224,13 @@ class WaldTests(BaseResults):
             labels,
             ["statistic", "pvalue", "df_constraint", "df_denom"],
         )
+        distribution = "F"
         if self._fit.degrees is None:
-            outcome = WaldTestResults(None, "chi2", None, table.drop(columns="df_denom"))
-        else:
-            outcome = WaldTestResults(None, "F", None, table)
+            distribution = "chi2"
+            table = table.drop(columns="df_denom")
+        outcome = WaldTestResults(
+            statistic=None, distribution=distribution, dist_args=None, table=table
+        )
         outcome.notes = {label: test.note for label, test in zip(table.index, tests) if test.note}
         return outcome
 

@@ -83,6 +83,7 @@ class LoadedResults(Coefficients, WaldTests):
         return self._with_cautions(self._record.overidentification)
 
     def _computing(self, member: str) -> AbstractContextManager[Any]:
+        """Refuse a fit that did not converge. No error here needs the ``member``'s name."""
         if not self._record.converged:
             raise ConvergenceError("The saved fit did not converge, so it has no tests.")
         return np.errstate(all="ignore")

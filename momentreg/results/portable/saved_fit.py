@@ -2,7 +2,7 @@
 
 The code for t and Wald tests takes any ``BaseFit``: estimates with their covariance. ``SavedFit``
 is one that has no data, so a loaded result runs the same tests as a fresh one. It differs in two
-ways. It knows the covariance only in the user's parameters, so those serve as its inner coordinates
+ways. It knows the covariance only in the user's parameters, so those serve as its theta
 too. And where each function of the parameters has its own degrees of freedom, as under HC2 and CR2,
 it knows only those of the parameters themselves.
 
@@ -69,6 +69,7 @@ class _SavedSandwich(Sandwich):
             if len(degrees) > 1:
                 raise self._degrees_unknown("a joint test")
             degrees = float(degrees[0])
+        # record.wald has the saved rules of Wald tests: their law, and the most restrictions.
         if self.record.wald.hotelling and degrees is not None:
             return Law.hotelling(degrees, len(functions))
         return Law(degrees)
@@ -89,27 +90,30 @@ class SavedFit(BaseFit):
         self.record = record
         matrix = np.nan_to_num(record.covariance)
         self.sandwich = _SavedSandwich(
-            matrix,
-            _ROUNDING_MARGIN * matrix.diagonal(),
+            matrix=matrix,
+            gross_variances=_ROUNDING_MARGIN * matrix.diagonal(),
             record=record,
             has_no_error=np.isnan(record.covariance.diagonal()),
         )
 
     @property
     def names(self) -> list[str]:
+        """The names of the parameters."""
         return list(self.record.names)
 
     @property
     def params(self) -> Array:
+        """The estimates."""
         return self.record.params
 
     @property
     def basis(self) -> Array:
-        """The map from the inner coordinates to the user's parameters, which are the same here."""
+        """The map from theta to the user's parameters, which are the same here."""
         return np.eye(len(self.params))
 
     @property
     def theta_covariance(self) -> Array:
+        """The saved covariance, with zeros for NaN. It has any small-sample correction already."""
         return self.sandwich.matrix
 
     def fixed(self, gradients: Array) -> Array:
@@ -135,4 +139,5 @@ class SavedFit(BaseFit):
 
     @property
     def why_degenerate(self) -> str:
+        """The sentence that says why a function of the parameters has no standard error."""
         return "In the saved covariance it is missing, fixed by constraints, or lost to rounding."

@@ -1,4 +1,4 @@
-"""Comparing a column of periods with text that names a longer span of time, such as '1979'.
+"""Comparing a column of periods with text that names a longer time, such as '1979'.
 
 On quarterly data, pandas reads '1979' as the first quarter, so ``quarter <= '1979'`` would lose the
 other three. Here each quarter stands for its year in such a comparison, which keeps all of 1979.
@@ -12,10 +12,10 @@ import pandas as pd
 
 
 class Coarsened(NamedTuple):
-    """A ``span`` of time, and a ``column`` of periods converted to the same length."""
+    """A ``column`` of periods, converted to the length of the ``period`` that a text names."""
 
     column: pd.Series
-    span: pd.Period
+    period: pd.Period
 
 
 def holds_times(operand: Any) -> bool:
@@ -28,7 +28,7 @@ def holds_times(operand: Any) -> bool:
 def coarsened(column: Any, text: Any) -> Coarsened | None:
     """A column of periods and a text, both as periods of the text's length.
 
-    Returns None unless the text names a span that is longer than the column's periods. A week
+    Returns None unless the text names a time that is longer than the column's periods. A week
     belongs to the year in which it ends. A column of dates also gives None: as in pandas, text is
     then one instant.
     """
@@ -36,19 +36,19 @@ def coarsened(column: Any, text: Any) -> Coarsened | None:
     if not holds_periods or not isinstance(text, str):
         return None
     try:
-        span = pd.Period(text)
+        named = pd.Period(text)
     except ValueError:
         return None
-    if span is pd.NaT:
+    if named is pd.NaT:
         return None
     # A frequency is written as a length and perhaps an end, as in "Q-MAR".
-    span_length, _, _ = span.freqstr.partition("-")
+    named_length, _, _ = named.freqstr.partition("-")
     column_length, _, last_month = column.array.freqstr.partition("-")
-    if column_length == "Q" and span_length == "Y":
+    if column_length == "Q" and named_length == "Y":
         # Fiscal quarters are labelled by their fiscal year.
-        span = pd.Period(text, f"Y-{last_month}")
-    first_period = span.asfreq(column.array.freq, "start")
-    last_period = span.asfreq(column.array.freq, "end")
-    if column_length == span_length or first_period == last_period:
+        named = pd.Period(text, f"Y-{last_month}")
+    first_period = named.asfreq(column.array.freq, "start")
+    last_period = named.asfreq(column.array.freq, "end")
+    if column_length == named_length or first_period == last_period:
         return None
-    return Coarsened(column.dt.asfreq(span.freq, how="end"), span)
+    return Coarsened(column.dt.asfreq(named.freq, how="end"), named)
