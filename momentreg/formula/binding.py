@@ -13,9 +13,10 @@ labels, and rewrites the operators on which NumPy would not do what a formula me
 >>> [reference for alias, reference in both.references]
 [Variable(name='x', as_factor=False), Variable(name='g', as_factor=True)]
 
-The input is a ``Tree``: a Python syntax tree in which stand-ins replace the user's names, with
-methods to look those up. The ``data`` package supplies ``_and``, ``_or``, ``_not`` and ``_in`` when
-it runs the code.
+The input is a ``Tree``: a Python syntax tree in which generated names replace the user's.
+``tree.name(node)`` gives the user's name back, or None if the node is no name. ``called(node)`` is
+the name of the function that a node calls, or None if it is no call. The ``data`` package supplies
+``_and``, ``_or``, ``_not`` and ``_in`` when it runs the code.
 """
 
 from __future__ import annotations
@@ -60,7 +61,7 @@ _NOT_INSIDE_SHIFTS = {*STATEFUL, *_FACTOR_FUNCTIONS, "expect"}
 # The most variables that s() or expect() smooths over, and the largest df or degree of its basis.
 _MAX_SMOOTHED = 4
 _MAX_SERIES_SIZE = 500
-# The most periods that a lag, lead or difference may span.
+# The most periods that a lag, lead or difference may reach back or ahead.
 _MAX_PERIODS = 10**9
 
 
@@ -76,10 +77,11 @@ def bind_expression(tree: Tree, node: ast.expr, *, as_factor: bool = False) -> E
     With ``as_factor``, a node that is just a column, or its lag or lead, is read as labels.
     """
     binder = _Binder(tree)
-    root = binder.bind(copy.deepcopy(node), as_factor=as_factor)
+    root = binder.visit(_copied(node), as_factor=as_factor)
     references = binder.references
     filled: set[str] = set()
     blanks = False
+    # Does the code fill missing values, as fillna() does, or make its own, as NA does?
     if not any(isinstance(reference, Expectation) for reference in references.values()):
         filled = absences.filled_aliases(root, references)
         blanks = absences.blanks_values(root, references)
@@ -93,6 +95,15 @@ def bind_expression(tree: Tree, node: ast.expr, *, as_factor: bool = False) -> E
         filled=frozenset(filled),
         blanks=blanks,
     )
+
+
+def _copied(tree: Any) -> Any:
+    """A copy of a syntax tree. ``copy.deepcopy`` would overflow the stack on the longest sums."""
+    if isinstance(tree, list):
+        return [_copied(item) for item in tree]
+    if isinstance(tree, ast.AST):
+        return type(tree)(**{name: _copied(child) for name, child in ast.iter_fields(tree)})
+    return tree
 
 
 def bind_series(tree: Tree, call: ast.Call) -> Series:
@@ -158,19 +169,23 @@ def _literal_options(tree: Tree, call: ast.Call, allowed: tuple[str, ...]) -> di
 
 
 class _Binder(ast.NodeTransformer):
-    """Replaces the references in a tree by aliases, and collects them in ``references``."""
+    """Replaces the references in a tree by aliases, and collects them in ``references``.
+
+    A tree may be 250 nodes deep, and Python allows 1,000 nested calls. So the path from ``visit``
+    to the ``visit`` of an operand must stay at three calls.
+    """
 
     def __init__(self, tree: Tree) -> None:
         self.tree = tree
         self.references: dict[str, Reference] = {}
 
-    def visit(self, node: ast.AST) -> ast.AST:
-        if isinstance(node, ast.expr):
-            return self.bind(node, as_factor=False)
-        return self.generic_visit(node)
+    def visit(self, node: ast.AST, *, as_factor: bool = False) -> Any:
+        """The node with aliases for its references.
 
-    def bind(self, node: ast.expr, *, as_factor: bool) -> ast.expr:
-        """The node with aliases for its references. ``as_factor`` applies if it is one itself."""
+        With ``as_factor``, a node that is just a column, or its lag or lead, is read as labels.
+        """
+        if not isinstance(node, ast.expr):  # An operator, or an option such as df=4.
+            return self.generic_visit(node)
         reference = self._as_reference(node, as_factor=as_factor)
         if reference is not None:
             return self._alias(reference)
@@ -257,12 +272,12 @@ class _Binder(ast.NodeTransformer):
         elif isinstance(node, ast.Compare):
             sides = [node.left, *node.comparators]
             as_factor = self._any_is_label(sides)
-            node.left, *node.comparators = (self.bind(side, as_factor=as_factor) for side in sides)
+            node.left, *node.comparators = [self.visit(side, as_factor=as_factor) for side in sides]
         elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.MatMult):
             # The tree has @ where the user wrote %in%.
             as_factor = any(map(_is_string, ast.walk(node.right)))
-            column = self.bind(node.left, as_factor=as_factor)
-            return call_node("_in", column, self.bind(node.right, as_factor=False))
+            column = self.visit(node.left, as_factor=as_factor)
+            return call_node("_in", column, self.visit(node.right))
         else:
             self.generic_visit(node)
         return node
@@ -274,20 +289,20 @@ class _Binder(ast.NodeTransformer):
             self._bind_arguments(call)
             call.func = self._alias(Constant(users_function, self.tree.context_value(call.func)))
         elif called(call) in _FACTOR_FUNCTIONS and call.args:
-            factor = self.bind(call.args.pop(0), as_factor=True)
+            factor = self.visit(call.args.pop(0), as_factor=True)
             self._bind_arguments(call)
             call.args.insert(0, factor)
         elif isinstance(call.func, ast.Attribute) and self._compares_labels(call.func, call.args):
-            call.func.value = self.bind(call.func.value, as_factor=True)
+            call.func.value = self.visit(call.func.value, as_factor=True)
             self._bind_arguments(call)
         else:
             self.generic_visit(call)
 
     def _bind_arguments(self, call: ast.Call) -> None:
         """Bind a call's arguments in place, and leave its function alone."""
-        call.args = [self.bind(argument, as_factor=False) for argument in call.args]
+        call.args = [self.visit(argument) for argument in call.args]
         for option in call.keywords:
-            option.value = self.bind(option.value, as_factor=False)
+            option.value = self.visit(option.value)
 
     def _compares_labels(self, method: ast.Attribute, arguments: list[ast.expr]) -> bool:
         """Whether a call is such as ``q.between('1960Q1', '1969Q4')`` or ``g.isin(['a', 'b'])``."""

@@ -204,3 +204,9 @@ def test_errors_point_at_the_place(formula, place):
     with pytest.raises(mr.FormulaError) as caught:
         mr.Model(formula, DATA)
     assert str(caught.value).splitlines()[-2:] == ["    " + formula, "    " + " " * place + "^"]
+
+
+@pytest.mark.parametrize("arithmetic", [" + ".join(["x"] * 245), "x.abs()" + ".abs()" * 120])
+def test_a_chain_just_under_the_limit_does_not_overflow_the_stack(arithmetic):
+    result = mr.Model(f"y ~ I({arithmetic})", DATA).fit()
+    assert np.isfinite(result.params).all()

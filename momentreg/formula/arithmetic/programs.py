@@ -18,8 +18,9 @@ is used. A lag of something with parameters is moved onto its data: ``lag(b * x)
 lag of x.
 
 Text comes as a ``Phrase``, a run of tokens. A ``Tree`` is its Python syntax tree, in which
-stand-ins replace the user's names. An ``Expression`` is code on the data's columns, and a ``Term``
-is a tuple of the expressions that it multiplies.
+generated names replace the user's; ``tree.name(node)`` gives the user's back, or None for a node
+that is no name. An ``Expression`` is code on the data's columns, and a ``Term`` is a tuple of the
+expressions that it multiplies.
 """
 
 from __future__ import annotations
@@ -227,8 +228,21 @@ class _Builder:
             return ast.BinOp(left, node.op, self._convert(node.right, place))
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, _SIGNS):
             return ast.UnaryOp(node.op, self._convert(node.operand, place))
-        if isinstance(node, ast.Call):
-            return self._call(node, place)
+        if not isinstance(node, ast.Call):
+            raise _no_derivative(node, tree)
+
+        # Calls are converted here, as a method of their own would add to the depth of recursion.
+        function = str(called(node))
+        if function in SHIFTS:
+            return self._shift(node, place)
+        if len(node.args) == 1 and not node.keywords:
+            spelling = function.removeprefix("np.")
+            if spelling == "I":
+                return self._convert(node.args[0], place)
+            if spelling in MATH:
+                return call_node(MATH[spelling], self._convert(node.args[0], place))
+        if function == "log":
+            return self._log_with_base(node, place)
         raise _no_derivative(node, tree)
 
     def _is_datum(self, node: ast.expr, tree: Tree) -> bool:
@@ -254,7 +268,7 @@ class _Builder:
         return _slot(self.data, datum, "d")
 
     def _index(self, node: ast.expr, place: _Place) -> ast.expr:
-        """The name i0, i1, ... for the stand-in of an ``index()``."""
+        """The name i0, i1, ... for a node that stands for an ``index()``."""
         terms = _index_terms(place.tree, place.tree.index_contents(node))
         index = Index("", terms)
         if place.definition:
@@ -272,25 +286,15 @@ class _Builder:
         tree = _definition_tree(name, scope)
         return self._convert(tree.root, _Place(tree, name, lag))
 
-    def _call(self, call: ast.Call, place: _Place) -> ast.expr:
-        """The arithmetic of a call whose arguments hold something estimated."""
-        function = str(called(call))
-        if function in SHIFTS:
-            return self._shift(call, place)
-        if len(call.args) == 1 and not call.keywords:
-            spelling = function.removeprefix("np.")
-            if spelling == "I":
-                return self._convert(call.args[0], place)
-            if spelling in MATH:
-                return call_node(MATH[spelling], self._convert(call.args[0], place))
-        if function == "log":
-            # log(x, base) is log(x) / log(base).
-            bases = [option.value for option in call.keywords if option.arg == "base"]
-            arguments = [*call.args, *bases]
-            if len(arguments) == 2:
-                number, base = (self._convert(argument, place) for argument in arguments)
-                return ast.BinOp(call_node("log", number), ast.Div(), call_node("log", base))
-        raise _no_derivative(call, place.tree)
+    def _log_with_base(self, call: ast.Call, place: _Place) -> ast.expr:
+        """``log(x, b)`` or ``log(x, base=b)`` as ``log(x) / log(b)``."""
+        bases = [option.value for option in call.keywords if option.arg == "base"]
+        arguments = [*call.args, *bases]
+        if len(arguments) != 2:
+            raise _no_derivative(call, place.tree)
+        number = self._convert(arguments[0], place)
+        base = self._convert(arguments[1], place)
+        return ast.BinOp(call_node("log", number), ast.Div(), call_node("log", base))
 
     def _shift(self, call: ast.Call, place: _Place) -> ast.expr:
         """A lag, lead or difference: the same parameters, with the data of another period."""
@@ -392,10 +396,11 @@ def _folded_number(node: ast.expr, tree: Tree) -> ast.expr | None:
 
 def _at_lag(datum: Expression, place: _Place) -> Expression:
     """The datum at the period that the enclosing lags, leads and differences reach."""
+    # Its references are what it reads. A Constant is one from context=.
     reads_no_data = all(isinstance(reference, Constant) for _, reference in datum.references)
     if place.lag == 0 or reads_no_data:
         return datum
-    if datum.expectations():
+    if datum.expectations():  # It calls expect().
         raise place.tree.error(
             "expect() cannot stand in a lag, lead or difference. Write its regression as an "
             "equation, with define=."
@@ -409,6 +414,7 @@ def _at_lag(datum: Expression, place: _Place) -> Expression:
 
 
 def _definition_tree(name: str, scope: Scope) -> Tree:
+    """The syntax tree of the text that ``define=`` gives this name."""
     return parse_tree(tokenize(scope.defined[name], scope))
 
 
