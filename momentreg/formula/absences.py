@@ -128,10 +128,12 @@ class KeepMissing(ast.NodeTransformer):
     """
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        """The comparison inside ``_known``, with all of its operands."""
         self.generic_visit(node)
         return call_node("_known", node, node.left, *node.comparators)
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
+        """A call that compares, such as ``x.between(0, 1)``, inside ``_known``; or the call."""
         self.generic_visit(node)
         function = called(node)
         if function == "np.where" and len(node.args) == 3:

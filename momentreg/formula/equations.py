@@ -125,11 +125,14 @@ def _parse_equation(equation: Phrase, instruments: Any, params: Collection[str])
         # Only the instruments hold parameters. The right side is still a sum of linear terms.
         right = tokenize(f"index({right.text})", scope)
     fixed_terms = None if fixed is None else _fixed_instruments(fixed, moving)
+    # A program is arithmetic in parameters and data, ready to be differentiated.
     if not left:
         residual = parse_program(params, right, instruments=moving)
         return NonlinearSpec(residual, right=None, label="", instruments=fixed_terms)
     residual = parse_program(params, left, minus=right, instruments=moving)
-    return NonlinearSpec(residual, parse_program(params, right), left.text, fixed_terms)
+    return NonlinearSpec(
+        residual, right=parse_program(params, right), label=left.text, instruments=fixed_terms
+    )
 
 
 def _is_arithmetic(phrase: Phrase, estimated: Collection[str]) -> bool:

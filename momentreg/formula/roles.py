@@ -48,6 +48,7 @@ def warn_of_roles(
     endogenous = [term for term in regressors if term and frozenset(term) not in exogenous_sets]
     suspect_columns = {name for name, _ in cells([response, *chain(*endogenous)])}
     for term in exogenous:
+        # names() has every column that an expression reads, in any period.
         if all(expression.names().isdisjoint(suspect_columns) for expression in term):
             continue
         if _is_function_of(term, (response,)):
@@ -103,6 +104,7 @@ def unlagged(term: Term) -> tuple[Term, int]:
     lags = set()
     for expression in term:
         lag = 0
+        # expression.bare is a Shift if the whole expression is one lag, lead or difference.
         while isinstance(expression.bare, Shift) and expression.bare.operation != "diff":
             shift = expression.bare
             lag += shift.periods if shift.operation == "lag" else -shift.periods

@@ -67,7 +67,7 @@ _SPLINE_OPTIONS = ("knots", "lower_bound", "upper_bound")
 def part_reading_other_rows(
     expression: Expression, columns: Collection[str], labels: Collection[str]
 ) -> str:
-    """Words for the first part of an expression that may read other rows; empty if none does.
+    """Words for the first piece of an expression that may read other rows; empty if none does.
 
     ``columns`` names the data's columns, and ``labels`` those of them that do not hold numbers.
     """

@@ -1,5 +1,7 @@
 """Reads all equations of a model, with the arguments that add to their text.
 
+The equations together are the model's *stack*, since their moments are stacked in one vector.
+
 - ``define={"g": "index(x + z)"}`` gives names to arithmetic. These *definitions* can be used in the
   equations, in their instruments, in ``where``, and in later definitions.
 - ``where="year >= 1990"`` is a condition on the rows of the model. A dict gives one by equation.
@@ -15,9 +17,9 @@
 >>> condition.label
 'year >= 1990'
 
-Throughout, ``params`` has the names of the parameters. A ``Scope`` knows the names of the data's
-columns, and holds the user's ``context=`` and the definitions. An ``Expression`` is code on the
-data's columns.
+Throughout, ``params`` has the names of the parameters, and ``defined`` has the text of each
+definition, by its name. A ``Scope`` knows the names of the data's columns, and holds the user's
+``context=`` and the definitions. An ``Expression`` is code on the data's columns.
 """
 
 from __future__ import annotations
@@ -106,35 +108,37 @@ def parse_stack(
     instruments_of = by_equation(instruments, texts, "instruments")
     where_is_by_equation = isinstance(where, Mapping)
     where_of = by_equation(where if where_is_by_equation else None, texts, "where")
-    placeholder, replacements = _parse_each(each, {*params, *defined}, scope)
+    placeholder, replacements = _parse_each(each, scope, taken_names={*params, *defined})
 
-    # A condition counts as a use of a definition, but not of the placeholder.
+    # A definition or a placeholder that nothing uses is an error, so the uses are collected. A
+    # condition can use a definition, but it cannot by itself make a formula repeat.
     used_names = _names_reached([*where_of.values(), where], defined) & set(defined)
     common_condition = None
     if where is not None and not where_is_by_equation:
         common_condition = _parse_condition(where, params, replace(scope, defined=defined))
 
     entries = {}
-    for block, text in texts.items():
-        reached = set()
+    for formula_name, text in texts.items():
+        # These include the names inside its definitions, where the placeholder may also stand.
+        names_in_formula = set()
         if defined or replacements:
-            reached = _names_reached([text, instruments_of[block]], defined)
-        used_names |= reached
-        copies = replacements if placeholder in reached else [_UNCHANGED]
+            names_in_formula = _names_reached([text, instruments_of[formula_name]], defined)
+        used_names |= names_in_formula
+        copies = replacements if placeholder in names_in_formula else [_UNCHANGED]
         for copy in copies:
             definitions = {name: copy.apply(arithmetic) for name, arithmetic in defined.items()}
             copy_scope = replace(scope, defined=definitions)
-            name = "_".join(filter(None, (block, copy.label)))
+            name = "_".join(filter(None, (formula_name, copy.label)))
             if name in entries:
                 raise FormulaError(f"Two equations would be named {name!r}. Rename one.")
             spec = parse_equation(
-                copy.apply(text), copy.apply(instruments_of[block]), params, copy_scope
+                copy.apply(text), copy.apply(instruments_of[formula_name]), params, copy_scope
             )
             condition = None
-            if where_of[block] is not None:
-                condition = _parse_condition(copy.apply(where_of[block]), params, copy_scope)
+            if where_of[formula_name] is not None:
+                condition = _parse_condition(copy.apply(where_of[formula_name]), params, copy_scope)
             payoff = None if copy is _UNCHANGED else parse_expression(tokenize(copy.text, scope))
-            entries[name] = Entry(spec, block, condition, payoff)
+            entries[name] = Entry(spec, formula_name, condition, payoff)
 
     unused = [name for name in (*defined, placeholder) if name and name not in used_names]
     if unused:
@@ -181,12 +185,13 @@ def _objection_to(name: str, params: Collection[str], scope: Scope) -> str:
 
 
 def _parse_each(
-    each: Any, estimated: Collection[str], scope: Scope
+    each: Any, scope: Scope, taken_names: Collection[str]
 ) -> tuple[str, list[_Replacement]]:
     """The placeholder of ``each``, and its replacements. Both are empty if ``each`` is None.
 
-    The user gives a list of columns, or a dict from labels to columns or arithmetic. ``estimated``
-    has the names of the parameters and definitions, which cannot be used here.
+    The user gives a list of columns, or a dict from labels to columns or arithmetic.
+    ``taken_names`` are those of the parameters and definitions. The placeholder cannot be one of
+    them, and a replacement cannot use one.
     """
     if each is None:
         return "", []
@@ -203,14 +208,14 @@ def _parse_each(
     all_texts = all(isinstance(text, str) for _, text in labelled)
     if not isinstance(placeholder, str) or not labelled or not all_texts:
         raise OptionError(_EACH_USAGE)
-    if placeholder in estimated:
+    if placeholder in taken_names:
         raise FormulaError(
             f"The placeholder {placeholder!r} is also a parameter or a definition. Rename it."
         )
     by_label: dict[str, _Replacement] = {}
     for label, text in labelled:
         is_column = scope.is_column(text) or not has_labels
-        if not is_column and not _names_in(text).isdisjoint(estimated):
+        if not is_column and not _names_in(text).isdisjoint(taken_names):
             raise FormulaError(f"each takes arithmetic on data, but {text!r} holds a parameter.")
         if str(label) in by_label or not str(label):
             raise OptionError(
@@ -243,8 +248,9 @@ def _parse_condition(text: Any, params: Collection[str], scope: Scope) -> Expres
         text = _substituted(text, name, f"({scope.defined[name]})")
     written_out = tokenize(text, replace(scope, defined={}))
     condition = parse_expression(written_out)
-    if condition.expectations():
+    if condition.expectations():  # It calls expect().
         raise written_out.error("where is a comparison on observed data.")
+    # As in R, a > 0 | b > 0 then keeps a row in which a is positive and b is missing.
     return with_three_valued_logic(condition)
 
 

@@ -3,7 +3,7 @@
 Python's own parser does the work, but a formula is not quite Python. A column may be called
 ``lambda``, ``log.wage`` or anything in backticks, ``^`` is a power, and ``&``, ``|``, ``!`` and
 ``%in%`` are R's. So the text is first translated, and each of the user's names is replaced by a
-*stand-in*: ``_n0``, ``_n1`` and so on. A whole call of ``index()``, which holds a linear formula
+*substitute*: ``_n0``, ``_n1`` and so on. A whole call of ``index()``, which holds a linear formula
 and no arithmetic, is replaced by ``_i0``, ``_i1`` and so on.
 
 >>> from momentreg.formula.tokens import tokenize
@@ -61,12 +61,12 @@ FUNCTION_NAMES = (*MATH, *STATEFUL, *CONTRASTS, *_RESERVED, *_FROM_R)
 _PYTHON_OPERATORS = {"^": "**", "&": "and", "&&": "and", "|": "or", "!": "not", "%in%": "@"}
 # Python's keywords that stand between two operands. Anywhere else they are names of columns.
 _INFIX_WORDS = ("and", "or", "if", "else", "in", "is")
-# The most levels that a tree may have. The code that walks trees is recursive.
+# The most nodes from a tree's root down to a leaf. The code that walks trees is recursive.
 _MAX_DEPTH = 250
 # What the translation changed, to be changed back in a label. Strings are matched to skip them.
 _TRANSLATED = re.compile(
     r"""(?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')"""
-    r"|\b_n(?P<stand_in>\d+)\b"
+    r"|\b_n(?P<substitute>\d+)\b"
     r"|(?P<power> \*\* )"
     r"|(?P<membership> @ )"
     r"|\b(as_factor|as_numeric|is_na)(?=\()"
@@ -76,7 +76,7 @@ _NEEDS_NO_BACKTICKS = re.compile(r"[^\W\d][\w.]*")
 
 @dataclass(frozen=True)
 class Tree:
-    """The syntax tree of some arithmetic, with the meaning of its stand-ins.
+    """The syntax tree of some arithmetic, with the meaning of its substitutes.
 
     Attributes
     ----------
@@ -116,8 +116,8 @@ class Tree:
         """The user's spelling of one match of ``_TRANSLATED``."""
         if match["string"]:
             return match["string"]
-        if match["stand_in"]:
-            name = self.names[int(match["stand_in"])]
+        if match["substitute"]:
+            name = self.names[int(match["substitute"])]
             return name if _NEEDS_NO_BACKTICKS.fullmatch(name) else f"`{name}`"
         if match["power"]:
             typed_caret = any(token.text == "^" for token in self.phrase.tokens)
@@ -156,7 +156,7 @@ def call_node(function: str, *arguments: ast.expr) -> ast.Call:
 
 
 def is_index(node: ast.AST) -> bool:
-    """Whether a node is the stand-in for a call of ``index()``."""
+    """Whether a node is the substitute for a call of ``index()``."""
     return isinstance(node, ast.Name) and node.id.startswith("_i")
 
 
@@ -184,7 +184,7 @@ class _Translation:
     ----------
     source : str
     names, indexes : list
-        What the stand-ins in the source stand for, as in ``Tree``.
+        What the substitutes in the source stand for, as in ``Tree``.
     """
 
     def __init__(self, phrase: Phrase) -> None:
@@ -219,35 +219,35 @@ class _Translation:
         if not token.is_name:
             return _PYTHON_OPERATORS.get(token.text, token.text)
         if token.category == "quoted":
-            return self._stand_in(token.name)
+            return self._substitute(token.name)
         if _is_python_syntax(phrase, i):
             return token.text
         if phrase.is_call(i):
             return self._translate_function(token)
         if _is_r_truth_value(phrase, i):
             return "True" if token.text.startswith("T") else "False"
-        return self._stand_in(token.text)
+        return self._substitute(token.text)
 
     def _translate_function(self, token: Token) -> str:
         """Python's text for the name of a function that is called."""
         function = token.text
         if _is_users_function(self.phrase, token):
-            return self._stand_in(function)
+            return self._substitute(function)
         if function in _DOTTED:
             return function.replace(".", "_")
         if function in FUNCTION_NAMES or function.startswith(("np.", "contr.")):
             return function
         if "." in function:
             column, method = function.rsplit(".", 1)
-            return f"{self._stand_in(column)}.{method}"
+            return f"{self._substitute(column)}.{method}"
         if function in FUNCTION_HINTS:
             advice = f"Write {FUNCTION_HINTS[function]}."
         else:
             advice = f"{suggestion(function, FUNCTION_NAMES)} Give your own in context=."
         raise self.phrase.error(f"Unknown function {function!r}. {advice}", token)
 
-    def _stand_in(self, name: str) -> str:
-        """The stand-in for one of the user's names, which is the same at each use."""
+    def _substitute(self, name: str) -> str:
+        """The substitute for one of the user's names, which is the same at each use."""
         if name not in self.names:
             self.names.append(name)
         return f"_n{self.names.index(name)}"
@@ -294,11 +294,13 @@ class _ElementwiseLogic(ast.NodeTransformer):
     """Turns ``and``, ``or`` and ``not`` into ``&``, ``|`` and ``~``, which work on columns."""
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        """``a and b and c`` as ``(a & b) & c``, and likewise for ``or``."""
         operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
         operands = map(self.visit, node.values)
         return functools.reduce(lambda left, right: ast.BinOp(left, operator, right), operands)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        """``not a`` as ``~a``. A sign stays as it is."""
         operator = ast.Invert() if isinstance(node.op, ast.Not) else node.op
         return ast.UnaryOp(operator, self.visit(node.operand))
 

@@ -79,6 +79,7 @@ def parse_side(phrase: Phrase) -> Side:
     """The terms, smooths and offsets of a sum such as ``a * b + log(c) - 1``."""
     if not phrase:
         raise phrase.error("Terms are missing here. Write 1 for the intercept alone.")
+    # The words are placeholders, operators and numbers. A product lists one term's placeholders.
     words, atoms = with_placeholders(phrase)
     for placeholder in multiplied_by_themselves(words):
         _warn_of_lost_square(atoms[placeholder])
@@ -90,7 +91,7 @@ def parse_side(phrase: Phrase) -> Side:
     for product in products:
         multiplied = [atoms[placeholder] for placeholder in product]
         term = tuple(atom for atom in multiplied if isinstance(atom, Expression))
-        first = multiplied[0]
+        first = multiplied[0]  # An atom is an Expression, a Series (a smooth) or an Offset.
         if len(term) == len(multiplied):
             _check_first_steps(term, phrase)
             terms.append(term)
@@ -122,7 +123,8 @@ def _check_first_steps(term: Term, phrase: Phrase) -> None:
     """Raise an error if the term holds an ``expect()`` and anything else."""
     if not any(expression.expectations() for expression in term):
         return
-    if len(term) > 1 or term[0].bare is None:
+    is_inside_arithmetic = term[0].bare is None  # As in log(expect(x2, x1)).
+    if len(term) > 1 or is_inside_arithmetic:
         raise phrase.error(
             "In a linear formula expect() must be a term of its own. For a function of it, "
             "write a nonlinear equation with params=."

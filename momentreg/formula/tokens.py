@@ -4,7 +4,7 @@ The rest of the parser works on a ``Phrase``, which is a run of tokens. Each tok
 brackets surround it, so splitting at an operator never cuts a call or a quoted name in two:
 
 >>> left, right = tokenize("y ~ log(a + b) + `my+var`").split("~")
->>> [part.text for part in right.split("+")]
+>>> [summand.text for summand in right.split("+")]
 ['log(a + b)', '`my+var`']
 
 A phrase remembers its place in the formula, so that an error can point at it:
@@ -82,7 +82,7 @@ class Token(NamedTuple):
 
 
 def _no_column(name: str) -> bool:
-    """Stands in for ``Scope.is_column`` where there are no data."""
+    """The default ``Scope.is_column``, for where there are no data."""
     return False
 
 
@@ -139,8 +139,8 @@ class Phrase:
     def __bool__(self) -> bool:
         return bool(self.tokens)
 
-    def __getitem__(self, span: slice) -> Phrase:
-        tokens = self.tokens[span]
+    def __getitem__(self, positions: slice) -> Phrase:
+        tokens = self.tokens[positions]
         start = tokens[0].start if tokens else self.start
         return Phrase(self.formula, tokens, start, self.scope)
 
@@ -177,21 +177,21 @@ class Phrase:
         return self.is_call(0) and self.closing(1) == len(self.tokens) - 1
 
     def split(self, *operators: str) -> list[Phrase]:
-        """The parts between those of the ``operators`` that stand outside this phrase's brackets.
+        """The pieces between those of the ``operators`` that stand outside this phrase's brackets.
 
-        As with ``str.split``, there is at least one part, and a part may be empty.
+        As with ``str.split``, there is at least one piece, and a piece may be empty.
         """
-        parts = []
+        pieces = []
         first_token = 0
         start = self.start
         for i, token in enumerate(self.tokens):
             if token.text in operators and token.depth == self.tokens[0].depth:
-                parts.append(Phrase(self.formula, self.tokens[first_token:i], start, self.scope))
+                pieces.append(Phrase(self.formula, self.tokens[first_token:i], start, self.scope))
                 first_token = i + 1
-                # After a final operator, the empty part points at that operator.
+                # After a final operator, the empty piece points at that operator.
                 start = self.tokens[min(first_token, len(self.tokens) - 1)].start
-        parts.append(Phrase(self.formula, self.tokens[first_token:], start, self.scope))
-        return parts
+        pieces.append(Phrase(self.formula, self.tokens[first_token:], start, self.scope))
+        return pieces
 
     def error(self, message: str, token: Token | None = None) -> FormulaError:
         """An error to raise, which points at the token or else at the start of the phrase."""

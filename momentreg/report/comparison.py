@@ -118,7 +118,7 @@ class Comparison(Summary):
     and plot its estimates.
     """
 
-    _is_side_by_side = True
+    _is_side_by_side = True  # Its cells are centred, and its text is not fitted to 80 characters.
 
     def __init__(
         self, grid: Grid, frames: dict[str, pd.DataFrame], labels: list[str], alpha: float
@@ -181,41 +181,53 @@ def comparison(
     spellings = Spellings(records)
     labels = labels_from_rename(options.rename, records, spellings, to_text)
     parameters = shown_parameters(spellings, options.keep, options.drop, options.order, labels)
+    parameter_labels = [parameter.label for parameter in parameters]
 
-    # Fill the body column by column. A fit that lacks a parameter gets a row of NaN for it.
+    # The body is made column by column. A fit that lacks a parameter gets a row of NaN for it.
     frames = {}
-    estimate_lines = [[parameter.label] for parameter in parameters]
-    lines_below = [[""] for _ in parameters]
+    cells_by_column = []
     for column, entry in entries.items():
         names = [parameter.name_by_column.get(column) for parameter in parameters]
         frames[column] = entry.frame(alpha).reindex(names)
         shown_below = show if entry.has_errors else "ci"
-        for i, row in enumerate(frames[column].itertuples()):
-            estimate, below = _two_cells(row, shown_below, thresholds, digits)
-            estimate_lines[i].append(estimate)
-            lines_below[i].append(below)
-    body = [line for pair in zip(estimate_lines, lines_below) for line in pair]
+        rows = frames[column].itertuples()
+        cells_by_column.append([_two_cells(row, shown_below, thresholds, digits) for row in rows])
+    body = _body_lines(parameter_labels, cells_by_column)
 
     added_lines = user_lines(options.rows, results, digits, to_text)
     footer = footer_lines(list(records.values()), options.footer, labels, added_lines)
-
-    notes = [_legend(show, thresholds, alpha)]
-    notes += [f"{column}: {entry.note}" for column, entry in entries.items() if entry.note]
-    notes += map(to_text, several(options.notes))
-    # If the footer counts each fit's cautions, the notes spell them out.
-    if any(label == CAUTIONS_LABEL for label, *_ in footer):
-        for column, record in records.items():
-            notes += [f"{column}: {caution}" for caution in record.cautions]
+    user_notes = [to_text(note) for note in several(options.notes)]
 
     grid = Grid(
         header=["", *map(to_text, entries)],
         sections=[section for section in (body, footer) if section],
-        notes=notes,
+        notes=[_legend(show, thresholds, alpha), *_notes(entries, user_notes, footer)],
         groups=column_groups(options.groups, list(entries), to_text),
         caption=to_text(options.caption or ""),
         label=checked_label(options.label),
     )
-    return Comparison(grid, frames, [parameter.label for parameter in parameters], alpha)
+    return Comparison(grid, frames, parameter_labels, alpha)
+
+
+def _body_lines(labels: list[str], cells_by_column: list[list[tuple[str, str]]]) -> list[list[str]]:
+    """Two lines for each parameter's label: its estimates, and the cells under them."""
+    lines = []
+    for label, cells in zip(labels, zip(*cells_by_column)):
+        lines.append([label, *(estimate for estimate, _ in cells)])
+        lines.append(["", *(below for _, below in cells)])
+    return lines
+
+
+def _notes(
+    entries: Mapping[str, Entry], user_notes: list[str], footer: list[list[str]]
+) -> list[str]:
+    """The notes on single columns, the user's own, and the cautions if the footer counts them."""
+    notes = [f"{column}: {entry.note}" for column, entry in entries.items() if entry.note]
+    notes += user_notes
+    if any(label == CAUTIONS_LABEL for label, *_ in footer):
+        for column, entry in entries.items():
+            notes += [f"{column}: {caution}" for caution in entry.record.cautions]
+    return notes
 
 
 def _star_thresholds(stars: Any) -> list[float]:

@@ -74,7 +74,7 @@ class Grid:
     notes : sequence of str
         The sentences below the table.
     groups : sequence of (str, int)
-        Headings above the header, each with the number of adjacent columns that it spans. If there
+        Headings above the header, each with the number of adjacent columns under it. If there
         are any, they cover all columns but the first. A heading may be empty.
     caption : str
         A heading that LaTeX puts outside the table. In other formats it replaces the title.
@@ -120,14 +120,14 @@ class Grid:
         """The group heading above each column but the first; an empty list without groups."""
         return [heading for heading, n_columns in self.groups for _ in range(n_columns)]
 
-    def group_spans(self) -> list[tuple[str, slice]]:
+    def group_columns(self) -> list[tuple[str, slice]]:
         """Each group's heading, with the positions of its columns in ``header``."""
-        spans = []
+        groups = []
         start = 1
         for heading, n_columns in self.groups:
-            spans.append((heading, slice(start, start + n_columns)))
+            groups.append((heading, slice(start, start + n_columns)))
             start += n_columns
-        return spans
+        return groups
 
     def widths(self) -> list[int]:
         """The characters that each column needs, including the gap to the column on its left."""
@@ -136,9 +136,9 @@ class Grid:
         for j in range(1, len(widths)):
             widths[j] += _COLUMN_GAP
         # A group heading that is wider than its columns widens the first of them.
-        for heading, span in self.group_spans():
-            shortfall = len(heading) + _COLUMN_GAP - sum(widths[span])
-            widths[span.start] += max(shortfall, 0)
+        for heading, columns in self.group_columns():
+            shortfall = len(heading) + _COLUMN_GAP - sum(widths[columns])
+            widths[columns.start] += max(shortfall, 0)
         return widths
 
     def as_text(self, *, fit_width: bool = True) -> str:
@@ -187,8 +187,8 @@ class Grid:
         """Two lines: the group headings centred over their columns, and a rule under each."""
         headings = [" " * widths[0]]
         rules = [" " * widths[0]]
-        for heading, span in self.group_spans():
-            width = sum(widths[span]) - _COLUMN_GAP
+        for heading, columns in self.group_columns():
+            width = sum(widths[columns]) - _COLUMN_GAP
             headings.append(heading.center(width))
             rules.append("-" * width if heading else " " * width)
         gap = " " * _COLUMN_GAP

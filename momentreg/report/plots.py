@@ -27,8 +27,8 @@ _MARKER_SPREAD = 0.6
 # A histogram of n draws has the square root of n bins, within these limits.
 _FEWEST_BINS = 10
 _MOST_BINS = 60
-# About how many contour levels a smooth term in two variables gets.
-_CONTOUR_LEVELS = 12
+# About how many contours a smooth term in two variables gets.
+_N_CONTOURS = 12
 
 
 def coefficients(
@@ -143,9 +143,9 @@ def bounds(
 
     Parameters
     ----------
-    sizes : array of m
+    sizes : array of n_sizes
         Ascending bounds on the size of the moments' violations.
-    curve : array, 2 x m
+    curve : array, 2 x n_sizes
         The estimate, and the half-width of its interval, at each size.
     marks : mapping
         Up to two sizes to mark with vertical lines, by their names in the legend.
@@ -190,17 +190,18 @@ def quantiles(taus: list[float], curves: Mapping[str, pd.DataFrame], alpha: floa
     return ax
 
 
-def moments(gaps: pd.Series, critical: float, alpha: float, ax: Any) -> Any:
+def moments(differences: pd.Series, critical: float, alpha: float, ax: Any) -> Any:
     """Draw how far each moment is from holding, over a band of plus and minus ``critical``.
 
-    ``gaps`` are indexed by the moments' names, and measured in their standard errors.
+    ``differences`` has each moment's distance from zero, with its sign and in standard errors. It
+    is indexed by the moments' names.
     """
     ax = _axes(ax)
     band_label = f"{_coverage(alpha)} band"
     ax.axvspan(-critical, critical, color="0.5", alpha=0.15, linewidth=0, label=band_label)
     ax.axvline(0, **_REFERENCE_LINE)
-    ax.plot(gaps.to_numpy(), np.arange(len(gaps)), "o")
-    _label_from_top(ax, list(gaps.index))
+    ax.plot(differences.to_numpy(), np.arange(len(differences)), "o")
+    _label_from_top(ax, list(differences.index))
     ax.set(xlabel="Gap, in standard errors of the data's moment")
     ax.legend()
     return ax
@@ -222,7 +223,7 @@ def smooth(frame: pd.DataFrame, alpha: float, ax: Any) -> Any:
     term = _escaped(f"s({', '.join(variable.name for variable in variables)})")
     if len(variables) == 2:
         x, y = variables
-        contours = ax.tricontourf(x, y, estimates, _CONTOUR_LEVELS)
+        contours = ax.tricontourf(x, y, estimates, _N_CONTOURS)
         ax.figure.colorbar(contours, ax=ax, label=term)
         ax.set(xlabel=_escaped(x.name), ylabel=_escaped(y.name))
         return ax

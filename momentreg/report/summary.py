@@ -41,7 +41,7 @@ def summary(record: Record, alpha: float, digits: int | None) -> Summary:
         sections += _moment_sections(record, header, digits)
     notes = [f"[{j}] {note}" for j, note in enumerate((*record.notes, *record.cautions), 1)]
     title = f"{record.estimator} results"
-    return Summary(Grid(header, sections, title, record.facts, notes))
+    return Summary(Grid(header, sections, title=title, facts=record.facts, notes=notes))
 
 
 def _header(record: Record, alpha: float) -> list[str]:
@@ -56,6 +56,7 @@ def _moment_sections(
 
     The first section is one line of headings, and the second has a line for each moment.
     """
+    # The header has no "df" column here. Only HC2 and CR2 add one, and such models refuse them.
     _, _, _, ratio_heading, pvalue_heading, *_ = header
     headings = ["Moment", "data", "model", "gap", "std err", ratio_heading, pvalue_heading]
     lines = []

@@ -38,15 +38,15 @@ _TERM_FUNCTIONS = (*SHIFTS, *STATEFUL, "C", "factor", "as.factor", "s", "expect"
 
 @dataclass(frozen=True)
 class Functions:
-    """q functions of the k parameters, evaluated at the estimate.
+    """m functions of the k parameters, evaluated at the estimate.
 
     Attributes
     ----------
     labels : list of str
         The text of each function.
-    values : array of shape (q,)
-    gradients : array of shape (q, k)
-    targets : array of shape (q,)
+    values : array of shape (m,)
+    gradients : array of shape (m, k)
+    targets : array of shape (m,)
         The value that the null hypothesis gives each function.
     """
 
@@ -118,6 +118,7 @@ def _value_and_gradient(
     """One side of a restriction at ``params``, and its gradient in all k parameters."""
     _refuse_unknown_terms(side, names)
     quotable_names = [_quotable(name) for name in names]
+    # A program is arithmetic with lists of what it uses: data, indexes and scalar parameters.
     program = parse_program(quotable_names, side)
     if program.data:
         # The parser takes any name that is no parameter for a column of data.
@@ -126,7 +127,7 @@ def _value_and_gradient(
     if program.indexes:
         raise side.error("index() has no meaning in a hypothesis.")
     used = [quotable_names.index(name) for name in program.scalars]
-    compiled = compile_expression(program.source, len(used), 0)
+    compiled = compile_expression(program.source, n_arguments=len(used), n_data=0)
     if linear and not compiled.linear:
         raise side.error("A constraint must be linear. Write this into a nonlinear formula.")
     gradient = np.zeros(len(names))

@@ -63,7 +63,8 @@ def _plain_sum(words: list[str]) -> Expansion | None:
     """The expansion of a sum such as ``0 + f0 + f1``, which needs no parser; None for all else."""
     operands = words[::2]
     operators = words[1::2]
-    if len(operands) == len(operators) or not set(operators) <= {"+"}:
+    ends_in_operator = len(operands) == len(operators)
+    if ends_in_operator or not set(operators) <= {"+"}:
         return None
     intercept = None
     if operands[0] in ("0", "1"):
@@ -113,19 +114,20 @@ def _work_bound(words: Phrase) -> float:
 
     The operators are taken from the loosest to the tightest.
     """
-    if len(parts := words.split("+", "-")) > 1:
-        return sum(map(_work_bound, parts))
-    if len(parts := words.split("*", "/")) > 1:
+    if len(operands := words.split("+", "-")) > 1:
+        return sum(map(_work_bound, operands))
+    if len(operands := words.split("*", "/")) > 1:
         # Each term of a * b takes one term, or none, from a and from b.
-        return math.prod(_work_bound(part) + 1 for part in parts)
-    if len(parts := words.split(":")) > 1:
-        return math.prod(map(_work_bound, parts))
-    if len(parts := words.split("^", "**")) > 1:
-        base = min(max(_work_bound(parts[0]), _LEAST_BASE), _LARGEST_BASE)
-        tokens = [token for part in parts[1:] for token in part.tokens]
+        return math.prod(_work_bound(operand) + 1 for operand in operands)
+    if len(operands := words.split(":")) > 1:
+        return math.prod(map(_work_bound, operands))
+    if len(operands := words.split("^", "**")) > 1:
+        base = min(max(_work_bound(operands[0]), _LEAST_BASE), _LARGEST_BASE)
+        tokens = [token for operand in operands[1:] for token in operand.tokens]
         exponents = [float(token.text) for token in tokens if token.category == "number"]
         # The sum counts the multiplications, which a huge exponent needs even for one term.
         return base ** min(math.prod(exponents), _LARGEST_EXPONENT) + sum(exponents)
+    # What is left is one word, or something in parentheses.
     return _work_bound(words[1:-1]) if words.bracketed else 1.0
 
 
@@ -139,19 +141,19 @@ def multiplied_by_themselves(words: list[str]) -> list[str]:
 def _repeated(words: Phrase) -> set[str]:
     """The placeholders that a product, or a power of parentheses, multiplies by themselves."""
     repeated: set[str] = set()
-    if len(parts := words.split("+", "-")) > 1:
-        pass  # A sum repeats only what its parts do.
-    elif len(parts := words.split("*", ":", "/")) > 1:
-        for left, right in itertools.combinations(map(_placeholders_in, parts), 2):
+    if len(operands := words.split("+", "-")) > 1:
+        pass  # A sum repeats only what its operands do.
+    elif len(operands := words.split("*", ":", "/")) > 1:
+        for left, right in itertools.combinations(map(_placeholders_in, operands), 2):
             repeated |= left & right
-    elif len(parts := words.split("^", "**")) > 1:
+    elif len(operands := words.split("^", "**")) > 1:
         # (a + b)^2 is a proper use. A bare x^2 gets its warning when the placeholders are made.
-        base = parts[0]
+        base = operands[0]
         if len(base.tokens) > 1 and len(_placeholders_in(base)) == 1:
             repeated = _placeholders_in(base)
     else:
-        parts = [words[1:-1]] if words.bracketed else []
-    return repeated.union(*map(_repeated, parts))
+        operands = [words[1:-1]] if words.bracketed else []
+    return repeated.union(*map(_repeated, operands))
 
 
 def _placeholders_in(words: Phrase) -> set[str]:

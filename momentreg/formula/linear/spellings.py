@@ -63,6 +63,7 @@ def parse_linear(
     response = _parse_response(left)
     outside_brackets, brackets = _take_brackets(right)
     only_brackets = bool(brackets) and not outside_brackets
+    # A Side has the terms of a sum, and says whether it has an intercept.
     side = Side() if only_brackets else parse_side(outside_brackets)
     absorbed, parts = _without_lfe_syntax(parts)
     spec = LinearSpec(
@@ -91,6 +92,7 @@ def _parse_response(left: Phrase) -> Expression:
     if len(left.split("+", "-", "*", "/", ":", "^", "**", ",")) > 1:
         raise left.error(f"The left side is one variable. For arithmetic write I({left.text}).")
     response = parse_expression(left[1:-1] if left.text_at(0) == "{" else left)
+    # It may not call expect(), and may not be a mere number, which refers to no column.
     if response.expectations() or not response.references:
         raise left.error("The left side must be an observed variable.")
     return response
@@ -159,6 +161,7 @@ def _with_parts(spec: LinearSpec, parts: list[Phrase]) -> LinearSpec:
     # ivreg: | all instruments
     _refuse_fixest_effects(parts[0])
     instruments = parse_all_instruments(parts[0], spec.regressors)
+    # If they repeat no regressor, the user may have meant fixest's fixed effects.
     shared = set(instruments) & set(spec.regressors)
     return replace(spec, instruments=instruments, maybe_effects=shared <= {INTERCEPT})
 

@@ -55,7 +55,7 @@ def _line(tag: str, line: Sequence[str], align: str, *, ruled: bool) -> str:
 def _full_width_lines(contents: list[str], n_columns: int) -> list[str]:
     """A ``<tr>`` across all columns for each piece of HTML, with a rule above the first."""
     return [
-        f"<tr>{_cell('td', content, 'left', ruled=i == 0, span=n_columns)}</tr>"
+        f"<tr>{_cell('td', content, 'left', ruled=i == 0, n_columns=n_columns)}</tr>"
         for i, content in enumerate(contents)
     ]
 
@@ -67,13 +67,13 @@ def _group_line(grid: Grid) -> str:
     for heading, n_columns in [("", 1), *grid.groups]:
         underlined = f'<div style="border-bottom:1px solid">{html.escape(heading)}</div>'
         content = underlined if heading else ""
-        cells.append(_cell("th", content, "center", ruled=True, span=n_columns))
+        cells.append(_cell("th", content, "center", ruled=True, n_columns=n_columns))
     return f"<tr>{''.join(cells)}</tr>"
 
 
-def _cell(tag: str, content: str, align: str, *, ruled: bool, span: int | None = None) -> str:
+def _cell(tag: str, content: str, align: str, *, ruled: bool, n_columns: int | None = None) -> str:
     """A ``<td>`` or ``<th>`` around ``content``, which is HTML and is not escaped again."""
-    colspan = "" if span is None else f' colspan="{span}"'
+    colspan = "" if n_columns is None else f' colspan="{n_columns}"'
     border = "border-top:1px solid;" if ruled else ""
     style = f"{border}padding:1px 10px;text-align:{align};max-width:40em"
     return f'<{tag}{colspan} style="{style}">{content}</{tag}>'

@@ -98,11 +98,11 @@ def _group_headings(grid: Grid) -> list[str]:
     """Two source lines: the headings that span several columns, and the rules under them."""
     cells = [""]
     rules = ""
-    for heading, span in grid.group_spans():
-        cells.append(_spanning(span.stop - span.start, "c", _escaped(heading)))
+    for heading, columns in grid.group_columns():
+        cells.append(_spanning(columns.stop - columns.start, "c", _escaped(heading)))
         if heading:
             # LaTeX counts columns from one, and includes the last.
-            rules += rf"\cmidrule(lr){{{span.start + 1}-{span.stop}}}"
+            rules += rf"\cmidrule(lr){{{columns.start + 1}-{columns.stop}}}"
     return [_joined(cells), rules]
 
 
@@ -118,8 +118,8 @@ def _paragraph(grid: Grid, text: str, font: str = "") -> list[str]:
     if isinstance(text, Raw):
         box = f"p{{{_EMS_PER_CHARACTER * width:.0f}em}}"
         return [_joined([_spanning(n_columns, box, font + text)])]
-    parts = textwrap.wrap(text, width)
-    return [_joined([_spanning(n_columns, "l", font + _escaped(part))]) for part in parts]
+    lines = textwrap.wrap(text, width)
+    return [_joined([_spanning(n_columns, "l", font + _escaped(line))]) for line in lines]
 
 
 def _with_raw_heading(text: str, header: Sequence[str]) -> str:

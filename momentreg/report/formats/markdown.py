@@ -14,17 +14,17 @@ _SPECIAL = re.compile(r"([\\`*_|\[\]$~])")
 
 def as_markdown(grid: Grid) -> str:
     """The caption in bold, the facts as a list, the table, and a paragraph for each note."""
-    blocks = []
+    paragraphs = []
     if grid.caption_or_title:
-        blocks.append(f"**{_escaped(grid.caption_or_title)}**")
+        paragraphs.append(f"**{_escaped(grid.caption_or_title)}**")
     if grid.facts:
-        blocks.append("\n".join(f"- {_escaped(fact)}" for fact in grid.fact_lines()))
+        paragraphs.append("\n".join(f"- {_escaped(fact)}" for fact in grid.fact_lines()))
     # The labels are aligned on the left, and the other columns on the right.
     alignment = "| :-- |" + " --: |" * (len(grid.header) - 1)
     table = [_line(_header_with_groups(grid)), alignment, *map(_line, grid.body_lines())]
-    blocks.append("\n".join(table))
-    blocks += [_escaped(note) for note in grid.notes if note]
-    return "\n\n".join(blocks) + "\n"
+    paragraphs.append("\n".join(table))
+    paragraphs += [_escaped(note) for note in grid.notes if note]
+    return "\n\n".join(paragraphs) + "\n"
 
 
 def _header_with_groups(grid: Grid) -> Sequence[str]:

@@ -61,7 +61,8 @@ def _equals_ols(fit: Fit) -> bool:
     # The moments must be linear residuals times instruments.
     if not source.moments.linear or source.moments.product_form() is None:
         return False
-    # Bounds, constraints, irregular equations and instruments kept as codes all rule it out.
+    # Bounds, constraints and instruments kept as codes all rule it out. So do irregular equations:
+    # those with rows of their own, or with instruments that hold parameters.
     if (
         source.box is not None
         or source.irregular_or_constrained_option
@@ -71,7 +72,8 @@ def _equals_ols(fit: Fit) -> bool:
     # So do methods that make their own instruments, or average the moments over nearby periods.
     if fit.conditional or estimator.smoothing_periods:
         return False
-    # Every regressor must be known to be exogenous, and so be its own instrument.
+    # Every regressor must be known to be exogenous, and so be its own instrument. ``states_roles``
+    # is true if the formula says which regressors are endogenous.
     if not all(view.states_roles and not view.endogenous for view in equations):
         return False
     # Further instruments then change the estimate, except for a k-class method such as 2SLS.
@@ -114,6 +116,7 @@ def _dependence_details(fit: Fit) -> list[str]:
     options = fit.options
     settings = fit.problem.dependence.describe()
     if options.type.has_lags and options.maxlags is None:
+        # The user gave no number of lags, so a rule chose it.
         settings += f" by the {options.rule} rule"
     details = [settings] if settings else []
     if options.clusters:

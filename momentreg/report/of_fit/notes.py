@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 # An estimate gets a note if it is more than so many standard errors from the start of its search.
 _FAR_FROM_START = 10
-# An estimate is on a bound if the gap is at most this share of the bound or of its standard error.
+# An estimate is on a bound if it is within this share of the bound or of its standard error.
 _BOUND_TOLERANCE = 1e-9
 # The most local optima that a note lists, and the most parameters that it shows of each.
 _MOST_OPTIMA_SHOWN = 3
@@ -36,7 +36,7 @@ def if_available(fit: Fit, diagnostic: Callable[[Fit], T]) -> T | None:
     That is so if the fit did not converge, or if the diagnostic raises any of the package's errors.
     """
     try:
-        # The second context turns failures of linear algebra into the package's errors.
+        # guarded() turns failures of linear algebra into the package's errors.
         with quietly(), guarded(fit.built):
             return diagnostic(fit) if fit.estimate.failure is None else None
     except MomentRegError:
@@ -91,9 +91,8 @@ def _other_optima(fit: Fit) -> str:
 
 def covariance_notes(fit: Fit) -> list[str]:
     """Notes on the limits of this estimator, and on what its standard errors assume or omit."""
-    problem = fit.problem
-    estimator = fit.estimator
-    notes = list(estimator.limits(problem, fit.estimate))
+    # limits() gives the method's own sentences on why this estimate may not be reliable.
+    notes = list(fit.estimator.limits(fit.problem, fit.estimate))
     if fit.options.misspecified:
         notes += _misspecification_notes(fit)
     elif if_available(fit, _is_pricing_model):
@@ -101,7 +100,7 @@ def covariance_notes(fit: Fit) -> list[str]:
             "If a factor is unrelated to the returns, or the model misprices them, these t tests "
             "reject too often. Use misspecified=True."
         )
-    if problem.homoskedastic and problem.source.weighted:
+    if fit.problem.homoskedastic and fit.problem.source.weighted:
         notes.append(
             "Unadjusted errors treat the weights as inverse variances. For sampling weights use "
             "cov_type='robust'."
@@ -114,12 +113,14 @@ def _misspecification_notes(fit: Fit) -> list[str]:
     problem = fit.problem
     notes = []
     if problem.overidentified:
+        # The method, and then the kind of model, may each have sentences on this.
         notes += fit.estimator.robust_limits(problem)
         if fit.built.advice.if_misspecified:
             notes.append(fit.built.advice.if_misspecified)
     # The moments' curvature enters the covariance only if they are not zero at the estimate.
     moments_are_zero = fit.estimator.zeroes_moments and not problem.overidentified
-    if problem.source.kinked and not moments_are_zero:
+    has_kink = problem.source.kinked  # The moments take abs() of parameters and data.
+    if has_kink and not moments_are_zero:
         notes.append(
             "These standard errors leave out the curvature at the kink of abs(), which matters "
             "if the moments do not hold. The percentile intervals of bootstrap() include it."

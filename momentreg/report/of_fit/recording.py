@@ -77,7 +77,7 @@ def record_of(reporter: Reporter) -> Record:
     """
     fit = reporter.fit
     built = fit.built
-    figures = reporter.figures
+    figures = reporter.figures  # The diagnostics from which the cautions are decided.
 
     overidentification = _overidentification(fit)
     rsquared = _rsquared(fit)
@@ -92,14 +92,7 @@ def record_of(reporter: Reporter) -> Record:
     notes += [*overidentification.notes, *diagnostic.notes]
 
     facts = [
-        ("Dep. variable", built.response),
-        ("Estimator", estimator_label(fit)),
-        ("Covariance", reporter.covariance_label()),
-        ("Observations", reporter.sample_label()),
-        ("R-squared", "" if rsquared.plain is None else format_number(rsquared.plain)),
-        ("Within R-squared", "" if rsquared.within is None else format_number(rsquared.within)),
-        *built.description,
-        *_instrument_facts(reporter),
+        *_facts_on_model(reporter, rsquared),
         ("First stage", first_stage.text),
         ("Overidentification", overidentification.text),
         *((label, _outcome_text(test)) for label, test in tests.items()),
@@ -140,13 +133,28 @@ def record_of(reporter: Reporter) -> Record:
     )
 
 
+def _facts_on_model(reporter: Reporter, rsquared: _RSquared) -> list[tuple[str, str]]:
+    """The facts that come before the tests. One that does not apply has an empty text."""
+    built = reporter.fit.built
+    return [
+        ("Dep. variable", built.response),
+        ("Estimator", estimator_label(reporter.fit)),
+        ("Covariance", reporter.covariance_label()),
+        ("Observations", reporter.sample_label()),
+        ("R-squared", "" if rsquared.plain is None else format_number(rsquared.plain)),
+        ("Within R-squared", "" if rsquared.within is None else format_number(rsquared.within)),
+        *built.description,  # The facts that the model wrote about itself when it was built.
+        *_instrument_facts(reporter),
+    ]
+
+
 def _has_codes(fit: Fit) -> bool:
     """Whether the fit keeps its instruments as integer codes, and so needs the jackknife tests."""
     return fit.built.source.coded_instruments is not None
 
 
 def _wald_rules(fit: Fit) -> WaldRules:
-    """What a loaded result will need for joint tests. A perfect fit can test nothing."""
+    """What a loaded result will need for joint tests. A fit with no residual can test none."""
     rank = 0 if fit.sandwich.perfect else int(fit.problem.dependence.rank(fit.n))
     units = f"{fit.units.size:,} {fit.units.name}"
     return WaldRules(rank=rank, units=units, hotelling=fit.sandwich.hotelling)
@@ -195,7 +203,7 @@ def _first_stage(fit: Fit, figures: Figures) -> _Finding:
     test = strength.kleibergen_paap
     if np.isnan(test.statistic):
         return _Finding(f"F unavailable. {test.note}", test=test)
-    # It has a row of statistics for each endogenous regressor.
+    # strength.rows has a row of statistics for each endogenous regressor.
     if len(strength.rows) != 1:
         return _Finding(f"Kleibergen-Paap F = {test.statistic:.2f}", test=test)
     (row,) = strength.rows.values()
@@ -232,7 +240,8 @@ def _is_overidentified(fit: Fit) -> bool:
         return fit.problem.overidentified
     # The problem's moments do not count coded instruments. Such a fit has one endogenous regressor,
     # so a second excluded instrument overidentifies it.
-    return fit.estimator.projected(fit, "").n_excluded > 1
+    without_controls = fit.estimator.projected(fit, what="")  # ``what`` would only word a refusal.
+    return without_controls.n_excluded > 1
 
 
 def _notes_on_rejection(fit: Fit, test: HypothesisTest) -> list[str]:
@@ -246,7 +255,7 @@ def _notes_on_rejection(fit: Fit, test: HypothesisTest) -> list[str]:
             "The overidentification test rejects at 5%. These standard errors assume that the "
             f"moments hold; {remedy} gives ones that do not."
         )
-    notes += fit.estimator.if_rejected()
+    notes += fit.estimator.if_rejected()  # The method's own notes for this case.
     if test.note:
         notes.append(test.note)
     return notes
@@ -263,7 +272,8 @@ def _estimator_diagnostic(fit: Fit) -> _Finding:
     (check,) = outcome
     if check is None:
         return _Finding()
-    test = chi2_test("", "", check.statistic, check.df)
+    test = chi2_test(name="", null="", statistic=check.statistic, df=check.df)
+    # check.failed and check.passed are the words for its two verdicts.
     if test.pvalue < _ALPHA:
         return _Finding(f"{check.failed}: {_outcome_text(test)}", [check.advice])
     return _Finding(f"{check.passed}: {_outcome_text(test)}")

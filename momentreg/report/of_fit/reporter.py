@@ -107,7 +107,7 @@ class Reporter:
 
         The summary then lists their instruments once.
         """
-        # A part of the model has a payoff, the column that it was copied for, only under each=.
+        # A payoff is the column for which each= copied an equation. Without each=, all are None.
         return any(payoff is not None for payoff in self.fit.built.source.payoffs)
 
     def sample_label(self) -> str:

@@ -186,7 +186,7 @@ class _Standardiser(ast.NodeTransformer):
     """
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
-        # Rewrite the calls in its arguments first.
+        """The call in its standard spelling, and likewise the calls in its arguments."""
         self.generic_visit(node)
         if _is_call(node, "I") and len(node.args) == 1 and not isinstance(node.args[0], ast.Name):
             return node.args[0]
