@@ -79,14 +79,17 @@ class Fit(BaseFit):
 
     @property
     def names(self) -> list[str]:
+        """The names of the user's parameters."""
         return self.built.param_names
 
     @property
     def basis(self) -> Array:
+        """The derivative of ``params`` in theta, with a row for each of the user's parameters."""
         return self.built.source.coordinates.basis
 
     @cached_property
     def params(self) -> Array:
+        """The estimates of the user's parameters."""
         return self.built.source.coordinates.to_user(self.estimate.theta)
 
     @property
@@ -95,6 +98,7 @@ class Fit(BaseFit):
         return dict(zip(self.names, self.params.tolist()))
 
     def fixed(self, gradients: Array) -> Array:
+        """A mask of the functions that constraints fix, given the gradient of one in each row."""
         return self.built.source.coordinates.fixed_by_constraints(gradients)
 
     @cached_property
@@ -125,6 +129,7 @@ class Fit(BaseFit):
         error = self.errors[j]
         if error > 0:
             return error
+        # The gross variances are what those of theta would be if nothing cancelled.
         gross_error = float(np.sqrt(self.basis[j] ** 2 @ self.sandwich.gross_variances))
         return gross_error if gross_error else 1
 
@@ -151,14 +156,14 @@ class Fit(BaseFit):
         estimate itself.
         """
         tested = list(fixed)
-        with_tested = self.theta_covariance @ self.basis[tested].T
+        covariance_with_tested = self.theta_covariance @ self.basis[tested].T
         if not np.isfinite(self.errors[tested]).all():
             return self.estimate.theta
-        among_tested = self.basis[tested] @ with_tested
-        if cholesky(among_tested) is None:
+        covariance_of_tested = self.basis[tested] @ covariance_with_tested
+        if cholesky(covariance_of_tested) is None:  # It is not positive definite.
             return self.estimate.theta
         distances = np.array(list(fixed.values())) - self.params[tested]
-        return self.estimate.theta + with_tested @ solve(among_tested, distances)
+        return self.estimate.theta + covariance_with_tested @ solve(covariance_of_tested, distances)
 
     @cached_property
     def with_dummies(self) -> Fit:
@@ -167,7 +172,7 @@ class Fit(BaseFit):
         That is this one, unless it keeps them as integer codes, as UJIVE does. Then it is 2SLS on
         the same rows.
         """
-        if self.built.with_dummies is None:
+        if self.built.with_dummies is None:  # Otherwise it is a function that builds the columns.
             return self
         with quietly():
             return self.companion(self, self.built.with_dummies(), "2sls")
@@ -213,6 +218,7 @@ class Fit(BaseFit):
         Absorbed effects and smooth terms are subtracted too. With ``nested``, effects that lie
         within clusters are not.
         """
+        # ``nests`` has the groupings within which the covariance allows any correlation.
         clusters = self.problem.dependence.nests if nested else ()
         return self.built.nobs - columns - self.built.source.partialled_columns(clusters)
 
@@ -277,7 +283,8 @@ class Fit(BaseFit):
         return [message for message in messages if message]
 
     def why_untestable(self, restrictions: int) -> str:
-        if self.sandwich.perfect:
+        """Why the covariance of so many restrictions must be singular; empty if it need not be."""
+        if self.sandwich.perfect:  # Some equation holds exactly in every row.
             return PERFECT_FIT
         if self.problem.dependence.rank(self.n) >= restrictions:
             return ""
@@ -285,6 +292,7 @@ class Fit(BaseFit):
 
     @property
     def why_degenerate(self) -> str:
+        """Sentences on the cause, for use once a variance has proved to be only rounding noise."""
         return why_no_variance(self)
 
     # Refusals. ``what`` names the refused feature, and ``instead`` is a sentence of advice.

@@ -50,8 +50,9 @@ def _unidentified_message(built: Built, error: SingularError) -> str:
     basis = built.source.coordinates.basis  # The user's parameters move with theta by this.
     involved = ""
     if error.direction is not None and len(error.direction) == basis.shape[1]:
-        parts = np.abs(basis @ error.direction) * reciprocal(np.linalg.norm(basis, axis=1))
-        involved = f" It involves {names_involved(built.param_names, parts)}."
+        # How far each parameter moves along the singular direction, in its own scale.
+        sizes = np.abs(basis @ error.direction) * reciprocal(np.linalg.norm(basis, axis=1))
+        involved = f" It involves {names_involved(built.param_names, sizes)}."
     addition = "instrument" if built.equations else "moment"
     ending = "." if built.source.moments.linear else ", or start elsewhere."
     advice = f"The parameters are not identified there. Add a relevant {addition}{ending}"

@@ -41,9 +41,10 @@ class PreparedModel:
         self._whole: Built | None = None
         if (outline_recipe := recipe.outline()) is not None:
             self.outline = build(outline_recipe, gaps={})
-            if outline_recipe is recipe:
+            if outline_recipe is recipe:  # Nothing was put off.
                 self._whole = self.outline
-        # A built model keeps only the columns that it reads, but a fit may cluster on any other.
+        # A fit may cluster on any column. So they all move to this copy of the frame, and the
+        # recipe's own keeps only those that the model has read.
         self._all_columns = recipe.table.frame.detached()
 
     def built(self) -> Built:

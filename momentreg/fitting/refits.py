@@ -128,6 +128,7 @@ def _by_subtraction(
     # Clusters of one size are handled together. ``members`` has the row numbers of one in each row.
     for members in group_members(clusters):
         n_clusters, cluster_size = members.shape
+        # A batch's rows, and its cross-products, each hold at most about ``CELLS`` numbers.
         batch_size = max(1, CELLS // (n_columns * max(n_columns, cluster_size)))
         for batch in row_blocks(n_clusters, batch_size):
             left_out = columns[members[batch]]  # (clusters, rows of each, columns)
@@ -155,6 +156,7 @@ def _count_effects_without_each(span: Span, clusters: Array) -> Array:
         n_effects += count_outside(cluster_of_level)
         n_redundant = np.zeros(n_clusters, dtype=int)
         for earlier in span.factors[:j]:
+            # Levels are in one set if a chain of rows links them through the earlier factor.
             _, set_of_level = components(earlier, factor)
             cluster_of_set = cluster_of_level[first_rows(set_of_level)]
             n_redundant = np.maximum(n_redundant, count_outside(cluster_of_set))
@@ -179,7 +181,7 @@ class _KClassRefits:
         span = step.span
         if self.recounts_levels:
             span = Span(tuple(compact(factor[mass > 0]) for factor in span.factors), span.basis)
-        spare_rows = mass.sum() - span.columns()
+        spare_rows = mass.sum() - span.columns()  # The rows less the span's degrees of freedom.
         (outcome,) = self.subsamples.refits(cross[None], np.array([spare_rows]))
         return outcome
 

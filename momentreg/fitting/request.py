@@ -86,6 +86,7 @@ def fit_model(
     method, estimator = _choose_estimator(recipe, whole_model, request, covariance)
     _require_compatible(recipe, method, estimator, covariance)
 
+    # The same recipe, unless the method needs other instruments or a Dask frame has clusters.
     adapted = recipe.for_method(estimator.instruments, request.options.get("df"))
     adapted = adapted.for_clusters(covariance.terms)
     gaps = covariance.gaps()
@@ -93,16 +94,14 @@ def fit_model(
         built = whole_model()
     else:
         built = build(adapted, gaps)
-    if covariance.misspecified:
-        built.require(Feature.MISSPECIFIED)
-    if covariance.type.needs_rows or covariance.small:
-        built.require(Feature.ROWS)
+    _require_covariance_features(built, covariance)
 
-    # Some recipes plan rounds of fits, each of which sets the start and step sizes of the next.
+    # Some recipes plan trial fits, each of which sets the start and step sizes of the next.
+    # ``rounds`` counts those that are left.
     while adapted.rounds:
         with quietly():
-            pilot = run(built, method, estimator, covariance, replace(search, on_failure="warn"))
-        adapted = adapted.refined(pilot.params, pilot.errors)
+            trial = run(built, method, estimator, covariance, replace(search, on_failure="warn"))
+        adapted = adapted.refined(trial.params, trial.errors)
         search = replace(search, start=None)
         built = build(adapted, gaps)
 
@@ -114,7 +113,7 @@ def fit_model(
         fit_as_asked=partial(_fit_as_asked, method, estimator, covariance),
         fit_one_step=partial(_fit_one_step, covariance),
     )
-    if fit.estimate.failure:
+    if fit.estimate.failure:  # The checks below make sense only at an optimum.
         return fit
     return with_estimate_warnings(fit, adapted)
 
@@ -135,6 +134,7 @@ def _choose_estimator(
     method, estimator = make_estimator(asked, given)
 
     # A kind of model may have defaults of its own, as a dynamic panel has windmeijer=True.
+    # They must not alter a covariance that the user chose.
     covariance_chosen = covariance.misspecified or covariance.adjusted or covariance.homoskedastic
     defaults = {
         key: value
@@ -179,8 +179,17 @@ def _require_compatible(
         raise NeedsAllRowsError(option)
 
 
+def _require_covariance_features(built: Built, covariance: CovarianceOptions) -> None:
+    """Refuse a covariance that needs more than the model has, as published moments lack rows."""
+    if covariance.misspecified:
+        built.require(Feature.MISSPECIFIED)
+    if covariance.type.needs_rows or covariance.small:
+        built.require(Feature.ROWS)
+
+
 def _loses_rows(whole_model: Callable[[], Built], gaps: Mapping[str, Array]) -> bool:
     """Whether ``gaps`` marks any row that the model uses."""
+    # ``chosen`` cuts a mask over the whole frame down to the model's rows.
     return any(whole_model().sample.table.chosen(is_missing).any() for is_missing in gaps.values())
 
 

@@ -3,6 +3,11 @@
 The options have been checked, and the model has been built on the right rows. ``run`` poses the
 ``Problem``, has the estimator solve it, reports a search that failed, and computes the covariance.
 Start reading there. ``companion`` uses it to fit a related model in the same way.
+
+A HAC covariance needs a bandwidth, which may have to be chosen from the data. So the problem starts
+without lags, and ``with_lags`` replaces its dependence by a kernel over lags. That happens before
+the fit if the estimate depends on the kernel, as GMM's does through its weight matrix. For other
+estimators it happens afterwards, so that the bandwidth can be chosen at the estimate.
 """
 
 from __future__ import annotations
@@ -42,26 +47,28 @@ def run(
     estimator: Estimator,
     options: CovarianceOptions,
     search: SearchOptions,
-    lags: Dependence | None = None,
+    serial_dependence: Dependence | None = None,
 ) -> Fit:
     """Estimate the model, and compute the covariance at once so that any fault in it shows now.
 
-    ``method`` is the name of ``estimator``. ``lags`` is a serial dependence to take over from
-    another fit, so that no new bandwidth is chosen.
+    ``method`` is the name of ``estimator``. ``serial_dependence`` is another fit's kernel over
+    lags, to be used as it is, so that no new bandwidth is chosen.
     """
     if not built.param_names:
         estimator = EffectsOnly()  # The model has nothing but absorbed effects.
     # These two contexts turn a singular matrix into an error with the user's names and a cause.
     with guarded(built):
         problem = search.apply_to(built, _pose_problem(built, estimator, options))
-        estimator = estimator.prepared(problem)
-        problem = _with_lags_for_estimate(built, estimator, options, problem, lags)
+        estimator = estimator.prepared(problem)  # It refuses a problem that it cannot solve.
+        problem = _with_lags_for_estimate(built, estimator, options, problem, serial_dependence)
         _require_enough_units(built, estimator, problem)
         with explaining_singular_moments(built, problem):
             estimate = estimator.fit(problem)
 
         problem = _with_lags_for_covariance(built, estimator, options, problem, estimate)
-        revised = estimator.revised(problem, estimate)  # It may ask for one more fit.
+        # A conditional method may learn from its estimate that it is biased, as by pairs of rows
+        # with correlated errors. It then gives a form of itself without that bias, to fit instead.
+        revised = estimator.revised(problem, estimate)
         if revised is not None:
             estimator = revised
             estimate = revised.fit(problem)
@@ -84,8 +91,8 @@ def companion(fit: Fit, built: Built, method: str) -> Fit:
     options = for_companion(fit.options)
     _, estimator = make_estimator(method, {})
     dependence = fit.problem.dependence
-    lags = dependence if dependence.serial else None
-    return run(built, method, estimator, options, search_options(), lags)
+    serial_dependence = dependence if dependence.serial else None
+    return run(built, method, estimator, options, search_options(), serial_dependence)
 
 
 def _pose_problem(built: Built, estimator: Estimator, options: CovarianceOptions) -> Problem:
@@ -101,7 +108,8 @@ def _pose_problem(built: Built, estimator: Estimator, options: CovarianceOptions
         problem.require_homoskedastic("cov_type='unadjusted'")
     pooling = None
     if estimator.smoothing_periods:
-        if not options.type.allows_smoothing or built.observation_codes() is not None:
+        observes_entities = built.observation_codes() is not None
+        if observes_entities or not options.type.allows_smoothing:
             raise NotApplicableError(
                 "smooth= models serial dependence itself, and goes with cov_type='robust' or "
                 "'HAC'; not with clusters, entities as observations, or other types."
@@ -117,11 +125,11 @@ def _with_lags_for_estimate(
     estimator: Estimator,
     options: CovarianceOptions,
     problem: Problem,
-    lags: Dependence | None,
+    serial_dependence: Dependence | None,
 ) -> Problem:
-    """The problem with the given ``lags``, or with those of HAC if the estimate depends on them."""
-    if lags is not None:
-        return replace(problem, dependence=lags)
+    """The problem with the given kernel over lags, or a new one if the estimate depends on it."""
+    if serial_dependence is not None:
+        return replace(problem, dependence=serial_dependence)
     if options.type.has_lags and estimator.needs_lags:
         return with_lags(built, options, problem, fitted=None)
     return problem
@@ -150,11 +158,12 @@ def _require_enough_units(built: Built, estimator: Estimator, problem: Problem) 
         return  # The covariance is then a residual variance times Z'Z, which has no such limit.
     if not (estimator.inverts_moment_covariance and problem.overidentified):
         return
+    observes_entities = built.observation_codes() is not None
     request = WeightRequest(
         label=estimator.label,
         n_moments=problem.moments.q,
         needs_independent_units=estimator.needs_independent_units,
-        unit_name=None if built.observation_codes() is None else "entities or clusters",
+        unit_name="entities or clusters" if observes_entities else None,
         advice=built.advice.on_too_many_moments + built.sample.missing_note(),
     )
     problem.dependence.require_enough_to_weight(problem.moments.n, request)
@@ -178,7 +187,8 @@ def _failure_message(
     label = estimator.label
     cause = ""
     if estimator.inverts_moment_covariance:
-        # A sentence, if the overidentification test rejects the moments by a wide margin.
+        # A sentence, if the overidentification test rejects the moments by a wide margin. A
+        # likelihood method is judged under the independent rows or clusters that it assumes.
         cause = strong_rejection(
             problem.independent() if estimator.needs_independent_units else problem
         )
@@ -204,7 +214,11 @@ def _covariance_or_nan(
     estimate: Estimate,
     options: CovarianceOptions,
 ) -> Sandwich:
-    """The covariance of theta. After a failed search, a singular matrix gives NaN and no error."""
+    """The covariance of theta. After a failed search, a singular matrix gives NaN and no error.
+
+    A ``Sandwich`` also holds *gross variances*: what each variance would be if nothing cancelled.
+    They are the yardstick for rounding noise.
+    """
     try:
         return covariance(built, estimator, problem, estimate, options)
     except SingularError:

@@ -51,9 +51,9 @@ class SearchOptions:
 
         # A linear model's own start is arbitrary, so the points are scattered about its estimate.
         is_linear = source.moments.linear and source.conditioning is None
-        centre = one_step(problem).x if is_linear else None
+        centre = one_step(problem).x if is_linear else None  # One-step GMM's theta.
         starts = scattered_starts(source, self.multistart - 1, centre)
-        if not starts:
+        if not starts:  # As with multistart=1.
             starts = [source.start]
         if self.start is not None:
             starts.append(source.start)

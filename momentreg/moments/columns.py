@@ -19,11 +19,11 @@ class Columns:
 
     Attributes
     ----------
-    values : array, n x p
+    values : array, n x m
         The columns.
     links : tuple of (int, array)
         Pairs of a first step's number and its loadings L, which have a row for each column that the
-        step fits, and p columns. If the fitted values move by D, then ``values`` moves by D L.
+        step fits, and m columns. If the fitted values move by D, then ``values`` moves by D L.
     row_scale : array of n, or None
         What each row of ``values`` has been multiplied by, such as the root of its sampling weight.
         The rows of D L are multiplied by it too.

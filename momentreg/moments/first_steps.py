@@ -27,17 +27,18 @@ _RELATIVE_WIDTH = 1e-5
 
 @dataclass(frozen=True)
 class FirstStep:
-    """A weighted regression of p columns on the same regressors, known by its residuals.
+    """A weighted regression of one or more columns on the same regressors, known by its residuals.
 
     Attributes
     ----------
     span : Span
-        The regressors: factors as integer codes, and a matrix of other columns, its ``basis``.
-    residuals : array, n x p
+        The regressors: factors as integer codes, and a matrix of other columns, its ``basis``. A
+        ``Projector`` regresses any columns on them.
+    residuals : array, n x columns
         The residuals, not multiplied by any weight.
     weight : array of n
         The sampling weights.
-    scale : array of p
+    scale : array
         The typical size of each column, which sets the width of numerical differences.
     partialled : bool
         Whether the step residualises every column of a linear equation. The moments are then
@@ -96,7 +97,10 @@ def effect(
     projector = Projector(step.span, mass * step.weight)
 
     def derivative(column: int, direction: Any) -> Array:
-        """The derivative of ``rows_of`` as one fitted column moves along a vector, or by 1."""
+        """The derivative of ``rows_of`` as one fitted column moves along ``direction``.
+
+        That has a number for each row, or is one number for all.
+        """
         if step.reach:
             width = step.reach * step.residuals[:, column].std()
         else:
@@ -117,8 +121,9 @@ def effect(
         basis = projector.basis
         assert basis is not None
         if step.reach:
-            # Make B'MWB the identity. The standard error of each coefficient is then the spread of
-            # the residuals, which is what ``derivative`` multiplies by the reach.
+            # Divide B by the Cholesky factor of B'MWB, which makes that the identity. Each
+            # coefficient's standard error is then the spread of the residuals, which is what
+            # ``derivative`` multiplies by the reach.
             orthonormal = basis @ triangular_inverse(projector.factor.T)
             return orthonormal @ totals_along(orthonormal, column)
         return basis @ projector.solve_gram(totals_along(basis, column))

@@ -4,18 +4,16 @@ Such a model need only give its residual: it subclasses ``Equation``, and ``Resi
 values at one theta. A ``Part`` pairs an equation with its instruments, and ``Instrumented`` makes
 the moments of one part, or of a system of several.
 
-With s_i = du_i/dtheta, the *slope* of the residual, the Jacobian of a row is G_i = z_i s_i'. So all
-that estimators ask for is a product of thin matrices, and no G_i is ever formed. For weights w_i
-and a direction a::
+With d_i = du_i/dtheta, the *slope* of the residual, the Jacobian of a row is G_i = z_i d_i'. So all
+that estimators ask for is a product of thin matrices, and no G_i is ever formed. Let Z and D have
+the rows z_i and d_i. For a ``weight`` w_i on each row, and a ``direction`` a of length q::
 
-    jacobian    sum w_i G_i                  = Z' diag(w) S
-    pull        G_i'a                        = s_i (z_i'a)
+    jacobian    sum w_i G_i                  = Z' diag(w) D
+    pull        G_i'a                        = d_i (z_i'a)
     curvature   Hessian of sum w_i g_i'a     = Hessian of sum (w_i z_i'a) u_i
 
-With sampling weights, u_i and z_i each carry the square root of the weight.
-
-The helpers from ``numerics.arrays`` also work on the stand-ins for large arrays. ``scaled(A, v)``
-multiplies row i of A by v_i, ``times(A, B)`` is A B, and ``products(A, B)`` is A'B.
+With sampling weights, u_i and z_i each carry the square root of the weight. In an ``Equation`` or a
+``Residual``, k counts only that equation's own parameters.
 """
 
 from __future__ import annotations
@@ -48,7 +46,7 @@ from momentreg.numerics.arrays import (
 
 
 class Residual(ABC):
-    """One equation at one value of its p parameters, on a block of n rows.
+    """One equation at one value of its k parameters, on a block of n rows.
 
     Attributes
     ----------
@@ -60,10 +58,10 @@ class Residual(ABC):
 
     @abstractmethod
     def slope(self) -> Array:
-        """The n x p derivatives of the residuals in the equation's parameters."""
+        """The n x k derivatives of the residuals in the equation's parameters."""
 
     def curvature(self, weight: Array) -> Array | float:
-        """The p x p Hessian of ``sum weight[i] * u_i``, or a plain zero if there is none."""
+        """The k x k Hessian of ``sum weight[i] * u_i``, or a plain zero if there is none."""
         return 0.0
 
 
@@ -94,13 +92,14 @@ class Equation(ABC):
 class LinearEquation(Equation):
     """The residual ``response + regressors @ theta``.
 
-    The usual minus sign lives in the map to the user's parameters. So the stored regressors are the
-    slope itself, and can share memory with the instruments.
+    This is the usual ``y - X b``: theta has the opposite sign to the coefficients b, and the map to
+    the user's parameters turns it back. The stored regressors are then the slope itself, so they
+    need no negated copy, and can share memory with the instruments.
 
     Attributes
     ----------
     response, regressors : Columns
-        An n x 1 and an n x p matrix, each with its dependence on first steps.
+        An n x 1 and an n x k matrix, each in ``values``, with its dependence on first steps.
     """
 
     response: Columns
@@ -108,10 +107,12 @@ class LinearEquation(Equation):
     linear = True
 
     def at(self, theta: Array, block: slice) -> Residual:
+        """The residuals on a block of rows, whose slope is that block of the regressors."""
         slope = self.regressors.values[block]
         return _LinearResidual(self.response.values[block, 0] + slope @ theta, slope)
 
     def shifted(self, shifts: Shifts) -> Equation:
+        """The same equation, with the columns that come from first steps moved by ``shifts``."""
         return LinearEquation(self.response.shifted(shifts), self.regressors.shifted(shifts))
 
 
@@ -167,7 +168,9 @@ class Instrumented(Moments):
         self.parts = tuple(parts)
         self.slices = consecutive_slices(widths)
         self.part_of_moment = np.repeat(np.arange(len(parts)), widths)
-        self.n, self.q, self.k = len(parts[0].instruments.values), sum(widths), k
+        self.n = len(parts[0].instruments.values)
+        self.q = sum(widths)
+        self.k = k
         self.linear = all(part.equation.linear for part in parts)
         # The way in which this array is stored decides how the rows are cut into blocks.
         self._layout = parts[0].instruments.values
@@ -179,14 +182,17 @@ class Instrumented(Moments):
         return {name: value for name, value in vars(self).items() if name != "_product_form"}
 
     def blocks(self) -> list[slice]:
+        """The ranges of rows in a pass. A system's are small, as its rows are written in full."""
         return blocks_of(self._layout) if len(self.parts) == 1 else dense_blocks(self._layout)
 
     def at(self, theta: Array, block: slice = ALL) -> Local:
+        """The moments at theta, on a block of rows."""
         if self._is_single:
             return self.parts[0].at(theta, block)
         return _SystemLocal(self, theta, block)
 
     def sums(self, theta: Array, mass: Array) -> tuple[Array, Array]:
+        """The totals of the moments and of their Jacobians under a mass."""
         if self._sums_need_no_pass(mass):
             local = self.at(theta)
             return local.total(mass), local.jacobian(mass)
@@ -201,6 +207,7 @@ class Instrumented(Moments):
         )
 
     def shifted(self, shifts: Shifts) -> Moments:
+        """The same moments after ``shifts`` move the fitted values of first steps."""
         parts = [
             Part(part.equation.shifted(shifts), part.instruments.shifted(shifts), part.positions)
             for part in self.parts
@@ -208,6 +215,7 @@ class Instrumented(Moments):
         return Instrumented(parts, self.k)
 
     def product_form(self) -> ProductForm:
+        """The residuals and the instruments apart, as methods such as LIML need them."""
         return self._product_form
 
     @cached_property
@@ -215,7 +223,7 @@ class Instrumented(Moments):
         # The residuals are the moments of the same equations with a constant as the instrument.
         ones = Columns(ones_column_like(self._layout))
         residuals = Instrumented([replace(part, instruments=ones) for part in self.parts], self.k)
-        residuals._layout = self._layout
+        residuals._layout = self._layout  # So that both have the same blocks.
         instruments = tuple(part.instruments.values for part in self.parts)
         orthogonal = self._is_single and self.parts[0].instruments.orthogonal
         return ProductForm(residuals, instruments, orthogonal)
@@ -234,38 +242,47 @@ class InstrumentedLocal(Local):
         self._rows: Array | None = None
 
     def rows(self) -> Array:
+        """The n x q matrix with rows ``z_i u_i``."""
         if self._rows is None:
             self._rows = scale_rows(self.z, self.u)
         return self._rows
 
     def dot(self, direction: Array) -> Array:
+        """``u_i z_i'a`` for each row; with a column for each of ``direction``, if it has any."""
         return scale_rows_in_place(times(self.z, direction), self.u)
 
     def total(self, weight: Array) -> Array:
+        """The total ``sum w_i z_i u_i``."""
         return products(self.z, scale_rows(weight, self.u))
 
     def gram(self, weight: Array) -> Array:
+        """The q x q matrix ``sum w_i u_i^2 z_i z_i'``."""
         weighted_rows = scale_rows(self.z, np.sqrt(weight) * self.u)
         return products(weighted_rows, weighted_rows)
 
     def jacobian(self, weight: Array) -> Array:
+        """The q x k matrix ``sum w_i z_i d_i'``."""
         return products(self.z, scale_rows(self.residual.slope(), weight))
 
     def pull(self, direction: Array) -> Array:
+        """The n x k matrix with rows ``(z_i'a) d_i``."""
         return scale_rows(self.residual.slope(), self.z @ direction)
 
     def pull_total(self, weight: Array, direction: Array) -> Array:
+        """The k-vector ``sum w_i (z_i'a) d_i``, without forming its rows."""
         return products(self.residual.slope(), weight * (self.z @ direction))
 
     def joint_gram(self, weight: Array, direction: Array) -> Array:
+        """``sum w_i v_i v_i'``, where v_i is ``(z_i'a) d_i`` followed by ``u_i z_i``."""
         return joint_gram(self.residual.slope(), self.z @ direction, self.z, self.u, weight)
 
     def curvature(self, weight: Array, direction: Array) -> Array:
+        """The k x k Hessian of ``sum (w_i z_i'a) u_i``."""
         k = self.residual.slope().shape[1]
         zeros = np.zeros((k, k))
         if isinstance(self.residual, _LinearResidual):
-            return zeros
-        # Adding makes a matrix of a curvature that is a plain zero.
+            return zeros  # This saves the product with the instruments.
+        # The residual may give a plain 0.0, which the sum turns into a matrix.
         return zeros + self.residual.curvature(weight * (self.z @ direction))
 
 
@@ -290,23 +307,27 @@ class _SystemLocal(Local):
         self._rows: Array | None = None
 
     def rows(self) -> Array:
+        """The n x q matrix of all parts' rows."""
         if self._rows is None:
             self._rows = np.concatenate([part.local.rows().T for part in self.parts]).T
         return self._rows
 
     def jacobian(self, weight: Array) -> Array:
+        """The q x k Jacobian: each part's own, in the places of its moments and parameters."""
         jacobian = np.zeros((self.q, self.k))
         for local, moments, parameters in self.parts:
             jacobian[moments, parameters] = local.jacobian(weight)
         return jacobian
 
     def pull(self, direction: Array) -> Array:
+        """The n x k rows ``G_i'a``, added up over the parts that the direction a involves."""
         pulled = filled_like(self.parts[0].local.u, np.zeros(self.k))
         for local, moments, parameters in self._parts_in(direction):
             pulled = added_to_columns(pulled, parameters, local.pull(direction[moments]))
         return pulled
 
     def pull_along(self, direction: Array, moves: Array) -> Array:
+        """The n x m derivatives of ``g_i'a`` along the m columns of ``moves``, which is k x m."""
         parts = self._parts_in(direction)
         if len(parts) != 1:
             return super().pull_along(direction, moves)
@@ -315,6 +336,7 @@ class _SystemLocal(Local):
         return local.pull_along(direction[moments], moves[parameters])
 
     def curvature(self, weight: Array, direction: Array) -> Array:
+        """The k x k Hessian of ``sum w_i g_i'a``, added up over the parts."""
         hessian = np.zeros((self.k, self.k))
         for local, moments, parameters in self.parts:
             hessian[np.ix_(parameters, parameters)] += local.curvature(weight, direction[moments])

@@ -6,8 +6,8 @@ instruments (UJIVE, Bekker's covariance, the jackknife tests) are not written in
 but of the projection on W, the projection on (Z, W), and their difference H. H projects on what W
 leaves of Z. This module recovers those from a model's ``Source``.
 
-A projection is a ``Hat``, which applies the n x n hat matrix without forming it. All columns
-carry the square root of the sampling weights.
+A projection is a ``Hat``, which applies the n x n hat matrix without forming it; ``residual(v)`` is
+what it leaves of v. All columns carry the square root of the sampling weights.
 """
 
 from __future__ import annotations
@@ -33,6 +33,7 @@ def is_one_linear_equation(source: Source, or_constrained: bool = False) -> bool
     ``or_constrained`` admits linear constraints, for a use that needs only the free slopes.
     """
     form = source.moments.product_form()
+    # The name of an option that rules this out, such as where={...}; or empty.
     obstacle = source.irregular_option if or_constrained else source.irregular_or_constrained_option
     if obstacle or source.conditioning is not None or source.has_generated_regressors:
         return False
@@ -84,11 +85,11 @@ class Projected:
     n_excluded : int
         The number of independent excluded instruments, which is the rank of H.
     slope : array, n x k
-        The derivative S of the residual in theta.
+        The derivative D of the residual in theta.
     origin, direction : arrays of k
         At a given b, with c fitted by least squares, theta is ``origin + b * direction``.
     control_response : array, k x k
-        Times S'e, it gives the change in theta that fits the controls to a residual e.
+        Times D'e, it gives the change in theta that fits the controls to a residual e.
     """
 
     def __init__(self, source: Source, what: str) -> None:
@@ -103,13 +104,13 @@ class Projected:
         self.position = self._endogenous_position(source, what)
 
         # The chart's offset is a theta with b = 1, and its matrix F has the moves that change only
-        # the controls' coefficients. Least squares over those moves is -F (F'S'S F)^-1 F'S'e.
+        # the controls' coefficients. Least squares over those moves is -F (F'D'D F)^-1 F'D'e.
         chart = source.coordinates.chart({self.position: 1.0})
         moves = chart.matrix
         cross = self.slope.T @ self.slope
         if moves.size:
             self.control_response = -moves @ solve(moves.T @ cross @ moves, moves.T)
-        else:
+        else:  # There are no controls to fit.
             self.control_response = 0 * cross
         self.origin = self.control_response @ (u_at_zero @ self.slope)
         self.direction = chart.offset + self.control_response @ (cross @ chart.offset)
@@ -158,20 +159,21 @@ def _hat_of_instruments(source: Source, z: Array) -> Hat:
         return source.coded_instruments.hat
     form = source.moments.product_form()
     assert form is not None
+    # Orthogonal instruments have Z'Z = n I, so that dividing makes them orthonormal.
     return hat_with(source, z / np.sqrt(len(z)), orthonormal=form.orthogonal)
 
 
 class DiagonalBlocks:
     """The diagonal blocks of the projections, through which a row or a cluster predicts itself.
 
-    Jackknife methods remove these. ``Blocks.apply(f, v)`` gives ``f(P_cc) v_c`` for each block c of
-    a projection P, where the function f acts on the block's eigenvalues.
+    Jackknife methods remove these. ``HatBlocks.apply(f, v)`` gives ``f(P_cc) v_c`` for each
+    diagonal block c of a projection P, where the function f acts on the block's eigenvalues.
 
     Attributes
     ----------
     codes : array of n, or None
-        Each row's cluster; None if each row is a block.
-    on_instruments, on_controls : Blocks
+        Each row's cluster; None if each row stands alone.
+    on_instruments, on_controls : HatBlocks
         The blocks of the projection on (Z, W), and of that on W.
     """
 
@@ -182,12 +184,14 @@ class DiagonalBlocks:
 
     def explained(self, values: Array) -> Array:
         """``H_cc @ values_c`` in each block c: the part of ``H @ values`` due to the same block."""
-        identity = np.asarray
-        return self.on_instruments.apply(identity, values) - self.on_controls.apply(
-            identity, values
-        )
+        unchanged = np.asarray  # As a function of the eigenvalues, it gives P_cc itself.
+        by_instruments = self.on_instruments.apply(unchanged, values)
+        return by_instruments - self.on_controls.apply(unchanged, values)
 
     @property
     def n_lone_instruments(self) -> int:
-        """How many excluded instruments, or combinations of them, lie within one row or cluster."""
+        """How many excluded instruments, or combinations of them, lie within one row or cluster.
+
+        Each gives a diagonal block an eigenvalue of one, which is a *unit leverage*.
+        """
         return self.on_instruments.n_unit_leverages - self.on_controls.n_unit_leverages

@@ -15,7 +15,7 @@ Every other method is optional. Neither class is needed for residuals times inst
 ``instrumented``), or if numerical derivatives will do (see ``nonlinear.differenced``).
 
 The rows g_i already include any sampling weights. Everything here is a sum over observations, never
-a mean. So with T = sum g_i and S = sum g_i g_i', the form T'S^-1 T is a chi-squared statistic as it
+a mean. So with g = sum g_i and S = sum g_i g_i', the form g'S^-1 g is a chi-squared statistic as it
 stands, and a mass of two is a repeated row.
 """
 
@@ -88,7 +88,7 @@ class Local(ABC):
         return weight @ self.pull(direction)
 
     def joint_gram(self, weight: Array, direction: Array) -> Array:
-        """The matrix ``sum w_i v_i v_i'``, where v_i stacks G_i'a on g_i and so has length k + q.
+        """The matrix ``sum w_i v_i v_i'``, where v_i is G_i'a followed by g_i, of length k + q.
 
         The weights must not be negative. Empirical likelihood needs this for its Hessian.
         """
@@ -214,30 +214,30 @@ def consecutive_slices(widths: list[int]) -> list[slice]:
 
 
 class CrossProducts(ABC):
-    """A square matrix A_i for each observation, which plays the part of ``z_i z_i'`` in 2SLS."""
+    """A square matrix M_i for each observation, which takes the place of ``z_i z_i'`` in 2SLS."""
 
     @abstractmethod
     def total(self, mass: Array) -> Array:
-        """The matrix ``A = sum m_i A_i``."""
+        """The matrix ``M = sum m_i M_i``."""
 
     @abstractmethod
     def rows(self, left: Array, right: Array, block: slice) -> Array:
-        """The row ``left' A_i right`` for each i in ``block``, from a vector and a matrix."""
+        """The row ``left' M_i right`` for each i in ``block``, from a vector and a matrix."""
 
 
 @dataclass(frozen=True)
 class Metric:
-    """A stand-in for Z'Z, where an observation has several residuals, as a panel's entity has.
+    """A substitute for Z'Z, where an observation has several residuals, as a panel's entity has.
 
-    One-step GMM then has the weight matrix A^-1, for ``A = sum m_i A_i``. Under homoskedasticity
-    the variance of the moments' total is ``A (sum m_i s_i) / (sum m_i c_i)``.
+    One-step GMM then has the weight matrix M^-1, for ``M = sum m_i M_i``. Under homoskedasticity
+    the variance of the moments' total is ``M (sum m_i s_i) / (sum m_i c_i)``.
 
     Attributes
     ----------
     products : CrossProducts
-        The matrices A_i.
+        The matrices M_i.
     size : int
-        A covers the first ``size`` moments. One-step GMM gives any others no weight.
+        M covers the first ``size`` moments. One-step GMM gives any others no weight.
     squares : Moments
         One column with s_i(theta), the sum of the squared residuals of observation i.
     counts : array of n

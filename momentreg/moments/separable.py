@@ -1,7 +1,7 @@
 """Moments of the form g_i(theta) = d_i - mu(theta): data, less what a model predicts for them.
 
-Minimum distance and the simulated method of moments have this form. The data part does not depend
-on the parameters. So the covariance of the moments is known before any estimate, and a bootstrap
+Minimum distance and the simulated method of moments have this form. The data d_i do not depend on
+the parameters. So the covariance of the moments is known before any estimate, and a bootstrap
 can redraw the data without calling the model again.
 """
 
@@ -31,17 +31,17 @@ class ModelMoments(Protocol):
         """The k x k Hessian of ``scalar(mu(theta))`` in theta, for a linear function ``scalar``."""
 
     def uneven(self, theta: Array, errors: Array, spread: Array) -> tuple[Array, Array]:
-        """Masks of the moments that are far from linear near theta, and of the flat ones of those.
+        """Two masks of the moments: those far from linear near theta, and the flat ones.
 
-        The first marks the moments whose slopes miss much of their change as a parameter moves by
-        two of its standard ``errors`` each way. The miss is judged against that change, and against
-        the moment's ``spread``. The second marks those that change although their slope is zero.
+        Each parameter moves by two of its standard ``errors`` each way. The first mask marks the
+        moments whose slopes miss much of the resulting change, judged against that change and
+        against the moment's ``spread``. The second marks those among them whose slope is zero.
         """
 
 
 @dataclass(frozen=True)
 class Separable:
-    """The two parts of moments that are data less a model.
+    """Moments that are data less a model, with the two kept apart.
 
     Attributes
     ----------

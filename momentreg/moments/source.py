@@ -8,9 +8,6 @@ no rescaling, and no bounds, this is a complete source::
 
     coordinates = Coordinates(np.eye(k), np.full(k, -np.inf), np.full(k, np.inf))
     Source(moments, coordinates, np.eye(q), start, one_step_root=np.eye(q))
-
-Throughout, n is the number of observations. A *part* is one residual with its instruments. An
-equation is one part, unless its instruments hold parameters: it then takes several.
 """
 
 from __future__ import annotations
@@ -70,7 +67,6 @@ class Source:
         The square roots of the sampling weights. Needed only to centre ``payoffs``.
     solved_out_effects : Span or None
         The fixed effects that the moments fit for themselves at each theta, as in a Poisson model.
-        A ``Span`` lists the factors and the other columns of a regression.
     within_weighting : WithinInstruments or None
         With such effects, the weight matrix of 2SLS on instruments net of the effects. It takes the
         place of ``one_step_root``, as it can be computed again under any mass.

@@ -34,7 +34,8 @@ class Summed(Moments):
         form = inner.product_form()
         assert form is not None
         self.centre = centre
-        self.n, self.q, self.k = int(codes.max()) + 1, inner.q, inner.k
+        self.n = int(codes.max()) + 1
+        self.q, self.k = inner.q, inner.k
         require_memory(
             self.n * self.q * (self.q + self.k),
             f"The sums of {self.n:,} clusters",
@@ -47,36 +48,46 @@ class Summed(Moments):
         self.products = _StoredProducts(sums.cross_products)
 
     def at(self, theta: Array, block: slice = ALL) -> Local:
+        """The clusters' moments at theta. ``block`` is ignored, as they are one block."""
         return _SummedLocal(self.totals + self.slopes @ (theta - self.centre), self.slopes)
 
     def shifted(self, shifts: Shifts) -> Moments:
+        """The same moments: the sums are fixed, and follow no first step."""
         return self
 
     def metric(self) -> Metric:
         """Each cluster's Z'Z, from which a draw makes the weight matrix of 2SLS."""
         # The sums give no homoskedastic variance, so ``squares`` and ``counts`` are placeholders.
         return Metric(
-            self.products, self.q, self, np.ones(self.n), why_not_homoskedastic="clusters"
+            self.products,
+            size=self.q,
+            squares=self,
+            counts=np.ones(self.n),
+            why_not_homoskedastic="clusters",
         )
 
 
 class _SummedLocal(Local):
-    """The clusters' rows at one theta, and their Jacobians, which are stored in full."""
+    """The clusters' rows at one theta, and their Jacobians: ``slopes``, clusters x q x k."""
 
     def __init__(self, rows: Array, slopes: Array) -> None:
         self._rows = rows
         self.slopes = slopes
 
     def rows(self) -> Array:
+        """The clusters x q matrix with rows g_c."""
         return self._rows
 
     def jacobian(self, weight: Array) -> Array:
+        """The q x k matrix ``sum w_c G_c``."""
         return np.tensordot(weight, self.slopes, 1)
 
     def pull(self, direction: Array) -> Array:
+        """The clusters x k matrix with rows ``G_c'a``, for the direction a."""
         return direction @ self.slopes
 
     def curvature(self, weight: Array, direction: Array) -> Array:
+        """A k x k Hessian of zero, as the moments are linear."""
         k = self.slopes.shape[2]
         return np.zeros((k, k))
 
@@ -88,9 +99,11 @@ class _StoredProducts(CrossProducts):
     values: Array
 
     def total(self, mass: Array) -> Array:
+        """The whole Z'Z, with each cluster counted by its mass."""
         return np.tensordot(mass, self.values, 1)
 
     def rows(self, left: Array, right: Array, block: slice) -> Array:
+        """``left' Z_c'Z_c right`` for each cluster c in the block, from a vector and a matrix."""
         return left @ self.values[block] @ right
 
 
@@ -143,6 +156,7 @@ def _sums_of_partitions(
                 [local.rows()[:, j], local.pull(one_moment), scale_rows(z, z[:, j])]
             )
 
+    # The clusters are the levels of the one factor by which to sum.
     (sums,) = level_sums(codes.partitions, [codes], [n_clusters], columns_to_sum)
     sums = sums.reshape(n_clusters, q, 1 + k + q)
     widths = [z.shape[1] for z in form.instruments]

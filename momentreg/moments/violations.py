@@ -2,7 +2,8 @@
 
 Bootstraps subtract the moments' mean, so that they hold exactly in the population that is drawn
 from. Sensitivity analysis subtracts a supposed violation, such as an instrument's direct effect on
-the response, and fits again. In both cases the derivatives stay as they are.
+the response, and fits again. In both cases the derivatives stay as they are, so a method without a
+docstring here only asks the inner moments.
 """
 
 from __future__ import annotations
@@ -40,6 +41,7 @@ class Recentred(Moments):
         return self.inner.blocks()
 
     def at(self, theta: Array, block: slice = ALL) -> Local:
+        """The moments at theta on a block of rows, less what those rows lose."""
         return _RecentredLocal(self.inner.at(theta, block), self._subtracted(block))
 
     def _subtracted(self, block: slice) -> Array:
@@ -51,9 +53,11 @@ class Recentred(Moments):
         return np.multiply.outer(self.share[block], self.centre)
 
     def shifted(self, shifts: Shifts) -> Moments:
+        """The same subtraction, after ``shifts`` move the fitted values of first steps."""
         return self._around(self.inner.shifted(shifts))
 
     def under(self, mass: Array) -> Moments:
+        """The same subtraction, after any pilot or effects are fitted again under ``mass``."""
         return self._around(self.inner.under(mass))
 
     def pilot_influence(self) -> Array | None:
@@ -72,7 +76,7 @@ class Recentred(Moments):
 class Violated(Recentred):
     """The moments ``z_i u_i``, after the instruments' direct effects are taken out of the residual.
 
-    Each equation's residual becomes ``u_i - z_i'l``, where l is that equation's part of the
+    Each equation's residual becomes ``u_i - z_i'l``, where l is that equation's slice of the
     q-vector ``loadings``. Without ``share``, the rows are z_i times that residual.
 
     With ``share``, the rows are ``z_i u_i - share_i * centre`` instead, and the caller must choose
@@ -85,6 +89,7 @@ class Violated(Recentred):
         self.loadings = loadings
 
     def _subtracted(self, block: slice) -> Array:
+        """What the rows of a block lose: ``z_i z_i'l``, or their share of ``centre``."""
         if self.share is not None:
             return super()._subtracted(block)
         form = self._inner_form()
@@ -92,6 +97,7 @@ class Violated(Recentred):
         return np.column_stack([scale_rows(z[block], direct) for z, direct in by_equation])
 
     def product_form(self) -> ProductForm:
+        """The residuals less the direct effects, and the same instruments."""
         form = self._inner_form()
         direct = np.column_stack(self._direct_effects(form, ALL))
         return replace(form, residuals=Recentred(form.residuals, direct))

@@ -9,6 +9,10 @@ Each is a ``Moments`` with a private ``Local``, which applies the chain rule to 
 the formulas, g_i and G_i are the inner rows and their Jacobians. For weights w and a direction a,
 ``jacobian`` is sum w_i G_i, ``pull`` has the rows G_i'a, and ``curvature`` is the Hessian C(w, a)
 of sum w_i g_i'a.
+
+``shifted`` and ``under`` give the same wrapper around the inner moments, after those have moved the
+fitted values of their first steps, or fitted their pilot or effects again under a mass. ``blocks``
+and ``pilot_influence`` only ask the inner moments.
 """
 
 from __future__ import annotations
@@ -33,13 +37,15 @@ class Reparametrised(Moments):
         self.inner = inner
         self.offset = offset
         self.matrix = matrix
-        self.n, self.q, self.k = inner.n, inner.q, matrix.shape[1]
+        self.n, self.q = inner.n, inner.q
+        self.k = matrix.shape[1]
         self.linear = inner.linear
 
     def blocks(self) -> list[slice]:
         return self.inner.blocks()
 
     def at(self, theta: Array, block: slice = ALL) -> Local:
+        """The moments at the new theta, on a block of rows."""
         local = self.inner.at(self.offset + self.matrix @ theta, block)
         return _ReparametrisedLocal(local, self.matrix)
 
@@ -53,12 +59,14 @@ class Reparametrised(Moments):
         return self.inner.pilot_influence()
 
     def product_form(self) -> ProductForm | None:
+        """The same instruments, and the residuals in the new theta; None if there are none."""
         form = self.inner.product_form()
         if form is None:
             return None
         return replace(form, residuals=self._around(form.residuals))
 
     def metric(self) -> Metric | None:
+        """The inner model's substitute for Z'Z, with its squared residuals in the new theta."""
         metric = self.inner.metric()
         if metric is None:
             return None
@@ -105,7 +113,8 @@ class Recombined(Moments):
     def __init__(self, inner: Moments, matrix: Array) -> None:
         self.inner = inner
         self.matrix = matrix
-        self.n, self.q, self.k = inner.n, matrix.shape[1], inner.k
+        self.n, self.k = inner.n, inner.k
+        self.q = matrix.shape[1]
         self.linear = inner.linear
 
     def blocks(self) -> list[slice]:
@@ -131,7 +140,7 @@ class Recombined(Moments):
         by_equation = [self.matrix[its_moments] for its_moments in form.slices]
         # For each equation, a mask of the new moments that draw on it.
         masks = [loadings.any(axis=0) for loadings in by_equation]
-        if sum(mask.sum() for mask in masks) > self.q:
+        if sum(mask.sum() for mask in masks) > self.q:  # Some moment is in two masks.
             return None
         instruments = tuple(
             times(z, loadings[:, mask])
@@ -166,10 +175,12 @@ class SideBySide(Moments):
 
     def __init__(self, first: Moments, second: Moments) -> None:
         self.first, self.second = first, second
-        self.n, self.q, self.k = first.n, first.q + second.q, first.k
+        self.n, self.k = first.n, first.k
+        self.q = first.q + second.q
         self.linear = first.linear and second.linear
 
     def at(self, theta: Array, block: slice = ALL) -> Local:
+        """Both sets at theta. ``block`` is ignored: these moments always come as one block."""
         return _SideBySideLocal(self.first.at(theta), self.second.at(theta), self.first.q)
 
     def shifted(self, shifts: Shifts) -> Moments:
@@ -213,10 +224,12 @@ class Pooled(Moments):
     def __init__(self, inner: Moments, pool: Any) -> None:
         self.inner = inner
         self.pool = pool
-        self.n, self.q, self.k = pool.shape[0], inner.q, inner.k
+        self.n = pool.shape[0]
+        self.q, self.k = inner.q, inner.k
         self.linear = inner.linear
 
     def at(self, theta: Array, block: slice = ALL) -> Local:
+        """The pooled moments at theta. ``block`` is ignored, as a sum may need any of the rows."""
         return _PooledLocal(self.inner.at(theta), self.pool)
 
     def shifted(self, shifts: Shifts) -> Moments:
@@ -268,9 +281,11 @@ class OneRowMoved(Moments):
         self.linear = base.linear
 
     def at(self, theta: Array, block: slice = ALL) -> Local:
+        """The moments at theta. ``block`` is ignored, as a row needs its whole cluster."""
         return _OneRowMovedLocal(self.base.at(theta), self.moved.at(theta), self.pool, self.codes)
 
     def shifted(self, shifts: Shifts) -> Moments:
+        """The same moments, with ``shifts`` added to the fitted values in ``moved`` alone."""
         return OneRowMoved(self.base, self.moved.shifted(shifts), self.pool, self.codes)
 
 

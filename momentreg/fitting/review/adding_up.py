@@ -35,7 +35,7 @@ _EQUAL_COEFFICIENTS = 0.05
 
 
 class _Cancellation(NamedTuple):
-    """The names of the ``equations`` whose residuals nearly cancel, and the variance ``left``."""
+    """The ``equations`` whose residuals nearly cancel, and the share of variance ``left``."""
 
     equations: list[str]
     left: float
@@ -58,10 +58,13 @@ def adding_up_warning(
 ) -> str:
     """A warning if only rounding keeps the covariance of a system's residuals regular; or empty.
 
-    ``inverts_moment_covariance`` says whether the estimator inverts the moments' covariance. If it
-    does not, an exactly singular one does no harm.
+    An exactly singular covariance does no harm unless the estimator weights the moments by its
+    inverse, which is what ``inverts_moment_covariance`` says.
     """
-    if len(built.equations) < 2 or not problem.overidentified or not built.has_plain_residuals:
+    # Without overidentification there is no J test, and the weight matrix has no effect.
+    if len(built.equations) < 2 or not problem.overidentified:
+        return ""
+    if not built.has_plain_residuals:  # Those of quantiles are smoothed indicators.
         return ""
     with np.errstate(all="ignore"):
         cancellation = _find_cancellation(built, problem, theta)
@@ -84,8 +87,10 @@ def _find_cancellation(built: Built, problem: Problem, theta: Array) -> _Cancell
     """
     product = problem.moments.product_form()
     names = list(built.equations)
+    # The residuals can be named only if each equation has just one.
     if product is None or product.residuals.q != len(names) or len(names) < 2:
         return None
+    # The residuals' cross-products, with a row and a column for each equation.
     covariance = Empirical(product.residuals, problem.mass, Independent()).matrix(theta)
     if not np.isfinite(covariance).all() or not covariance.diagonal().all():
         return None

@@ -49,6 +49,7 @@ def with_warning(fit: Fit, message: str) -> Fit:
 def _hidden_jump_warning(fit: Fit) -> str:
     """A warning if a formula makes a jump out of a kink, as ``abs(u) / u`` does; or empty."""
     source = fit.built.source
+    # A formula is ``kinked`` if its derivative jumps somewhere, as that of abs() does.
     if not source.kinked or fit.built.sample.table.partitioned or fit.conditional:
         return ""
     # The search for jumps takes its steps from the standard errors, so all must be positive.

@@ -7,7 +7,8 @@ and run only once a variance is known to be missing.
 
 The fit's ``sandwich`` holds the covariance of theta and its *gross variances*: what each variance
 would be if nothing cancelled. A variance is *degenerate* if it is under the share ``ROUNDING`` of
-its gross variance. Below, ``functions`` is a matrix whose rows are linear functions of theta.
+its gross variance. Below, ``functions`` is a matrix whose rows are linear functions of theta. One
+such matrix is ``fit.basis``, whose rows give the user's parameters.
 """
 
 from __future__ import annotations
@@ -43,33 +44,39 @@ def missing_errors_warning(fit: Fit) -> str:
 def why_no_variance(fit: Fit) -> str:
     """Sentences on why the fit has a degenerate variance. The first cause that holds is given."""
     problem, theta = fit.problem, fit.estimate.theta
-    if fit.sandwich.perfect:
+    if fit.sandwich.perfect:  # Some equation or moment holds exactly in every row.
         return PERFECT_FIT
-    if fit.sandwich.cause:
+    if fit.sandwich.cause:  # CR3 has found a parameter that one cluster alone identifies.
         return fit.sandwich.cause
-    if problem.dependence.why_all_cancels:
+    if problem.dependence.why_all_cancels:  # The whole sample acts as one cluster.
         return problem.dependence.why_all_cancels
     functions = _degenerate_functions(fit)
     with np.errstate(all="ignore"):
         if cause := why_residuals_dependent(fit.built, problem, theta):
             return cause
+        # A homoskedastic covariance is not a sum over influence rows, so they cannot explain it.
         if len(functions) and not problem.homoskedastic:
             return _cause_in_influence_rows(fit, functions)
-        if fit.conditional:
+        if fit.conditional:  # It has no fixed set of moments whose covariance could be examined.
             return _ONLY_ROUNDING
         return why_moments_singular(fit.built, problem, theta) or _ONLY_ROUNDING
 
 
 def _lacks_error(fit: Fit) -> Array:
     """For each of the user's parameters, whether it is free and yet its variance is degenerate."""
-    is_free = fit.basis.any(axis=1)
+    is_free = fit.basis.any(axis=1)  # A parameter that constraints fix does not move with theta.
     return fit.sandwich.degenerate(fit.basis) & is_free
 
 
 def _degenerate_functions(fit: Fit) -> Array:
-    """The parameters that have no variance, or else such combinations, as functions of theta."""
+    """As rows, the functions of theta that have no variance. There may be none.
+
+    They are the user's parameters that lack a standard error. If each has one, a joint test may
+    still be singular, so they are then the combinations of parameters that have no variance.
+    """
     sandwich = fit.sandwich
     lacks_error = _lacks_error(fit)
+    # A matrix that is not finite has no eigenvectors in which to seek combinations.
     if lacks_error.any() or not np.isfinite(sandwich.matrix).all():
         return fit.basis[lacks_error]
     scaling = reciprocal(np.sqrt(sandwich.gross_variances))
@@ -119,5 +126,5 @@ def _fits_some_rows_exactly(problem: Problem, theta: Array) -> bool:
     sizes = np.abs(residuals.at(theta).rows())
     is_zero = sizes < _ZERO_SHARE * sizes.mean(axis=0)
     if product is None:
-        return bool(is_zero.all(axis=1).sum())
-    return bool(is_zero.sum(axis=0).any())
+        return bool(is_zero.all(axis=1).any())
+    return bool(is_zero.any())

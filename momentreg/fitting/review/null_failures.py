@@ -30,7 +30,7 @@ def why_null_fails(fit: Fit, fixed: Null, search: SearchResult | None) -> str:
 
     ``search`` says where the failed search under the null ended, if that is known.
     """
-    if fit.problem.moments.linear:
+    if fit.problem.moments.linear:  # A parameter's effect then does not depend on the others.
         return ""
     if dropped := _dropped_parameters(fit, fixed):
         return _advise_joint_test(fit, fixed, dropped)
@@ -47,8 +47,11 @@ def _dropped_parameters(fit: Fit, fixed: Null) -> list[int]:
 
 
 def _effect(fit: Fit, params: Array, j: int) -> float:
-    """How far the moments' total moves as parameter j goes from a standard error below its value
-    in ``params`` to one above, within its bounds."""
+    """How far the moments' total moves with parameter j, near the user's parameters ``params``.
+
+    The parameter goes from one ``fit.step_length`` below its value to one above, within its bounds.
+    That length is its standard error, if it has one.
+    """
     coordinates = fit.built.source.coordinates
 
     def total_after(step: float) -> Array:
@@ -96,18 +99,20 @@ def _why_bound_fails(fit: Fit, fixed: Null, search: SearchResult) -> str:
     coordinates = fit.built.source.coordinates
     # The chart maps the coordinates of a search under the null, and their bounds, back to theta.
     chart = coordinates.chart(fixed)
+    # There may be no bounds, or the search's last point ``x`` may be in other coordinates.
     if chart.box is None or len(search.x) != chart.matrix.shape[1]:
         return ""
     ended_at = coordinates.to_user(chart.point(search.x))
     for j, name in enumerate(fit.names):
         if j in fixed:
             continue
-        for side, bound in enumerate([float(coordinates.lower[j]), float(coordinates.upper[j])]):
+        bounds = {"lower": float(coordinates.lower[j]), "upper": float(coordinates.upper[j])}
+        for side, bound in bounds.items():
             is_near = abs(ended_at[j] - bound) < _NEAR * fit.step_length(j)
             if not is_near:
                 continue
             if dropped := _dropped_parameters(fit, {**fixed, j: bound}):
-                narrower = _narrowed_bounds(fit, j, raise_lower=side == 0)
+                narrower = _narrowed_bounds(fit, j, raise_lower=side == "lower")
                 return (
                     f"The search ran towards the bound {name} = {bound:g}, where "
                     f"{_drop_out_clause(fit, dropped)}. Remove that bound, or exclude that value "

@@ -108,28 +108,28 @@ def fit_until_settled(
     first = latest = _attempt(fit_as_asked, built, search)
     for _ in range(_MOST_ROUNDS):
         if isinstance(latest.error, NotApplicableError):
-            break
-        pilot = latest.fit
-        if pilot is None:
-            pilot = _attempt(fit_one_step, built, replace(search, on_failure="warn")).fit
-        if pilot is None or not np.isfinite(pilot.params).all():
+            break  # A refusal is reported as it is.
+        trial = latest.fit  # The estimate to show to the recipe.
+        if trial is None:
+            trial = _attempt(fit_one_step, built, replace(search, on_failure="warn")).fit
+        if trial is None or not np.isfinite(trial.params).all():
             break
 
-        if latest is first and first.error is not None and pilot.estimate.failure is None:
+        if latest is first and first.error is not None and trial.estimate.failure is None:
             # The user's method may need no more than a better start.
-            restarted = _attempt(fit_as_asked, built, replace(search, start=pilot.params_by_name))
+            restarted = _attempt(fit_as_asked, built, replace(search, start=trial.params_by_name))
             if restarted.converged:
                 first = latest = restarted
                 continue
 
         with quietly(), np.errstate(all="ignore"):
-            better = recipe.reconsidered(built, pilot.params, pilot.covariance, latest.converged)
+            better = recipe.reconsidered(built, trial.params, trial.covariance, latest.converged)
             if better is None:
                 break
             try:
                 built = build(better)
             except MomentRegError:
-                break
+                break  # The latest attempt stands if the change cannot be built.
         recipe = better
         search = replace(search, start=None)  # The changed recipe has its own start.
         latest = _attempt(fit_as_asked, built, search)

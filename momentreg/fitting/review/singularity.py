@@ -4,7 +4,7 @@ An efficient fit and most tests invert that covariance. The solver that fails to
 that a matrix was singular. This module looks at the rows to find the cause, so that the message
 need not guess. The checks cost passes over the data, and run only after a failure.
 
-Three terms recur:
+Three things recur:
 
 - ``directions`` is a matrix with q rows. Each column is a combination of the solvers' moments that
   has no variance.
@@ -40,8 +40,8 @@ _CONSTANT_DATA = 1e-14
 _CONSTANT_RESIDUAL = 1e-12
 # A combination of the instruments is zero in a row below this share of its largest absolute value.
 _ZERO_INSTRUMENT = 1e-7
-# A message leaves out a name whose part in a combination is within this share of the largest part.
-_NEGLIGIBLE_PART = 1e-3
+# A message leaves out a name whose size in a combination is within this share of the largest.
+_NEGLIGIBLE_SIZE = 1e-3
 
 
 @contextmanager
@@ -57,6 +57,7 @@ def explaining_singular_moments(
         yield
     except SingularCovarianceError:
         cause = _why_data_moments_constant(built, problem)
+        # A conditional restriction has no fixed set of moments to examine.
         if not cause and problem.source.conditioning is None:
             if theta is None:
                 theta = one_step(problem).x
@@ -75,6 +76,7 @@ def why_moments_singular(built: Built, problem: Problem, theta: Array, advice: s
     ``advice`` is added to the causes that concern some combination of the moments.
     """
     is_separable = problem.source.separable is not None
+    # The moments' covariance if the rows were independent.
     if_independent = Empirical(
         problem.moments, problem.mass, Independent(), center=is_separable
     ).matrix(theta)
@@ -90,7 +92,7 @@ def why_moments_singular(built: Built, problem: Problem, theta: Array, advice: s
     if directions.size:
         cause = _why_rows_vanish(built, problem, directions)
         return f"It involves {moments_in(built, directions)}. {cause} {advice}".strip()
-    if problem.homoskedastic:
+    if problem.homoskedastic:  # It has no clusters or lags under which rows could cancel.
         return ""
     return _why_singular_under_dependence(built, problem, theta, variances, advice)
 
@@ -154,8 +156,8 @@ def _why_perfect(built: Built, problem: Problem, theta: Array) -> str:
             "holds. If it has no data, leave it out with the parameter that it defines, and use "
             "t_test() on that function of the others after the fit. Otherwise change start=."
         )
-    where = f" That is so in {perfect_names}." if perfect_names and has_several else ""
-    return f"{PERFECT_FIT}{where} `model.fit('onestep')` gives estimates without those weights."
+    location = f" That is so in {perfect_names}." if perfect_names and has_several else ""
+    return f"{PERFECT_FIT}{location} `model.fit('onestep')` gives estimates without those weights."
 
 
 def _unweighted_rows_near(built: Built, problem: Problem, theta: Array, chosen: Array) -> Array:
@@ -164,6 +166,7 @@ def _unweighted_rows_near(built: Built, problem: Problem, theta: Array, chosen: 
     At theta they are zero. Nearby, those that involve no data are still the same in every row.
     """
     product = problem.moments.product_form()
+    # Of a Dask frame, ``rows_at_hand`` takes only the first few rows, which need no pass.
     weights = rows_at_hand(built.sample.weights_or_ones())
     residuals = problem.moments if product is None else product.residuals
     rows = rows_at_hand(residuals.at(1.001 * theta + 1e-3).rows())[:, chosen]
@@ -192,7 +195,7 @@ def _why_rows_vanish(built: Built, problem: Problem, directions: Array) -> str:
         return f"There are only {moments.n:,} rows for {moments.q:,} moments."
     if product is not None and not built.sample.table.partitioned:
         n_marked = _count_marked_rows(product, directions)
-        if n_marked <= directions.shape[1]:
+        if n_marked <= directions.shape[1]:  # So few rows can all be fitted exactly.
             return (
                 f"That combination is zero outside {n_marked:,} {plural('row', n_marked)}, "
                 "which the model fits exactly, as it does a row with a dummy of its own. Leave "
@@ -225,7 +228,7 @@ def _why_singular_under_dependence(
     directions = _directions_without_variance(covariance, variances)
     if not directions.size:
         return ""
-    if dependence.why_all_cancels:
+    if dependence.why_all_cancels:  # The whole sample acts as one cluster.
         return dependence.why_all_cancels
     involved = f"It involves {moments_in(built, directions)}."
     if np.trace(directions.T @ covariance @ directions) < -_VANISHED:
@@ -240,7 +243,7 @@ def _why_singular_under_dependence(
 def how_rows_cancel(dependence: Dependence, rows: Array) -> str:
     """How rows that are not zero come to have no variance: text to follow "The rows ..."."""
     units = dependence.units(len(rows))
-    if units.codes is None:
+    if units.codes is None:  # The units are not groups of rows, so none can be blamed.
         return f"cancel under this covariance ({dependence.describe()})."
     unit_squares = group_sums((rows**2).sum(axis=1), units.codes, units.size)
     n_nonzero_units = int((unit_squares > _VANISHED * unit_squares.max()).sum())
@@ -270,7 +273,7 @@ def moments_in(built: Built, directions: Array | None) -> str:
     source = built.source
     basis = source.moment_basis
     coefficients = np.abs(solve(basis.T, directions)).reshape(len(basis), -1).max(axis=1)
-    # A moment's part is its coefficient times its scale.
+    # A moment's size in a combination is its coefficient times its scale.
     if source.separable is None:
         scales = np.linalg.norm(basis, axis=1)
     else:
@@ -278,8 +281,8 @@ def moments_in(built: Built, directions: Array | None) -> str:
     return names_involved(built.moment_names, coefficients * scales)
 
 
-def names_involved(names: list[str], parts: Array) -> str:
-    """A list, as text, of the names whose part in some combination is not negligible."""
+def names_involved(names: list[str], sizes: Array) -> str:
+    """A list, as text, of the names whose size in some combination is not negligible."""
     return listing(
-        name for name, part in zip(names, parts) if part > _NEGLIGIBLE_PART * parts.max()
+        name for name, size in zip(names, sizes) if size > _NEGLIGIBLE_SIZE * sizes.max()
     )

@@ -53,7 +53,7 @@ class FunctionMoments(Moments):
     steps : array of k
         For each parameter, a guess at a good step for finite differences.
     wide : WideDifferences or None
-        If some moments jump, which they are, and the wide moves over which to difference them.
+        If some moments jump, their mask ``columns``, and the wide moves that give their slopes.
     """
 
     linear = False
@@ -68,7 +68,8 @@ class FunctionMoments(Moments):
         self.function = function
         self.steps = steps
         self.wide = wide
-        self.n, self.q, self.k = shape[0], shape[1], len(steps)
+        self.n, self.q = shape[0], shape[1]
+        self.k = len(steps)
 
     @classmethod
     def calibrated(
@@ -76,7 +77,7 @@ class FunctionMoments(Moments):
     ) -> FunctionMoments:
         """The function's moments, with the steps that suit it at ``theta``."""
         rows = function(theta)
-        smooth_function = _smooth_part(function, wide)
+        smooth_function = _function_without_jumps(function, wide)
         smooth_rows = _without_jumps(rows, wide)
         guesses = _FIRST_STEP * np.where(theta == 0, 1.0, np.abs(theta))
         steps = []
@@ -87,11 +88,13 @@ class FunctionMoments(Moments):
         return cls(function, rows.shape, np.array(steps), wide)
 
     def at(self, theta: Array, block: slice = ALL) -> Local:
+        """The moments at theta. ``block`` is ignored, as the function gives all rows at once."""
         if self.wide is None:
             return _SmoothLocal(self, theta)
         return _JumpingLocal(self, theta, self.wide)
 
     def shifted(self, shifts: Shifts) -> Moments:
+        """The same moments after ``shifts`` move the fitted values of first steps."""
         return FunctionMoments(
             self.function.shifted(shifts), (self.n, self.q), self.steps, self.wide
         )
@@ -102,7 +105,9 @@ def _without_jumps(rows: Array, wide: WideDifferences | None) -> Array:
     return rows if wide is None else np.where(wide.columns, 0.0, rows)
 
 
-def _smooth_part(function: RowFunction, wide: WideDifferences | None) -> differences.Function:
+def _function_without_jumps(
+    function: RowFunction, wide: WideDifferences | None
+) -> differences.Function:
     """The function, with zero in the columns that jump, which would upset the choice of a step."""
     return lambda theta: _without_jumps(function(theta), wide)
 
@@ -119,9 +124,11 @@ class _SmoothLocal(Local):
         self._kept_jacobian: Array | None = None
 
     def rows(self) -> Array:
+        """The n x q rows g_i."""
         return self._rows
 
     def jacobian(self, weight: Array) -> Array:
+        """The q x k matrix ``sum w_i G_i``."""
         supplied = self._supplied_jacobian()
         # A Jacobian that is a mean over the rows serves only if they all have the same weight.
         if supplied is not None and supplied.ndim == 2 and (weight == weight[0]).all():
@@ -129,9 +136,12 @@ class _SmoothLocal(Local):
         return np.array([weight @ slope for slope in self._slopes()]).T
 
     def pull(self, direction: Array) -> Array:
+        """The n x k matrix with rows ``G_i'a``, for the direction a."""
         return np.array([slope @ direction for slope in self._slopes()]).T
 
     def curvature(self, weight: Array, direction: Array) -> Array:
+        """The k x k Hessian of ``sum w_i g_i'a``, by second differences."""
+
         def weighted_change(theta: Array) -> float:
             return float(weight @ ((self.function(theta) - self._rows) @ direction))
 
@@ -165,7 +175,7 @@ class _SmoothLocal(Local):
         """Difference the rows in each parameter in turn, and remember each step that served."""
         for j, guess in enumerate(self.steps):
             slope, step = differences.slope(self.function, self.theta, self._rows, j, guess)
-            if slope.any():
+            if slope.any():  # Otherwise the step has grown without learning anything.
                 self.steps[j] = step
             yield slope
 
@@ -189,11 +199,12 @@ class _JumpingLocal(_SmoothLocal):
         return None
 
     def _numerical_slopes(self) -> Iterator[Array]:
+        """The n x q slope in each parameter in turn, with wide differences where columns jump."""
         wide_slopes = self.wide.slopes(self._rows_at, self.theta)
-        smooth_function = _smooth_part(self.function, self.wide)
+        smooth_function = _function_without_jumps(self.function, self.wide)
         smooth_rows = _without_jumps(self._rows, self.wide)
         for j, guess in enumerate(self.steps):
-            if self.wide.columns.all():
+            if self.wide.columns.all():  # No column needs an ordinary difference.
                 slope = np.empty_like(smooth_rows)
             else:
                 slope, _ = differences.slope(smooth_function, self.theta, smooth_rows, j, guess)

@@ -66,6 +66,7 @@ def path_of(rows_at: Callable[[Array], Array], theta: Array, move: Array, box: B
 
 
 def _path_of_moments(moments: Moments, theta: Array, move: Array, box: Box | None) -> Path:
+    """The path of the moment rows through theta."""
     return path_of(lambda point: moments.at(point).rows(), theta, move, box)
 
 
@@ -137,7 +138,7 @@ def jumps_on(path: Path) -> Iterator[Jump]:
         if all(np.isfinite(rows).all() for rows in values):
             break
     else:
-        return
+        return  # No stretch of the path has finite ends.
     whole = _Interval(0.0, half_width, *values)
     column_scale = reciprocal(np.sqrt(sum((rows**2).mean(axis=0) for rows in values) / 3))
     while True:
@@ -253,6 +254,7 @@ class Jumps:
             return cls(scattered, misleading, lumped)
         local = moments.at(theta)
         error_of_total = np.linalg.norm(local.rows(), axis=0)
+        # The path ends at ``reach_in_errors`` standard errors from theta.
         close_position = _CLOSE / reach_in_errors(moments.n, moments.k)
         for move in moves.T:
             path = _path_of_moments(moments, theta, move, box)
@@ -281,16 +283,16 @@ def _misses_slope(tangent: Array, secant: Array, error_of_total: float) -> bool:
     """Whether a moment's derivative systematically misses its change over a wide move.
 
     ``tangent`` has each row's change by the derivative, and ``secant`` by a wide difference. The
-    sum of their gaps must exceed both of these:
+    sum of their differences must exceed both of these:
 
-    - What gaps of random sign would give: three standard deviations, or 80% of their absolute sum
-      if that is less, as it is when few rows jump.
+    - What differences of random sign would give: three standard deviations, or 80% of their
+      absolute sum if that is less, as it is when few rows jump.
     - 2% of the moment's total change, or of the total's standard error if that is more.
     """
-    gaps = secant - tangent
-    by_chance = min(3 * np.linalg.norm(gaps), 0.8 * np.abs(gaps).sum())
+    missed = secant - tangent
+    by_chance = min(3 * np.linalg.norm(missed), 0.8 * np.abs(missed).sum())
     negligible = 0.02 * max(abs(secant.sum()), error_of_total)
-    return bool(abs(gaps.sum()) > max(by_chance, negligible))
+    return bool(abs(missed.sum()) > max(by_chance, negligible))
 
 
 @dataclass(frozen=True)

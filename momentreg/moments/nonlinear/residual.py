@@ -72,12 +72,14 @@ class NonlinearEquation(Equation):
         return compile_expression(self.source, self.scalars + len(self.indexes), len(self.data))
 
     def at(self, theta: Array, block: slice) -> Residual:
+        """The residuals at theta on a block of rows; lazy ones for the whole of a Dask frame."""
         # A ``Block`` is a range of rows that one Dask worker has in memory.
         if self.partitions is not None and not isinstance(block, Block):
             return _DeferredResidual(self.partitions, partial(self.at, theta.copy()))
         return _NonlinearResidual(self, theta, block)
 
     def shifted(self, shifts: Shifts) -> Equation:
+        """The same equation, with the columns that come from first steps moved by ``shifts``."""
         return replace(
             self,
             indexes=tuple(index.shifted(shifts) for index in self.indexes),
@@ -124,6 +126,7 @@ class _NonlinearResidual(Residual):
         self.value = value if self.root_weight is None else value * self.root_weight
 
     def slope(self) -> Array:
+        """The n x k derivatives of the residuals in the equation's parameters."""
         if self._slope is None:
             transposed = np.empty((self.k, len(self.value)))
             gradient = self.functions.gradient(*self.inputs)
@@ -135,6 +138,7 @@ class _NonlinearResidual(Residual):
         return self._slope
 
     def curvature(self, weight: Array) -> Array:
+        """The k x k Hessian of ``sum weight[i] * u_i``."""
         if self.root_weight is not None:
             weight = weight * self.root_weight
         hessian = np.zeros((self.k, self.k))
@@ -167,13 +171,15 @@ class _DeferredResidual(Residual):
     """
 
     def __init__(self, partitions: Any, on_block: Callable[[Any], Residual]) -> None:
-        self.blocks = [partitions]
+        self.blocks = [partitions]  # A pass takes this one item for all blocks of the frame.
         self.on_block = on_block
         self.value = stacked(lambda block: on_block(block).value, self.blocks, partitions.n)
 
     def slope(self) -> Array:
+        """The n x k derivatives of the residuals, as a lazy array."""
         on_block = self.on_block  # So that the lazy result does not hold on to ``self``.
         return stacked(lambda block: on_block(block).slope(), self.blocks, len(self.value))
 
     def curvature(self, weight: Array) -> Array | float:
+        """The k x k Hessian of ``sum weight[i] * u_i``, in one pass."""
         return block_sum(lambda block: self.on_block(block).curvature(weight[block]), self.blocks)

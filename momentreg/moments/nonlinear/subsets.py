@@ -42,11 +42,13 @@ class OnRows(Equation):
         self._inner_positions = np.cumsum(inside) - 1
 
     def at(self, theta: Array, block: slice) -> Residual:
+        """The padded residuals at theta, on a block of the whole sample's rows."""
         inside = self.inside[block]
         inner_rows: Any = ALL if block == ALL else self._inner_positions[block][inside]
         return _PaddedResidual(self.inner.at(theta, inner_rows), inside)
 
     def shifted(self, shifts: Shifts) -> Equation:
+        """The equation itself, since it has no first step whose fitted values could move."""
         return self
 
 
@@ -59,7 +61,9 @@ class _PaddedResidual(Residual):
         self.value = on_rows(inner.value, inside)
 
     def slope(self) -> Array:
+        """The derivatives of the residuals in the parameters, with zero in the rows outside."""
         return on_rows(self.inner.slope(), self.inside)
 
     def curvature(self, weight: Array) -> Array | float:
+        """The Hessian of ``sum weight[i] * u_i``, to which the rows outside add nothing."""
         return self.inner.curvature(weight[self.inside])

@@ -18,7 +18,7 @@ class Tied(Equation):
 
     ``places`` gives, for each parameter of ``inner``, its position in the shorter vector theta.
     With C the matrix of zeros and ones for which ``theta[places] = C theta``, the chain rule gives
-    the slope ``G C`` and the curvature ``C' H C``, where G and H are those of ``inner``.
+    the slope ``D C`` and the curvature ``C' H C``, where D and H are those of ``inner``.
     """
 
     def __init__(self, inner: Equation, places: Array) -> None:
@@ -29,9 +29,11 @@ class Tied(Equation):
         self.kinked = inner.kinked
 
     def at(self, theta: Array, block: slice) -> Residual:
+        """The residuals on a block of rows, with each parameter copied to all of its places."""
         return _TiedResidual(self.inner.at(theta[self.places], block), self.copies)
 
     def shifted(self, shifts: Shifts) -> Equation:
+        """The same equation after ``shifts`` move the fitted values of first steps."""
         return Tied(self.inner.shifted(shifts), self.places)
 
 
@@ -45,12 +47,14 @@ class _TiedResidual(Residual):
         self._slope: Array | None = None
 
     def slope(self) -> Array:
+        """The derivatives of the residuals in theta, with a row for each."""
         if self._slope is None:
-            # G C, computed as a transpose so that each column is contiguous in memory.
+            # D C, computed as a transpose so that each column is contiguous in memory.
             self._slope = (self.copies.T @ self.inner.slope().T).T
         return self._slope
 
     def curvature(self, weight: Array) -> Array | float:
+        """The Hessian of ``sum weight[i] * u_i`` in theta."""
         hessian = self.inner.curvature(weight)
         if np.ndim(hessian) == 0:
             return hessian  # The plain zero of a linear residual.

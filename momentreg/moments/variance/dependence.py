@@ -12,6 +12,9 @@ independent rows, or whole clusters, m times.
 A ``Dependence`` also answers whatever else follows from K: degrees of freedom, the distribution of
 a statistic, and what a bootstrap may draw. This module has the base class, independent rows and
 clusters. Dependence in time is in ``serial``, and in space in ``spatial``.
+
+In the small-sample rules, ``n_rows`` is n, and ``residual_df`` is n - k for a regression with k
+columns, any absorbed effects included.
 """
 
 from __future__ import annotations
@@ -54,7 +57,7 @@ class Dependence(ABC):
     independent : bool
         Whether K is the identity.
     serial : bool
-        Whether K links rows by their distance in time. Bootstraps then draw blocks of periods.
+        Whether K links rows by their distance in time. Bootstraps then draw runs of periods.
     spatial : bool
         Whether K links rows by their distance in space.
     clusters : tuple of arrays
@@ -173,12 +176,12 @@ class Dependence(ABC):
         return self.own_degrees is not None
 
     def law(self, restrictions: int, df_denom: int | None, spent: int, j: float) -> Law:
-        """The distribution of a statistic W that is made from the moments' covariance.
+        """The distribution of a statistic X that is made from the moments' covariance.
 
         Usually it is chi-squared, or F if ``df_denom`` is given. With nu ``own_degrees`` and r
-        restrictions, ``W (nu - m - r + 1) / (r (nu + J))`` is ``F(r, nu - m - r + 1)`` (Hwang and
-        Sun 2017). Here m, or ``spent``, counts the other moments that W weights efficiently, and
-        J is their own statistic.
+        restrictions, ``X (nu - s - r + 1) / (r (nu + J))`` is ``F(r, nu - s - r + 1)`` (Hwang and
+        Sun 2017). Here s, or ``spent``, counts the other moments that X weights efficiently, and
+        J, or ``j``, is their overidentification statistic.
         """
         nu = self.own_degrees
         if nu is None:
@@ -246,6 +249,7 @@ class Independent(Dependence):
         return values
 
     def outer(self, values: Array, mass: Array, multipliers: Array | None = None) -> Array:
+        """``V' diag(mass) V``, in one pass."""
         if multipliers is not None:
             return gram_of_scaled_copies(values, multipliers, mass)
 
@@ -256,6 +260,8 @@ class Independent(Dependence):
         return block_sum(of_block, blocks_of(values))
 
     def trace(self, values: Array, multipliers: Array) -> float:
+        """The sum of squares of the scaled rows, in one pass."""
+
         def of_block(block: slice) -> float:
             return column_squares(scale_rows(values[block], multipliers[block])).sum()
 
@@ -268,18 +274,21 @@ class Independent(Dependence):
         return None
 
     def rank(self, n_rows: int) -> int:
+        """One less than the number of units, as influence rows sum to zero."""
         return self.units(n_rows).size - 1
 
     def degrees_of_freedom(self, n_rows: int, residual_df: int) -> int:
         return residual_df
 
     def small_sample_correction(self, n_rows: int, residual_df: int) -> float:
+        """``n / (n - k)``."""
         return n_rows / residual_df
 
     def resampled_units(self, n_rows: int) -> Units:
         return self.units(n_rows)
 
     def shortest_block(self) -> float:
+        """One period, as there is no dependence to keep."""
         return 1
 
     def describe(self) -> str:
@@ -300,9 +309,11 @@ class Entities(Independent):
         return Units("entities", self.size)
 
     def degrees_of_freedom(self, n_rows: int, residual_df: int) -> int:
+        """One less than the entities if they are ``counted``; else those of the residuals."""
         return self.size - 1 if self.counted else residual_df
 
     def small_sample_correction(self, n_rows: int, residual_df: int) -> float:
+        """That of clusters if the entities are ``counted``; else ``n / (n - k)``."""
         if not self.counted:
             return n_rows / residual_df
         return self.units(n_rows).cluster_correction(n_rows, residual_df)
@@ -314,7 +325,7 @@ class Entities(Independent):
 
 
 class SignedGrouping(NamedTuple):
-    """A part of K that is ``sign`` where two rows have the same code, and zero elsewhere."""
+    """A summand of K that is ``sign`` where two rows have the same code, and zero elsewhere."""
 
     sign: float
     codes: Array
@@ -344,13 +355,15 @@ class Clustered(Dependence):
                 self.signed_groupings.append(SignedGrouping(sign, codes, int(codes.max()) + 1))
 
     def apply(self, values: Array) -> Array:
-        parts = (
+        """Give each row the sum of its group, in each signed grouping, and add those up."""
+        summands = (
             looked_up(sign * group_sums(values, codes, n_groups), codes)
             for sign, codes, n_groups in self.signed_groupings
         )
-        return reduce(np.add, parts)
+        return reduce(np.add, summands)
 
     def outer(self, values: Array, mass: Array, multipliers: Array | None = None) -> Array:
+        """``V'KV`` under a mass, as the signed sum of the outer products of the groups' sums."""
         scales = [np.sqrt(mass)] if multipliers is None else list(multipliers.T * np.sqrt(mass))
         width = values.shape[1] * len(scales)
         covariance = np.zeros((width, width))
@@ -360,6 +373,7 @@ class Clustered(Dependence):
         return covariance
 
     def trace(self, values: Array, multipliers: Array) -> float:
+        """The trace of ``V'KV``, as the signed sum of squares of the groups' sums."""
         return squared_group_sums(values, multipliers, self.signed_groupings)
 
     def units(self, n_rows: int) -> Units:
@@ -371,15 +385,19 @@ class Clustered(Dependence):
         return None
 
     def rank(self, n_rows: int) -> int:
+        """One less than the fewest clusters, as influence rows sum to zero."""
         return self.units(n_rows).size - 1
 
     def degrees_of_freedom(self, n_rows: int, residual_df: int) -> int:
+        """One less than the fewest clusters."""
         return self.units(n_rows).size - 1
 
     def small_sample_correction(self, n_rows: int, residual_df: int) -> float:
+        """``C / (C - 1) * (n - 1) / (n - k)``, for the fewest clusters C."""
         return self.units(n_rows).cluster_correction(n_rows, residual_df)
 
     def resampled_units(self, n_rows: int) -> Units:
+        """The clusters, if they have one dimension."""
         if len(self.clusters) > 1:
             raise NotApplicableError(
                 "The bootstrap resamples clusters in one dimension. Refit with one cluster "

@@ -1,13 +1,13 @@
 """The covariance S of the moments when the residuals' covariance is the same in every row.
 
 It gives unadjusted standard errors, and as a weight matrix it gives 3SLS, or LIML when it is
-updated continuously. The moments are residuals times instruments, in one or more equations. Block
-(a, b) of S is ``sigma_ab Z_a'Z_b``. The symbols of this module are:
+updated continuously. The moments are residuals times instruments, in one or more equations. The
+submatrix (a, b) of S is ``sigma_ab Z_a'Z_b``. The symbols of this module are:
 
 - a, b: two equations; i: a row, with the mass m_i; n: the total mass;
 - u_a: the residual of equation a; J_a: its derivative in the parameters; Z_a: its instruments;
 - ``sigma_ab = mean(u_a u_b)`` and ``c_ab = mean(J_a u_b)``;
-- p: the weight matrix times the moments' total; p_a: the part of p for equation a;
+- p: the weight matrix times the moments' total; p_a: the entries of p for equation a;
 - ``F_ab = p_a'Z_a'Z_b p_b / n``, so that ``p'S p = sum_i m_i u_i'F u_i``.
 
 In the subscripts of ``einsum``, q runs over the moments and k over the parameters.
@@ -89,17 +89,21 @@ class Homoskedastic(Covariance):
         return np.einsum("ia,ib,abk->ik", inside, inside, by_pair)
 
     def matrix(self, theta: Array) -> Array:
+        """S at theta, of shape (q, q)."""
         return self.zz * (self.in_equation @ self._sigma(theta) @ self.in_equation.T)
 
     def slope_covariance(self, theta: Array, p: Array) -> Array:
-        """Block a is ``sum_b Z_a'Z_b p_b c_ab'``."""
+        """The q x k covariance of the Jacobian with ``g'p``.
+
+        Equation a has the rows ``sum_b Z_a'Z_b p_b c_ab'``.
+        """
         return np.einsum("qa,qb,abk->qk", self.in_equation, self._zz_p(p), self._c(theta))
 
     def derivatives(self, theta: Array, p: Array) -> tuple[Array, Array]:
         """The Jacobian of ``S p`` and the Hessian of ``p'S p / 2``, in theta.
 
-        Block a of the Jacobian is ``sum_b Z_a'Z_b p_b (c_ab + c_ba)'``. The Hessian is that of
-        ``sum_i m_i u_i'F u_i / 2``, which is a sum of squares along each eigenvector of F.
+        In the Jacobian, equation a has the rows ``sum_b Z_a'Z_b p_b (c_ab + c_ba)'``. The Hessian
+        is that of ``sum_i m_i u_i'F u_i / 2``: a sum of squares along each eigenvector of F.
         """
         c = self._c(theta)
         symmetric = c + c.transpose(1, 0, 2)
@@ -135,7 +139,7 @@ class Homoskedastic(Covariance):
             equations = [(z[block], columns) for z, columns in zip(form.instruments, form.slices)]
             z_p = np.column_stack([z @ p[columns] for z, columns in equations])
 
-            # The first term moves through sigma, and then through Z'Z.
+            # p'S A moves through sigma, and then through Z'Z.
             rows = np.einsum("ia,ib,abk->ik", u, u, on_sigma)
             rows -= self._sum_over_pairs(sigma[:, :, None] * on_sigma, block)
             for (z, columns), sigma_a in zip(equations, sigma):
@@ -143,7 +147,7 @@ class Homoskedastic(Covariance):
             if on_slope is None:
                 return rows
 
-            # The second term moves through Z'Z, and then through c.
+            # The gradient of p'S p / 2 moves through Z'Z, and then through c.
             gradient_rows = np.einsum("ia,ib,abk->ik", z_p, z_p, c)
             gradient_rows -= self._sum_over_pairs(f[:, :, None] * c, block)
             for u_b, f_b in zip(u.T, f):

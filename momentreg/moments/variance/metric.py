@@ -33,6 +33,7 @@ class OwnMetric(Weighting):
         self.mass = mass
 
     def root(self, theta: Array) -> Array:
+        """A root of ``M^-1``, padded with zeros to q columns. It does not depend on theta."""
         root = inverse_root(self.metric.products.total(self.mass))
         return np.pad(root, ((0, 0), (0, self.q - len(root))))
 
@@ -48,7 +49,7 @@ class ScaledMetric(Covariance):
     v is the errors' variance, ``sum_i m_i s_i(theta) / sum_i m_i c_i``.
     """
 
-    whole = True
+    whole = True  # ``rows`` gives all rows at once, and ignores its block.
 
     def __init__(self, metric: Metric, mass: Array) -> None:
         self.metric = metric
@@ -57,6 +58,7 @@ class ScaledMetric(Covariance):
         self.shares = mass / (mass @ metric.counts)  # v is the sum of s_i times these.
 
     def matrix(self, theta: Array) -> Array:
+        """S at theta, of shape (q, q)."""
         return self.metric.squares.at(theta).total(self.shares)[0] * self.total
 
     def slope_covariance(self, theta: Array, p: Array) -> Array:

@@ -48,10 +48,10 @@ def multiplies_payoffs(source: Source, parts: Sequence[int]) -> bool:
     difference = sum((left - right).T @ (left - right) for left, right in sides)
 
     eigenvalues, eigenvectors = np.linalg.eigh(magnitude)
-    moves = eigenvalues > _NO_MOVEMENT * eigenvalues[-1]
-    if not moves.any():
+    is_moving = eigenvalues > _NO_MOVEMENT * eigenvalues[-1]
+    if not is_moving.any():
         return True
-    directions = eigenvectors[:, moves] / np.sqrt(eigenvalues[moves])
+    directions = eigenvectors[:, is_moving] / np.sqrt(eigenvalues[is_moving])
     least_ratio = np.linalg.eigvalsh(directions.T @ difference @ directions)[0]
     return least_ratio < _NO_DIFFERENCE
 
@@ -63,7 +63,7 @@ class Payoffs(Weighting):
     ``centred``, as for "hj-cov", b is taken about its mean under the mass and the sampling weights.
     """
 
-    whole = True
+    whole = True  # ``rows`` forms every b_i at each call, so it is asked once, not by blocks.
 
     def __init__(self, source: Source, mass: Array, parts: Sequence[int], centred: bool) -> None:
         self.source = source
@@ -87,6 +87,7 @@ class Payoffs(Weighting):
         return b - np.outer(constant, mean)
 
     def root(self, theta: Array) -> Array:
+        """A root of the weight matrix, with q columns. It does not depend on theta."""
         second_moments = gram(self._managed_payoffs(self.source.moments), self.mass)
         root = np.zeros((len(self.priced_moments), self.source.moments.q))
         root[:, self.priced_moments] = inverse_root(second_moments)

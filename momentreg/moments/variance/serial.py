@@ -70,14 +70,14 @@ class Timeline:
     def positions(self, reach: int) -> Array:
         """Each row's position on one line that holds all series, end to end.
 
-        Distances up to ``reach`` on that line are true lags. Longer gaps, and those between two
+        Distances up to ``reach`` on that line are true lags. Longer ones, and those between two
         series, become ``reach + 1``. One convolution along the line then serves every series.
         """
         order = np.lexsort((self.period, self.series))
-        gaps = np.minimum(np.diff(self.period[order]), reach + 1)
-        gaps[np.diff(self.series[order]) != 0] = reach + 1
+        distances = np.minimum(np.diff(self.period[order]), reach + 1)
+        distances[np.diff(self.series[order]) != 0] = reach + 1
         positions = np.empty(len(order), dtype=np.int64)
-        positions[order] = np.concatenate([[0], np.cumsum(gaps)])
+        positions[order] = np.concatenate([[0], np.cumsum(distances)])
         if positions.max() > _POSITIONS_PER_ROW * len(positions) + _SPARE_POSITIONS:
             raise DataError(
                 "The time variable is too sparse for this kernel: almost every period is empty. "
@@ -133,10 +133,12 @@ class Serial(Dependence):
         return Units("periods", len(distinct), codes) if len(distinct) < len(codes) else None
 
     def units(self, n_rows: int) -> Units:
+        """The periods if rows share them, and otherwise the rows."""
         return self._shared_periods or Units("rows", n_rows)
 
     @property
     def nests(self) -> tuple[Array, ...]:
+        """The rows' periods if they share them, since any correlation is allowed within one."""
         periods = self._shared_periods
         return () if periods is None or periods.codes is None else (periods.codes,)
 
@@ -147,36 +149,42 @@ class Serial(Dependence):
         """
         last_lag = max(int(np.ceil(self.bandwidth)) - 1, 0)
         length = max(2 * last_lag, 1)
+        # Without lags the two shifts are equal, and the set keeps one.
         cuts = [(self.timeline.period + shift) // length for shift in {0, last_lag}]
         return CloseRows(tuple(crossed(self.timeline.series, cut) for cut in cuts), "close in time")
 
     def rank(self, n_rows: int) -> int:
+        """The highest rank of a covariance: the units less one, as influence rows sum to zero."""
         return self.units(n_rows).size - 1
 
     def degrees_of_freedom(self, n_rows: int, residual_df: int) -> int:
-        """Periods that rows share count as clusters."""
+        """Those of the residuals; or the periods less one if rows share them, as for clusters."""
         units = self.units(n_rows)
         return residual_df if units.codes is None else units.size - 1
 
     def small_sample_correction(self, n_rows: int, residual_df: int) -> float:
-        """Periods that rows share count as clusters."""
+        """``n / (n - k)``; or that of clusters, with the periods as such, if rows share them."""
         units = self.units(n_rows)
         if units.codes is None:
             return n_rows / residual_df
         return units.cluster_correction(n_rows, residual_df)
 
     def resampled_units(self, n_rows: int) -> Units:
+        """Refuse a bootstrap that would draw rows independently."""
         raise NotApplicableError(
             "This fit allows serial correlation, which only kind='block' preserves."
         )
 
     def shortest_block(self) -> float:
+        """The periods that a block bootstrap should keep together: the bandwidth."""
         return self.bandwidth
 
     def describe(self) -> str:
+        """The kernel and its lags, for a summary."""
         return f"{self.kernel} kernel, maxlags = {self.bandwidth - 1:.4g}"
 
     def limits_of_misspecified_gmm(self) -> list[str]:
+        """The note for a misspecification-robust GMM fit with a HAC weight matrix."""
         return [
             "With a HAC weight matrix, misspecified GMM has no root-n theory (Hall and Inoue "
             "2003). These standard errors treat the bandwidth as fixed; method='onestep' "
@@ -195,6 +203,7 @@ class Serial(Dependence):
         rho = min(estimated, _HIGHEST_RHO) if estimated > noise else 0.0
         rho = max(rho, known_rho)
         share, degrees = self._share_and_degrees(rho, n_filled)
+        # With several series, ``n_filled`` counts a period once for each of them.
         n_periods = self.timeline.span + 1 if self.timeline.series.any() else n_filled
         return CapturedVariance(share, rho, degrees, n_periods)
 
@@ -232,7 +241,7 @@ class Cosine(Serial):
     ``(T / nu) sum_j L_j L_j'`` over j = 1..nu, for
     ``L_j = sqrt(2 / T) sum_t g_t cos(pi j (t - 1/2) / T)``. It has nu degrees of freedom.
 
-    Where a range of correlation is needed, as for the length of a bootstrap's blocks, it acts as a
+    Where a range of correlation is needed, as for the runs of a block bootstrap, it acts as a
     Bartlett kernel with the bandwidth ``T / nu``.
     """
 
@@ -253,13 +262,15 @@ class Cosine(Serial):
         return fft.idct(amplitudes, norm="ortho", axis=0)[period] * (self.n_periods / self.cosines)
 
     def units(self, n_rows: int) -> Units:
+        """The cosines, whose number limits the rank of a covariance."""
         return Units("cosines", self.cosines)
 
     def rank(self, n_rows: int) -> int:
-        """No cosine is lost to the estimate, since each sums to zero over the periods."""
+        """The number of cosines. None is lost to the estimate, since each sums to zero."""
         return self.cosines
 
     def why_singular(self, n_rows: int, restrictions: int) -> str:
+        """The message for a joint test of more restrictions than there are cosines."""
         return (
             f"With {self.cosines} {plural('cosine', self.cosines)}, the covariance of these "
             f"{restrictions} restrictions is singular. "
@@ -267,6 +278,7 @@ class Cosine(Serial):
         )
 
     def require_enough_to_weight(self, n_rows: int, request: WeightRequest) -> None:
+        """Raise an error if there are too few cosines to invert the moments' covariance."""
         # A method that weights the rows itself uses the cosines only for its standard errors.
         if request.needs_independent_units or self.cosines >= request.n_moments:
             return
@@ -277,7 +289,12 @@ class Cosine(Serial):
         )
 
     def describe(self) -> str:
+        """The numbers of cosines and periods, for a summary."""
         return f"{self.cosines} cosines, {self.n_periods:,} periods"
 
     def _share_and_degrees(self, rho: float, n_periods: int) -> tuple[float, float]:
+        """The share captured of an AR(1)'s long-run variance, and nu.
+
+        The count of filled periods is ignored, as the cosines run over the whole timeline.
+        """
         return captured_by_cosines(rho, self.n_periods, self.cosines), float(self.cosines)

@@ -31,8 +31,10 @@ _CLEAR_CORRELATION = 1.25
 
 
 class Spatial(Dependence):
-    """K is zero beyond ``cutoff`` km. Within it, K is ``1 - distance / cutoff`` for the
-    "bartlett" kernel, and one for the "uniform" kernel. ``lat`` and ``lon`` are in degrees.
+    """A kernel in the distance between places, whose ``lat`` and ``lon`` are in degrees.
+
+    K is zero beyond ``cutoff`` km. Within it, K is ``1 - distance / cutoff`` for the "bartlett"
+    kernel, and one for the "uniform" kernel.
 
     Attributes
     ----------
@@ -64,6 +66,7 @@ class Spatial(Dependence):
         tree = _tree(self.points)
         self.n_pairs = int(tree.count_neighbors(tree, self.chord))
         all_are_close = self.n_pairs == len(self.points) ** 2
+        # K is then all ones, unless Bartlett's kernel tells different places apart.
         if all_are_close and (kernel != "bartlett" or len(self.points) == 1):
             self.why_all_cancels = (
                 f"All places lie within the cutoff of {cutoff:g} km of each other, so the sample "
@@ -96,6 +99,7 @@ class Spatial(Dependence):
         return np.ascontiguousarray(group_sums(values, self.codes, len(self.points)))
 
     def apply(self, values: Array) -> Array:
+        """``K @ values``: sum by place, apply the kernel, and give each row its place's value."""
         sums = self._sums_by_place(values)
         products = np.empty_like(sums)
         for block, kernel_rows in self._blocks():
@@ -103,6 +107,7 @@ class Spatial(Dependence):
         return products[self.codes]
 
     def units(self, n_rows: int) -> Units:
+        """The places, whose number limits the rank of a covariance."""
         return Units("places", len(self.points), self.codes)
 
     def close_rows(self) -> CloseRows:
@@ -115,21 +120,26 @@ class Spatial(Dependence):
         return CloseRows(tuple(groupings), "close in space")
 
     def rank(self, n_rows: int) -> int:
+        """The highest rank of a covariance: the places less one, as influence rows sum to zero."""
         return len(self.points) - 1
 
     def degrees_of_freedom(self, n_rows: int, residual_df: int) -> int:
+        """Those of the residuals, as for independent rows."""
         return residual_df
 
     def small_sample_correction(self, n_rows: int, residual_df: int) -> float:
+        """``n / (n - k)``, as for independent rows."""
         return n_rows / residual_df
 
     def describe(self) -> str:
+        """The kernel, the cutoff and the number of places, for a summary."""
         return f"{self.kernel} kernel, cutoff = {self.cutoff:g} km, {len(self.points):,} places"
 
     def captured_variance(self, values: Array, known_rho: float = 0.0) -> CapturedVariance:
         """The least ratio of a column's variance under this kernel to that under the uniform one.
 
-        Only the columns to whose variance the neighbours clearly add are counted.
+        Only the columns to whose variance the neighbours clearly add are counted. ``known_rho``
+        is ignored, as it is an autocorrelation in time.
         """
         sums = self._sums_by_place(values)
         with_kernel = np.zeros(values.shape[1])

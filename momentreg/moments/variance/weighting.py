@@ -52,7 +52,9 @@ class Weighting(ABC):
     Attributes
     ----------
     whole : bool
-        Whether the function from ``rows`` must be asked for all rows at once, and not by blocks.
+        Whether the function that ``rows`` returns must be called once, with the block ``ALL``. That
+        is so if a row's derivative involves other rows, as under clusters or centring. Otherwise
+        a caller may go through the data block by block, which saves memory.
     """
 
     whole = False
@@ -81,9 +83,11 @@ class Fixed(Weighting):
         self._root = root
 
     def root(self, theta: Array) -> Array:
+        """The given root, at any theta."""
         return self._root
 
     def rows(self, theta: Array, p: Array, on_g: Array, on_slope: Array | None = None) -> BlockRows:
+        """Zero, as the weight matrix does not move with the mass."""
         return _zero_rows
 
 
@@ -126,6 +130,7 @@ class InstrumentMetric(Weighting):
         self.mass = mass
 
     def root(self, theta: Array) -> Array:
+        """A root of ``S^-1``, which does not depend on theta."""
         in_equation = equation_map(self.form)
         same_equation = in_equation @ in_equation.T
         return inverse_root(instrument_gram(self.form, self.mass) * same_equation)
@@ -158,10 +163,12 @@ class Covariance(Weighting):
     def slope_covariance(self, theta: Array, p: Array) -> Array:
         """The covariance of the moments' Jacobian with ``g'p``, of shape (q, k).
 
-        S p is a covariance of g with ``g'p``. This is the part of its Jacobian due to the first g.
+        S p is the covariance of g with ``g'p``, and theta moves both. This is what the Jacobian of
+        S p would be if ``g'p`` stood still.
         """
 
     def root(self, theta: Array) -> Array:
+        """A root of ``S^-1`` at theta."""
         return inverse_root(self.matrix(theta))
 
     def effect_of_partialling(
@@ -190,6 +197,7 @@ class Empirical(Covariance):
         self.mass = mass
         self.dependence = dependence
         self.center = center
+        # Whether a row's contribution to S involves other rows, which rules out blocks.
         self.whole = center or not dependence.independent
         self.blocks = [ALL] if self.whole else moments.blocks()
 
@@ -208,6 +216,7 @@ class Empirical(Covariance):
         return scale_rows(self._centred(self._neighbours(values, block)), self.mass[block])
 
     def matrix(self, theta: Array) -> Array:
+        """S at theta, of shape (q, q)."""
         if self.whole:
             return self.dependence.outer(self._centred(self.moments.at(theta).rows()), self.mass)
         return block_sum(
@@ -233,6 +242,7 @@ class Empirical(Covariance):
         return block_sum(of_block, self.blocks)
 
     def slope_covariance(self, theta: Array, p: Array) -> Array:
+        """The q x k matrix ``sum_i m_i (Kx)_i G_i``, for ``x_i = g_i'p``."""
         local = self.moments.at(theta)
         return local.jacobian(self._partner(local.dot(p)))
 
@@ -247,6 +257,7 @@ class Empirical(Covariance):
         """
 
         def x_and_y(local: Local) -> tuple[Array, Array]:
+            """The n numbers x_i, and the n x k matrix with rows y_i."""
             y = local.dot(on_g)
             x = local.dot(p)
             if on_slope is not None:
@@ -258,6 +269,7 @@ class Empirical(Covariance):
             return scale_rows(y, x)
 
         def linked_rows(moments: Moments, block: slice) -> Array:
+            """All n rows, whatever the block, since each needs its neighbours or the mean."""
             x, y = x_and_y(self.moments.at(theta))
             k_x, k_y = self._neighbours(x), self._neighbours(y)
             centred_k_x, centred_k_y = self._centred(k_x), self._centred(k_y)
@@ -265,7 +277,8 @@ class Empirical(Covariance):
             rows = scale_rows(centred_k_y - k_y / 2, self._centred(x))
             rows += scale_rows(self._centred(y), centred_k_x - k_x / 2)
             if moments is not self.moments:
-                # Each row answers for the whole effect of its own change, on its neighbours too.
+                # A first step's fitted values have moved. Row i must then hold the whole effect of
+                # its own move, including that on its neighbours.
                 moved_x, moved_y = x_and_y(moments.at(theta))
                 rows += scale_rows(centred_k_y, moved_x - x) + scale_rows(moved_y - y, centred_k_x)
             return rows
@@ -277,8 +290,9 @@ class Empirical(Covariance):
 
         For the residual u, ``s = Zp`` and ``t = ZA``, the quantity is ``x'K y`` with ``x = u s``
         and ``y = u t``. Each of u, s and t is what the projection leaves of a column. More mass on
-        row i moves such a column v by ``-v_i`` times column i of the projection. So each adds v_i
-        times minus the projection of the derivative of ``x'K y`` in v.
+        row i moves such a column v by ``-v_i`` times column i of the projection. So v contributes
+        ``-v_i`` times row i of the projected gradient of ``x'K y`` in v. The three contributions
+        below are those of t, s and u.
         """
         form = product_form_of(self.moments)
         root_weight = np.sqrt(step.weight)  # The rows are scaled by this, and the projector is not.
@@ -308,15 +322,19 @@ class Known(Covariance):
         self.given = covariance.matrix(np.zeros(covariance.moments.k))
 
     def matrix(self, theta: Array) -> Array:
+        """The given S, at any theta."""
         return self.given
 
     def derivatives(self, theta: Array, p: Array) -> tuple[Array, Array]:
+        """Zeros of shape (q, k) and (k, k), as S does not move with theta."""
         return self.slope_covariance(theta, p), np.zeros((len(theta), len(theta)))
 
     def slope_covariance(self, theta: Array, p: Array) -> Array:
+        """Zeros of shape (q, k)."""
         return np.zeros((len(p), len(theta)))
 
     def rows(self, theta: Array, p: Array, on_g: Array, on_slope: Array | None = None) -> BlockRows:
+        """Zero, as S does not move with the mass."""
         return _zero_rows
 
 
@@ -327,7 +345,7 @@ class Diagonal(Weighting):
     the parameters, so they are evaluated at a theta of zero.
     """
 
-    whole = True
+    whole = True  # ``rows`` gives all rows at once, and ignores its block.
 
     def __init__(self, covariance: Covariance, data_moments: Moments) -> None:
         self.covariance = covariance
@@ -335,6 +353,7 @@ class Diagonal(Weighting):
         self.any_theta = np.zeros(data_moments.k)
 
     def root(self, theta: Array) -> Array:
+        """A diagonal root of ``S^-1``, which does not depend on theta."""
         return inverse_root(np.diag(self.covariance.matrix(self.any_theta).diagonal()))
 
     def rows(self, theta: Array, p: Array, on_g: Array, on_slope: Array | None = None) -> BlockRows:

@@ -2,7 +2,7 @@
 
 2SLS weights the moments by the inverse of ``Z'Z``. With fixed effects, only the instruments'
 variation within the levels identifies anything, so Z is first freed of the effects. A linear model
-does that to all its columns. A Poisson model cannot, and keeps these instruments for its weights.
+does that to all its columns. A Poisson model cannot, and does it only for this weight matrix.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ class WithinInstruments(Weighting):
     z : array of shape (n, q)
         The instruments, less their projection on the fixed effects with the rows weighted by m w.
     levels : tuple of arrays
-        Each row's level, for each absorbed factor.
+        The codes of each absorbed factor.
     weight : array
         Each row's weight w in that projection and in S.
     mass : array or float
@@ -40,10 +40,12 @@ class WithinInstruments(Weighting):
         """The same weighting under another mass, with the effects projected out again."""
         if (mass == 1).all():
             return self
+        # An ``Absorber`` regresses columns on the effects, under the given weights.
         fitted = Absorber(self.levels, mass * self.weight).fitted(self.z)
         return replace(self, z=self.z - fitted, mass=mass)
 
     def root(self, theta: Array) -> Array:
+        """A q x q root of ``S^-1``, which does not depend on theta."""
         return inverse_root(gram(self.z, self.mass * self.weight))
 
     def rows(self, theta: Array, p: Array, on_g: Array, on_slope: Array | None = None) -> BlockRows:
