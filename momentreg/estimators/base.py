@@ -224,8 +224,8 @@ class Estimator(ABC):
     def overidentification(self, solved: FittedProblem, kind: str | None) -> Statistic:
         """The statistic for the hypothesis that all moments hold.
 
-        ``kind`` is "j", "lr" or "lm", or None for the one that the method prefers. The default
-        is a J statistic in every case.
+        ``kind`` asks for the J statistic ("j"), the likelihood ratio ("lr") or the Lagrange
+        multiplier statistic ("lm"); None lets the method choose. The default always gives J.
         """
         return efficient.projected_j(solved.problem, solved.estimate.theta, self.center)
 
@@ -355,7 +355,10 @@ class Estimator(ABC):
     # Measurements, in standard errors, that lead to a note or a caution when they are large.
 
     def distance_from_start(self, solved: FittedProblem) -> float:
-        """For a search that starts at two-step GMM, the furthest that it moved a parameter."""
+        """For a search that starts at two-step GMM, the furthest that it moved a parameter.
+
+        Such a criterion can be lowest at absurd values, so the summary notes a long distance.
+        """
         return 0.0
 
     def drift(self, solved: FittedProblem) -> float:

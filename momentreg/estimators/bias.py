@@ -81,7 +81,7 @@ class BiasTerms:
         )
         return -self.variance @ total
 
-    def by_first_step(self, one_step_root: Array) -> Array:
+    def by_one_step(self, one_step_root: Array) -> Array:
         """The bias from evaluating S at the one-step estimate.
 
         It is ``-H sum_j (dS / dtheta_j) d_j``, where d_j is row j of ``H1 - H``. H1 is H with

@@ -1,8 +1,7 @@
 """The records that an estimator returns: its estimate, and the statistics of its tests.
 
 They hold plain numbers, in the solvers' coordinates. Names and p-values are added by the layers
-above. A ``SearchResult`` is where a numerical search ended: the point ``x``, the ``value`` there,
-and a ``failure`` that says why it is no verified optimum, or None.
+above.
 """
 
 from __future__ import annotations
@@ -112,6 +111,7 @@ class SolvedProblem:
     estimate: Estimate
 
     def restricted(self, fixed: Null, problem: Problem | None = None) -> tuple[Problem, Chart]:
+        """The problem in the parameters that the null leaves free, and their map to theta."""
         if problem is None:
             problem = self.problem
         return problem.restricted(fixed, self.estimate.theta)

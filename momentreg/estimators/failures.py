@@ -22,9 +22,9 @@ PERFECT_FIT = (
 )
 # A J test is blamed for a failure if its p-value is at most this.
 _STRONG_REJECTION = 1e-3
-# The relative change of theta that measures how large the parts of a residual are.
+# The relative change of theta that measures how much the parameters contribute to a residual.
 _RELATIVE_STEP = 1e-6
-# A residual is rounding error if it is at most this share of its parts.
+# A residual is rounding error if it is at most this share of that contribution.
 _ROUNDING = 1e-12
 
 
@@ -32,13 +32,13 @@ def rounding_only(problem: Problem, theta: Array) -> Array:
     """For each equation, whether its residual at theta is nothing but rounding error.
 
     If the model has no residuals, the answer is for each moment. A residual such as ``y - X theta``
-    is compared with its part ``X theta``, which is found as its change when theta is scaled up.
+    is compared with ``X theta``, which is found as its change when theta is scaled up.
     """
     product = problem.moments.product_form()
     residuals = problem.moments if product is None else product.residuals
     rows = residuals.at(theta).rows()
-    parts = (residuals.at(theta * (1 + _RELATIVE_STEP)).rows() - rows) / _RELATIVE_STEP
-    return np.linalg.norm(rows, axis=0) <= _ROUNDING * np.linalg.norm(parts, axis=0)
+    contributions = (residuals.at(theta * (1 + _RELATIVE_STEP)).rows() - rows) / _RELATIVE_STEP
+    return np.linalg.norm(rows, axis=0) <= _ROUNDING * np.linalg.norm(contributions, axis=0)
 
 
 def fits_perfectly(problem: Problem, theta: Array) -> bool:

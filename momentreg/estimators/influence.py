@@ -7,9 +7,6 @@ sums inside that function are frozen at the estimate.
 The moments may depend on earlier estimates: first steps, and a pilot. A row's mass moves those
 too. Their effect is found here for any estimator, by evaluating its function on moments in which
 the earlier estimate has been moved a little.
-
-A first step is *partialled* if it removes absorbed effects or smooth terms from the columns. The
-other first steps *generate* regressors, as ``expect()`` does.
 """
 
 from __future__ import annotations
@@ -65,7 +62,8 @@ def with_first_steps(problem: Problem, rows_of: Influence, all_steps: bool) -> A
     for number, step in enumerate(problem.source.first_steps):
         if step.partialled and not all_steps:
             continue
-        if step.partialled and problem.width > 1:
+        has_windows = problem.width > 1
+        if step.partialled and has_windows:
             raise NotApplicableError(
                 "smooth= with s() or absorbed effects has no misspecification-robust covariance "
                 "or bootstrap. Write those terms out, or drop smooth= and use cov_type='HAC'."

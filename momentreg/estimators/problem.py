@@ -184,7 +184,8 @@ class Problem:
         """
         separable = self.source.separable
         if separable is not None and separable.published:
-            # The variance came with the data moments. Their artificial rows reproduce it.
+            # Only a mean and its variance were given. ``separable.data`` holds artificial rows
+            # that reproduce that variance.
             return Known(Empirical(separable.data, self.mass, self.dependence, center=True))
         if not self.homoskedastic:
             return Empirical(self.moments, self.mass, self.dependence, center)
@@ -283,7 +284,7 @@ class Problem:
         metric = self.moments.metric()
         if metric is None:
             self.require_instruments(what)
-            # The formula covers equations with rows of their own, if ``inside`` marks those rows.
+            # The formula covers equations with rows of their own, if ``equation_rows`` marks them.
             if self.source.equation_rows is None:
                 self.require_regular(what)
         elif metric.why_not_homoskedastic:
@@ -302,10 +303,11 @@ class Problem:
                 f"{what} does not account for s(), expect() or absorbed effects, so it does not "
                 "apply. Use wald_test() or bootstrap(), or write those terms out with bs() and C()."
             )
-        self.dependence.independent_groups(
-            refusal=f"{what} needs independent rows or one-way clusters. Use wald_test() or "
-            "bootstrap()."
-        )
+        if not self.dependence.has_independent_groups:
+            raise NotApplicableError(
+                f"{what} needs independent rows or one-way clusters. Use wald_test() or "
+                "bootstrap()."
+            )
 
     def plain_units(self, what: str) -> Pooling | None:
         """The pooling by one-way clusters, or None for independent rows.
@@ -313,8 +315,7 @@ class Problem:
         It refuses any other dependence, and any model with a first step.
         """
         self.require_plain_units(what)
-        codes = self.dependence.one_way_clusters
-        return None if codes is None else Pooling(membership(codes), codes)
+        return Pooling.clusters(self.dependence)
 
     # Related problems.
 
@@ -330,6 +331,7 @@ class Problem:
 
     def reweighted(self, mass: Array) -> Problem:
         """The problem under another mass, with the earlier estimates in its moments refitted."""
+        # ``under`` gives the same moments, with whatever they estimate redone under that mass.
         source = replace(self.source, moments=self.moments.under(mass))
         if source.separable is not None:
             separable = replace(source.separable, data=source.separable.data.under(mass))
@@ -342,9 +344,8 @@ class Problem:
     def with_moments(self, moments: Moments, **changes: Any) -> Problem:
         """The problem with other moments and no extra starts. ``changes`` are to its ``Source``."""
         if "one_step_root" in changes:
-            changes["within_weighting"] = (
-                None  # ``first_weighting`` would prefer it to the new root.
-            )
+            # Otherwise ``first_weighting`` would prefer the old weighting to the new root.
+            changes["within_weighting"] = None
         return replace(self, source=replace(self.source, moments=moments, **changes), starts=())
 
     def restricted(self, fixed: Mapping[int, float], theta: Array) -> tuple[Problem, Chart]:

@@ -81,13 +81,16 @@ def minimise_fixed(problem: Problem, root: Array, starts: Sequence[Array]) -> Mi
         total_at_zero, jacobian = problem.linear_sums
         theta = -sensitivity(root, jacobian) @ total_at_zero
         if box is None or not box.touches(theta).any():
-            return Minima(SearchResult(theta, _value(root, total_at_zero + jacobian @ theta)), ())
+            return Minima(
+                SearchResult(theta, _value(root, total_at_zero + jacobian @ theta)), others=()
+            )
         starts = [theta]
-    if problem.source.jumps:
+    if problem.source.jumps:  # The moments are step functions of theta, so they have no Hessian.
         return best_of([gauss_newton(problem, root, start) for start in starts])
 
     criterion = _FixedCriterion(problem, root)
     attempts = [criterion.search(start) for start in starts]
+    # If the lowest attempt failed because a parameter ran away, this may replace it.
     second_attempt = SecondAttempt(criterion.objective, moments, problem.mass, box, problem.maxiter)
     return best_of(second_attempt.added_to(starts, attempts))
 
@@ -180,9 +183,9 @@ class _FixedCriterion:
 
         # A pass over a Dask frame costs more than all three sums, so one pass finds them all.
         def of_block(block: slice) -> tuple[Array, Array, Array]:
-            part = moments.at(theta, block)
-            part_mass = mass[block]
-            return part.total(part_mass), part.jacobian(part_mass), part_mass @ part.rows() ** 2
+            in_block = moments.at(theta, block)
+            m = mass[block]
+            return in_block.total(m), in_block.jacobian(m), m @ in_block.rows() ** 2
 
         total, jacobian, squares = block_sum(of_block, moments.blocks())
         return _Sums(total, jacobian=lambda: jacobian, squares=lambda: squares)
@@ -253,8 +256,8 @@ class Linearised:
         total, jacobian = problem.sums(theta)
         # The columns of ``complement`` are an orthonormal basis of what ``root @ G`` cannot fit.
         left_inverse, complement = least_squares(root @ jacobian)
-        # At the minimum, ``root @ g`` lies in their span. Projecting it there keeps the rounding
-        # error of a dominant moment out of p.
+        # At the minimum, ``root @ g`` is a combination of them. Projecting it on them keeps the
+        # rounding error of a dominant moment out of p.
         p = (complement @ (root @ total @ complement)) @ root
         bread = left_inverse @ left_inverse.T  # (G'WG)^-1
         moment_curvature = curvature(problem.moments, theta, problem.mass, p)

@@ -10,7 +10,9 @@ it takes Newton steps that are straight lines in the total g of the moments, how
 theta. The ordinary search, ``minimise``, then verifies the point that it reaches.
 
 An ``Objective`` is a function of theta and a ceiling. It returns a ``Point``, with the criterion's
-value, gradient and Hessian, or None if the value is not finite or is above the ceiling.
+value, gradient and Hessian, or None if the value is not finite or is above the ceiling. A ``Point``
+also has the longest first step in standard errors (``reach``), and the value's rounding error
+(``noise``).
 """
 
 from __future__ import annotations

@@ -71,11 +71,15 @@ def scattered_starts(source: Source, count: int, centre: Array | None = None) ->
     scale_at_start = natural_units(source.moments, start)
     scale_at_zero = natural_units(source.moments, 0 * start)
     about_zero = np.arange(count)[:, None] % 3 == 2
+    # About zero the smaller scale is used, so that a far start cannot widen those points. About
+    # the start, the width is at least its distance from zero, so some points have the other sign.
     widths = np.where(
         about_zero,
         np.minimum(scale_at_start, scale_at_zero),
         np.maximum(scale_at_start, np.abs(start)),
     )
+    # Dividing by sqrt(k) keeps the mean squared distance from the centre, in widths, the same for
+    # any number k of parameters.
     points = np.where(about_zero, 0.0, start) + widths * cauchy / np.sqrt(len(start))
     if source.box is not None:
         points = _moved_into(source.box, points, uniform)
@@ -99,7 +103,7 @@ def best_of(attempts: list[SearchResult]) -> Minima:
     """Choose the lowest minimum among the searches that converged."""
     minima = distinct([attempt for attempt in attempts if attempt.failure is None])
     if not minima:
-        return Minima(attempts[0], ())
+        return Minima(attempts[0], others=())
     best, *others = minima
     return Minima(best, tuple((other.x, other.value) for other in others))
 
@@ -115,7 +119,7 @@ def distinct(solutions: list[SearchResult]) -> list[SearchResult]:
     for solution in solutions:
         if not any(_is_same_point(solution.x, earlier.x) for earlier in kept):
             kept.append(solution)
-    return sorted(kept, key=_value_without_rounding)
+    return sorted(kept, key=_sort_key)
 
 
 def _is_same_point(point: Array, reference: Array) -> bool:
@@ -125,6 +129,9 @@ def _is_same_point(point: Array, reference: Array) -> bool:
     return bool(distance <= _RELATIVE_TOLERANCE * magnitude + _ABSOLUTE_TOLERANCE)
 
 
-def _value_without_rounding(solution: SearchResult) -> float:
-    """The value to sort by. Exact solutions all get zero, so rounding cannot choose among them."""
+def _sort_key(solution: SearchResult) -> float:
+    """The criterion's value, or zero if it is within rounding error of zero.
+
+    Exact solutions then tie, so rounding errors cannot decide their order.
+    """
     return solution.value if abs(solution.value) > _ZERO_VALUE else 0.0

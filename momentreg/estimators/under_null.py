@@ -97,7 +97,7 @@ def _other_starts(
         if outside_hull:
             return  # That search does not depend on its start.
         # A weakly identified coefficient can run off to infinity while its restricted optimum has
-        # the other sign. The searches of nonlinear models look there themselves.
+        # the other sign. The searches of nonlinear models try the other sign themselves.
         yield from opposite_starts(restricted.source.start, failed.x)
     at_estimate = chart.back @ solved.estimate.theta
     yield at_estimate

@@ -235,3 +235,9 @@ def test_the_factor_keeps_its_error_bound(columns):
     factor = np.vstack(operator.panels)
     exact = np.exp(-cdist(operator.points[::10], operator.points, "sqeuclidean"))
     assert np.abs(exact - factor[:, ::10].T @ factor).max() <= kernels.ENTRY_ERROR
+
+
+def test_optimal_lists_its_ratio_test_in_a_constrained_linear_model():
+    result = mr.Model("y ~ x + e", DATA, given="x + z1", constraints="x = 1").fit("optimal")
+    assert np.isfinite(result.lr_test({"e": 1}).pvalue)
+    assert "lr_test" in dir(result)

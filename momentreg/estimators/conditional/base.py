@@ -46,6 +46,7 @@ class Conditional(Estimator):
         return self
 
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
+        """Refuse the misspecification-robust covariance, which a method with a bandwidth lacks."""
         raise NotApplicableError(
             f"{self.label} has no theory under misspecification, as its smoothing bias does not "
             "vanish at the root-n rate. Use method='smd' or 'dl'."
@@ -61,6 +62,7 @@ class Conditional(Estimator):
 
     @never_applies
     def ratio(self, solved: FittedProblem) -> Profile:
+        """Refuse the likelihood ratio test."""
         raise NotApplicableError(
             f"{self.label} has no likelihood ratio. Use wald_test(), or method='smd'."
         )

@@ -32,6 +32,7 @@ class DominguezLobato(Pairwise):
     label = "Dominguez-Lobato"
 
     def build_kernel(self, conditioning: Conditioning, rows: Array | slice) -> None:
+        """Set up the sums below and above each of these rows. Only the order of Z matters."""
         z = conditioning.raw[rows]
         self.n_rows = len(z)
         self.orthants = Orthants(z)
@@ -76,5 +77,6 @@ class DominguezLobato(Pairwise):
                 self.orthants.sums(weighted_u, below=True),
             )
             for sign, groups in self.group_orthants:
+                # ``products`` forms the same product within each group, and adds up the groups.
                 effects -= sign * groups.products(weighted_slope, weighted_u)
         return effects / len(mass)

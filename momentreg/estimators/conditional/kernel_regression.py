@@ -64,11 +64,11 @@ class KernelRegression(Conditional):
         It is not fitted. It serves for sums over other rows, and knows which pairs to leave out.
         """
         assert self.bandwidth is not None
-        return SmoothMinimumDistance(mu=1 / (2 * (n_bandwidths * self.bandwidth) ** 2)).prepared(
-            problem
-        )
+        mu = 1 / (2 * (n_bandwidths * self.bandwidth) ** 2)  # Its kernel is exp(-mu distance^2).
+        return SmoothMinimumDistance(mu=mu).prepared(problem)
 
     def details(self, estimate: Estimate) -> list[str]:
+        """Return the bandwidth, for the summary to print after the label."""
         return [f"bandwidth = {self.bandwidth:.3g}"]
 
 
@@ -98,8 +98,8 @@ def instrument_influence(problem: Problem, theta: Array, instruments: Array) -> 
     bread = np.einsum("i,iak,ial->kl", problem.mass * sampling_weights, instruments, slopes)
     score_to_theta = -inverse(bread).T
 
-    def rows(where: Observations) -> Array:
-        scores = np.einsum("iak,ia->ik", instruments, where.rows.at(theta).rows())
+    def rows(observations: Observations) -> Array:
+        scores = np.einsum("iak,ia->ik", instruments, observations.rows.at(theta).rows())
         return times(scores, score_to_theta)
 
     return rows

@@ -6,8 +6,9 @@ row, or with one-way clusters a cluster. The problem is to find the multipliers 
 ``sum_j w_ij log(1 + lam_i'u_j)``, for the residuals u_j of q equations.
 
 With c centres and N observations, the weights are c x N. The observations' *values*, such as their
-residuals, have one of two shapes. Those of rows are the same in all neighbourhoods, and are N x p.
-Those of clusters are means under each neighbourhood's weights, and are c x N x p.
+residuals, have one of two shapes. Those of rows are the same in all neighbourhoods, and are N x d.
+Those of clusters are means under each neighbourhood's weights, and are c x N x d. Here d is the
+number of values that an observation has.
 """
 
 from __future__ import annotations
@@ -56,7 +57,7 @@ class Neighbourhoods:
             self.shares = row_weights * reciprocal(self.weights)[:, pooling.codes]
 
     def observation_values(self, row_values: Array) -> Array:
-        """Turn the rows' values (n x p) into the observations': c x N x p with clusters."""
+        """Turn the rows' values (n x d) into the observations': c x N x d with clusters."""
         if self.pooling is None:
             return row_values
         n_centres, n_rows = self.shares.shape
@@ -72,7 +73,7 @@ class Neighbourhoods:
 
 
 def local_sums(weights: Array, values: Array) -> Array:
-    """Return each neighbourhood's weighted sum of the observations' values (c x p)."""
+    """Return each neighbourhood's weighted sum of the observations' values (c x d)."""
     if values.ndim == 2:
         return weights @ values
     return (weights[:, None, :] @ values)[:, 0]

@@ -102,6 +102,7 @@ class OptimalInstruments(KernelRegression):
 
     @property
     def divides_by_scale(self) -> bool:
+        """Whether the pilot, and so the step, is in the scale-free form."""
         return self.pilot.divides_by_scale
 
     def scale_bias(self, problem: Problem, estimate: Estimate) -> float:
@@ -109,6 +110,7 @@ class OptimalInstruments(KernelRegression):
         return self.pilot.scale_bias(problem, estimate.state.pilot)
 
     def details(self, estimate: Estimate) -> list[str]:
+        """Return the bandwidth, the form and the pairs left out, for the summary to print."""
         form = ["scale-free"] if self.divides_by_scale else []
         return [*super().details(estimate), *form, *self.kernel.details(estimate)]
 
@@ -116,32 +118,32 @@ class OptimalInstruments(KernelRegression):
         """Fit the pilot, estimate the instruments there, and take the step."""
         pilot = self.pilot.fit(problem, None if warm is None else warm.state.pilot)
         residuals, slopes, sampling_weights = unweighted_residuals(problem, pilot.theta)
-        row_weights = problem.mass * sampling_weights
+        weighted_mass = problem.mass * sampling_weights
         if self.divides_by_scale:
-            slopes = _without_rescaling(residuals, slopes, row_weights)
-        instruments = self._instruments(problem, residuals, slopes, row_weights)
-        weighted = instruments * row_weights[:, None, None]
+            slopes = _without_rescaling(residuals, slopes, weighted_mass)
+        instruments = self._instruments(problem, residuals, slopes, weighted_mass)
+        weighted = instruments * weighted_mass[:, None, None]
         bread = np.einsum("iak,ial->kl", weighted, slopes)
         step = inverse(bread) @ np.einsum("iak,ia->k", weighted, residuals)
         state = OptimalStep(pilot, instruments)
         return Estimate(pilot.theta - step, state, pilot.failure, warnings=pilot.warnings)
 
     def _instruments(
-        self, problem: Problem, residuals: Array, slopes: Array, row_weights: Array
+        self, problem: Problem, residuals: Array, slopes: Array, weighted_mass: Array
     ) -> Array:
         """Estimate the B_i (n x q x k), from the residuals (n x q) and their derivatives."""
         n = len(residuals)
         rows_per_cluster = n / max(problem.dependence.cluster_counts, default=n)
-        mean_slopes = self._local_means(slopes, row_weights, _SLOPE_PRIOR * rows_per_cluster)
+        mean_slopes = self._local_means(slopes, weighted_mass, _SLOPE_PRIOR * rows_per_cluster)
         squares = residuals[:, :, None] * residuals[:, None, :]
-        variances = self._local_means(squares, row_weights, _VARIANCE_PRIOR * rows_per_cluster)
+        variances = self._local_means(squares, weighted_mass, _VARIANCE_PRIOR * rows_per_cluster)
         if cholesky(variances.mean(axis=0)) is None:
             raise IdentificationError(
                 "The residuals have a singular covariance. Drop a redundant equation, or use 'smd'."
             )
         return np.linalg.solve(variances, mean_slopes)
 
-    def _local_means(self, values: Array, row_weights: Array, prior_rows: float) -> Array:
+    def _local_means(self, values: Array, weighted_mass: Array, prior_rows: float) -> Array:
         """Return the kernel-weighted mean of each row's neighbours' values, in the same shape.
 
         The overall mean counts as ``prior_rows`` more neighbours, for rows that have few.
@@ -149,18 +151,28 @@ class OptimalInstruments(KernelRegression):
         n = len(values)
         # The last column sums the weights themselves.
         columns = np.column_stack([values.reshape(n, -1), np.ones(n)])
-        sums = self.kernel.pair_sums(columns, row_weights)
-        sums = sums + prior_rows * (row_weights @ columns) / n
+        sums = self.kernel.pair_sums(columns, weighted_mass)
+        sums = sums + prior_rows * (weighted_mass @ columns) / n
         return (sums[:, :-1] / sums[:, -1:]).reshape(values.shape)
 
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
+        """Return the influence rows of IV with the estimated instruments B_i."""
         return instrument_influence(problem, estimate.theta, estimate.state.instruments)
 
-    @applies_if(
-        lambda _, problem: (
-            has_score_ratio(problem) and not problem.source.irregular_or_constrained_option
-        )
-    )
+    def _has_ratio(self, problem: Problem) -> bool:
+        """Whether ``ratio`` applies.
+
+        The test must carry the pilot's parameters too, unless the pilot's criterion is a
+        quadratic. It cannot do so under constraints, or unless each equation has one residual on
+        every row.
+        """
+        if not has_score_ratio(problem):
+            return False
+        if self.pilot.criterion_of(problem).is_quadratic:
+            return True
+        return not problem.source.irregular_or_constrained_option
+
+    @applies_if(_has_ratio)
     def ratio(self, solved: FittedProblem) -> Profile:
         """Return Berger's adjusted test: the EL ratio of the step's and the pilot's equations."""
         theta, state = solved.estimate.theta, solved.estimate.state
@@ -183,12 +195,12 @@ class OptimalInstruments(KernelRegression):
         )
 
 
-def _without_rescaling(residuals: Array, slopes: Array, row_weights: Array) -> Array:
+def _without_rescaling(residuals: Array, slopes: Array, weighted_mass: Array) -> Array:
     """Return the derivatives (n x q x k) less the part that only changes each residual's scale.
 
     That part is u times the ``growth``, the gradient of the logarithm of u's root mean square. Left
     in, it would pass the neighbours' errors into the instruments, and bias the step.
     """
     slopes_by_equation = list(np.moveaxis(slopes, 1, 0))
-    growth = Scale.of(residuals, slopes_by_equation, row_weights).growth
+    growth = Scale.of(residuals, slopes_by_equation, weighted_mass).growth
     return slopes - residuals[:, :, None] * np.array(growth)

@@ -124,7 +124,7 @@ def _score_problem(problem: Problem, scores: Scores, solution: Array) -> Problem
     start = solution[: moments.k]
     # If the search needs a one-step GMM estimate, this weights each score by its inverse length.
     root = np.diag(reciprocal(np.linalg.norm(moments.at(start).rows(), axis=0)))
-    source = Source(moments, coordinates, root, start, one_step_root=root)
+    source = Source(moments, coordinates, moment_basis=root, start=start, one_step_root=root)
     return replace(problem, source=source, pooling=pooling, starts=())
 
 
@@ -132,6 +132,7 @@ def _score_moments(scores: Scores, solution: Array) -> Moments:
     """Return the scores as moments: linear ones if the instruments do not depend on theta."""
     problem = scores.problem
     if not scores.estimator.criterion_of(problem).is_quadratic:
+        # These have numerical derivatives, whose steps are chosen at the solution.
         return FunctionMoments.calibrated(scores, solution)
     k = problem.moments.k
     if scores.optimal_instruments is None:

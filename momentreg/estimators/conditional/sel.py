@@ -76,6 +76,7 @@ class SmoothedLikelihood(KernelRegression):
     def prepared(self, problem: Problem) -> Self:
         """Return a copy with its centres chosen; refuse too many rows, or too few centres."""
         n = problem.moments.n
+        # A model without Z is left to the base class, whose refusal names that fault.
         if n > SEL_LIMIT and problem.source.conditioning is not None:
             raise NotApplicableError(
                 f"'sel' takes quadratic time in every iteration and is limited to {SEL_LIMIT:,} "
@@ -111,7 +112,8 @@ class SmoothedLikelihood(KernelRegression):
         # is that of "smd" with this wider kernel: would it have to leave out more pairs?
         smd = self.pair_kernel(problem, n_bandwidths=np.sqrt(2))
         if is_multi_way:
-            smd = smd.without(Related())  # It now keeps the pairs within clusters, as SEL does.
+            # Leave out only each row's pair with itself, as SEL keeps the pairs within clusters.
+            smd = smd.without(Related())
         if smd.without_related(problem, estimate) is not None:
             raise NotApplicableError(
                 "'sel' cannot leave out the pairs of rows that are close in time or space, share "
@@ -165,6 +167,7 @@ class SmoothedLikelihood(KernelRegression):
         )
 
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
+        """Return the influence rows of IV with the instruments that the neighbourhoods imply."""
         return instrument_influence(problem, estimate.theta, estimate.state.instruments)
 
     @applies_if(lambda _, problem: passes(_require_chi2_ratio, problem))

@@ -102,6 +102,8 @@ def smoothed_likelihood(
         hessian += local.curvature(on_residual / sampling_weights, equation)
     # Each row's kernel weights included its own mass, which is no part of its instruments.
     instruments = np.divide(totals.instruments.T, mass, out=np.zeros((q * k, n)), where=mass > 0).T
+    # The search measures steps in standard errors by ``metric``. Its first step is at most
+    # ``reach``, and ``noise`` is the rounding error of the value.
     return Point(
         value=totals.value,
         gradient=np.einsum("ja,jak->k", totals.on_residuals, slopes),
@@ -161,7 +163,8 @@ class _Totals:
     """
 
     def __init__(self, n: int, q: int, k: int) -> None:
-        self.q, self.k = q, k
+        self.q = q
+        self.k = k
         self.value = 0.0
         self.on_residuals = np.zeros((n, q))
         self.hessian = np.zeros((k, k))

@@ -70,6 +70,7 @@ class SmoothMinimumDistance(Pairwise):
         ]
 
     def diagonal(self) -> Array:
+        """Return W_ii before any pair is left out: one, as a row is at no distance from itself."""
         return np.ones(len(self.points))
 
     def all_sums(self, values: Array, mass: Array) -> Array:

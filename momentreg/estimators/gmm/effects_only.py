@@ -26,24 +26,29 @@ class EffectsOnly(Estimator):
     why_no_reweighting = "as the model has no coefficient. Add a regressor."
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
+        """The empty estimate."""
         return Estimate(np.zeros(0))
 
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
-        # With no moments and no parameters, the moment rows have the right shape, (n, 0).
+        """Rows of shape (n, 0). The moment rows have that shape too, so they serve."""
         return lambda observations: observations.rows.at(estimate.theta).rows()
 
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
+        """The same rows without columns as ``conventional`` gives."""
         return self.conventional(problem, estimate)
 
     def effect_of_partialling(self, problem: Problem, estimate: Estimate) -> float:
+        """Zero, as there is no parameter for the absorbed effects to move."""
         return 0.0
 
     @never_applies
     def response(self, problem: Problem, estimate: Estimate) -> Array:
+        """Refuse: there are no moments for an estimate to respond to."""
         raise _no_moments()
 
     @never_applies
     def weight_root(self, problem: Problem, estimate: Estimate) -> tuple[Array, bool]:
+        """Refuse: there are no moments to weight."""
         raise _no_moments()
 
 

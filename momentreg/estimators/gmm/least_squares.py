@@ -34,6 +34,7 @@ class _WithoutOptions(OneStep):
         super().__init__()
 
     def prepared(self, problem: Problem) -> Estimator:
+        """Refuse a model whose moments are not residuals times instruments."""
         problem.require_instruments(self.label)
         return self
 
@@ -44,7 +45,10 @@ class TwoStage(_WithoutOptions):
     label = "2SLS"
 
     def kappa_from(self, share: Array, spare: Array) -> Array:
-        """One in every sample, as 2SLS is also the k-class estimator with that kappa."""
+        """The kappa of each jackknife sample: always one, which makes the k-class 2SLS.
+
+        The arguments, which LIML needs for its kappa, give only the number of samples here.
+        """
         return np.ones(len(share))
 
 
@@ -58,7 +62,7 @@ class LeastSquares(TwoStage):
         product = problem.moments.product_form()
         if product is None or not problem.moments.linear:
             raise NotApplicableError("'ols' is for linear equations. Use '2sls' or 'gmm'.")
-        # The derivative of a linear residual is minus its regressors.
+        # The derivative of a linear residual is its regressors, in the solvers' coordinates.
         _, slopes = product.residuals.rows_and_slopes(problem.source.start)
         for instruments, slope in zip(product.instruments, slopes):
             if _leave_some_unexplained(instruments, slope):
@@ -79,7 +83,7 @@ def _leave_some_unexplained(instruments: Array, columns: Array) -> bool:
 class ThreeStage(_WithoutOptions, TwoStep):
     """Three-stage least squares: two-step GMM that weights as if the errors were homoskedastic.
 
-    The weight matrix is the inverse of S, whose block for equations a and b is
+    The weight matrix is the inverse of S, whose submatrix for equations a and b is
     ``sigma_ab Z_a'Z_b``. Here sigma is the covariance of the 2SLS residuals. The fit's
     ``cov_type`` changes only the standard errors.
     """
@@ -90,6 +94,7 @@ class ThreeStage(_WithoutOptions, TwoStep):
     needs_rows = True
 
     def prepared(self, problem: Problem) -> Estimator:
+        """Also refuse unless each equation has one residual on every row."""
         super().prepared(problem)
         problem.require_regular(self.label)
         return self

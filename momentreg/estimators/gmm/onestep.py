@@ -1,7 +1,7 @@
 """One-step GMM: minimise ``g'Wg`` for a weight matrix W that does not depend on the parameters.
 
 Here g is the total of the moment rows g_i, and G is its Jacobian. The other GMM estimators extend
-``OneStep``, and use it for their first step.
+``OneStep``, and begin with its estimate.
 
 The option ``weight_matrix`` chooses W:
 
@@ -86,6 +86,7 @@ class OneStep(Estimator):
 
     @property
     def in_memory_option(self) -> str:
+        """The option that rules out a Dask frame, as the payoffs' weight matrix does; or empty."""
         return f"weight_matrix={self.weight_matrix!r}" if self._weights_by_payoffs else ""
 
     @property
@@ -101,25 +102,27 @@ class OneStep(Estimator):
     # The estimate.
 
     def prepared(self, problem: Problem) -> Estimator:
+        """Refuse ``center=True`` under homoskedasticity, where S is not made from moment rows."""
         if self.center and problem.homoskedastic:
             raise OptionError("center=True has no meaning with cov_type='unadjusted'. Drop one.")
         return self
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
+        """Minimise ``g'Wg / 2``, from the model's start or the one-step estimate in ``warm``."""
         start = problem.source.start if warm is None else warm.state.first_theta
         root = self.first_weighting(problem).root(start)
         best, others = minimise_fixed(problem, root, [start, *problem.starts])
-        state = GmmState(best.x, root, root)
+        state = GmmState(best.x, one_step_root=root, root=root)
         return Estimate(best.x, state, step_failure(problem, best), best.value, others)
 
     def first_weighting(self, problem: Problem) -> Weighting:
-        """The weighting of the first step, which for this class is the only step."""
+        """The weighting of the one-step estimate."""
         return self.chosen_weighting(problem, stage=None)
 
     def chosen_weighting(self, problem: Problem, stage: Stage | None) -> Weighting:
         """The weighting that ``weight_matrix`` asks for.
 
-        It covers all moments, unless sequential GMM gives the ``stage``, or block of equations,
+        It covers all moments, unless sequential GMM gives the ``stage``, or set of equations,
         that it is for.
         """
         matrix = self.weight_matrix
@@ -159,6 +162,7 @@ class OneStep(Estimator):
         return response @ problem.covariance().matrix(estimate.theta) @ response.T
 
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
+        """The exact influence rows, which are those of the one step that this method takes."""
         return self.first_influence(problem, estimate.state)
 
     def first_influence(self, problem: Problem, state: GmmState) -> StepInfluence:

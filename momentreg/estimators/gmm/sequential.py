@@ -1,16 +1,16 @@
-"""One-step GMM on a system, block by block, so that later equations cannot move earlier estimates.
+"""One-step GMM on a system, stage by stage, so that later equations cannot move earlier estimates.
 
-A block is the equations of one entry of the model's formula; the model calls it a ``Stage``. Each
-block estimates the parameters that no earlier block uses, with all other parameters held fixed.
-The option ``weight_matrix`` applies to the last block, and the others have the weights of 2SLS.
+A *stage* is the equations of one entry of the model's formula; messages call it a block. Each
+stage estimates the parameters that no earlier stage uses, with all other parameters held fixed.
+The option ``weight_matrix`` applies to the last stage, and the others have the weights of 2SLS.
 
-With the total g of all moments and its Jacobian G, block b solves
+With the total g of all moments and its Jacobian G, stage b solves
 
     D_b'G'W_b g = 0.
 
 Its weight matrix W_b is zero outside its own moments, and the columns of D_b are the directions in
 theta of its own parameters. The influence rows come from these conditions taken together, so they
-include the error that earlier blocks pass on to later ones.
+include the error that earlier stages pass on to later ones.
 """
 
 from __future__ import annotations
@@ -35,24 +35,24 @@ from momentreg.numerics.newton import SearchResult
 
 
 @dataclass(frozen=True)
-class _Block:
-    """One block of equations, with what is needed to solve it.
+class _WeightedStage:
+    """One stage of equations, with what is needed to solve it.
 
     Attributes
     ----------
-    stage : Stage
-        The block's name, and the positions of its equations and of its own parameters.
+    definition : Stage
+        The stage's name, and the positions of its equations and of its own parameters.
     positions : Array
         The positions of its moments in g.
     weighting : Weighting
         The rule that gives W_b, and its derivatives in each row's mass.
     root : Array
-        A root of W_b, of shape (the block's moments, q).
+        A root of W_b, of shape (the stage's moments, q).
     directions : Array
-        D_b, of shape (k, the block's parameters).
+        D_b, of shape (k, the stage's parameters).
     """
 
-    stage: Stage
+    definition: Stage
     positions: Array
     weighting: Weighting
     root: Array
@@ -60,13 +60,13 @@ class _Block:
 
 
 class Sequential(OneStep):
-    """One-step GMM on each block of equations in turn."""
+    """One-step GMM on each stage of equations in turn."""
 
     label = "Sequential GMM"
     needs_rows = True
 
     def prepared(self, problem: Problem) -> Estimator:
-        """Refuse unless each block has parameters of its own, and enough moments for them."""
+        """Refuse unless each stage has parameters of its own, and enough moments for them."""
         source = problem.source
         problem.require_instruments(self.label)
         if not source.stages or source.coordinates.constrained is not None:
@@ -85,11 +85,11 @@ class Sequential(OneStep):
         return super().prepared(problem)
 
     def first_weighting(self, problem: Problem) -> Weighting:
-        """The weighting that ``weight_matrix`` gives the last block."""
+        """The weighting that ``weight_matrix`` gives the last stage."""
         return self.chosen_weighting(problem, problem.source.stages[-1])
 
-    def _blocks(self, problem: Problem) -> list[_Block]:
-        """The model's blocks, in the order in which they are solved."""
+    def _weighted_stages(self, problem: Problem) -> list[_WeightedStage]:
+        """The model's stages, in the order in which they are solved."""
         source = problem.source
         product = problem.moments.product_form()
         assert product is not None
@@ -98,7 +98,7 @@ class Sequential(OneStep):
         default_weighting = problem.first_weighting()
         default_root = default_weighting.root(source.start)
 
-        blocks = []
+        stages = []
         for stage in source.stages:
             positions = np.concatenate([all_moments[product.slices[j]] for j in stage.parts])
             if stage is source.stages[-1] and self.weight_matrix is not None:
@@ -108,36 +108,38 @@ class Sequential(OneStep):
                 # The default root is block diagonal, so these rows touch no other moment.
                 weighting = default_weighting
                 root = default_root[positions]
+            # With the others fixed at any values, a chart's matrix moves only these parameters.
             others_fixed = {j: 0.0 for j in all_parameters if j not in stage.parameters}
             directions = source.coordinates.chart(others_fixed).matrix
-            blocks.append(_Block(stage, positions, weighting, root, directions))
-        return blocks
+            stages.append(_WeightedStage(stage, positions, weighting, root, directions))
+        return stages
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
-        """Solve the blocks in order. The weight matrix and criterion kept are the last block's."""
-        blocks = self._blocks(problem)
+        """Solve the stages in order. The weight matrix and criterion kept are the last stage's."""
+        stages = self._weighted_stages(problem)
         theta = problem.source.start if warm is None else warm.theta
         failure = None
-        for block in blocks:
-            minimum = _solve_block(problem, block, theta)
+        for stage in stages:
+            minimum = _solve_stage(problem, stage, theta)
             theta = minimum.x
             if minimum.failure is not None:
-                failure = f"in the block {block.stage.name!r}, {minimum.failure}"
+                failure = f"in the block {stage.definition.name!r}, {minimum.failure}"
                 break
-        last_root = blocks[-1].root
-        return Estimate(theta, GmmState(theta, last_root, last_root), failure, minimum.value)
+        last_root = stages[-1].root
+        state = GmmState(theta, one_step_root=last_root, root=last_root)
+        return Estimate(theta, state, failure, minimum.value)
 
     def response(self, problem: Problem, estimate: Estimate) -> Array:
         """The (k, q) matrix H of the conventional rows ``-H g_i``.
 
-        It is ``(AG)^-1 A``, where A stacks each block's ``(J'W_b J)^-1 J'W_b`` for ``J = G D_b``.
+        It is ``(AG)^-1 A``, where A stacks each stage's ``(J'W_b J)^-1 J'W_b`` for ``J = G D_b``.
         """
         _, jacobian = problem.sums(estimate.theta)
-        block_responses = []
-        for block in self._blocks(problem):
-            left_inverse, _ = least_squares(block.root @ jacobian @ block.directions)
-            block_responses.append(left_inverse @ block.root)
-        stacked = np.vstack(block_responses)
+        stage_responses = []
+        for stage in self._weighted_stages(problem):
+            left_inverse, _ = least_squares(stage.root @ jacobian @ stage.directions)
+            stage_responses.append(left_inverse @ stage.root)
+        stacked = np.vstack(stage_responses)
         return solve(stacked @ jacobian, stacked)
 
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
@@ -145,51 +147,52 @@ class Sequential(OneStep):
 
         Let ``p_b = W_b g``, and let C_b be the Hessian of ``p_b'g`` at fixed p_b. The conditions'
         derivative in theta is the (k, k) matrix F that stacks ``D_b'(G'W_b G + C_b)``. Let E_b be
-        block b's columns of ``F^-1``, ``B_b = D_b E_b'`` and ``A_b = W_b G B_b``. Then
+        stage b's columns of ``F^-1``, ``B_b = D_b E_b'`` and ``A_b = W_b G B_b``. Then
 
             dtheta/dm_i = sum_b [A_b'(dS_b/dm_i) p_b - A_b'g_i - B_b'G_i'p_b],
 
-        where S_b is the inverse of W_b on the block's moments.
+        where S_b is the inverse of W_b on the stage's moments.
         """
         theta = estimate.theta
-        blocks = self._blocks(problem)
+        stages = self._weighted_stages(problem)
         total, jacobian = problem.sums(theta)
-        p_by_block = [(block.root @ total) @ block.root for block in blocks]
+        p_by_stage = [(stage.root @ total) @ stage.root for stage in stages]
 
         condition_slopes = []
-        for block, p in zip(blocks, p_by_block):
-            weighted_jacobian = block.root @ jacobian
+        for stage, p in zip(stages, p_by_stage):
+            weighted_jacobian = stage.root @ jacobian
             moment_curvature = curvature(problem.moments, theta, problem.mass, p)
             hessian = weighted_jacobian.T @ weighted_jacobian + moment_curvature
-            condition_slopes.append(block.directions.T @ hessian)
-        block_ends = np.cumsum([len(slopes) for slopes in condition_slopes])
-        # Each block's E_b'.
-        inverse_parts = np.vsplit(inverse(np.vstack(condition_slopes)).T, block_ends[:-1])
+            condition_slopes.append(stage.directions.T @ hessian)
+        stage_ends = np.cumsum([len(slopes) for slopes in condition_slopes])
+        # Each stage's E_b'.
+        inverse_by_stage = np.vsplit(inverse(np.vstack(condition_slopes)).T, stage_ends[:-1])
 
         def rows(observations: Observations) -> Array:
             local = observations.rows.at(theta)
-            influence = problem.moments.filled(np.zeros(len(theta)))
-            for block, p, inverse_part in zip(blocks, p_by_block, inverse_parts):
-                on_slope = block.directions @ inverse_part  # B_b
-                on_g = block.root.T @ (block.root @ jacobian @ on_slope)  # A_b
-                influence += block.weighting.rows(theta, p, on_g)(observations.rows, ALL)
+            influence = problem.moments.filled(np.zeros(len(theta)))  # Zeros, of shape (n, k).
+            for stage, p, stage_inverse in zip(stages, p_by_stage, inverse_by_stage):
+                on_slope = stage.directions @ stage_inverse  # B_b
+                on_g = stage.root.T @ (stage.root @ jacobian @ on_slope)  # A_b
+                through_weight_matrix = stage.weighting.rows(theta, p, on_g)
+                influence += through_weight_matrix(observations.rows, ALL)
                 influence -= local.dot(on_g) + times(local.pull(p), on_slope)
             return influence
 
         return rows
 
 
-def _solve_block(problem: Problem, block: _Block, theta: Array) -> SearchResult:
-    """Minimise one block's criterion over its own parameters, with the others as in ``theta``.
+def _solve_stage(problem: Problem, stage: _WeightedStage, theta: Array) -> SearchResult:
+    """Minimise one stage's criterion over its own parameters, with the others as in ``theta``.
 
     The result's ``x`` is the whole of the new theta.
     """
     params = problem.source.coordinates.to_user(theta)
-    others = {j: value for j, value in enumerate(params) if j not in block.stage.parameters}
-    # The chart maps theta to the block's parameters (``back``), and those to theta (``point``).
+    others = {j: value for j, value in enumerate(params) if j not in stage.definition.parameters}
+    # The chart maps theta to the stage's parameters (``back``), and those to theta (``point``).
     restricted, chart = problem.restricted(others, theta)
-    selection = np.eye(problem.moments.q)[:, block.positions]
-    block_problem = restricted.with_moments(Recombined(restricted.moments, selection))
+    selection = np.eye(problem.moments.q)[:, stage.positions]
+    stage_problem = restricted.with_moments(Recombined(restricted.moments, selection))
     starts = [chart.back @ start for start in (theta, *problem.starts)]
-    minimum = minimise_fixed(block_problem, block.root[:, block.positions], starts).best
-    return SearchResult(chart.point(minimum.x), minimum.value, step_failure(block_problem, minimum))
+    minimum = minimise_fixed(stage_problem, stage.root[:, stage.positions], starts).best
+    return SearchResult(chart.point(minimum.x), minimum.value, step_failure(stage_problem, minimum))

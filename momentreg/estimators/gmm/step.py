@@ -51,6 +51,7 @@ class StepInfluence:
         self.weight_rows = weighting.rows(weighted_at, self.system.p, self.system.on_g)
 
     def __call__(self, observations: Observations) -> Array:
+        """The influence rows, by blocks unless the weighting needs the ``whole`` sample at once."""
         return by_blocks(
             observations.rows,
             lambda block: self.block_rows(observations, block),

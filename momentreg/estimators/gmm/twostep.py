@@ -50,7 +50,7 @@ _LONGEST_JUMP = 0.5
 class TwoStep(OneStep):
     """Efficient GMM, weighted by the inverse of S at the one-step estimate.
 
-    ``weight_matrix`` is for the first step, and ``center`` centres the moment rows in S.
+    ``weight_matrix`` is for the one-step estimate, and ``center`` centres the moment rows in S.
     ``windmeijer`` chooses the conventional covariance:
 
     - None: the sandwich of the rows ``-P g_i``, with g_i at the final estimate;
@@ -76,6 +76,7 @@ class TwoStep(OneStep):
         return problem.covariance(self.center)
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
+        """Fit one-step GMM, and then minimise again with S evaluated at that estimate."""
         first = super().fit(problem, warm)
         if problem.solved_exactly(first.theta):
             return first  # The moments are zero, so other weights would change nothing.
@@ -99,6 +100,7 @@ class TwoStep(OneStep):
     # Its covariance.
 
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
+        """The rows ``-H g_i``, in the form that ``windmeijer`` chooses."""
         if self.windmeijer is None or problem.solved_exactly(estimate.theta):
             return super().conventional(problem, estimate)
         weighted_at, response = self._windmeijer_response(problem, estimate)
@@ -109,6 +111,7 @@ class TwoStep(OneStep):
         return super().conventional(problem, estimate)
 
     def unadjusted(self, problem: Problem, estimate: Estimate) -> Array:
+        """The homoskedastic covariance ``H S H'``, in the form that ``windmeijer`` chooses."""
         if self.windmeijer is None or problem.solved_exactly(estimate.theta):
             return super().unadjusted(problem, estimate)
         weighted_at, response = self._windmeijer_response(problem, estimate)
@@ -139,7 +142,7 @@ class TwoStep(OneStep):
         return response, response @ covariance_slope
 
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
-        """The exact influence rows: the second step's, plus D times the first step's."""
+        """The exact influence rows: the second step's, plus D times the one-step estimate's."""
         state = estimate.state
         first = self.first_influence(problem, state)
         second = self._step_influence(problem, estimate, weighted_at=state.first_theta)
@@ -170,6 +173,7 @@ class TwoStep(OneStep):
         )
 
     def robust_limits(self, problem: Problem) -> list[str]:
+        """Notes on the robust covariance. A HAC weight matrix has one, as it lacks a theory."""
         return problem.dependence.limits_of_misspecified_gmm()
 
     # Its tests and its bias.
@@ -194,6 +198,7 @@ class TwoStep(OneStep):
         return super().efficient_gmm(solved)
 
     def overidentification(self, solved: FittedProblem, kind: str | None) -> Statistic:
+        """The J statistic: this fit's own minimum, if that is chi-squared."""
         if self.efficient(solved.problem):
             return Statistic(j_name(solved.problem), solved.estimate.criterion)
         return super().overidentification(solved, kind)
@@ -207,8 +212,8 @@ class TwoStep(OneStep):
 
     def bias_from(self, terms: BiasTerms, estimate: Estimate) -> Array:
         """The sum of the terms of the bias that apply to this method: here all four."""
-        first_step = terms.by_first_step(estimate.state.one_step_root)
-        return terms.shared() + terms.by_jacobian() + terms.by_covariance() + first_step
+        by_one_step = terms.by_one_step(estimate.state.one_step_root)
+        return terms.shared() + terms.by_jacobian() + terms.by_covariance() + by_one_step
 
 
 class Iterated(TwoStep):
@@ -221,6 +226,10 @@ class Iterated(TwoStep):
     label = "Iterated GMM"
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
+        """Iterate from two-step GMM, or from ``warm`` itself if the model is overidentified.
+
+        An exactly identified model with ``warm`` gets the two-step fit, without iterating.
+        """
         if warm is not None and not problem.overidentified:
             return super().fit(problem, warm)
         start = super().fit(problem) if warm is None else warm
@@ -282,6 +291,7 @@ class Iterated(TwoStep):
         return lambda observations: times(step(observations), multiplier)
 
     def effect_of_partialling(self, problem: Problem, estimate: Estimate) -> Array | float | None:
+        """What partialling adds to the ``robust`` rows through S, with its feedback through W."""
         step = self._step_influence(problem, estimate, weighted_at=estimate.theta)
         on_g = step.system.on_g @ _feedback_multiplier(step)
         return self.covariance(problem).effect_of_partialling(
@@ -289,7 +299,7 @@ class Iterated(TwoStep):
         )
 
     def bias_from(self, terms: BiasTerms, estimate: Estimate) -> Array:
-        """The bias of two-step GMM without its term for the first step, which iterating removes."""
+        """Two-step GMM's bias without the one-step estimate's term, which iterating removes."""
         return terms.shared() + terms.by_jacobian() + terms.by_covariance()
 
 

@@ -1,6 +1,6 @@
 """The k-class estimators of one linear equation: a given kappa, LIML, and Fuller's modification.
 
-Let u be the residual and X its derivative in theta, which is minus the regressors. P projects on
+Let u be the residual and X its derivative in theta, which stands for the regressors. P projects on
 the instruments Z, and ``M = I - P``. A k-class estimate solves
 
     X'(I - kappa M)u = 0.
@@ -68,7 +68,10 @@ class KClass(Estimator):
     def kappa_influence(
         self, problem: Problem, projections: Projections, columns: Array, instruments: Array
     ) -> Array | float:
-        """The derivative of kappa in each row's mass, given the rows of C and of Z."""
+        """The derivative of kappa in each row's mass, which is zero for a given kappa.
+
+        ``columns`` and ``instruments`` are the rows of C and of Z, which ``Fuller`` needs.
+        """
         return 0.0
 
     def conventional_kappa(self, kappa: float) -> float:
@@ -128,8 +131,8 @@ class KClass(Estimator):
 
         def rows(observations: Observations) -> Array:
             residual, slope, instruments = equation_arrays(observations.rows, estimate.theta)
-            fitted_part = times(instruments, c * first_stage @ minus_bread)
-            return scale_rows(fitted_part + times(slope, (1 - c) * minus_bread), residual)
+            from_fitted = times(instruments, c * first_stage @ minus_bread)
+            return scale_rows(from_fitted + times(slope, (1 - c) * minus_bread), residual)
 
         return rows
 
@@ -178,13 +181,15 @@ class KClass(Estimator):
         projections = estimate.state.projections
         liml_kappa = 1 / (1 - _least_share(problem, projections))
         mixed = projections.mixed(float(np.clip(estimate.state.kappa, 1.0, liml_kappa)))
-        gap = estimate.theta - projections.centre + solve(mixed[:-1, :-1], mixed[:-1, -1])
-        return float(np.sqrt(gap @ solve(self.unadjusted(problem, estimate), gap)))
+        difference = estimate.theta - projections.centre + solve(mixed[:-1, :-1], mixed[:-1, -1])
+        return float(np.sqrt(difference @ solve(self.unadjusted(problem, estimate), difference)))
 
     def constants(self, estimate: Estimate) -> dict[str, float]:
+        """The value for ``result.kappa``."""
         return {"kappa": estimate.state.kappa}
 
     def details(self, estimate: Estimate) -> list[str]:
+        """The kappa, as the summary prints it after the label."""
         return [f"kappa = {estimate.state.kappa:.6g}"]
 
 
@@ -211,6 +216,7 @@ class Fuller(KClass):
         return float(spare)
 
     def kappa(self, problem: Problem, projections: Projections) -> float:
+        """Fuller's kappa on this sample."""
         spare = self._spare_rows(problem)
         return self.kappa_from(_least_share(problem, projections), spare)
 
@@ -233,7 +239,7 @@ class Fuller(KClass):
         return share_influence / (1 - share) ** 2 + self.alpha / self._spare_rows(problem) ** 2
 
     def conventional_kappa(self, kappa: float) -> float:
-        # Kappa tends to one. Stata and linearmodels use that limit too.
+        """One, the limit of kappa in large samples. Stata and linearmodels use that limit too."""
         return 1.0
 
     def response(self, problem: Problem, estimate: Estimate) -> Array:
@@ -279,7 +285,11 @@ class Fuller(KClass):
         return Statistic("Difference-in-LR test", with_all - with_trusted)
 
     def score(self, solved: FittedProblem, fixed: Null, shifts: Array, matched: bool) -> Score:
-        """The score of Kleibergen's K test, which under homoskedasticity is LIML's own."""
+        """The score of Kleibergen's K test, which under homoskedasticity is LIML's own.
+
+        It is taken with the parameters in ``fixed`` held at their values, and covers the directions
+        ``shifts`` in which the moments may be off. ``matched`` is only for the likelihood methods.
+        """
         if solved.problem.source.has_generated_regressors:
             return super().score(solved, fixed, shifts, matched)
         return updated_score(solved, fixed, shifts, center=False)

@@ -73,7 +73,7 @@ class Subsamples:
     standardiser : Array
         The square matrix by which (Z, X, u) is multiplied to standardise it.
     to_theta : Array
-        Its (k, k) block for X, which also maps standardised directions back to theta.
+        Its (k, k) diagonal block for X, which also maps standardised directions back to theta.
     residual_scale : float
         The length by which it divides u.
     """
@@ -94,7 +94,8 @@ class Subsamples:
         ``crosses`` has each subsample's cross-product of (Z, X, u). ``spare`` has its number of
         rows, less the columns that were partialled out, such as absorbed levels.
         """
-        q, k = self.q, len(self.to_theta)
+        q = self.q
+        k = len(self.to_theta)
         crosses = self.standardiser.T @ crosses @ self.standardiser
         total = crosses[:, q:, q:]
         explained, n_redundant = _explained_by_instruments(crosses, q)

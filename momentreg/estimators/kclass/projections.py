@@ -1,12 +1,17 @@
 """One linear equation, reduced to the small cross-products that the k-class estimators need.
 
-The residual is ``u(theta) = u(centre) + X (theta - centre)``, where X is its derivative (minus the
-regressors) and ``centre`` is any point near the estimate. So the residual at every theta is a
-combination of the k + 1 columns ``C = (X, u(centre))``.
+The residual is ``u(theta) = u(centre) + X (theta - centre)``, where X is its derivative in theta.
+So the residual at every theta is a combination of the k + 1 columns ``C = (X, u(centre))``. X holds
+the regressors, in the solvers' coordinates. It is added, where a textbook writes ``y - X beta``,
+because theta has the opposite sign to the user's coefficients.
+
+In exact arithmetic any ``centre`` would do. It is chosen near the estimate so that u(centre) is
+small. At a theta of zero it would be the response, and a large mean there would cost the
+cross-products the digits that the residual's sum of squares needs.
 
 P projects on the instruments Z, and ``M = I - P``. All cross-products are weighted by the mass. In
-each (k + 1, k + 1) matrix, ``[:-1, :-1]`` is the block of X with X, and ``[:-1, -1]`` that of X
-with the residual.
+each (k + 1, k + 1) matrix, ``[:-1, :-1]`` has the products of X with X, and ``[:-1, -1]`` those
+of X with the residual.
 """
 
 from __future__ import annotations

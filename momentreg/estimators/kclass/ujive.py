@@ -93,6 +93,7 @@ class Ujive(Estimator):
         self.partial = flag(partial, "partial")
 
     def prepared(self, problem: Problem) -> Estimator:
+        """Refuse the unadjusted covariance, and clusters that do not suit ``leave_out``."""
         if problem.homoskedastic:
             raise NotApplicableError(
                 "UJIVE has no unadjusted covariance. Use cov_type='robust', or 'liml' with "
@@ -108,6 +109,8 @@ class Ujive(Estimator):
         return self
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
+        """The closed form ``b = f'y / f'x``. It is never refitted, so ``warm`` is not used."""
+        # The equation's columns as given, with factors among the instruments kept as codes.
         coded = problem.source.coded_instruments
         assert coded is not None
         equation = Projected(problem.source, self.label)
@@ -136,9 +139,8 @@ class Ujive(Estimator):
         slope = float(f @ y / denominator)
 
         e = y - slope * x
-        mle = equation.on_instruments.residual(
-            _times_inverse_blocks(blocks, blocks.explained(e))
-        )  # ML'e
+        le = _times_inverse_blocks(blocks, blocks.explained(e))  # L'e
+        mle = equation.on_instruments.residual(le)
         state = UjiveState(
             equation,
             left_out,
@@ -168,19 +170,23 @@ class Ujive(Estimator):
 
     @never_applies
     def ratio(self, solved: FittedProblem) -> Profile:
+        """Refuse, as there is no criterion whose rise could be tested."""
         raise NotApplicableError(_NO_CRITERION)
 
     @never_applies
     def score(self, solved: FittedProblem, fixed: Null, shifts: Array, matched: bool) -> Score:
+        """Refuse, as there is no criterion whose gradient could be tested."""
         raise NotApplicableError(_NO_CRITERION)
 
     def details(self, estimate: Estimate) -> list[str]:
+        """What each first stage leaves out, as the summary prints it after the label."""
         details = [f"leaving out each {estimate.state.left_out}"]
         if not self.partial:
             details.append("partial=False")
         return details
 
     def limits(self, problem: Problem, estimate: Estimate) -> list[str]:
+        """A note on the bias that remains if rows are correlated, but only one is left out."""
         if problem.dependence.independent or estimate.state.left_out == "cluster":
             return []
         return [
@@ -189,9 +195,9 @@ class Ujive(Estimator):
         ]
 
 
-def _times_inverse_blocks(own: DiagonalBlocks, column: Array) -> Array:
+def _times_inverse_blocks(blocks: DiagonalBlocks, column: Array) -> Array:
     """Multiply the entries of each row or cluster c by the pseudo-inverse ``M_cc^+``."""
-    return own.on_instruments.apply(power_of_one_minus(-1), column)
+    return blocks.on_instruments.apply(power_of_one_minus(-1), column)
 
 
 def _influence_on_theta(state: UjiveState, slope_influence: Array) -> Array:
@@ -201,12 +207,13 @@ def _influence_on_theta(state: UjiveState, slope_influence: Array) -> Array:
     """
     equation = state.equation
     residual = equation.y - state.slope * equation.x
-    # ``equation.slope`` is the residual's derivative in theta, and is not b.
+    # ``equation.slope`` is the residual's derivative in theta, and is not b. ``control_response``
+    # turns its products with a residual into the change in theta that fits the controls to it.
     at_fixed_slope = scale_rows(times(equation.slope, equation.control_response), residual)
     return at_fixed_slope + np.outer(equation.direction, slope_influence).T
 
 
-def _lone_row(equation: Projected, own: DiagonalBlocks) -> int:
+def _lone_row(equation: Projected, blocks: DiagonalBlocks) -> int:
     """A row of some instrument that is nonzero in only one cluster, so that an error can name it.
 
     Such an instrument has the eigenvalue one in its cluster's block of the projection on all
@@ -214,7 +221,6 @@ def _lone_row(equation: Projected, own: DiagonalBlocks) -> int:
     column on those eigenvectors shows which rows they touch.
     """
     probe = np.cos(np.arange(len(equation.x)) ** 1.5)
-    on_lone_instruments = own.on_instruments.apply(is_one, probe) - own.on_controls.apply(
-        is_one, probe
-    )
-    return int(np.abs(on_lone_instruments).argmax())
+    on_all_lone = blocks.on_instruments.apply(is_one, probe)
+    on_lone_controls = blocks.on_controls.apply(is_one, probe)
+    return int(np.abs(on_all_lone - on_lone_controls).argmax())

@@ -1,7 +1,7 @@
 """Estimators that reweight the observations until the moments hold, and their close relatives.
 
 Start with ``family``, the estimator behind empirical likelihood (EL), exponential tilting (ET) and
-the other likelihood methods. It is built from these parts:
+the other likelihood methods. It is built from these modules:
 
 - ``conditions``: what the solvers need to know about a criterion. ``cressie_read`` and ``tilted``
   supply that for the two families of criteria.

@@ -50,8 +50,8 @@ class OnUnits(Estimator):
     def efficient(self, problem: Problem) -> bool:
         """Whether the method's own statistics are chi-squared under the fit's covariance type.
 
-        They are not if the moments use a first step's fitted values (``generated``), or if the
-        units are correlated with each other.
+        They are not if the moments use a first step's fitted values, or if the units are
+        correlated with each other.
         """
         return not problem.source.has_generated_regressors and problem.has_independent_units
 

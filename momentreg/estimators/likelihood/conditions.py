@@ -7,8 +7,7 @@ values) and the *dual* variables. The first q of those are the moments' Lagrange
 family of criteria may add more.
 
 ``Conditions`` is the interface through which one solver serves every family, and ``System`` holds
-the Lagrangian and its derivatives at one point. A ``Local`` is the moments evaluated at one theta,
-on all rows or on one block of them.
+the Lagrangian and its derivatives at one point.
 """
 
 from __future__ import annotations
@@ -61,10 +60,10 @@ class System:
 
     def information(self) -> Array | None:
         """Return ``G'S^-1 G``, the inverse of theta's covariance; None if S is singular."""
-        factor = cholesky(self.covariance)
-        if factor is None:
+        triangle = cholesky(self.covariance)
+        if triangle is None:
             return None
-        return self.jacobian.T @ cholesky_solve(factor, self.jacobian)
+        return self.jacobian.T @ cholesky_solve(triangle, self.jacobian)
 
 
 class Conditions(ABC):
@@ -112,13 +111,13 @@ class Conditions(ABC):
     def block_system(
         self, local: Local, dual: Array, block: slice, stale: System | None
     ) -> System | None:
-        """Return one block's part of ``system``; None outside the criterion's domain."""
+        """Return one block's share of ``system``; None outside the criterion's domain."""
 
     @abstractmethod
     def score_rows(
         self, local: Local, dual: Array, block: slice | None, combination: Array
     ) -> Array:
-        """Return each row's term of the score, times the matrix ``combination``.
+        """Return each row's own score, times the matrix ``combination``.
 
         ``block`` says which of our observations ``local`` holds. It is None if the rows of
         ``local`` are not these observations, so that ``mass`` says nothing about them.
@@ -136,14 +135,14 @@ class Conditions(ABC):
         """
 
         def of_block(block: slice) -> System | None:
-            part = self.block_system(self.moments.at(theta, block), dual, block, stale)
-            if part is None or not np.isfinite(part.value):
+            in_block = self.block_system(self.moments.at(theta, block), dual, block, stale)
+            if in_block is None or not np.isfinite(in_block.value):
                 return None
-            return part
+            return in_block
 
         def value_and_score(block: slice) -> tuple[float, Array] | None:
-            part = of_block(block)
-            return None if part is None else (part.value, part.score)
+            in_block = of_block(block)
+            return None if in_block is None else (in_block.value, in_block.score)
 
         if stale is None:
             return block_sum(of_block, self.moments.blocks())

@@ -130,11 +130,11 @@ def solve_multipliers(
     for _ in range(_MOST_STEPS):
         if current is None:
             return None
-        factor = cholesky(gram(rows, mass * current.curvature) + ridge)
-        if factor is None or (needs_zero_in_hull and _separates_from_zero(current.v)):
+        triangle = cholesky(gram(rows, mass * current.curvature) + ridge)
+        if triangle is None or (needs_zero_in_hull and _separates_from_zero(current.v)):
             return None
         gradient = -(mass * current.ratio) @ rows - ridge @ current.lam
-        step = cholesky_solve(factor, gradient)
+        step = cholesky_solve(triangle, gradient)
         gain = gradient @ step
         # Near the hull's edge the gain vanishes while the ratios still change, so check both.
         if gain < _NEGLIGIBLE_GAIN and (gamma > 0 or _ratios_are_steady(current, rows @ step)):
@@ -168,9 +168,11 @@ class CressieRead(Conditions):
         self.penalty = penalty
 
     def starting_dual(self, multipliers: Array) -> Array:
+        """Return the multipliers as they are, since this family's dual has nothing else."""
         return multipliers
 
     def solve_dual(self, local: Local, start: Array) -> Array | None:
+        """Return the lam that maximises the Lagrangian at the theta of ``local``, or None."""
         return solve_multipliers(local.rows(), self.mass, self.gamma, start, self.penalty)
 
     def system(self, theta: Array, dual: Array, stale: System | None = None) -> System | None:
@@ -203,13 +205,14 @@ class CressieRead(Conditions):
         value = float(mass @ rho.value)
         reweighted = mass * rho.ratio
         if stale is not None:
+            # ``pull_total`` is the weighted sum of the G_i'lam.
             score = -np.concatenate([local.pull_total(reweighted, dual), local.total(reweighted)])
             return stale.updated(value, score)
 
         k = self.moments.k
         jacobian = local.jacobian(reweighted)
         score = -np.concatenate([dual @ jacobian, local.total(reweighted)])
-        hessian = -local.joint_gram(mass * rho.curvature, dual)  # The terms in a_i a_i'.
+        hessian = -local.joint_gram(mass * rho.curvature, dual)  # -sum m_i s_i a_i a_i'
         covariance = -hessian[k:, k:]
         hessian[k:, :k] -= jacobian
         hessian[:k, k:] -= jacobian.T
@@ -226,6 +229,7 @@ class CressieRead(Conditions):
         return scale_rows(combined, -self._ratios_at(local.dot(dual), block))
 
     def ratios(self, local: Local, dual: Array) -> Array:
+        """Return each observation's ratio r_i."""
         return self._ratios_at(local.dot(dual), ALL)
 
     def _ratios_at(self, v: Array, block: slice | None) -> Array:

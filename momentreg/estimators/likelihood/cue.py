@@ -37,7 +37,7 @@ class ContinuouslyUpdated(TwoStep):
     Parameters
     ----------
     weight_matrix : optional
-        The first-step weight matrix of the two-step GMM fit from which the search starts.
+        The one-step weight matrix of the two-step GMM fit from which the search starts.
     center : bool
         Whether S is the covariance of the centred moments.
     """
@@ -49,7 +49,12 @@ class ContinuouslyUpdated(TwoStep):
         super().__init__(weight_matrix, center)
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
-        """Search from two-step GMM, or from ``warm``; if that fails, from the model's own start."""
+        """Search from two-step GMM, or from ``warm`` if the model is overidentified.
+
+        If that start has itself failed, or makes the moments zero, it is returned as it is. A
+        search that fails is tried once more from the model's start, but only if there is no
+        ``warm``, and that start is more than a linear model's default of zero.
+        """
         start = warm if warm is not None and problem.overidentified else super().fit(problem, warm)
         if start.failure is not None or problem.solved_exactly(start.theta):
             return start
@@ -60,7 +65,7 @@ class ContinuouslyUpdated(TwoStep):
             if not retry.failure:
                 best, other_optima = retry, retry_optima
         state = start.state
-        if not np.isinf(best.value):
+        if not np.isinf(best.value):  # Otherwise S may be singular there.
             state = replace(state, root=covariance.root(best.x))
         # The search minimises half the criterion.
         optima = tuple((theta, 2 * value) for theta, value in other_optima)
@@ -95,16 +100,17 @@ class ContinuouslyUpdated(TwoStep):
         on_g = root.T @ (root @ net_jacobian) @ on_slope
         through_covariance = covariance.rows(theta, p, on_g, on_slope)
 
-        def rows(where: Observations) -> Array:
+        def rows(observations: Observations) -> Array:
             def block_rows(block: slice) -> Array:
-                local = where.rows.at(theta, block)
+                local = observations.rows.at(theta, block)
                 return (
-                    through_covariance(where.rows, block)
+                    through_covariance(observations.rows, block)
                     - local.dot(on_g)
                     - times(local.pull(p), on_slope)
                 )
 
-            return by_blocks(where.rows, block_rows, covariance.whole)
+            # Centring or dependence links the rows, and then needs the ``whole`` sample at once.
+            return by_blocks(observations.rows, block_rows, whole=covariance.whole)
 
         return rows
 
@@ -119,8 +125,9 @@ class ContinuouslyUpdated(TwoStep):
     def borrows_from(self, solved: FittedProblem, test: str) -> str | None:
         """Name efficient GMM if this test borrows its criterion; None if it uses CUE's own.
 
-        CUE's score test is that of the Euclidean likelihood. So it needs independent rows or
-        clusters, and moments that are not data moments less a function of theta (``separable``).
+        ``test`` is "ratio", "score" or "subset". CUE's score test is that of the Euclidean
+        likelihood, which reweights independent rows or clusters. So GMM's stands in under any
+        other dependence. It also stands in for the separable moments of minimum distance.
         """
         problem = solved.problem
         if not self.efficient(problem) or test == "subset":
@@ -146,7 +153,20 @@ class ContinuouslyUpdated(TwoStep):
         return Profile("CUE criterion difference test", evaluate)
 
     def score(self, solved: FittedProblem, fixed: Null, shifts: Array, matched: bool) -> Score:
-        """Return the score test's parts: the Euclidean likelihood's, or LIML's if homoskedastic."""
+        """Return the criterion's gradient under a null, and a root of that gradient's variance.
+
+        They are the Euclidean likelihood's, or under homoskedasticity Kleibergen's, as for LIML.
+
+        Parameters
+        ----------
+        fixed : Null
+            The values that the null gives to some parameters.
+        shifts : Array
+            Has q rows, and a column for each direction in which the moments may be slightly off.
+            The gradient covers those directions too.
+        matched : bool
+            Whether the likelihood's variance reweights the rows as its gradient does.
+        """
         problem = solved.problem
         if self.borrows_from(solved, "score") is not None:
             return super().score(solved, fixed, shifts, matched)
@@ -161,4 +181,8 @@ class ContinuouslyUpdated(TwoStep):
         return terms.shared() + terms.by_covariance()
 
     def distance_from_start(self, solved: FittedProblem) -> float:
+        """Return the furthest that a parameter lies from two-step GMM, in GMM's standard errors.
+
+        This criterion can be lowest at absurd values, so the summary notes a long distance.
+        """
         return distance_from_gmm(solved.problem, solved.estimate.theta)

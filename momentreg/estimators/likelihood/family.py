@@ -105,6 +105,7 @@ class Likelihood(OnUnits):
         return family(problem.units, problem.unit_mass, self.gamma)
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
+        """Search for the saddle point: from ``warm`` if it is given, and else from two-step GMM."""
         return LikelihoodSearch(problem, self.conditions(problem)).run(warm)
 
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
@@ -122,8 +123,8 @@ class Likelihood(OnUnits):
             )
         score_to_theta = -solve(system.hessian, np.eye(len(system.score), len(theta)))
 
-        def rows(where: Observations) -> Array:
-            units = where.units
+        def rows(observations: Observations) -> Array:
+            units = observations.units
             # For a first step's effect, there can be a row for each member of a cluster instead.
             are_fitted_units = units.n == conditions.moments.n
 
@@ -132,7 +133,7 @@ class Likelihood(OnUnits):
                 local = units.at(theta, block)
                 return conditions.score_rows(local, dual, fitted_block, score_to_theta)
 
-            return where.spread(by_blocks(units, block_rows))
+            return observations.spread(by_blocks(units, block_rows))
 
         return rows
 
@@ -142,7 +143,7 @@ class Likelihood(OnUnits):
         return conditions.ratios(problem.units.at(estimate.theta), estimate.state.dual)
 
     def multipliers(self, problem: Problem, estimate: Estimate) -> Array:
-        """Return lam."""
+        """Return the q Lagrange multipliers lam of the moments."""
         return estimate.state.dual[: problem.moments.q]
 
     @applies_if(lambda _, problem: has_bias_terms(problem))
@@ -222,7 +223,10 @@ class Likelihood(OnUnits):
         return SearchResult(estimate.theta, estimate.criterion, estimate.failure, state=estimate)
 
     def score(self, solved: FittedProblem, fixed: Null, shifts: Array, matched: bool) -> Score:
-        """Return the parts of the score test. The combined family uses those of ET."""
+        """Return the gradient under a null, and a root of its variance, as ``own_score`` explains.
+
+        The combined family uses those of ET.
+        """
         if not self.efficient(solved.problem):
             return super().score(solved, fixed, shifts, matched)
         member = Likelihood("ET", tilted=False, gamma=0.0) if self.tilted else self
@@ -253,8 +257,8 @@ class Likelihood(OnUnits):
         lam = restricted_estimate.state.dual
         ratios = self.ratios(null_fit.problem, restricted_estimate)
 
-        def extended_jacobian(row_weights: Array) -> Array:
-            return np.hstack([local.jacobian(row_weights), -row_weights.sum() * shifts])
+        def extended_jacobian(row_mass: Array) -> Array:
+            return np.hstack([local.jacobian(row_mass), -row_mass.sum() * shifts])
 
         reweighted_jacobian = extended_jacobian(mass * ratios)
         if matched:
@@ -268,16 +272,20 @@ class Likelihood(OnUnits):
     # What the summary says.
 
     def constants(self, estimate: Estimate) -> dict[str, float]:
+        """Return the value for ``result.gamma``."""
         return {"gamma": self.gamma}
 
     def details(self, estimate: Estimate) -> list[str]:
-        return (
-            [f"smoothed over {2 * self.smoothing_periods + 1} periods"]
-            if self.smoothing_periods
-            else []
-        )
+        """Return the length of the windows, if there are any, for the summary to print."""
+        if not self.smoothing_periods:
+            return []
+        return [f"smoothed over {2 * self.smoothing_periods + 1} periods"]
 
     def distance_from_start(self, solved: FittedProblem) -> float:
+        """Return the furthest that a parameter lies from two-step GMM, in GMM's standard errors.
+
+        The likelihood ratio can be lowest at absurd values, so the summary notes a long distance.
+        """
         return distance_from_gmm(solved.problem.independent(), solved.estimate.theta)
 
     @property
@@ -286,11 +294,13 @@ class Likelihood(OnUnits):
         return not self.tilted and self.gamma < 0
 
     def if_rejected(self) -> list[str]:
+        """Return the summary's note for a fragile member whose moments are rejected."""
         if not self._is_fragile:
             return []
         return [f"{self.label} is fragile in a rejected model. ETEL (method='etel') is not."]
 
     def robust_limits(self, problem: Problem) -> list[str]:
+        """Return the summary's note on a fragile member's misspecification-robust covariance."""
         if not self._is_fragile:
             return []
         return [
@@ -303,4 +313,5 @@ class GivenGamma(Likelihood):
     """A likelihood method whose gamma the user chose, so that the summary must state it."""
 
     def details(self, estimate: Estimate) -> list[str]:
+        """Return gamma and any windows, for the summary to print after the label."""
         return [f"gamma = {self.gamma:.4g}", *super().details(estimate)]

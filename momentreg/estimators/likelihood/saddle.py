@@ -64,7 +64,7 @@ def joint_newton(
         if not length < longest_allowed:
             return None
 
-        # After a step that barely changes any row's weight, the old Hessian still contracts fast.
+        # After a step that barely changes any probability, the old Hessian still contracts fast.
         contracts_fast = hessian_is_fresh or length < 1e-3 * previous_length
         stale = system if length < slight_length and contracts_fast else None
         for _ in range(_MOST_TRIES_PER_STEP):
@@ -150,7 +150,7 @@ def nested_newton(
         retry = SecondAttempt(criterion.evaluate, conditions.moments, conditions.mass, box, maxiter)
         better = retry.after(theta, result)
         if better is None:
-            criterion.anchor = anchor_at_end
+            criterion.anchor = anchor_at_end  # The failed retry moved it away from the result.
         else:
             result = better
     final_dual = criterion.dual_at(result.x) if np.isfinite(result.value) else None
@@ -202,6 +202,8 @@ class _ProfileCriterion:
         if profiled is None or information is None:
             return None
         self.anchor = _Anchor(theta, dual, profiled.dual_slope)
+        # The trust region measures steps in standard errors by ``metric``. Its first step is at
+        # most ``reach``, and ``noise`` is the rounding error of the value.
         return Point(
             value=system.value,
             gradient=system.score[:k] + system.score[k:] @ profiled.dual_slope,
@@ -220,7 +222,7 @@ class _Profiled(NamedTuple):
 
 
 def _profile_out_dual(system: System, k: int) -> _Profiled | None:
-    """Eliminate the dual from the Hessian H; None if the dual's own block is singular.
+    """Eliminate the dual from the Hessian H; None if ``H_dd`` is singular.
 
     With t for theta and d for the dual, the dual's slope is ``D = -H_dd^-1 H_dt``, and the profile
     criterion has the Hessian ``H_tt + H_td D``.

@@ -79,11 +79,12 @@ class LikelihoodSearch:
         # A rough solution serves as a start, and ``twin`` shares the sums of linear moments.
         gmm_problem = replace(problem.independent(), rough=problem.overidentified, twin=problem)
         gmm = TwoStep().fit(gmm_problem, warm_gmm)
-        if problem.solved_exactly(gmm.theta):
+        if problem.solved_exactly(gmm.theta):  # The moments are zero without any reweighting.
             return replace(gmm, state=Saddle(self.zero_dual, gmm), criterion=0.0)
 
         dual = self._dual_at_gmm(gmm_problem, gmm)
         best, other_optima = best_of(self._attempts(gmm.theta, dual))
+        # A linear model's default start of zero says nothing, so it is not tried.
         if best.failure is not None and problem.has_own_start:
             best, _ = best_of([best, self._from_theta(problem.source.start)])
         if np.isinf(best.value):

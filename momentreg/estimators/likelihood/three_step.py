@@ -105,7 +105,7 @@ class ThreeStep(OnUnits):
         the shortfall is how far the least ratio lies below zero. The power is 0 for "m3s0" and
         1/2 for "m3s". None keeps all of the tilt, as "3s" does.
     weight_matrix : optional
-        The weight matrix of GMM's first step.
+        The weight matrix of one-step GMM.
     """
 
     # If set, this replaces the rule above. Holding the share fixed lets finite differences check
@@ -121,6 +121,7 @@ class ThreeStep(OnUnits):
 
     @property
     def in_memory_option(self) -> str:
+        """The option, if any, that rules out a Dask frame. Only GMM's ``weight_matrix`` can."""
         return self.gmm.in_memory_option
 
     def _probabilities(self, local: Local, mass: Array) -> EuclideanProbabilities:
@@ -166,10 +167,10 @@ class ThreeStep(OnUnits):
             return float(np.linalg.norm(to_standard_errors @ (result.x - gmm.theta)))
 
         def solutions_from(starts: list[Array]) -> list[SearchResult]:
-            attempts = (minimise_fixed(problem, equations, [start])[0] for start in starts)
+            attempts = (minimise_fixed(problem, equations, [start]).best for start in starts)
             return [attempt for attempt in attempts if _is_solution(attempt)]
 
-        from_gmm, _ = minimise_fixed(problem, equations, [gmm.theta])
+        from_gmm = minimise_fixed(problem, equations, [gmm.theta]).best
         solutions = [from_gmm] if _is_solution(from_gmm) else []
         if not problem.moments.linear and (not solutions or distance(from_gmm) > _FAR_FROM_GMM):
             # A solution that is missing or far away may hide a nearer one on another side.
@@ -199,14 +200,14 @@ class ThreeStep(OnUnits):
         The mass acts on the third step directly, and also by moving the GMM estimate.
         """
         state = estimate.state
-        if state.probabilities is None:
+        if state.probabilities is None:  # There was no third step.
             return self.conventional(problem, estimate)
         third_step = _ThirdStepDerivative(problem, estimate)
         gmm_rows = self.gmm.robust(problem.independent(), state.gmm)
 
-        def rows(where: Observations) -> Array:
-            direct = where.spread(third_step.direct_rows(where))
-            return direct + times(gmm_rows(where), third_step.on_gmm)
+        def rows(observations: Observations) -> Array:
+            direct = observations.spread(third_step.direct_rows(observations))
+            return direct + times(gmm_rows(observations), third_step.on_gmm)
 
         return rows
 
@@ -232,11 +233,12 @@ class ThreeStep(OnUnits):
         step = solve(combination @ jacobian, combination @ local.total(mass))
 
         to_params = problem.source.coordinates.basis
-        gmm_response = least_squares(state.gmm.state.root @ jacobian)[0]
+        gmm_response, _ = least_squares(state.gmm.state.root @ jacobian)
         standard_errors = np.linalg.norm(to_params @ gmm_response, axis=1)
         return float(np.abs(to_params @ step * reciprocal(standard_errors)).max())
 
     def robust_limits(self, problem: Problem) -> list[str]:
+        """Return the summary's note that ``robust`` holds any shrinkage fixed."""
         if self.shrinkage_power is None:
             return []
         return [
@@ -291,7 +293,8 @@ class _ThirdStepDerivative:
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
         state = estimate.state
-        self.theta, self.gmm_theta = estimate.theta, state.gmm.theta
+        self.theta = estimate.theta
+        self.gmm_theta = state.gmm.theta
         self.probabilities: EuclideanProbabilities = state.probabilities
         mass = problem.unit_mass
         local = problem.units.at(self.gmm_theta)
@@ -341,15 +344,15 @@ class _ThirdStepDerivative:
         response -= variance_slope.T @ self.on_tilt
         return response
 
-    def direct_rows(self, where: Observations) -> Array:
+    def direct_rows(self, observations: Observations) -> Array:
         """Return the derivative of theta in each observation's mass, at a fixed GMM estimate.
 
         It is ``r_i d_i + A'g_i(theta) + on_mean'c_i / n + on_tilt'(g_i - c_i c_i't)``.
         """
-        local = where.units.at(self.gmm_theta)
+        local = observations.units.at(self.gmm_theta)
         centred = local.rows() - self.probabilities.mean
         rows = scale_rows(self._reweighting_effects(local), self.probabilities.ratios(local))
-        rows = rows + where.units.at(self.theta).dot(self.on_g)
+        rows = rows + observations.units.at(self.theta).dot(self.on_g)
         rows += times(centred, self.on_mean / self.n) + local.dot(self.on_tilt)
         rows -= scale_rows(times(centred, self.on_tilt), centred @ self.probabilities.tilt)
         return rows

@@ -97,10 +97,10 @@ class Tilted(Conditions):
         c = -largest - np.log(self.mass @ np.exp(exponents - largest) / self.mass.sum())
         divergence = _divergence(exponents + c, self.gamma)
         x = _with_constant(local.rows())
-        factor = cholesky(gram(x, self.mass * divergence.ratio))
-        if factor is None:
+        triangle = cholesky(gram(x, self.mass * divergence.ratio))
+        if triangle is None:
             return None
-        mu = -cholesky_solve(factor, (self.mass * divergence.slope) @ x)
+        mu = -cholesky_solve(triangle, (self.mass * divergence.slope) @ x)
         return np.concatenate([lam, [c], mu])
 
     def _lam_and_kappa(self, dual: Array) -> tuple[Array, Array]:
@@ -155,6 +155,7 @@ class Tilted(Conditions):
         score[at_kappa] = local.total(mass_ratio)
         score[-1] = mass_ratio.sum() - mass.sum()
         if stale is not None:
+            # ``pull_total`` is the weighted sum of the G_i'a, for the vector a that it is given.
             score[:k] = local.pull_total(mass_slope, lam) + local.pull_total(mass_ratio, kappa)
             return stale.updated(value, score)
 
@@ -214,6 +215,7 @@ class Tilted(Conditions):
         )
 
     def ratios(self, local: Local, dual: Array) -> Array:
+        """Return each observation's ratio r_i."""
         return self._lagrangian(local, dual, ALL).ratio
 
 

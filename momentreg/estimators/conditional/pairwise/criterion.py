@@ -106,7 +106,8 @@ class Criterion:
         """Return the criterion and its derivatives for Newton's method, given the ``pairs`` there.
 
         The ``metric`` measures steps in rough standard errors. It is the inverse of the sandwich
-        covariance, with the covariances between different parameters' scores left out.
+        covariance, with the covariances between different parameters' scores left out. ``reach`` is
+        the longest first step, and ``noise`` is the rounding error of the value.
         """
         mass = self.mass
         products = pairs.residuals * pairs.neighbours

@@ -79,6 +79,7 @@ class Pairwise(Conditional, PairWeights):
 
     @property
     def divides_by_scale(self) -> bool:
+        """Whether this is the scale-free form."""
         return bool(self.scale_free)
 
     def criterion_of(self, problem: Problem) -> Criterion:
@@ -98,6 +99,7 @@ class Pairwise(Conditional, PairWeights):
         return estimator.on_rows(conditioning_of(problem), ALL)
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
+        """Minimise the criterion, unless ``revised`` has already tried this very fit."""
         trial = self._trial
         if warm is None and trial is not None and trial.problem is problem:
             return trial.estimate
@@ -136,6 +138,7 @@ class Pairwise(Conditional, PairWeights):
         Returns None if no set could.
         """
         candidates = list(beyond_clusters(problem))
+        # The pairs within clusters come first, unless they are left out already.
         if self.left_out is None or len(self.left_out.groupings) < len(problem.dependence.clusters):
             candidates.insert(0, in_clusters(problem))
         if not candidates or estimate.failure is not None:
@@ -225,7 +228,7 @@ class Pairwise(Conditional, PairWeights):
 
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
         """Return the influence rows ``-(J'WJ)^-1 (WJ)_i'u_i``, which treat WJ as instruments."""
-        if isinstance(estimate.state, LinearInstruments):
+        if isinstance(estimate.state, LinearInstruments):  # A closed-form fit kept WJ and J'WJ.
             instruments, bread = estimate.state.instruments, estimate.state.bread
             scale = None
         else:
@@ -234,8 +237,8 @@ class Pairwise(Conditional, PairWeights):
             scale = pairs.scale
         score_to_theta = -inverse(bread).T
 
-        def rows(where: Observations) -> Array:
-            u = where.rows.at(estimate.theta).rows()
+        def rows(observations: Observations) -> Array:
+            u = observations.rows.at(estimate.theta).rows()
             if scale is not None:
                 u = u / scale.rms
             return times(sum_over_equations(instruments, u), score_to_theta)
@@ -255,8 +258,8 @@ class Pairwise(Conditional, PairWeights):
         score_to_theta = -inverse(criterion.hessian(estimate.theta, pairs))
         through_kernel = self.scores_of_kernel(pairs, problem.mass)
 
-        def rows(where: Observations) -> Array:
-            u, slopes = pairs.on_same_scale(*where.rows.rows_and_slopes(estimate.theta))
+        def rows(observations: Observations) -> Array:
+            u, slopes = pairs.on_same_scale(*observations.rows.rows_and_slopes(estimate.theta))
             scores = sum_over_equations(pairs.instruments, u)
             scores = scores + sum_over_equations(slopes, pairs.neighbours)
             through_scale = pairs.scores_of_scale(problem.mass, u, slopes)

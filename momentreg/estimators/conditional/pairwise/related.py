@@ -190,7 +190,7 @@ def _unexplained(problem: Problem, slope: Array) -> Array:
     basis = np.asfortranarray(np.column_stack([np.ones(len(z)), z, z**2, z**3]))
     partialled = [step for step in problem.source.first_steps if step.partialled]
     if partialled:
-        Projector(partialled[0].span, partialled[0].weight).remove(basis)
+        Projector(partialled[0].span, partialled[0].weight).remove(basis)  # In place.
     basis = scale_rows(basis, conditioning.root_weight**2)
     # Powers of a dummy repeat it; any least-squares solution leaves the same residual.
     return slope - basis @ np.linalg.lstsq(basis, slope, rcond=1e-10)[0]

@@ -81,6 +81,7 @@ def find_estimate(
     attempts = [_minimise_from(criterion, start) for start in starts]
     minima = _distinct_minima(attempts)
     best = preferred_minimum(criterion, minima) if minima else attempts[0]
+    # With no minimum, a saddle point will do. The search for one cannot respect bounds.
     if best.failure is not None and problem.source.box is None:
         stationary = _stationary_point(criterion, first_start)
         if stationary is not None:

@@ -1,6 +1,7 @@
 """The weight W_ij that a pairwise estimator gives to each pair of rows.
 
-Such an estimator minimises ``sum_ij W_ij u_i u_j`` over the residuals u. The weight comes from a
+The pairwise estimators are Berger's smooth minimum distance ("smd") and Dominguez and Lobato's
+("dl"). Each minimises ``sum_ij W_ij u_i u_j`` over the residuals u. The weight comes from a
 kernel, which measures how alike the two rows' conditioning variables Z are. It is zero for the
 pairs that are *left out* because their errors may be correlated, such as pairs within a cluster.
 
@@ -39,9 +40,11 @@ class PairWeights(ABC):
     def build_left_out(self, signed_groupings: list[tuple[float, Array]]) -> None:
         """Set up ``left_out_sums``, once the kernel is built.
 
-        Each item is a sign and a code for every row. Adding up the pairs within the groups of each
-        item, with its sign, counts every pair left out once. The list is empty if ``left_out`` is
-        None, or has only each row's pair with itself.
+        Each item is a sign and a grouping, which gives every row a code. By inclusion-exclusion,
+        the signed sum of the pairs within groups counts each pair left out once. With clusters by
+        firm and by year, that is the pairs in a firm, plus those in a year, less those in both.
+
+        The list is empty if ``left_out`` is None, or has only each row's pair with itself.
         """
 
     @abstractmethod
