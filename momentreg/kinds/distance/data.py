@@ -45,7 +45,9 @@ def read_moments(moments: Any, cov: Any) -> DataMoments:
     if hasattr(moments, "params") and hasattr(moments, "cov_params"):
         if cov is not None:
             raise OptionError("A fitted result brings its own covariance. Leave out cov=.")
-        moments, cov = moments.params, moments.cov_params()
+        fitted = moments
+        moments = fitted.params
+        cov = fitted.cov_params()
     if isinstance(moments, Mapping) and all(map(_is_scalar, moments.values())):
         moments = pd.Series(moments)
     if isinstance(moments, list | tuple):
@@ -72,10 +74,12 @@ def flattened(groups: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def _is_scalar(value: Any) -> bool:
+    """Whether a value is a single one. A dict is not, though NumPy gives it no dimension."""
     return np.ndim(value) == 0 and not isinstance(value, Mapping)
 
 
 def _is_vector(value: Any) -> bool:
+    """Whether a value is a Series or a one-dimensional array."""
     return isinstance(value, pd.Series | np.ndarray) and value.ndim == 1
 
 

@@ -27,12 +27,12 @@ from momentreg.numerics.arrays import Array
 from momentreg.numerics.newton import Box
 from momentreg.numerics.runtime.progress import tick
 
-# The cache is emptied once it holds this many numbers. A small entry counts as the second figure.
+# The cache is emptied once it holds this many numbers. An entry counts as at least the second.
 _MOST_CACHED_NUMBERS = 2_000_000
 _LEAST_ENTRY_SIZE = 200
 
 
-def frozen(draws: Any) -> Any:
+def read_only_copy(draws: Any) -> Any:
     """A copy of a simulation's random draws, whose arrays are read-only.
 
     No call of the model can then change them for the next. Plain dicts, lists and tuples are
@@ -45,9 +45,9 @@ def frozen(draws: Any) -> Any:
     if isinstance(draws, pd.DataFrame | pd.Series):
         return draws.copy()
     if type(draws) is dict:
-        return {key: frozen(value) for key, value in draws.items()}
+        return {key: read_only_copy(value) for key, value in draws.items()}
     if type(draws) in (list, tuple):
-        return type(draws)(map(frozen, draws))
+        return type(draws)(map(read_only_copy, draws))
     return draws
 
 
@@ -102,8 +102,9 @@ class UserModel:
 
     def _evaluate(self, theta: Array) -> Array:
         """The r x q values of mu, from a new call of the user's function."""
-        tick("calls of the model")
-        return self.reader.moments(self.function(theta.copy(), *self.extra_arguments), theta)
+        tick("calls of the model")  # For the progress bar.
+        output = self.function(theta.copy(), *self.extra_arguments)
+        return self.reader.moments(output, theta)
 
     def is_by_row(self, theta: Array) -> bool:
         """Whether the model returns a row for each observation."""
@@ -189,14 +190,16 @@ class UserModel:
         It is one-sided where one bound is in the way, and shorter where both are.
         """
         move = np.diag(self.steps)[j]
-        up, down = theta + move, theta - move
+        up = theta + move
+        down = theta - move
         crosses_upper = up[j] > self.bounds.upper[j]
         crosses_lower = down[j] < self.bounds.lower[j]
         if crosses_upper and not crosses_lower:
             up = theta
         elif crosses_lower and not crosses_upper:
             down = theta
-        up, down = self.bounds.clip(up), self.bounds.clip(down)
+        up = self.bounds.clip(up)
+        down = self.bounds.clip(down)
         return (self(up) - self(down)) / (up[j] - down[j])
 
     def hessian(self, theta: Array, scalar: Callable[[Array], float]) -> Array:
@@ -209,6 +212,7 @@ class UserModel:
             guesses = np.maximum(self.steps, 1e-7 * np.abs(theta))
             by_parameter = np.moveaxis(self.slopes(theta), 2, 0)
             slopes_and_steps = list(zip(by_parameter, guesses))
+        # Second differences need steps of their own, which are sized from the first derivatives.
         steps = differences.hessian_steps(self, theta, slopes_and_steps, self.data_std)
         return differences.hessian(lambda point: scalar(self(point)), theta, steps)
 
@@ -226,7 +230,8 @@ class UserModel:
         is_uneven = np.zeros(len(slopes), dtype=bool)
         is_flat = np.zeros(len(slopes), dtype=bool)
         for j, move in enumerate(np.diag(2 * np.nan_to_num(errors))):
-            up, down = self.bounds.clip(theta + move), self.bounds.clip(theta - move)
+            up = self.bounds.clip(theta + move)
+            down = self.bounds.clip(theta - move)
             change = (self(up) - self(down)).mean(axis=0)
             predicted = slopes[:, j] * (up[j] - down[j])
             miss = np.abs(change - predicted)
@@ -245,5 +250,5 @@ class UserModel:
         """A mask of the moments that are found to jump on the line through theta along ``move``."""
         has_jump = np.zeros(len(self.reader.names), dtype=bool)
         for jump in jumps_on(path_of(self, theta, move, self.bounds)):
-            has_jump |= jump.columns
+            has_jump |= jump.columns  # A mask of the moments that jump at one place.
         return has_jump

@@ -5,8 +5,8 @@ moments. With sampling weights w_i, the rows take one of two forms:
 
 - If the model gives a row for each observation, ``g_i = w_i (d_i - mu_i(theta))``.
 - If it gives one vector, ``g_i = dbar + (d_i - dbar) w_i / mean(w) - mu(theta)``, where dbar is the
-  weighted mean of the d_i. The part before mu is the *linearised* data. It is just d_i if there are
-  no weights.
+  weighted mean of the d_i. What stands before mu is the *linearised* data. It is just d_i if there
+  are no weights.
 
 Only the model depends on theta. So derivatives are those of mu alone, and the n rows of the data
 are never differenced.
@@ -61,7 +61,8 @@ class WeightedMeans:
     def moved(self, mass: Array, move: Array) -> Array:
         """The linearised rows after dbar and log(mean(w)) have changed by the q + 1 of ``move``."""
         relative_weight, mean, deviations = self._centred(mass)
-        mean_move, log_weight_move = move[:-1], move[-1]
+        mean_move = move[:-1]
+        log_weight_move = move[-1]
         new_weight = relative_weight * np.exp(-log_weight_move)
         return scale_rows(deviations - mean_move, new_weight) + mean + mean_move
 
@@ -106,19 +107,23 @@ class DistanceMoments(Moments):
         self.linear = False
 
     def at(self, theta: Array, block: slice = ALL) -> Local:
+        """The moments at theta. ``block`` is ignored, as all rows form one block."""
         return _DistanceLocal(self, theta)
 
     def under(self, mass: Array) -> Moments:
+        """The same model, with any weighted means found again under ``mass``."""
         if self.means is None:
             return self
         return replace(self, data=self.means.linearised(mass), mass=mass)
 
     def shifted(self, shifts: Shifts) -> Moments:
+        """The same model after the pilot, which is dbar and log(mean(w)), has moved."""
         if self.means is None or PILOT not in shifts:
             return self
         return replace(self, data=self.means.moved(self._mass_or_ones(), shifts[PILOT]))
 
     def pilot_influence(self) -> Array | None:
+        """The pilot's n x (q + 1) influence rows; None if the data need no pilot."""
         if self.means is None:
             return None
         return self.means.influence(self._mass_or_ones())
@@ -159,16 +164,21 @@ class _DistanceLocal(Local):
         return weight * self.c
 
     def rows(self) -> Array:
+        """The n x q moments g_i."""
         return self._rows
 
     def jacobian(self, weight: Array) -> Array:
+        """The q x k matrix ``sum_i weight_i G_i``."""
         row_weight = self._weight_by_model_row(weight, len(self._slopes))
         return -np.tensordot(row_weight, self._slopes, 1)
 
     def pull(self, direction: Array) -> Array:
+        """The n x k gradients of ``g_i'direction``."""
         return -self.c[:, None] * (direction @ self._slopes)
 
     def curvature(self, weight: Array, direction: Array) -> Array:
+        """The k x k Hessian of ``sum_i weight_i g_i'direction``, by differences of mu."""
+        # Differences take many calls of the model, so skip them if the answer must be zero.
         if self.model is None or not weight.any() or not direction.any():
             return np.zeros((self.moments.k, self.moments.k))
         mu_here = self.model(self.theta)

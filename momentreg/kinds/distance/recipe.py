@@ -6,8 +6,8 @@ The model's moments are the first less the second. There are a few variations:
 - The data moments are the means of rows, or a *published* vector with its covariance. Such a vector
   is turned into artificial rows, on which only plain GMM has a meaning.
 - The function returns one vector, or works *by row*: it returns one for each observation.
-- It is *simulated*, from random draws that stay fixed. With S simulated observations for each real
-  one, their noise multiplies every variance by ``1 + 1 / S``.
+- It is *simulated*, from random draws that stay fixed. With ``simulations`` simulated
+  observations for each real one, their noise multiplies every variance by ``1 + 1 / simulations``.
 - It *jumps*, as a share of simulated choices does. The user says so with ``step=``, and it is then
   differenced over those wide steps.
 
@@ -33,7 +33,7 @@ from momentreg.errors import IdentificationError, NotApplicableError, OptionErro
 from momentreg.formula.expressions import Expression
 from momentreg.kinds.distance import messages
 from momentreg.kinds.distance.data import read_moments
-from momentreg.kinds.distance.model import UserModel, frozen
+from momentreg.kinds.distance.model import UserModel, read_only_copy
 from momentreg.kinds.distance.moments import DistanceMoments, WeightedMeans
 from momentreg.kinds.distance.output import OutputReader
 from momentreg.models import preparation
@@ -121,7 +121,7 @@ class DistanceRecipe(Recipe):
         # Copies, so that the model does not change if the user later changes these objects.
         self.weights = name_or_copy(arguments.weights)
         self.bounds = copy.deepcopy(arguments.bounds)
-        self.extra_arguments = () if arguments.draws is None else (frozen(arguments.draws),)
+        self.extra_arguments = () if arguments.draws is None else (read_only_copy(arguments.draws),)
 
         self.simulations = _checked_simulations(arguments.simulations)
         self.steps = _checked_steps(arguments, list(self.params), self.start)
@@ -129,15 +129,18 @@ class DistanceRecipe(Recipe):
 
     @property
     def jumps(self) -> bool:
+        """Whether the user said that the model jumps, by giving ``step=``."""
         return self.steps is not None
 
     @property
     def simulated(self) -> bool:
+        """Whether the user gave ``draws=`` or ``simulations=``."""
         return bool(self.extra_arguments) or self.simulations is not None
 
     # Building.
 
     def build(self, gaps: Mapping[str, Array]) -> Built:
+        """The model without the rows that ``gaps`` marks. This calls the user's function."""
         param_names = list(self.params)
         with np.errstate(all="ignore"):
             sample, rows = self._sample_and_rows(gaps)
@@ -145,6 +148,7 @@ class DistanceRecipe(Recipe):
                 np.eye(len(param_names)), param_names, self.bounds, self.params
             )
             model = self._user_model(sample, rows, coordinates)
+            # Check the function at the start, and choose its steps if it is smooth.
             model.prepare(self.start, self.params)
             by_row = model.is_by_row(self.start)
             source = self._source(model, sample, rows, coordinates, by_row=by_row)
@@ -207,7 +211,7 @@ class DistanceRecipe(Recipe):
         *,
         by_row: bool,
     ) -> Source:
-        """The moments of the n x q data ``rows`` less the model, with the two parts also apart."""
+        """The moments of the n x q data ``rows`` less the model; and each of the two alone."""
         n, q = rows.shape
         k = len(self.params)
         weight = sample.weights_or_ones()
@@ -241,7 +245,7 @@ class DistanceRecipe(Recipe):
         )
 
     def _variance_inflation(self, *, by_row: bool) -> float:
-        """The multiplier ``1 + 1 / S``, after checking that S is given just where it is needed."""
+        """``1 + 1 / simulations``, after checking that the argument is given just if needed."""
         if self.simulations is not None:
             if by_row:
                 raise OptionError(
@@ -261,7 +265,8 @@ class DistanceRecipe(Recipe):
 
         Derivatives can cost minutes, so any other lack of identification is left to the search.
         """
-        q, k = len(self.moment_names), len(self.params)
+        q = len(self.moment_names)
+        k = len(self.params)
         if q < k:
             raise IdentificationError(
                 f"The model is under-identified: {k} parameters ({listing(self.params)}) "
@@ -271,15 +276,19 @@ class DistanceRecipe(Recipe):
     # Fitting.
 
     def method_defaults(self, covariance_chosen: bool) -> dict[str, Any]:
-        # Centred, the covariance of data less one vector does not depend on theta. The diagonal
-        # weight matrix, unlike the identity, does not depend on the scales of the moments.
+        """Centre the moments, and weight them by their inverse variances alone.
+
+        Once centred, the covariance of the data less one vector does not depend on theta. The
+        diagonal weight matrix, unlike the identity, does not depend on the scales of the moments.
+        """
         return {"center": True, "weight_matrix": "diagonal"}
 
     def check_method(self, method: str, needs_independent_units: bool, center: bool) -> None:
         """Refuse a method that needs a smooth model, or real rows, where these are lacking.
 
-        A method ``needs_independent_units`` reweights the observations, as empirical likelihood
-        does.
+        The artificial rows of a published vector have only the right mean and centred covariance.
+        So they cannot serve a method that does not ``center`` them. Nor can they serve one that
+        ``needs_independent_units``, such as empirical likelihood, which reweights the rows.
         """
         if self.jumps and method not in ("onestep", "gmm"):
             raise NotApplicableError(
@@ -310,6 +319,7 @@ class DistanceRecipe(Recipe):
         separable = built.source.separable
         assert separable is not None
         data_errors = separable.data.at(params).rows().std(axis=0) / built.source.moments.n**0.5
+        # An uneven moment is far from linear. A flat one also has a derivative of zero.
         with np.errstate(all="ignore"):
             is_uneven, is_flat = separable.model.uneven(params, errors(), data_errors)
         return messages.nonlinearity_warnings(

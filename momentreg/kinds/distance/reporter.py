@@ -3,9 +3,8 @@
 Such a fit matches a model's moments to those of the data. The data moments are the means of rows,
 or a *published* vector with a given covariance, which has no rows.
 
-A ``Reporter`` answers the summary's questions about one fit, and ``Figures`` computes the
-diagnostics from which cautions are decided. Both answer for a plain equation. The subclasses here
-override the answers that differ.
+A ``Reporter`` names a class of ``Figures``: the diagnostics of a fit, from which the cautions judge
+whether its p-values can be trusted.
 """
 
 from __future__ import annotations
@@ -42,9 +41,10 @@ class DistanceFigures(Figures):
 
         - g_i is the centred moments of unit i, and G the Jacobian of their total;
         - H is the k x q response of the estimate to that total;
-        - S_i is the unit's part of W's inverse: ``g_i g_i'``, or its diagonal if W is diagonal.
+        - S_i is what the unit adds to W's inverse: ``g_i g_i'``, or its diagonal if W is diagonal.
         """
         fit = self._fit
+        # W plays no role without more moments than parameters, nor in a likelihood method.
         if not self.spare_moments or self.likelihood:
             return np.nan
         # W is estimated if it is the efficient matrix, or the inverse of the variances alone.
@@ -57,16 +57,16 @@ class DistanceFigures(Figures):
         problem = fit.problem
         theta = fit.estimate.theta
         g = centred(problem, problem.moments.at(theta).rows())
-        if fit.units.codes is not None:
+        if fit.units.codes is not None:  # The units are groups of rows, such as clusters.
             g = group_sums(g, fit.units.codes, fit.units.size)
-        root = fit.estimate.state.root
-        response = fit.estimator.response(problem, fit.estimate)
+        root = fit.estimate.state.root  # Of W.
+        response = fit.estimator.response(problem, fit.estimate)  # H.
         _, jacobian = problem.sums(theta)
 
         # Row i is g_i times W (I - G H) g_i, entry by entry.
         products = g * ((g - g @ (jacobian @ response).T) @ root.T @ root)
         total = products.sum(axis=1) @ g if is_efficient else (products * g).sum(axis=0)
-        bias = fit.basis @ response @ total
+        bias = fit.basis @ response @ total  # The basis turns theta into the user's parameters.
         return float(np.abs(bias * reciprocal(fit.errors)).max())
 
 
@@ -76,6 +76,7 @@ class DistanceReporter(Reporter):
     figures_class = DistanceFigures
 
     def counts(self) -> tuple[tuple[str, int], ...]:
+        """The number of moments, for the summary."""
         return (("Moments", self.fit.problem.moments.q),)
 
     def data_moments(self) -> tuple[tuple[str, tuple[float, ...]], ...]:
@@ -87,12 +88,15 @@ class DistanceReporter(Reporter):
         return tuple(zip(self.fit.built.moment_names, figures_by_moment))
 
     def sample_label(self) -> str:
+        """The summary's words for the observations, of which a published vector has none."""
         if self._is_published():
             return "none; a published vector of moments"
         return super().sample_label()
 
     def covariance_name(self) -> str:
+        """The summary's name for the covariance, which a published vector brings with it."""
         return "given" if self._is_published() else super().covariance_name()
 
     def _is_published(self) -> bool:
+        """Whether the data moments came as a vector, so that the model refuses to give rows."""
         return not self.fit.built.allows(Feature.ROWS)

@@ -66,6 +66,7 @@ class BuiltPanel(BuiltByEntity):
 
     @property
     def nobs(self) -> int:
+        """The count that a summary reports, which is not that of the moment rows."""
         return self.n_observations
 
     @property
@@ -74,6 +75,7 @@ class BuiltPanel(BuiltByEntity):
         return True
 
     def observation_codes(self) -> Array:
+        """The entity of each moment row, which is its own position."""
         return np.arange(len(self.first_rows))
 
     def observation_shares(self) -> Array:
@@ -85,7 +87,7 @@ class BuiltPanel(BuiltByEntity):
         return super().observed(values)[self.first_rows]
 
     def check_covariance(self, request: CovarianceRequest) -> None:
-        """Unadjusted errors apply too, unless the model has equations in levels."""
+        """Refuse a covariance that splits entities. Outside a system, "unadjusted" is allowed."""
         if not request.unadjusted:
             super().check_covariance(request)
         elif self.is_system:
@@ -95,6 +97,10 @@ class BuiltPanel(BuiltByEntity):
             )
 
     def default_dependence(self, homoskedastic: bool, as_clusters: bool) -> Dependence:
+        """Independent entities; as one cluster each, if a covariance needs explicit clusters.
+
+        The small-sample rules count entities as clusters, unless the errors are ``homoskedastic``.
+        """
         if as_clusters:
             return Clustered([self.observation_codes()])
         return Entities(len(self.first_rows), counted=not homoskedastic)
@@ -111,7 +117,7 @@ class BuiltPanel(BuiltByEntity):
         """Combinations of the moments that span all but the named ones; and the names, as text."""
         # A moment that was dropped as redundant may be needed once these are left out. So start
         # from all the moments as they were written.
-        remaining = self.written_moments.span_without(self.written_moments.find(names))
+        remaining = self.written_moments.basis_without(self.written_moments.find(names))
         n_moments, n_remaining = remaining.shape
         if n_remaining == n_moments:
             raise NotApplicableError(

@@ -76,37 +76,30 @@ def linear_equation(
 ) -> PanelEquation:
     """Build the residual ``y - x'b``, without the regressors that cannot be estimated.
 
-    ``from_roles`` says that the user did not write out the instruments, but left them to be derived
-    from ``endogenous=`` and ``predetermined=``.
+    ``from_roles`` says that the instruments follow from ``endogenous=`` and ``predetermined=``.
     """
-    table, stacking = panel.sample.table, panel.stacking
+    table = panel.sample.table
+    stacking = panel.stacking
     # Outside a system, factors are coded as beside an intercept, which the transform removes.
     implied_terms = () if options.system else (_INTERCEPT,)
     view = LinearView(spec, table, Design(union(implied_terms, spec.regressors)))
     columns = _regressor_columns(view, spec, panel, options)
-    regressors = stack(columns, table.n)
+    regressors = stack(columns, table.n)  # A plain matrix: (rows, columns)
     stacked_regressors = stacking.stack_each(regressors)  # (positions, columns, entities)
 
     transformed_root, whole_root = _roots(stacked_regressors, stacking)
-    rounding = np.array([_ROUNDING * np.linalg.norm(column) for column in regressors.T])
-    is_time_invariant = np.linalg.norm(transformed_root, axis=0) <= rounding
-    if options.system and from_roles:
-        _refuse_time_invariant(columns, is_time_invariant)
-    # A system has the regressors in levels too, so the transform removes none from it.
-    root = whole_root if options.system else transformed_root
-    is_removed = np.zeros(len(columns), dtype=bool) if options.system else is_time_invariant
-    kept = _independent_regressors(columns, root, rounding, is_system=options.system)
-    notes = _warn_of_dropped(columns, kept, is_removed)
-    if not kept:
-        raise IdentificationError("The transform removes every regressor. Add one that varies.")
-    warn_of_unused_references([columns[j] for j in kept])
+    kept, notes = _estimable_regressors(
+        columns,
+        regressors,
+        transformed_root,
+        whole_root,
+        is_system=options.system,
+        from_roles=from_roles,
+    )
 
-    # The stacked regressors times this matrix have the cross-product n I. To save memory, the
-    # rotated columns overwrite the first k of the original ones.
+    # To save memory, the rotated columns overwrite the first k of the original ones.
     k = len(kept)
-    rotation = np.zeros((len(columns), k))
-    upper = np.asarray(np.linalg.qr(whole_root[:, kept], mode="r"))
-    rotation[kept] = triangular_inverse(upper) * table.n**0.5
+    rotation = _orthogonalising_rotation(whole_root, kept, table.n)
     for at_position in stacked_regressors:
         at_position[:k] = rotation.T @ at_position * panel.entity_weight
     for block in row_blocks(table.n):
@@ -132,7 +125,8 @@ def _regressor_columns(
     view: LinearView, spec: LinearSpec, panel: PanelData, options: DynamicOptions
 ) -> list[Column]:
     """The regressors' columns. The intercept is among them only if moments in levels can use it."""
-    table, stacking = panel.sample.table, panel.stacking
+    table = panel.sample.table
+    stacking = panel.stacking
     has_intercept = _INTERCEPT in spec.regressors and options.uses_levels
     columns = view.design.columns(table)
     if not has_intercept:
@@ -145,7 +139,7 @@ def _regressor_columns(
 
 
 def _roots(stacked_regressors: Array, stacking: Stacking) -> tuple[Array, Array]:
-    """Roots of the regressors' cross-product: over the transformed part, and the whole stack.
+    """Roots of the regressors' cross-product: over the transformed positions, and over all.
 
     A root has few rows, but its columns have the lengths and angles of the regressors. So it can
     stand in for them when rank is judged.
@@ -173,6 +167,34 @@ def _root(stacked: Array) -> Array:
     # Columns of zeros may be all that spoils the Cholesky factor. Try without, and put them back.
     nonzero_root = _root(stacked[:, nonzero]) if len(nonzero) else np.zeros((1, 0))
     return nonzero_root @ np.eye(n_columns)[nonzero]
+
+
+def _estimable_regressors(
+    columns: list[Column],
+    regressors: Array,
+    transformed_root: Array,
+    whole_root: Array,
+    *,
+    is_system: bool,
+    from_roles: bool,
+) -> tuple[list[int], list[str]]:
+    """The indices of the regressors that can be estimated, and notes on the others.
+
+    ``regressors`` holds the values of the ``columns`` in levels, and the roots are from ``_roots``.
+    """
+    rounding = np.array([_ROUNDING * np.linalg.norm(column) for column in regressors.T])
+    is_time_invariant = np.linalg.norm(transformed_root, axis=0) <= rounding
+    if is_system and from_roles:
+        _refuse_time_invariant(columns, is_time_invariant)
+    # A system has the regressors in levels too, so the transform removes none from it.
+    root = whole_root if is_system else transformed_root
+    is_removed = np.zeros(len(columns), dtype=bool) if is_system else is_time_invariant
+    kept = _independent_regressors(columns, root, rounding, is_system=is_system)
+    notes = _warn_of_dropped(columns, kept, is_removed)
+    if not kept:
+        raise IdentificationError("The transform removes every regressor. Add one that varies.")
+    warn_of_unused_references([columns[j] for j in kept])
+    return kept, notes
 
 
 def _refuse_time_invariant(columns: list[Column], is_time_invariant: Array) -> None:
@@ -217,6 +239,17 @@ def _independent_regressors(
     return sorted(kept)
 
 
+def _orthogonalising_rotation(root: Array, kept: list[int], n: int) -> Array:
+    """The matrix that turns the regressors into k columns whose cross-product is n I.
+
+    ``root`` is a root of the regressors' cross-product. Only the k that are ``kept`` contribute.
+    """
+    rotation = np.zeros((root.shape[1], len(kept)))
+    upper = np.asarray(np.linalg.qr(root[:, kept], mode="r"))
+    rotation[kept] = triangular_inverse(upper) * n**0.5
+    return rotation
+
+
 def _warn_of_dropped(columns: list[Column], kept: list[int], is_removed: Array) -> list[str]:
     """Warn of the regressors that were not kept, and return the same sentences as notes.
 
@@ -241,12 +274,13 @@ def nonlinear_equation(
     lone equation has the empty name.
     """
     # The weights are applied later, to each entity's stack.
-    context = BuildContext(replace(panel.sample, weight=None), ())
-    built = build_nonlinear(spec, "", context, None, starting_values)
+    context = BuildContext(replace(panel.sample, weight=None), expressions=())
+    built = build_nonlinear(spec, prefix="", context=context, sieve=None, params=starting_values)
     notes = list(context.notes)
     names = parameter_order({"": built}, starting_values)
     start = np.array([starting_values.get(name, 0.0) for name in built.names])
     part = Part(built.equation, built.instruments.columns, np.arange(len(names)))
+    # Refuse a start at which the residual or its derivative is not finite.
     check_start([("", built)], [part], start, dict(zip(built.names, start)))
     # The internal parameters are the user's, in another order.
     permutation = np.eye(len(names))[[built.names.index(name) for name in names]]

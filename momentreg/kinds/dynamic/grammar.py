@@ -110,7 +110,7 @@ def _parse_equation(text: str, phrase: Phrase, params: Collection[str]) -> Equat
     if len(phrase.split("~")) == 2 and has_tilde_in_brackets:
         raise phrase.error("A dynamic panel takes no [e ~ z]. Use endogenous= or instruments=.")
     # A lone equation has the empty name.
-    equation = parse_equations(text, None, params, phrase.scope)[""]
+    equation = parse_equations(text, instruments=None, params=params, scope=phrase.scope)[""]
     has_smooths = isinstance(equation, LinearSpec) and bool(equation.smooths)
     if has_smooths or any(expression.expectations() for expression in equation.expressions()):
         raise phrase.error(
@@ -128,18 +128,19 @@ def _sets_in_full(instruments: str | Sequence[str], scope: Scope) -> tuple[Instr
     return tuple(map(parse_instrument_set, parse_list(instruments, scope).split("+")))
 
 
-def _sets_after_bars(equation: LinearSpec, parts: list[Phrase]) -> tuple[InstrumentSet, ...]:
+def _sets_after_bars(equation: LinearSpec, after_bars: list[Phrase]) -> tuple[InstrumentSet, ...]:
     """Parse pgmm's spelling: GMM-style lags after one bar, and IV-style terms after another.
 
-    Without the second part, the regressors that the first does not cover instrument themselves.
+    Without a second bar, the regressors that have no GMM-style set instrument themselves. As in
+    pgmm, an IV-style term gives a system one moment in each equation, which is ``eq="each"``.
     """
-    if len(parts) > 2:
-        raise parts[2].error("Too many parts. Write 'y ~ x | lag(y, 2:99) | z'.")
-    gmm_sets = [_set_from_lag_call(call) for call in parts[0].split("+")]
-    if len(parts) == 1:
+    if len(after_bars) > 2:
+        raise after_bars[2].error("Too many parts. Write 'y ~ x | lag(y, 2:99) | z'.")
+    gmm_sets = [_set_from_lag_call(call) for call in after_bars[0].split("+")]
+    if len(after_bars) == 1:
         return _with_exogenous_regressors(gmm_sets, equation, eq="each")
-    iv_part = parts[1]
-    iv_set = InstrumentSet(f"iv({iv_part.text})", parse_instrument_terms(iv_part), eq="each")
+    iv_terms = after_bars[1]
+    iv_set = InstrumentSet(f"iv({iv_terms.text})", parse_instrument_terms(iv_terms), eq="each")
     return (*gmm_sets, iv_set)
 
 
@@ -177,8 +178,8 @@ def _sets_from_roles(
     ):
         for term in _terms_in_role(names, scope):
             _require_regressor(term, role, equation)
-            earlier_entry = lags_by_variable.setdefault(_variable_of(term), (term, lags))
-            if earlier_entry != (term, lags):
+            first_mention = lags_by_variable.setdefault(_variable_of(term), (term, lags))
+            if first_mention != (term, lags):
                 raise OptionError(
                     f"{term_label(term)} has two roles. Name each variable once; the response is "
                     "always endogenous."
@@ -219,7 +220,10 @@ def _require_regressor(term: Term, role: str, equation: LinearSpec) -> None:
 def _with_exogenous_regressors(
     gmm_sets: list[InstrumentSet], equation: LinearSpec, *, eq: str
 ) -> tuple[InstrumentSet, ...]:
-    """The GMM-style sets, and an IV-style set of the regressors whose variables they leave out."""
+    """The GMM-style sets, and an IV-style set of the regressors whose variables they leave out.
+
+    ``eq`` says which equations that set instruments: "diff" is the transformed one alone.
+    """
     covered = {_variable_of(term) for gmm_set in gmm_sets for term in gmm_set.terms}
     exogenous = tuple(
         term for term in equation.regressors if term and _variable_of(term) not in covered

@@ -1,15 +1,16 @@
 """Turn a dynamic panel's sets of instruments, such as ``gmm(y, 2:)``, into arrays and names.
 
 Each entity's residuals form a *stack*: the transformed residual e_t of each period, and below them,
-in a system, each residual in levels u_t. A *position* is an index into the stack. The two parts are
-called the equations "diff" and "level". As in Stata's xtabond2, the sets give these moments:
+in a system, each residual in levels u_t. A *position* is an index into the stack. The e_t and the
+u_t are called the equations "diff" and "level". As in Stata's xtabond2, the sets give these
+moments:
 
     gmm(v, a:b), in "diff"     v_(t-l) e_t                for each period t, and lag l from a to b
     gmm(v, a:b), in "level"    (v_(t-l) - v_(t-l-1)) u_t  for each t, and l = max(a - 1, 0) alone;
                                                           or, with eq="level", l from a to b
     the same, collapsed        the sums of those over t, one for each lag
     iv(z)                      sum_t z*_t e_t + sum_t z_t u_t, where z* is z transformed;
-                               or only the part that ``eq`` names
+                               or only the sum that ``eq`` names
 
 So every instrument is made of *cross-sections*: the values of one variable in one period, for all
 entities. The builder stores the cross-sections, and records which one multiplies which position in
@@ -80,6 +81,7 @@ class _Batch:
 
     @property
     def n_moments(self) -> int:
+        """The number of moments in the batch."""
         return int(self.moment_ids.max()) + 1
 
     def moment_names(self, period_labels: list[str]) -> list[str]:
@@ -209,7 +211,8 @@ class InstrumentBuilder:
         if instruments.eq == "diff":
             return
         if instruments.eq == "both":
-            # Only the nearest valid difference is used beside the moments in "diff".
+            # Use only the nearest valid difference. In a full panel, the moments of the earlier
+            # ones follow from it and from those in "diff".
             nearest = max(lags.first - 1, 0)
             lags = Lags(nearest, nearest)
         differences = Transform("fd", variable.known).apply(variable.values)
@@ -226,34 +229,18 @@ class InstrumentBuilder:
     ) -> None:
         """Add the moments that pair each residual of one equation with some lags of a grid."""
         stacking = self._stacking
-        positions = self._positions_of(eq)
         periods = stacking.transformed_periods if eq == "diff" else stacking.level_periods
-        n_periods = len(grid)
-        what = f"Pairing {len(periods):,} periods with their lags"
-        require_memory(5 * len(periods) * n_periods, what, "Use a shorter calendar.")
-
-        # These tables have a row for each residual, and a column for each period of the grid.
-        lag_table = periods[:, None] - np.arange(n_periods)
-        last_lag = n_periods if lags.last is None else lags.last
-        is_wanted = (lag_table >= lags.first) & (lag_table <= last_lag)
-        if eq == "level":
-            is_wanted[:, 0] = False  # The first period has no difference.
-        # Count the entities that have both the residual and an instrument other than zero.
-        n_shared = stacking.present[positions].astype(np.float32) @ (grid != 0).T.astype(np.float32)
-
-        # List the pairs that remain. Reversing the columns puts a period's shortest lag first.
-        residual_index, from_end = np.nonzero((is_wanted & (n_shared > 0))[:, ::-1])
-        instrument_period = n_periods - 1 - from_end
-        pair_lags = lag_table[residual_index, instrument_period]
+        residual_index, instrument_period, wanted_lags = self._pairs(grid, eq, periods, lags)
+        pair_lags = periods[residual_index] - instrument_period
         if instruments.collapse:
             moment_lags, moment_ids = np.unique(pair_lags, return_inverse=True)
             moment_periods = None
-            n_wanted = len(np.unique(lag_table[is_wanted]))
+            n_wanted = len(np.unique(wanted_lags))
         else:
             moment_lags = pair_lags
             moment_ids = np.arange(len(pair_lags))
             moment_periods = periods[residual_index]
-            n_wanted = int(is_wanted.sum())
+            n_wanted = len(wanted_lags)
         self.n_empty += n_wanted - len(moment_lags)
         if not len(pair_lags):
             return
@@ -261,7 +248,7 @@ class InstrumentBuilder:
         scale = float(np.abs(grid).max())
         batch = _Batch(
             section_ids=self._store(grid, instrument_period, scale),
-            positions=positions[residual_index],
+            positions=self._positions_of(eq)[residual_index],
             moment_ids=moment_ids,
             variable=variable,
             eq=eq,
@@ -272,6 +259,37 @@ class InstrumentBuilder:
             periods=moment_periods,
         )
         self._batches.append(batch)
+
+    def _pairs(
+        self, grid: Array, eq: str, periods: Array, lags: Lags
+    ) -> tuple[Array, Array, Array]:
+        """Pair the residuals of one equation, in these ``periods``, with lags of a grid.
+
+        A pair is *empty* if no entity has both the residual and an instrument other than zero.
+
+        Returns
+        -------
+        residual_index, instrument_period : integer array
+            For each pair that is not empty, an index into ``periods`` and a period of the grid.
+        wanted_lags : integer array
+            The lag of every pair, empty or not.
+        """
+        n_periods = len(grid)
+        what = f"Pairing {len(periods):,} periods with their lags"
+        require_memory(5 * len(periods) * n_periods, what, "Use a shorter calendar.")
+
+        # These tables have a row for each residual, and a column for each period of the grid.
+        lag_table = periods[:, None] - np.arange(n_periods)
+        last_lag = n_periods if lags.last is None else lags.last
+        is_wanted = (lag_table >= lags.first) & (lag_table <= last_lag)
+        if eq == "level":
+            is_wanted[:, 0] = False  # The first period has no difference.
+        has_residual = self._stacking.present[self._positions_of(eq)]
+        n_entities = has_residual.astype(np.float32) @ (grid != 0).T.astype(np.float32)
+
+        # Reversing the columns puts each residual's shortest lag first.
+        residual_index, from_end = np.nonzero((is_wanted & (n_entities > 0))[:, ::-1])
+        return residual_index, n_periods - 1 - from_end, lag_table[is_wanted]
 
     def _positions_of(self, eq: str) -> Array:
         """The positions in the stack that belong to "diff", to "level", or to "both"."""
@@ -289,7 +307,8 @@ class InstrumentBuilder:
 
     def _check_size(self, n_moments: int) -> None:
         """Raise an error if there are too many instruments to work with, or none."""
-        n_periods, n_entities = self._stacking.n_periods, self._stacking.n_entities
+        n_periods = self._stacking.n_periods
+        n_entities = self._stacking.n_entities
         what = (
             f"The {n_moments:,} instruments of {n_entities:,} entities over {n_periods:,} periods"
         )

@@ -68,6 +68,7 @@ class InstrumentSet:
 
     @property
     def is_gmm_style(self) -> bool:
+        """Whether the set has lags, as ``gmm()`` does."""
         return self.lags is not None
 
 
@@ -105,7 +106,8 @@ def call_arguments(phrase: Phrase) -> list[Phrase] | None:
     """The arguments, if the whole phrase is one call such as ``f(a, b)``; otherwise None."""
     n_tokens = len(phrase.tokens)
     if n_tokens > 2 and phrase.is_call(0) and phrase.closing(1) == n_tokens - 1:
-        return phrase[2:-1].split(",")
+        between_parentheses = phrase[2:-1]
+        return between_parentheses.split(",")
     return None
 
 

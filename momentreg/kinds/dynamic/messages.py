@@ -119,7 +119,7 @@ def _saturated_periods(panel: PanelData, instruments: PanelInstruments) -> Array
     moments_by_position = instruments.moment_ids
     positions_served = np.bincount(np.concatenate(moments_by_position), minlength=instruments.q)
     n_own = np.array([(positions_served[moments] == 1).sum() for moments in moments_by_position])
-    n_entities = stacking.present.sum(axis=1)
+    n_entities = stacking.present.sum(axis=1)  # Those with a residual at each position.
     period = np.concatenate([stacking.transformed_periods, stacking.level_periods])
     return np.unique(period[n_entities <= n_own])
 
@@ -146,6 +146,7 @@ def warnings_of_invalid_instruments(
         if instruments.lags is None:
             continue
         first_lag = instruments.lags.first
+        # The differenced error holds the errors of periods t and t - 1, and that in levels only t.
         least_valid_lag = 1 if instruments.eq == "level" else 2
         for term in instruments.terms:
             # A column of which only past values are instruments is not taken as exogenous.

@@ -5,9 +5,9 @@ included. Only usable rows have residuals. The variables in ``gmm()`` are differ
 from every row of the data, and a missing value counts as zero and drops nothing.
 
 A *grid* is an array with a row for each period and a column for each entity, which is zero where
-there is no value. A ``Table`` is the user's whole frame together with a choice of its rows;
-``table.chosen`` restricts a vector over the whole frame to those rows. The table's ``calendar()``
-has the entity and the period of every row of the whole frame, with -1 and NaN where missing.
+there is no value. ``table.chosen`` restricts a vector over the whole frame to a table's chosen
+rows. The table's ``calendar()`` has the entity and the period of every row of the whole frame, with
+-1 and NaN where missing.
 """
 
 from __future__ import annotations
@@ -39,7 +39,7 @@ def usable_rows(
     """Select the rows that have all the ``needed`` expressions, and that ``gaps`` does not mark.
 
     ``missing="raise"`` raises an error only for values that are missing in the data. It does not
-    for the rows that are lost because a lag reaches before an entity's first period or into a gap.
+    for the rows that are lost because a lag reaches a period for which the entity has no row.
     """
     calendar = table.calendar()
     step = calendar.step()
@@ -48,7 +48,7 @@ def usable_rows(
             f"{calendar.name} moves in steps of {step}, but a dynamic panel needs periods one "
             f"apart. {calendar.renumbering_advice()}"
         )
-    # A lag gives this warning itself.
+    # If the model has a lag, evaluating that lag warns of unevenly spaced periods already.
     if not any(map(_shifts_in, needed)):
         calendar.warn_if_uneven("no difference is taken across such a gap")
     if missing == "raise":
@@ -74,6 +74,8 @@ def _without_shifts(expressions: list[Expression]) -> Iterator[Expression]:
             yield current
             continue
         yield from _without_shifts([shift.inner for shift in shifts])
+        # The expression's code calls each thing that it reads by an alias. Make an expression of
+        # each plain column among them.
         for alias, reference in current.references:
             if isinstance(reference, Variable):
                 yield Expression(reference.name, alias, ((alias, reference),))
@@ -184,7 +186,7 @@ class PanelData:
 
         A factor is coded as beside an intercept, so it has no column for its base level.
         """
-        whole_frame = self.sample.table.take(None)
+        whole_frame = self.sample.table.take(keep=None)
         has_value = self._frame_entity >= 0
         for is_missing in whole_frame.gaps(term).values():
             has_value = has_value & ~is_missing
@@ -198,7 +200,7 @@ class PanelData:
         intercept: Term = ()
         columns = Design(union((intercept,), (term,))).columns(whole_frame.take(has_value))
         if term != intercept:
-            columns = columns[1:]
+            columns = columns[1:]  # The intercept was added only for the coding.
         for column in columns:
             values = np.zeros(shape)
             values[cells] = column.values
@@ -227,7 +229,8 @@ def _entity_has_transformed_row(table: Table, transform: str) -> Array:
         rows_needed = 2 if transform == "fod" else 1
         return np.bincount(entity)[entity] >= rows_needed
     n_frame_rows = len(calendar.entity)
-    # The spare last entry stands for row -1, which is what before() gives if there is no such row.
+    # calendar.before(1) gives each row's predecessor in its entity, or -1 if it has none. The spare
+    # last entry stands for that row -1.
     is_usable = np.zeros(n_frame_rows + 1, dtype=bool)
     is_usable[table.chosen(np.arange(n_frame_rows))] = True
     follows_usable_row = is_usable[table.chosen(calendar.before(1))]

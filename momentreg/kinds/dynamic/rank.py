@@ -59,15 +59,19 @@ class Independent(NamedTuple):
 def independent_instruments(
     instruments: PanelInstruments, stacking: Stacking, cross_product: Array
 ) -> Independent:
-    """Choose the independent columns of V, given the Z_i, the M_i and V'V, in that order."""
+    """Choose the independent columns of V.
+
+    ``instruments`` holds the Z_i, ``stacking`` applies the M_i, and ``cross_product`` is V'V.
+    """
     lengths = np.sqrt(np.maximum(cross_product.diagonal(), 0.0))
-    # Dividing by these lengths then makes such a column exactly zero, and the others of length one.
+    # Dividing by infinity makes a column of rounding exactly zero. The others get length one.
     lengths[lengths < _ZERO_LENGTH] = np.inf
     independent = _by_cross_products(cross_product / np.outer(lengths, lengths))
     if independent is None:
         independent = _by_orthogonalisation(_triangular_root(instruments, stacking) / lengths)
     kept, loadings = independent
     loadings[np.abs(loadings) < _ZERO_LOADING] = 0.0
+    # Scale the loadings back to the columns' own lengths.
     return Independent(kept, loadings * np.nan_to_num(lengths, posinf=0.0) / lengths[kept, None])
 
 
@@ -82,7 +86,7 @@ def _by_cross_products(cross_product: Array) -> Independent | None:
     if lower is not None and lower.diagonal().min() > _AMPLE_LENGTH:
         return Independent(list(range(n_columns)), np.eye(n_columns))
 
-    # Regress each column on those kept so far. The leading block of inverse_lower is the inverse
+    # Regress each column on those kept so far. The top left of inverse_lower is the inverse
     # of their Cholesky factor, and gains a row with each column that is kept.
     inverse_lower = np.zeros((n_columns, n_columns))
     loadings = np.zeros((n_columns, n_columns))

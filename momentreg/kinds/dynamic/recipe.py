@@ -51,6 +51,7 @@ from momentreg.models.equations.linear_view import LinearView
 from momentreg.models.features import Feature
 from momentreg.models.recipe import Recipe, missing_policy, scope_of
 from momentreg.moments.protocol import Moments
+from momentreg.moments.source import Source
 from momentreg.moments.wrappers import SideBySide
 from momentreg.numerics.arrays import Array
 
@@ -90,6 +91,7 @@ class DynamicRecipe(Recipe):
             raise OptionError("entity and time must name the panel's unit and its period.")
         self.weights = name_or_copy(arguments.weights)
         self.bounds = copy.deepcopy(arguments.bounds)
+        # Announce any column of weights, so that a lazy frame reads it along with the others.
         self.table.frame.expect([arguments.weights])
         self.starting_values = preparation.starting_values(arguments.params)
 
@@ -127,15 +129,19 @@ class DynamicRecipe(Recipe):
         )
 
     def method_defaults(self, covariance_chosen: bool) -> dict[str, Any]:
-        # Without Windmeijer's correction, two-step standard errors are far too small here.
+        """Turn on Windmeijer's correction, unless the user chose another covariance.
+
+        Without it, two-step standard errors are far too small in a dynamic panel.
+        """
         return {} if covariance_chosen else {"windmeijer": True}
 
     def build(self, gaps: Mapping[str, Array]) -> Built:
+        """The model without the rows that ``gaps`` marks."""
         with np.errstate(all="ignore"):
             return self._build(gaps)
 
     def _build(self, gaps: Mapping[str, Array]) -> Built:
-        """Build the model without the rows that ``gaps`` marks."""
+        """Choose the rows, make the instruments and the residual, and multiply the two."""
         options = self.options
         panel = self._panel_data(gaps)
         builder = self._collect_instruments(panel)
@@ -154,18 +160,9 @@ class DynamicRecipe(Recipe):
         in_use = written.in_use()
 
         self._mark_endogenous(equation.view)
-        source = panel_source(
-            moments,
-            [moment.scale for moment in in_use],
-            equation,
-            self.starting_values,
-            self.bounds,
-            is_linear=isinstance(self.spec, LinearSpec),
-            weighted=self.weights is not None,
-        )
         moments_per_set = Counter(moment.set_label for moment in in_use)
         return BuiltPanel(
-            source,
+            self._source(moments, in_use, equation),
             panel.sample,
             equation.names,
             [moment.name for moment in in_use],
@@ -173,10 +170,7 @@ class DynamicRecipe(Recipe):
             entities=panel.entity,
             description=messages.description(options, panel, moments_per_set, n_left_out),
             notes=(*notes, *messages.notes_on_levels(self.instrument_sets)),
-            warnings=(
-                *messages.warnings_of_many_instruments(panel, instrumented.instruments, moments.q),
-                *messages.warnings_of_invalid_instruments(self.spec, self.instrument_sets),
-            ),
+            warnings=self._warnings(panel, instrumented.instruments, moments.q),
             refusals={Feature.RSQUARED: _NO_RSQUARED},
             advice=panel_advice(moments.q, moments.n, is_system=options.system),
             title="System" if options.system else "",
@@ -187,10 +181,7 @@ class DynamicRecipe(Recipe):
             written_moments=written,
             is_system=options.system,
             time_effects=self._time_effect_names(equation.view),
-            can_collapse=any(
-                instruments.is_gmm_style and not instruments.collapse
-                for instruments in self.instrument_sets
-            ),
+            can_collapse=self._can_collapse(),
         )
 
     def _panel_data(self, gaps: Mapping[str, Array]) -> PanelData:
@@ -217,7 +208,8 @@ class DynamicRecipe(Recipe):
     def _require_one_dummy_per_period(self, panel: PanelData, time_term: Term) -> None:
         """Raise an error unless the time column has as many distinct values as periods."""
         (time_factor,) = time_term
-        n_levels = len(pd.Categorical(panel.sample.table.evaluate(time_factor, {})).categories)
+        times = panel.sample.table.evaluate(time_factor, {})
+        n_levels = len(pd.Categorical(times).categories)
         n_periods = int(panel.stacking.usable.any(axis=1).sum())
         if n_levels != n_periods:
             raise DataError(
@@ -249,12 +241,15 @@ class DynamicRecipe(Recipe):
     def _independent_moments(
         self, equation: PanelEquation, all_instruments: PanelInstruments, names: list[WrittenMoment]
     ) -> tuple[PanelMoments, WrittenMoments]:
-        """Form the moments ``Z_i'(e_i; u_i)`` without the redundant ones, and record which stay."""
+        """Form the moments ``Z_i'(e_i; u_i)`` without the redundant ones, and record which stay.
+
+        ``names`` has an entry for each of ``all_instruments``.
+        """
         stacking = equation.residual.stacking
-        # The moments' covariance if the residuals in levels were independent with unit variance.
-        gram = all_instruments.gram(
-            stacking.h_entries(3, per_entity=True), np.ones(stacking.n_entities)
-        )
+        # Rank is judged on sum_i Z_i'H_i Z_i, where H_i is the covariance that (e_i; u_i) would
+        # have if the residuals in levels were independent with unit variance.
+        exact_h = stacking.h_entries(h=3, per_entity=True)
+        gram = all_instruments.gram(exact_h, weight=np.ones(stacking.n_entities))
         kept, loadings = independent_instruments(all_instruments, stacking, gram)
         instruments = all_instruments.select(kept)
         k = len(equation.names)
@@ -264,11 +259,41 @@ class DynamicRecipe(Recipe):
             instruments,
             k,
             h=self.options.h,
-            per_entity_gram=None if weighted else gram[np.ix_(kept, kept)],
+            exact_total=None if weighted else gram[np.ix_(kept, kept)],
             why_not_homoskedastic=self.options.why_not_homoskedastic(weighted=weighted),
         )
         moments = PanelMoments(equation.residual, instruments, k, metric)
         return moments, WrittenMoments(names, kept, loadings)
+
+    def _source(
+        self, moments: Moments, in_use: list[WrittenMoment], equation: PanelEquation
+    ) -> Source:
+        """The moments with their start and bounds, once they are known to identify the model."""
+        return panel_source(
+            moments,
+            [moment.scale for moment in in_use],
+            equation,
+            self.starting_values,
+            self.bounds,
+            is_linear=isinstance(self.spec, LinearSpec),
+            weighted=self.weights is not None,
+        )
+
+    def _warnings(
+        self, panel: PanelData, instruments: PanelInstruments, n_moments: int
+    ) -> tuple[str, ...]:
+        """The warnings that every fit repeats: of too many instruments, and of invalid ones."""
+        return (
+            *messages.warnings_of_many_instruments(panel, instruments, n_moments),
+            *messages.warnings_of_invalid_instruments(self.spec, self.instrument_sets),
+        )
+
+    def _can_collapse(self) -> bool:
+        """Whether some GMM-style set still has separate moments for each period."""
+        return any(
+            instruments.is_gmm_style and not instruments.collapse
+            for instruments in self.instrument_sets
+        )
 
     def _warn_of_unused_sets(self, written: WrittenMoments) -> list[str]:
         """Warn of the user's sets that have no moment left, and return the warning as a note."""
@@ -279,6 +304,8 @@ class DynamicRecipe(Recipe):
 
     def _mark_endogenous(self, view: EquationView) -> None:
         """Record on the equation's view which regressors are not their own instruments."""
+        # The summary lists a panel's instruments by set, so the view lists none. Nor may an empty
+        # view.endogenous be read as the formula's word that all regressors are exogenous.
         view.instruments = ()
         view.states_roles = False
         if not isinstance(view, LinearView):

@@ -1,7 +1,6 @@
 """What the summary and the cautions say about a dynamic panel's fit.
 
-Each kind of model has a ``Reporter``, from which the summary takes its extra tests, counts and
-notes. It also names a class of ``Figures``: the diagnostics of a fit, from which the cautions judge
+A ``Reporter`` names a class of ``Figures``: the diagnostics of a fit, from which the cautions judge
 whether its p-values can be trusted.
 """
 
@@ -39,8 +38,10 @@ class DynamicFigures(Figures):
         self._panel = cast(BuiltPanel, fit.built)
         self.collapsible = self._panel.can_collapse
         # Noise in the weight matrix does no harm if Windmeijer's standard errors allow for it, or
-        # if the estimate does not depend on an estimated weight matrix.
-        if getattr(fit.estimator, "windmeijer", False) or not self.weighs:
+        # if the estimate does not depend on an estimated weight matrix. The cautions then take the
+        # covariance as corrected for that noise.
+        estimates_weight_matrix = self.weighs
+        if getattr(fit.estimator, "windmeijer", False) or not estimates_weight_matrix:
             self.corrected = True
 
     @property
@@ -53,7 +54,7 @@ class DynamicFigures(Figures):
         if not isinstance(view, LinearView):
             return np.nan
         stacking = self._panel.residual.stacking
-        # Like the response below, this has shape (periods, entities).
+        # Where an entity has a row. Like the response below, it has shape (periods, entities).
         usable = stacking.usable
         consecutive = usable[1:] & usable[:-1]
         if consecutive.sum() <= 2:
@@ -81,7 +82,8 @@ class DynamicReporter(Reporter):
         """The tests that the summary adds, by label, without any that this fit cannot give."""
         panel = self.panel
         tests: dict[str, Callable[[Fit], HypothesisTest]] = {}
-        # In a homoskedastic fit, the overidentification test is Sargan's already.
+        # Sargan's test needs errors that are free of the entity's effect. In a homoskedastic fit,
+        # the summary's overidentification test is Sargan's already.
         if panel.is_transformed and not panel.is_system and not self.fit.problem.homoskedastic:
             tests["Sargan"] = partial(j_test, kind="sargan")
         for order in (1, 2):

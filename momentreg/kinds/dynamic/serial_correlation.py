@@ -8,7 +8,7 @@ Let du_it be the differenced residual, w_i the entity's weight, and m the lag. T
 
     z = sum_i r_i / sqrt(sum_i r_i^2 + 2 sum_i r_i d'psi_i + d'Vd)
 
-is standard normal under the null. Its parts are
+is standard normal under the null. It uses
 
     r_i = w_i sum_t du_it du_i,t-m,
     d = sum_i w_i sum_t du_i,t-m (the derivative of du_it in theta),
@@ -46,15 +46,15 @@ def ar_test(fit: Fit, panel: BuiltPanel, order: int) -> HypothesisTest:
     has_difference = panel.residual.stacking.differences.present  # (periods, entities)
     if not (has_difference[order:] & has_difference[:-order]).any():
         reason = f"No entity has two {what} that are {order} {plural('period', order)} apart."
-        return unavailable(name, null, 1, reason)
+        return unavailable(name, null, df=1, reason=reason)
 
     r, d = _products_and_derivative(fit, panel, order)
     variance = _variance(fit, r, d)
-    # Written with "not", so that a variance of NaN fails too.
+    # A perfect fit has no residuals to test. The "not" makes a variance of NaN fail too.
     if fit.sandwich.perfect or not variance > _ZERO_VARIANCE * (r @ r):
-        return unavailable(name, null, 1, fit.why_singular(1))
+        return unavailable(name, null, df=1, reason=fit.why_singular(restrictions=1))
     z = float(r.sum() / np.sqrt(variance))
-    return HypothesisTest(name, null, z, float(two_sided(z)), 1, "N(0, 1)")
+    return HypothesisTest(name, null, z, pvalue=float(two_sided(z)), df=1, distribution="N(0, 1)")
 
 
 def _products_and_derivative(fit: Fit, panel: BuiltPanel, order: int) -> tuple[Array, Array]:
@@ -62,7 +62,9 @@ def _products_and_derivative(fit: Fit, panel: BuiltPanel, order: int) -> tuple[A
     stacking = panel.residual.stacking
     differences = stacking.differences
     # The residual has internal parameters of its own, which are this matrix times the fit's theta.
+    # The two bases turn those parameters, and theta, into the user's.
     from_theta = solve(panel.residual_basis, fit.basis)
+    # The residual in levels of each row, with its (rows, parameters) derivative as slope().
     in_levels = panel.residual.equation.at(from_theta @ fit.estimate.theta, ALL)
 
     # These two have shape (periods, entities), and are zero where there is no difference.
@@ -83,13 +85,16 @@ def _variance(fit: Fit, r: Array, d: Array) -> float:
     it. So the result can be negative. Then, and under ``misspecified=True``, this uses the
     influence rows behind V, which makes the variance ``sum_i (r_i + d'psi_i)^2``.
     """
-    problem, estimator = fit.problem, fit.estimator
+    problem = fit.problem
+    estimator = fit.estimator
 
     def covariance_of_sums(*columns: Array) -> Array:
+        """The covariance matrix of the columns' totals, under the fit's dependence."""
         return problem.dependence.outer(np.array(columns).T, problem.mass)
 
     if not fit.options.misspecified:
-        psi = estimator.conventional_without_options(problem, fit.estimate)(problem.observations())
+        uncorrected_rows = estimator.conventional_without_options(problem, fit.estimate)
+        psi = uncorrected_rows(problem.observations())
         covariance = covariance_of_sums(r, psi @ d)
         # A fit with unadjusted standard errors gets the robust test, so its own V is not used.
         d_v_d = covariance[1, 1] if problem.homoskedastic else d @ fit.sandwich.matrix @ d

@@ -1,8 +1,4 @@
-"""Prepare a dynamic panel's moments for the estimators, and check that they identify the model.
-
-The estimators see a ``Source``: the moments together with starting values, bounds, and the maps
-from the internal parameters and moments to the user's.
-"""
+"""Wrap a dynamic panel's moments in a ``Source``, and check that they identify the model."""
 
 from __future__ import annotations
 
@@ -20,7 +16,7 @@ from momentreg.moments.source import Source
 
 # A combination of regressors is not identified if it correlates less with the instruments.
 _LEAST_CORRELATION = 1e-10
-# The error names the coefficients whose part in that combination exceeds this share of the largest.
+# The error names the coefficients whose size in that combination exceeds this share of the largest.
 _LEAST_SHARE_NAMED = 1e-4
 
 
@@ -47,9 +43,10 @@ def panel_source(
     source = Source(
         moments,
         coordinates,
-        np.diag(moment_scales),
-        coordinates.from_user(start),
+        moment_basis=np.diag(moment_scales),
+        start=coordinates.from_user(start),
         weighted=weighted,
+        # Whether the residual's derivative jumps, as that of an absolute value does.
         kinked=equation.residual.equation.kinked,
     )
     if is_linear:
@@ -79,7 +76,8 @@ def _require_relevant_instruments(moments: Moments, equation: PanelEquation) -> 
     The internal regressors X are orthogonal, each of length sqrt(n) for n rows. Dividing Z'X by
     that and by the instruments' lengths gives correlations, so one threshold suits all data.
     """
-    # The metric is the one-step estimate's Z'HZ. It covers all moments but Ahn and Schmidt's.
+    # The metric stands in for Z'Z, so its diagonal gives the instruments' squared lengths. It
+    # covers the first metric.size moments, which are all but Ahn and Schmidt's.
     metric = moments.metric()
     assert metric is not None
     mass = np.ones(moments.n)

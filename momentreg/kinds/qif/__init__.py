@@ -11,9 +11,9 @@ families
 correlation, basis_matrices
     The argument ``corr``, and products with the matrices that it names.
 moments, fixed_moments
-    The classical moments, and a form of them that holds their multipliers fixed.
+    The classical moments, and a form in which all that multiplies the residuals is held fixed.
 forms
-    The choice between the two. It relies on ``instrument_span`` and ``spurious_information``.
+    The choice between the two. It relies on ``usable_instruments`` and ``spurious_information``.
 reporter
     What the summary adds.
 """

@@ -24,6 +24,7 @@ IDENTITY = "identity"
 
 
 def is_multiple_of_identity(matrix: Array) -> bool:
+    """Whether a square matrix is exactly some number times the identity."""
     return np.array_equal(matrix, matrix[0, 0] * np.eye(len(matrix)))
 
 

@@ -12,6 +12,7 @@ corners
     Ones on the diagonal, at the entity's first and last row alone.
 
 A ``Calendar`` holds each row's entity and period, and finds the row some periods before another.
+Its ``distinct`` lists the periods that occur, and its ``step()`` is the time between waves.
 """
 
 from __future__ import annotations
@@ -95,6 +96,7 @@ class WorkingCorrelation:
         """Periods for data without ``time``: each row's position within its entity."""
         order = table.row_order()
         if "neighbours" in self.names or self.given:
+            # The built-in matrices give the same moments if the rows stand newest first.
             order.warn_if_unsorted("The working correlations", reversible=not self.given)
         return order.periods()
 

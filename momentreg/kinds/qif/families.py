@@ -31,7 +31,7 @@ class Derivatives(NamedTuple):
     second: Array
 
 
-class ScoreParts(NamedTuple):
+class ScorePieces(NamedTuple):
     """The ``multiplier`` a and the ``pearson`` residual r, each with its derivatives."""
 
     multiplier: Derivatives
@@ -44,8 +44,8 @@ class Family:
 
     Attributes
     ----------
-    score_parts : callable
-        Takes y and eta, and returns the ``ScoreParts``.
+    score_pieces : callable
+        Takes y and eta, and returns the ``ScorePieces``.
     mean, link : callable
         The map from eta to mu, and its inverse.
     low, high : float
@@ -54,7 +54,7 @@ class Family:
         For counts and binary outcomes, gives the excess kurtosis from the variance. Otherwise zero.
     """
 
-    score_parts: Callable[[Array, Array], ScoreParts]
+    score_pieces: Callable[[Array, Array], ScorePieces]
     mean: Callable[[Array], Array]
     link: Callable[[Array], Array]
     low: float = -np.inf
@@ -62,21 +62,21 @@ class Family:
     kurtosis: Callable[[Array], Array] = np.zeros_like
 
 
-def _gaussian_parts(y: Array, eta: Array) -> ScoreParts:
+def _gaussian_pieces(y: Array, eta: Array) -> ScorePieces:
     """a and r for ``mu = eta`` and ``s = 1``."""
     one = np.ones_like(eta)
     zero = np.zeros_like(eta)
-    return ScoreParts(Derivatives(one, zero, zero), Derivatives(y - eta, -one, zero))
+    return ScorePieces(Derivatives(one, zero, zero), Derivatives(y - eta, -one, zero))
 
 
-def _poisson_parts(y: Array, eta: Array) -> ScoreParts:
+def _poisson_pieces(y: Array, eta: Array) -> ScorePieces:
     """a and r for ``mu = exp(eta)`` and ``s^2 = mu``, so that ``a = s``."""
     s = np.exp(eta / 2)
     r = y / s - s
-    return ScoreParts(Derivatives(s, s / 2, s / 4), Derivatives(r, -(y / s + s) / 2, r / 4))
+    return ScorePieces(Derivatives(s, s / 2, s / 4), Derivatives(r, -(y / s + s) / 2, r / 4))
 
 
-def _binomial_parts(y: Array, eta: Array) -> ScoreParts:
+def _binomial_pieces(y: Array, eta: Array) -> ScorePieces:
     """a and r for ``mu = logistic(eta)`` and ``s^2 = mu (1 - mu)``.
 
     Then ``a = 1 / (exp(eta/2) + exp(-eta/2))`` and ``r = y exp(-eta/2) - (1 - y) exp(eta/2)``.
@@ -87,16 +87,16 @@ def _binomial_parts(y: Array, eta: Array) -> ScoreParts:
     success = y / sqrt_odds
     failure = (1 - y) * sqrt_odds
     r = success - failure
-    return ScoreParts(
+    return ScorePieces(
         Derivatives(a, -a * tanh / 2, a * (2 * tanh**2 - 1) / 4),
         Derivatives(r, -(success + failure) / 2, r / 4),
     )
 
 
-def _gamma_parts(y: Array, eta: Array) -> ScoreParts:
+def _gamma_pieces(y: Array, eta: Array) -> ScorePieces:
     """a and r for ``mu = 1 / eta`` and ``s = mu``, so that ``a = -mu``."""
     mu = _gamma_mean(eta)
-    return ScoreParts(
+    return ScorePieces(
         Derivatives(-mu, mu**2, -2 * mu**3), Derivatives(y * eta - 1, y, np.zeros_like(eta))
     )
 
@@ -118,10 +118,10 @@ def _logit(mean: Array) -> Array:
 
 FAMILIES = {
     # np.positive is the identity function.
-    "gaussian": Family(_gaussian_parts, mean=np.positive, link=np.positive),
+    "gaussian": Family(_gaussian_pieces, mean=np.positive, link=np.positive),
     "binomial": Family(
-        _binomial_parts, mean=logistic, link=_logit, low=0.0, high=1.0, kurtosis=_binomial_kurtosis
+        _binomial_pieces, mean=logistic, link=_logit, low=0.0, high=1.0, kurtosis=_binomial_kurtosis
     ),
-    "poisson": Family(_poisson_parts, mean=np.exp, link=np.log, low=0.0, kurtosis=np.reciprocal),
-    "gamma": Family(_gamma_parts, mean=_gamma_mean, link=np.reciprocal, low=0.0),
+    "poisson": Family(_poisson_pieces, mean=np.exp, link=np.log, low=0.0, kurtosis=np.reciprocal),
+    "gamma": Family(_gamma_pieces, mean=_gamma_mean, link=np.reciprocal, low=0.0),
 }

@@ -66,7 +66,7 @@ class FixedQifMoments(Moments):
         self.q = combinations.shape[1]
         self.k = classical.k
         self.linear = classical.linear
-        multiplier = classical.score_parts(pilot).multiplier.value
+        multiplier = classical.score_pieces(pilot).multiplier.value
         self.pilot_deviation = np.abs(multiplier)
         self.glm_instruments = scale_rows(
             classical.regressors.values, classical.weight * multiplier
@@ -87,22 +87,25 @@ class FixedQifMoments(Moments):
         """The same model with other combinations of the instruments."""
         return FixedQifMoments(self.classical, self.mass, self.pilot, combinations)
 
-    def natural_lengths(self, glm_columns: Array) -> Array:
-        """The length of each classical moment's column if its basis matrix cancelled nothing.
+    def uncancelled_lengths(self, glm_columns: Array) -> Array:
+        """For each classical moment, a yardstick for the length of a column that belongs to it.
 
-        ``glm_columns`` are the k columns that M = I gives. A column that is far shorter than this
-        yardstick is zero but for rounding.
+        ``glm_columns`` are the k columns that M = I gives, such as its instruments. The yardstick
+        is their length times the largest entry of the moment's own M. A column that is far shorter
+        has been cancelled by M, and is zero but for rounding.
         """
         matrices = self.classical.matrices
         scales = [matrices.largest_entry(name) for name in self.classical.matrix_names]
         return np.kron(scales, np.linalg.norm(glm_columns, axis=0))
 
     def at(self, theta: Array, block: slice = ALL) -> InstrumentedLocal:
+        """The moments at theta. ``block`` is ignored, as all rows form one block."""
         return InstrumentedLocal(
             _ScaledResidual(self.classical, theta, self.pilot_deviation), self.instruments
         )
 
     def under(self, mass: Array) -> Moments:
+        """The same model, with its pilot fitted again under ``mass``."""
         pilot = _glm_estimate(self.classical, mass, self.pilot)
         return FixedQifMoments(self.classical, mass, pilot, self.combinations)
 
@@ -132,7 +135,7 @@ class _ScaledResidual(Residual):
     """
 
     def __init__(self, model: QifMoments, theta: Array, pilot_deviation: Array) -> None:
-        a, r = model.score_parts(theta)
+        a, r = model.score_pieces(theta)
         s_over_s0 = np.abs(a.value) / pilot_deviation
         self.value = r.value * s_over_s0
         self._regressors = model.regressors.values
@@ -140,9 +143,11 @@ class _ScaledResidual(Residual):
         self._second_derivative = -2 * a.first * s_over_s0
 
     def slope(self) -> Array:
+        """The derivative of each row's residual in theta, with shape (rows, k)."""
         return self._slope
 
     def curvature(self, weight: Array) -> Array:
+        """The k x k Hessian of the weighted sum of the residuals."""
         return self._regressors.T @ scale_rows(self._regressors, weight * self._second_derivative)
 
 
@@ -176,7 +181,8 @@ def _glm_estimate(model: QifMoments, mass: Array, start: Array) -> Array:
         else:
             break  # No shorter step helps.
         theta = theta + share * step
-        total, jacobian = new_total, new_jacobian
+        total = new_total
+        jacobian = new_jacobian
     raise ConvergenceError(
         f"The {model.family} GLM that ignores the correlation did not converge, and the fixed form "
         "needs its estimate. Look for a regressor or a level that predicts the outcome perfectly."

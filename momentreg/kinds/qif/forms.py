@@ -1,6 +1,7 @@
 """Choose between the classical and the fixed form of a QIF model, and drop redundant moments.
 
-The moments of quadratic inference functions (QIF) are multipliers times residuals. In the
+The moments of quadratic inference functions (QIF) are the residuals y - mu times
+*multipliers*, which are made of the mean's derivatives, the variances and a basis matrix. In the
 *classical* form both move with the parameters. That form fails in two ordinary designs. In both,
 the weight matrix scales up a tiny difference between two moments, and the fit mistakes its noise
 for information.
@@ -25,9 +26,9 @@ import numpy as np
 from momentreg.checks import plural
 from momentreg.errors import ConvergenceError
 from momentreg.kinds.qif.fixed_moments import FixedQifMoments
-from momentreg.kinds.qif.instrument_span import InstrumentSpan
 from momentreg.kinds.qif.moments import QifMoments
 from momentreg.kinds.qif.spurious_information import spurious_information_share
+from momentreg.kinds.qif.usable_instruments import UsableInstruments
 from momentreg.models import preparation
 from momentreg.models.columns.stacks import warn_dropped
 from momentreg.moments.source import Source
@@ -75,24 +76,24 @@ def choose_form(form: str, source: Source, classical: QifMoments, names: list[st
             raise
         # Without the GLM estimate, there is no fixed form and no way to look for flaws.
         return _classical_form(source, classical, names, flaw=None)
-    span = InstrumentSpan.of(fixed)
+    usable = UsableInstruments.of(fixed)
     if not classical.starts_with_glm:
         # Without the identity the one-step estimate cannot be the GLM, so it weights as 2SLS does.
-        source = replace(source, one_step_root=span.combinations.T)
+        source = replace(source, one_step_root=usable.combinations.T)
     if form == "fixed":
-        return _fixed_form(source, fixed, span, names, flaw=None)
-    flaw = _flaw_of_classical(fixed, span)
+        return _fixed_form(source, fixed, usable, names, flaw=None)
+    flaw = _flaw_of_classical(fixed, usable)
     if form == "auto" and flaw:
-        return _fixed_form(source, fixed, span, names, flaw=flaw)
+        return _fixed_form(source, fixed, usable, names, flaw=flaw)
     return _classical_form(source, classical, names, flaw=flaw)
 
 
-def _flaw_of_classical(fixed: FixedQifMoments, span: InstrumentSpan) -> str | None:
+def _flaw_of_classical(fixed: FixedQifMoments, usable: UsableInstruments) -> str | None:
     """Why the classical form is not sound in this sample, as a clause; None if it is sound."""
     # Gaussian multipliers are constants, so they add no spurious information.
     if not fixed.linear and spurious_information_share(fixed) > _MOST_SPURIOUS_INFORMATION:
         return "some moments are nearly collinear, as happens when a slope is near zero"
-    if span.n_thin:
+    if usable.n_thin:
         return "some combination of the moments rests on very few entities or events"
     return None
 
@@ -119,40 +120,41 @@ def _classical_form(
 def _fixed_form(
     source: Source,
     fixed: FixedQifMoments,
-    span: InstrumentSpan,
+    usable: UsableInstruments,
     names: list[str],
     *,
     flaw: str | None,
 ) -> ChosenForm:
     """The fixed form, with a note if a ``flaw`` of the classical one led to it.
 
-    Its internal moments use the orthonormal instruments that ``span`` found, which leave out the
-    collinear and the thin combinations.
+    Its internal moments use the ``usable`` instruments, which leave out the collinear and the thin
+    combinations. They are orthonormal: all the instruments times ``usable.combinations``. In turn,
+    ``usable.loadings`` gives each original instrument in terms of them.
     """
-    collinear = [name for j, name in enumerate(names) if j not in span.independent]
+    collinear = [name for j, name in enumerate(names) if j not in usable.independent]
     notes = warn_dropped(collinear, "moment", "collinear with the other moments")
     if flaw:
         notes.append(f"The fit uses the fixed form, because in the classical one {flaw}.")
 
     # Each row gives one of the user's moments as a combination of the internal ones.
-    kept = span.independent
-    moment_basis = (source.moment_basis @ span.loadings)[kept]
-    if span.n_thin:
+    kept = usable.independent
+    moment_basis = (source.moment_basis @ usable.loadings)[kept]
+    if usable.n_thin:
         # There are now fewer internal moments than named ones. Keep the first independent names.
         independent_rows, _, _ = independent_columns(moment_basis.T)
         independent_rows = independent_rows[: moment_basis.shape[1]]
         moment_basis = moment_basis[independent_rows]
         kept = [kept[j] for j in independent_rows]
         notes.append(
-            f"Left out {span.n_thin} {plural('combination', span.n_thin)} of the moments that only "
-            "a few entities or events inform, as the variance cannot be estimated from so few."
+            f"Left out {usable.n_thin} {plural('combination', usable.n_thin)} of the moments that "
+            "only a few entities or events inform, as the variance cannot be estimated from so few."
         )
 
     # The one-step estimate weights equally as many leading moments as before: the GLM's, or all.
     assert source.one_step_root is not None
     source = replace(
         source,
-        moments=fixed.combined(span.combinations),
+        moments=fixed.combined(usable.combinations),
         moment_basis=moment_basis,
         start=fixed.pilot,
         one_step_root=np.eye(len(source.one_step_root), len(kept)),

@@ -9,8 +9,8 @@ diagonal matrix of their variances. On the right, x_t holds the regressors, r is
 residual, and the *multiplier* a is the mean's derivative in the linear predictor, over the standard
 deviation. With M = I these are the scores of a GLM.
 
-The moment rows are the single terms, one for each row of the data. Only their sums over an entity
-are the model's moments, so every covariance clusters them by entity.
+The moment rows are the single summands, one for each row of the data. Only their sums over an
+entity are the model's moments, so every covariance clusters them by entity.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from momentreg.kinds.qif.basis_matrices import BasisMatrices
-from momentreg.kinds.qif.families import FAMILIES, Derivatives, ScoreParts
+from momentreg.kinds.qif.families import FAMILIES, Derivatives, ScorePieces
 from momentreg.moments.columns import Columns
 from momentreg.moments.protocol import Local, Moments, Shifts
 from momentreg.numerics.arrays import ALL, Array, gram, scale_rows
@@ -69,54 +69,62 @@ class QifMoments(Moments):
         """The linear predictor of each row."""
         return self.regressors.values @ theta + self.offset.values[:, 0]
 
-    def score_parts(self, theta: Array) -> ScoreParts:
+    def score_pieces(self, theta: Array) -> ScorePieces:
         """The multiplier a and the Pearson residual r, with their derivatives in the predictor."""
-        return FAMILIES[self.family].score_parts(self.response, self.predictor(theta))
+        return FAMILIES[self.family].score_pieces(self.response, self.predictor(theta))
 
     def at(self, theta: Array, block: slice = ALL) -> Local:
-        return _QifLocal(self, self.score_parts(theta))
+        """The moments at theta. ``block`` is ignored, as all rows form one block."""
+        return _QifLocal(self, self.score_pieces(theta))
 
     def shifted(self, shifts: Shifts) -> QifMoments:
+        """The same model after first steps have moved its regressors and its offset."""
         return replace(
             self, regressors=self.regressors.shifted(shifts), offset=self.offset.shifted(shifts)
         )
 
 
 class _QifLocal(Local):
-    """The rows ``x_t a_t (M r)_t`` at one theta, and the contractions of their derivatives.
+    """The rows ``x_t a_t (M r)_t`` at one theta, and the products with their derivatives.
 
     Here a includes the weights. Each list has an item for each basis matrix M. Primes in the
     docstrings are derivatives in the linear predictor, or after a matrix, its transpose.
     """
 
-    def __init__(self, model: QifMoments, parts: ScoreParts) -> None:
+    def __init__(self, model: QifMoments, pieces: ScorePieces) -> None:
         self._x = model.regressors.values
         self._matrices = model.matrices
         self._names = model.matrix_names
-        self._a = Derivatives(*(model.weight * derivative for derivative in parts.multiplier))
-        self._r = parts.pearson
+        self._a = Derivatives(*(model.weight * derivative for derivative in pieces.multiplier))
+        self._r = pieces.pearson
         self._m_r = [self._matrices.apply(name, self._r.value) for name in self._names]
         self._rows = np.concatenate([self._x.T * (self._a.value * m_r) for m_r in self._m_r]).T
         self._cached_slopes: list[Array] | None = None
 
     def rows(self) -> Array:
+        """The moments, with shape (rows, q)."""
         return self._rows
 
     def jacobian(self, weight: Array) -> Array:
+        """The q x k derivative of the rows' weighted total."""
         return np.vstack([(self._x.T * weight) @ slope for slope in self._slopes_of_a_m_r()])
 
     def pull(self, direction: Array) -> Array:
+        """The gradient in theta of each row times ``direction``, with shape (rows, k)."""
         pairs = zip(self._slopes_of_a_m_r(), self._x_times(direction))
         return np.sum([scale_rows(slope, x_direction) for slope, x_direction in pairs], axis=0)
 
     def curvature(self, weight: Array, direction: Array) -> Array:
         """The Hessian of the sum, over the matrices M, of ``sum_t c_t a_t (M r)_t``.
 
-        Here c_t is the weight times ``x_t'direction``, for M's part of the direction. Each M adds
+        Here c_t is the weight times ``x_t'direction``, for M's k entries of the direction. Each M
+        adds
 
             X' diag(c a'' M r + r'' M'(c a)) X + T + T',    T = X' diag(c a') M diag(r') X.
         """
-        x, a, r = self._x, self._a, self._r
+        x = self._x
+        a = self._a
+        r = self._r
         k = x.shape[1]
         hessian = np.zeros((k, k))
         by_matrix = zip(self._names, self._m_r, self._slopes_of_m_r(), self._x_times(direction))

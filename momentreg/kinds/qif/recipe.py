@@ -56,6 +56,7 @@ class _QifView(LinearView):
     family: str
 
     def predict(self, table: Table, params: Mapping[str, float]) -> Array:
+        """The mean of each row of a table: the inverse link of its linear predictor."""
         return FAMILIES[self.family].mean(self.index(table, params))
 
 
@@ -96,12 +97,14 @@ class QifRecipe(Recipe):
         if self.table.entity is None:
             raise OptionError("entity must name the column that identifies the subjects.")
         self.weights = name_or_copy(arguments.weights)
+        # Announce any column of weights, so that a lazy frame reads it along with the others.
         self.table.frame.expect([arguments.weights])
         self.family = choice(arguments.family, FAMILIES, "family")
         self.correlation = WorkingCorrelation.of(arguments.corr)
         self.form = choice(arguments.form, FORMS, "form")
         scope = scope_of(self.table, arguments.context)
-        spec, *other_equations = parse_equations(arguments.formula, None, (), scope).values()
+        equations = parse_equations(arguments.formula, instruments=None, params=(), scope=scope)
+        spec, *other_equations = equations.values()
         if (
             other_equations
             or not isinstance(spec, LinearSpec)
@@ -117,9 +120,11 @@ class QifRecipe(Recipe):
 
     @property
     def default_method(self) -> str:
+        """The continuously updated estimator, whose criterion is the QIF itself."""
         return "cue"
 
     def build(self, gaps: Mapping[str, Array]) -> Built:
+        """The model without the rows that ``gaps`` marks, in the form that was asked for."""
         spec = self.spec
         all_gaps = {**self.table.gaps(spec.expressions()), **gaps}
         sample = select(self.table, all_gaps, self.weights, self.missing)
@@ -131,27 +136,20 @@ class QifRecipe(Recipe):
         # Drop collinear regressors, and orthogonalise the rest. The user's columns are
         # regressors.columns times regressors.basis transposed.
         columns, regressors = independent_basis(
-            view.design.columns(sample.table), "regressor", "", context, weighted=False
+            view.design.columns(sample.table),
+            "regressor",
+            prefix="",
+            context=context,
+            weighted=False,
         )
         names = regressors.names
         view.names = {name: name for name in names}
         view.n_params = len(names)
+        # These are the parameters whose columns add up to the intercept.
         view.constant = tuple(constant_term(columns, names, sample.table.n))
 
         moments = self._classical_moments(view, regressors.columns, sample, context)
-        source = Source(
-            moments,
-            preparation.bounded_coordinates(
-                triangular_inverse(regressors.basis.T), names, None, {}
-            ),
-            np.kron(np.eye(len(moments.matrix_names)), regressors.basis),
-            self._starting_values(moments),
-            first_steps=tuple(context.steps),
-            # The one-step estimate uses the first k moments alone. So it is the GLM that ignores
-            # the correlation, whatever the scale of the data.
-            one_step_root=np.eye(moments.k, moments.q),
-            weighted=self.weights is not None,
-        )
+        source = self._source(moments, names, regressors.basis, context)
         moment_names = [f"{name} [{matrix}]" for matrix in moments.matrix_names for name in names]
         with np.errstate(all="ignore"):
             form = choose_form(self.form, source, moments, moment_names)
@@ -170,6 +168,24 @@ class QifRecipe(Recipe):
             ),
             notes=(*context.notes, *form.notes),
             cautions=form.cautions,
+        )
+
+    def _source(
+        self, moments: QifMoments, names: list[str], basis: Array, context: BuildContext
+    ) -> Source:
+        """Wrap the moments. The user's regressors are theirs times ``basis`` transposed."""
+        return Source(
+            moments,
+            preparation.bounded_coordinates(
+                triangular_inverse(basis.T), names, bounds=None, start={}
+            ),
+            moment_basis=np.kron(np.eye(len(moments.matrix_names)), basis),
+            start=self._starting_values(moments),
+            first_steps=tuple(context.steps),
+            # The one-step estimate uses the first k moments alone. So it is the GLM that ignores
+            # the correlation, whatever the scale of the data.
+            one_step_root=np.eye(moments.k, moments.q),
+            weighted=self.weights is not None,
         )
 
     def _classical_moments(
@@ -199,7 +215,7 @@ class QifRecipe(Recipe):
         family = FAMILIES[self.family]
         outside = (y < family.low) | (y > family.high)
         if self.family == "gamma":
-            outside |= y == 0
+            outside |= y == 0  # This family's lower limit is not itself allowed.
         if outside.any():
             raise DataError(
                 f"{view.label} is outside the range of the {self.family} family in "
@@ -216,7 +232,8 @@ class QifRecipe(Recipe):
         The response is first shrunk towards its mean, since the link of a zero or a one may be
         infinite. It is shrunk further for as long as the result gives some row no valid mean.
         """
-        x, y = moments.regressors.values, moments.response
+        x = moments.regressors.values
+        y = moments.response
         for share in _START_SHARES:
             predictor = FAMILIES[self.family].link(share * y + (1 - share) * y.mean())
             # The regressors are orthogonal, with x'x = n I.

@@ -1,8 +1,7 @@
 """What the summary and the cautions say about a fit by quadratic inference functions (QIF).
 
-Each kind of model has a ``Reporter``, from which the summary takes its extra counts and notes. It
-also names a class of ``Figures``: the diagnostics of a fit, from which the cautions judge whether
-its p-values can be trusted.
+A ``Reporter`` names a class of ``Figures``: the diagnostics of a fit, from which the cautions judge
+whether its p-values can be trusted.
 """
 
 from __future__ import annotations
@@ -28,5 +27,6 @@ class QifReporter(Reporter):
     figures_class = QifFigures
 
     def counts(self) -> tuple[tuple[str, int], ...]:
+        """The number of entities, which the summary calls groups."""
         entities = cast(BuiltQif, self.fit.built).entities
         return (("Groups", int(entities.max()) + 1),)

@@ -1,9 +1,12 @@
 """Measure how much of a classical QIF model's apparent precision is noise.
 
-The moments of quadratic inference functions (QIF) are multipliers times residuals. In the
-*classical* form both move with the parameters. In the *fixed* form the multipliers are held at the
-GLM estimate, the pilot. So the classical Jacobian is the fixed form's, G, plus a term N_i for each
-entity, which comes from the moving multipliers and has mean zero.
+An entity's moments in quadratic inference functions (QIF) are ``D'A^(-1/2) M A^(-1/2) (y - mu)``.
+Here mu is the mean, D its derivative, A the diagonal matrix of variances, and M a basis matrix of
+the working correlation. Call all that stands before ``y - mu`` the *multipliers*.
+
+In the *classical* form the multipliers move with the parameters. In the *fixed* form they are held
+at the GLM estimate, the pilot. So the classical Jacobian is the fixed form's, G, plus a matrix N_i
+for each entity, which comes from the moving multipliers and has mean zero.
 
 Let S be the covariance of the moments. The N_i raise the information ``G'S^-1 G`` by
 ``sum_i N_i'S^-1 N_i`` on average. That is usually negligible. But if some moments are nearly
@@ -44,8 +47,10 @@ def spurious_information_share(fixed: FixedQifMoments) -> float:
 def _root_of_inverse_covariance(fixed: FixedQifMoments, at_pilot: InstrumentedLocal) -> Array:
     """A matrix R with ``R'R = S^-1``, which stays finite even if S is singular."""
     covariance_root = gram_root(fixed.classical.matrices.entity_sums(at_pilot.rows()))
+    # Scale each moment by the length of the same regressor's GLM score, times the largest entry of
+    # its M. Its own length would not do, as that is only rounding if M cancels it.
     glm_scores = scale_rows(fixed.glm_instruments, at_pilot.residual.value)
-    inverse_scales = reciprocal(fixed.natural_lengths(glm_scores))
+    inverse_scales = reciprocal(fixed.uncancelled_lengths(glm_scores))
     _, singular_values, directions = np.linalg.svd(covariance_root * inverse_scales)
     # With fewer entities than moments, the remaining singular values are zero.
     singular_values = np.pad(singular_values, (0, fixed.q - len(singular_values)))

@@ -12,7 +12,8 @@ from momentreg.models.built import Built
 class BuiltQuantiles(Built):
     """A built quantile regression, with one equation for each quantile.
 
-    An equation has a label such as "q25". It is empty if the user gave a number and not a list.
+    Each equation has a label such as "q25". If ``quantile=`` was a number and not a list, the one
+    equation's label is the empty string.
 
     Attributes
     ----------
@@ -20,13 +21,15 @@ class BuiltQuantiles(Built):
         Each equation's quantile, by its label, in rising order.
     bandwidths : dict
         By the same labels, the bandwidth with which the sign of the residual is smoothed.
-    terms : list of str
+    coefficient_names : list of str
         The names of one equation's coefficients, without its label.
     """
 
     quantiles: dict[str, float]
     bandwidths: dict[str, float]
-    terms: list[str]
+    coefficient_names: list[str]
 
-    # The instruments multiply a smoothed sign of the residual.
+    # The instruments multiply a smoothed sign of the residual, which is not on the response's
+    # scale. So sensitivity analysis takes no direct effects of instruments on the response, and
+    # the review after a fit does not look for equations whose residuals add up to zero.
     has_plain_residuals: ClassVar[bool] = False

@@ -1,4 +1,4 @@
-"""Solve a linear quantile equation through the convexity of its exogenous part.
+"""Solve a linear quantile equation through its convexity in the exogenous coefficients.
 
 The moments are ``Z'v(u)``, for instruments Z, residuals u and a smoothed sign v. A ``Kernel`` gives
 ``v(u) = Phi(u / h) - (1 - tau)`` for a quantile tau and a bandwidth h. Its derivative, the
@@ -97,6 +97,7 @@ class Controls:
         self.residuals = residuals
         self.z = z
         self.root_weight = root_weight
+        # The equation is linear, so its slope is the same at every theta.
         self.slope = residuals.at(np.zeros(residuals.k)).pull(np.ones(1))
 
         # The singular values are the canonical correlations of the regressors and the instruments.
@@ -200,8 +201,9 @@ class Controls:
     def descend(self, kernel: Kernel, start: Array) -> Array:
         """Take Gauss-Newton steps on the squared moments for as long as they lower them.
 
-        Only the endogenous part of a step is taken as it stands. The controls are then solved for
-        the moments that the step predicts for them. The theta that is returned may solve nothing.
+        A step is taken as it stands only in the endogenous directions. The controls are then solved
+        for the moments that the step predicts for them. The theta that is returned may solve
+        nothing.
         """
         theta = self.solve(kernel, start)
         if theta is None:
@@ -250,13 +252,14 @@ class Controls:
         u = self._u(centre)
         # For normal residuals, half of this range is their standard deviation.
         spread = np.subtract(*np.quantile(u, [0.84, 0.16])) / 2
-        # A direction moves the residuals by 1 / sqrt(n) in root mean square.
-        unit_moves = spread * np.sqrt(len(u)) * self.endogenous.T
+        # A direction moves the residuals by 1 / sqrt(n) in root mean square. Scale each so that
+        # it moves them by their spread.
+        spread_moves = spread * np.sqrt(len(u)) * self.endogenous.T
 
         minima = []
-        for unit_move in unit_moves:
-            below = self._solved_along(kernel, centre, -unit_move)
-            above = self._solved_along(kernel, centre, unit_move)
+        for spread_move in spread_moves:
+            below = self._solved_along(kernel, centre, -spread_move)
+            above = self._solved_along(kernel, centre, spread_move)
             points = [*reversed(below), *above]
             lengths = [_length(self._moments(kernel, point)) for point in points]
             padded = [np.inf, *lengths, np.inf]
@@ -266,11 +269,11 @@ class Controls:
         minima.sort(key=lambda length_and_point: length_and_point[0])
         return [point for _, point in minima[:_MOST_GRID_STARTS]]
 
-    def _solved_along(self, kernel: Kernel, theta: Array, unit_move: Array) -> list[Array]:
+    def _solved_along(self, kernel: Kernel, theta: Array, spread_move: Array) -> list[Array]:
         """The grid's points on one side of theta, for as far as the controls can be solved."""
         points = []
         for distance in np.diff(_GRID, prepend=0.0):
-            solved = self.solve(kernel, theta + distance * unit_move)
+            solved = self.solve(kernel, theta + distance * spread_move)
             if solved is None:
                 break
             points.append(solved)
@@ -279,4 +282,5 @@ class Controls:
 
 
 def _length(vector: Array) -> float:
+    """The Euclidean length of a vector."""
     return float(np.linalg.norm(vector))

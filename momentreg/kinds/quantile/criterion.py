@@ -6,6 +6,8 @@ model of the mean, r is the ordinary residual u. At the quantile tau, it is the 
 weights.
 
 A ``Residual`` holds r and its derivatives at one theta, and a ``Point`` those of the criterion.
+``minimise`` gives its objective a ``ceiling``. The objective returns None to reject a point, which
+it does above that ceiling or at NaN, before any derivative is computed.
 """
 
 from __future__ import annotations
@@ -77,6 +79,7 @@ class Criterion:
         search = minimise(objective, start, self.box, _MOST_ITERATIONS)
         if search.failure is not None:
             return None
+        # On a bound, even exactly identified moments need not be zero.
         is_interior = self.box is None or not self.box.touches(search.x).any()
         is_exactly_identified = self.z.shape[1] == len(start)
         if is_interior and is_exactly_identified and search.value > _ZERO_CRITERION:
@@ -113,7 +116,9 @@ class _OrdinaryResidual(Residual):
         self.value = local.rows()[:, 0]
 
     def slope(self) -> Array:
+        """The n x k derivatives of u in theta."""
         return self.local.pull(np.ones(1))
 
     def curvature(self, weight: Array) -> Array:
+        """The k x k Hessian of ``weight @ u``."""
         return self.local.curvature(weight, np.ones(1))

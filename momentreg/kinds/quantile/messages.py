@@ -6,6 +6,9 @@ Most of these messages say that such rows are too few or are tied, or that h is 
 
 They can be given before the fit because building the model already solves each quantile by 2SLS. A
 ``QuantileSearch`` does that, and a ``QuantileStart`` is where it ended for one quantile.
+A start's ``kernel`` holds tau and h. The search's ``u(theta)`` gives the residuals, its ``weight``
+the sampling weights, and its ``z`` the orthonormal instruments.
+
 ``mean_model`` is always the same equation, built as a model of the mean.
 """
 
@@ -100,10 +103,12 @@ def warnings(
     """Warnings of a bandwidth that had to be raised, and of a quantile at a mass point."""
     response, label = _response(mean_model, starts[0].theta)
     ties = _tie_codes(response)
+    # If all codes are zero, the response is constant, and its ties say nothing.
     can_have_mass_point = np.isfinite(response).all() and ties.any()
     for start in starts:
-        tau, h = start.kernel.tau, start.kernel.bandwidth
-        if start.multiple > 1:
+        tau = start.kernel.tau
+        h = start.kernel.bandwidth
+        if start.multiple > 1:  # The ratio of h to the default rule's bandwidth.
             yield (
                 f"At the quantile {tau:g} the rule's bandwidth gave no solution, so it was "
                 f"raised {start.multiple:g} times, to {h:.4g}. That adds bias."
@@ -140,7 +145,7 @@ def _response(mean_model: Built, theta: Array) -> tuple[Array, str]:
 def _tie_codes(response: Array) -> Array:
     """An integer code for each row, shared by the rows whose response agrees to nine digits.
 
-    The response is a sum that has the rounding of its terms, so ties need not be exact.
+    The response was computed as residuals plus predictions, so ties are exact only up to rounding.
     """
     scale = np.quantile(np.abs(response), 0.99)
     if scale == 0:
@@ -169,6 +174,7 @@ def cautions(
         # A row on the fit counts as one, and others count less as they lie further off.
         near_rows = float(np.exp(-r * r / 2).sum())
         tail = min(tau, 1 - tau)
+        # The tail's share of the effective number of rows, (sum w)^2 / sum w^2.
         tail_rows = tail * search.weight.sum() ** 2 / (search.weight @ search.weight)
         tail_rows_needed = _TAIL_ROWS + _TAIL_ROWS_PER_PARAMETER * len(names)
 

@@ -96,10 +96,12 @@ class SmoothedEquation(Equation):
     linear = False
 
     def at(self, theta: Array, block: slice) -> SmoothedResidual:
+        """The smoothed sign of a block of rows, at theta."""
         root_weight = 1.0 if self.root_weight is None else self.root_weight[block]
         return SmoothedResidual(self.kernel, self.residuals.at(theta, block), root_weight)
 
     def shifted(self, shifts: Shifts) -> Equation:
+        """The same equation after first steps have moved the ordinary residual."""
         return replace(self, residuals=self.residuals.shifted(shifts))
 
 
@@ -127,6 +129,7 @@ class SmoothedResidual(Residual):
 
     @cached_property
     def _density(self) -> Array:
+        """The derivative v'(u) of each row."""
         return self.kernel.density(self.u)
 
     @cached_property
@@ -135,9 +138,11 @@ class SmoothedResidual(Residual):
         return self.ordinary.pull(np.ones(1))
 
     def slope(self) -> Array:
+        """The n x k derivatives of ``value`` in theta."""
         return scale_rows(self._ordinary_slope, self._density)
 
     def curvature(self, weight: Array) -> Array:
+        """The k x k Hessian of ``weight @ value``."""
         # The product of two slopes carries the root of the weights twice, which is once too often.
         multipliers = weight * self.kernel.density_slope(self.u) / self.root_weight
         from_kernel = gram(self._ordinary_slope, multipliers)
@@ -178,4 +183,5 @@ class QuantileMoments(Instrumented):
         super().__init__(parts, k * len(parts))
 
     def shifted(self, shifts: Shifts) -> Moments:
+        """The same model after first steps have moved its residual and its instruments."""
         return QuantileMoments(self.mean_moments.shifted(shifts), self.kernels, self.root_weight)

@@ -69,10 +69,11 @@ class QuantileRecipe(Recipe):
 
     @property
     def default_method(self) -> str:
-        # It fits each quantile as if it were alone.
+        """2SLS, which fits each quantile as if it were alone."""
         return "2sls"
 
     def build(self, gaps: Mapping[str, Array]) -> Built:
+        """The system of all the quantiles, without the rows that ``gaps`` marks."""
         labels = list(self.quantiles)
         mean_model = self.mean_recipe.build(gaps)
         (mean_view,) = mean_model.equations.values()
@@ -87,8 +88,9 @@ class QuantileRecipe(Recipe):
             cautions = tuple(messages.cautions(mean_model, search, starts))
 
         param_names = _for_each_label(mean_model.param_names, labels)
-        source = _stacked_source(mean_model, starts)
+        source = _system_source(mean_model, starts)
         constraint_notes: list[str] = []
+        # This appends its notes to the list.
         source = constrained(source, param_names, self.constraints, constraint_notes)
 
         return BuiltQuantiles(
@@ -101,7 +103,7 @@ class QuantileRecipe(Recipe):
             first_stage_model=mean_model,
             quantiles=self.quantiles,
             bandwidths={label: start.kernel.bandwidth for label, start in zip(labels, starts)},
-            terms=mean_model.param_names,
+            coefficient_names=mean_model.param_names,
             title=messages.title(starts),
             description=(messages.bandwidth_line(starts), *mean_model.description),
             notes=(*mean_model.notes, *constraint_notes, *messages.notes(mean_model, starts)),
@@ -116,7 +118,7 @@ class QuantileRecipe(Recipe):
 
 
 def _check_equation(mean_recipe: FormulaRecipe) -> None:
-    """Refuse a system, and the parts of a formula that only a model of the mean can have."""
+    """Refuse a system, ``where=``, and whatever else only a model of the mean can have."""
     is_one_unnamed_equation = list(mean_recipe.equations) == [""]
     if not is_one_unnamed_equation or mean_recipe.entries[""].where is not None:
         raise NotApplicableError(
@@ -170,8 +172,11 @@ def _for_each_label(names: list[str], labels: Iterable[str]) -> list[str]:
     return [prefix_of(label) + name for label in labels for name in names]
 
 
-def _stacked_source(mean_model: Built, starts: Sequence[QuantileStart]) -> Source:
-    """The moments of all quantiles, with the mean model's coordinates and bounds for each."""
+def _system_source(mean_model: Built, starts: Sequence[QuantileStart]) -> Source:
+    """The moments of all quantiles, with the mean model's coordinates and bounds for each.
+
+    Each start has one quantile's ``theta``, and a ``kernel`` that holds its tau and bandwidth.
+    """
     mean = mean_model.source
     n_quantiles = len(starts)
     kernels = [start.kernel for start in starts]
@@ -182,8 +187,9 @@ def _stacked_source(mean_model: Built, starts: Sequence[QuantileStart]) -> Sourc
     # Where hardly a row lies near the fit along some direction, the search has found better axes.
     if any(start.axes is not None for start in starts):
         unchanged = np.eye(mean.moments.k)
-        blocks = [unchanged if start.axes is None else start.axes for start in starts]
-        axes = linalg.block_diag(*blocks)
+        axes_by_quantile = [unchanged if start.axes is None else start.axes for start in starts]
+        axes = linalg.block_diag(*axes_by_quantile)
+        # The new theta holds the coefficients on these axes.
         moments = Reparametrised(moments, np.zeros(len(theta)), axes)
         basis = basis @ axes
         theta = solve(axes, theta)

@@ -1,8 +1,7 @@
 """What the summary and the cautions say about the fit of a quantile regression.
 
-A ``Reporter`` answers the summary's questions about one fit, and ``Figures`` computes the
-diagnostics from which cautions are decided. Both answer for a plain equation. The subclasses here
-override the answers that differ for quantiles.
+A ``Reporter`` names a class of ``Figures``: the diagnostics of a fit, from which the cautions judge
+whether its p-values can be trusted.
 """
 
 from __future__ import annotations
@@ -20,7 +19,10 @@ class QuantileFigures(Figures):
     """The diagnostics that the cautions read, with the instruments judged as 2SLS would."""
 
     def _fit_strength(self) -> tuple[str, float, float]:
-        """The strength of the instruments in the model of the mean, where that can be measured."""
+        """The instruments' strength: a statistic's name, its value and its critical value.
+
+        It is measured on 2SLS of the same equation in the mean, unless that fit fails.
+        """
         # The noise in a quantile's own Jacobian is mostly that of its density estimate, which
         # says nothing about the instruments.
         if self._endogenous:
@@ -35,8 +37,10 @@ class QuantileReporter(Reporter):
     figures_class = QuantileFigures
 
     def repeats_one_equation(self) -> bool:
+        """Always true: every quantile has the same regressors and instruments."""
         return True
 
     def quantiles(self) -> Quantiles:
+        """The quantiles and bandwidths by label, and the names of one quantile's coefficients."""
         built = cast(BuiltQuantiles, self.fit.built)
-        return Quantiles(built.quantiles, built.bandwidths, built.terms)
+        return Quantiles(built.quantiles, built.bandwidths, built.coefficient_names)

@@ -152,7 +152,7 @@ class QuantileSearch:
     def _round(
         self, tau: float, theta: Array, h: float, target: float, multiples: tuple[float, ...]
     ) -> QuantileStart:
-        """Narrow the bandwidth from h, and solve at the first multiple of the target that can."""
+        """Narrow the bandwidth from h, then try the target's multiples until one is solved."""
         while h > _NEAR_TARGET * target:
             # A wide bandwidth can have no solution, as when fitted values must be positive.
             solution = self._nearby_solution(Kernel(tau, h), theta)
@@ -188,6 +188,7 @@ class QuantileSearch:
             yield from controls.grid_starts(kernel, self.mean_theta)
 
         for point in starting_points():
+            # Lower the squared moments as far as possible, which may stop short of a solution.
             lowest = controls.descend(kernel, point)
             if self._is_overidentified:
                 solution = self._nearby_solution(kernel, lowest)
@@ -210,6 +211,7 @@ class QuantileSearch:
         kernel = start.kernel
         # With spare instruments, such a gap can itself be why no minimum was verified.
         theta = start.theta if start.solved else controls.descend(kernel, start.theta)
+        # How densely rows lie near the fit along each of the controls' axes, the densest first.
         densities, axes = controls.principal_densities(kernel, theta)
         if not densities[-1] < _THIN * densities[0]:
             return start

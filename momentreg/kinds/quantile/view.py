@@ -29,17 +29,20 @@ class QuantileView(EquationView):
     def __init__(self, mean_view: EquationView, prefix: str) -> None:
         self.mean_view = mean_view
         self.prefix = prefix
-        self.copy_from(mean_view)
+        self.copy_from(mean_view)  # Its label, instruments and other descriptive attributes.
         # These are the parameters whose columns add up to the intercept.
         self.constant = tuple(prefix + name for name in mean_view.constant)
 
     def needs(self) -> list[Expression]:
+        """The expressions that a prediction reads from the data."""
         return self.mean_view.needs()
 
     def predict(self, table: Table, params: Mapping[str, float]) -> Array:
+        """The fitted quantile of each row of a table, from the parameters of all quantiles."""
         return self.mean_view.predict(table, self._coefficients(params))
 
     def residuals(self, params: Mapping[str, float]) -> Array:
+        """The residuals of the sample at this quantile, from the parameters of all quantiles."""
         return self.mean_view.residuals(self._coefficients(params))
 
     def _coefficients(self, params: Mapping[str, float]) -> dict[str, float]:

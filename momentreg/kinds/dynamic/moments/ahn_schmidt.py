@@ -25,8 +25,8 @@ from momentreg.numerics.arrays import ALL, Array
 class AhnSchmidtMoments(Moments):
     """The moments ``u_iL (u_it - u_i,t-1)``, with one row for each entity.
 
-    Both factors are linear in the k parameters. Each is stored as its 1 + k coefficients on the
-    vector ``(1, theta)``.
+    Both u_iL and the difference are linear in the k parameters. Each is stored as its 1 + k
+    coefficients on the vector ``(1, theta)``.
 
     Attributes
     ----------
@@ -53,7 +53,8 @@ class AhnSchmidtMoments(Moments):
         """Make the moments from a residual that is linear in k parameters."""
         stacking = residual.stacking
         differences = stacking.differences
-        # Like the grids below, this has shape (periods, entities).
+        # An entity contributes at t if it has the differences of both t and t + 1. Like the grids
+        # below, this has shape (periods, entities).
         contributes = differences.present & np.roll(differences.present, -1, axis=0)
         periods = np.flatnonzero(contributes.any(axis=1))
         if not len(periods):
@@ -66,6 +67,7 @@ class AhnSchmidtMoments(Moments):
         entities = np.arange(stacking.n_entities)
         last = []
         changes = []
+        # Take each row's residual at zero, and then its derivative in each parameter.
         for coefficient in (at_zero.value, *at_zero.slope().T):
             grid = stacking.grid(coefficient)
             last.append(grid[last_period, entities] * residual.weight)
@@ -73,10 +75,12 @@ class AhnSchmidtMoments(Moments):
         return cls(np.array(last), np.stack(changes, axis=1), periods)
 
     def at(self, theta: Array, block: slice = ALL) -> Local:
+        """The moments of a block of the entities, at theta."""
         return _AhnSchmidtLocal(self.last[:, block], self.changes[..., block], theta)
 
     def shifted(self, shifts: Shifts) -> Moments:
-        return self  # A dynamic panel has no first steps.
+        """These same moments, since a dynamic panel has no first steps."""
+        return self
 
 
 class _AhnSchmidtLocal(Local):
@@ -90,18 +94,22 @@ class _AhnSchmidtLocal(Local):
         self._change_slopes = changes[:, 1:]  # (moments, k, entities)
 
     def rows(self) -> Array:
+        """The moments g_i, with shape (entities, q)."""
         return (self._changes * self._last).T
 
     def jacobian(self, weight: Array) -> Array:
+        """The q x k matrix ``sum_i weight_i G_i``."""
         through_last = (self._changes * weight) @ self._last_slope.T
         through_changes = self._change_slopes @ (self._last * weight)
         return through_last + through_changes
 
     def pull(self, direction: Array) -> Array:
+        """The gradient in theta of each ``g_i'direction``, with shape (entities, k)."""
         through_last = self._last_slope * (direction @ self._changes)
         through_changes = self._last * np.tensordot(direction, self._change_slopes, 1)
         return (through_last + through_changes).T
 
     def curvature(self, weight: Array, direction: Array) -> Array:
+        """The k x k Hessian of ``sum_i weight_i g_i'direction``."""
         half = (self._last_slope * weight) @ np.tensordot(direction, self._change_slopes, 1).T
         return half + half.T

@@ -47,24 +47,33 @@ class PanelMoments(Moments):
         self.linear = self.residual.equation.linear
 
     def blocks(self) -> list[slice]:
-        # Only a linear equation stores its stacks, and so can evaluate some entities alone.
-        return [ALL] if self.residual.at_zero is None else row_blocks(self.n)
+        """Blocks of entities. Only a linear formula stores its stacks, and so can be cut up."""
+        stores_stacks = self.residual.at_zero is not None
+        return row_blocks(self.n) if stores_stacks else [ALL]
 
     def at(self, theta: Array, block: slice = ALL) -> Local:
+        """The moments of a block of the entities, at theta."""
         return _PanelLocal(self.instruments, self.residual.at(theta, block), block)
 
     def shifted(self, shifts: Shifts) -> Moments:
-        return self  # A dynamic panel has no first steps.
+        """These same moments, since a dynamic panel has no first steps."""
+        return self
 
     def metric(self) -> Metric:
+        """What takes the place of Z'Z in one-step GMM."""
         return self.one_step_metric
 
 
 class _PanelLocal(Local):
-    """The moments of a block of entities at one theta, and the contractions of their derivatives.
+    """The moments of a block of entities at one theta, and the products with their derivatives.
 
     The rows g_i are formed only on request. If they have been, ``dot`` and ``total`` use them.
     In subscripts, s is a position, k a parameter and n an entity.
+
+    The instruments' ``by_position`` yields each position with the moments that have an instrument
+    there, and those instruments' values, of shape (those moments, entities). Their ``times`` gives
+    each ``Z_i direction``. The residuals' ``value`` has shape (positions, entities), and its
+    ``slope`` has shape (positions, parameters, entities).
     """
 
     def __init__(
@@ -76,6 +85,7 @@ class _PanelLocal(Local):
         self._rows: Array | None = None
 
     def rows(self) -> Array:
+        """The moments g_i, with shape (entities, q)."""
         if self._rows is None:
             stacks = self._residuals.value
             by_moment = np.zeros((self._instruments.q, stacks.shape[1]))
@@ -86,12 +96,14 @@ class _PanelLocal(Local):
         return self._rows
 
     def dot(self, direction: Array) -> Array:
+        """Each entity's ``g_i'direction``, for a vector or for a matrix of directions."""
         if self._rows is not None:
             return times(self._rows, direction)
         z_direction = self._instruments.times(direction, self._block)
         return np.einsum("s...n,sn->...n", z_direction, self._residuals.value).T
 
     def total(self, weight: Array) -> Array:
+        """``sum_i weight_i g_i``, for a vector or for a matrix of weights."""
         if self._rows is not None:
             return self._rows.T @ weight
         total = np.zeros((self._instruments.q, *weight.shape[1:]))
@@ -100,14 +112,17 @@ class _PanelLocal(Local):
         return total
 
     def jacobian(self, weight: Array) -> Array:
+        """The q x k matrix ``sum_i weight_i G_i``."""
         jacobian = np.zeros((self._instruments.q, self._residuals.k))
         for position, moments, values in self._instruments.by_position(self._block):
             jacobian[moments] += values @ (self._residuals.slope[position] * weight).T
         return jacobian
 
     def pull(self, direction: Array) -> Array:
+        """The gradient in theta of each ``g_i'direction``, with shape (entities, k)."""
         z_direction = self._instruments.times(direction, self._block)
         return np.einsum("sn,skn->kn", z_direction, self._residuals.slope).T
 
     def curvature(self, weight: Array, direction: Array) -> Array:
+        """The k x k Hessian of ``sum_i weight_i g_i'direction``."""
         return self._residuals.curvature(self._instruments.times(direction, self._block) * weight)

@@ -54,6 +54,7 @@ class PanelInstruments:
 
     @property
     def n_entities(self) -> int:
+        """The number of matrices Z_i."""
         return self.cross_sections.shape[1]
 
     def by_position(self, block: slice) -> Iterator[tuple[int, Array, Array]]:
@@ -92,8 +93,11 @@ class PanelInstruments:
         return product
 
     def gram(self, h_entries: Iterable[HEntry], weight: Array) -> Array:
-        """``sum_i weight_i Z_i'HZ_i``, for the symmetric H with these entries above its diagonal
-        and on it."""
+        """The q x q matrix ``sum_i weight_i Z_i'HZ_i``, for a symmetric H.
+
+        ``h_entries`` lists H's diagonal and what lies above. An entry has the row ``first``, the
+        column ``second``, and a value that may differ by entity.
+        """
         entries = list(h_entries)
         # Adding the transpose at the end supplies H's lower triangle, but doubles its diagonal.
         half = np.zeros((self.q, self.q))
@@ -103,7 +107,7 @@ class PanelInstruments:
                 for position, _, values in self.by_position(block)
             }
             for entry in entries:
-                first, second = entry.first, entry.second
+                first, second, _ = entry
                 if first not in z_rows or second not in z_rows:
                     continue
                 times_counted = 2 if first == second else 1

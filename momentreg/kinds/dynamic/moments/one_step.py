@@ -7,8 +7,12 @@ stack. Following Stata's xtabond2, the one-step weight matrix is the inverse of
     A = sum_i A_i,    A_i = w_i Z_i'HZ_i,
 
 where w_i is the entity's weight, and H is the covariance of the stack if the errors in levels are
-independent with unit variance. The option ``h`` of 2 or 1 simplifies H. If the errors are also
-homoskedastic, the moments have the variance ``sigma^2 A``, and sigma^2 is estimated by
+independent with unit variance. That is the option ``h=3``. With ``h=2``, H leaves out the
+covariance between e and u. With ``h=1``, it is the identity. All entities share one H, which is
+that of an entity with every period up to the sample's last.
+
+If the errors are independent and homoskedastic, the moments have the variance ``sigma^2 A``, and
+sigma^2 is estimated by
 
     sum of e^2 / (c * the number of e),    c = 2 for first differences, and otherwise 1.
 
@@ -35,23 +39,26 @@ def one_step_metric(
     k: int,
     *,
     h: int,
-    per_entity_gram: Array | None,
+    exact_total: Array | None,
     why_not_homoskedastic: str,
 ) -> Metric:
     """The matrices A_i, with the numerator and the denominator of sigma^2, for k parameters.
 
-    ``per_entity_gram`` is ``sum_i Z_i'H_i Z_i``, where H_i is the H of ``h=3`` for the periods that
-    entity i has. It often equals A, and then saves computing it. Pass None if there are weights.
+    ``exact_total`` is the q x q matrix ``sum_i Z_i'H_i Z_i``, where H_i is the exact covariance for
+    the periods that entity i has. It often equals A, and then saves computing it. Pass None if
+    there are weights.
+
     ``why_not_homoskedastic`` names the options, if any, under which ``sigma^2 A`` is not the
     variance of the moments.
     """
     stacking = residual.stacking
-    known_total = per_entity_gram if _common_h_is_exact(stacking, h) else None
+    known_total = exact_total if _common_h_is_exact(stacking, h) else None
     products = _CrossProducts(
         instruments, list(stacking.h_entries(h)), residual.weight, known_total
     )
     c = 2.0 if stacking.transform.name == "fd" else 1.0
-    denominators = stacking.transform.present.sum(axis=0) * c
+    n_transformed_by_entity = stacking.transform.present.sum(axis=0)
+    denominators = n_transformed_by_entity * c
     squares = _SumOfSquares(residual, k)
     return Metric(products, instruments.q, squares, denominators, why_not_homoskedastic)
 
@@ -59,6 +66,7 @@ def one_step_metric(
 def _common_h_is_exact(stacking: Stacking, h: int) -> bool:
     """Whether the H that all entities share is sure to give the same A as each entity's own."""
     if not stacking.has_levels:
+        # Without u, the H of h=2 is that of h=3.
         return h > 1
     # How a forward deviation covaries with the levels depends on the entity's later periods.
     return h == 3 and stacking.transform.name == "fd"
@@ -87,16 +95,19 @@ class _CrossProducts(CrossProducts):
 
     @cached_property
     def _total_at_equal_mass(self) -> Array:
+        """The matrix A. It is kept, since every fit but a bootstrap draw asks for it."""
         if self.known_total is not None:
             return self.known_total
         return self.instruments.gram(self.h_entries, self.weight)
 
     def total(self, mass: Array) -> Array:
+        """The q x q matrix ``sum_i mass_i A_i``."""
         if (mass == 1).all():
             return self._total_at_equal_mass
         return self.instruments.gram(self.h_entries, mass * self.weight)
 
     def rows(self, left: Array, right: Array, block: slice) -> Array:
+        """The row ``left'A_i right`` of each entity in a block, for a vector and a matrix."""
         unweighted = self.instruments.bilinear_rows(self.h_entries, left, right, block)
         return scale_rows(unweighted, self.weight[block])
 
@@ -117,16 +128,21 @@ class _SumOfSquares(Moments):
         self.linear = False
 
     def at(self, theta: Array, block: slice = ALL) -> Local:
+        """The sums at theta. ``block`` is ignored, as all entities form one block."""
         return _SumOfSquaresLocal(
             self.residual.at(theta, ALL), self.residual.stacking.n_transformed
         )
 
     def shifted(self, shifts: Shifts) -> Moments:
-        return self  # A dynamic panel has no first steps.
+        """These same moments, since a dynamic panel has no first steps."""
+        return self
 
 
 class _SumOfSquaresLocal(Local):
-    """The sums ``e_i'e_i`` at one theta. The e_i are the first ``n_transformed`` positions."""
+    """The sums ``e_i'e_i`` at one theta. The e_i are the first ``n_transformed`` positions.
+
+    The residuals' ``slope`` has the shape (positions, parameters, entities), or "skn".
+    """
 
     def __init__(self, residuals: StackedResiduals, n_transformed: int) -> None:
         self._residuals = residuals
@@ -136,15 +152,19 @@ class _SumOfSquaresLocal(Local):
         self._e = scale_rows(residuals.value, is_transformed)
 
     def rows(self) -> Array:
+        """The sums, as one column with a row for each entity."""
         return (self._e**2).sum(axis=0)[:, None]
 
     def pull(self, direction: Array) -> Array:
+        """The gradient of each entity's sum, times the one entry of ``direction``."""
         return 2 * direction[0] * np.einsum("sn,skn->nk", self._e, self._residuals.slope)
 
     def jacobian(self, weight: Array) -> Array:
+        """The weighted total of the gradients, as a 1 x k matrix."""
         return (weight @ self.pull(np.ones(1)))[None]
 
     def curvature(self, weight: Array, direction: Array) -> Array:
+        """The weighted total of the k x k Hessians, times the one entry of ``direction``."""
         # The Hessian of e^2 is 2 (de de' + e times the Hessian of e).
         slopes = self._residuals.slope[: self._n_transformed]
         slope_products = sum((slope * weight) @ slope.T for slope in slopes)

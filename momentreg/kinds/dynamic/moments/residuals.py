@@ -81,7 +81,8 @@ class StackedResiduals:
         zero = np.zeros((self.k, self.k))
         if residual.at_zero is not None:
             return zero
-        # Stacking is linear, so the sum is also one over the rows, with other multipliers.
+        # A stack is linear in the rows' residuals. So the same sum can be written over the rows,
+        # with multipliers that the transpose of the stacking gives.
         stacking = residual.stacking
         row_multipliers = stacking.at_rows(
             stacking.transpose_onto_grid(multipliers * residual.weight)

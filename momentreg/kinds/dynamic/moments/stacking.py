@@ -1,8 +1,8 @@
 """Arrange a column of a panel as each entity's stacked vector, which its instruments multiply.
 
 GMM for a dynamic panel stacks an entity's transformed residuals e_t (first differences or forward
-deviations) on its residuals in levels u_t. Only system GMM and Ahn and Schmidt's estimator have the
-second part. A column of data passes through three layouts. Here it is for first differences in a
+deviations) on its residuals in levels u_t. Only system GMM and Ahn and Schmidt's estimator use the
+levels. A column of data passes through three layouts. Here it is for first differences in a
 system, with an entity A that has the periods 0 to 2, and an entity B that has only 1 and 2:
 
     rows          grid                   stack
@@ -63,9 +63,9 @@ class Stacking:
     transform : Transform
         Takes the differences or the forward deviations of a grid.
     transformed_periods, level_periods : integer array
-        The period of each position in the first part of the stack, and in the second.
+        The period of each transformed position, and of each position in levels.
     n_transformed, n_positions : int
-        The number of positions in the first part, and in both.
+        The number of transformed positions, and of all.
     present : boolean stack
         Where an entity has a value.
     """
@@ -89,7 +89,7 @@ class Stacking:
 
     @property
     def has_levels(self) -> bool:
-        """Whether the stack has a part in levels."""
+        """Whether the stack holds the values in levels too."""
         return len(self.level_periods) > 0
 
     @cached_property
@@ -133,9 +133,9 @@ class Stacking:
         transform = self.transform
         if block != ALL:
             transform = Transform(transform.name, self.usable[:, block])
-        transformed_part = np.zeros((*stacks.shape[:-2], *transform.usable.shape))
-        transformed_part[..., self.transformed_periods, :] = stacks[..., : self.n_transformed, :]
-        grids = transform.apply_transpose(transformed_part)
+        on_transformed = np.zeros((*stacks.shape[:-2], *transform.usable.shape))
+        on_transformed[..., self.transformed_periods, :] = stacks[..., : self.n_transformed, :]
+        grids = transform.apply_transpose(on_transformed)
         grids[..., self.level_periods, :] += stacks[..., self.n_transformed :, :]
         return grids
 

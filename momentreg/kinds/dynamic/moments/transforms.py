@@ -4,7 +4,7 @@ They act on a *grid*: an array with a row for each period and a column for each 
 zero where the entity has no usable row. With u_t for one entity's value in period t:
 
 "fd", first differences
-    ``e_t = u_t - u_(t-1)``, if both rows are usable. A gap is never bridged.
+    ``e_t = u_t - u_(t-1)``, if both rows are usable. A missing period is never bridged.
 "fod", forward orthogonal deviations
     ``e_(t+1) = sqrt(m / (m + 1)) (u_t - the mean of the later u)``, if row t is usable and has
     m >= 1 usable rows after it. As in Stata's xtabond2, the result is dated one period late, so
@@ -74,7 +74,7 @@ class Transform:
         if self.name == "fd":
             return grids - of_next_period
         # u_t enters its own deviation, and the mean in each earlier one. The cumulative sum also
-        # counts period t itself, which the factor 1 + mean_share makes up for.
+        # counts period t itself, which multiplying by 1 + mean_share makes up for.
         multiplied = self.multiplier * of_next_period
         through_means = np.cumsum(multiplied * self.mean_share, axis=-2)
         return (multiplied * (1 + self.mean_share) - through_means) * self.usable

@@ -89,7 +89,7 @@ class WrittenMoments:
             indices |= indices_by_name[key]
         return indices
 
-    def span_without(self, left_out: set[int]) -> Array:
+    def basis_without(self, left_out: set[int]) -> Array:
         """An orthonormal basis of what all the written moments span, but for those ``left_out``.
 
         Each column is a combination of the kept moments.

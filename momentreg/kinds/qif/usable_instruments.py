@@ -30,15 +30,15 @@ _LEAST_INFORMATION = 0.05
 
 
 @dataclass(frozen=True)
-class InstrumentSpan:
-    """The span of Z without its collinear and thin combinations.
+class UsableInstruments:
+    """The combinations of Z's columns that are neither collinear nor thin.
 
     Attributes
     ----------
-    combinations : array, (columns of Z, dimension of the span)
-        ``Z @ combinations`` is an orthonormal basis B of the span.
+    combinations : array, (columns of Z, usable combinations)
+        ``Z @ combinations`` is an orthonormal basis B of them.
     loadings : array, of the same shape
-        ``B @ loadings.T`` is the projection of Z on the span.
+        ``B @ loadings.T`` is the projection of Z on that basis.
     independent : list of int
         The columns of Z that are not collinear with earlier ones.
     n_thin : int
@@ -51,15 +51,18 @@ class InstrumentSpan:
     n_thin: int
 
     @classmethod
-    def of(cls, fixed: FixedQifMoments) -> InstrumentSpan:
-        """Find the span of a model's instruments. Raise an error if it is too uninformative."""
-        z, k = fixed.instruments, fixed.k
+    def of(cls, fixed: FixedQifMoments) -> UsableInstruments:
+        """Find a model's usable instruments. Raise an error if they are too uninformative."""
+        z = fixed.instruments
+        k = fixed.k
         # A root of Z'Z has few rows, but its columns have the lengths and angles of Z's.
         z_root = gram_root(z)
-        shortest = COLLINEAR * fixed.natural_lengths(fixed.glm_instruments)
+        # A column that its basis matrix cancels is only rounding. So judge what the earlier ones
+        # leave of it against the length that it would have had otherwise.
+        shortest = COLLINEAR * fixed.uncancelled_lengths(fixed.glm_instruments)
         independent, root_basis, upper = independent_columns(z_root, shortest)
         to_orthonormal = np.eye(fixed.q)[:, independent] @ triangular_inverse(upper)
-        if not fixed.classical.starts_with_glm:
+        if not fixed.classical.starts_with_glm:  # The identity is not among the matrices.
             _require_informative(z @ to_orthonormal, fixed.glm_instruments)
 
         # The first k moments identify the parameters, so only the others can be left out.
@@ -95,9 +98,9 @@ def _combinations_not_thin(orthonormal: Array, fixed: FixedQifMoments) -> Array:
     """A basis, in columns, of the combinations of ``orthonormal`` instruments that are not thin.
 
     Let H_i be the cross-product of entity i's rows z_t, so that the H_i sum to the identity, and
-    let k_t be the outcome's excess kurtosis, or zero if that is negative. The eigenvalues of
+    let c_t be the outcome's excess kurtosis, or zero if that is negative. The eigenvalues of
 
-        C = sum_i H_i H_i + 2 sum_t k_t |z_t|^2 z_t z_t'
+        C = sum_i H_i H_i + 2 sum_t c_t |z_t|^2 z_t z_t'
 
     measure how concentrated each combination is. One that m entities share equally has the
     eigenvalue 1/m. If the outcome is rare, the second sum adds 2/e for e expected events.
@@ -105,7 +108,8 @@ def _combinations_not_thin(orthonormal: Array, fixed: FixedQifMoments) -> Array:
     n_columns = orthonormal.shape[1]
     matrices = fixed.classical.matrices
     squared_lengths = (orthonormal**2).sum(axis=1)
-    kurtosis = FAMILIES[fixed.classical.family].kurtosis(fixed.pilot_deviation**2)
+    outcome_variance = fixed.pilot_deviation**2  # Of each row, at the GLM estimate.
+    kurtosis = FAMILIES[fixed.classical.family].kurtosis(outcome_variance)
     rarity = 2 * np.maximum(kurtosis, 0.0) * squared_lengths
     # No eigenvalue exceeds this bound, which saves the work below in most panels.
     bound = np.bincount(matrices.entity, squared_lengths).max() + rarity.max()
