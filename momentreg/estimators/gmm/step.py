@@ -51,11 +51,11 @@ class StepInfluence:
         self.weight_rows = weighting.rows(weighted_at, self.system.p, self.system.on_g)
 
     def __call__(self, observations: Observations) -> Array:
-        """The influence rows, by blocks unless the weighting needs the ``whole`` sample at once."""
+        """The influence rows, by blocks unless the weighting needs the whole sample at once."""
         return by_blocks(
             observations.rows,
             lambda block: self.block_rows(observations, block),
-            whole=self.weighting.whole,
+            whole=self.weighting.rows_at_once,
         )
 
     def block_rows(self, observations: Observations, block: slice) -> Array:

@@ -153,7 +153,7 @@ class TwoStep(OneStep):
                 direct = second.block_rows(observations, block)
                 return direct + times(first.block_rows(observations, block), carry)
 
-            return by_blocks(observations.rows, block_rows, whole=second.weighting.whole)
+            return by_blocks(observations.rows, block_rows, whole=second.weighting.rows_at_once)
 
         return rows
 

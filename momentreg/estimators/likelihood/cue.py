@@ -109,8 +109,8 @@ class ContinuouslyUpdated(TwoStep):
                     - times(local.pull(p), on_slope)
                 )
 
-            # Centring or dependence links the rows, and then needs the ``whole`` sample at once.
-            return by_blocks(observations.rows, block_rows, whole=covariance.whole)
+            # Centring or dependence links the rows, and then needs the whole sample at once.
+            return by_blocks(observations.rows, block_rows, whole=covariance.rows_at_once)
 
         return rows
 

@@ -49,7 +49,7 @@ class ScaledMetric(Covariance):
     v is the errors' variance, ``sum_i m_i s_i(theta) / sum_i m_i c_i``.
     """
 
-    whole = True  # ``rows`` gives all rows at once, and ignores its block.
+    rows_at_once = True  # ``rows`` gives all rows at once, and ignores its block.
 
     def __init__(self, metric: Metric, mass: Array) -> None:
         self.metric = metric

@@ -63,7 +63,7 @@ class Payoffs(Weighting):
     ``centred``, as for "hj-cov", b is taken about its mean under the mass and the sampling weights.
     """
 
-    whole = True  # ``rows`` forms every b_i at each call, so it is asked once, not by blocks.
+    rows_at_once = True  # Each block would have to form every b_i again.
 
     def __init__(self, source: Source, mass: Array, parts: Sequence[int], centred: bool) -> None:
         self.source = source

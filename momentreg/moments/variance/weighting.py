@@ -51,13 +51,13 @@ class Weighting(ABC):
 
     Attributes
     ----------
-    whole : bool
+    rows_at_once : bool
         Whether the function that ``rows`` returns must be called once, with the block ``ALL``. That
         is so if a row's derivative involves other rows, as under clusters or centring. Otherwise
         a caller may go through the data block by block, which saves memory.
     """
 
-    whole = False
+    rows_at_once = False
 
     @abstractmethod
     def root(self, theta: Array) -> Array:
@@ -198,8 +198,8 @@ class Empirical(Covariance):
         self.dependence = dependence
         self.center = center
         # Whether a row's contribution to S involves other rows, which rules out blocks.
-        self.whole = center or not dependence.independent
-        self.blocks = [ALL] if self.whole else moments.blocks()
+        self.rows_at_once = center or not dependence.independent
+        self.blocks = [ALL] if self.rows_at_once else moments.blocks()
 
     def _centred(self, values: Array) -> Array:
         """The values less their mean under the mass if ``center`` is set; else unchanged."""
@@ -217,7 +217,7 @@ class Empirical(Covariance):
 
     def matrix(self, theta: Array) -> Array:
         """S at theta, of shape (q, q)."""
-        if self.whole:
+        if self.rows_at_once:
             return self.dependence.outer(self._centred(self.moments.at(theta).rows()), self.mass)
         return block_sum(
             lambda block: self.moments.at(theta, block).gram(self.mass[block]), self.blocks
@@ -283,7 +283,7 @@ class Empirical(Covariance):
                 rows += scale_rows(centred_k_y, moved_x - x) + scale_rows(moved_y - y, centred_k_x)
             return rows
 
-        return linked_rows if self.whole else independent_rows
+        return linked_rows if self.rows_at_once else independent_rows
 
     def effect_of_partialling(self, step: FirstStep, theta: Array, p: Array, on_g: Array) -> Array:
         """The derivatives of ``p'S A`` through the projection that partials terms out.
@@ -345,7 +345,7 @@ class Diagonal(Weighting):
     the parameters, so they are evaluated at a theta of zero.
     """
 
-    whole = True  # ``rows`` gives all rows at once, and ignores its block.
+    rows_at_once = True  # ``rows`` gives all rows at once, and ignores its block.
 
     def __init__(self, covariance: Covariance, data_moments: Moments) -> None:
         self.covariance = covariance
