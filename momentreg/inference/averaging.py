@@ -82,13 +82,14 @@ def _require_averageable(fit: Fit) -> None:
             "The joint noise of two simulations is unknown. Average other fits."
         )
     fit.require_influence("The average")
-    if fit.problem.dependence.has_own_law:
+    if fit.problem.dependence.has_own_law:  # EWC, whose statistics allow for its own noise.
         raise NotApplicableError("The average treats its covariance as known. Use cov_type='HAC'.")
 
 
 def _have_same_dependence(first: Fit, second: Fit) -> bool:
     """Whether two fits have the same n x n matrix K, judged by its product with one vector."""
-    one, other = first.problem.dependence, second.problem.dependence
+    one = first.problem.dependence
+    other = second.problem.dependence
     if bool(one.clusters) != bool(other.clusters):
         return False
     irregular_vector = np.cos(np.arange(first.n) ** 1.5)
@@ -115,7 +116,7 @@ def prediction_loss(fits: tuple[Fit, Fit], names: list[str]) -> Array:
         return np.eye(1)  # Every loss gives one parameter the same weight.
     weights = robust.built.sample.weights_or_ones()
     regressors = np.array(view.regressors(view.table), order="F")
-    if view.partialling is not None:
+    if view.partialling is not None:  # There are absorbed effects or smooth terms.
         Projector(view.partialling.span, weights).remove(regressors)
     elif view.constant and any(len(fit.names) > len(names) for fit in fits):
         # Subtracting a row first makes a constant column exactly zero, whatever the weights.
@@ -133,6 +134,7 @@ def prediction_loss(fits: tuple[Fit, Fit], names: list[str]) -> Array:
 def allows_false_moments(fit: Fit) -> bool:
     """Whether the fit has influence rows that stay valid when its moments do not hold."""
     estimator = fit.estimator
+    # Moments that the estimate solves exactly cannot be false.
     if estimator.zeroes_moments and fit.problem.solved_exactly(fit.estimate.theta):
         return True
     if estimator.inverts_moment_covariance and not fit.built.allows(Feature.MISSPECIFIED_WEIGHTS):
@@ -226,10 +228,11 @@ def joint_from_bootstrap(
 
 
 def _shared_resampler(fits: tuple[Fit, Fit]) -> resamplers.MassResampler:
-    """A scheme that suits both fits: blocks or entities under serial dependence, else pairs."""
+    """A scheme that suits both fits: runs or entities under serial dependence, else pairs."""
     robust, _ = fits
     if robust.problem.dependence.serial:
-        return blocks_or_entities(robust, None)[0]
+        resampler, _description = blocks_or_entities(robust, length=None)
+        return resampler
     # The coarser units keep the absorbed levels of both fits whole.
     coarser = min(map(independent_units, fits), key=lambda units: units.size)
     return resamplers.Counts(coarser.size, coarser.codes)
@@ -271,21 +274,21 @@ class Mixture:
         """The average, ``robust + w d``, for the weight w."""
         return self.robust + self.weight(self.gap) * self.gap
 
-    def raw_weight(self, gaps: Array) -> Array:
+    def raw_weight(self, d: Array) -> Array:
         """``tr[U (Vs - C)] / (tr[U Vd] + d'Ud)``, the estimated best weight (Shi, equation 3.8).
 
-        The last axis of ``gaps`` holds a gap d, and there is one weight for each. The weight is
+        The last axis of ``d`` holds one gap, and there is a weight for each. The weight is
         zero if the two estimates are the same apart from rounding.
         """
-        gap_losses = ((gaps @ self.loss) * gaps).sum(axis=-1)
+        gap_losses = ((d @ self.loss) * d).sum(axis=-1)
         denominator = np.trace(self.loss @ self._gap_covariance) + gap_losses
         robust_risk = np.trace(self.loss @ self._covariance_of(robust=1, restricted=0))
         negligible = denominator <= _NEGLIGIBLE_RISK * robust_risk
         return np.where(negligible, 0.0, self._gain / np.where(negligible, 1.0, denominator))
 
-    def weight(self, gaps: Array) -> Array:
+    def weight(self, d: Array) -> Array:
         """The weight on the restricted fit: the raw weight, clipped to [0, 1] and then guarded."""
-        clipped = np.clip(self.raw_weight(gaps), 0, 1)
+        clipped = np.clip(self.raw_weight(d), 0, 1)
         return 0.0 * clipped if self.guarded else clipped
 
     @property
@@ -331,8 +334,8 @@ class Mixture:
         gap_noise = noise[:, k:] - robust_noise
         biases = self._plausible_biases(alpha / 2, rng)
         # These arrays have the shape (biases, simulations, k).
-        gaps = gap_noise + biases[:, None, :]
-        errors = robust_noise + self.weight(gaps)[..., None] * gaps
+        d = gap_noise + biases[:, None, :]
+        errors = robust_noise + self.weight(d)[..., None] * d
         low, high = np.quantile(errors, [alpha / 4, 1 - alpha / 4], axis=1)
         return self.estimate - high.max(axis=0), self.estimate - low.min(axis=0)
 

@@ -56,7 +56,7 @@ def columns_by_cluster(fit: Fit, j: int) -> dict[str, Array]:
     source = fit.problem.source
     columns = {"size": np.bincount(codes), "estimate_without": _estimates_without_each(fit, j)}
     if is_two_stage(source, fit.estimate.theta):
-        stage = SecondStage.of(source, fit.estimate.theta)
+        stage = SecondStage.of(source, fit.estimate.theta)  # X is ``fitted``, and A ``loadings``.
         shares = _partial_leverages(fit)
         assert shares is not None
         row_leverages = np.einsum("ij,ij->i", stage.fitted, stage.loadings)
@@ -74,7 +74,7 @@ def _partial_leverages(fit: Fit) -> Array | None:
     codes = one_way_codes(fit)
     if not is_one_linear_equation(source) or source.coded_instruments is not None:
         return None
-    # The second stage has A for theta, and the basis maps it to the user's parameters.
+    # The second stage's ``loadings`` are A for theta. The basis maps them to the user's parameters.
     loadings = times(SecondStage.of(source, fit.estimate.theta).loadings, fit.basis.T)
     gamma = group_sums(loadings**2, codes, fit.units.size)
     return gamma / gamma.sum(axis=0)
@@ -88,6 +88,7 @@ def _estimates_without_each(fit: Fit, j: int) -> Array:
         reason = refit.failure
         # ``lost`` has the directions of theta that the other clusters do not identify.
         if refit.lost.size:
+            # Does parameter j move along any? The variances give each coordinate its scale.
             (is_lost,) = depends_on(fit.basis[[j]], refit.lost, fit.sandwich.gross_variances)
             if is_lost:
                 reason = f"the other clusters do not identify {fit.names[j]}"

@@ -54,9 +54,9 @@ def invertible_test(fit: Fit, j: int, kind: str, options: dict[str, Any]) -> Pro
     if kind == "tf":
         return TfInterval(fit, j)
     if kind == "wild":
-        return WildTest(fit, [j], "t", **options)
+        return WildTest(fit, [j], kind="t", **options)
     if kind == "wild-ar":
-        return WildTest(fit, [j], "ar", **options)
+        return WildTest(fit, [j], kind="ar", **options)
     return weak_iv(fit, [j], kind, **options)
 
 
@@ -70,7 +70,7 @@ def evaluate_at(fit: Fit, test: Profile | DirectTest, fixed: Null) -> Hypothesis
 def conf_set(fit: Fit, test: Profile | DirectTest, j: int, alpha: float) -> ConfidenceSet:
     """The values of parameter j that ``test`` does not reject at significance alpha."""
     alpha = number(alpha, "alpha", 0, 1)
-    if fit.sandwich.perfect:
+    if fit.sandwich.perfect:  # There is no residual.
         raise NotApplicableError(f"No confidence set is available. {fit.why_degenerate}")
     if isinstance(test, DirectTest):
         intervals = test.intervals(j, alpha)

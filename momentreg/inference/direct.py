@@ -2,8 +2,15 @@
 
 Most tests of a parameter's value fit the model again with that value imposed. In one linear
 equation, some statistics (Anderson and Rubin's, for one) are instead explicit functions of the
-tested value. Such a ``DirectTest`` finds its own confidence set, often exactly. It evaluates the
-test on a grid, and looks for an end of the set between any two neighbours whose decisions differ.
+tested value. Such a ``DirectTest`` finds its own confidence set. It evaluates the test on a grid,
+and looks for an end of the set between any two neighbours whose decisions differ.
+
+There are two grids. Some tests can solve for their *breakpoints*: all values at which the decision
+can change. ``points_between`` then misses no piece of the set. The other tests scan ``angle_grid``.
+
+Both grids are for a coefficient b in the residual ``y - x b``. Its *natural scale* is the change in
+b that moves the residual by its own length, ``|y - x b| / |x|``. Unlike the standard error, it does
+not shrink as the sample grows.
 """
 
 from __future__ import annotations
@@ -18,10 +25,9 @@ from momentreg.numerics.arrays import Array
 
 # A set of numbers, as disjoint (low, high) pairs in increasing order. Ends may be infinite.
 Intervals = list[tuple[float, float]]
-# The whole real line, as one interval.
 WHOLE_LINE = (-np.inf, np.inf)
 
-# A grid point this many natural scales from the estimate stands for infinity.
+# A grid point that is this multiple of the natural scale from the estimate stands for infinity.
 _AS_GOOD_AS_INFINITE = 1e7
 
 
@@ -53,8 +59,7 @@ def angle_grid(centre: float, std_error: float, natural_scale: float, n_angles: 
 
     The statistics depend only on the direction of the residual ``y - x b``, so the points are
     ``centre + length * tan(angle)`` for evenly spaced angles. Three lengths are used, since a set
-    may be narrow or very wide: the standard error; the ``natural_scale``, which is the change in b
-    that moves the residual by its own size; and the geometric mean of the two.
+    may be narrow or very wide: the standard error, the natural scale, and their geometric mean.
     """
     tangents = np.tan(np.pi * (np.arange(1, n_angles) / n_angles - 0.5))
     lengths = (std_error, np.sqrt(std_error * natural_scale), natural_scale)

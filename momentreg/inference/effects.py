@@ -5,6 +5,11 @@ of the response. With two factors these are not unique: a constant can move from
 to those of the other. It can do so separately in each *connected set*, which is a set of levels
 that chains of rows link, such as the workers and firms that job moves link. So every factor after
 the first is tied to an earlier one, and its first level in each connected set gets the effect zero.
+
+With three factors or more, even that may not make the effects unique. A trial finds out: draw
+random effects, add them up on each row, and estimate them from those sums. The *slack* is the drawn
+effects less the estimated ones. If normalising leaves any slack, then two different sets of
+normalised effects give the same fitted values, and the user is warned.
 """
 
 from __future__ import annotations
@@ -54,9 +59,8 @@ def fixed_effects(fit: Fit) -> dict[str, pd.Series]:
         absorbed = view.absorbed_part(fit.params_by_name)
         if absorbed is None:
             continue
+        # The first has the absorbed factors, and the second is the response less ``x'b``.
         partialling, remainder = absorbed
-        # The slack is the error with which made-up effects are recovered from their sum. If the
-        # normalisation makes the effects unique, it takes the slack to zero.
         effects, slack = partialling.effects(remainder)
         links = _links(partialling.factors)
         _normalise(effects, links)
@@ -72,7 +76,11 @@ def fixed_effects(fit: Fit) -> dict[str, pd.Series]:
 
 
 def _links(factors: Sequence[Array]) -> list[_Link]:
-    """Tie each factor after the first to the earlier one with which it forms the most sets."""
+    """Tie each factor after the first to the earlier one with which it forms the most sets.
+
+    Each connected set has one constant that is free to move, so that tie fixes the most of them.
+    ``factors`` has each factor's codes.
+    """
     links = []
     for j in range(1, len(factors)):
         candidates = [_Link(i, j, *components(factors[i], factors[j])) for i in range(j)]
@@ -87,7 +95,8 @@ def _normalise(effects: list[Array], links: list[_Link]) -> None:
     first, so that no factor is shifted again after it has been normalised.
     """
     for link in reversed(links):
-        shift_by_set = effects[link.later][first_rows(link.sets_of_later)]
+        first_level_by_set = first_rows(link.sets_of_later)  # Where each number first occurs.
+        shift_by_set = effects[link.later][first_level_by_set]
         effects[link.later] = effects[link.later] - shift_by_set[link.sets_of_later]
         effects[link.earlier] = effects[link.earlier] + shift_by_set[link.sets_of_earlier]
 

@@ -88,8 +88,9 @@ def _sums_of_squares(fit: Fit, view: EquationView, weights: Array) -> SumsOfSqua
     """Compute one equation's sums, in two passes over blocks of rows."""
     residuals = view.residuals(fit.params_by_name)
     y = view.response()
-    if y is None:
+    if y is None:  # The view does not keep it.
         y = residuals + view.predict(fit.built.sample.table, fit.params_by_name)
+    # ``total_of`` adds up a function's results over the blocks of these arrays.
     n_rows, total_weight, total_y, rss = total_of(_block_totals, y, residuals, weights)
     centre = total_y / total_weight if view.centred else 0.0
     tss = total_of(partial(_block_squares_about, centre), y, residuals, weights)
@@ -134,7 +135,8 @@ def _n_free_parameters(fit: Fit, view: EquationView) -> int:
 
 def _independent_under_constraints(fit: Fit, functions: Array) -> Array:
     """Of some linear functions of the parameters, as rows, a largest set that can vary freely."""
-    functions = functions[~fit.fixed(functions)]
+    functions = functions[~fit.fixed(functions)]  # Drop those that the constraints fix.
+    # Times the basis, they are functions of theta, which is free.
     independent, _, _ = independent_columns((functions @ fit.basis).T)
     return functions[independent]
 

@@ -79,7 +79,7 @@ def long_run(fit: Fit, terms: Any) -> Functions:
     for gradient, label, effect in zip(gradients, labels, effects):
         gradient[regressors[label]] = 1 / denominator
         gradient[a_positions] = effect / denominator
-    return Functions(labels, effects, gradients, np.zeros(len(labels)))
+    return Functions(labels, effects, gradients, targets=np.zeros(len(labels)))
 
 
 def require_long_run(fit: Fit) -> None:
@@ -150,6 +150,7 @@ def _other_terms(fit: Fit, positions: list[int]) -> list[Term]:
     view = _only_equation(fit)
     excluded = {view.terms[fit.names[j]] for j in positions}
     terms = [term for term in dict.fromkeys(view.terms.values()) if term not in excluded]
+    # A term is a tuple of expressions.
     terms += [(offset,) for offset in view.spec.offsets]
     terms += [smooth.arguments for smooth in view.spec.smooths]
     return terms

@@ -49,6 +49,7 @@ class _Totals(NamedTuple):
 def require_fixed_moments(fit: Fit) -> None:
     """Refuse a method that does not work with a fixed set of moments."""
     fit.require_unconditional("moment_table", "Use spec_test().")
+    # UJIVE keeps its instruments as integer codes, and never forms a moment for each of them.
     if fit.built.source.coded_instruments is not None:
         raise NotApplicableError(
             f"{fit.estimator.label} has no fixed set of moments. Fit '2sls' or 'liml'."
@@ -122,9 +123,13 @@ def _robust_totals(fit: Fit) -> _Totals:
     theta = fit.estimate.theta
     basis = problem.source.moment_basis
     _, jacobian = problem.sums(theta)
+    # ``with_first_steps`` evaluates a function of the data, and adds the first steps' noise to it.
+    # Without ``all_steps`` it skips partialled steps and a pilot, which add none if the moments
+    # hold. That is the null here.
     moment_rows = with_first_steps(
-        problem, lambda where: where.rows.at(theta).rows(), all_steps=False
+        problem, lambda observations: observations.rows.at(theta).rows(), all_steps=False
     )
+    # Options such as ``windmeijer=`` are left out of these conventional influence rows.
     influence = fit.estimator.conventional_without_options(problem, fit.estimate)
     influence_rows = with_first_steps(problem, influence, all_steps=False)
     net_rows = times(moment_rows + times(influence_rows, jacobian.T), basis.T)
@@ -148,9 +153,10 @@ def weight_matrix(fit: Fit) -> Array:
     rescaled so that the criterion is ``n gbar'W gbar``, or ``gbar'W gbar`` for separable moments.
     """
     root, is_given = fit.estimator.weight_root(fit.problem, fit.estimate)
-    half = solve(fit.built.source.moment_basis.T, root.T)
+    # The user's moments are ``moment_basis`` times the solvers', for which the root is.
+    users_root = solve(fit.built.source.moment_basis.T, root.T).T
     rescaling = 1.0 if is_given else _total_weight(fit) ** 2 / _criterion_multiplier(fit)
-    return half @ half.T * rescaling
+    return users_root.T @ users_root * rescaling
 
 
 def criterion(fit: Fit) -> float:

@@ -6,8 +6,8 @@ gbar be their mean, and let W be the inverse of the mean of ``B_t B_t'``. The *d
 price every payoff. GMM with this weight matrix (``weight_matrix="hj"``) minimises it, and "hj-cov"
 does the same with the payoffs less their means.
 
-A sequential fit may first estimate other parameters, such as a factor's mean. Only the moments of
-its last stage are then pricing errors.
+A sequential fit may first estimate other parameters, such as a risk factor's mean. Only the moments
+of its last stage are then pricing errors.
 """
 
 from __future__ import annotations
@@ -26,17 +26,17 @@ from momentreg.numerics.distributions import weighted_chi2_tail
 
 
 class _PricingErrors(NamedTuple):
-    """The pricing errors of p payoffs at the estimate, multiplied by a root of the weight matrix.
+    """The pricing errors of m payoffs at the estimate, multiplied by a root of the weight matrix.
 
     Attributes
     ----------
     weighting : Weighting
         The weight matrix, with its derivative in each row's mass.
-    root : array of shape (p, q)
+    root : array of shape (m, q)
         A root of ``W / n``, which is the weight matrix for the totals of the q moments.
-    total : array of p
+    total : array of m
         The root times the moments' total. Its squared length is ``n delta^2``.
-    net_rows : array of shape (n, p)
+    net_rows : array of shape (n, m)
         The root times each g_t, less what the estimate absorbs of it in any stage.
     df : int
         The number of payoffs beyond the parameters that are fitted to price them.
@@ -85,12 +85,11 @@ def hj_distance(fit: Fit) -> tuple[float, float]:
     delta_squared = float(errors.total @ errors.total) / fit.n
     # (lam'B_t)^2 is the derivative of lam' (sum B_t B_t') lam in the mass of row t.
     derivative_in_mass = errors.weighting.rows(fit.estimate.theta, lam, lam[:, None])
-    squared_payoffs = np.asarray(derivative_in_mass(problem.moments, ALL))
+    squared_payoffs = np.asarray(derivative_in_mass(problem.moments, ALL))  # At all rows.
     weights = fit.built.sample.weights_or_ones()[:, None]
     a = 2 * errors.net_rows @ errors.total[:, None] - squared_payoffs - delta_squared * weights
-    variance_of_sum = problem.dependence.outer(a, problem.mass)[0, 0] * fit.small_sample_correction(
-        fit.n_equation_params
-    )
+    correction = fit.small_sample_correction(fit.n_equation_params)
+    variance_of_sum = problem.dependence.outer(a, problem.mass)[0, 0] * correction
     return delta_squared**0.5, float(np.sqrt(variance_of_sum / delta_squared)) / (2 * fit.n)
 
 
@@ -98,8 +97,8 @@ def _pricing_errors(fit: Fit, what: str) -> _PricingErrors:
     """The weighted pricing errors. A fit that has none is refused, in the name of ``what``."""
     problem = fit.problem
     theta = fit.estimate.theta
-    weighting = fit.estimator.pricing_weighting(problem)
-    _require_pricing_fit(fit, what, has_weights=weighting is not None)
+    weighting = fit.estimator.pricing_weighting(problem)  # None with any other weight matrix.
+    _require_pricing_fit(fit, what, has_weight_matrix=weighting is not None)
     assert weighting is not None
     root = weighting.root(theta)
     total, jacobian = problem.sums(theta)
@@ -111,22 +110,22 @@ def _pricing_errors(fit: Fit, what: str) -> _PricingErrors:
 
 
 def require_hj_distance(fit: Fit) -> None:
-    """Refuse a fit that has no Hansen-Jagannathan distance, without computing its weights."""
+    """Refuse a fit that has no Hansen-Jagannathan distance, without computing its W."""
     problem = fit.problem
     source = problem.source
-    _require_pricing_fit(
-        fit, "hj_distance", has_weights=applies(fit.estimator, "pricing_weighting", problem)
-    )
+    # This asks whether ``pricing_weighting`` would give W, and does not call it.
+    has_weight_matrix = applies(fit.estimator, "pricing_weighting", problem)
+    _require_pricing_fit(fit, "hj_distance", has_weight_matrix=has_weight_matrix)
     # If some equation has no payoffs, the fit was sequential and priced its last stage alone.
     prices_all = all(payoff is not None for payoff in source.payoffs)
     n_payoffs = problem.moments.q if prices_all else len(source.stages[-1].moment_positions)
     _n_spare_payoffs(fit, n_payoffs, "hj_distance")
 
 
-def _require_pricing_fit(fit: Fit, what: str, *, has_weights: bool) -> None:
-    """Refuse a fit without Hansen and Jagannathan's weights, or whose covariance does not suit."""
+def _require_pricing_fit(fit: Fit, what: str, *, has_weight_matrix: bool) -> None:
+    """Refuse a fit without Hansen and Jagannathan's W, or whose covariance does not suit."""
     problem = fit.problem
-    if not has_weights:
+    if not has_weight_matrix:
         raise NotApplicableError(
             f"{what} needs fit('onestep') or fit('sequential'), with weight_matrix='hj' or "
             "'hj-cov'."
@@ -134,7 +133,7 @@ def _require_pricing_fit(fit: Fit, what: str, *, has_weights: bool) -> None:
     if (
         problem.source.first_steps
         or problem.homoskedastic
-        or problem.dependence.has_own_law
+        or problem.dependence.has_own_law  # EWC
         or fit.options.adjusted
     ):
         raise NotApplicableError(
@@ -145,7 +144,7 @@ def _require_pricing_fit(fit: Fit, what: str, *, has_weights: bool) -> None:
 def _n_spare_payoffs(fit: Fit, n_payoffs: int, what: str) -> int:
     """The number of payoffs less the parameters that price them. A fit with none is refused."""
     moments = fit.problem.moments
-    if n_payoffs < moments.q:
+    if n_payoffs < moments.q:  # Only the last stage of a sequential fit prices payoffs.
         n_parameters = len(fit.problem.source.stages[-1].parameters)
     else:
         n_parameters = moments.k

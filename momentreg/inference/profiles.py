@@ -35,9 +35,10 @@ _CLEARLY_NEGATIVE = -1e-6
 
 def profile_test(fit: Fit, profile: Profile, fixed: Null) -> HypothesisTest:
     """Fit under the null ``fixed``, and return the test with its p-value and notes."""
+    # A statistic that also tests the overidentifying restrictions has extra degrees of freedom.
     df = len(fixed) + profile.extra_df
     null = fit.describe_null(fixed)
-    if fit.sandwich.perfect:
+    if fit.sandwich.perfect:  # There is no residual.
         return unavailable(profile.name, null, df, fit.why_singular(df))
     law = profile_law(fit, profile, df)
     try:
@@ -59,7 +60,7 @@ def profile_test(fit: Fit, profile: Profile, fixed: Null) -> HypothesisTest:
 
 def _check_search(fit: Fit, fixed: Null, search: SearchResult) -> list[str]:
     """Raise an error if the search under the null failed; explain it if the null is impossible."""
-    if search.failure == OUTSIDE_HULL:
+    if search.failure == OUTSIDE_HULL:  # No reweighting of the rows satisfies the moments.
         if fit.conditional:
             # A parameter that drops out has a score of zero, which is no evidence against the null.
             _raise_if_known_singular(fit, fixed)

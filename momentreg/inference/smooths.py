@@ -99,6 +99,7 @@ def _function_on_basis(
     """Fit the remainder on these bases; return term j and its standard errors at the points."""
     assert view.partialling is not None
     weights = view.partialling.weight
+    # The weighted regression on the absorbed effects and the bases of all smooth terms.
     projector = Projector(Span(view.partialling.factors, series.matrix), weights)
     # Each row maps the coefficients of ``series.matrix`` to the centred term j at one point.
     to_values = (series.bases[j](points) - series.means[j]) @ series.transform[series.slices[j]]
@@ -146,6 +147,7 @@ def _even_grid(in_sample: Array) -> Array:
 
 def _read_points(at: Any, arguments: list[str], n_arguments: int) -> Array:
     """Check the user's points, and return them as rows. A frame's columns are matched by label."""
+    # Each column's position among the arguments; None means that their order is kept.
     positions = labelled(getattr(at, "columns", ()), arguments, "argument in at")
     if positions is not None:
         at = np.asarray(at)[:, np.argsort(positions)]

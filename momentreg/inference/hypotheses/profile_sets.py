@@ -86,7 +86,7 @@ class ProfileSet:
         self.scale = fit.step_length(j)
         coordinates = fit.built.source.coordinates
         self.bounds = (coordinates.lower[j], coordinates.upper[j])
-        df = 1 + test.extra_df
+        df = 1 + test.extra_df  # Some statistics test the overidentifying restrictions too.
         # The profile's values have not been divided by the small-sample correction.
         self.critical = profile_law(fit, test, df).critical(alpha, df) * fit.score_correction()
         self.margins: dict[float, float] = {}
@@ -110,8 +110,10 @@ class ProfileSet:
             if self.left_out.isdisjoint((left, right)):
                 self._approach_failure(left, right)
         tried = np.array(list(self.margins))
-        find_narrow_pieces = not self.fit.conditional
-        return sublevel_set(self._final_margin, tried, self.scale, self.bounds, find_narrow_pieces)
+        # A hunt looks for narrow pieces between the values tried. A conditional method wants only
+        # the piece around the estimate.
+        hunt = not self.fit.conditional
+        return sublevel_set(self._final_margin, tried, self.scale, self.bounds, hunt=hunt)
 
     def notes(self) -> list[str]:
         """What a reader must know about the set that ``intervals`` has found."""
@@ -196,7 +198,7 @@ class ProfileSet:
         except (SingularError, ConvergenceError):
             self.failed.add(value)
             return np.nan
-        if is_impossible(self.fit, fixed, search):
+        if is_impossible(self.fit, fixed, search):  # The null itself is at fault, not the search.
             return np.inf
         margin = search.value - self.critical
         if search.failure is None and not np.isnan(margin):

@@ -32,6 +32,7 @@ from momentreg.inference.profiles import borrowed_note, require_enough_cosines
 def ratio_test(fit: Fit, tested: Collection[int]) -> LinearTest | Profile:
     """Set up the likelihood ratio test, or its stand-in, of the parameters at these positions."""
     require_ratio_law(fit)
+    # A ``borrowed_note`` says that the criterion is another method's, and is otherwise empty.
     if not _conditions_on_strength(fit):
         return replace(fit.estimator.ratio(fit), note=borrowed_note(fit, "ratio"))
     test: LinearTest
@@ -92,11 +93,13 @@ class _LimlRatio(LinearTest):
         coefficients = self.form.coefficients
         explained = coefficients.values.T @ coefficients.values
         noise = coefficients.covariance[:, 0, :, 0]
+        # The two least stationary values of AR / (1 + AR).
         shares = linalg.eigvalsh(explained, explained + noise).clip(0)[:2]
         unexplained_shares = np.maximum(1 - shares, LEAST_UNEXPLAINED_SHARE)
         self.m1, self.m2 = self.correction * shares / unexplained_shares
 
     def statistic(self, fixed: Null) -> LinearStatistic:
+        """The likelihood ratio at a null, and the strength."""
         n = self.fit.n
         a = self.correction * self.anderson_rubin(fixed)
         ratio = n * np.log1p((a - self.m1) / (n + self.m1)) / self.fit.score_correction()
@@ -121,14 +124,16 @@ class _ArDifference(LinearTest):
     def __init__(self, fit: Fit, tested: Collection[int]) -> None:
         super().__init__(fit, tested, "clr", keep_kind=True)
         self.name = "Anderson-Rubin difference test"
-        self.rank_needed = self.form.n_excluded
+        self.rank_needed = self.form.n_excluded  # That of AR, which is less than CLR needs.
         self.available = fit.can_test(self.rank_needed)
         coefficients = self.form.coefficients
         is_overidentified = self.form.n_excluded > len(self.form.endogenous)
+        # ``least_wald`` is the least Wald statistic of any combination of the columns.
         self.m1 = coefficients.least_wald() if is_overidentified else 0.0
         # The first column is the residual, and the others are the endogenous regressors.
         self.m2 = coefficients.without_first_column().least_wald()
 
     def statistic(self, fixed: Null) -> LinearStatistic:
+        """The rise in AR at a null, and the strength."""
         a = self.anderson_rubin(fixed)
         return LinearStatistic(a - self.m1, max(self.m1 + self.m2 - a, 0.0))

@@ -54,8 +54,8 @@ class ScoreStatistic:
     at_zero : mapping
         The value zero for the position of each local parameter.
     matched : bool
-        Whether a likelihood method weights the rows in V as it does in D. If not, V has equal
-        weights, as in Zuo's thesis.
+        Whether a likelihood method gives the rows the same probabilities in V as in D. If not, they
+        are equal in V, as in Zuo's thesis.
     """
 
     name: str
@@ -69,11 +69,12 @@ class ScoreStatistic:
         if set(fixed) & set(self.at_zero):
             raise OptionError("A parameter cannot be both tested and in local=.")
         score = self.estimator.score(solved, {**fixed, **self.at_zero}, self.shifts, self.matched)
-        if score.gradient is None or score.root is None:
+        if score.gradient is None or score.root is None:  # The fit under the null gave no score.
             return score.search
         # The columns of ``untested`` span the moves of theta that keep the tested parameters.
         untested = solved.problem.source.coordinates.chart(fixed).matrix
         to_others = linalg.block_diag(untested, np.eye(self.shifts.shape[1]))
+        # The gradient is D, and V is root'root. ``score_form`` gives D'V^-1 D from the two.
         of_all = score_form(score.gradient, score.root)
         of_others = score_form(score.gradient @ to_others, score.root @ to_others)
         # Moments that are averaged over a window of periods inflate the statistic by its width.

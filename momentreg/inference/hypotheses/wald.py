@@ -43,7 +43,7 @@ def read_functions(fit: BaseFit, given: Any) -> Functions:
     # A tuple of two numbers is a row of R, and not a pair (R, r).
     if isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) > 0:
         return _linear_functions(fit, *given)
-    return _linear_functions(fit, given, 0.0)
+    return _linear_functions(fit, given, targets=0.0)
 
 
 def _linear_functions(fit: BaseFit, matrix: Any, targets: Any) -> Functions:
@@ -53,6 +53,7 @@ def _linear_functions(fit: BaseFit, matrix: Any, targets: Any) -> Functions:
     """
     if hasattr(matrix, "to_frame"):
         matrix = matrix.to_frame().T  # A Series is one restriction.
+    # Each column's position among the parameters; None means that their order is kept.
     positions = labelled(getattr(matrix, "columns", ()), fit.names, "parameter in the matrix")
     targets = _in_order_of_rows(targets, matrix)
     try:
@@ -106,25 +107,26 @@ def wald_test(fit: BaseFit, functions: Functions) -> HypothesisTest:
     ``small=True``, or a covariance that has degrees of freedom of its own, it is reported as an F.
     """
     df = len(functions.labels)
-    gradients = functions.gradients @ fit.basis
+    gradients = functions.gradients @ fit.basis  # A; the basis is the params' derivative in theta.
     if fit.fixed(functions.gradients).any():
         reason = "The model's constraints fix what is tested. Leave that out."
         return unavailable(_NAME, functions.null, df, reason)
     _require_independent(fit, gradients, functions.null)
+    # A variance is only rounding noise: that of one function, or that of some combination.
     if fit.sandwich.degenerate(gradients).any() or fit.sandwich.singular(gradients):
         return unavailable(_NAME, functions.null, df, fit.why_singular(df))
 
-    gaps = functions.values - functions.targets
+    distances = functions.values - functions.targets
     if df > 1:
         # Forming AVA' would square the condition number of A, which raw powers of a year make
-        # large. With A' = QR, the same statistic comes from the gaps R'^-1 d and gradients Q'.
+        # large. With A' = QR, the same statistic comes from the distances R'^-1 d and gradients Q'.
         gradients, upper = fit.sandwich.spanning(gradients)
-        gaps = triangular_inverse(upper).T @ gaps
-    statistic = quadratic_form(gaps, gradients @ fit.theta_covariance @ gradients.T)
+        distances = triangular_inverse(upper).T @ distances
+    statistic = quadratic_form(distances, gradients @ fit.theta_covariance @ gradients.T)
     if np.isnan(statistic) or not fit.can_test(df):
         return unavailable(_NAME, functions.null, df, fit.why_singular(df))
 
-    law = fit.sandwich.law(gradients)
+    law = fit.sandwich.law(gradients)  # None unless the covariance has its own degrees of freedom.
     if law is None:
         law = Law(fit.denominator())
     if np.isnan(law.scale):
@@ -135,7 +137,8 @@ def wald_test(fit: BaseFit, functions: Functions) -> HypothesisTest:
 
 def _require_independent(fit: BaseFit, gradients: Array, null: str) -> None:
     """Raise an error if the restrictions' (r, k) gradients in theta are linearly dependent."""
-    # Measure each coordinate by its sampling error, so that its scale does not decide the rank.
+    # Measure each coordinate by its sampling error, so that its scale does not decide the rank. A
+    # gross variance is one in which nothing cancels, so it is not lost to rounding.
     scales = np.sqrt(fit.sandwich.gross_variances) + _TINY
     if not np.isfinite(scales).all():
         return

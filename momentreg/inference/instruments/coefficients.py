@@ -72,7 +72,9 @@ class Coefficients:
         if n_columns == 1:
             return self.wald(np.ones(1))
         explained = self.values.T @ self.values
-        noise = np.einsum("aibi->ab", self.covariance)
+        noise = np.einsum("aibi->ab", self.covariance)  # What sampling error adds to P'P.
+        # The stationary points of b'(explained)b / b'(noise)b. Adding ``explained`` to the
+        # denominator changes none of them, and keeps it positive definite if ``noise`` is singular.
         _, starts = linalg.eigh(explained, explained + noise)
         # Rolling makes each start in turn the first column.
         minima = [
@@ -84,7 +86,7 @@ class Coefficients:
     def _minimum_near_first_column(self) -> float:
         """Minimise ``wald(b)`` over ``b = (1, x)`` by Newton's method, starting from ``x = 0``."""
         start = np.zeros(self.values.shape[1] - 1)
-        return 2 * minimise(self._half_wald, start, None, _MAX_ITERATIONS).value
+        return 2 * minimise(self._half_wald, start, box=None, maxiter=_MAX_ITERATIONS).value
 
     def _half_wald(self, x: Array, ceiling: float) -> Point | None:
         """``wald(b) / 2`` at ``b = (1, x)``, with its derivatives in x.
@@ -108,6 +110,11 @@ class Coefficients:
         net = self.values - d
         curvature_of_v = np.einsum("i,aibj,j->ab", p, self.covariance, p)
         hessian = net.T @ cholesky_solve(lower, net) - curvature_of_v
-        metric = np.eye(len(x))
-        noise = _ROUNDING * (1 + value)
-        return Point(value, gradient[1:], hessian[1:, 1:], metric, _FIRST_STEP, noise)
+        return Point(
+            value=value,
+            gradient=gradient[1:],
+            hessian=hessian[1:, 1:],
+            metric=np.eye(len(x)),  # Steps are measured by their plain length.
+            reach=_FIRST_STEP,
+            noise=_ROUNDING * (1 + value),
+        )

@@ -83,12 +83,13 @@ def _kernel_test(fit: Fit, rng: np.random.Generator, reps: int) -> HypothesisTes
     leave of them to first order. Without that step the test would hardly ever reject.
     """
     problem = fit.problem
-    clusters = problem.plain_units("spec_test")
+    clusters = problem.plain_units("spec_test")  # None for rows. Other dependence is refused.
+    # Berger's estimator and its estimate, which are the fit's own if its method is "smd".
     estimator, estimate = as_smd(fit.estimator, problem, fit.estimate)
     # For each equation, ``pairs`` has u, J (its slopes), Wu (neighbours) and WJ (instruments).
     pairs = estimator.pairs(problem, estimate.theta)
     statistic = float((pairs.residuals * pairs.neighbours).sum())
-    inverse_hessian = inverse(pairs.bread(problem.mass))
+    inverse_hessian = inverse(pairs.bread(problem.mass))  # (J'WJ)^-1
     unit_of_row = np.arange(fit.n) if clusters is None else clusters.codes
     assert unit_of_row is not None
     n_units = unit_of_row.max() + 1
@@ -100,6 +101,7 @@ def _kernel_test(fit: Fit, rng: np.random.Generator, reps: int) -> HypothesisTes
         gradient = sum(wj.T @ e for wj, e in zip(pairs.instruments, signed))
         step = inverse_hessian @ gradient
         refitted = [e - slope @ step for e, slope in zip(signed, pairs.slopes)]
+        # ``pair_sums`` multiplies by W.
         return sum((e * estimator.pair_sums(e, problem.mass)).sum(axis=0) for e in refitted)
 
     batch_size = max(1, _ENTRIES_PER_BATCH // fit.n)
@@ -122,17 +124,17 @@ def _kernel_test(fit: Fit, rng: np.random.Generator, reps: int) -> HypothesisTes
 def _max_el_test(
     fit: Fit, rng: np.random.Generator, radius: float, n_frequencies: int
 ) -> HypothesisTest:
-    """Berger's test: the largest empirical likelihood ratio S over m random frequencies.
+    """Berger's test: the largest empirical likelihood ratio R over m random frequencies.
 
     At the frequency t, the ratio tests that ``u cos(2 pi t'Z)`` and ``u sin(2 pi t'Z)`` have mean
     zero. With r equations, the p-value is ``1 - exp(-exp(-x))`` from Gumbel's distribution, where
 
-        x = S / 2 - log m + (1 - r) log log m + log Gamma(r).
+        x = R / 2 - log m + (1 - r) log log m + log Gamma(r).
 
     That is Berger's equation 5.43, with the sign of x corrected.
     """
     clusters = fit.problem.plain_units("spec_test")
-    z = kernel_points(fit.estimator, fit.problem)
+    z = kernel_points(fit.estimator, fit.problem)  # Z, as the kernel sees it.
     u, _ = fit.problem.moments.rows_and_slopes(fit.estimate.theta)
     statistic = 0.0
     for frequency in _uniform_in_ball(rng, n_frequencies, z.shape[1], radius):
@@ -173,6 +175,7 @@ def _el_ratio(moment_rows: Array) -> float:
     lam = solve_multipliers(moment_rows, np.ones(len(moment_rows)), _GAMMA_OF_EL)
     if lam is None:
         return np.inf
+    # Each row's term of the log likelihood ratio, with its derivatives.
     log_terms = carrier(moment_rows @ lam, _GAMMA_OF_EL)
     if log_terms is None:
         return np.inf

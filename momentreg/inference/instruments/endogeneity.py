@@ -69,7 +69,8 @@ def endogeneity_test(fit: Fit, variables: Any = None) -> HypothesisTest:
     e, added = _control_function(form, tested)
     a = added.T @ e
     df = added.shape[1]
-    if fit.sandwich.perfect or np.isnan(fit.errors[form.endogenous][tested]).any():
+    has_no_residual = fit.sandwich.perfect
+    if has_no_residual or np.isnan(fit.errors[form.endogenous][tested]).any():
         return unavailable("Test of endogeneity", null, df, fit.why_singular(df))
     if fit.problem.homoskedastic and not fit.options.small:
         return chi2_test("Durbin test of endogeneity", null, fit.n * (a @ a) / (e @ e), df)
@@ -83,6 +84,7 @@ def endogeneity_test(fit: Fit, variables: Any = None) -> HypothesisTest:
         covariance = fit.problem.dependence.outer(scale_rows(added, v), fit.problem.mass)
     n_regressors = fit.n_equation_params + df
     statistic = quadratic_form(a, covariance) / fit.small_sample_correction(n_regressors)
+    # Scores can cancel, as within clusters, and leave a variance that is only rounding noise.
     is_rounding = covariance.diagonal().min() < ROUNDING * (v @ v) / fit.n
     if np.isnan(statistic) or is_rounding or not fit.can_test(df):
         return unavailable(name, null, df, fit.why_singular(df))
@@ -97,9 +99,10 @@ def _control_function(form: ReducedForm, tested: list[int]) -> tuple[Array, Arra
     # With the controls partialled out, the columns are the fit's residual and the endogenous
     # regressors. That residual can stand for y, from which it differs by a combination of x.
     columns = form.instruments @ form.coefficients.values + form.residuals
-    y, x = columns[:, 0], columns[:, 1:]
+    y = columns[:, 0]
+    x = columns[:, 1:]
     x_residuals = form.residuals[:, 1:]
-    # Making the tested regressors instruments adds their first-stage residuals to the span.
+    # Making the tested regressors instruments adds their first-stage residuals to the others.
     new_instruments = _orthonormal_basis(x_residuals[:, tested])
     fitted = x - x_residuals + new_instruments @ (new_instruments.T @ x_residuals)
     e = y - x @ np.linalg.solve(fitted.T @ fitted, fitted.T @ y)

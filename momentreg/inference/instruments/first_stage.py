@@ -2,7 +2,7 @@
 
 The first stage regresses an equation's m endogenous regressors X on its L excluded instruments,
 with the controls partialled out of both. The instruments are made orthonormal, so the (L, m)
-coefficients P give the explained cross-products ``P'P``. Column j of P is p_j, and V_j is its
+coefficients P give the explained cross-products ``P'P``. Column j of P is P_j, and V_j is its
 covariance under the fit's ``cov_type``.
 
 Some statistics describe one regressor. The two *rank* statistics test the null that P has a rank
@@ -38,14 +38,14 @@ class RegressorStrength(NamedTuple):
     Attributes
     ----------
     partial_r2 : float
-        ``p_j'p_j / x_j'x_j``.
+        ``P_j'P_j / x_j'x_j``.
     shea_r2 : float
         Shea's partial R-squared, ``[(X'X)^-1]_jj / [(P'P)^-1]_jj``, which allows for the other
         endogenous regressors.
     f, pvalue : float
-        The first-stage F, ``p_j' V_j^-1 p_j / L``, and its p-value for the null ``p_j = 0``.
+        The first-stage F, ``P_j' V_j^-1 P_j / L``, and its p-value for the null ``P_j = 0``.
     effective_f : float
-        Montiel Olea and Pflueger's (2013) ``p_j'p_j / tr(V_j)``.
+        Montiel Olea and Pflueger's (2013) ``P_j'P_j / tr(V_j)``.
     conditional_f : float
         Sanderson and Windmeijer's F: the Wald statistic for what the other regressors' first stages
         leave of this one's, over ``L - m + 1``.
@@ -87,7 +87,7 @@ class Strength:
 
 def first_stage_strength(fit: Fit) -> Strength:
     """Compute the first-stage statistics of every equation that has an endogenous regressor."""
-    fit = fit.first_stage_source
+    fit = fit.first_stage_source  # The fit itself, or 2SLS if it has no linear first stage.
     by_name: dict[str, RegressorStrength] = {}
     cragg_donalds = []
     kleibergen_paaps = []
@@ -116,7 +116,8 @@ class _FirstStage:
     Attributes
     ----------
     coefficients : Coefficients
-        P with its covariance.
+        P with its covariance. For a combination b of the regressors, its ``wald(b)`` is the Wald
+        statistic of ``Pb = 0``, and ``covariance_of(b, b)`` is the covariance of ``Pb``.
     explained, total : arrays of shape (m, m)
         ``P'P`` and ``X'X``.
     n_instruments, n_excluded : int
@@ -147,7 +148,7 @@ class _FirstStage:
             wald = conditional_wald = np.nan
             if can_test:
                 wald = coefficients.wald(regressor)
-                # P times this combination is a multiple of what the other columns leave of p_j.
+                # P times this combination is a multiple of what the other columns leave of P_j.
                 conditional_wald = coefficients.wald(inverse_explained[j])
             noise = np.trace(coefficients.covariance_of(regressor, regressor))
             statistics.append(
@@ -155,7 +156,9 @@ class _FirstStage:
                     partial_r2=self.explained[j, j] / self.total[j, j],
                     shea_r2=shea_r2[j],
                     f=wald / n_excluded,
-                    pvalue=chi2_test("", "", wald, n_excluded, law).pvalue,
+                    pvalue=chi2_test(
+                        name="", null="", statistic=wald, df=n_excluded, law=law
+                    ).pvalue,
                     effective_f=self.explained[j, j] / noise if noise else np.nan,
                     conditional_f=conditional_wald / self.rank_df,
                 )
@@ -182,7 +185,7 @@ class _FirstStage:
         if not fit.can_test(self.rank_df):
             robust = np.nan
         return (
-            self._on_f_scale("Cragg-Donald", plain, Law()),
+            self._on_f_scale("Cragg-Donald", plain, Law()),  # Always chi-squared.
             self._on_f_scale("Kleibergen-Paap", robust, fit.law(self.rank_df)),
         )
 

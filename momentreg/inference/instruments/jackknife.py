@@ -1,7 +1,7 @@
 """Tests that keep their size with many instruments, after Mikusheva and Sun (2022).
 
-The model is one linear equation, ``y = x b + W c + u``, with one endogenous regressor x, controls W
-and K excluded instruments. The controls are partialled out of y, x and the instruments. H projects
+The model is one linear equation, ``y = x b + W h + u``, with one endogenous regressor x, controls W
+and L excluded instruments. The controls are partialled out of y, x and the instruments. H projects
 on those instruments, M_W gives what the controls leave of a column, and M what all instruments do.
 
 The usual tests rest on ``e'He``, for a residual e. With many instruments that is large even under
@@ -45,7 +45,7 @@ from momentreg.numerics.leverage.hat import grouping_matrix
 _HETEROGENEITY_NOTE = "This test also rejects if the effect differs between rows."
 # If the mean of T(x) is above this, a 5% jackknife t test has a size under 10%.
 _STRONG = 2.5
-# Makes the diagonal blocks P_cc of a projection act as (I - P_cc)^+.
+# For a projection's diagonal blocks P_cc, ``apply`` with this function multiplies by (I - P_cc)^+.
 _INVERSE_OF_REST = power_of_one_minus(-1)
 
 
@@ -58,10 +58,10 @@ class _JackknifeStatistic:
         The partialled y and x, and the projections on all instruments and on the controls. H is
         their difference, and ``equation.explained(e)`` is ``He``.
     blocks : DiagonalBlocks
-        The diagonal blocks of those projections, by row or by cluster. ``blocks.explained(e)``
-        stacks the ``H_cc e_c``.
+        The diagonal blocks of those projections, by cluster; or by row if its ``codes`` are None.
+        ``blocks.explained(e)`` has n entries, which are ``H_cc e_c`` in the rows of each c.
     n_instruments : int
-        K, the number of excluded instruments.
+        L, the number of excluded instruments.
     """
 
     def __init__(self, fit: Fit, what: str) -> None:
@@ -81,6 +81,7 @@ class _JackknifeStatistic:
                 "rows exactly, as they do a judge's only case. Drop those rows, as 'ujive' does."
             )
         n_in_one_cluster = self.blocks.n_lone_instruments
+        # An instrument that lies within one cluster adds only to the terms that N leaves out.
         if 2 * n_in_one_cluster > self.n_instruments:
             raise NotApplicableError(
                 f"{what} leaves out each cluster, but {n_in_one_cluster:,} of the "
@@ -99,7 +100,7 @@ class _JackknifeStatistic:
         return self.on_chi2_scale(*self.numerator_and_variance(e / length))
 
     def on_chi2_scale(self, numerator: float, variance: float) -> float:
-        """``max(K + sqrt(2K) T, 0)``, which is compared with chi-squared(K).
+        """``max(L + sqrt(2L) T, 0)``, which is compared with chi-squared(L).
 
         If V is not positive, T is infinite with the sign of N.
         """
@@ -113,35 +114,39 @@ class _JackknifeStatistic:
         """
         equation = self.equation
         blocks = self.blocks
-        own_part = blocks.explained(blocks.on_controls.apply(_INVERSE_OF_REST, e))
-        numerator = e @ (equation.explained(e) - own_part)
+        with_itself = blocks.explained(blocks.on_controls.apply(_INVERSE_OF_REST, e))
+        numerator = e @ (equation.explained(e) - with_itself)
         if blocks.codes is None:
-            a = e * blocks.on_instruments.apply(
-                _INVERSE_OF_REST, equation.on_instruments.residual(e)
-            )
+            a = equation.on_instruments.residual(e)  # Me
+            a = e * blocks.on_instruments.apply(_INVERSE_OF_REST, a)
             diagonal = blocks.explained(a)  # H_ii a_i
-            all_pairs = self._trace(None, grouping_matrix(a, None))
+            all_pairs = self._trace(left=None, right=grouping_matrix(a, codes=None))  # diag(a)
         else:
+            # Row c of this sparse matrix has e_c in the columns of cluster c, and else zeros.
             e_by_cluster = grouping_matrix(e, blocks.codes)
             diagonal = e_by_cluster @ blocks.explained(e)  # e_c' H_cc e_c
-            all_pairs = self._trace(e_by_cluster, e_by_cluster)
+            all_pairs = self._trace(left=e_by_cluster, right=e_by_cluster)
         return float(numerator), 2 * float(all_pairs - diagonal @ diagonal)
 
     def _trace(self, left: Array | None, right: Array) -> float:
         """``tr(BHBH)`` for the symmetric matrix ``B = left' right``, without forming H.
 
-        Both factors are sparse with n columns, and None stands for the identity. With
+        Both matrices are sparse with n columns, and None stands for the identity. With
         ``B = diag(a)`` this is ``sum_ij H_ij^2 a_i a_j``. With blocks ``e_c e_c'`` on the diagonal
         of B, it is ``sum_cd (e_c' H_cd e_d)^2``. H is the difference of two projections, so the
-        trace expands to three terms of the form ``tr(B P1 B P2)``, which ``squared_norm`` gives.
+        trace expands to three terms of the form ``tr(B P1 B P2)``.
+
+        With orthonormal bases Q1 and Q2 of the two projections, such a term is the sum of the
+        squared entries of ``(left Q1)'(right Q2)``. A projection's ``parts(left)`` stands for
+        ``left Q``, in pieces that stay sparse. Its ``squared_norm`` takes two of those, and gives
+        that sum.
         """
         on_all = self.equation.on_instruments
         on_controls = self.equation.on_controls
-        left_all, left_controls = on_all.parts(left), on_controls.parts(left)
-        if right is left:
-            right_all, right_controls = left_all, left_controls
-        else:
-            right_all, right_controls = on_all.parts(right), on_controls.parts(right)
+        left_all = on_all.parts(left)
+        left_controls = on_controls.parts(left)
+        right_all = left_all if right is left else on_all.parts(right)
+        right_controls = left_controls if right is left else on_controls.parts(right)
         trace = on_all.squared_norm(left_all, on_all, right_all)
         trace -= 2 * on_all.squared_norm(left_all, on_controls, right_controls)
         trace += on_controls.squared_norm(left_controls, on_controls, right_controls)
@@ -151,7 +156,7 @@ class _JackknifeStatistic:
 class JackknifeAr(DirectTest):
     """The jackknife Anderson-Rubin test that b has a given value and the instruments are valid.
 
-    The statistic is ``K + sqrt(2K) T(y - x b)``, against chi-squared(K).
+    The statistic is ``L + sqrt(2L) T(y - x b)``, against chi-squared(L).
     """
 
     name = "Jackknife Anderson-Rubin test"
@@ -168,6 +173,7 @@ class JackknifeAr(DirectTest):
             )
 
     def test(self, fixed: Null) -> HypothesisTest:
+        """The test that b has the value in ``fixed``."""
         null = f"{self.fit.describe_null(fixed)}, and the instruments are valid"
         value = self.statistic.at_slope(fixed[self.j])
         return chi2_test(self.name, null, value, self.statistic.n_instruments, note=self.note)
@@ -179,8 +185,10 @@ class JackknifeAr(DirectTest):
         critical value of T, the decision can change only where ``N^2 = t*^2 V`` or ``N = 0``.
         """
         statistic = self.statistic
-        y, x = statistic.equation.y, statistic.equation.x
-        # The polynomials are in s, for b = centre + s * natural_scale, to be well conditioned.
+        y = statistic.equation.y
+        x = statistic.equation.x
+        # The polynomials are in s, for b = centre + s * natural_scale, to be well conditioned. The
+        # centre is the slope of OLS, and a change of one in s moves its residual by its own length.
         centre = y @ x / (x @ x)
         u = y - centre * x
         natural_scale = float(np.sqrt(u @ u / (x @ x)))
@@ -200,6 +208,8 @@ class JackknifeAr(DirectTest):
             s = (slope - centre) / natural_scale
             return statistic.on_chi2_scale(numerator(s), variance(s)) - critical
 
+        # With a point between any two breakpoints, no piece of the set is missed. So the search
+        # for its ends need not hunt between the points.
         grid = points_between(centre + natural_scale * breakpoints, centre, natural_scale)
         scale = min(self.fit.step_length(j), natural_scale)
         return sublevel_set(margin, grid, scale, WHOLE_LINE, hunt=False)
@@ -212,7 +222,7 @@ def _polynomial_through(nodes: Array, values: Array, degree: int) -> np.polynomi
 def jackknife_j(fit: Fit) -> HypothesisTest:
     """Test the null that all instruments are valid, however many they are.
 
-    The statistic is ``K + sqrt(2K) T(y - x b)`` at the estimate of b, against chi-squared(K - 1).
+    The statistic is ``L + sqrt(2L) T(y - x b)`` at the estimate of b, against chi-squared(L - 1).
     It follows Chao, Hausman, Newey, Swanson and Woutersen (2014).
     """
     if not fit.estimator.allows_many:

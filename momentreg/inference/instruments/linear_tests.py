@@ -90,6 +90,9 @@ class LinearTest(DirectTest):
     Attributes
     ----------
     form : ReducedForm
+        The reduced form. Its ``coefficients`` have the (L, columns) ``values``, and a
+        ``covariance`` in which ``[a, :, b]`` is the (L, L) matrix for columns a and b. Its
+        ``null_combination`` is the combination of the columns that is the residual under a null.
     kind : str
         The test that is computed. It is "ar" if the equation is exactly identified.
     free_columns : list of int
@@ -140,6 +143,7 @@ class LinearTest(DirectTest):
         return kind
 
     def test(self, fixed: Null) -> HypothesisTest:
+        """The test at a null, with its p-value; NaN, with a warning, if S is singular."""
         statistic = self.statistic(fixed)
         null = self.fit.describe_null(fixed)
         if self.kind == "ar":
@@ -157,16 +161,19 @@ class LinearTest(DirectTest):
     def _law(self, given: float = 0.0) -> Law:
         """The statistic's chi-squared or F distribution, conditional on the statistic ``given``."""
         n_regressors = self.form.n_instruments if self._may_be_f else None
+        # K leaves these directions of g untested. Under EWC, its distribution depends on their
+        # number and on their statistic, ``AR - K``.
         n_other_moments = self.ar_df - self.df
         if n_other_moments == 0:
             given = 0.0
-        return self.fit.law(self.df, n_regressors, n_other_moments, given)
+        return self.fit.law(self.df, columns=n_regressors, spent=n_other_moments, j=given)
 
     def anderson_rubin(self, fixed: Null) -> float:
         """AR at a null, minimised over any endogenous coefficients that the null leaves free."""
         null_residual = self.form.null_combination(self.fit, dict(fixed))
         free_regressors = np.eye(len(null_residual))[:, self.free_columns]
         candidates = np.column_stack([null_residual, free_regressors])
+        # The least Wald statistic of any combination of these candidates.
         return self.form.coefficients.combined(candidates).least_wald()
 
     def statistic(self, fixed: Null) -> LinearStatistic:
@@ -190,16 +197,18 @@ class LinearTest(DirectTest):
             return LinearStatistic(kleibergen, anderson_rubin - kleibergen)
 
         # D's covariance is that of the other columns, less what their regression on g explains.
-        stacked = covariance_with_g.reshape(-1, len(g))
-        explained_by_g = stacked @ cholesky_solve(cholesky_of_s, stacked.T)
+        flattened = covariance_with_g.reshape(-1, len(g))
+        explained_by_g = flattened @ cholesky_solve(cholesky_of_s, flattened.T)
         of_others = rotated.covariance[1:, :, 1:]
         covariance_of_d = of_others - explained_by_g.reshape(of_others.shape)
         strength = Coefficients(d, covariance_of_d).least_wald()
         return LinearStatistic(_likelihood_ratio(anderson_rubin, kleibergen, strength), strength)
 
     def intervals(self, j: int, alpha: float) -> Intervals:
+        """The values of parameter j that are not rejected: the confidence set."""
         fit = self.fit
         estimate = fit.params[j]
+        # The change in the parameter that moves the residual by its own length.
         natural_scale = self.form.natural_scale(j)
         if not self.available or np.isnan(self.statistic({j: estimate}).value):
             reason = fit.why_singular(self.rank_needed)
@@ -215,6 +224,7 @@ class LinearTest(DirectTest):
         def margin(value: float) -> float:
             return self._margin(self.statistic({j: value}), alpha)
 
+        # Without breakpoints, a narrow piece may lie between the grid's points, so hunt for those.
         return sublevel_set(margin, grid, scale, WHOLE_LINE, hunt=breakpoints is None)
 
     def _margin(self, statistic: LinearStatistic, alpha: float) -> float:
@@ -224,7 +234,8 @@ class LinearTest(DirectTest):
             return value - self._law(statistic.given).critical(alpha, self.df)
         # The conditional critical value lies between these, so most values need no integral.
         # Outside them, the margin is kept at least one away from zero.
-        low, high = critical_chi2(alpha, self.n_tested), critical_chi2(alpha, self.ar_df)
+        low = critical_chi2(alpha, self.n_tested)
+        high = critical_chi2(alpha, self.ar_df)
         if low <= value <= high:
             return alpha - conditional_lr_tail(value, statistic.given, self.n_tested, self.ar_df)
         nearer_bound = low if value < low else high
@@ -259,6 +270,7 @@ class LinearTest(DirectTest):
         if self.kind == "ar":
             critical_ars = [critical]
         else:
+            # These are AR / (1 + AR) at AR's extremes, which stay finite if ``noise`` is singular.
             shares = linalg.eigvalsh(explained, explained + noise)
             least, most = shares / np.maximum(1 - shares, LEAST_UNEXPLAINED_SHARE)
             if self.kind == "k":
@@ -284,12 +296,12 @@ class LinearTest(DirectTest):
 
 def _likelihood_ratio(anderson_rubin: float, kleibergen: float, strength: float) -> float:
     """``(AR - r + sqrt((AR - r)^2 + 4 K r)) / 2``, for the strength r."""
-    gap = anderson_rubin - strength
-    radical = np.sqrt(gap**2 + 4 * kleibergen * strength)
-    if gap > 0:
-        return (gap + radical) / 2
+    excess = anderson_rubin - strength
+    radical = np.sqrt(excess**2 + 4 * kleibergen * strength)
+    if excess > 0:
+        return (excess + radical) / 2
     # The same number, in a form whose terms do not cancel when the strength is large.
-    return 2 * kleibergen * strength / (radical - gap)
+    return 2 * kleibergen * strength / (radical - excess)
 
 
 def _ar_where_k_equals(critical: float, least: float, most: float) -> list[float]:
@@ -328,11 +340,11 @@ def _where_robust_ar_equals(coefficients: Coefficients, critical: float) -> Arra
     solve a quadratic eigenvalue problem, which is written here as a linear one of twice the size.
     """
     values = coefficients.values
-    blocks = critical * coefficients.covariance - np.einsum("ia,jb->aibj", values, values)
-    blocks = blocks / np.abs(blocks).max()
-    a = blocks[0, :, 0]
-    b = blocks[0, :, 1] + blocks[1, :, 0]
-    c = blocks[1, :, 1]
+    by_columns = critical * coefficients.covariance - np.einsum("ia,jb->aibj", values, values)
+    by_columns = by_columns / np.abs(by_columns).max()
+    a = by_columns[0, :, 0]
+    b = by_columns[0, :, 1] + by_columns[1, :, 0]
+    c = by_columns[1, :, 1]
     identity = np.eye(len(values))
     zero = np.zeros_like(identity)
     return linalg.eigvals(

@@ -61,6 +61,8 @@ def j_test(fit: Fit, kind: str | None = None) -> HypothesisTest:
     if dependent:
         reason = f"The covariance of the moments is singular, through {dependent}. Drop one."
         return unavailable(statistic.name, _ALL_HOLD, df, reason)
+    # J usually needs S only in the q - k directions that the estimate leaves over. A dynamic
+    # panel's J is its two-step criterion, which inverts all of S.
     rank_needed = problem.moments.q if fit.built.j_test_needs_full_rank else df
     # A homoskedastic S is not made from the units' scores, so few units cannot lower its rank.
     is_exempt = problem.homoskedastic and rank_needed > df
@@ -97,10 +99,11 @@ def _sargan_test(fit: Fit, df: int) -> HypothesisTest:
     problem = replace(fit.problem, homoskedastic=True, twin=fit.problem)
     search = one_step(problem)
     require_converged(search, "one-step fit behind this test")
+    # This form of J is valid at any consistent estimate, whether efficient or not.
     statistic = projected_j(problem, search.x, center=False)
     if np.isnan(statistic.value) or fit.sandwich.perfect:
         return unavailable(statistic.name, _ALL_HOLD, df, fit.why_singular(df))
-    note = fit.built.advice.on_sargan_test
+    note = fit.built.advice.on_sargan_test  # A kind of model may have a caution of its own.
     if not note and not fit.problem.homoskedastic:
         note = "It assumes independent, homoskedastic errors."
     return chi2_test(
@@ -111,7 +114,7 @@ def _sargan_test(fit: Fit, df: int) -> HypothesisTest:
 def require_c_test(fit: Fit) -> None:
     """Refuse a method that has no criterion to compare with and without some instruments."""
     fit.require_unconditional("c_test", "Use spec_test().")
-    if fit.built.source.coded_instruments is not None:
+    if fit.built.source.coded_instruments is not None:  # As for UJIVE.
         raise NotApplicableError(
             f"c_test compares criteria, and {fit.estimator.label} has none. Use j_test(), or fit "
             "'liml'."
@@ -127,18 +130,21 @@ def c_test(fit: Fit, instruments: Any) -> HypothesisTest:
     """
     require_c_test(fit)
     moments = fit.problem.moments
+    # The (q, n_trusted) orthonormal columns of ``trusted`` combine the moments into those left.
     trusted, suspect_names = fit.built.moments_without(_instrument_names(instruments))
-    n_trusted = trusted.shape[1]
-    df = len(trusted) - n_trusted
+    n_moments, n_trusted = trusted.shape
+    df = n_moments - n_trusted
     require_identified(fit, trusted, suspect_names)
     null = f"the moments of {suspect_names} hold, given that the others do"
     reason = fit.why_untestable(moments.q)
     if reason:
         return unavailable("C test", null, df, reason)
     statistic = fit.estimator.subset(fit, trusted)
-    note = borrowed_note(fit, "subset")
+    note = borrowed_note(fit, "subset")  # Says so if the criterion is another method's.
 
-    # Under the EWC covariance, the distribution depends on the J of the trusted moments.
+    # Under the EWC covariance, which alone has its own law, the distribution depends on the J of
+    # the trusted moments. Weighting them has also *spent* one of the covariance's degrees of
+    # freedom for each of their overidentifying restrictions.
     df_of_trusted = n_trusted - moments.k
     j_of_trusted = 0.0
     if df_of_trusted and fit.problem.dependence.has_own_law:

@@ -25,7 +25,7 @@ from momentreg.fitting.fit import Fit
 from momentreg.formula.equations import prefix_of
 from momentreg.inference.instruments.coefficients import Coefficients
 from momentreg.models.built import Built
-from momentreg.moments.protocol import Local
+from momentreg.moments.protocol import Local, ProductForm
 from momentreg.numerics.arrays import Array, beside, column_squares, times
 from momentreg.numerics.linalg import (
     complement,
@@ -91,8 +91,8 @@ class ReducedForm:
         That residual is ``u + X (estimate - value)``. ``fixed`` gives the values by position, and
         an endogenous coefficient that it lacks stays at its estimate.
         """
-        gaps = [fit.params[j] - fixed[j] if j in fixed else 0.0 for j in self.endogenous]
-        combination = np.append(1.0, gaps) * self.scales
+        distances = [fit.params[j] - fixed[j] if j in fixed else 0.0 for j in self.endogenous]
+        combination = np.append(1.0, distances) * self.scales
         return combination / np.linalg.norm(combination)
 
     def natural_scale(self, j: int) -> float:
@@ -124,6 +124,7 @@ def endogenous_forms(fit: Fit, what: str) -> list[ReducedForm]:
 def reduced_form(
     fit: Fit,
     equation: int = 0,
+    *,
     also: Collection[int] = (),
     under_null: bool = False,
     at_estimate: Local | None = None,
@@ -143,23 +144,16 @@ def reduced_form(
     at_estimate : Local, optional
         All equations' residuals and their derivatives at the estimate, if they are at hand.
     """
-    theta = fit.estimate.theta
     product_form = fit.problem.moments.product_form()
     assert product_form is not None
     if at_estimate is None:
-        at_estimate = product_form.residuals.at(theta)
+        at_estimate = product_form.residuals.at(fit.estimate.theta)
     u = at_estimate.rows()[:, equation]
     this_equation = np.eye(product_form.residuals.q)[equation]
 
-    # Q = z @ root.T is an orthonormal basis of all instruments. A name that starts with q_ holds
-    # Q' times something. For u and its derivative, that comes from the moments' sums.
+    # Q = z @ root.T is an orthonormal basis of all instruments, and q_x stands for Q'x.
     z = product_form.instruments[equation]
-    n_instruments = z.shape[1]
-    root = np.eye(n_instruments) / fit.n**0.5 if product_form.orthogonal else inverse_root(z.T @ z)
-    total_at_zero, jacobian = fit.problem.linear_sums
-    its_moments = product_form.slices[equation]
-    q_slope = root @ jacobian[its_moments]
-    q_u = root @ total_at_zero[its_moments] + q_slope @ theta
+    root, q_u, q_slope = _on_orthonormal_instruments(fit, product_form, equation)
 
     endogenous = stated_endogenous(fit.built, equation)
     if endogenous is None:
@@ -174,20 +168,16 @@ def reduced_form(
     values = q_excluded.T @ q_columns
     # The columns less their fitted values. Adding in place saves a copy of n rows.
     residuals = times(z, -root.T @ q_columns)
+    # ``pull_along`` gives the residual's derivative in these directions, which is X.
     residuals += beside(u[:, None], at_estimate.pull_along(this_equation, to_endogenous))
     scales = np.sqrt((values**2).sum(axis=0) + column_squares(residuals)) + _TINY
     values = values / scales
     residuals = residuals / scales
     instruments = times(z, root.T @ q_excluded)
 
+    n_instruments = z.shape[1]
     covariance = _covariance(fit, values, residuals, instruments, under_null=under_null)
-    n_excluded, n_columns = values.shape
-    if under_null and fit.options.small and fit.options.corrected and not fit.problem.homoskedastic:
-        # The excluded instruments are not fitted under the null, so only the controls count.
-        covariance *= fit.score_correction(n_instruments - n_excluded)
-    else:
-        covariance *= fit.small_sample_correction(n_instruments)
-    covariance = covariance.reshape(n_columns, n_excluded, n_columns, n_excluded)
+    covariance *= _correction(fit, n_instruments, len(values), under_null=under_null)
     coefficients = Coefficients(values, covariance)
     controls = root.T @ q_controls
     return ReducedForm(
@@ -195,10 +185,27 @@ def reduced_form(
     )
 
 
+def _on_orthonormal_instruments(
+    fit: Fit, product_form: ProductForm, equation: int
+) -> tuple[Array, Array, Array]:
+    """R, ``Q'u`` and ``Q' du/dtheta``, where ``Q = Z R'`` makes the instruments Z orthonormal.
+
+    The last two come from the moments' sums, and so need no pass over the data.
+    """
+    z = product_form.instruments[equation]
+    # Orthogonal instruments are known to have Z'Z = n I.
+    root = np.eye(z.shape[1]) / fit.n**0.5 if product_form.orthogonal else inverse_root(z.T @ z)
+    total_at_zero, jacobian = fit.problem.linear_sums
+    its_moments = product_form.slices[equation]
+    q_slope = root @ jacobian[its_moments]
+    q_u = root @ total_at_zero[its_moments] + q_slope @ fit.estimate.theta
+    return root, q_u, q_slope
+
+
 def stated_endogenous(built: Built, equation: int) -> list[int] | None:
     """The positions of an equation's endogenous coefficients; None if it does not state them."""
     name, view = list(built.equations.items())[equation]
-    if not view.states_roles or built.source.conditioning is not None:
+    if not view.states_roles or built.source.conditioning is not None:  # The latter is given=.
         return None
     return [built.param_names.index(prefix_of(name) + regressor) for regressor in view.endogenous]
 
@@ -209,8 +216,8 @@ def _unspanned_regressors(fit: Fit, unexplained_slope: Array, q_slope: Array) ->
     ``unexplained_slope`` (n, k) is what the instruments leave of the residual's derivative in
     theta, and ``q_slope`` has that derivative's coefficients on the orthonormal instruments.
     """
-    to_regressors = inverse(fit.basis)
-    # The triangular factor has only k rows, and keeps the length of every combination.
+    to_regressors = inverse(fit.basis)  # From derivatives in theta to those in the user's params.
+    # The root has only k rows, and keeps the length of every combination.
     unexplained = np.linalg.norm(gram_root(unexplained_slope) @ to_regressors, axis=0)
     explained = np.linalg.norm(q_slope @ to_regressors, axis=0)
     return np.flatnonzero(unexplained > _EXOGENOUS_SHARE * explained).tolist()
@@ -242,18 +249,31 @@ def _split_regressors(fit: Fit, endogenous: list[int], q_slope: Array) -> tuple[
 def _covariance(
     fit: Fit, values: Array, residuals: Array, instruments: Array, *, under_null: bool
 ) -> Array:
-    """The uncorrected covariance of the (L, 1 + m) coefficients ``values``, stacked by column."""
-    n_excluded = len(values)
+    """The uncorrected covariance of the (L, 1 + m) coefficients ``values``.
+
+    Its shape is (1 + m, L, 1 + m, L).
+    """
+    n_excluded, n_columns = values.shape
+    shape = (n_columns, n_excluded, n_columns, n_excluded)
     if fit.problem.homoskedastic:
-        return np.kron(residuals.T @ residuals / fit.n, np.eye(n_excluded))
+        return np.kron(residuals.T @ residuals / fit.n, np.eye(n_excluded)).reshape(shape)
     errors = residuals + times(instruments, values) if under_null else residuals
+    # The scores are the products of each column of ``errors`` with each instrument.
     covariance = fit.problem.dependence.outer(instruments, fit.problem.mass, multipliers=errors)
     # Where the scores cancel, as within clusters, make sure that the variance is seen as singular.
     homoskedastic_variances = np.repeat(column_squares(errors), n_excluded) / fit.n
     is_rounding = covariance.diagonal() < ROUNDING * homoskedastic_variances
     covariance[is_rounding] = 0.0
     covariance[:, is_rounding] = 0.0
-    return covariance
+    return covariance.reshape(shape)
+
+
+def _correction(fit: Fit, n_instruments: int, n_excluded: int, *, under_null: bool) -> float:
+    """The small-sample correction that multiplies the coefficients' covariance."""
+    if under_null and fit.options.small and fit.options.corrected and not fit.problem.homoskedastic:
+        # The excluded instruments are not fitted under the null, so only the controls count.
+        return fit.score_correction(n_instruments - n_excluded)
+    return fit.small_sample_correction(n_instruments)
 
 
 def require_first_stage(fit: Fit, what: str = "first_stage") -> None:

@@ -1,8 +1,9 @@
 """Montiel Olea and Pflueger's (2013) test of whether the instruments are weak: ``strength_test``.
 
 The rule that the first-stage F should exceed 10 assumes homoskedastic errors. This test holds under
-any covariance, for one endogenous regressor x. Let p be the first-stage coefficients of orthonormal
-excluded instruments, and W2 their covariance. The statistic is the *effective F*, ``p'p / tr(W2)``.
+any covariance, for one endogenous regressor x. Let pi be the first-stage coefficients of
+orthonormal excluded instruments, and W2 their covariance. The statistic is the *effective F*,
+``pi'pi / tr(W2)``.
 
 The null is that the estimator's approximate (Nagar) bias may exceed a share tau of its worst case.
 At the border of that null, the effective F has the *noncentrality* ``B / tau``, where B bounds the
@@ -42,6 +43,7 @@ _LARGEST_CHI2 = 1e9
 def strength_test(fit: Fit, kind: str | None, tau: float, alpha: float) -> StrengthTest:
     """Check the user's options, and run the test. UJIVE's default is the jackknife test."""
     if kind is None:
+        # Only UJIVE keeps its instruments as codes.
         kind = "exact" if fit.built.source.coded_instruments is None else "jackknife"
     else:
         kind = choice(kind, ("exact", "simplified", "jackknife"), "kind of strength_test")
@@ -55,18 +57,18 @@ def strength_test(fit: Fit, kind: str | None, tau: float, alpha: float) -> Stren
 
 def _effective_f_test(fit: Fit, kind: str, tau: float, alpha: float) -> StrengthTest:
     """The "exact" or "simplified" test, of LIML's bias after LIML or Fuller, or else of 2SLS's."""
-    liml = fit.estimator.conditions_on_strength
-    fit = fit.first_stage_source
+    liml = fit.estimator.conditions_on_strength  # True for LIML and Fuller alone.
+    fit = fit.first_stage_source  # The fit itself, or 2SLS if it has no linear first stage.
     form = endogenous_forms(fit, "strength_test")[0]
     _require_one_endogenous(fit.built, form.endogenous)
     # The reduced form's column 0 is the residual, and its column 1 is x.
-    p = form.coefficients.values[:, 1]
+    pi = form.coefficients.values[:, 1]
     covariance = form.coefficients.covariance[1, :, 1]
     if not np.trace(covariance) > 0:
         raise NotApplicableError(f"The first stage has no variance. {fit.why_degenerate}")
     bias_bound = _bias_bound(form, liml=liml) if kind == "exact" else 1.0
     noncentrality = bias_bound / tau
-    statistic = p @ p / np.trace(covariance)
+    statistic = pi @ pi / np.trace(covariance)
     df, critical_value = patnaik(covariance, noncentrality, alpha)
     below = scipy.special.chndtr(min(df * statistic, _LARGEST_CHI2), df, df * noncentrality)
     method = "LIML" if liml else "2SLS"
@@ -106,7 +108,7 @@ def _bias_bound(form: ReducedForm, *, liml: bool) -> float:
     """B, the supremum of the relative Nagar bias over all true values of x's coefficient.
 
     Each value makes the structural error some combination b of the reduced form's two columns. Let
-    S1 be the covariance of that combination's coefficients, and S12 their covariance with p. The
+    S1 be the covariance of that combination's coefficients, and S12 their covariance with pi. The
     relative bias is the larger of
 
         |tr(S12 - r S1) - l| / sqrt(tr(S1) tr(W2))
@@ -119,7 +121,7 @@ def _bias_bound(form: ReducedForm, *, liml: bool) -> float:
 
     covariance_of = form.coefficients.covariance_of
     x = np.array([0.0, 1.0])
-    omega = form.residuals.T @ form.residuals
+    omega = form.residuals.T @ form.residuals  # n times the covariance of the columns' errors.
     # Any two independent columns give the same directions; uncorrelated ones spread them evenly.
     try:
         whitening = np.linalg.inv(np.linalg.cholesky(omega))
@@ -146,6 +148,7 @@ def _bias_bound(form: ReducedForm, *, liml: bool) -> float:
 def require_strength_test(fit: Fit) -> None:
     """Refuse a fit to which plainly none of the tests of strength applies. It reads no data."""
     require_first_stage(fit, "strength_test")
+    # A nonlinear kind of model has a linear one that stands in for its first stage.
     built = fit.built.first_stage_model or fit.built
     _require_one_endogenous(built, stated_endogenous(built, 0) or [])
 

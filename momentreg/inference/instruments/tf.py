@@ -68,9 +68,11 @@ class TfInterval(DirectTest):
             )
 
     def test(self, fixed: Null) -> HypothesisTest:
+        """Refuse any null, since tF gives only intervals."""
         raise NotApplicableError("tF gives intervals, and no p-value to draw. Use kind='ar'.")
 
     def intervals(self, j: int, alpha: float) -> Intervals:
+        """The estimate plus or minus c standard errors; the whole line if c is infinite."""
         if not 0.01 <= alpha <= 0.1:
             raise OptionError(f"tF takes alpha from 0.01 to 0.1; got {alpha:g}. Use kind='ar'.")
         half_width = critical_value(self.first_stage_f, alpha) * self.fit.errors[j]
@@ -96,7 +98,9 @@ def _first_stage_f(fit: Fit) -> float:
     """Fit the first stage by OLS, and return the squared t ratio of the excluded instrument."""
     (view,) = fit.built.equations.values()
     with quietly():
-        first_stage = fit.companion(fit, stage_recipe(fit.built, first=True).build({}), "ols")
+        built = stage_recipe(fit.built, first=True).build({})  # No further rows are dropped.
+        # A companion is a fit of another model on the same rows, with the same ``cov_type``.
+        first_stage = fit.companion(fit, built, "ols")
     instrument = first_stage.names.index(view.instruments[0])
     return float(first_stage.params[instrument] / first_stage.errors[instrument]) ** 2
 
@@ -136,9 +140,9 @@ def _falling_curve(z: float, alpha: float) -> tuple[Array, Array]:
 
 
 def _seeds(first_stage_f: Array, z: float) -> tuple[Array, Array]:
-    """The points (f, c) at values of F just above ``q = z^2``, from the expansion of c^2 there."""
-    q = z**2
-    squared_c = q**3 / (first_stage_f - q) - (3 * q - q**2 / 2 + q**3 / 6)
+    """The points (f, c) at values of F just above z^2, from the expansion of c^2 there."""
+    z2 = z**2
+    squared_c = z2**3 / (first_stage_f - z2) - (3 * z2 - z2**2 / 2 + z2**3 / 6)
     return np.sqrt(first_stage_f), np.sqrt(squared_c)
 
 

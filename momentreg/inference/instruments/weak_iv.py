@@ -105,12 +105,14 @@ def _kleibergen_k(fit: Fit) -> Profile:
     the moments' total, S its variance, and D its Jacobian less the Jacobian's regression on g. With
     r parameters tested it is chi-squared(r), if the free parameters are strongly identified.
     """
+    # The score could allow for shifts in some suspect moments, a column for each. K has none.
     no_suspect_moments = np.zeros((fit.problem.moments.q, 0))
 
     def evaluate(fixed: Null) -> SearchResult:
         score = updated_score(fit, fixed, no_suspect_moments, fit.estimator.center)
-        if score.gradient is None or score.root is None:
+        if score.gradient is None or score.root is None:  # The fit under the null gave no score.
             return score.search
+        # This is gradient' V^-1 gradient, where the gradient's variance V is root'root.
         return replace(score.search, value=score_form(score.gradient, score.root))
 
     return Profile(TEST_NAMES["k"], evaluate)

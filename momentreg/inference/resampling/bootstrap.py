@@ -13,7 +13,7 @@ independent units, which are rows, clusters or small absorbed levels.
 - "el" does so with the empirical likelihood (EL) probabilities, under which the moments hold.
 - "adaptive" is "el" unless the overidentification test rejects, and then "pairs".
 - "wild" gives each unit's residuals a random sign.
-- "block" draws blocks of periods.
+- "block" draws runs of consecutive periods.
 - "parametric" draws a published vector of moments from its normal distribution.
 
 Start reading at ``bootstrap``.
@@ -111,15 +111,19 @@ class _Scheme(NamedTuple):
 
 
 def can_bootstrap(fit: Fit) -> bool:
-    """Whether some scheme suits the fit's method, model and covariance. It reads no data."""
+    """Whether some scheme suits the fit's method, model and covariance. It reads no data.
+
+    ``passes(check, *arguments)`` is true if that call raises no refusal.
+    """
     dependence = fit.problem.dependence
     if not passes(require_reweighting, fit.estimator, "The bootstrap"):
         return False
     if not dependence.clusters and not passes(fit.require_in_memory, "The bootstrap"):
         return False
-    if not fit.built.allows(Feature.ROWS):
+    if not fit.built.allows(Feature.ROWS):  # Without rows, only "parametric" can apply.
         separable = fit.problem.source.separable
         return separable is not None and separable.published
+    # The first asks for the "block" scheme, and the second for those on independent units.
     return passes(dependence.shortest_block) or passes(dependence.resampled_units, fit.n)
 
 
@@ -143,7 +147,8 @@ def bootstrap(
     task = _DrawTask(
         fit.estimator, fit.problem, truth, scheme.resampler, scheme.dependence, has_error
     )
-    if summed_task := _on_cluster_sums(fit, task):
+    summed_task = _on_cluster_sums(fit, task)
+    if summed_task is not None:
         task = summed_task
     elif fit.built.sample.table.partitioned:
         require_serial(n_jobs, "Each of these draws reads the Dask frame, on all its workers")
@@ -172,6 +177,7 @@ def _check_request(fit: Fit, kind: str, options: dict[str, Any]) -> None:
             raise OptionError(
                 f"{option} belongs to kind={' or '.join(map(repr, owners))}, not {kind!r}."
             )
+    # On a Dask frame, a draw can only put a mass on clusters.
     if kind in ("wild", "block") or not fit.problem.dependence.clusters:
         fit.require_in_memory(
             "A wild or block bootstrap, or one of single rows,",
@@ -216,7 +222,7 @@ def _set_up_scheme(fit: Fit, kind: str, options: dict[str, Any]) -> _Scheme:
 def _scheme_on_independent_units(fit: Fit, kind: str, options: dict[str, Any]) -> _Scheme:
     """The multiplier, wild, pairs, EL or adaptive scheme."""
     units = independent_units(fit)
-    needs_independent_units = f"on {units.size:,} {units.name}"
+    on_units = f"on {units.size:,} {units.name}"
     dependence = fit.problem.dependence
     if units.codes is not None and dependence.independent:
         dependence = Clustered([units.codes])  # Absorbed levels are drawn whole, as clusters are.
@@ -226,16 +232,12 @@ def _scheme_on_independent_units(fit: Fit, kind: str, options: dict[str, Any]) -
         weights = options.get("weights", "two-point")
         weights = choice(weights, resamplers.MULTIPLIERS, "multiplier weights")
         resampler = resamplers.Multiplier(units.size, units.codes, weights)
-        return _Scheme(
-            kind, f"{weights} multipliers {needs_independent_units}", resampler, dependence
-        )
+        return _Scheme(kind, f"{weights} multipliers {on_units}", resampler, dependence)
     if kind == "wild":
         weights = choice(options.get("weights", "rademacher"), resamplers.SIGNS, "wild weights")
         theta = fit.estimate.theta
         resampler = resamplers.Wild(fit.problem, theta, units.size, units.codes, weights)
-        return _Scheme(
-            kind, f"wild, {weights} weights {needs_independent_units}", resampler, dependence
-        )
+        return _Scheme(kind, f"wild, {weights} weights {on_units}", resampler, dependence)
 
     if kind != "pairs":
         fit.require_unconditional(f"The {kind!r} bootstrap", "Use kind='multiplier' or 'pairs'.")
@@ -245,13 +247,9 @@ def _scheme_on_independent_units(fit: Fit, kind: str, options: dict[str, Any]) -
     if kind == "el":
         probabilities = el_probabilities(fit, dependence, "Use kind='pairs'.")
         resampler = resamplers.Counts(units.size, units.codes, probabilities)
-        return _Scheme(
-            kind, f"EL probabilities {needs_independent_units}{remark}", resampler, dependence
-        )
+        return _Scheme(kind, f"EL probabilities {on_units}{remark}", resampler, dependence)
     resampler = resamplers.Counts(units.size, units.codes)
-    return _Scheme(
-        kind, f"pairs, equal probabilities {needs_independent_units}{remark}", resampler, dependence
-    )
+    return _Scheme(kind, f"pairs, equal probabilities {on_units}{remark}", resampler, dependence)
 
 
 def _pretest(fit: Fit, alpha: Any) -> tuple[str, str]:
@@ -274,7 +272,7 @@ def el_probabilities(fit: Fit, dependence: Dependence, advice: str) -> Array:
     ``advice`` ends the refusal if there are none.
     """
     pooled = replace(fit.problem, pooling=Pooling.clusters(dependence))
-    unit_rows = pooled.units.at(fit.estimate.theta).rows()
+    unit_rows = pooled.units.at(fit.estimate.theta).rows()  # The moments of each row or cluster.
     lam = solve_multipliers(unit_rows, np.ones(len(unit_rows)), gamma=-1.0)
     if lam is None:
         raise NotApplicableError(
@@ -301,8 +299,8 @@ def _warn_if_too_many_moments(fit: Fit, resampler: resamplers.Resampler) -> None
 def _population_estimate(fit: Fit, resampler: resamplers.Resampler) -> Estimate:
     """The estimate in the population that the draws come from, which is their true value.
 
-    It is the fit's, unless units are drawn with EL probabilities. With a first step, or a fixed
-    kappa, that population has an estimate of its own.
+    It is the fit's, unless units are drawn with EL probabilities. That population has an estimate
+    of its own if there is a first step, or if the method is k-class with a fixed kappa.
     """
     if not isinstance(resampler, resamplers.Counts) or resampler.probabilities is None:
         return fit.estimate

@@ -3,7 +3,7 @@
 The draws must come from a population in which the null is true, so that all moments hold. In the
 sample itself they never hold exactly. There are three ways to such a population:
 
-- with serial dependence, the moments are recentred, and blocks of periods are drawn;
+- with serial dependence, the moments are recentred, and runs of periods are drawn;
 - otherwise, a linear model takes wild draws, which give its residuals random signs;
 - any other model draws its units with the empirical likelihood (EL) probabilities, under which the
   moments are zero at the estimate.
@@ -34,7 +34,7 @@ from momentreg.inference.resampling.bootstrap import el_probabilities
 from momentreg.inference.resampling.pvalues import (
     StatisticDraw,
     loses_a_moment,
-    moment_span,
+    orthonormal_moments,
     with_bootstrap_pvalue,
 )
 from momentreg.inference.resampling.units import blocks_or_entities, independent_units
@@ -109,7 +109,7 @@ def _wild_or_el(fit: Fit) -> _NullPopulation:
 
 
 def _recentred_blocks(fit: Fit) -> _NullPopulation:
-    """For serial dependence: blocks, or entities, of moments that sum to zero at the estimate."""
+    """For serial dependence: runs, or entities, of moments that sum to zero at the estimate."""
     theta = fit.estimate.theta
     resampler, description = blocks_or_entities(fit, length=None)
     centre = _centre(fit.problem, theta, resampler)
@@ -118,7 +118,7 @@ def _recentred_blocks(fit: Fit) -> _NullPopulation:
     root = fit.problem.first_weighting().root(theta)
     problem = fit.problem.with_moments(Recentred(fit.problem.moments, centre), one_step_root=root)
     try:
-        fit.estimator.prepared(problem)
+        fit.estimator.prepared(problem)  # It is called only to see whether it refuses.
     except NotApplicableError:
         raise NotApplicableError(
             f"With serial dependence, j_test(reps=) is not available for {fit.estimator.label}."
@@ -134,12 +134,12 @@ def _centre(problem: Problem, theta: Array, resampler: resamplers.MassResampler)
     mean would then be all that is left of that moment, and give the draw a huge statistic. So each
     row loses ``g_i g_i' (sum g g')^-1 sum g`` instead, which keeps its zeros.
     """
-    span = moment_span(problem, theta)
+    basis = orthonormal_moments(problem, theta)
     rng = np.random.default_rng(0)
     for _ in range(_TRIAL_DRAWS):
         mass = resampler.on_rows(resampler.unit_mass(rng))
-        if loses_a_moment(span, mass):
-            shares = span @ span.sum(axis=0)  # g_i' (sum g g')^-1 sum g, for each row.
+        if loses_a_moment(basis, mass):
+            shares = basis @ basis.sum(axis=0)  # g_i' (sum g g')^-1 sum g, for each row.
             return scale_rows(np.asarray(problem.moments.at(theta).rows()), shares)
     total, _ = problem.sums(theta)
-    return total / len(span)
+    return total / len(basis)

@@ -30,16 +30,16 @@ _SIGNIFICANT = 0.1
 _LOST = 1e-10
 
 
-def moment_span(problem: Problem, theta: Array) -> Array:
+def orthonormal_moments(problem: Problem, theta: Array) -> Array:
     """An orthonormal basis, with n rows, of the columns of the moment rows at theta."""
     rows = np.asarray(problem.moments.at(theta).rows())
     _, basis, _ = independent_columns(np.nan_to_num(rows, posinf=0.0, neginf=0.0))
     return basis
 
 
-def loses_a_moment(span: Array, mass: Array) -> bool:
-    """Whether some combination of a ``moment_span``'s columns is zero in all rows with mass."""
-    return bool((np.linalg.eigvalsh(gram(span, mass)) < _LOST).any())
+def loses_a_moment(basis: Array, mass: Array) -> bool:
+    """Whether some combination of the ``orthonormal_moments`` is zero in all rows with mass."""
+    return bool((np.linalg.eigvalsh(gram(basis, mass)) < _LOST).any())
 
 
 @dataclass(frozen=True)
@@ -71,8 +71,8 @@ class StatisticDraw:
                 return np.inf
             if np.isinf(value):
                 # In a nonlinear model, a lost dummy can show as a search that fails.
-                span = moment_span(self.problem, self.problem.source.start)
-                if loses_a_moment(span, drawn.mass):
+                basis = orthonormal_moments(self.problem, self.problem.source.start)
+                if loses_a_moment(basis, drawn.mass):
                     return np.nan
         return value
 

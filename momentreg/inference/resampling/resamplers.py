@@ -90,6 +90,7 @@ class MassResampler(Resampler):
         return unit_values if self.codes is None else looked_up(unit_values, self.codes)
 
     def draw(self, problem: Problem, rng: np.random.Generator) -> Problem:
+        """The same problem, with each row given the random mass of its unit."""
         return problem.reweighted(self.on_rows(self.unit_mass(rng)))
 
 
@@ -103,6 +104,7 @@ class Multiplier(MassResampler):
     distribution: str
 
     def unit_mass(self, rng: np.random.Generator) -> Array:
+        """Independent multipliers, rescaled to sum to the number of units."""
         if self.distribution == "exponential":
             mass = rng.standard_exponential(self.n_units)
         else:
@@ -124,15 +126,17 @@ class Counts(MassResampler):
     )
 
     def unit_mass(self, rng: np.random.Generator) -> Array:
+        """How often each unit comes up in as many draws as there are units."""
         drawn = rng.choice(self.n_units, self.n_units, p=self.probabilities)
         return np.bincount(drawn, minlength=self.n_units).astype(float)
 
 
 @dataclass(frozen=True)
 class Blocks(MassResampler):
-    """The circular block bootstrap, whose units are periods. All entities get the same blocks.
+    """The circular block bootstrap, whose units are periods. All entities get the same draws.
 
-    A block is ``length`` consecutive periods, and wraps around from the last period to the first.
+    It draws *runs* of ``length`` consecutive periods. A run wraps around from the last period to
+    the first.
     """
 
     length: int
@@ -142,11 +146,12 @@ class Blocks(MassResampler):
     )
 
     def unit_mass(self, rng: np.random.Generator) -> Array:
+        """How often each period occurs in random runs that are laid end to end."""
         n_periods = self.n_units
-        n_blocks = (n_periods + self.length - 1) // self.length
-        starts = rng.integers(n_periods, size=n_blocks)
+        n_runs = (n_periods + self.length - 1) // self.length
+        starts = rng.integers(n_periods, size=n_runs)
         end_to_end = (starts[:, None] + np.arange(self.length)).ravel()
-        drawn = end_to_end[:n_periods] % n_periods  # The last block may be cut short.
+        drawn = end_to_end[:n_periods] % n_periods  # The last run may be cut short.
         return np.bincount(drawn, minlength=n_periods).astype(float)
 
 
@@ -161,6 +166,7 @@ class Floored(MassResampler):
     inner: MassResampler
 
     def unit_mass(self, rng: np.random.Generator) -> Array:
+        """The inner scheme's masses, moved 1% of the way towards one."""
         return (1 - _FLOOR) * self.inner.unit_mass(rng) + _FLOOR
 
 
@@ -182,6 +188,7 @@ class Parametric(Resampler):
         self.rows = separable.data.at(theta).rows()
 
     def draw(self, problem: Problem, rng: np.random.Generator) -> Problem:
+        """The problem with a normal draw of the sampling error taken from every moment row."""
         n_rows = len(self.rows)
         noise = rng.standard_normal(n_rows) @ (self.rows - self.rows.mean(axis=0)) / n_rows
         return problem.with_moments(Recentred(problem.moments, noise))
@@ -223,9 +230,9 @@ class Wild(Resampler):
         if (
             product is None
             or not problem.moments.linear
-            or source.conditioning is not None
+            or source.conditioning is not None  # The model has given=.
             or source.has_generated_regressors
-            or source.irregular_option
+            or source.irregular_option  # An equation is not one residual on every row.
         ):
             raise NotApplicableError(
                 "The wild bootstrap is for linear equations with instruments and without "
@@ -249,6 +256,7 @@ class Wild(Resampler):
         self.projectors = [Projector(step.span, step.weight) for step in source.first_steps]
 
     def draw(self, problem: Problem, rng: np.random.Generator) -> Problem:
+        """The problem with new linear moments, whose residual is u*."""
         signs = SIGNS[self.distribution].sample(rng, self.n_units)
         if self.codes is not None:
             signs = signs[self.codes]

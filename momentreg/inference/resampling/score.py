@@ -95,7 +95,7 @@ def _trusted_estimate(fit: Fit, shifts: Array) -> Array:
     for _ in range(_GMM_STEPS):
         covariance = moment_covariance(problem, theta, fit.estimator.center)
         root = inverse_root(trusted.T @ covariance @ trusted)
-        search, _ = minimise_fixed(trusted_problem, root, [theta])
+        search = minimise_fixed(trusted_problem, root, starts=[theta]).best
         require_converged(search, "efficient GMM fit behind this bootstrap")
         theta = search.x
     return theta

@@ -1,4 +1,4 @@
-"""Which groups of rows a bootstrap draws whole: rows, clusters, entities or blocks of periods.
+"""Which groups of rows a bootstrap draws whole: rows, clusters, entities or runs of periods.
 
 The fit's covariance decides most of this, since a draw must keep correlated rows together. Absorbed
 factors add a condition. A draw that splits a level of T rows refits that level's mean on fewer
@@ -27,11 +27,12 @@ from momentreg.moments.variance.records import Units
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.groupings import count_split_groups, is_nested
 
-# Numbers of split levels per row of data, which is the 1/T above. Up to the first, levels may be
-# split. So they may up to the second, if they are too few to be drawn themselves. Beyond the third,
-# the bootstrap is refused.
+# The next three are numbers of split levels per row of data, which is the 1/T above.
+# Up to this, rows are drawn. Beyond it, whole levels are.
 _HARMLESS_SPLITS = 0.05
+# The same limit, if the levels are too few to give many distinct draws.
 _TOLERABLE_SPLITS = 0.1
+# If the units that are drawn still split more than this, the bootstrap is refused.
 _MOST_SPLITS = 0.2
 # Fewer levels or periods than this give few distinct draws.
 _ENOUGH_UNITS = 20
@@ -46,7 +47,7 @@ def independent_units(fit: Fit) -> Units:
     units = fit.problem.dependence.resampled_units(fit.n)
     factors = fit.problem.source.absorbed_factors
     if factors and units.codes is None:
-        finest = max(factors, key=np.max)
+        finest = max(factors, key=np.max)  # The codes of the one with the most levels.
         n_levels = int(finest.max()) + 1
         allowed_splits = _HARMLESS_SPLITS if n_levels >= _ENOUGH_UNITS else _TOLERABLE_SPLITS
         if n_levels > allowed_splits * fit.n:
@@ -72,22 +73,23 @@ def _require_whole_levels(factors: list[Array], units: Units) -> None:
 def blocks_or_entities(fit: Fit, length: Any) -> tuple[Blocks | Counts, str]:
     """A resampler that allows for serial dependence, and its description.
 
-    It draws circular blocks of ``length`` periods, the user's ``block_length``. Blocks are the same
-    for every entity, so a short panel has very few distinct draws of them. If the user gave no
-    length, and independent entities outnumber the blocks, it therefore draws whole entities.
+    It draws runs of ``length`` periods, the user's ``block_length``. The runs are the same for
+    every entity, so a short panel has very few distinct draws of them. If the user gave no length,
+    and independent entities outnumber the runs, it therefore draws whole entities.
     """
     shortest = fit.problem.dependence.shortest_block()
     # Under a covariance that sums over each period, all entities form one series.
-    times = timeline(fit.built.sample.table, across=fit.options.type.by_period)
-    period_codes = compact(times.period)
+    # The timeline has each row's period, and its series, which is otherwise its entity.
+    in_time = timeline(fit.built.sample.table, across=fit.options.type.by_period)
+    period_codes = compact(in_time.period)
     n_periods = int(period_codes.max()) + 1
-    n_entities = int(times.series.max()) + 1
+    n_entities = int(in_time.series.max()) + 1
     if length is None:
         length = _default_block_length(n_periods, shortest)
         if n_entities > max(n_periods / length, 1):
-            entities = Units("entities", n_entities, times.series)
+            entities = Units("entities", n_entities, in_time.series)
             _require_whole_levels(fit.problem.source.absorbed_factors, entities)
-            return Counts(n_entities, times.series), f"{n_entities:,} whole entities"
+            return Counts(n_entities, in_time.series), f"{n_entities:,} whole entities"
 
     if count(length, "block_length") > n_periods // 2:
         raise OptionError(f"block_length can be at most half of the {n_periods:,} periods.")
@@ -115,6 +117,7 @@ def by_clusters(fit: Fit) -> Problem | None:
     problem = fit.problem
     moments = problem.moments
     clusters = problem.dependence.one_way_clusters
+    # A method ``needs_rows`` if it uses more of the data than the moments and Z'Z.
     if clusters is None or fit.estimator.needs_rows or fit.estimator.center:
         return None
     n_clusters = problem.dependence.units(moments.n).size
@@ -134,14 +137,16 @@ def by_clusters(fit: Fit) -> Problem | None:
 
 def _sums_suffice(fit: Fit, clusters: Array) -> bool:
     """Whether the model's moments and weight matrix follow from sums by cluster, under any draw."""
-    source, moments = fit.problem.source, fit.problem.moments
+    source = fit.problem.source
+    moments = fit.problem.moments
+    # An irregular equation has several residuals, or leaves out some rows.
     if source.irregular_option or not moments.linear or moments.product_form() is None:
         return False
-    if fit.estimator.pricing_weighting(
-        fit.problem
-    ):  # Hansen and Jagannathan's weights need the payoffs.
+    # Hansen and Jagannathan's weight matrix needs each row's payoffs.
+    if fit.estimator.pricing_weighting(fit.problem):
         return False
-    # Smooth terms move with the clusters' mass. Absorbed levels within clusters do not.
+    # Smooth terms, which give a span its ``basis``, move with the clusters' mass. The effects of
+    # absorbed levels within clusters do not.
     if any(step.span.basis is not None for step in source.first_steps):
         return False
     return all(is_nested(factor, clusters) for factor in source.absorbed_factors)

@@ -129,7 +129,8 @@ class Reweighting:
     """
 
     def __init__(self, fit: Fit, function: Functions, violation_totals: Array) -> None:
-        problem, theta = fit.problem, fit.estimate.theta
+        problem = fit.problem
+        theta = fit.estimate.theta
         if fit.options.adjusted:  # Such a covariance, as CR2, has no small-sample correction.
             correction = problem.source.inflation
         else:
@@ -139,6 +140,7 @@ class Reweighting:
         total, jacobian = problem.sums(theta)
         # ``spare`` spans the whitened moments that the estimate does not use up.
         left_inverse, spare = least_squares(root @ jacobian)
+        # k0, for the whitened moments. ``fit.basis`` turns the gradient into one in theta.
         efficient_weights = -function.gradients[0] @ fit.basis @ left_inverse
         violations = root @ violation_totals
         spare_violations = spare.T @ violations
@@ -158,11 +160,12 @@ class Reweighting:
     def interval(self, penalty: float, size: float, alpha: float, *, box: bool) -> Interval:
         """The interval at one point of the best trade of bias for variance.
 
-        A ``penalty`` p of zero gives efficient GMM, and a larger one gives less bias. The
-        weighting is ``t = p (I + pC)^-1 a``. For a box, t minimises ``t'Ct/2 - a't`` subject to
-        ``|t_j| <= p``.
+        A ``penalty`` of zero gives efficient GMM, and a larger one gives less bias. The weighting
+        is ``t = penalty (I + penalty C)^-1 a``. For a box, t minimises ``t'Ct/2 - a't`` subject to
+        ``|t_j| <= penalty``.
         """
-        cost, slopes = self.cost, self.slopes
+        cost = self.cost
+        slopes = self.slopes
         if box:
             t = _minimise_in_box(cost, slopes, penalty)
         else:
@@ -255,7 +258,7 @@ class Bounds:
         return np.inf
 
     def min_size(self) -> float:
-        """The least size that the overidentification test does not reject at the level alpha.
+        """The least size that the overidentification test does not reject at significance alpha.
 
         Under violations gamma, J is noncentral chi-squared with the noncentrality
         ``gamma'C gamma``, for the reweighting's ``cost`` C. This is the size at which the worst
@@ -265,7 +268,8 @@ class Bounds:
         reweighting = self.reweighting
         if reweighting is None:
             return np.nan
-        j_statistic, df = reweighting.j_statistic, reweighting.df
+        j_statistic = reweighting.j_statistic
+        df = reweighting.df
         if not df or tail(j_statistic, df) >= self.as_fitted.alpha:
             return 0.0
         if self.box and len(reweighting.cost) > _MOST_CORNER_SUSPECTS:
@@ -302,6 +306,7 @@ def bounds_of(
         alpha=alpha,
     )
 
+    # A homoskedastic S is not made from the units' scores, so few units cannot lower its rank.
     why_singular = "" if fit.problem.homoskedastic else fit.why_untestable(fit.problem.moments.q)
     if why_singular and optimal:
         raise NotApplicableError(

@@ -79,6 +79,7 @@ class Violations:
     def __init__(self, fit: Fit, units: Any) -> None:
         require_interior(fit)
         self.fit = fit
+        # The method's own response H makes theta's error -H g, and the basis maps that to params.
         self.response = -fit.basis @ fit.estimator.response(fit.problem, fit.estimate)
         source = fit.built.source
         product = source.moments.product_form()  # The moments as residuals times instruments.
@@ -166,6 +167,7 @@ class Violations:
         moments = self.fit.built.source.moments
         mean = total / self.row_weights.sum()
         if self.instrument_cross is None:
+            # Each row loses the mean, times its weight.
             return Recentred(moments, mean, self.row_weights)
         # Direct effects with this total leave the residual. In "moment" units the moment rows lose
         # the mean instead, and only a method that needs the residuals sees the direct effects.
@@ -184,6 +186,8 @@ def _cross_within_equations(product: ProductForm, mass: Array) -> Array:
 
 def _allows_direct_effects(built: Built, product: ProductForm) -> bool:
     """Whether each of the user's moments is one instrument times one equation's plain residual."""
+    # An irregular equation has several residuals, or leaves out some rows. A quantile model's
+    # residual is not plain: it enters the moments only by its sign.
     if built.source.irregular_option or not built.has_plain_residuals:
         return False
     # After moments that repeat across equations are dropped, one may span several equations.
