@@ -73,6 +73,7 @@ class PoissonMoments(Moments):
         return vars(self) | {"_latest": None}
 
     def at(self, theta: Array, block: slice = ALL) -> PoissonLocal:
+        """The moments at theta. ``block`` is ignored, since the effects tie all rows together."""
         local = self._latest
         if local is None or not np.array_equal(local.theta, theta):
             local = PoissonLocal(self, theta.copy())
@@ -80,9 +81,11 @@ class PoissonMoments(Moments):
         return local
 
     def shifted(self, shifts: Shifts) -> Moments:
+        """These moments, which have no first step whose fitted values could move."""
         return self
 
     def under(self, mass: Array) -> Moments:
+        """The moments whose effects are solved under another mass, as a bootstrap draw needs."""
         return replace(self, mass=mass, _latest=None)
 
 
@@ -129,6 +132,7 @@ class PoissonLocal(Local):
         return scale_rows(self.z_tilde, self.model.weight * self.e)
 
     def rows(self) -> Array:
+        """The n x q moment rows ``w z~ e``."""
         return self._rows
 
     def jacobian(self, weight: Array) -> Array:

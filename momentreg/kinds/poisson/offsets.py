@@ -24,11 +24,11 @@ _IMPLAUSIBLE_EXCESS = 20.0
 _OVERFLOWING_RANGE = 700.0
 
 
-def offset_warning(view: LinearView, x: Array) -> str:
-    """A warning if the offset spreads the means far more widely than the outcomes; else "".
+def check_offset(view: LinearView, x: Array) -> str:
+    """Raise an error if the offset makes the means overflow. Otherwise return a warning, or "".
 
-    Only the part of the offset that the n x k regressors ``x`` and the absorbed effects cannot undo
-    counts. An offset so wide that the means overflow is refused.
+    The warning is for an offset that spreads the means far more widely than the outcomes. Only the
+    part of the offset that the n x k regressors ``x`` and the absorbed effects cannot undo counts.
     """
     offset_terms = view.spec.offsets
     if not offset_terms:
@@ -61,7 +61,9 @@ def _unexplained(offset: Array, x: Array, view: LinearView, chosen: Array) -> Ar
     columns = np.asfortranarray(np.column_stack([x, offset])[chosen])
     if view.partialling is not None:
         factors = tuple(codes[chosen] for codes in view.partialling.factors)
+        # This subtracts the effects from every column, in place and without weights.
         Absorber(factors, np.ones(len(columns))).remove(columns)
-    x_within, offset_within = columns[:, :-1], columns[:, -1]
+    x_within = columns[:, :-1]
+    offset_within = columns[:, -1]
     slopes = np.linalg.lstsq(x_within, offset_within, rcond=None)[0]
     return offset_within - x_within @ slopes

@@ -5,7 +5,8 @@ instruments times ``y - exp(x'b + offset + effects)``. Without instruments, the 
 their place, which gives Poisson pseudo-maximum likelihood.
 
 Most of the work is that of a linear model: coding the columns, checking their rank, and naming
-them. So the formula is built as one, and its moments and predictions are then replaced.
+them. So the formula is built as one, and its moments and predictions are then replaced. A
+``LinearIndex`` holds that linear model, with its one equation as ``view`` and its regressors as x.
 """
 
 from __future__ import annotations
@@ -16,16 +17,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from momentreg.data.table import Table
-from momentreg.errors import NotApplicableError
-from momentreg.formula.specs import LinearSpec
 from momentreg.kinds.poisson import messages
-from momentreg.kinds.poisson.offsets import offset_warning
+from momentreg.kinds.poisson.offsets import check_offset
 from momentreg.kinds.poisson.rows import estimable_rows
-from momentreg.kinds.poisson.source import exponential_source, linear_columns
+from momentreg.kinds.poisson.source import exponential_source
 from momentreg.kinds.poisson.view import PoissonView
 from momentreg.kinds.poisson.zero_levels import ZeroLevels
 from momentreg.models.built import Built
-from momentreg.models.equations.linear_view import LinearView
+from momentreg.models.equations.mean_function import LinearIndex, require_one_linear_equation
 from momentreg.models.features import Advice
 from momentreg.models.formulas import FormulaRecipe
 from momentreg.models.recipe import Recipe
@@ -48,9 +47,10 @@ class PoissonRecipe(Recipe):
     linear_recipe: FormulaRecipe
 
     def __post_init__(self) -> None:
-        _check_equation(self.linear_recipe)
+        require_one_linear_equation(self.linear_recipe, "Model.poisson", "exp", solves_effects=True)
 
     def build(self, gaps: Mapping[str, Array]) -> Built:
+        """The exponential model, on the rows that a finite estimate can fit."""
         (spec,) = self.linear_recipe.linear.values()
 
         # Choose the rows as a linear model would, then drop those that no finite estimate fits.
@@ -58,46 +58,24 @@ class PoissonRecipe(Recipe):
         sample, row_notes = estimable_rows(spec, selected)
 
         # Build the linear model on the rows that remain.
-        linear_model = replace(self.linear_recipe, sample=sample).build({})
-        (linear_view,) = linear_model.equations.values()
-        assert isinstance(linear_view, LinearView)
-        warnings = list(messages.bias_warnings(spec, linear_view))
+        linear = LinearIndex.of(replace(self.linear_recipe, sample=sample).build({}))
+        warnings = list(messages.bias_warnings(spec, linear.view))
 
         # Make the exponential moments from its columns.
         with np.errstate(all="ignore"):
-            columns = linear_columns(linear_model)
-            about_offset = offset_warning(linear_view, columns.x)
-            source = exponential_source(linear_model, linear_view, columns)
-        if about_offset:
-            warnings.append(about_offset)
+            offset_warning = check_offset(linear.view, linear.x)
+            source = exponential_source(linear)
+        if offset_warning:
+            warnings.append(offset_warning)
 
+        view = PoissonView(linear.view, ZeroLevels(linear.view, selected.table))
+        built = linear.built_with(source, view)
         return replace(
-            linear_model,
-            source=source,
-            equations={"": PoissonView(linear_view, ZeroLevels(linear_view, selected.table))},
-            first_stage_model=linear_model if linear_view.endogenous else None,
+            built,
             title="Poisson",
-            description=(
-                ("Model", "exponential mean (Poisson moments)"),
-                *linear_model.description,
-            ),
-            notes=(*row_notes, *linear_model.notes),
+            description=(("Model", "exponential mean (Poisson moments)"), *built.description),
+            notes=(*row_notes, *built.notes),
             warnings=tuple(warnings),
             refusals=messages.refusals(spec),
-            advice=Advice(on_failure=about_offset),
-        )
-
-
-def _check_equation(linear_recipe: FormulaRecipe) -> None:
-    """Refuse all but one linear equation, without smooth terms or first steps."""
-    # A lone equation has the empty name.
-    spec = linear_recipe.equations.get("")
-    if not isinstance(spec, LinearSpec) or linear_recipe.entries[""].where is not None:
-        raise NotApplicableError(
-            "Model.poisson takes one linear formula, as a string. Write a system with Model "
-            "and exp(index(...))."
-        )
-    if spec.smooths or any(expression.expectations() for expression in spec.expressions()):
-        raise NotApplicableError(
-            "Model.poisson takes no s() or expect(). For a spline write bs(w, df=5)."
+            advice=Advice(on_failure=offset_warning),
         )

@@ -1,9 +1,9 @@
 """Turn the arrays of a linear equation into those of an exponential mean.
 
-The formula has already been built as a linear model. That dropped collinear columns, and made the
-regressors x and the instruments z orthogonal. The exponential model keeps those columns and the
-maps to the user's terms. It replaces the moments by ``w z (y - exp(x'theta + offset + effects))``,
-for the outcome y and sampling weights w, and finds new starting values.
+The formula has already been built as a linear model. A ``LinearIndex`` holds it, with the
+unweighted regressors x, and the orthogonal instruments z times the root of the sampling weights w.
+The exponential model keeps those columns and the maps to the user's terms. It replaces the moments
+by ``w z (y - exp(x'theta + offset + effects))``, for the outcome y, and finds new starting values.
 
 Without absorbed effects, that is an ordinary nonlinear residual times instruments. With them, it
 needs ``PoissonMoments``, which solves for the effects at every theta.
@@ -12,82 +12,67 @@ needs ``PoissonMoments``, which solves for the effects at every theta.
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from momentreg.kinds.poisson.moments import PoissonMoments
-from momentreg.kinds.poisson.start import poisson_start
-from momentreg.models.built import Built
-from momentreg.models.equations.linear_view import LinearView
-from momentreg.moments.columns import Columns
-from momentreg.moments.instrumented import Instrumented, Part
-from momentreg.moments.nonlinear.residual import NonlinearEquation
-from momentreg.moments.projected import equation_arrays
+from momentreg.kinds.poisson.start import PoissonStart, poisson_start
+from momentreg.models.equations.mean_function import LinearIndex
 from momentreg.moments.source import Source
 from momentreg.moments.variance.within import WithinInstruments
 from momentreg.numerics.arrays import Array, scale_rows
 from momentreg.numerics.projection import Span
 
 
-class LinearColumns(NamedTuple):
-    """The linear model's columns, in the solvers' coordinates.
-
-    Attributes
-    ----------
-    x : array, n x k
-        The regressors, unweighted.
-    z : array, n x q
-        The instruments, times the root of the sampling weights.
-    """
-
-    x: Array
-    z: Array
-
-
-def linear_columns(linear_model: Built) -> LinearColumns:
-    """Read the regressors and the instruments from a built linear equation."""
-    source = linear_model.source
-    _, slope, z = equation_arrays(source.moments, source.start)
-    # The slope of the residual is minus the regressors, times the root of the weights.
-    x = scale_rows(slope, -1 / np.sqrt(linear_model.sample.weights_or_ones()))
-    return LinearColumns(x, z)
-
-
-def exponential_source(linear_model: Built, view: LinearView, columns: LinearColumns) -> Source:
-    """The exponential model's moments and start. ``view`` is the linear model's one equation."""
-    linear = linear_model.source
-    sample = linear_model.sample
-    weight = sample.weights_or_ones()
+def exponential_source(linear: LinearIndex) -> Source:
+    """The exponential model's moments, with the Poisson estimate as their start."""
+    view = linear.view
+    weight = linear.built.sample.weights_or_ones()
     y = view.response()
-    offset = view.offset(sample.table)
+    offset = view.offset(view.table)
+    # The codes of each absorbed factor.
     factors = () if view.partialling is None else view.partialling.factors
 
     # The solvers get an outcome with a mean of one, so that no tolerance depends on its scale.
     y_mean = float(weight @ y / weight.sum())
-    start = poisson_start(y / y_mean, columns.x, offset - np.log(y_mean), weight, factors)
+    start = poisson_start(y / y_mean, linear.x, offset - np.log(y_mean), weight, factors)
     if not factors:
-        moments = _moments_without_effects(y, offset, columns, sample.root_weight)
-        return replace(linear, moments=moments, start=start.theta)
+        return linear.source("{y} - exp({index})", start.theta)
+    return _source_with_effects(linear, y, y_mean, weight, factors, start)
 
-    if view.spec.instruments is None:
+
+def _source_with_effects(
+    linear: LinearIndex,
+    y: Array,
+    y_mean: float,
+    weight: Array,
+    factors: tuple[Array, ...],
+    start: PoissonStart,
+) -> Source:
+    """The source whose moments solve out the effects of ``factors``.
+
+    The moments are those of ``y / y_mean``, and ``moment_basis`` restores the user's scale.
+    """
+    if linear.view.spec.instruments is None:
         z = None
         weighting = None
         # The moments are those of x. The linear model's were those of its slope, which is -x.
         moment_scale = -y_mean
     else:
         root_weight = np.sqrt(weight)
-        z = scale_rows(columns.z, 1 / root_weight)
+        z = scale_rows(linear.z, 1 / root_weight)
         # The weight matrix of 2SLS, which a bootstrap draw can compute again under its own mass.
         weighting = WithinInstruments(
-            scale_rows(columns.z, 1 / (root_weight * y_mean)), factors, weight
+            scale_rows(linear.z, 1 / (root_weight * y_mean)), factors, weight
         )
         moment_scale = y_mean
 
+    linear_source = linear.built.source
     return replace(
-        linear,
+        linear_source,
         moments=PoissonMoments(
             y=y / y_mean,
+            # The start's log(mu), less the part that theta gives.
             eta=start.eta - start.x_within @ start.theta,
             x=start.x_within,
             z=z,
@@ -95,29 +80,12 @@ def exponential_source(linear_model: Built, view: LinearView, columns: LinearCol
             weight=weight,
             mass=np.ones(len(y)),
         ),
-        moment_basis=linear.moment_basis * moment_scale,
+        moment_basis=linear_source.moment_basis * moment_scale,
         start=start.theta,
         # The linear model removed the effects in a first step. These moments solve them out.
         first_steps=(),
         solved_out_effects=Span(factors),
         # The instruments are orthogonal, with Z'Z = n I.
-        one_step_root=np.eye(columns.z.shape[1]) / (len(y) ** 0.5) * y_mean,
+        one_step_root=np.eye(linear.z.shape[1]) / (len(y) ** 0.5) * y_mean,
         within_weighting=weighting,
     )
-
-
-def _moments_without_effects(
-    y: Array, offset: Array, columns: LinearColumns, root_weight: Array | None
-) -> Instrumented:
-    """The instruments times the residual ``y - exp(x'theta + offset)``."""
-    k = columns.x.shape[1]
-    # In this text, a0 is the index x'theta, and d0 and d1 are the two columns of data.
-    equation = NonlinearEquation(
-        "d0 - exp(a0 + d1)",
-        scalars=0,
-        indexes=(Columns(columns.x),),
-        data=(Columns(np.array(y)[:, None]), Columns(offset[:, None])),
-        n=len(y),
-        root_weight=root_weight,
-    )
-    return Instrumented([Part(equation, Columns(columns.z, orthogonal=True), np.arange(k))], k)

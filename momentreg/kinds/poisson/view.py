@@ -15,18 +15,19 @@ from collections.abc import Mapping
 import numpy as np
 
 from momentreg.data.table import Table
-from momentreg.formula.expressions import Expression
 from momentreg.kinds.poisson.effects import solve_effects
 from momentreg.kinds.poisson.zero_levels import ZeroLevels
 from momentreg.models.columns.partialling import Partialling
-from momentreg.models.equation_view import EquationView
 from momentreg.models.equations.linear_view import LinearView
+from momentreg.models.equations.mean_function import MeanView
 from momentreg.numerics.absorbing.absorber import Absorber
 from momentreg.numerics.arrays import Array
 
 
-class PoissonView(EquationView):
+class PoissonView(MeanView):
     """The equation in the user's terms. It predicts mu, and its residuals are ``y - mu``.
+
+    Its base class predicts ``exp(index)``. This adds the effects, and the levels of all zeros.
 
     Attributes
     ----------
@@ -37,17 +38,11 @@ class PoissonView(EquationView):
     """
 
     def __init__(self, linear: LinearView, zero_levels: ZeroLevels) -> None:
-        self.linear = linear
+        super().__init__(linear, np.exp)
         self.zero_levels = zero_levels
-        self.copy_from(linear)
-
-    def needs(self) -> list[Expression]:
-        return self.linear.needs()
-
-    def residuals(self, params: Mapping[str, float]) -> Array:
-        return self.linear.response() - self.predict(self.linear.table, params)
 
     def predict(self, table: Table, params: Mapping[str, float]) -> Array:
+        """The value of mu on a table's rows."""
         is_zero = self.zero_levels.rows(table)
         if not is_zero.any():
             return self._exponential_mean(table, params)
@@ -58,6 +53,7 @@ class PoissonView(EquationView):
         return predictions
 
     def absorbed_part(self, params: Mapping[str, float]) -> tuple[Partialling, Array] | None:
+        """The absorbed factors, and the sum of each row's effects in log(mu); None without any."""
         partialling = self.linear.partialling
         if partialling is None:
             return None
@@ -68,7 +64,7 @@ class PoissonView(EquationView):
         """The value of mu on rows that lie in no zero level."""
         partialling = self.linear.partialling
         if partialling is None:
-            return np.exp(self.linear.index(table, params))
+            return super().predict(table, params)
         sample_mu, sample_effects = self._means_and_effects(params, partialling)
         if table is self.linear.table:
             return sample_mu
@@ -82,7 +78,8 @@ class PoissonView(EquationView):
         """For each row of the sample, mu and the sum of its effects; NaN if none can be found."""
         y = self.linear.response()
         index = self.linear.index(self.linear.table, params)
-        factors, weight = partialling.factors, partialling.weight
+        factors = partialling.factors
+        weight = partialling.weight
         # Without its effects, an index can be far from any logarithm of the data. So the solver
         # starts from its variation within the levels, and from an outcome with a mean of one.
         within = index - Absorber(factors, weight).fitted(index[:, None])[:, 0]

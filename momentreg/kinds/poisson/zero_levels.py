@@ -38,7 +38,7 @@ class ZeroLevels:
         self.before_dropping = before_dropping
 
     def rows(self, table: Table) -> Array:
-        """A mask of the rows that lie in some zero level, and have no level that is new."""
+        """A mask of the rows that lie in some zero level, and in no level that the data lacked."""
         in_zero_level = np.zeros(table.n, dtype=bool)
         fit_rows = self.view.table
         none_were_dropped = self.before_dropping.n == fit_rows.n
