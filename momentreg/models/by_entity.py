@@ -28,14 +28,20 @@ class BuiltByEntity(Built):
     called: ClassVar[str]
 
     def observation_codes(self) -> Array:
+        """The entity of each moment row."""
         return self.entities
 
     def observation_shares(self) -> Array:
-        """Each entity's weight, divided equally among its rows."""
+        """Each row's weight in a mean over entities: its entity's weight, split among its rows.
+
+        These sum to the entities' total weight. The table of moments divides totals by that sum,
+        so that its means are per entity and not per row.
+        """
         entity_weights = self.sample.entity_weights(self.entities)
         return (entity_weights / np.bincount(self.entities))[self.entities]
 
     def check_covariance(self, request: CovarianceRequest) -> None:
+        """Refuse a covariance that would take some rows of one entity as independent."""
         if not request.keeps_entities_whole:
             raise NotApplicableError(
                 f"In {self.called} the entity is the observation, so cov_type={request.name!r} "
@@ -46,11 +52,17 @@ class BuiltByEntity(Built):
             raise DataError(
                 f"In {self.called} each entity must lie within one cluster. Use coarser clusters."
             )
+        # A spatial covariance gives each row's latitude and longitude.
         if not all(map(self._is_constant_within_entities, request.coordinates)):
             raise DataError(f"In {self.called} each entity must stay in one place. Give it one.")
 
     def default_dependence(self, homoskedastic: bool, as_clusters: bool) -> Dependence:
+        """One cluster for each entity.
+
+        Neither argument matters: rows are clustered whatever their variance, and always explicitly.
+        """
         return Clustered([self.entities])
 
     def _is_constant_within_entities(self, values: Array) -> bool:
+        """Whether a vector over the whole frame has one value in each entity of the sample."""
         return is_nested(self.entities, self.sample.table.chosen(values))

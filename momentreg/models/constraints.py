@@ -3,6 +3,17 @@
 They are imposed by a change of coordinates. The solvers' theta gets one entry fewer for each
 constraint, and every value of it gives parameters that meet them all. So every estimator works
 under constraints without knowing of them.
+
+Four vectors describe the same point on the way::
+
+    params = basis @ theta                   the user's parameters, in which constraints are written
+    theta  = scales * x                      the solvers' coordinates without the constraints
+    x      = particular + null_space @ y     theta rescaled, in which the constraints are solved
+    y                                        what is left free; the new source calls it theta
+
+The rescaling keeps any entry of x from being lost in the rounding of another. If the constraints
+are ``A x = r``, then ``particular`` is their shortest solution, and the columns of ``null_space``
+are an orthonormal basis of the vectors that A takes to zero.
 """
 
 from __future__ import annotations
@@ -77,16 +88,14 @@ def _quoted(name: str) -> str:
 def constrained(source: Source, names: list[str], texts: Sequence[str], notes: list[str]) -> Source:
     """The source in the coordinates y that the constraints in ``texts`` leave free.
 
-    Theta is first written as ``scales * x``, so that no entry of x is lost in the rounding of
-    another. If the constraints are then ``A x = r``, their solutions are ``x = A^+ r + N y``. Here
-    A^+ is the pseudo-inverse, and the columns of N are an orthonormal basis of A's null space.
-
     ``names`` are those of the parameters. A note on any redundant constraint is appended to
-    ``notes``. Call this before ``preparation.boxed``, which settles the coordinates for the bounds.
+    ``notes``. Call this before ``preparation.boxed``. That makes each bound limit one entry of
+    theta, and y mixes those entries, so it would undo that.
     """
     if not texts:
         return source
-    # At zero a linear function is its constant, without any rounding.
+    # This gives each left side's gradient and its value at params = 0, and each right side as
+    # ``targets``. At zero a linear function is its constant, without any rounding.
     parsed = read_hypothesis(", ".join(texts), names, np.zeros(len(names)), linear=True)
     _refuse_bounded_parameters(source.coordinates, parsed.gradients, names)
     labels = [f"{label} = {target:g}" for label, target in zip(parsed.labels, parsed.targets)]
@@ -97,15 +106,19 @@ def constrained(source: Source, names: list[str], texts: Sequence[str], notes: l
         parsed.gradients @ x_to_params, parsed.targets - parsed.values, labels, notes
     )
 
+    # ``Coordinates`` keeps both maps, to tell later which functions the constraints fix.
     coordinates = replace(
         source.coordinates, offset=x_to_params @ particular, constrained=(x_to_params, null_space)
     )
     # A parameter that the constraints fix gets a row of exact zeros, in place of rounding.
     is_free = ~coordinates.fixed_by_constraints(np.eye(len(names)))
+    one_if_free = is_free.astype(float)
+    y_to_params = scale_rows(x_to_params @ null_space, one_if_free)
+    y_to_theta = scale_rows(null_space, scales)
     return replace(
         source,
-        moments=Reparametrised(source.moments, scales * particular, scale_rows(null_space, scales)),
-        coordinates=replace(coordinates, basis=scale_rows(x_to_params @ null_space, is_free)),
+        moments=Reparametrised(source.moments, scales * particular, y_to_theta),
+        coordinates=replace(coordinates, basis=y_to_params),
         start=(source.start / scales) @ null_space,
     )
 
@@ -157,5 +170,6 @@ def _comparable_scales(source: Source) -> Array:
     with np.errstate(all="ignore"):
         # At its start, a nonlinear model may be flat in some coordinates.
         point = source.start if source.moments.linear else point_near_start(source)
+        # A natural unit is the change in one entry that moves the moments by their own size.
         exponents = np.log2(natural_units(source.moments, point)) / 10
     return 1024.0 ** np.trunc(exponents - np.median(exponents))

@@ -47,11 +47,13 @@ class EquationView(ABC):
     label : str
         The left side as the user wrote it. It may be empty.
     n_params : int
-        The number of parameters in the equation.
+        The number of parameters in the equation, for its degrees of freedom. Every view sets it.
     parameters : tuple of str
-        Their names.
+        Their names. A view may leave this empty, unless its model can have constraints: the names
+        then show which of those fall on this equation.
     predicts : bool
-        Whether the equation has a left side, and so has fitted values.
+        Whether the equation has a left side, and so has fitted values. If it has none, ``needs``
+        and ``predict`` raise a refusal that says so, and only ``residuals`` works.
     centred : bool
         Whether the R-squared measures the response about its mean, and not about zero.
     is_one_index : bool

@@ -141,11 +141,13 @@ class FormulaRecipe(Recipe):
 
     @property
     def default_method(self) -> str:
+        """GMM, or smooth minimum distance if the model has ``given=``."""
         return "gmm" if self.given is None else "smd"
 
     def outline(self) -> Recipe | None:
         """This recipe, or the same without instruments if their dummies would be large."""
-        spec, n = self._codable_equation, self.table.n
+        spec = self._codable_equation
+        n = self.table.n
         # A factor has no more levels than there are rows, so small data need no closer look.
         if spec is None or n * n <= _DEFERRED_CELLS:
             return self
@@ -158,7 +160,11 @@ class FormulaRecipe(Recipe):
         return replace(self._without_instruments(), sample=self.select({}))
 
     def for_method(self, instruments: str, df: Any) -> Recipe:
-        """The variant that a method needs. The base class refuses whatever has none."""
+        """The variant that a method needs. The base class refuses whatever has none.
+
+        ``instruments`` is "coded" for UJIVE, "exogenous" for 3SLS, "regressors" for SUR and "none"
+        for a conditional method. The rest ask for the model's "own". ``df`` sizes a sieve.
+        """
         if instruments == "coded" and self._codable_equation is not None:
             if df is None:
                 return replace(self, is_coded=True)
@@ -250,6 +256,7 @@ class FormulaRecipe(Recipe):
     # Building
 
     def build(self, gaps: Mapping[str, Array]) -> Built:
+        """The model on its sample. If ``sample`` fixes the rows, ``gaps`` is ignored."""
         sample = self.sample or self.select(gaps)
         try:
             return self._build_coded(sample) if self.is_coded else self._build_on(sample)
@@ -349,7 +356,8 @@ class FormulaRecipe(Recipe):
         self, name: str, context: BuildContext, sieve: list[Column] | None
     ) -> BuiltEquation:
         """One equation, on the rows of ``context``."""
-        spec, prefix = self.equations[name], prefix_of(name)
+        spec = self.equations[name]
+        prefix = prefix_of(name)
         if not isinstance(spec, LinearSpec):
             return build_nonlinear(spec, prefix, context, sieve, self.params)
         conditional = self.given is not None and not self.uses_sieve

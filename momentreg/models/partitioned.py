@@ -63,6 +63,7 @@ class PartitionedRecipe(FormulaRecipe):
         return None
 
     def for_method(self, instruments: str, df: Any) -> Recipe:
+        """The variant that a method needs. UJIVE and the conditional methods are refused."""
         if instruments == "coded":
             raise NeedsAllRowsError("'ujive'", "Use 'liml', which also allows many instruments.")
         if instruments == "none":
@@ -70,6 +71,7 @@ class PartitionedRecipe(FormulaRecipe):
         return super().for_method(instruments, df)
 
     def for_clusters(self, terms: Mapping[str, Term]) -> Recipe:
+        """The recipe whose census also finds the levels of these cluster terms."""
         return replace(self, clusters=terms) if terms else self
 
     def select(self, gaps: Mapping[str, Array]) -> Sample:

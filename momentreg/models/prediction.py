@@ -83,6 +83,7 @@ class Predictor:
         from momentreg.data.partitioned.pieces import PieceTable
         from momentreg.data.partitioned.rows import lazily
 
+        # A cell is a column's name with its shift in periods, which is zero without a lag.
         if any(shift for expression in self._needs for _, shift in expression.cells()):
             raise NeedsAllRowsError("A prediction with lags")
         # The workers cannot read the sample.

@@ -111,12 +111,14 @@ def point_near_start(source: Source, variant: int = 0) -> Array:
     The point respects the bounds, and the moments and their derivatives are finite at it. If no
     such point is found, the start is returned. Each ``variant`` lies in another direction.
     """
-    moments, start = source.moments, source.start
+    moments = source.moments
+    start = source.start
     # Unequal entries keep the point off special lines, such as that of two equal parameters.
     if variant:
         direction = np.random.default_rng(variant).uniform(0.1, 1.0, len(start))
     else:
         direction = 0.6 + 0.3 * np.sin(1.0 + np.arange(len(start)))
+    # A natural unit is the change in one entry that moves the moments by their own size.
     step = natural_units(moments, start) * direction / len(start)
     step = np.minimum(step, _LONGEST_STEP * np.maximum(np.abs(start), _LEAST_START))
     for share in _STEP_SHARES:
@@ -192,13 +194,13 @@ def _rank_at_all_points(source: Source, second_point: Array, entities: Array | N
         rows = source.moments.at(point).rows()
         return rows if entities is None else group_sums(rows, entities, entities.max() + 1)
 
-    blocks = [rows_at(source.start), rows_at(second_point)]
-    if len(blocks[0]) <= source.moments.q:
+    rows_by_point = [rows_at(source.start), rows_at(second_point)]
+    if len(rows_by_point[0]) <= source.moments.q:
         return None
-    rank = rank_of(blocks)
+    rank = rank_of(rows_by_point)
     while not rank.is_full:
-        blocks.append(rows_at(point_near_start(source, variant=len(blocks))))
-        with_one_more = rank_of(blocks)
+        rows_by_point.append(rows_at(point_near_start(source, variant=len(rows_by_point))))
+        with_one_more = rank_of(rows_by_point)
         if len(with_one_more.kept) <= len(rank.kept):
             break
         rank = with_one_more
@@ -238,6 +240,7 @@ def check_identified(source: Source, names: list[str], second_point: Array) -> N
     at fault.
     """
     moments = source.moments
+    # A model with ``conditioning``, from given=, has as many instruments as it needs.
     if source.conditioning is None and moments.q < moments.k:
         raise IdentificationError(
             f"The model is under-identified: {moments.k} parameters ({listing(names)}) but "
@@ -312,7 +315,9 @@ def boxed(source: Source) -> Source:
     """
     if np.isinf(source.coordinates.lower).all() and np.isinf(source.coordinates.upper).all():
         return source
-    chart = source.coordinates.chart({})
+    # With no parameter held fixed, the chart only changes coordinates: theta = matrix @ y, and
+    # y = back @ theta.
+    chart = source.coordinates.chart(fixed={})
     assert chart.box is not None
     start = chart.box.clip(chart.back @ source.start)
     return replace(_reparametrised(source, chart.matrix, start), box=chart.box)
@@ -337,6 +342,7 @@ def loses_digits(moments: Moments, theta: Array) -> bool:
     building again from there, so that ``drop_redundant_moments`` makes them orthogonal.
     """
     rows = moments.at(theta).rows()
+    # ``accurate_root`` gives None if the cross-product has lost too many digits.
     if not np.isfinite(rows).all() or accurate_root(rows.T @ rows) is not None:
         return False
     kept, _, _ = independent_columns(gram_root(rows), np.zeros(moments.q))

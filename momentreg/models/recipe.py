@@ -22,7 +22,7 @@ This one estimates the mean of a column, from the moment E[y - mean] = 0::
             residual = LinearEquation(Columns(y), Columns(-ones))
             moments = Instrumented([Part(residual, Columns(ones), np.arange(1))], 1)
             # Say how they map to the user's parameters and moments, and name those.
-            coordinates = preparation.bounded_coordinates(np.eye(1), ["mean"], None, {})
+            coordinates = preparation.bounded_coordinates(np.eye(1), ["mean"], None, start={})
             source = Source(moments, coordinates, np.eye(1), start=np.zeros(1))
             return Built(source, sample, ["mean"], [self.column])
 

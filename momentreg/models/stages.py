@@ -50,6 +50,7 @@ class StageRecipe(Recipe):
 
     @property
     def default_method(self) -> str:
+        """Least squares, since a stage has no endogenous regressor."""
         return "ols"
 
     def for_clusters(self, terms: Mapping[str, Term]) -> Recipe:

@@ -83,7 +83,7 @@ class DummyStack(Stack):
         coded = [j for j, column in enumerate(columns[:-1]) if _is_dummy(column) or j == intercept]
         dense = sorted(set(range(len(columns))) - set(coded))
         n_dense_centred = sum(j < n_centred for j in dense)
-        dense_stack = DenseStack([columns[j] for j in dense], n_dense_centred, None)
+        dense_stack = DenseStack([columns[j] for j in dense], n_dense_centred, intercept=None)
         cells = _cells([columns[j] for j in coded], absorbed)
 
         floor, shifts = np.zeros((2, len(columns)))
@@ -118,6 +118,7 @@ class DummyStack(Stack):
             self._remainders = scale_rows(self._remainders, self._root_weight)
 
     def factorise(self, n_columns: int) -> None:
+        """Set ``root`` for the first ``n_columns`` columns, which must be all but the last."""
         # B and the remainders are orthogonal, so the root stacks the loadings on their root.
         dense = self._dense_positions[:-1]
         remainders_root = gram_root(self._remainders[:, :-1]) if dense else np.zeros((0, 0))
@@ -125,6 +126,7 @@ class DummyStack(Stack):
         self.root[len(self._loadings) :, dense] = remainders_root
 
     def transformed(self, transform: Array) -> Any:
+        """The stored columns times a matrix, as an ``Implicit`` that keeps the dummies as codes."""
         on_cells = self._to_basis @ (self._loadings @ transform)
         on_remainders = transform[self._dense_positions]
         return Implicit(self._cells, self._root_weight, on_cells, self._remainders, on_remainders)
@@ -152,6 +154,7 @@ def _cells(coded: Sequence[Column], absorbed: Sequence[Array]) -> Cells:
     """The matrix S: these coded columns, and then a dummy for each absorbed level."""
     # For each term of dummies: its codes, and the column of each level, or -1 if it has none.
     terms = dummy_lookups(zip(coded, range(len(coded))), -1)
+    # A cell is a combination of levels that occurs. Each has one row of the data as its example.
     cell_of_row, example_rows = Cells.of([*(codes for codes, _ in terms), *absorbed])
     n_cells = len(example_rows)
 
@@ -191,7 +194,8 @@ class _NetDummies(NamedTuple):
 def _net_dummies(gram: Any, n_coded: int, absorber: Absorber | None) -> _NetDummies:
     """Remove the absorbed effects from the coded columns, given ``gram``, the weighted S'S."""
     with_coded = gram[:, :n_coded].toarray()
-    cross_product, level_sums = with_coded[:n_coded], with_coded[n_coded:]
+    cross_product = with_coded[:n_coded]
+    level_sums = with_coded[n_coded:]
     lengths = np.sqrt(with_coded.diagonal())
     effects = np.zeros((0, n_coded))
     if absorber is not None:

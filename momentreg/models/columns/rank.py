@@ -1,8 +1,8 @@
-"""The rank of a tall matrix whose rows and columns may differ hugely in size.
+"""Find the independent columns of a tall matrix, even if some entries are far larger than others.
 
-The moment rows of a nonlinear model, and their derivatives, are such matrices: at a poor starting
-value, an exponential makes a few rows dwarf the rest. Scaling rows or columns cannot change the
-rank, but it decides whether rounding hides a column. So the rank is judged after scaling.
+The matrix holds the moment rows of a nonlinear model, or their derivatives. At a poor starting
+value, an exponential makes a few of its rows dwarf the rest. Scaling rows or columns cannot change
+the rank, but it decides whether rounding hides a column. So the rank is judged after scaling.
 """
 
 from __future__ import annotations
@@ -56,32 +56,37 @@ class Rank:
         return float((self.upper.diagonal() / lengths).min(initial=1.0))
 
 
-def rank_of(blocks: list[Array]) -> Rank:
-    """Find the independent columns of the matrix that these blocks of rows form together.
+def rank_of(matrices: list[Array]) -> Rank:
+    """Find the independent columns of some n x p matrices, as if each stood on top of the next.
+
+    Each is typically the moment rows at one value of theta. A column is then redundant only if the
+    same combination of the others gives it at all those values.
 
     A few huge rows make all columns look alike. So columns that look collinear get a second look,
     with each row divided by its largest entry, and the clearer of the two answers stands.
     """
-    # Of a Dask frame, only a few rows are at hand. They are enough to choose a scale.
-    known_rows = np.vstack([rows_at_hand(block) for block in blocks])
+    # Of a Dask frame, only a few rows are in memory. They are enough to choose a scale.
+    known_rows = np.vstack([rows_at_hand(matrix) for matrix in matrices])
     scale = np.array([_typical_size(column) for column in known_rows.T])
-    plain = _factorised([gram_root(block / scale) for block in blocks], scale)
+    plain = _factorised([gram_root(matrix / scale) for matrix in matrices], scale)
     if plain.is_full and plain.margin > NEARLY_COLLINEAR:
         return plain
-    balanced = _factorised([gram_root(_with_equal_rows(block / scale)) for block in blocks], scale)
+    balanced = _factorised(
+        [gram_root(_with_equal_rows(matrix / scale)) for matrix in matrices], scale
+    )
     return max(balanced, plain, key=lambda rank: (len(rank.kept), rank.margin))
 
 
-def _factorised(block_roots: list[Array], scale: Array) -> Rank:
-    """The rank, from a root of the cross-product of each scaled block."""
-    root = np.vstack(block_roots)
+def _factorised(roots: list[Array], scale: Array) -> Rank:
+    """The rank, from a root of the cross-product of each scaled matrix."""
+    root = np.vstack(roots)
     kept, orthonormal, upper = independent_columns(root, _REDUNDANT * np.linalg.norm(root, axis=0))
     return Rank(root, scale, kept, orthonormal, upper)
 
 
-def _with_equal_rows(block: Array) -> Array:
-    """The block with each row divided by its largest absolute entry."""
-    return scale_rows(block, reciprocal(np.abs(block).max(axis=1)))
+def _with_equal_rows(matrix: Array) -> Array:
+    """The matrix with each row divided by its largest absolute entry."""
+    return scale_rows(matrix, reciprocal(np.abs(matrix).max(axis=1)))
 
 
 def _typical_size(column: Array) -> float:

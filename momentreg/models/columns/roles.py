@@ -29,7 +29,7 @@ from momentreg.numerics.arrays import Array, scale_rows
 _PRELIMINARY_RCOND = 1e-7
 # A canonical correlation between the regressors and the instruments is zero below this.
 _ZERO_CORRELATION = 1e-9
-# An error names each regressor with more than this share of the largest part in the fault.
+# An error names each regressor with a share in the fault above this fraction of the largest.
 _INVOLVED_SHARE = 1e-6
 
 _VANISHED = "constant, or explained by the absorbed effects or smooth terms"
@@ -136,7 +136,8 @@ class KeptColumns:
 
     def outside_instruments(self) -> Array:
         """By position, whether a column lies outside the span of the instruments."""
-        root, directions = self.stack.root, self.z.directions
+        root = self.stack.root
+        directions = self.z.directions
         unexplained = root - directions @ (directions.T @ root)
         return np.linalg.norm(unexplained, axis=0) > self.stack.floor[:-1]
 
@@ -203,9 +204,9 @@ class KeptColumns:
         # Both bases are orthonormal, so these are the canonical correlations of X and Z.
         _, correlations, combinations = np.linalg.svd(self.z.directions.T @ self.x.directions)
         if correlations[-1] < _ZERO_CORRELATION:
-            # The floor grows with a column's length, so the parts do not depend on its scale.
-            parts = np.abs(self.x.transform @ combinations[-1]) * self.stack.floor
-            involved = [j for j in self.endogenous if parts[j] > _INVOLVED_SHARE * parts.max()]
+            # The floor grows with a column's length, so the shares do not depend on its scale.
+            shares = np.abs(self.x.transform @ combinations[-1]) * self.stack.floor
+            involved = [j for j in self.endogenous if shares[j] > _INVOLVED_SHARE * shares.max()]
             rank = (correlations >= _ZERO_CORRELATION).sum()
             raise IdentificationError(
                 f"The coefficients of {listing(self.layout.names(involved, prefix))} are not "

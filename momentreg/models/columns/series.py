@@ -99,10 +99,10 @@ class SeriesDesign:
 
     def raw(self, table: Table) -> Array:
         """The raw columns on any table's rows."""
-        blocks = [
+        term_columns = [
             basis(self._points_on(table, term)) for basis, term in zip(self.bases, self.terms)
         ]
-        return self._raw_from(blocks)
+        return self._raw_from(term_columns)
 
     def predict(self, table: Table, coefficients: Array) -> Array:
         """The function with these coefficients on ``matrix``, evaluated on any table's rows."""
@@ -157,7 +157,8 @@ class SeriesDesign:
 
     def describe(self, j: int) -> str:
         """The basis and size of term j, for the summary."""
-        term, size = self.terms[j], self.sizes[j]
+        term = self.terms[j]
+        size = self.sizes[j]
         text = f"power series, degree {size}" if term.power else f"spline, df={size}"
         if term.size is None:
             text += " by GCV"
@@ -173,11 +174,13 @@ class SeriesDesign:
             "Choose a smaller df or degree.",
         )
         self.bases = list(map(_basis, self.terms, self.points, sizes))
-        blocks = [basis(points) for basis, points in zip(self.bases, self.points)]
-        self.means = [self.weight @ block / self.weight.sum() for block in blocks]
-        ends = 1 + np.cumsum([block.shape[1] for block in blocks])
-        self.slices = [slice(end - block.shape[1], end) for end, block in zip(ends, blocks)]
-        self._orthogonalise(self._raw_from(blocks))
+        term_columns = [basis(points) for basis, points in zip(self.bases, self.points)]
+        self.means = [self.weight @ columns / self.weight.sum() for columns in term_columns]
+        ends = 1 + np.cumsum([columns.shape[1] for columns in term_columns])
+        self.slices = [
+            slice(end - columns.shape[1], end) for end, columns in zip(ends, term_columns)
+        ]
+        self._orthogonalise(self._raw_from(term_columns))
 
     def _orthogonalise(self, raw: Array) -> None:
         """Set ``transform`` and ``matrix``, and the matrix net of any absorbed effects."""
@@ -196,10 +199,10 @@ class SeriesDesign:
         values = [table.numbers(argument, self._states[argument]) for argument in term.arguments]
         return np.array(values).T
 
-    def _raw_from(self, blocks: list[Array]) -> Array:
+    def _raw_from(self, term_columns: list[Array]) -> Array:
         """The raw columns, from each term's uncentred basis on some rows."""
-        centred = [(block - mean).T for block, mean in zip(blocks, self.means)]
-        return np.vstack([np.ones(len(blocks[0])), *centred]).T
+        centred = [(columns - mean).T for columns, mean in zip(term_columns, self.means)]
+        return np.vstack([np.ones(len(term_columns[0])), *centred]).T
 
 
 def _basis(term: Series, points: Array, size: int) -> SeriesBasis:

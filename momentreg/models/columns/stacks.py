@@ -134,7 +134,8 @@ class DenseStack(Stack):
         means, shifts, squares_about_mean = np.zeros((3, p))
 
         def store(j: int) -> None:
-            given, stored = columns[j].values, self.values[:, j]
+            given = columns[j].values
+            stored = self.values[:, j]
             means[j] = given.sum() / n
             if j < n_centred and j != intercept:
                 shifts[j] = means[j]
@@ -145,6 +146,7 @@ class DenseStack(Stack):
         super().__init__(n, rank_floor(n, means, squares_about_mean), shifts, intercept)
 
     def factorise(self, n_columns: int) -> None:
+        """Set ``root`` from the first ``n_columns`` of ``values``."""
         self.root = gram_root(self.values[:, :n_columns])
 
     def transformed(self, transform: Array) -> Array:

@@ -48,7 +48,8 @@ class StreamedStack(Stack):
         The sampling weights.
     census_images : mapping
         By the name of a column, a short vector. These have the same inner products as the weighted
-        columns, and come from the census. If they cover all columns, no pass is needed.
+        columns, and come from the census, which is the first pass over the data. If they cover all
+        columns, no further pass is needed.
     """
 
     def __init__(
@@ -90,9 +91,11 @@ class StreamedStack(Stack):
         self.values = stored.with_image(self._whole_root)
 
     def factorise(self, n_columns: int) -> None:
+        """Set ``root`` from the one that the constructor found, without another pass."""
         self.root = self._whole_root[:, :n_columns]
 
     def transformed(self, transform: Array) -> Any:
+        """The stored columns times a matrix, as a ``Tall``."""
         return times(self.values, transform)
 
 

@@ -48,6 +48,7 @@ def factor_terms(spec: LinearSpec, table: Table) -> dict[Term, int]:
 
 def _count_levels(expression: Expression, table: Table) -> int | None:
     """The number of levels if the expression is a factor with plain dummies, and otherwise None."""
+    # An expression is ``bare`` if it is just a variable, such as x or lag(x).
     is_plain = expression.bare or _PLAIN_FACTOR.fullmatch(expression.code)
     if expression.expectations() or not is_plain:
         return None
@@ -106,6 +107,7 @@ def coded_instruments(spec: LinearSpec, view: LinearView, hat: Hat) -> CodedInst
     }
     view.endogenous = tuple(column.name for column in endogenous.values())
     view.instruments = tuple(map(term_label, excluded_terms(spec)))
+    # ``hat.root`` is the root of the sampling weights.
     response = (view.response() - view.offset(table)) * hat.root
     regressors = {position: column.values * hat.root for position, column in endogenous.items()}
     return CodedInstruments(hat, response, regressors, partial(_instruments_of_row, spec, table))

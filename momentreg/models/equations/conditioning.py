@@ -51,30 +51,30 @@ def as_points(columns: list[Column], sample: Sample) -> Conditioning:
     raw, standardised = [], []
     for _, of_one_term in itertools.groupby(columns, lambda column: column.term):
         term_columns = list(of_one_term)
-        # One row for each column.
-        block = np.array([column.values for column in term_columns])
+        # The columns, transposed: each has a row here.
+        values = np.array([column.values for column in term_columns])
         multiplier = 1.0
-        base_dummy = _base_level_dummy(term_columns, block)
+        base_dummy = _base_level_dummy(term_columns, values)
         if base_dummy is not None:
-            multiplier = np.sqrt(len(block) / (len(block) + 1))
-            block = np.vstack([base_dummy, block])
-        raw.append(block)
-        centred = block - block.mean(axis=1, keepdims=True)
-        standardised.append(multiplier * centred / block.std(axis=1, keepdims=True))
+            multiplier = np.sqrt(len(values) / (len(values) + 1))
+            values = np.vstack([base_dummy, values])
+        raw.append(values)
+        centred = values - values.mean(axis=1, keepdims=True)
+        standardised.append(multiplier * centred / values.std(axis=1, keepdims=True))
     root_weight = np.sqrt(sample.weights_or_ones())
     return Conditioning(np.vstack(raw).T, np.vstack(standardised).T, root_weight)
 
 
-def _base_level_dummy(columns: list[Column], block: Array) -> Array | None:
+def _base_level_dummy(columns: list[Column], values: Array) -> Array | None:
     """The dummy of the level that a term's dummies omit; None unless it is several such dummies.
 
-    ``block`` has the values of ``columns``, with a row for each.
+    ``values`` has a row for each of ``columns``.
     """
     # "[T." in a name marks a dummy that is measured against a base level.
     are_dummies = len(columns) > 1 and all("[T." in column.name for column in columns)
-    if not are_dummies or not np.isin(block, (0, 1)).all():
+    if not are_dummies or not np.isin(values, (0, 1)).all():
         return None
-    base_dummy = 1 - block.sum(axis=0)
+    base_dummy = 1 - values.sum(axis=0)
     return base_dummy if base_dummy.min() == 0 and base_dummy.any() else None
 
 

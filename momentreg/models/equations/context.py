@@ -3,8 +3,11 @@
 Every equation is built with the same ``BuildContext``, which has the sample and collects first
 steps and lines for the summary. Each yields a ``BuiltEquation``, and ``systems.join`` joins those.
 
-A ``Column`` is one named column of data. ``Columns`` is a matrix together with its *links*, which
-say how it changes if the fitted values of a first step change. Standard errors need those.
+A ``Column`` is one named column of data. ``Columns`` is a matrix together with its *links*. A link
+is a pair of a first step's position and a matrix L. It says that if the step's fitted values move
+by D, the columns move by D L. Through links, standard errors allow for a first step's noise.
+
+The first step of ``expect(x | z)`` regresses its *target* x on a *series*: splines or powers of z.
 """
 
 from __future__ import annotations
@@ -102,7 +105,9 @@ class BuildContext:
         self.table.generated[expectation] = fitted_values
         self.steps.append(step)
         label = f"E[{expectation.target.label} | {expectation.series.label}]"
-        self.description.append(("First step", f"{label}: {regression.design.describe(0)}"))
+        # The design has one term, number 0. Its text is like "spline, df=5 by GCV".
+        basis_in_words = regression.design.describe(0)
+        self.description.append(("First step", f"{label}: {basis_in_words}"))
 
     def on_sample(self, sample: Sample) -> BuildContext:
         """A context with other rows. It shares this one's lists, so what it collects lands here."""
@@ -227,9 +232,10 @@ class BuiltEquation:
     further_parts: tuple[ResidualPart, ...] = ()
 
     def parts(self) -> list[ResidualPart]:
-        """Each residual with its instruments. The plain residual is left out if it has none.
+        """Each residual with its instruments: ``equation`` first, and then the further parts.
 
-        An equation of absorbed effects alone has no moments at all, but still gives that one part.
+        If every instrument holds parameters, ``equation`` itself gives no moment and is left out.
+        An equation of absorbed effects alone has no moment either, but keeps it as its only part.
         """
         if self.further_parts and not self.instruments.names:
             return list(self.further_parts)

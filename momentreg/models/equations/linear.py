@@ -178,7 +178,9 @@ def _factorised_stack(
     layout: Layout, view: LinearView, context: BuildContext, *, conditional: bool
 ) -> Stack:
     """The columns, less what is partialled out, times the root of the weights."""
-    columns, sample, partialling = layout.columns, context.sample, view.partialling
+    columns = layout.columns
+    sample = context.sample
+    partialling = view.partialling
     n, p = view.table.n, len(columns)
     absorbed = () if partialling is None else partialling.factors
     intercept = next((j for j in layout.shared if columns[j].name == "Intercept"), None)
@@ -194,9 +196,11 @@ def _factorised_stack(
     needs_dense_columns = conditional or view.spec.smooths or context.expectations
     stack: Stack
     if view.table.partitioned:
+        # A Dask frame. Its first pass may have found the columns' inner products already.
         images = view.table.images
         stack = StreamedStack(columns, n_centred, intercept, absorbed, sample.weight, images)
     elif not needs_dense_columns and dummies.pays(columns[:-1], n, absorbed, sample.weight):
+        # There are so many dummies that it is faster to keep them as integer codes.
         require_memory(dummies.peak_memory(columns, n, absorbed), what, advice)
         stack = dummies.DummyStack(columns, n_centred, intercept, absorbed, sample.weight)
     else:
@@ -209,7 +213,7 @@ def _factorised_stack(
             partialling.remove(stack.values, to_residual)
         if sample.root_weight is not None:
             stack.values *= sample.root_weight[:, None]
-    stack.factorise(p - 1)
+    stack.factorise(p - 1)  # The response has no part in the rank.
     return stack
 
 
@@ -272,7 +276,8 @@ def _assemble(
     view: LinearView, kept: KeptColumns, instruments: list[Column], context: BuildContext
 ) -> BuiltEquation:
     """Make the matrix in the module's picture, slice it, and map its slices to the user's terms."""
-    layout, stack = kept.layout, kept.stack
+    layout = kept.layout
+    stack = kept.stack
     k = len(kept.x.kept)
     x_slice, z_slice, y_slice = slice(0, k), slice(k - kept.n_shared, -1), slice(-1, None)
 

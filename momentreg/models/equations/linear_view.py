@@ -72,10 +72,12 @@ class LinearView(EquationView):
 
     @property
     def parameters(self) -> tuple[str, ...]:  # type: ignore[override]
+        """The names of the coefficients, in the order written."""
         return tuple(self.names.values())
 
     @cached_property
     def row_spaces(self) -> tuple[RowSpace, ...]:  # type: ignore[override]
+        """What finds the new rows whose prediction the sample does not determine."""
         series = None if self.partialling is None else self.partialling.series
         return (RowSpace(self.table, self.design, set(self.names), series, self.spec.absorb),)
 
@@ -86,6 +88,7 @@ class LinearView(EquationView):
         return table.numbers(expression, self.states.setdefault(expression, {}))
 
     def response(self) -> Array:
+        """The left side on the sample, or a stage's ``target`` in its place."""
         if self.target is None:
             return self.numbers(self.spec.response, self.table)
         return self.target.values
@@ -114,10 +117,12 @@ class LinearView(EquationView):
     # Predictions and residuals
 
     def needs(self) -> list[Expression]:
+        """The expressions that the regressors, the offsets and the nuisance part read."""
         in_nuisance = [] if self.partialling is None else self.partialling.needs()
         return [*self.design.expressions(), *self.spec.offsets, *in_nuisance]
 
     def predict(self, table: Table, params: Mapping[str, float]) -> Array:
+        """The linear index plus the nuisance part, on the sample or on new rows."""
         if self.partialling is None:
             return self.index(table, params)
         if table is not self.table:
@@ -125,20 +130,24 @@ class LinearView(EquationView):
         return self.index(table, params) + self.partialling.fitted(self.remainder(params))
 
     def predictor(self, params: Mapping[str, float]) -> Callable[[Table], Array]:
+        """A function that predicts new rows. The nuisance part is fitted now, on the sample."""
         if self.partialling is None:
             return super().predictor(params)
         nuisance_on = self.partialling.predictor(self.remainder(params))
         return lambda table: self.index(table, params) + nuisance_on(table)
 
     def residuals(self, params: Mapping[str, float]) -> Array:
+        """The residuals u on the sample, unweighted."""
         return self.response() - self.predict(self.table, params)
 
     # The nuisance part
 
     def partialled_columns(self) -> int:
+        """The degrees of freedom that the nuisance part takes."""
         return 0 if self.partialling is None else self.partialling.span.columns()
 
     def within_squares(self) -> float | None:
+        """The weighted squares of the response net of offsets and effects; None without effects."""
         if self.known_within_squares is not None:
             return self.known_within_squares
         if self.partialling is None or not self.partialling.factors:
@@ -149,6 +158,7 @@ class LinearView(EquationView):
         return float(weight @ within[:, 0] ** 2)
 
     def absorbed_part(self, params: Mapping[str, float]) -> tuple[Partialling, Array] | None:
+        """The absorbed factors, and the remainder that their effects fit; None without any."""
         if self.partialling is None or not self.partialling.factors:
             return None
         return self.partialling, self.remainder(params)

@@ -65,7 +65,8 @@ def build_nonlinear(
     params : collection of str
         The names that the user wrote in ``params=``.
     """
-    table, program = context.table, spec.residual
+    table = context.table
+    program = spec.residual
     _refuse_scalars_named_as_columns(program, table)
     indexes, index_columns = build_indexes(program, prefix, context, params)
     states = _states_of_data(program, context)
@@ -117,7 +118,8 @@ def _refuse_scalars_named_as_columns(program: Program, table: Table) -> None:
 def _states_of_data(program: Program, context: BuildContext) -> dict[Expression, dict[str, Any]]:
     """For each expression of data, the dict in which a transform keeps what it learns.
 
-    All lags of an expression share one. That of an expression in ``define=`` is filled already.
+    All lags of an expression share one dict, under ``unlagged``. If the expression stands in
+    ``define=``, its dict is filled already.
     """
     learnt = context.definitions.states
     by_unlagged = {each.unlagged: learnt.get(each.unlagged, {}) for each in program.data}
@@ -211,6 +213,7 @@ def _instruments_with_parameters(
             with np.errstate(all="ignore"):
                 values = h.at(np.zeros(n_inputs), ALL).value
             require_finite(values, instrument.label)
+            # A column's ``given`` holds its values.
             plain_columns += [replace(column, given=column.values * values) for column in columns]
         else:
             product = replace(residual, source=f"({program.source}) * ({instrument.source})")

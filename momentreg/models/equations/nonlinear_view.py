@@ -57,6 +57,7 @@ class NonlinearView(EquationView):
             self.row_spaces = tuple(self.indexes[index].row_space() for index in right.indexes)
 
     def needs(self) -> list[Expression]:
+        """The expressions that the right side reads, as data or inside an index."""
         right = self._right_side()
         needed = list(right.data)
         for index in right.indexes:
@@ -64,9 +65,11 @@ class NonlinearView(EquationView):
         return needed
 
     def predict(self, table: Table, params: Mapping[str, float]) -> Array:
+        """The right side on a table's rows."""
         return self._evaluate(self._right_side(), table, params)
 
     def residuals(self, params: Mapping[str, float]) -> Array:
+        """The residual on the sample, unweighted."""
         return self._evaluate(self.spec.residual, self.table, params)
 
     def _right_side(self) -> Program:

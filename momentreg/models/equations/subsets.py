@@ -99,12 +99,15 @@ class _SubsetView(EquationView):
         self.copy_from(inner)
 
     def needs(self) -> list[Expression]:
+        """What the equation reads. The condition is not needed to predict."""
         return self._inner.needs()
 
     def predict(self, table: Table, params: Mapping[str, float]) -> Array:
+        """The equation's predictions; on the sample, NaN outside the subset."""
         if table is not self._sample:
             return self._inner.predict(table, params)
         return on_rows(self._inner.predict(self._subset, params), self._rows, np.nan)
 
     def residuals(self, params: Mapping[str, float]) -> Array:
+        """The residuals on the sample, with NaN outside the subset."""
         return on_rows(self._inner.residuals(params), self._rows, np.nan)

@@ -55,6 +55,27 @@ class _Moment(NamedTuple):
     name: str
 
 
+class _Parts(NamedTuple):
+    """The parts of all equations. Each list has one entry for each part.
+
+    Attributes
+    ----------
+    parts : list of Part
+        The residual, its orthogonal instruments, and the positions of its parameters in theta.
+    instruments : list of Instruments
+        The same instruments, with their names and the way back to the user's.
+    equation_of_part : list of str
+        The name of its equation.
+    basis : array, k x k
+        The user's parameters are ``basis @ theta``.
+    """
+
+    parts: list[Part]
+    instruments: list[Instruments]
+    equation_of_part: list[str]
+    basis: Array
+
+
 def join(
     equations: dict[str, BuiltEquation],
     context: BuildContext,
@@ -88,19 +109,7 @@ def join(
         By equation, the column that the placeholder of ``each=`` stands for.
     """
     names = parameter_order(equations, params)
-    position_of = {name: j for j, name in enumerate(names)}
-    basis = np.zeros((len(names), len(names)))
-    # These three lists have an entry for each part.
-    parts: list[Part] = []
-    instruments: list[Instruments] = []
-    equation_of_part: list[str] = []
-    for name, equation in equations.items():
-        positions = np.array([position_of[parameter] for parameter in equation.names], dtype=int)
-        basis[np.ix_(positions, positions)] = equation.basis
-        for residual, its_instruments in equation.parts():
-            parts.append(Part(residual, its_instruments.columns, positions))
-            instruments.append(its_instruments)
-            equation_of_part.append(name)
+    parts, instruments, equation_of_part, basis = _gather_parts(equations, names)
     moments = _list_moments(instruments, equation_of_part)
 
     coordinates = preparation.bounded_coordinates(basis, names, bounds, params)
@@ -109,8 +118,8 @@ def join(
     source = Source(
         Instrumented(parts, len(names)),
         coordinates,
-        linalg.block_diag(*(each.basis for each in instruments)),
-        coordinates.from_user(start) if start.any() else start,
+        moment_basis=linalg.block_diag(*(each.basis for each in instruments)),
+        start=coordinates.from_user(start) if start.any() else start,
         first_steps=tuple(context.steps),
         conditioning=conditioning,
         weighted=context.sample.weight is not None,
@@ -188,6 +197,20 @@ def check_start(
                 )
 
 
+def _gather_parts(equations: dict[str, BuiltEquation], names: list[str]) -> _Parts:
+    """Place every equation's parts in the system whose parameters are ``names``."""
+    position_of = {name: j for j, name in enumerate(names)}
+    gathered = _Parts([], [], [], basis=np.zeros((len(names), len(names))))
+    for name, equation in equations.items():
+        positions = np.array([position_of[parameter] for parameter in equation.names], dtype=int)
+        gathered.basis[np.ix_(positions, positions)] = equation.basis
+        for residual, instruments in equation.parts():
+            gathered.parts.append(Part(residual, instruments.columns, positions))
+            gathered.instruments.append(instruments)
+            gathered.equation_of_part.append(name)
+    return gathered
+
+
 def _list_moments(instruments: list[Instruments], equation_of_part: list[str]) -> list[_Moment]:
     """All moments, in the order of the parts' instruments."""
     moments = []
@@ -200,6 +223,7 @@ def _list_moments(instruments: list[Instruments], equation_of_part: list[str]) -
 def _rows_of_parts(parts: list[Part], n: int) -> Array | None:
     """An n x parts mask of the rows on which each part holds; None if all hold on every row."""
     residuals = [part.equation for part in parts]
+    # ``OnRows`` wraps an equation that holds only on the rows that its ``inside`` marks.
     if not any(isinstance(residual, OnRows) for residual in residuals):
         return None
     every_row = np.ones(n, dtype=bool)

@@ -155,14 +155,15 @@ def check_jacobian(
         return
     if supplied.ndim == 3:
         supplied = supplied.mean(axis=0)
+    # ``moments.steps`` has the step of a finite difference in each parameter.
     without_jacobian = replace(function, derivative=None)
     local = FunctionMoments(without_jacobian, (moments.n, moments.q), moments.steps).at(theta)
     # Each moment is divided by its own size, so that large ones do not hide errors in small ones.
     moment_scale = reciprocal(np.abs(local.rows()).mean(axis=0))[:, None]
     numerical = local.jacobian(np.full(moments.n, 1 / moments.n)) * moment_scale
-    gaps = np.abs(supplied * moment_scale - numerical).max(axis=0)
+    errors = np.abs(supplied * moment_scale - numerical).max(axis=0)
     allowed = _JACOBIAN_TOLERANCE * np.abs(numerical).max(axis=0) + _NOISE / moments.steps
-    wrong = [names[j] for j in np.flatnonzero(gaps > allowed)]
+    wrong = [names[j] for j in np.flatnonzero(errors > allowed)]
     if wrong:
         raise DataError(
             f"The jacobian function disagrees with finite differences of the moments in "

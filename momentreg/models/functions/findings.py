@@ -47,9 +47,11 @@ class Findings:
     Attributes
     ----------
     start : array or None
-        The latest estimate, at which the model is built again; None before the first fit.
+        The latest estimate, at which the model is built again. ``FunctionRecipe.reconsidered`` sets
+        it whenever it asks for another fit, so it is None during the first.
     wide : WideDifferences or None
-        The moments that need wide differences, and the moves to take them over.
+        A mask of the moments that need wide differences (``columns``), and the k x k ``moves`` to
+        take them over.
     lumped : tuple of int
         The positions of the moments in which many rows jump at once.
     step_reaches : tuple of float
@@ -76,22 +78,27 @@ class Findings:
         if (errors > 0).all() and np.isfinite(covariance).all():
             moves = moves_from_covariance(covariance, moments.n)
         elif converged:
+            # The search had no trouble, and there are no standard errors to size the moves by.
             return self
         else:
+            # Jumps may be why the search failed. Size the moves by how much the moments change.
             moves = moves_from_changes(moments, params, box)
         jumps = Jumps.near(moments, params, moves, box)
         lumped = tuple(np.flatnonzero(jumps.lumped).tolist())
 
         if self.wide is None:
-            # Jumps that average out leave the errors right, but can still stop the search.
+            # Jumps that average out leave the standard errors right, but can still stop the search.
             harmful = jumps.misleading if converged else jumps.scattered
             needs_new_differences = bool(harmful.any())
             columns = jumps.scattered
         else:
+            # The widths come from standard errors, which in turn depend on the widths. So the model
+            # is fitted again until the two agree.
             growth = np.linalg.norm(moves, axis=1) / np.linalg.norm(self.wide.moves, axis=1)
             has_settled = ((growth > _LEAST_GROWTH) & (growth < _MOST_GROWTH)).all()
             # Moves that were chosen before any fit did not come from standard errors.
             needs_new_differences = self.start is None or not has_settled
+            # One look finds only some of the jumps, so those of earlier fits are kept.
             columns = jumps.scattered | self.wide.columns
             lumped = tuple(sorted({*lumped, *self.lumped}))
 
@@ -103,6 +110,7 @@ class Findings:
         self, moments: FunctionMoments, steps: Sequence[FirstStep], params: Array
     ) -> Findings:
         """The findings after a look for jumps in the fitted values of each first step."""
+        # A reach does not depend on the estimate, so one that was found needs no update.
         if any(self.step_reaches):
             return self
         reaches = tuple(
@@ -118,12 +126,18 @@ def _step_reach(moments: FunctionMoments, step: FirstStep, number: int, params: 
     """
 
     def rows_at(shift: Array) -> Array:
+        """The moment rows at ``params``, after ``shift[0]`` is added to every fitted value."""
         return moments.shifted({number: np.full((moments.n, 1), shift[0])}).at(params).rows()
 
+    # The usual width of a wide difference, in standard errors, for this many rows and regressors.
     reach = reach_in_errors(moments.n, step.span.columns())
+    # That many standard errors of the mean of the fitted values.
     move = reach * step.residuals.std(axis=0) / moments.n**0.5
-    jumps = jumps_on(path_of(rows_at, np.zeros(1), move, None))
-    return reach if any(jump.clear.any() for jump in jumps) else 0.0
+    # The path gives the moment rows as the shift runs from -move to move.
+    path = path_of(rows_at, theta=np.zeros(1), move=move, box=None)
+    # ``clear`` marks the moments whose jump is too large to be the inaccuracy of an inner solver.
+    jumps_clearly = any(jump.clear.any() for jump in jumps_on(path))
+    return reach if jumps_clearly else 0.0
 
 
 def findings_at_start(moments: FunctionMoments, start: Array, box: Box) -> Findings | None:

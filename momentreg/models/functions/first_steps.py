@@ -60,7 +60,9 @@ def fit_first_step(spec: LinearSpec, context: BuildContext) -> Array:
     else:
         # Collinear columns are dropped, as the regression needs a basis of full rank.
         columns = Design(spec.regressors).columns(table)
-        basis = independent_basis(columns, None, "", context, weighted=False)[1]
+        basis = independent_basis(
+            columns, role=None, prefix="", context=context, weighted=False
+        ).orthogonal
         _, fitted, step = regression_step(response, basis.columns.values, weight)
         regressors_in_words = f"{len(basis.names)} columns"
     context.steps.append(step)

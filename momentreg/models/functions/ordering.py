@@ -33,7 +33,7 @@ def warn_if_order_misleads(function: UserFunction, points: Iterable[Array]) -> N
     try:
         frame = Frame(data.to_frame() if isinstance(data, pd.Series) else data)
         # ``RowOrder`` finds the frame's dates. All rows are taken as one series.
-        order = RowOrder(frame, None, np.zeros(len(frame), dtype=int), None)
+        order = RowOrder(frame, rows=None, entity=np.zeros(len(frame), dtype=int), entity_name=None)
     except (MomentRegError, ValueError):
         return  # Data that are no table have no dates.
     by_date = order.sorting()

@@ -107,6 +107,7 @@ class FunctionRecipe(Recipe):
             self.step_specs = parse_first_steps(first_step, scope_of(self.table, context))
 
     def build(self, gaps: Mapping[str, Array]) -> Built:
+        """The model at the starting values, or at the latest estimate if it has been fitted."""
         # The function is tried at points where it may overflow, and NaN is dealt with explicitly.
         with np.errstate(all="ignore"):
             context, function, names = self._choose_rows(dict(gaps))
@@ -123,6 +124,7 @@ class FunctionRecipe(Recipe):
         """
         source = built.source
         moments = _unwrapped(source.moments)
+        # The first build may have chosen wide differences itself, which only its moments record.
         known = replace(self.findings, wide=moments.wide)
         updated = known.with_jumps_in_parameters(
             moments, params, covariance, self._box(), converged=converged
@@ -261,7 +263,8 @@ class FunctionRecipe(Recipe):
         param_names = list(self.params)
         start = self.start if findings.start is None else findings.start
         moments = FunctionMoments.calibrated(function, start, findings.wide)
-        reaches = findings.step_reaches or [0.0] * len(context.steps)
+        # A reach of zero gives a first step ordinary derivatives, and not wide differences.
+        reaches = findings.step_reaches or [0.0 for _ in context.steps]
         identity = np.eye(len(names))
         source = Source(
             moments,
