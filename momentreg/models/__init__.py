@@ -9,7 +9,8 @@ What every kind of model uses, including those under ``momentreg.kinds``:
 - ``preparation`` and ``constraints``: bounds, redundant moments, identification, constraints;
 - ``by_entity``: the base of panel models whose observation is the entity;
 - ``features``: how a model states what it cannot do;
-- ``prediction`` and ``moment_names``: predictions on new data, and moments found by name;
+- ``mean_function``: the base of models that read a linear formula through a nonlinear mean;
+- ``prediction``: predictions on new data;
 - ``columns``: columns of data made independent and orthogonal.
 
 The models that this package builds itself:

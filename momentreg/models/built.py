@@ -16,22 +16,22 @@ The rest of the package never asks which kind of model it has. It only asks thes
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
-from momentreg.checks import listing
+from momentreg.checks import listing, position
 from momentreg.data.sample import Sample
 from momentreg.errors import UnavailableError
+from momentreg.formula.equations import prefix_of
 from momentreg.formula.expressions import Expectation
 from momentreg.models.columns.estimability import RowSpace
 from momentreg.models.columns.series import FittedSeries
 from momentreg.models.equation_view import EquationView
 from momentreg.models.features import Advice, Feature
-from momentreg.models.moment_names import positions_of
 from momentreg.models.prediction import FirstStepPredictor, Predictor
 from momentreg.moments.source import Source
 from momentreg.moments.variance.dependence import Dependence
@@ -169,7 +169,7 @@ class Built:
 
     def moment_positions(self, names: list[Any]) -> list[int]:
         """The positions of the moments that a user means by these instruments, in order."""
-        return positions_of(names, self.moment_names, self.equations)
+        return _positions_of(names, self.moment_names, self.equations)
 
     def moments_without(self, names: list[Any]) -> tuple[Array, str]:
         """The moments that remain if these instruments are left out, and what was left out.
@@ -227,3 +227,28 @@ class Built:
             expectation: FirstStepPredictor(fitted, RowSpace(table, series=fitted.design))
             for expectation, fitted in self.expectations.items()
         }
+
+
+def _positions_of(names: list[Any], moment_names: list[str], equations: Iterable[str]) -> list[int]:
+    """The sorted positions in ``moment_names`` of the moments of some instruments.
+
+    A moment's exact name gives that moment. A factor's name gives all of its dummies. In a system,
+    a name without an equation gives that instrument in every equation.
+    """
+    prefixes = ["", *map(prefix_of, equations)]
+    positions: set[int] = set()
+    for name in names:
+        if name in moment_names:
+            positions.add(moment_names.index(name))
+            continue
+        spellings = [prefix + form for prefix in prefixes for form in (str(name), f"C({name})")]
+        matches = [j for j, moment in enumerate(moment_names) if _belongs_to(moment, spellings)]
+        # Without a match, position() forgives spaces, or else raises an error with a suggestion.
+        positions.update(matches or [position(name, moment_names, "instrument")])
+    return sorted(positions)
+
+
+def _belongs_to(moment: str, terms: list[str]) -> bool:
+    """Whether a moment is one of these terms, or one dummy of it, as ``C(g)[T.2]`` of ``C(g)``."""
+    is_dummy = moment.count("[") == 1 and moment.endswith("]")
+    return moment in terms or (is_dummy and moment.split("[")[0] in terms)

@@ -8,12 +8,12 @@ from scipy.special import expit
 
 import momentreg as mr
 from momentreg.errors import NotApplicableError
-from momentreg.models.equations.mean_function import (
+from momentreg.models.formula_arguments import FormulaArguments, formula_recipe
+from momentreg.models.mean_function import (
     LinearIndex,
     MeanView,
     require_one_linear_equation,
 )
-from momentreg.models.formula_arguments import FormulaArguments, formula_recipe
 from momentreg.models.recipe import Recipe
 
 

@@ -24,9 +24,9 @@ from momentreg.kinds.poisson.source import exponential_source
 from momentreg.kinds.poisson.view import PoissonView
 from momentreg.kinds.poisson.zero_levels import ZeroLevels
 from momentreg.models.built import Built
-from momentreg.models.equations.mean_function import LinearIndex, require_one_linear_equation
 from momentreg.models.features import Advice
 from momentreg.models.formulas import FormulaRecipe
+from momentreg.models.mean_function import LinearIndex, require_one_linear_equation
 from momentreg.models.recipe import Recipe
 from momentreg.numerics.arrays import Array
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from momentreg.kinds.poisson.moments import PoissonMoments
 from momentreg.kinds.poisson.start import PoissonStart, poisson_start
-from momentreg.models.equations.mean_function import LinearIndex
+from momentreg.models.mean_function import LinearIndex
 from momentreg.moments.source import Source
 from momentreg.moments.variance.within import WithinInstruments
 from momentreg.numerics.arrays import Array, scale_rows

@@ -19,7 +19,7 @@ from momentreg.kinds.poisson.effects import solve_effects
 from momentreg.kinds.poisson.zero_levels import ZeroLevels
 from momentreg.models.columns.partialling import Partialling
 from momentreg.models.equations.linear_view import LinearView
-from momentreg.models.equations.mean_function import MeanView
+from momentreg.models.mean_function import MeanView
 from momentreg.numerics.absorbing.absorber import Absorber
 from momentreg.numerics.arrays import Array
 

@@ -9,6 +9,4 @@ Start with ``context``, which has what the equations share and what each one bec
   regressors of a system.
 - ``subsets`` lets an equation hold on only some rows.
 - ``systems`` joins the equations into one set of moments.
-
-``mean_function`` serves the kinds of model that read a linear formula through a nonlinear mean.
 """
