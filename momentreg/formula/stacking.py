@@ -49,7 +49,7 @@ class Entry:
     ----------
     spec : LinearSpec or NonlinearSpec
         What its text says.
-    block : str
+    formula_name : str
         The name of the formula that it came from, which all copies made by ``each`` share.
     where : Expression or None
         The condition on its rows, if it has one of its own.
@@ -58,7 +58,7 @@ class Entry:
     """
 
     spec: EquationSpec
-    block: str
+    formula_name: str
     where: Expression | None = None
     payoff: Expression | None = None
 

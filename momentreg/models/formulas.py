@@ -61,8 +61,8 @@ class FormulaRecipe(Recipe):
     equations : dict
         Each parsed equation by name. A lone one has the empty name.
     entries : mapping of Entry
-        For each equation, the formula that it came from (``block``), the condition of its subset
-        (``where``), and what the placeholder of ``each=`` stands for in it (``payoff``).
+        For each equation, the formula that it came from (``formula_name``), the condition of its
+        subset (``where``), and what the placeholder of ``each=`` stands for in it (``payoff``).
     given : tuple of Term, or None
         The conditioning variables x, if the model says that E[u | x] = 0.
     params : dict
@@ -301,7 +301,7 @@ class FormulaRecipe(Recipe):
             self.bounds,
             points,
             constraints=self.constraints,
-            formula_of={name: entry.block for name, entry in self.entries.items()},
+            formula_of={name: entry.formula_name for name, entry in self.entries.items()},
             payoffs=payoffs,
         )
         return Built(
