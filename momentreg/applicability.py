@@ -40,7 +40,10 @@ def never_applies(function: Function) -> Function:
 
 def applies(owner: object, name: str, *context: Any) -> bool:
     """Whether the member ``name`` of an object meets its conditions. An unmarked one does."""
-    member = getattr(type(owner), name, None)
+    if name in vars(owner):
+        return True
+    # A name that the class lacks is a mistake in our code, and so raises an AttributeError.
+    member = getattr(type(owner), name)
     function = member.fget if isinstance(member, property) else member
     try:
         return all(condition(owner, *context) for condition in _conditions(function))

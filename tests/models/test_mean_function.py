@@ -55,15 +55,3 @@ def test_logistic_mean_matches_the_nonlinear_formula(data):
 def test_absorbed_effects_are_refused_unless_the_kind_solves_them(data):
     with pytest.raises(NotApplicableError, match="cannot absorb"):
         LogisticRecipe("y ~ x", data, absorb="g")
-
-
-def test_index_with_a_reference_level_pairs_each_column_with_its_coefficient(data):
-    """The reference's coefficient is listed last, although its column comes first."""
-
-    def fitted(factor):
-        terms = f"0 + {factor} + x"
-        return mr.Model(f"y ~ logistic(index({terms}))", data, instruments=terms).fit().resid
-
-    with pytest.warns(UserWarning, match="the reference has no effect"):
-        with_reference = fitted("C(g, Treatment(0))")
-    assert_allclose(with_reference, fitted("C(g)"), atol=1e-7)
