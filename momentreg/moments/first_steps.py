@@ -124,7 +124,7 @@ def effect(
             # Divide B by the Cholesky factor of B'MWB, which makes that the identity. Each
             # coefficient's standard error is then the spread of the residuals, which is what
             # ``derivative`` multiplies by the reach.
-            orthonormal = basis @ triangular_inverse(projector.factor.T)
+            orthonormal = basis @ triangular_inverse(projector.basis_root)
             return orthonormal @ totals_along(orthonormal, column)
         return basis @ projector.solve_gram(totals_along(basis, column))
 

@@ -81,8 +81,8 @@ class Projector:
         is None if the span has no factors.
     basis
         The span's dense columns B, with the fixed effects partialled out; None if it has none.
-    factor
-        The lower Cholesky factor of ``B' diag(weight) B``. It exists only with a basis.
+    basis_root
+        The upper-triangular R with ``R'R = B' diag(weight) B``. It exists only with a basis.
     """
 
     def __init__(self, span: Span, weight: Array) -> None:
@@ -99,12 +99,12 @@ class Projector:
             raise IdentificationError(
                 "The series basis is singular on these rows. Choose a smaller df or degree."
             )
-        self.factor = lower
+        self.basis_root = lower.T
 
     def solve_gram(self, sums: Array) -> Array:
         """``(B' diag(weight) B)^-1 sums``, for the basis B."""
         # Absorbed effects can explain a whole basis, which leaves it without columns.
-        return cholesky_solve(self.factor, sums) if len(sums) else sums
+        return cholesky_solve(self.basis_root.T, sums) if len(sums) else sums
 
     def coefficients(self, values: Array) -> Array:
         """The coefficients of the dense basis, in the regression of ``values`` on the span."""

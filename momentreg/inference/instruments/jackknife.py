@@ -137,16 +137,16 @@ class _JackknifeStatistic:
         trace expands to three terms of the form ``tr(B P1 B P2)``.
 
         With orthonormal bases Q1 and Q2 of the two projections, such a term is the sum of the
-        squared entries of ``(left Q1)'(right Q2)``. A projection's ``parts(left)`` stands for
-        ``left Q``, in pieces that stay sparse. Its ``squared_norm`` takes two of those, and gives
-        that sum.
+        squared entries of ``(left Q1)'(right Q2)``. A projection's ``grouped_columns(left)`` stands
+        for ``left Q``, in pieces that stay sparse. Its ``squared_norm`` takes two of those, and
+        gives that sum.
         """
         on_all = self.equation.on_instruments
         on_controls = self.equation.on_controls
-        left_all = on_all.parts(left)
-        left_controls = on_controls.parts(left)
-        right_all = left_all if right is left else on_all.parts(right)
-        right_controls = left_controls if right is left else on_controls.parts(right)
+        left_all = on_all.grouped_columns(left)
+        left_controls = on_controls.grouped_columns(left)
+        right_all = left_all if right is left else on_all.grouped_columns(right)
+        right_controls = left_controls if right is left else on_controls.grouped_columns(right)
         trace = on_all.squared_norm(left_all, on_all, right_all)
         trace -= 2 * on_all.squared_norm(left_all, on_controls, right_controls)
         trace += on_controls.squared_norm(left_controls, on_controls, right_controls)

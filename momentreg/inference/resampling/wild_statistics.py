@@ -120,7 +120,7 @@ class Scores:
     ) -> None:
         self.in_sample = _cluster_products(instruments, columns, clusters)
         # ``controls.totals(r, codes)`` is the matrix whose row c is r_c'U_c. It may be partly
-        # sparse, so it is an object, and ``A.through(B, v)`` gives A B'v without forming A B'.
+        # sparse, so it is an object, and ``A.outer_times(B, v)`` gives A B'v without forming A B'.
         self._instrument_totals = [controls.totals(q, clusters.codes) for q in instruments.T]
         self._column_totals = [controls.totals(r, clusters.codes) for r in columns]
         self._matrix = self._by_formula(np.eye(clusters.n_clusters)) if as_matrix else None
@@ -133,7 +133,10 @@ class Scores:
         """The scores from the two terms of the module's formula."""
         # (Q_c'U_c) sum_h v_h U_h'r_h, for each column r and each instrument.
         through_controls = [
-            [of_instrument.through(of_column, weights) for of_instrument in self._instrument_totals]
+            [
+                of_instrument.outer_times(of_column, weights)
+                for of_instrument in self._instrument_totals
+            ]
             for of_column in self._column_totals
         ]
         return self.in_sample[..., None] * weights - np.array(through_controls)

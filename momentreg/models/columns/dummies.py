@@ -25,7 +25,7 @@ from momentreg.models.columns.stacks import CENTRING_ERROR, DenseStack, Stack
 from momentreg.numerics.absorbing.absorber import Absorber
 from momentreg.numerics.arrays import Array, reciprocal, scale_rows
 from momentreg.numerics.linalg import COLLINEAR, gram_root
-from momentreg.numerics.virtual.cells import Cells
+from momentreg.numerics.virtual.cells import Cells, find_cells
 from momentreg.numerics.virtual.implicit import Implicit
 
 # Dense columns are faster below this number of dummies, or this number of dummies times rows.
@@ -155,7 +155,7 @@ def _cells(coded: Sequence[Column], absorbed: Sequence[Array]) -> Cells:
     # For each term of dummies: its codes, and the column of each level, or -1 if it has none.
     terms = dummy_lookups(zip(coded, range(len(coded))), -1)
     # A cell is a combination of levels that occurs. Each has one row of the data as its example.
-    cell_of_row, example_rows = Cells.of([*(codes for codes, _ in terms), *absorbed])
+    cell_of_row, example_rows = find_cells([*(codes for codes, _ in terms), *absorbed])
     n_cells = len(example_rows)
 
     # The intercept, each term and each absorbed factor put a one in at most one column of a cell.

@@ -107,9 +107,10 @@ def coded_instruments(spec: LinearSpec, view: LinearView, hat: Hat) -> CodedInst
     }
     view.endogenous = tuple(column.name for column in endogenous.values())
     view.instruments = tuple(map(term_label, excluded_terms(spec)))
-    # ``hat.root`` is the root of the sampling weights.
-    response = (view.response() - view.offset(table)) * hat.root
-    regressors = {position: column.values * hat.root for position, column in endogenous.items()}
+    response = (view.response() - view.offset(table)) * hat.root_weight
+    regressors = {
+        position: column.values * hat.root_weight for position, column in endogenous.items()
+    }
     return CodedInstruments(hat, response, regressors, partial(_instruments_of_row, spec, table))
 
 

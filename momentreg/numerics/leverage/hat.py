@@ -100,7 +100,7 @@ class GroupTotals:
         from_largest = np.asarray((self.largest * other.largest).sum(axis=1)).ravel()
         return from_largest + np.einsum("ij,ij->i", self.rest, other.rest)
 
-    def through(self, other: GroupTotals, values: Array) -> Array:
+    def outer_times(self, other: GroupTotals, values: Array) -> Array:
         """``B other' values``, without forming ``B other'``."""
         from_rest = self.rest @ (other.rest.T @ values)
         if not self.largest.shape[1]:
@@ -118,7 +118,7 @@ class Hat:
     columns
         The (n, k) dense columns, with their rows already multiplied by ``root_weight``.
     root_weight
-        The square roots of the sampling weights; None means ones. It is kept as ``root``.
+        The square roots of the sampling weights; None means ones.
     most
         The most levels that the factors other than the largest may have together.
     orthonormal
@@ -147,12 +147,13 @@ class Hat:
         orthonormal: bool = False,
     ) -> None:
         self.n = len(columns)
-        self.root = np.ones(self.n) if root_weight is None else root_weight
+        self.root_weight = np.ones(self.n) if root_weight is None else root_weight
         self.factors = _finest_factors(factors)
         self.largest = sparse.csr_array((self.n, 0))
         if self.factors:
             levels = self.largest_levels
-            self.largest_entries = self.root / np.sqrt(np.bincount(levels, self.root**2))[levels]
+            dummy_lengths = np.sqrt(np.bincount(levels, self.root_weight**2))
+            self.largest_entries = self.root_weight / dummy_lengths[levels]
             self.largest = grouping_matrix(self.largest_entries, levels).T.tocsr()
         self.other_dummies = self._other_dummies(most)
         self.overlap = (self.largest.T @ self.other_dummies).tocsr()
@@ -183,7 +184,8 @@ class Hat:
                 f"levels; the limit is {most_levels:,}. {_USE_FEWER_LEVELS} cov_type='CR3' has no "
                 "such limit."
             )
-        return sparse.hstack([grouping_matrix(self.root, codes).T for codes in others]).tocsr()
+        by_factor = [grouping_matrix(self.root_weight, codes).T for codes in others]
+        return sparse.hstack(by_factor).tocsr()
 
     def _find_whitener(self) -> Array:
         """T with ``T'(D'D - D'EE'D)T = I``. Redundant dummies get rows of zeros.
@@ -207,7 +209,8 @@ class Hat:
             return columns
         squares = np.einsum("ij,ij->j", columns, columns)
         # Judge a column by its variation about its mean, so that a large mean does not drop it.
-        variation = np.maximum(squares - (self.root @ columns) ** 2 / (self.root @ self.root), 0.0)
+        constant = self.root_weight
+        variation = np.maximum(squares - (constant @ columns) ** 2 / (constant @ constant), 0.0)
         floor = np.maximum(COLLINEAR * np.sqrt(variation), _ROUNDING * np.sqrt(squares))
         basis = self._without_dummies(columns)
         for _ in range(2):
@@ -276,8 +279,8 @@ class Hat:
             (self.rest_rows(first_rows[block])[:, :width] ** 2).sum(axis=1)
             for block in row_blocks(len(first_rows), max(CELLS // self.rest_width, 1))
         ]
-        per_weight = np.concatenate(by_block) / self.root[first_rows] ** 2
-        return per_weight[cells] * self.root**2
+        per_weight = np.concatenate(by_block) / self.root_weight[first_rows] ** 2
+        return per_weight[cells] * self.root_weight**2
 
     def totals(self, values: Array, codes: Array | None) -> GroupTotals:
         """``Q_c' values_c`` for each group c. If ``codes`` is None, each row is a group."""
@@ -288,10 +291,10 @@ class Hat:
             f"Sums of {self.rest_width:,} columns in {n_groups:,} groups",
             _USE_FEWER_LEVELS,
         )
-        largest, other, dense = self._products_with_q(self.parts(grouping))
+        largest, other, dense = self._products_with_q(self.grouped_columns(grouping))
         return GroupTotals(largest, np.hstack([other, dense]) if other.size else dense)
 
-    def parts(self, grouping: Any) -> list[Any]:
+    def grouped_columns(self, grouping: Any) -> list[Any]:
         """``[ME, MD, MC]``, for an M from ``grouping_matrix``. None stands for the identity."""
         if grouping is None:
             return [self.largest, self.other_dummies, self.dense]
@@ -318,7 +321,7 @@ class Hat:
     def squared_norm(self, left: Sequence[Any], other: Hat, right: Sequence[Any]) -> float:
         """The sum of the squared entries of ``(MQ)'(NR)``, where R is the Q of another hat.
 
-        ``left`` is ``self.parts(M)``, and ``right`` is ``other.parts(N)``.
+        ``left`` is ``self.grouped_columns(M)``, and ``right`` is ``other.grouped_columns(N)``.
         """
         # A 3 x 3 grid of matrices, with rows for E, D and C, and columns for the three sets of R.
         grid = [other._products_with_q([_cross_product(a, b) for b in right]) for a in left]

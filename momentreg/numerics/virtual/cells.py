@@ -21,6 +21,30 @@ from momentreg.numerics.virtual.base import Array
 _COUNTED_CELLS_PER_ROW = 4
 
 
+def find_cells(factors: Sequence[Array]) -> tuple[Array, Array]:
+    """Find the cells of some factors, each of which is given by its codes.
+
+    Returns each row's cell, and for each cell the position of one of its rows. The caller
+    makes the dummies of just those rows, which are the ``table`` of a ``Cells``.
+    """
+    n = len(factors[0])
+    codes = np.zeros(n, dtype=np.intp)
+    n_cells = 1
+    for factor in factors:
+        # Split the cells so far by this factor. Then number those that occur 0, 1, 2, ...
+        n_levels = int(factor.max()) + 1
+        codes = codes * n_levels + factor
+        if n_cells * n_levels > _COUNTED_CELLS_PER_ROW * n:
+            _, codes = np.unique(codes, return_inverse=True)
+        else:
+            occurs = np.bincount(codes) > 0
+            codes = (np.cumsum(occurs) - 1)[codes]
+        n_cells = int(codes.max()) + 1
+    example_rows = np.empty(n_cells, dtype=np.intp)
+    example_rows[codes] = np.arange(n)
+    return codes, example_rows
+
+
 @dataclass(frozen=True, eq=False)
 class Cells:
     """The (n, dummies) matrix ``D = table[codes]``. In its methods, a weight of None means ones.
@@ -35,30 +59,6 @@ class Cells:
 
     codes: Array
     table: Any
-
-    @staticmethod
-    def of(factors: Sequence[Array]) -> tuple[Array, Array]:
-        """Find the cells of some factors, each of which is given by its codes.
-
-        Returns each row's cell, and for each cell the position of one of its rows. The caller
-        makes the dummies of just those rows, which are the ``table`` of a ``Cells``.
-        """
-        n = len(factors[0])
-        codes = np.zeros(n, dtype=np.intp)
-        n_cells = 1
-        for factor in factors:
-            # Split the cells so far by this factor. Then number those that occur 0, 1, 2, ...
-            n_levels = int(factor.max()) + 1
-            codes = codes * n_levels + factor
-            if n_cells * n_levels > _COUNTED_CELLS_PER_ROW * n:
-                _, codes = np.unique(codes, return_inverse=True)
-            else:
-                occurs = np.bincount(codes) > 0
-                codes = (np.cumsum(occurs) - 1)[codes]
-            n_cells = int(codes.max()) + 1
-        example_rows = np.empty(n_cells, dtype=np.intp)
-        example_rows[codes] = np.arange(n)
-        return codes, example_rows
 
     @property
     def n_cells(self) -> int:
