@@ -41,6 +41,10 @@ class UnavailableError(NotApplicableError, AttributeError):
     """A member that this result lacks. It is an AttributeError too, so ``hasattr`` says False."""
 
 
+# The subject of a ``NeedsAllRowsError``'s message, until a caller says what was asked for.
+_UNNAMED = "This"
+
+
 class NeedsAllRowsError(NotApplicableError):
     """Something cannot be done from sums over the partitions of a Dask frame.
 
@@ -48,12 +52,13 @@ class NeedsAllRowsError(NotApplicableError):
     the user asked for, and leaves ``what`` for a caller to fill in with ``naming``.
     """
 
-    def __init__(self, what: str = "This", instead: str = "") -> None:
+    def __init__(self, what: str = _UNNAMED, instead: str = "") -> None:
         super().__init__(what, instead)
 
     def naming(self, what: str) -> NeedsAllRowsError:
         """This error with a name for what was asked, unless it has one already."""
-        return NeedsAllRowsError(what, self.args[1]) if self.args[0] == "This" else self
+        current_name, instead = self.args
+        return NeedsAllRowsError(what, instead) if current_name == _UNNAMED else self
 
     def __str__(self) -> str:
         what, instead = self.args
@@ -108,10 +113,12 @@ class Inspectable:
     """An object on which ``hasattr`` and ``inspect.getmembers`` never raise our errors.
 
     Those functions, and the editors that use them, expect only an AttributeError from a property.
-    So a property's refusal keeps its class and its message, and becomes an AttributeError too.
+    So any ``MomentRegError`` that a property raises becomes an AttributeError too. It keeps its
+    class and its message.
     """
 
-    # A type checker would take this method to allow every name.
+    # Hidden from type checkers. If they saw ``__getattribute__``, they would accept any attribute
+    # of a subclass, even a misspelt one.
     if not TYPE_CHECKING:
 
         def __getattribute__(self, name: str) -> Any:
@@ -120,9 +127,9 @@ class Inspectable:
             except MomentRegError as error:
                 if isinstance(error, AttributeError):
                     raise
-                refusal = _with_attribute_error(type(error))(*error.args)
-                vars(refusal).update(vars(error))
-                raise refusal.with_traceback(error.__traceback__) from None
+                converted = _with_attribute_error(type(error))(*error.args)
+                vars(converted).update(vars(error))
+                raise converted.with_traceback(error.__traceback__) from None
 
 
 class MomentRegWarning(UserWarning):

@@ -56,17 +56,22 @@ METHODS: dict[str, Callable[..., Estimator]] = {
     "gmm": TwoStep,
     "iterated": Iterated,
     "cue": ContinuouslyUpdated,
-    # The number is the gamma of the Cressie-Read criterion. ``GivenGamma`` has it as an option.
+    # Empirical likelihood (EL), exponential tilting (ET) and their relatives. The arguments are the
+    # label, the tilting, and the Cressie-Read criterion's gamma. ``GivenGamma`` has gamma= instead.
     "el": partial(Likelihood, "EL", _NOT_TILTED, -1.0),
     "et": partial(Likelihood, "ET", _NOT_TILTED, 0.0),
     "eel": partial(Likelihood, "Euclidean EL", _NOT_TILTED, 1.0),
     "hd": partial(Likelihood, "Hellinger", _NOT_TILTED, -0.5),
     "cr": partial(GivenGamma, "Cressie-Read", _NOT_TILTED),
+    # Bravo's combined estimators take ET's probabilities, and judge them by another criterion:
+    # empirical likelihood (ETEL), the Hellinger distance (ETHD), the Euclidean (ETEU), or any.
     "etel": partial(Likelihood, "ETEL", _TILTED, -1.0),
     "ethd": partial(Likelihood, "ETHD", _TILTED, -0.5),
     "eteu": partial(Likelihood, "ETEU", _TILTED, 1.0),
     "cecr": partial(GivenGamma, "Combined Cressie-Read", _TILTED),
-    # The number is the power of n that scales the shrinkage of the probabilities, if there is any.
+    # Three-step Euclidean likelihood (3S), whose probabilities can be negative. The modified forms
+    # shrink them towards 1/n: m3S0 just enough that none is negative, and m3S by sqrt(n) times that
+    # amount. The number is this power of n.
     "3s": partial(ThreeStep, "Three-step (3S)", None),
     "m3s0": partial(ThreeStep, "Three-step (m3S0)", 0.0),
     "m3s": partial(ThreeStep, "Three-step (m3S)", 0.5),
@@ -118,6 +123,8 @@ def _checked_name(method: Any) -> str:
         raise OptionError(
             f"Unknown method {method!r}. Here it is {FOREIGN_METHOD_NAMES[method.lower()]}."
         )
+    # Bravo's "Two-step combined nonparametric likelihood estimation of misspecified semiparametric
+    # models" reports an ELEU beside ETEL, ETHD and ETEU, so its readers may ask for it.
     if isinstance(method, str) and method.lower() == "eleu":
         raise OptionError(
             "Method 'eleu' is not available, as Bravo's paper does not define it and it is no "

@@ -56,7 +56,11 @@ def term_of(name: str) -> str:
 
 @lru_cache(maxsize=1024)
 def variables_of(term: str) -> frozenset[str]:
-    """What a term multiplies, whatever the order and coding: ``C(year, Sum):x`` gives year, x."""
+    """The set of expressions that a term multiplies, without any ``C()`` around them.
+
+    Two spellings of a term give the same set: ``C(year, Sum):x`` and ``x:year`` both give
+    ``{"year", "x"}``. Any other call, such as ``log(x)``, stays whole.
+    """
     expressions = _split_outside_calls(squeezed(term), ":")
     return frozenset(map(_without_coding, expressions))
 
@@ -88,7 +92,10 @@ def _split_outside_calls(text: str, separator: str) -> list[str]:
 
 
 def columns_of_term(given: Any, names: Sequence[str]) -> list[str]:
-    """Those ``names`` that are levels of the term ``given``. For ``C(year)``, ``year`` will do."""
+    """Those column ``names`` that have a level in brackets and belong to the term ``given``.
+
+    Both ``"C(year)"`` and ``"year"`` select ``C(year)[T.2004]`` and the other years' columns.
+    """
     wanted = variables_of(str(given))
     columns = []
     for name in names:

@@ -37,7 +37,8 @@ class _PricingErrors(NamedTuple):
     total : array of m
         The root times the moments' total. Its squared length is ``n delta^2``.
     net_rows : array of shape (n, m)
-        The root times each g_t, less what the estimate absorbs of it in any stage.
+        The root times ``g_t + G psi_t``, for the estimate's influence rows psi. This is what period
+        t adds to ``total``, once its effect on the parameters of every stage is counted.
     df : int
         The number of payoffs beyond the parameters that are fitted to price them.
     """
@@ -83,10 +84,13 @@ def hj_distance(fit: Fit) -> tuple[float, float]:
     problem = fit.problem
     lam = errors.total @ errors.root
     delta_squared = float(errors.total @ errors.total) / fit.n
-    # (lam'B_t)^2 is the derivative of lam' (sum B_t B_t') lam in the mass of row t.
-    derivative_in_mass = errors.weighting.rows(fit.estimate.theta, lam, lam[:, None])
+    # ``rows`` differentiates p'S on_g in each row's mass, here for S = sum B_t B_t'. With lam on
+    # both sides of S, that gives (lam'B_t)^2.
+    derivative_in_mass = errors.weighting.rows(fit.estimate.theta, p=lam, on_g=lam[:, None])
     squared_payoffs = np.asarray(derivative_in_mass(problem.moments, ALL))  # At all rows.
     weights = fit.built.sample.weights_or_ones()[:, None]
+    # A net row times the total is lam'g_t. Netting out the estimate changes that only through
+    # parameters of an earlier stage, since the others minimise the distance.
     a = 2 * errors.net_rows @ errors.total[:, None] - squared_payoffs - delta_squared * weights
     correction = fit.small_sample_correction(fit.n_equation_params)
     variance_of_sum = problem.dependence.outer(a, problem.mass)[0, 0] * correction

@@ -202,9 +202,13 @@ def quick_members(monkeypatch, tmp_path):
     def one_test(self):
         return [(0.0, 1.0)]
 
+    def two_values(fit, j, not_rejected):
+        """The fewest values that give the plot's axis a width."""
+        return fit.params[j] - np.array([fit.step_length(j) / 100, 0.0])
+
     monkeypatch.setattr(ProfileSet, "intervals", one_test)
     monkeypatch.setattr(ProfileSet, "notes", lambda self: [])
-    monkeypatch.setattr(hypotheses, "_values_to_plot", lambda fit, j, _: fit.params[[j]])
+    monkeypatch.setattr(hypotheses, "_values_to_plot", two_values)
     axes = plt.subplots()[1]
     monkeypatch.setattr("momentreg.report.plots._axes", lambda ax: axes)
     monkeypatch.chdir(tmp_path)

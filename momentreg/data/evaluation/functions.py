@@ -89,21 +89,26 @@ _USER_FUNCTIONS = {
     "mean": np.mean,
     "sd": lambda x: np.std(x, ddof=1),
 }
-# What the parser writes for ``&``, ``|``, ``!`` and ``in``, and around a comparison that may have
-# a missing operand.
+# What the parser writes in place of ``&``, ``|``, ``!`` and ``in``. Users do not call these.
 _LOGIC = {
     "_and": logic.both,
     "_or": logic.either,
     "_not": logic.negation,
     "_in": comparisons.among,
+    # Wraps a comparison, to make it NaN and not False where an operand is missing.
     "_known": logic.unless_missing,
 }
-# What the rewriting in ``exactness.py`` inserts, so that code sees the values behind a factor.
+# Calls that are inserted into an expression before it runs, to keep its values exact. Floats would
+# round a long integer such as an identifier, and pandas does no arithmetic on a factor of years.
 _EXACTNESS = {
+    # Comparisons, in which a factor stands for its values.
     "_compared": comparisons.compared,
     "_between": comparisons.between,
+    # Turns a factor whose levels are numbers into floats.
     "_numbers": factor_values.as_numbers,
+    # Turns the result of arithmetic on Python's unbounded integers back into a NumPy type.
     "_narrowed": factor_values.narrowed,
+    # Wraps a column, so that its mean, median or quantile keeps the digits of long integers.
     "_summarised": factor_values.ExactSummaries,
 }
 _NUMBERS = {"pi": np.pi, "Inf": np.inf, "NA": np.nan}
@@ -115,6 +120,7 @@ def namespace() -> dict[str, Any]:
     from formulaic.transforms import TRANSFORMS
 
     # STATEFUL names the transforms that learn from the sample. NUMERIC has exp, sqrt and the like.
+    # CONTRASTS names the codings of a factor, such as Sum. "contr" has them as in R: contr.sum.
     from_formulaic = {name: TRANSFORMS[name] for name in ("contr", *STATEFUL, *CONTRASTS)}
     return {"np": np, **from_formulaic, **NUMERIC, **_USER_FUNCTIONS, **_LOGIC, **_EXACTNESS}
 

@@ -3,6 +3,10 @@
 pandas has dozens of types, and the rest of the package knows two. Numbers are a float64 array with
 NaN for a missing value. A factor is a ``pd.Categorical``, whose code is -1 for a missing value.
 The ``name`` that the functions take is the column's, for messages.
+
+``clean`` decides between the two. ``factor`` only converts values to a factor, while ``labels``
+also tidies and checks its levels, as a user's own column needs. The module ``disguises`` finds
+numbers and dates that are stored as text, such as "12.5", and would wrongly become dummies.
 """
 
 from __future__ import annotations
@@ -32,6 +36,12 @@ _GROUP_NAME = re.compile(
 )
 
 
+# Levels count as equally frequent if none exceeds this multiple of the mean frequency, plus this
+# many standard deviations of a Poisson count with that mean.
+_EVEN_MULTIPLE = 1.3
+_EVEN_DEVIATIONS = 3
+
+
 def clean(series: pd.Series, name: str, *, as_factor: bool = False, examine: bool = True) -> Values:
     """A column as float64 numbers if it holds numbers or booleans, and otherwise as a factor.
 
@@ -39,6 +49,7 @@ def clean(series: pd.Series, name: str, *, as_factor: bool = False, examine: boo
     like numbers or dates. That needs all the levels, so it is off for one Dask partition.
     """
     is_categorical = isinstance(series.dtype, pd.CategoricalDtype)
+    # These types never hold plain numbers, so only examining them could change the outcome.
     is_declared_labels = is_categorical or isinstance(series.dtype, pd.StringDtype)
     if as_factor or (is_declared_labels and not examine):
         return labels(series, name)
@@ -81,15 +92,16 @@ def factor(series: pd.Series, name: str) -> pd.Categorical:
     """Any values as a factor, unchecked. The levels are in their declared order, or else sorted."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         return series.array.copy()
-    if series.dtype.kind == "f":
+    if series.dtype.kind == "f":  # Floats of any width, nullable or not, become float64.
         series = pd.Series(series.to_numpy(dtype=float, na_value=np.nan))
     try:
         codes, levels = pd.factorize(series, sort=True)
     except TypeError:
-        # The values cannot be hashed, which the next line refuses, or they sort only as text.
-        _distinct_values(series, name)
+        _distinct_values(series, name)  # Called only for its error, if the cells are unhashable.
+        # Otherwise the values are of mixed types, which can be sorted only as text.
         codes, levels = pd.factorize(series.astype(str).where(series.notna()), sort=True)
     if not isinstance(levels.dtype, np.dtype):
+        # The levels have a type of pandas' own, such as Int64. Infer it anew from their values.
         levels = pd.Index(levels.tolist())
     return pd.Categorical.from_codes(codes, levels, validate=False)
 
@@ -128,8 +140,9 @@ def refuse_infinite(n_rows: int, label: str) -> None:
 def looks_like_identifier(series: pd.Series, name: str) -> bool:
     """Whether a column seems to name groups, such as firms, and not to measure something.
 
-    Anything but numbers does. Whole numbers that repeat do if the column is named like a group,
-    or if its values are about equally frequent, which those of a count are not.
+    A column that is not numeric always counts as one of groups. A numeric one must hold whole
+    numbers, more than two distinct ones, which occur at least twice on average. It must also be
+    named like a group, or have about equally frequent values, unlike a count such as of children.
     """
     frequencies = series.value_counts()
     if series.dtype.kind not in "biuf":
@@ -142,6 +155,6 @@ def looks_like_identifier(series: pd.Series, name: str) -> bool:
         return False
     if (frequencies.index.to_numpy(dtype=float) % 1).any():
         return False
-    # 30% above the mean frequency, plus three standard deviations of a Poisson count.
-    most_if_even = 1.3 * frequencies.mean() + 3 * frequencies.mean() ** 0.5
+    mean_frequency = frequencies.mean()
+    most_if_even = _EVEN_MULTIPLE * mean_frequency + _EVEN_DEVIATIONS * mean_frequency**0.5
     return is_named_like_group or bool(frequencies.max() <= most_if_even)

@@ -1,9 +1,13 @@
 """Berger's smooth minimum distance (SMD) estimator, the default for ``E[u | Z] = 0``.
 
-It minimises ``sum_ij W_ij u_i'u_j`` over the residuals u, with the Gaussian kernel
-``W_ij = exp(-mu |Z_i - Z_j|^2)``. The sum leaves out each row's pair with itself, and the pairs
-within a cluster. Unlike a bandwidth, mu need not change as the sample grows. The source is Berger,
-"Testing conditional moment restriction models using empirical likelihood".
+It minimises ``sum_ij W_ij u_i'u_j`` over the residuals u. The n x n matrix W is the *kernel*, here
+the Gaussian ``W_ij = exp(-mu |Z_i - Z_j|^2)``. Unlike a bandwidth, mu need not change as the sample
+grows. The source is Berger, "Testing conditional moment restriction models using empirical
+likelihood".
+
+A pair whose errors are correlated would pull the estimate towards least squares. So the sum *leaves
+out* each row's pair with itself, and the pairs within the groups of any *groupings*, such as the
+clusters. Each product with W is computed over all pairs, and their part is then subtracted.
 
 The base class ``Pairwise`` does the search and the standard errors, so the class here supplies only
 the products with W, and the likelihood ratio test. The functions after it serve the specification
@@ -64,7 +68,12 @@ class SmoothMinimumDistance(Pairwise):
         self.kernel = GaussianKernel(self.points)
 
     def build_left_out(self, signed_groupings: list[tuple[float, Array]]) -> None:
-        """Set up the kernel within the groups of each grouping. Their signed sum is left out."""
+        """Set up the kernel on the pairs left out, which lie within groups of rows.
+
+        Each item of ``signed_groupings`` is a sign and every row's group code. The signs make a
+        pair count once: with clusters by firm and by year, the pairs within a firm and those
+        within a year are added, and those within both are subtracted.
+        """
         self.group_kernels = [
             (sign, GaussianWithin(self.points, codes)) for sign, codes in signed_groupings
         ]
@@ -74,7 +83,7 @@ class SmoothMinimumDistance(Pairwise):
         return np.ones(len(self.points))
 
     def all_sums(self, values: Array, mass: Array) -> Array:
-        """Return the whole kernel times ``mass * values``."""
+        """Return ``sum_j W_ij mass_j values_j`` over all pairs, even those left out."""
         return self.kernel @ scale_rows(values, mass)
 
     def left_out_sums(self, values: Array, mass: Array) -> Array:

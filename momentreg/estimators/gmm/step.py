@@ -24,6 +24,9 @@ from momentreg.numerics.arrays import Array, times
 class StepInfluence:
     """A function from ``Observations`` to the (n, k) rows ``dtheta/dm_i`` of one step.
 
+    ``observations.rows`` is the ``Moments`` on which to evaluate them. It is the problem's own, or
+    a copy on slightly moved data, which is how the effect of a first step is found.
+
     The rows hold ``weighted_at`` fixed. If that point is itself an estimate, the caller adds its
     influence rows times ``carry()``. The constructor's ``root`` is a root of ``S^-1`` there.
 

@@ -1,9 +1,11 @@
 """The base class of the likelihood and three-step estimators.
 
-These methods give each observation a probability, so they need observations that are independent:
-rows, one-way clusters, or windows (means over nearby periods). ``Problem`` calls them its
-``units``. If the moments hold, every such method has the first-order behaviour of efficient GMM on
-those units. They therefore share GMM's conventional standard errors, weight matrix and J test.
+Empirical likelihood and its relatives reweight the sample so that the moments hold exactly. They
+give a probability to each of its *units*, which they treat as independent: rows, one-way clusters,
+or windows (means over nearby periods).
+
+If the moments hold, every such method has the first-order behaviour of efficient GMM on those
+units. They therefore share GMM's conventional standard errors, weight matrix and J test.
 
 Below, g and G are the totals of the moments and of their Jacobians, and ``S = sum g_i g_i'`` over
 the units, all at the estimate. ``problem.unit_root`` is a root of ``S^-1``. Overlapping windows
@@ -26,9 +28,13 @@ from momentreg.numerics.linalg import sensitivity
 class OnUnits(Estimator):
     """A method that is efficient for independent observations, be they rows or clusters."""
 
+    # Under one-way clustering, the method is given each cluster's sum as one observation.
     needs_independent_units = True
+    # The estimate reads only the moments, so a cluster bootstrap can work on their sums.
     needs_rows = False
+    # S must have an inverse.
     inverts_moment_covariance = True
+    # The estimate does not depend on a HAC bandwidth, so none is chosen before the fit.
     needs_lags = False
 
     def conventional(self, problem: Problem, estimate: Estimate) -> Influence:
@@ -44,14 +50,17 @@ class OnUnits(Estimator):
         return sensitivity(root, jacobian)
 
     def weight_root(self, problem: Problem, estimate: Estimate) -> tuple[Array, bool]:
-        """Return a root of the weight matrix ``S^-1``, and False: the user did not scale it."""
+        """Return a root of the weight matrix ``S^-1``, and whether the user gave that matrix.
+
+        The second is always False, as these methods estimate S themselves.
+        """
         return problem.unit_root(estimate.theta) / problem.width**0.5, False
 
     def efficient(self, problem: Problem) -> bool:
         """Whether the method's own statistics are chi-squared under the fit's covariance type.
 
-        They are not if the moments use a first step's fitted values, or if the units are
-        correlated with each other.
+        They are not if the moments use a first step's fitted values (generated regressors), or if
+        that covariance lets the units be correlated with each other, as two-way clusters do.
         """
         return not problem.source.has_generated_regressors and problem.has_independent_units
 

@@ -56,8 +56,8 @@ def by_leverage(
 
     The rows carry the root of any weights, and by default those scaled rows are taken to have equal
     variances. If ``root_weight`` is given, HC2 and CR2 assume that of the unscaled rows instead, as
-    suits sampling weights. Then ``a_c = (R_c R_c')^(-1/2) A_c`` on the unscaled rows, where the
-    matrix R makes their residuals (Pustejovsky and Tipton 2018).
+    suits sampling weights W. On the unscaled rows, the residuals are M times the errors, for
+    ``M = I - X(X'WX)^-1 X'W``. Then ``a_c = (M_c M_c')^(-1/2) A_c`` (Pustejovsky and Tipton 2018).
     """
     if not is_two_stage(problem.source, theta, or_constrained=True):
         raise NotApplicableError(
@@ -84,7 +84,7 @@ def by_leverage(
     else:
         weighted = WeightedResiduals(hat, root_weight)
         n_exact_directions = leverages.traces(_is_nearly_one).astype(int)
-        # ``whiten`` multiplies each cluster's rows by (R_c R_c')^(-1/2).
+        # ``whiten`` multiplies each cluster's rows by (M_c M_c')^(-1/2).
         adjusted = weighted.whiten(scale_rows(loadings, root_weight), codes, n_exact_directions)
         scores = scale_rows(adjusted, stage.residuals / root_weight)
         exactly_fitted = leverages.apply(_is_nearly_one, loadings)
@@ -152,8 +152,8 @@ class _Contrast:
     column : array of shape (n,)
         The rows ``a_c s``.
     left, right : GroupTotals
-        L_s and R_s. A ``GroupTotals`` is a matrix with a row for each cluster, held as some
-        sparse and some dense columns.
+        The matrices L_s and R_s that ``Satterthwaite`` defines. A ``GroupTotals`` is a matrix with
+        a row for each cluster, held as some sparse and some dense columns.
     """
 
     column: Array
@@ -171,8 +171,12 @@ class Satterthwaite(LeverageAdjusted):
 
         P_st = diag(d) - L_s R_t',    with d_c = (a_c s)'(a_c t).
 
-    Row c of both L_s and R_s is ``Q_c'a_c s``. With sampling weights, the residuals have the
-    covariance ``I - UY' - YU'``, and those rows are ``(U_c, Y_c)'a_c s`` and ``(Y_c, U_c)'a_c s``.
+    The left and right matrices L_s and R_s have a row for each cluster. Without weights the
+    residuals have the covariance ``I - QQ'``, and row c of both is ``Q_c'a_c s``.
+
+    With sampling weights W, that covariance is ``I - UY' - YU'``. Here ``U = W^(-1/2) Q``, and
+    ``Y = W^(1/2) Q - UT`` for a T with ``T + T' = Q'WQ``. Row c of L_s is then
+    ``(U_c, Y_c)'a_c s``, and that of R_s is ``(Y_c, U_c)'a_c s``.
 
     Attributes
     ----------
@@ -238,7 +242,8 @@ class Satterthwaite(LeverageAdjusted):
         """The variance of the estimated covariance of s with t: ``tr(P_st P_st) + tr(P_ss P_tt)``.
 
         For a ``GroupTotals`` L, ``outer(R)`` is LR', ``rowwise(R)`` is its diagonal, and
-        ``cross(R)`` is L'R as 2 x 2 submatrices. ``entrywise_dot(A, B)`` is ``tr(A'B)``.
+        ``cross(R)`` is L'R in four pieces. Piece ``[i][j]`` takes the sparse (0) or dense (1)
+        columns of L, and those of R. ``entrywise_dot(A, B)`` is ``tr(A'B)``.
         """
         d_st, d_ss, d_tt = self._d(s, t), self._d(s, s), self._d(t, t)
         n_clusters = len(d_st)
@@ -252,7 +257,7 @@ class Satterthwaite(LeverageAdjusted):
         # Multiply out both traces. First come the products with a diagonal matrix in them.
         with_diagonal = d_st @ (d_st - 2 * s.left.rowwise(t.right))
         with_diagonal += d_ss @ (d_tt - t.left.rowwise(t.right)) - d_tt @ s.left.rowwise(s.right)
-        # With M = L_s'R_t and N = R_s'L_t, what is left is tr(MM) + tr(MN').
+        # With m = L_s'R_t and n = R_s'L_t, what is left is tr(mm) + tr(mn'), summed piece by piece.
         m = s.left.cross(t.right)
         n = m if self.weighted is None else s.right.cross(t.left)
         rest = sum(entrywise_dot(m[i][j], n[i][j] + m[j][i].T) for i in (0, 1) for j in (0, 1))

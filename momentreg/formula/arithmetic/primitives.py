@@ -6,8 +6,9 @@ to its function, which is NumPy's if NumPy has one:
 >>> float(NUMERIC["logistic"](0.0)), NUMERIC["asin"] is np.arcsin
 (0.5, True)
 
-``power_log`` and ``product_with_zeros`` are not for users. Compiled derivatives call them to stay
-finite where a datum is zero.
+``power_log`` and ``product_with_zeros`` are not for users. The code that is generated for a
+formula's derivatives calls them, to stay finite where a variable is zero. For example, the
+derivative of ``x^b`` in b is ``x^b log(x)``, which NumPy would make NaN at x = 0.
 """
 
 from __future__ import annotations
@@ -40,8 +41,9 @@ def normpdf(x: Any) -> Any:
 def mills(x: Any) -> Any:
     """The inverse Mills ratio, φ(x) / Φ(x).
 
-    As a quotient that is 0/0 below x = -38. So it is computed as √(2/π) / erfcx(-x/√2), where
-    erfcx(t) = exp(t²) erfc(t) is the scaled complementary error function.
+    Below about x = -38, both φ and Φ underflow to zero. So the ratio is computed as
+    √(2/π) / erfcx(-x/√2), where erfcx(t) = exp(t²) erfc(t) is the scaled complementary error
+    function.
     """
     return np.sqrt(2 / np.pi) / scipy.special.erfcx(-x / np.sqrt(2))
 

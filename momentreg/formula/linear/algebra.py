@@ -8,9 +8,12 @@ is the list of the placeholders that one term multiplies.
 >>> expand(["f0", "*", "f1", "-", "1"], user_text)
 Expansion(products=[['f0'], ['f1'], ['f0', 'f1']], intercept=False)
 
-A ``Phrase`` is a run of tokens. One of the user's own text is passed along only so that errors can
-point at it. This module also keeps an expansion from growing without bound, and finds products
-such as ``x * x``, which in this algebra are just x.
+``tokenize`` turns text into a ``Phrase``, a run of tokens that can be split at the operators
+outside parentheses. An argument ``phrase`` holds the words in that form. ``user_text`` holds what
+the user wrote, and serves only to let an error point at it.
+
+This module also keeps an expansion from growing without bound, and finds products such as
+``x * x``, which in this algebra are just x.
 """
 
 from __future__ import annotations
@@ -25,8 +28,10 @@ from momentreg.formula.tokens import Phrase, tokenize
 MAX_TERMS = 5_000
 # No expansion is tried if ``_work_bound`` is above this. The bound can exceed the number of terms.
 _MAX_WORK = 4 * MAX_TERMS
-# In that bound a power's base and exponent are clipped to these, so that it cannot overflow.
+# In that bound, (a + b + c)^2 counts as 3^2. A base of one term is raised to this, so that its
+# count too grows with the exponent.
 _LEAST_BASE = 1.1
+# The base and the exponent are capped at these, so that the power cannot overflow.
 _LARGEST_BASE = 1e6
 _LARGEST_EXPONENT = 40
 
@@ -109,26 +114,26 @@ def expand_with_formulaic(text: str, user_text: Phrase) -> Expansion:
     return Expansion(products, intercept=True if wrote_intercept else None)
 
 
-def _work_bound(words: Phrase) -> float:
-    """A bound on the work of expanding the words, counted in terms and found without expanding.
+def _work_bound(phrase: Phrase) -> float:
+    """A bound on the work of expanding the phrase, counted in terms and found without expanding.
 
     The operators are taken from the loosest to the tightest.
     """
-    if len(operands := words.split("+", "-")) > 1:
+    if len(operands := phrase.split("+", "-")) > 1:
         return sum(map(_work_bound, operands))
-    if len(operands := words.split("*", "/")) > 1:
+    if len(operands := phrase.split("*", "/")) > 1:
         # Each term of a * b takes one term, or none, from a and from b.
         return math.prod(_work_bound(operand) + 1 for operand in operands)
-    if len(operands := words.split(":")) > 1:
+    if len(operands := phrase.split(":")) > 1:
         return math.prod(map(_work_bound, operands))
-    if len(operands := words.split("^", "**")) > 1:
+    if len(operands := phrase.split("^", "**")) > 1:
         base = min(max(_work_bound(operands[0]), _LEAST_BASE), _LARGEST_BASE)
         tokens = [token for operand in operands[1:] for token in operand.tokens]
         exponents = [float(token.text) for token in tokens if token.category == "number"]
         # The sum counts the multiplications, which a huge exponent needs even for one term.
         return base ** min(math.prod(exponents), _LARGEST_EXPONENT) + sum(exponents)
     # What is left is one word, or something in parentheses.
-    return _work_bound(words[1:-1]) if words.bracketed else 1.0
+    return _work_bound(phrase[1:-1]) if phrase.bracketed else 1.0
 
 
 def multiplied_by_themselves(words: list[str]) -> list[str]:
@@ -138,23 +143,23 @@ def multiplied_by_themselves(words: list[str]) -> list[str]:
     return sorted(_repeated(tokenize(" ".join(words))))
 
 
-def _repeated(words: Phrase) -> set[str]:
+def _repeated(phrase: Phrase) -> set[str]:
     """The placeholders that a product, or a power of parentheses, multiplies by themselves."""
     repeated: set[str] = set()
-    if len(operands := words.split("+", "-")) > 1:
+    if len(operands := phrase.split("+", "-")) > 1:
         pass  # A sum repeats only what its operands do.
-    elif len(operands := words.split("*", ":", "/")) > 1:
+    elif len(operands := phrase.split("*", ":", "/")) > 1:
         for left, right in itertools.combinations(map(_placeholders_in, operands), 2):
             repeated |= left & right
-    elif len(operands := words.split("^", "**")) > 1:
+    elif len(operands := phrase.split("^", "**")) > 1:
         # (a + b)^2 is a proper use. A bare x^2 gets its warning when the placeholders are made.
         base = operands[0]
         if len(base.tokens) > 1 and len(_placeholders_in(base)) == 1:
             repeated = _placeholders_in(base)
     else:
-        operands = [words[1:-1]] if words.bracketed else []
+        operands = [phrase[1:-1]] if phrase.bracketed else []
     return repeated.union(*map(_repeated, operands))
 
 
-def _placeholders_in(words: Phrase) -> set[str]:
-    return {token.text for token in words.tokens if token.is_name}
+def _placeholders_in(phrase: Phrase) -> set[str]:
+    return {token.text for token in phrase.tokens if token.is_name}

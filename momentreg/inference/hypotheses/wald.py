@@ -112,7 +112,8 @@ def wald_test(fit: BaseFit, functions: Functions) -> HypothesisTest:
         reason = "The model's constraints fix what is tested. Leave that out."
         return unavailable(_NAME, functions.null, df, reason)
     _require_independent(fit, gradients, functions.null)
-    # A variance is only rounding noise: that of one function, or that of some combination.
+    # There is no test if the variance of one function (``degenerate``), or of some combination of
+    # them (``singular``), is only rounding noise.
     if fit.sandwich.degenerate(gradients).any() or fit.sandwich.singular(gradients):
         return unavailable(_NAME, functions.null, df, fit.why_singular(df))
 
@@ -126,23 +127,30 @@ def wald_test(fit: BaseFit, functions: Functions) -> HypothesisTest:
     if np.isnan(statistic) or not fit.can_test(df):
         return unavailable(_NAME, functions.null, df, fit.why_singular(df))
 
-    law = fit.sandwich.law(gradients)  # None unless the covariance has its own degrees of freedom.
+    # A ``Law`` is the null distribution: an F if it has denominator degrees of freedom, and else
+    # chi-squared. Only a covariance with degrees of freedom of its own, such as CR2, gives one.
+    law = fit.sandwich.law(gradients)
     if law is None:
-        law = Law(fit.denominator())
+        law = Law(df_denom=fit.denominator())
+    # The law's ``scale`` multiplies the statistic. It is NaN if no such F exists.
     if np.isnan(law.scale):
         reason = f"Too few degrees of freedom are left for {df} restrictions. Test fewer."
         return unavailable(_NAME, functions.null, df, reason)
+    # This takes the statistic on the chi-squared scale, and reports it as an F if the law is one.
     return chi2_test(_NAME, functions.null, statistic, df, law)
 
 
 def _require_independent(fit: BaseFit, gradients: Array, null: str) -> None:
     """Raise an error if the restrictions' (r, k) gradients in theta are linearly dependent."""
-    # Measure each coordinate by its sampling error, so that its scale does not decide the rank. A
-    # gross variance is one in which nothing cancels, so it is not lost to rounding.
+    # Measure each coordinate by its sampling error, so that its scale does not decide the rank.
+    # The variance itself can be zero, as when influence rows cancel within clusters. So use the
+    # gross variance, which is what it would be if nothing cancelled.
     scales = np.sqrt(fit.sandwich.gross_variances) + _TINY
     if not np.isfinite(scales).all():
         return
-    independent, _, _ = independent_columns((gradients * scales).T, np.zeros(len(gradients)))
+    # With a floor of zero, a restriction is dependent only if the others span it up to rounding.
+    floor = np.zeros(len(gradients))
+    independent, _, _ = independent_columns((gradients * scales).T, floor=floor)
     if len(independent) < len(gradients):
         raise OptionError(
             f"These restrictions repeat or contradict each other: {null}. Remove one."

@@ -4,8 +4,10 @@ It is computed as a control-function regression: do the first-stage residuals of
 regressors help to explain the response? Under the null those regressors are exogenous, and they do
 not. Any other endogenous regressors stay instrumented.
 
-Let e be the residual of 2SLS under the null, where the tested regressors are instruments too. Let A
-be an orthonormal basis of what that fit's fitted regressors leave of the first-stage residuals.
+Fit 2SLS under the null, with the tested regressors as instruments too, and let e be its residual.
+Regress the tested regressors' original first-stage residuals on the fitted regressors of that 2SLS,
+and let A be an orthonormal basis of the residuals of this regression.
+
 Adding A to the regression gives it the coefficients ``a = A'e``, and leaves the residual
 ``v = e - Aa``. There are three statistics, each with a degree of freedom for each column of A:
 
@@ -96,9 +98,10 @@ def _control_function(form: ReducedForm, tested: list[int]) -> tuple[Array, Arra
 
     ``tested`` holds positions among the endogenous regressors.
     """
-    # With the controls partialled out, the columns are the fit's residual and the endogenous
-    # regressors. That residual can stand for y, from which it differs by a combination of x.
+    # The reduced form regresses the fit's residual u and the endogenous regressors x on the
+    # instruments, with the controls partialled out. Fitted values plus residuals give (u, x) back.
     columns = form.instruments @ form.coefficients.values + form.residuals
+    # As u = y - x b, regressing u on x leaves the same residual as regressing y. So u stands for y.
     y = columns[:, 0]
     x = columns[:, 1:]
     x_residuals = form.residuals[:, 1:]

@@ -4,7 +4,7 @@ Suppose that at the true parameters the moments' total g has the mean ``B gamma`
 Then gamma_j is the *violation* of the user's moment j. The user's ``units`` say what it measures:
 
 - "direct": the coefficient of instrument j in the residual, which is its direct effect on the
-  response. It moves every moment whose instrument is correlated with that one.
+  outcome. It moves every moment whose instrument is correlated with that one.
 - "moment": the mean of moment j.
 
 To first order the estimate moves with g by a matrix L, so its bias is ``L B gamma`` (Andrews,
@@ -66,7 +66,7 @@ class Violations:
     ----------
     is_direct : bool
         Whether the units are "direct".
-    response : array, parameters x q
+    sensitivity : array, parameters x q
         L, the change in the user's parameters per unit of each moment's total.
     totals : array, q x q
         B, whose column j is what a unit violation of the user's moment j adds to g.
@@ -79,8 +79,8 @@ class Violations:
     def __init__(self, fit: Fit, units: Any) -> None:
         require_interior(fit)
         self.fit = fit
-        # The method's own response H makes theta's error -H g, and the basis maps that to params.
-        self.response = -fit.basis @ fit.estimator.response(fit.problem, fit.estimate)
+        # The estimator's ``response`` times -g is theta's error, and the basis maps that to params.
+        self.sensitivity = -fit.basis @ fit.estimator.response(fit.problem, fit.estimate)
         source = fit.built.source
         product = source.moments.product_form()  # The moments as residuals times instruments.
         self.instrument_cross = None
@@ -129,8 +129,11 @@ class Violations:
         return by_position
 
     def slopes(self, gradient: Array, chosen: list[int]) -> Array:
-        """The bias per unit of each chosen violation, in a function with this gradient H: H'LB."""
-        per_total = gradient @ self.response
+        """The bias of a function of the parameters, per unit of each chosen violation.
+
+        It is ``gradient' L B``, for the function's gradient in the user's parameters.
+        """
+        per_total = gradient @ self.sensitivity
         totals = self.totals[:, chosen]
         slopes = per_total @ totals
         if not self.is_direct:
@@ -148,9 +151,9 @@ class Violations:
         # A moment's name starts with its equation's. If several match, the longest is the one.
         matching = [name for name in built.equations if moment.startswith(prefix_of(name))]
         equation = max(matching, key=len)
-        response = built.equations[equation].label or f"the residual {equation}".strip()
+        outcome = built.equations[equation].label or f"the residual {equation}".strip()
         instrument = moment.removeprefix(prefix_of(equation))
-        return f"the direct effect on {response} of one unit of {instrument}"
+        return f"the direct effect on {outcome} of one unit of {instrument}"
 
     def refit(self, chosen: list[int], sizes: Array) -> Fit:
         """The same fit, silently made again with violations of these sizes taken out."""
@@ -169,11 +172,14 @@ class Violations:
         if self.instrument_cross is None:
             # Each row loses the mean, times its weight.
             return Recentred(moments, mean, self.row_weights)
-        # Direct effects with this total leave the residual. In "moment" units the moment rows lose
-        # the mean instead, and only a method that needs the residuals sees the direct effects.
+        # Subtracting Z d from the residual lowers the total by Z'Z d.
         direct_effects = solve(self.instrument_cross, total)
-        share = None if self.is_direct else self.row_weights
-        return Violated(moments, direct_effects, mean, share)
+        if self.is_direct:
+            # Each row is its instruments times that new residual, and takes no share of the mean.
+            return Violated(moments, direct_effects, mean, share=None)
+        # Each row loses the mean, times its weight. Only a method that needs the residuals
+        # themselves, as LIML does, sees the direct effects.
+        return Violated(moments, direct_effects, mean, share=self.row_weights)
 
 
 def _cross_within_equations(product: ProductForm, mass: Array) -> Array:
@@ -186,8 +192,8 @@ def _cross_within_equations(product: ProductForm, mass: Array) -> Array:
 
 def _allows_direct_effects(built: Built, product: ProductForm) -> bool:
     """Whether each of the user's moments is one instrument times one equation's plain residual."""
-    # An irregular equation has several residuals, or leaves out some rows. A quantile model's
-    # residual is not plain: it enters the moments only by its sign.
+    # ``irregular_option`` is set if an equation has several residuals, or holds on only some rows.
+    # A residual is not plain if it enters the moments only by its sign, as in a quantile model.
     if built.source.irregular_option or not built.has_plain_residuals:
         return False
     # After moments that repeat across equations are dropped, one may span several equations.

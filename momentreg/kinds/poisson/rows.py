@@ -41,8 +41,8 @@ def estimable_rows(spec: LinearSpec, sample: Sample) -> tuple[Sample, list[str]]
     """
     notes: list[str] = []
     sample = _without_zero_levels_and_singletons(spec, sample)
-    if _checked_outcome(spec, sample).all():
-        return sample, notes
+    if (_checked_outcome(spec, sample) > 0).all():
+        return sample, notes  # Only zeros can be separated.
 
     instruments = spec.regressors if spec.instruments is None else spec.instruments
     exogenous = tuple(term for term in spec.regressors if _is_among(term, instruments))
@@ -57,6 +57,8 @@ def estimable_rows(spec: LinearSpec, sample: Sample) -> tuple[Sample, list[str]]
         notes.append(note)
         sample = _without_zero_levels_and_singletons(spec, sample.without(separated, "separated"))
 
+    # The exogenous terms separate nothing more. So any rows that all the regressors separate are
+    # due to the endogenous ones, and any that all the instruments do are due to the excluded ones.
     for role, terms in (("endogenous", spec.regressors), ("excluded instrument", instruments)):
         not_exogenous = [term for term in terms if not _is_among(term, exogenous)]
         if not not_exogenous:
@@ -129,7 +131,7 @@ def _separated_by(terms: tuple[Term, ...], spec: LinearSpec, sample: Sample) -> 
     terms = union(implied, terms)
     columns = Design(terms).columns(table) if terms else []
     if spec.absorb:
-        columns = [column for column in columns if column.term]
+        columns = [column for column in columns if column.term != _INTERCEPT]
     values = stack(columns, table.n)
     if _INTERCEPT in terms:
         # With an intercept, centring the columns that vary leaves their span as it is.

@@ -69,7 +69,10 @@ class QuantileRecipe(Recipe):
 
     @property
     def default_method(self) -> str:
-        """2SLS, which fits each quantile as if it were alone."""
+        """The method "2sls", which fits each quantile as if it were alone.
+
+        These moments are not linear, so it means GMM with 2SLS's weight matrix, ``(Z'Z)^-1``.
+        """
         return "2sls"
 
     def build(self, gaps: Mapping[str, Array]) -> Built:
@@ -184,7 +187,9 @@ def _system_source(mean_model: Built, starts: Sequence[QuantileStart]) -> Source
     basis = linalg.block_diag(*[mean.coordinates.basis] * n_quantiles)
     theta = np.concatenate([start.theta for start in starts])
 
-    # Where hardly a row lies near the fit along some direction, the search has found better axes.
+    # Only rows with a residual near zero inform a quantile. If a direction of theta has hardly any,
+    # its variance is so large that its rounding would swamp the others. The start then has
+    # ``axes``, a k x k change of coordinates that gives such a direction a coordinate of its own.
     if any(start.axes is not None for start in starts):
         unchanged = np.eye(mean.moments.k)
         axes_by_quantile = [unchanged if start.axes is None else start.axes for start in starts]

@@ -90,6 +90,7 @@ class RowSpace:
         """All the index's columns: a constant unless effects span it, the basis, and the terms."""
         written = [] if self.design is None else self.design.columns(table)
         # The intercept is the column whose term is empty.
+        # The intercept's term is the empty one.
         without_intercept = [column for column in written if column.term]
         if self.series is None:
             return without_intercept if self.absorb else written

@@ -6,10 +6,12 @@ subtracts, and which columns are redundant. They are learnt once, on every row t
 
 That takes care in two cases. An index may stand at several lags, with one set of coefficients; each
 lag is its own ``Index``, and ``unlagged`` is the one that they have in common. And an index in a
-definition of ``define=`` may serve several equations, which may hold on different rows. Such an
-index has an ``owner``: the definition's name and a colon, which starts its coefficients' names.
+*definition* may serve several equations, which may hold on different rows. With
+``define={"g": "index(educ + age)"}``, any equation can use the name g. Such an index has an
+``owner``, here "g:", which starts its coefficients' names, as in ``g:educ``.
 
-A ``Program`` is an equation's parsed arithmetic, and a ``Design`` makes columns from terms.
+A ``Program`` is an equation's parsed arithmetic, and a ``Design`` makes columns from terms. The
+``BuildContext`` holds the sample, with its ``table``, and what building has produced so far.
 """
 
 from __future__ import annotations
@@ -80,8 +82,9 @@ def learn_definitions(
 ) -> None:
     """Learn each index and transform of ``define=``, and record it in ``context.definitions``.
 
-    ``programs`` pairs each nonlinear equation with the mask of its rows, or None for all. A piece
-    learns from all the equations that use it, so that it means the same in each.
+    ``programs`` pairs each nonlinear equation with the mask of its rows, or None for all. A
+    *piece* of a definition is an index, or an expression of data such as ``center(x)``. It learns
+    from the rows of all the equations that use it, so that it means the same in each.
     """
 
     def context_of(piece: Index | Expression) -> BuildContext:
@@ -95,7 +98,8 @@ def learn_definitions(
     definitions = context.definitions
     indexes = [index.unlagged for program, _ in programs for index in program.indexes]
     for index in dict.fromkeys(index for index in indexes if index.owner):
-        # One definition gives two different indexes only if each= substituted into it.
+        # each={"r": ["r1", "r2"]} repeats the equations with r1, and then r2, in place of r. Only
+        # that can give one owner two indexes, whose coefficients' names would then clash.
         if any(other.owner == index.owner for other in definitions.indexes):
             raise FormulaError(
                 f"The index() of {index.owner[:-1]} holds the placeholder of each=. Write it in "
@@ -106,7 +110,8 @@ def learn_definitions(
 
     expressions = [each.unlagged for program, _ in programs for each in program.shared]
     for expression in dict.fromkeys(expressions):
-        # Evaluating an expression fills in its state.
+        # Its state is a dict of what it has learnt, such as the mean that center(x) subtracts.
+        # The first evaluation fills that in, and later ones reuse it.
         state = definitions.states.setdefault(expression, {})
         context_of(expression).table.numbers(expression, state)
 
@@ -182,6 +187,7 @@ def _on_rows_read(context: BuildContext, uses: Sequence[_Use]) -> BuildContext:
     table = context.table
     is_read = np.zeros(len(table.frame), dtype=bool)
     for rows, lag in uses:
+        # For each row of the sample, where in the whole frame the row that this lag reads is.
         positions_in_frame = table.lagged(lag).chosen(np.arange(len(is_read)))
         is_read[positions_in_frame if rows is None else positions_in_frame[rows]] = True
     return context.on_sample(replace(context.sample, table=table.take(is_read), weight=None))

@@ -70,9 +70,10 @@ def build_linear(
     context : BuildContext
         The model being built. It has the sample, and collects first steps and notes.
     sieve : list of Column, optional
-        Splines of the variables in ``given=``, which then serve as the instruments.
+        The user's ``given="z"`` states that ``E[u | z] = 0``, so any function of z is an
+        instrument. The sieve is a set of splines of z, which then serve as the instruments.
     conditional : bool
-        Whether the method uses ``given=`` directly, and so needs only the residual.
+        Whether the method works on z itself, as "smd" does, and so needs only the residual.
     pooled : bool
         Whether the instruments were gathered from all equations of a system. The user did not write
         those, so they may be redundant or too many without a message.
@@ -114,6 +115,7 @@ def build_linear(
 
     built = _assemble(view, kept, instruments, context)
     if conditional:
+        # With a constant as the only instrument, the moment is the residual itself.
         return replace(built, instruments=Instruments.constant(context.sample))
     return built
 
@@ -177,13 +179,19 @@ def _response_less_offsets(view: LinearView) -> Column:
 def _factorised_stack(
     layout: Layout, view: LinearView, context: BuildContext, *, conditional: bool
 ) -> Stack:
-    """The columns, less what is partialled out, times the root of the weights."""
+    """Store the columns' values, and factorise them so that the redundant ones can be found.
+
+    The values are centred where a constant allows it, freed of what is partialled out, and
+    multiplied by the root of the weights. To factorise is to compute a small root R of their
+    cross-product. The three classes of ``Stack`` differ in how they store the values.
+    """
     columns = layout.columns
     sample = context.sample
     partialling = view.partialling
     n, p = view.table.n, len(columns)
     absorbed = () if partialling is None else partialling.factors
     intercept = next((j for j in layout.shared if columns[j].name == "Intercept"), None)
+    # The first ``n_centred`` columns, apart from the intercept, have their means subtracted.
     if partialling is not None:
         n_centred = p
     elif intercept is not None:
@@ -196,7 +204,8 @@ def _factorised_stack(
     needs_dense_columns = conditional or view.spec.smooths or context.expectations
     stack: Stack
     if view.table.partitioned:
-        # A Dask frame. Its first pass may have found the columns' inner products already.
+        # A Dask frame. Its first pass may have left *images*: for each column, a short vector with
+        # the same inner products. They save another pass.
         images = view.table.images
         stack = StreamedStack(columns, n_centred, intercept, absorbed, sample.weight, images)
     elif not needs_dense_columns and dummies.pays(columns[:-1], n, absorbed, sample.weight):
@@ -207,6 +216,8 @@ def _factorised_stack(
         require_memory(n * p, what, advice)
         stack = DenseStack(columns, n_centred, intercept)
         if partialling is not None:
+            # Smooth terms are sized on a preliminary 2SLS residual, whose coefficients this
+            # function finds. ``floor`` is the length below which each column counts as zero.
             to_residual = partial(
                 layout.residual_coefficients, stack.floor, sample.weights_or_ones()
             )
@@ -310,7 +321,12 @@ def _assemble(
 def _links(
     layout: Layout, view: LinearView, transform: Array, context: BuildContext
 ) -> tuple[tuple[int, Array], ...]:
-    """How the matrix moves with the fitted values of each ``expect()``, in a column or offset."""
+    """How the matrix moves with the fitted values of each ``expect()``, in a column or offset.
+
+    An ``expect()`` is a variable that a first step estimates, so the standard errors need this. A
+    *link* pairs that step's position with loadings L: if its fitted values move by D, the matrix
+    moves by D L. Here L is the row of ``transform`` for the column that holds those values.
+    """
     # An offset was subtracted from the response. Only its term is looked at, not its values.
     offsets = [Column(offset.label, np.empty(0), (offset,)) for offset in view.spec.offsets]
     through_response = np.repeat(-transform[[-1]], len(offsets), axis=0)

@@ -2,7 +2,10 @@
 
 A user's function takes a lag by position, as ``shift()`` does. If the data have dates and are not
 sorted by them, that silently gives wrong moments. The function's code cannot be read, so the check
-is an experiment: call it on rearranged rows, and see whether the moments change.
+calls it on rearranged rows, in two experiments:
+
+1. Sort the rows by date. If the same moments come back, in any order, the order does no harm.
+2. Let a few rows change places. If the moments of the *other* rows change, the function takes lags.
 """
 
 from __future__ import annotations
@@ -38,7 +41,7 @@ def warn_if_order_misleads(function: UserFunction, points: Iterable[Array]) -> N
         return  # Data that are no table have no dates.
     by_date = order.sorting()
     if by_date is None:
-        return
+        return  # Nothing shows the rows to be out of order.
     for theta in points:
         try:
             is_misled = _depends_on_order(function, theta, by_date)
@@ -67,8 +70,9 @@ def _depends_on_order(function: UserFunction, theta: Array, by_date: Array) -> b
         return False
     if len(as_given) != len(positions):
         return True  # Its rows are not the data's, so the second experiment cannot be run.
-    # Sorting also upsets a function that pairs the data with arrays of its own. So let a few rows
-    # change places: only those rows of such a function change, whereas a lag changes others too.
+    # A lag is not the only possible cause. The function may use an array from outside the data,
+    # which was not sorted with them. So move a few rows: with such an array only the moments of
+    # those rows change, whereas with a lag those of their neighbours change too.
     is_moved = positions % _SPACING == 1
     positions[is_moved] = np.roll(positions[is_moved], 1)
     return not _agree(as_given[~is_moved], moments_of(positions)[~is_moved])

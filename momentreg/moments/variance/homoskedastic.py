@@ -33,8 +33,9 @@ from momentreg.numerics.arrays import Array, scale_rows
 class Homoskedastic(Covariance):
     """The residuals' covariance times ``Z'Z``, with the derivatives that GMM needs.
 
-    If the equations use different rows, ``inside`` marks each one's rows, with a column for each
-    equation. A mean for the pair (a, b) is then over the rows that both use, and n counts those.
+    Equations may hold on different rows, as with ``where=``. ``inside`` is then a mask of shape
+    (rows, equations) that says whether a row is in an equation; otherwise it is None. A mean for
+    the pair (a, b) is over the rows that are in both, and n counts those.
 
     Attributes
     ----------
@@ -95,7 +96,8 @@ class Homoskedastic(Covariance):
     def slope_covariance(self, theta: Array, p: Array) -> Array:
         """The q x k covariance of the Jacobian with ``g'p``.
 
-        Equation a has the rows ``sum_b Z_a'Z_b p_b c_ab'``.
+        The score test uses it to remove from the Jacobian the part that is correlated with the
+        moments. Equation a has the rows ``sum_b Z_a'Z_b p_b c_ab'``.
         """
         return np.einsum("qa,qb,abk->qk", self.in_equation, self._zz_p(p), self._c(theta))
 
@@ -118,7 +120,11 @@ class Homoskedastic(Covariance):
     def rows(self, theta: Array, p: Array, on_g: Array, on_slope: Array | None = None) -> BlockRows:
         """The derivatives of ``p'S A + (d(p'S p / 2) / dtheta)' B`` in each row's mass.
 
-        A is ``on_g`` and B is ``on_slope``, the estimate's responses. Apply the product rule to
+        A row moves the estimate through S too, and the robust influence rows get that part from
+        here. A is ``on_g``, the estimate's response to the moments' total. B is ``on_slope``, its
+        response to the criterion's gradient, and is given only if S is updated continuously.
+
+        The result is a function of the moments and a block of rows. Apply the product rule to
 
             p'S A = sum_ab sigma_ab p_b'Z_b'Z_a A_a,    d(p'S p / 2) / dtheta = n sum_ab F_ab c_ab.
 

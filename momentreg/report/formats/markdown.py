@@ -13,7 +13,10 @@ _SPECIAL = re.compile(r"([\\`*_|\[\]$~])")
 
 
 def as_markdown(grid: Grid) -> str:
-    """The caption in bold, the facts as a list, the table, and a paragraph for each note."""
+    """The caption in bold, the facts as a list, the table, and a paragraph for each note.
+
+    The grid's *facts* are labelled lines, such as "Dep. variable: y".
+    """
     paragraphs = []
     if grid.caption_or_title:
         paragraphs.append(f"**{_escaped(grid.caption_or_title)}**")

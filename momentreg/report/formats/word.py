@@ -14,7 +14,11 @@ from momentreg.report.grid import Grid
 
 
 def as_docx(grid: Grid) -> bytes:
-    """The content of a .docx file with the table. The facts go below it, before the notes."""
+    """The content of a .docx file with the table.
+
+    The grid's *facts* are labelled lines, such as "Dep. variable: y", which other formats put above
+    the table. Here they go below it, before the notes.
+    """
     try:
         from maketables import MTable
     except ImportError:

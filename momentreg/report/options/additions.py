@@ -28,7 +28,11 @@ _VALID_LABEL = re.compile(r"[^\s\\{}%#~]+")
 
 
 def text_converter(*, escape: bool) -> ToText:
-    """The ``ToText`` for a table. Without ``escape`` it gives ``Raw`` text, which is LaTeX."""
+    """The ``ToText`` for a table.
+
+    Escaping happens later, when the table is written as LaTeX. With ``escape=False`` the text is
+    marked as ``Raw``, a subclass of str that is then written as it stands.
+    """
 
     def to_text(value: Any) -> str:
         require_printable(value)
@@ -118,6 +122,7 @@ def _displayed(value: Any) -> Any:
     """What a cell shows for a value: nothing for None, "Yes" or "No" for a boolean, else itself."""
     if value is None:
         return ""
+    # Going by the text catches NumPy's booleans too, and leaves the numbers 1 and 0 alone.
     return {"True": "Yes", "False": "No"}.get(str(value), value)
 
 

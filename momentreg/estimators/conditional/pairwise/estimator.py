@@ -14,7 +14,8 @@ both, and changes the form where they matter.
   *scale-free* form therefore divides each residual by its root mean square at every theta.
 
 The base class ``PairWeights`` gives the products with W and the pairs ``left_out``, and a subclass
-supplies the kernel. A ``Pairs`` record holds u, J, ``Wu`` (``neighbours``) and WJ at one theta.
+supplies the kernel. ``left_out`` is a ``Related``, which always has each row's pair with itself, or
+None to keep every pair. A ``Pairs`` record holds u, J, ``Wu`` (``neighbours``) and WJ at one theta.
 """
 
 from __future__ import annotations

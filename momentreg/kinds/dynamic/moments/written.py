@@ -1,8 +1,12 @@
-"""Look up a dynamic panel's moments by the names that a user gives to ``c_test`` and the like.
+"""Look up a dynamic panel's moments by the names that a user gives them.
 
-One moment has a name such as ``lag(y, 2) [diff 1979]``. It also answers to *aliases*, which it
-shares with others: the text that made it, as ``gmm(y, 2:)``; its variable, ``y``; and for some,
-``levels``, ``time_effects`` or ``ahn_schmidt``.
+A user names moments to test them: ``result.c_test(names)`` asks whether those hold, given that the
+others do. In the formula, ``gmm(y, 2:)`` asks for lags 2 and up of y as instruments, which gives a
+moment for each lag and period.
+
+One moment has a name such as ``lag(y, 2) [diff 1979]``: that lag, in the differenced equation of
+1979. It also answers to *aliases*, which it shares with others: the text that made it, as
+``gmm(y, 2:)``; its variable, ``y``; and for some, ``levels``, ``time_effects`` or ``ahn_schmidt``.
 
 The model drops moments that the earlier ones span. They are remembered here all the same, because a
 dropped moment may no longer be redundant once a test leaves others out.
@@ -34,7 +38,7 @@ class WrittenMoment(NamedTuple):
     set_label : str
         The heading under which the summary counts it, such as ``gmm(y, 2:)``.
     scale : float
-        The user's moment is this number times the internal one.
+        The user's moment is this number times the rescaled one that the code computes with.
     """
 
     name: str
@@ -54,7 +58,7 @@ class WrittenMoments:
     kept : list of int
         The indices of those that are not redundant.
     loadings : array, (kept moments, all moments)
-        Column j gives moment j as a combination of the kept ones, on the internal scale.
+        Column j gives moment j as a combination of the kept ones, all of them rescaled.
     """
 
     moments: list[WrittenMoment]
@@ -92,7 +96,8 @@ class WrittenMoments:
     def basis_without(self, left_out: set[int]) -> Array:
         """An orthonormal basis of what all the written moments span, but for those ``left_out``.
 
-        Each column is a combination of the kept moments.
+        Each column is a combination of the kept moments. These are the moments that a C test of
+        those ``left_out`` still takes to hold.
         """
         others = np.delete(self.loadings, sorted(left_out), axis=1)
         _, basis, _ = independent_columns(others)
