@@ -1,7 +1,8 @@
 """``Model``, the class that users start from, with a constructor for each kind of model.
 
 A constructor only gathers its arguments and hands them to a ``Recipe``, which checks them and
-knows how to build the moments. This is the one module that imports from ``kinds``.
+knows how to build the moments. This is the one module that imports from ``kinds``. Each
+constructor imports its own kind, so that more kinds do not slow down ``import momentreg``.
 
 A model consists of a ``PreparedModel``, which builds and fits the recipe, and a ``Presentation``,
 which names the classes of its results and of their reporter.
@@ -19,16 +20,6 @@ from momentreg.data.reading.foreign import is_dask
 from momentreg.fitting.prepared import PreparedModel
 from momentreg.fitting.request import FitRequest
 from momentreg.formula.tokens import UnknownNameError
-from momentreg.kinds.distance.recipe import DistanceArguments, DistanceRecipe
-from momentreg.kinds.distance.reporter import DistanceReporter
-from momentreg.kinds.dynamic.options import DynamicArguments
-from momentreg.kinds.dynamic.recipe import DynamicRecipe
-from momentreg.kinds.dynamic.reporter import DynamicReporter
-from momentreg.kinds.poisson.recipe import PoissonRecipe
-from momentreg.kinds.qif.recipe import QifArguments, QifRecipe
-from momentreg.kinds.qif.reporter import QifReporter
-from momentreg.kinds.quantile.recipe import QuantileRecipe
-from momentreg.kinds.quantile.reporter import QuantileReporter
 from momentreg.models.built import Built
 from momentreg.models.formula_arguments import Bounds, FormulaArguments, formula_recipe
 from momentreg.models.formulas import FormulaRecipe
@@ -244,6 +235,9 @@ class Model:
         Model
             Its default method is ``"cue"``.
         """
+        from momentreg.kinds.qif.recipe import QifArguments, QifRecipe
+        from momentreg.kinds.qif.reporter import QifReporter
+
         recipe = QifRecipe(
             QifArguments(
                 formula=formula,
@@ -304,6 +298,9 @@ class Model:
         Model
             Its default method is ``"2sls"``, which fits each quantile as if alone.
         """
+        from momentreg.kinds.quantile.recipe import QuantileRecipe
+        from momentreg.kinds.quantile.reporter import QuantileReporter
+
         arguments = FormulaArguments(
             formula=formula,
             data=data,
@@ -354,6 +351,8 @@ class Model:
         -------
         Model
         """
+        from momentreg.kinds.poisson.recipe import PoissonRecipe
+
         arguments = FormulaArguments(
             formula=formula,
             data=data,
@@ -419,6 +418,9 @@ class Model:
         Model
             Its GMM methods centre the moments, and start from ``weight_matrix="diagonal"``.
         """
+        from momentreg.kinds.distance.recipe import DistanceArguments, DistanceRecipe
+        from momentreg.kinds.distance.reporter import DistanceReporter
+
         arguments = DistanceArguments(
             model=model,
             moments=moments,
@@ -498,6 +500,10 @@ class Model:
         Model
             ``"gmm"`` and ``"iterated"`` have Windmeijer's errors by default.
         """
+        from momentreg.kinds.dynamic.options import DynamicArguments
+        from momentreg.kinds.dynamic.recipe import DynamicRecipe
+        from momentreg.kinds.dynamic.reporter import DynamicReporter
+
         arguments = DynamicArguments(
             formula=formula,
             data=data,
