@@ -13,11 +13,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from momentreg.moments.protocol import Local, Metric, Moments, ProductForm, Shifts
+from momentreg.moments.protocol import Local, Metric, Moments, ProductForm
+from momentreg.moments.wrappers import Wrapper
 from momentreg.numerics.arrays import ALL, Array, scale_rows
 
 
-class Recentred(Moments):
+class Recentred(Wrapper):
     """The rows ``g_i - share_i * centre``, for the rows g_i of ``inner``.
 
     Attributes
@@ -37,9 +38,6 @@ class Recentred(Moments):
         self.n, self.q, self.k = inner.n, inner.q, inner.k
         self.linear = inner.linear
 
-    def blocks(self) -> list[slice]:
-        return self.inner.blocks()
-
     def at(self, theta: Array, block: slice = ALL) -> Local:
         """The moments at theta on a block of rows, less what those rows lose."""
         return _RecentredLocal(self.inner.at(theta, block), self._subtracted(block))
@@ -51,17 +49,6 @@ class Recentred(Moments):
         if self.share is None:
             return self.centre
         return np.multiply.outer(self.share[block], self.centre)
-
-    def shifted(self, shifts: Shifts) -> Moments:
-        """The same subtraction, after ``shifts`` move the fitted values of first steps."""
-        return self._around(self.inner.shifted(shifts))
-
-    def under(self, mass: Array) -> Moments:
-        """The same subtraction, after any pilot or effects are fitted again under ``mass``."""
-        return self._around(self.inner.under(mass))
-
-    def pilot_influence(self) -> Array | None:
-        return self.inner.pilot_influence()
 
     def _around(self, inner: Moments) -> Moments:
         """The same subtraction from other moments."""

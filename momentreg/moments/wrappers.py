@@ -17,6 +17,7 @@ and ``pilot_influence`` only ask the inner moments.
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from dataclasses import replace
 from typing import Any
 
@@ -26,7 +27,32 @@ from momentreg.moments.protocol import Local, Metric, Moments, ProductForm, Shif
 from momentreg.numerics.arrays import ALL, Array, looked_up, times
 
 
-class Reparametrised(Moments):
+class Wrapper(Moments):
+    """Moments made row by row from the ``inner`` ones. A subclass writes ``at`` and ``_around``.
+
+    The first steps, the pilot and the blocks of rows are those of the inner moments.
+    """
+
+    inner: Moments
+
+    @abstractmethod
+    def _around(self, inner: Moments) -> Moments:
+        """The same wrapper around other moments."""
+
+    def blocks(self) -> list[slice]:
+        return self.inner.blocks()
+
+    def shifted(self, shifts: Shifts) -> Moments:
+        return self._around(self.inner.shifted(shifts))
+
+    def under(self, mass: Array) -> Moments:
+        return self._around(self.inner.under(mass))
+
+    def pilot_influence(self) -> Array | None:
+        return self.inner.pilot_influence()
+
+
+class Reparametrised(Wrapper):
     """The moments ``g_i(offset + matrix @ theta)``, as a function of a new theta.
 
     ``matrix`` has a row for each inner parameter and a column for each new one. With fewer columns
@@ -41,22 +67,10 @@ class Reparametrised(Moments):
         self.k = matrix.shape[1]
         self.linear = inner.linear
 
-    def blocks(self) -> list[slice]:
-        return self.inner.blocks()
-
     def at(self, theta: Array, block: slice = ALL) -> Local:
         """The moments at the new theta, on a block of rows."""
         local = self.inner.at(self.offset + self.matrix @ theta, block)
         return _ReparametrisedLocal(local, self.matrix)
-
-    def shifted(self, shifts: Shifts) -> Moments:
-        return self._around(self.inner.shifted(shifts))
-
-    def under(self, mass: Array) -> Moments:
-        return self._around(self.inner.under(mass))
-
-    def pilot_influence(self) -> Array | None:
-        return self.inner.pilot_influence()
 
     def product_form(self) -> ProductForm | None:
         """The same instruments, and the residuals in the new theta; None if there are none."""
@@ -103,7 +117,7 @@ class _ReparametrisedLocal(Local):
         return self.matrix.T @ self.inner.curvature(weight, direction) @ self.matrix
 
 
-class Recombined(Moments):
+class Recombined(Wrapper):
     """The linear combinations ``matrix.T @ g_i`` of the inner moments.
 
     ``matrix`` has a row for each inner moment and a column for each new one. With fewer columns
@@ -117,20 +131,11 @@ class Recombined(Moments):
         self.q = matrix.shape[1]
         self.linear = inner.linear
 
-    def blocks(self) -> list[slice]:
-        return self.inner.blocks()
-
     def at(self, theta: Array, block: slice = ALL) -> Local:
         return _RecombinedLocal(self.inner.at(theta, block), self.matrix)
 
-    def shifted(self, shifts: Shifts) -> Moments:
-        return Recombined(self.inner.shifted(shifts), self.matrix)
-
-    def under(self, mass: Array) -> Moments:
-        return Recombined(self.inner.under(mass), self.matrix)
-
-    def pilot_influence(self) -> Array | None:
-        return self.inner.pilot_influence()
+    def _around(self, inner: Moments) -> Moments:
+        return Recombined(inner, self.matrix)
 
     def product_form(self) -> ProductForm | None:
         """The same residuals with recombined instruments; None if a moment mixes equations."""
