@@ -1,8 +1,10 @@
 """The rules of docs/architecture.md that import-linter cannot see."""
 
 import ast
+import graphlib
 import importlib.util
 import symtable
+from collections import defaultdict
 from pathlib import Path
 
 import momentreg as mr
@@ -108,6 +110,16 @@ def test_the_benchmarks_import_only_what_exists():
             source = (ROOT / module.replace(".", "/")).with_suffix(".py").read_text("utf-8")
             defined = symtable.symtable(source, module, "exec").get_identifiers()
             assert set(names) <= set(defined), path.name
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions, and those made only for type checking, count too."""
+    imported = defaultdict(set)
+    for path, module, names in imports_in("momentreg"):
+        importer = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        imported[importer] |= {module, *(f"{module}.{name}" for name in names)}
+    assert "momentreg.fitting.fit" in imported["momentreg.fitting.run"]
+    graphlib.TopologicalSorter(imported).prepare()  # It raises an error that shows any circle.
 
 
 def test_no_test_imports_a_benchmark():

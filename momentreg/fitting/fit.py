@@ -31,7 +31,11 @@ from momentreg.estimators.problem import Problem
 from momentreg.fitting.base_fit import BaseFit
 from momentreg.fitting.covariance.options import CovarianceOptions
 from momentreg.fitting.covariance.sandwich import Sandwich, influence_rows
-from momentreg.fitting.review.missing_errors import missing_errors_warning, why_no_variance
+from momentreg.fitting.review.missing_errors import (
+    FitPieces,
+    missing_errors_warning,
+    why_no_variance,
+)
 from momentreg.models.built import Built
 from momentreg.models.features import Feature
 from momentreg.moments.coordinates import Chart
@@ -279,7 +283,11 @@ class Fit(BaseFit):
     @property
     def warnings(self) -> list[str]:
         """What the fit warns of, and its summary repeats."""
-        messages = [*self.built.warnings, *self.estimate.warnings, missing_errors_warning(self)]
+        messages = [
+            *self.built.warnings,
+            *self.estimate.warnings,
+            missing_errors_warning(self._pieces()),
+        ]
         return [message for message in messages if message]
 
     def why_untestable(self, restrictions: int) -> str:
@@ -293,7 +301,12 @@ class Fit(BaseFit):
     @property
     def why_degenerate(self) -> str:
         """Sentences on the cause, for use once a variance has proved to be only rounding noise."""
-        return why_no_variance(self)
+        return why_no_variance(self._pieces())
+
+    def _pieces(self) -> FitPieces:
+        return FitPieces(
+            self.built, self.estimator, self.problem, self.estimate, self.options, self.sandwich
+        )
 
     # Refusals. ``what`` names the refused feature, and ``instead`` is a sentence of advice.
 

@@ -13,35 +13,52 @@ such matrix is ``fit.basis``, whose rows give the user's parameters.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
 from momentreg.checks import listing
+from momentreg.estimators.base import Estimator
+from momentreg.estimators.estimate import Estimate
 from momentreg.estimators.failures import PERFECT_FIT
 from momentreg.estimators.problem import Problem
-from momentreg.fitting.covariance.sandwich import ROUNDING, influence_rows
+from momentreg.fitting.covariance.options import CovarianceOptions
+from momentreg.fitting.covariance.sandwich import ROUNDING, Sandwich, influence_rows
 from momentreg.fitting.review.adding_up import why_residuals_dependent
 from momentreg.fitting.review.singularity import how_rows_cancel, why_moments_singular
+from momentreg.models.built import Built
 from momentreg.numerics.arrays import Array, column_squares, reciprocal, times
-
-if TYPE_CHECKING:
-    from momentreg.fitting.fit import Fit
 
 # A residual or a moment counts as zero below this share of its mean absolute value over the rows.
 _ZERO_SHARE = 1e-9
 _ONLY_ROUNDING = "Its variance is zero, apart from rounding."
 
 
-def missing_errors_warning(fit: Fit) -> str:
+class FitPieces(NamedTuple):
+    """The fields of a ``Fit`` that this module reads. ``Fit`` itself imports this module."""
+
+    built: Built
+    estimator: Estimator
+    problem: Problem
+    estimate: Estimate
+    options: CovarianceOptions
+    sandwich: Sandwich
+
+    @property
+    def basis(self) -> Array:
+        """The derivative of the user's parameters in theta, with a row for each parameter."""
+        return self.built.source.coordinates.basis
+
+
+def missing_errors_warning(fit: FitPieces) -> str:
     """A warning that names the parameters without a standard error, and why; empty if none is."""
-    names = [fit.names[j] for j in np.flatnonzero(_lacks_error(fit))]
+    names = [fit.built.param_names[j] for j in np.flatnonzero(_lacks_error(fit))]
     if not names:
         return ""
     return f"No standard error is available for {listing(names)}. {why_no_variance(fit)}"
 
 
-def why_no_variance(fit: Fit) -> str:
+def why_no_variance(fit: FitPieces) -> str:
     """Sentences on why the fit has a degenerate variance. The first cause that holds is given."""
     problem, theta = fit.problem, fit.estimate.theta
     if fit.sandwich.perfect:  # Some equation or moment holds exactly in every row.
@@ -57,18 +74,19 @@ def why_no_variance(fit: Fit) -> str:
         # A homoskedastic covariance is not a sum over influence rows, so they cannot explain it.
         if len(functions) and not problem.homoskedastic:
             return _cause_in_influence_rows(fit, functions)
-        if fit.conditional:  # It has no fixed set of moments whose covariance could be examined.
+        # A conditional method has no fixed set of moments whose covariance could be examined.
+        if fit.estimator.conditional:
             return _ONLY_ROUNDING
         return why_moments_singular(fit.built, problem, theta) or _ONLY_ROUNDING
 
 
-def _lacks_error(fit: Fit) -> Array:
+def _lacks_error(fit: FitPieces) -> Array:
     """For each of the user's parameters, whether it is free and yet its variance is degenerate."""
     is_free = fit.basis.any(axis=1)  # A parameter that constraints fix does not move with theta.
     return fit.sandwich.degenerate(fit.basis) & is_free
 
 
-def _degenerate_functions(fit: Fit) -> Array:
+def _degenerate_functions(fit: FitPieces) -> Array:
     """As rows, the functions of theta that have no variance. There may be none.
 
     They are the user's parameters that lack a standard error. If each has one, a joint test may
@@ -84,7 +102,7 @@ def _degenerate_functions(fit: Fit) -> Array:
     return combinations.T[shares <= ROUNDING] * scaling
 
 
-def _cause_in_influence_rows(fit: Fit, functions: Array) -> str:
+def _cause_in_influence_rows(fit: FitPieces, functions: Array) -> str:
     """Why these functions have no variance, as their influence rows show it.
 
     Either the rows are all zero, or their variance is negative, or the covariance's adjustment
