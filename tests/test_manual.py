@@ -71,7 +71,7 @@ def test_the_estimator_of_the_architecture_page_works(monkeypatch):
 def test_the_kind_of_model_of_the_architecture_page_works():
     page = ROOT / "docs" / "architecture.md"
     names = run(page) | {"advising_on_keywords": advising_on_keywords, "mr": mr}
-    (constructor,) = blocks(page, "py")
+    (constructor,) = [block for block in blocks(page, "py") if "def exponential" in block]
     exec("class Model(mr.Model):\n" + textwrap.indent(constructor, "    "), names)
     data = iv_data().assign(y=np.random.default_rng(0).exponential(3, len(iv_data())))
     result = names["Model"].exponential("y", data, weights="wt").fit("etel", cluster="id")
