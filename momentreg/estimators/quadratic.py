@@ -26,7 +26,7 @@ from momentreg.estimators.jumps import gauss_newton
 from momentreg.estimators.problem import Problem
 from momentreg.estimators.runaway import SecondAttempt
 from momentreg.estimators.search import Minima, best_of
-from momentreg.moments.protocol import Local, Moments
+from momentreg.moments.protocol import Local
 from momentreg.moments.scales import step_variances
 from momentreg.moments.variance.weighting import Covariance
 from momentreg.numerics.arrays import Array, in_partitions
@@ -50,17 +50,6 @@ _LOPSIDED = 1e3
 # Under such weights, the search has converged once a step moves the moments by fewer standard
 # errors than this.
 _LOPSIDED_TOLERANCE = 1e-8
-
-
-def curvature(moments: Moments, theta: Array, mass: Array, direction: Array) -> Array:
-    """The (k, k) Hessian of ``direction'g`` at theta."""
-    if moments.linear:
-        return np.zeros((moments.k, moments.k))
-
-    def of_block(block: slice) -> Array:
-        return moments.at(theta, block).curvature(mass[block], direction)
-
-    return block_sum(of_block, moments.blocks())
 
 
 def one_step(problem: Problem) -> SearchResult:
@@ -260,7 +249,7 @@ class Linearised:
         # rounding error of a dominant moment out of p.
         p = (complement @ (root @ total @ complement)) @ root
         bread = left_inverse @ left_inverse.T  # (G'WG)^-1
-        moment_curvature = curvature(problem.moments, theta, problem.mass, p)
+        moment_curvature = problem.moments.total_curvature(theta, problem.mass, p)
         relative_hessian = np.eye(len(theta)) + moment_curvature @ bread
         correction = inverse(relative_hessian)
         return cls(
@@ -307,7 +296,7 @@ def updated_system(
     covariance_slope, covariance_curvature = covariance.derivatives(theta, p)
     net_jacobian = jacobian - covariance_slope
     weighted = root @ net_jacobian
-    moment_curvature = curvature(problem.moments, theta, problem.mass, p)
+    moment_curvature = problem.moments.total_curvature(theta, problem.mass, p)
     hessian = weighted.T @ weighted + moment_curvature - covariance_curvature
     gradient = p @ (jacobian - covariance_slope / 2)
     return UpdatedSystem(p, gradient, hessian, net_jacobian)

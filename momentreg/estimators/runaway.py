@@ -158,7 +158,8 @@ class SecondAttempt:
             return None
         standardised_inverse, _ = least_squares(standardised)
         left_inverse = standardised_inverse * inverse_errors
-        hessian = point.hessian - self._curvature(theta, point.gradient @ left_inverse)
+        direction = point.gradient @ left_inverse
+        hessian = point.hessian - self.moments.total_curvature(theta, self.mass, direction)
 
         # The columns of ``axes`` are moves of about one standard error each. The step is measured
         # along them, and is no longer than the first step that the criterion allows a search.
@@ -204,14 +205,6 @@ class SecondAttempt:
 
         def of_block(block: slice) -> Array:
             return self.mass[block] @ self.moments.at(theta, block).rows() ** 2
-
-        return block_sum(of_block, self.moments.blocks())
-
-    def _curvature(self, theta: Array, direction: Array) -> Array:
-        """The Hessian of ``direction'g`` at theta."""
-
-        def of_block(block: slice) -> Array:
-            return self.moments.at(theta, block).curvature(self.mass[block], direction)
 
         return block_sum(of_block, self.moments.blocks())
 

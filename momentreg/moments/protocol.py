@@ -175,6 +175,16 @@ class Moments(ABC):
 
         return block_sum(of_block, self.blocks())
 
+    def total_curvature(self, theta: Array, mass: Array, direction: Array) -> Array:
+        """The k x k Hessian of ``sum m_i g_i'a`` in theta, for the mass m and the direction a."""
+        if self.linear:
+            return np.zeros((self.k, self.k))
+
+        def of_block(block: slice) -> Array:
+            return self.at(theta, block).curvature(mass[block], direction)
+
+        return block_sum(of_block, self.blocks())
+
     def rows_and_slopes(self, theta: Array) -> tuple[Array, list[Array]]:
         """The n x q rows, and for each moment its n x k derivative.
 

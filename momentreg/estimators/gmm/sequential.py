@@ -25,7 +25,7 @@ from momentreg.estimators.estimate import Estimate
 from momentreg.estimators.gmm.onestep import GmmState, OneStep, step_failure
 from momentreg.estimators.influence import Influence
 from momentreg.estimators.problem import Observations, Problem
-from momentreg.estimators.quadratic import curvature, minimise_fixed
+from momentreg.estimators.quadratic import minimise_fixed
 from momentreg.moments.source import Stage
 from momentreg.moments.variance.weighting import Weighting
 from momentreg.moments.wrappers import Recombined
@@ -161,7 +161,7 @@ class Sequential(OneStep):
         condition_slopes = []
         for stage, p in zip(stages, p_by_stage):
             weighted_jacobian = stage.root @ jacobian
-            moment_curvature = curvature(problem.moments, theta, problem.mass, p)
+            moment_curvature = problem.moments.total_curvature(theta, problem.mass, p)
             hessian = weighted_jacobian.T @ weighted_jacobian + moment_curvature
             condition_slopes.append(stage.directions.T @ hessian)
         stage_ends = np.cumsum([len(slopes) for slopes in condition_slopes])

@@ -33,7 +33,7 @@ from momentreg.estimators.gmm.twostep import TwoStep
 from momentreg.estimators.influence import Influence
 from momentreg.estimators.likelihood.base import OnUnits
 from momentreg.estimators.problem import Observations, Problem
-from momentreg.estimators.quadratic import curvature, minimise_fixed
+from momentreg.estimators.quadratic import minimise_fixed
 from momentreg.estimators.search import scattered_starts
 from momentreg.moments.protocol import Local
 from momentreg.numerics.arrays import Array, gram, reciprocal, scale_rows, times
@@ -328,7 +328,7 @@ class _ThirdStepDerivative:
         tilt_slopes = local.pull(tilt)
 
         # The GMM estimate moves each G_i in J, and each g_i in its own ratio.
-        response = curvature(problem.units, self.gmm_theta, reweighted, self.p) @ self.on_slope
+        response = problem.units.total_curvature(self.gmm_theta, reweighted, self.p) @ self.on_slope
         response = response - self.probabilities.kept_share * tilt_slopes.T @ ratio_effects
         # It moves each g_i in S. This is the derivative of S p.
         covariance_slope = local.jacobian(reweighted * local.dot(self.p)) + local.total(
