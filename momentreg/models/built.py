@@ -50,7 +50,7 @@ class CovarianceRequest:
         Whether it is the plain covariance under homoskedasticity.
     keeps_entities_whole : bool
         Whether it allows any correlation between the rows of an entity that is one observation.
-    clusters, coordinates : sequence of arrays
+    clusters, places : sequence of arrays
         The codes of each cluster variable, and any latitude and longitude, in the whole frame.
     """
 
@@ -58,7 +58,7 @@ class CovarianceRequest:
     unadjusted: bool
     keeps_entities_whole: bool
     clusters: Sequence[Array]
-    coordinates: Sequence[Array]
+    places: Sequence[Array]
 
 
 @dataclass(frozen=True)

@@ -52,8 +52,7 @@ class BuiltByEntity(Built):
             raise DataError(
                 f"In {self.called} each entity must lie within one cluster. Use coarser clusters."
             )
-        # A spatial covariance gives each row's latitude and longitude.
-        if not all(map(self._is_constant_within_entities, request.coordinates)):
+        if not all(map(self._is_constant_within_entities, request.places)):
             raise DataError(f"In {self.called} each entity must stay in one place. Give it one.")
 
     def default_dependence(self, homoskedastic: bool, as_clusters: bool) -> Dependence:

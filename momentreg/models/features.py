@@ -9,6 +9,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 from enum import Enum, auto
 
+#: The usual advice when the covariance of the moments cannot be inverted to weight them.
+USE_ONE_STEP = "`model.fit('onestep')` gives estimates without those weights."
+
 
 class Feature(Enum):
     """Something that most models support. A model that does not gives the reason in words."""
@@ -17,7 +20,7 @@ class Feature(Enum):
     ROWS = auto()
     #: An R-squared and a residual variance.
     RSQUARED = auto()
-    #: The methods other than one-step and two-step GMM, all of which need smooth moments.
+    #: The methods that need smooth moments, which are all but one-step and two-step GMM.
     DERIVATIVES = auto()
     #: ``misspecified=True``, with any method.
     MISSPECIFIED = auto()
@@ -50,4 +53,4 @@ class Advice:
     if_unsettled: str = ""
     on_sargan_test: str = ""
     on_too_many_moments: str = "Use '2sls' or 'onestep', or fewer instruments."
-    on_singular_moments: str = "`model.fit('onestep')` gives estimates without those weights."
+    on_singular_moments: str = USE_ONE_STEP

@@ -35,7 +35,7 @@ def dependence_for(options: CovarianceOptions, built: Built) -> Dependence:
         unadjusted=options.homoskedastic and not options.adjusted,
         keeps_entities_whole=options.type.keeps_entities_whole,
         clusters=[labels.codes for labels in options.clusters.values()],
-        coordinates=list(options.places.values()),
+        places=list(options.places.values()),
     )
     built.check_covariance(request)
     return options.type.make_dependence(options, built)

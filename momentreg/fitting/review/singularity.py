@@ -27,6 +27,7 @@ from momentreg.estimators.problem import Problem
 from momentreg.estimators.quadratic import one_step
 from momentreg.fitting.review.adding_up import why_residuals_dependent
 from momentreg.models.built import Built
+from momentreg.models.features import USE_ONE_STEP
 from momentreg.moments.protocol import ProductForm
 from momentreg.moments.variance.dependence import Dependence, Independent
 from momentreg.moments.variance.weighting import Empirical
@@ -157,7 +158,7 @@ def _why_perfect(built: Built, problem: Problem, theta: Array) -> str:
             "t_test() on that function of the others after the fit. Otherwise change start=."
         )
     location = f" That is so in {perfect_names}." if perfect_names and has_several else ""
-    return f"{PERFECT_FIT}{location} `model.fit('onestep')` gives estimates without those weights."
+    return f"{PERFECT_FIT}{location} {USE_ONE_STEP}"
 
 
 def _unweighted_rows_near(built: Built, problem: Problem, theta: Array, chosen: Array) -> Array:
