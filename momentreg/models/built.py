@@ -8,6 +8,7 @@ A new kind of model needs only ``Built(source, sample, param_names, moment_names
 - for residuals and predictions, give ``equations``;
 - to say something in the summary, give ``title``, ``description``, ``notes`` or ``warnings``;
 - to refuse something that makes no sense for the model, give ``refusals``;
+- if the constructor has the argument ``bounds``, set ``takes_bounds``, so that advice may name it;
 - if an observation is not one row of the data, subclass ``Built`` and override the methods under
   "What an observation is". ``BuiltByEntity`` does so for panels.
 
@@ -91,6 +92,8 @@ class Built:
         For each ``Feature`` that this model lacks, such as an R-squared, the message that says why.
     advice : Advice
         Sentences that this model adds to general messages, such as that of a failed search.
+    takes_bounds : bool
+        Whether this kind of model has the argument ``bounds``. Advice names it only if so.
     own_rows : mapping
         For each equation that ``where=`` limits to some rows of the sample, the mask of those rows.
     with_dummies : callable or None
@@ -112,6 +115,7 @@ class Built:
     cautions: tuple[str, ...] = ()
     refusals: Mapping[Feature, str] = field(default_factory=dict)
     advice: Advice = field(default_factory=Advice)
+    takes_bounds: bool = False
     own_rows: Mapping[str, Array] = field(default_factory=dict)
     with_dummies: Callable[[], Built] | None = None
     first_stage_model: Built | None = None
@@ -201,7 +205,8 @@ class Built:
         """The equations by name. A model that has none refuses ``what``, such as "residuals"."""
         if not self.equations:
             raise UnavailableError(
-                f"A model from a moment function has no {what}. Write it as a formula to get them."
+                f"A model from a moment function has no {what}, because it defines only moments "
+                "and no equation. Write it as a formula, with Model(formula, data)."
             )
         return self.equations
 
