@@ -17,6 +17,7 @@ from momentreg.numerics.distributions import Law, tail
 
 _CHI_SQUARED = Law()
 _LINE_WIDTH = 80
+_EMPTY_SET = "empty: the test rejects every value, which is evidence against the model itself"
 
 
 class LazyNote:
@@ -185,7 +186,7 @@ class ConfidenceSet(Noted):
     def __repr__(self) -> str:
         pieces = [_interval_text(low, high) for low, high in self.intervals]
         title = f"{100 * (1 - self.alpha):g}% confidence set for {self.parameter} ({self.test})"
-        body = " U ".join(pieces) or "empty: the test rejects every value, and so the model"
+        body = " U ".join(pieces) or _EMPTY_SET
         return _wrapped([title, body, self.note])
 
 

@@ -293,8 +293,10 @@ def bounds_of(
     has_noisy_weights = fit.problem.dependence.has_own_law and fit.problem.overidentified
     if optimal and (fit.options.adjusted or has_noisy_weights):
         raise NotApplicableError(
-            f"optimal=True reweights the moments, which cov_type={fit.options.cov_type!r} has no "
-            "covariance for. Use optimal=False, or refit with cov_type='robust' or 'cluster'."
+            "optimal=True chooses new weights for the moments, and "
+            f"cov_type={fit.options.cov_type!r} gives no valid standard error for the estimate "
+            "that results. Use optimal=False, or refit with cov_type='robust', 'cluster' or "
+            "'HAC'."
         )
     suspects = list(scales)
     suspect_scales = np.array(list(scales.values()))
@@ -310,7 +312,8 @@ def bounds_of(
     why_singular = "" if fit.problem.homoskedastic else fit.why_untestable(fit.problem.moments.q)
     if why_singular and optimal:
         raise NotApplicableError(
-            f"optimal=True weights all moments. {why_singular} Use optimal=False."
+            f"optimal=True needs to invert the covariance of all the moments. {why_singular} Use "
+            "optimal=False."
         )
     # Without ``optimal``, the reweighting serves only ``min_size``, and may be missing.
     reweighting = None

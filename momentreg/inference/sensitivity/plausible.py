@@ -94,9 +94,11 @@ def under_prior(violations: Violations, name: str, prior: Any, alpha: float) -> 
         f"{violations.describe(j)} is normal with mean {mean:g} and SD {sd:g}"
         for j, mean, sd in zip(chosen, means, sds)
     ]
+    if len(chosen) > 1:
+        clauses.append("that these are independent")
     note = (
-        f"{_assumption(clauses)} It covers on average over these independent priors, not for each "
-        f"value. {few_degrees_caution(fit, function)}"
+        f"{_assumption(clauses)} The interval has its stated coverage on average over the prior, "
+        f"and not at each possible value. {few_degrees_caution(fit, function)}"
     )
     interval = (centre - half_width, centre + half_width)
     return ConfidenceSet(function.labels[0], "under a prior", alpha, [interval], note.strip())
@@ -110,7 +112,10 @@ def _read_pairs(
     The pairs are the rows of an array. ``argument`` and ``form`` describe them in error messages.
     """
     if not hasattr(given, "items"):
-        raise OptionError(f"{argument} must map moments to pairs, as in {{'z': {form}}}.")
+        raise OptionError(
+            f"{argument} must be a dict with a pair for each suspect instrument or moment, as in "
+            f"{argument}={{'z': {form}}}."
+        )
     by_position = violations.suspects(dict(given.items()))
     names = violations.fit.built.moment_names
     for j, pair in by_position.items():
@@ -132,8 +137,9 @@ def _check_ranges(moment_names: list[str], chosen: list[int], ranges: Array) -> 
             )
     if len(chosen) > _MOST_SUSPECTS:
         raise OptionError(
-            f"A support for {len(chosen)} moments has {2 ** len(chosen):,} corners to refit; the "
-            f"limit is {_MOST_SUSPECTS} moments. Use bias_aware() with norm='inf'."
+            f"A support for {len(chosen)} moments needs up to {2 ** len(chosen):,} fits, one for "
+            f"each combination of the ranges' ends. The limit is {_MOST_SUSPECTS} moments. Use "
+            "bias_aware() with norm='inf', which needs no further fit."
         )
 
 
@@ -170,8 +176,9 @@ def _require_monotone(
             continue
         if abs(predicted) > _NEGLIGIBLE_CHANGE * standard_error(violations.fit, at_corners[start]):
             raise NotApplicableError(
-                f"{first.labels[0]} turns, or has a pole, within this support, so its "
-                "corners do not bound it. Narrow the support, or bound the parameters themselves."
+                f"{first.labels[0]} turns, or has a pole, within this support, so its values at "
+                "the ends of the ranges do not bound it. Narrow the support, or ask for the "
+                "interval of each parameter instead."
             )
 
 

@@ -51,8 +51,9 @@ def require_interior(fit: Fit) -> None:
     source = fit.built.source
     if source.box is not None and source.box.touches(fit.estimate.theta).any():
         raise NotApplicableError(
-            "The estimate is on a bound, where it is not linear in the moments. Widen the "
-            "bound, or fix that parameter with constraints=."
+            "The estimate is on a bound, so it does not respond smoothly to the moments, as a "
+            "sensitivity analysis assumes. Widen the model's bounds=, or fix that parameter with "
+            "constraints=."
         )
 
 
@@ -94,8 +95,9 @@ class Violations:
             self.is_direct = choice(units, ("direct", "moment"), "units") == "direct"
         if self.is_direct and not allows_direct:
             raise NotApplicableError(
-                "units='direct' needs a residual times instruments, which these moments are not. "
-                "Use units='moment'."
+                "units='direct' measures an instrument's direct effect on the outcome, so each "
+                "moment must be an instrument times a residual. This model's moments do not have "
+                "that form. Use units='moment', which measures the mean of each moment."
             )
 
         self.row_weights = fit.built.observation_shares()
@@ -223,7 +225,10 @@ def one_function(fit: Fit, name: Any) -> Functions:
         # Text such as "a = 1" has a target, and is a hypothesis.
         if len(functions.labels) <= 1 and not functions.targets.any():
             return functions
-    raise OptionError(f"Name one parameter, or one expression as for delta(); got {name!r}.")
+    raise OptionError(
+        "Name one parameter, or one expression in the parameters such as 'a / b', without an "
+        f"equals sign; got {name!r}."
+    )
 
 
 def standard_error(fit: Fit, function: Functions) -> float:
