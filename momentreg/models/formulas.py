@@ -314,6 +314,7 @@ class FormulaRecipe(Recipe):
             description=tuple(context.description),
             notes=tuple(context.notes),
             warnings=() if self.given else simultaneity_warnings(self.linear),
+            takes_bounds=True,
             own_rows=subset_rows,
         )
 

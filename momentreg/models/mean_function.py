@@ -132,7 +132,11 @@ class LinearIndex:
         """The model with this source and view. Any first stage stays that of the linear model."""
         first_stage_model = self.built if self.view.endogenous else None
         return replace(
-            self.built, source=source, equations={"": view}, first_stage_model=first_stage_model
+            self.built,
+            source=source,
+            equations={"": view},
+            first_stage_model=first_stage_model,
+            takes_bounds=False,
         )
 
 

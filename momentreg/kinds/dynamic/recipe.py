@@ -173,6 +173,7 @@ class DynamicRecipe(Recipe):
             warnings=self._warnings(panel, instrumented.instruments, moments.q),
             refusals={Feature.RSQUARED: _NO_RSQUARED},
             advice=panel_advice(moments.q, moments.n, is_system=options.system),
+            takes_bounds=True,
             title="System" if options.system else "",
             n_observations=int(panel.observations_per_entity().sum()),
             first_rows=panel.first_rows,

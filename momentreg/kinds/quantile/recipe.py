@@ -114,6 +114,7 @@ class QuantileRecipe(Recipe):
             cautions=cautions,
             refusals={Feature.RSQUARED: "A quantile regression has no R-squared."},
             advice=messages.advice(mean_view, starts),
+            takes_bounds=True,
         )
 
 

@@ -295,6 +295,7 @@ class FunctionRecipe(Recipe):
             [names[j] for j in kept],
             description=tuple(context.description),
             notes=tuple(context.notes),
+            takes_bounds=True,
         )
         has_jacobian = function.derivative is not None
         return with_messages_on_jumps(built, findings, names, has_jacobian=has_jacobian)
