@@ -51,8 +51,8 @@ _ASSUMES_RESTRICTION = (
     "weight and the intervals may be wrong if they are. Pass cov='bootstrap' to average()."
 )
 _TWO_STEP_NOTE = (
-    "The intervals are two-step. Those of conf_int(kind='naive') are shorter, but cover too rarely "
-    "if the restriction is slightly wrong."
+    "The intervals are two-step: they allow for the bias of the restricted fit. Those of "
+    "conf_int(kind='naive') are shorter, but cover too rarely if the restriction is slightly wrong."
 )
 _NAIVE_CAUTION = (
     "Caution: The naive intervals ignore the bias of the restricted fit, so they cover too rarely "
@@ -174,7 +174,7 @@ class AverageResults(ComparableOutcome):
 
         note = (
             f"An average, with weight {self.weight:.3f} on the restricted fit. It has no standard "
-            "errors, so its two-step intervals stand in brackets."
+            "errors, so the brackets show its two-step confidence intervals."
         )
         return Entry(record, coefficient_table, note, has_errors=False)
 
@@ -212,7 +212,7 @@ class AverageResults(ComparableOutcome):
         return Summary(Grid(header, [lines], "Averaging estimator", facts, notes))
 
     def _describe_weight(self) -> str:
-        guard = "; the guard set it to zero" if self._mixture.guarded else ""
+        guard = "; guard=True set it to zero" if self._mixture.guarded else ""
         return f"{self.weight:.4f} on the restricted fit (raw weight {self.raw_weight:.4f}{guard})"
 
     def _describe_dominance(self) -> str:
@@ -282,7 +282,10 @@ def average(
         The averaged estimates, the weight, and confidence intervals.
     """
     if not isinstance(robust, Results) or not isinstance(restricted, Results):
-        raise OptionError("average takes two fitted results.")
+        raise OptionError(
+            "average takes two fitted results, the robust one first. They must come from fit(), "
+            "since a loaded result has no data."
+        )
     robust_fit, restricted_fit = fit_of(robust), fit_of(restricted)
     fits = (robust_fit, restricted_fit)
     for fit in fits:
@@ -305,7 +308,10 @@ def average(
                 covariance_label += ", truncated"
         else:
             if reps is not None or truncate or seed is not None or n_jobs != 1:
-                raise OptionError("reps, truncate, seed and n_jobs belong to cov='bootstrap'.")
+                raise OptionError(
+                    "reps, truncate, seed and n_jobs apply only with cov='bootstrap'. Add that "
+                    "option, or leave them out."
+                )
             joint_covariance = averaging.joint_from_influence(fits, (in_robust, in_restricted))
             covariance_label = "influence rows"
             if not averaging.allows_false_moments(restricted_fit):

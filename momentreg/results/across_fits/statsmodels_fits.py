@@ -66,7 +66,8 @@ def _coefficient_columns(result: Any) -> list[np.ndarray]:
         columns = []
     if not columns or columns[0].ndim != 1:
         raise OptionError(
-            "A statsmodels result in compare needs one vector of estimates, with standard errors."
+            "compare cannot show this statsmodels result. It needs one vector of estimates, with "
+            "standard errors."
         )
     return columns
 

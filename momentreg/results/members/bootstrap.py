@@ -117,8 +117,8 @@ class BootstrapResults(ComparableOutcome):
         rank = _rounded_up((n_draws + 1) * (1 - alpha))
         if rank > n_draws:
             raise OptionError(
-                f"{n_draws} draws are too few for alpha={alpha:g}; at least "
-                f"{_rounded_up(1 / alpha - 1)} are needed."
+                f"The bootstrap has too few draws for alpha={alpha:g}: it has {n_draws}, and at "
+                f"least {_rounded_up(1 / alpha - 1)} are needed. Run it again with a larger reps=."
             )
         return np.sort(np.abs(self.tdraws.to_numpy()), axis=0)[max(rank, 1) - 1]
 
@@ -143,7 +143,7 @@ class BootstrapResults(ComparableOutcome):
         record = replace(self._record_of_fit(), cov_label="bootstrap", cautions=self._cautions())
         note = (
             f"{len(self.draws):,} bootstrap draws; {self._description}. Tests and intervals are "
-            "percentile-t, with t from the misspecification-robust error."
+            "percentile-t, and t uses the misspecification-robust standard error."
         )
 
         def coefficient_table(alpha: float) -> pd.DataFrame:

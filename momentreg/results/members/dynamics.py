@@ -50,7 +50,11 @@ class PanelsAndLags(ResultsWithData, WaldTests):
     @applies_if(is_unconditional)
     def n_instruments(self) -> int:
         """The number of moments, without those that were dropped as redundant."""
-        self._fit.require_unconditional("n_instruments", "It uses every function of given=.")
+        self._fit.require_unconditional(
+            "n_instruments",
+            "That method uses every function of the variables in given= as an instrument, so there "
+            "is no number to count.",
+        )
         # UJIVE never forms its instruments as columns, so they are counted in 2SLS on its rows.
         return self._fit.with_dummies.problem.moments.q
 

@@ -116,7 +116,10 @@ class FirstStage:
             # A test has a note only if it is unavailable, and the note then says why.
             facts.append((test.name, test.note or f"{test.statistic:.3f} (p = {test.pvalue:.4f})"))
         header = ["", "partial R2", "Shea R2", "F", "P>F", "effective F", "cond. F"]
-        note = "The p-values test for no identification at all, not for weak instruments."
+        note = (
+            "The p-values test whether the instruments are irrelevant. A small one does not rule "
+            "out weak instruments."
+        )
         return Summary(Grid(header, [lines], "First stage", facts, [note]))
 
     def __repr__(self) -> str:
@@ -182,14 +185,20 @@ class InstrumentTests(ResultsWithData):
             kind = "jackknife"
         if reps is None:
             if seed is not None or n_jobs != 1:
-                raise OptionError("seed and n_jobs belong to the bootstrap. Give reps= too.")
+                raise OptionError(
+                    "seed and n_jobs apply only to the bootstrap. Give reps= too, or leave them "
+                    "out."
+                )
             if kind == "jackknife":
                 return self._with_cautions(jackknife_j(fit), JACKKNIFE)
             return self._with_cautions(j_test(fit, kind), SARGAN if kind == "sargan" else J)
         if kind == "jackknife":
-            raise NotApplicableError("The jackknife J has no bootstrap. Leave out reps=.")
+            raise NotApplicableError("The jackknife J test has no bootstrap. Leave out reps=.")
         if kind == "sargan":
-            raise NotApplicableError("Sargan's test has no bootstrap. Leave out kind=.")
+            raise NotApplicableError(
+                "Sargan's test has no bootstrap. Leave out kind= to bootstrap Hansen's J test, or "
+                "leave out reps=."
+            )
         return bootstrap_j(fit, kind, reps, seed, n_jobs)
 
     @applies_if(fit_passes(require_c_test, require_overidentified))
@@ -244,7 +253,10 @@ class InstrumentTests(ResultsWithData):
         statistics = first_stage_strength(self._fit)
         f_column = COLUMNS.index("f")
         if any(np.isnan(row[f_column]) for row in statistics.rows.values()):
-            reason = statistics.kleibergen_paap.note or "It needs more clusters than instruments."
+            reason = statistics.kleibergen_paap.note or (
+                "The covariance of the instruments' first-stage coefficients is singular. With "
+                "clustering, the test needs more clusters than instruments."
+            )
             warn(f"The first-stage F is unavailable. {reason}")
         return FirstStage(statistics, self._reporter.covariance_label())
 

@@ -127,7 +127,10 @@ class Predictions(ResultsWithData):
             name: squares.rsquared_within for name, squares in equation_squares(self._fit).items()
         }
         if all(value is None for value in values.values()):
-            raise UnavailableError("The model has no absorbed effects. Build it with absorb=.")
+            raise UnavailableError(
+                "The model has no absorbed fixed effects, so it has no within R-squared. Use "
+                "rsquared, or build the model with absorb=."
+            )
         return _number_or_by_equation(values, "rsquared_within")
 
     @applies_if(_has_absorbed_effects)

@@ -36,7 +36,9 @@ def _bandwidths(result: ResultsWithData) -> dict[str, float]:
     """The bandwidth of each quantile, by its label. It refuses any other kind of model."""
     fitted = result._reporter.quantiles()
     if fitted is None:
-        raise NotApplicableError("bandwidth is for Model.quantile.")
+        raise NotApplicableError(
+            "bandwidth applies only to a quantile regression, from Model.quantile."
+        )
     return fitted.bandwidths
 
 
@@ -45,7 +47,8 @@ def _several_quantiles(result: ResultsWithData, member: str) -> Quantiles:
     fitted = result._reporter.quantiles()
     if fitted is None or len(fitted.quantiles) < 2:
         raise NotApplicableError(
-            f"{member} is for Model.quantile, with a list of two or more quantiles."
+            f"{member} compares two or more quantiles. Build the model with Model.quantile and a "
+            "list, such as quantile=[0.25, 0.75]."
         )
     return fitted
 

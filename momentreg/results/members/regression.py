@@ -27,7 +27,10 @@ from momentreg.results.portable.contrasts import WaldTests
 def _require_test_of_slopes(fit: Fit) -> None:
     """Refuse a model in which the hypothesis that all slopes are zero may have no meaning."""
     if fit.built.source.coordinates.constrained is not None:
-        raise UnavailableError("Constraints may rule out zero slopes. Use f_test().")
+        raise UnavailableError(
+            "The model has constraints, which may rule out that all slopes are zero, so it has no "
+            "overall F test. Name the slopes to test in f_test()."
+        )
     require_slopes(fit)
 
 
@@ -110,7 +113,9 @@ class StatsmodelsRegression(ResultsWithData, WaldTests):
 
         fit = self._fit
         if is_dask(exog) or (exog is None and fit.built.sample.table.partitioned):
-            raise NeedsAllRowsError("get_prediction", "Give it the rows that you want, in memory.")
+            raise NeedsAllRowsError(
+                "get_prediction", "Pass the rows to predict as a pandas DataFrame."
+            )
         mean, variance, degrees = predicted_mean(fit, exog)
         distribution = "norm" if degrees is None else "t"
         return PredictionResults(

@@ -291,7 +291,10 @@ class SensitivityAnalysis(ResultsWithData):
         fit = self._fit
         violations = Violations(fit, units)
         if size is None or number(size, "size", high=1e100) < 0:
-            raise OptionError(f"size bounds the violations, and must be zero or more; got {size}.")
+            raise OptionError(
+                "size bounds how far the suspect moments may be violated. It must be a number, "
+                f"zero or more; got {size}."
+            )
         bounds_each = _bounds_each_violation(norm)
         scales = _scales_by_position(violations, suspect)
         function = one_function(fit, name)
@@ -342,7 +345,9 @@ def _assumption_in_words(
     ]
     listed = "; ".join(limits)
     if len(limits) > 1 and not bounds_each:
-        listed += "; that their squared shares of these limits sum to at most one"
+        listed += (
+            "; that the squares of the violations, each divided by its limit, sum to at most one"
+        )
     return f"Assumes, for size {size:g}, that {listed}; and that the other moments hold."
 
 
@@ -363,9 +368,9 @@ def _warn_if_size_is_rejected(size: float, min_size: float) -> None:
     """Warn if the data contradict the user's bound. ``min_size`` is NaN if they cannot tell."""
     if size < min_size:
         if np.isfinite(min_size):
-            advice = "Raise it, or suspect more moments."
+            advice = "Raise size=, or add moments to suspect=."
         else:
-            advice = "Suspect other moments."
+            advice = "No size is large enough, so name other moments in suspect=."
         warn(
             f"The overidentification test rejects that the violations are within "
             f"size={size:g}; the least that it allows is {min_size:.4g}. {advice}"

@@ -140,4 +140,7 @@ class SavedFit(BaseFit):
     @property
     def why_degenerate(self) -> str:
         """The sentence that says why a function of the parameters has no standard error."""
-        return "In the saved covariance it is missing, fixed by constraints, or lost to rounding."
+        return (
+            "In the saved covariance, the variance is missing, is zero because of constraints, or "
+            "is lost to rounding."
+        )
