@@ -45,15 +45,19 @@ class BuiltByEntity(Built):
         if not request.keeps_entities_whole:
             raise NotApplicableError(
                 f"In {self.called} the entity is the observation, so cov_type={request.name!r} "
-                "does not apply. The default is robust to any correlation within an entity, as is "
-                "'CR3'."
+                "does not apply. Leave out cov_type=, or use cov_type='CR3'. Both allow any "
+                "correlation within an entity."
             )
         if not all(map(self._is_constant_within_entities, request.clusters)):
             raise DataError(
-                f"In {self.called} each entity must lie within one cluster. Use coarser clusters."
+                f"In {self.called} each entity must lie within one cluster, but some entities span "
+                "several. Cluster on a variable that is constant within each entity."
             )
         if not all(map(self._is_constant_within_entities, request.places)):
-            raise DataError(f"In {self.called} each entity must stay in one place. Give it one.")
+            raise DataError(
+                f"In {self.called} each entity must stay in one place, but the coordinates of some "
+                "entities change. Give all rows of an entity the same latitude and longitude."
+            )
 
     def default_dependence(self, homoskedastic: bool, as_clusters: bool) -> Dependence:
         """One cluster for each entity.

@@ -38,8 +38,9 @@ from momentreg.numerics.arrays import Array, scale_rows
 from momentreg.numerics.linalg import complement, independent_columns
 
 _USAGE = (
-    "constraints takes text, such as 'a:x = b:y', or a list of it. It also takes a pandas "
-    "DataFrame of numbers, with a column for each parameter and a row for each sum that is zero."
+    "constraints takes text, such as 'a:x = b:y', or a list of such strings. It also takes the "
+    "matrix R of R @ params = 0 as a pandas DataFrame of numbers, with a column named for each "
+    "parameter and a row for each constraint."
 )
 # A constraint is redundant if the earlier ones leave no more than this share of its coefficients.
 _REDUNDANT = 1e-10
@@ -130,8 +131,10 @@ def _refuse_bounded_parameters(
     is_bounded = np.isfinite(coordinates.lower) | np.isfinite(coordinates.upper)
     has_both = is_bounded & coefficients.any(axis=0)
     if has_both.any():
+        verb = "has" if has_both.sum() == 1 else "have"
         raise OptionError(
-            f"{listing(np.array(names)[has_both])} has both bounds and a constraint. Keep one."
+            f"{listing(np.array(names)[has_both])} {verb} both bounds and a constraint. Keep one: "
+            "a parameter may appear in bounds= or in constraints=, but not in both."
         )
 
 
@@ -154,9 +157,14 @@ def _solutions(
     is_broken = misses > _CONTRADICTION * np.abs(right_sides).max()
     if is_broken.any():
         broken = listing(np.array(labels)[is_broken])
+        if is_broken.sum() > 1:
+            raise OptionError(f"The constraints {broken} contradict the others. Remove them.")
         raise OptionError(f"The constraint {broken} contradicts the others. Remove it.")
     if not null_space.shape[1]:
-        raise IdentificationError("The constraints fix every parameter. Remove one.")
+        raise IdentificationError(
+            "The constraints fix every parameter, so nothing is left to estimate. Remove a "
+            "constraint."
+        )
     redundant = [label for j, label in enumerate(labels) if j not in kept]
     notes += warn_dropped(redundant, "constraint", "implied by the others")
     return shortest, null_space

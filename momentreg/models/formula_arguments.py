@@ -142,20 +142,27 @@ def _has_nuisance(spec: EquationSpec) -> bool:
     return isinstance(spec, LinearSpec) and bool(spec.absorb or spec.smooths)
 
 
+def _nuisance_and_cure(spec: LinearSpec) -> str:
+    """The end of a refusal of an equation's fixed effects or smooth terms, with what to write."""
+    if spec.absorb:
+        return "absorbed fixed effects. Write them as dummies among the regressors, as in C(firm)."
+    return "s(). Write the spline as an ordinary term, as in bs(w, df=5)."
+
+
 def _with_absorbed(spec: EquationSpec, absorbed: tuple[Term, ...], table: Table) -> EquationSpec:
     """An equation with the terms of ``absorb=`` added to its own, after checking its effects."""
     if not isinstance(spec, LinearSpec):
         if absorbed:
             raise NotApplicableError(
                 "absorb= needs linear equations. For an exponential mean use Model.poisson; "
-                "otherwise put C(firm) inside index()."
+                "otherwise write the fixed effects as dummies, as in index(x + C(firm)), and add "
+                "C(firm) to the instruments."
             )
         return spec
     spec = replace(spec, absorb=union(spec.absorb, absorbed))
     if _has_nuisance(spec) and _has_expect(spec):
         raise NotApplicableError(
-            "expect() cannot share an equation with s() or absorbed effects. Write those "
-            "as ordinary terms, with bs(w, df=5) or C(firm)."
+            f"expect() cannot share an equation with {_nuisance_and_cure(spec)}"
         )
     if spec.maybe_effects:
         _warn_if_meant_as_effects(spec, table)
@@ -226,8 +233,14 @@ def _require_subsets_possible(
     specs: Iterable[EquationSpec], given: tuple[Term, ...] | None
 ) -> None:
     """Refuse what cannot be combined with equations that hold on their own rows."""
-    if given is not None or any(_has_nuisance(spec) or _has_expect(spec) for spec in specs):
-        raise NotApplicableError(
-            "where={...} does not go with absorb=, s(), expect() or given=. Write those as "
-            "terms, with C() and bs(); a plain string in where= restricts nothing."
-        )
+    refusal = "where={...}, which gives each equation its own rows, does not go with"
+    alternative = "A single string in where=, which selects the rows of all equations, is allowed."
+    if given is not None:
+        raise NotApplicableError(f"{refusal} given=. Name instruments instead. {alternative}")
+    for spec in specs:
+        if isinstance(spec, LinearSpec) and _has_nuisance(spec):
+            raise NotApplicableError(f"{refusal} {_nuisance_and_cure(spec)} {alternative}")
+        if _has_expect(spec):
+            raise NotApplicableError(
+                f"{refusal} expect(). Write its regression as a further equation. {alternative}"
+            )

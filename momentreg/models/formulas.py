@@ -125,17 +125,30 @@ class FormulaRecipe(Recipe):
 
     @property
     def _codable_equation(self) -> LinearSpec | None:
-        """The model's equation, if its instruments could stay codes; otherwise None.
+        """The model's equation, if its instruments could stay codes; otherwise None."""
+        return None if self._obstacle_to_codes() else next(iter(self.linear.values()))
 
-        That takes one linear equation with named instruments, and none of the extras below.
-        """
+    def _obstacle_to_codes(self) -> str:
+        """Why the instruments cannot stay codes, as UJIVE needs, with advice; empty if they can."""
         spec, *others = self.equations.values()
-        if others or not isinstance(spec, LinearSpec) or not spec.instruments:
-            return None
-        has_expect = any(expression.expectations() for expression in spec.expressions())
-        if spec.smooths or has_expect or self.bounds or self.constraints or self._subset_conditions:
-            return None
-        return spec
+        if others:
+            return "This model has several equations, so fit each as a model of its own."
+        if not isinstance(spec, LinearSpec):
+            return "This equation is nonlinear, so use 'cue' or 'el'."
+        if self.given is not None:
+            return "It does not allow given=, so name instruments instead, or use 'smd'."
+        if spec.smooths:
+            return "It does not allow s(), so write the spline as in bs(w, df=5)."
+        if any(expression.expectations() for expression in spec.expressions()):
+            return "It does not allow expect(), so use 'gmm'."
+        if not spec.instruments:
+            return "This equation names none. Write them as in 'y ~ x + [e ~ z1 + z2]'."
+        if self.bounds or self.constraints:
+            option = "bounds=" if self.bounds else "constraints="
+            return f"It does not allow {option}, so use 'cue' or 'el'."
+        if self._subset_conditions:
+            return "It does not allow where={...}, so give the condition as a single string."
+        return ""
 
     # The variants
 
@@ -165,7 +178,11 @@ class FormulaRecipe(Recipe):
         ``instruments`` is "coded" for UJIVE, "exogenous" for 3SLS, "regressors" for SUR and "none"
         for a conditional method. The rest ask for the model's "own". ``df`` sizes a sieve.
         """
-        if instruments == "coded" and self._codable_equation is not None:
+        if instruments == "coded":
+            if obstacle := self._obstacle_to_codes():
+                raise NotApplicableError(
+                    f"'ujive' is for one linear equation with named instruments. {obstacle}"
+                )
             if df is None:
                 return replace(self, is_coded=True)
             # The method suits the model, so the refusal must be about df.
@@ -177,8 +194,10 @@ class FormulaRecipe(Recipe):
 
         if instruments in ("exogenous", "regressors"):
             if self._subset_conditions:
+                method = "3sls" if instruments == "exogenous" else "sur"
                 raise NotApplicableError(
-                    "'3sls' and 'sur' do not go with where={...}. Use '2sls' or 'gmm'."
+                    f"{method!r} does not go with where={{...}}, because it needs all equations "
+                    "on the same rows. Use '2sls' or 'gmm'."
                 )
             if self._can_pool() and df is None:
                 return self._pooled(include_responses=instruments == "regressors")

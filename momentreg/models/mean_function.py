@@ -54,12 +54,16 @@ def require_one_linear_equation(
     spec = recipe.equations.get("")
     if not isinstance(spec, LinearSpec) or recipe.entries[""].where is not None:
         raise NotApplicableError(
-            f"{constructor} takes one linear formula, as a string. Write a system with Model "
-            f"and {mean}(index(...))."
+            f"{constructor} takes one linear formula, as a string. For a system or a nonlinear "
+            f"equation, use Model, as in Model('y ~ {mean}(index(x + w))', data, "
+            "instruments='x + w')."
         )
-    if spec.smooths or any(expression.expectations() for expression in spec.expressions()):
+    if spec.smooths:
+        raise NotApplicableError(f"{constructor} takes no s(). For a spline write bs(w, df=5).")
+    if any(expression.expectations() for expression in spec.expressions()):
         raise NotApplicableError(
-            f"{constructor} takes no s() or expect(). For a spline write bs(w, df=5)."
+            f"{constructor} takes no expect(). Use Model, as in "
+            f"Model('y ~ {mean}(index(x + expect(e, z)))', data, instruments='x + z')."
         )
     if spec.absorb and not solves_effects:
         raise NotApplicableError(

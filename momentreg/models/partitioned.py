@@ -143,11 +143,18 @@ def schema_of(arguments: FormulaArguments) -> Table:
     if arguments.time is not None:
         raise NeedsAllRowsError("time=", _ADVICE_ON_LAGS)
     if arguments.given is not None:
-        raise NeedsAllRowsError("given=", "Name functions of those variables as instruments.")
+        raise NeedsAllRowsError(
+            "given=", "List those variables, or functions of them, in instruments= instead."
+        )
     if isinstance(arguments.where, Mapping):
-        raise NeedsAllRowsError("where={...}", "Fit each equation with a where= of its own.")
+        raise NeedsAllRowsError(
+            "where={...}", "Fit each equation as a model of its own, with a string in where=."
+        )
     if not isinstance(arguments.weights, str | None):
-        raise OptionError("With a Dask frame, weights is a column's name. Use .assign() to add it.")
+        raise OptionError(
+            "With a Dask frame, weights= must be a column's name. Add the weights to the frame "
+            "with .assign()."
+        )
     table = Table(arguments.data._meta)
     table.partitioned = True
     return table
@@ -182,7 +189,7 @@ def _require_row_by_row(expressions: list[Expression], schema: Table) -> None:
         # The error goes on to say that this subject needs all rows.
         subject = expression.label
         if culprit not in _CALLS_ACROSS_ROWS:
-            subject += f" has {culprit}, so it is taken as one that"
+            subject += f" uses {culprit}, which may read other rows. Such a term"
         raise NeedsAllRowsError(subject, _advice_on(culprit))
 
 
@@ -192,7 +199,7 @@ def _advice_on(culprit: str) -> str:
     if function in SHIFTS:
         return _ADVICE_ON_LAGS
     if function in ("bs", "cc", "cr", "cs"):
-        return "Write bs(x, knots=[1, 2], lower_bound=0, upper_bound=3)."
+        return "Give the knots yourself, as in bs(x, knots=[1, 2], lower_bound=0, upper_bound=3)."
     if culprit == "poly()":
-        return "Write poly(x, 2, raw=True)."
+        return "Use raw powers, as in poly(x, 2, raw=True)."
     return "Compute it as a column first, with .assign() or .map_partitions()."

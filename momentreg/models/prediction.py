@@ -152,7 +152,8 @@ def _require_row_by_row(view: EquationView, params: Mapping[str, float], sample:
     except DataError:
         largest_change = np.inf
     if not largest_change <= _AGREEMENT * np.abs(on_sample).max():
+        subject = suspects[0] if len(suspects) == 1 else f"one of {listing(suspects)}"
         raise NotApplicableError(
-            f"Among {listing(suspects)}, a row's value depends on the other rows, so it has no "
-            "meaning on new data. Compute it as a column, and fit on that."
+            f"The value of {subject} in one row depends on the other rows, so it has no meaning on "
+            "new data. Compute it as a column of the data, and refit with that column."
         )

@@ -33,7 +33,7 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.checks import listing, number, position
+from momentreg.checks import listing, number, plural, position
 from momentreg.errors import IdentificationError, OptionError
 from momentreg.models.columns.rank import NEARLY_COLLINEAR, Rank, rank_of
 from momentreg.models.columns.stacks import warn_dropped
@@ -243,8 +243,9 @@ def check_identified(source: Source, names: list[str], second_point: Array) -> N
     # A model with ``conditioning``, from given=, has as many instruments as it needs.
     if source.conditioning is None and moments.q < moments.k:
         raise IdentificationError(
-            f"The model is under-identified: {moments.k} parameters ({listing(names)}) but "
-            f"{moments.q} moment(s). Add instruments or equations."
+            f"The model is under-identified: it has {moments.k} {plural('parameter', moments.k)} "
+            f"({listing(names)}) but {moments.q} {plural('moment', moments.q)}. Add instruments or "
+            "moments, or remove parameters."
         )
     for point in (second_point, source.start):
         jacobian = _balanced_jacobian(source, point)
@@ -262,10 +263,12 @@ def check_identified(source: Source, names: list[str], second_point: Array) -> N
     largest_moves = np.abs(basis @ directions[rank:].T).max(axis=1)
     shares = largest_moves * reciprocal(np.linalg.norm(basis, axis=1))
     involved = [name for name, share in zip(names, shares) if share > _INVOLVED_SHARE]
+    verb = "is" if len(involved) == 1 else "are"
     raise IdentificationError(
-        f"The parameters {listing(involved)} are not identified: "
-        f"the Jacobian of the moments has rank {rank} for {moments.k} parameters, at the starting "
-        "values and near them. Remove a parameter, add a moment, or start elsewhere."
+        f"The {plural('parameter', len(involved))} {listing(involved)} {verb} not identified: the "
+        f"Jacobian of the moments has rank {rank} for {moments.k} "
+        f"{plural('parameter', moments.k)}, at the starting values and near them. Remove a "
+        "parameter, add a moment, or try other starting values."
     )
 
 

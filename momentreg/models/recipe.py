@@ -137,12 +137,14 @@ class Recipe(ABC):
             )
         if instruments == "coded":
             raise NotApplicableError(
-                "'ujive' is for one linear equation with named instruments, and without s(), "
-                "expect() or bounds. Write s() as bs(); otherwise use 'cue' or 'el'."
+                "'ujive' is for one linear equation with named instruments, as in "
+                "Model('y ~ x + [e ~ z1 + z2]', data). For this model, use fit() with its default "
+                "method."
             )
         if df is not None:
             raise OptionError(
-                "df sizes the spline instruments of an unconditional method on a model with given=."
+                "df= does not apply to this fit, so leave it out. It sets the size of the spline "
+                "instruments that a method such as 'gmm' builds for a model with given=."
             )
         return self
 

@@ -57,7 +57,8 @@ class StageRecipe(Recipe):
         """This recipe. On a Dask frame, it refuses clusters that were not coded with its rows."""
         if not set(terms.values()) <= set(self.sample.table.grouped):
             raise NotApplicableError(
-                "On a Dask frame a stage has only its fit's clusters. Give these to the fit itself."
+                "On a Dask frame, a first stage or reduced form can use only the clusters of the "
+                "main fit. Refit the main model with this cluster= first."
             )
         return self
 
@@ -66,8 +67,9 @@ class StageRecipe(Recipe):
         lacking = [name for name, rows in gaps.items() if self.sample.table.chosen(rows).any()]
         if lacking:
             raise DataError(
-                f"A stage keeps its fit's rows, but some lack {listing(lacking)}. Give that to the "
-                "fit itself."
+                "A first stage or reduced form uses the same rows as the main fit, but some of "
+                f"them lack {listing(lacking)}. Refit the main model with these covariance options "
+                "first, which drops those rows."
             )
         spec = self.view.spec
         # A regressor's column belongs to a term. The response has none, and keeps its offsets.
@@ -93,20 +95,25 @@ class StageRecipe(Recipe):
 def staged_equation(built: Built) -> LinearView:
     """The model's one linear IV equation. A model that has no stages is refused."""
     view = next(iter(built.equations.values()), None)
-    if (
-        len(built.equations) != 1
-        or not isinstance(view, LinearView)
-        or view.spec.instruments is None
-        or not view.endogenous
-        # The model has expect(); or else constraints, or a condition for its equation.
-        or built.source.has_generated_regressors
-        or built.source.irregular_or_constrained_option
-    ):
-        raise NotApplicableError(
-            "The stages are for one linear equation with named instruments and an endogenous "
-            "regressor, and without expect(). Fit the stage as a model of its own."
-        )
-    return view
+    advice = "Fit the regression that you need as a model of its own."
+    if len(built.equations) > 1:
+        obstacle = f"This model has several equations. {advice}"
+    elif not isinstance(view, LinearView):
+        obstacle = f"This model is not a plain linear equation. {advice}"
+    elif view.spec.instruments is None:
+        obstacle = "This model names no instruments."
+    elif not view.endogenous:
+        obstacle = "This model has no endogenous regressor."
+    elif built.source.has_generated_regressors:
+        obstacle = f"They are not available with expect(). {advice}"
+    elif option := built.source.irregular_or_constrained_option:
+        obstacle = f"They are not available with {option}. {advice}"
+    else:
+        return view
+    raise NotApplicableError(
+        "The first stage and the reduced form are for one linear equation with named instruments "
+        f"and an endogenous regressor. {obstacle}"
+    )
 
 
 def stage_recipe(built: Built, first: bool, name: str | None = None) -> StageRecipe:

@@ -142,7 +142,7 @@ class Coordinates:
         if self.constrained is not None and len(independent_columns(directions.T)[0]) < count:
             raise OptionError(
                 "The model's constraints fix these parameters, or tie them to each other. Test "
-                "only free ones."
+                "only parameters that are free to vary, or refit without constraints=."
             )
         if count == 0:
             return np.zeros(0, dtype=int)

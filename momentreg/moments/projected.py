@@ -40,6 +40,19 @@ def is_one_linear_equation(source: Source, or_constrained: bool = False) -> bool
     return source.moments.linear and form is not None and len(form.instruments) == 1
 
 
+def _obstacle(source: Source) -> str:
+    """A sentence on why a model is not one linear equation without bounds, for a refusal."""
+    if option := source.irregular_or_constrained_option:
+        return f"It does not allow {option}."
+    if source.conditioning is not None:
+        return "It does not allow given=."
+    if source.has_generated_regressors:
+        return "It does not allow a first step, such as expect()."
+    if not is_one_linear_equation(source):
+        return "This model is not such an equation."
+    return "It does not allow bounds=."
+
+
 def equation_arrays(moments: Moments, theta: Array) -> tuple[Array, Array, Array]:
     """A single equation's n residuals at theta, their n x k slopes, and its n x q instruments."""
     form = moments.product_form()
@@ -95,9 +108,9 @@ class Projected:
     def __init__(self, source: Source, what: str) -> None:
         if not is_one_linear_equation(source) or source.box is not None:
             raise NotApplicableError(
-                f"{what} is for one linear equation with instruments, and without expect(), "
-                "bounds or constraints. Use 'cue' with misspecified=True, and "
-                "weak_iv_test(kind='ar')."
+                f"{what} is for one linear equation with instruments. {_obstacle(source)} For many "
+                "or weak instruments in other models, see fit('cue', misspecified=True) and "
+                "weak_iv_test() with kind='ar'."
             )
         u_at_zero, self.slope, z = equation_arrays(source.moments, np.zeros(source.moments.k))
         self.on_instruments = _hat_of_instruments(source, z)
@@ -132,9 +145,12 @@ class Projected:
         )
         endogenous = np.flatnonzero(unexplained > _EXOGENOUS_SHARE * length)
         if len(endogenous) != 1:
+            advice = "Mark one with brackets, as in 'y ~ x + [e ~ z1 + z2]'."
+            if len(endogenous) > 1:
+                advice = "Use fit('liml'), and test with weak_iv_test() and kind='ar'."
             raise NotApplicableError(
                 f"{what} needs exactly one endogenous regressor, and the model has "
-                f"{len(endogenous)}. With several, use 'liml' and weak_iv_test(kind='ar')."
+                f"{len(endogenous)}. {advice}"
             )
         return int(endogenous[0])
 

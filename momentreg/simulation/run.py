@@ -61,7 +61,7 @@ class _Experiment:
                 f"fit must return results, tests or numbers, not {type(entry).__name__}."
             )
         if np.isnan(entry.pvalue):
-            raise IdentificationError("The test is unavailable.")
+            raise IdentificationError(f"The test {name!r} is unavailable: its p-value is NaN.")
         return {"statistic": Outcome(entry.statistic, rejects=float(entry.pvalue < self.alpha))}
 
     def _estimates(self, name: str, result: Any) -> dict[str, Outcome]:
@@ -74,7 +74,10 @@ class _Experiment:
             covers = intervals[j, 0] <= true_value <= intervals[j, 1]
             outcomes[parameter] = Outcome(float(result.params.iloc[j]), covers=float(covers))
         if not outcomes:
-            raise OptionError(f"truth gives no value for the parameters of {name!r}.")
+            raise OptionError(
+                f"truth gives no value for the parameters of {name!r}. Pass the true values by "
+                f"name, as in truth={{{parameters[-1]!r}: 1.0}}."
+            )
         return outcomes
 
 

@@ -121,8 +121,8 @@ class Simulation:
         sections = [_printed_lines(lines) for _, lines in self.table.groupby("fit", sort=False)]
         notes = [
             f"{len(self.estimates):,} replicates; Monte Carlo standard errors in parentheses.",
-            f"Coverage is of {100 * (1 - self._alpha):g}% intervals; for a test it is the "
-            "rejection rate.",
+            f"Coverage is of {100 * (1 - self._alpha):g}% intervals. For a test, that column is "
+            "the rejection rate.",
         ]
         for fit, n_failed in self.failures.items():
             if n_failed == len(self.estimates):

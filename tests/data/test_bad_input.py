@@ -78,12 +78,12 @@ ERRORS = [
     (
         lambda: function(lambda t, d: iv_moments([t[0], t[1], 1], d)),
         mr.IdentificationError,
-        "parameters c are not",
+        "parameter c is not",
     ),
     (
         lambda: model("y ~ [e ~ z1]", e=DATA.t % 2, z1=DATA.t // 2),
         mr.IdentificationError,
-        "of e are not identified",
+        "coefficient of e is not identified",
     ),
     (lambda: model("y ~ x + e", given="I(z1 > 0)").fit(), mr.IdentificationError, "only 2 values"),
     (lambda: model("y ~ C(g, levels=['c', 'b'])"), mr.DataError, "leaves out a value"),

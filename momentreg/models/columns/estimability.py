@@ -80,9 +80,9 @@ class RowSpace:
             return predictions
         warn(
             f"The prediction is NaN in {is_outside.sum():,} of {table.n:,} rows, because the data "
-            f"do not identify it. The fit had to drop {listing(self._ties.names)} as redundant, "
-            "which holds in every row of the sample but not in these. To predict them, use a "
-            "formula with no redundant term, or add such rows to the sample."
+            f"do not identify it. The fit had to drop {listing(self._ties.names)} as redundant. "
+            "These rows break the collinearity that held in every row of the sample. To predict "
+            "them, use a formula with no redundant term, or add such rows to the sample."
         )
         return np.where(is_outside, np.nan, predictions)
 

@@ -182,7 +182,7 @@ class _EffectsOnNewRows:
             warn(
                 f"The prediction is NaN in {is_unconnected.sum():,} of {len(total):,} rows. No "
                 f"chain of sample rows connects their levels of {names}, so the sum of those "
-                "effects is not identified."
+                "fixed effects is not identified."
             )
         return total
 
@@ -195,6 +195,7 @@ def _known_codes(grouping: Grouping, table: Table) -> Array:
         level = ", ".join(str(table.evaluate(expression, {})[row]) for expression in grouping.term)
         raise DataError(
             f"The absorbed {term_label(grouping.term)} has the level {level}, which the fit did "
-            "not see or dropped as a singleton. Remove those rows."
+            "not see or dropped as a singleton. Its fixed effect was not estimated, so remove the "
+            "rows with that level from the new data."
         )
     return codes

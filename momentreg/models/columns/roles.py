@@ -19,7 +19,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from momentreg.checks import listing
+from momentreg.checks import listing, plural
 from momentreg.data.columns import Column, keeping_order
 from momentreg.errors import IdentificationError, quietly
 from momentreg.models.columns.stacks import Stack, warn_dropped
@@ -149,9 +149,11 @@ class KeptColumns:
         regressors = self.layout.shared + self.layout.endogenous
         vanished, collinear = self._dropped(regressors, self.x.kept, prefix)
         if constrained and collinear:
+            verb, pronoun = ("is", "it") if len(collinear) == 1 else ("are", "them")
             raise IdentificationError(
-                f"{listing(collinear)} is collinear with the other regressors, and dropping it "
-                "would change what the constraints mean. Substitute them into the formula."
+                f"{listing(collinear)} {verb} collinear with the other regressors, and dropping "
+                f"{pronoun} would change what the constraints mean. Remove {pronoun} yourself, or "
+                "substitute the constraints into the formula."
             )
         notes = warn_dropped(vanished, "regressor", _VANISHED)
         notes += warn_dropped(collinear, "regressor", "collinear with the other regressors")
@@ -194,10 +196,12 @@ class KeptColumns:
             )
         if n_moments < n_params:
             raise IdentificationError(
-                f"The model is under-identified: {len(endogenous)} endogenous regressor(s) "
-                f"({listing(endogenous)}) but {len(excluded)} excluded instrument(s) "
-                f"({listing(excluded) or 'none'}); in all, {n_params} parameters and {n_moments} "
-                "moments. Add instruments, or treat fewer regressors as endogenous."
+                f"The model is under-identified: it has {len(endogenous)} endogenous "
+                f"{plural('regressor', len(endogenous))} ({listing(endogenous)}) but "
+                f"{len(excluded)} excluded {plural('instrument', len(excluded))} "
+                f"({listing(excluded) or 'none'}). That makes {n_params} "
+                f"{plural('parameter', n_params)} and {n_moments} {plural('moment', n_moments)}. "
+                "Add instruments, or treat fewer regressors as endogenous."
             )
         if not endogenous:
             return
@@ -208,9 +212,14 @@ class KeptColumns:
             shares = np.abs(self.x.transform @ combinations[-1]) * self.stack.floor
             involved = [j for j in self.endogenous if shares[j] > _INVOLVED_SHARE * shares.max()]
             rank = (correlations >= _ZERO_CORRELATION).sum()
+            names = listing(self.layout.names(involved, prefix))
+            if len(involved) == 1:
+                subject, unpredicted = f"The coefficient of {names} is", "that regressor"
+            else:
+                subject = f"The coefficients of {names} are"
+                unpredicted = "some combination of those regressors"
             raise IdentificationError(
-                f"The coefficients of {listing(self.layout.names(involved, prefix))} are not "
-                f"identified: the Jacobian has rank {rank} for {n_params} parameters, as the "
-                f"instruments ({listing(excluded)}) do not move them apart. "
-                "Add a relevant instrument."
+                f"{subject} not identified: the Jacobian has rank {rank} for {n_params} "
+                f"{plural('parameter', n_params)}. The excluded instruments ({listing(excluded)}) "
+                f"do not help to predict {unpredicted}. Add a relevant instrument."
             )

@@ -228,8 +228,8 @@ def _candidate_sizes(term: Series, n: int, n_terms: int) -> list[int]:
         width = _width(term, term.size)
         if width >= min(n - 1, _MOST_COLUMNS):
             raise DataError(
-                f"The series in {term.label} has {width:,} columns for "
-                f"{n:,} rows; the limit is {_MOST_COLUMNS:,}. Choose a smaller df or degree."
+                f"The series in {term.label} has {width:,} columns for {n:,} rows, and must have "
+                f"fewer than {min(n - 1, _MOST_COLUMNS):,}. Choose a smaller df or degree."
             )
         return [term.size]
     sizes = _POWER_SIZES if term.power else _SPLINE_SIZES

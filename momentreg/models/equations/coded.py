@@ -76,7 +76,8 @@ def leave_one_out_sample(spec: LinearSpec, sample: Sample) -> tuple[Sample, Hat]
             return sample, hat
         if has_leverage_one.all():
             raise IdentificationError(
-                "The instruments fit every row exactly, so none can be left out. Use fewer."
+                "The instruments fit every row exactly, so the leave-one-out first stage of "
+                "'ujive' cannot predict any row. Use fewer instruments."
             )
         sample = sample.without(has_leverage_one, "leverage one")
 

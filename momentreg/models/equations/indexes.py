@@ -102,8 +102,9 @@ def learn_definitions(
         # that can give one owner two indexes, whose coefficients' names would then clash.
         if any(other.owner == index.owner for other in definitions.indexes):
             raise FormulaError(
-                f"The index() of {index.owner[:-1]} holds the placeholder of each=. Write it in "
-                "the equation."
+                f"The index() that defines {index.owner[:-1]} uses the placeholder of each=, so "
+                "it differs between the equations and they cannot share its coefficients. Move "
+                "that index() from define= into the equation."
             )
         definitions.indexes[index], columns = _learn(index, index.owner, context_of(index))
         warn_of_unused_references(columns)

@@ -254,8 +254,9 @@ def _warn_if_fitted_exactly(view: LinearView, kept: KeptColumns, prefix: str) ->
     names = [prefix + column.name for column in spanned if not cells(column.term) <= in_instruments]
     if not names:
         return []
+    subject = "it" if len(names) == 1 else "each"
     message = (
-        f"The instruments fit the endogenous {listing(names)} exactly, so it is treated as "
+        f"The instruments fit the endogenous {listing(names)} exactly, so {subject} is treated as "
         "exogenous, as by OLS. Look for a copy of it, or for its components, among the instruments."
     )
     warn(message)

@@ -168,7 +168,9 @@ def _parameter_names(
     if len(set(names)) < len(names):
         [(repeated, _)] = Counter(names).most_common(1)
         raise FormulaError(
-            f"The parameter {repeated!r} has two meanings in one equation. Rename one."
+            f"The parameter {repeated!r} has two meanings in one equation, because index() names "
+            "each coefficient after its column. Rename the parameter in params=, or give each "
+            "index() its own name in define=."
         )
     return names, name_at_input
 
@@ -196,8 +198,8 @@ def _instruments_with_parameters(
     """
     if program.moving_instruments and context.expectations:
         raise NotApplicableError(
-            "expect() does not go with instruments that hold parameters. Write its regression as "
-            "an equation, with define=."
+            "expect() cannot be combined with instruments that hold parameters. Write its "
+            "regression as a further equation, and share the fitted values through define=."
         )
     n_inputs = len(program.scalars) + sum(map(len, index_columns.values()))
     plain_columns: list[Column] = []

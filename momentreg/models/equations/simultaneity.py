@@ -50,9 +50,10 @@ def simultaneity_warnings(equations: Mapping[str, LinearSpec]) -> tuple[str, ...
     if not offenders:
         return ()
     return (
-        f"Another equation's response is treated as exogenous: {listing(offenders)}. That is "
-        "biased unless the system is recursive with uncorrelated errors. Name instruments for it; "
-        "or name none at all and use '3sls', which then treats every response as endogenous.",
+        f"Another equation's response is treated as exogenous: {listing(offenders)}. The "
+        "estimates are biased unless the system is recursive with uncorrelated errors. Name "
+        "instruments for that response. Or name none in any equation and use fit('3sls'), which "
+        "then treats every response as endogenous.",
     )
 
 

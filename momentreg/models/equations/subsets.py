@@ -49,7 +49,8 @@ class Subset:
         rows = sample.table.chosen(self.holds)
         if not rows.any():
             raise DataError(
-                f"No usable row has {self.label}, so {self.equation!r} has none. Check where=."
+                f"No usable row has {self.label}, so the equation {self.equation!r} has no "
+                "observations. Check its condition in where=."
             )
         return rows
 

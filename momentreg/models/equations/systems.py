@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
-from momentreg.checks import listing, suggestion
+from momentreg.checks import listing, plural, suggestion
 from momentreg.errors import DataError, FormulaError
 from momentreg.formula.equations import prefix_of
 from momentreg.models import preparation
@@ -192,8 +192,9 @@ def check_start(
                 values = listing(f"{each}={start[each]:g}" for each in equation.names)
                 title = repr(name) if name else f"for {equation.view.label or 'the residual'}"
                 raise DataError(
-                    f"In the equation {title}, the {what} is not finite in {n_bad:,} rows at the "
-                    f"starting values {values}. Give other values in params=."
+                    f"In the equation {title}, the {what} is not finite in {n_bad:,} "
+                    f"{plural('row', n_bad)} at the starting values {values}. Give other values "
+                    "in params=."
                 )
 
 

@@ -92,8 +92,8 @@ class UserFunction:
             return values
         raise DataError(
             f"The jacobian function returned shape {values.shape}. It must return "
-            f"{shape_by_row}, the derivative of each row; or, if no rows are dropped "
-            f"or weighted, their mean of shape {shape_of_mean}."
+            f"{shape_by_row}: observations by moments by parameters. If no rows are dropped or "
+            f"weighted, it may return the mean over the observations, of shape {shape_of_mean}."
         )
 
     def shifted(self, shifts: Shifts) -> UserFunction:
@@ -167,7 +167,8 @@ def check_jacobian(
     if wrong:
         raise DataError(
             f"The jacobian function disagrees with finite differences of the moments in "
-            f"{listing(wrong)} at {theta}. Correct it, or leave it out."
+            f"{listing(wrong)} at the parameter values {theta}. Correct it, or leave out jacobian= "
+            "to use numerical derivatives."
         )
 
 

@@ -163,14 +163,14 @@ def with_messages_on_jumps(
         warnings.append(
             f"In {listing(names[j] for j in findings.lumped)}, many rows jump at once near the "
             "estimate, as an indicator of a variable with ties does. The estimate is then not "
-            "normal, so standard errors and tests may be wrong. Smooth the jump, as in "
-            "expit((c - y) / h) for y <= c, with h as wide as the gaps between values."
+            "normally distributed, so standard errors and tests may be wrong. Smooth the jump: "
+            "replace y <= c by expit((c - y) / h), with h as wide as the gaps between values of y."
         )
     if any(findings.step_reaches):
         warnings.append(
-            "The moments jump as the first step's fitted values move, as an indicator does. That "
-            "step's effect on the standard errors comes from wide differences, and is approximate. "
-            "Compare `result.bootstrap()`."
+            "The moments jump as the first step's fitted values move, as an indicator does. The "
+            "correction of the standard errors for that step uses finite differences over a wide "
+            "interval, so it is approximate. Compare result.bootstrap()."
         )
     if findings.wide is None:
         return replace(built, warnings=tuple(warnings))
@@ -179,11 +179,11 @@ def with_messages_on_jumps(
         f"The moment function jumps in {jumping} as the parameters move, as an indicator, a rank "
         "or rounding to single precision does."
     )
-    cure = "Use `model.fit('gmm')`, which allows for jumps, or make the function smooth."
-    unused = " The jacobian function cannot give them, and is not used." if has_jacobian else ""
+    cure = "Use model.fit('gmm'), which allows for jumps, or make the function smooth."
+    unused = " The jacobian function misses the jumps, and is not used." if has_jacobian else ""
     warnings.append(
-        f"{cause} Its slopes come from differences over a few standard errors, so the standard "
-        f"errors are approximate.{unused} Compare `result.bootstrap()`."
+        f"{cause} Its derivatives are taken as finite differences over a few standard errors, so "
+        f"the standard errors are approximate.{unused} Compare result.bootstrap()."
     )
     return replace(
         built,

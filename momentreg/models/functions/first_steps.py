@@ -26,7 +26,8 @@ def parse_first_steps(formulas: Any, scope: Scope) -> list[LinearSpec]:
         if not isinstance(spec, LinearSpec) or not _is_plain_regression(spec):
             raise FormulaError(
                 "first_step is a regression on smooth terms, as in 'x2 ~ s(x1)', or on ordinary "
-                "terms, as in 'x2 ~ bs(x1, df=5) + w'."
+                "terms, as in 'x2 ~ bs(x1, df=5) + w'. It must be linear, cannot mix the two kinds "
+                "of term, and takes no instruments, offset() or expect()."
             )
         specs.append(spec)
     return specs

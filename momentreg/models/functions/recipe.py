@@ -22,6 +22,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from momentreg.checks import plural
 from momentreg.data.reading.foreign import refuse_dask
 from momentreg.data.reading.frames import name_or_copy
 from momentreg.data.sample import select
@@ -88,7 +89,10 @@ class FunctionRecipe(Recipe):
         if not self.params:
             raise OptionError("params must name at least one parameter, as in {'a': 0.0}.")
         if context is not None and first_step is None:
-            raise OptionError("context serves the formulas of first_step, and there are none.")
+            raise OptionError(
+                "context= supplies names to the formulas of first_step=, and this model has no "
+                "first_step=. Leave out context=."
+            )
         refuse_dask(data)
         self.start = np.array(list(self.params.values()))
         self.findings = Findings()
@@ -152,7 +156,7 @@ class FunctionRecipe(Recipe):
         if len(values) != self.table.n:
             raise DataError(
                 f"The moment function returned {len(values):,} rows for {self.table.n:,} rows "
-                "of data."
+                "of data. It must return one row of moments for each row of the data."
             )
         self._check_order_once(function)
         is_nan = np.asarray(np.isnan(values).any(axis=1))
@@ -163,8 +167,9 @@ class FunctionRecipe(Recipe):
         n_not_finite = int((~np.isfinite(function(self.start)).all(axis=1)).sum())
         if n_not_finite:
             raise DataError(
-                f"The moment function is not finite in {n_not_finite:,} rows at the starting "
-                f"values {self.params}. Give other values in params, or leave those rows out."
+                f"The moment function is not finite in {n_not_finite:,} "
+                f"{plural('row', n_not_finite)} at the starting values {self.params}. Give other "
+                "values in params, or leave those rows out."
             )
         return context, function, names
 
@@ -188,7 +193,10 @@ class FunctionRecipe(Recipe):
         try:
             values = np.array(output, dtype=float)
         except (TypeError, ValueError):
-            raise DataError("The moment function must return an n x q array of numbers.") from None
+            raise DataError(
+                "The moment function must return an n x q array of numbers, with a row for each "
+                "observation and a column for each moment."
+            ) from None
         if values.ndim == 1 and len(self.start) == 1 and len(values) > _LONGEST_MEAN:
             values = values[:, None]
         if values.ndim != 2 or len(values) <= values.shape[1]:
@@ -231,10 +239,10 @@ class FunctionRecipe(Recipe):
             return gaps | {"the moment function's lags": is_unexplained}
         if n_new:
             raise DataError(
-                f"The moment function is NaN in {n_unexplained:,} rows whose data are complete. "
-                "Without those rows others are NaN, so it reads neighbouring rows, as shift() "
-                "does. Compute the lags as columns of the data first. Rows that lack one are then "
-                "dropped and counted."
+                f"The moment function is NaN in {n_unexplained:,} {plural('row', n_unexplained)} "
+                "whose data are complete. Dropping the NaN rows makes other rows NaN, so the "
+                "function reads neighbouring rows, as shift() does. Compute the lags as columns of "
+                "the data first. Rows that lack a lag are then dropped as missing."
             )
         return gaps
 

@@ -81,7 +81,10 @@ class Dependence(ABC):
     own_degrees: int | None = None
     why_indefinite = ""
     why_all_cancels = ""
-    _why_no_bootstrap = "No bootstrap here keeps the dependence that this covariance allows."
+    _why_no_bootstrap = (
+        "No bootstrap here keeps the dependence between rows that this cov_type allows. Refit "
+        "with cluster= to resample whole clusters."
+    )
 
     # Products with K
 
@@ -344,8 +347,8 @@ class Clustered(Dependence):
         self.definite = len(dimensions) == 1
         if len(dimensions) > 1:
             self.why_indefinite = (
-                "Multi-way clustering subtracts one covariance from others, which allows that. "
-                f"The smallest dimension has {min(self.cluster_counts):,} clusters."
+                "That can happen because multi-way clustering subtracts one covariance from "
+                f"others. The smallest dimension has {min(self.cluster_counts):,} clusters."
             )
         self.signed_groupings: list[SignedGrouping] = []
         for count in range(1, len(dimensions) + 1):

@@ -172,7 +172,8 @@ class Serial(Dependence):
     def resampled_units(self, n_rows: int) -> Units:
         """Refuse a bootstrap that would draw rows independently."""
         raise NotApplicableError(
-            "This fit allows serial correlation, which only kind='block' preserves."
+            "This fit allows serial correlation, which only kind='block' preserves. Use "
+            "bootstrap(kind='block')."
         )
 
     def shortest_block(self) -> float:
@@ -186,9 +187,9 @@ class Serial(Dependence):
     def limits_of_misspecified_gmm(self) -> list[str]:
         """The note for a misspecification-robust GMM fit with a HAC weight matrix."""
         return [
-            "With a HAC weight matrix, misspecified GMM has no root-n theory (Hall and Inoue "
-            "2003). These standard errors treat the bandwidth as fixed; method='onestep' "
-            "avoids that."
+            "With a HAC weight matrix, misspecified GMM has no root-n theory (Hall "
+            "and Inoue 2003). These standard errors ignore that, and treat the bandwidth as fixed. "
+            "Use method='onestep' to avoid the problem."
         ]
 
     def captured_variance(self, values: Array, known_rho: float = 0.0) -> CapturedVariance:
@@ -273,8 +274,8 @@ class Cosine(Serial):
         """The message for a joint test of more restrictions than there are cosines."""
         return (
             f"With {self.cosines} {plural('cosine', self.cosines)}, the covariance of these "
-            f"{restrictions} restrictions is singular. "
-            f"Pass cov_kwds={{'df': {restrictions}}} or more."
+            f"{restrictions} restrictions is singular. The EWC covariance needs a cosine for each "
+            f"restriction, so refit with cov_kwds={{'df': {restrictions}}} or more."
         )
 
     def require_enough_to_weight(self, n_rows: int, request: WeightRequest) -> None:
@@ -283,9 +284,10 @@ class Cosine(Serial):
         if request.needs_independent_units or self.cosines >= request.n_moments:
             return
         raise IdentificationError(
-            f"{request.label} needs as many cosines as moments to weight them, but there are "
-            f"{self.cosines} cosines and {request.n_moments} moments. Use '2sls' or 'onestep', "
-            f"fewer instruments, or cov_kwds={{'df': {request.n_moments}}}."
+            f"{request.label} needs as many cosines as moments to weight them, but the EWC "
+            f"covariance has {self.cosines} {plural('cosine', self.cosines)} and "
+            f"{request.n_moments} moments. Use '2sls' or 'onestep', fewer instruments, or "
+            f"cov_kwds={{'df': {request.n_moments}}}."
         )
 
     def describe(self) -> str:

@@ -49,7 +49,9 @@ class Spatial(Dependence):
     """
 
     spatial = True
-    why_indefinite = "Conley's kernels allow that; try a shorter cutoff, or the Bartlett kernel."
+    why_indefinite = (
+        "That can happen with Conley's kernels. Try a shorter cutoff, or the Bartlett kernel."
+    )
     _why_no_bootstrap = (
         "No bootstrap here keeps the correlation between nearby places. Refit with cluster= on "
         "regions."
