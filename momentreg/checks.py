@@ -17,8 +17,13 @@ from typing import Any
 
 from momentreg.errors import OptionError
 
-# A message lists at most this many valid names.
-_MOST_NAMES_SHOWN = 26
+# A message lists all valid names up to the first number. Of more, it shows the second number.
+_LONGEST_WHOLE_LIST = 16
+_NAMES_IN_CUT_LIST = 12
+# The likeness to an unknown name, from 0 to 1, at which a valid one is moved to the front of the
+# list, and at which it is offered as what was meant.
+_SIMILAR = 0.5
+_VERY_SIMILAR = 0.8
 
 
 def listing(names: Iterable[Any], most: int = 8) -> str:
@@ -34,27 +39,45 @@ def plural(noun: str, amount: int) -> str:
 
 
 def suggestion(name: Any, valid: Iterable[Any]) -> str:
-    """A sentence to follow "Unknown name": the one that was surely meant, or else the valid ones.
+    """Sentences to follow "Unknown name": the name that was probably meant, and the valid ones.
 
-    If the valid names are many, those most like ``name`` come first.
+    The valid names are left out if one of them was surely meant. Otherwise those that resemble
+    ``name`` come first, the nearest in front, and a long list is cut.
     """
     typed = _simplified(str(name))
     simplified = {str(candidate): _simplified(str(candidate)) for candidate in valid}
     if not simplified:
-        return "There are none."
+        return "There are none to choose from."
     meant = [candidate for candidate, text in simplified.items() if text == typed]
     if not meant:
         meant = [candidate for candidate, text in simplified.items() if _is_typo(typed, text)]
     if len(meant) == 1:
         return f"Did you mean {meant[0]!r}?"
 
-    def likeness(candidate: str) -> float:
-        return difflib.SequenceMatcher(None, typed, simplified[candidate]).ratio()
+    likeness = {
+        candidate: difflib.SequenceMatcher(None, typed, text).ratio()
+        for candidate, text in simplified.items()
+    }
+    similar = [candidate for candidate in simplified if likeness[candidate] >= _SIMILAR]
+    similar.sort(key=likeness.__getitem__, reverse=True)
+    names = list(dict.fromkeys([*similar, *simplified]))
+    n_shown = len(names) if len(names) <= _LONGEST_WHOLE_LIST else _NAMES_IN_CUT_LIST
+    valid_names = f"Valid names: {listing(map(repr, names), n_shown)}."
+    nearest = names[0]
+    if likeness[nearest] >= _VERY_SIMILAR and _may_be_same_variable(typed, simplified[nearest]):
+        return f"Did you mean {nearest!r}? {valid_names}"
+    return valid_names
 
-    names = list(simplified)
-    if len(names) > _MOST_NAMES_SHOWN:
-        names.sort(key=likeness, reverse=True)
-    return f"Valid names: {listing(map(repr, names), _MOST_NAMES_SHOWN)}."
+
+def _may_be_same_variable(typed: str, name: str) -> bool:
+    """Whether two similar names may be spellings of one variable, as fathereduc and fatheduc are.
+
+    A prefix, a suffix or another digit marks a different variable: lwage, expersq, x2. So the two
+    must begin alike, end alike and have the same digits.
+    """
+    have_same_ends = typed[:1] == name[:1] and typed[-1:] == name[-1:]
+    have_same_digits = re.findall(r"\d+", typed) == re.findall(r"\d+", name)
+    return (typed + name).isalnum() and have_same_ends and have_same_digits
 
 
 def _simplified(name: str) -> str:
@@ -114,7 +137,8 @@ def position(name: Any, valid: list[str], what: str) -> int:
         matches = [candidate for candidate in valid if squeezed(candidate) == squeezed(name)]
     if len(matches) > 1:
         raise OptionError(
-            f"The {what} {name!r} could be {listing(map(repr, matches))}. Spell it so."
+            f"The {what} {name!r} could be any of {listing(map(repr, matches))}. Write the one "
+            "that you mean exactly as it is shown here."
         )
     if not matches:
         raise OptionError(f"Unknown {what} {name!r}. {suggestion(name, valid)}")
@@ -144,7 +168,7 @@ def labelled(labels: Iterable[Any], valid: list[str], what: str) -> list[int] | 
         return None
     positions = [position(label, valid, what) for label in given]
     if len(set(positions)) < len(positions):
-        raise OptionError(f"A {what} stands twice among the labels {listing(given)}. Keep one.")
+        raise OptionError(f"Two of the labels {listing(given)} name the same {what}. Keep one.")
     return positions
 
 

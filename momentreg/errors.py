@@ -64,8 +64,8 @@ class NeedsAllRowsError(NotApplicableError):
         what, instead = self.args
         instead = instead or "Use data in memory: .compute() the frame, or a sample of it."
         return (
-            f"{what} needs all rows together or in order, but those of a Dask frame lie in "
-            f"partitions. {instead}"
+            f"{what} needs all rows together or in order, but a Dask frame is read one partition "
+            f"at a time. {instead}"
         )
 
 

@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from momentreg.checks import plural
 from momentreg.data.evaluation.functions import Coded
 from momentreg.data.reading import dtypes
 from momentreg.data.reading.levels import level_positions, without_unused_levels
@@ -130,8 +131,11 @@ class Levels:
         self.label = label
         self.spans_intercept = coded.spans_intercept
         factor = without_unused_levels(dtypes.factor(pd.Series(coded.values), label))
-        if factor.isna().any():
-            raise DataError(f"{label} is undefined in {factor.isna().sum():,} rows.")
+        if n_undefined := int(factor.isna().sum()):
+            raise DataError(
+                f"{label} is undefined in {n_undefined:,} {plural('row', n_undefined)}. Give "
+                "every row a level, or remove the rows that have none."
+            )
         present = factor.categories.tolist()
         self.n_present = len(present)
         declared = present if coded.levels is None else list(coded.levels)

@@ -85,9 +85,9 @@ def warn_of_unused_references(kept: list[Column]) -> None:
     """Warn of each term in which the level that the user named as the reference kept its column."""
     for term in dict.fromkeys(column.term for column in kept if column.reference):
         warn(
-            f"In {term_label(term)} the reference has no effect: nothing else in the model spans "
-            "the sum over its levels, so every level gets a coefficient. For contrasts, add the "
-            "intercept or the other main effect."
+            f"In {term_label(term)} the reference has no effect: no level has to be left out of "
+            "this model, so every level gets a coefficient. For differences from the reference "
+            "level, add the intercept or, in an interaction, the other variable's main effect."
         )
 
 

@@ -100,7 +100,8 @@ class Design:
                 return Basis(expression.label, result, table.n)
             if not is_first_table:
                 raise DataError(
-                    f"{expression.label} was numeric in the fit. Convert it to numbers."
+                    f"{expression.label} was numeric in the fit, but holds labels in the new "
+                    "data. Convert it to numbers."
                 )
         coded = result if isinstance(result, Coded) else Coded(result)
         factor = Levels(expression.label, coded, table.n, fitted_levels)
@@ -121,7 +122,10 @@ def _check_columns(columns: list[Column], table: Table) -> None:
             require_finite(column.given, column.name)
         poses_as_intercept = column.name == "Intercept" and bool(column.term)
         if column.name in names or poses_as_intercept:
-            raise DataError(f"The name {column.name!r} stands for two columns. Rename yours.")
+            raise DataError(
+                f"The name {column.name!r} stands for two columns of the model. Rename the column "
+                "of the data that has this name."
+            )
         names.add(column.name)
 
 

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from momentreg.checks import listing
+from momentreg.checks import listing, plural
 from momentreg.data.groups import first_rows, groups
 from momentreg.data.reading import dtypes
 from momentreg.data.reading.disguises import warn_if_nearly_unique
@@ -31,6 +31,13 @@ from momentreg.numerics.arrays import Array
 
 # Weights whose ratio is this close to one count as equal.
 _EQUAL_WEIGHT_TOLERANCE = 1e-9
+# For each reason to drop rows, the words that follow "3 rows" in a message.
+_WHY_DROPPED = {
+    "outside where": "outside where=",
+    "missing": "with missing values",
+    "zero weight": "with zero weight",
+    "singleton": "alone in a level of an absorbed factor (singletons)",
+}
 
 
 @dataclass(frozen=True)
@@ -56,14 +63,15 @@ class Sample:
 
     def missing_note(self) -> str:
         """A sentence to append to a message, on the variables with missing values; or empty."""
-        return f" Rows are missing in {self.lost}." if self.lost else ""
+        return f" {_missing_sentence(self.lost)}" if self.lost else ""
 
     def require_more_rows_than(self, needed: int, what: str) -> None:
         """Raise an error unless the rows outnumber ``needed`` things, which ``what`` names."""
         if self.table.n <= needed:
+            rows = "is 1 row" if self.table.n == 1 else f"are {self.table.n:,} rows"
+            things = what.removesuffix("s") if needed == 1 else what
             raise DataError(
-                f"There are {self.table.n:,} rows for {needed:,} {what}; more rows are needed."
-                + self.missing_note()
+                f"There {rows} for {needed:,} {things}; more rows are needed." + self.missing_note()
             )
 
     def without(self, rows: Array, reason: str) -> Sample:
@@ -93,7 +101,9 @@ class Sample:
         by_entity = by_row[first_rows(entity)]
         if np.abs(by_row / by_entity[entity] - 1).max() > _EQUAL_WEIGHT_TOLERANCE:
             raise DataError(
-                "The entity is the observation here, so its rows must share one weight."
+                "This model treats each entity as one observation, so its rows must share one "
+                "weight, but the weights vary within an entity. Give each entity one weight, "
+                "such as its first or its mean."
             )
         return by_entity / by_entity.mean()
 
@@ -121,7 +131,9 @@ def select(
         warn_if_nearly_unique(f"The absorbed {name}", int(codes.max()) + 1, len(codes))
     if absorbed:
         dropped["singleton"] = _drop_singletons(list(absorbed.values()), keep)
-    dropped = require_rows(int(keep.sum()), dropped, lost, has_time=table.time is not None)
+    n_rows = int(keep.sum())
+    advice = "" if n_rows else table.timeline.advice_on_lost_lag(gaps)
+    dropped = require_rows(n_rows, dropped, lost, advice=advice)
     if weight is not None:
         # Dividing by the largest first keeps the sum of huge weights from overflowing.
         weight = weight[keep] / weight[keep].max()
@@ -204,35 +216,48 @@ def check_tally(tally: Tally, weights: Any, missing: str) -> tuple[dict[str, int
     counts = [(count, name) for name, count in tally.by_variable.items() if count]
     lost = listing(f"{name} ({count:,})" for count, name in sorted(counts, reverse=True))
     if lost and missing == "raise":
-        raise DataError(f"Rows are missing in {lost}. Remove or fill them, or pass missing='drop'.")
+        raise DataError(
+            f"{_missing_sentence(lost)} Remove those rows or fill them in, or pass missing='drop'."
+        )
     label = source_name(weights, "weights")
     dtypes.refuse_infinite(tally.by_reason["infinite"], f"The weight {label}")
     if n_negative := tally.by_reason["negative"]:
         raise DataError(
-            f"The weight {label} is negative in {n_negative:,} rows. Sampling weights are "
-            "positive; set missing-value codes to NaN."
+            f"The weight {label} is negative in {n_negative:,} {plural('row', n_negative)}. "
+            "Sampling weights must not be negative. If these are codes for missing values, set "
+            "them to NaN."
         )
     reasons = ("outside where", "missing", "zero weight")
     return {reason: tally.by_reason[reason] for reason in reasons}, lost
 
 
 def require_rows(
-    n_rows: int, dropped: dict[str, int], lost: str, *, has_time: bool = False
+    n_rows: int, dropped: dict[str, int], lost: str, *, advice: str = ""
 ) -> dict[str, int]:
     """Raise an error if no rows are left. Returns ``dropped`` less the reasons that took none.
 
-    ``has_time`` says that the model has ``time=``, whose spacing may be why lags are missing.
+    ``advice`` ends the error's message.
     """
     dropped = {reason: count for reason, count in dropped.items() if count}
     if n_rows:
         return dropped
-    reasons = listing(f"{count:,} {reason}" for reason, count in dropped.items())
-    message = f"No rows are left: {reasons or 'the data are empty'}."
+    if not dropped:
+        raise DataError("No rows are left: the data are empty.")
+    reasons = listing(
+        f"{count:,} {plural('row', count)} {_WHY_DROPPED[reason]}"
+        for reason, count in dropped.items()
+    )
+    sentences = [f"No rows are left after dropping {reasons}."]
     if lost:
-        message += f" Rows are missing in {lost}."
-        if has_time:
-            message += " Lags need periods one apart."
-    raise DataError(message)
+        sentences.append(_missing_sentence(lost))
+    if advice:
+        sentences.append(advice)
+    raise DataError(" ".join(sentences))
+
+
+def _missing_sentence(lost: str) -> str:
+    """The sentence that names the variables with missing values, given a sample's ``lost``."""
+    return f"Values are missing in {lost}."
 
 
 def condition(table: Table, test: Expression) -> tuple[Array, dict[str, Array]]:

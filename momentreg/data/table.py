@@ -247,7 +247,9 @@ class Table(ChosenRows):
             if isinstance(reference, Constant):
                 if np.shape(values)[:1] == (len(self.frame),):
                     raise DataError(
-                        f"{reference.name} in context= has a value per row. Put it in the data."
+                        f"{reference.name} in context= has a value per row, so it would not stay "
+                        "aligned with the data when rows are dropped. Put it in the data as a "
+                        "column."
                     )
                 usual[alias] = values
             elif not isinstance(values, np.ndarray | pd.Categorical):

@@ -128,7 +128,10 @@ def bind_series(tree: Tree, call: ast.Call) -> Series:
     least_size = 1 if is_power else 3
     size = options.pop(size_option, None)
     if options:
-        raise tree.error(f"The size of a {basis!r} basis is set by {size_option}=.")
+        raise tree.error(
+            f"The size of a {basis!r} basis is set by {size_option}=. Remove "
+            f"{next(iter(options))}= from {function}()."
+        )
     if size is not None and (type(size) is not int or not least_size <= size <= _MAX_SERIES_SIZE):
         raise tree.error(
             f"{size_option} in {function}() must be a whole number from {least_size} to "
@@ -145,7 +148,10 @@ def shift_periods(tree: Tree, call: ast.Call) -> int:
     given += _literal_options(tree, call, allowed=("k", "periods")).values()
     periods = given[0] if given else 1
     if not call.args or len(given) > 1 or type(periods) is not int or abs(periods) > _MAX_PERIODS:
-        raise tree.error(f"Write {function}(x), or {function}(x, 2) with a whole number.")
+        raise tree.error(
+            f"{function}() takes one variable and one whole number of periods. Write "
+            f"{function}(x), or {function}(x, 2)."
+        )
     return periods
 
 
@@ -164,7 +170,9 @@ def _literal_options(tree: Tree, call: ast.Call, allowed: tuple[str, ...]) -> di
     """The values of a call's keyword arguments, by name."""
     for option in call.keywords:
         if option.arg not in allowed:
-            raise tree.error(f"{called(call)}() takes {', '.join(allowed)}; not {option.arg!r}.")
+            raise tree.error(
+                f"{called(call)}() has no option {option.arg!r}. It takes {', '.join(allowed)}."
+            )
     return {str(option.arg): _literal(tree, option.value) for option in call.keywords}
 
 
@@ -222,8 +230,8 @@ class _Binder(ast.NodeTransformer):
         value = self.tree.context_value(node)
         if hasattr(value, "iloc") or hasattr(value, "columns"):
             raise self.tree.error(
-                f"{name} in context= is a column or a table, whose rows would not follow the "
-                "sample. Put it in the data."
+                f"{name} in context= is a column or a table, so it would not stay aligned with "
+                "the data when rows are dropped. Put it in the data as a column."
             )
         if callable(value) or inspect.ismodule(value):
             return Constant(name, value)
@@ -237,7 +245,10 @@ class _Binder(ast.NodeTransformer):
         misplaced = {called(node) for node in ast.walk(shifted)} & _NOT_INSIDE_SHIFTS
         if misplaced:
             function = str(misplaced.pop()).replace("_", ".")
-            raise self.tree.error(f"Take the {operation} first: write {function}({operation}(x)).")
+            raise self.tree.error(
+                f"{function}() cannot be used inside {operation}(). Take the {operation} first: "
+                f"write {function}({operation}(x))."
+            )
         if operation == "diff":
             as_factor = False  # Labels cannot be subtracted.
         inner = bind_expression(self.tree, shifted, as_factor=as_factor)
@@ -248,16 +259,23 @@ class _Binder(ast.NodeTransformer):
         series = bind_series(self.tree, call)
         target = bind_expression(self.tree, call.args[0])
         if target.expectations():
-            raise self.tree.error("expect() cannot be nested.")
+            raise self.tree.error(
+                "expect() cannot be nested inside another expect(). Give it an observed variable."
+            )
         return Expectation(target, series)
 
     def _refuse_misuse(self, node: ast.expr) -> None:
         """Raise an error for a call that cannot stand in arithmetic on data."""
         function = called(node)
-        if function in ("s", "offset") or is_index(node):
+        if function in ("s", "offset"):
             raise self.tree.error(
-                "s() and offset() are terms of their own among the regressors of a linear "
-                "formula, and index() belongs in the arithmetic of a nonlinear one."
+                f"{function}() cannot be used here. It must be a term of its own among the "
+                f"regressors of a linear formula, as in 'y ~ x + {function}(w)'."
+            )
+        if is_index(node):
+            raise self.tree.error(
+                "index() cannot be used here. It belongs in the arithmetic of a nonlinear "
+                "equation, as in 'y ~ exp(index(x + z))'."
             )
         if isinstance(node, ast.Call) and function in MATH:
             # NumPy would take a second argument as the place to write to. Only log has a base.

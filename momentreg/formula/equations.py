@@ -74,7 +74,10 @@ def by_equation(given: Any, names: Collection[str], what: str) -> dict[str, Any]
         return dict.fromkeys(names, given)
     for name in given:
         if name not in names:
-            raise FormulaError(f"{what} names no equation {name!r}. {suggestion(name, names)}")
+            raise FormulaError(
+                f"{what}= names no equation of this model: {name!r} is unknown. "
+                f"{suggestion(name, names)}"
+            )
     return {name: given.get(name) for name in names}
 
 
@@ -94,9 +97,9 @@ def parse_equation(
     try:
         return _parse_equation(equation, instruments, params)
     except FormulaError:
-        if len(equation.split("|")) > 1:
-            raise  # After a bar, (e ~ z) is the spelling of R's lfe, and is not the mistake.
-        if hint := stata_instruments_hint(text, scope.is_column):
+        # After a bar, (e ~ z) is the spelling of R's lfe, and is not the mistake.
+        before_bars = equation.split("|")[0]
+        if hint := stata_instruments_hint(before_bars.text, scope.is_column):
             raise equation.error(hint) from None
         raise
 
@@ -107,7 +110,10 @@ def _parse_equation(equation: Phrase, instruments: Any, params: Collection[str])
     before_bars, *after_bars = equation.split("|")
     sides = before_bars.split("~")
     if len(sides) != 2:
-        raise sides[-1].error("An equation has one ~, as in 'y ~ x' or '~ x - mu'.")
+        raise sides[-1].error(
+            "An equation has one ~, as in 'y ~ x' or '~ x - mu', but this one has "
+            f"{len(sides) - 1}."
+        )
     left, right = sides
     estimated = {*params, *scope.defined}
     is_arithmetic = not left or _is_arithmetic(before_bars, estimated)

@@ -50,7 +50,7 @@ FUNCTION_HINTS = {
 CHARACTER_HINTS = {
     "#": "For Stata's a#b write C(a):C(b), for a##b write C(a) * C(b), for a#c.x write C(a):x, and "
     "for c.x#c.x write I(x^2).",
-    "$": "Name the column alone, without its data frame.",
+    "$": "Name the column alone, without its data frame: write x for R's data$x.",
 }
 # What to do about a piece of R's arithmetic that Python cannot parse.
 _R_ARITHMETIC_HINTS = {
@@ -69,6 +69,8 @@ _INTERACTION = re.compile(r"[^\W\d][\w.]*(##?[^\W\d][\w.]*)+")
 _VARIABLE_LIST = r"\s*((?=[^\W\d]|`)(?:[^()=~,<>!]|\([^()]*\))+)"
 # Parentheses that follow no function's name, with a list of variables on each side of = or ~.
 _INSTRUMENT_CLAUSE = re.compile(rf"(?<![\w.)])\({_VARIABLE_LIST}[=~]{_VARIABLE_LIST}\)")
+# The same lists in square brackets, but still with Stata's = between them.
+_BRACKET_WITH_EQUALS = re.compile(rf"(?<![\w.)])\[{_VARIABLE_LIST}={_VARIABLE_LIST}\]")
 # One variable of such a list. It ends at a space or a plus outside backticks and parentheses.
 _LISTED_VARIABLE = re.compile(r"(?:`[^`]*`|\([^()]*\)|[^\s+])+")
 _NUMBERED_NAME = re.compile(r"(?P<stem>.*?)(?P<number>\d{1,4})")
@@ -165,7 +167,7 @@ def _split_prefix(variable: str) -> tuple[str, str]:
 
 def stata_instruments_hint(text: str, is_column: Callable[[str], bool]) -> str:
     """The hint for a formula that gives its instruments as Stata does: ``(e = z1 z2)``."""
-    for clause in _INSTRUMENT_CLAUSE.finditer(text):
+    for clause in (*_INSTRUMENT_CLAUSE.finditer(text), *_BRACKET_WITH_EQUALS.finditer(text)):
         before = text[: clause.start()]
         if before.count("(") > before.count(")"):
             continue  # Inside a call, = is more likely a slip for ==.

@@ -53,8 +53,8 @@ def warn_of_roles(
             continue
         if _is_function_of(term, (response,)):
             warn(
-                f"{term_label(term)} is treated as exogenous, but it is a function of the response "
-                f"{response.label}, and so of the error. Remove it."
+                f"{term_label(term)} is treated as exogenous, but it is a function of the "
+                f"response {response.label}, and so is correlated with the error term. Remove it."
             )
         else:
             controls = [control for control in exogenous if control in regressors]

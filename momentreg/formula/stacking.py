@@ -38,7 +38,10 @@ from momentreg.formula.specs import EquationSpec
 from momentreg.formula.syntax import FUNCTION_NAMES
 from momentreg.formula.tokens import Phrase, Scope, Token, tokenize
 
-_EACH_USAGE = "each takes one placeholder, as in {'r': ['r1', 'r2']} or {'r': {'small': '1 + r1'}}."
+_EACH_USAGE = (
+    "each= takes one placeholder and the columns that replace it, as in {'r': ['r1', 'r2']}. "
+    "To label them or to use arithmetic, give a dict, as in {'r': {'small': '1 + r1'}}."
+)
 
 
 @dataclass(frozen=True)
@@ -172,7 +175,7 @@ def _checked_definitions(define: Any, params: Collection[str], scope: Scope) -> 
 def _objection_to(name: str, params: Collection[str], scope: Scope) -> str:
     """Words for what a name is, if that bars it from naming a definition; otherwise empty."""
     if not name.isidentifier():
-        return "no plain name"
+        return "not a plain name of letters, digits and underscores"
     if scope.is_column(name):
         return "a column of the data"
     if name in params:
@@ -216,10 +219,14 @@ def _parse_each(
     for label, text in labelled:
         is_column = scope.is_column(text) or not has_labels
         if not is_column and not _names_in(text).isdisjoint(taken_names):
-            raise FormulaError(f"each takes arithmetic on data, but {text!r} holds a parameter.")
+            raise FormulaError(
+                f"each= takes arithmetic on data, but {text!r} uses a parameter or a name from "
+                "define=. Move that part into the formula."
+            )
         if str(label) in by_label or not str(label):
             raise OptionError(
-                f"The label {label!r} in each is empty or repeated. Give each its own."
+                f"The label {label!r} in each= is empty or repeated. Give every entry a label of "
+                "its own."
             )
         operand = f"`{text}`" if is_column else f"I({text})"
         by_label[str(label)] = _Replacement(placeholder, str(label), operand)
@@ -249,7 +256,9 @@ def _parse_condition(text: Any, params: Collection[str], scope: Scope) -> Expres
     written_out = tokenize(text, replace(scope, defined={}))
     condition = parse_expression(written_out)
     if condition.expectations():  # It calls expect().
-        raise written_out.error("where is a comparison on observed data.")
+        raise written_out.error(
+            "where= must be a comparison on observed data, so it cannot use expect()."
+        )
     # As in R, a > 0 | b > 0 then keeps a row in which a is positive and b is missing.
     return with_three_valued_logic(condition)
 

@@ -138,7 +138,7 @@ class Tree:
         try:
             return self.phrase.scope.get(name)
         except AttributeError as error:
-            raise self.error(f"context= does not give {name}: {error}.") from None
+            raise self.error(f"{name} cannot be found in context=: {error}.") from None
 
     def error(self, message: str) -> FormulaError:
         """An error to raise, which points at the start of this arithmetic in the formula."""
@@ -243,7 +243,10 @@ class _Translation:
         if function in FUNCTION_HINTS:
             advice = f"Write {FUNCTION_HINTS[function]}."
         else:
-            advice = f"{suggestion(function, FUNCTION_NAMES)} Give your own in context=."
+            advice = (
+                f"{suggestion(function, FUNCTION_NAMES)} To use a function of your own, pass it "
+                "to the model in context=."
+            )
         raise self.phrase.error(f"Unknown function {function!r}. {advice}", token)
 
     def _substitute(self, name: str) -> str:
@@ -286,7 +289,9 @@ def _is_users_function(phrase: Phrase, token: Token) -> bool:
     if not callable(scope.context[function]):
         return False
     if function in _RESERVED:
-        raise phrase.error(f"context= cannot replace {function}(). Rename yours.", token)
+        raise phrase.error(
+            f"context= cannot replace the built-in {function}(). Rename your function.", token
+        )
     return True
 
 

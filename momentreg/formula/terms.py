@@ -126,8 +126,8 @@ def _check_first_steps(term: Term, phrase: Phrase) -> None:
     is_inside_arithmetic = term[0].bare is None  # As in log(expect(x2, x1)).
     if len(term) > 1 or is_inside_arithmetic:
         raise phrase.error(
-            "In a linear formula expect() must be a term of its own. For a function of it, "
-            "write a nonlinear equation with params=."
+            "In a linear formula expect() must be a term of its own. For a function of it or an "
+            "interaction with it, write a nonlinear equation with params=."
         )
 
 

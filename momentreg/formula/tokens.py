@@ -202,8 +202,8 @@ class Phrase:
         """Raise an error if the name comes from ``define=``. For places that take only data."""
         if name in self.scope.defined:
             raise self.error(
-                f"{name} comes from define=, but only data can stand here. A definition belongs "
-                "in an equation's arithmetic, outside index(), or is an instrument of its own.",
+                f"{name} comes from define=, but only data can be used here. Use a definition in "
+                "the arithmetic of an equation, outside index(), or as an instrument of its own.",
                 token,
             )
 
@@ -258,7 +258,9 @@ def _advice_on_character(formula: str, position: int) -> str:
         return stata_interaction_hint(formula, position)
     if character in "`'\"":
         return "Close the quote."
-    return CHARACTER_HINTS.get(character, "Put an unusual name in `backticks`.")
+    return CHARACTER_HINTS.get(
+        character, "If it is part of a column's name, put that name between backticks."
+    )
 
 
 def _error_at(formula: str, position: int, message: str) -> FormulaError:

@@ -91,10 +91,10 @@ class GaussianKernel:
             self.panels = self._factorise()
             if self.panels is None and n_points > _MOST_EXACT_POINTS:
                 raise NotApplicableError(
-                    "The kernel of these conditioning variables has no short factor, and exact "
-                    f"products are limited to {_MOST_EXACT_POINTS:,} distinct rows; there are "
-                    f"{n_points:,}. Condition on fewer variables, or use method='gmm' on the "
-                    "spline basis."
+                    "The kernel matrix of these conditioning variables has no accurate low-rank "
+                    f"approximation, and the exact one is limited to {_MOST_EXACT_POINTS:,} "
+                    f"distinct rows; there are {n_points:,}. Condition on fewer variables, or use "
+                    "method='gmm', which takes splines of them as instruments."
                 )
 
     def __matmul__(self, values: Array) -> Array:

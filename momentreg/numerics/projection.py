@@ -97,7 +97,8 @@ class Projector:
         lower = cholesky(gram(self.basis, weight))
         if lower is None:
             raise IdentificationError(
-                "The series basis is singular on these rows. Choose a smaller df or degree."
+                "The splines or powers that approximate a smooth function are collinear on these "
+                "rows, so its series basis is singular. Choose a smaller df or degree."
             )
         self.basis_root = lower.T
 

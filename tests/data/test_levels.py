@@ -142,5 +142,5 @@ def test_a_reference_without_effect_warns():
 
 def test_a_stop_after_a_label_gets_a_warning():
     data = pd.DataFrame({"y": np.arange(12.0), "g": ["north", "north.", "south"] * 4})
-    with pytest.warns(mr.MomentRegWarning, match="a last stop"):
+    with pytest.warns(mr.MomentRegWarning, match="final punctuation"):
         mr.Model("y ~ g", data)

@@ -124,7 +124,7 @@ def test_a_dynamic_panel_takes_a_lagged_index():
     ("define", "instruments", "message"),
     [
         ("b * x.rank()", "x", "depends on other rows"),
-        ("b * expect(x, z)", "x", "expect.. cannot stand in a lag"),
+        ("b * expect(x, z)", "x", "expect.. cannot be used inside a lag"),
         ("b * lag(index(0 + x))", "gradient(m)", "a name of its own"),
     ],
 )

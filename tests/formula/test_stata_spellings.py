@@ -58,6 +58,9 @@ def test_a_combination_of_groups_can_be_absorbed():
         ("y x (e w = z1-z3)", "[e + w ~ z1 + z2 + z3]"),
         ("y ~ x (log(wt) = z1 + z2)", "[log(wt) ~ z1 + z2]"),
         ("y ~ x + (e ~ z1)", "[e ~ z1]"),
+        ("y ~ x + (e = z1 z2) | g", "[e ~ z1 + z2]"),
+        ("y ~ x + [e = z1]", "[e ~ z1]"),
+        ("y ~ x + [e w = z1 z2]", "[e + w ~ z1 + z2]"),
     ],
 )
 def test_instruments_in_parentheses_get_the_bracket(formula, bracket):

@@ -148,5 +148,5 @@ def test_every_way_of_writing_the_matrix_out_checks_the_memory(monkeypatch, writ
     cells = Cells(np.arange(n) % width, sparse.identity(width, format="csr"))
     matrix = Implicit(cells, None, np.eye(width), np.ones((n, 1)), np.zeros((1, width)))
     monkeypatch.setattr(memory, "available", lambda: 1e6)
-    with pytest.raises(mr.DataError, match="which this step needs in full"):
+    with pytest.raises(mr.DataError, match="must hold in memory at once"):
         write_out(matrix)

@@ -127,7 +127,7 @@ def test_dummies_need_memory_only_where_a_step_makes_them(monkeypatch):
     monkeypatch.setattr(memory, "_SMALL", 1e8)
     model = mr.Model("v0 ~ C(k) + C(j)", WIDE)
     assert model.fit("ols").bse.notna().all()
-    with pytest.raises(mr.DataError, match="which this step needs in full"):
+    with pytest.raises(mr.DataError, match="must hold in memory at once"):
         model.fit("ols", cov_type="HAC")
 
 

@@ -26,7 +26,7 @@ NOT_ROW_BY_ROW = [
 @pytest.mark.parametrize("term", NOT_ROW_BY_ROW)
 def test_terms_that_read_other_rows(term):
     frame, reads = counted(DATA, 100)
-    with pytest.raises(mr.NotApplicableError, match=r"Dask frame lie in partitions\. \w+"):
+    with pytest.raises(mr.NotApplicableError, match=r"one partition at a time\. \w+"):
         mr.Model(f"y ~ {term}", frame, context={"own": lambda x: x - x.min()})
     assert not reads
 

@@ -31,6 +31,10 @@ from momentreg.data.time.coarsening import coarsened, holds_times
 from momentreg.errors import warn
 
 
+class UnorderedLabelsError(TypeError):
+    """Labels that have no order were compared by size. The message says how to give them one."""
+
+
 def compared(relation: str, left: Any, right: Any) -> Any:
     """``left`` compared with ``right``. The ``relation`` is "eq", "ne", "lt", "le", "gt" or "ge".
 
@@ -114,7 +118,7 @@ def _comparable(side: Any, other: Any, is_ordering: bool) -> Any:
     other_labels = other.cat.categories if is_factor(other) else [other]
     if _are_sortable_dates([*levels, *other_labels]):
         return exact_values(side)
-    raise TypeError(
+    raise UnorderedLabelsError(
         f"labels such as {levels[0]!r} have no order. Convert the column with pd.to_numeric or "
         "pd.to_datetime, or give it an order with pd.Categorical(column, levels, ordered=True)"
     )

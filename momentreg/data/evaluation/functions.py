@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from momentreg.data.evaluation import comparisons, factor_values, logic
-from momentreg.formula.arithmetic.primitives import NUMERIC
+from momentreg.formula.arithmetic.primitives import NUMERIC, log_with_base
 from momentreg.formula.syntax import CONTRASTS, STATEFUL
 
 
@@ -61,14 +61,13 @@ def _relevel(x: Any, ref: Any) -> Coded:
     return replace(_coded(x), contrasts=namespace()["Treatment"](ref))
 
 
-def _log(x: Any, base: Any = None) -> Any:
-    return np.log(x) if base is None else np.log(x) / np.log(base)
-
-
 def _as_numeric(x: Any) -> Any:
     """R's ``as.numeric(x)``, for numbers and booleans only."""
     if np.asarray(x).dtype.kind not in "biuf" or hasattr(x, "cat"):
-        raise TypeError("R would give a factor's codes; convert the column with pd.to_numeric")
+        raise TypeError(
+            "as.numeric() takes only numbers or booleans, because for a factor R would give its "
+            "codes and not its values. Convert the column with pd.to_numeric."
+        )
     return 1.0 * x
 
 
@@ -76,7 +75,7 @@ def _as_numeric(x: Any) -> Any:
 _USER_FUNCTIONS = {
     "C": _coded,
     "I": lambda x: x,
-    "log": _log,
+    "log": log_with_base,
     "factor": _factor,
     "as_factor": _factor,
     "relevel": _relevel,

@@ -50,7 +50,10 @@ def choice(test: Any, yes: Any, no: Any) -> Any:
 def _not_false(truth: Any) -> Any:
     """A mask of the values that are true or missing."""
     if np.asarray(truth).dtype.kind not in "biuf":
-        raise TypeError("logic needs numbers or booleans; compare a label, as in g == 'a'")
+        raise TypeError(
+            "logical operations need numbers or booleans, not labels. Write a comparison, as in "
+            "g == 'a'."
+        )
     return truth != 0
 
 

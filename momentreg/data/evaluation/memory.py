@@ -52,7 +52,7 @@ class Memory:
         sizes = [*args[:1], options.get("df"), options.get("degree")]
         width = max((size for size in sizes if isinstance(size, int)), default=1)
         cells = _BASIS_COPIES * self.n_rows * width
-        require_memory(cells, f"A basis of {width:,} columns", "Choose a smaller one.")
+        require_memory(cells, f"A basis of {width:,} columns", "Choose a smaller df or degree.")
         return function(data, *args, _state=self.state.setdefault(key, {}), **options)
 
     def keep(self, key: str, value: Any) -> Any:

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from momentreg.data.evaluation.comparisons import UnorderedLabelsError
 from momentreg.data.evaluation.exactness import EXACT_SUFFIX, ExactRewriter
 from momentreg.data.evaluation.functions import namespace
 from momentreg.data.evaluation.memory import (
@@ -77,7 +78,7 @@ def run_expression(
 def _explained(error: Exception, expression: Expression) -> MomentRegError:
     """An error from inside an expression, as one of ours that names the expression."""
     detail = re.sub(_ALIAS_PATTERN, "its argument", str(error))
-    if re.search("(?i)categor", detail) and "pd.to_numeric" not in detail:
+    if re.search("(?i)categor", detail) and not isinstance(error, UnorderedLabelsError):
         detail += ". If these labels stand for numbers, convert the column with pd.to_numeric."
     message = f"Cannot evaluate {expression.label}: {detail}"
     # These are formulaic's words for values outside a spline's bounds, which are the data's fault.

@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 from dask.dataframe.dispatch import concat
 
+from momentreg.checks import plural
 from momentreg.data.coding import is_labels
 from momentreg.data.columns import MAX_COLUMNS
 from momentreg.data.evaluation.functions import Coded
@@ -142,8 +143,8 @@ class Census:
             if len(examples.counts) > MAX_COLUMNS + 1:
                 raise DataError(
                     f"{expression.label} has more levels than the limit of {MAX_COLUMNS:,} "
-                    "columns. Use absorb= for a factor with many levels; if it is a number, "
-                    "convert it."
+                    "columns. Use absorb= for a factor with many levels. If it is meant as a "
+                    "number, convert it with pd.to_numeric."
                 )
         return self
 
@@ -215,7 +216,10 @@ def _factor(result: Any, expression: Expression) -> pd.Categorical:
     """The labels that an expression gave, perhaps through ``C()``. None may be missing."""
     labels = pd.Series(result.values if isinstance(result, Coded) else result)
     if n_undefined := int(labels.isna().sum()):
-        raise DataError(f"{expression.label} is undefined in {n_undefined:,} rows.")
+        raise DataError(
+            f"{expression.label} is undefined in {n_undefined:,} {plural('row', n_undefined)}. "
+            "Give every row a level, or remove the rows that have none."
+        )
     return dtypes.factor(labels, expression.label)
 
 

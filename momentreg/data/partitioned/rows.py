@@ -72,8 +72,9 @@ class PartitionedRows(Partitions):
         n_rows, total = sums[0] if sums else (0, None)
         if n_rows != self.n:
             raise DataError(
-                f"The Dask frame had {self.n:,} usable rows and now has {n_rows:,}. Each pass must "
-                "see the same rows: fix any random step, or write the frame to Parquet first."
+                f"The Dask frame had {self.n:,} usable rows and now has {n_rows:,}. The fit reads "
+                "it several times, and must see the same rows each time. Give any random step a "
+                "fixed seed, or write the frame to Parquet first."
             )
         return total
 

@@ -139,6 +139,7 @@ def warn_if_nearly_unique(label: str, n_levels: int, n_rows: int) -> None:
     """Warn of a factor with more than two levels for every three rows."""
     if n_levels >= _FEWEST_NEARLY_UNIQUE and 3 * n_levels > 2 * n_rows:
         warn(
-            f"{label} has {n_levels:,} levels in {n_rows:,} rows, so most rows get an effect of "
-            "their own. If it is a number, convert it; if it identifies the rows, leave it out."
+            f"{label} has {n_levels:,} levels in {n_rows:,} rows, so most rows get a dummy or "
+            "fixed effect of their own. If it is meant as a number, make it a numeric regressor. "
+            "If it identifies the rows, leave it out."
         )

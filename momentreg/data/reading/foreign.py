@@ -76,8 +76,9 @@ def read_columns(
     new_hashes = _row_hashes(fresh, list(earlier))
     if not np.array_equal(np.sort(old_hashes), np.sort(new_hashes)):
         raise DataError(
-            f"The lazy data gave other rows when they were run again for {', '.join(names)}. "
-            "Collect them into a DataFrame first."
+            "The lazy data gave other rows when the query was run again to read "
+            f"{', '.join(names)}, so the columns cannot be matched. Collect them into a DataFrame "
+            "first."
         )
     # The row with the j-th smallest hash in the old run is that with the j-th smallest in the new.
     old_ranks = np.argsort(np.argsort(old_hashes, kind="stable"))

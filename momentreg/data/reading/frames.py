@@ -153,22 +153,36 @@ class Frame:
     def _advice_on_unknown(self, name: str, role: str) -> str:
         """What to do about a name that is no column: read the file again, or spell it otherwise."""
         if self._data is None:
-            return "After pickling, only the columns in use are left. Build the model again."
+            return (
+                "After pickling, a model keeps only the columns that it had used. Build the "
+                "model again from the data."
+            )
         headers = [str(header) for header in self.names]
+        if name in headers:
+            return "That column's label is not a string. Use data.rename(columns=str)."
         for separator in ";\t,|":
             unsplit = [header for header in headers if separator in header]
             if any(name in map(str.strip, header.split(separator)) for header in unsplit):
-                return f"The header was not split. Read the file again with sep={separator!r}."
+                return (
+                    "The header was not split into columns. Read the file again with "
+                    f"sep={separator!r}."
+                )
         # pandas gives this name to a column whose header is empty.
         n_unnamed = sum(header.startswith("Unnamed: ") for header in headers)
         if 2 * n_unnamed >= max(len(headers), 2):
-            return "The header was not in the first row. Read the file again with skiprows=."
+            return (
+                "Many columns are named 'Unnamed', so the header may not be in the file's first "
+                "row. Read the file again with skiprows=."
+            )
         if role != "column":
             return suggestion(name, headers)
         # A name such as L.x is Stata's way to write lag(x).
         if advice := stata_operator_hint(name, self.has):
             return advice
-        return f"{suggestion(name, headers)} (A parameter goes in params=, a constant in context=.)"
+        return (
+            f"{suggestion(name, headers)} (If it is a parameter, list it in params=. If it is a "
+            "constant, pass it in context=.)"
+        )
 
     def dates_and_columns_named(
         self, is_wanted: Callable[[Any], bool]

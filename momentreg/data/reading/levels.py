@@ -110,7 +110,10 @@ def _merge_targets(values: pd.Categorical, name: str) -> Array:
             if (values.codes == j).any():
                 dots.append(level)
     if dots:
-        warn(f"In {name}, {listing(map(repr, dots))} is read as missing. To keep it, rename it.")
+        warn(
+            f"In {name}, the text {listing(map(repr, dots))} is read as missing. To keep it as a "
+            "level, replace it with another label."
+        )
     if merged_numbers:
         number = merged_numbers[0]
         warn(
@@ -143,8 +146,8 @@ def _warn_of_look_alikes(levels: list[Any], name: str) -> None:
         if form in seen:
             warn(
                 f"{name} has the levels {seen[form]!a} and {level!a}, which differ only in case, "
-                "spaces, zeros, a last stop or Unicode form. They are kept apart. If they are "
-                "one, clean the column, as with "
+                "spaces, leading zeros, final punctuation or Unicode form. They are kept apart, "
+                "as two levels. If they mean the same, clean the column, as with "
                 ".str.strip().str.lower().str.normalize('NFKC')."
             )
             return

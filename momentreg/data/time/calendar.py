@@ -93,8 +93,9 @@ class Calendar:
     def renumbering_advice(self) -> str:
         """The advice on how to make consecutive waves one period apart."""
         return (
-            "To count the waves, number them one apart and pass that as time=: "
-            f"({self.name} - first) // step, or its dense rank."
+            "To count in waves, number them one apart and pass that column as time=. Use "
+            f"({self.name} - first) // step if they are evenly spaced, and otherwise "
+            ".rank(method='dense')."
         )
 
     def warn_if_uneven(self, what: str) -> None:
@@ -117,9 +118,9 @@ class Calendar:
         share_skipping = np.mean(waves_within > 1)
         if is_uneven_overall or share_skipping >= _UNEVEN_SHARE_WITHIN:
             warn(
-                f"{self.name} is unevenly spaced: {share_skipping:.0%} of the steps between "
-                f"rows are longer than one period, and {what}. Check that any dates were parsed "
-                f"rightly. {self.renumbering_advice()}"
+                f"{self.name} is unevenly spaced: {share_skipping:.0%} of the steps between rows "
+                f"are longer than one period, and {what}. Check that any dates were parsed "
+                f"correctly. {self.renumbering_advice()}"
             )
 
     def check_lag(self, label: str, lag: int) -> None:
@@ -127,8 +128,8 @@ class Calendar:
         step = self.step()
         if lag % step:
             raise DataError(
-                f"{label} is missing in every row, as {self.name} moves in steps of {step} and a "
-                f"lag of one is one unit. Use a lag of {step} for the wave before. "
+                f"{label} is missing in every row, as {self.name} moves in steps of {step} and "
+                f"lags are counted in its units. Use a lag of {step} for the previous wave. "
                 + self.renumbering_advice()
             )
         if step > 1 and lag:

@@ -207,8 +207,8 @@ def _doubt_about_categories(labels: list[object], name: str) -> str:
     j = int(step_lengths.argmax())
     return (
         f"Each category of {name} counts as one period, although {labels[positions[j]]!r} and "
-        f"{labels[positions[j + 1]]!r} are further apart than others. If that is a gap, give "
-        "numbers or dates."
+        f"{labels[positions[j + 1]]!r} are further apart than others. If periods are missing "
+        "between them, give time= a column of numbers or dates."
     )
 
 
@@ -222,8 +222,8 @@ def _doubt_about_alphabetical_order(texts: list[str], name: str) -> str:
         return ""
     first = listing(map(repr, texts[:3]))
     return (
-        f"The categories of {name} are in alphabetical order ({first}), "
-        "which is taken as the order in time. If it is not, give numbers or dates."
+        f"The categories of {name} are in alphabetical order ({first}), which is taken as the "
+        "order in time. If that is wrong, give time= a column of numbers or dates."
     )
 
 

@@ -97,10 +97,11 @@ class LaggedStatistics:
         unshareable = [call for call in shared if state[call.code] is None]
         if any(self._varies_with_rows(table, call) for call in unshareable):
             warn(
-                f"{expression.label} depends on which rows it is computed from, and the model "
-                "reads it at other periods than the sample's. The model may therefore mix two "
-                "versions of it. Compute it as a column of the data, and use that column both "
-                "inside and outside lag(), lead() and diff()."
+                f"{expression.label} depends on which rows it is computed from. Lags, leads and "
+                "differences compute it from all rows of the data, and other terms from the "
+                "estimation sample, so the model may mix two versions of it. Compute it as a "
+                "column of the data, and use that column both inside and outside lag(), lead() "
+                "and diff()."
             )
 
     def _learn(self, whole: Evaluator, call: Expression) -> Any:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from momentreg.checks import plural
 from momentreg.data.reading import dtypes
 from momentreg.data.reading.frames import Frame, name_or_copy, source_name
 from momentreg.data.time.calendar import Calendar
@@ -86,7 +87,10 @@ class Timeline:
             for source, role in ((self.entity, "entity"), (self.time, "time"))
             if source is not None
         ]
-        advice = "For a panel, give entity= too." if self.entity is None else "Keep one of them."
+        if self.entity is None:
+            advice = "A time series has one row for each period. For a panel, give entity= too."
+        else:
+            advice = "A panel has one row for each entity and period. Keep one of them."
         raise DataError(f"Several rows have {' and '.join(shared)}. {advice}")
 
     def row_order(self, rows: Array | None, n_rows: int) -> RowOrder:
@@ -116,6 +120,20 @@ class Timeline:
                 self._shift_labels.append(label)
         return self.calendar().before(periods)
 
+    def advice_on_lost_lag(self, gaps: Mapping[str, Array]) -> str:
+        """Advice on the first lag, lead or difference that is missing in every row; or empty.
+
+        ``gaps`` has, by each variable's label, a mask of the rows that lack it.
+        """
+        for label in self._shift_labels:
+            if label in gaps and gaps[label].all():
+                advice = f"{label} is missing in every row. Check that there are enough periods"
+                if self.time is None:
+                    return f"{advice}."
+                time = source_name(self.time, "time")
+                return f"{advice}, and that {time} numbers consecutive periods one apart."
+        return ""
+
     def warn_if_lags_cross(self, groupings: Mapping[str, Array], *, check_index: bool) -> None:
         """Warn if lags were taken down the rows of what looks like a panel, across its entities.
 
@@ -130,9 +148,10 @@ class Timeline:
             n_crossings = int(np.count_nonzero(np.diff(codes[self.calendar().rows])))
             if n_crossings:
                 warn(
-                    f"{self._shift_labels[0]} follows row order, and runs from one level of {name} "
-                    f"into another in {n_crossings:,} places. For a panel give entity= and time=; "
-                    "for one time series give time=."
+                    f"{self._shift_labels[0]} follows row order, and runs from one level of "
+                    f"{name} into another in {n_crossings:,} {plural('place', n_crossings)}. For "
+                    "a panel, give the model entity= and time=. For one time series, give it "
+                    "time=."
                 )
                 return
 

@@ -18,14 +18,16 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from momentreg.checks import listing, position, squeezed, suggestion
 from momentreg.errors import FormulaError
+from momentreg.formula.arithmetic.primitives import NUMERIC, log_with_base
 from momentreg.formula.arithmetic.programs import parse_program
 from momentreg.formula.arithmetic.symbolic import compile_expression
+from momentreg.formula.expressions import Expression
 from momentreg.formula.syntax import SHIFTS, STATEFUL
 from momentreg.formula.tokens import Phrase, tokenize
 from momentreg.numerics.arrays import Array
@@ -108,7 +110,10 @@ def _restriction(
         else:
             target = right_value
     if not gradient.any():
-        raise FormulaError(f"{label} does not depend on the parameters at the estimate.")
+        raise FormulaError(
+            f"{label} does not depend on the parameters at the estimate: its derivatives are all "
+            "zero there. Check that it names a parameter, and that its terms do not cancel."
+        )
     return _Restriction(label, value, gradient, target)
 
 
@@ -120,23 +125,47 @@ def _value_and_gradient(
     quotable_names = [_quotable(name) for name in names]
     # A program is arithmetic with lists of what it uses: data, indexes and scalar parameters.
     program = parse_program(quotable_names, side)
-    if program.data:
-        # The parser takes any name that is no parameter for a column of data.
-        datum = program.data[0]
-        raise _unknown_parameter(next(iter(datum.columns()), datum.label), side, names)
+    constants = [_constant(datum, side, names) for datum in program.data]
     if program.indexes:
-        raise side.error("index() has no meaning in a hypothesis.")
+        raise side.error(
+            "index() has no meaning in a hypothesis. Name the coefficients, as result.params does."
+        )
     used = [quotable_names.index(name) for name in program.scalars]
-    compiled = compile_expression(program.source, n_arguments=len(used), n_data=0)
+    compiled = compile_expression(program.source, n_arguments=len(used), n_data=len(constants))
     if linear and not compiled.linear:
-        raise side.error("A constraint must be linear. Write this into a nonlinear formula.")
+        raise side.error(
+            "A constraint must be linear in the parameters. To impose a nonlinear one, "
+            "substitute it into a nonlinear formula, as in 'y ~ a + b*x + b^2*z' with "
+            "params={'a': 0, 'b': 1} and instruments='x + z'."
+        )
     gradient = np.zeros(len(names))
     if used:
-        gradient[used] = compiled.gradient(*params[used])
-    value = float(compiled.value(*params[used]))
+        gradient[used] = compiled.gradient(*params[used], *constants)
+    value = float(compiled.value(*params[used], *constants))
     if not np.isfinite(value + gradient.sum()):
-        raise side.error("This is not finite, or has no derivative, at the estimate.")
+        raise side.error(
+            f"{side.text} is not finite, or has no derivative, at the estimate. Look for a "
+            "division by zero, or for the log or root of a number that is not positive."
+        )
     return value, gradient
+
+
+def _constant(datum: Expression, side: Phrase, names: list[str]) -> np.float64:
+    """The value of a part of a hypothesis that has no parameter in it, such as ``log(2)``."""
+    if datum.references:
+        # The parser takes any name that is no parameter for a column of data.
+        raise _unknown_parameter(next(iter(datum.columns()), datum.label), side, names)
+    functions: dict[str, Any] = {"__builtins__": {}, "np": np, **NUMERIC, "log": log_with_base}
+    try:
+        with np.errstate(all="ignore"):
+            value = float(eval(datum.code, functions))
+    except Exception:  # A hypothesis is code, and can raise anything.
+        raise side.error(
+            f"{datum.label} cannot be computed in a hypothesis. Write its value as a number."
+        ) from None
+    if not np.isfinite(value):
+        raise side.error(f"{datum.label} is not a finite number.")
+    return np.float64(value)
 
 
 def _refuse_unknown_terms(phrase: Phrase, names: list[str]) -> None:
@@ -195,7 +224,8 @@ def _with_names_quoted(text: str, names: list[str]) -> str:
         if written in ambiguous:
             raise FormulaError(
                 f"{written!r} is a parameter's name, but also reads as arithmetic. Write "
-                f"`{written}` for the parameter, or space or bracket the arithmetic differently."
+                f"`{written}` for the parameter, with the backticks. For the arithmetic, add "
+                "spaces or parentheses so that it differs from the name."
             )
         if match["quoted"] and written not in names:
             written = written[1:-1]

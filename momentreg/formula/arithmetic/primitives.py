@@ -23,6 +23,11 @@ import scipy
 from momentreg.formula.syntax import MATH
 
 
+def log_with_base(x: Any, base: Any = None) -> Any:
+    """The logarithm as users write it: natural, unless a base is given."""
+    return np.log(x) if base is None else np.log(x) / np.log(base)
+
+
 def logistic(x: Any) -> Any:
     """The logistic distribution function, 1 / (1 + exp(-x))."""
     return scipy.special.expit(x)

@@ -313,7 +313,10 @@ class _Builder:
         """Count one more definition or shift that is written out, and stop at the limit."""
         self.n_uses += 1
         if self.n_uses > _MAX_USES:
-            raise FormulaError(f"The definitions expand past the limit of {_MAX_USES:,} uses.")
+            raise FormulaError(
+                f"Written out in full, the equation passes the limit of {_MAX_USES:,} uses of "
+                "definitions, lags, leads and differences. Nest fewer of them inside one another."
+            )
 
     def convert_instrument(self, phrase: Phrase) -> list[_DraftInstrument]:
         """The instruments for a name, for a call such as ``I(g^2)``, or for ``gradient(g)``."""
@@ -321,7 +324,8 @@ class _Builder:
             return [_DraftInstrument(phrase.tokens[0].name, self.convert_phrase(phrase))]
         if not phrase.is_one_call:
             raise phrase.error(
-                "An instrument that holds parameters is a term of its own. Put arithmetic in I()."
+                "An instrument that contains parameters must be a single name or call. Put "
+                "arithmetic in I(), as in I(g * x) for a product."
             )
         if phrase.text_at(0) == "gradient":
             return self._gradient(phrase)
@@ -343,15 +347,19 @@ class _Builder:
         indexes = _indexes_of_definition(name, tree)
         scalars = [scalar for scalar in tree.names if scalar in self.params]
         if not indexes and not scalars:
-            raise call.error(f"No parameter is written in {name} itself, so it has no gradient.")
+            raise call.error(
+                f"No parameter is written in {name} itself, so it has no gradient. gradient() "
+                "does not look inside other definitions: give it the one in which the parameters "
+                "or the index() appear."
+            )
 
         drafts = []
         for index in indexes:
             definition = self._definition(name, scope, lag=0)
             if _shifts_an_index(tree):
                 raise call.error(
-                    f"gradient() cannot take {name}, whose own index() stands in a lag, lead or "
-                    "difference. Give that index a name of its own in define=."
+                    f"gradient() cannot take {name}, because its index() is inside a lag, lead or "
+                    "difference. Give that index() a name of its own in define=."
                 )
             derivative = call_node("derivative", definition, _slot(self.indexes, index, "i"))
             which_index = index.owner.removeprefix(f"{name}:")
@@ -373,8 +381,9 @@ def _slot(items: list, item: object, prefix: str) -> ast.expr:
 def _no_derivative(node: ast.expr, tree: Tree) -> FormulaError:
     """The error for parameters under an operator or function that cannot be differentiated."""
     return tree.error(
-        f"{tree.label(node)} has no derivative in the parameters. They can be used with "
-        f"+ - * / ^ and {', '.join(dict.fromkeys(MATH.values()))}; comparisons are for data."
+        f"{tree.label(node)} has no derivative in the parameters. Parameters can be used with + - "
+        f"* / ^ and in {', '.join(dict.fromkeys(MATH.values()))}. Other functions and comparisons "
+        "are for data only."
     )
 
 
@@ -402,8 +411,8 @@ def _at_lag(datum: Expression, place: _Place) -> Expression:
         return datum
     if datum.expectations():  # It calls expect().
         raise place.tree.error(
-            "expect() cannot stand in a lag, lead or difference. Write its regression as an "
-            "equation, with define=."
+            "expect() cannot be used inside a lag, lead or difference. Write its regression as "
+            "an equation of its own: name the fitted value in define=, and lag that name."
         )
     if _ACROSS_ROWS.search(datum.code):
         raise place.tree.error(
@@ -422,7 +431,7 @@ def _index_terms(tree: Tree, contents: Phrase) -> tuple[Term, ...]:
     """The terms in the text inside an ``index()``, with the intercept unless that removes it."""
     terms = parse_plain_side(contents, "index").with_intercept()
     if not terms:
-        raise tree.error("This index() has no terms.")
+        raise tree.error("This index() has no terms. List its variables, as in index(x + z).")
     return terms
 
 

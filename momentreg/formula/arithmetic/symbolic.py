@@ -126,7 +126,9 @@ def compile_expression(source: str, n_arguments: int, n_data: int) -> Compiled:
         raise FormulaError("The equation divides by zero or is not a real number.") from None
     except RecursionError:
         raise FormulaError(
-            "The equation nests past the limit of what can be differentiated."
+            "The equation is nested too deeply, past the limit of what can be differentiated. "
+            "Write a long linear part as index(), and compute parts without parameters as "
+            "columns."
         ) from None
     return Compiled(
         source=source,

@@ -107,7 +107,8 @@ def expand_with_formulaic(text: str, user_text: Phrase) -> Expansion:
     products = [term for term in terms if term != ["1"]]
     if not all(_is_placeholder(word) for product in products for word in product):
         raise user_text.error(
-            "Only 0 and 1 can stand as numbers among terms. Put arithmetic in I()."
+            "A number cannot be a term or part of an interaction, except for 1 or 0 alone, which "
+            "keeps or removes the intercept. Put arithmetic in I(), as in I(2 * x)."
         )
     if ["1"] not in terms:
         return Expansion(products, intercept=False)

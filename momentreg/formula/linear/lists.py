@@ -28,7 +28,10 @@ from momentreg.formula.terms import (
 )
 from momentreg.formula.tokens import Phrase, Scope, Token, tokenize
 
-_VARYING_SLOPE = "A varying slope cannot be absorbed. Write it as a term: C(firm):x."
+_VARYING_SLOPE = (
+    "A varying slope cannot be absorbed. For one slope in each group, write it as a term of the "
+    "formula, as in C(firm):x."
+)
 # An item of a list that has one of these characters is code, unless it is a column's name.
 _SIGNS_OF_CODE = frozenset("(`:^*")
 
@@ -89,7 +92,10 @@ def _grouping_factor(phrase: Phrase, role: str) -> Expression:
     if phrase.is_call(0) and phrase.text_at(0) in ("C", "factor", "as.factor"):
         phrase = phrase[2:-1]
     if len(phrase.tokens) != 1 or not phrase.tokens[0].is_name:
-        raise phrase.error(f"{role} are column names joined by + or :.")
+        raise phrase.error(
+            f"{role} are column names joined by + or by a colon, as in 'firm + state:year'. "
+            "Compute anything else as a column of the data first."
+        )
     name = phrase.tokens[0].name
     is_column = phrase.scope.is_column
     # Stata's c.x marks x as continuous.

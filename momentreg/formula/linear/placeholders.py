@@ -75,9 +75,17 @@ def with_placeholders(phrase: Phrase) -> tuple[list[str], dict[str, Atom]]:
 def _check_operator(phrase: Phrase, token: Token) -> None:
     """Raise an error unless a token that starts no atom is a number or an operator on terms."""
     if token.text == ".":
-        raise phrase.error("Name the columns; the dot does not stand for them here.", token)
+        raise phrase.error(
+            "Name the columns, joined by +. The dot does not stand for all other columns, as it "
+            "does in R.",
+            token,
+        )
     if token.category != "number" and token.text not in _TERM_OPERATORS:
-        raise phrase.error(f"{token.text!r} cannot stand here. Put arithmetic in I().", token)
+        raise phrase.error(
+            f"{token.text!r} cannot stand between the terms of a linear formula. Put arithmetic "
+            "in I(), and comparisons too, as in I(x > 0).",
+            token,
+        )
 
 
 def _ends_operand(word: str) -> bool:

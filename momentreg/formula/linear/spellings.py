@@ -72,8 +72,10 @@ def parse_linear(
     if parts:
         if brackets or len(parts) > 2 or len(parts[-1].split("~")) > 2:
             raise parts[-1].error(
-                "Too many parts. Write 'y ~ x + [e ~ z]', 'y ~ x + e | x + z', 'y ~ x | e | z' or "
-                "'y ~ x | firm | e ~ z'; with brackets, fixed effects go in absorb=."
+                "Too many parts are separated by | or ~, or | is mixed with brackets. Write 'y ~ "
+                "x + [e ~ z]', 'y ~ x + e | x + z', 'y ~ x | e | z' or 'y ~ x | firm | e ~ z', "
+                "where e is endogenous and z is its instrument. With brackets, fixed effects go "
+                "in absorb=."
             )
         spec = _with_parts(spec, parts)
     elif brackets:
@@ -81,7 +83,10 @@ def parse_linear(
 
     if instruments is not None:
         if spec.instruments is not None:
-            raise equation.error("Instruments stand in the formula and in instruments=. Keep one.")
+            raise equation.error(
+                "Instruments are given both in the formula and in instruments=. Keep one of the "
+                "two."
+            )
         spec = replace(spec, instruments=parse_all_instruments(instruments, spec.regressors))
     _check_roles(spec, equation)
     return spec
@@ -90,7 +95,9 @@ def parse_linear(
 def _parse_response(left: Phrase) -> Expression:
     """The dependent variable: a column, a call, or arithmetic in braces."""
     if len(left.split("+", "-", "*", "/", ":", "^", "**", ",")) > 1:
-        raise left.error(f"The left side is one variable. For arithmetic write I({left.text}).")
+        raise left.error(
+            f"The left side must be one variable. For arithmetic write I({left.text})."
+        )
     response = parse_expression(left[1:-1] if left.text_at(0) == "{" else left)
     # It may not call expect(), and may not be a mere number, which refers to no column.
     if response.expectations() or not response.references:
@@ -114,7 +121,10 @@ def _take_brackets(right: Phrase) -> tuple[Phrase, list[_FirstStage]]:
         is_summand = right.text_at(i - 1) in ("", "+") and right.text_at(end + 1) in ("", "+", "-")
         if len(sides) != 2 or not is_summand:
             raise right.error(
-                "Write + [endogenous ~ instruments], with interactions inside the bracket.", token
+                "A bracket must be added as a term of its own, with one ~ in it. Write + "
+                "[endogenous ~ instruments], with any interactions inside the bracket, as in [e "
+                "+ e:x ~ z + z:x].",
+                token,
             )
         brackets.append(_FirstStage(*sides))
         kept = kept[:-1]  # The plus before the bracket goes with it.
@@ -216,7 +226,7 @@ def _check_roles(spec: LinearSpec, equation: Phrase) -> None:
     """Refuse the response as a regressor, and warn of exogenous terms that cannot be so."""
     if (spec.response,) in spec.regressors:
         raise equation.error(
-            f"{spec.response.label} stands on both sides. Remove it from the right."
+            f"{spec.response.label} is on both sides of the formula. Remove it from the right."
         )
     if spec.instruments is None:
         warn_of_roles(spec.response, spec.regressors, exogenous=None)

@@ -174,8 +174,9 @@ class Schur:
             solution += length * direction
             residual -= length * image
         raise ConvergenceError(
-            "The absorbed effects did not converge: their levels are very weakly connected. "
-            "Absorb fewer factors, or keep the largest connected group of rows."
+            "The absorbed fixed effects did not converge. That can happen when few rows link the "
+            "levels of one factor to those of another. Absorb fewer factors, or keep the largest "
+            "connected group of rows."
         )
 
 

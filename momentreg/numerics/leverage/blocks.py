@@ -187,7 +187,7 @@ class _ClusterBlocks(HatBlocks):
         require_memory(
             for_rows + for_eigenvectors,
             "The clusters' leverages",
-            "Use smaller clusters, or fewer columns.",
+            "Use smaller clusters, or fewer regressors.",
         )
 
     def _decompose(self) -> Iterator[_SmallClusters | _LargeCluster]:
@@ -226,8 +226,9 @@ class _ClusterBlocks(HatBlocks):
             dummies = self.hat.largest[rows][:, levels[self.is_split[levels]]]
         if dummies.shape[1] > MOST_LEVELS:
             raise NotApplicableError(
-                f"This needs leverages, and one cluster shares {dummies.shape[1]:,} levels with "
-                f"others; the limit is {MOST_LEVELS:,}. Use cov_type='CR3', or smaller clusters."
+                "This calculation needs leverages, which are too costly here: one cluster shares "
+                f"{dummies.shape[1]:,} levels of a factor with other clusters, and the limit is "
+                f"{MOST_LEVELS:,}. Use cov_type='CR3', or smaller clusters."
             )
         mixed = dummies.T @ rest
         cross = np.block([[(dummies.T @ dummies).toarray(), mixed], [mixed.T, rest.T @ rest]])

@@ -180,9 +180,9 @@ class Hat:
         n_levels = sum(int(codes.max()) + 1 for codes in others)
         if n_levels > most_levels:
             raise NotApplicableError(
-                f"This needs leverages, and the factors beside the largest have {n_levels:,} "
-                f"levels; the limit is {most_levels:,}. {_USE_FEWER_LEVELS} cov_type='CR3' has no "
-                "such limit."
+                "This calculation needs leverages, which are too costly here: the factors other "
+                f"than the largest have {n_levels:,} levels, and the limit is {most_levels:,}. "
+                f"{_USE_FEWER_LEVELS} cov_type='CR3' has no such limit."
             )
         by_factor = [grouping_matrix(self.root_weight, codes).T for codes in others]
         return sparse.hstack(by_factor).tocsr()
@@ -288,7 +288,7 @@ class Hat:
         n_groups = grouping.shape[0]
         require_memory(
             3 * n_groups * self.rest_width,
-            f"Sums of {self.rest_width:,} columns in {n_groups:,} groups",
+            f"The leverages of {self.rest_width:,} columns in {n_groups:,} groups",
             _USE_FEWER_LEVELS,
         )
         largest, other, dense = self._products_with_q(self.grouped_columns(grouping))
@@ -312,7 +312,9 @@ class Hat:
         largest, other, dense = products
         n_rows = largest.shape[0]
         require_memory(
-            2 * n_rows * len(self.whitener), "The factors' cross-tables", _USE_FEWER_LEVELS
+            2 * n_rows * len(self.whitener),
+            "The leverages of the factors' dummies",
+            _USE_FEWER_LEVELS,
         )
         if not self.whitener.size:
             return [largest, np.zeros((n_rows, 0)), dense]

@@ -84,7 +84,7 @@ class WeightedResiduals:
         weight = root_weight**2
         n_levels = hat.largest.shape[1]
         width = hat.rest_width
-        require_memory(n_levels * width, "The factors' weighted cross-tables", _ADVICE)
+        require_memory(n_levels * width, "The weighted leverages of the factors' dummies", _ADVICE)
         self.t_largest = (hat.largest * hat.largest).T @ weight / 2
         self.t_mixed = np.zeros((n_levels, width))
         self.t_rest = np.zeros((width, width))

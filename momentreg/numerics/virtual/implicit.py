@@ -95,8 +95,9 @@ class Implicit(Virtual):
         width = self.on_cells.shape[1]
         require_memory(
             2 * n_rows * width,
-            f"These {width:,} columns, which this step needs in full,",
-            "Use absorb= for a factor with many levels, or 'ujive' for such an instrument.",
+            f"These {width:,} columns, which this calculation must hold in memory at once,",
+            "Use absorb= for a control with many levels, or fit('ujive') for an instrument with "
+            "many levels.",
         )
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
