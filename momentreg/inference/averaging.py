@@ -67,8 +67,9 @@ def require_comparable(first: Fit, second: Fit) -> None:
         _require_averageable(fit)
     if not _have_same_dependence(first, second):
         raise DataError(
-            "The two fits must allow the same dependence. Give both the same cluster=, or the "
-            "same HAC kernel and maxlags."
+            "The two fits must allow the same dependence between observations, so that their "
+            "joint covariance can be estimated. Give both the same cluster=, or the same HAC "
+            "kernel and maxlags."
         )
 
 
@@ -79,11 +80,15 @@ def _require_averageable(fit: Fit) -> None:
     has_simulation_noise = fit.built.source.inflation > 1
     if has_simulation_noise:
         raise NotApplicableError(
-            "The joint noise of two simulations is unknown. Average other fits."
+            "A fit that uses simulated moments cannot be averaged, because the correlation of its "
+            "simulation noise with the other fit is unknown."
         )
     fit.require_influence("The average")
     if fit.problem.dependence.has_own_law:  # EWC, whose statistics allow for its own noise.
-        raise NotApplicableError("The average treats its covariance as known. Use cov_type='HAC'.")
+        raise NotApplicableError(
+            "The average treats its covariance as known, and cov_type='EWC' is too noisy for "
+            "that. Refit both models with cov_type='HAC'."
+        )
 
 
 def _have_same_dependence(first: Fit, second: Fit) -> bool:
@@ -110,7 +115,8 @@ def prediction_loss(fits: tuple[Fit, Fit], names: list[str]) -> Array:
     view, *other_views = robust.built.views("regressors").values()
     if other_views or not isinstance(view, LinearView):
         raise NotApplicableError(
-            "loss='prediction' needs one linear equation. Give the loss as a matrix."
+            "loss='prediction' needs one linear equation as the first fit. Leave out loss=, or "
+            "give it as a matrix with a row and a column for each averaged parameter."
         )
     if len(names) == 1:
         return np.eye(1)  # Every loss gives one parameter the same weight.
@@ -218,7 +224,8 @@ def joint_from_bootstrap(
     report_failures(
         len(deviations),
         reps,
-        "A draw fails if it loses a rare dummy or does not converge; cov='influence' needs none.",
+        "A draw fails if it misses every row of a rare dummy, or if its fit does not converge. "
+        "Use cov='influence', which needs no draws.",
     )
     if truncate:
         estimates = np.concatenate([fit.params[averaged] for fit, averaged in zip(fits, positions)])

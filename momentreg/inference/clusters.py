@@ -99,5 +99,8 @@ def _estimates_without_each(fit: Fit, j: int) -> Array:
     for reason, clusters in clusters_by_reason.items():
         labels = cluster_labels(fit.built, fit.options, one_way_codes(fit))
         names = listing(labels[sorted(clusters)])
-        warn(f"Without {labels.name} = {names} there is no estimate: {reason}.")
+        warn(
+            f"Without {labels.name} = {names} there is no estimate: {reason}. The leave-one-out "
+            "estimate is NaN there."
+        )
     return estimates

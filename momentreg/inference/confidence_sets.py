@@ -43,10 +43,9 @@ def invertible_test(fit: Fit, j: int, kind: str, options: dict[str, Any]) -> Pro
     kind = choice(kind, _OPTIONS_BY_TEST, "kind of test")
     unknown = [name for name in options if name not in _OPTIONS_BY_TEST[kind]]
     if unknown:
-        raise OptionError(
-            f"kind={kind!r} has no option {listing(unknown)}. 'score' takes suspect, local and "
-            "sigma; 'ar', 'k' and 'clr' take form; 'wild' and 'wild-ar' take reps, weights, seed."
-        )
+        valid = _OPTIONS_BY_TEST[kind]
+        takes = f"It takes only {listing(valid)}." if valid else "That test takes no options."
+        raise OptionError(f"kind={kind!r} has no option {listing(unknown)}. {takes}")
     if kind == "lr":
         return ratio_test(fit, [j])
     if kind == "score":

@@ -71,7 +71,10 @@ def fixed_effects(fit: Fit) -> dict[str, pd.Series]:
             levels = grouping_of(partialling.table, term).labels()
             effects_by_label[label] = pd.Series(values, levels, name=label)
     if not effects_by_label:
-        raise NotApplicableError("The model has no absorbed effects. Build it with absorb=.")
+        raise NotApplicableError(
+            "The model has no absorbed effects. To estimate fixed effects, build it with absorb=, "
+            "as in absorb='firm'."
+        )
     return effects_by_label
 
 
@@ -106,11 +109,12 @@ def _warn_if_not_unique(labels: list[str], links: list[_Link], slack: list[Array
     most_sets = max((link.n_sets for link in links), default=1)
     if any(np.abs(of_factor).max() > NO_SLACK for of_factor in slack):
         warn(
-            f"The effects of {listing(labels)} are collinear beyond their constants, as age, "
-            "period and cohort are. These are one solution of many; only their sums are identified."
+            f"The fixed effects of {listing(labels)} are collinear beyond their constants, as age, "
+            "period and cohort are. The values returned are one solution of many. Only the sum of "
+            "the fixed effects in each row is identified."
         )
     elif most_sets > 1:
         warn(
             f"The levels of {listing(labels)} form {most_sets:,} sets that no row connects. Each "
-            "has its own reference level, so compare effects only within a set."
+            "set has its own reference level, so compare fixed effects only within a set."
         )

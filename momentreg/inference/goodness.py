@@ -154,8 +154,9 @@ def require_slopes(fit: Fit) -> None:
     views = fit.built.equations.values()
     if not views or not all(view.is_one_index for view in views):
         raise UnavailableError(
-            "Only a linear formula, or one index(), says which parameters are slopes. Name them "
-            "in f_test() or wald_test()."
+            "This model does not say which parameters are slopes, as a linear formula or one "
+            "index() would. Name the parameters to test in f_test() or wald_test(), as in "
+            "wald_test('a = 0, b = 0')."
         )
 
 

@@ -23,6 +23,8 @@ from momentreg.formula.roles import cells, unlagged
 from momentreg.formula.terms import Term, term_label
 from momentreg.models.equations.linear_view import LinearView
 
+_USE_DELTA = "Give the formula of the long-run effect to delta(), as in delta('b / (1 - a)')."
+
 
 class LagStructure(NamedTuple):
     """The parameters of a linear equation, grouped by the variable that they multiply.
@@ -91,7 +93,7 @@ def _required_lag_structure(fit: Fit) -> LagStructure:
     """The fit's lag structure. A fit without one is refused."""
     structure = lag_structure(fit)
     if structure is None:
-        raise NotApplicableError("long_run is for one linear equation. Write it out for delta().")
+        raise NotApplicableError(f"long_run is for one linear equation. {_USE_DELTA}")
     return structure
 
 
@@ -105,9 +107,10 @@ def _require_plain_response_lags(fit: Fit, response_lags: dict[int, int]) -> Non
         if response_columns <= columns_at_other_periods:
             hiding_a_lag.append(term_label(term))
     if hiding_a_lag or any(lag < 1 for lag in response_lags):
+        instead = listing(hiding_a_lag) or "a lead of it"
         raise NotApplicableError(
-            f"long_run needs the response's past as plain lags, such as lag({view.label}, 1), and "
-            f"not as {listing(hiding_a_lag) or 'leads'}. Write the effect out for delta()."
+            f"long_run needs the response's past as plain lags, such as lag({view.label}, 1), but "
+            f"the model has {instead}. {_USE_DELTA}"
         )
 
 
@@ -123,8 +126,9 @@ def _require_plain_regressor_lags(
     also_in = [term_label(term) for term in others if columns <= _columns_of(term)]
     if also_in:
         raise NotApplicableError(
-            f"{label} also enters through {listing(also_in)}, which long_run would "
-            f"leave out. Write its lags as lag({label}, 1), or the effect out for delta()."
+            f"{label} also enters through {listing(also_in)}, which long_run would leave out. If "
+            f"that is a lag, write it in the form lag({label}, 1). Otherwise, give the formula of "
+            "the long-run effect to delta()."
         )
 
 
@@ -141,7 +145,8 @@ def _warn_if_unstable(fit: Fit, response_lags: dict[int, int]) -> None:
     if largest >= 1:
         warn(
             f"The lag polynomial has a root of modulus {1 / largest:.3g}, on or inside the unit "
-            "circle, so the response does not settle and this ratio is no long-run effect."
+            "circle. The response therefore does not settle after a change, and the number "
+            "reported is not a long-run effect."
         )
 
 

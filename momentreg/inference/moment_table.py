@@ -52,7 +52,8 @@ def require_fixed_moments(fit: Fit) -> None:
     # UJIVE keeps its instruments as integer codes, and never forms a moment for each of them.
     if fit.built.source.coded_instruments is not None:
         raise NotApplicableError(
-            f"{fit.estimator.label} has no fixed set of moments. Fit '2sls' or 'liml'."
+            f"{fit.estimator.label} has no fixed set of moments to list. Use moment_table() after "
+            "fit('2sls') or fit('liml')."
         )
 
 

@@ -15,6 +15,7 @@ import pandas as pd
 
 from momentreg.errors import NotApplicableError, quietly
 from momentreg.fitting.fit import Fit
+from momentreg.models.built import Built
 from momentreg.models.equation_view import EquationView
 from momentreg.numerics.arrays import Array
 
@@ -48,13 +49,31 @@ def predicted_equation(fit: Fit) -> EquationView:
     built = fit.built
     view, *other_views = built.predicting_views("predictions").values()
     if other_views:
-        raise NotApplicableError("get_prediction is for one equation. Use predict(), or delta().")
-    if built.has_unreported_terms:  # Estimates that are not among the parameters.
         raise NotApplicableError(
-            "get_prediction would leave out the noise in absorbed or differenced effects, s() and "
-            "expect(). Write those as terms, with C() and bs()."
+            "get_prediction is for one equation, and this model predicts several. Use predict() "
+            "for the predictions alone, or delta() for a function of the parameters with its "
+            "standard error."
+        )
+    if built.has_unreported_terms:  # Estimates that are not among the parameters.
+        estimates, advice = _unreported_terms(built)
+        raise NotApplicableError(
+            f"The standard errors of get_prediction would leave out the noise in {estimates}. "
+            f"{advice}"
         )
     return view
+
+
+def _unreported_terms(built: Built) -> tuple[str, str]:
+    """What a model estimates besides its parameters, in words, and advice for predicting."""
+    source = built.source
+    use_predict = "Use predict() for the predictions alone."
+    if source.has_generated_regressors:
+        return "the first step of expect()", use_predict
+    if source.absorbed_factors or source.solved_out_effects is not None:
+        return "the absorbed fixed effects", "Write them in the formula as C(g), without absorb=."
+    if source.first_steps:
+        return "the smooth terms", "Write each s(w) in the formula as a spline, bs(w, df=5)."
+    return "the entities' fixed effects, which this model differences out", use_predict
 
 
 def predicted_mean(fit: Fit, data: Any) -> PredictedMean:

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from momentreg.applicability import applies
+from momentreg.checks import plural
 from momentreg.errors import NotApplicableError
 from momentreg.fitting.fit import Fit
 from momentreg.inference.outcomes import HypothesisTest, unavailable
@@ -134,14 +135,16 @@ def _require_pricing_fit(fit: Fit, what: str, *, has_weight_matrix: bool) -> Non
             f"{what} needs fit('onestep') or fit('sequential'), with weight_matrix='hj' or "
             "'hj-cov'."
         )
-    if (
-        problem.source.first_steps
-        or problem.homoskedastic
-        or problem.dependence.has_own_law  # EWC
-        or fit.options.adjusted
-    ):
+    if problem.source.first_steps:
         raise NotApplicableError(
-            f"{what} takes robust, clustered or HAC errors, and no first step or absorbed effects."
+            f"{what} does not allow for a first step, such as absorbed effects, s() or expect(). "
+            "Fit the model without it."
+        )
+    is_ewc = problem.dependence.has_own_law
+    if problem.homoskedastic or is_ewc or fit.options.adjusted:
+        raise NotApplicableError(
+            f"{what} does not apply with cov_type={fit.options.cov_type!r}. Refit with robust, "
+            "clustered or HAC standard errors, as with cov_type='robust'."
         )
 
 
@@ -154,6 +157,7 @@ def _n_spare_payoffs(fit: Fit, n_payoffs: int, what: str) -> int:
         n_parameters = moments.k
     if n_payoffs <= n_parameters:
         raise NotApplicableError(
-            f"{what} needs more payoffs than parameters, as these are priced exactly."
+            f"{what} needs more payoffs than parameters. With {n_payoffs} "
+            f"{plural('payoff', n_payoffs)}, the model prices each one exactly. Add payoffs."
         )
     return n_payoffs - n_parameters

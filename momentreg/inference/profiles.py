@@ -26,9 +26,14 @@ from momentreg.numerics.linalg import SingularError
 from momentreg.numerics.newton import SearchResult
 
 ASSUMES_MOMENTS = (
-    "This test assumes that the moments hold; wald_test() does not with misspecified=True."
+    "This test assumes that the moments hold, even after a fit with misspecified=True. Use "
+    "wald_test() for a test that does not."
 )
 _SINGULAR_SCORE = "At the fit under the null, the covariance of the score is singular."
+_OUTSIDE_HULL_NOTE = (
+    "Under the null, zero is outside the convex hull of the moments: no reweighting of the "
+    "observations satisfies them. The statistic is therefore infinite."
+)
 # A statistic below this is negative by more than the searches' tolerance.
 _CLEARLY_NEGATIVE = -1e-6
 
@@ -51,8 +56,8 @@ def profile_test(fit: Fit, profile: Profile, fixed: Null) -> HypothesisTest:
         return unavailable(profile.name, null, df, _SINGULAR_SCORE)
     if search.value < _CLEARLY_NEGATIVE:
         notes.append(
-            "The null fits better than the estimate, which is only a local optimum. Refit "
-            "with multistart=."
+            "The null fits better than the estimate, which is therefore only a local optimum. "
+            "Refit with more starting points, as with multistart=20."
         )
     statistic = search.value / fit.score_correction()
     return chi2_test(profile.name, null, statistic, df, law, " ".join(notes))
@@ -64,7 +69,7 @@ def _check_search(fit: Fit, fixed: Null, search: SearchResult) -> list[str]:
         if fit.conditional:
             # A parameter that drops out has a score of zero, which is no evidence against the null.
             _raise_if_known_singular(fit, fixed)
-        return ["Under the null, zero is outside the convex hull of the moments."]
+        return [_OUTSIDE_HULL_NOTE]
     if is_impossible(fit, fixed, search):
         return ["Under the null, the moments or their weights are not finite."]
     if search.failure is None:
@@ -114,7 +119,10 @@ def require_enough_cosines(fit: Fit) -> None:
         return
     reason = fit.why_untestable(fit.problem.moments.q)
     if reason:
-        raise NotApplicableError(f"This test weights all moments. {reason} Or use wald_test().")
+        raise NotApplicableError(
+            f"This test needs to invert the covariance of all the moments. {reason} Or use "
+            "wald_test()."
+        )
 
 
 def _weights_by_cosines(fit: Fit) -> bool:
@@ -142,5 +150,5 @@ def borrowed_note(fit: Fit, test: str) -> str:
         return ""
     return (
         f"This test uses the criterion of {other_method}, not that of {fit.estimator.label}, so it "
-        "is centred on that estimator's estimate."
+        f"is centred on the estimate of {other_method} and not on the one reported."
     )

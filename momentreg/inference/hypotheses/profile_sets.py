@@ -120,8 +120,8 @@ class ProfileSet:
         notes = []
         if self.fit.conditional:
             notes.append(
-                "This is the piece around the estimate. The estimating equations can have other "
-                "roots, which the test cannot reject."
+                "Only the piece of the set around the estimate is shown. The estimating equations "
+                "can have other solutions, which the test could not reject either."
             )
         kept = self.failed - self.left_out
         if kept:

@@ -42,8 +42,9 @@ def ratio_test(fit: Fit, tested: Collection[int]) -> LinearTest | Profile:
     else:
         test = _robust_stand_in(fit, tested)
         note = (
-            f"{fit.estimator.label}'s criterion assumes homoskedasticity, so this test stands in "
-            "for it. Like LIML, it allows many instruments."
+            f"{fit.estimator.label}'s criterion assumes homoskedasticity, which this fit's "
+            "covariance does not, so this test stands in for its likelihood ratio. Like LIML, it "
+            "allows many instruments."
         )
     test.note = f"{note} {test.note}".strip()
     return test

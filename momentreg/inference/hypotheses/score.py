@@ -67,7 +67,10 @@ class ScoreStatistic:
     def __call__(self, solved: FittedProblem, fixed: Null) -> SearchResult:
         """Fit under the null ``fixed``, and return that search with the statistic as its value."""
         if set(fixed) & set(self.at_zero):
-            raise OptionError("A parameter cannot be both tested and in local=.")
+            raise OptionError(
+                "A parameter cannot be both tested and in local=. Remove the tested parameter "
+                "from local=."
+            )
         score = self.estimator.score(solved, {**fixed, **self.at_zero}, self.shifts, self.matched)
         if score.gradient is None or score.root is None:  # The fit under the null gave no score.
             return score.search
@@ -100,7 +103,7 @@ def score_statistic(
     shifts, _ = np.linalg.qr(to_solvers_moments[:, suspect_moments])
     if suspect_moments or at_zero:
         fit.require_usual_law(
-            "The adjusted score test", "Use cov_type='HAC', or drop the suspect instruments."
+            "The adjusted score test", "Use cov_type='HAC', or leave out suspect= and local=."
         )
     if suspect_moments:
         # To first order the adjustment drops the suspect moments, so the others must suffice.

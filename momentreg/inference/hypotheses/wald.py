@@ -109,7 +109,10 @@ def wald_test(fit: BaseFit, functions: Functions) -> HypothesisTest:
     df = len(functions.labels)
     gradients = functions.gradients @ fit.basis  # A; the basis is the params' derivative in theta.
     if fit.fixed(functions.gradients).any():
-        reason = "The model's constraints fix what is tested. Leave that out."
+        reason = (
+            "The model's constraints fix a tested quantity, so it has no variance. Leave it out "
+            "of the hypothesis, or fit the model without that constraint."
+        )
         return unavailable(_NAME, functions.null, df, reason)
     _require_independent(fit, gradients, functions.null)
     # There is no test if the variance of one function (``degenerate``), or of some combination of
@@ -134,7 +137,10 @@ def wald_test(fit: BaseFit, functions: Functions) -> HypothesisTest:
         law = Law(df_denom=fit.denominator())
     # The law's ``scale`` multiplies the statistic. It is NaN if no such F exists.
     if np.isnan(law.scale):
-        reason = f"Too few degrees of freedom are left for {df} restrictions. Test fewer."
+        reason = (
+            f"Too few degrees of freedom are left for a joint test of {df} restrictions. Test "
+            "fewer restrictions at a time."
+        )
         return unavailable(_NAME, functions.null, df, reason)
     # This takes the statistic on the chi-squared scale, and reports it as an F if the law is one.
     return chi2_test(_NAME, functions.null, statistic, df, law)

@@ -49,7 +49,7 @@ def _require_conditional(fit: Fit) -> None:
     if not fit.conditional:
         raise NotApplicableError(
             "spec_test is for a model with given=, fitted by a conditional method such as 'smd'. "
-            "Use j_test()."
+            "To test this fit's overidentifying restrictions, use j_test()."
         )
 
 
@@ -62,7 +62,9 @@ def spec_test(
     rng = np.random.default_rng(seed_as_integer(seed))
     if kind == "icm":
         if radius is not None or frequencies is not None:
-            raise OptionError("radius and frequencies belong to kind='max-el'.")
+            raise OptionError(
+                "radius and frequencies belong to kind='max-el'. Pass that kind, or leave them out."
+            )
         return _kernel_test(fit, rng, count(_DEFAULT_REPS if reps is None else reps, "reps"))
     if reps is not None:
         raise OptionError("reps belongs to kind='icm'; kind='max-el' has no bootstrap.")
@@ -153,8 +155,10 @@ def _max_el_test(
         pvalue=float(-np.expm1(-np.exp(-x))),
         df=2 * r,
         distribution=f"Gumbel, {n_frequencies} frequencies",
-        note="The size of this test is unreliable: it depends on the radius, and is too large "
-        "with skewed or heteroskedastic errors. Prefer kind='icm'.",
+        note=(
+            "The size of this test is unreliable: it depends on radius=, and the test rejects too "
+            "often with skewed or heteroskedastic residuals. Prefer kind='icm'."
+        ),
     )
 
 

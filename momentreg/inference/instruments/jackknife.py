@@ -31,6 +31,7 @@ from collections.abc import Collection
 import numpy as np
 import scipy
 
+from momentreg.checks import plural
 from momentreg.errors import NotApplicableError
 from momentreg.estimators.estimate import Null
 from momentreg.fitting.fit import Fit
@@ -42,7 +43,10 @@ from momentreg.numerics.inversion import sublevel_set
 from momentreg.numerics.leverage.blocks import power_of_one_minus
 from momentreg.numerics.leverage.hat import grouping_matrix
 
-_HETEROGENEITY_NOTE = "This test also rejects if the effect differs between rows."
+_HETEROGENEITY_NOTE = (
+    "This test also rejects if the instruments are valid but the effect differs between "
+    "observations."
+)
 # If the mean of T(x) is above this, a 5% jackknife t test has a size under 10%.
 _STRONG = 2.5
 # For a projection's diagonal blocks P_cc, ``apply`` with this function multiplies by (I - P_cc)^+.
@@ -66,7 +70,7 @@ class _JackknifeStatistic:
 
     def __init__(self, fit: Fit, what: str) -> None:
         fit.require_in_memory(what)
-        fit.require_unconditional(what, "Fit '2sls' or 'liml' on the spline instruments.")
+        fit.require_unconditional(what, "Refit with fit('2sls') or fit('liml').")
         clusters = fit.problem.dependence.independent_groups(
             refusal=f"{what} needs independent rows or one-way clusters. Refit with those, or use "
             "weak_iv_test(kind='ar') and strength_test(kind='exact')."
@@ -77,16 +81,19 @@ class _JackknifeStatistic:
         n_fitted_exactly = 0 if self.is_clustered else self.blocks.on_instruments.n_unit_leverages
         if n_fitted_exactly:
             raise NotApplicableError(
-                f"{what} leaves out each row, but the instruments fit {n_fitted_exactly:,} "
-                "rows exactly, as they do a judge's only case. Drop those rows, as 'ujive' does."
+                f"{what} leaves out each row in turn, but the instruments fit {n_fitted_exactly:,} "
+                f"{plural('row', n_fitted_exactly)} exactly, as a judge's dummy fits that judge's "
+                "only case. Drop those rows from the data, or use fit('ujive'), which drops them "
+                "itself."
             )
         n_in_one_cluster = self.blocks.n_lone_instruments
         # An instrument that lies within one cluster adds only to the terms that N leaves out.
         if 2 * n_in_one_cluster > self.n_instruments:
             raise NotApplicableError(
-                f"{what} leaves out each cluster, but {n_in_one_cluster:,} of the "
-                f"{self.n_instruments:,} instruments live in one cluster. Cluster on groups that "
-                "cut across them."
+                f"{what} leaves out each cluster in turn, so it learns nothing from an instrument "
+                f"that varies within only one cluster. That is so for {n_in_one_cluster:,} of the "
+                f"{self.n_instruments:,} instruments. Cluster on groups that cut across the "
+                "instruments."
             )
 
     @property
@@ -169,7 +176,7 @@ class JackknifeAr(DirectTest):
         if list(tested) != [self.j]:
             raise NotApplicableError(
                 f"The {self.name} is for the endogenous coefficient, {fit.names[self.j]}, alone. "
-                "For others use wald_test()."
+                "For other coefficients, use wald_test()."
             )
 
     def test(self, fixed: Null) -> HypothesisTest:
@@ -227,8 +234,8 @@ def jackknife_j(fit: Fit) -> HypothesisTest:
     """
     if not fit.estimator.allows_many:
         raise NotApplicableError(
-            f"The jackknife J needs an estimate that many instruments do not bias, which "
-            f"{fit.estimator.label} is not. Fit 'ujive', 'liml' or 'fuller'."
+            "The jackknife J test needs an estimator that many instruments do not bias, and they "
+            f"do bias {fit.estimator.label}. Refit with 'ujive', 'liml' or 'fuller'."
         )
     statistic = _JackknifeStatistic(fit, "The jackknife J")
     df = statistic.n_instruments - 1
@@ -253,11 +260,14 @@ def f_tilde(fit: Fit, alpha: float) -> StrengthTest:
     if variance > 0:
         value = numerator / np.sqrt(variance)
         note = (
-            "The critical value is proved for independent rows." if statistic.is_clustered else ""
+            "The critical value is proved for independent rows only, so with clusters it is a "
+            "rough guide."
+            if statistic.is_clustered
+            else ""
         )
     else:
         value = np.nan
-        note = "Its variance estimate is not positive."
+        note = "The estimated variance of the statistic is not positive."
     return StrengthTest(
         name="Jackknife F-tilde test",
         null="a 5% jackknife t test may reject over 10% of the time",

@@ -127,7 +127,7 @@ class LinearTest(DirectTest):
         self._may_be_f = self.kind != "clr" and (wald_form or fit.problem.homoskedastic)
         self.rank_needed = form.n_excluded
         if self.kind == "clr":
-            fit.require_usual_law("The CLR test", "Use 'ar' or 'k'.")
+            fit.require_usual_law("The CLR test", "Use kind='ar' or 'k'.")
             self.rank_needed *= 1 + self.n_tested  # It needs the joint covariance of g and D.
         self.available = fit.can_test(self.rank_needed)
 
@@ -138,7 +138,8 @@ class LinearTest(DirectTest):
         if self.free_columns:
             raise NotApplicableError(
                 f"The {TEST_NAMES[kind]} keeps its size only if every endogenous coefficient is "
-                "tested. Give them all, or use kind='ar', which has a subvector form."
+                "tested. Give a value for each of them, or use kind='ar', which can test a "
+                "subvector of them."
             )
         return kind
 

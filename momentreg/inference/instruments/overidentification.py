@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.checks import column_names, listing
+from momentreg.checks import column_names, listing, plural
 from momentreg.errors import IdentificationError, NotApplicableError, OptionError
 from momentreg.estimators.efficient import projected_j
 from momentreg.estimators.estimate import require_converged
@@ -39,8 +39,8 @@ def require_overidentified(fit: Fit) -> None:
     moments = fit.problem.moments
     if moments.q == moments.k:
         raise NotApplicableError(
-            f"The model is exactly identified ({moments.q} moments and parameters), so it "
-            "has no overidentifying restrictions to test."
+            f"The model is exactly identified, with as many moments as parameters ({moments.q}), "
+            "so it has no overidentifying restrictions to test."
         )
 
 
@@ -59,7 +59,10 @@ def j_test(fit: Fit, kind: str | None = None) -> HypothesisTest:
     statistic = fit.estimator.overidentification(fit, kind)
     dependent = _dependent_data_moments(fit)
     if dependent:
-        reason = f"The covariance of the moments is singular, through {dependent}. Drop one."
+        reason = (
+            f"The covariance of the moments is singular, because a combination of {dependent} does "
+            "not vary in the data. Drop one of those moments."
+        )
         return unavailable(statistic.name, _ALL_HOLD, df, reason)
     # J usually needs S only in the q - k directions that the estimate leaves over. A dynamic
     # panel's J is its two-step criterion, which inverts all of S.
@@ -105,7 +108,10 @@ def _sargan_test(fit: Fit, df: int) -> HypothesisTest:
         return unavailable(statistic.name, _ALL_HOLD, df, fit.why_singular(df))
     note = fit.built.advice.on_sargan_test  # A kind of model may have a caution of its own.
     if not note and not fit.problem.homoskedastic:
-        note = "It assumes independent, homoskedastic errors."
+        note = (
+            "Sargan's test assumes independent, homoskedastic errors, although this fit's "
+            "standard errors do not."
+        )
     return chi2_test(
         statistic.name, _ALL_HOLD, statistic.value / fit.score_correction(), df, note=note
     )
@@ -116,8 +122,8 @@ def require_c_test(fit: Fit) -> None:
     fit.require_unconditional("c_test", "Use spec_test().")
     if fit.built.source.coded_instruments is not None:  # As for UJIVE.
         raise NotApplicableError(
-            f"c_test compares criteria, and {fit.estimator.label} has none. Use j_test(), or fit "
-            "'liml'."
+            "c_test compares the criterion with and without the suspect instruments, and "
+            f"{fit.estimator.label} has no criterion. Use j_test(), or refit with 'liml'."
         )
 
 
@@ -182,6 +188,7 @@ def require_identified(fit: Fit, trusted: Array, suspect_names: str) -> None:
         if len(identified) == k:
             return
     raise IdentificationError(
-        f"Too few valid instruments: without {suspect_names}, {n_trusted} moments are left, and "
-        f"they do not identify the {k} parameters. Suspect fewer instruments."
+        f"Too few valid instruments: without {suspect_names}, the model has {n_trusted} "
+        f"{plural('moment', n_trusted)} for {k} {plural('parameter', k)}, and is not identified. "
+        "Name fewer instruments as suspect."
     )

@@ -26,6 +26,7 @@ from momentreg.formula.equations import prefix_of
 from momentreg.inference.instruments.coefficients import Coefficients
 from momentreg.models.built import Built
 from momentreg.moments.protocol import Local, ProductForm
+from momentreg.moments.source import Source
 from momentreg.numerics.arrays import Array, beside, column_squares, times
 from momentreg.numerics.linalg import (
     complement,
@@ -116,7 +117,8 @@ def endogenous_forms(fit: Fit, what: str) -> list[ReducedForm]:
         raise _no_endogenous_regressor(what)
     if any(form.n_excluded < len(form.endogenous) for form in forms):
         raise NotApplicableError(
-            f"{what} needs each equation to be identified by its own instruments."
+            f"{what} needs each equation to be identified by its own instruments, but one has "
+            "fewer excluded instruments than endogenous regressors."
         )
     return forms
 
@@ -292,7 +294,9 @@ def require_endogenous(fit: Fit, what: str) -> None:
 
     It reads no data, so an equation that does not state its regressors' roles passes.
     """
-    fit.require_unconditional(what, "Fit '2sls' to examine the spline instruments.")
+    fit.require_unconditional(
+        what, "Use it after fit('2sls'), whose instruments are splines of given=."
+    )
     # Instruments are kept as codes only for one linear equation with an endogenous regressor.
     if fit.built.with_dummies is None:
         _require_endogenous_model(fit.built, what)
@@ -303,11 +307,14 @@ def _require_endogenous_model(built: Built, what: str) -> None:
     source = built.source
     if source.moments.product_form() is None or not source.moments.linear:
         raise NotApplicableError(
-            f"{what} is for linear equations with instruments. For other models see weak_iv_test()."
+            f"{what} is for linear equations with instruments, and does not apply to "
+            f"{model_in_words(source)}. For a test that allows weak instruments, use "
+            "weak_iv_test()."
         )
     if source.irregular_or_constrained_option:
         raise NotApplicableError(
-            f"{what} does not go with {source.irregular_or_constrained_option}. Fit without it."
+            f"{what} does not apply to a model with {source.irregular_or_constrained_option}. "
+            "Build the model without that."
         )
     if source.has_generated_regressors:
         raise NotApplicableError(
@@ -319,3 +326,19 @@ def _require_endogenous_model(built: Built, what: str) -> None:
 
 def _no_endogenous_regressor(what: str) -> NotApplicableError:
     return NotApplicableError(f"{what} does not apply: the model has no endogenous regressor.")
+
+
+def model_in_words(source: Source) -> str:
+    """A phrase for a refusal, which says how a model differs from one plain linear equation."""
+    product_form = source.moments.product_form()
+    if product_form is None:
+        return "this kind of model"
+    if not source.moments.linear:
+        return "a model with nonlinear moments"
+    if source.irregular_or_constrained_option:
+        return f"a model with {source.irregular_or_constrained_option}"
+    if source.has_generated_regressors:
+        return "a model with expect()"
+    if len(product_form.instruments) > 1:
+        return "a system of equations"
+    return "a model with given=" if source.box is None else "a model with bounds="

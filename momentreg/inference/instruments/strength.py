@@ -38,6 +38,11 @@ _DEFAULT_TAU = 0.1
 _N_ANGLES = 360
 # The noncentral chi-squared distribution is evaluated no further out than this.
 _LARGEST_CHI2 = 1e9
+_LINEAR_FIRST_STAGE_NOTE = (
+    "This test judges the linear first stage, as if the equation were fitted by 2SLS. This "
+    "model's moments are nonlinear, so the test is only a rough guide to its bias. To test a "
+    "coefficient in a way that allows weak instruments, use weak_iv_test()."
+)
 
 
 def strength_test(fit: Fit, kind: str | None, tau: float, alpha: float) -> StrengthTest:
@@ -50,7 +55,15 @@ def strength_test(fit: Fit, kind: str | None, tau: float, alpha: float) -> Stren
     alpha = number(alpha, "alpha", 0, 1)
     if kind == "jackknife":
         if tau != _DEFAULT_TAU:
-            raise OptionError("tau belongs to kind='exact' and 'simplified', not 'jackknife'.")
+            raise OptionError(
+                "tau belongs to kind='exact' and 'simplified', not 'jackknife'. Leave out tau, or "
+                "pass kind='exact'."
+            )
+        if fit.built.first_stage_model is not None:
+            raise NotApplicableError(
+                "The jackknife F is for one linear equation, and this model's moments are "
+                "nonlinear. Leave out kind= to test its linear first stage by the effective F."
+            )
         return f_tilde(fit, alpha)
     return _effective_f_test(fit, kind, number(tau, "tau", 0, 1), alpha)
 
@@ -58,6 +71,7 @@ def strength_test(fit: Fit, kind: str | None, tau: float, alpha: float) -> Stren
 def _effective_f_test(fit: Fit, kind: str, tau: float, alpha: float) -> StrengthTest:
     """The "exact" or "simplified" test, of LIML's bias after LIML or Fuller, or else of 2SLS's."""
     liml = fit.estimator.conditions_on_strength  # True for LIML and Fuller alone.
+    note = "" if fit.built.first_stage_model is None else _LINEAR_FIRST_STAGE_NOTE
     fit = fit.first_stage_source  # The fit itself, or 2SLS if it has no linear first stage.
     form = endogenous_forms(fit, "strength_test")[0]
     _require_one_endogenous(fit.built, form.endogenous)
@@ -79,6 +93,7 @@ def _effective_f_test(fit: Fit, kind: str, tau: float, alpha: float) -> Strength
         pvalue=1 - float(below),
         df=df,
         distribution=f"chi2({df:.4g}, {df * noncentrality:.4g}) / {df:.4g}",
+        note=note,
         critical_value=critical_value,
     )
 
@@ -156,6 +171,6 @@ def require_strength_test(fit: Fit) -> None:
 def _require_one_endogenous(built: Built, endogenous: list[int]) -> None:
     if len(built.equations) > 1 or len(endogenous) > 1:
         raise NotApplicableError(
-            "strength_test is for one equation with one endogenous regressor. For several, see "
-            "first_stage.conditional_f."
+            "strength_test is for one equation with one endogenous regressor. With several, see "
+            "the conditional F of each in result.first_stage.conditional_f."
         )

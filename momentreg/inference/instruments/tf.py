@@ -63,13 +63,16 @@ class TfInterval(DirectTest):
         degrees = fit.degrees_of(np.eye(len(fit.names))[[j]])
         if degrees is not None and np.min(degrees) < _FEW_DEGREES:
             self.note += (
-                f" tF is a large-sample rule, and ignores that t has {np.min(degrees):.3g} degrees "
-                "of freedom here. Prefer kind='wild-ar' with clusters, and otherwise 'ar'."
+                " tF is a large-sample rule, and ignores that the t statistic has only "
+                f"{np.min(degrees):.3g} degrees of freedom here. Prefer kind='wild-ar' with "
+                "clusters, and otherwise kind='ar'."
             )
 
     def test(self, fixed: Null) -> HypothesisTest:
         """Refuse any null, since tF gives only intervals."""
-        raise NotApplicableError("tF gives intervals, and no p-value to draw. Use kind='ar'.")
+        raise NotApplicableError(
+            "tF gives only intervals, so it has no p-value to plot. Use kind='ar'."
+        )
 
     def intervals(self, j: int, alpha: float) -> Intervals:
         """The estimate plus or minus c standard errors; the whole line if c is infinite."""

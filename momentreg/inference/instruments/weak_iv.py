@@ -28,6 +28,7 @@ from momentreg.fitting.fit import Fit
 from momentreg.inference.direct import DirectTest
 from momentreg.inference.instruments.jackknife import JackknifeAr
 from momentreg.inference.instruments.linear_tests import TEST_NAMES, LinearTest
+from momentreg.inference.instruments.reduced_form import model_in_words
 from momentreg.numerics.newton import SearchResult
 
 
@@ -42,19 +43,21 @@ def weak_iv(
     wald_form = choice(form, ("score", "wald"), "form") == "wald"
     if kind == "jar":
         if wald_form:
-            raise NotApplicableError("The jackknife AR test has one form. Leave out form=.")
+            raise NotApplicableError("The jackknife AR test has only one form. Leave out form=.")
         return JackknifeAr(fit, tested)
     fit = fit.with_dummies
     if uses_reduced_form(fit):
         return LinearTest(fit, tested, kind, wald_form=wald_form)
     if wald_form:
         raise NotApplicableError(
-            "form='wald' is for one linear equation without bounds. Its counterpart here is a "
-            "GMM fit with center=True."
+            "form='wald' is for one linear equation, and does not apply to "
+            f"{model_in_words(fit.built.source)}. Leave out form=. For the counterpart of the Wald "
+            "form, run the test after fit('gmm', center=True)."
         )
     if kind == "clr":
         raise NotApplicableError(
-            "The CLR test is for one linear equation without bounds. Use kind='ar' or 'k'."
+            "The CLR test is for one linear equation, and does not apply to "
+            f"{model_in_words(fit.built.source)}. Use kind='ar' or 'k'."
         )
     return _kleibergen_k(fit) if kind == "k" else _stock_wright_s(fit)
 
@@ -64,12 +67,11 @@ def uses_reduced_form(fit: Fit) -> bool:
 
     It refuses a fit to which the AR, K and CLR tests do not apply in any form.
     """
-    fit.require_unconditional(
-        "weak_iv_test", "Use lr_test(), or fit 'gmm' on the spline instruments."
-    )
+    fit.require_unconditional("weak_iv_test", "Use lr_test(), or refit with fit('gmm').")
     if fit.built.source.has_generated_regressors:
         raise NotApplicableError(
-            "Weak-instrument tests do not account for a first step, so they do not apply."
+            "Weak-instrument tests do not account for a first step, such as that of expect(), so "
+            "they do not apply to this model."
         )
     source = fit.built.source
     product_form = source.moments.product_form()

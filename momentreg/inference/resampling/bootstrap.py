@@ -180,7 +180,7 @@ def _check_request(fit: Fit, kind: str, options: dict[str, Any]) -> None:
     # On a Dask frame, a draw can only put a mass on clusters.
     if kind in ("wild", "block") or not fit.problem.dependence.clusters:
         fit.require_in_memory(
-            "A wild or block bootstrap, or one of single rows,",
+            f"The {kind} bootstrap" if kind in ("wild", "block") else "A bootstrap of single rows",
             "Fit with cluster=, and use kind='multiplier' or 'pairs'.",
         )
     require_converged(fit.estimate, "fit to be resampled")
@@ -290,9 +290,9 @@ def _warn_if_too_many_moments(fit: Fit, resampler: resamplers.Resampler) -> None
     n_moments = fit.problem.moments.q
     if fit.problem.overidentified and n_moments > _MOST_MOMENTS_PER_UNIT * n_units:
         warn(
-            f"A draw with replacement holds about 63% of the {n_units:,} units, which is too few "
-            f"to weight {n_moments:,} moments, so many draws will be singular. Use "
-            "kind='multiplier', or fewer instruments."
+            f"A draw with replacement holds only about 63% of the {n_units:,} observations or "
+            f"clusters. That is too few to estimate the weight matrix of {n_moments:,} moments, so "
+            "many draws will be singular. Use kind='multiplier', or fewer instruments."
         )
 
 

@@ -103,7 +103,9 @@ def _wild_or_el(fit: Fit) -> _NullPopulation:
     else:
         return _NullPopulation(problem, wild, "wild")
     dependence = problem.dependence if units.codes is None else Clustered([units.codes])
-    probabilities = el_probabilities(fit, dependence, "Fit 'el', whose estimate allows it.")
+    probabilities = el_probabilities(
+        fit, dependence, "The bootstrap needs one. Leave out reps=, or refit with 'el'."
+    )
     resampler = resamplers.Counts(units.size, units.codes, probabilities)
     return _NullPopulation(problem, resampler, "EL probabilities")
 

@@ -108,13 +108,15 @@ def with_bootstrap_pvalue(
     reached = int((solved >= observed).sum())
     pvalue = (1 + reached + failed) / (reps + 1)
     if failed:
-        failure_note = f"{failed} of {reps} draws have no solution, and count as infinite."
+        failure_note = (
+            f"{failed} of {reps} draws have no solution, and count as having an infinite statistic."
+        )
         notes.append(failure_note)
         lowest_pvalue = (1 + reached) / (reps + 1)
         if failed > _TOLERATED_FAILURES * reps and lowest_pvalue <= _SIGNIFICANT:
             warn(
                 f"{failure_note} The p-value of {pvalue:.3g} is therefore an upper bound; it would "
-                f"be {lowest_pvalue:.3g} if none of them reached the statistic. Leave out "
+                f"be {lowest_pvalue:.3g} if no such draw reached the observed statistic. Leave out "
                 "reps= for the large-sample p-value."
             )
     note = " ".join(notes).strip()
@@ -140,5 +142,6 @@ def _mended_statistics(
         return statistics, ""
     return mended, (
         f"{n_singular} of {len(statistics)} resamples were singular, as when they miss the rows of "
-        "a rare dummy. Every draw therefore keeps 1% of the weight of each row."
+        "a rare dummy. The draws were therefore made again, with every row keeping at least 1% of "
+        "its weight."
     )

@@ -15,6 +15,7 @@ import numpy as np
 
 from momentreg.errors import NotApplicableError
 from momentreg.estimators.problem import Problem
+from momentreg.inference.instruments.reduced_form import model_in_words
 from momentreg.moments.instrumented import linear_moments
 from momentreg.moments.violations import Recentred
 from momentreg.numerics.arrays import Array, looked_up, scale_rows, times
@@ -58,7 +59,7 @@ class Resampler(ABC):
 
     why_draws_fail = (
         "A draw fails if its search finds no optimum, as happens when the model is weakly "
-        "identified or badly wrong. Try bounds= on the model, or 'gmm' or '2sls'."
+        "identified or badly wrong. Try bounds= on the model, or refit with 'gmm' or '2sls'."
     )
 
     @abstractmethod
@@ -121,8 +122,8 @@ class Counts(MassResampler):
 
     probabilities: Array | None = None
     why_draws_fail = (
-        "A draw fails if it loses a rare dummy or does not converge; kind='multiplier' keeps "
-        "every row."
+        "A draw fails if it misses every row of a rare dummy, or if its fit does not converge. "
+        "Try bootstrap(kind='multiplier'), which keeps every row."
     )
 
     def unit_mass(self, rng: np.random.Generator) -> Array:
@@ -182,7 +183,8 @@ class Parametric(Resampler):
         separable = problem.source.separable  # The data moments, apart from the model of them.
         if separable is None or not separable.published:
             raise NotApplicableError(
-                "kind='parametric' is for a published vector of moments. Rows are resampled with "
+                "kind='parametric' is for a published vector of moments, as in "
+                "Model.from_moments(). This model has rows of data to resample, so use "
                 "kind='multiplier' or 'pairs'."
             )
         self.rows = separable.data.at(theta).rows()
@@ -227,20 +229,18 @@ class Wild(Resampler):
     ) -> None:
         source = problem.source
         product = problem.moments.product_form()  # The moments as residuals times instruments.
-        if (
-            product is None
-            or not problem.moments.linear
-            or source.conditioning is not None  # The model has given=.
-            or source.has_generated_regressors
-            or source.irregular_option  # An equation is not one residual on every row.
-        ):
-            raise NotApplicableError(
-                "The wild bootstrap is for linear equations with instruments and without "
-                "expect() or where={...}. Use kind='multiplier'."
-            )
+        if product is None or not problem.moments.linear:
+            raise _no_wild_bootstrap(model_in_words(source))
+        if source.conditioning is not None:
+            raise _no_wild_bootstrap("a model with given=")
+        if source.has_generated_regressors:
+            raise _no_wild_bootstrap("a model with expect()")
+        if source.irregular_option:  # An equation is not one residual on every row.
+            raise _no_wild_bootstrap(f"a model with {source.irregular_option}")
         if len(source.first_steps) not in (0, len(product.instruments)):
             raise NotApplicableError(
-                "The wild bootstrap needs s() in every equation of a system, or in none."
+                "The wild bootstrap needs s() in every equation of a system, or in none. Use "
+                "kind='multiplier'."
             )
         self.theta = theta
         self.n_units = n_units
@@ -282,3 +282,11 @@ class Wild(Resampler):
             root_weight = np.sqrt(projector.weight)
             signed -= scale_rows(projector.fitted(scale_rows(signed, 1 / root_weight)), root_weight)
         return signed
+
+
+def _no_wild_bootstrap(model: str) -> NotApplicableError:
+    """The refusal of the wild bootstrap for a ``model``, such as "a model with given="."""
+    return NotApplicableError(
+        "The wild bootstrap is for linear equations with instruments, and does not apply to "
+        f"{model}. Use kind='multiplier'."
+    )

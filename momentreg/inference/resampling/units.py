@@ -64,9 +64,10 @@ def _require_whole_levels(factors: list[Array], units: Units) -> None:
         n_split = count_split_groups(factor, units.codes)
         if n_split > _MOST_SPLITS * len(factor):
             raise NotApplicableError(
-                f"Resampling {units.name} would split {n_split:,} small absorbed levels, and "
-                "misstate the variance. Cluster on groups that hold whole levels, or use the "
-                "standard errors of small=True."
+                f"Resampling {units.name} would split {n_split:,} small groups that each share a "
+                "fixed effect, and so misstate the variance. Cluster on a variable that keeps "
+                "each such group whole, or skip the bootstrap and use the standard errors of "
+                "fit(small=True)."
             )
 
 
@@ -96,8 +97,8 @@ def blocks_or_entities(fit: Fit, length: Any) -> tuple[Blocks | Counts, str]:
     if n_periods < _ENOUGH_UNITS:
         advice = " Leave out block_length to resample entities." if n_entities > n_periods else ""
         warn(
-            f"Blocks from {n_periods} periods give few distinct draws, so these errors and "
-            f"intervals are unreliable.{advice}"
+            f"Blocks from only {n_periods} periods give few distinct draws, so the bootstrap's "
+            f"standard errors and intervals are unreliable.{advice}"
         )
     return Blocks(n_periods, period_codes, length), f"circular blocks of {length} periods"
 

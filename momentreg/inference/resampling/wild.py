@@ -33,7 +33,7 @@ from momentreg.fitting.covariance.leverage import UNSEEN_SHARE
 from momentreg.fitting.covariance.two_stage import is_two_stage
 from momentreg.fitting.fit import Fit
 from momentreg.inference.direct import WHOLE_LINE, DirectTest, Intervals, angle_grid
-from momentreg.inference.instruments.reduced_form import reduced_form
+from momentreg.inference.instruments.reduced_form import model_in_words, reduced_form
 from momentreg.inference.outcomes import HypothesisTest, unavailable
 from momentreg.inference.profiles import ASSUMES_MOMENTS
 from momentreg.inference.resampling.resamplers import SIGNS
@@ -59,6 +59,7 @@ from momentreg.numerics.runtime.replicates import seed_as_integer
 _TIE = 1e-9
 # With fewer clusters, a note advises Webb's weights, which have six values.
 _FEW_CLUSTERS = 10
+_USE_CR3 = "refit with cluster= and cov_type='CR3', and use wald_test()."
 # Up to this many clusters, the map from the weights to the sums is written out as a matrix.
 _EXPLICIT = 200
 # A regressor is endogenous if the instruments leave more than this share of its length.
@@ -105,7 +106,7 @@ class WildTest(DirectTest):
         weights: str = "rademacher",
         seed: Any = None,
     ) -> None:
-        fit.require_in_memory("The wild bootstrap", "Use bootstrap() after cluster=.")
+        fit.require_in_memory("The wild bootstrap", "Fit with cluster=, and use bootstrap().")
         self.reps = count(reps, "reps")
         self.distribution = choice(weights, SIGNS, "wild weights")
         self.is_ar = choice(kind, ("t", "ar"), "kind of wild_test") == "ar"
@@ -116,11 +117,7 @@ class WildTest(DirectTest):
         self.form = reduced_form(self.fit, also=() if self.is_ar else tested)
         # The form counts the regressors in ``also`` as endogenous, so this admits a regression.
         if sorted(tested) != self.form.endogenous or (len(tested) > 1 and not self.is_ar):
-            raise NotApplicableError(
-                "wild_test takes one coefficient of a regression or the only endogenous one of "
-                "2SLS, or with kind='ar' all endogenous ones. For others use cov_type='CR2' or "
-                "'CR3', and wald_test()."
-            )
+            raise NotApplicableError(_why_untestable(is_ar=self.is_ar))
 
         if self.is_ar:
             self.is_wre = False
@@ -174,7 +171,10 @@ class WildTest(DirectTest):
         # draws, or if a tail is doubled.
         least_count = 2 if self.enumerates_signs or self.is_wre else 1
         if least_count / self.n_draws > alpha:
-            too_few = f"With {self.n_draws:,} draws no p-value is as low as {alpha:g}."
+            too_few = (
+                f"With {self.n_draws:,} draws no p-value is as low as {alpha:g}, so the test can "
+                "reject no value."
+            )
             self.note = f"{self.note} {too_few}".strip()
 
         def margin(value: float) -> float:
@@ -201,11 +201,12 @@ class WildTest(DirectTest):
     def _make_statistic(self) -> WildStatistic:
         """Check that the clusters can support the test, and compute the sums that all draws use."""
         form, clusters = self.form, self.clusters
-        if clusters.n_clusters <= self.n_restrictions:
+        # Every fit has at least two clusters, which are enough for the t test.
+        if self.is_ar and clusters.n_clusters <= self.n_instruments:
             raise NotApplicableError(
                 "The wild AR test needs more clusters than instruments, but there are "
-                f"{clusters.n_clusters} and {self.n_instruments}. Use kind='t', or fewer "
-                "instruments."
+                f"{clusters.n_clusters} clusters and {self.n_instruments} excluded instruments. "
+                "Use fewer instruments, or kind='t' after 2SLS with one endogenous regressor."
             )
         fitted = times(form.instruments, form.coefficients.values)
         columns = list((fitted + form.residuals).T)
@@ -254,8 +255,9 @@ class WildTest(DirectTest):
             labels = cluster_labels(fit.built, fit.options, clusters.codes)
             culprit = f"one cluster, {labels.name} = {labels[worst]}"
         raise IdentificationError(
-            f"The tested treatment or instrument rests on {culprit}, whose noise no bootstrap "
-            "can measure. More clusters must share it."
+            f"The tested treatment or instrument rests on {culprit}. The model fits it exactly "
+            "there, so no bootstrap can measure its noise. The test needs data in which more "
+            "clusters share that treatment or instrument."
         )
 
     # The draws.
@@ -290,7 +292,7 @@ class WildTest(DirectTest):
         n_columns, n_instruments, n_clusters = self.statistic.scores.in_sample.shape
         n_series = n_columns * n_instruments
         n_cells = n_series * min(n_series, n_clusters) * self.n_draws
-        require_memory(n_cells, f"A set from {self.reps:,} draws", "Lower reps=.")
+        require_memory(n_cells, f"A confidence set from {self.reps:,} draws", "Lower reps=.")
         batches = [sums.compressed() for sums in self._draw_sums()]
         totals = np.concatenate([sums.totals for sums in batches], axis=-1)
         by_cluster = np.concatenate([sums.by_cluster for sums in batches], axis=-1)
@@ -322,8 +324,23 @@ class WildTest(DirectTest):
             is_singular = bool(np.isnan(self.fit.errors[self.form.endogenous]).any())
         has_no_residual = self.fit.sandwich.perfect
         if is_singular or has_no_residual or not np.isfinite(statistic):
-            return self.fit.why_singular(self.n_instruments)
+            return self.fit.why_singular(self.n_restrictions)
         return ""
+
+
+def _why_untestable(*, is_ar: bool) -> str:
+    """The refusal of a null hypothesis on other coefficients than the test allows."""
+    if is_ar:
+        allowed = (
+            "With kind='ar', wild_test takes all endogenous coefficients together, and no others. "
+            "For one coefficient of OLS, use kind='t'."
+        )
+    else:
+        allowed = (
+            "The t test of wild_test takes one coefficient of a regression, or the only endogenous "
+            "one of 2SLS. To test all endogenous coefficients together, use kind='ar'."
+        )
+    return f"{allowed} For any other hypothesis, {_USE_CR3}"
 
 
 def require_plain_equation(fit: Fit) -> None:
@@ -331,7 +348,8 @@ def require_plain_equation(fit: Fit) -> None:
     source = fit.problem.source
     if not is_one_linear_equation(source) or source.box is not None:
         raise NotApplicableError(
-            "wild_test is for one linear equation without expect() or bounds. Use cov_type='CR3'."
+            "wild_test is for one linear equation, and does not apply to "
+            f"{model_in_words(source)}. For a test with few clusters, {_USE_CR3}"
         )
 
 
@@ -349,7 +367,7 @@ def _checked_clusters(fit: Fit, *, is_ar: bool) -> Clusters:
     if not is_ar and not is_two_stage(fit.problem.source, fit.estimate.theta):
         raise NotApplicableError(
             f"The wild t test is for OLS and 2SLS, not {fit.estimator.label}. Use kind='ar', or "
-            "cov_type='CR3'."
+            f"{_USE_CR3}"
         )
     codes = wild_cluster_codes(fit)
     return Clusters(codes, fit.n if codes is None else int(codes.max()) + 1)
