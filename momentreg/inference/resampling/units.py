@@ -64,10 +64,10 @@ def _require_whole_levels(factors: list[Array], units: Units) -> None:
         n_split = count_split_groups(factor, units.codes)
         if n_split > _MOST_SPLITS * len(factor):
             raise NotApplicableError(
-                f"Resampling {units.name} would split {n_split:,} small groups that each share a "
-                "fixed effect, and so misstate the variance. Cluster on a variable that keeps "
-                "each such group whole, or skip the bootstrap and use the standard errors of "
-                "fit(small=True)."
+                f"Resampling {units.name} would split {n_split:,} small absorbed levels, which are "
+                "groups that share a fixed effect, and so misstate the variance. Cluster on a "
+                "variable that keeps each such group whole, or skip the bootstrap and use the "
+                "standard errors of fit(small=True)."
             )
 
 

@@ -340,7 +340,7 @@ def _why_untestable(*, is_ar: bool) -> str:
             "The t test of wild_test takes one coefficient of a regression, or the only endogenous "
             "one of 2SLS. To test all endogenous coefficients together, use kind='ar'."
         )
-    return f"{allowed} For any other hypothesis, {_USE_CR3}"
+    return f"{allowed} For others, use wald_test() after a fit with cov_type='CR2' or 'CR3'."
 
 
 def require_plain_equation(fit: Fit) -> None:
