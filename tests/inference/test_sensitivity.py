@@ -234,6 +234,14 @@ def test_refusals(call, words):
         call(result)
 
 
+def test_a_dropped_suspect_is_recognised_beyond_those_that_the_note_lists():
+    copies = {f"copy{j}": DATA.z1 for j in range(10)}
+    with pytest.warns(mr.MomentRegWarning, match="and 2 more"):
+        model = mr.Model(f"y ~ x + [e ~ z1 + z2 + {' + '.join(copies)}]", DATA.assign(**copies))
+    with pytest.raises(mr.OptionError, match="copy9 was dropped as redundant"):
+        model.fit().bias_aware("e", "copy9", 0.1)
+
+
 def test_no_violation_keeps_the_effect_of_a_pilot_estimate():
     model = mr.Model.qif("I(pos^2) ~ x + e", DATA, entity="id", family="poisson", form="fixed")
     result = model.fit("gmm", misspecified=True)

@@ -17,7 +17,6 @@ estimate; here it always holds just one.
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -34,6 +33,7 @@ from momentreg.formula.equations import prefix_of
 from momentreg.inference.hypotheses.wald import Functions, read_functions
 from momentreg.inference.instruments.overidentification import moment_positions
 from momentreg.models.built import Built
+from momentreg.models.columns.stacks import DroppedNote
 from momentreg.moments.protocol import Moments, ProductForm
 from momentreg.moments.variance.weighting import instrument_gram
 from momentreg.moments.violations import Recentred, Violated
@@ -207,13 +207,10 @@ def _allows_direct_effects(built: Built, product: ProductForm) -> bool:
 
 
 def _was_dropped(built: Built, name: Any) -> bool:
-    """Whether a name is no moment, and one of the model's notes lists it as redundant."""
+    """Whether a name is no moment because the model dropped it as redundant."""
     if name in built.moment_names:
         return False
-    in_list = re.compile(rf" {re.escape(str(name))}[,:] ")
-    return any(
-        note.startswith("Dropped redundant") and in_list.search(note) for note in built.notes
-    )
+    return any(isinstance(note, DroppedNote) and name in note.names for note in built.notes)
 
 
 def one_function(fit: Fit, name: Any) -> Functions:

@@ -160,6 +160,12 @@ class DenseStack(Stack):
         return result
 
 
+class DroppedNote(str):
+    """The text of a note that some things were dropped as redundant, with all their ``names``."""
+
+    names: tuple[str, ...]
+
+
 def warn_dropped(names: Sequence[str], role: str, reason: str) -> list[str]:
     """Warn that these were dropped as redundant, and return the notes to add to the summary.
 
@@ -169,4 +175,6 @@ def warn_dropped(names: Sequence[str], role: str, reason: str) -> list[str]:
         return []
     message = f"Dropped redundant {plural(role, len(names))} {listing(names)}: {reason}."
     warn(message)
-    return [message]
+    note = DroppedNote(message)
+    note.names = tuple(names)
+    return [note]
