@@ -44,7 +44,7 @@ def test_reference_case(case):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Dropped redundant moment")
         # Published examples of dynamic panels draw these.
-        warnings.filterwarnings("ignore", "There are .* instruments for|The period .* has no more")
+        warnings.filterwarnings("ignore", "There are .* instruments for|The period.* no more")
         warnings.filterwarnings("ignore", "Dropped (58 separated|redundant regressor I)")
         scope = {"df": data, "np": np, "pd": pd, "special": special}
         given = {name: eval(text, scope) for name, text in case.get("python", {}).items()}

@@ -101,7 +101,8 @@ def _checked_rows(moments: Any) -> Any:
     if isinstance(moments, np.ndarray):
         if moments.ndim != 2:
             raise DataError(
-                f"moments must be rows by moments, or a vector; got shape {moments.shape}."
+                "moments must be a vector, or a matrix with a row for each observation and a "
+                f"column for each moment; got shape {moments.shape}."
             )
         return pd.DataFrame(moments, columns=default_names(moments.shape[1]), copy=True)
     if isinstance(moments, pd.DataFrame):
@@ -131,9 +132,9 @@ def _checked_vector(moments: Any, cov: Any) -> Any:
     vector = _as_vector(moments, q)
     if not _is_vector(vector):
         raise OptionError(
-            f"With cov=, moments must be one vector, with a value for each of the {q} rows of cov. "
-            "If moments has a row for each observation, those give their own covariance: leave out "
-            "cov=."
+            "With cov=, moments must be one vector, with a value for each row of cov, which is "
+            f"{q} x {q}. If moments has a row for each observation, those give their own "
+            "covariance: leave out cov=."
         )
     return vector
 

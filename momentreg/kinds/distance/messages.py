@@ -19,9 +19,13 @@ from momentreg.kinds.distance.model import UserModel
 from momentreg.models.features import Advice, Feature
 
 #: How a refusal for published moments begins. Each use ends the last sentence in its own way.
-NEEDS_ROWS = "A published vector of moments has no rows, which this needs. Pass the rows themselves"
+NEEDS_ROWS = (
+    "This needs the observations, but the model was given a published vector of moments, which has "
+    "no rows. Pass the moments with a row for each observation"
+)
 _IF_IT_JUMPS = (
-    "If the model jumps, as simulated choices do, pass step='auto' or smooth the indicator."
+    "If the model jumps as its parameters change, as simulated choices do, pass step='auto' to "
+    "Model.from_moments, or smooth the indicator."
 )
 
 
@@ -55,7 +59,9 @@ def refusals(*, published: bool, jumps: bool) -> dict[Feature, str]:
     """For each feature that the model lacks, the message that explains why."""
     reasons = {}
     if published:
-        reasons[Feature.ROWS] = f"{NEEDS_ROWS}; the only bootstrap here is kind='parametric'."
+        reasons[Feature.ROWS] = (
+            f"{NEEDS_ROWS}. Without them, the only bootstrap is kind='parametric'."
+        )
     if jumps:
         reasons[Feature.MISSPECIFIED] = (
             "misspecified=True needs second derivatives, which a model that jumps lacks. Use "
@@ -86,11 +92,11 @@ def nonlinearity_warnings(
     if flat and (simulated or jumps):
         raise DataError(
             f"The model's {listing(flat)} has no derivative at the estimate, yet changes within "
-            f"two standard errors, so the errors would be wrong. {remedy}"
+            f"two standard errors of it, so the standard errors would be wrong. {remedy}"
         )
     if not uneven:
         return ()
     return (
-        f"The model's {listing(uneven)} is far from linear within two standard errors, so the "
-        f"errors may be wrong. {remedy}",
+        f"The model's {listing(uneven)} is far from linear within two standard errors of the "
+        f"estimate, so the standard errors may be wrong. {remedy}",
     )

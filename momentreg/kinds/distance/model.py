@@ -122,7 +122,7 @@ class UserModel:
             not_finite = np.array(self.reader.names)[~np.isfinite(values).all(axis=0)]
             raise DataError(
                 f"The model's {listing(not_finite)} is not finite at the starting values {params}. "
-                "Give others."
+                "Give other values in params=."
             )
         if not np.allclose(values, self._evaluate(start), rtol=1e-12, atol=0):
             raise DataError(

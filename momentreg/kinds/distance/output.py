@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from momentreg.checks import listing
+from momentreg.checks import listing, plural
 from momentreg.errors import DataError
 from momentreg.kinds.distance.data import flattened
 from momentreg.numerics.arrays import Array
@@ -57,13 +57,18 @@ class OutputReader:
         try:
             values = np.array(output, dtype=float)
         except (TypeError, ValueError):
-            raise DataError(f"The model must return {q} numbers, its moments.") from None
+            raise DataError(
+                f"The model must return its moments, as {q} {plural('number', q)}."
+            ) from None
 
         if values.size == q and values.ndim < 2:
             return values.reshape(1, q)
         if values.shape == (self.n_data_rows, q):
             return self._in_sample(values)
-        message = f"The model returned shape {values.shape} at {theta}. It must return {q} moments"
+        message = (
+            f"The model returned shape {values.shape} at the parameters {theta}. It must return "
+            f"{q} {plural('moment', q)}"
+        )
         if self.n_data_rows:
             message += f", or a row of them for each of the {self.n_data_rows:,} observations"
         raise DataError(f"{message}.")
@@ -78,7 +83,8 @@ class OutputReader:
         if values.shape != expected_shape:
             raise DataError(
                 f"The jacobian function returned shape {values.shape}. It must return the "
-                f"derivatives of the model's output, with the {k} parameters last."
+                f"derivatives of the model's output in shape {expected_shape}, with the parameters "
+                "last."
             )
         return self._in_sample(values) if by_row else values[None]
 
@@ -119,6 +125,6 @@ class OutputReader:
         if absent:
             raise DataError(
                 f"The model returns no moment {listing(map(repr, absent))}, only "
-                f"{listing(label_by_name)}. Use the data's names."
+                f"{listing(label_by_name)}. Give its moments the same names as those of the data."
             )
         return np.transpose([output[label_by_name[name]] for name in self.names])

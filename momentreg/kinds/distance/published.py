@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from momentreg.checks import labelled, listing
+from momentreg.checks import labelled, listing, plural
 from momentreg.errors import DataError
 from momentreg.numerics.arrays import Array, reciprocal
 
@@ -36,7 +36,9 @@ def artificial_rows(vector: Any, cov: Any) -> pd.DataFrame:
 
     matrix = np.atleast_2d(as_floats(cov, "cov"))
     if matrix.shape != (q, q):
-        raise DataError(f"cov must be {q} x {q} for {q} moments; got {np.shape(cov)}.")
+        raise DataError(
+            f"cov must be {q} x {q} for {q} {plural('moment', q)}; got {np.shape(cov)}."
+        )
     if isinstance(cov, pd.DataFrame) and isinstance(vector, pd.Series):
         matrix = matrix[np.ix_(*_order_by_labels(cov, vector.index, names))]
     if not (np.isfinite(mean).all() and np.isfinite(matrix).all()):
@@ -75,8 +77,8 @@ def _order_by_labels(cov: pd.DataFrame, labels: pd.Index, names: list[str]) -> t
         all_are_text = all(isinstance(label, str) for label in (*axis, *labels))
         if all_are_text and set(axis).isdisjoint(names):
             raise DataError(
-                f"cov is labelled {listing(axis)}, but the moments {listing(names)}. Use the "
-                "same names, or pass an array."
+                f"cov is labelled {listing(axis)}, but the moments are named {listing(names)}. Use "
+                "the same names, or pass an array."
             )
 
     # An axis whose labels ask for no change follows the other one.
@@ -97,9 +99,15 @@ def _deviations(cov: Array) -> Array:
     correlation = cov * np.outer(reciprocal(std), reciprocal(std))
     values, vectors = np.linalg.eigh((correlation + correlation.T) / 2)
     asymmetry = np.abs(correlation - correlation.T).max()
-    if asymmetry > _MOST_ASYMMETRY or values[0] < _LEAST_EIGENVALUE:
+    if asymmetry > _MOST_ASYMMETRY:
         raise DataError(
-            "cov must be symmetric and positive semi-definite. Give it with more digits."
+            "cov must be symmetric, and it is not. Check that each entry above the diagonal equals "
+            "the one below it."
+        )
+    if values[0] < _LEAST_EIGENVALUE:
+        raise DataError(
+            "cov must be positive semi-definite, but it has a negative eigenvalue. Check its "
+            "entries, and if they were rounded, give them with more digits."
         )
     values = np.where(values > _ZERO_EIGENVALUE, values, 0.0)
     return len(cov) * (std[:, None] * vectors * np.sqrt(2 * values)).T

@@ -25,7 +25,7 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.checks import choice, listing, number, several
+from momentreg.checks import choice, listing, number, plural, several
 from momentreg.data.reading.frames import name_or_copy
 from momentreg.data.sample import Sample, select
 from momentreg.data.table import Table
@@ -249,14 +249,14 @@ class DistanceRecipe(Recipe):
         if self.simulations is not None:
             if by_row:
                 raise OptionError(
-                    "The model returns a row for each observation, so the differences already hold "
-                    "the noise of simulation. Leave out simulations=."
+                    "The model returns a row for each observation, so the standard errors already "
+                    "include the noise of simulation. Leave out simulations=."
                 )
             return 1 + 1 / self.simulations
         if self.extra_arguments and not by_row:
             raise OptionError(
-                "draws= needs simulations=, the simulated sample's size over the data's. Give "
-                "math.inf if the draws add no noise."
+                "draws= needs simulations=, which is the size of the simulated sample divided by "
+                "that of the data. Give simulations=math.inf if the draws add no noise."
             )
         return 1.0
 
@@ -269,8 +269,8 @@ class DistanceRecipe(Recipe):
         k = len(self.params)
         if q < k:
             raise IdentificationError(
-                f"The model is under-identified: {k} parameters ({listing(self.params)}) "
-                f"but {q} moment(s). Add moments."
+                f"The model is under-identified: it has {k} {plural('parameter', k)} "
+                f"({listing(self.params)}) but {q} {plural('moment', q)}. Add moments."
             )
 
     # Fitting.
@@ -292,7 +292,7 @@ class DistanceRecipe(Recipe):
         """
         if self.jumps and method not in ("onestep", "gmm"):
             raise NotApplicableError(
-                f"With step=, the methods are 'onestep' and 'gmm', not {method!r}."
+                f"A model with step= cannot be fitted by {method!r}. Use 'onestep' or 'gmm'."
             )
         if self.published and (needs_independent_units or not center):
             raise NotApplicableError(
@@ -338,7 +338,10 @@ def _check_functions(arguments: DistanceArguments) -> None:
     """Raise an error unless the model, and any ``jacobian``, can be called."""
     is_bad_jacobian = arguments.jacobian is not None and not callable(arguments.jacobian)
     if not callable(arguments.model) or is_bad_jacobian:
-        raise OptionError("model and jacobian must be functions of theta, and of any draws.")
+        raise OptionError(
+            "model and jacobian must be functions. Each takes the array of parameters, and then "
+            "any draws."
+        )
 
 
 def _checked_params(params: Any) -> dict[str, float]:
@@ -389,7 +392,11 @@ def _checked_steps(arguments: DistanceArguments, names: list[str], start: Array)
     if step is None:
         return None
     if arguments.jacobian is not None:
-        raise OptionError("step= is for a model that jumps, which has no jacobian=. Give one.")
+        raise OptionError(
+            "step= and jacobian= cannot be used together, since step= is for a model that jumps "
+            "and so has no derivatives. Leave out jacobian= if the model jumps, or step= if it is "
+            "smooth."
+        )
     if isinstance(step, str):
         choice(step, ("auto",), "step")
         return _AUTO_STEP_SHARE * np.maximum(np.abs(start), 1.0)
@@ -401,5 +408,8 @@ def _checked_steps(arguments: DistanceArguments, names: list[str], start: Array)
     else:
         sizes = []  # A mapping with other names is refused below.
     if len(sizes) not in (1, len(names)):
-        raise OptionError(f"step is 'auto', or a size for each of {listing(names)}.")
+        raise OptionError(
+            "step must be 'auto', one size for all parameters, or a size for each of "
+            f"{listing(names)}."
+        )
     return np.array([number(size, "step", 0) for size in sizes]) * np.ones(len(names))

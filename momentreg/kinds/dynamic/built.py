@@ -92,8 +92,8 @@ class BuiltPanel(BuiltByEntity):
             super().check_covariance(request)
         elif self.is_system:
             raise NotApplicableError(
-                "cov_type='unadjusted' does not go with system=True, as the errors in levels share "
-                "the entity's effect. Use the default."
+                "cov_type='unadjusted' does not apply with system=True, because the errors in "
+                "levels share the entity's fixed effect and so are correlated. Leave out cov_type=."
             )
 
     def default_dependence(self, homoskedastic: bool, as_clusters: bool) -> Dependence:
@@ -121,14 +121,18 @@ class BuiltPanel(BuiltByEntity):
         n_moments, n_remaining = remaining.shape
         if n_remaining == n_moments:
             raise NotApplicableError(
-                f"The other moments span those of {listing(names)}, so nothing is left to test."
+                f"The moments of {listing(names)} are linear combinations of the other moments, so "
+                "nothing is left to test."
             )
         return remaining, listing(names)
 
 
 def panel_advice(n_moments: int, n_entities: int, *, is_system: bool) -> Advice:
     """The sentences that a dynamic panel adds to errors and notes that all models share."""
-    fewer = "Use 'onestep', or fewer instruments: collapse=True or max_lag= on the model."
+    fewer = (
+        "Use fit('onestep'), or build the model with collapse=True or max_lag= for fewer "
+        "instruments."
+    )
     advice = Advice(
         on_too_many_moments=fewer,
         on_singular_moments=f"There are {n_moments:,} moments and {n_entities:,} groups. {fewer}",

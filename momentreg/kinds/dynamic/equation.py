@@ -192,7 +192,10 @@ def _estimable_regressors(
     kept = _independent_regressors(columns, root, rounding, is_system=is_system)
     notes = _warn_of_dropped(columns, kept, is_removed)
     if not kept:
-        raise IdentificationError("The transform removes every regressor. Add one that varies.")
+        raise IdentificationError(
+            "Removing the fixed effects removes every regressor too. Add one that varies over time "
+            "within entities."
+        )
     warn_of_unused_references([columns[j] for j in kept])
     return kept, notes
 
@@ -208,10 +211,11 @@ def _refuse_time_invariant(columns: list[Column], is_time_invariant: Array) -> N
         if is_invariant and column.term != _INTERCEPT
     ]
     if names:
+        verb = "is" if len(names) == 1 else "are"
         raise IdentificationError(
-            f"{listing(names)} is constant within entities, so only levels identify it. If it "
-            f"is uncorrelated with the entity's effect, give instruments= with iv({names[0]}, "
-            "eq='level')."
+            f"{listing(names)} {verb} constant within entities, and only the equation in levels "
+            f"can identify such a regressor. If {names[0]} is uncorrelated with the entity's fixed "
+            f"effect, give instruments= and include iv({names[0]}, eq='level')."
         )
 
 
@@ -260,7 +264,9 @@ def _warn_of_dropped(columns: list[Column], kept: list[int], is_removed: Array) 
     removed = [columns[j].name for j in dropped if is_removed[j]]
     collinear = [columns[j].name for j in dropped if not is_removed[j]]
     return [
-        *warn_dropped(removed, "regressor", "removed by the transform"),
+        *warn_dropped(
+            removed, "regressor", "constant within entities, and so removed by the transform"
+        ),
         *warn_dropped(collinear, "regressor", "collinear with the other regressors"),
     ]
 

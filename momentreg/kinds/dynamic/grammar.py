@@ -101,21 +101,25 @@ def _require_one_spelling(arguments: DynamicArguments, *, has_bar: bool) -> None
     if has_bar:
         spellings.append("the part after |")
     if len(spellings) > 1:
-        raise OptionError(f"Instruments are given by {' and by '.join(spellings)}. Keep one way.")
+        raise OptionError(
+            f"Instruments are given by {' and by '.join(spellings)}. Keep one way of giving them."
+        )
 
 
 def _parse_equation(text: str, phrase: Phrase, params: Collection[str]) -> EquationSpec:
     """Parse the equation's text, and refuse what a panel does not take. Errors mark ``phrase``."""
     has_tilde_in_brackets = any(token.text == "~" and token.depth > 0 for token in phrase.tokens)
     if len(phrase.split("~")) == 2 and has_tilde_in_brackets:
-        raise phrase.error("A dynamic panel takes no [e ~ z]. Use endogenous= or instruments=.")
+        raise phrase.error(
+            "A dynamic panel takes no brackets such as [x ~ z]. Write x as a plain regressor, and "
+            "name it in endogenous=, or list all the instruments in instruments=."
+        )
     # A lone equation has the empty name.
     equation = parse_equations(text, instruments=None, params=params, scope=phrase.scope)[""]
-    has_smooths = isinstance(equation, LinearSpec) and bool(equation.smooths)
-    if has_smooths or any(expression.expectations() for expression in equation.expressions()):
-        raise phrase.error(
-            "A dynamic panel takes no s() or expect(). For a spline write bs(w, df=5)."
-        )
+    if isinstance(equation, LinearSpec) and equation.smooths:
+        raise phrase.error("A dynamic panel takes no s(). For a spline write bs(w, df=5).")
+    if any(expression.expectations() for expression in equation.expressions()):
+        raise phrase.error("A dynamic panel takes no expect(). Compute it as a column.")
     return equation
 
 
@@ -135,7 +139,10 @@ def _sets_after_bars(equation: LinearSpec, after_bars: list[Phrase]) -> tuple[In
     pgmm, an IV-style term gives a system one moment in each equation, which is ``eq="each"``.
     """
     if len(after_bars) > 2:
-        raise after_bars[2].error("Too many parts. Write 'y ~ x | lag(y, 2:99) | z'.")
+        raise after_bars[2].error(
+            "Too many parts: the formula of a dynamic panel has at most two bars. Write 'y ~ x | "
+            "lag(y, 2:99) | z'."
+        )
     gmm_sets = [_set_from_lag_call(call) for call in after_bars[0].split("+")]
     if len(after_bars) == 1:
         return _with_exogenous_regressors(gmm_sets, equation, eq="each")
@@ -149,8 +156,8 @@ def _set_from_lag_call(call: Phrase) -> InstrumentSet:
     arguments = call_arguments(call)
     if arguments is None or call.tokens[0].text != "lag" or len(arguments) > 2:
         raise call.error(
-            "After the bar stand terms such as lag(y, 2:99). Other instruments follow a second "
-            "bar, and gmm() belongs in instruments=."
+            "After the bar, a dynamic panel takes only GMM-style instruments such as lag(y, 2:99). "
+            "Put other instruments after a second bar. To use gmm(), write it in instruments=."
         )
     lags = Lags(1, 1)
     if len(arguments) == 2:
@@ -181,8 +188,8 @@ def _sets_from_roles(
             first_mention = lags_by_variable.setdefault(_variable_of(term), (term, lags))
             if first_mention != (term, lags):
                 raise OptionError(
-                    f"{term_label(term)} has two roles. Name each variable once; the response is "
-                    "always endogenous."
+                    f"{term_label(term)} has two roles. Name each variable once, in endogenous= or "
+                    "in predetermined=. The response is always endogenous, so leave it out."
                 )
 
     gmm_sets = [
@@ -210,10 +217,15 @@ def _require_regressor(term: Term, role: str, equation: LinearSpec) -> None:
         for regressor in equation.regressors
         if _variable_of(regressor) == variable
     ]
-    if not lags_in_equation or _lag_of(term) > max(min(lags_in_equation), 0):
+    if not lags_in_equation:
         raise OptionError(
-            f"{role} names {term_label(term)}, which is no regressor, or not its "
-            "variable's latest. Spell it as the formula does, or use instruments=."
+            f"{role} names {term_label(term)}, which is no regressor of this model. Spell it as "
+            "the formula does, or use instruments=."
+        )
+    if _lag_of(term) > max(min(lags_in_equation), 0):
+        raise OptionError(
+            f"{role} names {term_label(term)}, but the formula has a more recent value of that "
+            "variable. Name the latest one that the formula has, or use instruments=."
         )
 
 

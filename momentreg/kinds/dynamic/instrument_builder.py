@@ -36,7 +36,7 @@ from momentreg.kinds.dynamic.panel_data import GridVariable, PanelData
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.runtime.memory import require_memory
 
-FEWER_INSTRUMENTS = "Use collapse=True or max_lag= for fewer."
+FEWER_INSTRUMENTS = "For fewer instruments, build the model with collapse=True or max_lag=."
 # Values below this share of a column's largest are rounding, such as a transformed constant is.
 _ROUNDING = 1e-13
 
@@ -276,7 +276,7 @@ class InstrumentBuilder:
         """
         n_periods = len(grid)
         what = f"Pairing {len(periods):,} periods with their lags"
-        require_memory(5 * len(periods) * n_periods, what, "Use a shorter calendar.")
+        require_memory(5 * len(periods) * n_periods, what, "Use fewer periods.")
 
         # These tables have a row for each residual, and a column for each period of the grid.
         lag_table = periods[:, None] - np.arange(n_periods)
@@ -319,5 +319,5 @@ class InstrumentBuilder:
         if n_moments == 0:
             raise IdentificationError(
                 "The model has no instrument: the panel is too short for these lags, or none was "
-                "named. With one lag of the response, three periods are the least."
+                "named. A model with one lag of the response needs at least three periods."
             )

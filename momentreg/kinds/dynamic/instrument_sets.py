@@ -84,7 +84,10 @@ def parse_instrument_set(phrase: Phrase) -> InstrumentSet:
     if arguments is None or phrase.tokens[0].text not in _USAGE:
         for i, token in enumerate(phrase.tokens):
             if token.text in _USAGE and phrase.is_call(i):
-                raise phrase.error("gmm() and iv() are joined by + alone. Put interactions inside.")
+                raise phrase.error(
+                    "gmm() and iv() can be joined by + alone. Put an interaction inside the call, "
+                    "as in iv(x:z)."
+                )
         return InstrumentSet(phrase.text, parse_instrument_terms(phrase))
 
     style = phrase.tokens[0].text
@@ -119,7 +122,10 @@ def parse_instrument_terms(phrase: Phrase) -> tuple[Term, ...]:
     if side.intercept:
         return ((), *side.terms)
     if not side.terms:
-        raise phrase.error("Name an instrument here. The intercept follows the formula.")
+        raise phrase.error(
+            "Name an instrument here. To remove the intercept, write 0 + in the formula and not "
+            "among the instruments."
+        )
     return side.terms
 
 

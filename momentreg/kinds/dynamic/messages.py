@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from momentreg.checks import listing
+from momentreg.checks import listing, plural
 from momentreg.formula.roles import cells
 from momentreg.formula.specs import EquationSpec, LinearSpec
 from momentreg.formula.terms import Term, term_label
@@ -81,9 +81,10 @@ def notes_on_levels(instrument_sets: Sequence[InstrumentSet]) -> Iterator[str]:
     # The empty term is the intercept.
     labels = [term_label(term) for term in iv_style_terms(in_levels) if term]
     if labels:
+        verb = "is" if len(labels) == 1 else "are"
         yield (
-            f"In levels, the instruments {listing(labels)} are assumed to be "
-            "uncorrelated with the entity's effect."
+            f"In levels, the {plural('instrument', len(labels))} {listing(labels)} {verb} assumed "
+            "to be uncorrelated with the entity's fixed effect."
         )
 
 
@@ -97,15 +98,19 @@ def warnings_of_many_instruments(
     n_entities = panel.stacking.n_entities
     if 2 * n_moments > n_entities:
         yield (
-            f"There are {n_moments:,} instruments for {n_entities:,} groups. So many overfit the "
-            f"endogenous regressors, and J can hardly reject. {FEWER_INSTRUMENTS}"
+            f"There are {n_moments:,} instruments for {n_entities:,} groups. So many instruments "
+            "overfit the endogenous regressors, which biases the estimates, and the J test can "
+            f"hardly reject. {FEWER_INSTRUMENTS}"
         )
     saturated = _saturated_periods(panel, instruments)
     if len(saturated):
         labels = panel.period_labels()
+        verb = "has" if len(saturated) == 1 else "have"
         yield (
-            f"The period {listing(labels[t] for t in saturated)} has no more entities than "
-            f"instruments of its own, so it is fitted as by least squares. {FEWER_INSTRUMENTS}"
+            f"The {plural('period', len(saturated))} {listing(labels[t] for t in saturated)} "
+            f"{verb} no more entities than period-specific instruments. Those instruments fit the "
+            "regressors exactly, so the observations there are fitted as by least squares. "
+            f"{FEWER_INSTRUMENTS}"
         )
 
 
@@ -158,7 +163,8 @@ def warnings_of_invalid_instruments(
             if first_lag < valid_start:
                 yield (
                     f"{instruments.label} takes the response at a lag under {least_valid_lag}, "
-                    f"which is correlated with the error. Start it at {valid_start}."
+                    "which is correlated with the error and so is not a valid instrument. Start it "
+                    f"at {valid_start}."
                 )
 
     regressors = set(map(frozenset, equation.regressors))
@@ -167,11 +173,13 @@ def warnings_of_invalid_instruments(
         for term in iv_style_terms(instrument_sets)
         if frozenset(term) in regressors and not_exogenous & _columns_of(term)
     ]
+    doubtful = list(dict.fromkeys(doubtful))
     if doubtful:
+        verb, pronoun = ("is", "it") if len(doubtful) == 1 else ("are", "them")
         yield (
-            f"{listing(dict.fromkeys(doubtful))} is taken as strictly exogenous, but uses a column "
-            "of the response or of an instrumented variable. Name it as endogenous or "
-            "predetermined, or in gmm()."
+            f"{listing(doubtful)} {verb} taken as strictly exogenous, but {verb} computed from the "
+            f"response or from an instrumented variable. Name {pronoun} in endogenous= or "
+            "predetermined=, or use gmm() in instruments=."
         )
 
 

@@ -85,11 +85,14 @@ class DynamicOptions:
         if options.h > 3:
             raise OptionError(f"h is 1, 2 or 3, as in xtabond2; got {options.h}.")
         if options.system and options.ahn_schmidt:
-            raise OptionError("The moments of a system imply those of ahn_schmidt. Give one.")
+            raise OptionError(
+                "system=True and ahn_schmidt=True cannot be used together, since the moments of "
+                "system GMM imply those of Ahn and Schmidt. Give one of them, not both."
+            )
         if is_linear and options.transform == "none":
             raise OptionError(
-                "transform='none' is for nonlinear formulas that remove the entity's effect "
-                "themselves. Use 'fd' or 'fod'."
+                "transform='none' is for nonlinear formulas that remove the entity's fixed effect "
+                "themselves. For this linear formula, use transform='fd' or 'fod'."
             )
         linear_only = {
             "system": options.system,
@@ -99,8 +102,8 @@ class DynamicOptions:
         for name, is_on in linear_only.items():
             if is_on and not is_linear:
                 raise OptionError(
-                    f"{name}=True needs a linear formula. Write what you need into the residual "
-                    "and instruments=."
+                    f"{name}=True needs a linear formula, and this one is nonlinear. Leave it out, "
+                    "and write any further terms in the formula and in instruments=."
                 )
         return options
 
@@ -125,8 +128,8 @@ class DynamicOptions:
         if self.max_lag is not None:
             if self.max_lag < first:
                 raise OptionError(
-                    f"max_lag={self.max_lag} is below the first lag of {instruments.label}. "
-                    "Raise it."
+                    f"max_lag={self.max_lag} is below the first lag of {instruments.label}. Raise "
+                    f"it to at least {first}."
                 )
             last = self.max_lag if last is None else min(last, self.max_lag)
         collapse = self.collapse if instruments.collapse is None else instruments.collapse

@@ -130,7 +130,7 @@ class PanelData:
         n_entities = int(self.entity.max()) + 1
         if n_entities < 2:
             raise DataError(
-                "A dynamic panel needs many entities, and one has usable rows. For one time "
+                "A dynamic panel needs many entities, but only one has usable rows. For one time "
                 "series, use Model with time=."
             )
 
@@ -147,7 +147,7 @@ class PanelData:
         require_memory(
             _GRIDS_IN_MEMORY * n_periods * n_entities,
             f"A grid of {n_periods:,} periods by {n_entities:,} entities",
-            "Number the periods consecutively, or use a shorter calendar.",
+            "Number the periods consecutively, or use fewer periods.",
         )
         self.stacking = Stacking(
             table.chosen(self._frame_period),
@@ -213,8 +213,8 @@ def _without_short_entities(sample: Sample, options: DynamicOptions) -> Sample:
     if not is_long_enough.any():
         needed = "two consecutive" if options.transform == "fd" else "two"
         raise DataError(
-            f"No entity has {needed} usable rows, so no difference can be taken. With one lag of "
-            "the response, three periods are the least." + sample.missing_note()
+            f"No entity has {needed} usable rows, so no difference can be taken. A model with one "
+            "lag of the response needs at least three periods." + sample.missing_note()
         )
     if options.system or is_long_enough.all():
         return sample

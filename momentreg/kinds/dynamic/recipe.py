@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from momentreg.checks import listing
+from momentreg.checks import listing, plural
 from momentreg.data.reading.frames import name_or_copy
 from momentreg.data.table import Table
 from momentreg.errors import DataError, FormulaError, OptionError
@@ -56,7 +56,7 @@ from momentreg.moments.wrappers import SideBySide
 from momentreg.numerics.arrays import Array
 
 _INTERCEPT: Term = ()
-_NO_RSQUARED = "A dynamic panel has no R-squared, as its effects are not estimated."
+_NO_RSQUARED = "A dynamic panel has no R-squared, because its fixed effects are not estimated."
 
 
 class DynamicRecipe(Recipe):
@@ -88,7 +88,10 @@ class DynamicRecipe(Recipe):
         self.table = Table(arguments.data, arguments.entity, arguments.time)
         self.missing = missing_policy(arguments.missing)
         if self.table.entity is None or self.table.time is None:
-            raise OptionError("entity and time must name the panel's unit and its period.")
+            raise OptionError(
+                "A dynamic panel needs entity= and time=, which name the columns of its entities "
+                "and periods."
+            )
         self.weights = name_or_copy(arguments.weights)
         self.bounds = copy.deepcopy(arguments.bounds)
         # Announce any column of weights, so that a lazy frame reads it along with the others.
@@ -118,7 +121,10 @@ class DynamicRecipe(Recipe):
     def _add_time_effects(self, spec: LinearSpec, scope: Scope) -> None:
         """Add the periods' dummies to the regressors and to the instruments."""
         if self.options.system and _INTERCEPT not in spec.regressors:
-            raise OptionError("In a system, time_effects needs the intercept. Remove the 0 +.")
+            raise OptionError(
+                "With system=True, time_effects=True needs the intercept. Remove the 0 + or - 1 "
+                "from the formula."
+            )
         if not isinstance(self.table.time, str):
             raise OptionError("time_effects needs time= to be the name of a column.")
         (self.time_term,) = parse_side(tokenize(f"C(`{self.table.time}`)", scope)).terms
@@ -215,7 +221,8 @@ class DynamicRecipe(Recipe):
         if n_levels != n_periods:
             raise DataError(
                 f"time_effects needs one value of {self.table.time} for each period, but there are "
-                f"{n_levels:,} for {n_periods:,}. Number the periods, and pass that as time=."
+                f"{n_levels:,} values for {n_periods:,} {plural('period', n_periods)}. Number the "
+                "periods in a new column, and pass that as time=."
             )
 
     def _collect_instruments(self, panel: PanelData) -> InstrumentBuilder:
@@ -301,7 +308,9 @@ class DynamicRecipe(Recipe):
         labels_in_use = {moment.set_label for moment in written.in_use()}
         labels = [instruments.label for instruments in self.instrument_sets]
         unused = [label for label in labels if label not in labels_in_use]
-        return warn_dropped(unused, "instrument", "empty, or spanned by the earlier instruments")
+        return warn_dropped(
+            unused, "instrument", "empty, or collinear with the earlier instruments"
+        )
 
     def _mark_endogenous(self, view: EquationView) -> None:
         """Record on the equation's view which regressors are not their own instruments."""

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from momentreg.checks import listing
+from momentreg.checks import listing, plural
 from momentreg.errors import IdentificationError
 from momentreg.kinds.dynamic.equation import PanelEquation
 from momentreg.models import preparation
@@ -62,11 +62,12 @@ def panel_source(
 
 def require_enough_moments(n_moments: int, param_names: list[str]) -> None:
     """Check the order condition: there must be as many moments as parameters."""
-    if n_moments < len(param_names):
+    k = len(param_names)
+    if n_moments < k:
         raise IdentificationError(
-            f"The model is under-identified: {len(param_names)} parameters "
-            f"({listing(param_names)}) but {n_moments} moment(s). Add instruments or lags, or use "
-            "a longer panel."
+            f"The model is under-identified: it has {k} {plural('parameter', k)} "
+            f"({listing(param_names)}) but {n_moments} {plural('moment', n_moments)}. Add "
+            "instruments or lags, or use a longer panel."
         )
 
 
@@ -91,6 +92,6 @@ def _require_relevant_instruments(moments: Moments, equation: PanelEquation) -> 
         threshold = _LEAST_SHARE_NAMED * shares.max()
         involved = [name for name, share in zip(equation.names, shares) if share > threshold]
         raise IdentificationError(
-            f"The coefficients of {listing(involved)} are not identified, as the instruments do "
-            "not move them apart. Add a relevant instrument."
+            f"The instruments do not identify the {plural('coefficient', len(involved))} of "
+            f"{listing(involved)}: the rank condition fails. Add a relevant instrument."
         )

@@ -22,8 +22,8 @@ from momentreg.models.equations.linear_view import LinearView
 from momentreg.models.features import Feature
 
 _USE_CONTROL_FUNCTION = (
-    "Use a control function: add the residual of the absorbed linear first stage as a regressor, "
-    "and bootstrap both steps by cluster."
+    "Use a control function instead. Fit the linear first stage with the same fixed effects, add "
+    "its residual as a regressor, and bootstrap both steps by cluster."
 )
 
 
@@ -33,8 +33,9 @@ def refusals(spec: LinearSpec) -> dict[Feature, str]:
     if spec.absorb:
         # That covariance would need the influence of the effects on the weight matrix.
         reasons[Feature.MISSPECIFIED_WEIGHTS] = (
-            "With absorbed Poisson effects, an estimated weight matrix has no "
-            "misspecification-robust covariance. Use 'onestep', cov_type='CR3' or bootstrap()."
+            "With absorbed fixed effects, a Poisson regression has no misspecification-robust "
+            "covariance if its weight matrix is estimated. Use fit('onestep', misspecified=True). "
+            "Or leave out misspecified=, and use cov_type='CR3' or bootstrap()."
         )
     return reasons
 
@@ -45,25 +46,30 @@ def bias_warnings(spec: LinearSpec, view: LinearView) -> Iterator[str]:
         return
     lags = _lags_of_outcome(spec)
     if lags:
+        are_lags = "is a lag" if len(lags) == 1 else "are lags"
         yield (
-            f"{listing(map(term_label, lags))} is a lag of the outcome, which absorbed effects "
-            "bias in a short panel. Use a quasi-difference in Model.dynamic."
+            f"{listing(map(term_label, lags))} {are_lags} of the outcome, so absorbing fixed "
+            "effects biases the estimates in a short panel. Use Model.dynamic with "
+            "transform='none', and write a quasi-difference that removes the effects."
         )
     if not view.endogenous:
         return
 
     n = view.table.n
     n_levels = sum(int(codes.max()) + 1 for codes in view.partialling.factors)
-    problem = f"IV-PPML is biased by {n_levels:,} absorbed levels in {n:,} rows"
+    problem = (
+        f"IV-PPML is biased by many fixed effects, and this model absorbs {n_levels:,} levels in "
+        f"{n:,} rows"
+    )
     # Both limits come from simulations of one design. Its 95% intervals covered about 94% of the
     # time with sqrt(n) levels, and 91% with five times as many.
     most_levels = 5 * n**0.5
     if n_levels > most_levels:
         raise NotApplicableError(
-            f"{problem}; the limit is 5 sqrt(n) = {most_levels:.0f}. {_USE_CONTROL_FUNCTION}"
+            f"{problem}, and the limit is 5 sqrt(n) = {most_levels:.0f}. {_USE_CONTROL_FUNCTION}"
         )
     if n_levels > n**0.5:
-        yield f"{problem}, which is more than sqrt(n). {_USE_CONTROL_FUNCTION}"
+        yield (f"{problem}, which is more than sqrt(n) = {n**0.5:.0f}. {_USE_CONTROL_FUNCTION}")
 
 
 def _lags_of_outcome(spec: LinearSpec) -> list[Term]:

@@ -81,8 +81,9 @@ def _rectify(positive: Array, columns: Array, factors: tuple[Array, ...]) -> Arr
             return is_zero & (fitted > _CLEARLY_POSITIVE)
         target = np.maximum(fitted, 0.0) * is_zero
     warn(
-        f"The search for separated zeros did not settle in {_MOST_ROUNDS:,} rounds, so none is "
-        "dropped. If some coefficient is huge, drop that regressor and the zeros that it predicts."
+        "The search for separated zeros, which the regressors predict perfectly, did not settle in "
+        f"{_MOST_ROUNDS:,} rounds, so none is dropped. If some coefficient is huge, drop that "
+        "regressor and the zeros that it predicts."
     )
     return no_rows
 

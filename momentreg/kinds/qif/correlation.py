@@ -22,7 +22,7 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.checks import choice
+from momentreg.checks import choice, plural
 from momentreg.data.groups import compact
 from momentreg.data.table import Table
 from momentreg.data.time.calendar import Calendar
@@ -112,9 +112,10 @@ class WorkingCorrelation:
                 return np.searchsorted(periods, sample.period)
         needed = len(sample.distinct)
         raise OptionError(
-            f"The matrices in corr are {size} x {size}, but the panel has {needed} periods. Give "
-            f"{needed} x {needed} matrices, with a row and a column for each period in order of "
-            "time. An entity that lacks some periods uses the rows and columns of those it has."
+            f"The matrices in corr are {size} x {size}, but the panel has {needed} "
+            f"{plural('period', needed)}. Give {needed} x {needed} matrices, with a row and a "
+            "column for each period in order of time. An entity that lacks some periods uses the "
+            "rows and columns of those it has."
         )
 
 

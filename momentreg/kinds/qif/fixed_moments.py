@@ -184,6 +184,7 @@ def _glm_estimate(model: QifMoments, mass: Array, start: Array) -> Array:
         total = new_total
         jacobian = new_jacobian
     raise ConvergenceError(
-        f"The {model.family} GLM that ignores the correlation did not converge, and the fixed form "
-        "needs its estimate. Look for a regressor or a level that predicts the outcome perfectly."
+        f"The {model.family} GLM that ignores the correlation did not converge, and form='fixed' "
+        "needs its estimate. Look for a regressor, or a level of a factor, that predicts the "
+        "outcome perfectly."
     )

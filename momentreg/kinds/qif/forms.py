@@ -134,7 +134,10 @@ def _fixed_form(
     collinear = [name for j, name in enumerate(names) if j not in usable.independent]
     notes = warn_dropped(collinear, "moment", "collinear with the other moments")
     if flaw:
-        notes.append(f"The fit uses the fixed form, because in the classical one {flaw}.")
+        notes.append(
+            "The fit uses the fixed form of QIF (form='fixed'), because in the classical one "
+            f"{flaw}."
+        )
 
     # Each row gives one of the user's moments as a combination of the internal ones.
     kept = usable.independent

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.checks import choice
+from momentreg.checks import choice, plural
 from momentreg.data.columns import constant_term
 from momentreg.data.design import Design
 from momentreg.data.reading.frames import name_or_copy
@@ -216,10 +216,11 @@ class QifRecipe(Recipe):
         outside = (y < family.low) | (y > family.high)
         if self.family == "gamma":
             outside |= y == 0  # This family's lower limit is not itself allowed.
-        if outside.any():
+        n_outside = int(outside.sum())
+        if n_outside:
             raise DataError(
-                f"{view.label} is outside the range of the {self.family} family in "
-                f"{outside.sum():,} rows, such as {y[outside][0]:g}. Recode it, or choose "
+                f"{view.label} is outside the range of the {self.family} family in {n_outside:,} "
+                f"{plural('row', n_outside)}, such as {y[outside][0]:g}. Recode it, or choose "
                 "another family."
             )
         if np.ptp(y) == 0:
@@ -241,4 +242,7 @@ class QifRecipe(Recipe):
             with np.errstate(all="ignore"):
                 if np.isfinite(moments.at(start).rows()).all():
                     return start
-        raise DataError(f"No starting values give a valid {self.family} mean. Add an intercept.")
+        raise DataError(
+            f"No starting values were found that give every row a valid {self.family} mean. If the "
+            "formula has no intercept, add one. If it has an offset, check the scale of that."
+        )

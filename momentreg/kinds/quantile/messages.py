@@ -42,8 +42,8 @@ _MASS_POINT_SHARE = 0.5
 _FLAT_SHARE = 1e-3
 
 _IF_MISSPECIFIED = (
-    "These errors treat the bandwidth as fixed. If the model is wrong, the estimate converges more "
-    "slowly as the bandwidth shrinks."
+    "These standard errors treat the bandwidth as fixed. If the model is wrong, the estimate "
+    "converges more slowly as the bandwidth shrinks."
 )
 
 
@@ -70,10 +70,11 @@ def _failure_advice(view: EquationView, starts: Sequence[QuantileStart]) -> str:
         return ""
     remark = f"No solution was found at the quantile {unsolved}."
     if not view.endogenous:
-        return f"{remark} Another bandwidth= may have one."
+        return f"{remark} Build the model with another bandwidth=, which may give one."
     return (
-        f"{remark} The instrument may move too few rows near it. Give a wider bandwidth=, and then "
-        "use conf_set(kind='ar')."
+        f"{remark} The instruments may be weak for the observations near that quantile. Build the "
+        "model with a wider bandwidth=, and then use conf_set(name, kind='ar'), which allows for "
+        "weak instruments."
     )
 
 
@@ -110,8 +111,8 @@ def warnings(
         h = start.kernel.bandwidth
         if start.multiple > 1:  # The ratio of h to the default rule's bandwidth.
             yield (
-                f"At the quantile {tau:g} the rule's bandwidth gave no solution, so it was "
-                f"raised {start.multiple:g} times, to {h:.4g}. That adds bias."
+                f"At the quantile {tau:g} the default bandwidth gave no solution, so it was raised "
+                f"by a factor of {start.multiple:g}, to {h:.4g}. A wider bandwidth adds bias."
             )
         if not can_have_mass_point:
             continue
@@ -123,9 +124,10 @@ def warnings(
             # Adding zero turns -0.0 into 0.0.
             value = np.round(response[ties == shares.argmax()].mean(), 9) + 0.0
             yield (
-                f"At the quantile {tau:g}, rows with {label} = {value:g} carry "
-                f"{shares.max():.0%} of the density. At such a mass point the estimates and "
-                "their errors are not valid. Choose a quantile away from it."
+                f"At the quantile {tau:g}, rows with {label} = {value:g} make up "
+                f"{shares.max():.0%} of the estimated density. Quantile regression needs a "
+                "continuous response, so at such a mass point the estimates and their standard "
+                "errors are not valid. Choose a quantile away from it."
             )
 
 

@@ -131,13 +131,21 @@ def _check_equation(mean_recipe: FormulaRecipe) -> None:
         )
     spec = mean_recipe.equations[""]
     if isinstance(spec, LinearSpec):
-        if spec.absorb or spec.smooths:
+        if spec.absorb:
             raise NotApplicableError(
-                "Projecting out absorbed effects or s() is wrong for quantiles. Write them as "
-                "terms, with C(firm) or bs(w, df=5)."
+                "A quantile regression cannot absorb fixed effects, since projecting them out is "
+                "valid only for a mean. Write them as dummies in the formula, as in C(firm)."
+            )
+        if spec.smooths:
+            raise NotApplicableError(
+                "A quantile regression takes no s(), since projecting it out is valid only for a "
+                "mean. For a spline write bs(w, df=5)."
             )
     elif spec.residual.moving_instruments:
-        raise NotApplicableError("A quantile's instruments cannot hold parameters. List data.")
+        raise NotApplicableError(
+            "The instruments of a quantile regression cannot hold parameters. Write them with "
+            "columns of the data alone."
+        )
 
 
 def _checked_quantiles(quantile: Any) -> dict[str, float]:
@@ -164,6 +172,10 @@ def _checked_bandwidths(bandwidth: Any, labels: list[str]) -> dict[str, float | 
     if len(widths) == 1:
         return dict.fromkeys(labels, widths[0])
     if len(widths) != len(labels):
+        if len(labels) == 1:
+            raise OptionError(
+                f"bandwidth has {len(widths)} values, but there is 1 quantile. Give one bandwidth."
+            )
         raise OptionError(f"Give one bandwidth, or one for each of the {len(labels)} quantiles.")
     return dict(zip(labels, widths))
 

@@ -164,3 +164,18 @@ def test_estimated_weights_on_many_variances_get_a_caution(weights):
     model = mr.Model.from_moments(lambda theta: np.repeat(theta, 10), rows, {"v": 1})
     result = model.fit("onestep", weight_matrix=weights) if weights else model.fit()
     assert ("weights are correlated" in " ".join(result.cautions)) == (weights != "identity")
+
+
+def test_a_step_with_a_jacobian_says_to_leave_one_out():
+    with pytest.raises(mr.OptionError, match=r"Leave out jacobian= .* or step="):
+        mr.Model.from_moments(linear, ROWS, START, step="auto", jacobian=lambda theta: D)
+
+
+@pytest.mark.parametrize(
+    ("entries", "cause"), [((0.5, 0.1), "must be symmetric"), ((2, 2), "negative eigenvalue")]
+)
+def test_a_bad_covariance_is_refused_for_its_own_fault(entries, cause):
+    cov = np.eye(4)
+    cov[0, 1], cov[1, 0] = entries
+    with pytest.raises(mr.DataError, match=cause):
+        mr.Model.from_moments(linear, np.ones(4), START, cov=cov)

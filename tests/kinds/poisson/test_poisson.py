@@ -1,5 +1,6 @@
 """Absorbed effects against dummies, and separation against a linear programme."""
 
+import re
 import warnings
 
 import numpy as np
@@ -136,3 +137,29 @@ def test_bad_outcomes_and_instruments():
         mr.Model.poisson("c ~ [e ~ z1]", DATA.assign(z1=1.0 * (DATA.c == 0) * (DATA.x > 0)))
     with pytest.raises(mr.MomentRegError, match=r"Model\.poisson"):
         mr.Model("c ~ exp(index(x))", DATA, absorb="g")
+
+
+@pytest.mark.parametrize("absorb", [None, "t"])
+@pytest.mark.parametrize(
+    ("terms", "named"),
+    [
+        ("[e ~ z1 + rare + z2]", "excluded instrument rare predicts 6 zeros"),
+        ("[e + rare ~ z1 + z2]", "endogenous regressor rare predicts 6 zeros"),
+        ("[e ~ z1 + single]", "excluded instrument single predicts 1 zero of"),
+        ("[e ~ rare + z1 + single]", "excluded instruments rare, single predict 7 zeros"),
+        ("[e ~ z1 + z2 + I(z2 + rare)]", "excluded instruments z2, I(z2 + rare) predict 6"),
+        ("[e ~ z1 + C(last)]", "excluded instrument C(last)[T.9] predicts 6"),
+        ("[e ~ z1 + C(first)]", "excluded instrument C(first) predicts 6"),
+    ],
+)
+def test_separation_names_only_the_columns_at_fault(terms, named, absorb):
+    zeros = DATA.index[DATA.c == 0]
+    rare = DATA.index.isin(zeros[:6])
+    data = DATA.assign(
+        rare=1.0 * rare,
+        single=1.0 * (DATA.index == zeros[6]),
+        last=np.where(rare, 9, DATA.index % 3),
+        first=np.where(rare, -1, DATA.index % 3),
+    )
+    with pytest.raises(mr.DataError, match=re.escape(f"The {named}")):
+        mr.Model.poisson(f"c ~ x + {terms}", data, absorb=absorb)

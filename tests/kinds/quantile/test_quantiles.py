@@ -107,3 +107,12 @@ def test_cautions_on_the_bandwidth():
         .fit()
         .cautions
     )
+
+
+@pytest.mark.parametrize(
+    ("quantile", "words"),
+    [(0.5, "but there is 1 quantile"), ([0.3, 0.6], "each of the 2 quantiles")],
+)
+def test_too_many_bandwidths_are_counted_against_the_quantiles(quantile, words):
+    with pytest.raises(mr.OptionError, match=words):
+        mr.Model.quantile("y ~ x", DATA, quantile=quantile, bandwidth=[0.1, 0.2, 0.3])
