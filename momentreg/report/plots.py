@@ -217,7 +217,8 @@ def smooth(frame: pd.DataFrame, alpha: float, ax: Any) -> Any:
     *variables, estimates, _, lower, upper = (column for _, column in frame.items())
     if len(variables) > 2:
         raise NotApplicableError(
-            "A term in more than two variables cannot be drawn. Use smooth(name, at=...)."
+            "A smooth term in more than two variables cannot be drawn. For its values as numbers, "
+            "use smooth(name, at=...)."
         )
     ax = _axes(ax)
     term = _escaped(f"s({', '.join(variable.name for variable in variables)})")

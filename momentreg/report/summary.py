@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from momentreg.checks import plural
 from momentreg.errors import OptionError
 from momentreg.report.coefficients import (
     coefficient_header,
@@ -89,7 +90,10 @@ def statsmodels_summary(
 
     names = list(record.names if xname is None else xname)
     if len(names) != len(record.names):
-        raise OptionError(f"xname has {len(names)} names for {len(record.names)} parameters.")
+        raise OptionError(
+            f"xname has {len(names)} {plural('name', len(names))} for {len(record.names)} "
+            f"{plural('parameter', len(record.names))}. Give one name for each."
+        )
     facts = record.facts
     if yname:
         # If the record has a dependent variable, that is its first fact.

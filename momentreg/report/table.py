@@ -114,7 +114,8 @@ class Summary:
         render = renderers.get(target.suffix.lower())
         if render is None:
             raise OptionError(
-                f"The extension of {target.name!r} names no format. Use {', '.join(renderers)}."
+                f"The extension of {target.name!r} names no format that a table can be saved in. "
+                f"Use one of {', '.join(renderers)}."
             )
         write_atomically(target, render())
 

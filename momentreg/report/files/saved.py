@@ -104,7 +104,9 @@ def _read_document(path: Path) -> dict[str, Any]:
             raise DataError(
                 f"{path} is truncated or damaged ({error}). Copy it again, or save the fit again."
             ) from None
-        raise DataError(f"{not_ours} It is not JSON; a pickle opens with pickle.load.") from None
+        raise DataError(
+            f"{not_ours} It is not JSON. If it is a pickle, open it with pickle.load."
+        ) from None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise DataError(f'{not_ours} It lacks "format": "{FORMAT}".')
     return document

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.checks import position, several
+from momentreg.checks import plural, position, several
 from momentreg.errors import NotApplicableError, OptionError
 from momentreg.report.coefficients import decimal_places
 from momentreg.report.grid import Raw, format_number
@@ -86,8 +86,8 @@ def _value_for_each_column(given: Any, columns: list[str], label: Any) -> list[A
         values = values * len(columns)
     if len(values) != len(columns):
         raise OptionError(
-            f"The row {label!r} has {len(values)} cells for {len(columns)} columns. Give one "
-            "for each, or a dict by column."
+            f"The row {label!r} has {len(values)} {plural('cell', len(values))} for {len(columns)} "
+            f"{plural('column', len(columns))}. Give one for each, or a dict by column."
         )
     return values
 
@@ -145,8 +145,9 @@ def column_groups(groups: Any, columns: list[str], to_text: ToText) -> list[tupl
             positions = sorted(position(str(name), columns, "column") for name in several(given))
         if not _is_free_run(positions, heading_by_column):
             raise OptionError(
-                f"The group {heading!r} must cover adjacent columns that no other group has, out "
-                f"of {len(columns)}. Reorder the fits."
+                f"The group {heading!r} must cover adjacent columns that no other group has, and "
+                f"the table has {len(columns)} {plural('column', len(columns))}. Change groups=, "
+                "or reorder the fits so that those of each group are together."
             )
         for j in positions:
             heading_by_column[j] = to_text(heading)

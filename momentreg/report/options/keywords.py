@@ -38,8 +38,8 @@ _OPTIONS_OF_COMPARE: dict[str, tuple[str, ...]] = {
 # Other packages' keywords for which compare has no option, with the way to get the same result.
 _OTHER_WAYS = {
     ("eform", "exponentiate", "irr"): (
-        "A table shows the coefficients themselves. For the exponential of that of x, with its "
-        "standard error, use `result.delta('exp(x)')`."
+        "A table shows the coefficients themselves. For the exponential of the coefficient of x, "
+        "with its standard error, use `result.delta('exp(x)')`."
     ),
     ("mtitles", "model_names", "names"): (
         "The keys of a dict head the columns, as in `mr.compare({'IV': result})`."
