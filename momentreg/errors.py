@@ -109,13 +109,30 @@ def _with_attribute_error(error_class: type[MomentRegError]) -> type[MomentRegEr
     return type(error_class.__name__, (error_class, AttributeError), members)
 
 
+def missing_attribute(owner: object, name: str, advice: str) -> AttributeError:
+    """Python's usual error for an attribute that ``owner`` lacks, followed by any advice."""
+    message = f"{type(owner).__name__!r} object has no attribute {name!r}"
+    if not advice:
+        return AttributeError(message)
+    # Without a name, Python does not add a guess of its own to the advice.
+    return AttributeError(f"{message}. {advice}", name=None)
+
+
 class Inspectable:
     """An object on which ``hasattr`` and ``inspect.getmembers`` never raise our errors.
 
     Those functions, and the editors that use them, expect only an AttributeError from a property.
     So any ``MomentRegError`` that a property raises becomes an AttributeError too. It keeps its
     class and its message.
+
+    A subclass can add advice to the error for a name that it lacks, in ``_advice_on_missing``. A
+    ``__getattr__`` would not do for that, because it would also replace a property's refusal.
     """
+
+    @classmethod
+    def _advice_on_missing(cls, name: str) -> str:
+        """Sentences on what to type in place of a name that the class lacks; empty if none."""
+        return ""
 
     # Hidden from type checkers. If they saw ``__getattribute__``, they would accept any attribute
     # of a subclass, even a misspelt one.
@@ -130,6 +147,13 @@ class Inspectable:
                 converted = _with_attribute_error(type(error))(*error.args)
                 vars(converted).update(vars(error))
                 raise converted.with_traceback(error.__traceback__) from None
+            except AttributeError:
+                owner = type(self)
+                # If the class has the name, the error comes from within a property.
+                advice = "" if hasattr(owner, name) else owner._advice_on_missing(name)
+                if not advice:
+                    raise
+                raise missing_attribute(self, name, advice) from None
 
 
 class MomentRegWarning(UserWarning):

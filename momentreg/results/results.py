@@ -24,6 +24,7 @@ from momentreg.fitting.fit import Fit
 from momentreg.models.stages import stage_recipe, staged_equation
 from momentreg.results.base import computed
 from momentreg.results.conditions import fit_passes
+from momentreg.results.foreign_names import pointer_for
 from momentreg.results.members.bootstrap import Bootstrapping
 from momentreg.results.members.dynamics import PanelsAndLags
 from momentreg.results.members.estimates import FitDetails
@@ -160,6 +161,12 @@ class Results(
             warn(f"cov_type={cov_type!r} keeps its own t and F, though use_t is False.")
         _warn_if_estimates_changed(fit, result._fit, covariance)
         return result
+
+    @classmethod
+    def _advice_on_missing(cls, name: str) -> str:
+        """What to type in place of another package's name for a member; empty if it is unknown."""
+        pointer = pointer_for(name)
+        return "" if pointer is None else pointer.advice()
 
     def _statsmodels_covariance(
         self, cov_type: str, options: dict[str, Any], *, small: bool

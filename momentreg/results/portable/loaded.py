@@ -16,12 +16,18 @@ from typing import Any
 import numpy as np
 
 from momentreg.applicability import applies_if
-from momentreg.errors import ConvergenceError, NotApplicableError, UnavailableError
+from momentreg.errors import (
+    ConvergenceError,
+    NotApplicableError,
+    UnavailableError,
+    missing_attribute,
+)
 from momentreg.inference.outcomes import HypothesisTest
 from momentreg.report.files.atomic import file_path
 from momentreg.report.files.saved import read_record
 from momentreg.report.record import Record
 from momentreg.results.base import Tested
+from momentreg.results.foreign_names import pointer_for
 from momentreg.results.portable.coefficients import Coefficients
 from momentreg.results.portable.contrasts import WaldTests
 from momentreg.results.portable.saved_fit import NEEDS_DATA, SavedFit
@@ -99,10 +105,20 @@ class LoadedResults(Coefficients, WaldTests):
     def __getattr__(self, name: str) -> Any:
         """Explain why a member of ``Results`` is missing. Python calls this if a look-up fails."""
         if name.startswith("_") or not hasattr(Results, name):
-            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+            raise missing_attribute(self, name, _advice_on_foreign_name(name))
         if hasattr(type(self), name):
             raise UnavailableError(f"The saved fit has no {name}.")
         raise UnavailableError(f"{name} {NEEDS_DATA}")
+
+
+def _advice_on_foreign_name(name: str) -> str:
+    """What to type in place of another package's name for a member; empty if it is unknown."""
+    pointer = pointer_for(name)
+    if pointer is None:
+        return ""
+    if pointer.needs_data:
+        return f"{pointer.advice()} That {NEEDS_DATA}"
+    return pointer.advice()
 
 
 def load(path: str | os.PathLike[str]) -> LoadedResults:
