@@ -52,20 +52,24 @@ _FOREIGN = {
     **dict.fromkeys(("pweight", "aweight", "weight"), "Use Model(..., weights=...)."),
     **dict.fromkeys(("index", "panel", "panel_id"), "Use Model(..., entity=..., time=...)."),
     **dict.fromkeys(("debiased", "use_t"), "Use fit(small=True)."),
-    **dict.fromkeys(("maxlags", "kernel"), "It is a key of fit(cov_type='HAC', cov_kwds={...})."),
+    "maxlags": "It goes in cov_kwds, as in fit(cov_type='HAC', cov_kwds={'maxlags': 4}).",
+    "kernel": "It goes in cov_kwds, as in fit(cov_type='HAC', cov_kwds={'kernel': 'parzen'}).",
     "offset": "It is a term of the formula, as in 'y ~ x + offset(w)'.",
     "exposure": "Its logarithm is a term of the formula, as in 'y ~ x + offset(log(w))'.",
-    "noleveleq": "That is the default of Model.dynamic; system=True adds the levels.",
+    "noleveleq": "Model.dynamic has no equation in levels by default. system=True adds it.",
     "orthogonal": "Use Model.dynamic(..., transform='fod').",
-    "robust": "Errors are robust by default; see fit(cov_type=...).",
-    "twostep": "That is the default, fit('gmm').",
+    "robust": "Standard errors are robust by default. For others, use fit(cov_type=...).",
+    "twostep": "Two-step GMM is fit('gmm'), and one-step GMM is fit('onestep').",
     "igmm": "Use fit('iterated').",
     "wmatrix": "The weight matrix follows fit(cov_type=...).",
 }
 # By constructor and argument, the advice that is special to one kind of model.
 _REFUSED = {
-    ("Model.quantile", "absorb"): "Projecting effects out is wrong for quantiles. Write C(firm).",
-    ("Model.quantile", "given"): "List instruments, such as bs(z, df=5).",
+    ("Model.quantile", "absorb"): (
+        "Fixed effects cannot be absorbed in a quantile model, because demeaning the data does "
+        "not remove them from a quantile. Add their dummies to the formula, as in C(firm)."
+    ),
+    ("Model.quantile", "given"): "List instruments instead, as in instruments='bs(z, df=5)'.",
     **dict.fromkeys(
         (("Model.qif", name) for name in ("cov_struct", "corstr", "correlation")),
         "The working correlation is corr=, such as corr='exchangeable' or corr='ar1'.",

@@ -97,8 +97,8 @@ class Estimator(ABC):
     reweights : bool
         Whether ``fit`` works under any mass, as the bootstrap and the jackknife require.
     why_no_reweighting : str
-        If it does not, the reason and the advice. This ends the sentence "... does not apply to
-        <label>, ".
+        If it does not, sentences with the reason and the advice. They follow "... does not apply
+        to <label>."
     needs_rows : bool
         False if the estimate depends on the data only through the moments and ``Z'Z``. A cluster
         bootstrap can then work on each cluster's sums of those, which is faster.
@@ -267,8 +267,8 @@ class Estimator(ABC):
     def response(self, problem: Problem, estimate: Estimate) -> Array:
         """The (k, q) matrix H for which ``conventional_without_options`` gives ``-H g_i``."""
         raise NotApplicableError(
-            f"{self.label} is no combination of a fixed set of moments, so it has no sensitivity "
-            "to them. Use '2sls', 'liml' or 'gmm'."
+            f"{self.label} does not solve a fixed set of moment conditions, so it has no "
+            "sensitivity to them. Use fit('gmm')."
         )
 
     @never_applies
@@ -305,8 +305,8 @@ class Estimator(ABC):
     def bias(self, problem: Problem, estimate: Estimate) -> Array:
         """The estimated bias of order 1/n in theta."""
         raise NotApplicableError(
-            "bias() is for 'gmm', 'iterated' and 'cue' with a robust weight matrix, and for the "
-            "likelihood and three-step methods."
+            f"bias() has no formula for {self.label}. It is for 'gmm', 'iterated' and 'cue' with "
+            "a robust weight matrix, and for the likelihood and three-step methods."
         )
 
     @never_applies
@@ -322,8 +322,8 @@ class Estimator(ABC):
     def _no_likelihood(self, what: str) -> NotApplicableError:
         """The refusal for a quantity that only the likelihood methods have."""
         return NotApplicableError(
-            f"{self.label} has no {what}. Fit a likelihood or three-step method; 'eel' has the "
-            "estimate of 'cue'."
+            f"{self.label} has no {what}. Fit a likelihood method, such as 'el', or a three-step "
+            "method, such as 'm3s'. The likelihood method 'eel' gives the same estimate as 'cue'."
         )
 
     # What the summary says about the method.

@@ -42,7 +42,7 @@ class BiasTerms:
 
     def __init__(self, problem: Problem, theta: Array) -> None:
         _require_second_derivatives(problem)
-        self.problem = replace(problem, pooling=problem.plain_units("bias()"))
+        self.problem = replace(problem, pooling=problem.plain_units("bias()", "Use bootstrap()."))
         self.theta = theta
         self.local = self.problem.units.at(theta)
         self.mass = self.problem.unit_mass
@@ -105,10 +105,11 @@ def _require_second_derivatives(problem: Problem) -> None:
     """Refuse moments that jump or have kinks."""
     if problem.source.wide_differences:
         raise NotApplicableError(
-            "bias() needs second derivatives, which moments that jump do not have. Use bootstrap()."
+            "bias() needs second derivatives, but this model has moments that jump as the "
+            "parameters change. Use bootstrap()."
         )
     if problem.source.kinked:
         raise NotApplicableError(
-            "bias() needs second derivatives, which abs() of a parameter and data does not "
-            "have. Use bootstrap()."
+            "bias() needs second derivatives, but the formula has a kink, as abs() of a residual "
+            "does. Use bootstrap()."
         )

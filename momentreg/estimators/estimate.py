@@ -17,12 +17,13 @@ from momentreg.errors import ConvergenceError
 from momentreg.estimators.problem import Problem
 from momentreg.moments.coordinates import Chart
 from momentreg.numerics.arrays import Array
-from momentreg.numerics.newton import DRIFTS, STILL_MOVING, SearchResult
+from momentreg.numerics.newton import Failure, SearchResult
 
 # The failure of a likelihood method that finds no probabilities under which the moments hold.
-OUTSIDE_HULL = (
+OUTSIDE_HULL = Failure(
     "zero is outside the convex hull of the moments at every point tried, so no reweighting of "
-    "the observations satisfies the moments"
+    "the observations satisfies the moments",
+    "Fit 'gmm', which needs no such reweighting.",
 )
 
 # A column is dependent if the earlier columns leave no more than this share of its length.
@@ -65,13 +66,14 @@ class Estimate:
 
 def search_advice(failure: str) -> str:
     """A sentence that says what to try after a search ended with this failure."""
-    if OUTSIDE_HULL in failure:
-        return "Fit 'gmm', which needs no such reweighting."
-    if DRIFTS in failure:
-        return "Finite bounds= on the model stop the drift, at an estimate that depends on them."
-    if STILL_MOVING in failure:
-        return "Fit again with a larger maxiter=, or with other values in start=."
+    if isinstance(failure, Failure):
+        return failure.advice
     return "Fit again with other values in start=."
+
+
+def failure_in(place: str, failure: str) -> Failure:
+    """The failure of one part of a fit, such as "the first step", as that of the whole fit."""
+    return Failure(f"in {place}, {failure}", search_advice(failure))
 
 
 def require_converged(result: SearchResult | Estimate, what: str) -> None:

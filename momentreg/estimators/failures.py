@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from momentreg.checks import plural
 from momentreg.errors import IdentificationError
 from momentreg.estimators.gmm.twostep import TwoStep
 from momentreg.estimators.problem import DEFAULT_MAXITER, Problem
@@ -18,7 +19,8 @@ from momentreg.numerics.distributions import tail
 
 PERFECT_FIT = (
     "The model fits the data perfectly, in at least one equation or moment, so there is no "
-    "variance to estimate. Check whether the response is an identity in the regressors."
+    "variance to estimate. Check whether the dependent variable is an exact function of the "
+    "regressors, as in an accounting identity."
 )
 # A J test is blamed for a failure if its p-value is at most this.
 _STRONG_REJECTION = 1e-3
@@ -62,7 +64,7 @@ def strong_rejection(problem: Problem) -> str:
     if pvalue > _STRONG_REJECTION:
         return ""
     return (
-        f"The likely cause is that the moments do not hold: after two-step GMM, J = "
-        f"{estimate.criterion:.1f} on {df} degrees of freedom (p = {pvalue:.1g}). Reconsider the "
-        "instruments, or use 'gmm' with misspecified=True."
+        "The likely cause is that the moments do not hold: after two-step GMM, J = "
+        f"{estimate.criterion:.1f} on {df} {plural('degree', df)} of freedom (p = {pvalue:.1g}). "
+        "Reconsider the instruments, or use 'gmm' with misspecified=True."
     )

@@ -65,8 +65,9 @@ def with_first_steps(problem: Problem, rows_of: Influence, all_steps: bool) -> A
         has_windows = problem.width > 1
         if step.partialled and has_windows:
             raise NotApplicableError(
-                "smooth= with s() or absorbed effects has no misspecification-robust covariance "
-                "or bootstrap. Write those terms out, or drop smooth= and use cov_type='HAC'."
+                "A fit with smooth= has no misspecification-robust covariance or bootstrap if the "
+                "model has s() or absorbed effects. Write those terms out with bs() and C(), or "
+                "drop smooth= and use cov_type='HAC'."
             )
         # A partialled step moves all rows at once, so each row must show only its own effect.
         moved_rows = partial(rows_at, row_by_row=step.partialled)

@@ -58,7 +58,10 @@ def gauss_newton(problem: Problem, root: Array, theta: Array) -> SearchResult:
             move, length = remaining_step(problem, root, theta)
         except SingularError:
             return SearchResult(
-                theta, value, "over its step, some parameter does not move the moments"
+                theta,
+                value,
+                "some parameter does not move the moments over the step that is used to take "
+                "their slopes",
             )
         if length < _NEGLIGIBLE:
             break
@@ -114,5 +117,8 @@ def _failure(length: float) -> str | None:
     if np.isnan(length):
         return "it stopped where the moments are the same in every row"
     if length >= _TOO_LONG:
-        return f"it stopped {length:.2g} standard errors short of its target"
+        return (
+            f"it stopped {length:.2g} standard errors short of the minimum that the slopes of the "
+            "moments predict"
+        )
     return None

@@ -120,16 +120,14 @@ def _checked_name(method: Any) -> str:
     ``FOREIGN_METHOD_NAMES`` has names that users may know from elsewhere, with what to type here.
     """
     if isinstance(method, str) and method.lower() in FOREIGN_METHOD_NAMES:
-        raise OptionError(
-            f"Unknown method {method!r}. Here it is {FOREIGN_METHOD_NAMES[method.lower()]}."
-        )
+        raise OptionError(f"Unknown method {method!r}. Use {FOREIGN_METHOD_NAMES[method.lower()]}.")
     # Bravo's "Two-step combined nonparametric likelihood estimation of misspecified semiparametric
     # models" reports an ELEU beside ETEL, ETHD and ETEU, so its readers may ask for it.
     if isinstance(method, str) and method.lower() == "eleu":
         raise OptionError(
-            "Method 'eleu' is not available, as Bravo's paper does not define it and it is no "
-            "member of his combined family. Use 'el' for empirical likelihood, or 'eteu' for "
-            "exponential tilting with the Euclidean criterion."
+            "Method 'eleu' is not available, because Bravo's paper does not define it, and it is "
+            "not a member of his combined family. Use 'el' for empirical likelihood, or 'eteu' "
+            "for exponential tilting with the Euclidean criterion."
         )
     return choice(method, METHODS, "method")
 

@@ -40,6 +40,8 @@ from momentreg.numerics.groupings import membership
 
 # The most iterations of a search, unless the user sets maxiter=.
 DEFAULT_MAXITER = 200
+# The advice of a refused likelihood ratio test.
+USE_WALD_TEST = "Use wald_test() or bootstrap()."
 
 
 @dataclass(frozen=True)
@@ -252,18 +254,17 @@ class Problem:
             return Observations(rows, units, spread=_unchanged)
         return Observations(rows, Pooled(rows, pooling.matrix), pooling.spread)
 
-    # Refusals.
+    # Refusals. In each, ``what`` names the method or test that was asked for, and ``instead`` is a
+    # sentence that says what to use in its place.
 
-    def require_instruments(self, what: str) -> None:
+    def require_instruments(self, what: str, instead: str) -> None:
         """Refuse unless the moments are residuals times instruments."""
         if self.moments.product_form() is None:
             raise NotApplicableError(
-                f"{what} needs residuals and instruments, which a moment function, a QIF model, "
-                "a dynamic panel, absorbed Poisson effects and data moments do not have. Use "
-                "'onestep' or 'gmm' with robust errors."
+                f"{what} does not apply to {self.source.model_name}. {instead}"
             )
 
-    def require_regular(self, what: str, or_constrained: bool = True) -> None:
+    def require_regular(self, what: str, instead: str, or_constrained: bool = True) -> None:
         """Refuse unless each equation has one residual, on every row.
 
         If ``or_constrained`` is false, refuse a model with ``constraints=`` too.
@@ -275,46 +276,53 @@ class Problem:
             else self.source.irregular_or_constrained_option
         )
         if option:
-            raise NotApplicableError(
-                f"{what} does not go with {option}. Use '2sls' or 'gmm', with robust errors."
-            )
+            raise NotApplicableError(f"{what} does not go with {option}. {instead}")
 
     def require_homoskedastic(self, what: str) -> None:
         """Refuse unless the moments' variance has a formula under homoskedasticity."""
+        # Either the fit itself asks for that variance, or Sargan's test does after a robust fit.
+        instead = "Use cov_type='robust'." if self.homoskedastic else "Use Hansen's j_test()."
         metric = self.moments.metric()
         if metric is None:
-            self.require_instruments(what)
+            self.require_instruments(what, instead)
             # The formula covers equations with rows of their own, if ``equation_rows`` marks them.
             if self.source.equation_rows is None:
-                self.require_regular(what)
+                self.require_regular(what, instead)
         elif metric.why_not_homoskedastic:
             raise NotApplicableError(
-                f"{what} does not go with {metric.why_not_homoskedastic}, as the first step's "
-                "metric is then not the moments' variance. Use robust errors, and Hansen's "
-                "j_test()."
+                f"{what} does not go with {metric.why_not_homoskedastic}, because the one-step "
+                "weight matrix is then not efficient even if the errors are homoskedastic. "
+                f"{instead}"
             )
         if self.source.has_generated_regressors:
-            raise NotApplicableError(f"{what} cannot include the effect of expect(). Use 'robust'.")
+            raise NotApplicableError(
+                f"{what} cannot include the effect of expect() or any other estimated first step. "
+                f"{instead}"
+            )
 
-    def require_plain_units(self, what: str) -> None:
+    def require_plain_units(self, what: str, instead: str = "") -> None:
         """Refuse a model with a first step, and any dependence but one-way clusters."""
         if self.source.first_steps:
+            terms, cure = _describe_first_steps(self.source)
+            advice = instead
+            if cure:
+                advice = f"{instead} Or {cure}." if instead else f"To use it, {cure}."
             raise NotApplicableError(
-                f"{what} does not account for s(), expect() or absorbed effects, so it does not "
-                "apply. Use wald_test() or bootstrap(), or write those terms out with bs() and C()."
+                f"{what} does not account for {terms}, so it does not apply. {advice}".strip()
             )
         if not self.dependence.has_independent_groups:
+            advice = instead or "Refit with cov_type='robust', or with one variable in cluster=."
             raise NotApplicableError(
-                f"{what} needs independent rows or one-way clusters. Use wald_test() or "
-                "bootstrap()."
+                f"{what} needs independent rows or one-way clusters, which this fit's covariance "
+                f"does not assume. {advice}"
             )
 
-    def plain_units(self, what: str) -> Pooling | None:
+    def plain_units(self, what: str, instead: str = "") -> Pooling | None:
         """The pooling by one-way clusters, or None for independent rows.
 
         It refuses any other dependence, and any model with a first step.
         """
-        self.require_plain_units(what)
+        self.require_plain_units(what, instead)
         return Pooling.clusters(self.dependence)
 
     # Related problems.
@@ -362,3 +370,16 @@ class Problem:
 def _unchanged(rows: Array) -> Array:
     """The ``spread`` for influence rows that are already one for each data row."""
     return rows
+
+
+def _describe_first_steps(source: Source) -> tuple[str, str]:
+    """The user's name for the model's first steps, and a clause on how to avoid them, if any."""
+    if source.has_generated_regressors:
+        return "the estimated first step of expect() or first_step=", ""
+    has_effects = any(step.span.factors for step in source.first_steps)
+    has_smooths = any(step.span.basis is not None for step in source.first_steps)
+    if not has_smooths:
+        return "absorbed effects", "write the effects as dummies, with C()"
+    if not has_effects:
+        return "s()", "write the spline with bs()"
+    return "s() or absorbed effects", "write those terms out with bs() and C()"

@@ -137,7 +137,10 @@ class BaseFit(ABC):
             for name, value in values.items()
         }
         if len(by_position) < len(values):
-            raise OptionError(f"{listing(values.keys())} name one parameter twice. Keep one.")
+            raise OptionError(
+                f"The names {listing(values.keys())} refer to one parameter twice. Give each "
+                "parameter once."
+            )
         return by_position
 
     def describe_null(self, fixed: Null) -> str:

@@ -54,6 +54,6 @@ def _unidentified_message(built: Built, error: SingularError) -> str:
         sizes = np.abs(basis @ error.direction) * reciprocal(np.linalg.norm(basis, axis=1))
         involved = f" It involves {names_involved(built.param_names, sizes)}."
     addition = "instrument" if built.equations else "moment"
-    ending = "." if built.source.moments.linear else ", or start elsewhere."
+    ending = "." if built.source.moments.linear else ", or try other values in start=."
     advice = f"The parameters are not identified there. Add a relevant {addition}{ending}"
     return f"{error}{involved} {advice} {built.advice.on_failure}".strip()

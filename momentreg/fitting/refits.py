@@ -50,7 +50,7 @@ def require_reweighting(estimator: Estimator, what: str) -> None:
     """Refuse the feature called ``what`` if the estimator cannot be fitted under another mass."""
     if not estimator.reweights:
         raise NotApplicableError(
-            f"{what} does not apply to {estimator.label}, {estimator.why_no_reweighting}"
+            f"{what} does not apply to {estimator.label}. {estimator.why_no_reweighting}"
         )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from momentreg.checks import choice, count, number, position
+from momentreg.checks import choice, count, number, plural, position
 from momentreg.errors import OptionError
 from momentreg.estimators.problem import DEFAULT_MAXITER, Problem
 from momentreg.estimators.quadratic import one_step
@@ -87,12 +87,16 @@ def _starting_theta(built: Built, start: Any) -> Array:
     if not hasattr(start, "items"):
         if np.shape(start) != (len(names),):
             raise OptionError(
-                f"start must be a dict by name, or {len(names)} values in the order {names}."
+                f"start must be a dict by name, or {len(names)} {plural('value', len(names))} in "
+                f"the order {names}."
             )
         start = dict(zip(names, np.asarray(start).tolist()))
     for name, value in start.items():
         j = position(name, names, "parameter in start")
         params[j] = number(value, f"The start of {name}")
         if not coordinates.lower[j] <= params[j] <= coordinates.upper[j]:
-            raise OptionError(f"The start {value:g} of {name} is outside its bounds.")
+            raise OptionError(
+                f"The start {value:g} of {name} is outside its bounds, which are "
+                f"{coordinates.lower[j]:g} and {coordinates.upper[j]:g}."
+            )
     return coordinates.from_user(params)

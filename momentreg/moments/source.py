@@ -76,6 +76,8 @@ class Source:
         If ``where=`` gives equations rows of their own, the rows on which each holds.
     wide_differences : bool
         Whether some moments jump in theta, so that their slopes are differences over a wide step.
+    model_name : str
+        The words for the kind of model in a refusal, as in "2SLS does not apply to a QIF model".
     """
 
     moments: Moments
@@ -98,6 +100,7 @@ class Source:
     separable: Separable | None = None
     equation_rows: Array | None = None
     wide_differences: bool = False
+    model_name: str = "this model"
 
     @property
     def inflation(self) -> float:

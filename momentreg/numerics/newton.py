@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from momentreg.checks import plural
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.linalg import accurate_root, cholesky, cholesky_solve
 
@@ -41,9 +42,29 @@ _MOST_ATTEMPTS = 40
 # How many fading steps in a row show a drift.
 _FADING_STEPS = 3
 
+
+class Failure(str):
+    """Why a search failed, as a clause, if that cause has a cure of its own.
+
+    Attributes
+    ----------
+    advice : str
+        A sentence that says what to try next.
+    """
+
+    advice: str
+
+    def __new__(cls, clause: str, advice: str = "") -> Failure:
+        failure = super().__new__(cls, clause)
+        failure.advice = advice
+        return failure
+
+
 NOT_FINITE = "the criterion is not finite at the starting values"
-DRIFTS = "the estimate drifts without limit while the criterion levels off"
-STILL_MOVING = "it was still moving"
+DRIFTS = Failure(
+    "the estimate drifts without limit while the criterion levels off",
+    "Finite bounds= on the model stop the drift, at an estimate that depends on them.",
+)
 _NOT_CONVEX = "the criterion is flat, or curves the wrong way, where the search stopped"
 _NO_DESCENT = "no step lowers the criterion, although its gradient is not zero"
 
@@ -166,7 +187,15 @@ def minimise(
         if drift.n_fading == _FADING_STEPS:
             return SearchResult(move.x, move.point.value, DRIFTS, move.point.state)
         x, point = move.x, move.point
-    return SearchResult(x, point.value, f"{STILL_MOVING} after {maxiter} iterations", point.state)
+    return SearchResult(x, point.value, _still_moving(maxiter), point.state)
+
+
+def _still_moving(maxiter: int) -> Failure:
+    """The failure of a search that used all of its iterations."""
+    return Failure(
+        f"it was still moving after {maxiter} {plural('iteration', maxiter)}",
+        "Fit again with a larger maxiter=, or with other values in start=.",
+    )
 
 
 class _NewtonStep(NamedTuple):

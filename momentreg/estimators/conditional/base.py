@@ -11,6 +11,7 @@ from __future__ import annotations
 import numpy as np
 
 from momentreg.applicability import never_applies
+from momentreg.checks import plural
 from momentreg.errors import IdentificationError, NotApplicableError
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import Estimate, FittedProblem, Profile
@@ -35,8 +36,9 @@ class Conditional(Estimator):
         """Refuse a model without Z or with too few values of it, and the unadjusted covariance."""
         if problem.source.conditioning is None:
             raise NotApplicableError(
-                f"{self.label} is for conditional restrictions. Build the model with given=, "
-                "listing every exogenous variable."
+                f"{self.label} is for conditional restrictions, of the form E[residual | "
+                "variables] = 0. Build the model with mr.Model(..., given=...), listing every "
+                "exogenous variable."
             )
         _require_enough_values(problem)
         if problem.homoskedastic:
@@ -48,8 +50,8 @@ class Conditional(Estimator):
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
         """Refuse the misspecification-robust covariance, which a method with a bandwidth lacks."""
         raise NotApplicableError(
-            f"{self.label} has no theory under misspecification, as its smoothing bias does not "
-            "vanish at the root-n rate. Use method='smd' or 'dl'."
+            f"{self.label} has no theory under misspecification, because its smoothing bias does "
+            "not vanish at the root-n rate. For misspecified=True, use method='smd' or 'dl'."
         )
 
     def scale_bias(self, problem: Problem, estimate: Estimate) -> float:
@@ -84,6 +86,7 @@ def _require_enough_values(problem: Problem) -> None:
     n_values = len(np.unique(z, axis=0))
     if n_values < n_needed:
         raise IdentificationError(
-            f"The model is under-identified: {problem.moments.k} parameters, but the "
-            f"conditioning variables take only {n_values} values. Add a variable to given=."
+            f"The model is under-identified: it has {problem.moments.k} parameters, but the "
+            f"conditioning variables take only {n_values} {plural('value', n_values)}. Add a "
+            "variable to given=."
         )

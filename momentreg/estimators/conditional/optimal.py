@@ -81,7 +81,8 @@ class OptimalInstruments(KernelRegression):
         """Refuse bounds on the parameters, and return a copy with its kernels built."""
         if problem.source.box is not None:
             raise NotApplicableError(
-                "A single Newton step cannot respect bounds. Use 'smd' or 'sel'."
+                "Method 'optimal' takes a single Newton step, which cannot respect bounds. Use "
+                "'smd' or 'sel', or remove bounds= from the model."
             )
         estimator = super().prepared(problem)
         estimator.kernel = estimator.pair_kernel(problem)
@@ -190,8 +191,8 @@ class OptimalInstruments(KernelRegression):
             df=len(theta),
             passed="inside the 95% smd confidence region",
             failed="outside the 95% smd confidence region",
-            advice="The one-step estimate is outside the confidence region of smd, so it is not "
-            "reliable. Use method='smd'.",
+            advice="This estimate is one Newton step from that of 'smd', but it lies outside the "
+            "confidence region of 'smd', so it is not reliable. Use method='smd'.",
         )
 
 

@@ -23,7 +23,7 @@ from momentreg.estimators.conditional.pairwise.estimator import Pairwise
 from momentreg.estimators.estimate import Estimate, FittedProblem, Null, Profile
 from momentreg.estimators.likelihood.family import Likelihood
 from momentreg.estimators.likelihood.search import Saddle
-from momentreg.estimators.problem import Problem
+from momentreg.estimators.problem import USE_WALD_TEST, Problem
 from momentreg.moments.coordinates import Coordinates
 from momentreg.moments.instrumented import linear_moments
 from momentreg.moments.nonlinear.differenced import FunctionMoments
@@ -112,12 +112,14 @@ def score_ratio(solved: FittedProblem, scores: Scores, solution: Array) -> Profi
 
 def _score_problem(problem: Problem, scores: Scores, solution: Array) -> Problem:
     """Return the problem whose moments are the scores, on independent rows or clusters."""
-    pooling = problem.plain_units("The empirical likelihood ratio")
+    pooling = problem.plain_units("The empirical likelihood ratio", USE_WALD_TEST)
     moments = _score_moments(scores, solution)
     coordinates = problem.source.coordinates
     if moments.k > problem.moments.k:
         # The pilot's parameters follow those of the estimate, in the same coordinates.
-        problem.require_regular("The ratio of 'optimal'", or_constrained=False)
+        problem.require_regular(
+            "The likelihood ratio of 'optimal'", USE_WALD_TEST, or_constrained=False
+        )
         basis = linalg.block_diag(coordinates.basis, coordinates.basis)
         no_bound = np.full(moments.k, np.inf)
         coordinates = Coordinates(basis, -no_bound, no_bound)

@@ -19,6 +19,7 @@ from typing import Self
 import numpy as np
 
 from momentreg.applicability import applies_if, passes
+from momentreg.checks import plural
 from momentreg.errors import IdentificationError, NotApplicableError
 from momentreg.estimators.conditional.base import conditioning_of
 from momentreg.estimators.conditional.kernel_regression import (
@@ -30,11 +31,12 @@ from momentreg.estimators.conditional.pairwise.related import (
     TOLERATED_BIAS,
     Related,
     beyond_clusters,
+    in_clusters,
 )
 from momentreg.estimators.conditional.sel_criterion import smoothed_likelihood
 from momentreg.estimators.estimate import Estimate, FittedProblem, Null, Profile
 from momentreg.estimators.influence import Influence
-from momentreg.estimators.problem import Pooling, Problem
+from momentreg.estimators.problem import USE_WALD_TEST, Pooling, Problem
 from momentreg.estimators.search import best_of
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.kernels import gaussian
@@ -79,8 +81,8 @@ class SmoothedLikelihood(KernelRegression):
         # A model without Z is left to the base class, whose refusal names that fault.
         if n > SEL_LIMIT and problem.source.conditioning is not None:
             raise NotApplicableError(
-                f"'sel' takes quadratic time in every iteration and is limited to {SEL_LIMIT:,} "
-                f"rows; there are {n:,}. Use method='smd' or 'optimal'."
+                f"'sel' is limited to {SEL_LIMIT:,} rows, because its time grows with the square "
+                f"of their number. The data have {n:,}. Use method='smd' or 'optimal'."
             )
         estimator = super().prepared(problem)
         pooling = Pooling.clusters(problem.dependence)
@@ -115,11 +117,15 @@ class SmoothedLikelihood(KernelRegression):
             # Leave out only each row's pair with itself, as SEL keeps the pairs within clusters.
             smd = smd.without(Related())
         if smd.without_related(problem, estimate) is not None:
+            sets = [in_clusters(problem)] if is_multi_way else []
+            sets.extend(beyond_clusters(problem))
+            descriptions = dict.fromkeys(text for pairs in sets for text in pairs.descriptions)
+            related = f"the pairs {' or '.join(descriptions)}"
             raise NotApplicableError(
-                "'sel' cannot leave out the pairs of rows that are close in time or space, share "
-                "an absorbed level, or share one of several kinds of cluster. Here they could "
-                f"bias it by over {TOLERATED_BIAS} standard errors. Use method='smd' or "
-                "'optimal', or one-way clusters."
+                "'sel' compares each row with its neighbours, and cannot leave out the pairs of "
+                f"rows whose errors may be correlated: here, {related}. They could bias the "
+                f"estimate by over {TOLERATED_BIAS} standard errors. Use method='smd' or "
+                "'optimal', which leave them out."
             )
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
@@ -130,7 +136,9 @@ class SmoothedLikelihood(KernelRegression):
         estimate = self._search(problem, [pilot.theta, *(theta for theta, _ in pilot.optima)])
         n_isolated = problem.moments.n - len(self.centres)
         note = (
-            f"{n_isolated:,} rows with almost no neighbours have no local likelihood of their own."
+            f"The criterion leaves out the local likelihood of {n_isolated:,} "
+            f"{plural('row', n_isolated)} with almost no neighbours. A larger bandwidth would "
+            "include more of the rows."
         )
         return replace(estimate, warnings=pilot.warnings, notes=(note,) if n_isolated else ())
 
@@ -186,7 +194,7 @@ class SmoothedLikelihood(KernelRegression):
 
 def _require_chi2_ratio(problem: Problem) -> None:
     """Refuse unless the rows are independent and have equal weights."""
-    problem.require_plain_units("The smoothed likelihood ratio")
+    problem.require_plain_units("The smoothed likelihood ratio", USE_WALD_TEST)
     is_clustered = problem.dependence.one_way_clusters is not None
     if is_clustered or np.ptp(conditioning_of(problem).root_weight) > 0:
         raise NotApplicableError(

@@ -23,7 +23,7 @@ class EffectsOnly(Estimator):
 
     label = "Absorbed effects only"
     reweights = False
-    why_no_reweighting = "as the model has no coefficient. Add a regressor."
+    why_no_reweighting = "The model has no coefficients, only absorbed effects. Add a regressor."
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
         """The empty estimate."""
@@ -55,6 +55,6 @@ class EffectsOnly(Estimator):
 def _no_moments() -> NotApplicableError:
     """The refusal for a quantity that needs moments."""
     return NotApplicableError(
-        "The model has only absorbed effects, so it has no coefficient and no moment. "
-        "fixed_effects() gives its estimates."
+        "The model has only absorbed effects, so it has no coefficients and no moments. Use "
+        "fixed_effects() to see the estimated effects."
     )

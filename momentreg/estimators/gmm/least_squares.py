@@ -29,13 +29,16 @@ _UNEXPLAINED = 1e-10
 class _WithoutOptions(OneStep):
     """GMM on residuals and instruments, with every option at its default."""
 
+    #: The method to advise for a model whose moments are not residuals times instruments.
+    general_method = "onestep"
+
     def __init__(self) -> None:
         # The signature is the list of a method's options, so this one hides those of GMM.
         super().__init__()
 
     def prepared(self, problem: Problem) -> Estimator:
         """Refuse a model whose moments are not residuals times instruments."""
-        problem.require_instruments(self.label)
+        problem.require_instruments(self.label, f"Use fit({self.general_method!r}).")
         return self
 
 
@@ -59,9 +62,13 @@ class LeastSquares(TwoStage):
 
     def prepared(self, problem: Problem) -> Estimator:
         """Refuse a model on which 2SLS would not be OLS."""
+        super().prepared(problem)
         product = problem.moments.product_form()
         if product is None or not problem.moments.linear:
-            raise NotApplicableError("'ols' is for linear equations. Use '2sls' or 'gmm'.")
+            raise NotApplicableError(
+                "'ols' is for linear equations, but this model is nonlinear in its parameters. "
+                "Use '2sls' or 'gmm'."
+            )
         # The derivative of a linear residual is its regressors, in the solvers' coordinates.
         _, slopes = product.residuals.rows_and_slopes(problem.source.start)
         for instruments, slope in zip(product.instruments, slopes):
@@ -89,6 +96,7 @@ class ThreeStage(_WithoutOptions, TwoStep):
     """
 
     label = "3SLS"
+    general_method = "gmm"
     instruments = "exogenous"
     inverts_moment_covariance = False
     needs_rows = True
@@ -96,7 +104,7 @@ class ThreeStage(_WithoutOptions, TwoStep):
     def prepared(self, problem: Problem) -> Estimator:
         """Also refuse unless each equation has one residual on every row."""
         super().prepared(problem)
-        problem.require_regular(self.label)
+        problem.require_regular(self.label, "Use '2sls' or 'gmm'.")
         return self
 
     def covariance(self, problem: Problem) -> Covariance:

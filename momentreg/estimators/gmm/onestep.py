@@ -24,7 +24,7 @@ from typing import Any
 import numpy as np
 
 from momentreg.applicability import applies_if
-from momentreg.checks import flag, listing
+from momentreg.checks import flag, listing, plural
 from momentreg.errors import IdentificationError, NotApplicableError, OptionError
 from momentreg.estimators.base import Estimator
 from momentreg.estimators.estimate import Estimate, FittedProblem
@@ -104,7 +104,10 @@ class OneStep(Estimator):
     def prepared(self, problem: Problem) -> Estimator:
         """Refuse ``center=True`` under homoskedasticity, where S is not made from moment rows."""
         if self.center and problem.homoskedastic:
-            raise OptionError("center=True has no meaning with cov_type='unadjusted'. Drop one.")
+            raise OptionError(
+                "center=True has no meaning with cov_type='unadjusted'. Leave out center=True, or "
+                "use cov_type='robust'."
+            )
         return self
 
     def fit(self, problem: Problem, warm: Estimate | None = None) -> Estimate:
@@ -133,10 +136,11 @@ class OneStep(Estimator):
             to_user = to_user[list(stage.moment_positions)]
         if isinstance(matrix, np.ndarray):
             if len(matrix) != len(to_user):
+                weighted = "the model" if stage is None else f"the last stage, {stage.name!r},"
                 raise OptionError(
-                    f"weight_matrix is {len(matrix)} x {len(matrix)}, but the "
-                    f"{'model' if stage is None else 'last block'} has {len(to_user)} moments. Its "
-                    "order is that of model.moment_names."
+                    f"weight_matrix is {len(matrix)} x {len(matrix)}, but {weighted} has "
+                    f"{len(to_user)} {plural('moment', len(to_user))}. Give it a row and a column "
+                    "for each, in the order of model.moment_names."
                 )
             return Fixed(np.linalg.cholesky(matrix).T @ to_user)
         if matrix == "identity":
@@ -225,11 +229,13 @@ class OneStep(Estimator):
             return []
         length = remaining_step(problem, estimate.state.root, estimate.theta).length
         note = (
-            f"The criterion jumps. One more step would move the estimate by {length:.2f} standard "
-            "errors."
+            "The criterion jumps as the parameters change, so the search stops only near its "
+            f"minimum. One more step would move the estimate by {length:.2f} standard errors."
         )
         if length > _LARGE_STEP:
-            note += " That is large; use more simulations."
+            note += " That is large."
+            if problem.source.separable is not None:  # Only such a model can be simulated.
+                note += " If the model is simulated, use more simulations."
         return [note]
 
 
@@ -242,7 +248,10 @@ def step_failure(problem: Problem, minimum: SearchResult) -> str | None:
     if minimum.failure is not None:
         return minimum.failure
     if problem.solved_exactly(minimum.x) and not _moments_vanish(problem, minimum.x):
-        return "the moments have no root where their criterion is least"
+        return (
+            "the moments have no root at the minimum of the criterion, although an exactly "
+            "identified model must set them all to zero"
+        )
     return None
 
 
@@ -276,7 +285,7 @@ def _checked_weight_matrix(matrix: Any) -> Array | str | None:
     if not is_valid:
         raise OptionError(
             f"weight_matrix must be {listing(map(repr, _WEIGHTING_NAMES))}, or a symmetric, "
-            "positive definite q x q array."
+            "positive definite array with a row and a column for each moment."
         )
     return (values + values.T) / 2
 
@@ -286,8 +295,8 @@ def _diagonal_weighting(problem: Problem) -> Weighting:
     separable = problem.source.separable
     if separable is None:
         raise NotApplicableError(
-            "weight_matrix='diagonal' is for Model.from_moments, whose variances are free of the "
-            "parameters. Give the matrix as an array."
+            "weight_matrix='diagonal' is only for Model.from_moments, where the variances of the "
+            "moments do not depend on the parameters. Give the matrix as an array."
         )
     covariance = Empirical(separable.data, problem.mass, problem.dependence, center=True)
     # Published variances were given with the moments, so they do not move with the mass.
@@ -303,20 +312,28 @@ def _payoff_weighting(
     """
     source = problem.source
     equations = range(len(source.payoffs)) if stage is None else stage.parts
-    if (
-        not equations
-        or source.irregular_option
-        or any(source.payoffs[j] is None for j in equations)
-    ):
+    has_payoffs = [source.payoffs[j] is not None for j in equations]
+    if not any(has_payoffs):
+        raise NotApplicableError(
+            f"weight_matrix={name!r} needs the payoffs of each=, which the equations that it "
+            "weights do not use. List the assets in the model, as in each={'r': ['r1', 'r2']}, "
+            "and write r in the pricing equation."
+        )
+    if source.irregular_option:
+        raise NotApplicableError(
+            f"weight_matrix={name!r} does not go with {source.irregular_option}. Give the matrix "
+            "as an array, or leave weight_matrix out."
+        )
+    if not all(has_payoffs):
         raise NotApplicableError(
             f"weight_matrix={name!r} needs the payoffs of each= in every equation that it "
-            "weights, on all rows. If an equation such as a mean precedes them, use "
-            "'sequential'."
+            "weights, but some equations have none. If those only estimate something such as a "
+            "mean, list them first and use method='sequential'."
         )
     if problem.moments.n <= n_payoffs:
         raise IdentificationError(
-            f"There are {n_payoffs} payoffs for {problem.moments.n} periods, so their second "
-            "moments are singular. Use fewer assets."
+            f"There are {n_payoffs} payoffs but only {problem.moments.n} periods, so the matrix "
+            "of their second moments cannot be inverted. Use fewer assets than periods."
         )
     if not multiplies_payoffs(source, equations):
         raise NotApplicableError(

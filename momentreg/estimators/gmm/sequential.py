@@ -19,9 +19,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from momentreg.checks import plural
 from momentreg.errors import IdentificationError, NotApplicableError
 from momentreg.estimators.base import Estimator
-from momentreg.estimators.estimate import Estimate
+from momentreg.estimators.estimate import Estimate, failure_in
 from momentreg.estimators.gmm.onestep import GmmState, OneStep, step_failure
 from momentreg.estimators.influence import Influence
 from momentreg.estimators.problem import Observations, Problem
@@ -68,20 +69,18 @@ class Sequential(OneStep):
     def prepared(self, problem: Problem) -> Estimator:
         """Refuse unless each stage has parameters of its own, and enough moments for them."""
         source = problem.source
-        problem.require_instruments(self.label)
-        if not source.stages or source.coordinates.constrained is not None:
+        problem.require_instruments(self.label, "Use fit('onestep').")
+        if not source.stages:
             raise NotApplicableError(
-                "'sequential' is for the equations of Model, without constraints=. Use 'onestep'."
+                "'sequential' fits the equations of mr.Model(...) one after another, so it does "
+                "not apply to this model. Use fit('onestep')."
+            )
+        if source.coordinates.constrained is not None:
+            raise NotApplicableError(
+                "'sequential' does not go with constraints=. Use fit('onestep')."
             )
         for stage in source.stages:
-            n_moments = len(stage.moment_positions)
-            n_parameters = len(stage.parameters)
-            if not 0 < n_parameters <= n_moments:
-                raise IdentificationError(
-                    f"The block {stage.name!r} has {n_moments} moments for "
-                    f"{n_parameters} parameters that no earlier block uses. 'sequential' "
-                    "needs one or more, and as many moments. Reorder the equations, or use 'gmm'."
-                )
+            _require_identified(stage)
         return super().prepared(problem)
 
     def first_weighting(self, problem: Problem) -> Weighting:
@@ -123,7 +122,7 @@ class Sequential(OneStep):
             minimum = _solve_stage(problem, stage, theta)
             theta = minimum.x
             if minimum.failure is not None:
-                failure = f"in the block {stage.definition.name!r}, {minimum.failure}"
+                failure = failure_in(f"the stage {stage.definition.name!r}", minimum.failure)
                 break
         last_root = stages[-1].root
         state = GmmState(theta, one_step_root=last_root, root=last_root)
@@ -196,3 +195,21 @@ def _solve_stage(problem: Problem, stage: _WeightedStage, theta: Array) -> Searc
     starts = [chart.back @ start for start in (theta, *problem.starts)]
     minimum = minimise_fixed(stage_problem, stage.root[:, stage.positions], starts).best
     return SearchResult(chart.point(minimum.x), minimum.value, step_failure(stage_problem, minimum))
+
+
+def _require_identified(stage: Stage) -> None:
+    """Refuse a stage that has no parameters of its own, or fewer moments than such parameters."""
+    n_moments = len(stage.moment_positions)
+    n_parameters = len(stage.parameters)
+    if n_parameters == 0:
+        raise IdentificationError(
+            f"'sequential' fits the equations in stages, but the stage {stage.name!r} has no "
+            "parameter of its own to estimate. Reorder the equations, or use 'gmm' to fit them "
+            "jointly."
+        )
+    if n_parameters > n_moments:
+        raise IdentificationError(
+            f"'sequential' fits the equations in stages, but the stage {stage.name!r} has only "
+            f"{n_moments} {plural('moment', n_moments)} for {n_parameters} parameters that no "
+            "earlier stage estimates. Reorder the equations, or use 'gmm' to fit them jointly."
+        )

@@ -23,10 +23,11 @@ from typing import Any
 import numpy as np
 
 from momentreg.applicability import applies_if
-from momentreg.checks import flag
+from momentreg.checks import flag, plural
+from momentreg.errors import NotApplicableError
 from momentreg.estimators.bias import BiasTerms, has_bias_terms
 from momentreg.estimators.efficient import EfficientGmm, j_name
-from momentreg.estimators.estimate import Estimate, FittedProblem, Statistic
+from momentreg.estimators.estimate import Estimate, FittedProblem, Statistic, failure_in
 from momentreg.estimators.gmm.onestep import OneStep
 from momentreg.estimators.gmm.step import StepInfluence
 from momentreg.estimators.influence import Influence, by_blocks, linear_influence
@@ -81,7 +82,7 @@ class TwoStep(OneStep):
         if problem.solved_exactly(first.theta):
             return first  # The moments are zero, so other weights would change nothing.
         if first.failure is not None:
-            return replace(first, failure=f"in the first step, {first.failure}")
+            return replace(first, failure=failure_in("the first step", first.failure))
         return self._next_step(problem, first, start=first.theta if warm is None else warm.theta)
 
     def _next_step(self, problem: Problem, previous: Estimate, start: Array) -> Estimate:
@@ -207,7 +208,10 @@ class TwoStep(OneStep):
     def bias(self, problem: Problem, estimate: Estimate) -> Array:
         """Newey and Smith's (2004) bias of order 1/n, which needs a robust weight matrix."""
         if problem.homoskedastic:
-            return super().bias(problem, estimate)  # This raises the refusal.
+            raise NotApplicableError(
+                "bias() needs a robust weight matrix, but this fit has cov_type='unadjusted'. "
+                "Refit with cov_type='robust'."
+            )
         return self.bias_from(BiasTerms(problem, estimate.theta), estimate)
 
     def bias_from(self, terms: BiasTerms, estimate: Estimate) -> Array:
@@ -256,7 +260,11 @@ class Iterated(TwoStep):
             if last_move / _SLOW_SHRINKING < move < _SMALL_MOVE:
                 estimate = self._extrapolated(problem, previous.theta, estimate, to_errors)
             last_move = move
-        return replace(estimate, failure="the weight matrix did not settle; it may be cycling")
+        return replace(
+            estimate,
+            failure=f"the weight matrix did not settle after {problem.maxiter} "
+            f"{plural('iteration', problem.maxiter)}",
+        )
 
     def _extrapolated(
         self, problem: Problem, before: Array, after: Estimate, to_errors: Array

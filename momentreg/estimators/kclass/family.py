@@ -82,13 +82,14 @@ class KClass(Estimator):
 
     def prepared(self, problem: Problem) -> Estimator:
         """Refuse anything but one linear equation without bounds or constraints."""
-        problem.require_instruments(self.label)
-        problem.require_regular(self.label, or_constrained=False)
+        problem.require_instruments(self.label, "Use fit('gmm').")
+        problem.require_regular(self.label, "Use '2sls' or 'gmm'.", or_constrained=False)
         product = problem.moments.product_form()
         if product is None or len(product.instruments) > 1 or not problem.moments.linear:
+            obstacle = "is a system" if problem.moments.linear else "is nonlinear"
             raise NotApplicableError(
-                f"{self.label} is for one linear equation. Use 'cue' with cov_type='unadjusted', "
-                "which extends LIML to systems and nonlinear models, or '2sls' or '3sls'."
+                f"{self.label} is for one linear equation, but this model {obstacle}. Use '2sls', "
+                "or fit('cue', cov_type='unadjusted'), which extends LIML to such models."
             )
         if problem.source.box is not None:
             raise NotApplicableError(
@@ -106,8 +107,9 @@ class KClass(Estimator):
         mixed = projections.mixed(kappa)
         if cholesky(mixed[:-1, :-1]) is None:
             raise IdentificationError(
-                f"X'(I - kappa M)X is not positive definite at kappa = {kappa:.6g}. Choose a "
-                "smaller kappa, or stronger instruments."
+                f"The k-class estimate does not exist at kappa = {kappa:.6g}, because X'(I - "
+                "kappa M)X is not positive definite. Choose a smaller kappa (2SLS has kappa = 1), "
+                "or stronger instruments."
             )
         theta = centre - inverse(mixed[:-1, :-1]) @ mixed[:-1, -1]
         return Estimate(theta, KClassState(kappa, projections))
@@ -212,7 +214,9 @@ class Fuller(KClass):
         """``n - L``, which must be positive."""
         spare = problem.mass.sum() - problem.moments.q - problem.source.partialled_columns()
         if spare <= 0:
-            raise IdentificationError(f"{self.label} needs more rows than instruments.")
+            raise IdentificationError(
+                f"{self.label} needs more rows than instruments. Use fewer instruments."
+            )
         return float(spare)
 
     def kappa(self, problem: Problem, projections: Projections) -> float:

@@ -84,8 +84,9 @@ class Ujive(Estimator):
     allows_many = True
     reweights = False
     why_no_reweighting = (
-        "whose first stage already leaves rows out. Use its own standard errors with cluster=, or "
-        "weak_iv_test(kind='jar')."
+        "Its first stage already leaves rows out, so it cannot be refitted on resampled rows. Use "
+        "its own standard errors, with cluster= if the rows are grouped, or weak_iv_test() with "
+        "kind='jar'."
     )
 
     def __init__(self, leave_out: str | None = None, partial: bool = True) -> None:
@@ -104,7 +105,8 @@ class Ujive(Estimator):
             raise OptionError("leave_out='cluster' needs the groups. Pass cluster='column'.")
         if n_dimensions > 1 and self.leave_out != "row":
             raise NotApplicableError(
-                "UJIVE leaves out clusters of one dimension. Give one, or pass leave_out='row'."
+                f"UJIVE leaves out clusters of one dimension, but cluster= gives {n_dimensions}. "
+                "Cluster on one variable, or pass leave_out='row'."
             )
         return self
 
@@ -119,9 +121,10 @@ class Ujive(Estimator):
         blocks = equation.diagonal_blocks(clusters[0] if left_out == "cluster" else None)
         if blocks.n_lone_instruments > 0:
             raise IdentificationError(
-                f"An instrument lives in one cluster: {coded.name(_lone_row(equation, blocks))}. "
-                "Without that cluster it has no first stage. Pass leave_out='row', or cluster "
-                "on groups that cut across the instruments."
+                "An instrument lives in one cluster: "
+                f"{coded.name(_lone_row(equation, blocks))}. UJIVE predicts each cluster from the "
+                "other clusters, which say nothing about that instrument. Pass leave_out='row', "
+                "or cluster on groups that cut across the instruments."
             )
 
         # As x is already partialled, Hx is x - Mx.
@@ -190,8 +193,9 @@ class Ujive(Estimator):
         if problem.dependence.independent or estimate.state.left_out == "cluster":
             return []
         return [
-            "The first stage leaves out one row, but these errors allow rows to be correlated. If "
-            "correlated rows share an instrument, the estimate is biased towards OLS."
+            "The first stage leaves out one row at a time, but the standard errors allow rows to "
+            "be correlated. If correlated rows share an instrument, the estimate is biased "
+            "towards OLS."
         ]
 
 

@@ -79,9 +79,13 @@ class OnUnits(Estimator):
             return Statistic("Hansen J test", standardised @ standardised / problem.width)
         if kind in ("lr", "lm"):
             generated = problem.source.has_generated_regressors
-            cause = "an estimated first step" if generated else "this dependence between rows"
+            cause = (
+                "an estimated first step"
+                if generated
+                else "the correlation between rows that this cov_type allows"
+            )
             raise NotApplicableError(
                 f"The {kind.upper()} statistic is not chi-squared with {cause}, so it does not "
-                "apply. kind='j' accounts for it."
+                "apply. Use j_test(kind='j'), which accounts for that."
             )
         return super().overidentification(solved, kind)

@@ -297,7 +297,10 @@ class Likelihood(OnUnits):
         """Return the summary's note for a fragile member whose moments are rejected."""
         if not self._is_fragile:
             return []
-        return [f"{self.label} is fragile in a rejected model. ETEL (method='etel') is not."]
+        return [
+            f"{self.label} is fragile when the moments do not hold: a few observations can "
+            "dominate the estimate. ETEL (method='etel') is more stable."
+        ]
 
     def robust_limits(self, problem: Problem) -> list[str]:
         """Return the summary's note on a fragile member's misspecification-robust covariance."""

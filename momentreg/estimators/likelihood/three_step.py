@@ -191,7 +191,9 @@ class ThreeStep(OnUnits):
             return from_gmm
         failure = "the equation of the third step has no root"
         if self.shrinkage_power is None:
-            failure += "; its weights may be negative, which method='m3s' prevents"
+            failure += (
+                ", perhaps because some of its weights are negative (method='m3s' prevents that)"
+            )
         return replace(from_gmm, failure=failure)
 
     def robust(self, problem: Problem, estimate: Estimate) -> Influence:
@@ -242,9 +244,10 @@ class ThreeStep(OnUnits):
         if self.shrinkage_power is None:
             return []
         return [
-            "These standard errors hold the shrinkage fixed. If the model is wrong, the target "
-            "moves with the shrinkage, so an interval can miss the large-sample limit; that of "
-            "'gmm' or 'etel' does not move."
+            "This method shrinks the implied probabilities towards 1/n, and these standard errors "
+            "hold the shrinkage fixed. If the model is wrong, the value being estimated changes "
+            "with the shrinkage, so an interval can miss its large-sample limit. The methods "
+            "'gmm' and 'etel' do not have this problem."
         ]
 
     def ratios(self, problem: Problem, estimate: Estimate) -> Array:

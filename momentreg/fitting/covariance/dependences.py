@@ -17,6 +17,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from momentreg.checks import plural
 from momentreg.data.groups import compact, first_rows, grouping_of, groups
 from momentreg.errors import DataError, OptionError
 from momentreg.fitting.covariance.options import CovarianceOptions
@@ -51,7 +52,9 @@ def before_driscoll_kraay_lags(options: CovarianceOptions, built: Built) -> Depe
     """Independent rows, after a check that there are periods for the lags to connect."""
     # A timeline's ``span`` is the distance from its first period to its last.
     if timeline(built.sample.table).span == 0:
-        raise DataError("Driscoll-Kraay errors need at least two periods; the data have one.")
+        raise DataError(
+            "Driscoll-Kraay standard errors need at least two periods, but the data have one."
+        )
     return independent_observations(options, built)
 
 
@@ -96,8 +99,9 @@ def cosines(options: CovarianceOptions, built: Built) -> Dependence:
     n_cosines = default_cosines(n_periods) if options.cosines is None else options.cosines
     if n_cosines >= n_periods:
         raise DataError(
-            f"EWC needs more periods than cosines, but there are {n_periods:,} periods and "
-            f"{n_cosines:,} cosines. Lower cov_kwds['df'], or cluster on the entity."
+            f"EWC needs more periods than cosines, but the data have {n_periods:,} "
+            f"{plural('period', n_periods)} for {n_cosines:,} {plural('cosine', n_cosines)}. Ask "
+            "for fewer cosines with cov_kwds['df'], or in a panel cluster on the entity."
         )
     return Cosine(period, n_cosines)
 

@@ -104,12 +104,14 @@ def jackknife(
     parameters = problem.source.coordinates.basis
     if depends_on(parameters[parameters.any(axis=1)], lost, plain.gross_variances).all():
         raise IdentificationError(
-            "CR3 refits without each cluster, but every parameter is unidentified in some refit: "
-            f"{without_culprits}. No covariance can measure what one cluster alone identifies, so "
-            "more clusters must share that variation."
+            "CR3 refits the model without each cluster in turn, but every parameter is "
+            f"unidentified in some refit: {without_culprits}. No clustered standard error is "
+            "valid for an effect that one cluster alone identifies. The regressors and "
+            "instruments must vary in more clusters."
         )
     cause = (
-        "CR3 refits without each cluster, and cannot measure what one cluster alone identifies. "
-        f"Some parameters are not identified {without_culprits}."
+        "CR3 refits the model without each cluster in turn, so it has no standard error for an "
+        "effect that one cluster alone identifies. Some parameters are not identified "
+        f"{without_culprits}."
     )
     return Jackknifed(matrix, plain.gross_variances, plain.perfect, df=df, lost=lost, cause=cause)

@@ -62,8 +62,8 @@ def by_leverage(
     if not is_two_stage(problem.source, theta, or_constrained=True):
         raise NotApplicableError(
             f"{cov_type} is for one linear equation whose estimate is OLS or 2SLS, without "
-            "expect(). Use cov_type='CR3', which works with other methods and models; a cluster "
-            "may be a row."
+            "expect(). Use the jackknife, cov_type='CR3', which works with other methods and "
+            "models. If the data have no clusters, give cluster= a column that numbers the rows."
         )
     is_hc3 = cov_type == "HC3"
     stage = SecondStage.of(problem.source, theta)

@@ -36,18 +36,22 @@ def check_covariance(estimator: Estimator, options: CovarianceOptions) -> None:
     # An estimator has a covariance label if its own option, windmeijer=, chose the covariance.
     if estimator.covariance_label and (options.misspecified or options.adjusted):
         other = "misspecified=True" if options.misspecified else f"cov_type={name!r}"
-        raise OptionError(f"windmeijer= and {other} each choose the covariance. Give one.")
+        raise OptionError(
+            f"windmeijer= and {other} each choose the covariance, so they cannot be combined. "
+            "Give one."
+        )
     # ``conditions_on_strength`` marks LIML and Fuller.
     if adjustment is Adjustment.BEKKER and not estimator.conditions_on_strength:
         raise NotApplicableError(
-            f"Bekker's errors are for 'liml' and 'fuller', not for {estimator.label}. Use one of "
-            "those, or 'ujive' with its robust errors."
+            f"Bekker's standard errors are for 'liml' and 'fuller', not for {estimator.label}. "
+            "Use one of those, or 'ujive' with its robust standard errors."
         )
     if options.adjusted:
         require_reweighting(estimator, name)  # It must be able to fit under any mass.
     if adjustment is Adjustment.LEVERAGE and options.misspecified:
         raise NotApplicableError(
-            f"{name} assumes that the moments hold. cov_type='CR3' allows misspecification."
+            f"{name} assumes that the moments hold, so it does not go with misspecified=True. Use "
+            "cov_type='CR3', which allows misspecification."
         )
 
 
@@ -110,15 +114,11 @@ def _with_own_degrees(
         and not estimator.needs_independent_units
         and problem.overidentified
     ):
-        if (
-            options.misspecified
-            or estimator.covariance_label
-            or problem.source.has_generated_regressors
-        ):
+        if obstacle := _rules_out_own_correction(estimator, problem, options):
             raise NotApplicableError(
-                f"With a weight matrix from {options.type.label}, the covariance has its own "
-                "correction, which does not go with misspecified=True, windmeijer= or a first "
-                "step. Use '2sls' or 'onestep'."
+                f"With a weight matrix from {options.type.label}, the covariance of "
+                f"{estimator.label} has its own correction, which does not go with {obstacle}. "
+                "Use fit('onestep'), which does not estimate a weight matrix."
             )
         df = nu - (problem.moments.q - problem.moments.k)
         matrix = efficient_covariance(problem, estimate.theta, estimate.state.root)
@@ -155,3 +155,16 @@ def _bekker(problem: Problem, theta: Array) -> Array:
     # ``direction``. The controls add their own inverse cross-product, ``-control_response``.
     through_slope = slope_variance * np.outer(equation.direction, equation.direction)
     return s2 * (through_slope - equation.control_response)
+
+
+def _rules_out_own_correction(
+    estimator: Estimator, problem: Problem, options: CovarianceOptions
+) -> str:
+    """The name of what rules out Hwang and Sun's covariance, for a refusal; empty if nothing."""
+    if options.misspecified:
+        return "misspecified=True"
+    if estimator.covariance_label:
+        return "windmeijer="
+    if problem.source.has_generated_regressors:
+        return "an estimated first step, such as expect()"
+    return ""

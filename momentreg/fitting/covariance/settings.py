@@ -68,8 +68,8 @@ def read_groups(
     _require_a_dimension(clusters)
     if options.adjusted and len(clusters) > 1:
         raise NotApplicableError(
-            f"{options.cov_type} takes one dimension of clusters. Give one, or use "
-            "cov_type='cluster'."
+            f"{options.cov_type} takes one dimension of clusters, but cluster= gives "
+            f"{len(clusters)}. Cluster on one variable, or use cov_type='cluster'."
         )
     table.warn_if_lags_cross({name: labels.codes for name, labels in clusters.items()})
     return replace(options, clusters=clusters)
@@ -85,7 +85,10 @@ def _with_dask_clusters(options: CovarianceOptions, groups: Any, frame: Frame) -
     """Note which columns of a Dask frame form the clusters. Their values are read later."""
     texts = groups if isinstance(groups, list | tuple) else [groups]
     if not texts or not all(isinstance(text, str) for text in texts):
-        raise OptionError("With a Dask frame, cluster names columns. Use .assign() to add one.")
+        raise OptionError(
+            "With a Dask frame, cluster= must name columns of the frame. Add the groups as a "
+            "column with .assign(), and pass its name."
+        )
     terms = {term_label(term): term for text in texts for term in cluster_terms(frame, text)}
     _require_a_dimension(terms)
     for term in terms.values():
@@ -117,7 +120,10 @@ def read_driscoll_kraay(
 ) -> CovarianceOptions:
     """Read the kernel and lags of Driscoll-Kraay errors, which need a time variable."""
     if table.time is None:
-        raise OptionError("Driscoll-Kraay errors sum over each period. Build the model with time=.")
+        raise OptionError(
+            "Driscoll-Kraay standard errors sum over each period, so they need a time variable. "
+            "Build the model with time=."
+        )
     return read_lags(options, keywords, table, frame)
 
 
@@ -126,7 +132,10 @@ def read_cosines(
 ) -> CovarianceOptions:
     """Read the number of cosines of the equal-weighted cosine estimator, EWC."""
     if table.entity is not None and table.time is None:
-        raise OptionError("In a panel, EWC sums over each period. Build the model with time=.")
+        raise OptionError(
+            "In a panel, EWC sums over each period, so it needs a time variable. Build the model "
+            "with time=."
+        )
     if keywords.get("df") is None:
         return options
     return replace(options, cosines=count(keywords["df"], "cov_kwds['df']"))
@@ -139,14 +148,17 @@ def read_places(
     missing = [key for key in ("lat", "lon", "cutoff") if keywords.get(key) is None]
     if missing:
         raise OptionError(
-            f"Conley's errors need {listing(missing)} in cov_kwds, as in "
-            "{'lat': 'lat', 'lon': 'lon', 'cutoff': 200}, in degrees and km."
+            f"Conley's standard errors need {listing(missing)} in cov_kwds, as in "
+            f"{{'lat': 'lat', 'lon': 'lon', 'cutoff': 200}}. The coordinates are in degrees, and "
+            "the cutoff is in km."
         )
     # Announce both columns, so that a lazy frame is run only once to read them.
     frame.expect([keywords["lat"], keywords["lon"]])
     places = dict(_read_coordinate(frame, key, keywords[key]) for key in ("lat", "lon"))
     if len(places) < 2:  # They are keyed by the column's name.
-        raise OptionError("cov_kwds gives one column as both lat and lon. Give two.")
+        raise OptionError(
+            "cov_kwds gives one column as both lat and lon. Give a different column for each."
+        )
     kernel = keywords.get("kernel", "bartlett")
     kernel = choice(kernel, ("bartlett", "uniform"), "kernel for Conley")
     cutoff = number(keywords["cutoff"], "cutoff", 0)

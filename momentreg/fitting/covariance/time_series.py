@@ -45,7 +45,8 @@ def windows(timeline: Timeline, reach: int) -> Pooling:
     width = 2 * reach + 1
     if width > timeline.span:
         raise OptionError(
-            f"smooth={reach} averages {width} periods, but the data span only {timeline.span + 1}."
+            f"smooth={reach} averages {width} periods, but the data span only "
+            f"{timeline.span + 1}. Choose a smaller smooth=."
         )
     # All series lie end to end on one line, which gets ``reach`` empty positions at each end.
     positions = timeline.positions(reach)
@@ -95,7 +96,9 @@ def with_lags(
         bandwidth = max(automatic_bandwidth(rows, timeline, kernel, rule), least_bandwidth)
     if bandwidth < least_bandwidth:
         raise OptionError(
-            f"With smooth= and misspecified=True, maxlags must be at least {least_bandwidth - 1}."
+            f"With smooth= and misspecified=True, maxlags must be at least {least_bandwidth - 1}, "
+            "because averaging makes the moments correlated over that many lags. Raise it, or "
+            "leave it out."
         )
     return replace(problem, dependence=Serial(timeline, kernel, bandwidth))
 

@@ -48,8 +48,8 @@ def why_residuals_dependent(built: Built, problem: Problem, theta: Array) -> str
         return ""
     return (
         f"The residuals of {listing(cancellation.equations)} are linearly dependent, as those of "
-        "shares that add up to one are. Leave out one equation, and the constraints that only it "
-        "needs."
+        "shares that add up to one are. Leave out one equation, and any constraints on its "
+        "parameters."
     )
 
 

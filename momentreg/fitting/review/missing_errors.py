@@ -123,7 +123,8 @@ def _cause_in_influence_rows(fit: FitPieces, functions: Array) -> str:
         unit = "cluster" if fit.options.type.takes_clusters else "row"
         return (
             f"It rests on a {unit} that the model fits exactly, as when a dummy or a treatment "
-            f"marks just one. More {unit}s must share it."
+            f"marks just one {unit}. A standard error needs more {unit}s with that dummy or "
+            "treatment."
         )
     return f"Its scores {how_rows_cancel(dependence, rows)}"
 

@@ -88,9 +88,9 @@ def _advise_joint_test(fit: Fit, fixed: Null, dropped: list[int]) -> str:
     by_name = {fit.names[j]: float(value) for j, value in joint_null.items()}
     tested = "model.fit('gmm')" if fit.conditional else "result"
     return (
-        f"Under this null, {_drop_out_clause(fit, dropped)}. It therefore restricts more than it "
-        "names, and the test does not have its usual degrees of freedom. Add what drops out to "
-        f"the null, at any value: `{tested}.weak_iv_test({by_name})`."
+        f"Under this null, {_drop_out_clause(fit, dropped)}. The null therefore restricts more "
+        "parameters than it names, and the test does not have its usual degrees of freedom. Add "
+        f"what drops out to the null, at any value: {tested}.weak_iv_test({by_name})."
     )
 
 

@@ -118,9 +118,8 @@ def _why_data_moments_constant(built: Built, problem: Problem) -> str:
         return ""
     names = np.array(built.moment_names)[is_constant].tolist()
     return (
-        f"The data give {listing(names)} no variance. "
-        "Leave out any moment that holds by construction, or use "
-        "`model.fit('onestep', weight_matrix='identity')`."
+        f"The data give {listing(names)} no variance. Leave out any moment that holds by "
+        "construction, or use model.fit('onestep', weight_matrix='identity')."
     )
 
 
@@ -154,10 +153,11 @@ def _why_perfect(built: Built, problem: Problem, theta: Array) -> str:
         subject = f"The {noun} {perfect_names}" if perfect_names else f"One {noun}"
         return (
             f"{subject} is the same in every row near the estimate, so it has no variance once it "
-            "holds. If it has no data, leave it out with the parameter that it defines, and use "
-            "t_test() on that function of the others after the fit. Otherwise change start=."
+            "holds. If it only defines a parameter from the others, leave out both, and test that "
+            "function of the others with t_test() after the fit. Otherwise try other values in "
+            "start=."
         )
-    location = f" That is so in {perfect_names}." if perfect_names and has_several else ""
+    location = f"The perfect fit is in {perfect_names}." if perfect_names and has_several else ""
     return f"{PERFECT_FIT}{location} {USE_ONE_STEP}"
 
 
@@ -193,14 +193,17 @@ def _why_rows_vanish(built: Built, problem: Problem, directions: Array) -> str:
     if problem.source.separable is not None:
         return "That combination has no variance, as with shares that add up to one."
     if moments.n <= moments.q:
-        return f"There are only {moments.n:,} rows for {moments.q:,} moments."
+        return (
+            f"The data have only {moments.n:,} {plural('row', moments.n)} for {moments.q:,} "
+            f"{plural('moment', moments.q)}."
+        )
     if product is not None and not built.sample.table.partitioned:
         n_marked = _count_marked_rows(product, directions)
         if n_marked <= directions.shape[1]:  # So few rows can all be fitted exactly.
             return (
-                f"That combination is zero outside {n_marked:,} {plural('row', n_marked)}, "
-                "which the model fits exactly, as it does a row with a dummy of its own. Leave "
-                f"out {'that row' if n_marked == 1 else 'those rows'}."
+                f"That combination is zero outside {n_marked:,} {plural('row', n_marked)}, which "
+                "the model fits exactly, as happens when a row has a dummy of its own. Leave out "
+                f"{'that row' if n_marked == 1 else 'those rows'}."
             )
     return "At the estimate, that combination is zero in every row."
 
@@ -255,12 +258,13 @@ def how_rows_cancel(dependence: Dependence, rows: Array) -> str:
         return f"cancel under this covariance ({settings})."
     if n_nonzero_units == units.size:
         return (
-            f"sum to zero within each of the {units.size:,} {units.name}, as they do if the "
-            f"model fits each separately. More {units.name} must share each effect."
+            f"sum to zero within each of the {units.size:,} {units.name}, as they do if the model "
+            f"fits each separately. Each coefficient must be estimated from several {units.name}."
         )
     return (
         f"are zero outside {n_nonzero_units:,} of the {units.size:,} {units.name} and sum to zero "
-        f"there, as those of a dummy for just one do. More {units.name} must share each effect."
+        "there, as happens with a dummy for just one of them. Each coefficient must be estimated "
+        f"from several {units.name}."
     )
 
 

@@ -242,6 +242,7 @@ class DistanceRecipe(Recipe):
             one_step_root=np.diag(1 / np.where(std > 0, std, 1.0)) / n**0.5,
             weighted=self.weights is not None,
             separable=separable,
+            model_name="a model from Model.from_moments",
         )
 
     def _variance_inflation(self, *, by_row: bool) -> float:

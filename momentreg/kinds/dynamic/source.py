@@ -48,6 +48,7 @@ def panel_source(
         weighted=weighted,
         # Whether the residual's derivative jumps, as that of an absolute value does.
         kinked=equation.residual.equation.kinked,
+        model_name="a dynamic panel",
     )
     if is_linear:
         _require_relevant_instruments(moments, equation)

@@ -88,4 +88,5 @@ def _source_with_effects(
         # The instruments are orthogonal, with Z'Z = n I.
         one_step_root=np.eye(linear.z.shape[1]) / (len(y) ** 0.5) * y_mean,
         within_weighting=weighting,
+        model_name="a Poisson model with absorbed effects",
     )

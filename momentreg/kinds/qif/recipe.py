@@ -185,6 +185,7 @@ class QifRecipe(Recipe):
             # The one-step estimate uses the first k moments alone. So it is the GLM that ignores
             # the correlation, whatever the scale of the data.
             one_step_root=np.eye(moments.k, moments.q),
+            model_name="a QIF model",
             weighted=self.weights is not None,
         )
 

@@ -285,6 +285,7 @@ class FunctionRecipe(Recipe):
             one_step_root=identity,
             weighted=self.weights is not None,
             wide_differences=findings.wide is not None,
+            model_name="a moment function",
         )
         # Checks also use a second point, to tell what always holds from an accident of the start.
         second_point = preparation.point_near_start(source)

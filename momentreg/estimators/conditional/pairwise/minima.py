@@ -21,7 +21,7 @@ _INFLATED = 3.0
 
 PASSED_OVER = (
     "Another local minimum has a lower criterion, but only because its residuals are far larger, "
-    "as they are near a pole. It was passed over."
+    "as they are where a denominator is almost zero. It was passed over, and is not the estimate."
 )
 
 
