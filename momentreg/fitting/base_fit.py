@@ -22,6 +22,7 @@ from momentreg.checks import listing, number, position
 from momentreg.errors import OptionError
 from momentreg.estimators.estimate import Null
 from momentreg.fitting.covariance.sandwich import Sandwich
+from momentreg.formula.arithmetic.hypotheses import read_hypothesis
 from momentreg.numerics.arrays import Array
 
 
@@ -127,10 +128,20 @@ class BaseFit(ABC):
         return self.degrees_of(np.eye(len(self.names)))
 
     def read_null(self, values: Any) -> dict[int, float]:
-        """Check the user's null hypothesis, such as ``{"educ": 0}``, and key it by position."""
+        """Check the user's values of some parameters, and key them by position.
+
+        They are a mapping such as ``{"educ": 0}``, text such as ``"educ = 0, age = 1"``, or a list
+        of such strings.
+        """
+        is_list = isinstance(values, list | tuple) and len(values) > 0
+        if is_list and all(isinstance(item, str) for item in values):
+            values = ", ".join(values)
+        if isinstance(values, str):
+            return self._read_null_text(values)
         if not hasattr(values, "items") or not len(values):
+            name = self.names[-1]
             raise OptionError(
-                f"Give values by name, as in {{{self.names[-1]!r}: 0}}; got {values!r}."
+                f"Give values by name, as in {{{name!r}: 0}} or '{name} = 0'; got {values!r}."
             )
         by_position = {
             position(name, self.names, "parameter"): number(value, f"The value of {name}")
@@ -141,6 +152,27 @@ class BaseFit(ABC):
                 f"The names {listing(values.keys())} refer to one parameter twice. Give each "
                 "parameter once."
             )
+        return by_position
+
+    def _read_null_text(self, text: str) -> dict[int, float]:
+        """Read text as a Wald test does. Each restriction must set one parameter to a number."""
+        functions = read_hypothesis(text, self.names, self.params)
+        by_position: dict[int, float] = {}
+        for label, gradient, target in zip(
+            functions.labels, functions.gradients, functions.targets
+        ):
+            j, *others = np.flatnonzero(gradient).tolist()
+            name = self.names[j]
+            # The gradient alone would take abs(a) for a. A label has apostrophes for backticks.
+            if others or gradient[j] != 1 or label != name.replace("`", "'"):
+                raise OptionError(
+                    f"The restriction {label} = {target:g} is not a plain value of one parameter, "
+                    f"such as '{name} = 0', and only such values can be given here. To test any "
+                    "other restriction, use wald_test()."
+                )
+            if j in by_position:
+                raise OptionError(f"{text!r} gives a value for {name} twice. Keep one.")
+            by_position[j] = float(target)
         return by_position
 
     def describe_null(self, fixed: Null) -> str:
