@@ -152,13 +152,19 @@ class Results(
         """
         fit = self._fit
         if "small" in options or "cluster" in options:
-            raise OptionError("Here small is use_t=, and cluster is groups=. Or use model.fit().")
+            raise OptionError(
+                "get_robustcov_results takes the names of statsmodels: write use_t= for small=, "
+                "and groups= for cluster=. Or pass these options to model.fit()."
+            )
         uses_t_now = fit.degrees is not None
         small = uses_t_now if use_t is None else flag(use_t, "use_t")
         covariance = self._statsmodels_covariance(cov_type, options, small=small)
         result = self._origin.fit(replace(self._origin.request, method=fit.method), covariance)
         if use_t is not None and not small and result._fit.degrees is not None:
-            warn(f"cov_type={cov_type!r} keeps its own t and F, though use_t is False.")
+            warn(
+                f"cov_type={cov_type!r} keeps its own t and F distributions for tests, though "
+                "use_t is False."
+            )
         _warn_if_estimates_changed(fit, result._fit, covariance)
         return result
 
@@ -182,7 +188,10 @@ class Results(
         if use_correction is None:
             return covariance
         if covariance.type.has_own_correction:
-            raise OptionError(f"cov_type={cov_type!r} has its own correction. Leave that out.")
+            raise OptionError(
+                f"cov_type={cov_type!r} has its own correction for small samples. Leave out "
+                "use_correction=."
+            )
         return replace(covariance, use_correction=flag(use_correction, "use_correction"))
 
 
@@ -192,8 +201,10 @@ def _warn_if_estimates_changed(old: Fit, new: Fit, covariance: CovarianceOptions
         has_moved = np.abs(new.params - old.params) > _UNCHANGED * old.errors
         if not has_moved.any():
             return
-    if new.built.nobs != old.built.nobs:
-        cause = f"rows lack {listing(covariance.gaps() or covariance.clusters)}"
+    if new.built.nobs == old.built.nobs:
+        cause = f"{old.estimator.label} weights the moments by their covariance"
+    elif covariance.gaps():
+        cause = f"some rows lack {listing(covariance.gaps())} and were dropped"
     else:
-        cause = f"{old.estimator.label} weights by the covariance"
-    warn(f"The estimates changed too, since {cause}.")
+        cause = f"the new fit has {new.built.nobs:,} observations, not {old.built.nobs:,}"
+    warn(f"The estimates changed too, and not only their standard errors, since {cause}.")

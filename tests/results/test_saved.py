@@ -171,3 +171,23 @@ def test_the_files_of_every_version_open_whole(path):
 
 def test_there_is_a_file_of_version_one():
     assert list(STORED.glob("v1-*.json"))
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: mr.Model(["y ~ x", "y2 ~ x"], DATA),
+        lambda: mr.Model.poisson("abs(y) ~ x", DATA, absorb="g"),
+        lambda: mr.Model.quantile("y ~ x", DATA, quantile=[0.3, 0.6]),
+    ],
+    ids=["system", "Poisson", "quantiles"],
+)
+@pytest.mark.parametrize("name", ["rsquared", "rsquared_adj", "rsquared_within"])
+def test_a_missing_rsquared_is_said_of_the_file_and_not_of_the_fit(build, name, again):
+    with pytest.raises(mr.NotApplicableError, match=f"file holds no {name}.*Fit the model again"):
+        getattr(again(build().fit()), name)
+
+
+def test_a_missing_within_rsquared_is_put_down_to_the_lack_of_effects(again):
+    with pytest.raises(mr.NotApplicableError, match="no absorbed fixed effects"):
+        _ = again(mr.Model(IV, DATA).fit()).rsquared_within

@@ -120,7 +120,7 @@ def test_another_covariance_keeps_the_options_and_warns_if_the_estimates_move():
     assert_allclose(
         found.to_frame(), model.fit("fuller", alpha=4, cluster="id", small=True).to_frame()
     )
-    with pytest.warns(mr.MomentRegWarning, match="weights by the covariance"):
+    with pytest.warns(mr.MomentRegWarning, match="weights the moments by their covariance"):
         found = model.fit("gmm").get_robustcov_results("cluster", True, groups="id")
     assert_allclose(found.to_frame(), model.fit("gmm", cluster="id", small=True).to_frame())
 

@@ -53,6 +53,26 @@ def _saved_property(field: str, doc: str) -> property:
     return property(read, doc=doc)
 
 
+def _why_not_saved(field: str, record: Record) -> str:
+    """The refusal of a member whose field in the record is empty.
+
+    The file does not say why a field is empty. The original result may even have had a value, as a
+    system has an R-squared for each equation. So the message says only what the file shows.
+    """
+    missing = f"The saved file holds no {field}."
+    if field not in ("rsquared", "rsquared_adj", "rsquared_within"):
+        return missing
+    if record.rsquared is None:
+        return (
+            f"{missing} An R-squared is saved only for a model with one equation, and some kinds "
+            f"of model have none. Fit the model again: its {field} gives the value, or says why "
+            "there is none."
+        )
+    if field == "rsquared_within" and not record.absorbed:
+        return f"{missing} The model has no absorbed fixed effects. Use rsquared."
+    return missing
+
+
 class LoadedResults(Coefficients, WaldTests):
     """A result that ``load`` has read from a file.
 
@@ -85,7 +105,7 @@ class LoadedResults(Coefficients, WaldTests):
         if options or named:
             raise NotApplicableError(f"j_test with options {NEEDS_DATA}")
         if self._record.overidentification is None:
-            raise NotApplicableError("The saved fit had no test of overidentification.")
+            raise NotApplicableError("The saved file holds no test of overidentification.")
         return self._with_cautions(self._record.overidentification)
 
     def _computing(self, member: str) -> AbstractContextManager[Any]:
@@ -107,7 +127,7 @@ class LoadedResults(Coefficients, WaldTests):
         if name.startswith("_") or not hasattr(Results, name):
             raise missing_attribute(self, name, _advice_on_foreign_name(name))
         if hasattr(type(self), name):
-            raise UnavailableError(f"The saved fit has no {name}.")
+            raise UnavailableError(_why_not_saved(name, self._record))
         raise UnavailableError(f"{name} {NEEDS_DATA}")
 
 
