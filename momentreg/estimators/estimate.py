@@ -64,16 +64,22 @@ class Estimate:
     notes: tuple[str, ...] = ()
 
 
-def search_advice(failure: str) -> str:
-    """A sentence that says what to try after a search ended with this failure."""
-    if isinstance(failure, Failure):
-        return failure.advice
-    return "Fit again with other values in start=."
+def search_advice(failure: str, *, takes_bounds: bool = False) -> str:
+    """A sentence that says what to try after a search ended with this failure.
+
+    It names ``bounds=`` only if the caller knows that this kind of model ``takes_bounds``.
+    """
+    if not isinstance(failure, Failure):
+        return "Fit again with other values in start=."
+    if takes_bounds and failure.advice_on_bounds:
+        return failure.advice_on_bounds
+    return failure.advice
 
 
 def failure_in(place: str, failure: str) -> Failure:
     """The failure of one part of a fit, such as "the first step", as that of the whole fit."""
-    return Failure(f"in {place}, {failure}", search_advice(failure))
+    advice_on_bounds = search_advice(failure, takes_bounds=True)
+    return Failure(f"in {place}, {failure}", search_advice(failure), advice_on_bounds)
 
 
 def require_converged(result: SearchResult | Estimate, what: str) -> None:

@@ -76,7 +76,8 @@ def _check_search(fit: Fit, fixed: Null, search: SearchResult) -> list[str]:
         return []
     advice = why_null_fails(fit, fixed, search)
     if not advice:
-        advice = f"{search_advice(search.failure)} Or use wald_test(), which needs no such fit."
+        advice = search_advice(search.failure, takes_bounds=fit.built.takes_bounds)
+        advice = f"{advice} Or use wald_test(), which needs no such fit."
     raise ConvergenceError(f"The fit under the null did not converge: {search.failure}. {advice}")
 
 

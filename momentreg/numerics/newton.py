@@ -50,19 +50,24 @@ class Failure(str):
     ----------
     advice : str
         A sentence that says what to try next.
+    advice_on_bounds : str
+        A better one for a kind of model that takes bounds; or empty.
     """
 
     advice: str
+    advice_on_bounds: str
 
-    def __new__(cls, clause: str, advice: str = "") -> Failure:
+    def __new__(cls, clause: str, advice: str = "", advice_on_bounds: str = "") -> Failure:
         failure = super().__new__(cls, clause)
         failure.advice = advice
+        failure.advice_on_bounds = advice_on_bounds
         return failure
 
 
 NOT_FINITE = "the criterion is not finite at the starting values"
 DRIFTS = Failure(
     "the estimate drifts without limit while the criterion levels off",
+    "Fit again with other values in start=, or with stronger instruments.",
     "Finite bounds= on the model stop the drift, at an estimate that depends on them.",
 )
 _NOT_CONVEX = "the criterion is flat, or curves the wrong way, where the search stopped"

@@ -154,7 +154,10 @@ def bootstrap(
         require_serial(n_jobs, "Each of these draws reads the Dask frame, on all its workers")
 
     draws = [draw for draw in replicate(task, reps, seed, n_jobs, "bootstrap") if draw is not None]
-    failures = report_failures(len(draws), reps, scheme.resampler.why_draws_fail)
+    cause = scheme.resampler.why_draws_fail
+    if fit.built.takes_bounds and not fit.problem.moments.linear:
+        cause += " If the search drifts in some draws, bounds= on the model can stop that."
+    failures = report_failures(len(draws), reps, cause)
     deviations = np.array([draw.linear_part for draw in draws]) - fit.basis @ truth.theta
     deviations[:, fit.errors == 0] = 0.0  # Constraints fix these parameters.
     # Simulated moments add noise that resampling the data does not show.

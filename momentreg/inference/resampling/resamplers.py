@@ -59,7 +59,7 @@ class Resampler(ABC):
 
     why_draws_fail = (
         "A draw fails if its search finds no optimum, as happens when the model is weakly "
-        "identified or badly wrong. Try bounds= on the model, or refit with 'gmm' or '2sls'."
+        "identified or badly wrong. Refit with 'gmm' or '2sls'."
     )
 
     @abstractmethod

@@ -169,6 +169,7 @@ class DistanceRecipe(Recipe):
                 by_row=by_row,
             ),
             cautions=self.cautions,
+            takes_bounds=True,
             refusals=messages.refusals(published=self.published, jumps=self.jumps),
             advice=messages.advice(jumps=self.jumps),
         )
