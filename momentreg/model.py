@@ -11,12 +11,15 @@ which names the classes of its results and of their reporter.
 from __future__ import annotations
 
 import copy
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from momentreg.arguments import advising_on_keywords
+from momentreg.calls import TypedCalls, model_arguments, snapshot, without_defaults
 from momentreg.data.reading.foreign import is_dask
+from momentreg.errors import missing_attribute
 from momentreg.fitting.prepared import PreparedModel
 from momentreg.fitting.request import FitRequest
 from momentreg.formula.tokens import UnknownNameError
@@ -26,8 +29,26 @@ from momentreg.models.formulas import FormulaRecipe
 from momentreg.models.functions.recipe import FunctionRecipe
 from momentreg.models.recipe import Recipe
 from momentreg.report.of_fit.reporter import Reporter
+from momentreg.results.foreign_names import advice_on_model_member
 from momentreg.results.origin import Origin, Presentation
 from momentreg.results.results import Results
+
+Constructor = TypeVar("Constructor", bound=Callable[..., Any])
+
+
+def _remembering_arguments(constructor: Constructor) -> Constructor:
+    """Decorate a constructor, so that a caution can write the call again with a change."""
+    name = constructor.__qualname__.removesuffix(".__init__")
+
+    @functools.wraps(constructor)
+    def wrapper(self_or_class: Any, /, *positional: Any, **keywords: Any) -> Any:
+        made = constructor(self_or_class, *positional, **keywords)
+        model = self_or_class if made is None else made
+        arguments = model_arguments(constructor, positional, keywords)
+        model._prepared.typed = TypedCalls(name, arguments)
+        return made
+
+    return cast(Constructor, wrapper)
 
 
 class Model:
@@ -76,6 +97,7 @@ class Model:
     """
 
     @advising_on_keywords
+    @_remembering_arguments
     def __init__(
         self,
         formula: str | Sequence[str] | Mapping[str, str],
@@ -147,6 +169,7 @@ class Model:
 
     @classmethod
     @advising_on_keywords
+    @_remembering_arguments
     def from_function(
         cls,
         moments: Callable[..., Any],
@@ -194,6 +217,7 @@ class Model:
 
     @classmethod
     @advising_on_keywords
+    @_remembering_arguments
     def qif(
         cls,
         formula: str,
@@ -257,6 +281,7 @@ class Model:
 
     @classmethod
     @advising_on_keywords
+    @_remembering_arguments
     def quantile(
         cls,
         formula: str,
@@ -321,6 +346,7 @@ class Model:
 
     @classmethod
     @advising_on_keywords
+    @_remembering_arguments
     def poisson(
         cls,
         formula: str,
@@ -352,6 +378,7 @@ class Model:
         Model
         """
         from momentreg.kinds.poisson.recipe import PoissonRecipe
+        from momentreg.kinds.poisson.reporter import PoissonReporter
 
         arguments = FormulaArguments(
             formula=formula,
@@ -367,10 +394,12 @@ class Model:
         )
         with _pointing_into(formula, instruments, absorb, where):
             linear = formula_recipe(arguments)
-            return cls._from_recipe(PoissonRecipe(linear.table, linear), formula)
+            recipe = PoissonRecipe(linear.table, linear)
+            return cls._from_recipe(recipe, formula, reporter=PoissonReporter)
 
     @classmethod
     @advising_on_keywords
+    @_remembering_arguments
     def from_moments(
         cls,
         model: Callable[..., Any],
@@ -439,6 +468,7 @@ class Model:
 
     @classmethod
     @advising_on_keywords
+    @_remembering_arguments
     def dynamic(
         cls,
         formula: str,
@@ -534,6 +564,22 @@ class Model:
         return copy.copy(self._prepared.formula)
 
     @property
+    def arguments(self) -> dict[str, Any]:
+        """The arguments with which a formula's model was made, without the data or any defaults.
+
+        A caution's advice reads from here an argument that it cannot write out, such as an array
+        of weights.
+
+        Examples
+        --------
+        >>> import momentreg as mr
+        >>> data = {"y": [1.0, 3.0, 2.0, 5.0], "x": [0, 1, 2, 3], "w": [1, 2, 1, 2]}
+        >>> mr.Model("y ~ x", data, weights="w").arguments
+        {'formula': 'y ~ x', 'weights': 'w'}
+        """
+        return snapshot(dict(self._prepared.typed.model_arguments))
+
+    @property
     def param_names(self) -> list[str]:
         """The parameters, in the order of every result."""
         return list(self._named_build().param_names)
@@ -627,7 +673,24 @@ class Model:
         )
         # The result keeps its origin, so that it can fit again, as with another covariance.
         origin = Origin(self, self._prepared, self._presentation, Model._copy_with)
-        return origin.fit(FitRequest(method, start, options), covariance)
+        arguments = {
+            "method": method,
+            "cov_type": cov_type,
+            "cov_kwds": cov_kwds,
+            "cluster": cluster,
+            "misspecified": misspecified,
+            "small": small,
+            "start": start,
+        }
+        given = without_defaults(Model.fit, arguments) | options
+        return origin.fit(FitRequest(method, start, options), covariance, given)
+
+    # Hidden from type checkers, which would otherwise accept any misspelt attribute.
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            """Point to the result for a member such as ``summary``, which a model lacks."""
+            raise missing_attribute(self, name, advice_on_model_member(name, Results))
 
     def __repr__(self) -> str:
         built = self._prepared.named_build

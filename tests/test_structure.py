@@ -62,12 +62,10 @@ def compares_covariance_name(node):
 def test_only_their_own_folder_compares_the_names_of_covariances():
     assert compares_covariance_name(ast.parse("options.cov_type == name").body[0].value)
     assert compares_covariance_name(ast.parse("name in ('HC2', 'HC3')").body[0].value)
-    # The advice of cautions names the covariances that it recommends.
-    allowed = ("fitting/covariance/", "inference/cautions/")
     comparisons = [
         f"{path.name}:{node.lineno}"
         for path in PACKAGE.rglob("*.py")
-        if not path.relative_to(PACKAGE).as_posix().startswith(allowed)
+        if not path.relative_to(PACKAGE).as_posix().startswith("fitting/covariance/")
         for node in ast.walk(ast.parse(path.read_text("utf-8")))
         if compares_covariance_name(node)
     ]
@@ -107,7 +105,9 @@ def test_the_benchmarks_import_only_what_exists():
                 exists = hasattr(imported, name) or importlib.util.find_spec(f"{module}.{name}")
                 assert exists, f"{path.name}: {name}"
         elif module.startswith("benchmarks."):
-            source = (ROOT / module.replace(".", "/")).with_suffix(".py").read_text("utf-8")
+            stem = ROOT / module.replace(".", "/")
+            file = stem / "__init__.py" if stem.is_dir() else stem.with_suffix(".py")
+            source = file.read_text("utf-8")
             defined = symtable.symtable(source, module, "exec").get_identifiers()
             assert set(names) <= set(defined), path.name
 

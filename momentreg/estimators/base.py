@@ -104,6 +104,8 @@ class Estimator(ABC):
         bootstrap can then work on each cluster's sums of those, which is faster.
     covariance_label : str
         How the method's own options change the covariance, such as "Windmeijer-corrected".
+    windmeijer : bool
+        Whether the covariance has Windmeijer's correction for the estimated weight matrix.
     """
 
     label: str
@@ -122,6 +124,7 @@ class Estimator(ABC):
     why_no_reweighting = ""
     needs_rows = True
     covariance_label = ""
+    windmeijer: bool | None = False
 
     @property
     def conditional(self) -> bool:

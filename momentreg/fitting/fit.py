@@ -147,7 +147,10 @@ class Fit(BaseFit):
         coordinates = self.built.source.coordinates
         for j, value in fixed.items():
             if not coordinates.lower[j] <= value <= coordinates.upper[j]:
-                raise OptionError(f"{self.names[j]} = {value:g} is outside its bounds.")
+                raise OptionError(
+                    f"{self.names[j]} = {value:g} is outside its bounds, which are "
+                    f"{coordinates.lower[j]:g} and {coordinates.upper[j]:g}."
+                )
         if problem is None:
             problem = self.problem
         return problem.restricted(fixed, self._start_under_null(fixed))
@@ -238,7 +241,8 @@ class Fit(BaseFit):
         degrees = self.residual_df(columns, nested=True)
         if degrees < 1:
             raise IdentificationError(
-                "No degrees of freedom are left for the small-sample factor. Use fewer terms."
+                "No degrees of freedom are left for the small-sample correction, because the model "
+                "has as many coefficients and fixed effects as observations. Use fewer terms."
             )
         return inflation * self.problem.dependence.small_sample_correction(self.built.nobs, degrees)
 
@@ -327,7 +331,8 @@ class Fit(BaseFit):
         dependence = self.problem.dependence
         if dependence.has_own_law:
             raise NotApplicableError(
-                f"{what} has no known law under {self.options.label(dependence)}. {instead}"
+                f"{what} has no known distribution under {self.options.label(dependence)}. "
+                f"{instead}"
             )
 
     def require_in_memory(self, what: str, instead: str = "") -> None:
@@ -339,6 +344,7 @@ class Fit(BaseFit):
         """Refuse a feature that uses influence rows, if the covariance is made another way."""
         if self.options.adjusted:
             raise NotApplicableError(
-                f"{what} is made from influence rows, which cov_type={self.options.cov_type!r} "
-                "does not use. Refit with cov_type='robust' or 'cluster', and small=True."
+                f"{what} is computed from each observation's influence on the estimates, which "
+                f"cov_type={self.options.cov_type!r} does not use. Refit with cov_type='robust' or "
+                "'cluster', and small=True."
             )

@@ -9,6 +9,7 @@ from __future__ import annotations
 import copy
 from typing import Any
 
+from momentreg.calls import TypedCalls
 from momentreg.fitting.covariance.options import CovarianceOptions
 from momentreg.fitting.covariance.types import covariance_options
 from momentreg.fitting.fit import Fit
@@ -32,11 +33,14 @@ class PreparedModel:
     outline : Built or None
         A build that has the right parameters, though it may lack the instruments. It is None while
         the data have not been read.
+    typed : TypedCalls
+        The constructor that the user called and its arguments, from which advice can be written.
     """
 
     def __init__(self, recipe: Recipe, formula: Any) -> None:
         self.recipe = recipe
         self.formula = copy.deepcopy(formula)
+        self.typed = TypedCalls()
         self.outline: Built | None = None
         self._whole: Built | None = None
         if (outline_recipe := recipe.outline()) is not None:
@@ -88,6 +92,7 @@ class PreparedModel:
         stage = copy.copy(self)
         stage.recipe = recipe
         stage.formula = formula
+        stage.typed = TypedCalls(model_name="result.model")
         stage.outline = stage._whole = built
         return stage
 

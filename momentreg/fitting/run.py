@@ -78,9 +78,10 @@ def run(
         sandwich = _covariance_or_nan(built, estimator, problem, estimate, options)
         fit = Fit(built, method, estimator, problem, estimate, options, sandwich, companion)
         if not np.isfinite(fit.theta_covariance).all() and estimate.failure is None:
-            raise IdentificationError(
-                "The covariance is not finite at the estimate. Rescale the data, or add bounds=."
+            cure = (
+                "Rescale the data, or add bounds=." if built.takes_bounds else "Rescale the data."
             )
+            raise IdentificationError(f"The covariance is not finite at the estimate. {cure}")
     for message in fit.warnings:
         warn(message)
     return fit
@@ -108,11 +109,15 @@ def _pose_problem(built: Built, estimator: Estimator, options: CovarianceOptions
         problem.require_homoskedastic("cov_type='unadjusted'")
     pooling = None
     if estimator.smoothing_periods:
-        observes_entities = built.observation_codes() is not None
-        if observes_entities or not options.type.allows_smoothing:
+        if built.observation_codes() is not None:
             raise NotApplicableError(
-                "smooth= models serial dependence itself, and goes with cov_type='robust' or "
-                "'HAC'; not with clusters, entities as observations, or other types."
+                f"smooth= averages over periods, so it does not apply to "
+                f"{built.source.model_name}, whose observations are entities. Leave it out."
+            )
+        if not options.type.allows_smoothing:
+            raise NotApplicableError(
+                "smooth= allows for serial correlation itself, so it does not go with "
+                f"cov_type={options.cov_type!r}. Use cov_type='robust' or 'HAC', without clusters."
             )
         pooling = windows(timeline(built.sample.table), estimator.smoothing_periods)
     elif estimator.needs_independent_units:
@@ -195,15 +200,15 @@ def _failure_message(
         if perfect_fit := perfect_at_one_step(built, problem):
             return f"{label} has no solution. {perfect_fit}"
     if failure == OUTSIDE_HULL:  # No probabilities on the rows make the moments zero.
-        return f"{label} has no solution: {failure}. Try method='m3s' or 'gmm'. {cause}".strip()
+        advice = "Try method='m3s' or 'gmm', which do not need such weights."
+        return f"{label} has no solution: {failure}. {advice} {cause}".strip()
     if not cause:
-        cause = (
-            "If the estimate drifts without limit, the model is weakly identified or badly wrong."
-        )
+        cause = "That can happen if the model is weakly identified or badly wrong."
     cause = f"{cause} {built.advice.on_failure}".strip()
+    bounds = "bounds= on the model, " if built.takes_bounds else ""
     return (
-        f"{label} did not converge: {failure}. {cause} For the search, try other values in "
-        "start=, multistart=20, bounds= on the model, or a larger maxiter=."
+        f"{label} did not converge: {failure}. {cause} To help the search, try other values in "
+        f"start=, or multistart=20, {bounds}or a larger maxiter=."
     )
 
 

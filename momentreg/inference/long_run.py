@@ -81,7 +81,11 @@ def long_run(fit: Fit, terms: Any) -> Functions:
     for gradient, label, effect in zip(gradients, labels, effects):
         gradient[regressors[label]] = 1 / denominator
         gradient[a_positions] = effect / denominator
-    return Functions(labels, effects, gradients, targets=np.zeros(len(labels)))
+
+    below = " - ".join(["1", *(fit.names[j] for j in a_positions)])
+    above = [" + ".join(fit.names[j] for j in regressors[label]) for label in labels]
+    formulas = [f"({total}) / ({below})" for total in above]
+    return Functions(labels, effects, gradients, np.zeros(len(labels)), formulas)
 
 
 def require_long_run(fit: Fit) -> None:

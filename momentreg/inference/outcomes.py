@@ -7,34 +7,59 @@ can be slow, so the note may be given as a function, which runs only if the note
 from __future__ import annotations
 
 import math
-import textwrap
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
+from momentreg.calls import wrap_prose
 from momentreg.errors import Inspectable, warn
 from momentreg.numerics.distributions import Law, tail
 
+#: The name of the jackknife test of strength. Saved files hold it, so it must never change.
+F_TILDE_TEST = "Jackknife F-tilde test"
 _CHI_SQUARED = Law()
 _LINE_WIDTH = 80
 _EMPTY_SET = "empty: the test rejects every value, which is evidence against the model itself"
 
 
-class LazyNote:
-    """The descriptor of an attribute ``note``, which is set to text or to a function that gives it.
+@dataclass(frozen=True)
+class Note:
+    """What prints under an outcome: a ``remark``, and then the ``cautions`` on its p-value.
 
-    A function is called when the note is first read, and is then replaced by its text.
+    A caution is a ``Caution`` record, or any other object whose text is whole sentences.
     """
+
+    remark: str = ""
+    cautions: tuple[Any, ...] = ()
+
+    def __str__(self) -> str:
+        cautions = [f"Caution: {caution}" for caution in self.cautions]
+        return " ".join([self.remark, *cautions]).strip()
+
+
+NO_NOTE = Note()
+#: What an attribute ``note`` may be set to. A function is called when the note is first read.
+NoteSource = str | Note | Callable[[], Note]
+
+
+def note_of(outcome: Noted) -> Note:
+    """An outcome's note as data, for code that needs its cautions one by one."""
+    attributes = vars(outcome)
+    if callable(attributes["note"]):
+        attributes["note"] = attributes["note"]()
+    note = attributes["note"]
+    return note if isinstance(note, Note) else Note(note)
+
+
+class LazyNote:
+    """The descriptor of an attribute ``note``. It is set to a ``NoteSource``, and reads as text."""
 
     def __get__(self, instance: Any, owner: Any = None) -> str:
         if instance is None:
             return ""  # A dataclass reads the field's default from the class.
-        attributes = vars(instance)
-        if callable(attributes["note"]):
-            attributes["note"] = attributes["note"]()
-        return attributes["note"]
+        return str(note_of(instance))
 
-    def __set__(self, instance: Any, value: str | Callable[[], str]) -> None:
+    def __set__(self, instance: Any, value: NoteSource) -> None:
         vars(instance)["note"] = value
 
 
@@ -44,8 +69,8 @@ class Noted(Inspectable):
     note = LazyNote()
 
     def __getstate__(self) -> dict[str, Any]:
-        """Pickle the note's text, and not the function behind it, which holds the whole fit."""
-        return vars(self) | {"note": self.note}
+        """Pickle the note itself, and not the function behind it, which holds the whole fit."""
+        return vars(self) | {"note": note_of(self)}
 
 
 @dataclass(frozen=True, repr=False)
@@ -140,7 +165,7 @@ class FTest(HypothesisTest):
         as_f = test
         if test.df_denom is None:
             as_f = chi2_test(test.name, test.null, test.statistic, test.df, Law(df_denom))
-        return replace(cls(**vars(as_f)), name="F test", note=lambda: test.note)
+        return replace(cls(**vars(as_f)), name="F test", note=lambda: note_of(test))
 
     @property
     def fvalue(self) -> float:
@@ -229,4 +254,4 @@ def _interval_text(low: float, high: float) -> str:
 
 def _wrapped(paragraphs: Iterable[str]) -> str:
     """The paragraphs that are not empty, each wrapped and on a new line."""
-    return "\n".join(textwrap.fill(text, _LINE_WIDTH) for text in paragraphs if text)
+    return "\n".join("\n".join(wrap_prose(text, _LINE_WIDTH)) for text in paragraphs if text)

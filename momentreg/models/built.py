@@ -86,7 +86,7 @@ class Built:
         What the summary calls the model, if the name of the method would not suggest it.
     description : tuple of (label, text)
         Lines for the head of the summary.
-    notes, warnings, cautions : tuple of str
+    notes, warnings : tuple of str
         Messages that every fit of this model repeats.
     refusals : mapping
         For each ``Feature`` that this model lacks, such as an R-squared, the message that says why.
@@ -112,7 +112,6 @@ class Built:
     description: tuple[tuple[str, str], ...] = ()
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
-    cautions: tuple[str, ...] = ()
     refusals: Mapping[Feature, str] = field(default_factory=dict)
     advice: Advice = field(default_factory=Advice)
     takes_bounds: bool = False

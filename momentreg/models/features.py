@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 #: The usual advice when the covariance of the moments cannot be inverted to weight them.
-USE_ONE_STEP = "Use model.fit('onestep'), which does not need to estimate a weight matrix."
+USE_ONE_STEP = "Use `model.fit('onestep')`, which does not need to estimate a weight matrix."
 
 
 class Feature(Enum):

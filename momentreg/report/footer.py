@@ -15,7 +15,7 @@ from typing import Any
 
 from momentreg.checks import choice, several
 from momentreg.formula.names import split_levels, variables_of
-from momentreg.inference.outcomes import HypothesisTest
+from momentreg.inference.outcomes import F_TILDE_TEST, HypothesisTest
 from momentreg.report.coefficients import three_places
 from momentreg.report.grid import Raw, format_number
 from momentreg.report.record import Record
@@ -150,7 +150,7 @@ def _first_stage_cell(record: Record) -> str:
     if test is None:
         return ""
     statistic = format_number(test.statistic, 2)
-    return f"{statistic} (F-tilde)" if "F-tilde" in test.name else statistic
+    return f"{statistic} (F-tilde)" if test.name == F_TILDE_TEST else statistic
 
 
 def _cautions_cell(record: Record) -> str:

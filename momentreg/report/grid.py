@@ -26,6 +26,8 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from momentreg.calls import wrap_prose
+
 # In characters: the width of plain text, the least gap between columns, and the most that a column
 # of numbers is widened to fill that width.
 _PAGE_WIDTH = 80
@@ -167,7 +169,7 @@ class Grid:
                 printed += _printed_line(line, widths)
         printed.append(double_rule)
         for note in self.notes:
-            printed += textwrap.wrap(note, prose_width, subsequent_indent="  ")
+            printed += wrap_prose(note, prose_width, indent="  ")
         return "\n".join(printed)
 
     def _printed_facts(self, width: int) -> list[str]:

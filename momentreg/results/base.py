@@ -5,38 +5,41 @@ a class extends ``BaseResults`` if the estimates and their covariance are all th
 ``ResultsWithData`` if it needs the data. These bases hold the fit, refuse to compute on a fit that
 did not converge, and write the cautions in the note of a test.
 
-Which cautions a test gets depends on its *type of p-value*, such as that of a Wald test or of the
-pairs bootstrap. The types are the constants of ``inference.cautions.pvalues``. The rules behind the
-cautions read ``Figures``, a set of diagnostics of the fit that are costly to compute. So a note is
-passed around as a function, which is called only when the user first reads the note.
+Which cautions a test gets depends on its type of p-value, such as that of a Wald test or of the
+pairs bootstrap, and on its *subject*: the functions of the parameters that it is about. The rules
+behind the cautions read diagnostics that are costly to compute. So a note is passed around as a
+function, which is called only when the user first reads the note.
 """
 
 from __future__ import annotations
 
 import functools
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, NamedTuple, TypeVar, cast
+from functools import cached_property, partial
+from typing import Any, TypeVar, cast
 
-import numpy as np
 import pandas as pd
 
 from momentreg.applicability import applies
+from momentreg.calls import Call
 from momentreg.errors import Inspectable, NeedsAllRowsError, NotApplicableError
 from momentreg.estimators.estimate import require_converged
 from momentreg.fitting.base_fit import BaseFit
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import guarded
 from momentreg.fitting.review.singularity import explaining_singular_moments
+from momentreg.inference.cautions import assembly
+from momentreg.inference.cautions.evidence import Subject
 from momentreg.inference.cautions.figures import Figures
-from momentreg.inference.cautions.pvalues import ENDOGENEITY, WEAK_IV, WILD, J
-from momentreg.inference.cautions.sentences import of_test
-from momentreg.inference.outcomes import ConfidenceSet, HypothesisTest
+from momentreg.inference.cautions.pvalues import WEAK_IV, PValue
+from momentreg.inference.cautions.records import Caution
+from momentreg.inference.outcomes import NO_NOTE, ConfidenceSet, HypothesisTest, Note, note_of
 from momentreg.numerics.arrays import Array
-from momentreg.report.of_fit.notes import if_available
+from momentreg.report.of_fit.notes import available_cautions
 from momentreg.report.of_fit.recording import record_of
 from momentreg.report.record import Record
 from momentreg.results.origin import Origin
@@ -46,25 +49,7 @@ Outcome = TypeVar("Outcome", HypothesisTest, ConfidenceSet)
 
 # These tests need the instruments as columns. UJIVE keeps them as codes, so after it they are run
 # on 2SLS of the same rows, and must get the cautions of that fit.
-_NEED_INSTRUMENT_COLUMNS = (WEAK_IV, J, ENDOGENEITY, WILD)
-
-
-class Tested(NamedTuple):
-    """The functions of the parameters that a test is about. Its cautions then concern these alone.
-
-    Attributes
-    ----------
-    labels : list of str
-        A name for each function.
-    gradients : Array
-        Their derivatives in the user's parameters, of shape (functions, parameters).
-    jointly : bool
-        Whether they are tested together, or one at a time.
-    """
-
-    labels: list[str]
-    gradients: Array
-    jointly: bool = False
+_NEED_INSTRUMENT_COLUMNS = (*WEAK_IV, PValue.J, PValue.ENDOGENEITY, PValue.WILD)
 
 
 def computed(member: Method) -> Method:
@@ -127,16 +112,29 @@ class BaseResults(Inspectable, ABC):
 
     @abstractmethod
     def _lazy_note(
-        self, *pvalue_types: str, tested: Tested | None = None, opening: str = ""
-    ) -> Callable[[], str]:
-        """A function that writes a note: ``opening``, then the cautions on these p-values."""
+        self,
+        pvalue: PValue,
+        subject: Subject | None = None,
+        test: Call | None = None,
+        opening: Note = NO_NOTE,
+    ) -> Callable[[], Note]:
+        """A function that gives a note: ``opening``, with the cautions on this p-value added.
+
+        Without a ``subject``, they concern the coefficients that a summary watches. ``test`` is the
+        call that the user made, which advice repeats after another fit.
+        """
 
     def _with_cautions(
-        self, outcome: Outcome, *pvalue_types: str, tested: Tested | None = None
+        self,
+        outcome: Outcome,
+        pvalue: PValue,
+        subject: Subject | None = None,
+        test: Call | None = None,
     ) -> Outcome:
         """A copy of a test or a confidence set, with the cautions added to its note."""
-        note = self._lazy_note(*pvalue_types, tested=tested, opening=outcome.note)
-        return replace(outcome, note=note)
+        if isinstance(outcome, HypothesisTest) and math.isnan(outcome.pvalue):
+            return outcome  # Its note says why there is no p-value to doubt.
+        return replace(outcome, note=self._lazy_note(pvalue, subject, test, note_of(outcome)))
 
     def _by_parameter(self, values: Array, name: str) -> pd.Series:
         """A Series of one value for each parameter. The user may change it without harm."""
@@ -173,7 +171,15 @@ class ResultsWithData(BaseResults):
     @cached_property
     def _record(self) -> Record:  # type: ignore[override]
         """The record is made on first use, since that runs the summary's diagnostics."""
-        return record_of(self._reporter)
+        return record_of(self._reporter, self._summary_cautions)
+
+    @cached_property
+    def _summary_cautions(self) -> list[Caution]:
+        """The cautions on the p-values that a summary shows."""
+        figures = self._reporter.figures
+        return available_cautions(
+            self._fit, partial(assembly.of_summary, figures, self._origin.typed)
+        )
 
     @contextmanager
     def _computing(self, member: str) -> Iterator[None]:
@@ -192,28 +198,24 @@ class ResultsWithData(BaseResults):
             raise error.naming(member) from None
 
     def _lazy_note(
-        self, *pvalue_types: str, tested: Tested | None = None, opening: str = ""
-    ) -> Callable[[], str]:
-        """A function that writes ``opening``, then the cautions that the diagnostics call for."""
+        self,
+        pvalue: PValue,
+        subject: Subject | None = None,
+        test: Call | None = None,
+        opening: Note = NO_NOTE,
+    ) -> Callable[[], Note]:
+        """A function that adds to ``opening`` the cautions that the diagnostics call for."""
+        fit = self._fit
 
-        def cautions_of(fit: Fit) -> list[str]:
-            if pvalue_types[0] in _NEED_INSTRUMENT_COLUMNS and fit.with_dummies is not fit:
+        def find_cautions() -> list[Caution]:
+            figures = self._reporter.figures
+            typed = self._origin.typed
+            if pvalue in _NEED_INSTRUMENT_COLUMNS and fit.with_dummies is not fit:
                 figures = Figures(fit.with_dummies)
-            else:
-                figures = self._reporter.figures
-            if tested is not None:
-                figures = figures.about(tested.labels, tested.gradients, tested.jointly)
-            return of_test(figures, *pvalue_types)
+            return assembly.of_test(figures, typed, pvalue, subject, test)
 
-        def write_note() -> str:
-            # if_available() gives None if the diagnostics cannot be computed for this fit.
-            cautions = if_available(self._fit, cautions_of) or []
-            return " ".join([opening, *(f"Caution: {caution}" for caution in cautions)]).strip()
+        def make_note() -> Note:
+            cautions = available_cautions(fit, find_cautions)
+            return Note(opening.remark, (*opening.cautions, *cautions))
 
-        return write_note
-
-    def _tested_parameters(self, positions: Iterable[int]) -> Tested:
-        """Describe a test of the parameters at these positions, for its cautions."""
-        names = self._fit.names
-        chosen = list(positions)
-        return Tested([names[j] for j in chosen], np.eye(len(names))[chosen])
+        return make_note

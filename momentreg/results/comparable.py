@@ -12,7 +12,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-from momentreg.inference.outcomes import Noted
+from momentreg.inference.outcomes import Note, Noted, note_of
 from momentreg.report.comparison import Entry
 from momentreg.report.record import Record
 
@@ -25,7 +25,7 @@ class ComparableOutcome(Noted, ABC):
     ``note`` is a function too, and the base class ``Noted`` calls it when the note is first read.
     """
 
-    def __init__(self, note: Callable[[], str], record_of_fit: Callable[[], Record]) -> None:
+    def __init__(self, note: Callable[[], Note], record_of_fit: Callable[[], Record]) -> None:
         self.note = note
         self._record_of_fit = record_of_fit
 
@@ -34,9 +34,8 @@ class ComparableOutcome(Noted, ABC):
         """This outcome's column in a comparison."""
 
     def _cautions(self) -> tuple[str, ...]:
-        """The cautions in the note, one by one and without the word "Caution"."""
-        pieces = [piece.strip() for piece in self.note.split("Caution: ")]
-        return tuple(piece for piece in pieces if piece)
+        """The text of each caution in the note."""
+        return tuple(map(str, note_of(self).cautions))
 
     def __getstate__(self) -> dict[str, Any]:
         # The function refers to the whole fit, and cannot be pickled. One that returns a copy of

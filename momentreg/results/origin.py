@@ -8,10 +8,11 @@ an ``Origin`` instead, which holds all that those members need.
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from momentreg.calls import TypedCalls, snapshot
 from momentreg.fitting.covariance.options import CovarianceOptions
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.prepared import PreparedModel
@@ -51,6 +52,8 @@ class Origin:
         ``copy_model(model, prepared, presentation)`` returns a copy of a model with other parts.
     request : FitRequest
         The method, the starting values and the options of the fit.
+    fit_arguments : mapping
+        All arguments of ``Model.fit`` as the user gave them, from which advice can be written.
     """
 
     model: Any
@@ -58,15 +61,30 @@ class Origin:
     presentation: Presentation
     copy_model: Callable[[Any, PreparedModel, Presentation], Any]
     request: FitRequest = field(default_factory=FitRequest)
+    fit_arguments: Mapping[str, Any] = field(default_factory=dict)
 
-    def fit(self, request: FitRequest, covariance: CovarianceOptions) -> Any:
-        """Fit the model, and return the result that the user gets."""
+    @property
+    def typed(self) -> TypedCalls:
+        """The calls that made the model and its fit."""
+        return replace(self.prepared.typed, fit_arguments=self.fit_arguments)
+
+    def fit(
+        self, request: FitRequest, covariance: CovarianceOptions, arguments: Mapping[str, Any]
+    ) -> Any:
+        """Fit the model, and return the result that the user gets.
+
+        ``arguments`` are those of ``Model.fit`` that make this request.
+        """
         fit = self.prepared.fit(request, covariance)
         # statsmodels labels a result by its model's names, so the two must agree. They differ if
         # rows that lack a cluster took a dummy with them, and named_as then gives a copy.
         origin = self.with_model(self.prepared.named_as(fit), self.presentation)
         # The user may change a dict of starting values later, which must not reach a refit.
-        return replace(origin, request=copy.deepcopy(request)).result_of(fit)
+        return replace(
+            origin,
+            request=copy.deepcopy(request),
+            fit_arguments=snapshot(dict(arguments)),
+        ).result_of(fit)
 
     def result_of(self, fit: Fit) -> Any:
         """Wrap a fit of this model in its class of results."""
@@ -82,4 +100,4 @@ class Origin:
     def without_other_columns(self) -> Origin:
         """A copy whose model keeps only the columns of the data that it reads, for a pickle."""
         smaller = self.with_model(self.prepared.without_other_columns(), self.presentation)
-        return replace(smaller, request=self.request)
+        return replace(smaller, request=self.request, fit_arguments=self.fit_arguments)

@@ -53,6 +53,10 @@ def _require_stages(fit: Fit) -> None:
         staged_equation(fit.built.first_stage_model or fit.built)
 
 
+# The arguments of ``Model.fit`` that choose the covariance.
+_OF_COVARIANCE = ("cov_type", "cov_kwds", "cluster", "misspecified", "small")
+
+
 class Results(
     FitDetails,
     ParameterTests,
@@ -122,7 +126,16 @@ class Results(
         stage_fit = self._fit.companion(self._fit, built, "ols")
         stage_model = self._origin.prepared.for_stage(recipe, built)
         # A stage is a plain regression, whatever kind of model it belongs to.
-        return self._origin.with_model(stage_model, Presentation(Results)).result_of(stage_fit)
+        origin = self._origin.with_model(stage_model, Presentation(Results))
+        return replace(origin, fit_arguments=self._stage_arguments(stage_fit)).result_of(stage_fit)
+
+    def _stage_arguments(self, stage_fit: Fit) -> dict[str, Any]:
+        """The arguments of ``Model.fit`` that give a stage this fit's type of covariance."""
+        given = self._origin.fit_arguments
+        arguments = {name: given[name] for name in _OF_COVARIANCE if name in given}
+        if stage_fit.options.type is not self._fit.options.type:
+            arguments["cov_type"] = stage_fit.options.cov_type
+        return {"method": "ols", **arguments}
 
     def get_robustcov_results(
         self, cov_type: str = "HC1", use_t: bool | None = None, **options: Any
@@ -159,7 +172,8 @@ class Results(
         uses_t_now = fit.degrees is not None
         small = uses_t_now if use_t is None else flag(use_t, "use_t")
         covariance = self._statsmodels_covariance(cov_type, options, small=small)
-        result = self._origin.fit(replace(self._origin.request, method=fit.method), covariance)
+        request = replace(self._origin.request, method=fit.method)
+        result = self._origin.fit(request, covariance, self._fit_arguments(options, covariance))
         if use_t is not None and not small and result._fit.degrees is not None:
             warn(
                 f"cov_type={cov_type!r} keeps its own t and F distributions for tests, though "
@@ -173,6 +187,21 @@ class Results(
         """What to type in place of another package's name for a member; empty if it is unknown."""
         pointer = pointer_for(name)
         return "" if pointer is None else pointer.advice()
+
+    def _fit_arguments(
+        self, options: dict[str, Any], covariance: CovarianceOptions
+    ) -> dict[str, Any]:
+        """The arguments of ``Model.fit`` that come nearest to a ``get_robustcov_results``."""
+        cov_kwds = {key: value for key, value in options.items() if key in covariance.type.keys}
+        of_covariance = {
+            "cov_type": covariance.cov_type,
+            "cov_kwds": cov_kwds,
+            "misspecified": covariance.misspecified,
+            "small": covariance.small,
+        }
+        given = self._origin.fit_arguments
+        others = {name: value for name, value in given.items() if name not in _OF_COVARIANCE}
+        return others | {name: value for name, value in of_covariance.items() if value}
 
     def _statsmodels_covariance(
         self, cov_type: str, options: dict[str, Any], *, small: bool

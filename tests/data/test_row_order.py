@@ -42,8 +42,7 @@ INDEXES = {
 
 def follow_the_cures(warning, data, formula, **options):
     """The models that the two expressions in a warning give, which must not warn again."""
-    cures = r"Sort the data with (.*), or for a formula give the model (time=.*)\.$"
-    sort, time = re.search(cures, str(warning.message)).groups()
+    sort, time = re.findall("`(.*?)`", str(warning.message))
     yield mr.Model(formula, eval(sort, {"data": data}), **options)
     yield mr.Model(formula, data, **options, **eval(f"dict({time})", {"data": data}))
 

@@ -122,7 +122,7 @@ def test_a_linear_model_keeps_its_closed_form_and_has_a_caution():
 
 def test_weak_identification_has_a_caution_whose_advice_runs():
     model = mr.Model("y ~ x + w", weak_instrument(0, 0.1), given="z + w")
-    assert any("weak_iv_test()" in caution for caution in model.fit(scale_free=True).cautions)
+    assert any(".weak_iv_test({" in caution for caution in model.fit(scale_free=True).cautions)
     assert 0.05 < model.fit("el").weak_iv_test({"x": 0}).pvalue <= 1
 
 

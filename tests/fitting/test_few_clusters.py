@@ -68,7 +68,7 @@ def test_a_smooth_term_counts_in_the_leverages():
     assert_allclose(*(result.to_frame().loc[["x", "e"]] for result in fits), rtol=1e-7)
     assert_allclose(pickle.loads(pickle.dumps(fits[0])).df_denom, fits[0].df_denom)
     assert " df " in str(fits[0].summary())
-    with pytest.raises(mr.NotApplicableError, match="influence rows"):
+    with pytest.raises(mr.NotApplicableError, match="each observation's influence"):
         fits[0].smooth("w")
 
 

@@ -185,7 +185,7 @@ def test_a_null_that_removes_parameters_names_them_and_a_test_that_works(method,
     result = rule().fit(method)
     with pytest.raises(mr.MomentRegError, match="a, beta drop out") as refusal:
         getattr(result, test)({"rho": 1})
-    joint = eval(re.search(r"any value: (.*)\.$", str(refusal.value))[1], {"result": result})
+    joint = eval(re.search("`(.*)`", str(refusal.value))[1], {"result": result})
     instruments = np.column_stack([np.ones(len(DATA)), DATA[["old", "z1", "z2", "z3"]]])
     rows = instruments * (DATA.r - DATA.old).to_numpy()[:, None]
     total = rows.sum(axis=0)
@@ -215,5 +215,5 @@ def test_a_conditional_fit_does_not_reject_because_parameters_drop_out():
     model = mr.Model(formula, DATA, params=start, given="old + z1 + z2")
     with pytest.raises(mr.MomentRegError, match="a, beta drop out") as refusal:
         model.fit("smd").lr_test({"rho": 1})
-    joint = eval(re.search(r"any value: (.*)\.$", str(refusal.value))[1], {"model": model})
+    joint = eval(re.search("`(.*)`", str(refusal.value))[1], {"model": model})
     assert np.isfinite(joint.statistic)

@@ -58,9 +58,9 @@ def test_conditions_with_missing_values_follow_r():
 @pytest.mark.parametrize("options", [{"small": True}, {"cov_type": "CR3"}])
 def test_an_equation_in_few_of_the_clusters_gets_a_caution(options):
     model = mr.Model({"a": "y ~ x", "b": "y2 ~ x"}, DATA, where={"a": "id < 5"})
-    assert "a has 5 of the 75 clusters" in " ".join(
-        model.fit("2sls", cluster="id", **options).cautions
-    )
+    (caution,) = model.fit("2sls", cluster="id", **options).cautions
+    assert "a:x depends mostly on about 4 of the 75 clusters" in caution
+    assert "Fit this equation alone" in caution
 
 
 @pytest.mark.parametrize(

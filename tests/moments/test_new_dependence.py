@@ -98,7 +98,7 @@ def test_t_has_its_degrees_of_freedom(model):
 def test_the_summary_names_it_and_cautions_on_its_few_units(result):
     text = " ".join(str(result.summary()).split())
     assert "Stratified (3 strata)" in text
-    assert "Few primary units: 6." in text
+    assert "Few primary units: there are only 6" in text
     assert "cutoff" not in text and "places" not in text
 
 
@@ -119,5 +119,5 @@ def test_its_units_are_not_taken_for_independent_clusters(result):
 
 
 def test_it_does_not_go_with_smoothing(model):
-    with pytest.raises(mr.NotApplicableError, match="smooth= models serial dependence itself"):
+    with pytest.raises(mr.NotApplicableError, match="smooth= allows for serial correlation itself"):
         model.fit("el", cov_type="trial", smooth=1)

@@ -1,6 +1,7 @@
 """Dask frames with chosen partitions, and the comparison with data in memory."""
 
 import warnings
+from dataclasses import replace
 from itertools import pairwise
 
 import dask.dataframe as dd
@@ -9,7 +10,9 @@ import pandas as pd
 from numpy.testing import assert_allclose
 
 import momentreg as mr
+from momentreg.report.summary import summary
 from tests.samples import IV, Z, iv_data
+from tests.simulated.following import cautions_of
 
 
 def messy(n=400, seed=1):
@@ -62,3 +65,16 @@ def assert_same(found, expected):
     assert_allclose(found.params, expected.params, rtol=1e-8, atol=1e-10)
     scale = np.outer(expected.bse, expected.bse)
     assert_allclose(found.cov_params() / scale, expected.cov_params() / scale, atol=1e-8, rtol=0)
+
+
+def assert_same_summary(found, expected):
+    """The summaries agree, and so do their cautions, apart from advice that needs all rows."""
+
+    def without_cautions(result):
+        return str(summary(replace(result._record, cautions=()), alpha=0.05, digits=None))
+
+    def problems(result):
+        return {f.sentence(c.pvalue) for c in cautions_of(result) for f in c.findings}
+
+    assert without_cautions(found) == without_cautions(expected)
+    assert problems(found) == problems(expected)

@@ -14,7 +14,7 @@ from distributed import Client, LocalCluster
 import momentreg as mr
 from momentreg.numerics.runtime import dask_passes
 from momentreg.numerics.runtime.dask_passes import run_packed
-from tests.partitioned.frames import DATA, MODELS, assert_same, both, split
+from tests.partitioned.frames import DATA, MODELS, assert_same, assert_same_summary, both, split
 from tests.partitioned.test_refusals import Terminal, shown_labels, spoiled
 from tests.samples import IV
 
@@ -57,7 +57,7 @@ def test_the_numbers_of_data_in_memory(client, tmp_path, model, method, size, op
     found, expected = both(MODELS[model], parquet(DATA, tmp_path, size), method, **options)
     assert executed(client) > before
     assert_same(found, expected)
-    assert str(found.summary()) == str(expected.summary())
+    assert_same_summary(found, expected)
     pd.testing.assert_series_equal(found.resid.compute(), expected.resid, atol=1e-9)
 
 

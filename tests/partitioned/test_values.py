@@ -12,7 +12,15 @@ from momentreg.data.partitioned import rows
 from momentreg.estimators.likelihood.cressie_read import CressieRead
 from momentreg.numerics.absorbing import streamed
 from momentreg.results.base import fit_of
-from tests.partitioned.frames import DATA, MODELS, assert_same, both, counted, split
+from tests.partitioned.frames import (
+    DATA,
+    MODELS,
+    assert_same,
+    assert_same_summary,
+    both,
+    counted,
+    split,
+)
 from tests.samples import IV, OPTIONS, UNCONDITIONAL
 from tests.support import MEMBERS
 
@@ -38,7 +46,7 @@ def test_every_model_and_covariance_with_its_summary(model, method):
     for options in COVARIANCES:
         found, expected = both(MODELS[model], split(DATA, 370), method, **options)
         assert_same(found, expected)
-        assert str(found.summary()) == str(expected.summary())
+        assert_same_summary(found, expected)
 
 
 @pytest.mark.parametrize("method", ["liml", "iterated", "cue", "el", "m3s"])
@@ -50,7 +58,10 @@ def test_misspecified_with_absorbed_effects(method):
 def test_several_cluster_columns(cluster):
     found, expected = both(MODELS["absorbed"], FRAME, cluster=cluster, small=True)
     assert_same(found, expected)
-    assert str(mr.compare([found])) == str(mr.compare([expected]))
+    assert_same_summary(found, expected)
+    # The advice of the cautions, which is listed below the table, may need all rows.
+    tables = [str(mr.compare([result])).rpartition("===")[0] for result in (found, expected)]
+    assert "Clusters" in tables[0] and tables[0] == tables[1]
 
 
 @pytest.mark.parametrize("cuts", [(), (1, 2, 3, 399), (5, 6), tuple(range(20, 400, 20))])

@@ -7,7 +7,7 @@ import re
 import pytest
 
 import momentreg as mr
-from momentreg.results.foreign_names import POINTERS, advice_on_model_member
+from momentreg.results.foreign_names import POINTERS
 from tests.samples import IV, iv_data
 
 DATA = iv_data(200)
@@ -101,5 +101,5 @@ def test_copies_work(duplicate, result, loaded):
 )
 def test_a_model_points_to_its_result(name, code):
     assert not hasattr(MODEL, name)
-    advice = advice_on_model_member(name, mr.Results)
-    assert f"result = model.fit(). Use {code}" in advice
+    with pytest.raises(AttributeError, match=re.escape(f"result = model.fit(). Use {code}")):
+        getattr(MODEL, name)

@@ -226,7 +226,7 @@ def test_named_parameters_are_not_taken_for_slopes():
 
 def test_a_term_that_constraints_tie_has_no_test():
     result = mr.Model("y ~ x + C(t)", DATA, constraints="C(t)[T.1] = C(t)[T.2]").fit()
-    with pytest.warns(UserWarning, match="constraints tie"):
+    with pytest.warns(UserWarning, match="constraints restrict"):
         table = result.wald_test_terms().table
     assert np.isnan(table.statistic["C(t)"])
     assert_allclose(table.statistic["x"], result.tvalues["x"] ** 2)

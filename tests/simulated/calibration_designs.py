@@ -12,7 +12,8 @@ import momentreg as mr
 from tests.simulated.designs import autoregression, shared
 
 METHODS = ("2sls", "liml", "gmm", "cue", "el", "etel")
-Drawn = tuple[mr.Model, dict[str, Any]]
+# A model, the options of the covariance that suits it, and its data.
+Drawn = tuple[mr.Model, dict[str, Any], Any]
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,6 @@ class Design:
     events: float = 0
     unadjusted: bool = False
     form: str = "linear"
-    collapse: bool = False
     methods: tuple[str, ...] = METHODS
     bootstraps: tuple[str, ...] = ()
 
@@ -152,17 +152,23 @@ def _moments(theta: np.ndarray, data: dict[str, np.ndarray]) -> np.ndarray:
     return (np.array(z) * (data["y"] - theta[0] - theta[1] * data["x"])).T
 
 
-def _dynamic(design: Design, rng: np.random.Generator) -> mr.Model:
+def _dynamic(design: Design, rng: np.random.Generator) -> Drawn:
     data = autoregression(rng, design.n, design.periods, design.rho)
-    options = {"system": design.form == "system", "collapse": design.collapse}
     formula = f"y ~ offset({design.rho} * lag(y)) + lag(y)"
-    return mr.Model.dynamic(formula, data, entity="i", time="t", **options)
+    is_system = design.form == "system"
+    return mr.Model.dynamic(formula, data, entity="i", time="t", system=is_system), {}, data
 
 
-def draw(design: Design, rng: np.random.Generator) -> Drawn:
+def draw(design: Design, rng: np.random.Generator) -> tuple[mr.Model, dict[str, Any]]:
     """A model, and the options of the covariance that suits it."""
+    model, options, _ = draw_with_data(design, rng)
+    return model, options
+
+
+def draw_with_data(design: Design, rng: np.random.Generator) -> Drawn:
+    """A model, the options of the covariance that suits it, and its data."""
     if design.form in ("difference", "system"):
-        return _dynamic(design, rng), {}
+        return _dynamic(design, rng)
     (n, k), (shocks, data, model, fit) = (design.n, design.instruments), _shocks(design, rng)
     z, (u, v), rho = shocks[:k], shocks[k:], design.endogeneity
     if design.lognormal:
@@ -183,18 +189,20 @@ def draw(design: Design, rng: np.random.Generator) -> Drawn:
         period = np.arange(n) % (n // design.clusters)
         data |= {"y": y[:, 30:].ravel(), "t": period}
         data["x"] = 1.0 * (2 * data["g"] < design.clusters) * (2 * period > period.max())
-        return mr.Model("y ~ x", data, absorb="g + t", entity="g", time="t"), fit
+        return mr.Model("y ~ x", data, absorb="g + t", entity="g", time="t"), fit, data
     if design.treated:
-        return mr.Model("y ~ x", data | {"x": 1.0 * (data["g"] < design.treated)}), fit
+        data["x"] = 1.0 * (data["g"] < design.treated)
+        return mr.Model("y ~ x", data), fit, data
     if design.form == "nonlinear":
         formula = "I(2 + y) ~ 2 * exp(a + b * x / 2)"
-        return mr.Model(formula, data, instruments=list(excluded), params=start), fit
+        return mr.Model(formula, data, instruments=list(excluded), params=start), fit, data
     if design.form == "function":
-        return mr.Model.from_function(_moments, data, start), fit
+        return mr.Model.from_function(_moments, data, start), fit, data
     if design.form == "conditional":
-        return mr.Model("y ~ x", data, given=list(excluded)), fit
+        return mr.Model("y ~ x", data, given=list(excluded)), fit, data
     if design.form == "qif":
         data["y"] = 1.0 * (special.ndtr(u) < special.expit(0.5 * z[0]))
-        return mr.Model.qif("y ~ z0 + z1 + z2", data, entity="g", family="binomial", corr="ar1"), {}
+        qif = mr.Model.qif("y ~ z0 + z1 + z2", data, entity="g", family="binomial", corr="ar1")
+        return qif, {}, data
     formula = f"y ~ {' + '.join(['1', *controls])} + [x ~ {' + '.join(excluded)}]"
-    return mr.Model(formula, data, **model), fit
+    return mr.Model(formula, data, **model), fit, data

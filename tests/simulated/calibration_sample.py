@@ -2,117 +2,116 @@
 
 from __future__ import annotations
 
-import ast
-import copy
-import re
-from dataclasses import replace
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import momentreg as mr
-from tests.simulated.calibration_designs import Design, draw
+from momentreg.inference.cautions.records import Remedy
+from tests.simulated.calibration_designs import Design, draw_with_data
+from tests.simulated.following import FEW_DRAWS, bootstrap_pvalue, pvalue_after, run
 
-# With 19 draws a 5% bootstrap test rejects if the sample is the most extreme.
-DRAWS = 19
+BOOTSTRAPS = ("multiplier", "wild", "pairs")
+#: The tests of the last parameter, whose power can be measured too.
+OF_PARAMETER = ("t", "LR", "AR", *BOOTSTRAPS)
 
 
-def cells(design: Design) -> list[tuple[str, bool, str]]:
-    """Method, ``small`` and test. Tests that no method changes are run after the first alone."""
-    out = []
+class Cell(NamedTuple):
+    """A ``test`` after a fit by ``method``, with or without ``small=True``."""
+
+    method: str
+    small: bool
+    test: str
+
+
+def cells(design: Design) -> list[Cell]:
+    """The cells of a design. Tests that no method changes are run after the first alone."""
+    chosen = []
     for small in (False, True):
-        # small=True changes the methods of one family alike.
-        for method in (
-            m for m in design.methods if not (small and m in ("cue", "etel", "onestep"))
-        ):
+        for method in design.methods:
+            if small and method in ("cue", "etel", "onestep"):
+                continue  # small=True changes the methods of one family alike.
             tests = ["t", "J", "LR"]
             if method == design.methods[0]:
-                tests += ["AR", "joint"] + ["endogeneity"] * (not design.endogeneity)
+                tests += ["AR", "joint"]
+                if not design.endogeneity:
+                    tests.append("endogeneity")
             if method in ("ols", "gmm", "el", "smd") and not small:
-                tests += ["C", *design.bootstraps * (method != "el")]
-            out += [(method, small, test) for test in tests]
-    return out
+                tests.append("C")
+                if method != "el":
+                    tests += design.bootstraps
+            chosen += [Cell(method, small, test) for test in tests]
+    return chosen
 
 
 class Sample:
-    """Fits and tests of one sample, each made once."""
+    """The fits and tests of one sample. Each is made once, and is None if it is refused."""
 
     def __init__(self, design: Design, rng: np.random.Generator) -> None:
-        if design.form in ("difference", "system"):
-            self.collapsed = draw(replace(design, collapse=True), copy.deepcopy(rng))[0]
-        self.model, self.options = draw(design, rng)
-        self.seed, self.made = int(rng.integers(2**32)), {}
+        self.model, self.options, self.data = draw_with_data(design, rng)
+        self.seed = int(rng.integers(2**32))
         self.name = self.model.param_names[-1]
-        self.controls = [name for name in self.model.param_names if name.startswith("w")]
+        self.controls = [name for name in self.model.param_names if name.startswith("w")][:8]
+        self._made: dict[str, Any] = {}
 
-    def _once(self, key: Any, make: Any) -> Any:
-        if repr(key) not in self.made:
+    def _once(self, key: Any, make: Callable[[], Any]) -> Any:
+        if repr(key) not in self._made:
             try:
-                self.made[repr(key)] = make()
+                self._made[repr(key)] = make()
             except mr.MomentRegError:
-                self.made[repr(key)] = None
-        return self.made[repr(key)]
+                self._made[repr(key)] = None
+        return self._made[repr(key)]
 
-    def fit(self, method: str, options: dict[str, Any]) -> mr.Results | None:
-        own = self.options | options
-        if "cov_type" in options and "cov_kwds" not in options:
-            own.pop("cov_kwds", None)
-        key = (method, sorted(own.items()))
-        model = self.collapsed if own.pop("collapse", False) else self.model
-        return self._once(key, lambda: model.fit(method, **own))
+    def fit(self, cell: Cell) -> mr.Results | None:
+        """The fit of a cell."""
+        fit = partial(self.model.fit, cell.method, small=cell.small, **self.options)
+        return self._once(cell[:2], fit)
 
-    def test(self, method: str, options: dict[str, Any], test: str) -> tuple[float, Any] | None:
-        """The p-value, and what has the note."""
-        result = self.fit(method, options)
-        return result and self._once((id(result), test), partial(self._run, result, test))
+    def null(self, cell: Cell, value: float = 0.0) -> dict[str, float]:
+        """A cell's null hypothesis. It is true if ``value`` is zero."""
+        return dict.fromkeys(self.controls if cell.test == "joint" else [self.name], value)
 
-    def _run(self, result: mr.Results, test: str) -> tuple[float, Any] | None:
-        null, seeded = {self.name: 0}, {"reps": DRAWS, "seed": self.seed}
-        if test in ("multiplier", "wild", "pairs"):
-            draws = result.bootstrap(kind=test, **seeded)
-            return draws.pvalues[self.name], draws
-        if test == "joint" and not self.controls:
+    def outcome(self, cell: Cell, value: float = 0.0) -> Any:
+        """A cell's test or bootstrap."""
+        result = self.fit(cell)
+        null = self.null(cell, value)
+        if result is None or not null:
             return None
-        found = {
-            "t": lambda: result.wald_test(null),
-            "joint": lambda: result.wald_test(dict.fromkeys(self.controls[:8], 0)),
+        if cell.test in BOOTSTRAPS:
+            draws = partial(result.bootstrap, FEW_DRAWS["bootstrap"], cell.test, self.seed)
+            return self._once(cell, draws)
+        tests = {
+            "t": partial(result.wald_test, null),
+            "joint": partial(result.wald_test, null),
+            "LR": partial(result.lr_test, null),
+            "AR": partial(result.weak_iv_test, null),
             "J": result.j_test,
-            "LR": lambda: result.lr_test(null),
-            "AR": lambda: result.weak_iv_test(null),
-            "C": lambda: result.c_test(self.model.moment_names[-1]),
+            "C": partial(result.c_test, self.model.moment_names[-1]),
             "endogeneity": result.endogeneity_test,
-            "wild_test()": lambda: result.wild_test(null, reps=199, seed=self.seed),
-            "wild_test(kind='ar')": lambda: result.wild_test(null, "ar", 199, seed=self.seed),
-            "weak_iv_test(kind='jar')": lambda: result.weak_iv_test(null, "jar"),
-            "j_test(reps=999)": lambda: result.j_test(**seeded),
-        }[test]()
-        return None if np.isnan(found.pvalue) else (found.pvalue, found)
+        }
+        return self._once((cell, value), tests[cell.test])
 
+    def pvalue(self, cell: Cell, value: float = 0.0) -> float:
+        """A cell's p-value; NaN if it has none."""
+        outcome = self.outcome(cell, value)
+        if outcome is None:
+            return np.nan
+        if cell.test in BOOTSTRAPS:
+            return bootstrap_pvalue(outcome, self.null(cell, value))
+        return outcome.pvalue
 
-_CALLS = {"wald_test()": "t", "weak_iv_test()": "AR", "bootstrap(kind='pairs')": "pairs"}
-
-
-def advice_in(note: str) -> str:
-    found = re.search(r"Caution: .*? Use (.*?)(?:;|\.$|\. Caution)", note)
-    return found.group(1) if found else ""
-
-
-def as_typed(advice: str, method: str, test: str) -> list[tuple[str, dict[str, Any], str]]:
-    """The method, options and test of each remedy that some advice names."""
-    out = []
-    for text in advice.split(" or ") if advice else ():
-        call = re.match(r"\w+\([^)]*\)", text)
-        other = re.search(r"(?:^|after )(?:fit\()?'(\w+)'", text)
-        options = re.findall(
-            r"(cov_type|cov_kwds|cluster|small|misspecified|windmeijer|collapse)=({.*?}|[^, ]+)",
-            text,
-        )
-        out.append(
-            (
-                other.group(1) if other else method,
-                {key: ast.literal_eval(value) for key, value in options},
-                _CALLS.get(call.group(), call.group()) if call else test,
-            )
-        )
-    return out
+    def pvalue_after(self, cell: Cell, remedy: Remedy, value: float = 0.0) -> float:
+        """The p-value of a cell's hypothesis by a remedy; NaN if it has none."""
+        result = self.fit(cell)
+        if result is None:
+            return np.nan
+        key = cell[:2] if remedy.start == "result" else remedy.start
+        refit = self._once(key, partial(run, remedy.start, result, self.data))
+        if refit is None:
+            return np.nan
+        null = self.null(cell, value)
+        test = partial(pvalue_after, refit, remedy.test, null, self.seed)
+        pvalue = self._once((key, remedy.test, null), test)
+        return np.nan if pvalue is None else pvalue

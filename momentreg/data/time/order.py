@@ -104,7 +104,7 @@ class RowOrder:
         time = self._time_argument(clock)
         how = self._how_to_sort(clock)
         if clock.orders_rows:
-            return f"Sort the data{how}, or for a formula give the model time={time}."
+            return f"Sort the data{how}, or for a formula give the model `time={time}`."
         if self.entity_name is None:
             return (
                 f"If the data are a panel, give the model entity= and time={time}. If they are one "
@@ -121,7 +121,7 @@ class RowOrder:
         return f"data.index.get_level_values({clock.level})"
 
     def _how_to_sort(self, clock: Clock) -> str:
-        """Words such as " with data.sort_index()"; none if the data are not pandas'."""
+        """Words such as " with `data.sort_index()`"; none if the data are not pandas'."""
         if not self.frame.is_pandas:
             return ""
         if clock.level is not None and self.frame.index.nlevels == 1:
@@ -130,7 +130,7 @@ class RowOrder:
             code = f"data.sort_index(level={clock.level})"
         else:
             code = f"data.sort_values({clock.name!r})"
-        return f" with {code}"
+        return f" with `{code}`"
 
     @cached_property
     def _index_clocks(self) -> list[Clock]:

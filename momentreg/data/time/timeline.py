@@ -105,6 +105,11 @@ class Timeline:
         entity_name = None if self.entity is None else source_name(self.entity, "entity")
         return RowOrder(self.frame, rows, entity_codes, entity_name)
 
+    @property
+    def has_shifts(self) -> bool:
+        """Whether a lag, lead or difference has been taken, so that the rows are periods."""
+        return bool(self._shift_labels)
+
     def rows_before(self, periods: int, label: str) -> Array:
         """For each row, the position of its entity's row that many periods earlier, or -1.
 

@@ -34,9 +34,9 @@ from momentreg.numerics.leverage.hat import MOST_LEVELS, GroupTotals, Hat, entry
 from momentreg.numerics.leverage.weighted import WeightedResiduals
 from momentreg.numerics.linalg import inverse_root
 
-# The most absorbed levels, beyond those of the largest factor, that HC2 and CR2 accept. HC3
-# computes no degrees of freedom, and has the higher limit MOST_LEVELS.
-_MOST_LEVELS_WITH_DEGREES = 2_000
+#: The most absorbed levels, beyond those of the largest factor, that HC2 and CR2 accept. HC3
+#: computes no degrees of freedom, and has the higher limit MOST_LEVELS.
+MOST_LEVELS_WITH_DEGREES = 2_000
 # The most clusters for which a matrix with a row and a column for each is formed.
 _MOST_EXPLICIT = 1_000
 #: A function has no standard error if more than this share of its A'A lies where the fit is exact.
@@ -68,7 +68,7 @@ def by_leverage(
     is_hc3 = cov_type == "HC3"
     stage = SecondStage.of(problem.source, theta)
     loadings = stage.loadings
-    most_levels = MOST_LEVELS if is_hc3 else _MOST_LEVELS_WITH_DEGREES
+    most_levels = MOST_LEVELS if is_hc3 else MOST_LEVELS_WITH_DEGREES
     hat = hat_with(problem.source, stage.fitted, most_levels)
     codes = problem.dependence.clusters[0] if cov_type == "CR2" else None
     # ``leverages.apply(f, A)`` gives f(Q_c Q_c') A_c for each cluster, for f of the eigenvalues.

@@ -63,6 +63,8 @@ class CovarianceType:
         Whether it assumes that all errors have the same variance.
     adjustment : Adjustment or None
         How the estimates' covariance is computed, if not from their influence rows.
+    has_satterthwaite_df : bool
+        Whether each test has its own degrees of freedom, as under HC2 and CR2.
     fixed_correction : bool or None
         True if it always has the small-sample correction, as HC1 does. False if it never has, as
         the equal-weighted cosine estimator (EWC) does. None leaves the choice to the user.
@@ -95,6 +97,7 @@ class CovarianceType:
     make_dependence: Callable[[CovarianceOptions, Built], Dependence]
     homoskedastic: bool = False
     adjustment: Adjustment | None = None
+    has_satterthwaite_df: bool = False
     fixed_correction: bool | None = None
     needs_groups: bool = False
     has_lags: bool = False

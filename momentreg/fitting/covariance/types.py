@@ -88,6 +88,7 @@ COVARIANCE_TYPES = [
         read_settings=settings.read_inverse_variance,
         make_dependence=dependences.independent_observations,
         adjustment=Adjustment.LEVERAGE,
+        has_satterthwaite_df=True,
     ),
     CovarianceType(
         name="HC3",
@@ -102,6 +103,7 @@ COVARIANCE_TYPES = [
         read_settings=settings.read_groups,
         make_dependence=dependences.clusters,
         adjustment=Adjustment.LEVERAGE,
+        has_satterthwaite_df=True,
         needs_groups=True,
     ),
     # CR3 does not need groups from the user, since a panel model may bring its entities.
@@ -155,7 +157,7 @@ def covariance_options(
     ``table`` is the model's view of the data, which knows its entities and its time. ``frame`` has
     all of the data's columns, since a cluster variable need not be in the formula.
     """
-    chosen = _type_named(cov_type)
+    chosen = type_named(cov_type)
     misspecified = flag(misspecified, "misspecified")
     small = flag(small, "small")
     if cov_kwds is not None and not isinstance(cov_kwds, Mapping):
@@ -168,7 +170,8 @@ def covariance_options(
         _check_key(key, chosen)
     if misspecified and chosen.homoskedastic:
         raise OptionError(
-            f"misspecified=True needs a robust covariance, not cov_type={chosen.name!r}."
+            f"misspecified=True needs a robust covariance, not cov_type={chosen.name!r}. Use "
+            "cov_type='robust'."
         )
     if chosen.needs_groups and keywords.get("groups") is None:
         raise OptionError(f"cov_type={chosen.name!r} needs the groups. Pass cluster='column'.")
@@ -189,7 +192,7 @@ def for_companion(options: CovarianceOptions) -> CovarianceOptions:
     return replace(options, type=_UNADJUSTED) if options.homoskedastic else options
 
 
-def _type_named(cov_type: Any) -> CovarianceType:
+def type_named(cov_type: Any) -> CovarianceType:
     """The type with this name or alias, in any letter case; or an error that suggests one."""
     by_name = {name: known for known in COVARIANCE_TYPES for name in (known.name, *known.aliases)}
     return by_name[choice(cov_type, by_name, "cov_type")]
@@ -200,16 +203,15 @@ def _clustered_type(
 ) -> CovarianceType:
     """The type that applies once ``cluster=`` is given: the default turns into "cluster"."""
     if "groups" in keywords:
-        conflict = "cov_kwds['groups']"
-    elif chosen is _ROBUST:
+        raise OptionError("cluster= conflicts with cov_kwds['groups']. Give only one of them.")
+    if chosen is _ROBUST:
         return _CLUSTER
-    elif chosen.takes_clusters:
+    if chosen.takes_clusters:
         return chosen
-    else:
-        conflict = f"cov_type={as_typed!r}"
     raise OptionError(
-        f"cluster= conflicts with {conflict}. Give one; small=True adds Stata's factors, "
-        "and 'CR2' and 'CR3' are the clustered forms of 'HC2' and 'HC3'."
+        f"cluster= conflicts with cov_type={as_typed!r}. Give only one of them. With cluster=, "
+        "small=True adds Stata's small-sample correction, and 'CR2' and 'CR3' are the clustered "
+        "forms of 'HC2' and 'HC3'."
     )
 
 
@@ -234,7 +236,7 @@ def _require_dask_support(chosen: CovarianceType) -> None:
     if chosen.allows_dask:
         return
     if chosen.adjustment is None:
-        advice = "Use cluster= on the entities, or on stretches of time or space."
+        advice = "Use cluster=, with a column that marks entities, stretches of time or regions."
     else:
-        advice = "Use small=True; for few clusters, bootstrap() after cluster=."
+        advice = "Use small=True. With few clusters, fit with cluster= and then call bootstrap()."
     raise NeedsAllRowsError(f"cov_type={chosen.name!r}", advice)

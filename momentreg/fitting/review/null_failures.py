@@ -90,7 +90,7 @@ def _advise_joint_test(fit: Fit, fixed: Null, dropped: list[int]) -> str:
     return (
         f"Under this null, {_drop_out_clause(fit, dropped)}. The null therefore restricts more "
         "parameters than it names, and the test does not have its usual degrees of freedom. Add "
-        f"what drops out to the null, at any value: {tested}.weak_iv_test({by_name})."
+        f"what drops out to the null, at any value: `{tested}.weak_iv_test({by_name})`."
     )
 
 

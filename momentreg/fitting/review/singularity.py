@@ -119,7 +119,7 @@ def _why_data_moments_constant(built: Built, problem: Problem) -> str:
     names = np.array(built.moment_names)[is_constant].tolist()
     return (
         f"The data give {listing(names)} no variance. Leave out any moment that holds by "
-        "construction, or use model.fit('onestep', weight_matrix='identity')."
+        "construction, or use `model.fit('onestep', weight_matrix='identity')`."
     )
 
 

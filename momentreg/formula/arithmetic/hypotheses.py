@@ -17,6 +17,7 @@ read and differentiated as a nonlinear equation is. A ``Phrase`` is a run of the
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -50,12 +51,15 @@ class Functions:
     gradients : array of shape (m, k)
     targets : array of shape (m,)
         The value that the null hypothesis gives each function.
+    formulas : sequence of str
+        Each function as text that ``read_hypothesis`` reads. It is empty if they came as a matrix.
     """
 
     labels: list[str]
     values: Array
     gradients: Array
     targets: Array
+    formulas: Sequence[str] = ()
 
     @property
     def null(self) -> str:
@@ -89,7 +93,9 @@ def read_hypothesis(text: str, names: list[str], params: Array, linear: bool = F
         for side in earlier_sides:
             restrictions.append(_restriction(side, last_side, names, params, linear=linear))
     labels, values, gradients, targets = zip(*restrictions)
-    return Functions(list(labels), np.array(values), np.array(gradients), np.array(targets))
+    return Functions(
+        list(labels), np.array(values), np.array(gradients), np.array(targets), formulas=labels
+    )
 
 
 def _restriction(

@@ -36,7 +36,7 @@ from momentreg.errors import NotApplicableError
 from momentreg.estimators.estimate import Null
 from momentreg.fitting.fit import Fit
 from momentreg.inference.direct import WHOLE_LINE, DirectTest, Intervals, points_between
-from momentreg.inference.outcomes import HypothesisTest, StrengthTest, chi2_test
+from momentreg.inference.outcomes import F_TILDE_TEST, HypothesisTest, StrengthTest, chi2_test
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import critical_chi2
 from momentreg.numerics.inversion import sublevel_set
@@ -269,7 +269,7 @@ def f_tilde(fit: Fit, alpha: float) -> StrengthTest:
         value = np.nan
         note = "The estimated variance of the statistic is not positive."
     return StrengthTest(
-        name="Jackknife F-tilde test",
+        name=F_TILDE_TEST,
         null="a 5% jackknife t test may reject over 10% of the time",
         statistic=float(value),
         pvalue=float(scipy.special.ndtr(_STRONG - value)),

@@ -21,10 +21,10 @@ from momentreg.checks import number, several
 from momentreg.errors import NotApplicableError, OptionError
 from momentreg.fitting.fit import Fit
 from momentreg.formula.arithmetic.hypotheses import Functions
-from momentreg.inference.outcomes import ConfidenceSet
+from momentreg.inference.outcomes import ConfidenceSet, Note
 from momentreg.inference.sensitivity.violations import (
     Violations,
-    few_degrees_caution,
+    few_degrees_cautions,
     one_function,
     standard_error,
 )
@@ -96,12 +96,13 @@ def under_prior(violations: Violations, name: str, prior: Any, alpha: float) -> 
     ]
     if len(chosen) > 1:
         clauses.append("that these are independent")
-    note = (
+    remark = (
         f"{_assumption(clauses)} The interval has its stated coverage on average over the prior, "
-        f"and not at each possible value. {few_degrees_caution(fit, function)}"
+        "and not at each possible value."
     )
+    note = Note(remark, few_degrees_cautions(fit, function))
     interval = (centre - half_width, centre + half_width)
-    return ConfidenceSet(function.labels[0], "under a prior", alpha, [interval], note.strip())
+    return ConfidenceSet(function.labels[0], "under a prior", alpha, [interval], note)
 
 
 def _read_pairs(

@@ -238,12 +238,13 @@ def standard_error(fit: Fit, function: Functions) -> float:
     return variance**0.5
 
 
-def few_degrees_caution(fit: Fit, function: Functions) -> str:
-    """A caution for a normal interval, if the function's t has few degrees of freedom; or empty."""
+def few_degrees_cautions(fit: Fit, function: Functions) -> tuple[str, ...]:
+    """A caution for a normal interval, if the function's t has few degrees of freedom; or none."""
     degrees = fit.degrees_of(function.gradients)
     if degrees is None or np.min(degrees) >= _NEARLY_NORMAL:
-        return ""
+        return ()
     return (
-        f"Caution: This interval is normal, and ignores that t has {np.min(degrees):.3g} degrees "
-        "of freedom here. Use plausibly_exogenous(support=)."
+        f"This interval uses the normal distribution, although this fit's t has only "
+        f"{np.min(degrees):.3g} degrees of freedom, so it may be too short. The interval of "
+        "plausibly_exogenous() with support= allows for them.",
     )

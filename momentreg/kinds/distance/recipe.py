@@ -72,6 +72,13 @@ class DistanceArguments:
     time: Any
 
 
+@dataclass(frozen=True, kw_only=True)
+class BuiltDistance(Built):
+    """A built model, with the ``source_cautions`` of any fitted result that gave its moments."""
+
+    source_cautions: tuple[str, ...] = ()
+
+
 class DistanceRecipe(Recipe):
     """The user's function and the moments of the data that it should match, checked.
 
@@ -114,7 +121,7 @@ class DistanceRecipe(Recipe):
         if self.published:
             _refuse_row_options(arguments)
         self.data_index = None if self.published else getattr(rows, "index", None)
-        self.cautions = _inherited_cautions(arguments.moments) if self.published else ()
+        self.cautions = tuple(getattr(arguments.moments, "cautions", ())) if self.published else ()
         self.table = Table(rows, arguments.entity, arguments.time)
         self.moment_names = _moment_columns(self.table, arguments)
 
@@ -155,7 +162,7 @@ class DistanceRecipe(Recipe):
             self._require_enough_moments()
             source = preparation.boxed(source)
 
-        return Built(
+        return BuiltDistance(
             source,
             sample,
             param_names,
@@ -168,7 +175,7 @@ class DistanceRecipe(Recipe):
                 simulated=self.simulated,
                 by_row=by_row,
             ),
-            cautions=self.cautions,
+            source_cautions=self.cautions,
             takes_bounds=True,
             refusals=messages.refusals(published=self.published, jumps=self.jumps),
             advice=messages.advice(jumps=self.jumps),
@@ -370,12 +377,6 @@ def _moment_columns(table: Table, arguments: DistanceArguments) -> list[str]:
     """The names of all columns but those that hold the weights, the entity or the time."""
     taken = [value for value in _row_options(arguments).values() if isinstance(value, str)]
     return [name for name in table.frame.names if name not in taken]
-
-
-def _inherited_cautions(moments: Any) -> tuple[str, ...]:
-    """The cautions of ``moments``, if it is a fitted result whose estimates are to be matched."""
-    cautions = getattr(moments, "cautions", ())
-    return tuple(f"In the fit that gave the moments: {text}" for text in cautions)
 
 
 def _checked_simulations(simulations: float | None) -> float | None:

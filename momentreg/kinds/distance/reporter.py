@@ -9,13 +9,18 @@ whether its p-values can be trusted.
 
 from __future__ import annotations
 
+from collections.abc import Collection, Iterator
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
+from momentreg.calls import Call, TypedCalls
 from momentreg.estimators.influence import centred
-from momentreg.inference.cautions.figures import NO_STRENGTH, Figures
+from momentreg.inference.cautions.figures import Figures
+from momentreg.inference.cautions.records import Finding, Remedy, Rule
 from momentreg.inference.moment_table import moment_table
+from momentreg.kinds.distance.recipe import BuiltDistance
 from momentreg.models.features import Feature
 from momentreg.numerics.arrays import group_sums, reciprocal
 from momentreg.report.of_fit.notes import if_available
@@ -23,14 +28,42 @@ from momentreg.report.of_fit.reporter import Reporter
 
 # The columns of moment_table() that a summary and a saved result keep, in the file's order.
 _RECORDED_COLUMNS = ("data", "model", "difference", "std_error", "statistic", "pvalue")
+# A bias of this many standard errors gives a 5% test a size of 8%.
+_HARMFUL_BIAS = 0.5
+
+CORRELATED_WEIGHTS = Rule(
+    "Biased weighting",
+    "the weight matrix is estimated from the same rows as the moments, which may bias the "
+    "estimates by {bias:.1f} standard errors.",
+)
+CAUTIONED_SOURCE = Rule(
+    "Unreliable moments",
+    "they are the estimates of another fit, so a fault in its standard errors spoils all the "
+    "p-values here. That fit's caution, in which 'model' is its own model, reads: '{cautions}'",
+    states_effect=True,
+)
 
 
 class DistanceFigures(Figures):
-    """The diagnostics that the cautions read. One that does not apply is NaN."""
+    """The diagnostics that the cautions read. This kind of model has no instruments."""
 
-    def _fit_strength(self) -> tuple[str, float, float]:
-        """This kind of model has no instruments, so their strength is not measured."""
-        return NO_STRENGTH
+    may_be_weak = False
+
+    def own_findings(self, typed: TypedCalls, tested: Collection[str]) -> Iterator[Finding]:
+        """The cautions of a fit that gave the data moments, and the bias from the weight matrix."""
+        built = cast(BuiltDistance, self.fit.built)
+        if built.source_cautions:
+            advice = (
+                "Follow that advice, and build this model again from the new fit. To see the "
+                "moments and their present standard errors, use {code}."
+            )
+            remedy = Remedy(advice, "result", Call("moment_table"), cures=False)
+            figures = {"cautions": " ".join(built.source_cautions)}
+            yield Finding(CAUTIONED_SOURCE, figures=figures, remedy=remedy)
+        if built.allows(Feature.ROWS) and self.weight_bias > _HARMFUL_BIAS:
+            code = typed.refit(typed.for_method("onestep") | {"weight_matrix": "identity"})
+            remedy = Remedy("To give the moments equal weights, use {code}.", code)
+            yield Finding(CORRELATED_WEIGHTS, figures={"bias": self.weight_bias}, remedy=remedy)
 
     @cached_property
     def weight_bias(self) -> float:
@@ -43,12 +76,12 @@ class DistanceFigures(Figures):
         - H is the k x q response of the estimate to that total;
         - S_i is what the unit adds to W's inverse: ``g_i g_i'``, or its diagonal if W is diagonal.
         """
-        fit = self._fit
+        fit = self.fit
         # W plays no role without more moments than parameters, nor in a likelihood method.
-        if not self.spare_moments or self.likelihood:
+        if not self.extra_moments or fit.estimator.needs_independent_units:
             return np.nan
         # W is estimated if it is the efficient matrix, or the inverse of the variances alone.
-        is_efficient = self.weighs
+        is_efficient = fit.estimator.inverts_moment_covariance
         option = getattr(fit.estimator, "weight_matrix", None)
         is_diagonal = isinstance(option, str) and option == "diagonal"
         if not is_efficient and not is_diagonal:

@@ -5,6 +5,7 @@ Its moments have one row for each entity, and not one for each row of the data.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -14,7 +15,7 @@ from momentreg.checks import listing
 from momentreg.errors import NotApplicableError, OptionError
 from momentreg.kinds.dynamic.moments.residuals import PanelResidual
 from momentreg.kinds.dynamic.moments.written import WrittenMoments
-from momentreg.models.built import CovarianceRequest
+from momentreg.models.built import Built, CovarianceRequest
 from momentreg.models.by_entity import BuiltByEntity
 from momentreg.models.features import Advice
 from momentreg.moments.variance.dependence import Clustered, Dependence, Entities
@@ -42,8 +43,8 @@ class BuiltPanel(BuiltByEntity):
         The model has the equation in levels too.
     time_effects : tuple of str
         The names of the periods' dummies.
-    can_collapse : bool
-        ``collapse=True`` would leave fewer instruments.
+    with_fewer_instruments : callable
+        Takes a ``max_lag`` or None, and builds the model on the same rows with ``collapse=True``.
     """
 
     n_observations: int
@@ -53,7 +54,7 @@ class BuiltPanel(BuiltByEntity):
     written_moments: WrittenMoments
     is_system: bool
     time_effects: tuple[str, ...]
-    can_collapse: bool
+    with_fewer_instruments: Callable[[int | None], Built]
 
     called: ClassVar[str] = "a dynamic panel"
     # The J statistic is the two-step criterion, which inverts the whole covariance.
@@ -143,6 +144,6 @@ def panel_advice(n_moments: int, n_entities: int, *, is_system: bool) -> Advice:
         advice,
         on_sargan_test=(
             "Caution: In a system the errors in levels share the entity's effect, so this test "
-            "rejects too often. Use j_test()."
+            "rejects too often. Use `result.j_test()`, which allows for that."
         ),
     )

@@ -16,6 +16,7 @@ import copy
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -105,7 +106,8 @@ class DynamicRecipe(Recipe):
         self.options = DynamicOptions.checked(
             arguments, is_linear=isinstance(self.spec, LinearSpec)
         )
-        self.instrument_sets = tuple(map(self.options.applied_to, parsed.instrument_sets))
+        self._written_sets = parsed.instrument_sets
+        self.instrument_sets = tuple(map(self.options.applied_to, self._written_sets))
         self.automatic_sets: list[InstrumentSet] = []
         self.time_term: Term | None = None
         if isinstance(self.spec, LinearSpec):
@@ -188,7 +190,7 @@ class DynamicRecipe(Recipe):
             written_moments=written,
             is_system=options.system,
             time_effects=self._time_effect_names(equation.view),
-            can_collapse=self._can_collapse(),
+            with_fewer_instruments=partial(self._with_fewer_instruments, gaps),
         )
 
     def _panel_data(self, gaps: Mapping[str, Array]) -> PanelData:
@@ -296,12 +298,14 @@ class DynamicRecipe(Recipe):
             *messages.warnings_of_invalid_instruments(self.spec, self.instrument_sets),
         )
 
-    def _can_collapse(self) -> bool:
-        """Whether some GMM-style set still has separate moments for each period."""
-        return any(
-            instruments.is_gmm_style and not instruments.collapse
-            for instruments in self.instrument_sets
-        )
+    def _with_fewer_instruments(self, gaps: Mapping[str, Array], max_lag: int | None) -> Built:
+        """The model with ``collapse=True``, and with any ``max_lag`` in place of its own."""
+        smaller = copy.copy(self)
+        smaller.options = replace(self.options, collapse=True)
+        if max_lag is not None:
+            smaller.options = replace(smaller.options, max_lag=max_lag)
+        smaller.instrument_sets = tuple(map(smaller.options.applied_to, self._written_sets))
+        return smaller.build(gaps)
 
     def _warn_of_unused_sets(self, written: WrittenMoments) -> list[str]:
         """Warn of the user's sets that have no moment left, and return the warning as a note."""

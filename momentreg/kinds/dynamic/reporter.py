@@ -6,63 +6,48 @@ whether its p-values can be trusted.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import cast
 
-import numpy as np
-
+from momentreg.errors import MomentRegError, quietly
 from momentreg.fitting.fit import Fit
-from momentreg.inference.cautions.figures import Figures
+from momentreg.inference.cautions.figures import Figures, SmallerModel
 from momentreg.inference.hypotheses.wald import read_functions, wald_test
 from momentreg.inference.instruments.overidentification import c_test, j_test
 from momentreg.inference.outcomes import HypothesisTest
 from momentreg.kinds.dynamic.built import BuiltPanel
 from momentreg.kinds.dynamic.serial_correlation import ar_test
-from momentreg.models.equations.linear_view import LinearView
-from momentreg.numerics.arrays import reciprocal
 from momentreg.report.of_fit.notes import if_available
 from momentreg.report.of_fit.reporter import Reporter
 
 # The summary remarks on an AR(2) test that rejects at this level.
 _AR2_ALPHA = 0.05
+# The last lag that advice keeps as an instrument, if collapsing alone leaves too many.
+_NEAREST_LAGS = 4
 
 
 class DynamicFigures(Figures):
-    """The diagnostics that the cautions read, with those that only a dynamic panel has."""
+    """The diagnostics that the cautions read, and the smaller models that they may advise."""
 
-    dynamic = True
+    corrects_weights_by_default = True
 
-    def __init__(self, fit: Fit) -> None:
-        super().__init__(fit)
-        self._panel = cast(BuiltPanel, fit.built)
-        self.collapsible = self._panel.can_collapse
-        # Noise in the weight matrix does no harm if Windmeijer's standard errors allow for it, or
-        # if the estimate does not depend on an estimated weight matrix. The cautions then take the
-        # covariance as corrected for that noise.
-        estimates_weight_matrix = self.weighs
-        if getattr(fit.estimator, "windmeijer", False) or not estimates_weight_matrix:
-            self.corrected = True
-
-    @property
-    def persistence(self) -> float:
-        """The first autocorrelation of the response, in levels and about each period's mean.
-
-        The coefficient of the lagged response would not do: it is biased just where this matters.
-        """
-        (view,) = self._panel.equations.values()
-        if not isinstance(view, LinearView):
-            return np.nan
-        stacking = self._panel.residual.stacking
-        # Where an entity has a row. Like the response below, it has shape (periods, entities).
-        usable = stacking.usable
-        consecutive = usable[1:] & usable[:-1]
-        if consecutive.sum() <= 2:
-            return np.nan
-        response = stacking.grid(view.response())
-        period_means = response.sum(axis=1) * reciprocal(usable.sum(axis=1))
-        response -= period_means[:, None]
-        return float(np.corrcoef(response[1:][consecutive], response[:-1][consecutive])[0, 1])
+    def smaller_models(self) -> Iterator[SmallerModel]:
+        """The model with collapsed instruments, and then also with only the nearest lags."""
+        fit = self.fit
+        panel = cast(BuiltPanel, fit.built)
+        n_moments = self.n_moments
+        for changes in ({"collapse": True}, {"collapse": True, "max_lag": _NEAREST_LAGS}):
+            try:
+                with quietly():
+                    built = panel.with_fewer_instruments(changes.get("max_lag"))
+                    if built.source.moments.q >= n_moments:
+                        continue
+                    smaller = fit.companion(fit, built, fit.method)
+            except MomentRegError:  # Too few instruments are left, or that fit fails.
+                continue
+            n_moments = built.source.moments.q
+            yield SmallerModel(changes, DynamicFigures(smaller))
 
 
 class DynamicReporter(Reporter):
@@ -100,8 +85,9 @@ class DynamicReporter(Reporter):
         """Advice for the summary if the AR(2) test rejects."""
         if "AR(2)" in tests and tests["AR(2)"].pvalue < _AR2_ALPHA:
             return [
-                "AR(2) rejects at 5%. If the errors in levels are correlated, the nearest lags are "
-                "invalid instruments: start them later, or add a lag of the response."
+                "The AR(2) test rejects at 5%, so the errors in levels may be serially correlated. "
+                "The nearest lags are then invalid instruments. Start the lags later, as in "
+                "instruments='gmm(y, 3:)', or add another lag of the response as a regressor."
             ]
         return []
 
@@ -129,7 +115,7 @@ class DynamicReporter(Reporter):
         notes = super().covariance_notes()
         if self.fit.problem.homoskedastic and not self.panel.is_transformed:
             notes.append(
-                "Unadjusted errors assume that the residuals are uncorrelated over time, which a "
-                "quasi-difference is not. Use cov_type='robust'."
+                "Unadjusted standard errors assume that the residuals are uncorrelated over time, "
+                "but quasi-differenced residuals are correlated. Use cov_type='robust'."
             )
         return notes

@@ -16,4 +16,6 @@ moments, effects
     The moments with absorbed effects, which are solved out at every value of the parameters.
 view, zero_levels
     Predictions and residuals.
+reporter
+    The regression by which the cautions judge a fit.
 """

@@ -53,15 +53,18 @@ class ChosenForm:
         Their names.
     description : str
         The form, in words.
-    notes, cautions : tuple of str
+    notes : tuple of str
         Messages that every fit repeats.
+    flaw : str or None
+        Why the classical form is not sound in this sample, as a clause, if the user chose it
+        anyway.
     """
 
     source: Source
     moment_names: list[str]
     description: str
     notes: tuple[str, ...] = ()
-    cautions: tuple[str, ...] = ()
+    flaw: str | None = None
 
 
 def choose_form(form: str, source: Source, classical: QifMoments, names: list[str]) -> ChosenForm:
@@ -101,20 +104,14 @@ def _flaw_of_classical(fixed: FixedQifMoments, usable: UsableInstruments) -> str
 def _classical_form(
     source: Source, classical: QifMoments, names: list[str], *, flaw: str | None
 ) -> ChosenForm:
-    """The classical form without its redundant moments, with a caution if it has a ``flaw``."""
+    """The classical form without its redundant moments. Any ``flaw`` is kept for a caution."""
     notes: list[str] = []
     # A moment is redundant only if it is so at other values than the starting ones too.
     second_point = preparation.point_near_start(source)
     source, kept = preparation.drop_redundant_moments(
         source, names, notes, second_point, classical.matrices.entity
     )
-    cautions = []
-    if flaw:
-        cautions.append(
-            f"In the classical form, {flaw}. Standard errors may then be far too small. Build the "
-            "model with form='fixed'."
-        )
-    return ChosenForm(source, [names[j] for j in kept], "classical", tuple(notes), tuple(cautions))
+    return ChosenForm(source, [names[j] for j in kept], "classical", tuple(notes), flaw)
 
 
 def _fixed_form(

@@ -44,8 +44,14 @@ from momentreg.numerics.linalg import triangular_inverse
 _START_SHARES = (0.5, 0.1, 0.01, 0.0)
 
 
+@dataclass(frozen=True, kw_only=True)
 class BuiltQif(BuiltByEntity):
-    """A built QIF model. Its moments have a row for each row of the data, summed by entity."""
+    """A built QIF model. Its moments have a row for each row of the data, summed by entity.
+
+    ``flaw`` is a clause on why its classical form is not sound, or None.
+    """
+
+    flaw: str | None = None
 
     called = "a QIF model"
 
@@ -167,7 +173,7 @@ class QifRecipe(Recipe):
                 *context.description,
             ),
             notes=(*context.notes, *form.notes),
-            cautions=form.cautions,
+            flaw=form.flaw,
         )
 
     def _source(

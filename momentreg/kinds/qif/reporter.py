@@ -6,19 +6,40 @@ whether its p-values can be trusted.
 
 from __future__ import annotations
 
+from collections.abc import Collection, Iterator
 from typing import cast
 
-from momentreg.inference.cautions.figures import NO_STRENGTH, Figures
+from momentreg.calls import TypedCalls
+from momentreg.inference.cautions.figures import Figures
+from momentreg.inference.cautions.records import Finding, Remedy, Rule
 from momentreg.kinds.qif.recipe import BuiltQif
 from momentreg.report.of_fit.reporter import Reporter
+
+UNSOUND_FORM = Rule(
+    "Unsound classical form",
+    "you chose form='classical', but in this sample {flaw}. All standard errors may then be far "
+    "too small.",
+    states_effect=True,
+)
 
 
 class QifFigures(Figures):
     """The diagnostics that the cautions read. A QIF model has no instruments that can be weak."""
 
-    def _fit_strength(self) -> tuple[str, float, float]:
-        """Report that there is no measure of the instruments' strength."""
-        return NO_STRENGTH
+    may_be_weak = False
+
+    def own_findings(self, typed: TypedCalls, tested: Collection[str]) -> Iterator[Finding]:
+        """A flaw of the classical form, if the user asked for that form."""
+        flaw = cast(BuiltQif, self.fit.built).flaw
+        if flaw is None:
+            return
+        remedy = None
+        if typed.can_remake_model:
+            # A weight matrix would not fit the other form's moments.
+            code = typed.refit({"weight_matrix": None}, model={"form": "fixed"})
+            advice = "For the fixed form, which rewrites the moments to avoid this, use {code}."
+            remedy = Remedy(advice, code)
+        yield Finding(UNSOUND_FORM, figures={"flaw": flaw}, remedy=remedy)
 
 
 class QifReporter(Reporter):

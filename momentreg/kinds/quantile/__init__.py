@@ -13,7 +13,9 @@ search
     Each quantile's bandwidth and starting values. It relies on ``bandwidth`` for the default rule,
     on ``criterion`` for a local search, and on ``controls`` for a sturdier one in linear equations.
 messages
-    The model's notes, warnings and cautions.
+    The model's notes and warnings.
+cautions
+    The reasons why a quantile's tests may not keep their size.
 view, built
     Each quantile's predictions and residuals, and the finished model.
 

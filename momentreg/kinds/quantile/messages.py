@@ -1,4 +1,4 @@
-"""What is said about a quantile regression before any fit: its notes, warnings and cautions.
+"""What is said about a quantile regression before any fit: its notes and warnings.
 
 At the quantile tau, the moments replace the indicator ``1{u > 0}`` of the residual u by
 ``Phi(u / h)``, for a bandwidth h. Standard errors then rest on the rows within about h of the fit.
@@ -17,7 +17,6 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import scipy
 
 from momentreg.checks import listing
 from momentreg.formula.arithmetic.primitives import normpdf
@@ -25,17 +24,8 @@ from momentreg.kinds.quantile.search import QuantileSearch, QuantileStart
 from momentreg.models.built import Built
 from momentreg.models.equation_view import EquationView
 from momentreg.models.features import Advice
-from momentreg.numerics.arrays import ALL, Array
+from momentreg.numerics.arrays import Array
 
-# Standard errors need this many more rows within the bandwidth than there are parameters.
-_SPARE_NEAR_ROWS = 6
-# A bias of this many standard errors gives a 5% test a size of 8%.
-_HARMFUL_BIAS = 0.5
-# With a tail probability up to this, tests need some rows beyond the quantile: a fixed number, and
-# more for each parameter.
-_EXTREME_TAIL = 0.15
-_TAIL_ROWS = 10
-_TAIL_ROWS_PER_PARAMETER = 3
 # Tied rows are a mass point if they carry more than this share of the density at the fit.
 _MASS_POINT_SHARE = 0.5
 # A coefficient is undetermined if more than this share of its movement is along flat directions.
@@ -156,60 +146,3 @@ def _tie_codes(response: Array) -> Array:
         scale = 1
     _, codes = np.unique(np.round(response / scale, 9), return_inverse=True)
     return codes
-
-
-# Cautions.
-
-
-def cautions(
-    mean_model: Built, search: QuantileSearch, starts: Sequence[QuantileStart]
-) -> Iterator[str]:
-    """For each quantile, the first of three reasons why its tests may not keep their size."""
-    names = mean_model.param_names
-    for start in starts:
-        tau = start.kernel.tau
-        r = search.u(start.theta) / start.kernel.bandwidth
-        try:
-            bias = _smoothing_bias(search, start, r, mean_model.source.coordinates.basis)
-        except np.linalg.LinAlgError:
-            continue  # The fit will say that it found no solution.
-        # A row on the fit counts as one, and others count less as they lie further off.
-        near_rows = float(np.exp(-r * r / 2).sum())
-        tail = min(tau, 1 - tau)
-        # The tail's share of the effective number of rows, (sum w)^2 / sum w^2.
-        tail_rows = tail * search.weight.sum() ** 2 / (search.weight @ search.weight)
-        tail_rows_needed = _TAIL_ROWS + _TAIL_ROWS_PER_PARAMETER * len(names)
-
-        if near_rows < len(names) + _SPARE_NEAR_ROWS:
-            yield (
-                f"At the quantile {tau:g} about {near_rows:.0f} rows lie within the bandwidth, too "
-                "few for the errors. Give a wider bandwidth=, or choose a less extreme quantile."
-            )
-        elif np.nan_to_num(bias).max() > _HARMFUL_BIAS:
-            worst = int(np.nanargmax(bias))
-            yield (
-                f"At the quantile {tau:g}, smoothing moves {names[worst]} by at least "
-                f"{bias[worst]:.1f} standard errors. Give a narrower bandwidth=."
-            )
-        elif tail <= _EXTREME_TAIL and tail_rows < tail_rows_needed:
-            yield (
-                f"The quantile {tau:g} has only about {tail_rows:.0f} effective rows beyond it, "
-                f"for {len(names)} parameters, so tests may reject too often. Choose a less "
-                "extreme quantile."
-            )
-
-
-def _smoothing_bias(search: QuantileSearch, start: QuantileStart, r: Array, basis: Array) -> Array:
-    """A lower bound on how far smoothing moves each of the user's parameters, in standard errors.
-
-    ``r`` is u / h, and ``basis`` maps theta to the user's parameters. Smoothing changes row i's
-    indicator by ``c_i = Phi(r_i) - 1{r_i > 0}``. If a_i is that row's effect on a parameter, the
-    parameter moves by about ``|sum a_i c_i|``. The bound is that, less twice its own noise.
-    """
-    smoothed = search.equation(start.kernel).at(start.theta, ALL)
-    jacobian = search.z.T @ smoothed.slope()
-    row_effects = search.z @ (basis @ np.linalg.pinv(jacobian)).T
-    change = np.sqrt(search.weight) * (scipy.special.ndtr(r) - (r > 0))
-    noise = np.sqrt(change**2 @ row_effects**2)
-    standard_errors = np.sqrt(smoothed.value**2 @ row_effects**2)
-    return (np.abs(change @ row_effects) - 2 * noise) / standard_errors

@@ -88,7 +88,6 @@ class QuantileRecipe(Recipe):
                 search.start_at(self.quantiles[label], self.bandwidths[label]) for label in labels
             ]
             warnings = tuple(messages.warnings(mean_model, search, starts))
-            cautions = tuple(messages.cautions(mean_model, search, starts))
 
         param_names = _for_each_label(mean_model.param_names, labels)
         source = _system_source(mean_model, starts)
@@ -111,7 +110,6 @@ class QuantileRecipe(Recipe):
             description=(messages.bandwidth_line(starts), *mean_model.description),
             notes=(*mean_model.notes, *constraint_notes, *messages.notes(mean_model, starts)),
             warnings=warnings,
-            cautions=cautions,
             refusals={Feature.RSQUARED: "A quantile regression has no R-squared."},
             advice=messages.advice(mean_view, starts),
             takes_bounds=True,

@@ -1,34 +1,12 @@
-"""What the summary and the cautions say about the fit of a quantile regression.
-
-A ``Reporter`` names a class of ``Figures``: the diagnostics of a fit, from which the cautions judge
-whether its p-values can be trusted.
-"""
+"""What the summary says about the fit of a quantile regression."""
 
 from __future__ import annotations
 
-import contextlib
 from typing import cast
 
-from momentreg.errors import MomentRegError
-from momentreg.inference.cautions.figures import Figures
 from momentreg.kinds.quantile.built import BuiltQuantiles
+from momentreg.kinds.quantile.cautions import QuantileFigures
 from momentreg.report.of_fit.reporter import Quantiles, Reporter
-
-
-class QuantileFigures(Figures):
-    """The diagnostics that the cautions read, with the instruments judged as 2SLS would."""
-
-    def _fit_strength(self) -> tuple[str, float, float]:
-        """The instruments' strength: a statistic's name, its value and its critical value.
-
-        It is measured on 2SLS of the same equation in the mean, unless that fit fails.
-        """
-        # The noise in a quantile's own Jacobian is mostly that of its density estimate, which
-        # says nothing about the instruments.
-        if self._endogenous:
-            with contextlib.suppress(MomentRegError):
-                return Figures(self._fit.first_stage_source).strength
-        return super()._fit_strength()
 
 
 class QuantileReporter(Reporter):

@@ -170,7 +170,7 @@ def with_messages_on_jumps(
         warnings.append(
             "The moments jump as the first step's fitted values move, as an indicator does. The "
             "correction of the standard errors for that step uses finite differences over a wide "
-            "interval, so it is approximate. Compare result.bootstrap()."
+            "interval, so it is approximate. Compare `result.bootstrap()`."
         )
     if findings.wide is None:
         return replace(built, warnings=tuple(warnings))
@@ -179,11 +179,11 @@ def with_messages_on_jumps(
         f"The moment function jumps in {jumping} as the parameters move, as an indicator, a rank "
         "or rounding to single precision does."
     )
-    cure = "Use model.fit('gmm'), which allows for jumps, or make the function smooth."
+    cure = "Use `model.fit('gmm')`, which allows for jumps, or make the function smooth."
     unused = " The jacobian function misses the jumps, and is not used." if has_jacobian else ""
     warnings.append(
         f"{cause} Its derivatives are taken as finite differences over a few standard errors, so "
-        f"the standard errors are approximate.{unused} Compare result.bootstrap()."
+        f"the standard errors are approximate.{unused} Compare `result.bootstrap()`."
     )
     return replace(
         built,

@@ -27,7 +27,7 @@ STORED_PAIRS = 1e8
 # About this many pairs are found at a time.
 _BLOCK_PAIRS = 4e6
 # A column shows spatial correlation if neighbours raise its variance by this multiple.
-_CLEAR_CORRELATION = 1.25
+_CLEAR_CORRELATION = 1.15
 
 
 class Spatial(Dependence):

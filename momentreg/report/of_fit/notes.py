@@ -16,8 +16,8 @@ from momentreg.checks import listing
 from momentreg.errors import MomentRegError, NeedsAllRowsError, quietly
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import guarded
-from momentreg.inference.cautions.figures import Figures
-from momentreg.inference.cautions.sentences import of_summary
+from momentreg.inference.cautions.checks import unchecked
+from momentreg.inference.cautions.records import Caution
 
 T = TypeVar("T")
 
@@ -49,8 +49,8 @@ def search_notes(fit: Fit) -> list[str]:
     notes = []
     if estimate.failure is not None:
         notes.append(
-            f"The fit did not converge: {estimate.failure}. This is the last iterate, not an "
-            "estimate."
+            f"The fit did not converge: {estimate.failure}. The table shows where the search "
+            "stopped, which is not an estimate."
         )
     bounds = fit.built.source.box
     if bounds is not None and bounds.touches(estimate.theta).any():
@@ -60,12 +60,18 @@ def search_notes(fit: Fit) -> list[str]:
         )
     distance = if_available(fit, fit.estimator.distance_from_start)
     if distance is not None and distance > _FAR_FROM_START:
+        advice = "Compare fit('gmm')."
+        if fit.built.takes_bounds:
+            advice = "Give the model bounds= to rule those out."
         notes.append(
             f"The estimate lies {distance:.3g} standard errors from the GMM estimate where its "
-            "search began. This criterion can be lowest at absurd values; consider bounds=."
+            f"search began. This method's criterion can be lowest at absurd values. {advice}"
         )
     if estimate.optima:
-        notes.append(f"Other local optima, with their criteria: {_other_optima(fit)}. See .optima.")
+        notes.append(
+            f"Other local optima were found. With their criteria, they are {_other_optima(fit)}. "
+            "See result.optima."
+        )
     return notes
 
 
@@ -97,13 +103,13 @@ def covariance_notes(fit: Fit) -> list[str]:
         notes += _misspecification_notes(fit)
     elif if_available(fit, _is_pricing_model):
         notes.append(
-            "If a factor is unrelated to the returns, or the model misprices them, these t tests "
-            "reject too often. Use misspecified=True."
+            "If a risk factor is unrelated to the returns, or the model misprices the assets, "
+            "these t tests reject too often. Fit with misspecified=True to allow for that."
         )
     if fit.problem.homoskedastic and fit.problem.source.weighted:
         notes.append(
-            "Unadjusted errors treat the weights as inverse variances. For sampling weights use "
-            "cov_type='robust'."
+            "Unadjusted standard errors treat the weights as inverse variances. For sampling "
+            "weights use cov_type='robust'."
         )
     return notes
 
@@ -133,18 +139,15 @@ def _is_pricing_model(fit: Fit) -> bool:
     return fit.estimator.pricing_weighting(fit.problem) is not None
 
 
-def summary_cautions(fit: Fit, figures: Figures) -> list[str]:
-    """The cautions on the p-values that a summary shows.
-
-    ``figures`` has the diagnostics from which cautions are decided, such as the first-stage F.
-    """
+def available_cautions(fit: Fit, find: Callable[[], list[Caution]]) -> list[Caution]:
+    """The cautions that ``find`` gives; none if this fit's diagnostics cannot be computed."""
     if not fit.names:
         return []
 
-    def cautions(_: Fit) -> list[str]:
+    def cautions(_: Fit) -> list[Caution]:
         try:
-            return of_summary(figures)
+            return find()
         except NeedsAllRowsError:
-            return ["Whether these p-values keep their size could not be checked on a Dask frame."]
+            return [unchecked(fit.names[-1])]
 
     return if_available(fit, cautions) or []

@@ -22,6 +22,7 @@ import numpy as np
 from momentreg.checks import listing
 from momentreg.fitting.fit import Fit
 from momentreg.inference.cautions.figures import Figures
+from momentreg.inference.cautions.records import Caution
 from momentreg.inference.goodness import equation_squares
 from momentreg.inference.instruments.jackknife import f_tilde, jackknife_j
 from momentreg.inference.instruments.overidentification import j_test
@@ -34,7 +35,7 @@ from momentreg.report.of_fit.labels import (
     estimator_label,
     kind_and_estimator_label,
 )
-from momentreg.report.of_fit.notes import if_available, search_notes, summary_cautions
+from momentreg.report.of_fit.notes import if_available, search_notes
 from momentreg.report.of_fit.reporter import Reporter
 from momentreg.report.record import Record, WaldRules
 
@@ -70,14 +71,14 @@ class _RSquared(NamedTuple):
     within: float | None = None
 
 
-def record_of(reporter: Reporter) -> Record:
+def record_of(reporter: Reporter, cautions: Sequence[Caution]) -> Record:
     """Compute everything that a summary, a comparison or a saved file says about a fit.
 
     ``reporter`` holds the fit, and supplies the parts that depend on its kind of model.
     """
     fit = reporter.fit
     built = fit.built
-    figures = reporter.figures  # The diagnostics from which the cautions are decided.
+    figures = reporter.figures
 
     overidentification = _overidentification(fit)
     rsquared = _rsquared(fit)
@@ -129,7 +130,7 @@ def record_of(reporter: Reporter) -> Record:
         folded=reporter.folded_parameters(),
         facts=tuple((label, text) for label, text in facts if text),
         notes=(*notes, *reporter.covariance_notes()),
-        cautions=tuple(summary_cautions(fit, figures)),
+        cautions=tuple(map(str, cautions)),
     )
 
 
@@ -252,8 +253,9 @@ def _notes_on_rejection(fit: Fit, test: HypothesisTest) -> list[str]:
         has_option = all(fit.built.allows(feature) for feature in needed)
         remedy = "misspecified=True" if has_option else "bootstrap()"
         notes.append(
-            "The overidentification test rejects at 5%. These standard errors assume that the "
-            f"moments hold; {remedy} gives ones that do not."
+            "The overidentification test rejects at 5%, so some moment conditions may be false and "
+            "the estimates biased. These standard errors assume that the moments hold. "
+            f"{remedy} gives ones that do not, but it removes no bias."
         )
     notes += fit.estimator.if_rejected()  # The method's own notes for this case.
     if test.note:

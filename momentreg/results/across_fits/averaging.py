@@ -13,20 +13,21 @@ and labels and prints the outcome.
 from __future__ import annotations
 
 import html
-import textwrap
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from momentreg.calls import wrap_prose
 from momentreg.checks import choice, count, flag, number, position, several
 from momentreg.errors import OptionError
 from momentreg.estimators.estimate import require_converged
 from momentreg.fitting.fit import Fit
 from momentreg.fitting.guard import guarded
 from momentreg.inference import averaging
-from momentreg.inference.cautions.pvalues import WALD
+from momentreg.inference.cautions.pvalues import PValue
+from momentreg.inference.outcomes import Note, note_of
 from momentreg.numerics.arrays import Array
 from momentreg.numerics.distributions import critical_ratio
 from momentreg.report.coefficients import COLUMNS, decimal_places
@@ -47,7 +48,7 @@ _DEFAULT_REPS = 200
 _ROUNDING = 1e-12
 
 _ASSUMES_RESTRICTION = (
-    "Caution: The restricted fit has no influence rows that allow its moments to be false, so the "
+    "The restricted fit's method has no covariance that allows its moments to be false, so the "
     "weight and the intervals may be wrong if they are. Pass cov='bootstrap' to average()."
 )
 _TWO_STEP_NOTE = (
@@ -55,8 +56,8 @@ _TWO_STEP_NOTE = (
     "conf_int(kind='naive') are shorter, but cover too rarely if the restriction is slightly wrong."
 )
 _NAIVE_CAUTION = (
-    "Caution: The naive intervals ignore the bias of the restricted fit, so they cover too rarely "
-    "if the restriction is slightly wrong. Use kind='two-step'."
+    "The naive intervals ignore the bias of the restricted fit, so they cover too rarely if the "
+    "restriction is slightly wrong. Use conf_int(kind='two-step')."
 )
 
 
@@ -69,7 +70,7 @@ class _NotedFrame(pd.DataFrame):
         return _NotedFrame
 
     def __repr__(self) -> str:
-        note = textwrap.fill(self.attrs.get("note", ""), 80)
+        note = "\n".join(wrap_prose(self.attrs.get("note", ""), 80))
         return f"{super().__repr__()}\n{note}".rstrip("\n")
 
     def _repr_html_(self) -> str | None:
@@ -105,7 +106,7 @@ class AverageResults(ComparableOutcome):
         mixture: averaging.Mixture,
         names: list[str],
         facts: list[tuple[str, str]],
-        note: Callable[[], str],
+        note: Callable[[], Note],
         record_of_fit: Callable[[], Record],
     ) -> None:
         super().__init__(note, record_of_fit)
@@ -141,7 +142,7 @@ class AverageResults(ComparableOutcome):
         mixture = self._mixture
         note = self.note
         if choice(kind, ("two-step", "naive"), "kind of interval") == "naive":
-            note = f"{note} {_NAIVE_CAUTION}".strip()
+            note = str(Note(cautions=(*note_of(self).cautions, _NAIVE_CAUTION)))
             half_width = critical_ratio(alpha) * mixture.naive_errors()
             lower, upper = mixture.estimate - half_width, mixture.estimate + half_width
             limits = _NotedFrame({"lower": lower, "upper": upper}, index=self.params.index)
@@ -296,7 +297,7 @@ def average(
     in_restricted = [restricted_fit.names.index(name) for name in names]
     loss_matrix = _loss_matrix(loss, fits, names)
 
-    caution = ""
+    cautions: tuple[str, ...] = ()
     with guarded(robust_fit.built):
         if choice(cov, ("influence", "bootstrap"), "cov") == "bootstrap":
             n_draws = count(_DEFAULT_REPS if reps is None else reps, "reps", 2)
@@ -315,7 +316,7 @@ def average(
             joint_covariance = averaging.joint_from_influence(fits, (in_robust, in_restricted))
             covariance_label = "influence rows"
             if not averaging.allows_false_moments(restricted_fit):
-                caution = _ASSUMES_RESTRICTION
+                cautions = (_ASSUMES_RESTRICTION,)
 
     mixture = averaging.Mixture(
         robust=robust_fit.params[in_robust],
@@ -325,7 +326,7 @@ def average(
         guard=flag(guard, "guard"),
     )
     facts = _facts(robust_fit, restricted_fit, covariance_label)
-    note = robust._lazy_note(WALD, opening=caution)
+    note = robust._lazy_note(PValue.WALD, opening=Note(cautions=cautions))
     return AverageResults(mixture, names, facts, note, record_of_fit=lambda: robust._record)
 
 

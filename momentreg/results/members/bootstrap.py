@@ -18,7 +18,8 @@ import pandas as pd
 from momentreg.applicability import applies_if
 from momentreg.checks import choice, number, position
 from momentreg.errors import OptionError
-from momentreg.inference.cautions.pvalues import BOOTSTRAP, PAIRS
+from momentreg.inference.cautions.pvalues import PValue
+from momentreg.inference.outcomes import Note
 from momentreg.inference.resampling.bootstrap import Draws, bootstrap, can_bootstrap
 from momentreg.numerics.arrays import Array
 from momentreg.report import plots
@@ -64,7 +65,7 @@ class BootstrapResults(ComparableOutcome):
         params: pd.Series,
         draws: Draws,
         estimator_name: str,
-        note: Callable[[], str],
+        note: Callable[[], Note],
         record_of_fit: Callable[[], Record],
     ) -> None:
         super().__init__(note, record_of_fit)
@@ -281,6 +282,6 @@ class Bootstrapping(ResultsWithData):
             self._by_parameter(self._fit.params, "params"),
             draws,
             estimator_label(self._fit),
-            note=self._lazy_note(PAIRS if draws.kind == "pairs" else BOOTSTRAP),
+            note=self._lazy_note(PValue.PAIRS if draws.kind == "pairs" else PValue.BOOTSTRAP),
             record_of_fit=lambda: self._record,
         )

@@ -10,11 +10,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from momentreg.applicability import applies_if
-from momentreg.checks import count
+from momentreg.calls import Call
+from momentreg.checks import count, several
 from momentreg.data.groups import compact
 from momentreg.errors import NotApplicableError
 from momentreg.fitting.fit import Fit
-from momentreg.inference.cautions.pvalues import SERIAL
+from momentreg.inference.cautions.pvalues import PValue
 from momentreg.inference.long_run import long_run, require_long_run
 from momentreg.inference.outcomes import HypothesisTest
 from momentreg.report.of_fit.reporter import Reporter
@@ -76,7 +77,8 @@ class PanelsAndLags(ResultsWithData, WaldTests):
         HypothesisTest
             Its statistic is standard normal under the null, and has the sign of the correlation.
         """
-        return self._with_cautions(self._reporter.ar_test(count(order, "order")), SERIAL)
+        test = self._reporter.ar_test(count(order, "order"))
+        return self._with_cautions(test, PValue.SPECIFICATION)
 
     @applies_if(fit_passes(require_long_run))
     @computed
@@ -96,4 +98,4 @@ class PanelsAndLags(ResultsWithData, WaldTests):
         Contrast
             The effects, with standard errors by the delta method.
         """
-        return self._contrast(long_run(self._fit, term))
+        return self._contrast(long_run(self._fit, term), Call("long_run", (several(term),)))

@@ -6,13 +6,15 @@ The last member here, ``bias``, estimates how far the method misses the true val
 
 from __future__ import annotations
 
+from typing import Any
+
 import pandas as pd
 
 from momentreg.applicability import applies_if
+from momentreg.calls import snapshot
 from momentreg.errors import NotApplicableError
 from momentreg.fitting.fit import Fit
 from momentreg.models.features import Feature
-from momentreg.report.of_fit.notes import summary_cautions
 from momentreg.results.base import ResultsWithData, computed
 from momentreg.results.conditions import estimator_offers, fit_passes, has_rows
 from momentreg.results.portable.coefficients import Coefficients
@@ -79,7 +81,26 @@ class FitDetails(ResultsWithData, Coefficients):
 
         Each ends with advice on what to do. The list is empty if no reason was found.
         """
-        return summary_cautions(self._fit, self._reporter.figures)
+        return [str(caution) for caution in self._summary_cautions]
+
+    @property
+    def fit_arguments(self) -> dict[str, Any]:
+        """The arguments of ``Model.fit`` that gave this result, without any defaults.
+
+        A caution's advice reads from here an argument that it cannot write out, such as an array
+        of clusters.
+
+        Examples
+        --------
+        >>> import momentreg as mr
+        >>> model = mr.Model("y ~ x", {"y": [1.0, 3.0, 2.0, 5.0], "x": [0, 1, 2, 3]})
+        >>> result = model.fit("ols", small=True)
+        >>> result.fit_arguments
+        {'method': 'ols', 'small': True}
+        >>> model.fit(**result.fit_arguments | {"cov_type": "HC2"}).cov_type
+        'HC2'
+        """
+        return snapshot(dict(self._origin.fit_arguments))
 
     @property
     def optima(self) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 Unlike a Wald test, each of these tests imposes its null hypothesis, and so needs the data. The
 statistics are computed in ``inference``. A member here checks the hypothesis, picks the statistic,
-and adds the cautions that concern its type of p-value, such as ``RATIO`` or ``WEAK_IV``.
+and adds the cautions that concern its type of p-value, such as ``PValue.RATIO``.
 
 Throughout, ``fixed`` is a null hypothesis: a dict from the positions of some parameters to their
 values. Most tests are first made for a set of parameters, and ``evaluate_at`` then runs one at
@@ -12,24 +12,19 @@ given values. A confidence set runs the same test at many values.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy
 
 from momentreg.applicability import applies_if, passes
+from momentreg.calls import Call, snapshot, without_defaults
 from momentreg.checks import number, position
 from momentreg.errors import ConvergenceError, NotApplicableError, OptionError, quietly
 from momentreg.fitting.fit import Fit
-from momentreg.inference.cautions.pvalues import (
-    AR,
-    JACKKNIFE,
-    PAIRS,
-    RATIO,
-    WALD_FORM,
-    WEAK_IV,
-    WILD,
-)
+from momentreg.inference.cautions.evidence import Subject
+from momentreg.inference.cautions.pvalues import PValue
 from momentreg.inference.confidence_sets import conf_set, evaluate_at, invertible_test
 from momentreg.inference.hypotheses.ratio import ratio_test, require_ratio_law
 from momentreg.inference.hypotheses.score import score_statistic
@@ -53,17 +48,20 @@ from momentreg.results.conditions import (
 )
 from momentreg.results.portable.contrasts import WaldTests
 
-# For each value of kind=, the types of p-value whose cautions the test gets.
+#: Values of some parameters: a dict by name, or text such as "a = 0, b = 0.5".
+NullValues = Mapping[str, float] | str | Sequence[str]
+
+# For each value of kind=, the type of p-value whose cautions the test gets.
 _PVALUE_TYPES = {
-    "lr": (RATIO,),
-    "score": (RATIO,),
-    "ar": (WEAK_IV, AR),
-    "k": (WEAK_IV,),
-    "clr": (WEAK_IV,),
-    "jar": (JACKKNIFE,),
-    "wild": (WILD,),
-    "wild-ar": (WILD,),
-    "tf": (WALD_FORM,),
+    "lr": PValue.RATIO,
+    "score": PValue.RATIO,
+    "ar": PValue.AR,
+    "k": PValue.K_OR_CLR,
+    "clr": PValue.K_OR_CLR,
+    "jar": PValue.JACKKNIFE,
+    "wild": PValue.WILD,
+    "wild-ar": PValue.WILD,
+    "tf": PValue.WALD_FORM,
 }
 # local_power caps the noncentrality at this value, where the power is one.
 _LARGEST_NONCENTRALITY = 1e6
@@ -74,9 +72,9 @@ _POINTS_IN_PIECE = 25
 _has_test_to_invert = any_member_applies("lr_test", "score_test", "weak_iv_test", "wild_test")
 
 
-def _pvalue_types(kind: str, form: str) -> tuple[str, ...]:
-    """The types of p-value whose cautions a test with these (valid) options gets."""
-    return (WALD_FORM, WEAK_IV) if form.lower() == "wald" else _PVALUE_TYPES[kind.lower()]
+def _pvalue_type(kind: str, form: str) -> PValue:
+    """The type of p-value whose cautions a test with these (valid) options gets."""
+    return PValue.WALD_FORM if form.lower() == "wald" else _PVALUE_TYPES[kind.lower()]
 
 
 def _has_weak_iv_test(fit: Fit) -> bool:
@@ -92,7 +90,7 @@ class ParameterTests(ResultsWithData, WaldTests):
     @applies_if(fit_passes(require_ratio_law))
     @applies_if(estimator_offers("ratio"))
     @computed
-    def lr_test(self, values: Mapping[str, float]) -> HypothesisTest:
+    def lr_test(self, values: NullValues) -> HypothesisTest:
         """Test values of some parameters by how much fixing them raises the criterion.
 
         The other parameters are estimated again under the null. The likelihood methods, CUE,
@@ -101,8 +99,9 @@ class ParameterTests(ResultsWithData, WaldTests):
 
         Parameters
         ----------
-        values : dict
-            The value of each tested parameter under the null, by name.
+        values : dict, str or list of str
+            The value of each tested parameter under the null, as in ``{"a": 0, "b": 0.5}`` or
+            ``"a = 0, b = 0.5"``. For any other restriction, use ``wald_test``.
 
         Returns
         -------
@@ -111,7 +110,7 @@ class ParameterTests(ResultsWithData, WaldTests):
         fit = self._fit
         fixed = fit.read_null(values)
         test = evaluate_at(fit, ratio_test(fit, fixed), fixed)
-        return self._with_cautions(test, RATIO, tested=self._tested_parameters(fixed))
+        return self._with_cautions(test, PValue.RATIO, Subject.of_null(fit.names, fixed))
 
     @applies_if(is_unconditional)
     @applies_if(fit_passes(require_enough_cosines))
@@ -119,7 +118,7 @@ class ParameterTests(ResultsWithData, WaldTests):
     @computed
     def score_test(
         self,
-        values: Mapping[str, float],
+        values: NullValues,
         suspect: Sequence[str] | None = None,
         local: Sequence[str] | None = None,
         sigma: str = "matched",
@@ -134,8 +133,9 @@ class ParameterTests(ResultsWithData, WaldTests):
 
         Parameters
         ----------
-        values : dict
-            The value of each tested parameter under the null, by name.
+        values : dict, str or list of str
+            The value of each tested parameter under the null, as in ``{"a": 0, "b": 0.5}`` or
+            ``"a = 0, b = 0.5"``. For any other restriction, use ``wald_test``.
         suspect : list of str, optional
             Instruments that may be slightly invalid.
         local : list of str, optional
@@ -157,22 +157,30 @@ class ParameterTests(ResultsWithData, WaldTests):
         HypothesisTest
         """
         if reps is None and (seed is not None or n_jobs != 1):
-            raise OptionError("seed and n_jobs belong to the bootstrap. Give reps= too.")
+            raise OptionError(
+                "seed and n_jobs apply only to the bootstrap. Give reps= too, or leave them out."
+            )
         fit = self._fit
         fixed = fit.read_null(values)
         statistic = score_statistic(fit, suspect, local, sigma)
         if reps is None:
             test = profile_test(fit, statistic.profile(fit), fixed)
-            pvalue_type = RATIO
+            pvalue_type = PValue.RATIO
         else:
             test = bootstrap_score(fit, statistic, fixed, reps, seed, n_jobs)
-            pvalue_type = PAIRS
-        return self._with_cautions(test, pvalue_type, tested=self._tested_parameters(fixed))
+            pvalue_type = PValue.PAIRS
+        subject = Subject.of_null(fit.names, fixed)
+        call = None
+        if suspect is not None or local is not None:  # No other test can take this one's place.
+            options = {"suspect": suspect, "local": local, "sigma": sigma}
+            keywords = snapshot(without_defaults(ParameterTests.score_test, options))
+            call = Call("score_test", (subject.null_values(fit.names),), keywords)
+        return self._with_cautions(test, pvalue_type, subject, call)
 
     @applies_if(fit_satisfies(_has_weak_iv_test))
     @computed
     def weak_iv_test(
-        self, values: Mapping[str, float], kind: str = "ar", *, form: str = "score"
+        self, values: NullValues, kind: str = "ar", *, form: str = "score"
     ) -> HypothesisTest:
         """Test values of some parameters in a way that stays valid with weak instruments.
 
@@ -180,8 +188,9 @@ class ParameterTests(ResultsWithData, WaldTests):
 
         Parameters
         ----------
-        values : dict
-            The value of each tested parameter under the null, by name.
+        values : dict, str or list of str
+            The value of each tested parameter under the null, as in ``{"a": 0, "b": 0.5}`` or
+            ``"a = 0, b = 0.5"``. For any other restriction, use ``wald_test``.
         kind : {"ar", "k", "clr", "jar"}
             The Anderson-Rubin test, Kleibergen's K test, the conditional likelihood ratio test, or
             the jackknife Anderson-Rubin test, which allows many instruments.
@@ -197,14 +206,16 @@ class ParameterTests(ResultsWithData, WaldTests):
         fit = self._fit
         fixed = fit.read_null(values)
         test = evaluate_at(fit, weak_iv(fit, fixed, kind, form), fixed)
-        return self._with_cautions(test, *_pvalue_types(kind, form))
+        return self._with_cautions(
+            test, _pvalue_type(kind, form), Subject.of_null(fit.names, fixed)
+        )
 
     @applies_if(is_in_memory)
     @applies_if(fit_passes(require_plain_equation, wild_cluster_codes))
     @computed
     def wild_test(
         self,
-        values: Mapping[str, float],
+        values: NullValues,
         kind: str = "t",
         reps: int = 9999,
         weights: str = "rademacher",
@@ -216,8 +227,9 @@ class ParameterTests(ResultsWithData, WaldTests):
 
         Parameters
         ----------
-        values : dict
-            The value of each tested parameter under the null, by name.
+        values : dict, str or list of str
+            The value of each tested parameter under the null, as in ``{"a": 0, "b": 0.5}`` or
+            ``"a = 0, b = 0.5"``. For any other restriction, use ``wald_test``.
         kind : {"t", "ar"}
             ``"t"`` is the t test of one coefficient of OLS, or of the only endogenous coefficient
             of 2SLS. ``"ar"`` is the Anderson-Rubin test of all endogenous coefficients.
@@ -236,7 +248,7 @@ class ParameterTests(ResultsWithData, WaldTests):
         """
         fixed = self._fit.read_null(values)
         test = WildTest(self._fit, fixed, kind, reps, weights, seed).test(fixed)
-        return self._with_cautions(test, WILD, tested=self._tested_parameters(fixed))
+        return self._with_cautions(test, PValue.WILD, Subject.of_null(self._fit.names, fixed))
 
     @applies_if(_has_test_to_invert)
     @computed
@@ -268,11 +280,12 @@ class ParameterTests(ResultsWithData, WaldTests):
         fit = self._fit
         j = position(name, fit.names, "parameter")
         not_rejected = conf_set(fit, invertible_test(fit, j, kind, options), j, alpha)
-        pvalue_types = _pvalue_types(kind, options.get("form", "score"))
-        return self._with_cautions(not_rejected, *pvalue_types, tested=self._tested_parameters([j]))
+        pvalue_type = _pvalue_type(kind, options.get("form", "score"))
+        subject = replace(Subject.of_parameters(fit.names, [j]), alpha=alpha)
+        return self._with_cautions(not_rejected, pvalue_type, subject)
 
     @computed
-    def local_power(self, shifts: Mapping[str, float], alpha: float = 0.05) -> float:
+    def local_power(self, shifts: NullValues, alpha: float = 0.05) -> float:
         """Return the large-sample power of a joint test whose null is wrong by given amounts.
 
         The statistic is then noncentral chi-squared, with noncentrality ``d'V^-1 d``. Here d holds
@@ -280,7 +293,7 @@ class ParameterTests(ResultsWithData, WaldTests):
 
         Parameters
         ----------
-        shifts : dict
+        shifts : dict, str or list of str
             For each tested parameter, by name, how far its true value is from the null.
         alpha : float
             The significance level of the test.

@@ -6,7 +6,7 @@
 - Strong: ``first_stage`` and ``strength_test``.
 
 The statistics are computed in ``inference.instruments``. A member here picks one, and adds the
-cautions that concern its type of p-value, such as ``J`` or ``SARGAN``.
+cautions that concern its type of p-value, such as ``PValue.J``.
 """
 
 from __future__ import annotations
@@ -18,10 +18,11 @@ import numpy as np
 import pandas as pd
 
 from momentreg.applicability import applies_if, passes
+from momentreg.calls import Call, snapshot
 from momentreg.checks import choice, count
 from momentreg.errors import NotApplicableError, OptionError, warn
 from momentreg.fitting.fit import Fit
-from momentreg.inference.cautions.pvalues import ENDOGENEITY, JACKKNIFE, SARGAN, SPECIFICATION, C, J
+from momentreg.inference.cautions.pvalues import PValue
 from momentreg.inference.instruments.conditional_restriction import require_spec_test, spec_test
 from momentreg.inference.instruments.endogeneity import endogeneity_test, require_endogeneity_test
 from momentreg.inference.instruments.first_stage import COLUMNS, Strength, first_stage_strength
@@ -190,8 +191,9 @@ class InstrumentTests(ResultsWithData):
                     "out."
                 )
             if kind == "jackknife":
-                return self._with_cautions(jackknife_j(fit), JACKKNIFE)
-            return self._with_cautions(j_test(fit, kind), SARGAN if kind == "sargan" else J)
+                return self._with_cautions(jackknife_j(fit), PValue.JACKKNIFE)
+            pvalue = PValue.SARGAN if kind == "sargan" else PValue.J
+            return self._with_cautions(j_test(fit, kind), pvalue)
         if kind == "jackknife":
             raise NotApplicableError("The jackknife J test has no bootstrap. Leave out reps=.")
         if kind == "sargan":
@@ -199,7 +201,7 @@ class InstrumentTests(ResultsWithData):
                 "Sargan's test has no bootstrap. Leave out kind= to bootstrap Hansen's J test, or "
                 "leave out reps=."
             )
-        return bootstrap_j(fit, kind, reps, seed, n_jobs)
+        return self._with_cautions(bootstrap_j(fit, kind, reps, seed, n_jobs), PValue.BOOTSTRAP_J)
 
     @applies_if(fit_passes(require_c_test, require_overidentified))
     @computed
@@ -219,7 +221,8 @@ class InstrumentTests(ResultsWithData):
         -------
         HypothesisTest
         """
-        return self._with_cautions(c_test(self._fit, instruments), C)
+        call = Call("c_test", (snapshot(instruments),))
+        return self._with_cautions(c_test(self._fit, instruments), PValue.C, test=call)
 
     @applies_if(fit_passes(require_endogeneity_test))
     @computed
@@ -239,7 +242,9 @@ class InstrumentTests(ResultsWithData):
         -------
         HypothesisTest
         """
-        return self._with_cautions(endogeneity_test(self._fit, variables), ENDOGENEITY)
+        test = endogeneity_test(self._fit, variables)
+        call = Call("endogeneity_test", () if variables is None else (snapshot(variables),))
+        return self._with_cautions(test, PValue.ENDOGENEITY, test=call)
 
     @property
     @applies_if(fit_passes(require_first_stage))
@@ -326,4 +331,4 @@ class InstrumentTests(ResultsWithData):
         HypothesisTest
         """
         test = spec_test(self._fit, kind, seed, reps, radius, frequencies)
-        return self._with_cautions(test, SPECIFICATION)
+        return self._with_cautions(test, PValue.SPECIFICATION)

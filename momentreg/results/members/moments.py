@@ -15,7 +15,7 @@ from momentreg.applicability import applies, applies_if, passes
 from momentreg.checks import number
 from momentreg.fitting.fit import Fit
 from momentreg.inference import moment_table, pricing
-from momentreg.inference.cautions.pvalues import SERIAL
+from momentreg.inference.cautions.pvalues import PValue
 from momentreg.inference.outcomes import HypothesisTest
 from momentreg.numerics.arrays import reciprocal
 from momentreg.numerics.distributions import critical_ratio
@@ -137,7 +137,7 @@ class MomentDiagnostics(ResultsWithData):
             Its statistic is n times the squared distance. Under the null, that is a weighted sum
             of chi-squared variables.
         """
-        return self._with_cautions(pricing.hj_test(self._fit), SERIAL)
+        return self._with_cautions(pricing.hj_test(self._fit), PValue.SPECIFICATION)
 
     @property
     @applies_if(fit_passes(pricing.require_hj_distance))

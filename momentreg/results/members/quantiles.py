@@ -24,7 +24,7 @@ from momentreg.applicability import applies_if
 from momentreg.checks import listing
 from momentreg.errors import NotApplicableError, OptionError
 from momentreg.formula.names import select_names
-from momentreg.inference.outcomes import HypothesisTest
+from momentreg.inference.outcomes import HypothesisTest, note_of
 from momentreg.report import plots
 from momentreg.report.of_fit.reporter import Quantiles
 from momentreg.results.base import ResultsWithData
@@ -107,7 +107,8 @@ class AcrossQuantiles(ResultsWithData, Coefficients, WaldTests):
         test = self.wald_test(np.array(restrictions))
         null = f"the coefficients of {listing(chosen)} are the same at all quantiles"
         # Passing the note as a function puts off its diagnostics until someone reads it.
-        return replace(test, name="Test of equal coefficients", null=null, note=lambda: test.note)
+        note = partial(note_of, test)
+        return replace(test, name="Test of equal coefficients", null=null, note=note)
 
     @applies_if(partial(_several_quantiles, member="plot_quantiles"))
     def plot_quantiles(

@@ -13,7 +13,6 @@ parameters, into its label, value and gradient.
 from __future__ import annotations
 
 import numbers
-import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -22,23 +21,25 @@ import numpy as np
 import pandas as pd
 
 from momentreg.applicability import applies, applies_if, passes
+from momentreg.calls import wrap_prose
 from momentreg.checks import flag, number, several
 from momentreg.errors import OptionError, warn
 from momentreg.fitting.fit import Fit
 from momentreg.formula.arithmetic.hypotheses import Functions
-from momentreg.inference.cautions.pvalues import WALD
-from momentreg.inference.outcomes import ConfidenceSet, Noted
+from momentreg.inference.cautions.evidence import Subject
+from momentreg.inference.cautions.pvalues import PValue
+from momentreg.inference.outcomes import ConfidenceSet, Note, Noted
 from momentreg.inference.sensitivity.bias_aware import Bounds, bounds_of
 from momentreg.inference.sensitivity.plausible import over_support, under_prior
 from momentreg.inference.sensitivity.violations import (
     Violations,
-    few_degrees_caution,
+    few_degrees_cautions,
     one_function,
     require_interior,
 )
 from momentreg.report import plots
 from momentreg.report.grid import format_number
-from momentreg.results.base import ResultsWithData, Tested, computed
+from momentreg.results.base import ResultsWithData, computed
 from momentreg.results.conditions import fit_satisfies
 
 # BiasAware.plot draws this many sizes, from zero to this multiple of the largest one that it marks.
@@ -75,7 +76,7 @@ class BiasAware(Noted):
         size: float,
         null: float,
         assumption: str,
-        note: Callable[[], str],
+        note: Callable[[], Note],
     ) -> None:
         # ``bounds.at(size)`` is the interval at any size. ``bounds.as_fitted`` is the interval
         # around the fit's own estimate, at a size of one.
@@ -150,7 +151,7 @@ class BiasAware(Noted):
             f"Least size that the data allow: {format_number(self.min_size)}",
             self.note,
         ]
-        return "\n".join(textwrap.fill(line, 80) for line in lines if line)
+        return "\n".join(piece for line in lines for piece in wrap_prose(line, 80))
 
 
 def _is_linear_in_moments(fit: Fit) -> bool:
@@ -240,8 +241,8 @@ class SensitivityAnalysis(ResultsWithData):
             interval = over_support(violations, name, support, alpha)
         else:
             interval = under_prior(violations, name, prior, alpha)
-        tested = Tested(function.labels, function.gradients)
-        return self._with_cautions(interval, WALD, tested=tested)
+        subject = Subject(function.labels, function.gradients)
+        return self._with_cautions(interval, PValue.WALD, subject)
 
     @applies_if(fit_satisfies(_is_linear_in_moments))
     @computed
@@ -307,8 +308,8 @@ class SensitivityAnalysis(ResultsWithData):
             null=number(null, "null"),
             assumption=_assumption_in_words(violations, scales, size, bounds_each=bounds_each),
             note=self._lazy_note(
-                WALD,
-                tested=Tested(function.labels, function.gradients),
+                PValue.WALD,
+                Subject(function.labels, function.gradients),
                 opening=_cautions_of_bias_aware(fit, function, optimal=optimal),
             ),
         )
@@ -351,17 +352,18 @@ def _assumption_in_words(
     return f"Assumes, for size {size:g}, that {listed}; and that the other moments hold."
 
 
-def _cautions_of_bias_aware(fit: Fit, function: Functions, *, optimal: bool) -> str:
+def _cautions_of_bias_aware(fit: Fit, function: Functions, *, optimal: bool) -> Note:
     """Cautions on the refinements of this fit's own inference that the interval leaves out."""
     # The interval is normal even if the fit's t has few degrees of freedom.
-    cautions = few_degrees_caution(fit, function)
-    corrects_for_weights = fit.options.misspecified or "corrected" in fit.estimator.covariance_label
+    cautions = few_degrees_cautions(fit, function)
+    corrects_for_weights = fit.options.misspecified or fit.estimator.windmeijer
     if optimal and corrects_for_weights and fit.problem.overidentified:
         cautions += (
-            " Caution: The optimal weights' error lacks this fit's correction for estimated "
-            "weights, so the interval may be too short. Use optimal=False."
+            "The standard error of the optimal weights lacks this fit's correction for an "
+            "estimated weight matrix, so the interval may be too short. Pass optimal=False to "
+            "bias_aware().",
         )
-    return cautions.strip()
+    return Note(cautions=cautions)
 
 
 def _warn_if_size_is_rejected(size: float, min_size: float) -> None:

@@ -10,18 +10,21 @@ the delta method, the covariance of h is ``D V D'``, where V is that of the esti
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from momentreg.calls import Call, snapshot
 from momentreg.checks import flag, listing, several, suggestion
 from momentreg.errors import OptionError, warn
 from momentreg.formula.arithmetic.hypotheses import Functions
 from momentreg.formula.names import term_of
-from momentreg.inference.cautions.pvalues import WALD
+from momentreg.inference.cautions.evidence import Subject
+from momentreg.inference.cautions.pvalues import PValue
 from momentreg.inference.hypotheses.wald import read_functions, wald_test
-from momentreg.inference.outcomes import HypothesisTest, Noted, unavailable
+from momentreg.inference.outcomes import HypothesisTest, Note, Noted, unavailable
 from momentreg.numerics.arrays import Array
 from momentreg.report.coefficients import (
     coefficient_header,
@@ -30,7 +33,7 @@ from momentreg.report.coefficients import (
     insert_df_column,
 )
 from momentreg.report.grid import Grid
-from momentreg.results.base import BaseResults, Tested, computed
+from momentreg.results.base import BaseResults, computed
 
 # A printed Contrast shows 95% intervals.
 _PRINTED_ALPHA = 0.05
@@ -58,7 +61,7 @@ class Contrast(Noted):
     df = 1
 
     def __init__(
-        self, functions: Functions, covariance: Array, degrees: Any, note: Callable[[], str]
+        self, functions: Functions, covariance: Array, degrees: Any, note: Callable[[], Note]
     ) -> None:
         # ``degrees`` is None, one number for all the functions, or an array with one for each.
         self.note = note
@@ -118,6 +121,13 @@ def _number_if_single(values: pd.Series) -> Any:
     return float(values.iloc[0]) if len(values) == 1 else values
 
 
+def _subject_of(functions: Functions) -> Subject:
+    """The tested functions, as the cautions take them."""
+    return Subject(
+        functions.labels, functions.gradients, functions.targets, formulas=functions.formulas
+    )
+
+
 class WaldTests(BaseResults):
     """The members for t tests, the delta method and Wald tests."""
 
@@ -137,9 +147,19 @@ class WaldTests(BaseResults):
         Contrast
             The estimate, standard error and test of each restricted function.
         """
-        return self._contrast(read_functions(self._fit, hypothesis))
+        functions = read_functions(self._fit, hypothesis)
+        return self._contrast(functions, self._call_of("t_test", hypothesis, functions))
 
-    def _contrast(self, functions: Functions) -> Contrast:
+    def _call_of(self, member: str, hypothesis: Any, functions: Functions) -> Call:
+        """The user's call, for advice to repeat. A matrix is written as a dict, or as lists."""
+        call = Call(member, (snapshot(hypothesis),))
+        if call.is_writable:
+            return call
+        as_values = _subject_of(functions).null_values(self._fit.names)
+        as_lists = (functions.gradients.tolist(), functions.targets.tolist())
+        return Call(member, (as_values or as_lists,))
+
+    def _contrast(self, functions: Functions, call: Call) -> Contrast:
         """The t tests of some functions, with a warning for any that has no standard error."""
         fit = self._fit
         covariance = fit.covariance_of(functions.gradients)
@@ -147,7 +167,7 @@ class WaldTests(BaseResults):
         if is_missing.any():
             labels = [functions.labels[j] for j in np.flatnonzero(is_missing)]
             warn(f"No standard error is available for {listing(labels)}. {fit.why_degenerate}")
-        note = self._lazy_note(WALD, tested=Tested(functions.labels, functions.gradients))
+        note = self._lazy_note(PValue.WALD, _subject_of(functions), call)
         return Contrast(functions, covariance, fit.degrees_of(functions.gradients), note)
 
     def delta(self, expression: str | Sequence[str]) -> Contrast:
@@ -184,8 +204,9 @@ class WaldTests(BaseResults):
         HypothesisTest
         """
         functions = read_functions(self._fit, hypothesis)
-        tested = Tested(functions.labels, functions.gradients, jointly=True)
-        return self._with_cautions(wald_test(self._fit, functions), WALD, tested=tested)
+        subject = replace(_subject_of(functions), jointly=True)
+        call = self._call_of("wald_test", hypothesis, functions)
+        return self._with_cautions(wald_test(self._fit, functions), PValue.WALD, subject, call)
 
     def wald_test_terms(
         self,
@@ -208,9 +229,9 @@ class WaldTests(BaseResults):
         -------
         statsmodels.stats.contrast.WaldTestResults
             Its ``table`` has a row for each Wald test. Its ``notes`` map the label of a row to
-            that test's cautions.
+            that test's cautions, and print below the table.
         """
-        from statsmodels.stats.contrast import WaldTestResults
+        from momentreg.results.portable.term_tests import TermTests
 
         restrictions = _restrictions_by_term(self._fit.names, skip_single, combine_terms)
         labels = [label for label, _ in restrictions]
@@ -228,9 +249,7 @@ class WaldTests(BaseResults):
         if self._fit.degrees is None:
             distribution = "chi2"
             table = table.drop(columns="df_denom")
-        outcome = WaldTestResults(
-            statistic=None, distribution=distribution, dist_args=None, table=table
-        )
+        outcome = TermTests(statistic=None, distribution=distribution, dist_args=None, table=table)
         outcome.notes = {label: test.note for label, test in zip(table.index, tests) if test.note}
         return outcome
 
@@ -239,7 +258,10 @@ class WaldTests(BaseResults):
         try:
             return self.wald_test(matrix)
         except OptionError:
-            reason = f"The model's constraints tie the parameters of {term}. Test the free ones."
+            reason = (
+                f"The model's constraints restrict the parameters of {term}, so they cannot all be "
+                "tested. Name the free ones in wald_test()."
+            )
             return unavailable("Wald test", f"{term} = 0", len(matrix), reason)
 
 

@@ -16,17 +16,19 @@ from typing import Any
 import numpy as np
 
 from momentreg.applicability import applies_if
+from momentreg.calls import Call
 from momentreg.errors import (
     ConvergenceError,
     NotApplicableError,
     UnavailableError,
     missing_attribute,
 )
-from momentreg.inference.outcomes import HypothesisTest
+from momentreg.inference.cautions.evidence import Subject
+from momentreg.inference.cautions.pvalues import PValue
+from momentreg.inference.outcomes import NO_NOTE, HypothesisTest, Note
 from momentreg.report.files.atomic import file_path
 from momentreg.report.files.saved import read_record
 from momentreg.report.record import Record
-from momentreg.results.base import Tested
 from momentreg.results.foreign_names import pointer_for
 from momentreg.results.portable.coefficients import Coefficients
 from momentreg.results.portable.contrasts import WaldTests
@@ -106,7 +108,7 @@ class LoadedResults(Coefficients, WaldTests):
             raise NotApplicableError(f"j_test with options {NEEDS_DATA}")
         if self._record.overidentification is None:
             raise NotApplicableError("The saved file holds no test of overidentification.")
-        return self._with_cautions(self._record.overidentification)
+        return self._with_cautions(self._record.overidentification, PValue.J)
 
     def _computing(self, member: str) -> AbstractContextManager[Any]:
         """Refuse a fit that did not converge. No error here needs the ``member``'s name."""
@@ -115,11 +117,15 @@ class LoadedResults(Coefficients, WaldTests):
         return np.errstate(all="ignore")
 
     def _lazy_note(
-        self, *pvalue_types: str, tested: Tested | None = None, opening: str = ""
-    ) -> Callable[[], str]:
+        self,
+        pvalue: PValue,
+        subject: Subject | None = None,
+        test: Call | None = None,
+        opening: Note = NO_NOTE,
+    ) -> Callable[[], Note]:
         """A note with the fit's saved cautions, since those of one test would need the data."""
         cautions = [f"Caution, on the fit: {caution}" for caution in self._record.cautions]
-        note = " ".join([opening, *cautions]).strip()
+        note = Note(" ".join([str(opening), *cautions]).strip())
         return lambda: note
 
     def __getattr__(self, name: str) -> Any:

@@ -163,7 +163,7 @@ def test_estimated_weights_on_many_variances_get_a_caution(weights):
     rows = np.random.default_rng(0).standard_t(5, (1000, 10)) ** 2
     model = mr.Model.from_moments(lambda theta: np.repeat(theta, 10), rows, {"v": 1})
     result = model.fit("onestep", weight_matrix=weights) if weights else model.fit()
-    assert ("weights are correlated" in " ".join(result.cautions)) == (weights != "identity")
+    assert ("Biased weighting" in " ".join(result.cautions)) == (weights != "identity")
 
 
 def test_a_step_with_a_jacobian_says_to_leave_one_out():

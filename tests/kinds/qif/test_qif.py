@@ -113,7 +113,7 @@ def test_a_clear_slope_keeps_the_classical_form():
 
 def test_the_classical_form_has_a_caution_where_it_is_not_sound():
     result = qif("y ~ x + arm", trial(0, slope=0.15), form="classical").fit("onestep")
-    assert any("form='fixed'" in caution for caution in result.cautions)
+    assert any('form="fixed"' in caution for caution in result.cautions)
 
 
 def test_a_saturated_model_gives_the_share_of_each_cell():

@@ -97,11 +97,11 @@ def test_the_size_of_an_outlier_does_not_matter(tau):
 
 def test_cautions_on_the_bandwidth():
     data = DATA.assign(d=DATA.t > 0, y=DATA.x * np.where(DATA.t > 0, 30, 1))
-    assert "smoothing moves Intercept" in " ".join(
+    assert "smoothing moves the estimate of Intercept" in " ".join(
         mr.Model.quantile("y ~ d", data, 0.9).fit().cautions
     )
     narrow = mr.Model.quantile("y ~ x", DATA, bandwidth=0.01).fit()
-    assert "within the bandwidth" in narrow.t_test("x = 0").note
+    assert "Narrow bandwidth" in narrow.t_test("x = 0").note
     assert (
         not mr.Model.quantile("y ~ x + [e ~ z1 + z2 + z3]", iv_data(2000), [0.25, 0.75])
         .fit()

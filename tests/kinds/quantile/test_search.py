@@ -63,7 +63,7 @@ def test_a_far_tail_of_a_small_sample_is_fitted_with_a_caution(level):
 
 def test_few_rows_beyond_the_quantile_for_its_dummies_get_a_caution():
     model = mr.Model.quantile("y ~ x + C(firm)", panel(10, 40), 0.95)
-    assert "only about 20 effective rows beyond it" in " ".join(model.fit().cautions)
+    assert "only about 20 observations lie beyond" in " ".join(model.fit().cautions)
 
 
 @pytest.mark.parametrize("level", [0.02, 0.9])
