@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
@@ -16,75 +16,109 @@ import pandas as pd
 
 from benchmarks.report import Run
 from momentreg.errors import quietly
+from momentreg.inference.cautions.records import Remedy
 from tests.manual_tables import DOCS
+from tests.simulated import following
 from tests.simulated.calibration_designs import DESIGNS, Design
-from tests.simulated.calibration_sample import Sample, advice_in, as_typed, cells
+from tests.simulated.calibration_sample import Cell, Sample, cells
 
 CELLS = Path(__file__).with_suffix(".csv")
-OUTCOMES = ("size", "cautioned", "silent", "offered", "fit_cautioned", "remedy", "second_remedy")
-_PILOT = 24
+SAMPLES = 500
+PILOT = 24
+# To save time, only this share of the samples is examined fully. In the others, a caution is read
+# only if its test rejects, and a remedy is not run if it fits again for each cluster or draw.
+FULL_SHARE = 0.3
 
 
-def usual_advice(design: Design, seed: int) -> list[str]:
-    """For each cell, what its cautions say most often in a pilot, if a quarter name a remedy."""
-    samples = [Sample(design, np.random.default_rng([seed, j])) for j in range(_PILOT)]
-    out = []
-    for method, small, test in cells(design):
-        found = filter(None, (own.test(method, {"small": small}, test) for own in samples))
-        said = list(filter(None, (advice_in(test.note) for _, test in found)))
-        out.append(statistics.mode(said) if 4 * len(said) >= _PILOT else "")
-    return out
+class Plan(NamedTuple):
+    """From a pilot: each cell's usual remedy or None, and the shift that makes a null false."""
+
+    remedies: list[Remedy | None]
+    shift: float
 
 
-def outcomes(design: Design, advice: list[str], rng: np.random.Generator) -> list[Any]:
-    """For each cell, OUTCOMES. Its remedies are run in every sample, with a caution or without."""
-    sample, out = Sample(design, rng), np.full((len(advice), len(OUTCOMES)), np.nan)
-    for own, (method, small, test), text in zip(out, cells(design), advice):
-        if (found := sample.test(method, {"small": small}, test)) is None:
+def plan(design: Design, seed: int, size: int) -> Plan:
+    """The remedy that each cell's cautions name most often, if a quarter of samples name one."""
+    samples = [Sample(design, np.random.default_rng([seed, j])) for j in range(size)]
+    remedies: list[Remedy | None] = []
+    for cell in cells(design):
+        # small=True seldom changes the advice, so those cells' remedies are not run.
+        tests = [] if cell.small else [sample.outcome(cell) for sample in samples]
+        cures = [cure for test in tests if test and (cure := following.cure_of(test))]
+        by_code = {cure.code: cure for cure in cures}
+        is_usual = 4 * len(cures) >= size
+        remedies.append(by_code[statistics.mode(c.code for c in cures)] if is_usual else None)
+    fits = filter(None, (sample.fit(cells(design)[0]) for sample in samples))
+    shift = following.shift_for_power(np.array([fit.params.iloc[-1] for fit in fits]))
+    return Plan(remedies, shift)
+
+
+def is_slow(cell: Cell, remedy: Remedy) -> bool:
+    """Whether a remedy refits a method that needs a search, for each cluster or draw."""
+    draws = remedy.test is not None and remedy.test.name in ("bootstrap", "j_test")
+    refits = "CR3" in remedy.start or (draws and "seed" in remedy.test.keywords)
+    return refits and cell.method not in ("ols", "2sls", "liml")
+
+
+def outcomes(design: Design, pilot: Plan, rng: np.random.Generator) -> list[list[float]]:
+    """For each cell, the arguments of ``following.rates``. Power is measured for the t tests.
+
+    A cell's remedy is run whether or not this sample has a caution.
+    """
+    sample = Sample(design, rng)
+    is_full = rng.random() < FULL_SHARE
+    lines = np.full((len(pilot.remedies), 6), np.nan)
+    for line, cell, remedy in zip(lines, cells(design), pilot.remedies):
+        if np.isnan(pvalue := sample.pvalue(cell)):
             continue
-        rejects, note = found[0] <= 0.05, found[1].note
-        cautions = test == "t" and sample.fit(method, {"small": small}).cautions
-        noted = "Caution:" in note
-        own[:5] = rejects, noted, rejects and not noted, bool(advice_in(note)), bool(cautions)
-        for j, (other, options, call) in enumerate(as_typed(text, method, test), 5):
-            # These covariances and draws take no factor, so one fit serves both values of small.
-            own_law = options.get("cov_type", "robust") != "robust" or call.endswith((")", "pairs"))
-            call = test if test == "joint" and call == "t" else call
-            cured = sample.test(other, {"small": small and not own_law} | options, call)
-            own[j] = np.nan if cured is None else cured[0] <= 0.05
-    return out.tolist()
+        outcome = sample.outcome(cell)
+        if is_full:
+            line[0] = following.is_cautioned(outcome)
+        line[1:3] = pvalue <= 0.05 and not following.is_cautioned(outcome), pvalue
+        if remedy is None or (is_slow(cell, remedy) and not is_full):
+            continue
+        line[4] = sample.pvalue_after(cell, remedy)
+        if cell.test == "t":
+            line[3] = sample.pvalue(cell, pilot.shift)
+            line[5] = sample.pvalue_after(cell, remedy, pilot.shift)
+    return lines.tolist()
 
 
 def measured(run: Run, name: str) -> pd.DataFrame:
-    """In percent, the cells that give a p-value in half of the samples."""
-    design, seed = DESIGNS[name], 1000 + list(DESIGNS).index(name)
+    """The rates in percent of those cells that give a p-value in half of the samples."""
+    design = DESIGNS[name]
+    seed = 1000 + list(DESIGNS).index(name)
     with quietly():
-        advice = usual_advice(design, seed)
-    found = run.outcomes(partial(outcomes, design, advice), 500, seed)
-    index = pd.MultiIndex.from_tuples(cells(design), names=["method", "small", "test"])
-    known = np.isfinite(found).sum(axis=0)
-    rates = 100 * np.nansum(found, axis=0) / np.where(known, known, np.nan)
-    frame = pd.DataFrame(rates, index, OUTCOMES).round(1)
-    frame = frame.assign(samples=known[:, 0], remedy_samples=known[:, 5], advice=advice)
-    return frame[2 * frame.samples >= len(found)].reset_index().assign(design=name)
+        pilot = plan(design, seed, 4 if run.quick else PILOT)
+    samples = run.outcomes(partial(outcomes, design, pilot), SAMPLES, seed)
+    lines = []
+    for j, (cell, remedy) in enumerate(zip(cells(design), pilot.remedies)):
+        usable = samples[np.isfinite(samples[:, j, 2]), j]
+        if 2 * len(usable) >= len(samples):
+            counts = {"samples": len(usable), "remedy_samples": np.isfinite(usable[:, 4]).sum()}
+            advice = "" if remedy is None else remedy.code
+            rates = following.rates(*usable.T)
+            lines.append({"design": name, **cell._asdict(), **rates, **counts, "advice": advice})
+    return pd.DataFrame(lines).round(1)
 
 
-def row(own: pd.DataFrame) -> list[str]:
-    over, remedy = own[own["size"] > 10], own[["remedy", "second_remedy"]].max(axis=None)
+def summary_line(name: str, frame: pd.DataFrame) -> list[str]:
+    """A line of ``HEADER`` for some cells."""
+    worst_remedy = frame.remedy_size.max()
     return [
-        own.design.iloc[0],
-        f"{own['size'].min():.0f}-{own['size'].max():.0f}",
-        f"{own.fit_cautioned[own.test == 't'].mean():.0f}",
-        f"{over.cautioned.min():.0f}" if len(over) else "",
-        f"{own.silent.max():.1f}",
-        "" if np.isnan(remedy) else f"{remedy:.1f}",
+        name,
+        f"{frame['size'].min():.0f}-{frame['size'].max():.0f}",
+        f"{frame.cautioned[frame.test == 't'].mean():.0f}",
+        f"{frame.silent.max():.1f}",
+        "" if np.isnan(worst_remedy) else f"{worst_remedy:.1f}",
     ]
 
 
-def rows(run: Run, frames: list[pd.DataFrame]) -> Iterator[list[str]]:
+def lines(run: Run, frames: list[pd.DataFrame]) -> Iterator[list[str]]:
+    """A line for each design. Its cells are also appended to ``frames``."""
     for name in DESIGNS:
         frames.append(measured(run, name))
-        yield row(frames[-1])
+        yield summary_line(name, frames[-1])
 
 
 def plot(frame: pd.DataFrame) -> None:
@@ -92,9 +126,8 @@ def plot(frame: pd.DataFrame) -> None:
 
     figure = Figure((8, 3.4), layout="constrained")
     left, right = figure.subplots(1, 2, sharex=True)
-    offered = frame.dropna(subset="remedy")
     left.scatter(frame["size"], frame.cautioned, s=6, alpha=0.4)
-    right.scatter(offered["size"], offered.remedy, s=6, alpha=0.4)
+    right.scatter(frame["size"], frame.remedy_size, s=6, alpha=0.4)
     left.set(ylabel="Samples with a caution, %")
     right.set(ylabel="Size after the remedy, %", ylim=(0, 20))
     right.axhline(5, color="0.4", linewidth=0.8)
@@ -104,12 +137,13 @@ def plot(frame: pd.DataFrame) -> None:
     figure.savefig(DOCS / "calibration.png", dpi=110)
 
 
-HEADER = ["Design", "Size", "Fits cautioned", "Least cautioned", "Most silent", "Worst remedy"]
+HEADER = ["Design", "Size", "t tests cautioned", "Most silent", "Worst remedy"]
 
 if __name__ == "__main__":
-    run, frames = Run.from_arguments(__doc__), []
-    run.table("calibration", HEADER, rows(run, frames))
+    run = Run.from_arguments(__doc__)
+    frames: list[pd.DataFrame] = []
+    run.table("calibration", HEADER, lines(run, frames))
     if run.write:
-        every = pd.concat(frames).set_index("design")
-        every.to_csv(CELLS)
+        every = pd.concat(frames)
+        every.to_csv(CELLS, index=False)
         plot(every)

@@ -42,11 +42,7 @@ def by_gmm(system: bool, size: int, alpha: float, span: int, rng: np.random.Gene
     fits = [own.fit(**options) for options in COVARIANCES]
     tests = (fits[1].ar_test(2), fits[1].j_test())
     out = [fits[0].params[NAME] - alpha, *(covers(fit, alpha) for fit in fits)]
-    return [
-        *out,
-        *(test.pvalue < 0.05 for test in tests),
-        "Caution" in fits[1].t_test(f"{NAME}").note,
-    ]
+    return [*out, *(test.pvalue < 0.05 for test in tests)]
 
 
 def by_el(system: bool, size: int, alpha: float, rng: np.random.Generator) -> list:
@@ -69,14 +65,14 @@ def coverage_rows(run: Run) -> Iterator[list[str]]:
             *percent(gmm[:, 1:4]),
             f"{np.median(el[:, 0]):.3f}",
             *percent(el[:, 1:]),
-            *percent(gmm[:, [4, 6]]),
+            *percent(gmm[:, [4]]),
         ]
 
 
 def crowded_rows(run: Run) -> Iterator[list[str]]:
     for span in (10, 12, 15):
         found = run.outcomes(partial(by_gmm, False, 100, 0.5, span), 1000, span)
-        yield [str((span - 1) * (span - 2) // 2), *percent(found[:, [1, 2, 3, 5, 6]])]
+        yield [str((span - 1) * (span - 2) // 2), *percent(found[:, [1, 2, 3, 5]])]
 
 
 PGMM = """
@@ -149,12 +145,9 @@ if __name__ == "__main__":
         "EL",
         "EL, misspecified",
         "AR(2) rejects",
-        "Cautioned",
     ]
     run.table("dynamic-coverage", header, coverage_rows(run))
-    run.table(
-        "dynamic-crowded", ["Instruments", *kinds, "J rejects", "Cautioned"], crowded_rows(run)
-    )
+    run.table("dynamic-crowded", ["Instruments", *kinds, "J rejects"], crowded_rows(run))
     run.table(
         "dynamic-speed",
         ["Entities", "Instruments", "Seconds", "MB", "pgmm, seconds", "Ratio"],
