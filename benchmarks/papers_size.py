@@ -21,6 +21,7 @@ import momentreg as mr
 from benchmarks.report import Run
 from momentreg.inference.outcomes import HypothesisTest
 from momentreg.results.across_fits.averaging import AverageResults
+from tests.simulated.following import is_cautioned
 
 NULL = {"x": 0}
 # With 39 draws, a bootstrap test at 5% rejects if at most one of them reaches the statistic.
@@ -29,18 +30,25 @@ DRAWS = 39
 
 @dataclass(frozen=True)
 class Verdict:
-    """What one test says in one sample. ``rejected`` is NaN if the test has no p-value."""
+    """What one test says in one sample.
+
+    ``rejected`` is NaN if the test has no p-value. ``cautioned`` is looked up only if it rejects.
+    """
 
     rejected: float
-    note: str
+    cautioned: bool = False
 
     @classmethod
     def of_test(cls, test: HypothesisTest) -> Verdict:
-        return cls(np.nan if np.isnan(test.pvalue) else test.pvalue <= 0.05, test.note)
+        if np.isnan(test.pvalue):
+            return cls(np.nan)
+        rejected = test.pvalue <= 0.05
+        return cls(rejected, rejected and is_cautioned(test))
 
     @classmethod
     def of_interval(cls, limits: pd.DataFrame, note: str) -> Verdict:
-        return cls(not limits.loc["x", "lower"] <= 0 <= limits.loc["x", "upper"], note)
+        """The verdict of an average's interval, whose note holds nothing but cautions."""
+        return cls(not limits.loc["x", "lower"] <= 0 <= limits.loc["x", "upper"], bool(note))
 
 
 # The tests of one sample by label. They are not run yet, so that each can fail by itself.
@@ -66,8 +74,8 @@ class Design:
             try:
                 verdict = test()
             except (mr.ConvergenceError, mr.IdentificationError):
-                verdict = Verdict(np.nan, "")
-            silent = 0.0 if "Caution" in verdict.note else verdict.rejected
+                verdict = Verdict(np.nan)
+            silent = 0.0 if verdict.cautioned else verdict.rejected
             outcomes += [verdict.rejected, silent]
         return outcomes
 
