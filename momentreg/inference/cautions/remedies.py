@@ -25,6 +25,7 @@ from momentreg.inference.cautions.rules import instruments
 from momentreg.inference.cautions.rules.table import judge_alternative
 from momentreg.inference.cautions.sizes import ALPHA
 from momentreg.inference.cautions.strength import example_value
+from momentreg.inference.confidence_sets import conf_set
 from momentreg.inference.direct import DirectTest
 from momentreg.inference.instruments.weak_iv import weak_iv
 from momentreg.inference.profiles import profile_test
@@ -176,8 +177,12 @@ def _has_weak_iv_test(case: Case, positions: list[int], kind: str) -> bool:
     try:
         test = weak_iv(fit, positions, kind)
         if isinstance(test, DirectTest):  # It is quick, and fails only if a variance is negative.
-            trial = {j: float(fit.params[j] + fit.step_length(j)) for j in positions}
-            return fit.problem.dependence.definite or not np.isnan(test.test(trial).pvalue)
+            if fit.problem.dependence.definite:
+                return True
+            if null is None:
+                conf_set(fit, test, positions[0], ALPHA)
+                return True
+            return not np.isnan(test.test(fit.read_null(null)).pvalue)
         if not fit.problem.dependence.definite:
             return False
         if null is None or fit.problem.moments.linear:

@@ -192,3 +192,14 @@ def test_the_advice_on_nickell_bias_keeps_coarser_clusters():
     model = mr.Model("y ~ lag(y)", data, absorb="i", entity="i", time="t")
     result = model.fit("ols", cluster=["state", "t"])
     assert followed(result, result, data).fit_arguments["cluster"] == "state"
+
+
+@pytest.mark.filterwarnings("ignore::momentreg.MomentRegWarning")  # Random models drop columns.
+def test_no_set_is_advised_whose_variance_is_negative():
+    rng = np.random.default_rng([7, 10, 108])
+    data = draw_panel(rng, entities=int(rng.choice([30, 40, 70])))
+    data["e"] += 3 * rng.normal(size=len(data))
+    result = mr.Model("y ~ x + [e ~ z1 + z2]", data).fit("m3s", cluster=["id", "t"])
+    with pytest.raises(mr.MomentRegError, match="negative"):
+        result.conf_set("e", kind="ar")
+    assert result.cautions and not audit(result, data)
