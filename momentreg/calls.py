@@ -31,11 +31,10 @@ _STRING = re.compile(r'""".*?"""|"(?:[^"\\]|\\.)*"')
 _LONGEST_QUOTED = 45
 # textwrap breaks only at ASCII spaces, so this character for private use stands in for the others.
 _FIXED_SPACE = "\ue000"
-# The arguments of ``fit`` that do not belong to one method.
-_OF_EVERY_METHOD = {
-    *("cov_type", "cov_kwds", "cluster", "misspecified", "small"),
-    *("start", "multistart", "on_failure", "maxiter", "df"),
-}
+#: The arguments of ``Model.fit`` that choose the covariance.
+COVARIANCE_ARGUMENTS = ("cov_type", "cov_kwds", "cluster", "misspecified", "small")
+# All of its arguments that do not belong to one method.
+_OF_EVERY_METHOD = {*COVARIANCE_ARGUMENTS, "start", "multistart", "on_failure", "maxiter", "df"}
 
 
 def wrap_prose(text: str, width: int, indent: str = "") -> list[str]:

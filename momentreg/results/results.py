@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from momentreg.applicability import applies_if
+from momentreg.calls import COVARIANCE_ARGUMENTS
 from momentreg.checks import flag, listing
 from momentreg.errors import OptionError, warn
 from momentreg.fitting.covariance.options import CovarianceOptions
@@ -51,10 +52,6 @@ def _require_stages(fit: Fit) -> None:
     if fit.built.with_dummies is None:
         # A nonlinear kind of model may share the first stage of a linear one.
         staged_equation(fit.built.first_stage_model or fit.built)
-
-
-# The arguments of ``Model.fit`` that choose the covariance.
-_OF_COVARIANCE = ("cov_type", "cov_kwds", "cluster", "misspecified", "small")
 
 
 class Results(
@@ -132,7 +129,7 @@ class Results(
     def _stage_arguments(self, stage_fit: Fit) -> dict[str, Any]:
         """The arguments of ``Model.fit`` that give a stage this fit's type of covariance."""
         given = self._origin.fit_arguments
-        arguments = {name: given[name] for name in _OF_COVARIANCE if name in given}
+        arguments = {name: given[name] for name in COVARIANCE_ARGUMENTS if name in given}
         if stage_fit.options.type is not self._fit.options.type:
             arguments["cov_type"] = stage_fit.options.cov_type
         return {"method": "ols", **arguments}
@@ -200,7 +197,7 @@ class Results(
             "small": covariance.small,
         }
         given = self._origin.fit_arguments
-        others = {name: value for name, value in given.items() if name not in _OF_COVARIANCE}
+        others = {name: value for name, value in given.items() if name not in COVARIANCE_ARGUMENTS}
         return others | {name: value for name, value in of_covariance.items() if value}
 
     def _statsmodels_covariance(

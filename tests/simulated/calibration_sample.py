@@ -14,8 +14,6 @@ from tests.simulated.calibration_designs import Design, draw_with_data
 from tests.simulated.following import FEW_DRAWS, bootstrap_pvalue, pvalue_after, run
 
 BOOTSTRAPS = ("multiplier", "wild", "pairs")
-#: The tests of the last parameter, whose power can be measured too.
-OF_PARAMETER = ("t", "LR", "AR", *BOOTSTRAPS)
 
 
 class Cell(NamedTuple):

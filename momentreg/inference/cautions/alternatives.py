@@ -2,8 +2,8 @@
 
 An ``Alternative`` pairs the changes that the user would type with the ``Case`` that they lead to,
 so that the rules can judge it without a new fit. Only what this model accepts is offered. A smaller
-change comes first, and among tests the more powerful does: ``benchmarks/calibration.py`` measures
-that power.
+change comes first, and among tests the more powerful does: ``benchmarks/remedy_power.py``
+measures that power.
 """
 
 from __future__ import annotations
@@ -267,6 +267,8 @@ def _allowing_for_weights(start: Alternative) -> Iterator[Alternative]:
 def _adjusted(start: Alternative) -> Iterator[Alternative]:
     """HC2 or CR2, and then HC3 or CR3, as far as the model has them."""
     case = start.case
+    if case.fit.built.sample.table.partitioned:
+        return  # They all need the rows in memory.
     is_clustered = bool(case.procedure.dependence.clusters) or case.figures.observes_entities
     names = []
     if is_least_squares(case) and _has_few_absorbed_levels(case):
@@ -274,10 +276,7 @@ def _adjusted(start: Alternative) -> Iterator[Alternative]:
     if is_clustered and case.n_units <= _MOST_JACKKNIFED:
         names.append("CR3")
     for name in names:
-        if (
-            case.fit.built.sample.table.partitioned
-            or type_named(name) is case.procedure.options.type
-        ):
+        if type_named(name) is case.procedure.options.type:
             continue
         other = _with_type(start, name, windmeijer=False)
         # These covariances bring their own corrections, and refuse the others.
